@@ -8,8 +8,8 @@ from acnet.case.case import Case
 from acnet.case.devices import Cost, Generator, Load
 from acnet.case.grid import Bus, Grid, Source
 from acnet.errors import InputError
+from acnet.parallel.tasks import map_tasks
 from acnet.solvers import process
-from acnet.studies.parallel import map_tasks
 from acnet.studies.solve import by_method
 
 ONE_BUS = Grid(buses=(Bus(id=1),), sources=(Source(bus=1),))

@@ -16,8 +16,8 @@ from parallel_tasks import act, exit_once, hang, nested, town
 import acnet
 from acnet.case.uncertainty import Uncertainty
 from acnet.errors import InputError
-from acnet.studies import parallel
-from acnet.studies.parallel import TaskFailed, map_tasks
+from acnet.parallel import tasks as parallel
+from acnet.parallel.tasks import TaskFailed, map_tasks
 
 psutil = pytest.importorskip("psutil")
 
@@ -157,7 +157,7 @@ def test_a_lost_dask_worker_loses_nothing(cluster, tmp_path):
 
 def test_a_scheduler_that_cannot_be_used_is_named(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("acnet.studies.cluster._CONNECT", 0.3)
+    monkeypatch.setattr("acnet.parallel.cluster._CONNECT", 0.3)
     with pytest.raises(InputError, match="'serial' or a Dask address"):
         list(map_tasks(act, [(1,)], "serail"))
     with socket.socket() as deaf:

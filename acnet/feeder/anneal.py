@@ -45,7 +45,7 @@ class Walk:
     def __init__(self, net: Network, start: Flow) -> None:
         self.ties = sorted(start.opened)
         self._parent, self._edge = start.forest.parent.tolist(), start.edge.tolist()
-        self._current = start.current.mean(1).tolist()
+        self._current = (start.current @ net.weight).tolist()
         self._ends = start.place[net.ends].tolist()
         # The extra last entries are for a source, whose edge is -1.
         resistance = np.append(net.impedance.real * net.counted, 0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acnet.case.record import Array
-from acnet.feeder.flow import Flow
+from acnet.feeder.flow import Flow, Radial
 from acnet.feeder.network import Network
 
 
@@ -82,7 +82,19 @@ class Chains:
         tip = side.path.index(piece.tip)
         return np.column_stack([side.rows[side.path[: tip + 1], :2], np.arange(-1, tip)]), tip
 
-    def modes_of(self, found: Flow) -> Array:
+    def entries(self, one_way: bool, folded: bool) -> float:
+        """Rows times slots, over the pieces of one group of periods."""
+        on_path = np.array([self.sides[piece.side].path.index(piece.tip) + 1.0 for piece in self.pieces])
+        rows = np.array([piece.size for piece in self.pieces])
+        if one_way:
+            return float(rows @ (4 + on_path * [piece.cut < 0 for piece in self.pieces]))
+        return float(on_path @ (4 + 3 * on_path) if folded else rows @ (4.0 + rows))
+
+    def opened(self, taken: Array) -> frozenset[int]:
+        """The edges that these modes open."""
+        return frozenset(self.opens[taken & (self.opens >= 0)].tolist())
+
+    def modes_of(self, found: Flow | Radial) -> Array:
         """Which modes a configuration takes."""
         taken = np.isin(self.opens, list(found.opened))
         taken[: self.net.sources] = True
@@ -135,7 +147,7 @@ class Chains:
         self._edges.append(edges)
         self._add_through(chain, back, nodes[0])
         for k, edge in enumerate(edges):
-            if self.net.switchable[edge]:
+            if self.net.switchable[edge] or self.net.changer[edge] >= 0:
                 near = int(self.net.ends[edge, 0] != nodes[k])
                 for side, reach, end in ((ahead, k, near), (back, len(edges) - 1 - k, 1 - near)):
                     path = self.sides[side].path

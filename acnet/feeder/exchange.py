@@ -3,6 +3,7 @@
 from bisect import insort
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from math import inf
 from time import monotonic
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from acnet.case.record import Array
 from acnet.feeder import flow
-from acnet.feeder.flow import Flow
+from acnet.feeder.flow import Flow, Radial
 from acnet.feeder.network import Network
 from acnet.feeder.scope import Groups
 
@@ -112,17 +113,29 @@ class Pool:
             yield now.opened ^ {tie, edge}
 
 
-def moves(net: Network, now: Flow, most: float) -> list[Move]:
-    """The exchanges whose estimated change in loss is below `most`, best first.
+@dataclass(frozen=True)
+class Exchanges:
+    """Every exchange of a configuration, one a row: close `tie`, and open the edge that feeds `place`."""
 
-    With load currents held, opening an edge sends its current I round the loop, which changes the loss by
-    R |I|² − 2 Re(I* ΔE): R is the loop's resistance, and ΔE the resistive drop across the open edge.
+    tie: Array
+    place: Array
+    sign: Array  # 1 if the place is on the path to the tie's first end, and otherwise -1
+    loop: Array  # which of `loops` it lies on
+    loops: list[list[int]]  # the places of each
+    change: Array  # in the loss of each period, estimated
+
+
+def exchanges(net: Network, tree: Flow | Radial, current: Array) -> Exchanges:
+    """With load currents held, opening an edge sends its current I round the loop.
+
+    That changes the loss by R |I|² − 2 Re(I* ΔE): R is the loop's resistance, and ΔE the resistive drop
+    across the open edge.
     """
-    parent, ties = now.forest.parent.tolist(), sorted(now.opened)
+    parent, ties = tree.forest.parent.tolist(), sorted(tree.opened)
     places: list[int] = []
     signs: list[int] = []
     loops = []
-    for a, b in now.place[net.ends[ties]].tolist():
+    for a, b in tree.place[net.ends[ties]].tolist():
         first = len(places)
         while a != b:  # the later place is never an ancestor of the earlier
             sign, at = (1, a) if a > b else (-1, b)
@@ -131,18 +144,23 @@ def moves(net: Network, now: Flow, most: float) -> list[Move]:
                 places.append(at)
                 signs.append(sign)
         loops.append(places[first:])
-    if not places:
-        return []
-    owner = np.repeat(np.arange(len(ties)), [len(loop) for loop in loops])
-    current = now.current[places] * np.array(signs)[:, None]
-    resistance, edge = now.resistance[places], now.edge[places]
-    across: Array = np.zeros((len(ties), net.periods), complex)
+    owner = np.repeat(np.arange(len(ties)), np.array([len(loop) for loop in loops], int))
+    place, way = np.array(places, int), np.array(signs, int)
+    current, resistance = current[place] * way[:, None], tree.resistance[place]
+    across: Array = np.zeros((len(ties), current.shape[1]), complex)
     np.add.at(across, owner, resistance[:, None] * current)
     around = np.bincount(owner, resistance, len(ties)) + (net.impedance.real * net.counted)[ties]
-    change = (around[owner, None] * np.abs(current) ** 2 - 2 * (current.conj() * across[owner]).real).mean(1)
+    change = around[owner, None] * np.abs(current) ** 2 - 2 * (current.conj() * across[owner]).real
+    return Exchanges(np.array(ties, int)[owner], place, way, owner, loops, change)
+
+
+def moves(net: Network, now: Flow, most: float) -> list[Move]:
+    """The exchanges whose estimated change in loss is below `most`, best first."""
+    found = exchanges(net, now, now.current)
+    change, edge = found.change @ net.weight, now.edge[found.place]
     useful = (change < most) & net.switchable[edge]
     if now.strained.any():  # only moves that take load off the more strained side of their loop
-        useful &= np.bincount(owner, now.strained[places] * signs)[owner] * signs > 0
+        useful &= np.bincount(found.loop, now.strained[found.place] * found.sign)[found.loop] * found.sign > 0
     chosen = np.flatnonzero(useful)
     chosen = chosen[np.argsort(change[chosen], kind="stable")]
-    return [(change[k], ties[owner[k]], int(edge[k]), loops[owner[k]]) for k in chosen.tolist()]
+    return [(change[k], int(found.tie[k]), int(edge[k]), found.loops[found.loop[k]]) for k in chosen.tolist()]

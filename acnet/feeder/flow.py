@@ -12,6 +12,8 @@ from acnet.feeder.scope import Groups
 LIMIT_TOLERANCE = 1e-7  # relative; far inside what the independent check allows
 SWEEPS = 200
 
+Walk = tuple[list[int], list[int], list[int]]  # nodes in depth-first order; the edge and place that feed each
+
 
 class Forest:
     """Trees in depth-first order, so that each subtree is a slice. A root's parent is -1."""
@@ -76,11 +78,11 @@ def spanning(net: Network, preference: Array) -> frozenset[int]:
 def operations(net: Network, opened: frozenset[int]) -> int:
     changed = ~net.stands_closed
     changed[list(opened)] ^= True
-    return int(changed.sum())
+    return int((changed & net.switchable).sum())
 
 
-def _walk(net: Network, opened: frozenset[int]) -> tuple[list[int], list[int], list[int]] | None:
-    """Nodes in depth-first order, with the edge and the place that feed each. None unless radial."""
+def _walk(net: Network, opened: frozenset[int]) -> Walk | None:
+    """None unless radial."""
     nodes: list[int] = []
     edges, parents = [], []
     stack = [(source, -1, -1) for source in range(net.sources)]
@@ -98,39 +100,87 @@ def _walk(net: Network, opened: frozenset[int]) -> tuple[list[int], list[int], l
     return (nodes, edges, parents) if len(nodes) == net.size else None
 
 
+class Radial:
+    """A radial configuration, with a row a place of its forest.
+
+    Everything is referred to the source's side, which removes the ideal ratios: a node's true voltage is
+    `gain` times the referred one.
+    """
+
+    def __init__(self, net: Network, opened: frozenset[int], walk: Walk) -> None:
+        self.opened = opened
+        self.nodes, self.edge, self.forest = np.array(walk[0]), np.array(walk[1]), Forest(walk[2])
+        self.place = place = np.empty(net.size, int)
+        place[self.nodes] = np.arange(net.size)
+        self.fed = fed = np.flatnonzero(self.edge >= 0)
+        used, self.closed = self.edge[fed], np.zeros(len(net.ends), bool)
+        self.closed[used] = True
+        self.forward = net.ends[used, 1] == self.nodes[fed]  # whether each fed place is its edge's second end
+        self.source = self.nodes[self.edge < 0][(self.edge < 0).cumsum() - 1]  # that feeds each place
+
+        steps = np.zeros(net.size)
+        steps[fed] = np.log(net.ratio[used]) * np.where(self.forward, -1, 1)
+        self.gain = np.exp(self.forest.above(steps))[:, None]
+        self.impedance, self.resistance = np.zeros((net.size, 1), complex), np.zeros(net.size)
+        self.impedance[fed, 0] = net.impedance[used] / self.gain[place[net.ends[used, 1]], 0] ** 2
+        self.resistance[fed] = self.impedance[fed, 0].real * net.counted[used]
+
+        shunts, at = np.where(self.closed[:, None], net.shunt, net.stub), place[net.ends.ravel()]
+        self._shunt = np.zeros(net.size, complex)
+        np.add.at(self._shunt, at, shunts.ravel())
+        lost = np.bincount(at, (net.counted[:, None] * shunts.real).ravel(), net.size)
+        self.shunt_loss = (lost + net.idle_loss[self.nodes]) * self.gain[:, 0] ** 2  # at a referred 1 pu
+
+    @staticmethod
+    def of(net: Network, opened: frozenset[int]) -> "Radial | None":
+        """None if these open edges leave a loop or an island."""
+        walk = _walk(net, opened)
+        return None if walk is None else Radial(net, opened, walk)
+
+    def referred(self, demand: Array) -> Array:
+        """The nodes' demand and the branches' shunts by place, in terms of the referred voltage."""
+        demand = demand[:, self.nodes]
+        demand[2] += self._shunt[:, None]
+        return demand * [self.gain**0, self.gain, self.gain**2]
+
+    def sweep(self, demand: Array, source_vm: Array) -> tuple[Array, Array, Array]:
+        """Referred voltages and currents, and which periods settled. The others are at flat voltage."""
+        forest, source, dependent = self.forest, source_vm[self.source] + 0j, demand[1:].any()
+        voltage, change = source, np.full(demand.shape[2], 10.0)
+        diverged = np.zeros(len(change), bool)
+        with np.errstate(all="ignore"):
+            for sweep in range(SWEEPS):
+                drawn = demand[0]
+                if dependent:
+                    vm = np.abs(voltage)
+                    drawn = drawn + vm * (demand[1] + vm * demand[2])
+                current = forest.below((drawn / voltage).conj())
+                if not sweep:
+                    flat = current
+                last, voltage = voltage, source - forest.above(self.impedance * current)
+                before, change = change, np.abs(voltage - last).max(0)
+                settled = change < 1e-10
+                if settled.all():
+                    return voltage, current, settled
+                if sweep > 10:
+                    diverged |= ~(change < before) & ~settled
+                    if (settled | diverged).all():
+                        break
+        return np.where(settled, voltage, source), np.where(settled, current, flat), settled
+
+    def loss(self, voltage: Array, current: Array) -> Array:
+        """In each period, from the referred voltages and currents."""
+        return self.resistance @ np.abs(current) ** 2 + self.shunt_loss @ np.abs(voltage) ** 2
+
+
 def solve(net: Network, opened: frozenset[int]) -> Flow | None:
     """The power flow with these edges open, or None if that is not radial."""
-    if (walk := _walk(net, opened)) is None:
+    if (tree := Radial.of(net, opened)) is None:
         return None
-    nodes, edge, forest = np.array(walk[0]), np.array(walk[1]), Forest(walk[2])
-    place = np.empty(net.size, int)
-    place[nodes] = np.arange(net.size)
-    fed = np.flatnonzero(edge >= 0)
-    used, closed = edge[fed], np.zeros(len(net.ends), bool)
-    closed[used] = True
-    forward = net.ends[used, 1] == nodes[fed]
-
-    # Referring everything to the source's side removes the ideal ratios.
-    steps, source = np.zeros(net.size), np.zeros(net.size)
-    steps[fed] = np.log(net.ratio[used]) * np.where(forward, -1, 1)
-    source[place[: net.sources]] = net.source_vm
-    gain, source = np.exp(forest.above(steps))[:, None], forest.above(source)[:, None]
-    impedance, resistance = np.zeros((net.size, 1), complex), np.zeros(net.size)
-    impedance[fed, 0] = net.impedance[used] / gain[place[net.ends[used, 1]], 0] ** 2
-    resistance[fed] = impedance[fed, 0].real * net.counted[used]
-
-    shunts = np.where(closed[:, None], net.shunt, net.stub)
-    demand = net.demand[:, nodes]
-    np.add.at(demand[2], place[net.ends.ravel()], shunts.reshape(-1, 1))
-    referred, current = _sweep(forest, source, impedance, demand * [gain**0, gain, gain**2])
-    converged = referred is not None
-    referred = source + 0j * current if referred is None else referred
-    voltage = gain * referred
+    place, closed, forest = tree.place, tree.closed, tree.forest
+    referred, current, settled = tree.sweep(tree.referred(net.demand), net.source_vm)
+    voltage = tree.gain * referred
     vm = np.abs(voltage[place])
-    square = (vm * vm).mean(1)
-    loss = resistance @ (np.abs(current) ** 2).mean(1) + net.idle_loss @ square
-    loss += net.counted @ (shunts.real * square[net.ends]).sum(1)
-
     by_node, by_edge = (
         _over(vm, net.max_vm[:, None]) + _over(-vm, -net.min_vm[:, None]),
         np.zeros(len(closed) + 1),
@@ -139,45 +189,24 @@ def solve(net: Network, opened: frozenset[int]) -> Flow | None:
     excess += _supply_excess(net, (referred * current.conj())[place[: net.sources]])
     if len(net.ratings.edge):
         along = np.zeros((len(net.ends), net.periods), complex)
-        along[used] = current[fed] * np.where(forward, 1, -1)[:, None]
+        along[tree.edge[tree.fed]] = current[tree.fed] * np.where(tree.forward, 1, -1)[:, None]
         by_edge = _rating_excess(net, closed, along, referred[place], vm)
         excess += by_edge.sum()
     if net.max_operations < inf:
         excess += max(operations(net, opened) - net.max_operations, 0)
-    strained = (forest.below(by_node[nodes] > 0) > 0) | (by_edge[edge] > 0)
+    strained = (forest.below(by_node[tree.nodes] > 0) > 0) | (by_edge[tree.edge] > 0)
     return Flow(
         opened,
         forest,
         place,
-        edge,
-        resistance,
+        tree.edge,
+        tree.resistance,
         current,
         voltage,
         strained,
-        float(loss),
-        float(excess) if converged else inf,
+        float(tree.loss(referred, current) @ net.weight),
+        float(excess) if settled.all() else inf,
     )
-
-
-def _sweep(forest: Forest, source: Array, impedance: Array, demand: Array) -> tuple[Array | None, Array]:
-    """Voltages and currents. If they do not settle: None, and the currents at flat voltage."""
-    dependent = demand[1:].any()
-    voltage, change = source + 0j, inf
-    for sweep in range(SWEEPS):
-        drawn = demand[0]
-        if dependent:
-            vm = np.abs(voltage)
-            drawn = drawn + vm * (demand[1] + vm * demand[2])
-        current = forest.below((drawn / voltage).conj())
-        if not sweep:
-            flat = current
-        last, voltage = voltage, source - forest.above(impedance * current)
-        before, change = change, np.abs(voltage - last).max()
-        if change < 1e-10:
-            return voltage, current
-        if not change < (before if sweep > 10 else 10):
-            break
-    return None, flat
 
 
 def _over(values: Array, limits: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from acnet.case.record import Array
 from acnet.feeder.chains import Chains
 from acnet.feeder.layout import Layout
-from acnet.feeder.pieces import PASSED_P, PASSED_Q, SHARE, SHORTFALL
+from acnet.feeder.pieces import FLEXIBLE, PASSED_P, PASSED_Q, SHARE, SHORTFALL
 from acnet.feeder.program import Rows
 
 Term = tuple[Array, Array, Array]  # row, column, value
@@ -19,7 +19,7 @@ VOLTAGE_SCALE = 10  # squared voltages differ by tenths
 
 def joints(layout: Layout) -> Rows:
     terms, limits, start = [], [], 0
-    for low, high, some in (*_choices(layout), *_balances(layout), *_voltages(layout)):
+    for low, high, some in (*_choices(layout), *_balances(layout), *_voltages(layout), _ranges(layout)):
         terms += [(start + row[v != 0], column[v != 0], v[v != 0]) for row, column, v in some]
         limits.append(np.array(np.broadcast_arrays(low, high), float))
         start += len(low)
@@ -32,15 +32,19 @@ def joints(layout: Layout) -> Rows:
 
 
 def _choices(layout: Layout) -> Iterator[Block]:
-    """One mode a chain, one feeder a junction, and the cap on operations."""
+    """One mode a chain, one feeder a junction, one position a tap changer, and the cap on operations."""
     chains, net, mode = layout.chains, layout.chains.net, layout.corner_mode
     columns, feeds, opens = np.arange(len(mode)), chains.feeds[mode], chains.opens[mode]
     yield np.ones(len(chains.first) - 1), 1, [(chains.chain[mode], columns, np.ones(len(mode)))]
     junction = np.searchsorted(chains.junctions, feeds) - net.sources
     yield np.ones(len(chains.junctions) - net.sources), 1, [(junction, columns, 1.0 * (feeds >= 0))]
     if net.max_operations < inf:
-        change = np.append(2.0 * net.stands_closed - 1, 0)[opens]
-        yield np.array([-inf]), net.max_operations - (~net.stands_closed).sum(), [(0 * mode, columns, change)]
+        change = np.append((2.0 * net.stands_closed - 1) * net.switchable, 0)[opens]
+        spare = net.max_operations - (net.switchable & ~net.stands_closed).sum()
+        yield np.array([-inf]), spare, [(0 * mode, columns, change)]
+    if net.tap_changers:
+        changer, unused = np.append(net.changer, -1)[opens], np.bincount(net.changer[net.changer >= 0]) - 1
+        yield unused, unused, [(changer, columns, 1.0 * (changer >= 0))]
 
 
 def _term(layout: Layout, place: Array, value: Array) -> Term:
@@ -77,6 +81,18 @@ def _voltages(layout: Layout) -> Iterator[Block]:
     boxed = (pieces["width"] > 0) & (pieces["group"] > 0)
     box = (share * pieces["width"][piece] - shortfall) * boxed[piece]
     yield np.zeros(len(boxed)), inf, [layout.on_columns(piece, np.arange(len(piece)), box)]
+
+
+def _ranges(layout: Layout) -> Block:
+    """What a device draws in a mode stays within its range, times the mode's share."""
+    slot = np.flatnonzero(layout.slots["kind"] == FLEXIBLE)
+    row, most = np.arange(len(slot)), layout.slots["most"][slot] / layout.power_unit
+    share = layout.first_slot[layout.slots["piece"][slot]] + SHARE
+    terms = [
+        layout.on_columns(row, share, most),
+        layout.on_columns(row, slot, 0 * most - 1 / layout.power_unit),
+    ]
+    return 0 * most, inf, terms
 
 
 def _other_sides(chains: Chains) -> Array:

@@ -1,10 +1,12 @@
 """Relaxations from small to fine. A bound from one holds under the next, so the search can change over."""
 
 from dataclasses import dataclass
+from math import inf
 
 import numpy as np
 
 from acnet.case.record import Array
+from acnet.feeder import flow
 from acnet.feeder.chains import Chains
 from acnet.feeder.exchange import Pool
 from acnet.feeder.folding import fold
@@ -12,6 +14,7 @@ from acnet.feeder.groups import groupings
 from acnet.feeder.pieces import Unsettled
 from acnet.feeder.relaxation import Relaxation
 from acnet.feeder.setting import is_one_way, prepare
+from acnet.feeder.tree import Frontier, Tree
 
 ENTRIES = 8e6  # in the pieces' tables, at about 200 bytes each while they are solved
 UNFOLDED = 2e6  # entries beyond which hanging trees are folded, unless limits bind
@@ -69,10 +72,40 @@ class Ladder:
         return members, 0.0
 
     def _entries(self, folded: bool) -> float:
-        """Rows times slots, over the pieces of one group."""
-        pieces, sides = self.chains.pieces, self.chains.sides
-        on_path = np.array([sides[piece.side].path.index(piece.tip) + 1.0 for piece in pieces])
-        rows = np.array([piece.size for piece in pieces])
-        if is_one_way(self.chains.net):
-            return float(rows @ (4 + on_path * [piece.cut < 0 for piece in pieces]))
-        return float(on_path @ (4 + 3 * on_path) if folded else rows @ (4.0 + rows))
+        return self.chains.entries(is_one_way(self.chains.net), folded)
+
+
+class LossTree(Tree):
+    """The search for the least loss, in which a power flow settles each configuration."""
+
+    def __init__(self, ladder: Ladder, first: Rung, start: Frontier | None = None) -> None:
+        super().__init__(first.relaxation, ladder.pool.deadline, start)
+        self.pool, self._ladder, self._rung = ladder.pool, ladder, first
+
+    @property
+    def _enough(self) -> float:
+        """A little inside the gap, to survive rounding."""
+        cutoff = self.pool.cutoff
+        return self._ceiling if cutoff == inf else cutoff - 0.9 * self._ladder.gap * abs(cutoff)
+
+    @property
+    def _limited(self) -> bool:
+        return self.pool.limited
+
+    def _refine(self) -> float:
+        """Change to a finer relaxation if this one has little more to give."""
+        stalls = self._rung.slack and self._waiting[0].bound > self._enough - 2 * self._rung.slack
+        if stalls or self.pool.limited > self._rung.limited:
+            self._rung = self._ladder.climb(self._rung) or self._rung
+            self.relaxation = self._rung.relaxation
+        return self._enough - self._rung.slack
+
+    def _try(self, taken: Array) -> bool:
+        before = self.pool.cutoff
+        found = self.pool.solve(self.chains.opened(taken))
+        if found and self.pool.cutoff < before:
+            self.pool.polish(found.opened)
+        return found is None or found.excess < inf
+
+    def _try_near(self, shares: Array) -> None:
+        self.pool.polish(flow.spanning(self.chains.net, self.chains.closedness(shares)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from acnet.case.record import Array
 from acnet.feeder.chains import Chains
-from acnet.feeder.pieces import EXCESS, PASSED_P, PASSED_Q, SHARE, SHORTFALL, Trees
+from acnet.feeder.pieces import EXCESS, FLEXIBLE, PASSED_P, PASSED_Q, SHARE, SHORTFALL, Trees
 from acnet.feeder.setting import Setting
 
 
@@ -47,7 +47,8 @@ class Layout:
     def __init__(self, chains: Chains, setting: Setting, loss_unit: float) -> None:
         net = chains.net
         self.chains, self.setting = chains, setting
-        self.total_power = np.abs(setting.demand).sum((0, 1)).max() + np.abs(net.shunt).sum() or 1.0
+        self.total_power = np.abs(setting.demand).sum((0, 1)).max() + np.abs(net.shunt).sum()
+        self.total_power = self.total_power + setting.flexible.sum((0, 1)).max() / 2 or 1.0
         self.power_unit = self.total_power / max(sum(map(len, net.neighbours[: net.sources])), 1) / 10
         self._read(chains.propagate(np.ones(len(chains.chain), bool)))
         kind, piece = self.slots["kind"], self.slots["piece"]
@@ -59,8 +60,8 @@ class Layout:
         by_share = (kind == SHARE) + passes * np.where(kind == PASSED_P, least.real, least.imag)
         corners = self._corners(mode, by_share, width * (varies & (group == 0)))
 
-        own = np.flatnonzero((kind == EXCESS) | passes | (varies & (group > 0)))
-        unit = np.array([1, 0.1, self.power_unit, self.power_unit, loss_unit])[kind[own]]
+        own = np.flatnonzero((kind >= EXCESS) | passes | (varies & (group > 0)))
+        unit = np.array([1, 0.1, self.power_unit, self.power_unit, loss_unit, self.power_unit])[kind[own]]
         self.column_mode = np.append(self.corner_mode, mode[own])
         others = own, np.arange(len(self.corner_mode), len(self.column_mode)), unit
         slot, column, value = (np.concatenate(part) for part in zip(*corners, others, strict=True))
@@ -166,22 +167,27 @@ def _tables(chains: Chains, trees: Trees, pieces: int, slots: int, rows: int) ->
     }
     by_slot = {
         "piece": pieces + piece,
-        "kind": np.minimum(kind, EXCESS),
+        "kind": np.where(solved.port[used] < 0, np.minimum(kind, EXCESS), FLEXIBLE),
+        "port": solved.port[used],
         "loss": solved.loss[used],
         "most": solved.most[used],
         "drawn": solved.flow[trees.root][used],
         "passed": (solved.square[trees.tip] * trees.gain[trees.tip, None])[used],
     }
+    feeds_devices = trees.forest.below(trees.flexible.any(0)) > 0
     by_row = {
         "piece": pieces + trees.piece,
         "share": first + SHARE,
         "excess": first + solved.excess_slot,
-        "cone": trees.free & (chains.opens[trees.mode] < 0)[trees.piece],
+        "node": np.where(trees.fed, trees.node, -1),
+        "gain": trees.gain,
+        "cone": trees.free & ((chains.opens[trees.mode] < 0)[trees.piece] | feeds_devices),
         "slope": trees.slope,
         "size": np.abs(trees.impedance),
         "low": low / trees.gain * trees.fed,
         "high": high / trees.gain,
         "current": np.append(setting.current, inf)[trees.edge] * np.sqrt(trees.series_gain),
+        "most_current": trees.most_current(),
     }
     entries = {
         "row": rows + row,

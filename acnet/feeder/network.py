@@ -3,14 +3,15 @@
 A shunt is stored as the complex power it draws at 1 pu, the conjugate of its admittance.
 """
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
 
 from acnet.case.case import Case
 from acnet.case.devices import Load, Shunt
-from acnet.case.grid import Branch
+from acnet.case.grid import Branch, Circuit
 from acnet.case.record import Array, Id, series
 from acnet.feeder import scope
 
@@ -32,19 +33,27 @@ class Network:
 
     From its first end an edge is an ideal ratio and then a series impedance. It draws shunt[e] at its ends
     while closed, and stub[e] while open. Phase shifts move no power in a radial grid, so they appear only in
-    the angle limits.
+    the angle limits. A tap changer is a set of parallel edges, one a position, of which one is closed.
     """
 
-    def __init__(self, case: Case) -> None:
-        shape = scope.skeleton(case)
+    def __init__(self, case: Case, shape: scope.Skeleton | None = None) -> None:
+        """Given its `shape`, the grid alone is read, and `loaded` supplies the demand."""
+        bare, shape = shape is not None, shape or scope.skeleton(case)
         assert case.grid and case.switching and shape
-        self.periods = case.periods
+        self.periods = 1 if bare else case.periods
+        self.weight = np.full(self.periods, 1 / self.periods)  # of each period's loss
         self.size = max(shape.node.values()) + 1
         self.sources = len(case.grid.sources)
         self.max_operations = inf if case.switching.max_operations is None else case.switching.max_operations
         self._base = case.grid.base_mva
-        self._read_demand(case, shape.node)
-        self._read_sources(case)
+        self.demand = np.zeros((3, self.size, self.periods), complex)  # draws demand[k] |V|^k, summed over k
+        self.source_vm = np.ones((self.sources, 1))  # one column, or one a period
+        self.supply = np.multiply.outer([-inf, inf, -inf, inf], self.source_vm)  # least and most P, then Q
+        self.supply_rating = np.full((self.sources, 1), inf)
+        if not bare:
+            self._read_demand(case, shape.node)
+            self._read_sources(case)
+        shape = self._with_taps(shape)
         self._read_buses(case, shape)
         self._read_edges(shape)
         self.ratings = self._ratings(shape)
@@ -54,11 +63,41 @@ class Network:
             self.neighbours[b].append((edge, a))
 
     def open_ids(self, opened: frozenset[int]) -> frozenset[Id]:
-        return self._always_open | {self._ids[edge] for edge in opened}
+        return self._always_open | {self.ids[edge] for edge in opened}
+
+    def loaded(self, demand: Array, source_vm: Array, weight: Array) -> "Network":
+        """The same grid in other periods, with no limit on the supply."""
+        net = copy(self)
+        net.periods, net.demand, net.source_vm, net.weight = len(weight), demand, source_vm, weight
+        net.supply = np.multiply.outer([-inf, inf, -inf, inf], np.ones(source_vm.shape))
+        return net
+
+    def _with_taps(self, shape: scope.Skeleton) -> scope.Skeleton:
+        """Give each tap position an edge. A changer that can be switched, or runs in parallel, is held."""
+        bundles, changer, position = [], [], []
+        self.tap_changers: list[Id] = []
+        self.held_taps: list[Id] = []
+        for bundle in shape.bundles:
+            lead = bundle[0]
+            if not lead.taps or lead.switchable or len(bundle) > 1:
+                self.held_taps += [branch.id for branch in bundle if branch.taps]
+                bundles.append(bundle)
+                changer.append(-1)
+                position.append(0)
+                continue
+            stands = min(lead.taps, key=lambda tap: abs(tap.position - (lead.tap_position or 0)))
+            for tap in lead.taps:
+                circuit = {name: getattr(tap, name) for name in Circuit.model_fields}
+                bundles.append(
+                    [lead.model_copy(update=circuit | {"closed": tap is stands, "opens_at": "both"})]
+                )
+                changer.append(len(self.tap_changers))
+                position.append(tap.position)
+            self.tap_changers.append(lead.id)
+        self.changer, self.position = np.array(changer, int), np.array(position, int)  # -1 and 0 if no tap
+        return replace(shape, bundles=bundles)
 
     def _read_demand(self, case: Case, node: dict[Id, int]) -> None:
-        """A node draws demand[k] |V|^k, summed over k = 0, 1, 2."""
-        self.demand = np.zeros((3, self.size, case.periods), complex)
         balancing = {device.name for some in scope.suppliers(case).values() for device in some}
         for device in case.devices:
             drawn = self.demand[:, node[device.buses[0]]]
@@ -80,9 +119,9 @@ class Network:
     def _read_sources(self, case: Case) -> None:
         assert case.grid
         found = scope.suppliers(case)
-        self.source_vm = np.array([scope.held_voltage(case.grid, s, found[s.bus]) for s in case.grid.sources])
+        self.source_vm[:, 0] = [scope.held_voltage(case.grid, s, found[s.bus]) for s in case.grid.sources]
         ranges = [sum(scope.output_range(d, case.periods) for d in some) for some in found.values()]
-        self.supply = np.stack(ranges, axis=1)  # least P, most P, least Q, most Q, by source and period
+        self.supply = np.stack(ranges, axis=1)
         self.supply_rating = np.array([series(some[0].max_s_mva, 1, inf) for some in found.values()])
 
     def _read_buses(self, case: Case, shape: scope.Skeleton) -> None:
@@ -103,7 +142,7 @@ class Network:
 
     def _read_edges(self, shape: scope.Skeleton) -> None:
         leads = [bundle[0] for bundle in shape.bundles]
-        self._ids = [b.id for b in leads]
+        self.ids = [b.id for b in leads]
         self.ends = np.array([(shape.node[b.from_bus], shape.node[b.to_bus]) for b in leads], int)
         self.ends = self.ends.reshape(-1, 2)
         self.ratio = np.array([b.ratio for b in leads])

@@ -2,8 +2,8 @@
 
 A piece has these variables, its slots: its mode's share y; the shortfall s of its root's squared voltage
 w = high y − s; the P and Q that it passes on; and an excess δ of squared current over a tangent for each
-edge that needs one. Loads of constant current and folded trees add slots like a δ. Every flow and squared
-voltage in the piece is linear in them.
+edge that needs one. Loads of constant current and folded trees add slots like a δ, and so does what devices
+draw beyond their least. Every flow and squared voltage in the piece is linear in them.
 """
 
 from dataclasses import dataclass
@@ -13,9 +13,9 @@ import numpy as np
 from acnet.case.record import Array
 from acnet.feeder.chains import Chains, Piece
 from acnet.feeder.flow import Forest
-from acnet.feeder.setting import Setting, least_of
+from acnet.feeder.setting import Setting, largest, least_of
 
-SHARE, SHORTFALL, PASSED_P, PASSED_Q, EXCESS = range(5)  # the kinds of slot
+SHARE, SHORTFALL, PASSED_P, PASSED_Q, EXCESS, FLEXIBLE = range(6)  # the kinds of slot
 WIDEST = 3  # radians between the two rays of a folded tree
 
 
@@ -57,6 +57,7 @@ class Trees:
         self.load, self.by_current, self.shunt = setting.demand[:, *self.at] * owned
         self.fixed_loss, self.shunt_loss = setting.own_loss[:, *self.at] * owned
         self.rays, self.ray_loss = setting.rays[:, *self.at] * owned, setting.ray_loss[:, *self.at]
+        self.flexible, self.usual = setting.flexible[:, *self.at] * owned, setting.usual[self.at] * owned
         stub, charging = cut >= 0, 0 * self.shunt
         for rows, edges, drawn in (
             (fed, edge, net.shunt[edge, end]),
@@ -80,7 +81,7 @@ class Trees:
     def _touching(self) -> Array:
         """Flow over squared voltage, near the reference configuration's. Any value gives a valid tangent."""
         setting, tree = self.setting, self.forest
-        load = self.load + self.by_current
+        load = self.load + self.by_current + self.usual
         passed = setting.passed[self.node[self.tip], self.group]
         load[self.tip] += passed * (self.passes & setting.taken[self.mode])
         top = setting.square[self.at][self.root][self.piece]
@@ -110,6 +111,10 @@ class Trees:
         rayed = self.rays[0] != 0
         ray_slots = (2 * self._number(rayed) + counts[self.piece])[rayed] + [[0], [1]]
         counts += 2 * np.add.reduceat(rayed.astype(int), self.root)
+        flexible = []  # for P and then Q: the rows at which devices can draw more, and their slots
+        for some in self.flexible > 0:
+            flexible.append((np.flatnonzero(some), (self._number(some) + counts[self.piece])[some]))
+            counts += np.add.reduceat(some.astype(int), self.root)
         shape = len(self.node), counts.max()
 
         # |V| is at least its chord between the voltage bounds. A slot like a δ adds the rest.
@@ -121,6 +126,8 @@ class Trees:
         load[self.tip, PASSED_P], load[self.tip, PASSED_Q] = self.passes, 1j * self.passes
         load[current_loads, bulge_slot[current_loads]] = np.exp(1j * np.angle(chord[current_loads]))
         load[rayed.nonzero(), ray_slots] = self.rays[:, rayed]
+        for (rows, slots), unit in zip(flexible, (1, 1j), strict=True):
+            load[rows, slots] = unit
         top[:, SHARE], top[:, SHORTFALL] = high[self.root][self.piece], -1
         excess[self.free, excess_slot[self.free]] = 1 / np.abs(self.impedance[self.free])
 
@@ -142,7 +149,20 @@ class Trees:
         # The rays make up the difference between a tree's draw and its linear part.
         linear = np.abs(self.load) + np.abs(self.setting.demand[2][self.at]) * high
         most[self.piece[rayed], ray_slots] = (power + linear[rayed]) / np.cos(WIDEST / 2)
-        return Solved(flow, square, np.add.reduceat(loss, self.root), most, counts, excess_slot)
+        port = np.full(most.shape, -1)
+        for part, (rows, slots) in enumerate(flexible):
+            most[self.piece[rows], slots] = self.flexible[part, rows]
+            port[self.piece[rows], slots] = 2 * self.node[rows] + part
+        return Solved(flow, square, np.add.reduceat(loss, self.root), most, counts, excess_slot, port)
+
+    def most_current(self) -> Array:
+        """By row, referred: the currents of all that its edge can feed, at their worst voltages."""
+        low, high = np.sqrt(self.setting.low[self.at]), np.sqrt(self.setting.high[self.at])
+        drawn = largest(self.load, self.load + self.flexible[0] + 1j * self.flexible[1])
+        own = drawn / np.maximum(low, 1e-9) + np.abs(self.by_current) + np.abs(self.shunt) * high
+        everything = self.setting.most_power / np.sqrt(self.setting.high.max())
+        own[self.tip] += everything * self.passes
+        return np.minimum(self.forest.below(own * np.sqrt(self.gain)), everything)
 
     def _sweep(self, load: Array, shunt: Array, top: Array, excess: Array) -> tuple[Array, Array, Array]:
         """Flows, squared voltages and squared currents, with a column a slot."""
@@ -177,3 +197,4 @@ class Solved:
     most: Array  # by piece: the greatest size of each slot
     slots: Array  # by piece: how many columns it uses
     excess_slot: Array  # by row: the column of its δ, which is in units of |z| δ, a power
+    port: Array  # by piece: 2 × node for a slot of flexible P, 1 more for Q, and -1 for any other

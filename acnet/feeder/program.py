@@ -13,6 +13,7 @@ from acnet.solvers.instance import new_highs
 Status = highspy.HighsModelStatus
 IDLE = 25  # solves without a dual value after which a cut is dropped
 ROUNDING = 1e-9  # a reduced cost below this is zero
+NO_BOX = np.zeros((2, 0))
 OPTIONS = {
     "presolve": "off",
     "solver": "simplex",
@@ -33,6 +34,14 @@ class Rows:
     low: Array
     high: Array
 
+    @staticmethod
+    def stacked(parts: "list[Rows]") -> "Rows":
+        starts = np.cumsum([0, *(len(part.low) for part in parts)])
+        moved = [
+            (start + p.row, p.column, p.value, p.low, p.high) for start, p in zip(starts, parts, strict=False)
+        ]
+        return Rows(*map(np.concatenate, zip(*moved, strict=True)))
+
 
 @dataclass(frozen=True)
 class Point:
@@ -45,18 +54,20 @@ class Point:
 
 
 class Program:
-    """The least cost over the rows, with no column negative.
+    """The least cost over the rows.
 
-    `size` bounds each column at every point that the result must hold for.
+    The first columns are not negative, and `size` bounds each at every point that the result must hold for.
+    Any further ones lie within `box`, their lower and upper bounds.
     """
 
-    def __init__(self, cost: Array, size: Array, rows: Rows, deadline: float) -> None:
-        self.cost, self._size, self._deadline = cost, size, deadline
+    def __init__(self, cost: Array, size: Array, rows: Rows, deadline: float, box: Array = NO_BOX) -> None:
+        self.cost, self._deadline = cost, deadline
+        self._low, self._size = np.append(0 * size, box[0]), np.append(size, box[1])
         self._highs = new_highs(**OPTIONS)
         self._all = np.arange(len(cost), dtype=np.int32)
         # Bounded columns let the ratio test pass over tiny pivots. Twice the size never binds on a share.
-        self._high = 2 * size
-        self._highs.addVars(len(cost), 0 * cost, self._high)
+        self._high = np.append(2 * size, box[1])
+        self._highs.addVars(len(cost), self._low, self._high)
         self._highs.changeColsCost(len(cost), self._all, cost)
         self._on = np.ones(len(cost), bool)
         self._used = np.zeros(0, int)  # when each row last had a dual value
@@ -69,20 +80,15 @@ class Program:
         keys, where = np.unique(rows.row * len(self.cost) + rows.column, return_inverse=True)
         values = np.bincount(where, rows.value)
         row, column = np.divmod(keys, len(self.cost))
-        count, old = len(rows.low), self._rows
+        count = len(rows.low)
         starts = np.searchsorted(row, np.arange(count))
         self._highs.addRows(count, rows.low, rows.high, len(values), starts, column, values)
         self._used = np.append(self._used, np.full(count, self.solves))
-        self._rows = Rows(
-            np.append(old.row, row + len(old.low)),
-            np.append(old.column, column),
-            np.append(old.value, values),
-            np.append(old.low, rows.low),
-            np.append(old.high, rows.high),
-        )
+        self._rows = Rows.stacked([self._rows, Rows(row, column, values, rows.low, rows.high)])
 
     def allow(self, on: Array) -> None:
-        """Hold all other columns at zero."""
+        """Of the first columns, hold all but these at zero."""
+        on = np.append(on, self._on[len(on) :])
         changed = self._all[on != self._on]
         high = np.where(on[changed], self._high[changed], 0)
         self._highs.changeColsBounds(len(changed), changed, np.zeros(len(changed)), high)
@@ -129,16 +135,17 @@ class Program:
         side = np.where(dual > 0, self._rows.low, self._rows.high)
         finite = np.isfinite(side)
         reduced = cost - self._paid(self._rows, dual * finite)
-        gains = self._on & (reduced < -ROUNDING)
-        value = dual[finite] @ side[finite] + reduced[gains] @ self._size[gains]
+        priced = self._on & (np.abs(reduced) > ROUNDING)
+        end = np.where(reduced < 0, self._size, self._low)
+        value = dual[finite] @ side[finite] + reduced[priced] @ end[priced]
         return (-inf if np.isnan(value) else float(value)), reduced
 
     def _paid(self, rows: Rows, dual: Array) -> Array:
         return np.bincount(rows.column, rows.value * dual[rows.row], len(self.cost))
 
     def _sweep(self, activity: Array) -> None:
-        """Drop idle cuts. They read Ax ≥ 0, and dropping only slack ones keeps the basis."""
-        idle = (self._used < self.solves - IDLE) & (activity > 1e-7)
+        """Drop idle cuts. They read Ax ≥ low, and dropping only slack ones keeps the basis."""
+        idle = (self._used < self.solves - IDLE) & (activity > self._rows.low + 1e-7)
         idle[: len(self._joints.low)] = False
         self._highs.deleteRows(int(idle.sum()), np.flatnonzero(idle))
         self._used, self._swept = self._used[~idle], self.solves

@@ -20,16 +20,19 @@ FLOOR = 0.3  # of the mean over junctions: added to that usual flow, which may b
 
 
 class Relaxation:
-    """Losses are in MW outside, and in units of `loss_unit` inside."""
+    """Its objective is the loss in MW. That is `offset` + `unit` × the program's."""
 
     def __init__(self, chains: Chains, setting: Setting, typical_loss: float, deadline: float) -> None:
-        self.chains, self.setting, self.typical_loss = chains, setting, typical_loss
-        self.loss_unit = typical_loss / 100
+        self.chains, self.setting = chains, setting
+        self.scale = typical_loss  # the size of the part of the objective that switching can change
+        self.loss_unit = self.unit = typical_loss / 100
+        self.offset = 0.0
+        self.limits_cut = 0  # rounds in which a voltage or current limit was broken
+        self.ceiling = most_loss(chains.net, setting)
         self.layout = layout = Layout(chains, setting, self.loss_unit)
-        self.program = Program(layout.cost, layout.size, joints(layout), deadline)
+        self.program = self._write(deadline)
         self._cones = layout.nodes.only(layout.nodes.data["cone"])
         self._steepest = STEEP * layout.total_power
-        self.ceiling = most_loss(chains.net, setting)
         self._seed()
 
     def solve(
@@ -40,22 +43,30 @@ class Relaxation:
         Cuts are added until they could raise the bound by less than `tolerance`, or for `rounds` rounds.
         Voltage and current limits inside pieces are cut only if `limited`.
         """
-        program, layout, unit = self.program, self.layout, self.loss_unit
+        program, layout, unit = self.program, self.layout, self.unit
+        enough = (enough - self.offset) / unit
         program.allow(allowed[layout.column_mode])
-        point = program.solve(enough / unit)
+        point = program.solve(enough)
         for _ in range(rounds):
-            if point.x is None or point.value * unit >= enough:
+            if point.x is None or point.value >= enough:
                 break
             slots = layout.at(point.x)
-            broken = self._cut_passed(slots) | (limited and self._cut_limits(slots))
-            bent = self._cut_cones(point, slots, tolerance / unit, enough / unit - point.value)
+            broken = self._cut_broken(point.x, slots, limited)
+            bent = self._cut_cones(point, slots, tolerance / unit, enough - point.value)
             if not (bent or broken):
                 break
-            point = program.solve(enough / unit)
+            point = program.solve(enough)
+        value = self.offset + unit * point.value
         if point.x is None or point.reduced is None:
-            return Point(point.value * unit)
+            return Point(value)
         reduced = np.minimum.reduceat(point.reduced[: len(layout.corner_mode)], layout.first_corner)
-        return Point(point.value * unit, layout.shares(point.x), reduced * unit)
+        return Point(value, layout.shares(point.x), reduced * unit)
+
+    def _write(self, deadline: float) -> Program:
+        return Program(self.layout.cost, self.layout.size, joints(self.layout), deadline)
+
+    def _cut_broken(self, x: Array, slots: Array, limited: bool) -> bool:
+        return self._cut_passed(slots) | (limited and self._cut_limits(slots))
 
     def _seed(self) -> None:
         """Cuts at a few flows, without which the first solves would pass power on for nothing."""
@@ -140,7 +151,7 @@ class Relaxation:
     def _cut_limits(self, slots: Array) -> bool:
         """Add the voltage and current limits that are broken most, one of each a piece."""
         nodes, added = self.layout.nodes, False
-        piece, share = nodes.data["piece"], nodes.data["share"]
+        share = nodes.data["share"]
         flow, square = nodes.at(slots)
         slope = flow / np.maximum(square, 1e-9)
         rated = np.isfinite(nodes.data["current"])
@@ -155,24 +166,32 @@ class Relaxation:
             limits.append((zero, zero - 1, nodes.data["high"]))
         for by_flow, by_square, by_share in limits:
             slack = (by_flow * flow).real + by_square * square + by_share * slots[share]
-            broken = np.flatnonzero(slack < -1e-5)
-            broken = broken[np.argsort(slack[broken])]
-            broken = broken[np.unique(piece[broken], return_index=True)[1]]
-            if len(broken):
-                number = np.full(len(slack), -1)
-                number[broken] = np.arange(len(broken))
-                on = number[nodes.row] >= 0
-                row = nodes.row[on]
-                terms = (by_flow[row] * nodes.flow[on]).real + by_square[row] * nodes.square[on]
-                parts = (
-                    (number[row], number[broken]),
-                    (nodes.slot[on], share[broken]),
-                    (terms, by_share[broken]),
-                )
-                cut, slot, value = (np.concatenate(part) for part in parts)
-                self._add(cut, slot, value, len(broken))
-                added = True
+            added |= self._cut_rows(slack, by_flow, by_square, [(share, by_share)])
+        self.limits_cut += added
         return added
+
+    def _cut_rows(
+        self, slack: Array, by_flow: Array, by_square: Array, by_slot: list[tuple[Array, Array]]
+    ) -> bool:
+        """In each piece, add the row with the least slack, if it is broken.
+
+        A row is Re(by_flow S) + by_square u + factors × slots ≥ 0.
+        """
+        nodes, broken = self.layout.nodes, np.flatnonzero(slack < -1e-5)
+        broken = broken[np.argsort(slack[broken])]
+        broken = broken[np.unique(nodes.data["piece"][broken], return_index=True)[1]]
+        if len(broken):
+            number = np.full(len(slack), -1)
+            number[broken] = np.arange(len(broken))
+            on = number[nodes.row] >= 0
+            row = nodes.row[on]
+            terms = (by_flow[row] * nodes.flow[on]).real + by_square[row] * nodes.square[on]
+            parts = [(number[broken], slot[broken], factor[broken]) for slot, factor in by_slot]
+            cut, slot, value = map(
+                np.concatenate, zip((number[row], nodes.slot[on], terms), *parts, strict=True)
+            )
+            self._add(cut, slot, value, len(broken))
+        return len(broken) > 0
 
     def _add(self, row: Array, slot: Array, value: Array, count: int) -> None:
         row, column, value = self.layout.on_columns(row, slot, value)

@@ -17,7 +17,7 @@ from acnet.feeder.exchange import Pool
 from acnet.feeder.network import Network
 
 if TYPE_CHECKING:
-    from acnet.feeder.tree import Tree
+    from acnet.feeder.ladder import LossTree
 
 EXCHANGE, PROOF = "branch exchange", "branch and bound"
 PAUSE = 0.5  # seconds between reports of a bound alone
@@ -77,19 +77,18 @@ def _work(pool: Pool, gap: float, bound: bool) -> Iterator[tuple[str, float]]:
         idle = idle + 1 if pool.best == before else 0
 
 
-def _tree(pool: Pool, gap: float) -> "Tree | None":
+def _tree(pool: Pool, gap: float) -> "LossTree | None":
     """None if time is up, or if the grid has no relaxation that can be built."""
     # These load HiGHS, which the first answer need not wait for.
-    from acnet.feeder.ladder import Ladder
-    from acnet.feeder.tree import Tree
+    from acnet.feeder.ladder import Ladder, LossTree
 
     if monotonic() > pool.deadline:
         return None
     ladder = Ladder(Chains(pool.net), pool, gap)
-    return Tree(ladder, first) if (first := ladder.climb(None)) else None
+    return LossTree(ladder, first) if (first := ladder.climb(None)) else None
 
 
-def _prove(tree: "Tree", random: Random) -> Iterator[tuple[str, float]]:
+def _prove(tree: "LossTree", random: Random) -> Iterator[tuple[str, float]]:
     """Branch and bound, with annealing in between. Pivots set the pace, so that runs repeat exactly."""
     sweeps, spent = 2 * SWEEPS, 0
     for _ in tree.run():

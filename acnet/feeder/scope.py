@@ -158,7 +158,7 @@ def skeleton(case: Case) -> Skeleton | None:
 
 def _is_coupler(b: Branch) -> bool:
     circuit = b.r_pu, b.x_pu, b.g_from_pu, b.b_from_pu, b.g_to_pu, b.b_to_pu, b.ratio - 1, b.shift_degree
-    if b.switchable or any(circuit) or b.max_i_from_pu or b.max_i_to_pu or b.max_s_mva:
+    if b.switchable or b.taps or any(circuit) or b.max_i_from_pu or b.max_i_to_pu or b.max_s_mva:
         return False
     return (b.min_angle_degree or 0) <= 0 <= (b.max_angle_degree or 0)
 

@@ -30,22 +30,37 @@ class Setting:
     own_loss: Array  # at each node: a constant, and a factor on its squared voltage
     rays: Array  # two directions in which a node's folded tree may draw more, or zeros
     ray_loss: Array  # for each unit drawn so
+    flexible: Array  # by how much a node's devices may draw more P, and more Q, than `demand`
+    usual: Array  # how much more they draw in the reference
     folded: bool = False
 
 
-def prepare(chains: Chains, reference: Flow, members: list[Array]) -> Setting:
+@dataclass(frozen=True)
+class Freedom:
+    """What devices can change, in a network of one period."""
+
+    less: Array  # by node: by how much its draw of P and Q may fall, as one complex number
+    more: Array
+    source_vm: Array  # the least and the most of each source
+    rewarded: bool  # whether it may pay to lose more power
+
+
+def prepare(chains: Chains, reference: Flow, members: list[Array], freedom: Freedom | None = None) -> Setting:
     net = chains.net
+    free = freedom or Freedom(*np.zeros((2, net.size), complex), np.tile(net.source_vm.T, (2, 1)), False)
+    width = np.tile((free.less + free.more)[:, None], len(members))
 
     def mean(values: Array) -> Array:
         return np.stack([values[..., some].mean(-1) for some in members], -1)
 
-    one_way = is_one_way(net)
+    one_way = is_one_way(net) and not (width.any() or free.rewarded)
     low, high = net.min_vm * (1 - LIMIT_TOLERANCE), net.max_vm * (1 + LIMIT_TOLERANCE)
     if one_way:  # only a ratio can raise the voltage
-        high = np.minimum(high, net.source_vm.max() * _most_gain(net))
-    low[: net.sources] = high[: net.sources] = net.source_vm
+        high = np.minimum(high, free.source_vm.max() * _most_gain(net))
+    low[: net.sources], high[: net.sources] = free.source_vm
     square = np.clip(np.abs(reference.voltage[reference.place]), low[:, None], high[:, None]) ** 2
     demand, vm = mean(net.demand), np.array([low, high])[..., None]
+    demand[0] -= free.less[:, None]
     least = demand[0] + least_of(demand[1], *vm) + least_of(demand[2], *vm**2)
     none = np.zeros((2, net.size, len(members)))
     return Setting(
@@ -59,11 +74,13 @@ def prepare(chains: Chains, reference: Flow, members: list[Array]) -> Setting:
         mean(_passed_on(chains, reference)),
         chains.modes_of(reference),
         one_way,
-        _most_power(net, low, high),
+        _most_power(net, free, low, high),
         least,
         none + np.array([0 * net.idle_loss, net.idle_loss])[..., None],
         none + 0j,
         none,
+        np.array([width.real, width.imag]),
+        none[0] + free.less[:, None],
     )
 
 
@@ -71,6 +88,11 @@ def least_of(factor: Array, low: Array, high: Array) -> Array:
     """The least real and the least imaginary part of factor × x, for x between these bounds."""
     first, second = factor * low, factor * high
     return np.minimum(first.real, second.real) + 1j * np.minimum(first.imag, second.imag)
+
+
+def largest(low: Array, high: Array) -> Array:
+    """The greatest magnitude in a box of the complex plane."""
+    return np.hypot(np.maximum(-low.real, high.real), np.maximum(-low.imag, high.imag))
 
 
 def is_one_way(net: Network) -> bool:
@@ -92,9 +114,12 @@ def _series_limits(net: Network, low: Array, high: Array) -> Array:
     return most
 
 
-def _most_power(net: Network, low: Array, high: Array) -> float:
+def _most_power(net: Network, free: Freedom, low: Array, high: Array) -> float:
     """No edge carries more than the currents of all nodes together, at the worst voltages and ratios."""
     constant, by_current, shunt = np.abs(net.demand).max(2)
+    if free.less.any() or free.more.any():
+        constant = largest(net.demand[0, :, 0] - free.less, net.demand[0, :, 0] + free.more)
+        constant[: net.sources] = 0
     currents = constant / np.maximum(low, 1e-9) + by_current + shunt * high
     total = currents.sum() + ((np.abs(net.shunt) + np.abs(net.stub)) * high[net.ends]).sum()
     return float(total * high.max() * _most_gain(net))
@@ -109,7 +134,9 @@ def most_loss(net: Network, setting: Setting) -> float:
 
 
 def _most_gain(net: Network) -> float:
-    return float(np.exp(min(np.abs(np.log(net.ratio)).sum(), 100)))
+    steps, by_changer = np.abs(np.log(net.ratio)), np.zeros(len(net.tap_changers) + 1)
+    np.maximum.at(by_changer, net.changer, steps)  # one position of each is closed
+    return float(np.exp(min(steps[net.changer < 0].sum() + by_changer[:-1].sum(), 100)))
 
 
 def _passed_on(chains: Chains, found: Flow) -> Array:

@@ -1,17 +1,17 @@
 """Branch and bound over the chains' modes."""
 
 import heapq
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf
 from time import monotonic
 
 import numpy as np
 
 from acnet.case.record import Array
-from acnet.feeder import flow
-from acnet.feeder.ladder import Ladder, Rung
 from acnet.feeder.program import Point
+from acnet.feeder.relaxation import Relaxation
 
 ROOT = 0.04  # of the gap: the root is cut until three rounds gain less
 ROUNDS = 3  # of cuts at a node
@@ -28,55 +28,90 @@ class Node:
     origin: tuple[int, int, float] | None = field(default=None, compare=False)  # split, side, share moved
 
 
-class Tree:
-    """A branch splits one chain's modes into the earlier and the later, which directs one of its edges."""
+@dataclass(frozen=True)
+class Frontier:
+    """Where a search stopped, so that it can go on later, or in several processes."""
 
-    def __init__(self, ladder: Ladder, first: Rung) -> None:
-        self.chains, self.pool, self.gap = ladder.chains, ladder.pool, ladder.gap
-        self._ladder, self._rung = ladder, first
-        self._scale, self._ceiling = first.relaxation.typical_loss, first.relaxation.ceiling
-        self._waiting: list[Node] = []
-        self._stack: list[Node] = []
-        self._floor = inf  # the least bound of what was set aside
-        self._working = -inf  # the bound of the node in hand
-        # By side and split: the summed rise of the bound per unit of share moved, and how often it was seen.
-        self._rises, self._seen = np.zeros((2, 2, len(self.chains.chain)))
-        self.nodes = self.pivots = 0
+    nodes: list[Node]
+    floor: float  # the least bound of what was set aside
+    history: Array  # the pseudocosts
 
     @property
     def bound(self) -> float:
-        """On every configuration that the pool has not solved."""
-        return min(self._floor, self._working, *(node.bound for node in self._stack + self._waiting[:1]))
+        return min([self.floor, *(node.bound for node in self.nodes)])
+
+    def split(self, count: int) -> "list[Frontier]":
+        nodes = sorted(self.nodes)
+        return [replace(self, nodes=nodes[k::count]) for k in range(min(count, len(nodes)))]
+
+    @staticmethod
+    def joined(parts: "list[Frontier]") -> "Frontier":
+        nodes, floor = [node for part in parts for node in part.nodes], min(part.floor for part in parts)
+        return Frontier(nodes, floor, np.mean([part.history for part in parts], axis=0))
+
+
+class Tree(ABC):
+    """A branch splits one chain's modes into the earlier and the later, which directs one of its edges."""
+
+    def __init__(self, relaxation: Relaxation, deadline: float, start: Frontier | None = None) -> None:
+        self.chains, self.relaxation, self._deadline = relaxation.chains, relaxation, deadline
+        self._scale, self._ceiling = relaxation.scale, relaxation.ceiling
+        self._all = self.chains.propagate(np.ones(len(self.chains.chain), bool))
+        start = start or Frontier([Node(-inf, self._all)], inf, np.zeros((2, 2, len(self._all))))
+        self._waiting, self._floor = sorted(start.nodes), start.floor
+        self._stack: list[Node] = []
+        # By side and split: the summed rise of the bound per unit of share moved, and how often it was seen.
+        self._rises, self._seen = start.history.copy()
+        self.nodes = self.pivots = self.solves = 0
 
     @property
+    def bound(self) -> float:
+        """On every configuration that has not been settled."""
+        return min([self._floor, *(node.bound for node in self._stack + self._waiting[:1])])
+
+    @property
+    def frontier(self) -> Frontier:
+        return Frontier(self._stack + self._waiting, self._floor, np.array([self._rises, self._seen]))
+
+    @property
+    @abstractmethod
     def _enough(self) -> float:
-        """The bound at which a node is set aside: a little inside the gap, to survive rounding."""
-        cutoff = self.pool.cutoff
-        return self._ceiling if cutoff == inf else cutoff - 0.9 * self.gap * abs(cutoff)
+        """The bound at which a node is set aside."""
 
     @property
-    def _stall(self) -> float:
-        return self._enough - self._rung.slack
+    @abstractmethod
+    def _limited(self) -> bool:
+        """Whether limits are known to bind."""
+
+    @abstractmethod
+    def _try(self, taken: Array) -> bool:
+        """Solve the configuration of one mode a chain, and say whether that settles it."""
+
+    @abstractmethod
+    def _try_near(self, shares: Array) -> None:
+        """Look for configurations near a relaxed one."""
+
+    @abstractmethod
+    def _refine(self) -> float:
+        """Called before each descent. Returns the bound near which this relaxation will stall."""
 
     def run(self) -> Iterator[None]:
         """Search until done or out of time, pausing after each node."""
-        allowed = self.chains.propagate(np.ones(len(self.chains.chain), bool))
         history = [-inf] * 3
         for rounds in (0, *[1] * 100):
-            point = self._solve(allowed, 1e-4 * self._scale, rounds)
-            self._working = max(point.value, self._working)
-            history.append(self._working)
+            point = self._solve(self._all, 1e-4 * self._scale, rounds)
+            history.append(root := max(point.value, history[-1]))
+            self._waiting = [replace(node, bound=max(node.bound, root)) for node in self._waiting]
             yield
-            gap = min(self._enough - self._working, self._scale / 10)
-            if point.x is None or gap <= 0 or self._working - history[-4] <= ROOT * gap:
+            gap = min(self._enough - root, self._scale / 10)
+            if point.x is None or not gap > 0 or root - history[-4] <= ROOT * gap:
                 break
-        self._waiting, self._working = [Node(self._working, allowed)], inf
         while self._waiting:
-            self._climb()
+            stall = self._refine()
             self._stack = [heapq.heappop(self._waiting)]
-            level = self._stack[0].bound + SWEEP * min(self._stall - self._stack[0].bound, self._scale / 4)
+            level = self._stack[0].bound + SWEEP * min(stall - self._stack[0].bound, self._scale / 4)
             while self._stack:
-                if monotonic() > self.pool.deadline:
+                if monotonic() > self._deadline:
                     return
                 for child in self._expand(self._stack.pop())[::-1]:
                     if child.bound > level:
@@ -85,17 +120,21 @@ class Tree:
                         self._stack.append(child)
                 yield
 
-    def _climb(self) -> None:
-        """Change to a finer relaxation if this one has little more to give."""
-        stalls = self._rung.slack and self._waiting[0].bound > self._stall - self._rung.slack
-        if stalls or self.pool.limited > self._rung.limited:
-            self._rung = self._ladder.climb(self._rung) or self._rung
-
-    def _solve(self, allowed: Array, tolerance: float, rounds: int) -> Point:
-        relaxation = self._rung.relaxation
-        before = relaxation.program.iterations
-        point = relaxation.solve(allowed, self._enough, tolerance, rounds, self.pool.limited)
-        self.pivots += relaxation.program.iterations - before
+    def _solve(
+        self,
+        allowed: Array,
+        tolerance: float,
+        rounds: int,
+        enough: float | None = None,
+        limited: bool = False,
+    ) -> Point:
+        program, enough = self.relaxation.program, self._enough if enough is None else enough
+        pivots, solves = program.iterations, program.solves
+        point = self.relaxation.solve(allowed, enough, tolerance, rounds, limited or self._limited)
+        self.pivots, self.solves = (
+            self.pivots + program.iterations - pivots,
+            self.solves + program.solves - solves,
+        )
         return point
 
     def _expand(self, node: Node) -> list[Node]:
@@ -181,19 +220,10 @@ class Tree:
         return bool(allowed.sum() < len(self.chains.first))
 
     def _seek(self, shares: Array) -> None:
-        """Look for configurations near a relaxed one."""
         if shares[shares > 1e-6].min() > 1 - 1e-6:
             self._try(shares > 0.5)
         elif self.nodes % ROUNDING == 1:
-            self.pool.polish(flow.spanning(self.chains.net, self.chains.closedness(shares)))
-
-    def _try(self, taken: Array) -> bool:
-        """Solve one mode of each chain exactly, and say whether that settles it."""
-        opens, before = self.chains.opens[taken], self.pool.cutoff
-        found = self.pool.solve(frozenset(opens[opens >= 0].tolist()))
-        if found and self.pool.cutoff < before:
-            self.pool.polish(found.opened)
-        return found is None or found.excess < inf
+            self._try_near(shares)
 
     def _set_aside(self, bound: float) -> list[Node]:
         if bound < self._ceiling:

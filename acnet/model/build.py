@@ -83,13 +83,16 @@ class Model:
         self.pyomo.typical = pyo.Suffix(direction=pyo.Suffix.LOCAL)
         self.pyomo.zero = pyo.Var(bounds=(0, 0))  # keeps a balance of numbers alone a constraint
         self.sheet, self.tick = Sheet(self.pyomo), tick
-        sizes, grid = Sizes.of(cases[0]), cases[0].grid
-        self.layout = Layout.of(grid, cases[0].switching) if grid else None
+        sizes, self.layout = Sizes.of(cases[0]), self._layout(cases[0])
         numbers = range(1, len(cases) + 1) if len(cases) > 1 else [None]
         systems = (System(case, self.sheet, sizes, s, tick) for case, s in zip(cases, numbers, strict=True))
         with PauseGC():  # nothing made here is garbage, and looking for some takes a third of the time
             self.scenarios = [self._write(system) for system in systems]
         self.start_flat()
+
+    def _layout(self, case: Case) -> Layout | None:
+        """Without one, the power grid is not written."""
+        return Layout.of(case.grid, case.switching) if case.grid else None
 
     def _write(self, system: System) -> Scenario:
         case, power = system.case, None

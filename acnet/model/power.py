@@ -7,7 +7,7 @@ import cmath
 import math
 from collections import defaultdict
 
-from acnet.case.grid import Branch, Grid
+from acnet.case.grid import Branch, Bus, Grid
 from acnet.case.record import Id
 from acnet.errors import InputError
 from acnet.model import relations as rel
@@ -21,14 +21,16 @@ _WIDE = 1e3  # a bound on a current above this, in per unit, only harms the solv
 
 
 def add_voltages(system: System, grid: Grid, layout: Layout) -> None:
-    held = {source.bus: source.vm_pu for source in grid.sources if source.holds_voltage}
     for bus in (bus for bus in grid.buses if bus.id in layout.fed):
-        low, high = max(bus.min_vm_pu, held.get(bus.id, 0.0)), min(bus.max_vm_pu, held.get(bus.id, math.inf))
         for t in system.periods:
-            key = system.key(bus.id, t)
-            w = system.sheet.var("w", key, low**2, high**2)
-            system.voltages[bus.id, t] = voltage = rel.Voltage(key, w, low, high)
-            system.relations.append(voltage)
+            system.voltages[bus.id, t] = new_voltage(system, bus, t)
+            system.relations.append(system.voltages[bus.id, t])
+
+
+def new_voltage(system: System, bus: Bus, t: int) -> rel.Voltage:
+    held, key = system.held_vm_pu, system.key(bus.id, t)
+    low, high = max(bus.min_vm_pu, held.get(bus.id, 0.0)), min(bus.max_vm_pu, held.get(bus.id, math.inf))
+    return rel.Voltage(key, system.sheet.var("w", key, low**2, high**2), low, high)
 
 
 class Power:

@@ -60,6 +60,8 @@ class System:
         self.energized: dict[tuple[Id, int], Expr] = {}  # for the buses that restoration may leave unfed
         # What goes into the plan, by table, element and column: one expression a period.
         self.columns: dict[str, dict[Id, dict[str, list[Expr]]]] = defaultdict(lambda: defaultdict(dict))
+        sources = case.grid.sources if case.grid else ()
+        self.held_vm_pu = {source.bus: source.vm_pu for source in sources if source.holds_voltage}
         self.voltages: dict[tuple[Id, int], Voltage] = {}
         self.angles: dict[tuple[Id, int], Expr] = {}
 

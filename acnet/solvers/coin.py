@@ -56,21 +56,5 @@ def _padded(program: Program) -> Program:
     extra = int(np.sum(program.row_lower == program.row_upper)) - len(program.lower)
     if extra < 0:
         return program
-    extra += 1  # a square system would have its objective ignored
-
-    def wider(part: Affine) -> Affine:
-        matrix = part.matrix
-        shape = len(part), matrix.shape[1] + extra
-        return Affine(
-            sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape), part.offset
-        )
-
-    return replace(
-        program,
-        lower=np.pad(program.lower, (0, extra), constant_values=-1.0),
-        upper=np.pad(program.upper, (0, extra), constant_values=1.0),
-        integer=np.pad(program.integer, (0, extra)),
-        objective=wider(program.objective),
-        rows=wider(program.rows),
-        terms=replace(program.terms, left=wider(program.terms.left), right=wider(program.terms.right)),
-    )
+    ones = np.ones(extra + 1)  # a square system would have its objective ignored
+    return program.with_columns(-ones, ones)

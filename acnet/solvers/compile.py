@@ -1,6 +1,6 @@
 """Turn a Pyomo model into a scaled Program, and carry points between the two."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -25,6 +25,7 @@ class Compiled:
     variables: list[Any]
     scale: Array
     objective_scale: float
+    outputs: Affine  # the further expressions that were asked for, in their own units
 
     def point(self) -> Array:
         """The model's present values. One that has none starts at the point of its range nearest 0."""
@@ -45,7 +46,9 @@ class Compiled:
                 variable.set_value(value, skip_validation=True)
 
 
-def compile_model(model: Any, tick: Callable[[], None] = lambda: None) -> Compiled:
+def compile_model(
+    model: Any, tick: Callable[[], None] = lambda: None, outputs: Iterable[Any] = ()
+) -> Compiled:
     """Compile the active parts. `tick` is called often, and may raise to stop the work.
 
     The suffix `typical`, on a variable's component, gives its typical size.
@@ -67,8 +70,9 @@ def compile_model(model: Any, tick: Callable[[], None] = lambda: None) -> Compil
                 cones.append(cone)
                 continue
         rows.append((linear, terms, -np.inf if lower is None else lower, np.inf if upper is None else upper))
+    asked = [reader.linear(expression) for expression in outputs]
     rows += [(linear, terms, 0.0, 0.0) for linear, terms in reader.definitions]
-    return _assemble(reader.variables, getattr(model, "typical", {}), objective, rows, cones)
+    return _assemble(reader.variables, getattr(model, "typical", {}), objective, rows, cones, asked)
 
 
 def _times(factor: float, linear: Linear) -> Linear:
@@ -137,6 +141,7 @@ def _assemble(
     objective: Linear,
     rows: list[tuple[Linear, list[Term], float, float]],
     cones: list[tuple[Linear, ...]],
+    outputs: list[Linear],
 ) -> Compiled:
     sizes = {id(component): size for component, size in typical.items()}
     facts = [
@@ -173,4 +178,4 @@ def _assemble(
         terms=Terms(at, function, left.times(weight[at]), right),
         cones=_balanced(Cones(*(_affine([cone[k] for cone in cones], scale) for k in range(4)))),
     )
-    return Compiled(program, variables, scale, objective_scale)
+    return Compiled(program, variables, scale, objective_scale, _affine(outputs, scale))

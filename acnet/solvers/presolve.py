@@ -31,6 +31,12 @@ class Reduced:
         full[self.kept] = x
         return full
 
+    def on_kept(self, function: Affine) -> Affine:
+        """A function of the original columns, as one of those that remain."""
+        free = np.zeros(len(self.values), bool)
+        free[self.kept] = True
+        return function.given(free, self.values)
+
 
 def presolve(program: Program) -> Reduced:
     kept, values = np.arange(len(program.lower)), np.zeros(len(program.lower))

@@ -56,9 +56,29 @@ class Affine:
         matrix.eliminate_zeros()
         return Affine(matrix, each * self.offset)
 
+    def widened(self, count: int) -> "Affine":
+        """The same function, of this many more columns."""
+        matrix = self.matrix
+        shape = len(self), matrix.shape[1] + count
+        return Affine(
+            sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape), self.offset
+        )
+
+    def of(self, inner: "Affine") -> "Affine":
+        """This function of another's value."""
+        return Affine(self.matrix @ inner.matrix, self(inner.offset))
+
     def given(self, free: Array, x: Array) -> "Affine":
         """The same function of the free columns, with the others held at x."""
         return Affine(self.matrix[:, free], self(np.where(free, 0.0, x)))
+
+    @staticmethod
+    def from_entries(row: Array, column: Array, value: Array, offset: Array, width: int) -> "Affine":
+        """Repeated entries add up."""
+        on = value != 0
+        return Affine(
+            sparse.csr_array((value[on], (row[on], column[on])), shape=(len(offset), width)), offset
+        )
 
     @property
     def constant(self) -> Array:
@@ -163,6 +183,19 @@ class Program:
     cones: Cones
     implied: Array | None = None  # columns whose bounds follow from the rows
 
+    @staticmethod
+    def over(lower: Array, upper: Array, cost: Array) -> "Program":
+        """Continuous columns with no rows."""
+        none, nothing = Affine(sparse.csr_array((0, len(cost))), np.zeros(0)), np.zeros(0, int)
+        goal, terms = (
+            Affine(sparse.csr_array(cost[None, :]), np.zeros(1)),
+            Terms(nothing, nothing, none, none),
+        )
+        continuous = np.zeros(len(cost), bool)
+        return Program(
+            lower, upper, continuous, goal, none, none.offset, none.offset, terms, Cones(*[none] * 4)
+        )
+
     @property
     def convex(self) -> bool:
         """Apart from its integers."""
@@ -201,6 +234,22 @@ class Program:
             rows=stack(self.rows, rows),
             row_lower=np.concatenate([self.row_lower, np.broadcast_to(lower, len(rows))]),
             row_upper=np.concatenate([self.row_upper, np.broadcast_to(upper, len(rows))]),
+        )
+
+    def with_columns(self, lower: Array, upper: Array, cost: Array | float = 0.0) -> "Program":
+        """With more continuous columns, which are in no row yet."""
+        count, terms = len(lower), self.terms
+        goal = np.append(self.objective.matrix.toarray(), np.broadcast_to(cost, count))
+        return replace(
+            self,
+            lower=np.append(self.lower, lower),
+            upper=np.append(self.upper, upper),
+            integer=np.pad(self.integer, (0, count)),
+            objective=Affine(sparse.csr_array(goal[None, :]), self.objective.offset),
+            rows=self.rows.widened(count),
+            terms=replace(terms, left=terms.left.widened(count), right=terms.right.widened(count)),
+            cones=self.cones.each(lambda part: part.widened(count)),
+            implied=None if self.implied is None else np.pad(self.implied, (0, count)),
         )
 
     def excluding(self, x: Array) -> "Program":

@@ -13,11 +13,11 @@ from acnet.io.checkpoints import FOLDER, Checkpoints, fingerprint
 from acnet.io.load import Loaded, load
 from acnet.io.output import check_folder
 from acnet.io.slips import slips
+from acnet.parallel.tasks import TaskFailed, map_tasks
 from acnet.result import Points, Result, Stage
 from acnet.result.outcome import plain
 from acnet.studies.answer import Answer, result_of
 from acnet.studies.options import Options
-from acnet.studies.parallel import TaskFailed, map_tasks
 from acnet.studies.run import Run, listener
 from acnet.studies.solve import by_method
 

@@ -9,10 +9,10 @@ from acnet.case.case import Case
 from acnet.errors import InputError
 from acnet.io.load import Loaded
 from acnet.model.stages import Commitment, hold
+from acnet.parallel.tasks import TaskFailed, map_tasks, tasks_at_once
 from acnet.result import Stage
 from acnet.studies.answer import Answer
 from acnet.studies.options import Options
-from acnet.studies.parallel import TaskFailed, map_tasks, tasks_at_once
 from acnet.studies.problem import Problem
 from acnet.studies.route import follow
 from acnet.studies.run import OutOfTime, Run

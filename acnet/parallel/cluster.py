@@ -6,7 +6,7 @@ from collections.abc import Generator, Sequence
 from typing import Any
 
 from acnet.errors import InputError
-from acnet.studies.parallel import failure, on_processes
+from acnet.parallel.tasks import failure, on_processes
 
 _CONNECT = 10.0  # seconds to reach the scheduler
 _NO_WORKERS = 120.0  # seconds that tasks wait while there is no worker: an adaptive cluster needs some

@@ -47,7 +47,7 @@ def map_tasks(
     if scheduler is None:
         replies = on_processes(calls, usable_cores(), verbose)
     else:
-        from acnet.studies.cluster import on_cluster
+        from acnet.parallel.cluster import on_cluster
 
         replies = on_cluster(calls, scheduler)
     with closing(replies):

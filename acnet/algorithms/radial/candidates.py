@@ -1,0 +1,173 @@
+"""Good topologies, each valued in every snapshot with the devices held at one dispatch."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import inf
+from random import Random
+from time import monotonic
+
+import numpy as np
+
+from acnet.algorithms.radial.dispatch import LIMIT, Dispatch
+from acnet.algorithms.radial.flows import Flows
+from acnet.algorithms.radial.limits import HIGH, LOADING, LOW, kinds
+from acnet.algorithms.radial.study import Opened, Schedule
+from acnet.case.record import Array
+from acnet.feeder.anneal import anneal
+from acnet.feeder.exchange import Pool, exchanges
+
+SAMPLED = 24  # snapshots of a longer run that its branch exchange looks at
+PENALTY = 1e3  # times a snapshot's priced loss, for each unit by which a limit is broken
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """The branch exchanges of a topology, and what each is estimated to cost in each snapshot."""
+
+    tie: Array
+    edge: Array
+    change: Array
+
+
+class Candidates:
+    """A topology is a set of open switches. Its cost is what it adds to the objective, at the dispatch's prices.
+
+    A limit that binds is priced by how far the worst of its kind moves. The devices may or may not be able to
+    mend a limit that is broken, so costs come in two forms, of which the strict one has a penalty for it.
+    """
+
+    def __init__(self, center: Dispatch, deadline: float) -> None:
+        self.center, self.study, self.deadline = center, center.flows.study, deadline
+        study, prices = self.study, center.prices * center.flows.study.devices.unit
+        self.taps = [opened & study.tap_edges for opened in center.schedule]
+        self._kinds = [
+            study.outputs + np.flatnonzero(kinds(study.net) == kind) for kind in (LOW, HIGH, LOADING)
+        ]
+        self._prices = prices[:, : study.outputs]
+        self._limit_prices = np.array([prices[:, some].sum(1) for some in self._kinds])
+        sources = study.net.sources
+        self._supply_price = prices[:, :sources] + 1j * prices[:, sources : study.loss]
+        self.loss_price = prices[:, study.loss] + self._supply_price.real.mean(1)
+        # The size of what switching can change, by snapshot.
+        priced = np.abs(self.loss_price * center.flows.values[:, study.loss])
+        self.scale = np.maximum(
+            priced, max(0.1 * priced.mean(), 1e-6 * abs(center.value) / study.snapshots, 1e-9)
+        )
+        self._zero = self._value(center.flows)[0]
+        self.topologies: list[Opened] = []
+        self.index: dict[Opened, int] = {}
+        self._costs: list[Array] = []  # by topology: lenient and strict, by snapshot
+        self._with_taps: dict[tuple[Opened, int], Opened] = {}
+        self._neighbours: dict[Opened, Neighbours] = {}
+        self.add(opened - study.tap_edges for opened in center.schedule)
+
+    def costs(self, strict: bool) -> Array:
+        """By topology and snapshot."""
+        return np.array([costs[int(strict)] for costs in self._costs])
+
+    def deviations(self) -> Array:
+        """By topology and edge: 1 where a switch is not as it stands."""
+        changed = np.zeros((len(self.topologies), len(self.study.net.ends)))
+        for row, opened in zip(changed, self.topologies, strict=True):
+            row[list(opened ^ self.study.standing)] = 1
+        return changed
+
+    def schedule(self, chosen: Array) -> Schedule:
+        """From a topology's number for each snapshot."""
+        pairs = enumerate(self.topologies[k] for k in chosen.tolist())
+        return tuple(self._with_taps.get((opened, s), opened | self.taps[s]) for s, opened in pairs)
+
+    def add(self, topologies: Iterable[Opened]) -> int:
+        """Value those that are new and radial, and say how many there were."""
+        before = len(self.topologies)
+        for opened in topologies:
+            if opened not in self.index and self.study.limits(opened | self.taps[0]):
+                self.index[opened] = len(self.topologies)
+                self.topologies.append(opened)
+                self._costs.append(self.cost_of(tuple(opened | taps for taps in self.taps)))
+        return len(self.topologies) - before
+
+    def cost_of(self, schedule: Schedule) -> Array:
+        """Lenient and strict, by snapshot."""
+        value, broken = self._value(self._flows(schedule))
+        return np.array([value, value + PENALTY * self.scale * broken]) - self._zero
+
+    def learn(self, opened: Opened, snapshot: int, cost: float) -> None:
+        """Take the cost of a configuration with the devices dispatched anew, which keeps its limits."""
+        topology = opened - self.study.tap_edges
+        self.add([topology])
+        costs = self._costs[self.index[topology]]
+        if cost < costs[1, snapshot]:
+            costs[:, snapshot], self._with_taps[topology, snapshot] = cost, opened
+
+    def neighbours(self, topology: Opened) -> Neighbours:
+        if topology not in self._neighbours:
+            net, parts = self.study.net, []
+            for some, state in self._flows(tuple(topology | taps for taps in self.taps)).groups:
+                tree, found = state.tree, exchanges(net, state.tree, state.phasor)
+                on = net.switchable[found.tie] & net.switchable[tree.edge[found.place]]
+                tie, place = found.tie[on], found.place[on]
+                # The load that moves may go to a source with another price.
+                other = tree.source[tree.place[net.ends[tie, (found.sign[on] > 0).astype(int)]]]
+                dearer = self._supply_price[some].T[other] - self._supply_price[some].T[tree.source[place]]
+                parts.append(
+                    (
+                        some,
+                        found.change[on] * self.loss_price[some] + (dearer.conj() * state.flow[place]).real,
+                    )
+                )
+            change = np.empty((len(tie), self.study.snapshots))
+            for some, values in parts:
+                change[:, some] = values
+            self._neighbours[topology] = Neighbours(tie, tree.edge[place], change)
+        return self._neighbours[topology]
+
+    def descend(
+        self, snapshots: Array, sweeps: int = 0, random: Random | None = None, count: int = 3
+    ) -> list[Opened]:
+        """Add the best that branch exchange, and then annealing, find for these snapshots' priced loss."""
+        study, flows = self.study, self.center.flows
+        if len(snapshots) > SAMPLED:  # spread over the loads, from the lightest to the heaviest
+            ranked = snapshots[np.argsort(flows.values[snapshots, study.loss], kind="stable")]
+            snapshots = ranked[np.linspace(0, len(ranked) - 1, SAMPLED).round().astype(int)]
+        demand, weight = study.demand[:, :, snapshots], np.maximum(self.loss_price[snapshots], 0) + 1e-12
+        demand[0] -= flows.injected[:, snapshots]
+        net = study.net.loaded(demand, np.sqrt(flows.source_square[:, snapshots]), weight / weight.sum())
+        pool = Pool(net, count, self.deadline)
+        pool.polish(self.center.schedule[snapshots[len(snapshots) // 2]])
+        for _ in anneal(pool, sweeps, random) if random else ():
+            pass
+        # The devices may mend a limit, so the least loss of all is worth a look too.
+        ranked_all = sorted(pool.ranks, key=lambda opened: pool.ranks[opened])
+        least = min(ranked_all, key=lambda opened: (pool.ranks[opened][0] == inf, pool.ranks[opened][1]))
+        found = [opened - study.tap_edges for opened in (*ranked_all[:count], least)]
+        self.add(found)
+        return found
+
+    def retapped(self, strict: bool) -> Schedule:
+        """The dispatch's schedule with each tap changer, in turn, at its best position in each snapshot."""
+        net, schedule = self.study.net, self.center.schedule
+        for changer in range(len(net.tap_changers)):
+            edges = frozenset(np.flatnonzero(net.changer == changer).tolist())
+            options = [
+                schedule,
+                *(tuple((opened | edges) - {edge} for opened in schedule) for edge in sorted(edges)),
+            ]
+            costs = np.array([self.cost_of(option)[int(strict)] for option in options])
+            costs[0] -= 1e-9 * self.scale
+            schedule = tuple(options[k][s] for s, k in enumerate(costs.argmin(0).tolist()))
+        return schedule
+
+    def _flows(self, schedule: Schedule) -> Flows:
+        if monotonic() > self.deadline:
+            raise TimeoutError
+        return Flows(self.study, schedule, self.center.flows.terminals)
+
+    def _value(self, flows: Flows) -> tuple[Array, Array]:
+        """By snapshot, the priced flow, and how far it breaks its limits."""
+        worst = np.array([flows.values[:, some].max(1, initial=-1.0) for some in self._kinds])
+        value = (self._prices * flows.values[:, : self.study.outputs]).sum(1) + (
+            self._limit_prices * worst
+        ).sum(0)
+        broken = np.where(worst > 10 * LIMIT, worst + 1e-3, 0).sum(0)
+        return value + PENALTY * self.scale * ~flows.settled, broken + ~flows.settled

@@ -1,0 +1,118 @@
+"""Lower bounds: the devices' program, with valid cuts in place of the grid."""
+
+from math import inf
+
+import numpy as np
+
+from acnet.algorithms.radial.commitment import rounded, solve_mixed
+from acnet.algorithms.radial.dispatch import LIMIT, Dispatch
+from acnet.algorithms.radial.flows import Flows, Terms
+from acnet.algorithms.radial.study import Study
+from acnet.case.record import Array
+from acnet.solvers.job import Job
+from acnet.solvers.outer import Outer
+from acnet.solvers.program import Affine, Program
+
+
+class Master:
+    """Its optimum is a bound wherever its cuts hold. Bounds are in the objective's unit; inf is infeasible."""
+
+    def __init__(self, study: Study, program: Program, x: Array, seconds: float) -> None:
+        self.study, self._extra = study, len(program.lower) - len(x)
+        self._outer = Outer(Job(program, np.pad(x, (0, self._extra)), seconds))
+        self.cut_short = False  # whether the last branch and bound ended at its limit of nodes
+        self.touch(x)
+        self._hard = rounded(program, np.pad(x, (0, self._extra)))[1]
+
+    def touch(self, x: Array) -> None:
+        """Add the planes of the devices' own cones near this point."""
+        self._outer.cut(np.pad(x, (0, self._extra)), deeper_than=-0.02)
+
+    def add(self, cuts: Affine) -> None:
+        """Rows on the program's columns that are at most 0. One whose constant is not finite says nothing."""
+        cuts = cuts[np.flatnonzero(np.isfinite(cuts.offset) & ~(cuts.constant & (cuts.offset <= 1e-6)))]
+        size = cuts.size()
+        cuts = cuts.times(1 / np.where(size > 0, size, 1.0))
+        self._outer.add(cuts.widened(len(self._outer.program.lower) - cuts.matrix.shape[1]), -inf, 0.0)
+
+    def relaxed(self, accuracy: float) -> tuple[float, Array | None]:
+        outcome, x = self._outer.refine(accuracy)
+        if x is None:
+            return inf if outcome == "infeasible" else -inf, None
+        return self.study.devices.unit * self._outer.program.value(x), x[: len(x) - self._extra]
+
+    def mixed(self, gap: float, nodes: int) -> tuple[float, Array | None]:
+        outer = self._outer
+        outer.set(mip_rel_gap=gap, mip_max_nodes=nodes, mip_allow_restart=False)
+        outcome, x = solve_mixed(outer, self._hard)
+        self.cut_short = outcome != "optimal"
+        if outcome == "infeasible" or x is None:
+            return inf if outcome == "infeasible" else -inf, None
+        info = outer.highs.getInfo()
+        linear = info.objective_function_value if outcome == "optimal" else -inf
+        bound = info.mip_dual_bound if len(outer.integers) else linear
+        outer.cut(x)
+        return self.study.devices.unit * bound, x[: len(x) - self._extra]
+
+
+class ScheduleMaster(Master):
+    """For one schedule, whose power flows give the cuts."""
+
+    def __init__(self, study: Study, near: Dispatch, seconds: float) -> None:
+        devices, self.schedule = study.devices, near.schedule
+        counts = study.operations(near.schedule).sum(1)
+        super().__init__(
+            study, devices.program.with_rows(devices.operations, counts, counts), near.x, seconds
+        )
+        self._priced = np.zeros(near.prices.shape, bool)
+        self.learn(near)
+
+    def learn(self, near: Dispatch) -> None:
+        """Cut at a dispatch: each priced quantity alone, and all of a snapshot's together at their prices."""
+        terms, terminals = Terms.of(near.prices), self.study.devices.terminals
+        self._priced |= near.prices != 0
+        self.touch(near.x)
+        self.add(near.flows.rows(terms, valid=True).of(terminals))
+        # Together they can be valid as tangents, where one alone is not.
+        several = np.bincount(terms.snapshot, minlength=self.study.snapshots)[terms.snapshot] > 1
+        self.add(near.flows.summed(terms[several], valid=True).of(terminals))
+
+    def separate(self, x: Array) -> bool:
+        """Cut off a point of the master where the power flow contradicts it in a way that matters."""
+        study, terminals = self.study, self.study.devices.terminals
+        flows = Flows(study, self.schedule, terminals(x))
+        weights, error = flows.worst_limits(10 * LIMIT).astype(float), flows.mismatch()
+        (low, high), true = study.ranges[:, :, study.inputs :], flows.values[:, : study.outputs]
+        matters = (
+            self._priced[:, : study.outputs]
+            | (true < low)
+            | (true > high)
+            | (np.arange(study.outputs) < study.net.sources)
+        )
+        weights[:, : study.outputs] = np.sign(error) * matters * (np.abs(error) > 1e-7 * study.output_size)
+        cuts = flows.rows(Terms.of(weights), valid=True).of(terminals)
+        deep = np.flatnonzero(cuts(x) > 1e-7 * cuts.size())
+        self.add(cuts[deep])
+        return len(deep) > 0
+
+
+def lossless_cuts(study: Study) -> Affine:
+    """Rows on the terminals that hold in every topology: the sources supply at least what is drawn.
+
+    There are none if a resistance or a conductance is negative.
+    """
+    net, snapshots = study.net, np.arange(study.snapshots)
+    width, ports = study.inputs + study.outputs, np.flatnonzero(study.port_unit == 1)
+    passive = min(part.real.min() for part in (net.impedance, net.shunt, net.stub, net.idle_loss)) >= 0
+    vm = np.array([net.min_vm, net.max_vm])[:, :, None]
+    drawn = sum((study.demand[k].real * vm**k).min(0) for k in range(3)).sum(0)
+    # The iron of a transformer that cannot be opened is always fed.
+    iron = (net.shunt.real * net.min_vm[net.ends] ** 2).sum(1) * ~net.switchable * (net.changer < 0)
+    giving = np.append(ports, study.inputs + np.arange(net.sources))
+    rows = np.append(snapshots.repeat(len(giving)), len(snapshots) + snapshots)
+    columns = np.append(
+        (snapshots[:, None] * width + giving).ravel(), snapshots * width + study.inputs + study.loss
+    )
+    lost = np.where(study.used[:, study.loss], iron @ net.counted, -inf)
+    offset = np.append(drawn + iron.sum(), lost) if passive else np.full(2 * len(snapshots), -inf)
+    return Affine.from_entries(rows, columns, -np.ones(len(rows)), offset, len(snapshots) * width)

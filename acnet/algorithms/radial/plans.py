@@ -1,0 +1,179 @@
+"""The search for plans: dispatch and topologies in turn, each for the other's best."""
+
+from collections.abc import Callable, Iterable
+from math import inf
+from random import Random
+
+import numpy as np
+
+from acnet.algorithms.radial.candidates import Candidates
+from acnet.algorithms.radial.commitment import integers_near, rounded
+from acnet.algorithms.radial.dispatch import Dispatch, Dispatcher
+from acnet.algorithms.radial.study import Opened, Schedule, Study
+from acnet.algorithms.radial.switching import best_schedule, switch_prices
+from acnet.case.record import Array
+from acnet.feeder import flow
+
+SWEEPS = 4  # at each temperature of the first annealing
+KEPT = 40  # candidates that are valued again at a new dispatch
+SPANS = 24  # slots and runs of slots that get a branch exchange of their own in one round
+FINEST = 2e-4  # the gap within which integers are chosen, however wide the study's own
+
+
+class Plans:
+    """`center` is the best dispatch with the integers relaxed, and `best` the best whole plan."""
+
+    def __init__(self, study: Study, deadline: float, gap: float, found: Callable[[Dispatch], None]) -> None:
+        self.study, self.deadline, self.gap, self._found = study, deadline, gap, found
+        self.dispatcher = Dispatcher(study, deadline, float(np.clip(gap / 50, 1e-9, 1e-5)))
+        self.random = Random(0)
+        self.best: Dispatch | None = None
+        self.whole: Dispatch | None = None  # the best plan in the columns of the convex devices
+        self._values: dict[Schedule, tuple[float, float]] = {}
+        self._settled: set[Schedule] = set()
+
+    @property
+    def value(self) -> float:
+        return self.best.value if self.best else inf
+
+    def start(self) -> bool:
+        """The grid as it stands, or the radial one nearest to it. Says whether the devices have a dispatch."""
+        study = self.study
+        schedule = (flow.spanning(study.net, study.net.stands_closed.astype(float)),) * study.snapshots
+        if (center := self.dispatcher.relaxed(schedule)) is None:
+            return False
+        self.center, self._values[schedule] = center, center.rank
+        self.settle(center, thorough=not study.reconfigurable)
+        self.candidates = Candidates(center, self.deadline)
+        return True
+
+    def offer(self, near: Dispatch, integers: Array | None) -> Dispatch | None:
+        """Dispatch with these integers, and keep the plan if it is the best. Returns the convex devices' one."""
+        fixed = None if integers is None else self.dispatcher.fixed(near, integers)
+        if fixed is None or fixed.strain:
+            return fixed
+        if fixed.value < self.value and self.study.within_caps(fixed.schedule):
+            exact = self.dispatcher.exact(fixed)
+            if exact and exact.value < self.value:
+                self.best, self.whole = exact, fixed
+                self._found(exact)
+        return fixed
+
+    def settle(self, relaxed: Dispatch, thorough: bool = True) -> None:
+        """Choose the integers: by rounding and then, while that leaves something to gain, by a search."""
+        if relaxed.strain or relaxed.value >= self.value or relaxed.schedule in self._settled:
+            return
+        integers, hard = rounded(self.study.devices.program, relaxed.x)
+        self.offer(relaxed, integers)
+        gap = min(self.gap / 4, FINEST)
+        for freely in (False, True):
+            enough = self.value - relaxed.value <= gap * abs(relaxed.value) or (
+                self.best and (freely or not thorough)
+            )
+            if hard.any() and not enough:
+                step = self.dispatcher.step_at(relaxed)
+                self.offer(relaxed, integers_near(step, relaxed.x, gap, self.dispatcher.seconds(), freely))
+        if thorough:
+            self._settled.add(relaxed.schedule)
+
+    def attempt(self, schedules: Iterable[Schedule]) -> bool:
+        """Dispatch each new schedule, and move to the first that is better."""
+        for schedule in schedules:
+            if (found := self.dispatch(schedule, self.center)) and self._beats(found, self.center):
+                self.move_to(found)
+                return True
+        return False
+
+    def consider(self, found: Dispatch) -> None:
+        """A relaxed dispatch that is not the best may still have the best integers."""
+        if self._beats(found, self.center):
+            self.move_to(found)
+        self.settle(found)
+
+    def dispatch(self, schedule: Schedule, near: Dispatch, beat: float | None = None) -> Dispatch | None:
+        """None if it has been tried, or breaks a cap."""
+        if schedule in self._values or not self.study.within_caps(schedule):
+            return None
+        found = self.dispatcher.relaxed(schedule, near, self.value if beat is None else beat)
+        self._values[schedule] = found.rank if found else (inf, inf)
+        return found
+
+    def move_to(self, center: Dispatch) -> None:
+        self.center, old = center, self.candidates
+        self.settle(center, thorough=False)
+        self.candidates = Candidates(center, self.deadline)
+        self.candidates.add(self._leaders(old))
+
+    def improve(self) -> None:
+        """Until no new schedule is better."""
+        while self._round():
+            pass
+        self.settle(self.center)
+
+    def explore(self, sweeps: int, count: int) -> None:
+        """For one topology a track: anneal, and follow the best others down with a dispatch of their own."""
+        study, before = self.study, self.center
+        for snapshots in self._tracks():
+            for topology in self.candidates.descend(snapshots, sweeps, self.random, count):
+                now, schedule = self.center, self._with(self.center, snapshots, topology)
+                while found := self.dispatch(schedule, now, beat=inf):
+                    self.consider(found)
+                    if not len(study.port_node):
+                        break
+                    now = found
+                    schedule = self._with(
+                        now, snapshots, Candidates(now, self.deadline).descend(snapshots, count=1)[0]
+                    )
+        if self.center is not before:
+            self.improve()
+
+    def _with(self, near: Dispatch, snapshots: Array, topology: Opened) -> Schedule:
+        changed, taps = set(snapshots.tolist()), self.study.tap_edges
+        return tuple(
+            topology | (opened & taps) if s in changed else opened for s, opened in enumerate(near.schedule)
+        )
+
+    def _beats(self, one: Dispatch, other: Dispatch) -> bool:
+        if not self.study.within_caps(other.schedule):
+            return True
+        if one.strain or other.strain:
+            return one.strain < 0.999 * other.strain
+        return one.value < other.value - 1e-7 * abs(other.value)
+
+    def _round(self) -> bool:
+        study, candidates = self.study, self.candidates
+        if study.net.tap_changers and self.attempt(candidates.retapped(strict) for strict in (False, True)):
+            return True
+        if not study.net.switchable.any():
+            return False
+        for snapshots in self._tracks()[:SPANS]:
+            candidates.descend(snapshots, SWEEPS, self.random)
+        for snapshots in self._spans():
+            candidates.descend(snapshots, count=1)
+        for rounds in (1, 6):
+            switch_prices(candidates, 0.0, rounds if study.calendar.steps > 1 else 1)
+            if self.attempt(best_schedule(candidates, strict) for strict in (False, True)):
+                return True
+        return False
+
+    def _tracks(self) -> list[Array]:
+        calendar = self.study.calendar
+        return [np.flatnonzero(calendar.slot // calendar.steps == track) for track in range(calendar.tracks)]
+
+    def _spans(self) -> list[Array]:
+        """The snapshots of each run of slots with one topology, and of single slots, or a sample of them."""
+        calendar, taps = self.study.calendar, self.study.tap_edges
+        if calendar.steps == 1:
+            return []
+        topologies = [self.center.schedule[snapshot] - taps for snapshot in calendar.first.ravel()]
+        starts = [k % calendar.steps == 0 or one != topologies[k - 1] for k, one in enumerate(topologies)]
+        spans = []
+        for span in (np.cumsum(starts)[calendar.slot] - 1, calendar.slot):
+            chosen = self.random.sample(range(span.max() + 1), min(span.max() + 1, SPANS))
+            spans += [np.flatnonzero(span == k) for k in chosen]
+        return spans
+
+    def _leaders(self, candidates: Candidates) -> list[Opened]:
+        costs = candidates.costs(strict=False)
+        best = [*np.argsort(costs.sum(1))[: KEPT // 2], *np.unique(costs.argmin(0))[:KEPT]]
+        return [candidates.topologies[k] for k in best]

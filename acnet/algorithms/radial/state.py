@@ -1,0 +1,163 @@
+"""The power flow of one configuration in many snapshots, and planes under any weighted sum of its values.
+
+With S the power that arrives at a place, u its referred squared voltage and ℓ its edge's squared current:
+
+    S = demand + Σ (S + z ℓ) of the places that it feeds
+    u = u_parent − 2 Re(z* S) − |z|² ℓ
+    ℓ = |S|² / u
+
+Once a plane stands in for each ℓ the equations are linear, and one adjoint sweep turns any weighted sum of
+S, u and ℓ into a function of the demand and the sources' voltages. The sweep also gives each ℓ's multiplier.
+ℓ lies above its tangent, so where no multiplier is negative the result is a lower bound at every solution.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from acnet.algorithms.radial.limits import Limits
+from acnet.case.record import Array
+from acnet.feeder.setting import largest, least_of
+
+_SWEEPS = 60
+_SETTLED = 1e-11
+_NARROWINGS = 6  # passes of interval arithmetic over the equations
+
+Box = tuple[Array, Array]  # the least and the most; for a power, of its real and imaginary parts apart
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Σ over places of constant − Re(price* injection), and of by_square × u at the roots. A column a sum."""
+
+    constant: Array
+    price: Array
+    by_square: Array
+    multiplier: Array  # of each ℓ
+
+
+class State:
+    """Arrays have a row a place, and a column a snapshot. Where no solution is found, losses are ignored."""
+
+    def __init__(self, limits: Limits, fixed: Array, injected: Array, source_square: Array) -> None:
+        self.limits, self.tree = limits, limits.tree
+        self.fixed = self.tree.referred(fixed)
+        demand = self.fixed.copy()
+        demand[0] -= injected[self.tree.nodes]
+        voltage, self.phasor, self.settled = self.tree.sweep(demand, np.sqrt(source_square))
+        self.flow, self.square = voltage * self.phasor.conj(), np.abs(voltage) ** 2
+        self.current = np.abs(self.phasor) ** 2 * self.settled
+        if not self.settled.all():
+            drop = self.tree.forest.above(2 * (self.tree.impedance.conj() * self.flow).real)
+            self.square = np.where(self.settled, self.square, np.maximum(self.square - drop, 0.01))
+        self.loss = self.tree.resistance @ self.current + self.tree.shunt_loss @ self.square
+
+    @cached_property
+    def slope(self) -> Array:
+        """σ of the tangent ℓ ≥ 2 Re(σ* S) − |σ|² u."""
+        return self.flow / self.square * self.settled
+
+    def tangent(self, at: Array, a: Array, b: Array, c: Array) -> Plane:
+        """The plane that touches Σ Re(a* S) + b u + c ℓ, in the snapshots `at`, one a column."""
+        slope = self.slope[:, at]
+        return self._adjoint(at, a, b, c, 2 * slope, -(np.abs(slope) ** 2), np.zeros(slope.shape))
+
+    def support(self, at: Array, a: Array, b: Array, c: Array, ranges: "Callable[[], Ranges]") -> Plane:
+        """A plane that is below that sum at every solution. Its constant is not finite if there is none.
+
+        An ℓ with a negative multiplier is replaced by a plane above it. Whatever then still errs to the wrong
+        side is paid for in full.
+        """
+        plane = self.tangent(at, a, b, c)
+        if (plane.multiplier >= 0).all() and not self.fixed[1].any():
+            return plane
+        box, slope, over = ranges(), self.slope[:, at], plane.multiplier < 0
+        (least, most), (low, high) = ([end[:, at] for end in pair] for pair in (box.flow, box.square))
+        with np.errstate(all="ignore"):
+            # P² ≤ (least + most) P − least × most, and Q² likewise.
+            by_flow = np.where(over, (least + most) / low, 2 * slope)
+            constant = np.where(over, -(least.real * most.real + least.imag * most.imag) / low, 0)
+            plane = self._adjoint(at, a, b, c, by_flow, -(np.abs(slope) ** 2) * ~over, constant)
+            shift = least_of(-slope, low, high), -least_of(slope, low, high)
+            error = np.where(
+                over,
+                -(largest(least, most) ** 2) / low,
+                largest(least + shift[0], most + shift[1]) ** 2 / low,
+            )
+            owed = np.where((plane.multiplier > 0) == over, plane.multiplier * error, 0)
+            owed[plane.multiplier == 0] = 0
+            # The root of u lies below its tangent, by the most at an end of its range.
+            vm, weight = np.sqrt(self.square[:, at]), (plane.price.conj() * self.fixed[1][:, at]).real
+            below = np.maximum((np.sqrt(low) - vm) ** 2, (np.sqrt(high) - vm) ** 2) / (2 * vm)
+            owed -= np.where(weight > 0, weight * below, 0)
+        return Plane(plane.constant + owed, plane.price, plane.by_square, plane.multiplier)
+
+    def _adjoint(
+        self, at: Array, a: Array, b: Array, c: Array, by_flow: Array, by_square: Array, constant: Array
+    ) -> Plane:
+        """With ℓ = Re(by_flow* S) + by_square u + constant. Each name holds the sum's derivative by it."""
+        forest, z = self.tree.forest, self.tree.impedance
+        fixed, vm = self.fixed[:, :, at], np.sqrt(self.square[:, at])
+        by_voltage = (fixed[2] + fixed[1] / (2 * vm)).conj()  # the demand's slope in u
+        dependent, size = by_voltage.any(), np.abs(z) ** 2
+        flow, current = a, c
+        for sweep in range(_SWEEPS):
+            demand = forest.above(flow)
+            square = b + current * by_square
+            square = forest.below(square + (by_voltage * demand).real if dependent else square)
+            current = c + (z.conj() * (demand - flow)).real - size * square
+            last, flow = flow, a + current * by_flow - 2 * z * square
+            settled = np.abs(flow - last).max(0) <= _SETTLED * np.abs(demand).max(0)
+            if sweep and settled.all():
+                break
+        total = (demand.conj() * (fixed[0] + fixed[1] * vm / 2)).real + current * constant
+        return Plane(np.where(settled, total, np.nan), demand, square, current * (size > 0))
+
+
+class Ranges:
+    """Boxes that hold S and u at every solution that keeps its voltage limits, whatever the devices do."""
+
+    def __init__(self, state: State, injected: Box, source_square: Box) -> None:
+        tree, fixed = state.tree, state.fixed
+        forest, z, root = tree.forest, tree.impedance, (tree.edge < 0)[:, None]
+        top = [end[tree.source] for end in source_square]
+        low = np.where(root, top[0], state.limits.low[:, None])
+        high = np.where(root, top[1], state.limits.high[:, None])
+        least_current, most_current = 0 * low, np.inf + low
+        with np.errstate(all="ignore"):
+            for _ in range(_NARROWINGS):
+                vm = np.sqrt(low), np.sqrt(high)
+                least = (
+                    fixed[0]
+                    - injected[1][tree.nodes]
+                    + least_of(fixed[1], *vm)
+                    + least_of(fixed[2], low, high)
+                )
+                most = (
+                    fixed[0]
+                    - injected[0][tree.nodes]
+                    - least_of(-fixed[1], *vm)
+                    - least_of(-fixed[2], low, high)
+                )
+                # No edge carries more than the currents of all that it feeds.
+                most_current = np.minimum(most_current, forest.below(largest(least, most) / vm[0]) ** 2)
+                lost = least_of(z, least_current, most_current), -least_of(-z, least_current, most_current)
+                least, most = forest.below(least + lost[0]) - lost[0], forest.below(most + lost[1]) - lost[1]
+                drops = [
+                    2
+                    * sign
+                    * (
+                        least_of(sign * z.real, least.real, most.real)
+                        + least_of(sign * z.imag, least.imag, most.imag)
+                    ).real
+                    + np.abs(z) ** 2 * current
+                    for sign, current in ((1, least_current), (-1, most_current))
+                ]
+                low = np.maximum(low, top[0] - forest.above(drops[1]))
+                high = np.maximum(np.minimum(high, top[1] - forest.above(drops[0])), low)
+                nearest = np.hypot(np.clip(0, least.real, most.real), np.clip(0, least.imag, most.imag))
+                least_current = nearest**2 / high
+                most_current = np.minimum(most_current, largest(least, most) ** 2 / low)
+        self.flow, self.square = (least, most), (low, high)

@@ -1,0 +1,166 @@
+"""A radial study as arrays: the devices' program, the grid, and the terminals at which the two meet.
+
+A snapshot is one period of one scenario. Each is a power flow of its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from acnet.algorithms.radial.limits import Limits
+from acnet.case.record import Array
+from acnet.feeder.network import Network
+from acnet.solvers.presolve import Reduced, presolve
+from acnet.solvers.program import Affine, Program
+
+Opened = frozenset[int]  # the open edges of a configuration, with the tap positions that are not in use
+Schedule = tuple[Opened, ...]  # one a snapshot
+
+_REMEMBERED_PLACES = 200_000  # configurations are kept for reuse up to this many nodes in all
+
+
+@dataclass(frozen=True)
+class Devices:
+    """All of the exact model but the power grid, and what the grid sees of it."""
+
+    program: Program
+    terminals: Affine  # snapshot by snapshot, in the order that `Study` gives
+    operations: Affine  # of each track
+    unit: float  # what one unit of the program's objective is worth
+
+    def with_integers_at(self, x: Array) -> "tuple[Devices, Reduced]":
+        """What is left to decide. Raises Contradiction if those values cannot go together."""
+        reduced = presolve(self.program.with_integers_at(x))
+        terminals, operations = reduced.on_kept(self.terminals), reduced.on_kept(self.operations)
+        return replace(self, program=reduced.program, terminals=terminals, operations=operations), reduced
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """When the topology may change. A track is a sequence of slots, and a slot has one topology.
+
+    Scenarios that may switch differently have a track each.
+    """
+
+    slot: Array  # of each snapshot: track × steps + step
+    tracks: int
+    steps: int
+    max_operations: float  # on each track
+    max_per_switch: float
+
+    @cached_property
+    def first(self) -> Array:
+        """By track and step, a snapshot of that slot."""
+        return np.unique(self.slot, return_index=True)[1].reshape(self.tracks, self.steps)
+
+
+@dataclass(frozen=True)
+class Study:
+    """A snapshot's terminals are the grid's inputs and then its outputs.
+
+    Inputs: the MW or Mvar that devices inject at each port, and each source's squared voltage.
+    Outputs: each source's MW, each source's Mvar, the loss, and the squared voltages that devices depend on.
+    """
+
+    net: Network
+    demand: Array  # that no decision changes: by power of the voltage, node and snapshot
+    port_node: Array
+    port_unit: Array  # 1 for active power, and j for reactive
+    sensed: Array  # the nodes whose squared voltage is an output
+    used: Array  # by snapshot and output: whether the devices have it
+    devices: Devices  # convex apart from its integers, and a relaxation if `exact` is given
+    exact: Devices | None
+    lift: Affine | None  # from the columns of `devices` to those of `exact`
+    column_snapshot: Array  # of each column of `devices`, or -1
+    calendar: Calendar
+    power_mw: float  # a typical power
+
+    @property
+    def snapshots(self) -> int:
+        return len(self.used)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.port_node) + self.net.sources
+
+    @property
+    def outputs(self) -> int:
+        return self.used.shape[1]
+
+    @property
+    def loss(self) -> int:
+        """The loss's place among the outputs."""
+        return 2 * self.net.sources
+
+    @property
+    def reconfigurable(self) -> bool:
+        return len(self.net.ends) > self.net.size - self.net.sources
+
+    @cached_property
+    def output_size(self) -> Array:
+        return np.append(np.full(self.loss + 1, self.power_mw), np.ones(len(self.sensed)))
+
+    @cached_property
+    def ranges(self) -> Array:
+        """The least and the most of each terminal, by snapshot."""
+        program = self.devices.program
+        return np.reshape(self.devices.terminals.range(program.lower, program.upper), (2, self.snapshots, -1))
+
+    @cached_property
+    def limits(self) -> Callable[[Opened], Limits | None]:
+        """A configuration with its limits, or None if it is not radial."""
+        return lru_cache(max(_REMEMBERED_PLACES // self.net.size, 8))(partial(Limits.of, self.net))
+
+    @cached_property
+    def tap_edges(self) -> Opened:
+        return frozenset(np.flatnonzero(self.net.changer >= 0).tolist())
+
+    @cached_property
+    def standing(self) -> Opened:
+        """The switches that stand open."""
+        return frozenset(np.flatnonzero(self.net.switchable & ~self.net.stands_closed).tolist())
+
+    @cached_property
+    def load_mw(self) -> Array:
+        """By snapshot, what a balance is measured against."""
+        drawn = np.maximum(self.demand.sum(0).real, 0).sum(0)
+        return np.maximum(drawn, max(0.1 * drawn.max(), 0.01 * self.power_mw))
+
+    def injected(self, inputs: Array) -> Array:
+        """By node and snapshot, the complex power of these inputs' ports."""
+        power = np.zeros((self.net.size, len(inputs)), complex)
+        for part, unit in ((power.real, 1), (power.imag, 1j)):
+            ports = np.flatnonzero(self.port_unit == unit)
+            part[self.port_node[ports]] = inputs[:, ports].T
+        return power
+
+    def operations(self, schedule: Schedule) -> Array:
+        """By track and edge, how often a switch changes its state."""
+        counts = np.zeros((self.calendar.tracks, len(self.net.ends)))
+        for track, snapshots in enumerate(self.calendar.first.tolist()):
+            before = self.standing
+            for opened in (schedule[snapshot] for snapshot in snapshots):
+                counts[track, list(opened ^ before)] += 1
+                before = opened
+        return counts * self.net.switchable
+
+    @property
+    def most_operations(self) -> float:
+        """On a track."""
+        calendar = self.calendar
+        return min(
+            calendar.max_operations, self.net.switchable.sum() * min(calendar.steps, calendar.max_per_switch)
+        )
+
+    def within_caps(self, schedule: Schedule) -> bool:
+        counts, calendar = self.operations(schedule), self.calendar
+        return bool(
+            counts.sum(1).max() <= calendar.max_operations
+            and counts.max(initial=0) <= calendar.max_per_switch
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "limits"}

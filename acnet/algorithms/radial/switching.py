@@ -1,0 +1,275 @@
+"""Topologies through time: the best schedule among the candidates, and prices that part the snapshots."""
+
+from dataclasses import dataclass, replace
+from math import inf
+from time import monotonic
+
+import numpy as np
+
+from acnet.algorithms.radial.candidates import Candidates
+from acnet.algorithms.radial.study import Calendar, Schedule
+from acnet.case.record import Array
+from acnet.solvers.conic import solve_conic
+from acnet.solvers.job import Job
+from acnet.solvers.outer import Outer
+from acnet.solvers.program import Affine, Program
+
+CAPPED = 1500  # topologies times steps, among which a schedule with caps is chosen
+ROWS = 12  # topologies a snapshot that each round adds to the program of the prices
+PULL = 1e-3  # of the prices towards their centre, which keeps them from favouring unknown topologies
+
+
+def operation_prices(candidates: Candidates) -> Array:
+    """By track, in the objective's unit."""
+    return np.maximum(candidates.center.operation_price * candidates.study.devices.unit, 0)
+
+
+def best_schedule(candidates: Candidates, strict: bool) -> Schedule:
+    """The shortest path through the candidates, where an arc costs its operations."""
+    calendar, deviations = candidates.study.calendar, candidates.deviations()
+    costs = np.zeros((calendar.tracks * calendar.steps, len(deviations)))
+    np.add.at(costs, calendar.slot, candidates.costs(strict).T)
+    start = deviations.sum(1)
+    apart = start[:, None] + start - 2 * deviations @ deviations.T if calendar.steps > 1 else None
+    standing = [
+        candidates.index[candidates.center.schedule[s] - candidates.study.tap_edges]
+        for s in calendar.first.ravel()
+    ]
+    paths = []
+    for own, price, now in zip(
+        np.split(costs, calendar.tracks),
+        operation_prices(candidates),
+        np.split(np.array(standing), calendar.tracks),
+        strict=True,
+    ):
+        price += 1e-7 * candidates.scale.mean()  # of equal schedules, the one with fewer operations
+        total, before = own[0] + price * start, []
+        if apart is None:
+            total[(start > calendar.max_operations)] = inf
+        for step in own[1:] if apart is not None else ():
+            arriving = total[:, None] + price * apart
+            before.append(arriving.argmin(0))
+            total = arriving.min(0) + step
+        path = [int(total.argmin())]
+        for earlier in reversed(before):
+            path.append(earlier[path[-1]])
+        chosen = np.array(path[::-1])
+        counts = np.abs(np.diff(deviations[chosen], axis=0, prepend=0)).sum(0)
+        if counts.sum() > calendar.max_operations or counts.max() > calendar.max_per_switch:
+            chosen = _within_caps(
+                own, deviations, price, calendar, np.append(now, chosen), candidates.deadline
+            )
+        paths.append(now if chosen is None else chosen)
+    return candidates.schedule(np.concatenate(paths)[calendar.slot])
+
+
+def _within_caps(
+    costs: Array, deviations: Array, price: float, calendar: Calendar, wanted: Array, deadline: float
+) -> Array | None:
+    """The same path as a mixed-integer program, over the wanted topologies and the best others."""
+    steps, away = len(costs), deviations.sum(1)
+    regret = (costs - costs.min(1)[:, None]).sum(0)
+    # The best for each number of operations come first, as the cap may leave few.
+    order = np.lexsort((regret, away))
+    rank = np.empty(len(away))
+    rank[order] = np.arange(len(away)) - np.searchsorted(away[order], away[order])
+    rank[away > calendar.max_operations] = inf
+    kept = np.union1d(wanted, np.argsort(rank, kind="stable")[: max(CAPPED // steps, 8)])
+    edges = np.flatnonzero(deviations[kept].any(0))
+    topology, edge = np.nonzero(deviations[np.ix_(kept, edges)])
+    choices, changes = steps * len(kept), steps * len(edges)
+    cost = np.append((costs[:, kept] - costs[:, kept].min(1)[:, None]).ravel(), np.full(changes, price))
+    size, width = np.median(cost[cost > 0]) if cost.any() else 1.0, choices + changes
+    program = Program.over(np.zeros(width), np.ones(width), np.minimum(cost / size, 1e6))
+    program = replace(program, integer=np.arange(width) < choices)
+
+    def rows(row: Array, column: Array, count: int) -> Affine:
+        return Affine.from_entries(row.ravel(), column.ravel(), np.ones(row.size), np.zeros(count), width)
+
+    step, every = np.arange(steps)[:, None], np.arange(changes)
+    state = rows(step * len(edges) + edge, step * len(kept) + topology, changes)
+    moved = state + rows(step[1:] * len(edges) + edge, step[:-1] * len(kept) + topology, changes).times(-1.0)
+    program = program.with_rows(rows(np.arange(choices) // len(kept), np.arange(choices), steps), 1.0, 1.0)
+    for sign in (1.0, -1.0):
+        program = program.with_rows(rows(every, choices + every, changes) + moved.times(sign), 0.0, inf)
+    program = program.with_rows(rows(0 * every, choices + every, 1), 0.0, calendar.max_operations)
+    program = program.with_rows(
+        rows(every % len(edges), choices + every, len(edges)), 0.0, calendar.max_per_switch
+    )
+    outer = Outer(Job(program, np.zeros(width), deadline - monotonic()))
+    outer.set(mip_rel_gap=1e-3, mip_max_nodes=200)
+    x = outer.run(whole=True)[1]
+    return None if x is None else kept[x[:choices].reshape(steps, -1).argmax(1)]
+
+
+@dataclass(frozen=True)
+class SwitchPrices:
+    """What a snapshot pays for each switch that is not as it stands, in the objective's unit.
+
+    On each track, every schedule that is allowed pays at most per_operation × its operations + allowance.
+    """
+
+    deviation: Array  # by snapshot and edge
+    per_operation: Array
+    allowance: Array
+
+    @staticmethod
+    def of(deviation: Array, calendar: Calendar, per_operation: Array) -> "SwitchPrices":
+        """Summed by parts, a track pays Σ μ × each change of a switch, where μ is its prices from then on.
+
+        Without a cap on each switch, μ is cut back to the price of an operation.
+        """
+        by_slot = np.zeros((calendar.tracks * calendar.steps, deviation.shape[1]))
+        np.add.at(by_slot, calendar.slot, deviation)
+        onward = by_slot.reshape(calendar.tracks, calendar.steps, -1)[:, ::-1].cumsum(1)[:, ::-1]
+        # The first change of a switch can only be away from how it stands, so its μ may be as low as it likes.
+        most = per_operation[:, None, None]
+        kept = np.clip(onward, np.where(np.arange(calendar.steps)[:, None] > 0, -most, -inf), most)
+        if calendar.max_per_switch < inf:
+            allowance = calendar.max_per_switch * np.abs(onward - kept).max(1).sum(1)
+            return SwitchPrices(deviation, per_operation, allowance)
+        deviation = deviation.copy()
+        deviation[calendar.first.ravel()] -= np.diff(kept, axis=1, append=0).reshape(by_slot.shape) + by_slot
+        return SwitchPrices(deviation, per_operation, np.zeros(calendar.tracks))
+
+    def paid(self, candidates: Candidates) -> Array:
+        """The candidates' strict costs at these prices."""
+        return candidates.costs(strict=True) + candidates.deviations() @ self.deviation.T
+
+    def rebate(self, candidates: Candidates) -> float:
+        """What comes off the snapshots' sum to make it a change of the objective from the dispatch's."""
+        study, price = candidates.study, operation_prices(candidates)
+        beyond = np.maximum(self.per_operation - price, 0) * study.most_operations
+        return float(
+            (price * study.operations(candidates.center.schedule).sum(1) + beyond + self.allowance).sum()
+        )
+
+    def estimate(self, candidates: Candidates) -> float:
+        """The bound that these prices would give if no topology were better than the candidates."""
+        return candidates.center.value + self.paid(candidates).min(0).sum() - self.rebate(candidates)
+
+
+def switch_prices(candidates: Candidates, tolerance: float, rounds: int) -> SwitchPrices:
+    """Column generation: the best prices for the candidates, then branch exchange at those prices, in turn."""
+    study, calendar = candidates.study, candidates.study.calendar
+    track, price = calendar.slot // calendar.steps, operation_prices(candidates)
+    share = candidates.scale / np.bincount(track, candidates.scale)[track]
+    centre = np.outer(share * price[track], study.net.switchable)
+    prices = SwitchPrices.of(centre, calendar, price)
+    capped = min(calendar.max_operations, calendar.max_per_switch) < inf
+    apart = len(np.unique(calendar.slot)) == study.snapshots and (
+        calendar.steps == 1 or not (capped or price.any())
+    )
+    known = np.zeros((0, study.snapshots), bool)
+    for _ in range(rounds):
+        _exchange(candidates, prices)
+        paid = prices.paid(candidates)
+        known = np.pad(known, ((0, len(paid) - len(known)), (0, 0)))
+        missed = np.where(known, paid, inf).min(0) - paid.min(0)
+        if missed.sum() <= tolerance:
+            break
+        known[np.argsort(np.where(known, inf, paid), axis=0)[:ROWS], np.arange(study.snapshots)] = True
+        if not apart:
+            now = [candidates.index[opened - study.tap_edges] for opened in candidates.center.schedule]
+            known[now, np.arange(study.snapshots)] = True
+            prices = _best_prices(candidates, known, centre) or prices
+    return prices
+
+
+def _exchange(candidates: Candidates, prices: SwitchPrices) -> None:
+    """Add the neighbours of each snapshot's best candidates that promise to be about as good at these prices."""
+    study, paid = candidates.study, prices.paid(candidates)
+    opening = prices.deviation.T * np.where(study.net.stands_closed, 1, -1)[:, None]
+    leaders, wanted = np.argsort(paid, axis=0)[:3], []
+    for number in np.unique(leaders).tolist():
+        topology, some = candidates.topologies[number], np.flatnonzero((leaders == number).any(0))
+        near = candidates.neighbours(topology)
+        change = (near.change + opening[near.edge] - opening[near.tie])[:, some]
+        excess = (change + paid[number, some] - paid.min(0)[some]) / candidates.scale[some]
+        best = excess.min(1)
+        for k in np.flatnonzero(best < 0.003).tolist():
+            wanted.append((best[k], topology ^ {int(near.tie[k]), int(near.edge[k])}))
+        # Exchanges on different loops often gain together.
+        for column in excess.T - ((paid[number] - paid.min(0)) / candidates.scale)[some][:, None]:
+            opened = set(topology)
+            for k in np.argsort(column)[: (column < 0).sum()].tolist():
+                if int(near.tie[k]) in opened and int(near.edge[k]) not in opened:
+                    opened ^= {int(near.tie[k]), int(near.edge[k])}
+            wanted.append((column.min(initial=0), frozenset(opened)))
+    fresh = (
+        opened for _, opened in sorted(wanted, key=lambda pair: pair[0]) if opened not in candidates.index
+    )
+    allowed = [o for o in dict.fromkeys(fresh) if len(o ^ study.standing) <= study.calendar.max_operations]
+    candidates.add(allowed[: min(2 * study.snapshots + 8, 60)])
+
+
+def _best_prices(candidates: Candidates, known: Array, centre: Array) -> SwitchPrices | None:
+    """The dual of the program that mixes the known candidates in each snapshot.
+
+    Its columns: each snapshot's least priced cost; its prices, less the centre; each slot's μ; and what each
+    track adds to the price of an operation for its total cap, and for each switch's.
+    """
+    study, calendar, size = candidates.study, candidates.study.calendar, candidates.scale.mean() / 10
+    deviations, price = candidates.deviations(), operation_prices(candidates) / size
+    edges = np.flatnonzero(deviations[known.any(1)].any(0))
+    count, slots = len(edges), calendar.tracks * calendar.steps
+    sizes = [
+        study.snapshots,
+        study.snapshots * count,
+        slots * count,
+        calendar.tracks,
+        calendar.tracks * count,
+    ]
+    least, own, onward, total, each = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    own, onward, each = (
+        own.reshape(study.snapshots, count),
+        onward.reshape(slots, count),
+        each.reshape(calendar.tracks, count),
+    )
+    lower, upper, cost = np.full(sum(sizes), -inf), np.full(sum(sizes), inf), np.zeros(sum(sizes))
+    cost[least] = -1
+    for columns, cap in ((total, calendar.max_operations), (each, calendar.max_per_switch)):
+        lower[columns], upper[columns], cost[columns] = (0, 0, 0) if cap == inf else (0, inf, cap)
+
+    def rows(offset: Array, *parts: tuple[Array, Array, float]) -> Affine:
+        entries = [[a.ravel() for a in np.broadcast_arrays(*part)] for part in parts]
+        return Affine.from_entries(
+            *map(np.concatenate, zip(*entries, strict=True)), offset.ravel(), len(cost)
+        )
+
+    topology, snapshot = np.nonzero(known)
+    # Prices count from the dispatch's own topologies, which keeps the rows short.
+    now = deviations[[candidates.index[opened - study.tap_edges] for opened in candidates.center.schedule]][
+        :, edges
+    ]
+    moved = deviations[:, edges][topology] - now[snapshot]
+    row, edge = np.nonzero(moved)
+    cost[own] = -now
+    paid = (
+        candidates.costs(strict=True)[topology, snapshot] + (moved * centre[:, edges][snapshot]).sum(1)
+    ) / size
+    below = rows(
+        -np.minimum(paid, 1e3),
+        (np.arange(len(paid)), least[snapshot], 1.0),
+        (row, own[snapshot[row], edge], -moved[row, edge]),
+    )
+    at, track = np.arange(slots * count).reshape(slots, count), np.arange(slots) // calendar.steps
+    followed, by_slot = (np.arange(slots) + 1) % calendar.steps > 0, np.zeros((slots, count))
+    np.add.at(by_slot, calendar.slot, centre[:, edges] / size)
+    summed = rows(
+        by_slot,
+        (at[calendar.slot], own, 1.0),
+        (at, onward, -1.0),
+        (at[followed], onward[1:][followed[:-1]], 1.0),
+    )
+    program = Program.over(lower, upper, cost).with_rows(below, -inf, 0.0).with_rows(summed, 0.0, 0.0)
+    for sign, some in ((1.0, at), (-1.0, at[np.arange(slots) % calendar.steps > 0])):
+        parts = (at, onward, sign), (at, total[track][:, None], -1.0), (at, each[track], -1.0)
+        program = program.with_rows(rows(-price[track].repeat(count), *parts)[some.ravel()], -inf, 0.0)
+    pull = np.zeros(len(cost))
+    pull[own] = PULL
+    if (found := solve_conic(program, pull, candidates.deadline - monotonic(), 1e-7)) is None:
+        return None
+    deviation = centre.copy()
+    deviation[:, edges] += size * found.x[own]
+    return SwitchPrices.of(deviation, calendar, size * (price + found.x[total]))
