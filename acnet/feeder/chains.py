@@ -111,7 +111,13 @@ class Chains:
         return score
 
     def half(self, allowed: Array, split: int, side: int) -> Array:
-        """Keep a chain's modes up to and with `split` (side 0), or those after it (side 1)."""
+        """Keep a chain's modes up to and with `split` (side 0), or those after it (side 1).
+
+        The splits that are numbered after the modes, one a chain, keep it open (side 0) or closed (side 1).
+        """
+        if split >= len(self.chain):
+            dropped = (self.chain == split - len(self.chain)) & ((self.opens >= 0) == bool(side))
+            return self.propagate(allowed & ~dropped)
         chain, kept = self.chain[split], allowed.copy()
         kept[slice(self.first[chain], split + 1) if side else slice(split + 1, self.first[chain + 1])] = False
         return self.propagate(kept)

@@ -19,7 +19,12 @@ VOLTAGE_SCALE = 10  # squared voltages differ by tenths
 
 def joints(layout: Layout) -> Rows:
     terms, limits, start = [], [], 0
-    for low, high, some in (*_choices(layout), *_balances(layout), *_voltages(layout), _ranges(layout)):
+    for low, high, some in (
+        *choices(layout.chains, layout.corner_mode),
+        *_balances(layout),
+        *_voltages(layout),
+        _ranges(layout),
+    ):
         terms += [(start + row[v != 0], column[v != 0], v[v != 0]) for row, column, v in some]
         limits.append(np.array(np.broadcast_arrays(low, high), float))
         start += len(low)
@@ -31,9 +36,12 @@ def joints(layout: Layout) -> Rows:
     return Rows((needed.cumsum() - 1)[row[on]], column[on], value[on], low[needed], high[needed])
 
 
-def _choices(layout: Layout) -> Iterator[Block]:
-    """One mode a chain, one feeder a junction, one position a tap changer, and the cap on operations."""
-    chains, net, mode = layout.chains, layout.chains.net, layout.corner_mode
+def choices(chains: Chains, mode: Array) -> Iterator[Block]:
+    """One mode a chain, one feeder a junction, one position a tap changer, and the cap on operations.
+
+    The columns are shares, each of the mode that is given for it.
+    """
+    net = chains.net
     columns, feeds, opens = np.arange(len(mode)), chains.feeds[mode], chains.opens[mode]
     yield np.ones(len(chains.first) - 1), 1, [(chains.chain[mode], columns, np.ones(len(mode)))]
     junction = np.searchsorted(chains.junctions, feeds) - net.sources

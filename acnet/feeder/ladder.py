@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from math import inf
 
-import numpy as np
-
 from acnet.case.record import Array
 from acnet.feeder import flow
 from acnet.feeder.chains import Chains
@@ -83,7 +81,7 @@ class LossTree(Tree):
         self.pool, self._ladder, self._rung = ladder.pool, ladder, first
 
     @property
-    def _enough(self) -> float:
+    def enough(self) -> float:
         """A little inside the gap, to survive rounding."""
         cutoff = self.pool.cutoff
         return self._ceiling if cutoff == inf else cutoff - 0.9 * self._ladder.gap * abs(cutoff)
@@ -94,11 +92,11 @@ class LossTree(Tree):
 
     def _refine(self) -> float:
         """Change to a finer relaxation if this one has little more to give."""
-        stalls = self._rung.slack and self._waiting[0].bound > self._enough - 2 * self._rung.slack
+        stalls = self._rung.slack and self._waiting[0].bound > self.enough - 2 * self._rung.slack
         if stalls or self.pool.limited > self._rung.limited:
             self._rung = self._ladder.climb(self._rung) or self._rung
             self.relaxation = self._rung.relaxation
-        return self._enough - self._rung.slack
+        return self.enough - self._rung.slack
 
     def _try(self, taken: Array) -> bool:
         before = self.pool.cutoff

@@ -22,12 +22,15 @@ FLOOR = 0.3  # of the mean over junctions: added to that usual flow, which may b
 class Relaxation:
     """Its objective is the loss in MW. That is `offset` + `unit` × the program's."""
 
+    by_edge = False
+
     def __init__(self, chains: Chains, setting: Setting, typical_loss: float, deadline: float) -> None:
         self.chains, self.setting = chains, setting
-        self.scale = typical_loss  # the size of the part of the objective that switching can change
+        self.scale = typical_loss
         self.loss_unit = self.unit = typical_loss / 100
         self.offset = 0.0
-        self.limits_cut = 0  # rounds in which a voltage or current limit was broken
+        self.last = Point(-inf)  # of the program
+        self.pivots = self.solves = self.limits_cut = 0
         self.ceiling = most_loss(chains.net, setting)
         self.layout = layout = Layout(chains, setting, self.loss_unit)
         self.program = self._write(deadline)
@@ -56,6 +59,7 @@ class Relaxation:
             if not (bent or broken):
                 break
             point = program.solve(enough)
+        self.last, self.pivots, self.solves = point, program.iterations, program.solves
         value = self.offset + unit * point.value
         if point.x is None or point.reduced is None:
             return Point(value)

@@ -91,7 +91,7 @@ def _tree(pool: Pool, gap: float) -> "LossTree | None":
 def _prove(tree: "LossTree", random: Random) -> Iterator[tuple[str, float]]:
     """Branch and bound, with annealing in between. Pivots set the pace, so that runs repeat exactly."""
     sweeps, spent = 2 * SWEEPS, 0
-    for _ in tree.run():
+    for _ in chain(tree.cut_root(), tree.branch()):
         yield PROOF, tree.bound
         if tree.pivots > PIVOTS * (spent + sweeps):
             for _ in anneal(tree.pool, sweeps, random):

@@ -53,7 +53,7 @@ def prepare(chains: Chains, reference: Flow, members: list[Array], freedom: Free
     def mean(values: Array) -> Array:
         return np.stack([values[..., some].mean(-1) for some in members], -1)
 
-    one_way = is_one_way(net) and not (width.any() or free.rewarded)
+    one_way = is_one_way(net) and not (free.less.any() or free.more.any() or free.rewarded)
     low, high = net.min_vm * (1 - LIMIT_TOLERANCE), net.max_vm * (1 + LIMIT_TOLERANCE)
     if one_way:  # only a ratio can raise the voltage
         high = np.minimum(high, free.source_vm.max() * _most_gain(net))

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from math import inf
 from time import monotonic
+from typing import Protocol
 
 import numpy as np
 
 from acnet.case.record import Array
+from acnet.feeder.chains import Chains
 from acnet.feeder.program import Point
-from acnet.feeder.relaxation import Relaxation
 
 ROOT = 0.04  # of the gap: the root is cut until three rounds gain less
 ROUNDS = 3  # of cuts at a node
@@ -19,6 +20,21 @@ TOLERANCE = 0.25  # of a node's gap: cuts that could gain less are not worth a s
 PROBES = 20  # untried splits whose halves are solved before a node branches
 ROUNDING = 20  # nodes between roundings of the relaxation
 SWEEP = 0.3  # nodes in this lower share of the gap are searched depth first, which spares pivots
+
+
+class Bounding(Protocol):
+    """A relaxation, as the search sees it."""
+
+    chains: Chains
+    scale: float  # the size of the part of the objective that switching can change
+    ceiling: float  # more than the objective of any feasible configuration
+    # Whether it is written edge by edge. It then needs no cuts, and knows open from closed but no direction.
+    by_edge: bool
+    pivots: int
+    solves: int
+    limits_cut: int  # rounds in which a voltage or current limit was broken
+
+    def solve(self, allowed: Array, enough: float, tolerance: float, rounds: int, limited: bool) -> Point: ...
 
 
 @dataclass(order=True)
@@ -53,11 +69,13 @@ class Frontier:
 class Tree(ABC):
     """A branch splits one chain's modes into the earlier and the later, which directs one of its edges."""
 
-    def __init__(self, relaxation: Relaxation, deadline: float, start: Frontier | None = None) -> None:
+    def __init__(self, relaxation: Bounding, deadline: float, start: Frontier | None = None) -> None:
         self.chains, self.relaxation, self._deadline = relaxation.chains, relaxation, deadline
         self._scale, self._ceiling = relaxation.scale, relaxation.ceiling
         self._all = self.chains.propagate(np.ones(len(self.chains.chain), bool))
-        start = start or Frontier([Node(-inf, self._all)], inf, np.zeros((2, 2, len(self._all))))
+        start = start or Frontier(
+            [Node(-inf, self._all)], inf, np.zeros((2, 2, len(self._all) + len(self.chains.first)))
+        )
         self._waiting, self._floor = sorted(start.nodes), start.floor
         self._stack: list[Node] = []
         # By side and split: the summed rise of the bound per unit of share moved, and how often it was seen.
@@ -75,7 +93,7 @@ class Tree(ABC):
 
     @property
     @abstractmethod
-    def _enough(self) -> float:
+    def enough(self) -> float:
         """The bound at which a node is set aside."""
 
     @property
@@ -95,17 +113,20 @@ class Tree(ABC):
     def _refine(self) -> float:
         """Called before each descent. Returns the bound near which this relaxation will stall."""
 
-    def run(self) -> Iterator[None]:
-        """Search until done or out of time, pausing after each node."""
+    def cut_root(self) -> Iterator[None]:
+        """Pauses after each round."""
         history = [-inf] * 3
         for rounds in (0, *[1] * 100):
             point = self._solve(self._all, 1e-4 * self._scale, rounds)
             history.append(root := max(point.value, history[-1]))
             self._waiting = [replace(node, bound=max(node.bound, root)) for node in self._waiting]
             yield
-            gap = min(self._enough - root, self._scale / 10)
-            if point.x is None or not gap > 0 or root - history[-4] <= ROOT * gap:
+            gap = min(self.enough - root, self._scale / 10)
+            if point.x is None or self.relaxation.by_edge or not gap > 0 or root - history[-4] <= ROOT * gap:
                 break
+
+    def branch(self) -> Iterator[None]:
+        """Search until done or out of time, pausing after each node."""
         while self._waiting:
             stall = self._refine()
             self._stack = [heapq.heappop(self._waiting)]
@@ -128,37 +149,35 @@ class Tree(ABC):
         enough: float | None = None,
         limited: bool = False,
     ) -> Point:
-        program, enough = self.relaxation.program, self._enough if enough is None else enough
-        pivots, solves = program.iterations, program.solves
-        point = self.relaxation.solve(allowed, enough, tolerance, rounds, limited or self._limited)
-        self.pivots, self.solves = (
-            self.pivots + program.iterations - pivots,
-            self.solves + program.solves - solves,
-        )
+        relaxation, enough = self.relaxation, self.enough if enough is None else enough
+        pivots, solves = relaxation.pivots, relaxation.solves
+        point = relaxation.solve(allowed, enough, tolerance, rounds, limited or self._limited)
+        self.pivots += relaxation.pivots - pivots
+        self.solves += relaxation.solves - solves
         return point
 
     def _expand(self, node: Node) -> list[Node]:
         bound, allowed = node.bound, node.allowed
         if not allowed.any():
             return []
-        if bound >= self._enough:
+        if bound >= self.enough:
             return self._set_aside(bound)
         self.nodes += 1
         if (single := self._is_single(allowed)) and self._try(allowed):
             return []
-        tolerance = TOLERANCE * min(self._enough - bound, 0.02 * self._scale)
+        tolerance = TOLERANCE * min(self.enough - bound, 0.02 * self._scale)
         point = self._solve(allowed, tolerance, 20 if single else ROUNDS)
         if node.origin:
             self._learn(*node.origin, self._rise(bound, point.value))
         bound = max(bound, point.value)
-        if point.x is not None and bound < self._enough:
+        if point.x is not None and bound < self.enough:
             self._seek(point.x)
-        if single or bound >= self._enough:
+        if single or bound >= self.enough:
             return self._set_aside(bound)
         if point.x is None or point.reduced is None:
             return self._halve(bound, allowed, 0)
         with_mode = point.value + point.reduced
-        if (hopeless := allowed & (with_mode >= self._enough)).any():
+        if (hopeless := allowed & (with_mode >= self.enough)).any():
             self._set_aside(float(with_mode[hopeless].min()))
             allowed = self.chains.propagate(allowed & ~hopeless)
         if self._is_single(allowed) or point.x[~allowed].max(initial=0) > 1e-6:
@@ -173,6 +192,9 @@ class Tree(ABC):
         if not len(splits):
             return self._halve(bound, allowed, shares + np.roll(shares, -1))
         earlier = shares.cumsum()[splits] - chain[splits]
+        opened = np.bincount(chain, shares * (self.chains.opens >= 0))
+        if self.relaxation.by_edge and len(mixed := np.flatnonzero((opened > 1e-3) & (opened < 1 - 1e-3))):
+            splits, earlier = len(chain) + mixed, opened[mixed]
         moved = np.clip([1 - earlier, earlier], 1e-4, 1)
         mean = self._rises.sum() / max(self._seen.sum(), 1) or self._scale
         seen = self._seen[:, splits]
@@ -186,7 +208,7 @@ class Tree(ABC):
                 value = self._solve(half, 0, 0).value if half.any() else inf
                 bounds[side, k], rises[side, k] = max(value, bound), self._rise(bound, value)
                 self._learn(splits[k], side, moved[side, k], rises[side, k])
-            if bounds[:, k].max() >= self._enough:
+            if bounds[:, k].max() >= self.enough:
                 break
         else:
             k = self._score(rises).argmax()
@@ -210,7 +232,7 @@ class Tree(ABC):
         return np.maximum(rises, 1e-6 * self._scale).prod(0)
 
     def _rise(self, before: float, after: float) -> float:
-        return 0.0 if after <= before else min(min(after, self._enough) - before, self._scale)
+        return 0.0 if after <= before else min(min(after, self.enough) - before, self._scale)
 
     def _learn(self, split: int, side: int, moved: float, rise: float) -> None:
         self._rises[side, split] += rise / moved

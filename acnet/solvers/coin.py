@@ -1,17 +1,15 @@
 """Ipopt and Bonmin, as the CasADi wheel ships them."""
 
-from dataclasses import replace
 from typing import Any
 
 import casadi
 import numpy as np
-from scipy import sparse
 
 from acnet.solvers.catalogue import Solver
 from acnet.solvers.derivatives import functions
 from acnet.solvers.duality import dual_bound
 from acnet.solvers.job import Job, Outcome, Send, Update
-from acnet.solvers.program import Affine, Program
+from acnet.solvers.program import Program
 from acnet.solvers.settings import bonmin_options, ipopt_options
 
 _OUTCOMES: dict[str, Outcome] = {

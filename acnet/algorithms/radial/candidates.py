@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from math import inf
 from random import Random
 from time import monotonic
 
 import numpy as np
 
-from acnet.algorithms.radial.dispatch import LIMIT, Dispatch
+from acnet.algorithms.radial.dispatch import LIMIT, Dispatch, Dispatcher
 from acnet.algorithms.radial.flows import Flows
+from acnet.algorithms.radial.lagrangian import Lagrangian
 from acnet.algorithms.radial.limits import HIGH, LOADING, LOW, kinds
 from acnet.algorithms.radial.study import Opened, Schedule
 from acnet.case.record import Array
@@ -36,8 +38,9 @@ class Candidates:
     mend a limit that is broken, so costs come in two forms, of which the strict one has a penalty for it.
     """
 
-    def __init__(self, center: Dispatch, deadline: float) -> None:
-        self.center, self.study, self.deadline = center, center.flows.study, deadline
+    def __init__(self, center: Dispatch, dispatcher: Dispatcher) -> None:
+        self.center, self.study, self.deadline = center, dispatcher.study, dispatcher.deadline
+        self._dispatcher = dispatcher
         study, prices = self.study, center.prices * center.flows.study.devices.unit
         self.taps = [opened & study.tap_edges for opened in center.schedule]
         self._kinds = [
@@ -57,13 +60,40 @@ class Candidates:
         self.topologies: list[Opened] = []
         self.index: dict[Opened, int] = {}
         self._costs: list[Array] = []  # by topology: lenient and strict, by snapshot
+        self._dispatched: list[Array] = []  # likewise with the devices dispatched anew, or NaN
         self._with_taps: dict[tuple[Opened, int], Opened] = {}
         self._neighbours: dict[Opened, Neighbours] = {}
         self.add(opened - study.tap_edges for opened in center.schedule)
+        self.chosen = np.array([self.index[opened - study.tap_edges] for opened in center.schedule])
 
-    def costs(self, strict: bool) -> Array:
-        """By topology and snapshot."""
-        return np.array([costs[int(strict)] for costs in self._costs])
+    @cached_property
+    def lagrangian(self) -> Lagrangian:
+        return Lagrangian(self.center)
+
+    def costs(self, strict: bool, hopeful: bool = False) -> Array:
+        """By topology and snapshot. If `hopeful`, a new dispatch is taken to gain what it has elsewhere."""
+        costs, dispatched = np.array(self._costs), np.array(self._dispatched)
+        known, held = np.isfinite(dispatched), np.where(np.isinf(dispatched), costs[:, 1], costs[:, int(strict)])
+        if hopeful and known.any():
+            deviations = self.deviations()
+            own = deviations[self.chosen]
+            size = (deviations.sum(1)[:, None] + own.sum(1) - 2 * deviations @ own.T) * self.scale
+            gained, weight = (np.where(known, values, 0).sum(1) for values in (np.maximum(costs[:, 0] - dispatched, 0), size))
+            # A topology's own gains count the more, the more of them are known.
+            prior = 6 * self.scale.mean()
+            held = held - size * ((gained + prior * gained.sum() / max(weight.sum(), prior)) / (weight + prior))[:, None]
+        return np.where(known, dispatched, held)
+
+    def redispatch(self, paid: Array, count: int) -> None:
+        """Dispatch anew, in each snapshot, the next `count` topologies that are cheapest with these prices."""
+        snapshots, costs = np.arange(self.study.snapshots), self.costs(strict=False, hopeful=True) + paid
+        costs[~np.isnan(self._dispatched)] = costs[self.chosen, snapshots] = inf
+        for chosen in np.argsort(costs, axis=0)[:count]:
+            if not (new := costs[chosen, snapshots] < inf).any():
+                break
+            found = self.lagrangian.costs(self.schedule(chosen), self._dispatcher)
+            for snapshot in np.flatnonzero(new):
+                self._dispatched[chosen[snapshot]][snapshot] = found[snapshot]
 
     def deviations(self) -> Array:
         """By topology and edge: 1 where a switch is not as it stands."""
@@ -85,6 +115,7 @@ class Candidates:
                 self.index[opened] = len(self.topologies)
                 self.topologies.append(opened)
                 self._costs.append(self.cost_of(tuple(opened | taps for taps in self.taps)))
+                self._dispatched.append(np.full(self.study.snapshots, np.nan))
         return len(self.topologies) - before
 
     def cost_of(self, schedule: Schedule) -> Array:
@@ -96,9 +127,9 @@ class Candidates:
         """Take the cost of a configuration with the devices dispatched anew, which keeps its limits."""
         topology = opened - self.study.tap_edges
         self.add([topology])
-        costs = self._costs[self.index[topology]]
-        if cost < costs[1, snapshot]:
-            costs[:, snapshot], self._with_taps[topology, snapshot] = cost, opened
+        number = self.index[topology]
+        if cost < np.fmin(self._dispatched[number], self._costs[number][1])[snapshot]:
+            self._dispatched[number][snapshot], self._with_taps[topology, snapshot] = cost, opened
 
     def neighbours(self, topology: Opened) -> Neighbours:
         if topology not in self._neighbours:

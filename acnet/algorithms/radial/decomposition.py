@@ -7,17 +7,19 @@ from time import monotonic
 
 import numpy as np
 
+from acnet.algorithms.radial.block import Block
 from acnet.algorithms.radial.candidates import Candidates
 from acnet.algorithms.radial.dispatch import Dispatch
-from acnet.algorithms.radial.flows import Terms
 from acnet.algorithms.radial.master import Master, lossless_cuts
-from acnet.algorithms.radial.pricing import Block, Order, Progress, advance
+from acnet.algorithms.radial.pricing import Order, Progress, advance
 from acnet.algorithms.radial.study import Study
 from acnet.algorithms.radial.switching import SwitchPrices
 from acnet.case.record import Array
 from acnet.feeder.tree import Frontier
 from acnet.parallel.tasks import map_tasks
 from acnet.solvers.program import Affine, Program, stack
+
+FINAL = 0.3
 
 
 class Decomposition:
@@ -32,36 +34,17 @@ class Decomposition:
         self, candidates: Candidates, prices: SwitchPrices, grid_only: Dispatch | None = None
     ) -> None:
         self.candidates, self.prices, self.study = candidates, prices, candidates.study
-        study, center, program = self.study, grid_only or candidates.center, candidates.study.devices.program
-        by_grid = center.flows.summed(Terms.of(center.prices)).of(study.devices.terminals).matrix
-        row_snapshot = _snapshots(program.rows, study.column_snapshot)
-        sides = [_snapshots(part, study.column_snapshot) for part in vars(program.cones).values()]
-        cone_snapshot = np.max(sides, axis=0)
-        cone_snapshot[((np.array(sides) != cone_snapshot) & (np.array(sides) != _NONE)).any(0)] = -1
-        own = np.zeros(len(program.lower))
-        if grid_only is None:
-            own = program.objective.matrix.toarray()[0] + by_grid.sum(0)
-            own += (center.multipliers * (row_snapshot < 0)) @ program.rows.matrix
-        self.columns: list[Array] = []
-        self.blocks: list[Block] = []
-        width = study.inputs + study.outputs
-        for snapshot in range(study.snapshots):
-            terminals, mine = (
-                study.devices.terminals[snapshot * width + np.arange(width)],
-                study.column_snapshot == snapshot,
-            )
-            free = mine.copy()
-            free[terminals.matrix.indices] = True
-            cost = study.devices.unit * (own * mine - by_grid[[snapshot]].toarray()[0])
-            local = _part(program, free, row_snapshot == snapshot, cone_snapshot == snapshot, cost)
-            self.columns.append(np.flatnonzero(free))
-            self.blocks.append(self._block(snapshot, center, local, terminals.given(free, center.x)))
+        parts = candidates.lagrangian.blocks(grid_only)
+        self.columns = [columns for columns, _, _ in parts]
+        center = grid_only or candidates.center
+        self.blocks = [self._block(snapshot, center, *part[1:]) for snapshot, part in enumerate(parts)]
         self.progress = [Progress() for _ in self.blocks]
         # A block's value at the dispatch, without the prices of its switches.
         self.base = np.array(
             [block.devices.value(block.x) - block.devices.objective.offset[0] for block in self.blocks]
         )
         self.cutoffs = self.base + prices.paid(candidates).min(0)
+        self._share = candidates.scale / candidates.scale.sum()
         self._origin = candidates.center.value - self.base.sum() - prices.rebate(candidates)
 
     def _block(self, snapshot: int, center: Dispatch, devices: Program, terminals: Affine) -> Block:
@@ -99,6 +82,11 @@ class Decomposition:
     def bounds(self) -> Array:
         return np.array([progress.bound for progress in self.progress])
 
+    def waiting(self, room: float, margin: float = 0.0) -> list[int]:
+        """The blocks that are open by more than their share of this room."""
+        targets = np.minimum(self.cutoffs, self.values + margin) - room * self._share
+        return [k for k, progress in enumerate(self.progress) if not progress.reaches(targets[k])]
+
     @property
     def values(self) -> Array:
         """The least that each block is known to reach."""
@@ -106,14 +94,15 @@ class Decomposition:
             self.cutoffs, [min(progress.leaves.values(), default=inf) for progress in self.progress]
         )
 
-    def advance(self, tolerance: float, margin: float, work: float, cores: int, deadline: float) -> None:
-        """Give each unfinished block about this much work. With few blocks, their nodes are shared out."""
-        share = self.candidates.scale / self.candidates.scale.sum()
-        waiting = [k for k, progress in enumerate(self.progress) if not progress.finished()]
+    def advance(self, room: float, margin: float, work: float, cores: int, deadline: float) -> None:
+        """Give each waiting block about this much work. The nodes of a single one are shared out."""
+        waiting = self.waiting(room, margin)
+        # Leaves that are still to be found will take from the room, unless the cutoff is a plan's.
+        final = room * (1.0 if margin else FINAL)
         orders: list[tuple[int, Order]] = []
         for k in waiting:
             progress = self.progress[k]
-            order = Order(self.blocks[k], progress, self.cutoffs[k], margin, tolerance * share[k], work)
+            order = Order(self.blocks[k], progress, self.cutoffs[k], margin, final * self._share[k], room * self._share[k], work)
             # Always in two, so that the result does not depend on the number of cores.
             parts = (
                 progress.frontier.split(2) if progress.frontier and len(waiting) == 1 else [progress.frontier]
@@ -170,39 +159,11 @@ def master_of(study: Study, decompositions: list[Decomposition], x: Array, deadl
     return master
 
 
-_NONE = -2  # the snapshot of a row with no columns
-
-
-def _snapshots(rows: Affine, column_snapshot: Array) -> Array:
-    """The snapshot that all of each row's columns belong to, or -1."""
-    row, owner = (
-        np.arange(len(rows)).repeat(np.diff(rows.matrix.indptr)),
-        column_snapshot[rows.matrix.indices],
-    )
-    found = np.full(len(rows), _NONE)
-    found[row] = owner
-    found[row[found[row] != owner]] = -1
-    return found
-
-
-def _part(program: Program, columns: Array, rows: Array, cones: Array, cost: Array) -> Program:
-    none, rows = np.zeros(len(columns)), np.flatnonzero(rows)
-    part = Program.over(program.lower[columns], program.upper[columns], cost[columns])
-    if cones.any():
-        part = replace(
-            part, cones=program.cones[np.flatnonzero(cones)].each(lambda side: side.given(columns, none))
-        )
-    return replace(
-        part,
-        rows=program.rows[rows].given(columns, none),
-        row_lower=program.row_lower[rows],
-        row_upper=program.row_upper[rows],
-    )
-
-
 def _joined(parts: list[Progress]) -> Progress:
     frontiers = [part.frontier for part in parts if part.frontier]
     if len(frontiers) < len(parts):
         return Progress(hopeless=any(part.hopeless for part in parts))
+    boxes = np.array([part.box for part in parts])
+    box = None if boxes.ndim < 3 else np.array([boxes[:, 0].min(0), boxes[:, 1].max(0)])
     leaves = {opened: value for part in parts for opened, value in part.leaves.items()}
-    return Progress(Frontier.joined(frontiers), leaves, any(part.limited for part in parts))
+    return Progress(Frontier.joined(frontiers), leaves, any(part.limited for part in parts), box)

@@ -16,10 +16,10 @@ from acnet.algorithms.radial.study import Devices, Schedule, Study
 from acnet.case.record import Array
 from acnet.solvers import dispatch as adapters
 from acnet.solvers.catalogue import IPOPT
-from acnet.solvers.conic import Solution, solve_conic
+from acnet.solvers.conic import Conic, Solution
 from acnet.solvers.job import Job, Update
 from acnet.solvers.presolve import Contradiction
-from acnet.solvers.program import Affine, Cones, Program, stack
+from acnet.solvers.program import Affine, Cones, stack
 
 STEPS = 40
 LIMIT = 3e-7  # by which a limit may be passed, as a share; the independent check allows 1e-5
@@ -89,7 +89,7 @@ class Step:
 
     def solve(self, seconds: float) -> tuple[Solution | None, float]:
         """The solution, and by how much it must break the grid's rows."""
-        if found := solve_conic(self.program, np.pad(self.curvature, (self.size, 0)), seconds):
+        if found := Conic(self.program).solve(np.pad(self.curvature, (self.size, 0)), seconds):
             return found, 0.0
         rows, width = self.first + np.arange(len(self.scale)), len(self.program.lower)
         rows = np.append(rows, rows[self.program.row_lower[rows] == 0])
@@ -98,8 +98,7 @@ class Step:
         slack = Affine.from_entries(
             rows, width + np.arange(len(rows)), signs, 0 * elastic.row_lower.clip(0, 0), width + len(rows)
         )
-        found = solve_conic(
-            replace(elastic, rows=elastic.rows + slack),
+        found = Conic(replace(elastic, rows=elastic.rows + slack)).solve(
             np.pad(self.curvature, (self.size, len(rows))),
             seconds,
         )
@@ -217,9 +216,10 @@ class Dispatcher:
                     )
         return None
 
-    def step_at(self, near: Dispatch) -> Step:
+    def step_at(self, near: Dispatch, devices: Devices | None = None) -> Step:
         watched = self._watched(near.prices) | near.flows.worst_limits(-0.01)
-        return Step(self.study.devices, near.schedule, near.flows, watched, near.prices, self._damping(0))
+        prices = near.prices * (near.flows.values > -inf)
+        return Step(devices or self.study.devices, near.schedule, near.flows, watched, prices, self._damping(0))
 
     def _watched(self, prices: Array) -> Array:
         watched = prices != 0

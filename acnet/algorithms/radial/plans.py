@@ -10,13 +10,14 @@ from acnet.algorithms.radial.candidates import Candidates
 from acnet.algorithms.radial.commitment import integers_near, rounded
 from acnet.algorithms.radial.dispatch import Dispatch, Dispatcher
 from acnet.algorithms.radial.study import Opened, Schedule, Study
-from acnet.algorithms.radial.switching import best_schedule, switch_prices
+from acnet.algorithms.radial.switching import SwitchPrices, best_schedule, switch_prices
 from acnet.case.record import Array
 from acnet.feeder import flow
 
 SWEEPS = 4  # at each temperature of the first annealing
 KEPT = 40  # candidates that are valued again at a new dispatch
 SPANS = 24  # slots and runs of slots that get a branch exchange of their own in one round
+PRICINGS = 9  # rounds of column generation
 FINEST = 2e-4  # the gap within which integers are chosen, however wide the study's own
 
 
@@ -30,6 +31,7 @@ class Plans:
         self.best: Dispatch | None = None
         self.whole: Dispatch | None = None  # the best plan in the columns of the convex devices
         self._values: dict[Schedule, tuple[float, float]] = {}
+        self._prices: SwitchPrices | None = None
         self._settled: set[Schedule] = set()
 
     @property
@@ -44,7 +46,7 @@ class Plans:
             return False
         self.center, self._values[schedule] = center, center.rank
         self.settle(center, thorough=not study.reconfigurable)
-        self.candidates = Candidates(center, self.deadline)
+        self.candidates = Candidates(center, self.dispatcher)
         return True
 
     def offer(self, near: Dispatch, integers: Array | None) -> Dispatch | None:
@@ -101,7 +103,7 @@ class Plans:
     def move_to(self, center: Dispatch) -> None:
         self.center, old = center, self.candidates
         self.settle(center, thorough=False)
-        self.candidates = Candidates(center, self.deadline)
+        self.candidates = Candidates(center, self.dispatcher)
         self.candidates.add(self._leaders(old))
 
     def improve(self) -> None:
@@ -122,7 +124,7 @@ class Plans:
                         break
                     now = found
                     schedule = self._with(
-                        now, snapshots, Candidates(now, self.deadline).descend(snapshots, count=1)[0]
+                        now, snapshots, Candidates(now, self.dispatcher).descend(snapshots, count=1)[0]
                     )
         if self.center is not before:
             self.improve()
@@ -150,11 +152,20 @@ class Plans:
             candidates.descend(snapshots, SWEEPS, self.random)
         for snapshots in self._spans():
             candidates.descend(snapshots, count=1)
-        for rounds in (1, 6):
-            switch_prices(candidates, 0.0, rounds if study.calendar.steps > 1 else 1)
-            if self.attempt(best_schedule(candidates, strict) for strict in (False, True)):
-                return True
-        return False
+        for _ in range(3 if study.calendar.steps > 1 else 1):
+            switch_prices(candidates, 0.0, 0)
+        return self.attempt(best_schedule(candidates, strict) for strict in (False, True))
+
+    def priced(self, tolerance: float) -> SwitchPrices:
+        """The best prices for the switches. They lead to good candidates too, and so to better schedules."""
+        for attempt in range(3):
+            self._prices = switch_prices(self.candidates, tolerance, PRICINGS // (1 + attempt), self._prices)
+            if not self.attempt(best_schedule(self.candidates, strict) for strict in (False, True)):
+                break
+        else:
+            self._prices = switch_prices(self.candidates, tolerance, 1, self._prices)
+        self.settle(self.center)
+        return self._prices
 
     def _tracks(self) -> list[Array]:
         calendar = self.study.calendar
@@ -176,4 +187,6 @@ class Plans:
     def _leaders(self, candidates: Candidates) -> list[Opened]:
         costs = candidates.costs(strict=False)
         best = [*np.argsort(costs.sum(1))[: KEPT // 2], *np.unique(costs.argmin(0))[:KEPT]]
-        return [candidates.topologies[k] for k in best]
+        if self._prices:
+            best += dict.fromkeys(np.argsort(self._prices.paid(candidates), axis=0)[:KEPT].ravel().tolist())
+        return [candidates.topologies[k] for k in best[: 10 * KEPT]]

@@ -1,8 +1,4 @@
-"""One snapshot alone, at given prices: a lower bound over all its configurations and dispatches.
-
-It is the feeder search's relaxation, with the snapshot's own device rows beside it and what the devices draw
-as further columns of each mode.
-"""
+"""A lower bound on one block, over all its configurations and dispatches, by branch and bound."""
 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -11,41 +7,22 @@ from time import monotonic
 
 import numpy as np
 
+from acnet.algorithms.radial.block import Block
+from acnet.algorithms.radial.cones import ConeRelaxation
+from acnet.algorithms.radial.hull import HullRelaxation
 from acnet.algorithms.radial.study import Opened
 from acnet.case.record import Array
 from acnet.feeder import flow
 from acnet.feeder.chains import Chains
-from acnet.feeder.joints import joints
-from acnet.feeder.ladder import ENTRIES
-from acnet.feeder.network import Network
+from acnet.feeder.ladder import UNFOLDED
 from acnet.feeder.pieces import Unsettled
-from acnet.feeder.program import Program, Rows
-from acnet.feeder.relaxation import Relaxation
-from acnet.feeder.setting import Freedom, Setting, prepare
+from acnet.feeder.setting import Freedom, prepare
 from acnet.feeder.tree import Frontier, Tree
-from acnet.solvers.program import Affine
-from acnet.solvers.program import Program as DeviceProgram
 
+COPIES = 3  # of devices for each piece, beyond which the hull of the modes is not built
+FEW = 500  # copies, which are never too many
+WORTH_NARROWING = 0.75  # of the ports' ranges
 SOLVE_WORK = 25  # pivots that take as long as setting up one solve
-
-
-@dataclass(frozen=True)
-class Block:
-    """Its objective is that of `devices`, plus `opening` for each open edge, in the study's own unit."""
-
-    net: Network  # of this snapshot, at the dispatch `x`
-    opened: Opened  # and its configuration there
-    devices: DeviceProgram
-    x: Array
-    opening: Array
-    ports: Affine  # what each injects
-    port: Array  # 2 × its node, and 1 more for reactive power
-    outputs: Affine
-    linked: Array  # which outputs are tied to the grid. Leaving one loose is a relaxation
-    sensed: Array
-    source_vm: Array  # the least and the most
-    rewarded: bool  # whether more loss may pay
-    scale: float  # the priced loss
 
 
 @dataclass(frozen=True)
@@ -55,191 +32,121 @@ class Progress:
     frontier: Frontier | None = None
     leaves: dict[Opened, float] = field(default_factory=dict)  # with their bounds
     limited: bool = False
+    box: Array | None = None  # bounds on the devices, beyond which no point is below the floor
     hopeless: bool = False  # the relaxation cannot be built
 
     @property
     def bound(self) -> float:
         return min([self.frontier.bound, *self.leaves.values()]) if self.frontier else -inf
 
-    def finished(self) -> bool:
-        return self.hopeless or (self.frontier is not None and not self.frontier.nodes)
+    def reaches(self, target: float) -> bool:
+        """Whether nothing is left to search below this value."""
+        return self.hopeless or (self.frontier is not None and all(n.bound >= target for n in self.frontier.nodes))
 
 
 @dataclass(frozen=True)
 class Order:
-    """Search until every bound is within `tolerance` of the cutoff, or of a leaf's value plus `margin`."""
+    """Search until every bound is within `pause` of the cutoff, or of a leaf's value plus `margin`.
+
+    Only what is within `tolerance` of it is set aside for good.
+    """
 
     block: Block
     progress: Progress
     cutoff: float
     margin: float
     tolerance: float
+    pause: float
     work: float  # in pivots
 
 
 def advance(orders: list[Order], deadline: float) -> list[Progress]:
     """Carry on with the searches of some blocks of one grid."""
     chains = Chains(orders[0].block.net)
-    if chains.entries(one_way=False, folded=False) > ENTRIES:
-        return [Progress(hopeless=True) for _ in orders]
     return [
         _advance(chains, order, deadline) if monotonic() < deadline else order.progress for order in orders
     ]
 
 
 def _advance(chains: Chains, order: Order, deadline: float) -> Progress:
-    block, chains.net = order.block, order.block.net
-    reference, now = flow.solve(block.net, block.opened), block.ports(block.x)
-    low, high = block.ports.range(block.devices.lower, block.devices.upper)
+    block, progress, chains.net = order.block, order.progress, order.block.net
+    if (reference := flow.solve(block.net, block.opened)) is None:
+        return Progress(hopeless=True)
+    box = np.array([block.devices.lower, block.devices.upper]) if progress.box is None else progress.box
+    if (tree := _rooted(chains, order, reference, box, deadline)) is None:
+        return Progress(hopeless=True)
+    # Most devices are held at a limit by their prices. Knowing that makes a much tighter relaxation.
+    if isinstance(tree.relaxation, HullRelaxation) and tree.bound < tree.enough:
+        narrower, frontier = tree.relaxation.box_below(tree.enough), tree.frontier
+        before, after = (np.diff(block.ports.range(*ends), axis=0).sum() for ends in (box, narrower))
+        if after < WORTH_NARROWING * before:
+            progress = replace(progress, frontier=replace(frontier, floor=min(frontier.floor, tree.enough)))
+            box = narrower
+            tree = _rooted(chains, replace(order, progress=progress), reference, box, deadline) or tree
+    for _ in () if tree.paused else tree.branch():
+        if tree.pivots + SOLVE_WORK * tree.solves > order.work or tree.paused:
+            break
+    return Progress(tree.frontier, tree.leaves, tree.limited, box)
+
+
+def _rooted(
+    chains: Chains, order: Order, reference: flow.Flow, box: Array, deadline: float
+) -> "PricedTree | None":
+    block = replace(order.block, devices=replace(order.block.devices, lower=box[0], upper=box[1]))
+    if (relaxation := _relaxation(chains, block, reference, deadline)) is None:
+        return None
+    tree = PricedTree(relaxation, order, deadline)
+    for _ in tree.cut_root():
+        pass
+    return tree
+
+
+def _relaxation(
+    chains: Chains, block: Block, reference: flow.Flow, deadline: float
+) -> HullRelaxation | ConeRelaxation | None:
+    """The hull of the modes is the stronger, unless its copies of the devices make it too slow."""
+    (low, high), now = block.ports.range(block.devices.lower, block.devices.upper), block.ports(block.x)
     room = np.zeros((2, 2 * block.net.size))
-    room[:, block.port] = np.maximum([high - now, now - low], 0)
-    with suppress(Unsettled):
-        if reference and np.isfinite(room).all():
-            freedom = Freedom(*(room[:, ::2] + 1j * room[:, 1::2]), block.source_vm, block.rewarded)
-            setting = prepare(chains, reference, [np.arange(1)], freedom)
-            typical = max(abs(reference.loss), 1e-5 * setting.most_power, 1e-9)
-            tree = PricedTree(PricedRelaxation(chains, setting, block, typical, deadline), order, deadline)
-            for _ in tree.run():
-                if tree.nodes and tree.pivots + SOLVE_WORK * tree.solves > order.work:
-                    break
-            return Progress(tree.frontier, tree.leaves, tree.limited)
-    return Progress(hopeless=True)
-
-
-class PricedRelaxation(Relaxation):
-    """The devices' columns follow those of the modes."""
-
-    def __init__(
-        self, chains: Chains, setting: Setting, block: Block, typical_loss: float, deadline: float
-    ) -> None:
-        self.block = block
-        super().__init__(chains, setting, typical_loss, deadline)
-        self._cut_devices(block.x, -inf)
-
-    def _write(self, deadline: float) -> Program:
-        block, layout, devices = self.block, self.layout, self.block.devices
-        self.scale, self.unit, self.ceiling = block.scale, block.scale / 100, inf
-        self.offset, cost = float(devices.objective.offset[0]), devices.objective.matrix.toarray()[0]
-        by_modes, linked = np.zeros(len(layout.size)), block.linked.copy()
-        by_modes[: len(layout.corner_mode)] = np.append(block.opening, 0)[
-            self.chains.opens[layout.corner_mode]
-        ]
-        # A loss that only has a price goes into the costs, which spares a row of every column.
-        loss = 2 * self.chains.net.sources
-        lost = block.outputs[np.array([loss])].matrix
-        if linked[loss] and lost.nnz == 1 and lost.indices[0] not in devices.rows.matrix.indices:
-            by_modes += cost[lost.indices[0]] / lost.data[0] * self.loss_unit * layout.cost
-            cost[lost.indices[0]], linked[loss] = 0, False
-        own = self._on_devices(devices.rows, devices.row_lower, devices.row_upper)
-        rows = Rows.stacked([joints(layout), own, self._port_links(), self._output_links(linked)])
-        box = np.array([devices.lower, devices.upper])
-        return Program(np.append(by_modes, cost) / self.unit, layout.size, rows, deadline, box)
-
-    def _on_devices(self, rows: Affine, low: Array | float, high: Array | float) -> Rows:
-        entries = rows.matrix.tocoo()
-        column = len(self.layout.size) + entries.col
-        return Rows(entries.row.astype(int), column, entries.data, low - rows.offset, high - rows.offset)
-
-    def _linked(
-        self, terms: tuple[Array, Array, Array], rows: Affine, low: Array | float, unit: Array | float
-    ) -> Rows:
-        """low ≤ slots' terms + rows on the devices ≤ 0, each divided by its unit."""
-        own, units = self._on_devices(rows.times(1 / unit), low, 0.0), np.broadcast_to(unit, len(rows))
-        row, column, value = self.layout.on_columns(*terms)
-        return replace(
-            own,
-            row=np.append(own.row, row),
-            column=np.append(own.column, column),
-            value=np.append(own.value, value / units[row]),
-        )
-
-    def _port_links(self) -> Rows:
-        """What a port injects is its most, less what the modes draw there beyond their least."""
-        block, port = self.block, self.layout.slots["port"]
-        slot, high = np.flatnonzero(port >= 0), block.ports.range(block.devices.lower, block.devices.upper)[1]
-        varying = np.flatnonzero(np.isin(block.port, port))
-        ports = block.ports[varying]
-        terms = np.searchsorted(block.port[varying], port[slot]), slot, np.ones(len(slot))
-        return self._linked(
-            terms, Affine(ports.matrix, ports.offset - high[varying]), 0.0, self.layout.power_unit
-        )
-
-    def _output_links(self, linked: Array) -> Rows:
-        layout, sources, nodes = self.layout, self.chains.net.sources, self.layout.nodes
-        slot, root = np.arange(len(layout.slots["kind"])), layout.pieces["root"][layout.slots["piece"]]
-        drawn = layout.slots["drawn"] * (root < sources)
-        parts = [
-            (root, slot, drawn.real),
-            (sources + root, slot, drawn.imag),
-            (0 * slot + 2 * sources, slot, layout.slots["loss"]),
-        ]
-        for number, node in enumerate(self.block.sensed.tolist(), start=2 * sources + 1):
-            on = np.flatnonzero(nodes.data["node"][nodes.row] == node)
-            parts.append(
-                (0 * on + number, nodes.slot[on], nodes.square[on] * nodes.data["gain"][nodes.row[on]])
-            )
-            linked[number] &= node >= sources
-        output, slot, value = map(np.concatenate, zip(*parts, strict=True))
-        on = np.flatnonzero(value)
-        on = on[linked[output[on]]]
-        unit = np.concatenate(
-            [np.full(2 * sources, layout.power_unit), [self.loss_unit], np.full(len(self.block.sensed), 0.1)]
-        )
-        terms = (linked.cumsum() - 1)[output[on]], slot[on], value[on]
-        # With one-way flow the modes only say the least that is drawn and lost.
-        low = -inf if self.setting.one_way else 0.0
-        return self._linked(terms, self.block.outputs[np.flatnonzero(linked)].times(-1.0), low, unit[linked])
-
-    def _cut_broken(self, x: Array, slots: Array, limited: bool) -> bool:
-        broken = super()._cut_broken(x, slots, limited) | self._cut_devices(x[len(self.layout.size) :], 1e-5)
-        return (self.block.rewarded and self._cut_invented_loss(slots)) | broken
-
-    def _cut_devices(self, x: Array, deeper_than: float) -> bool:
-        cones = self.block.devices.cones
-        if not len(cones) or not (outside := cones.excess(x) > deeper_than).any():
-            return False
-        self.program.add(self._on_devices(cones[outside].planes(x).times(-1.0), 0.0, inf))
-        return True
-
-    def _cut_invented_loss(self, slots: Array) -> bool:
-        """Where loss pays, the cones allow any. But no edge carries more than all that it can feed."""
-        data = self.layout.nodes.data
-        flow, square = self.layout.nodes.at(slots)
-        size, slope = data["size"], data["slope"]
-        by_flow, by_square, by_share = (
-            -2 * size * slope.conj(),
-            size * np.abs(slope) ** 2,
-            size * data["most_current"] ** 2,
-        )
-        excess, by_excess = np.where(size > 0, data["excess"], 0), -1.0 * (size > 0)
-        slack = (
-            (by_flow * flow).real
-            + by_square * square
-            + by_share * slots[data["share"]]
-            + by_excess * slots[excess]
-        )
-        return self._cut_rows(slack, by_flow, by_square, [(data["share"], by_share), (excess, by_excess)])
+    room[:, block.port] = high - now, now - low
+    if not np.isfinite(room).all():
+        return None
+    freedom = Freedom(*(room[:, ::2] + 1j * room[:, 1::2]), block.source_vm, block.rewarded)
+    setting = prepare(chains, reference, [np.arange(1)], freedom)
+    flexible = (setting.flexible[:, :, 0] > 0).sum(0)
+    copies = sum(flexible[chains.rows(piece, folded=False)[0][1:, 0]].sum() for piece in chains.pieces)
+    if (
+        copies <= max(COPIES * len(chains.pieces), FEW)
+        and chains.entries(setting.one_way, folded=False) <= UNFOLDED
+    ):
+        with suppress(Unsettled):
+            loss = max(abs(reference.loss), 1e-5 * setting.most_power, 1e-9)
+            return HullRelaxation(chains, setting, block, loss, deadline)
+    return ConeRelaxation(chains, setting, block, deadline)
 
 
 class PricedTree(Tree):
     """A configuration is settled by its own relaxation, and is then a leaf."""
 
-    def __init__(self, relaxation: PricedRelaxation, order: Order, deadline: float) -> None:
+    def __init__(self, relaxation: HullRelaxation | ConeRelaxation, order: Order, deadline: float) -> None:
         super().__init__(relaxation, deadline, order.progress.frontier)
         self._order, self.leaves = order, dict(order.progress.leaves)
         self.limited = order.progress.limited or relaxation.block.rewarded
         self._cutoff = min(order.cutoff, min(self.leaves.values(), default=inf) + order.margin)
 
     @property
-    def _enough(self) -> float:
+    def enough(self) -> float:
         return self._cutoff - self._order.tolerance
+
+    @property
+    def paused(self) -> bool:
+        return self.bound >= self._cutoff - self._order.pause > -inf
 
     @property
     def _limited(self) -> bool:
         return self.limited
 
     def _refine(self) -> float:
-        return self._enough
+        return self._cutoff - self._order.pause
 
     def _try(self, taken: Array) -> bool:
         opened, relaxation = self.chains.opened(taken), self.relaxation

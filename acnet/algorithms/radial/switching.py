@@ -9,13 +9,15 @@ import numpy as np
 from acnet.algorithms.radial.candidates import Candidates
 from acnet.algorithms.radial.study import Calendar, Schedule
 from acnet.case.record import Array
-from acnet.solvers.conic import solve_conic
+from acnet.solvers.conic import Conic
 from acnet.solvers.job import Job
 from acnet.solvers.outer import Outer
 from acnet.solvers.program import Affine, Program
 
 CAPPED = 1500  # topologies times steps, among which a schedule with caps is chosen
+NEAR = 0.03  # of a snapshot's priced loss: a neighbour that may come this near to its best is a candidate
 ROWS = 12  # topologies a snapshot that each round adds to the program of the prices
+DISPATCHED = 3000  # columns of the devices times topologies a snapshot, dispatched anew in each round
 PULL = 1e-3  # of the prices towards their centre, which keeps them from favouring unknown topologies
 
 
@@ -28,18 +30,14 @@ def best_schedule(candidates: Candidates, strict: bool) -> Schedule:
     """The shortest path through the candidates, where an arc costs its operations."""
     calendar, deviations = candidates.study.calendar, candidates.deviations()
     costs = np.zeros((calendar.tracks * calendar.steps, len(deviations)))
-    np.add.at(costs, calendar.slot, candidates.costs(strict).T)
+    np.add.at(costs, calendar.slot, candidates.costs(strict, hopeful=not strict).T)
     start = deviations.sum(1)
     apart = start[:, None] + start - 2 * deviations @ deviations.T if calendar.steps > 1 else None
-    standing = [
-        candidates.index[candidates.center.schedule[s] - candidates.study.tap_edges]
-        for s in calendar.first.ravel()
-    ]
     paths = []
     for own, price, now in zip(
         np.split(costs, calendar.tracks),
         operation_prices(candidates),
-        np.split(np.array(standing), calendar.tracks),
+        candidates.chosen[calendar.first],
         strict=True,
     ):
         price += 1e-7 * candidates.scale.mean()  # of equal schedules, the one with fewer operations
@@ -134,7 +132,7 @@ class SwitchPrices:
 
     def paid(self, candidates: Candidates) -> Array:
         """The candidates' strict costs at these prices."""
-        return candidates.costs(strict=True) + candidates.deviations() @ self.deviation.T
+        return candidates.costs(strict=True, hopeful=True) + candidates.deviations() @ self.deviation.T
 
     def rebate(self, candidates: Candidates) -> float:
         """What comes off the snapshots' sum to make it a change of the objective from the dispatch's."""
@@ -144,35 +142,36 @@ class SwitchPrices:
             (price * study.operations(candidates.center.schedule).sum(1) + beyond + self.allowance).sum()
         )
 
-    def estimate(self, candidates: Candidates) -> float:
-        """The bound that these prices would give if no topology were better than the candidates."""
-        return candidates.center.value + self.paid(candidates).min(0).sum() - self.rebate(candidates)
 
-
-def switch_prices(candidates: Candidates, tolerance: float, rounds: int) -> SwitchPrices:
-    """Column generation: the best prices for the candidates, then branch exchange at those prices, in turn."""
+def switch_prices(
+    candidates: Candidates, tolerance: float, rounds: int, start: SwitchPrices | None = None
+) -> SwitchPrices:
+    """Column generation: branch exchange at the prices, and the best prices for the candidates, in turn."""
     study, calendar = candidates.study, candidates.study.calendar
     track, price = calendar.slot // calendar.steps, operation_prices(candidates)
     share = candidates.scale / np.bincount(track, candidates.scale)[track]
     centre = np.outer(share * price[track], study.net.switchable)
-    prices = SwitchPrices.of(centre, calendar, price)
     capped = min(calendar.max_operations, calendar.max_per_switch) < inf
-    apart = len(np.unique(calendar.slot)) == study.snapshots and (
-        calendar.steps == 1 or not (capped or price.any())
-    )
-    known = np.zeros((0, study.snapshots), bool)
-    for _ in range(rounds):
+    # If nothing ties the snapshots' topologies together, no other prices are better.
+    apart = calendar.first.size == study.snapshots and (calendar.steps == 1 or not (capped or price.any()))
+    prices = SwitchPrices.of(centre, calendar, price) if start is None or apart else start
+    snapshots, known = np.arange(study.snapshots), np.zeros((0, study.snapshots), bool)
+    least = np.full(study.snapshots, inf)  # what the last prices promised
+    for number in range(rounds + 1):
         _exchange(candidates, prices)
+        if rounds and len(study.port_node):
+            count = int(np.clip(DISPATCHED // len(study.column_snapshot), 1, 6))
+            candidates.redispatch(candidates.deviations() @ prices.deviation.T, count)
         paid = prices.paid(candidates)
         known = np.pad(known, ((0, len(paid) - len(known)), (0, 0)))
-        missed = np.where(known, paid, inf).min(0) - paid.min(0)
-        if missed.sum() <= tolerance:
+        missed = least - paid.min(0)
+        if number == rounds or np.maximum(missed, 0).sum() <= tolerance:
             break
-        known[np.argsort(np.where(known, inf, paid), axis=0)[:ROWS], np.arange(study.snapshots)] = True
+        known[np.argsort(np.where(known, inf, paid), axis=0)[: ROWS * (1 if number else 3)], snapshots] = True
+        known[candidates.chosen, snapshots] = True
         if not apart:
-            now = [candidates.index[opened - study.tap_edges] for opened in candidates.center.schedule]
-            known[now, np.arange(study.snapshots)] = True
             prices = _best_prices(candidates, known, centre) or prices
+        least = np.where(known, prices.paid(candidates), inf).min(0)
     return prices
 
 
@@ -187,7 +186,7 @@ def _exchange(candidates: Candidates, prices: SwitchPrices) -> None:
         change = (near.change + opening[near.edge] - opening[near.tie])[:, some]
         excess = (change + paid[number, some] - paid.min(0)[some]) / candidates.scale[some]
         best = excess.min(1)
-        for k in np.flatnonzero(best < 0.003).tolist():
+        for k in np.flatnonzero(best < NEAR).tolist():
             wanted.append((best[k], topology ^ {int(near.tie[k]), int(near.edge[k])}))
         # Exchanges on different loops often gain together.
         for column in excess.T - ((paid[number] - paid.min(0)) / candidates.scale)[some][:, None]:
@@ -239,14 +238,12 @@ def _best_prices(candidates: Candidates, known: Array, centre: Array) -> SwitchP
 
     topology, snapshot = np.nonzero(known)
     # Prices count from the dispatch's own topologies, which keeps the rows short.
-    now = deviations[[candidates.index[opened - study.tap_edges] for opened in candidates.center.schedule]][
-        :, edges
-    ]
+    now = deviations[candidates.chosen][:, edges]
     moved = deviations[:, edges][topology] - now[snapshot]
     row, edge = np.nonzero(moved)
     cost[own] = -now
     paid = (
-        candidates.costs(strict=True)[topology, snapshot] + (moved * centre[:, edges][snapshot]).sum(1)
+        candidates.costs(strict=True, hopeful=True)[topology, snapshot] + (moved * centre[:, edges][snapshot]).sum(1)
     ) / size
     below = rows(
         -np.minimum(paid, 1e3),
@@ -268,7 +265,7 @@ def _best_prices(candidates: Candidates, known: Array, centre: Array) -> SwitchP
         program = program.with_rows(rows(-price[track].repeat(count), *parts)[some.ravel()], -inf, 0.0)
     pull = np.zeros(len(cost))
     pull[own] = PULL
-    if (found := solve_conic(program, pull, candidates.deadline - monotonic(), 1e-7)) is None:
+    if (found := Conic(program).solve(pull, candidates.deadline - monotonic(), 1e-7)) is None:
         return None
     deviation = centre.copy()
     deviation[:, edges] += size * found.x[own]

@@ -1,0 +1,95 @@
+"""The devices' program with the rows that tie snapshots together priced, and no longer enforced."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from acnet.algorithms.radial.dispatch import Dispatch, Dispatcher
+from acnet.algorithms.radial.flows import Flows, Terms
+from acnet.algorithms.radial.study import Devices, Schedule
+from acnet.case.record import Array
+from acnet.solvers.program import Affine, Cones, Program
+
+_NONE = -2  # the snapshot of a row with no columns
+_MENDED = 1e-3  # a limit that one step leaves broken by less than this would hold after the next
+
+
+class Lagrangian:
+    """At the multipliers of a relaxed dispatch, which is then the best of each snapshot alone too."""
+
+    def __init__(self, center: Dispatch) -> None:
+        self.center, self.study = center, center.flows.study
+        study, program = self.study, self.study.devices.program
+        self._rows = _snapshots(program.rows, study.column_snapshot)
+        sides = np.array([_snapshots(part, study.column_snapshot) for part in vars(program.cones).values()])
+        self._cones = np.where(((sides != sides.max(0)) & (sides != _NONE)).any(0), -1, sides.max(0))
+        tied = center.multipliers * (self._rows < 0)
+        self._cost = program.objective.matrix.toarray()[0] + tied @ program.rows.matrix
+
+    def blocks(self, grid_only: Dispatch | None = None) -> list[tuple[Array, Program, Affine]]:
+        """Each snapshot's columns, its program in the objective's unit, and its terminals.
+
+        A column that several snapshots see is in each of them, at what it is worth to that one's grid. With
+        `grid_only` all columns are priced so, at that dispatch.
+        """
+        study, program, at = self.study, self.study.devices.program, grid_only or self.center
+        by_grid = at.flows.summed(Terms.of(at.prices)).of(study.devices.terminals).matrix
+        own = self._cost + by_grid.sum(0) if grid_only is None else 0.0
+        width, none, found = study.inputs + study.outputs, np.zeros(len(program.lower)), []
+        for snapshot in range(study.snapshots):
+            terminals, mine = study.devices.terminals[snapshot * width + np.arange(width)], study.column_snapshot == snapshot
+            free = mine.copy()
+            free[terminals.matrix.indices] = True
+            cost = study.devices.unit * (own * mine - by_grid[[snapshot]].toarray()[0])
+            part, rows = Program.over(program.lower[free], program.upper[free], cost[free]), np.flatnonzero(self._rows == snapshot)
+            part = replace(part, rows=program.rows[rows].given(free, none), row_lower=program.row_lower[rows], row_upper=program.row_upper[rows])
+            if len(cones := np.flatnonzero(self._cones == snapshot)):
+                part = replace(part, cones=Cones(*(side[cones].given(free, none) for side in vars(program.cones).values())))
+            found.append((np.flatnonzero(free), part, terminals.given(free, none)))
+        return found
+
+    def costs(self, schedule: Schedule, dispatcher: Dispatcher) -> Array:
+        """About what each snapshot adds to the objective under this schedule, once it is dispatched anew.
+
+        It is infinite where the devices cannot keep the limits.
+        """
+        study, center = self.study, self.center
+        step = dispatcher.step_at(replace(center, schedule=schedule, flows=Flows(study, schedule, center.flows.terminals)), self._parted)
+        if (found := step.solve(dispatcher.seconds())[0]) is None:
+            return np.full(study.snapshots, np.inf)
+        x = found.x[: step.size]
+        flows = Flows(study, schedule, study.devices.terminals(x))
+        costs = np.bincount(study.column_snapshot + 1, self._cost * (x - center.x), study.snapshots + 1)[1:]
+        costs += (center.prices[:, : study.outputs] * (flows.mismatch() - center.flows.mismatch())).sum(1)
+        balanced = (np.abs(flows.mismatch()) < 10 * _MENDED * study.output_size).all(1)
+        holds = flows.settled & balanced & (flows.values[:, study.outputs :].max(1) < _MENDED)
+        return np.where(holds, study.devices.unit * costs, np.inf)
+
+    @cached_property
+    def _parted(self) -> Devices:
+        devices, x = self.study.devices, self.center.x
+        program, rows = devices.program, np.flatnonzero(self._rows >= 0)
+        held = self.study.column_snapshot < 0
+        cost = Affine(sparse.csr_array((self._cost * ~held)[None, :]), np.zeros(1))
+        held[devices.operations.matrix.indices] = False
+        parted = replace(
+            program,
+            objective=cost,
+            lower=np.where(held, x, program.lower),
+            upper=np.where(held, x, program.upper),
+            rows=program.rows[rows],
+            row_lower=program.row_lower[rows],
+            row_upper=program.row_upper[rows],
+        )
+        return replace(devices, program=parted)
+
+
+def _snapshots(rows: Affine, column_snapshot: Array) -> Array:
+    """The snapshot that all of each row's columns belong to, or -1."""
+    row, owner = np.arange(len(rows)).repeat(np.diff(rows.matrix.indptr)), column_snapshot[rows.matrix.indices]
+    found = np.full(len(rows), _NONE)
+    found[row] = owner
+    found[row[found[row] != owner]] = -1
+    return found

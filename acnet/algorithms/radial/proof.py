@@ -1,0 +1,221 @@
+"""The search for a bound. What it finds on its way is tried as a plan."""
+
+from collections.abc import Callable, Iterator
+from math import inf
+from time import monotonic
+
+import numpy as np
+
+from acnet.algorithms.radial.decomposition import Decomposition, master_of
+from acnet.algorithms.radial.dispatch import Dispatch
+from acnet.algorithms.radial.master import Master, ScheduleMaster
+from acnet.algorithms.radial.plans import Plans
+from acnet.algorithms.radial.study import Opened
+from acnet.algorithms.radial.switching import best_schedule
+from acnet.solvers import process
+
+WORK = 2000  # pivots for each block in the first round
+GROWTH = 6  # times as many in the second. Each later round doubles them
+MOST_WORK = 1_000_000  # for all blocks of a round together
+SMALL = 500  # edges times snapshots, below which the first round is not worth another process
+NODES = 100  # of the master's first branch and bound
+
+
+class Proof:
+    def __init__(self, plans: Plans, cores: int, raised: Callable[[float], None]) -> None:
+        self.plans, self.study, self._cores, self._raised = plans, plans.study, cores, raised
+        self.bound = -inf
+        self._large = len(self.study.net.ends) * self.study.snapshots > SMALL
+        self._certified: set[Opened] = set()
+        # The blocks stop early enough for the master to use their last bounds.
+        reserve = min(0.3 + 5e-5 * len(self.study.column_snapshot), 0.1 * (plans.deadline - monotonic()))
+        self._deadline = plans.deadline - reserve
+
+    @property
+    def tolerance(self) -> float:
+        value = self.plans.value if self.plans.best else self.plans.center.value
+        return max(self.plans.gap, 1e-7) * abs(value) + 1e-9
+
+    @property
+    def enough(self) -> float:
+        return self.plans.value - self.tolerance
+
+    @property
+    def closed(self) -> bool:
+        return self.bound >= self.enough
+
+    def without_losses(self) -> None:
+        """A first, rough bound for any topology."""
+        if self._large and self._cores > 1:
+            process.prepare(self._cores, modules=["acnet.algorithms.radial.pricing"])
+        self._raise(self._master([]).relaxed(self.plans.gap / 20)[0])
+
+    def for_one_topology(self) -> None:
+        for bound in self._certify(self.plans.center):
+            self._raise(bound)
+
+    def for_all_topologies(self) -> None:
+        plans, earlier = self.plans, list[Decomposition]()
+        if self.closed:
+            return
+        parts, work = self._priced(), float(WORK)
+        while self._round(parts, earlier, work):
+            waiting = len(parts.waiting(self._room(parts), self._margin))
+            if self.study.calendar.steps == 1 and waiting:
+                plans.explore(sweeps=8, count=3)
+            if fresh := self._repriced(parts, work, waiting):
+                earlier, parts = [*earlier[-1:], parts], fresh
+            elif waiting:
+                work = min(max(2 * work, GROWTH * WORK), max(MOST_WORK / max(waiting, 2), GROWTH * WORK))
+            else:
+                self._with_integers([*earlier, parts], work)
+                return
+
+    def _raise(self, bound: float) -> None:
+        if bound > self.bound:
+            self.bound = bound
+            self._raised(bound)
+
+    def _master(self, decompositions: list[Decomposition]) -> Master:
+        return master_of(self.study, decompositions, self.plans.center.x, self.plans.deadline)
+
+    def _priced(self) -> Decomposition:
+        prices = self.plans.priced(max(0.03 * self.tolerance, 2e-4 * self.plans.candidates.scale.sum()))
+        return Decomposition(self.plans.candidates, prices)
+
+    def _round(self, parts: Decomposition, earlier: list[Decomposition], work: float) -> bool:
+        """Search the blocks, and join their bounds. Says whether to go on."""
+        plans, alone = self.plans, self.study.snapshots == 1
+        cores = self._cores if self._large or work > GROWTH * WORK else 1
+        if alone:
+            # Each leaf below the best plan is dispatched, so the search needs no lower cutoff than that.
+            parts.cutoffs[:] = plans.value - parts.total(np.zeros(1))
+        parts.advance(self._room(parts), self._margin, work, cores, self._deadline)
+        if alone:
+            self._settle_leaves(parts)
+        infeasible = (parts.bounds == inf).any()
+        self._raise(inf if infeasible else self._master([*earlier, parts]).relaxed(plans.gap / 20)[0])
+        import os
+        if os.environ.get("R"): print("round", work, round(plans.deadline - monotonic(), 1), np.round([plans.value,plans.center.value,parts.total(parts.cutoffs),parts.total(parts.values),parts.total(parts.bounds),self.bound],3),len(parts.waiting(self._room(parts))),len(plans.candidates.topologies))  # fmt: skip
+        if self.closed or monotonic() > self._deadline:
+            return False
+        self._learn(parts)
+        return not self.closed
+
+    @property
+    def _margin(self) -> float:
+        """With one snapshot, how far above the best leaf another may still have the best integers."""
+        plans = self.plans
+        return 3 * abs(plans.value - plans.center.value) + self.tolerance if self.study.snapshots == 1 else 0.0
+
+    def _room(self, parts: Decomposition) -> float:
+        """By how much all blocks together may be left open: what the gap allows, if it can be closed."""
+        if self.study.snapshots == 1:
+            return 0.95 * self.tolerance
+        shortfall = self.plans.value - parts.total(parts.values)
+        if shortfall < 0.9 * self.tolerance:
+            return 0.9 * (self.tolerance - shortfall)
+        return max(0.1 * self.tolerance, 0.1 * min(shortfall, parts.candidates.scale.sum() / 20))
+
+    def _repriced(self, parts: Decomposition, work: float, waiting: int) -> Decomposition | None:
+        """New prices, if they promise enough to begin the blocks again."""
+        plans, reached = self.plans, parts.total(parts.values)
+        if self.study.snapshots == 1 or not np.isfinite(reached) or any(p.hopeless for p in parts.progress):
+            return None
+        unproven = (reached - parts.total(parts.bounds)) * bool(waiting)
+        room = self.tolerance - (plans.value - reached)
+        worth = max(
+            0.05 * self.tolerance,
+            0.1 * (plans.center.value - reached),
+            0.3 * room,
+            (0.5 if work > WORK else 0.05) * unproven,
+        )
+        if plans.center.value - reached <= worth:
+            return None
+        fresh = self._priced()
+        return fresh if fresh.total(fresh.values) - reached > worth else None
+
+    def _with_integers(self, decompositions: list[Decomposition], work: float) -> None:
+        """Where the gap is that of the devices' integers, give the master cuts under which it can close it."""
+        plans, center = self.plans, self.plans.center
+        if self.study.snapshots == 1 or not plans.value - center.value > 0.2 * (plans.value - self.bound):
+            return
+        nodes, at = NODES, plans.whole or center
+        for _ in range(3):
+            parts = Decomposition(plans.candidates, plans.priced(self.tolerance), grid_only=at)
+            while parts.waiting(0.15 * self.tolerance) and monotonic() < self._deadline:
+                parts.advance(0.15 * self.tolerance, 0.0, GROWTH * work, self._cores, self._deadline)
+            decompositions, before = [*decompositions, parts], self.bound
+            master = self._master(decompositions)
+            self._raise(master.relaxed(plans.gap / 20)[0])
+            bound, x = master.mixed(0.3 * plans.gap, nodes)
+            self._raise(bound)
+            if self.closed or (found := plans.offer(plans.center, x)) is None:
+                return
+            if self.closed or self.bound - before < 0.1 * (plans.value - self.bound):
+                return
+            nodes, at = 4 * nodes, found
+
+    def _certify(self, relaxed: Dispatch) -> Iterator[float]:
+        """Rising bounds for one schedule, by outer approximation."""
+        plans, history = self.plans, [-inf] * 3
+        master = ScheduleMaster(self.study, relaxed, plans.dispatcher.seconds())
+        for _ in range(30):
+            bound, x = master.relaxed(plans.gap / 20)
+            yield bound
+            history.append(max(bound, history[-1]))
+            stalled = min(bound - history[-4], relaxed.value - bound) < 0.05 * self.tolerance
+            if (
+                x is None
+                or bound >= self.enough
+                or (stalled and not relaxed.strain)
+                or not master.separate(x)
+            ):
+                break
+        tried: set[bytes] = set()
+        integer, nodes = self.study.devices.program.integer, NODES
+        while x is not None and integer.any() and history[-1] < self.enough:
+            plans.dispatcher.seconds()
+            bound, x = master.mixed(0.6 * plans.gap, nodes)
+            yield bound
+            history.append(max(bound, history[-1]))
+            if x is None or bound >= self.enough:
+                return
+            fresh = (choice := x[integer].astype(int).tobytes()) not in tried
+            tried.add(choice)
+            if fresh and (fixed := plans.offer(relaxed, x)):
+                master.learn(fixed)
+            separated = master.separate(x)
+            slow = len(history) > 12 and history[-1] - history[-8] < 0.02 * (plans.value - history[-1])
+            if master.cut_short:
+                nodes *= 4
+            elif slow or not (fresh or separated):
+                return
+
+    def _learn(self, parts: Decomposition) -> None:
+        """Make candidates of the leaves that are better than their snapshots were thought to be."""
+        plans, study, candidates = self.plans, self.study, parts.candidates
+        found = []
+        for snapshot, progress in enumerate(parts.progress):
+            best = sorted(progress.leaves.items(), key=lambda leaf: leaf[1])[:4]
+            for opened, value in (leaf for leaf in best if leaf[1] < parts.cutoffs[snapshot]):
+                found.append(opened - study.tap_edges)
+                paid = parts.prices.deviation[snapshot, list(found[-1] ^ study.standing)].sum()
+                candidates.learn(opened, snapshot, value - paid - parts.base[snapshot])
+        plans.candidates.add(found)
+        if plans.attempt(best_schedule(candidates, strict) for strict in (True, False)):
+            plans.improve()
+
+    def _settle_leaves(self, parts: Decomposition) -> None:
+        """In a study of one snapshot, a leaf is a schedule. Dispatch those that may be better than the best."""
+        plans, origin, before = self.plans, parts.total(np.zeros(1)), self.plans.center
+        leaves = parts.progress[0].leaves
+        for opened in sorted(leaves.keys() - self._certified, key=leaves.__getitem__):
+            if origin + leaves[opened] >= self.enough or monotonic() > self._deadline:
+                break
+            self._certified.add(opened)
+            if relaxed := plans.dispatcher.relaxed((opened,), plans.center):
+                plans.consider(relaxed)
+                leaves[opened] = max(leaves[opened], max(self._certify(relaxed)) - origin)
+        if plans.center is not before and monotonic() < self._deadline:
+            plans.improve()
