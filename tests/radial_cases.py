@@ -84,36 +84,76 @@ def random_study(seed, features=(), switching="once", periods=2, buses=6, ties=2
         price = np.array(profile(30, 90))
         if "negative price" in features:
             price[0] = -20
-        most = {"max_buy_mw": 2.0 / sources, "max_sell_mw": 0.2} if "supply limit" in features else {"max_sell_mw": 50}
+        most = (
+            {"max_buy_mw": 2.0 / sources, "max_sell_mw": 0.2}
+            if "supply limit" in features
+            else {"max_sell_mw": 50}
+        )
         selling = tuple((price - 0.3 * np.abs(price)).tolist())
-        devices.append(Market(name=f"market {bus}", bus=bus, buy_price_per_mwh=tuple(price.tolist()), sell_price_per_mwh=selling, emission_kg_per_mwh=profile(200, 600), **most))
+        devices.append(
+            Market(
+                name=f"market {bus}",
+                bus=bus,
+                buy_price_per_mwh=tuple(price.tolist()),
+                sell_price_per_mwh=selling,
+                emission_kg_per_mwh=profile(200, 600),
+                **most,
+            )
+        )
     for bus in range(sources, buses):
         p, more = np.array(profile(0.1, 0.7)), {}
         if "voltage loads" in features and bus % 2:
             more = {"const_z_p_share": 0.4, "const_i_p_share": 0.3, "const_z_q_share": 1}
         elif "flexible loads" in features or "supply limit" in features:
             more = {"shed_price_per_mwh": 400}
-        devices.append(Load(name=f"load {bus}", bus=bus, p_mw=tuple(p.tolist()), q_mvar=tuple((0.4 * p).tolist()), **more))
+        devices.append(
+            Load(
+                name=f"load {bus}", bus=bus, p_mw=tuple(p.tolist()), q_mvar=tuple((0.4 * p).tolist()), **more
+            )
+        )
     for k in range(2):
         inverter = {"min_q_mvar": -0.3, "max_q_mvar": 0.3, "max_s_mva": 2.0} if k else {}
         devices.append(Pv(name=f"pv {k}", bus=somewhere(), available_mw=profile(0, 2.2), **inverter))
     if "battery" in features:
         size = {"max_e_mwh": 1, "initial_e_mwh": 0.5, "max_charge_mw": 0.5, "max_discharge_mw": 0.5}
-        devices.append(Battery(name="battery", bus=somewhere(), charge_efficiency=0.9, discharge_efficiency=0.9, **size))
+        devices.append(
+            Battery(name="battery", bus=somewhere(), charge_efficiency=0.9, discharge_efficiency=0.9, **size)
+        )
     if "turbine" in features:
         cost = Cost(per_h=4, per_mwh=45, per_mw2h=10)
-        devices.append(Generator(name="turbine", bus=somewhere(), committable=True, min_p_mw=0.3, max_p_mw=0.9, max_q_mvar=0.4, cost=cost, start_cost=3, min_up_h=2, emission_kg_per_mwh=400))
+        devices.append(
+            Generator(
+                name="turbine",
+                bus=somewhere(),
+                committable=True,
+                min_p_mw=0.3,
+                max_p_mw=0.9,
+                max_q_mvar=0.4,
+                cost=cost,
+                start_cost=3,
+                min_up_h=2,
+                emission_kg_per_mwh=400,
+            )
+        )
     if "capacitor" in features:
-        devices.append(Shunt(name="capacitor", bus=somewhere(), q_mvar=-0.25, step=0, max_step=3, controllable=True))
+        devices.append(
+            Shunt(name="capacitor", bus=somewhere(), q_mvar=-0.25, step=0, max_step=3, controllable=True)
+        )
     if "flexible loads" in features:
         devices.append(DemandResponse(name="shift", load="load 4", share=0.3, cost_per_mwh=2))
     if "dc line" in features:
-        reactive = {f"{side}_q_{end}_mvar": q for side, q in (("min", -0.2), ("max", 0.2)) for end in ("from", "to")}
-        devices.append(DcLine(name="link", bus=sources, to_bus=buses - 1, max_p_mw=0.5, loss_share=0.02, **reactive))
+        reactive = {
+            f"{side}_q_{end}_mvar": q for side, q in (("min", -0.2), ("max", 0.2)) for end in ("from", "to")
+        }
+        devices.append(
+            DcLine(name="link", bus=sources, to_bus=buses - 1, max_p_mw=0.5, loss_share=0.02, **reactive)
+        )
     gas = None
     if "gas and heat" in features:
         nodes = tuple(GasNode(id=name, min_pressure_bar=3, max_pressure_bar=4) for name in "abc")
-        pipes = tuple(Pipe(id=a + b, from_node=a, to_node=b, k_m3_per_h_per_bar=55) for a, b in ("ab", "bc", "ac"))
+        pipes = tuple(
+            Pipe(id=a + b, from_node=a, to_node=b, k_m3_per_h_per_bar=55) for a, b in ("ab", "bc", "ac")
+        )
         gas = GasNetwork(nodes=nodes, pipes=pipes)
         devices += [
             GasSupply(name="gas", gas_node="a", price_per_mwh=20, emission_kg_per_mwh=200),
@@ -137,7 +177,11 @@ def _branches(rng, features, buses, ties, sources):
         else:
             a, b = (a, b)[:: rng.choice([1, -1])]
             if "charging" in features:
-                data |= {"b_from_pu": 0.004, "b_to_pu": 0.004, "opens_at": str(rng.choice(["both", "from", "to"]))}
+                data |= {
+                    "b_from_pu": 0.004,
+                    "b_to_pu": 0.004,
+                    "opens_at": str(rng.choice(["both", "from", "to"])),
+                }
         if "ratings" in features and k:
             data |= rng.choice([{"max_i_from_pu": 0.13}, {"max_i_to_pu": 0.16}, {"max_s_mva": 1.5}])
         branches.append(Branch(id=k, from_bus=a, to_bus=b, closed=k < buses - sources, **data))
@@ -149,8 +193,16 @@ def topologies(case):
     grid = case.grid
     merged = {source.bus: "source" for source in grid.sources}
     nodes = {merged.get(bus.id, bus.id) for bus in grid.buses}
-    for opened in itertools.combinations([b.id for b in grid.branches if b.switchable], len(grid.branches) - len(nodes) + 1):
-        graph = nx.MultiGraph([[merged.get(end, end) for end in (b.from_bus, b.to_bus)] for b in grid.branches if b.id not in opened])
+    for opened in itertools.combinations(
+        [b.id for b in grid.branches if b.switchable], len(grid.branches) - len(nodes) + 1
+    ):
+        graph = nx.MultiGraph(
+            [
+                [merged.get(end, end) for end in (b.from_bus, b.to_bus)]
+                for b in grid.branches
+                if b.id not in opened
+            ]
+        )
         if len(graph) == len(nodes) and nx.is_tree(graph):
             yield set(opened)
 

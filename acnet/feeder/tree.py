@@ -19,6 +19,7 @@ ROUNDS = 3  # of cuts at a node
 TOLERANCE = 0.25  # of a node's gap: cuts that could gain less are not worth a solve
 PROBES = 20  # untried splits whose halves are solved before a node branches
 ROUNDING = 20  # nodes between roundings of the relaxation
+LAST = 0.3  # of the root's gap: once no more is left, all of it is searched depth first
 SWEEP = 0.3  # nodes in this lower share of the gap are searched depth first, which spares pivots
 
 
@@ -80,6 +81,7 @@ class Tree(ABC):
         self._stack: list[Node] = []
         # By side and split: the summed rise of the bound per unit of share moved, and how often it was seen.
         self._rises, self._seen = start.history.copy()
+        self._root = -inf
         self.nodes = self.pivots = self.solves = 0
 
     @property
@@ -119,6 +121,7 @@ class Tree(ABC):
         for rounds in (0, *[1] * 100):
             point = self._solve(self._all, 1e-4 * self._scale, rounds)
             history.append(root := max(point.value, history[-1]))
+            self._root = root
             self._waiting = [replace(node, bound=max(node.bound, root)) for node in self._waiting]
             yield
             gap = min(self.enough - root, self._scale / 10)
@@ -130,7 +133,9 @@ class Tree(ABC):
         while self._waiting:
             stall = self._refine()
             self._stack = [heapq.heappop(self._waiting)]
-            level = self._stack[0].bound + SWEEP * min(stall - self._stack[0].bound, self._scale / 4)
+            lowest = self._stack[0].bound
+            rest = min(stall - lowest, self._scale / 4)
+            level = lowest + (rest if rest < LAST * (stall - self._root) < inf else SWEEP * rest)
             while self._stack:
                 if monotonic() > self._deadline:
                     return

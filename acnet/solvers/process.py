@@ -32,7 +32,7 @@ class ChildDied(ChildFailed):
 
 
 class _Child:
-    def __init__(self, verbose: bool, modules: Iterable[str] = ()) -> None:
+    def __init__(self, verbose: bool) -> None:
         self.verbose, self.owner = verbose, os.getpid()
         self.folder = tempfile.mkdtemp(prefix="acnet-")  # solvers read and write files where they run
         threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -45,7 +45,6 @@ class _Child:
                 "-P",
                 "-m",
                 "acnet.solvers.worker",
-                ",".join(modules),
                 *map(str, self.lifeline[:1]),
             ],
             pass_fds=self.lifeline[:1],
@@ -74,6 +73,13 @@ class _Child:
             self.process.stdin.write(pickle.dumps(pickle.dumps((function, arguments))))
             self.process.stdin.flush()
 
+    def preload(self, modules: Iterable[str]) -> None:
+        """Have it import these before its next call. It sends no reply."""
+        assert self.process.stdin
+        with contextlib.suppress(OSError):
+            self.process.stdin.write(pickle.dumps(list(modules)))
+            self.process.stdin.flush()
+
     def end(self) -> None:
         _children.discard(self)
         lifeline, self.lifeline = self.lifeline, ()
@@ -95,19 +101,20 @@ _idle: list[_Child] = []
 _lock = threading.Lock()
 
 
-def _take(verbose: bool, modules: Iterable[str] = ()) -> _Child:
+def _take(verbose: bool) -> _Child:
     with _lock:
         while _idle:
             child = _idle.pop()
             if child.owner == os.getpid() and child.verbose == verbose and child.process.poll() is None:
                 return child
             child.end()
-    return _Child(verbose, modules)
+    return _Child(verbose)
 
 
 def prepare(count: int, verbose: bool = False, modules: Iterable[str] = _ADAPTERS) -> None:
     """Start children now, so that importing these modules overlaps the caller's own work."""
-    for child in [_take(verbose, modules) for _ in range(count)]:
+    for child in [_take(verbose) for _ in range(count)]:
+        child.preload(modules)
         _park(child, _BUILDING)
 
 

@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import Any, BinaryIO
 
 
-def _listen(calls: "queue.Queue[bytes]") -> None:
+def _listen(calls: "queue.Queue[bytes | list[str]]") -> None:
     try:
         while True:
             calls.put(pickle.load(sys.stdin.buffer))
@@ -44,16 +44,18 @@ def main() -> None:
     # Solvers print from C, so standard output is moved aside before any is loaded.
     channel = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    if sys.argv[2:]:
-        _end_with(int(sys.argv[2]))
-    calls: queue.Queue[bytes] = queue.Queue()
+    if sys.argv[1:]:
+        _end_with(int(sys.argv[1]))
+    calls: queue.Queue[bytes | list[str]] = queue.Queue()
     threading.Thread(target=_listen, args=(calls,), daemon=True).start()
-    for module in sys.argv[1].split(","):
-        with suppress(Exception):  # the call that needs it will say what is wrong
-            import_module(module)
     while True:
+        if isinstance(call := calls.get(), list):
+            for module in call:
+                with suppress(Exception):  # the call that needs it will say what is wrong
+                    import_module(module)
+            continue
         try:
-            function, arguments = pickle.loads(calls.get())
+            function, arguments = pickle.loads(call)
             function(*arguments, lambda item: _write(channel, "item", item))
             _write(channel, "done", None)
         except Exception as error:

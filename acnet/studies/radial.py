@@ -16,7 +16,7 @@ from acnet.studies.answer import Answer
 from acnet.studies.run import OutOfTime, Run, sound_bound
 
 if TYPE_CHECKING:
-    from acnet.algorithms.radial.search import News
+    from acnet.algorithms.radial.request import News
     from acnet.algorithms.radial.split import Split
     from acnet.model.build import Model
     from acnet.verify import Verdict
@@ -48,7 +48,7 @@ def search(
     shared_switching: bool = False,
 ) -> Answer:
     """`pose` gives the model its objective and any further constraints. `measure` takes that from the check."""
-    process.warm(["acnet.algorithms.radial.search"], run.options.verbose)
+    process.prepare(1, run.options.verbose, ["acnet.algorithms.radial.search"])
     watch = _Watch(run, cases, measure)
     try:
         if split := watch.split(pose, shared_switching):

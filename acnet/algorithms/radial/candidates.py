@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from math import inf
 from random import Random
 from time import monotonic
@@ -13,12 +12,16 @@ from acnet.algorithms.radial.dispatch import LIMIT, Dispatch, Dispatcher
 from acnet.algorithms.radial.flows import Flows
 from acnet.algorithms.radial.lagrangian import Lagrangian
 from acnet.algorithms.radial.limits import HIGH, LOADING, LOW, kinds
+from acnet.algorithms.radial.state import State
 from acnet.algorithms.radial.study import Opened, Schedule
 from acnet.case.record import Array
 from acnet.feeder.anneal import anneal
 from acnet.feeder.exchange import Pool, exchanges
 
 SAMPLED = 24  # snapshots of a longer run that its branch exchange looks at
+FREE = 0.03  # of the price of loss: a port that moves for so little is free
+MOST_PORTS = 400  # beyond which the gain from a new dispatch is not estimated
+STRIDES = 12  # of that estimate
 PENALTY = 1e3  # times a snapshot's priced loss, for each unit by which a limit is broken
 
 
@@ -57,32 +60,27 @@ class Candidates:
             priced, max(0.1 * priced.mean(), 1e-6 * abs(center.value) / study.snapshots, 1e-9)
         )
         self._zero = self._value(center.flows)[0]
+        self.lagrangian, leeway = Lagrangian(center), np.zeros((2, 0, study.snapshots))
+        if 0 < len(study.port_node) <= MOST_PORTS and not center.strain:
+            leeway = self.lagrangian.leeway(FREE * np.abs(self.loss_price), dispatcher)
+        self._free = np.flatnonzero(np.abs(leeway).max((0, 2)) > 1e-3 * study.power_mw)
+        self._leeway, self._usual = leeway[:, self._free], np.zeros((len(self._free), study.snapshots))
+        for some, state in center.flows.groups:
+            self._usual[:, some] = self._worth(some, state)
         self.topologies: list[Opened] = []
         self.index: dict[Opened, int] = {}
-        self._costs: list[Array] = []  # by topology: lenient and strict, by snapshot
-        self._dispatched: list[Array] = []  # likewise with the devices dispatched anew, or NaN
+        self._costs: list[Array] = []  # of each topology
+        self._dispatched: list[Array] = []  # the costs with the devices dispatched anew, or NaN
         self._with_taps: dict[tuple[Opened, int], Opened] = {}
-        self._neighbours: dict[Opened, Neighbours] = {}
+        self.explored: dict[Opened, Neighbours] = {}
         self.add(opened - study.tap_edges for opened in center.schedule)
         self.chosen = np.array([self.index[opened - study.tap_edges] for opened in center.schedule])
 
-    @cached_property
-    def lagrangian(self) -> Lagrangian:
-        return Lagrangian(self.center)
-
     def costs(self, strict: bool, hopeful: bool = False) -> Array:
-        """By topology and snapshot. If `hopeful`, a new dispatch is taken to gain what it has elsewhere."""
+        """By topology and snapshot. If `hopeful`, less what a new dispatch is estimated to gain."""
         costs, dispatched = np.array(self._costs), np.array(self._dispatched)
-        known, held = np.isfinite(dispatched), np.where(np.isinf(dispatched), costs[:, 1], costs[:, int(strict)])
-        if hopeful and known.any():
-            deviations = self.deviations()
-            own = deviations[self.chosen]
-            size = (deviations.sum(1)[:, None] + own.sum(1) - 2 * deviations @ own.T) * self.scale
-            gained, weight = (np.where(known, values, 0).sum(1) for values in (np.maximum(costs[:, 0] - dispatched, 0), size))
-            # A topology's own gains count the more, the more of them are known.
-            prior = 6 * self.scale.mean()
-            held = held - size * ((gained + prior * gained.sum() / max(weight.sum(), prior)) / (weight + prior))[:, None]
-        return np.where(known, dispatched, held)
+        held = np.where(np.isinf(dispatched), costs[:, 1], costs[:, int(strict)] - hopeful * costs[:, 2])
+        return np.where(np.isfinite(dispatched), dispatched, held)
 
     def redispatch(self, paid: Array, count: int) -> None:
         """Dispatch anew, in each snapshot, the next `count` topologies that are cheapest with these prices."""
@@ -119,9 +117,12 @@ class Candidates:
         return len(self.topologies) - before
 
     def cost_of(self, schedule: Schedule) -> Array:
-        """Lenient and strict, by snapshot."""
-        value, broken = self._value(self._flows(schedule))
-        return np.array([value, value + PENALTY * self.scale * broken]) - self._zero
+        """By snapshot: the lenient cost, the strict one, and what a new dispatch may gain."""
+        flows = self._flows(schedule)
+        value, broken = self._value(flows)
+        return np.array(
+            [value - self._zero, value - self._zero + PENALTY * self.scale * broken, self._gain(flows)]
+        )
 
     def learn(self, opened: Opened, snapshot: int, cost: float) -> None:
         """Take the cost of a configuration with the devices dispatched anew, which keeps its limits."""
@@ -132,7 +133,7 @@ class Candidates:
             self._dispatched[number][snapshot], self._with_taps[topology, snapshot] = cost, opened
 
     def neighbours(self, topology: Opened) -> Neighbours:
-        if topology not in self._neighbours:
+        if topology not in self.explored:
             net, parts = self.study.net, []
             for some, state in self._flows(tuple(topology | taps for taps in self.taps)).groups:
                 tree, found = state.tree, exchanges(net, state.tree, state.phasor)
@@ -150,8 +151,8 @@ class Candidates:
             change = np.empty((len(tie), self.study.snapshots))
             for some, values in parts:
                 change[:, some] = values
-            self._neighbours[topology] = Neighbours(tie, tree.edge[place], change)
-        return self._neighbours[topology]
+            self.explored[topology] = Neighbours(tie, tree.edge[place], change)
+        return self.explored[topology]
 
     def descend(
         self, snapshots: Array, sweeps: int = 0, random: Random | None = None, count: int = 3
@@ -193,6 +194,40 @@ class Candidates:
         if monotonic() > self.deadline:
             raise TimeoutError
         return Flows(self.study, schedule, self.center.flows.terminals)
+
+    def _worth(self, some: Array, state: State) -> Array:
+        """About what a further MW or Mvar at each free port would save."""
+        tree, study = state.tree, self.study
+        at = tree.place[study.port_node[self._free]]
+        saved = tree.forest.above(2 * tree.resistance[:, None] * state.slope)[at] * self.loss_price[some]
+        return (
+            (saved + self._supply_price[some].T[tree.source[at]]).conj() * study.port_unit[self._free, None]
+        ).real
+
+    def _gain(self, flows: Flows) -> Array:
+        """The ports that no limit holds move to where the loss is least, by accelerated projected gradients."""
+        study, gain = self.study, np.zeros(self.study.snapshots)
+        for some, state in flows.groups if len(self._free) else ():
+            tree, unit = state.tree, study.port_unit[self._free]
+            at, places = tree.place[study.port_node[self._free]], np.arange(study.net.size)[:, None]
+            fed = (places <= at) & (at < tree.forest.stop[:, None])
+            shared = (fed.T * tree.resistance) @ fed * (unit[:, None] == unit)
+            slope = (self._worth(some, state) - self._usual[:, some]) / np.maximum(
+                self.loss_price[some], 1e-12
+            )
+            stride, (low, high) = (
+                1 / np.maximum(2 * np.abs(shared).sum(1), 1e-12)[:, None],
+                self._leeway[:, :, some],
+            )
+            move = ahead = 0 * slope
+            for number in range(STRIDES):
+                last, move = (
+                    move,
+                    np.minimum(np.maximum(ahead + stride * (slope - 2 * shared @ ahead), low), high),
+                )
+                ahead = move + number / (number + 3) * (move - last)
+            gain[some] = (move * (slope - shared @ move)).sum(0) * np.maximum(self.loss_price[some], 0)
+        return np.maximum(gain, 0) * flows.settled
 
     def _value(self, flows: Flows) -> tuple[Array, Array]:
         """By snapshot, the priced flow, and how far it breaks its limits."""

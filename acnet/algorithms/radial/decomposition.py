@@ -102,7 +102,15 @@ class Decomposition:
         orders: list[tuple[int, Order]] = []
         for k in waiting:
             progress = self.progress[k]
-            order = Order(self.blocks[k], progress, self.cutoffs[k], margin, final * self._share[k], room * self._share[k], work)
+            order = Order(
+                self.blocks[k],
+                progress,
+                self.cutoffs[k],
+                margin,
+                final * self._share[k],
+                room * self._share[k],
+                work,
+            )
             # Always in two, so that the result does not depend on the number of cores.
             parts = (
                 progress.frontier.split(2) if progress.frontier and len(waiting) == 1 else [progress.frontier]

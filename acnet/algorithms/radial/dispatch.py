@@ -219,7 +219,9 @@ class Dispatcher:
     def step_at(self, near: Dispatch, devices: Devices | None = None) -> Step:
         watched = self._watched(near.prices) | near.flows.worst_limits(-0.01)
         prices = near.prices * (near.flows.values > -inf)
-        return Step(devices or self.study.devices, near.schedule, near.flows, watched, prices, self._damping(0))
+        return Step(
+            devices or self.study.devices, near.schedule, near.flows, watched, prices, self._damping(0)
+        )
 
     def _watched(self, prices: Array) -> Array:
         watched = prices != 0

@@ -39,14 +39,28 @@ class Lagrangian:
         own = self._cost + by_grid.sum(0) if grid_only is None else 0.0
         width, none, found = study.inputs + study.outputs, np.zeros(len(program.lower)), []
         for snapshot in range(study.snapshots):
-            terminals, mine = study.devices.terminals[snapshot * width + np.arange(width)], study.column_snapshot == snapshot
+            terminals, mine = (
+                study.devices.terminals[snapshot * width + np.arange(width)],
+                study.column_snapshot == snapshot,
+            )
             free = mine.copy()
             free[terminals.matrix.indices] = True
             cost = study.devices.unit * (own * mine - by_grid[[snapshot]].toarray()[0])
-            part, rows = Program.over(program.lower[free], program.upper[free], cost[free]), np.flatnonzero(self._rows == snapshot)
-            part = replace(part, rows=program.rows[rows].given(free, none), row_lower=program.row_lower[rows], row_upper=program.row_upper[rows])
+            part, rows = (
+                Program.over(program.lower[free], program.upper[free], cost[free]),
+                np.flatnonzero(self._rows == snapshot),
+            )
+            part = replace(
+                part,
+                rows=program.rows[rows].given(free, none),
+                row_lower=program.row_lower[rows],
+                row_upper=program.row_upper[rows],
+            )
             if len(cones := np.flatnonzero(self._cones == snapshot)):
-                part = replace(part, cones=Cones(*(side[cones].given(free, none) for side in vars(program.cones).values())))
+                part = replace(
+                    part,
+                    cones=Cones(*(side[cones].given(free, none) for side in vars(program.cones).values())),
+                )
             found.append((np.flatnonzero(free), part, terminals.given(free, none)))
         return found
 
@@ -56,7 +70,10 @@ class Lagrangian:
         It is infinite where the devices cannot keep the limits.
         """
         study, center = self.study, self.center
-        step = dispatcher.step_at(replace(center, schedule=schedule, flows=Flows(study, schedule, center.flows.terminals)), self._parted)
+        step = dispatcher.step_at(
+            replace(center, schedule=schedule, flows=Flows(study, schedule, center.flows.terminals)),
+            self._parted,
+        )
         if (found := step.solve(dispatcher.seconds())[0]) is None:
             return np.full(study.snapshots, np.inf)
         x = found.x[: step.size]
@@ -66,6 +83,32 @@ class Lagrangian:
         balanced = (np.abs(flows.mismatch()) < 10 * _MENDED * study.output_size).all(1)
         holds = flows.settled & balanced & (flows.values[:, study.outputs :].max(1) < _MENDED)
         return np.where(holds, study.devices.unit * costs, np.inf)
+
+    def leeway(self, price: Array, dispatcher: Dispatcher) -> Array:
+        """How far each port would fall, and rise, if its power were worth this much less, or more.
+
+        The price is by snapshot, and the result by direction, port and snapshot.
+        """
+        study, center, ports = self.study, self.center, len(self.study.port_node)
+        step, worth = dispatcher.step_at(center, self._parted), np.zeros(center.flows.terminals.shape)
+        worth[:, :ports] = price[:, None] / study.devices.unit
+        pull = Affine(sparse.csr_array(worth.reshape(1, -1)), np.zeros(1)).of(study.devices.terminals)
+        step.curvature, whole, moves = (
+            1e-3 * step.curvature,
+            step.program,
+            np.zeros((2, ports, study.snapshots)),
+        )
+        for move, sign in zip(moves, (-1.0, 1.0), strict=True):
+            step.program = replace(
+                whole, objective=whole.objective + pull.times(-sign).widened(len(step.curvature))
+            )
+            if found := step.solve(dispatcher.seconds())[0]:
+                moved = (
+                    study.devices.terminals(found.x[: step.size]).reshape(worth.shape)
+                    - center.flows.terminals
+                )
+                move[:] = sign * np.maximum(sign * moved[:, :ports].T, 0)
+        return moves
 
     @cached_property
     def _parted(self) -> Devices:
@@ -88,7 +131,10 @@ class Lagrangian:
 
 def _snapshots(rows: Affine, column_snapshot: Array) -> Array:
     """The snapshot that all of each row's columns belong to, or -1."""
-    row, owner = np.arange(len(rows)).repeat(np.diff(rows.matrix.indptr)), column_snapshot[rows.matrix.indices]
+    row, owner = (
+        np.arange(len(rows)).repeat(np.diff(rows.matrix.indptr)),
+        column_snapshot[rows.matrix.indices],
+    )
     found = np.full(len(rows), _NONE)
     found[row] = owner
     found[row[found[row] != owner]] = -1

@@ -46,7 +46,8 @@ class Plans:
             return False
         self.center, self._values[schedule] = center, center.rank
         self.settle(center, thorough=not study.reconfigurable)
-        self.candidates = Candidates(center, self.dispatcher)
+        if study.reconfigurable:
+            self.candidates = Candidates(center, self.dispatcher)
         return True
 
     def offer(self, near: Dispatch, integers: Array | None) -> Dispatch | None:
@@ -158,6 +159,11 @@ class Plans:
 
     def priced(self, tolerance: float) -> SwitchPrices:
         """The best prices for the switches. They lead to good candidates too, and so to better schedules."""
+        count = self.study.snapshots
+        if self._prices is None and count > 1 and self.study.net.switchable.any():
+            # A snapshot alone may prefer a topology that is far from all the others.
+            for snapshot in self.random.sample(range(count), min(count, SPANS)):
+                self.candidates.descend(np.array([snapshot]), SWEEPS, self.random)
         for attempt in range(3):
             self._prices = switch_prices(self.candidates, tolerance, PRICINGS // (1 + attempt), self._prices)
             if not self.attempt(best_schedule(self.candidates, strict) for strict in (False, True)):

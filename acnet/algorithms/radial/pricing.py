@@ -41,7 +41,9 @@ class Progress:
 
     def reaches(self, target: float) -> bool:
         """Whether nothing is left to search below this value."""
-        return self.hopeless or (self.frontier is not None and all(n.bound >= target for n in self.frontier.nodes))
+        return self.hopeless or (
+            self.frontier is not None and all(n.bound >= target for n in self.frontier.nodes)
+        )
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Order:
     margin: float
     tolerance: float
     pause: float
-    work: float  # in pivots
+    work: float  # in pivots. With none, only the root is solved
 
 
 def advance(orders: list[Order], deadline: float) -> list[Progress]:
@@ -82,8 +84,10 @@ def _advance(chains: Chains, order: Order, deadline: float) -> Progress:
         if after < WORTH_NARROWING * before:
             progress = replace(progress, frontier=replace(frontier, floor=min(frontier.floor, tree.enough)))
             box = narrower
+            if not order.work:
+                return replace(progress, box=box)
             tree = _rooted(chains, replace(order, progress=progress), reference, box, deadline) or tree
-    for _ in () if tree.paused else tree.branch():
+    for _ in () if tree.paused or not order.work else tree.branch():
         if tree.pivots + SOLVE_WORK * tree.solves > order.work or tree.paused:
             break
     return Progress(tree.frontier, tree.leaves, tree.limited, box)

@@ -14,9 +14,9 @@ from acnet.algorithms.radial.study import Opened
 from acnet.algorithms.radial.switching import best_schedule
 from acnet.solvers import process
 
-WORK = 2000  # pivots for each block in the first round
-GROWTH = 6  # times as many in the second. Each later round doubles them
-MOST_WORK = 1_000_000  # for all blocks of a round together
+WORK = 600_000  # pivots for all blocks together, in the first round after their roots
+BLOCK_WORK = 30_000  # and at most for one. Each later round doubles both
+MOST_WORK = 16  # times those
 SMALL = 500  # edges times snapshots, below which the first round is not worth another process
 NODES = 100  # of the master's first branch and bound
 
@@ -26,6 +26,7 @@ class Proof:
         self.plans, self.study, self._cores, self._raised = plans, plans.study, cores, raised
         self.bound = -inf
         self._large = len(self.study.net.ends) * self.study.snapshots > SMALL
+        self._pivots = min(max(WORK / self.study.snapshots, 2000), BLOCK_WORK)
         self._certified: set[Opened] = set()
         # The blocks stop early enough for the master to use their last bounds.
         reserve = min(0.3 + 5e-5 * len(self.study.column_snapshot), 0.1 * (plans.deadline - monotonic()))
@@ -58,15 +59,15 @@ class Proof:
         plans, earlier = self.plans, list[Decomposition]()
         if self.closed:
             return
-        parts, work = self._priced(), float(WORK)
+        parts, work = self._priced(), float(not self._large)
         while self._round(parts, earlier, work):
             waiting = len(parts.waiting(self._room(parts), self._margin))
             if self.study.calendar.steps == 1 and waiting:
                 plans.explore(sweeps=8, count=3)
-            if fresh := self._repriced(parts, work, waiting):
-                earlier, parts = [*earlier[-1:], parts], fresh
+            if fresh := self._repriced(parts, waiting):
+                earlier, parts, work = [*earlier[-1:], parts], fresh, max(work, 1)
             elif waiting:
-                work = min(max(2 * work, GROWTH * WORK), max(MOST_WORK / max(waiting, 2), GROWTH * WORK))
+                work = min(max(2 * work, 1), MOST_WORK)
             else:
                 self._with_integers([*earlier, parts], work)
                 return
@@ -86,16 +87,17 @@ class Proof:
     def _round(self, parts: Decomposition, earlier: list[Decomposition], work: float) -> bool:
         """Search the blocks, and join their bounds. Says whether to go on."""
         plans, alone = self.plans, self.study.snapshots == 1
-        cores = self._cores if self._large or work > GROWTH * WORK else 1
+        cores = self._cores if self._large or work > 1 else 1
         if alone:
             # Each leaf below the best plan is dispatched, so the search needs no lower cutoff than that.
             parts.cutoffs[:] = plans.value - parts.total(np.zeros(1))
-        parts.advance(self._room(parts), self._margin, work, cores, self._deadline)
+        parts.advance(self._room(parts), self._margin, work * self._pivots, cores, self._deadline)
         if alone:
             self._settle_leaves(parts)
         infeasible = (parts.bounds == inf).any()
         self._raise(inf if infeasible else self._master([*earlier, parts]).relaxed(plans.gap / 20)[0])
         import os
+
         if os.environ.get("R"): print("round", work, round(plans.deadline - monotonic(), 1), np.round([plans.value,plans.center.value,parts.total(parts.cutoffs),parts.total(parts.values),parts.total(parts.bounds),self.bound],3),len(parts.waiting(self._room(parts))),len(plans.candidates.topologies))  # fmt: skip
         if self.closed or monotonic() > self._deadline:
             return False
@@ -106,7 +108,9 @@ class Proof:
     def _margin(self) -> float:
         """With one snapshot, how far above the best leaf another may still have the best integers."""
         plans = self.plans
-        return 3 * abs(plans.value - plans.center.value) + self.tolerance if self.study.snapshots == 1 else 0.0
+        return (
+            3 * abs(plans.value - plans.center.value) + self.tolerance if self.study.snapshots == 1 else 0.0
+        )
 
     def _room(self, parts: Decomposition) -> float:
         """By how much all blocks together may be left open: what the gap allows, if it can be closed."""
@@ -117,7 +121,7 @@ class Proof:
             return 0.9 * (self.tolerance - shortfall)
         return max(0.1 * self.tolerance, 0.1 * min(shortfall, parts.candidates.scale.sum() / 20))
 
-    def _repriced(self, parts: Decomposition, work: float, waiting: int) -> Decomposition | None:
+    def _repriced(self, parts: Decomposition, waiting: int) -> Decomposition | None:
         """New prices, if they promise enough to begin the blocks again."""
         plans, reached = self.plans, parts.total(parts.values)
         if self.study.snapshots == 1 or not np.isfinite(reached) or any(p.hopeless for p in parts.progress):
@@ -128,7 +132,7 @@ class Proof:
             0.05 * self.tolerance,
             0.1 * (plans.center.value - reached),
             0.3 * room,
-            (0.5 if work > WORK else 0.05) * unproven,
+            0.5 * unproven,
         )
         if plans.center.value - reached <= worth:
             return None
@@ -144,7 +148,9 @@ class Proof:
         for _ in range(3):
             parts = Decomposition(plans.candidates, plans.priced(self.tolerance), grid_only=at)
             while parts.waiting(0.15 * self.tolerance) and monotonic() < self._deadline:
-                parts.advance(0.15 * self.tolerance, 0.0, GROWTH * work, self._cores, self._deadline)
+                parts.advance(
+                    0.15 * self.tolerance, 0.0, max(work, 1) * self._pivots, self._cores, self._deadline
+                )
             decompositions, before = [*decompositions, parts], self.bound
             master = self._master(decompositions)
             self._raise(master.relaxed(plans.gap / 20)[0])

@@ -2,35 +2,15 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from time import monotonic
 
 from acnet.algorithms.radial.dispatch import Dispatch
 from acnet.algorithms.radial.plans import Plans
 from acnet.algorithms.radial.proof import Proof
-from acnet.algorithms.radial.study import Schedule, Study
-from acnet.case.record import Array
+from acnet.algorithms.radial.request import BOUND, DISPATCH, TOPOLOGY, News, Request
+from acnet.algorithms.radial.study import Study
 
-DISPATCH, TOPOLOGY, BOUND = "dispatch", "topologies", "bound"
 PATIENCE = 4  # rounds of annealing without a better plan, after which it ends
-
-
-@dataclass(frozen=True)
-class Request:
-    seconds: float
-    gap: float
-    bound: bool = True
-    cores: int = 1
-
-
-@dataclass(frozen=True)
-class News:
-    """A plan, a bound, or only the step that has begun. A bound of infinity says that there is no plan."""
-
-    step: str
-    plan: tuple[Schedule, Array] | None = None
-    value: float | None = None
-    bound: float | None = None
 
 
 def search(study: Study, request: Request, send: Callable[[News], None]) -> None:

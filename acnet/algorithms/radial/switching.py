@@ -7,7 +7,7 @@ from time import monotonic
 import numpy as np
 
 from acnet.algorithms.radial.candidates import Candidates
-from acnet.algorithms.radial.study import Calendar, Schedule
+from acnet.algorithms.radial.study import Calendar, Opened, Schedule
 from acnet.case.record import Array
 from acnet.solvers.conic import Conic
 from acnet.solvers.job import Job
@@ -16,6 +16,7 @@ from acnet.solvers.program import Affine, Program
 
 CAPPED = 1500  # topologies times steps, among which a schedule with caps is chosen
 NEAR = 0.03  # of a snapshot's priced loss: a neighbour that may come this near to its best is a candidate
+ADDED = 150_000  # nodes times snapshots, of the candidates that one round adds
 ROWS = 12  # topologies a snapshot that each round adds to the program of the prices
 DISPATCHED = 3000  # columns of the devices times topologies a snapshot, dispatched anew in each round
 PULL = 1e-3  # of the prices towards their centre, which keeps them from favouring unknown topologies
@@ -160,7 +161,7 @@ def switch_prices(
     for number in range(rounds + 1):
         _exchange(candidates, prices)
         if rounds and len(study.port_node):
-            count = int(np.clip(DISPATCHED // len(study.column_snapshot), 1, 6))
+            count = int(np.clip(DISPATCHED // len(study.column_snapshot), 1, 3))
             candidates.redispatch(candidates.deviations() @ prices.deviation.T, count)
         paid = prices.paid(candidates)
         known = np.pad(known, ((0, len(paid) - len(known)), (0, 0)))
@@ -179,27 +180,32 @@ def _exchange(candidates: Candidates, prices: SwitchPrices) -> None:
     """Add the neighbours of each snapshot's best candidates that promise to be about as good at these prices."""
     study, paid = candidates.study, prices.paid(candidates)
     opening = prices.deviation.T * np.where(study.net.stands_closed, 1, -1)[:, None]
-    leaders, wanted = np.argsort(paid, axis=0)[:3], []
+    above, wanted = (paid - paid.min(0)) / candidates.scale, dict[Opened, float]()
+    # A new dispatch gains about as much in a neighbour as the most that it has in any good candidate.
+    hope = (
+        (candidates.costs(strict=True) - candidates.costs(strict=True, hopeful=True)) * (above < 0.1)
+    ).max(0)
+    unseen = np.where([[topology in candidates.explored] for topology in candidates.topologies], inf, above)
+    leaders = np.vstack([above.argmin(0), np.argsort(unseen, axis=0)[:2]])
     for number in np.unique(leaders).tolist():
-        topology, some = candidates.topologies[number], np.flatnonzero((leaders == number).any(0))
+        topology = candidates.topologies[number]
         near = candidates.neighbours(topology)
-        change = (near.change + opening[near.edge] - opening[near.tie])[:, some]
-        excess = (change + paid[number, some] - paid.min(0)[some]) / candidates.scale[some]
-        best = excess.min(1)
-        for k in np.flatnonzero(best < NEAR).tolist():
-            wanted.append((best[k], topology ^ {int(near.tie[k]), int(near.edge[k])}))
+        change = (near.change + opening[near.edge] - opening[near.tie]) / candidates.scale
+        best = (change + above[number] - 0.5 * hope / candidates.scale).min(1)
+        found = {
+            topology ^ {int(near.tie[k]), int(near.edge[k])}: best[k] for k in np.flatnonzero(best < NEAR)
+        }
         # Exchanges on different loops often gain together.
-        for column in excess.T - ((paid[number] - paid.min(0)) / candidates.scale)[some][:, None]:
+        for column in change.T[leaders[0] == number]:
             opened = set(topology)
             for k in np.argsort(column)[: (column < 0).sum()].tolist():
                 if int(near.tie[k]) in opened and int(near.edge[k]) not in opened:
                     opened ^= {int(near.tie[k]), int(near.edge[k])}
-            wanted.append((column.min(initial=0), frozenset(opened)))
-    fresh = (
-        opened for _, opened in sorted(wanted, key=lambda pair: pair[0]) if opened not in candidates.index
-    )
-    allowed = [o for o in dict.fromkeys(fresh) if len(o ^ study.standing) <= study.calendar.max_operations]
-    candidates.add(allowed[: min(2 * study.snapshots + 8, 60)])
+            found[frozenset(opened)] = -inf
+        wanted |= {opened: min(value, wanted.get(opened, inf)) for opened, value in found.items()}
+    fresh = (opened for opened in sorted(wanted, key=wanted.__getitem__) if opened not in candidates.index)
+    allowed = [opened for opened in fresh if len(opened ^ study.standing) <= study.calendar.max_operations]
+    candidates.add(allowed[: min(4 * study.snapshots + 8, max(ADDED // study.demand[0].size, 20))])
 
 
 def _best_prices(candidates: Candidates, known: Array, centre: Array) -> SwitchPrices | None:
@@ -243,7 +249,8 @@ def _best_prices(candidates: Candidates, known: Array, centre: Array) -> SwitchP
     row, edge = np.nonzero(moved)
     cost[own] = -now
     paid = (
-        candidates.costs(strict=True, hopeful=True)[topology, snapshot] + (moved * centre[:, edges][snapshot]).sum(1)
+        candidates.costs(strict=True, hopeful=True)[topology, snapshot]
+        + (moved * centre[:, edges][snapshot]).sum(1)
     ) / size
     below = rows(
         -np.minimum(paid, 1e3),
