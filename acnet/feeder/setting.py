@@ -47,7 +47,8 @@ class Freedom:
 
 def prepare(chains: Chains, reference: Flow, members: list[Array], freedom: Freedom | None = None) -> Setting:
     net = chains.net
-    free = freedom or Freedom(*np.zeros((2, net.size), complex), np.tile(net.source_vm.T, (2, 1)), False)
+    still = np.zeros(net.size, complex)
+    free = freedom or Freedom(still, still, np.tile(net.source_vm.T, (2, 1)), False)
     width = np.tile((free.less + free.more)[:, None], len(members))
 
     def mean(values: Array) -> Array:

@@ -66,7 +66,7 @@ class Conic:
     def bound(self, upper: Array, seconds: float) -> tuple[float, Array | None]:
         """A lower bound with the finite upper limits changed to these, and the solution if there is one.
 
-        The bound comes from the duals alone, whatever the solver says. Infinity proves that there is no point.
+        The bound comes from the duals alone, whatever the solver says. Infinity says there is no point.
         """
         program = replace(self.program, upper=upper)
         found = self._run(program, np.zeros(len(upper)), seconds, 1e-7)

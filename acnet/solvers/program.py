@@ -1,6 +1,6 @@
 """A model as sparse arrays: what is sent to a solver's process, and what its answer is measured against."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
@@ -79,6 +79,12 @@ class Affine:
         return Affine(
             sparse.csr_array((value[on], (row[on], column[on])), shape=(len(offset), width)), offset
         )
+
+    @staticmethod
+    def from_parts(parts: Iterable[Sequence[Array]], offset: Array, width: int) -> "Affine":
+        """From several sets of rows, columns and values."""
+        row, column, value = map(np.concatenate, zip(*parts, strict=True))
+        return Affine.from_entries(row, column, value, offset, width)
 
     @property
     def constant(self) -> Array:

@@ -47,7 +47,7 @@ def search(
     measure: Callable[[list["Verdict"]], float],
     shared_switching: bool = False,
 ) -> Answer:
-    """`pose` gives the model its objective and any further constraints. `measure` takes that from the check."""
+    """`pose` gives the model its objective and any more constraints. `measure` is the check's objective."""
     process.prepare(1, run.options.verbose, ["acnet.algorithms.radial.search"])
     watch = _Watch(run, cases, measure)
     try:

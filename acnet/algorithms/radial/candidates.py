@@ -35,10 +35,10 @@ class Neighbours:
 
 
 class Candidates:
-    """A topology is a set of open switches. Its cost is what it adds to the objective, at the dispatch's prices.
+    """A topology is a set of open switches. It costs what it adds to the objective at a dispatch's prices.
 
     A limit that binds is priced by how far the worst of its kind moves. The devices may or may not be able to
-    mend a limit that is broken, so costs come in two forms, of which the strict one has a penalty for it.
+    mend a broken limit, so costs come in two forms, of which the strict one has a penalty for it.
     """
 
     def __init__(self, center: Dispatch, dispatcher: Dispatcher) -> None:
@@ -205,7 +205,7 @@ class Candidates:
         ).real
 
     def _gain(self, flows: Flows) -> Array:
-        """The ports that no limit holds move to where the loss is least, by accelerated projected gradients."""
+        """The free ports move to where the loss is least, by accelerated projected gradients."""
         study, gain = self.study, np.zeros(self.study.snapshots)
         for some, state in flows.groups if len(self._free) else ():
             tree, unit = state.tree, study.port_unit[self._free]

@@ -40,10 +40,16 @@ class ConeRelaxation:
         flow = self._most * np.sqrt(high[net.ends[:, 0]]) / net.ratio
         self._switched = np.isin(np.arange(len(net.ends)), chains.opens)
         self._by_current = np.flatnonzero(net.demand[1, :, 0])
-        boxes = [(0 * chains.chain, 1), (low, high), (-flow, flow), (-flow, flow), (0 * flow, self._most**2)]
+        boxes = [
+            (np.zeros(len(chains.chain)), np.ones(len(chains.chain))),
+            (low, high),
+            (-flow, flow),
+            (-flow, flow),
+            (0 * flow, self._most**2),
+        ]
         boxes += [(0 * end, high[end]) for end in net.ends[self._switched].T]
         boxes.append((np.sqrt(low[self._by_current]), np.sqrt(high[self._by_current])))
-        lower, upper = np.concatenate([np.broadcast_arrays(*box) for box in boxes], axis=1, dtype=float)
+        lower, upper = np.concatenate(boxes, axis=1)
         opening = np.append(block.opening, 0)[chains.opens]
         program = block.devices.with_columns(lower, upper, np.pad(opening, (0, len(lower) - len(opening))))
         self._program = replace(program, objective=program.objective.times(100 / self.scale))

@@ -1,4 +1,4 @@
-"""The bound of a study with switching: each snapshot is priced and searched alone, and the master joins them."""
+"""The bound with switching: each snapshot is priced and searched alone, and the master joins them."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -19,7 +19,7 @@ from acnet.feeder.tree import Frontier
 from acnet.parallel.tasks import map_tasks
 from acnet.solvers.program import Affine, Program, stack
 
-FINAL = 0.3
+FINAL = 0.3  # of the room: a block sets aside for good only what is this near to its cutoff
 
 
 class Decomposition:
@@ -133,7 +133,7 @@ class Decomposition:
             )
 
     def cuts(self, first: int, width: int) -> Affine:
-        """Rows that are at most 0, on the devices' columns and, from `first`, one a snapshot for its switches."""
+        """Rows that are at most 0. From column `first` on is what each snapshot pays for its switches."""
         study, snapshots = self.study, np.arange(self.study.snapshots)
         row = np.append(snapshots.repeat([len(columns) for columns in self.columns]), snapshots)
         costs = [block.devices.objective.matrix.toarray()[0] / study.devices.unit for block in self.blocks]

@@ -161,9 +161,7 @@ def _changes(flows: Flows, prices: Array, damping: float) -> tuple[Affine, tuple
             curvatures.append(np.add.reduceat(bend * (below > 0)[:, None], np.flatnonzero(heads)).T.ravel())
             count += segments * len(some)
     own.append((np.arange(count), np.arange(count), -np.ones(count)))
-    rows = Affine.from_entries(
-        *map(np.concatenate, zip(*on_terminals, strict=True)), np.zeros(count), flows.terminals.size
-    )
+    rows = Affine.from_parts(on_terminals, np.zeros(count), flows.terminals.size)
     rows = Affine(rows.matrix, -rows(flows.terminals.ravel()))
     return rows, tuple(map(np.concatenate, zip(*own, strict=True))), np.concatenate(curvatures)
 

@@ -144,9 +144,7 @@ class Flows:
                 offset[rows] += total
                 columns = own.snapshot[on][lead, None] * width + np.arange(study.inputs)
                 entries.append((rows.repeat(study.inputs), columns.ravel(), slopes.ravel()))
-        return Affine.from_entries(
-            *map(np.concatenate, zip(*entries, strict=True)), offset, study.snapshots * width
-        )
+        return Affine.from_parts(entries, offset, study.snapshots * width)
 
     def _on_inputs(self, state: State, plane: Plane, column: Array, root: Array) -> tuple[Array, Array]:
         """Each row's constant and slopes: those of its column, in its source's tree or in all."""

@@ -1,7 +1,7 @@
 """A block's relaxation as the convex hull of each chain's modes.
 
-It is the feeder search's relaxation, with the snapshot's own device rows beside it, and what the devices draw as
-further columns of each mode.
+It is the feeder search's relaxation, with the snapshot's own device rows beside it, and what the devices
+draw as further columns of each mode.
 """
 
 from dataclasses import replace
@@ -30,7 +30,7 @@ class HullRelaxation(Relaxation):
         self._cut_devices(block.x, -inf)
 
     def box_below(self, value: float) -> Array:
-        """Bounds on the devices that hold wherever the objective is below this value, from the reduced costs."""
+        """From the reduced costs: bounds on the devices that hold wherever the objective is below this."""
         devices, point = self.block.devices, self.last
         if point.reduced is None or not np.isfinite(value):
             return np.array([devices.lower, devices.upper])

@@ -71,7 +71,7 @@ class Limits:
         return values
 
     def tangents(self, rows: Array, flow: Array, square: Array, current: Array) -> tuple[Array, ...]:
-        """For each row at its own point: a, b, c and e of Re(a* S) + b u + c ℓ + e, which is never above it."""
+        """For each row at its own point: a, b, c and e of the tangent Re(a* S) + b u + c ℓ + e."""
         linear, squared = self.linear, self.squared
         power = _value(squared, rows, flow, square, current)
         slope = 2 * self.weight[rows] * power.conj()

@@ -15,7 +15,7 @@ from acnet.solvers.program import Affine, Program
 
 
 class Master:
-    """Its optimum is a bound wherever its cuts hold. Bounds are in the objective's unit; inf is infeasible."""
+    """Its optimum is a bound wherever its cuts hold, in the objective's unit. Infinity is infeasible."""
 
     def __init__(self, study: Study, program: Program, x: Array, seconds: float) -> None:
         self.study, self._extra = study, len(program.lower) - len(x)
@@ -105,7 +105,7 @@ def lossless_cuts(study: Study) -> Affine:
     width, ports = study.inputs + study.outputs, np.flatnonzero(study.port_unit == 1)
     passive = min(part.real.min() for part in (net.impedance, net.shunt, net.stub, net.idle_loss)) >= 0
     vm = np.array([net.min_vm, net.max_vm])[:, :, None]
-    drawn = sum((study.demand[k].real * vm**k).min(0) for k in range(3)).sum(0)
+    drawn = np.sum([(study.demand[k].real * vm**k).min(0) for k in range(3)], axis=(0, 1))
     # The iron of a transformer that cannot be opened is always fed.
     iron = (net.shunt.real * net.min_vm[net.ends] ** 2).sum(1) * ~net.switchable * (net.changer < 0)
     giving = np.append(ports, study.inputs + np.arange(net.sources))

@@ -39,7 +39,7 @@ class Plans:
         return self.best.value if self.best else inf
 
     def start(self) -> bool:
-        """The grid as it stands, or the radial one nearest to it. Says whether the devices have a dispatch."""
+        """Dispatch the grid as it stands, or the radial one nearest to it. Says whether that worked."""
         study = self.study
         schedule = (flow.spanning(study.net, study.net.stands_closed.astype(float)),) * study.snapshots
         if (center := self.dispatcher.relaxed(schedule)) is None:
@@ -51,7 +51,7 @@ class Plans:
         return True
 
     def offer(self, near: Dispatch, integers: Array | None) -> Dispatch | None:
-        """Dispatch with these integers, and keep the plan if it is the best. Returns the convex devices' one."""
+        """Dispatch the convex devices with these integers, and keep the plan if it is the best."""
         fixed = None if integers is None else self.dispatcher.fixed(near, integers)
         if fixed is None or fixed.strain:
             return fixed

@@ -114,7 +114,8 @@ def _relaxation(
     room[:, block.port] = high - now, now - low
     if not np.isfinite(room).all():
         return None
-    freedom = Freedom(*(room[:, ::2] + 1j * room[:, 1::2]), block.source_vm, block.rewarded)
+    less, more = room[:, ::2] + 1j * room[:, 1::2]
+    freedom = Freedom(less, more, block.source_vm, block.rewarded)
     setting = prepare(chains, reference, [np.arange(1)], freedom)
     flexible = (setting.flexible[:, :, 0] > 0).sum(0)
     copies = sum(flexible[chains.rows(piece, folded=False)[0][1:, 0]].sum() for piece in chains.pieces)

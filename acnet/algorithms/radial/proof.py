@@ -140,7 +140,7 @@ class Proof:
         return fresh if fresh.total(fresh.values) - reached > worth else None
 
     def _with_integers(self, decompositions: list[Decomposition], work: float) -> None:
-        """Where the gap is that of the devices' integers, give the master cuts under which it can close it."""
+        """Where the gap is that of the devices' integers, give the master cuts with which to close it."""
         plans, center = self.plans, self.plans.center
         if self.study.snapshots == 1 or not plans.value - center.value > 0.2 * (plans.value - self.bound):
             return
@@ -213,7 +213,7 @@ class Proof:
             plans.improve()
 
     def _settle_leaves(self, parts: Decomposition) -> None:
-        """In a study of one snapshot, a leaf is a schedule. Dispatch those that may be better than the best."""
+        """With one snapshot, a leaf is a schedule. Dispatch those that may be better than the best."""
         plans, origin, before = self.plans, parts.total(np.zeros(1)), self.plans.center
         leaves = parts.progress[0].leaves
         for opened in sorted(leaves.keys() - self._certified, key=leaves.__getitem__):

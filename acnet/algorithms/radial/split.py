@@ -1,7 +1,7 @@
 """Split the exact model into its devices and its radial grid, and put a plan together again.
 
-The devices, the gas network and the heat balances are written by the model's own code, and only the power grid
-is left out. So any device that the model has is here too.
+The devices, the gas network and the heat balances are written by the model's own code, and only the power
+grid is left out. So any device that the model has is here too.
 """
 
 import math
@@ -155,7 +155,7 @@ class Split:
             *model.operations,
         ]
         compiled = compile_model(model.pyomo, model.tick, asked)
-        known = {}
+        known: dict[int, tuple[int, int, int]] = {}
         for voltage, bus, snapshot, _ in self._voltages:
             known |= {id(voltage.vm): (1, node[bus], snapshot), id(voltage.w): (2, node[bus], snapshot)}
         power, at, when = np.array([known.get(id(v), (0, -1, -1)) for v in compiled.variables]).T
@@ -236,7 +236,7 @@ class Split:
         )
 
     def _terminals(self, outputs: Affine, needed: set[int]) -> tuple[Affine, Array, Array, Array]:
-        """The terminals as a function of the outputs; the ports; the sensed nodes; and which outputs are used."""
+        """The terminals as a function of the outputs, the ports, the sensed nodes, and `Study.used`."""
         sources, count, node = self._grid.sources, len(self._injections), self._grid.shape.node
         snapshot, place = np.reshape([entry[1:] for entry in self._injections], (-1, 2)).astype(int).T
         fixed, at_source = outputs.constant[:count], place < 2 * len(sources)
@@ -247,7 +247,9 @@ class Split:
         terminal = np.where(
             at_source, supply + place // 2 + len(sources) * (place % 2), np.searchsorted(ports, place)
         )
-        entries = list(zip(snapshot[~fixed], terminal[~fixed], np.flatnonzero(~fixed), strict=True))
+        entries: list[tuple[Any, ...]] = list(
+            zip(snapshot[~fixed], terminal[~fixed], np.flatnonzero(~fixed), strict=True)
+        )
         loss, sensed = supply + 2 * len(sources), dict[Id, int]()
         for k, (voltage, bus, when, _) in enumerate(self._voltages, start=count):
             if bus in sources:

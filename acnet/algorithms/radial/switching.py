@@ -55,10 +55,11 @@ def best_schedule(candidates: Candidates, strict: bool) -> Schedule:
         chosen = np.array(path[::-1])
         counts = np.abs(np.diff(deviations[chosen], axis=0, prepend=0)).sum(0)
         if counts.sum() > calendar.max_operations or counts.max() > calendar.max_per_switch:
-            chosen = _within_caps(
+            capped = _within_caps(
                 own, deviations, price, calendar, np.append(now, chosen), candidates.deadline
             )
-        paths.append(now if chosen is None else chosen)
+            chosen = now if capped is None else capped
+        paths.append(chosen)
     return candidates.schedule(np.concatenate(paths)[calendar.slot])
 
 
@@ -114,14 +115,14 @@ class SwitchPrices:
 
     @staticmethod
     def of(deviation: Array, calendar: Calendar, per_operation: Array) -> "SwitchPrices":
-        """Summed by parts, a track pays Σ μ × each change of a switch, where μ is its prices from then on.
+        """Summed by parts, a track pays μ for each change of a switch, where μ is its prices from then on.
 
         Without a cap on each switch, μ is cut back to the price of an operation.
         """
         by_slot = np.zeros((calendar.tracks * calendar.steps, deviation.shape[1]))
         np.add.at(by_slot, calendar.slot, deviation)
         onward = by_slot.reshape(calendar.tracks, calendar.steps, -1)[:, ::-1].cumsum(1)[:, ::-1]
-        # The first change of a switch can only be away from how it stands, so its μ may be as low as it likes.
+        # The first change of a switch can only be away from how it stands, so that μ has no lower limit.
         most = per_operation[:, None, None]
         kept = np.clip(onward, np.where(np.arange(calendar.steps)[:, None] > 0, -most, -inf), most)
         if calendar.max_per_switch < inf:
@@ -177,7 +178,7 @@ def switch_prices(
 
 
 def _exchange(candidates: Candidates, prices: SwitchPrices) -> None:
-    """Add the neighbours of each snapshot's best candidates that promise to be about as good at these prices."""
+    """Add those neighbours of each snapshot's best candidates that may be as good at these prices."""
     study, paid = candidates.study, prices.paid(candidates)
     opening = prices.deviation.T * np.where(study.net.stands_closed, 1, -1)[:, None]
     above, wanted = (paid - paid.min(0)) / candidates.scale, dict[Opened, float]()
@@ -238,9 +239,7 @@ def _best_prices(candidates: Candidates, known: Array, centre: Array) -> SwitchP
 
     def rows(offset: Array, *parts: tuple[Array, Array, float]) -> Affine:
         entries = [[a.ravel() for a in np.broadcast_arrays(*part)] for part in parts]
-        return Affine.from_entries(
-            *map(np.concatenate, zip(*entries, strict=True)), offset.ravel(), len(cost)
-        )
+        return Affine.from_parts(entries, offset.ravel(), len(cost))
 
     topology, snapshot = np.nonzero(known)
     # Prices count from the dispatch's own topologies, which keeps the rows short.
