@@ -1,5 +1,8 @@
 """Inside the child process: presolve a job and hand it to its solver's adapter."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
 
@@ -8,6 +11,8 @@ import numpy as np
 from acnet.solvers.catalogue import Solver
 from acnet.solvers.job import Job, Send, Update
 from acnet.solvers.presolve import Contradiction, presolve
+
+_BEAT = 0.5  # seconds
 
 
 def run(solver: Solver, job: Job, send: Send) -> None:
@@ -25,9 +30,32 @@ def run(solver: Solver, job: Job, send: Send) -> None:
     if not solver.integers:
         program = program.without_implied_bounds()
 
+    sending = threading.Lock()
+
     def forward(update: Update) -> None:
-        send(update if update.x is None else replace(update, x=reduced.expand(update.x)))
+        with sending:
+            send(update if update.x is None else replace(update, x=reduced.expand(update.x)))
 
     start = np.clip(job.start[reduced.kept], program.lower, program.upper)
     adapter = import_module(f"acnet.solvers.{solver.adapter}")
-    return forward(adapter.solve(solver, replace(job, program=program, start=start), forward))
+    with _heartbeat(forward):
+        last = adapter.solve(solver, replace(job, program=program, start=start), forward)
+    return forward(last)
+
+
+@contextmanager
+def _heartbeat(send: Send) -> Iterator[None]:
+    """Send empty updates, so that a caller with points still to finish need not wait for a silent solver."""
+    ended = threading.Event()
+
+    def beat() -> None:
+        while not ended.wait(_BEAT):
+            send(Update())
+
+    thread = threading.Thread(target=beat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()

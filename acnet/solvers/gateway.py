@@ -9,21 +9,27 @@ from acnet.solvers.catalogue import Solver
 from acnet.solvers.job import Job, Update
 
 
-def updates(solver: Solver, job: Job) -> Generator[Update, None, None]:
-    """Run a job, and yield its news. The last update has an outcome, whatever happens to the solver.
+def news(solver: Solver, job: Job) -> Generator[list[Update], None, None]:
+    """Run a job, and yield its updates. The last has an outcome, whatever happens to the solver.
 
-    Updates that arrive while the caller is busy are merged into one. Closing the iterator ends the solver.
+    Those that arrive while the caller is busy come together. Closing the iterator ends the solver.
     """
     # The solver is asked to stop early, which leaves it time to hand over its best point.
     asked = replace(job, seconds=max(0.9 * job.seconds, job.seconds - 5))
     try:
         with closing(process.stream(dispatch.run, (solver, asked), job.seconds, job.verbose)) as batches:
-            for batch in batches:
-                yield merged(batch)
+            yield from batches
     except TimeoutError:
-        yield Update(outcome="time limit", detail="ended by force")
+        yield [Update(outcome="time limit", detail="ended by force")]
     except process.ChildFailed as error:
-        yield Update(outcome="died" if isinstance(error, process.ChildDied) else "failed", detail=str(error))
+        died = isinstance(error, process.ChildDied)
+        yield [Update(outcome="died" if died else "failed", detail=str(error))]
+
+
+def updates(solver: Solver, job: Job) -> Generator[Update, None, None]:
+    """The news, with what comes together merged into one update."""
+    with closing(news(solver, job)) as batches:
+        yield from map(merged, batches)
 
 
 def merged(news: list[Update]) -> Update:

@@ -11,6 +11,8 @@ from acnet.solvers.dive import dive
 from acnet.solvers.job import Job, Send, Update
 from acnet.solvers.outer import Outer
 
+_FAR = 5  # times the gap
+
 
 def solve(solver: Solver, job: Job, send: Send) -> Update:
     program, outer = job.program, Outer(job)
@@ -35,15 +37,16 @@ class _Search:
 
     def run(self, root: Array) -> Update:
         outer, gap = self.outer, self.job.gap
-        if self.job.start_is_feasible:
+        if self.job.start_is_feasible and not self.closed:
             self._try(self.job.start)
+        given = self.best
         for upward in (False, True):
             if not self.closed and (x := dive(outer, root, upward)) is not None:
                 self._try(x)
         if not self.program.linear:
             # Every round would repeat these, and with a point in hand they take half the time for nothing.
             outer.set(mip_allow_restart=False, mip_heuristic_run_root_reduced_cost=False)
-            outer.set(mip_heuristic_run_rens=self.best is None)
+            outer.set(mip_heuristic_run_rens=self.best is given)  # a start may be far from the best
         outer.highs.cbMipInterrupt.subscribe(self._on_progress)
         outer.highs.cbMipImprovingSolution.subscribe(self._on_point)
         share = 1.0 if self.program.linear else 0.95  # of the gap; the rest is for the planes' error
@@ -54,6 +57,10 @@ class _Search:
                 # Planes never cut off a point in the cones, so with one known, "infeasible" is round-off.
                 return Update(self.best, self.bound, outcome if self.best is None else "failed")
             self.bound = max(self.bound, outer.highs.getInfo().mip_dual_bound)
+            if x is not None and outcome == "time limit" and self.best is not None:
+                self.send(
+                    Update(x)
+                )  # there is no time to bring it into the cones, but its integers may serve
             if x is None or self.program.linear or outcome == "time limit":
                 return Update(
                     x if self.best is None or (x is not None and self.program.linear) else self.best,
@@ -73,6 +80,8 @@ class _Search:
 
     @property
     def closed(self) -> bool:
+        if self.job.cutoff is not None and self.bound >= self.job.cutoff:
+            return True
         value = np.inf if self.best is None else self.program.value(self.best)
         return self.best is not None and value - self.bound <= self.job.gap * abs(value) + 1e-7
 
@@ -97,5 +106,10 @@ class _Search:
 
     def _on_point(self, event: Any) -> None:
         self.seen.append(np.array(event.data_out.mip_solution))
-        if self.best is None or self.program.linear:
+        if self.best is None or self.program.linear or self._far_better(self.seen[-1], self.best):
             self.send(Update(self.seen[-1]))
+
+    def _far_better(self, x: Array, best: Array) -> bool:
+        """Such a point should not wait for the end of its round, which may never come."""
+        value = self.program.value(best)
+        return self.program.value(x) < value - _FAR * self.job.gap * abs(value)
