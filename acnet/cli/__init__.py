@@ -5,16 +5,19 @@ import gc
 import os
 import signal
 import sys
+import time
 import warnings
 
 from acnet.cli import checks, report, series, studies, tools  # noqa: F401  (they add their commands)
-from acnet.cli.app import app
+from acnet.cli.app import app, began
 from acnet.errors import InputError
 
 
 def main(arguments: list[str] | None = None) -> int:
     """Exit status: 0 an answer; 1 infeasible, no answer, or violations; 2 bad input or usage."""
+    began.set(time.monotonic())
     if arguments is None:  # the process is ours
+        began.set(began.get() - time.process_time())  # so far it has done nothing but start Python
         arguments = sys.argv[1:]
         # A model is millions of objects that live to the end. Searching them for garbage takes seconds.
         gc.set_threshold(200_000, 30, 30)

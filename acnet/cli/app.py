@@ -3,6 +3,7 @@
 import inspect
 import json
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +11,8 @@ import typer
 from typer import Argument, Option
 
 from acnet.errors import InputError
+
+began: ContextVar[float] = ContextVar("began")  # the command, on the monotonic clock
 
 app = typer.Typer(
     help="Optimize power, gas and heat networks under their exact physics. Every answer is checked outside "
@@ -79,7 +82,7 @@ SHARED: dict[str, Any] = {
         float,
         "--time-limit",
         "SECONDS",
-        "For the whole study, or each point of a sweep or front. Default: 300.",
+        "For the whole command, or each point of a sweep. Default: 300.",
     ),
     "no_bound": option(bool, "--no-bound", None, "Only find a checked answer."),
     "warm_start": option(
@@ -127,7 +130,7 @@ def study(
             from acnet.cli.terminal import progress, show
 
             _start_solver(function.__name__, bool(given.get("verbose")))
-            with progress(quiet=bool(given.get("verbose"))):
+            with progress(bool(given.get("verbose")), began.get()):
                 outcome = function(**_keywords(given))
             raise typer.Exit(show(outcome, as_json, given.get("out")))
 

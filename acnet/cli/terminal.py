@@ -1,11 +1,14 @@
 """Progress on standard error, and the result on standard output."""
 
+import os
 import sys
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
+from contextvars import ContextVar
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from acnet.cli.app import print_json
 
@@ -13,45 +16,79 @@ if TYPE_CHECKING:
     from acnet.result import Outcome, Stage
 
 _PAUSE = 5.0  # seconds between lines, where they cannot be redrawn
+_TICK = 0.1  # seconds between redrawings
+_CLEAR = "\r\x1b[K"
 
 
 class _Progress:
-    """One line that is redrawn on a terminal. Elsewhere, a line now and then, and when a stage ends."""
+    """The time, the study's best objective and bound, and the stage that runs.
 
-    def __init__(self, redraw: bool) -> None:
-        self.redraw, self.started = redraw, time.monotonic()
-        self.last = self.started
+    On a terminal it is one line that `tick` redraws. Elsewhere, a line now and then, and when a stage ends.
+    """
+
+    def __init__(self, redraw: bool, started: float) -> None:
+        self.redraw, self.started, self.last = redraw, started, started
+        self.figures, self.doing = "", "reading the case"
+        self.ended = threading.Event()
 
     def __call__(self, stage: "Stage", best: float | None, bound: float | None) -> None:
-        now, ended = time.monotonic(), stage.outcome != "running"
-        if not (self.redraw or ended or now > self.last + _PAUSE):
-            return
-        self.last = now
-        figures = (("best", stage.objective if ended else best), ("bound", stage.bound if ended else bound))
-        words = "".join(f", {label} {value:,.7g}" for label, value in figures if value is not None)
-        line = f"{now - self.started:6.1f} s  {stage.model} by {stage.solver}: {stage.outcome}{words}"
-        print(
-            f"\r\x1b[K{line}" if self.redraw else line,
-            end="" if self.redraw else "\n",
-            file=sys.stderr,
-            flush=True,
-        )
+        before = self.figures, self.doing
+        if (best, bound) != (None, None):
+            self.figures = _figures(best, bound)
+        self.doing = f"{stage.model} by {stage.solver}: {stage.outcome}"
+        ended = stage.outcome != "running" and (self.figures, self.doing) != before
+        if not self.redraw and (ended or time.monotonic() > self.last + _PAUSE):
+            self.last = time.monotonic()
+            print(self._line(), file=sys.stderr, flush=True)
+
+    def tick(self) -> None:
+        """Runs in a thread of its own, as a solver can be silent for minutes."""
+        with suppress(OSError):  # the terminal may be gone
+            while not self.ended.wait(_TICK):
+                # A line that wraps cannot be drawn over.
+                width = os.get_terminal_size(sys.stderr.fileno()).columns or 80
+                print(_CLEAR + self._line()[: width - 1], end="", file=sys.stderr, flush=True)
+            print(_CLEAR, end="", file=sys.stderr, flush=True)
+
+    def _line(self) -> str:
+        return f"{time.monotonic() - self.started:6.1f} s  {self.figures}{self.doing}"
+
+
+def _figures(best: float | None, bound: float | None) -> str:
+    from acnet.studies.answer import Answer
+
+    gap = Answer(best, bound).gap
+    words = [
+        f"{label} {value:,.7g}" for label, value in (("best", best), ("bound", bound)) if value is not None
+    ]
+    return "".join(f"{word}  " for word in words) + ("" if gap is None else f"gap {gap:.3%}  ")
 
 
 @contextmanager
-def progress(quiet: bool) -> Iterator[None]:
+def progress(quiet: bool, started: float) -> Iterator[None]:
     """Show stages as they run. Whatever a library prints meanwhile goes to standard error."""
-    shown = _Progress(redraw=sys.stderr.isatty() and not quiet)
-    from acnet.studies.run import listener
-
-    token = listener.set(shown)
+    shown = _Progress(sys.stderr.isatty() and not quiet, started)
+    ticking = threading.Thread(target=shown.tick, daemon=True)
+    if shown.redraw:
+        ticking.start()
     try:
-        with redirect_stdout(sys.stderr):
+        from acnet.studies.run import launched, listener
+
+        with _set(listener, shown), _set(launched, started), redirect_stdout(sys.stderr):
             yield
     finally:
-        listener.reset(token)
+        shown.ended.set()
         if shown.redraw:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+            ticking.join()
+
+
+@contextmanager
+def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 def show(outcome: "Outcome", as_json: bool, out: Path | None) -> int:

@@ -17,7 +17,7 @@ from acnet.case.plan import Plan
 from acnet.case.record import Id
 from acnet.result import Action, Result, Solution, Status
 from acnet.result.outcome import plain
-from acnet.studies.run import Run
+from acnet.studies.run import CHECK, Run
 
 if TYPE_CHECKING:
     from acnet.verify import Verdict
@@ -89,7 +89,8 @@ def result_of(run: Run, answer: Answer, probabilities: Sequence[float] = (1.0,),
     def expected(values: list[float]) -> float | None:
         return plain(float(np.dot(probabilities, values))) if solved else None
 
-    solvers = "+".join(dict.fromkeys(stage.solver for stage in run.stages)) or "none"
+    initial_loss_kw = plain(1e3 * run.standing().loss_mw.mean()) if case.grid else None
+    solvers = "+".join(dict.fromkeys(s.solver for s in run.stages if s.solver != CHECK)) or "none"
     return Result(
         study=run.study,
         name=case.name,
@@ -104,7 +105,7 @@ def result_of(run: Run, answer: Answer, probabilities: Sequence[float] = (1.0,),
         cost=expected([verdict.cost for verdict in verdicts]),
         emission=expected([verdict.emission_kg for verdict in verdicts]),
         loss_kw=expected([1e3 * verdict.loss_mw.mean() for verdict in verdicts]) if case.grid else None,
-        initial_loss_kw=_initial_loss_kw(case),
+        initial_loss_kw=initial_loss_kw,
         open_branches=open_branches(case, verdicts[int(np.argmax(probabilities))].state)
         if verdicts
         else None,
@@ -122,14 +123,6 @@ def result_of(run: Run, answer: Answer, probabilities: Sequence[float] = (1.0,),
         _net=run.loaded.net,
         _inputs=run.loaded.files,
     )
-
-
-def _initial_loss_kw(case: Case) -> float | None:
-    from acnet.verify import check
-
-    if case.grid is None:
-        return None
-    return plain(1e3 * check(case.model_copy(update={"switching": None}), {}, balance=True).loss_mw.mean())
 
 
 def open_branches(case: Case, state: Plan) -> list[Any]:

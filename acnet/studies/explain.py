@@ -47,6 +47,7 @@ def explain(run: Run, result: Result) -> Result:
         "warm_start": True,
     }
     part = run.part(time_limit=max(seconds, 1e-3), gap=_GAP, bound=False, prove=False, **changes)
+    part.aside = True
     limits: list[Violation] | None = None
     demand, point = list[Violation](), Values()
     with suppress(OutOfTime, InputError):  # a case with wide limits can be one that the model refuses
@@ -90,8 +91,9 @@ class _Elastic(Problem):
     def judge(self, x: Array) -> Answer | str:
         if (violation := self.target.compiled.program.violation(x)) > 1e-5:
             return f"its point breaks a constraint by {violation:.1e}"
-        plans = self.target.plans(x)
-        verdict = check(self.cases[0], plans[0])
+        with self.run.checking():
+            plans = self.target.plans(x)
+            verdict = check(self.cases[0], plans[0])
         wrong = next((v.message for v in verdict.violations if v.kind in _UNPHYSICAL), None)
         return wrong or Answer(self.target.value(x), plans=plans, verdicts=[verdict])
 
@@ -99,6 +101,7 @@ class _Elastic(Problem):
 def _limits_needed(run: Run) -> tuple[list[Violation] | None, Values]:
     """The networks' limits give way first, and the devices' only if that is not enough."""
     for of_devices in (False, True):
+        run.tick()
         part = run.part(share=0.5)
         model = Model([elastic.with_wide_limits(run.case)], part.tick)
         model.minimize(elastic.Excess(run.case, model, of_devices=of_devices).total)
