@@ -271,7 +271,7 @@ def test_a_tap_gives_the_highest_voltage_that_the_limit_allows():
         ({"cost_per_operation": 1}, [1, 0, 1]),
         ({"cost_per_operation": 4}, [0, 0, 1]),  # the first hour's gain of about 10 is not worth 4 operations
         ({"cost_per_operation": 6}, [0, 0, 0]),
-        ({"max_operations": 5}, [0, 0, 1]),
+        ({"max_operations": 5, "cost_per_operation": 0.1}, [0, 0, 1]),  # if free, the first hour would tie
         ({"max_operations": 1}, [0, 0, 0]),
         ({"max_operations_per_switch": 1}, [0, 0, 1]),
         ({"per_period": False}, [0, 0, 0]),

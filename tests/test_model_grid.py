@@ -18,6 +18,7 @@ from pandapower_nets import assert_same_voltages, loss_mw, power_flow
 import acnet
 from acnet.model.build import Scenario
 from acnet.model.exact import Exact
+from acnet.verify import check
 
 
 def random_feeder(seed, buses=7):
@@ -105,9 +106,13 @@ def test_pglibs_objectives_and_cone_gaps(name):
     assert all(stage.bound is None or stage.bound <= result.objective * (1 + 1e-6) for stage in result.stages)
 
 
-def assert_refused(result):
-    assert (result.status, result.objective, result.verified) == ("unknown", None, False)
+def assert_refused(case):
+    """Only the case as it stands, which needs no model, can still give an answer."""
+    result, stands = acnet.solve(case), check(case, {}, balance=True)
     assert "failed the check" in [stage.outcome for stage in result.stages], result.stages
+    assert result.objective == (None if stands.violations else stands.cost)
+    result = acnet.solve(case, warm_start=False)
+    assert (result.status, result.objective, result.verified) == ("unknown", None, False)
     assert "bus" not in result.tables
 
 
@@ -122,7 +127,7 @@ def test_a_corrupted_solution_is_never_returned(monkeypatch, table, element, col
         return plan
 
     monkeypatch.setattr(Scenario, "plan", corrupted)
-    assert_refused(acnet.solve(three_buses()))
+    assert_refused(three_buses())
 
 
 def test_the_answer_of_a_model_with_a_wrong_equation_is_never_returned(monkeypatch):
@@ -130,10 +135,10 @@ def test_the_answer_of_a_model_with_a_wrong_equation_is_never_returned(monkeypat
         self.require("drop", f.key, f.w_from - f.w_to == 2 * f.r * f.p + 2 * f.x * f.q)
 
     monkeypatch.setattr(Exact, "voltage_drop", without_the_current)
-    assert_refused(acnet.solve(three_buses()))
+    assert_refused(three_buses())
 
 
 def test_the_answer_of_a_model_that_forgets_a_limit_is_never_returned(monkeypatch):
     monkeypatch.setattr(Exact, "circle", lambda self, circle: None)
     pv = device("pv", available_mw=2, max_s_mva=1)
-    assert_refused(acnet.solve(case_of(pv, market(10), load(2))))
+    assert_refused(case_of(pv, market(10), load(2)))

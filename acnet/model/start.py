@@ -19,7 +19,12 @@ def start_at(model: Model, states: list[Plan]) -> None:
 
 
 def _set(variable: Expr, value: float) -> None:
-    if not is_number(variable) and variable.is_variable_type() and math.isfinite(value):
+    if (
+        not is_number(variable)
+        and variable.is_variable_type()
+        and not variable.fixed
+        and math.isfinite(value)
+    ):
         variable.set_value(float(value), skip_validation=True)
 
 

@@ -1,7 +1,8 @@
 """A model with an objective, and the best answer that is known for it."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,40 +14,58 @@ from acnet.model.exact import Exact
 from acnet.relax.derive import Derived, derive, formulation_named
 from acnet.relax.hold import Values, as_operated, load_values, values_of
 from acnet.studies.answer import Answer, measured
-from acnet.studies.run import Run
+from acnet.studies.run import Run, sound_bound
 from acnet.verify import Verdict, check
 
 _FEASIBLE = 1e-5  # on the scaled rows. It guards what the check does not know, such as a user's constraint
 
 
-@dataclass
 class Problem:
-    """`measure` works out the objective from the check's verdicts. Without it, the model's value is taken."""
+    """`measure` works out the objective from the check's verdicts. Without it, the model's value is taken.
 
-    run: Run
-    cases: Sequence[Case]
-    model: Model
-    measure: Callable[[list[Verdict]], float] | None
-    answer: Answer = field(default_factory=Answer)
-    x: Array | None = None  # the answer's point in the target model
-    solved: Values | None = None  # the exact solution, for `around="solved"`
-    _derived: dict[str, Derived] = field(default_factory=dict)
-    _bounds: list[float] = field(default_factory=list)
+    To hand the route a checked answer from elsewhere, set `answer`. It must keep the model's constraints.
+    """
 
-    def __post_init__(self) -> None:
-        self.answer.is_bound = formulation_named(self.run.options.model).is_bound
+    def __init__(
+        self,
+        run: Run,
+        cases: Sequence[Case],
+        model: Model | None,
+        measure: Callable[[list[Verdict]], float] | None,
+    ) -> None:
+        self.run, self.cases, self._model, self.measure = run, cases, model, measure
+        self.answer = Answer(is_bound=formulation_named(run.options.model).is_bound)
+        self.x: Array | None = None  # the best point of the target model; the answer's, if that has one
+        self.solved: Values | None = None  # the exact solution, for `around="solved"`
+        self.compile_seconds = 0.0  # of the slowest formulation
+        self.at_x = math.inf  # the objective at x
+        self._derived: dict[str, Derived] = {}
+        self._bounds: list[float] = []
 
     @staticmethod
     def of(run: Run) -> "Problem":
-        model = Model([run.case], run.tick)
-        model.minimize(model.scenarios[0].total(run.objective))
-        return Problem(
-            run, [run.case], model, lambda verdicts: measured(run.case, verdicts[0], run.objective)
-        )
+        """The run's case and objective. Its model is built on first use, which may raise OutOfTime."""
+        return Problem(run, [run.case], None, lambda verdicts: measured(run.case, verdicts[0], run.objective))
+
+    @property
+    def model(self) -> Model:
+        if self._model is None:
+            self.run.tick()
+            model = Model(self.cases, self.run.tick)
+            model.minimize(model.scenarios[0].total(self.run.objective))
+            self._model = model
+        return self._model
+
+    @property
+    def plain(self) -> bool:
+        """Whether the check alone can accept a plan: nothing can have been added to a model not yet built."""
+        return self._model is None and self.run.options.model == "exact"
 
     def derived(self, name: str) -> Derived:
         if name not in self._derived:
-            derived = derive(self.model, self.formulation(name))
+            model, formulation, began = self.model, self.formulation(name), self.run.seconds()
+            derived = derive(model, formulation)
+            self.compile_seconds = max(self.compile_seconds, self.run.seconds() - began)
             if derived.formulation.must_be_convex and not derived.compiled.program.convex:
                 raise InputError(f"the model {name} has a constraint that is neither linear nor a cone")
             self._derived[name] = derived
@@ -95,37 +114,37 @@ class Problem:
         target, exact = self.target, self.run.options.model == "exact"
         if (violation := target.compiled.program.violation(x)) > _FEASIBLE:
             return f"its point breaks a constraint by {violation:.1e}"
-        plans = target.plans(x)
-        verdicts = [
-            check(case, plan) if exact else check(case, as_operated(case, plan), balance=True)
-            for case, plan in zip(self.cases, plans, strict=True)
-        ]
+        with self.run.checking():
+            plans = target.plans(x)
+            verdicts = [
+                check(case, plan) if exact else check(case, as_operated(case, plan), balance=True)
+                for case, plan in zip(self.cases, plans, strict=True)
+            ]
         if exact and (violations := [v for verdict in verdicts for v in verdict.violations]):
             return violations[0].message
         objective = self.measure(verdicts) if exact and self.measure else target.value(x)
         return Answer(objective, plans=plans, verdicts=verdicts, is_bound=target.formulation.is_bound)
 
-    def offer(self, x: Array, answer: Answer, *, prefer: bool = False) -> bool:
-        """Keep an answer if it is better. With `prefer`, it is enough that it closes the gap."""
-        assert answer.objective is not None
-        held, answer.bound = self.answer.objective, self._bound_for(answer.objective)
-        better = held is None or answer.objective < held - 1e-7 * abs(held)
-        if better or (prefer and answer.closed(self.run.gap)):
-            self.answer, self.x = answer, x
-        return better
+    def offer(self, answer: Answer, x: Array | None = None) -> None:
+        """Keep a checked answer if it is better, and its point if that is the best of the model's."""
+        if answer.objective is None:
+            return
+        self.run.end_overtime()
+        if x is not None and _below(answer.objective, self.at_x):
+            self.x, self.at_x = x, answer.objective
+        if self.answer.objective is None or _below(answer.objective, self.answer.objective):
+            self.answer = replace(answer, bound=sound_bound(self._bounds, answer.objective))
 
     def raise_bound(self, bound: float) -> None:
         self._bounds.append(bound)
-        self.answer.bound = self._bound_for(self.answer.objective)
+        self.answer = replace(self.answer, bound=sound_bound(self._bounds, self.answer.objective))
 
     def prove_infeasible(self) -> None:
         """A checked answer outweighs a solver's word."""
         if self.answer.objective is None:
-            self.answer.infeasible, self.answer.bound = True, None
+            self.answer = replace(self.answer, infeasible=True, bound=None)
 
-    def _bound_for(self, objective: float | None) -> float | None:
-        """A bound above a checked answer, by more than the solvers' tolerance, is wrong and is not used."""
-        if objective is None:
-            return max(self._bounds, default=None)
-        sound = [bound for bound in self._bounds if bound <= objective + 1e-5 * abs(objective) + 1e-6]
-        return min(max(sound), objective) if sound else None
+
+def _below(objective: float, held: float) -> bool:
+    """By more than round-off."""
+    return held == math.inf or objective < held - 1e-7 * abs(held)

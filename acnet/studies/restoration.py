@@ -1,6 +1,5 @@
 """Serve as much load as possible after an outage, with as few operations as that allows."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +13,8 @@ from acnet.io.text import hint
 from acnet.result import Result
 from acnet.studies.answer import Answer, measured, operations, result_of
 from acnet.studies.run import OutOfTime, Run
+
+_OPERATIONS_GAP = 0.01
 
 
 def with_outage(case: Case, words: list[str]) -> Case:
@@ -43,21 +44,20 @@ def with_outage(case: Case, words: list[str]) -> Case:
 
 def restore(run: Run) -> Result:
     """The load on buses that nothing can feed, which are not in the run's case, is unserved too."""
-    case, whole, answer = run.case, run.loaded.case, Answer()
+    case, whole = run.case, run.loaded.case
     if run.options.method != "deterministic":
         raise InputError("restoration is deterministic: leave out --method")
-    with suppress(OutOfTime):
-        answer = _solve(run, run.part(share=0.7))
-        if answer.objective is not None and operations(case, answer.verdicts[0]):
-            fewest = _solve(run, run.part(share=0.25, gap=0.01), answer.objective)
-            if fewest.objective is not None and fewest.objective <= operations(case, answer.verdicts[0]):
-                unserved = measured(case, fewest.verdicts[0], "unserved")
-                answer = replace(answer, objective=unserved, plans=fewest.plans, verdicts=fewest.verdicts)
-            if not fewest.closed(0.01):
-                run.notes.append("It is not proven that the load cannot be restored with fewer operations.")
+    beyond, per_kw = _demand(whole) - _demand(case), case.periods * case.period_h if case.periods > 1 else 1.0
+    answer = _most_served(run, beyond)
     if answer.objective is None:
         return result_of(run, answer)
-    beyond, per_kw = _demand(whole) - _demand(case), case.periods * case.period_h if case.periods > 1 else 1.0
+    if operations(case, answer.verdicts[0]):
+        fewest = _fewest_operations(run, answer)
+        unserved = measured(case, fewest.verdicts[0], "unserved")
+        answer = replace(answer, objective=unserved, plans=fewest.plans, verdicts=fewest.verdicts)
+        if not fewest.closed(_OPERATIONS_GAP):
+            run.notes.append("It is not proven that the load cannot be restored with fewer operations.")
+    assert answer.objective is not None
     answer.bound = None if answer.bound is None else min(max(answer.bound, 0.0), answer.objective) + beyond
     answer.objective += beyond
     assert whole.grid
@@ -73,22 +73,33 @@ def _demand(case: Case) -> float:
     return 1e3 * float(mw) * (case.period_h if case.periods > 1 else 1.0)
 
 
-def _solve(run: Run, part: Run, unserved: float | None = None) -> Answer:
-    """Least unserved load or, given that, fewest operations."""
+def _most_served(run: Run, beyond: float) -> Answer:
     from acnet.studies.problem import Problem
     from acnet.studies.route import follow
 
-    problem = Problem.of(part)
-    if unserved is not None:
-        model, scenario = problem.model, problem.model.scenarios[0]
-        model.sheet.require(
-            "as_much_served", (0,), scenario.total("unserved") <= unserved * (1 + 1e-9) + 1e-9
-        )
-        model.minimize(scenario.system.operations)
-        problem.measure = lambda verdicts: operations(run.case, verdicts[0])
-    answer = follow(problem)
-    if unserved is not None:
-        for stage in part.stages:
-            stage.detail = "for the fewest operations"
-    run.stages += part.stages
-    return answer
+    part = run.part(share=0.7)
+    part.stages, part.offset = run.stages, beyond
+    return follow(Problem.of(part))
+
+
+def _fewest_operations(run: Run, served: Answer) -> Answer:
+    """Among the plans that serve as much. The objective is the count, and `served` is the plan to beat."""
+    from acnet.studies.problem import Problem
+    from acnet.studies.route import follow
+
+    assert served.objective is not None
+    part = run.part(share=0.25, gap=_OPERATIONS_GAP)
+    part.aside, problem = True, Problem.of(part)
+    problem.measure = lambda verdicts: operations(run.case, verdicts[0])
+    problem.answer = replace(served, objective=problem.measure(served.verdicts), bound=None)
+    try:
+        model, most = problem.model, served.objective * (1 + 1e-9) + 1e-9
+        model.sheet.require("as_much_served", (0,), model.scenarios[0].total("unserved") <= most)
+        model.minimize(model.scenarios[0].system.operations)
+        follow(problem)
+    except OutOfTime:
+        pass
+    except KeyboardInterrupt:
+        run.interrupt()
+    run.stages += [replace(stage, detail="for the fewest operations") for stage in part.stages]
+    return problem.answer

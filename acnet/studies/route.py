@@ -1,149 +1,243 @@
 """The route from a model to a checked answer and a bound. docs/solvers.md describes it."""
 
 import math
+from collections.abc import Callable
 
 from acnet.errors import InputError
 from acnet.relax.derive import Derived
+from acnet.relax.hold import Values, load_values
 from acnet.solvers.catalogue import HIGHS, IPOPT, SCIP, Solver, find
 from acnet.solvers.job import Update
 from acnet.studies.answer import Answer
+from acnet.studies.cheap import Cheap
 from acnet.studies.problem import Problem
 from acnet.studies.run import OutOfTime
+from acnet.studies.standing import as_it_stands, greedy_restoration
 from acnet.studies.steps import Steps
 
+NO_TIME_TO_BUILD = "The time limit passed while a model was being built."
 _OTHER_CHOICES = 3  # of the integers, tried before the exact model goes to a global solver
 _MESHED_SECONDS = 60.0  # for which it may look for better integers on a meshed grid
+# The relaxations end at these shares of the time that the cheap plans leave. A global solver has the rest.
+_RELAXING, _BEFORE_NAMED = 0.85, 0.5
 
 
 def follow(problem: Problem) -> Answer:
     """Whatever happens to the solvers, the time or the user's patience, the best answer is returned."""
-    run = problem.run
-    named = None if run.options.solver == "auto" else find(run.options.solver)
-    steps = Steps(problem, named if named and named.nonconvex and not named.integers else IPOPT)
+    return _guarded(problem, _Route.whole)
+
+
+def first_answer(problem: Problem, start: Values | None = None) -> Answer:
+    """A plan with the integers of `start`, or else the best cheap plan. The search is a last resort."""
+    return _guarded(problem, lambda route: route.first(start))
+
+
+def _guarded(problem: Problem, walk: Callable[["_Route"], None]) -> Answer:
+    run, route = problem.run, _Route(problem)
     try:
         try:
-            _route(steps, named)
+            walk(route)
         except KeyboardInterrupt:
             run.interrupt()
-            steps.finish_pending()
+            route.steps.finish_pending(most=1)
     except OutOfTime:
-        run.notes.append("The time limit passed while a model was being built.")
+        if problem.x is None:
+            run.notes.append(NO_TIME_TO_BUILD)
     except KeyboardInterrupt:
         pass  # the second one skips the last point
     return problem.answer
 
 
-def _route(steps: Steps, named: Solver | None) -> None:
-    problem, run = steps.problem, steps.run
-    program = problem.target.compiled.program
-    if named and not named.nonconvex and not (program.convex if named is HIGHS else program.linear):
-        raise InputError(
-            f"{named.name} cannot solve the {run.options.model} model of this case, "
-            "which is not linear: choose another --solver or --model"
-        )
-    if named and not named.integers:
+class _Route:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.run, self.options = problem, problem.run, problem.run.options
+        self.named = named = None if self.options.solver == "auto" else find(self.options.solver)
+        self.steps = Steps(problem, named if named and named.nonconvex and not named.integers else IPOPT)
+        self.given = problem.answer.objective is not None  # by the caller
+        if problem.answer.bound is not None:
+            problem.raise_bound(problem.answer.bound)
+        self._span = 0.0  # seconds that the cheap plans left
+
+    def whole(self) -> None:
+        if self._cheap_plans():
+            self._search()
+
+    def first(self, start: Values | None) -> None:
+        if start:
+            compiled = self.problem.target.compiled
+            load_values(self.problem.model, start)
+            if Cheap(self.steps).finish(compiled.point(), "with the integers fixed"):
+                return
+        if self._cheap_plans(until_one=True) and self.problem.answer.objective is None:
+            self._search()
+
+    def _cheap_plans(self, until_one: bool = False) -> bool:
+        """Says whether anything is left to do."""
+        problem, run, options = self.problem, self.run, self.options
+        plain = problem.plain
+        if plain and options.warm_start and not self.given:
+            self._by_the_check()
+        if run.interrupted or (problem.closed and not self.named):
+            return False
+        program = self._target().compiled.program
+        if not options.warm_start or problem.x is not None or (program.convex and self.named):
+            return True
+        cheap, answer = Cheap(self.steps), problem.answer
+        if answer.objective is not None and self.given:
+            cheap.adopt([verdict.state for verdict in answer.verdicts], answer.objective, "the plan in hand")
+            return True
         if program.discrete:
-            run.notes.append(f"{named.name} knows no integers, so it solved the model once they were fixed.")
-        named = None
-    if program.convex and named in (None, HIGHS):
-        _relax(steps, problem.target, named)
-        return
-    if run.options.warm_start and not program.convex:
-        _from_relaxation(steps, handing_over=named is not None)
-    elif not named and not program.discrete:
-        _from_flat(steps)
-    if problem.answer.infeasible:
-        return
-    if named:
-        # With the gap closed it can add little, so it is not given long.
-        _hand_over(steps, named, 0.1 if problem.closed and run.options.bound else 1.0)
-    elif seconds := _worth_branching(problem):
-        _hand_over(steps, SCIP, min(seconds / max(run.left(), 1e-9), 1.0))
+            cheap.with_integers(
+                [verdict.state for verdict in answer.verdicts or self.steps.standing()], until_one
+            )
+        elif not program.convex and options.warm_start is True:
+            cheap.from_flat()
+        if not plain and (program.discrete or not program.convex):  # else the search is one exact solve
+            self._standing_in_the_model(cheap)
+        return not problem.answer.infeasible
 
+    def _by_the_check(self) -> None:
+        problem, run = self.problem, self.run
+        problem.offer(as_it_stands(run))
+        if run.objective == "unserved":
+            problem.raise_bound(0.0)
+            problem.offer(greedy_restoration(run))
 
-def _worth_branching(problem: Problem) -> float:
-    """For how long. Spatial branching seldom closes the gap of a meshed grid, so it has to be asked for."""
-    options, layout = problem.run.options, problem.model.layout
-    if problem.closed or (problem.answer.objective is not None and not options.bound):
-        return 0.0
-    if problem.answer.objective is None or options.prove or not (layout and layout.looped):
-        return math.inf
-    return _MESHED_SECONDS if problem.target.compiled.program.discrete else 0.0
-
-
-def _relax(steps: Steps, derived: Derived, solver: Solver | None = None, share: float = 0.85) -> Update:
-    """Solve a convex model. Ipopt is the quicker on cones alone, but cannot prove that there is no point."""
-    problem, program, run = steps.problem, derived.compiled.program, steps.run
-    if not (solver or program.linear or program.discrete):
-        last = steps.search(derived, steps.local if derived is problem.target else IPOPT, run.left() / 2)
-        if last.outcome in ("optimal", "infeasible"):
-            return last
-        if derived is not problem.target:  # an answer comes before the slower way to a bound
-            _try_flat(steps)
-        if last.bound is not None and problem.x is not None:
-            return last
-    return steps.search(derived, HIGHS, share * run.left()) if run.left() else Update()
-
-
-def _try_flat(steps: Steps) -> None:
-    """Solve a continuous model from a flat start, if it has no answer yet."""
-    problem = steps.problem
-    if problem.x is None and not (problem.closed or problem.target.compiled.program.discrete):
-        problem.model.start_flat()
-        steps.finish(problem.target.compiled.point())
-
-
-def _from_flat(steps: Steps) -> None:
-    problem = steps.problem
-    _try_flat(steps)
-    if problem.run.options.bound and not problem.closed:
-        _relax(steps, problem.derived("soc"))
-
-
-def _from_relaxation(steps: Steps, handing_over: bool) -> None:
-    problem, run = steps.problem, steps.run
-    first = run.options.warm_start if isinstance(run.options.warm_start, str) else None
-    discrete, share = problem.target.compiled.program.discrete, 0.5 if handing_over else 0.85
-    if first and first != "soc":
-        _relax(steps, problem.derived(first), share=share / 2)
-        if problem.x is not None and (handing_over or not run.options.bound):
+    def _standing_in_the_model(self, cheap: Cheap) -> None:
+        """The model may have constraints that the check does not know, so it has the last word."""
+        problem = self.problem
+        if self.options.model != "exact" or problem.closed or not self.run.left():
             return
-    elif not (first or discrete or run.options.bound):
-        _from_flat(steps)
-    if problem.closed or (problem.x is not None and not run.options.bound):
-        return
-    cones = problem.derived("soc")
-    last = _relax(steps, cones, share=share)
-    if last.x is None and cones.compiled.program.discrete:
-        _try_flat(steps)
-    if last.outcome == "optimal" and cones.compiled.program.discrete and not handing_over:
-        _tighten(steps, cones, last)
-
-
-def _tighten(steps: Steps, cones: Derived, last: Update) -> None:
-    """Close the rest of the relaxation's own gap if that would do; otherwise try its next best choices."""
-    problem, run, program = steps.problem, steps.run, cones.compiled.program
-    objective = problem.answer.objective
-    if problem.closed or last.x is None or (objective is not None and not run.options.bound):
-        return
-    if objective and (room := run.gap - (objective - cones.value(last.x)) / abs(objective)) > 0:
-        steps.search(cones, HIGHS, 0.85 * run.left(), gap=0.8 * room)
-    for _ in range(_OTHER_CHOICES):
-        if problem.closed or last.x is None or not run.left():
+        verdicts, found = self.steps.standing(), problem.answer.objective
+        if any(verdict.violations or not verdict.solved for verdict in verdicts):
             return
-        program = program.excluding(last.x)
-        last = steps.search(cones, HIGHS, 0.1 * run.left(), without=program)
+        # With an objective of the user's own, only the model can say what the plan is worth.
+        objective = problem.measure(verdicts) if problem.measure else None
+        if found is None or objective is None or objective < found - 1e-7 * abs(found):
+            cheap.adopt([v.state for v in verdicts], objective, "the case as it stands")
 
+    def _target(self) -> Derived:
+        """Build the model, and see that the named solver can take it."""
+        target, named = self.problem.target, self.named
+        program = target.compiled.program
+        if named and not named.nonconvex and not (program.convex if named is HIGHS else program.linear):
+            raise InputError(
+                f"{named.name} cannot solve the {self.options.model} model of this case, "
+                "which is not linear: choose another --solver or --model"
+            )
+        if named and not named.integers:
+            if program.discrete:
+                self.run.notes.append(
+                    f"{named.name} knows no integers, so it solved the model once they were fixed."
+                )
+            self.named = None
+        return target
 
-def _hand_over(steps: Steps, solver: Solver, share: float) -> None:
-    problem, run = steps.problem, steps.run
-    target, objective = problem.target, problem.answer.objective
-    if objective is None and not run.options.warm_start:
-        problem.model.start_flat()
-    cutoff = (
-        None
-        if objective is None
-        else (objective - run.gap * abs(objective)) / target.compiled.objective_scale
-    )
-    if run.left():
-        steps.search(target, solver, share * 0.95 * run.left(), cutoff=cutoff)
+    def _search(self) -> None:
+        problem, named, program = self.problem, self.named, self.problem.target.compiled.program
+        self._span = self.run.left()
+        if program.convex and named in (None, HIGHS):
+            self._relax(problem.target, 1.0 if program.linear else _RELAXING, named)
+            return
+        if self.options.warm_start and not program.convex:
+            self._from_relaxation()
+        elif not named and not program.discrete:
+            self._try_flat()
+            if self.options.bound and not problem.closed and self.run.left():
+                self._relax(problem.derived("soc"), _RELAXING)
+        if problem.answer.infeasible:
+            return
+        if named:
+            # With the gap closed it can add little, so it is not given long.
+            self._hand_over(named, (0.1 if problem.closed and self.options.bound else 1.0) * self.run.left())
+        elif seconds := self._worth_branching():
+            self._hand_over(SCIP, seconds)
+
+    def _until(self, share: float) -> float:
+        """Seconds up to a fixed point in time, so that no step can take what belongs to a later one."""
+        return max(self.run.left() - (1 - share) * self._span, 0.0)
+
+    @property
+    def _optimized(self) -> bool:
+        """Whether there is more of an answer than the check alone gave."""
+        return self.given or self.problem.x is not None
+
+    def _worth_branching(self) -> float:
+        """For how long. Spatial branching seldom closes a meshed grid's gap, so it has to be asked for."""
+        problem, layout = self.problem, self.problem.model.layout
+        if problem.closed or (self._optimized and not self.options.bound):
+            return 0.0
+        if not self._optimized or self.options.prove or not (layout and layout.looped):
+            return math.inf
+        return _MESHED_SECONDS if problem.target.compiled.program.discrete else 0.0
+
+    def _relax(self, derived: Derived, share: float, solver: Solver | None = None) -> Update:
+        """Solve a convex model. Ipopt is quicker on cones alone, but cannot prove infeasibility."""
+        problem, steps, program = self.problem, self.steps, derived.compiled.program
+        own = derived is problem.target
+        if not (solver or program.linear or program.discrete):
+            # With an answer in hand the model has a point, and a bound is all that is left to spend time on.
+            seconds = self._until(share) if self._optimized else self.run.left() / 2
+            last = steps.search(derived, steps.local if own else IPOPT, seconds)
+            if last.outcome in ("optimal", "infeasible") or (
+                last.bound is not None and problem.x is not None
+            ):
+                return last
+        cutoff = self._cutoff(derived) if derived.formulation.is_bound and not own else None
+        return steps.search(derived, HIGHS, self._until(share), cutoff=cutoff)
+
+    def _cutoff(self, derived: Derived) -> float | None:
+        """The bound that would close the gap, in a model's own scale."""
+        objective = self.problem.answer.objective
+        if objective is None:
+            return None
+        return (objective - 0.999 * self.run.gap * abs(objective)) / derived.compiled.objective_scale
+
+    def _try_flat(self) -> None:
+        """Solve a continuous model from a flat start, if it has no solution yet."""
+        problem = self.problem
+        if problem.x is None and not (problem.closed or problem.target.compiled.program.discrete):
+            problem.model.start_flat()
+            self.steps.finish(problem.target.compiled.point())
+
+    def _from_relaxation(self) -> None:
+        problem, options = self.problem, self.options
+        first = options.warm_start if isinstance(options.warm_start, str) else None
+        share = _BEFORE_NAMED if self.named else _RELAXING
+        if first and first != "soc":
+            self._relax(problem.derived(first), share / 2)
+            if problem.x is not None and (self.named or not options.bound):
+                return
+        # With integers, the search finds better plans than the cheap ones, so it runs for no bound too.
+        settled = self._optimized and not (options.bound or problem.target.compiled.program.discrete)
+        if problem.closed or settled or not self.run.left():
+            return
+        cones = problem.derived("soc")
+        last = self._relax(cones, share)
+        if first and last.x is None:
+            self._try_flat()
+        if last.outcome == "optimal" and cones.compiled.program.discrete and not self.named:
+            self._tighten(cones, last)
+
+    def _tighten(self, cones: Derived, last: Update) -> None:
+        """Close the relaxation's own gap if that would do, or else try its next best choices."""
+        problem, run, program = self.problem, self.run, cones.compiled.program
+        objective = problem.answer.objective
+        if problem.closed or last.x is None or (self._optimized and not self.options.bound):
+            return
+        if objective and (room := run.gap - (objective - cones.value(last.x)) / abs(objective)) > 0:
+            self.steps.search(
+                cones, HIGHS, self._until(_RELAXING), gap=0.8 * room, cutoff=self._cutoff(cones)
+            )
+        for _ in range(_OTHER_CHOICES):
+            if problem.closed or last.x is None:
+                return
+            program, seconds = program.excluding(last.x), min(0.1 * self._span, self._until(_RELAXING))
+            last = self.steps.search(cones, HIGHS, seconds, without=program)
+
+    def _hand_over(self, solver: Solver, seconds: float) -> None:
+        problem = self.problem
+        if problem.answer.objective is None and not self.options.warm_start:
+            problem.model.start_flat()
+        seconds = 0.95 * min(seconds, self.run.left())
+        self.steps.search(problem.target, solver, seconds, cutoff=self._cutoff(problem.target))

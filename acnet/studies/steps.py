@@ -1,7 +1,8 @@
 """The single solves that the route is made of. Each is one stage."""
 
+import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,20 +19,26 @@ from acnet.solvers.job import Job, Update
 from acnet.solvers.program import Program
 from acnet.studies.answer import Answer
 from acnet.studies.problem import Problem
-from acnet.verify import check
+from acnet.verify import Verdict, check
 
-_PAUSE = 5.0  # seconds between exact solves of the points that a search finds on its way
+_PAUSE = 3.0  # seconds between exact solves of the points that a search finds on its way
+_FIRST_PAUSE = 1.0  # while the model has no solution yet. A shorter search is not worth a second process
 _GRACE = 3.0  # seconds for finishing the last point after Ctrl-C
+_SMALL = 2000  # variables, up to which a second start for the same integers costs next to nothing
 
 
 @dataclass
 class Steps:
     problem: Problem
     local: Solver = IPOPT  # solves the model once its integers are fixed
+    fallback: Callable[[], None] | None = None  # tried once, if a search's point gives no first plan
 
     def __post_init__(self) -> None:
         self.run = self.problem.run
-        self._pending: tuple[Derived, Array] | None = None  # found, and not yet made exact
+        self._pending: list[tuple[Derived, Array]] = []  # found and not yet made exact, the newest last
+        self._solved: set[bytes] = set()  # the choices of integers that have an answer
+        self._finishing = 0.0  # seconds that the last such answer took
+        self._standing: list[Verdict] = []
 
     def search(
         self, derived: Derived, solver: Solver, seconds: float, *, without: Program | None = None, **job: Any
@@ -44,91 +51,145 @@ class Steps:
         program = without or derived.compiled.program
         if derived is not problem.target:  # it may hold a user's own non-convex constraint
             program = program.convex_part()
+        if program.discrete:  # its last point must still be finished
+            seconds = min(seconds, max(self.run.left() - 1.5 * self._finishing, self.run.left() / 2))
+        if seconds <= 0:
+            return Update()
         bounds = without is None and (formulation.is_bound or derived is problem.target)
         start = (
             derived.compiled.point() if problem.x is None else derived.point_from(problem.target, problem.x)
         )
         job = {"gap": 0.97 * self.run.gap, "start_is_feasible": problem.x is not None and bounds, **job}
-        before, last, due = replace(problem.answer), Update(), time.monotonic() + _PAUSE
+        before, last = problem.answer, Update()
+        due = time.monotonic() + (_FIRST_PAUSE if problem.x is None else _PAUSE)
         with (
             self.run.stage(formulation.name, solver.name) as stage,
-            closing(self._updates(solver, program, start, seconds, **job)) as updates,
+            closing(gateway.news(solver, self.job(program, start, seconds, **job))) as news,
         ):
-            for update in updates:
-                last = gateway.merged([last, update])
-                if update.x is not None:
-                    self._pending = derived, update.x
-                    stage.objective = derived.value(update.x)
+            for updates in news:
+                last = gateway.merged([last, *updates])
+                self._note(derived, [update.x for update in updates if update.x is not None])
+                if last.x is not None:
+                    stage.objective = derived.value(last.x)
                 if last.bound is not None and bounds:
                     problem.raise_bound(scale * last.bound)
                     stage.bound = scale * last.bound if formulation.is_bound else None
-                if self._pending and not update.outcome and time.monotonic() > due:
-                    began = time.monotonic()
-                    self.finish_pending()
-                    due = time.monotonic() + max(_PAUSE, 3 * (time.monotonic() - began))
-                self.run.show(stage, problem.answer.objective, problem.answer.bound)
+                if self._pending and not last.outcome and (began := time.monotonic()) > due:
+                    self.finish_pending(most=1)
+                    due = time.monotonic() + max(_PAUSE, 2 * (time.monotonic() - began))
+                self.show(stage)
                 if (
-                    not update.outcome
-                    and derived is problem.target
-                    and not before.closed(self.run.gap)
+                    not last.outcome
                     and problem.closed
-                    and not program.convex
+                    and not (program.convex or before.closed(self.run.gap))
                 ):
                     last = replace(last, outcome="optimal")
                     break
+                if not (last.outcome or self.run.left()):  # the time can shrink while a solver runs
+                    last = replace(last, outcome="time limit")
+                    break
             stage.outcome, stage.detail = last.outcome or "stopped", last.detail
-            if last.x is not None and last.outcome != "optimal" and program.violation(last.x) > 1e-2:
-                self._pending = stage.objective = None  # where a solver gave up, and no solution
-                last = replace(last, x=None)
+            # A point of HiGHS keeps every row, and lies outside the cones only for want of planes.
+            doubtful = last.outcome != "optimal" and not (solver is HIGHS and program.discrete)
+            if doubtful and last.x is not None and program.violation(last.x) > 1e-2:
+                self._pending = [entry for entry in self._pending if not np.array_equal(entry[1], last.x)]
+                stage.objective, last = None, replace(last, x=None)  # where a solver gave up, and no solution
         if last.outcome == "infeasible" and bounds:
             problem.prove_infeasible()
-        if last.x is not None:
-            self._pending = derived, last.x
-        self.finish_pending(prefer=last.outcome == "optimal")
+        self.finish_pending()
         if derived is problem.target and before.objective is not None:
             _mark_if_idle(stage, before, problem.answer)
         return last
 
-    def finish_pending(self, *, prefer: bool = False) -> None:
-        """Make the last point that was found exact.
+    def solve(self, name: str, solver: Solver, job: Job, detail: str) -> Update:
+        """One stage whose point is only a step toward a plan."""
+        if job.seconds <= 0:
+            return Update()
+        with self.run.stage(name, solver.name) as stage:
+            last = gateway.solve(solver, job)
+            stage.outcome = last.outcome or "stopped"
+            stage.detail = last.detail if last.outcome in ("died", "failed") else detail
+        return last
 
-        Which points a search passes on depends on timing, but its last does not. So that one is preferred.
-        """
-        if self._pending is None:
-            return
-        (derived, x), problem = self._pending, self.problem
+    def show(self, stage: Stage) -> None:
+        self.run.show(stage, self.problem.answer.objective, self.problem.answer.bound)
+
+    def _note(self, derived: Derived, points: list[Array]) -> None:
+        for x in points:
+            if not (self._pending and np.array_equal(self._pending[-1][1], x)):
+                self._pending.append((derived, x))
+
+    def finish_pending(self, most: float = math.inf) -> None:
+        """Make exact the points that were found, the newest first, while they can still gain anything."""
+        problem, count = self.problem, 0
+        while self._pending and count < most:
+            derived, x = self._pending[-1]
+            own, worth = derived is problem.target, not count or (self.run.left() and not problem.closed)
+            if (own and not count) or (worth and self._promising(derived, x)):
+                count += 1
+                answer = problem.judge(x) if own and derived.compiled.program.violation(x) < 1e-7 else ""
+                if not isinstance(answer, str):
+                    problem.offer(answer, x)
+                elif self.run.left() or self.run.interrupted:
+                    self.finish(problem.target.point_from(derived, x), other_starts=count == 1)
+            self._pending.pop()
+        if count and problem.x is None and self.fallback and self.run.left():
+            fallback, self.fallback = self.fallback, None
+            fallback()
+        if count:
+            self.show(self.run.stages[-1])
+
+    def _promising(self, derived: Derived, x: Array) -> bool:
+        """The exact model does no better with a point's integers than its relaxation does."""
+        problem, objective = self.problem, self.problem.answer.objective
         if (
-            derived is problem.target
-            and derived.compiled.program.violation(x) < 1e-7
-            and not isinstance(answer := problem.judge(x), str)
+            problem.x is None
+            or objective is None
+            or not (derived.formulation.is_bound or derived is problem.target)
         ):
-            problem.offer(x, answer, prefer=prefer)
-        else:
-            self.finish(problem.target.point_from(derived, x), prefer=prefer)
-        self._pending = None
+            return True
+        return derived.value(x) < objective - 1e-7 * abs(objective)
 
-    def finish(self, start: Array, *, prefer: bool = False) -> bool:
-        """Fix the integers and solve the rest, from this start and failing that from others."""
+    def finish(
+        self,
+        start: Array,
+        *,
+        seconds: float = math.inf,
+        within: Program | None = None,
+        other_starts: bool = True,
+        detail: str = "with the integers fixed",
+    ) -> bool:
+        """Fix the integers and solve the rest, from this start and failing that from others.
+
+        `within` is the target model with more held than its integers.
+        """
         problem, whole = self.problem, self.problem.target.compiled.program
-        program = whole.with_integers_at(start)
+        program, end = (within or whole).with_integers_at(start), time.monotonic() + seconds
+        choice = program.lower[program.integer].astype(int).tobytes()
+        if within is None and choice in self._solved and len(start) > _SMALL and not self.run.options.prove:
+            return True
         solver = HIGHS if program.linear else self.local
-        for point in self._starts(start, program):
-            if not (seconds := _GRACE if self.run.interrupted else self.run.left()):
+        for point in self._starts(start, program) if other_starts else [start]:
+            began = time.monotonic()
+            if (seconds := _GRACE if self.run.interrupted else min(self.run.left(), end - began)) <= 0:
                 break
             with self.run.stage(self.run.options.model, solver.name) as stage:
-                last = gateway.merged(list(self._updates(solver, program, point, seconds)))
+                last = gateway.solve(solver, self.job(program, point, seconds))
                 stage.outcome = last.outcome or "stopped"
                 broke = last.outcome in ("died", "failed")
-                stage.detail = "with the integers fixed" if whole.discrete and not broke else last.detail
+                stage.detail = detail if whole.discrete and not broke else last.detail
                 answer = "" if last.x is None else problem.judge(last.x)
-                if not isinstance(answer, str) and last.x is not None:
-                    stage.objective = answer.objective
-                    problem.offer(last.x, answer, prefer=prefer)
+                converged = last.outcome in ("optimal", "local optimum")
+                if not isinstance(answer, str):
+                    stage.objective, self._finishing = answer.objective, time.monotonic() - began
+                    self._solved |= {choice} if converged and within is None else set()
+                    problem.offer(answer, last.x)
+                    self.show(stage)
                     return True
-                if answer and last.outcome in ("optimal", "local optimum"):
-                    stage.outcome, stage.detail = "failed the check", str(answer)
+                if answer and converged:
+                    stage.outcome, stage.detail = "failed the check", answer
             if last.outcome == "infeasible":
-                if not whole.discrete:
+                if within is None and not whole.discrete:
                     problem.prove_infeasible()
                 break
         return False
@@ -143,16 +204,28 @@ class Steps:
         if not np.array_equal(flat := compiled.point(), first):
             yield flat
         if problem.model.layout and not compiled.program.discrete and self.run.left():
-            verdicts = [check(case, {}, balance=True) for case in problem.cases]
+            verdicts = self.standing()
             if all(verdict.solved for verdict in verdicts):
                 start_at(problem.model, [verdict.state for verdict in verdicts])
                 yield compiled.point()
 
-    def _updates(self, solver: Solver, program: Program, start: Array, seconds: float, **job: Any) -> Any:
-        options = self.run.options
-        return gateway.updates(
-            solver, Job(program, start, seconds, seed=options.seed, verbose=options.verbose, **job)
+    def standing(self) -> list[Verdict]:
+        """The check of each scenario as it stands."""
+        run = self.run
+        if not self._standing:
+            with run.checking():
+                self._standing = [
+                    run.standing() if case is run.case else check(case, {}, balance=True)
+                    for case in self.problem.cases
+                ]
+        return self._standing
+
+    def job(self, program: Program, start: Array, seconds: float, **job: Any) -> Job:
+        options, seconds = (
+            self.run.options,
+            seconds if self.run.interrupted else min(seconds, self.run.left()),
         )
+        return Job(program, start, seconds, seed=options.seed, verbose=options.verbose, **job)
 
 
 def _mark_if_idle(stage: Stage, before: Answer, after: Answer) -> None:

@@ -40,10 +40,7 @@ class Reference:
             branches = answer.verdicts[0].state["branch"] if answer.verdicts else {}
             closed = {(name, t + 1): x for name, row in branches.items() for t, x in enumerate(row["closed"])}
             return Reference(run, answer, run.seconds(), {"closed": closed} if closed else {})
-        try:
-            problem = Problem.of(run)
-        except OutOfTime:
-            return Reference(run, Answer(), run.seconds(), {})
+        problem = Problem.of(run)
         return Reference(run, follow(problem), run.seconds(), problem.solution())
 
     def decisions(self, model: Model) -> Decisions | None:
