@@ -1,7 +1,10 @@
 """Limits on totals over the horizon: on one objective while another is minimized, and on shed demand."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 
+from acnet.case.case import Case
+from acnet.case.plan import Plan
 from acnet.model.build import Model
 from acnet.model.sheet import Expr, limit, total
 
@@ -26,6 +29,18 @@ def shed(model: Model, probabilities: Sequence[float]) -> dict[str, float]:
     """The expected demand that is shed at the model's present values, for what can be shed at all."""
     parts = {name: _shed_parts(model, name, probabilities) for name in _SHED}
     return {name: sum(weight * part.value for weight, part in own) for name, own in parts.items() if own}
+
+
+def shed_in(plans: Sequence[Plan], probabilities: Sequence[float], case: Case) -> dict[str, float]:
+    """The same for plans, one a scenario."""
+    totals: dict[str, float] = {}
+    for probability, plan in zip(probabilities, plans, strict=True):
+        for row, (name, column) in product(
+            (r for rows in plan.values() for r in rows.values()), _SHED.items()
+        ):
+            if column in row:
+                totals[name] = totals.get(name, 0.0) + probability * case.period_h * float(row[column].sum())
+    return totals
 
 
 def cap_shedding(model: Model, probabilities: Sequence[float], most: Mapping[str, float]) -> None:

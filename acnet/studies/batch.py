@@ -17,6 +17,7 @@ from acnet.parallel.tasks import TaskFailed, map_tasks
 from acnet.result import Points, Result, Stage
 from acnet.result.outcome import plain
 from acnet.studies.answer import Answer, result_of
+from acnet.studies.deadline import before
 from acnet.studies.options import Options
 from acnet.studies.run import Run, listener
 from acnet.studies.solve import by_method
@@ -36,9 +37,17 @@ class Task:
     options: Options
     recipe: Callable[..., Result] = by_method
     arguments: Mapping[str, Any] = field(default_factory=dict)
+    # Where the time limit is that of all tasks together: this one's part of it, and when it ends.
+    seconds: float | None = None
+    deadline: float | None = None
 
     def start(self, study: str) -> Run:
-        return Run(study, self.case, self.options, Loaded(self.case))
+        options = before(self.options, self.deadline)
+        run = Run(study, self.case, options, Loaded(self.case), aside=True)
+        if self.seconds is not None and self.seconds < options.time_limit:
+            run.options = replace(options, time_limit=self.seconds)
+            run.overtime = 0.0 if self.deadline is None else options.time_limit - self.seconds
+        return run
 
     def key(self, study: str) -> str:
         options = {name: value for name, value in vars(self.options).items() if name not in _NOT_DECIDING}
@@ -122,7 +131,9 @@ class Batch:
 def _run(study: str, task: Task) -> tuple[Result, bool]:
     """A solve in this process takes Ctrl-C itself, so it has to say that there was one."""
     run = task.start(study)
-    return task.recipe(run, **task.arguments), run.interrupted
+    result = task.recipe(run, **task.arguments)
+    result.provenance["options"]["time_limit"] = task.options.time_limit  # as given, and not the task's part
+    return result, run.interrupted
 
 
 def _show(task: Task, result: Result | Exception) -> None:
@@ -130,4 +141,4 @@ def _show(task: Task, result: Result | Exception) -> None:
         stage = Stage(task.label, "its worker", "failed")
     else:
         stage = Stage(task.label, result.solver, result.status, result.objective, result.bound)
-    listener.get()(stage, None, None)
+    listener.get()(stage, stage.objective, stage.bound)

@@ -1,5 +1,7 @@
 """Cost against emission, by the epsilon-constraint method. docs/sweeps.md describes it."""
 
+import math
+import time
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -7,13 +9,17 @@ import numpy as np
 
 from acnet.case.case import Case
 from acnet.errors import InputError
+from acnet.parallel.tasks import tasks_at_once
 from acnet.result import Points, Result
 from acnet.studies.batch import Batch, Task
+from acnet.studies.deadline import deadline_of
 from acnet.studies.options import Keywords, Options
 from acnet.studies.pareto.choice import compromise, efficient, memberships
 from acnet.studies.pareto.point import solve_point
+from acnet.studies.run import start_of_study
 
 _MOST_POINTS = 1000
+_ENDS_SHARE = 0.5  # of the time, at least: without both ends there is no front
 _NO_SHEDDING = 1e-6  # MWh or m³: what an interior-point solver leaves of nothing
 
 
@@ -21,10 +27,12 @@ def pareto(case: Any, points: int = 6, **options: Unpack[Keywords]) -> Points:
     """The front of cost against emission, from cheapest to cleanest, and its fuzzy compromise.
 
     `points` limits on emission are spread evenly between the two ends. Points that repeat or are dominated
-    are left out, so a front may have fewer. With `out`, a rerun resumes.
+    are left out, so a front may have fewer. The time limit is for the whole front.
+    With `out`, a rerun resumes.
     """
+    started = start_of_study()
     batch = Batch("pareto", case, front_options(points, Options(**options)))
-    return batch.finish(front(batch, batch.task("the front"), points))
+    return batch.finish(front(batch, batch.task("the front"), points, started))
 
 
 def front_options(points: int, options: Options) -> Options:
@@ -37,7 +45,8 @@ def front_options(points: int, options: Options) -> Options:
     return replace(options, objective="cost")
 
 
-def front(batch: Batch, base: Task, count: int) -> Points:
+def front(batch: Batch, base: Task, count: int, started: float | None = None) -> Points:
+    """The time limit counts from `started`. Without that, it is for each point."""
     _check_objectives(base.case)
     run, options = base.start(batch.study), base.options
     rough = options.model in ("exact", "soc") and not options.prove and options.gap is None
@@ -49,15 +58,27 @@ def front(batch: Batch, base: Task, count: int) -> Points:
     def cleanest(most_shed: dict[str, float]) -> Task:
         return task("the cleanest end", first="emission", most_shed=most_shed)
 
+    def waves(tasks: int) -> int:
+        return math.ceil(tasks / tasks_at_once(options.scheduler))
+
+    def solve(tasks: list[Task], later: int) -> list[Result]:
+        """Give the tasks even parts of the time, and leave some for `later` others."""
+        if started is None or not tasks:
+            return batch.solve(tasks)
+        share = max(waves(len(tasks)) / (waves(len(tasks)) + waves(later)), _ENDS_SHARE)
+        left = options.time_limit - (time.monotonic() - started)
+        seconds, deadline = max(share * left / waves(len(tasks)), 1e-9), deadline_of(left, options.scheduler)
+        return batch.solve([replace(task, seconds=seconds, deadline=deadline) for task in tasks])
+
     # A blackout emits nothing, so no point may shed more than the cheapest does. That is seldom anything.
-    ends = batch.solve([task("the cheapest end", first="cost"), cleanest({})])
+    ends = solve([task("the cheapest end", first="cost"), cleanest({})], count - 2)
     if most_shed := _shed(ends[0]):
-        ends[1:] = batch.solve([cleanest(most_shed)])
+        ends[1:] = solve([cleanest(most_shed)], count - 2)
     tasks = [
         task(f"at most {limit:,.6g} kg", first="cost", emission_limit=limit, most_shed=most_shed)
         for limit in _limits(ends, count)
     ]
-    points = _chosen(batch.study, [*ends, *batch.solve(tasks)])
+    points = _chosen(batch.study, [*ends, *solve(tasks, 0)])
     for point in points.points:
         if aim > run.gap and point.status == "feasible":
             point.notes.append(

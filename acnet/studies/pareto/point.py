@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from acnet.case.case import Objective
-from acnet.model.caps import cap, cap_shedding, shed
+from acnet.model.caps import cap, cap_shedding, shed, shed_in
 from acnet.result import Result
 from acnet.solvers.catalogue import HIGHS, IPOPT
 from acnet.studies.answer import Answer, result_of
@@ -14,7 +14,9 @@ from acnet.studies.problem import Problem
 from acnet.studies.route import follow
 from acnet.studies.run import OutOfTime, Run
 from acnet.studies.solve import explained
+from acnet.studies.standing import as_it_stands
 from acnet.studies.steps import Steps
+from acnet.studies.stochastic import Search, Setting, problem_of
 from acnet.verify import Verdict
 
 _FIRST_SHARE = 0.7  # of the time, at an end of the front
@@ -26,12 +28,10 @@ _TIE_GAP = 10
 class _Trade:
     """One model, for which either objective can be minimized and either limited."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, setting: Setting | None) -> None:
         self.run = run
-        if run.options.method == "stochastic":
-            from acnet.studies.stochastic import problem_of
-
-            self.cheapest, self.probabilities = problem_of(run)
+        if setting:
+            self.cheapest, self.probabilities = problem_of(run, setting)
         else:
             self.cheapest, self.probabilities = Problem.of(run), [1.0]
         self.model = self.cheapest.model
@@ -70,17 +70,25 @@ def solve_point(
     """With no limit on emission this is a row of the payoff table. `aim` is the gap that ends the search."""
     is_end = emission_limit is None
     second: Objective = "emission" if first == "cost" else "cost"
+    setting = Setting.of(run) if run.options.method == "stochastic" else None
+    # The cheapest end has no cap, so the check alone can accept a plan for it.
+    early = _early(run, setting) if is_end and first == "cost" else Answer()
     try:
-        trade = _Trade(run)
+        trade = _Trade(run, setting)
     except OutOfTime:
         run.notes.append("The time limit passed while the model was being built.")
-        return result_of(run, Answer())
+        return _unimproved(run, early, setting)
     if emission_limit is not None:
         cap(trade.model, "emission", trade.goals["emission"], emission_limit)
     if most_shed is not None:
         cap_shedding(trade.model, trade.probabilities, most_shed)
     leading = trade.problem(first, run.part(share=_FIRST_SHARE if is_end else 0.9, gap=aim))
+    leading.run.overtime = max(run.left() - leading.run.options.time_limit, 0.0)
+    if setting and early.plans:
+        leading.answer = early
     answer = follow(leading)
+    if early.plans and not _improves(leading, early):
+        return _unimproved(run, replace(early, bound=answer.bound), setting)
     if leading.x is None:
         result = result_of(run, answer if first == "cost" else replace(answer, bound=None))
         return explained(run, result) if most_shed is None else result
@@ -93,12 +101,8 @@ def solve_point(
             answer, values = tied.answer, better
     bound = None if bounds["cost"] is None else min(bounds["cost"], values["cost"])
     result = result_of(run, replace(answer, objective=values["cost"], bound=bound), trade.probabilities)
-    result.details = {
-        "emission_limit": emission_limit,
-        "checked_cost": result.cost,
-        "checked_emission": result.emission,
-        **{name: value for name, value in values.items() if name not in trade.goals},
-    }
+    result.details = _details(result, emission_limit)
+    result.details |= {name: value for name, value in values.items() if name not in trade.goals}
     if first == "emission":
         result.details["emission_bound"] = (
             bounds["emission"] if answer.is_bound and run.options.bound else None
@@ -110,6 +114,42 @@ def solve_point(
             )
     result.cost, result.emission = values["cost"], values["emission"]
     return result
+
+
+def _early(run: Run, setting: Setting | None) -> Answer:
+    if run.options.model != "exact" or not run.options.warm_start:
+        return Answer()
+    if setting is None:
+        return as_it_stands(run)
+    search = Search(run, setting)
+    search.begin()
+    return search.answer
+
+
+def _improves(leading: Problem, early: Answer) -> bool:
+    """Whether the model has a point that is as good as the early plan, but for round-off."""
+    assert early.objective is not None
+    return leading.at_x <= early.objective + 1e-7 * abs(early.objective) + 1e-9
+
+
+def _unimproved(run: Run, early: Answer, setting: Setting | None) -> Result:
+    """The cheapest end where the search got no further than its first plan, if it had one."""
+    probabilities = setting.risk.probabilities.tolist() if setting else [1.0]
+    result = result_of(run, early, probabilities)
+    if early.plans:
+        result.details = _details(result, None) | shed_in(
+            [v.state for v in early.verdicts], probabilities, run.case
+        )
+        result.cost = early.objective
+    return result
+
+
+def _details(result: Result, emission_limit: float | None) -> dict[str, float | None]:
+    return {
+        "emission_limit": emission_limit,
+        "checked_cost": result.cost,
+        "checked_emission": result.emission,
+    }
 
 
 def _less(value: float, gap: float) -> float:

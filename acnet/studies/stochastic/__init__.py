@@ -8,7 +8,7 @@ from acnet.studies.stochastic.extensive import problem_of
 from acnet.studies.stochastic.search import Search
 from acnet.studies.stochastic.setting import Setting
 
-__all__ = ["problem_of", "solve"]
+__all__ = ["Search", "Setting", "problem_of", "solve"]
 
 
 def solve(run: Run) -> Result:

@@ -1,4 +1,4 @@
-"""The best commitment: scenario by scenario first, and in one model if that leaves a gap.
+"""The best commitment: any that holds, then scenario by scenario, and in one model if that leaves a gap.
 
 Once the commitment is fixed the scenarios are independent, and the objective never falls when the cost of one
 rises. So solving each under one commitment gives an answer, and bounding each under none gives a bound.
@@ -11,12 +11,14 @@ import numpy as np
 
 from acnet.case.devices import Unit
 from acnet.case.feeding import listing
-from acnet.model.stages import Commitment, decided
+from acnet.model.stages import Commitment
 from acnet.relax.derive import formulation_named
+from acnet.result import Stage
 from acnet.studies.answer import Answer
 from acnet.studies.route import follow
-from acnet.studies.run import OutOfTime, Run
+from acnet.studies.run import OutOfTime, Run, sound_bound
 from acnet.studies.stochastic.extensive import by_scenario, problem_of
+from acnet.studies.stochastic.first import first_plans
 from acnet.studies.stochastic.setting import Setting
 from acnet.studies.stochastic.tasks import Task, insist, solve_all
 
@@ -27,8 +29,7 @@ class Search:
     def __init__(self, run: Run, setting: Setting) -> None:
         self.run, self.setting = run, setting
         committable = any(unit.committable for unit in run.case.of(Unit))
-        self.switching = setting.keys.switching_first and run.case.switching is not None
-        self.coupled = committable or self.switching
+        self.coupled = committable or (setting.keys.switching_first and run.case.switching is not None)
         rough = run.rough_gap
         self.aim = run.gap if run.options.gap is not None or run.options.prove else max(run.gap, rough)
         # For one scenario. It leaves room for the value of information, and fine work to the last step.
@@ -36,18 +37,23 @@ class Search:
         self.foreseen: list[Answer] = []  # each scenario with a commitment of its own
         self.for_mean: Commitment | None = None  # the best for the mean scenario
         self.under: dict[Commitment, list[Answer]] = defaultdict(lambda: [Answer() for _ in setting.cases])
+        self._solved: set[tuple[Commitment, int]] = set()  # a first plan is not: it has not met the gap
+        self._tried: list[Commitment] = []
         self.bounds: list[float] = []
         self.infeasible = False
         self.slowest = 0.0  # seconds that a scenario took
 
     def complete(self) -> None:
         run = self.run
+        self.begin()
         self._foresee()
         for count, commitment in enumerate([] if self.infeasible else self._candidates()):
-            if count and (self._little_to_gain() or count >= _TRIED * (1 + (self.best is None))):
+            if count and (self._little_to_gain() or count >= _TRIED * (2 - self._holds)):
                 break
             self._try(commitment, count + 1)
-        settled = self.answer.closed(self.aim) or (self.best is not None and not run.options.bound)
+        if (best := self.best) is not None and best not in self._tried and not self.answer.closed(self.aim):
+            self._try(best, len(self._tried) + 1)  # the first commitment, whose dispatch is still rough
+        settled = self.answer.closed(self.aim) or (self._holds and not run.options.bound)
         if self.coupled and not (settled or self.infeasible) and run.left():
             self._join()
         if run.options.bound and self.answer.closed(self.aim) and not self.answer.closed(run.gap):
@@ -69,7 +75,7 @@ class Search:
     def answer(self) -> Answer:
         if (best := self.best) is None:
             return Answer(
-                bound=None if self.infeasible else self._bound(np.inf),
+                bound=None if self.infeasible else sound_bound(self.bounds, None),
                 infeasible=self.infeasible,
                 is_bound=self._is_bound(),
             )
@@ -77,7 +83,14 @@ class Search:
         objective = self.value(parts)
         assert objective is not None
         plans, verdicts = [part.plans[0] for part in parts], [part.verdicts[0] for part in parts]
-        return Answer(objective, self._bound(objective), False, plans, verdicts, self._is_bound())
+        return Answer(
+            objective, sound_bound(self.bounds, objective), False, plans, verdicts, self._is_bound()
+        )
+
+    @property
+    def _holds(self) -> bool:
+        """Whether a commitment that was tried has a plan in every scenario."""
+        return any(self.value(self.under[commitment]) is not None for commitment in self._tried)
 
     def _little_to_gain(self) -> bool:
         """No commitment is likely to do better in a scenario than the one that was made for it."""
@@ -87,13 +100,8 @@ class Search:
     def _is_bound(self) -> bool:
         return formulation_named(self.run.options.model).is_bound
 
-    def _bound(self, objective: float) -> float | None:
-        """A bound above a checked answer, by more than the solvers' tolerance, is wrong and is not used."""
-        sound = [bound for bound in self.bounds if bound <= objective + 1e-5 * abs(objective) + 1e-6]
-        return min(max(sound), objective) if sound else None
-
     def _commitment(self, answer: Answer) -> Commitment:
-        return decided(answer.plans[0], self.switching)
+        return self.setting.commitment(self.run.case, answer)
 
     def _keep(self, commitment: Commitment, k: int, new: Answer) -> None:
         old = self.under[commitment][k]
@@ -103,18 +111,35 @@ class Search:
         bound = None if not bounds else min(max(bounds), np.inf if old.objective is None else old.objective)
         self.under[commitment][k] = replace(old, bound=bound)
 
+    def begin(self) -> None:
+        """Find any commitment that holds in every scenario."""
+        try:
+            for answers in first_plans(self.run, self.setting):
+                for k, answer in enumerate(answers):
+                    if answer.plans:
+                        self._keep(self._commitment(answer), k, replace(answer, bound=None))
+                self._show("a first commitment")
+        except KeyboardInterrupt:
+            self.run.interrupt()
+
+    def _show(self, step: str) -> None:
+        answer = self.answer
+        self.run.show(Stage(step, "scenarios", answer.status(self.run.gap)), answer.objective, answer.bound)
+
     def _foresee(self) -> None:
         run, setting = self.run, self.setting
         tasks = [Task(f"scenario {k}", case) for k, case in enumerate(setting.cases, start=1)]
-        mean = [Task("the mean scenario", setting.scenarios.mean().cases(run.case)[0])] * self.coupled
+        mean = [Task("the mean scenario", setting.mean(run.case))] * self.coupled
         solved = solve_all(run, [*tasks, *mean], self.part_gap, share=0.5 if self.coupled else 0.7)
         self.foreseen = [one.answer for one in solved[: len(tasks)]]
         self.slowest = max(one.seconds for one in solved)
         for k, answer in enumerate(self.foreseen):
             if answer.plans:
-                self._keep(self._commitment(answer), k, answer)
+                self._keep(commitment := self._commitment(answer), k, answer)
+                self._solved.add((commitment, k))
         if (bound := self.value(self.foreseen, "bound")) is not None:
             self.bounds.append(bound)
+        self._show("a commitment each")
         if hopeless := [str(k) for k, answer in enumerate(self.foreseen, start=1) if answer.infeasible]:
             self.infeasible = True
             run.notes.append(f"No plan can serve scenario {listing(hopeless)}.")
@@ -140,13 +165,15 @@ class Search:
         return list(dict.fromkeys(ranked if self.for_mean is None else [self.for_mean, *ranked]))
 
     def _try(self, commitment: Commitment, number: int) -> None:
-        missing = [k for k, answer in enumerate(self.under[commitment]) if answer.objective is None]
+        missing = [k for k in range(len(self.setting.cases)) if (commitment, k) not in self._solved]
         tasks = [
             Task(f"scenario {k + 1}, commitment {number}", self.setting.cases[k], commitment) for k in missing
         ]
-        answers = insist(self.run, tasks, self.part_gap, share=0.7 if self.best is None else 0.4)
+        answers = insist(self.run, tasks, self.part_gap, share=0.4 if self._holds else 0.7)
+        self._tried.append(commitment)
         for k, answer in zip(missing, answers, strict=True):
             self._keep(commitment, k, answer)
+        self._show(f"commitment {number}")
 
     def _join(self) -> None:
         run = self.run
@@ -157,6 +184,8 @@ class Search:
             problem = problem_of(part, self.setting)[0]
             for bound in self.bounds:
                 problem.raise_bound(bound)
+            if self.best is not None and run.options.model == "exact":
+                problem.answer = self.answer
             whole = follow(problem)
         except OutOfTime:
             run.notes.append("There was no time to build the model of all scenarios.")

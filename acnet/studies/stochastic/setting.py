@@ -4,13 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from acnet.case.case import Case
+from acnet.case.devices import Unit
+from acnet.case.plan import Plan
 from acnet.case.sampling import QUANTITIES, Distribution, Sampling
 from acnet.errors import InputError
 from acnet.io.limits import check_model_size
+from acnet.model.stages import Commitment, decided
 from acnet.scenarios.draw import DEFAULTS, draw
 from acnet.scenarios.reduce import MOST_SCENARIOS, points, reduce
 from acnet.scenarios.risk import Risk
 from acnet.scenarios.sets import Scenarios, forecast, from_table
+from acnet.studies.answer import Answer
 from acnet.studies.run import Run
 
 _KEPT = 10  # of the samples, unless the case says otherwise
@@ -42,6 +46,20 @@ class Setting:
         kept = whole.only(reduced.kept, reduced.probabilities)
         risk = Risk(kept.probabilities, keys.cvar_weight, keys.cvar_level)
         return Setting(keys, distributions, drawn, reduced.distance, kept, kept.cases(case), risk)
+
+    def mean(self, case: Case) -> Case:
+        return self.scenarios.mean().cases(case)[0]
+
+    def commitment(self, case: Case, answer: Answer) -> Commitment:
+        """The first stage of a scenario's answer, in one order whatever found it."""
+        plan = answer.plans[0]
+        stage: Plan = {}
+        for unit in case.of(Unit):
+            if unit.committable and unit.name in plan.get(unit.kind, {}):
+                stage.setdefault(unit.kind, {})[unit.name] = plan[unit.kind][unit.name]
+        if switching := self.keys.switching_first and case.switching is not None:
+            stage["branch"] = answer.verdicts[0].state["branch"]
+        return decided(stage, switching)
 
     def details(self) -> dict[str, Any]:
         keys, reduced = self.keys, self.drawn > len(self.scenarios)

@@ -10,13 +10,18 @@ from acnet.errors import InputError
 from acnet.io.load import Loaded
 from acnet.model.stages import Commitment, hold
 from acnet.parallel.tasks import TaskFailed, map_tasks, tasks_at_once
+from acnet.relax.hold import Values
 from acnet.result import Stage
 from acnet.studies.answer import Answer
+from acnet.studies.deadline import before, deadline_of
 from acnet.studies.options import Options
 from acnet.studies.problem import Problem
-from acnet.studies.route import follow
+from acnet.studies.route import NO_TIME_TO_BUILD, first_answer, follow
 from acnet.studies.run import OutOfTime, Run
 from acnet.studies.solve import best_answer
+
+_FIRST_GAP = 0.02
+_STARTING = 2.0  # seconds. With less time left, a worker would spend it all on its imports
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,8 @@ class Task:
     label: str
     case: Case
     commitment: Commitment = ()
+    first: bool = False  # any answer will do
+    start: Values | None = None  # another scenario's solution, whose integers are tried first
 
 
 @dataclass
@@ -33,37 +40,60 @@ class Solved:
     notes: list[str] = field(default_factory=list)
     interrupted: bool = False
     seconds: float = 0.0
+    solution: Values | None = None  # of a first answer that had no start
 
 
-def solve_task(task: Task, options: Options) -> Solved:
-    run, answer = Run("solve", task.case, options, Loaded(task.case)), Answer()
+def solve_task(task: Task, options: Options, deadline: float | None = None) -> Solved:
+    """`deadline` is the study's, by the system's clock."""
+    run, answer = Run("solve", task.case, before(options, deadline), Loaded(task.case), aside=True), Answer()
+    solution = None
     try:
-        if task.commitment:
+        if task.commitment or task.first:
             problem = Problem.of(run)
-            hold(problem.model, task.commitment)
-            answer = follow(problem)
+            if task.commitment:
+                hold(problem.model, task.commitment)
+            answer = first_answer(problem, task.start) if task.first else follow(problem)
+            solution = problem.solution() if task.first and not task.start else None
         else:
             answer = best_answer(run)
     except OutOfTime:
         pass
-    return Solved(answer, run.stages, run.notes, run.interrupted, run.seconds())
+    except KeyboardInterrupt:
+        run.interrupt()
+    return Solved(answer, run.stages, run.notes, run.interrupted, run.seconds(), solution)
 
 
-def solve_all(run: Run, tasks: Sequence[Task], gap: float, share: float, least: float = 0.0) -> list[Solved]:
+def solve_here(run: Run, task: Task) -> Solved:
+    """In this process, which has its imports behind it, and with all the time that is left."""
+    return solve_all(run, [task], run.gap, None, scheduler="serial")[0]
+
+
+def solve_all(
+    run: Run,
+    tasks: Sequence[Task],
+    gap: float,
+    share: float | None,
+    least: float = 0.0,
+    scheduler: str | None = None,
+) -> list[Solved]:
     """Give the tasks even parts of a share of the time that is left, but `least` seconds each.
 
-    Tasks for which no time is left come back empty.
+    With no share, each may take all that is left. Tasks for which no time is left come back empty.
     """
     solved, options = [Solved() for _ in tasks], run.options
-    waves = math.ceil(len(tasks) / tasks_at_once(options.scheduler))
+    scheduler = scheduler or ("serial" if run.left() < _STARTING else options.scheduler)
+    waves = math.ceil(len(tasks) / tasks_at_once(scheduler))
     if not tasks or run.left() <= least:
         return solved
-    seconds = max(share * run.left() / waves, least, 1e-3)
-    own = replace(options, objective=run.objective, method="deterministic", gap=gap, time_limit=seconds)
-    own = replace(own, out=None, set=None, scale=None)
-    replies = map_tasks(
-        solve_task, [(task, own) for task in tasks], options.scheduler, verbose=options.verbose
-    )
+    seconds = run.left() if share is None else max(share * run.left() / waves, least)
+    own = replace(options, objective=run.objective, method="deterministic", out=None, set=None, scale=None)
+    own = replace(own, gap=gap, time_limit=max(seconds, 1e-3))
+    if tasks[0].first:  # should the cheap plans fail, the search stops at a rough answer
+        own = replace(own, gap=max(gap, _FIRST_GAP), bound=False, prove=False)
+    deadline = deadline_of(run.left(), scheduler)
+    run.show(Stage(tasks[0].label if len(tasks) == 1 else f"{len(tasks)} scenarios", options.solver))
+    calls = [(task, own, deadline) for task in tasks]
+    replies = map_tasks(solve_task, calls, scheduler, verbose=options.verbose)
     try:
         with closing(replies):
             for index, reply in replies:
@@ -74,7 +104,8 @@ def solve_all(run: Run, tasks: Sequence[Task], gap: float, share: float, least: 
         run.interrupt()
     for task, one in zip(tasks, solved, strict=True):  # in the tasks' order, whichever ended first
         run.stages += [replace(s, detail=f"{task.label}; {s.detail}".removesuffix("; ")) for s in one.stages]
-        run.notes += [note for note in one.notes if note not in run.notes]
+        # One task's want of time says nothing of the study's.
+        run.notes += [note for note in one.notes if note not in (*run.notes, NO_TIME_TO_BUILD)]
     return solved
 
 
