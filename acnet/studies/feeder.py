@@ -4,7 +4,6 @@ import math
 from collections.abc import Generator
 from contextlib import closing
 from functools import partial
-from importlib import import_module
 
 import numpy as np
 
@@ -35,7 +34,7 @@ def search(run: Run, count: int = 1) -> list[Answer]:
                     stage.bound = None if last.bound in (None, math.inf) else unit * last.bound
                     stage.detail = last.stage
                     run.show(stage, stage.objective, stage.bound)
-                    import_module("acnet.verify")  # takes as long as a small search, so the two overlap
+                    run.standing()  # the result needs it, and it takes as long as a small search
                 stage.outcome = _outcome(run, last, Answer(stage.objective, stage.bound))
             except TimeoutError:
                 stage.outcome = "time limit"
@@ -88,7 +87,8 @@ def _checked(run: Run, opened: frozenset[Id]) -> Answer | None:
     assert case.grid
     states = {b.id: {"closed": np.full(case.periods, float(b.id not in opened))} for b in case.grid.branches}
     plan: Plan = {"branch": states}
-    verdict = check(case, plan, balance=True)
+    with run.checking():
+        verdict = check(case, plan, balance=True)
     if verdict.violations or not verdict.solved:
         return None
     return Answer(measured(case, verdict, "loss"), plans=[plan], verdicts=[verdict])

@@ -19,22 +19,30 @@ if TYPE_CHECKING:
     from acnet.algorithms.radial.request import News
     from acnet.algorithms.radial.split import Split
     from acnet.model.build import Model
+    from acnet.model.stages import Commitment
     from acnet.verify import Verdict
 
 SOLVER = "radial search"
+_LEAST_SECONDS = 2.0  # that it needs to build its models
 _LARGE = 3000  # buses times snapshots, beyond which the general route has no hope of narrowing a gap
 
 
-def applies(run: Run) -> bool:
+def applies(run: Run, commitment: "Commitment" = ()) -> bool:
+    """It can hold the state of a unit, but not that of a switch."""
     options = run.options
     default = (options.model, options.solver, options.warm_start) == ("exact", "auto", True)
-    return default and radial_grid(run.case) is not None
+    held = any(table == "branch" for (table, _, _), _ in commitment)
+    return default and not held and radial_grid(run.case) is not None
 
 
 def is_final(run: Run, answer: Answer, scenarios: int = 1) -> bool:
     """Whether the general route need not follow this answer."""
     assert run.case.grid
-    if answer.infeasible or answer.closed(run.gap) or not run.left():
+    if (
+        answer.infeasible
+        or answer.closed(run.gap)
+        or run.left() <= _LEAST_SECONDS * (answer.objective is not None)
+    ):
         return True
     large = len(run.case.grid.buses) * run.case.periods * scenarios > _LARGE and answer.bound is not None
     return answer.objective is not None and (not run.options.bound or (large and not run.options.prove))

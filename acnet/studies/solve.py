@@ -1,14 +1,21 @@
 """The best dispatch or schedule."""
 
+from dataclasses import replace
+from functools import partial
 from importlib import import_module
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 from acnet.result import Result
-from acnet.studies import feeder
-from acnet.studies.answer import Answer, result_of
+from acnet.studies import feeder, radial
+from acnet.studies.answer import Answer, measured, result_of
 from acnet.studies.options import Keywords, Options
 from acnet.studies.restoration import restore
-from acnet.studies.run import OutOfTime, Run
+from acnet.studies.run import OutOfTime, Run, sound_bound
+
+if TYPE_CHECKING:
+    from acnet.model.build import Model
+    from acnet.model.stages import Commitment
+    from acnet.verify import Verdict
 
 
 def solve(case: Any, **options: Unpack[Keywords]) -> Result:
@@ -42,35 +49,61 @@ def explained(run: Run, result: Result) -> Result:
     return explain(run, result)
 
 
-def best_answer(run: Run) -> Answer:
-    """The feeder search where it applies, and the general route where that leaves anything to find."""
-    first = Answer()
-    if feeder.applies(run):
-        first = feeder.search(run)[0]
-        enough = first.closed(run.gap) or (first.objective is not None and not run.options.bound)
-        if enough or first.infeasible or run.left() < 0.2 * run.options.time_limit:
-            return first
-    return _better(first, _general(run))
+def best_answer(run: Run, commitment: "Commitment" = ()) -> Answer:
+    """By the search that suits a radial grid, and by the general route where that leaves anything to find.
+
+    The decisions of `commitment` are held.
+    """
+    found = Answer()
+    if not commitment and feeder.applies(run):
+        found = _or_standing(run, feeder.search(run)[0])
+    elif radial.applies(run, commitment):
+        found = radial.search(run, [run.case], partial(_pose, run, commitment), partial(_measure, run))
+        found = found if commitment else _or_standing(run, found)
+    else:
+        return _general(run, found, commitment)
+    return found if radial.is_final(run, found) else _general(run, found, commitment)
 
 
-def _general(run: Run) -> Answer:
+def _pose(run: Run, commitment: "Commitment", model: "Model") -> None:
+    from acnet.model.stages import hold
+
+    model.minimize(model.scenarios[0].total(run.objective))
+    hold(model, commitment)
+
+
+def _measure(run: Run, verdicts: "list[Verdict]") -> float:
+    return measured(run.case, verdicts[0], run.objective)
+
+
+def _or_standing(run: Run, found: Answer) -> Answer:
+    """The case as it stands, if a search was cut short before it had anything better."""
+    from acnet.studies.standing import answer_of, as_it_stands
+
+    standing = answer_of(run, run.standing()).objective
+    if standing is None or (
+        found.objective is not None and found.objective <= standing + 1e-7 * abs(standing)
+    ):
+        return found
+    return replace(
+        as_it_stands(run), bound=sound_bound([] if found.bound is None else [found.bound], standing)
+    )
+
+
+def _general(run: Run, found: Answer, commitment: "Commitment") -> Answer:
     try:
+        from acnet.model.stages import hold
         from acnet.studies.problem import Problem
         from acnet.studies.route import follow
 
-        return follow(Problem.of(run))
+        problem = Problem.of(run)
+        if found.objective is not None or found.bound is not None:
+            problem.answer = found
+        if commitment:
+            hold(problem.model, commitment)
+        return follow(problem)
     except OutOfTime:
         run.notes.append("The time limit passed while the model was being built.")
     except KeyboardInterrupt:
         run.interrupt()
-    return Answer()
-
-
-def _better(first: Answer, second: Answer) -> Answer:
-    found = [(a.objective, k, a) for k, a in enumerate((first, second)) if a.objective is not None]
-    objective, _, best = min(found, default=(float("inf"), 0, second))
-    if not best.infeasible:
-        best.bound = max(
-            (a.bound for a in (first, second) if a.bound is not None and a.bound <= objective), default=None
-        )
-    return best
+    return found

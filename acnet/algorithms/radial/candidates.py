@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from math import inf
 from random import Random
 from time import monotonic
@@ -41,7 +42,8 @@ class Candidates:
     mend a broken limit, so costs come in two forms, of which the strict one has a penalty for it.
     """
 
-    def __init__(self, center: Dispatch, dispatcher: Dispatcher) -> None:
+    def __init__(self, center: Dispatch, dispatcher: Dispatcher, relaxed: bool = True) -> None:
+        """Unless the dispatch is a `relaxed` one, nothing is dispatched anew."""
         self.center, self.study, self.deadline = center, dispatcher.study, dispatcher.deadline
         self._dispatcher = dispatcher
         study, prices = self.study, center.prices * center.flows.study.devices.unit
@@ -60,8 +62,8 @@ class Candidates:
             priced, max(0.1 * priced.mean(), 1e-6 * abs(center.value) / study.snapshots, 1e-9)
         )
         self._zero = self._value(center.flows)[0]
-        self.lagrangian, leeway = Lagrangian(center), np.zeros((2, 0, study.snapshots))
-        if 0 < len(study.port_node) <= MOST_PORTS and not center.strain:
+        leeway = np.zeros((2, 0, study.snapshots))
+        if relaxed and 0 < len(study.port_node) <= MOST_PORTS and not center.strain:
             leeway = self.lagrangian.leeway(FREE * np.abs(self.loss_price), dispatcher)
         self._free = np.flatnonzero(np.abs(leeway).max((0, 2)) > 1e-3 * study.power_mw)
         self._leeway, self._usual = leeway[:, self._free], np.zeros((len(self._free), study.snapshots))
@@ -70,11 +72,15 @@ class Candidates:
         self.topologies: list[Opened] = []
         self.index: dict[Opened, int] = {}
         self._costs: list[Array] = []  # of each topology
-        self._dispatched: list[Array] = []  # the costs with the devices dispatched anew, or NaN
+        self._dispatched: list[Array] = []  # with a new dispatch, or NaN
         self._with_taps: dict[tuple[Opened, int], Opened] = {}
         self.explored: dict[Opened, Neighbours] = {}
         self.add(opened - study.tap_edges for opened in center.schedule)
         self.chosen = np.array([self.index[opened - study.tap_edges] for opened in center.schedule])
+
+    @cached_property
+    def lagrangian(self) -> Lagrangian:
+        return Lagrangian(self.center)
 
     def costs(self, strict: bool, hopeful: bool = False) -> Array:
         """By topology and snapshot. If `hopeful`, less what a new dispatch is estimated to gain."""

@@ -136,7 +136,7 @@ def _changes(flows: Flows, prices: Array, damping: float) -> tuple[Affine, tuple
     """
     study, ports = flows.study, len(flows.study.port_node)
     width, sources = study.inputs + study.outputs, study.net.sources
-    # The change of each source's voltage is only damped.
+    # First comes the change of each source's squared voltage.
     count = study.snapshots * sources
     columns = (np.arange(study.snapshots)[:, None] * width + ports + np.arange(sources)).ravel()
     on_terminals, own = [(np.arange(count), columns, np.ones(count))], []
@@ -144,6 +144,11 @@ def _changes(flows: Flows, prices: Array, damping: float) -> tuple[Affine, tuple
     for (some, state), bend in zip(flows.groups, flows.curvature(Terms.of(prices)), strict=True):
         tree, parent = state.tree, state.tree.forest.parent
         bend = (np.maximum(bend, 0) + damping * np.abs(tree.impedance)) * study.power_mw**2
+        by_voltage = tree.forest.below(state.fixed[2] + state.fixed[1] / 2) - state.slope
+        at_sources = (some * sources + tree.source[:, None]).ravel()
+        curvatures[0] += np.bincount(
+            at_sources, (bend * np.abs(by_voltage / study.power_mw) ** 2).ravel(), len(curvatures[0])
+        )
         for unit in (1, 1j):
             chosen = np.flatnonzero(study.port_unit == unit)
             at = tree.place[study.port_node[chosen]]
@@ -184,11 +189,11 @@ class Dispatcher:
         """With the integers relaxed. It ends early, and roughly, once it is clear that it is above `beat`."""
         return self._optimize(self.study.devices, schedule, near, beat=beat)
 
-    def fixed(self, near: Dispatch, integers: Array) -> Dispatch | None:
+    def fixed(self, near: Dispatch, integers: Array, schedule: Schedule | None = None) -> Dispatch | None:
         """With the integers of this point, and to the accuracy that the check asks for."""
         with suppress(Contradiction):
             devices, reduced = self.study.devices.with_integers_at(integers)
-            found = self._optimize(devices, near.schedule, near, finish=True)
+            found = self._optimize(devices, schedule or near.schedule, near, finish=True)
             return found and replace(found, x=reduced.expand(found.x))
         return None
 

@@ -31,6 +31,7 @@ class Plans:
         self.best: Dispatch | None = None
         self.whole: Dispatch | None = None  # the best plan in the columns of the convex devices
         self._values: dict[Schedule, tuple[float, float]] = {}
+        self._polished: Dispatch | None = None
         self._prices: SwitchPrices | None = None
         self._settled: set[Schedule] = set()
 
@@ -50,9 +51,11 @@ class Plans:
             self.candidates = Candidates(center, self.dispatcher)
         return True
 
-    def offer(self, near: Dispatch, integers: Array | None) -> Dispatch | None:
+    def offer(
+        self, near: Dispatch, integers: Array | None, schedule: Schedule | None = None
+    ) -> Dispatch | None:
         """Dispatch the convex devices with these integers, and keep the plan if it is the best."""
-        fixed = None if integers is None else self.dispatcher.fixed(near, integers)
+        fixed = None if integers is None else self.dispatcher.fixed(near, integers, schedule)
         if fixed is None or fixed.strain:
             return fixed
         if fixed.value < self.value and self.study.within_caps(fixed.schedule):
@@ -112,6 +115,21 @@ class Plans:
         while self._round():
             pass
         self.settle(self.center)
+        self.polish()
+
+    def polish(self) -> None:
+        """Whole integers move the injections, and other topologies or taps may then be the best."""
+        while (
+            (whole := self.whole)
+            and whole is not self._polished
+            and whole.value > self.center.value + 0.05 * self.gap * abs(whole.value)
+        ):
+            candidates, self._polished = Candidates(whole, self.dispatcher, relaxed=False), whole
+            candidates.add(self._leaders(self.candidates)[: 2 * KEPT])
+            schedules = [best_schedule(candidates, strict=True), candidates.retapped(strict=True)]
+            for schedule in dict.fromkeys(schedules):
+                if schedule != whole.schedule and self.whole is whole:
+                    self.offer(whole, whole.x, schedule)
 
     def explore(self, sweeps: int, count: int) -> None:
         """For one topology a track: anneal, and follow the best others down with a dispatch of their own."""
@@ -171,6 +189,7 @@ class Plans:
         else:
             self._prices = switch_prices(self.candidates, tolerance, 1, self._prices)
         self.settle(self.center)
+        self.polish()
         return self._prices
 
     def _tracks(self) -> list[Array]:

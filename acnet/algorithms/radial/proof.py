@@ -158,6 +158,7 @@ class Proof:
             self._raise(bound)
             if self.closed or (found := plans.offer(plans.center, x)) is None:
                 return
+            plans.polish()
             if self.closed or self.bound - before < 0.1 * (plans.value - self.bound):
                 return
             nodes, at = 4 * nodes, found

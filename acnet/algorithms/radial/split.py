@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 
 from acnet.algorithms.radial.scope import RadialGrid
 from acnet.algorithms.radial.study import Calendar, Devices, Schedule, Study
@@ -82,10 +81,9 @@ class Split:
         self._buses = {bus.id: bus for bus in grid.case.grid.buses}
         self._net = net = Network(grid.case, grid.shape)
         self._demand = np.repeat(net.demand, self._snapshots, axis=2)
-        with PauseGC():
-            self._read_injections()
-            self._read_voltages()
-            self.study = self._assemble()
+        self._read_injections()
+        self._read_voltages()
+        self.study = self._assemble()
 
     def plans(self, schedule: Schedule, x: Array) -> list[Plan]:
         """A plan for each scenario, from a point of the exact devices' program."""

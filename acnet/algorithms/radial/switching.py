@@ -78,8 +78,9 @@ def _within_caps(
     edges = np.flatnonzero(deviations[kept].any(0))
     topology, edge = np.nonzero(deviations[np.ix_(kept, edges)])
     choices, changes = steps * len(kept), steps * len(edges)
-    cost = np.append((costs[:, kept] - costs[:, kept].min(1)[:, None]).ravel(), np.full(changes, price))
-    size, width = np.median(cost[cost > 0]) if cost.any() else 1.0, choices + changes
+    dearer, width = (costs[:, kept] - costs[:, kept].min(1)[:, None]).ravel(), choices + changes
+    cost = np.append(dearer, np.full(changes, price))
+    size = max(np.quantile(dearer[dearer > 0], 0.25), price) if dearer.any() else price
     program = Program.over(np.zeros(width), np.ones(width), np.minimum(cost / size, 1e6))
     program = replace(program, integer=np.arange(width) < choices)
 

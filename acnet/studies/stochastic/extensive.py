@@ -1,5 +1,7 @@
 """All scenarios in one model."""
 
+from functools import partial
+
 import pyomo.environ as pyo
 
 from acnet.model.build import Model
@@ -12,30 +14,32 @@ from acnet.studies.stochastic.setting import Setting
 from acnet.verify import Verdict
 
 
-def problem_of(run: Run, setting: Setting | None = None) -> tuple[Problem, list[float]]:
-    """The extensive form, not yet compiled, and its scenarios' probabilities.
-
-    Its objective is the expected value of the run's objective, plus the weight times its CVaR.
-    """
-    setting = setting or Setting.of(run)
-    risk, cases, probabilities = setting.risk, setting.cases, setting.risk.probabilities.tolist()
-    model = Model(cases, run.tick)
+def pose(run: Run, setting: Setting, model: Model) -> None:
+    """One commitment for all, and as objective the expected value of the run's, plus the weight times its CVaR."""
+    risk, probabilities = setting.risk, setting.risk.probabilities.tolist()
     tie(model, setting.keys.switching_first)
     goal = expected(model, run.objective, probabilities)
     if risk.weight:
         goal += risk.weight * cvar(model, run.objective, probabilities, risk.level)
     model.minimize(goal)
 
-    def measure(verdicts: list[Verdict]) -> float:
-        return risk.objective([measured(run.case, verdict, run.objective) for verdict in verdicts])
 
-    return Problem(run, cases, model, measure), probabilities
+def measure(run: Run, setting: Setting, verdicts: list[Verdict]) -> float:
+    return setting.risk.objective([measured(run.case, verdict, run.objective) for verdict in verdicts])
 
 
-def by_scenario(problem: Problem) -> list[Answer]:
+def problem_of(run: Run, setting: Setting | None = None) -> tuple[Problem, list[float]]:
+    """The extensive form, not yet compiled, and its scenarios' probabilities."""
+    setting = setting or Setting.of(run)
+    model = Model(setting.cases, run.tick)
+    pose(run, setting, model)
+    problem = Problem(run, setting.cases, model, partial(measure, run, setting))
+    return problem, setting.risk.probabilities.tolist()
+
+
+def by_scenario(run: Run, whole: Answer, problem: Problem | None = None) -> list[Answer]:
     """The parts of a solved extensive form. They have no bounds of their own."""
-    run, whole = problem.run, problem.answer
-    if run.options.model == "exact":
+    if problem is None or run.options.model == "exact":
         values = [measured(run.case, verdict, run.objective) for verdict in whole.verdicts]
     else:
         assert problem.x is not None

@@ -6,6 +6,7 @@ rises. So solving each under one commitment gives an answer, and bounding each u
 
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from acnet.case.feeding import listing
 from acnet.model.stages import Commitment
 from acnet.relax.derive import formulation_named
 from acnet.result import Stage
+from acnet.studies import radial
 from acnet.studies.answer import Answer
 from acnet.studies.route import follow
 from acnet.studies.run import OutOfTime, Run, sound_bound
-from acnet.studies.stochastic.extensive import by_scenario, problem_of
+from acnet.studies.stochastic.extensive import by_scenario, measure, pose, problem_of
 from acnet.studies.stochastic.first import first_plans
 from acnet.studies.stochastic.setting import Setting
 from acnet.studies.stochastic.tasks import Task, insist, solve_all
@@ -46,6 +48,8 @@ class Search:
     def complete(self) -> None:
         run = self.run
         self.begin()
+        if self.coupled and radial.applies(run) and self._radially():
+            return
         self._foresee()
         for count, commitment in enumerate([] if self.infeasible else self._candidates()):
             if count and (self._little_to_gain() or count >= _TRIED * (2 - self._holds)):
@@ -175,11 +179,39 @@ class Search:
             self._keep(commitment, k, answer)
         self._show(f"commitment {number}")
 
+    def _radially(self) -> bool:
+        """All scenarios in one radial search. Says whether that leaves nothing to do."""
+        run, setting = self.run, self.setting
+        part = run.part(share=self._share)
+        posed, measured = partial(pose, part, setting), partial(measure, part, setting)
+        whole = radial.search(part, setting.cases, posed, measured, setting.keys.switching_first)
+        self._take_stages(part)
+        self.bounds += [] if whole.bound is None else [whole.bound]
+        for k, answer in enumerate(by_scenario(part, whole) if whole.plans else []):
+            self._keep(commitment := self._commitment(answer), k, answer)
+            self._solved.add((commitment, k))
+        if not whole.plans or not radial.is_final(run, self.answer, len(setting.cases)):
+            return False
+        if setting.keys.assess:
+            self._foresee()
+            if self.for_mean is not None:
+                self._try(self.for_mean, 1)
+        return True
+
+    @property
+    def _share(self) -> float:
+        """Of the time that is left, for the model of all scenarios."""
+        return 0.7 if self.setting.keys.assess and self.best is not None else 0.95
+
+    def _take_stages(self, part: Run) -> None:
+        self.run.stages += [
+            replace(s, detail=f"all scenarios; {s.detail}".removesuffix("; ")) for s in part.stages
+        ]
+        self.run.notes += part.notes
+
     def _join(self) -> None:
         run = self.run
-        part = run.part(
-            share=0.7 if self.setting.keys.assess and self.best is not None else 0.95, gap=self.aim
-        )
+        part = run.part(share=self._share, gap=self.aim)
         try:
             problem = problem_of(part, self.setting)[0]
             for bound in self.bounds:
@@ -194,13 +226,10 @@ class Search:
             run.interrupt()
             return
         finally:
-            run.stages += [
-                replace(s, detail=f"all scenarios; {s.detail}".removesuffix("; ")) for s in part.stages
-            ]
-            run.notes += part.notes
+            self._take_stages(part)
         self.bounds += [] if whole.bound is None else [whole.bound]
         if whole.infeasible and self.best is None:
             self.infeasible = True
             run.notes.append("No one commitment can serve all scenarios.")
-        for k, answer in enumerate(by_scenario(problem) if whole.plans else []):
+        for k, answer in enumerate(by_scenario(part, whole, problem) if whole.plans else []):
             self._keep(self._commitment(answer), k, answer)

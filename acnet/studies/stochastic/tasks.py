@@ -12,6 +12,7 @@ from acnet.model.stages import Commitment, hold
 from acnet.parallel.tasks import TaskFailed, map_tasks, tasks_at_once
 from acnet.relax.hold import Values
 from acnet.result import Stage
+from acnet.studies import radial
 from acnet.studies.answer import Answer
 from acnet.studies.deadline import before, deadline_of
 from acnet.studies.options import Options
@@ -48,14 +49,14 @@ def solve_task(task: Task, options: Options, deadline: float | None = None) -> S
     run, answer = Run("solve", task.case, before(options, deadline), Loaded(task.case), aside=True), Answer()
     solution = None
     try:
-        if task.commitment or task.first:
+        if (task.commitment or task.first) and not radial.applies(run, task.commitment):
             problem = Problem.of(run)
             if task.commitment:
                 hold(problem.model, task.commitment)
             answer = first_answer(problem, task.start) if task.first else follow(problem)
             solution = problem.solution() if task.first and not task.start else None
         else:
-            answer = best_answer(run)
+            answer = best_answer(run, task.commitment)
     except OutOfTime:
         pass
     except KeyboardInterrupt:
