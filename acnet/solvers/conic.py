@@ -104,6 +104,7 @@ class Conic:
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.time_limit, settings.max_threads = False, max(seconds, 1e-3), 1
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
+        settings.iterative_refinement_enable = accuracy < 1e-7  # it takes a third of the time
         settings.direct_solve_method = "qdldl"
         cost, hessian = program.objective.matrix.toarray()[0], sparse.diags_array(2 * curvature, format="csc")
         return clarabel.DefaultSolver(hessian, cost, self._matrix, limits, self._kinds, settings).solve()

@@ -3,14 +3,13 @@
 from contextlib import closing
 from dataclasses import replace
 from math import inf
-from time import monotonic
 
 import numpy as np
 
 from acnet.algorithms.radial.block import Block
 from acnet.algorithms.radial.candidates import Candidates
 from acnet.algorithms.radial.dispatch import Dispatch
-from acnet.algorithms.radial.master import Master, lossless_cuts
+from acnet.algorithms.radial.master import lossless_cuts, usable
 from acnet.algorithms.radial.pricing import Order, Progress, advance
 from acnet.algorithms.radial.study import Study
 from acnet.algorithms.radial.switching import SwitchPrices
@@ -153,18 +152,17 @@ class Decomposition:
         return stack(blocks, paid + operations.widened(width - len(study.column_snapshot)))
 
 
-def master_of(study: Study, decompositions: list[Decomposition], x: Array, deadline: float) -> Master:
+def master_of(study: Study, decompositions: list[Decomposition]) -> Program:
+    """The devices, with cuts that hold in every topology."""
     devices, size = study.devices, len(study.column_snapshot)
     # Where the switches have no price, a snapshot pays nothing for them.
     free = np.array([np.where(d.prices.deviation.any(1), inf, 0.0) for d in decompositions]).ravel()
     program = devices.program.with_rows(devices.operations, 0.0, study.most_operations).with_columns(
         -free, free
     )
-    master = Master(study, program, x, deadline - monotonic())
-    master.add(lossless_cuts(study).of(devices.terminals))
-    for number, decomposition in enumerate(decompositions):
-        master.add(decomposition.cuts(size + number * study.snapshots, len(program.lower)))
-    return master
+    cuts, width = [lossless_cuts(study).of(devices.terminals)], len(program.lower)
+    cuts += [parts.cuts(size + k * study.snapshots, width) for k, parts in enumerate(decompositions)]
+    return program.with_rows(stack(*(usable(rows, width) for rows in cuts)), -inf, 0.0)
 
 
 def _joined(parts: list[Progress]) -> Progress:

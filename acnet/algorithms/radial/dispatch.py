@@ -22,6 +22,7 @@ from acnet.solvers.presolve import Contradiction
 from acnet.solvers.program import Affine, Cones, stack
 
 STEPS = 40
+ROUGH, FINE = 1e-7, 1e-9  # the tolerances of the solver
 LIMIT = 3e-7  # by which a limit may be passed, as a share; the independent check allows 1e-5
 BALANCE = 2e-7  # of the load; the check allows 1e-6
 PENALTY = 1e4  # for breaking a row of the grid, where the devices' largest price is 100
@@ -87,9 +88,9 @@ class Step:
         )
         self.program = program.with_columns(-free, free).with_rows(sums, 0.0, 0.0)
 
-    def solve(self, seconds: float) -> tuple[Solution | None, float]:
+    def solve(self, seconds: float, accuracy: float = ROUGH) -> tuple[Solution | None, float]:
         """The solution, and by how much it must break the grid's rows."""
-        if found := Conic(self.program).solve(np.pad(self.curvature, (self.size, 0)), seconds):
+        if found := Conic(self.program).solve(np.pad(self.curvature, (self.size, 0)), seconds, accuracy):
             return found, 0.0
         rows, width = self.first + np.arange(len(self.scale)), len(self.program.lower)
         rows = np.append(rows, rows[self.program.row_lower[rows] == 0])
@@ -262,7 +263,7 @@ class Dispatcher:
             step = Step(
                 devices, schedule, flows, watched, prices * (flows.values > -inf), self._damping(number)
             )
-            found, strain = step.solve(self.seconds())
+            found, strain = step.solve(self.seconds(), FINE if finish or self.accuracy < 1e-5 else ROUGH)
             if found is None:
                 self.seconds()
                 return None

@@ -14,6 +14,13 @@ from acnet.solvers.outer import Outer
 from acnet.solvers.program import Affine, Program
 
 
+def usable(cuts: Affine, width: int) -> Affine:
+    """Rows that are at most 0, scaled for a solver. One whose constant is not finite says nothing."""
+    cuts = cuts[np.flatnonzero(np.isfinite(cuts.offset) & ~(cuts.constant & (cuts.offset <= 1e-6)))]
+    size = cuts.size()
+    return cuts.times(1 / np.where(size > 0, size, 1.0)).widened(width - cuts.matrix.shape[1])
+
+
 class Master:
     """Its optimum is a bound wherever its cuts hold, in the objective's unit. Infinity is infeasible."""
 
@@ -29,11 +36,7 @@ class Master:
         self._outer.cut(np.pad(x, (0, self._extra)), deeper_than=-0.02)
 
     def add(self, cuts: Affine) -> None:
-        """Rows on the program's columns that are at most 0. One whose constant is not finite says nothing."""
-        cuts = cuts[np.flatnonzero(np.isfinite(cuts.offset) & ~(cuts.constant & (cuts.offset <= 1e-6)))]
-        size = cuts.size()
-        cuts = cuts.times(1 / np.where(size > 0, size, 1.0))
-        self._outer.add(cuts.widened(len(self._outer.program.lower) - cuts.matrix.shape[1]), -inf, 0.0)
+        self._outer.add(usable(cuts, len(self._outer.program.lower)), -inf, 0.0)
 
     def relaxed(self, accuracy: float) -> tuple[float, Array | None]:
         outcome, x = self._outer.refine(accuracy)

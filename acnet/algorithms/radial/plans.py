@@ -17,8 +17,8 @@ from acnet.feeder import flow
 SWEEPS = 4  # at each temperature of the first annealing
 KEPT = 40  # candidates that are valued again at a new dispatch
 SPANS = 24  # slots and runs of slots that get a branch exchange of their own in one round
+SMALL = 0.02  # of the gap: a round that gains less is the last
 PRICINGS = 9  # rounds of column generation
-FINEST = 2e-4  # the gap within which integers are chosen, however wide the study's own
 
 
 class Plans:
@@ -71,7 +71,7 @@ class Plans:
             return
         integers, hard = rounded(self.study.devices.program, relaxed.x)
         self.offer(relaxed, integers)
-        gap = min(self.gap / 4, FINEST)
+        gap = self.gap / 5
         for freely in (False, True):
             enough = self.value - relaxed.value <= gap * abs(relaxed.value) or (
                 self.best and (freely or not thorough)
@@ -90,6 +90,10 @@ class Plans:
                 return True
         return False
 
+    def attempt_best(self, candidates: Candidates) -> bool:
+        least = SMALL * self.gap * abs(self.center.value)
+        return self.attempt(best_schedule(candidates, strict, least) for strict in (False, True))
+
     def consider(self, found: Dispatch) -> None:
         """A relaxed dispatch that is not the best may still have the best integers."""
         if self._beats(found, self.center):
@@ -106,14 +110,18 @@ class Plans:
 
     def move_to(self, center: Dispatch) -> None:
         self.center, old = center, self.candidates
-        self.settle(center, thorough=False)
+        if self.value - center.value > 3 * self.gap * abs(center.value):  # else it can wait for the last move
+            self.settle(center, thorough=False)
         self.candidates = Candidates(center, self.dispatcher)
         self.candidates.add(self._leaders(old))
 
     def improve(self) -> None:
-        """Until no new schedule is better."""
-        while self._round():
-            pass
+        """Until no new schedule is much better."""
+        before = self.center
+        while self._round() and (
+            before.strain or before.value - self.center.value > SMALL * self.gap * abs(before.value)
+        ):
+            before = self.center
         self.settle(self.center)
         self.polish()
 
@@ -173,7 +181,7 @@ class Plans:
             candidates.descend(snapshots, count=1)
         for _ in range(3 if study.calendar.steps > 1 else 1):
             switch_prices(candidates, 0.0, 0)
-        return self.attempt(best_schedule(candidates, strict) for strict in (False, True))
+        return self.attempt_best(candidates)
 
     def priced(self, tolerance: float) -> SwitchPrices:
         """The best prices for the switches. They lead to good candidates too, and so to better schedules."""
@@ -184,7 +192,7 @@ class Plans:
                 self.candidates.descend(np.array([snapshot]), SWEEPS, self.random)
         for attempt in range(3):
             self._prices = switch_prices(self.candidates, tolerance, PRICINGS // (1 + attempt), self._prices)
-            if not self.attempt(best_schedule(self.candidates, strict) for strict in (False, True)):
+            if not self.attempt_best(self.candidates):
                 break
         else:
             self._prices = switch_prices(self.candidates, tolerance, 1, self._prices)

@@ -1,7 +1,9 @@
 """A lower bound on one block, over all its configurations and dispatches, by branch and bound."""
 
+from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from math import inf
 from time import monotonic
 
@@ -21,6 +23,7 @@ from acnet.feeder.tree import Frontier, Tree
 
 COPIES = 3  # of devices for each piece, beyond which the hull of the modes is not built
 FEW = 500  # copies, which are never too many
+FIRST_CUTS = 5  # rounds at the root before its reduced costs are used
 WORTH_NARROWING = 0.75  # of the ports' ranges
 SOLVE_WORK = 25  # pivots that take as long as setting up one solve
 
@@ -75,34 +78,34 @@ def _advance(chains: Chains, order: Order, deadline: float) -> Progress:
     if (reference := flow.solve(block.net, block.opened)) is None:
         return Progress(hopeless=True)
     box = np.array([block.devices.lower, block.devices.upper]) if progress.box is None else progress.box
-    if (tree := _rooted(chains, order, reference, box, deadline)) is None:
+    if (tree := _planted(chains, order, reference, box, deadline)) is None:
         return Progress(hopeless=True)
+    cutting = tree.cut_root()
+    deque(islice(cutting, FIRST_CUTS), 0)
     # Most devices are held at a limit by their prices. Knowing that makes a much tighter relaxation.
     if isinstance(tree.relaxation, HullRelaxation) and tree.bound < tree.enough:
         narrower, frontier = tree.relaxation.box_below(tree.enough), tree.frontier
         before, after = (np.diff(block.ports.range(*ends), axis=0).sum() for ends in (box, narrower))
         if after < WORTH_NARROWING * before:
             progress = replace(progress, frontier=replace(frontier, floor=min(frontier.floor, tree.enough)))
-            box = narrower
-            if not order.work:
-                return replace(progress, box=box)
-            tree = _rooted(chains, replace(order, progress=progress), reference, box, deadline) or tree
+            tree = _planted(chains, replace(order, progress=progress), reference, narrower, deadline) or tree
+            box, cutting = narrower, tree.cut_root()
+    for _ in cutting:
+        if tree.paused:
+            break
     for _ in () if tree.paused or not order.work else tree.branch():
         if tree.pivots + SOLVE_WORK * tree.solves > order.work or tree.paused:
             break
     return Progress(tree.frontier, tree.leaves, tree.limited, box)
 
 
-def _rooted(
+def _planted(
     chains: Chains, order: Order, reference: flow.Flow, box: Array, deadline: float
 ) -> "PricedTree | None":
     block = replace(order.block, devices=replace(order.block.devices, lower=box[0], upper=box[1]))
     if (relaxation := _relaxation(chains, block, reference, deadline)) is None:
         return None
-    tree = PricedTree(relaxation, order, deadline)
-    for _ in tree.cut_root():
-        pass
-    return tree
+    return PricedTree(relaxation, order, deadline)
 
 
 def _relaxation(

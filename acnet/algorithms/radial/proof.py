@@ -11,13 +11,15 @@ from acnet.algorithms.radial.dispatch import Dispatch
 from acnet.algorithms.radial.master import Master, ScheduleMaster
 from acnet.algorithms.radial.plans import Plans
 from acnet.algorithms.radial.study import Opened
-from acnet.algorithms.radial.switching import best_schedule
 from acnet.solvers import process
+from acnet.solvers.conic import Conic
 
 WORK = 600_000  # pivots for all blocks together, in the first round after their roots
 BLOCK_WORK = 30_000  # and at most for one. Each later round doubles both
 MOST_WORK = 16  # times those
 SMALL = 500  # edges times snapshots, below which the first round is not worth another process
+FEW_EDGES = 25  # with fewer, a block takes hardly longer than its root
+SIMPLEX_COLUMNS = 3000
 NODES = 100  # of the master's first branch and bound
 
 
@@ -49,7 +51,7 @@ class Proof:
         """A first, rough bound for any topology."""
         if self._large and self._cores > 1:
             process.prepare(self._cores, modules=["acnet.algorithms.radial.pricing"])
-        self._raise(self._master([]).relaxed(self.plans.gap / 20)[0])
+        self._join([])
 
     def for_one_topology(self) -> None:
         for bound in self._certify(self.plans.center):
@@ -59,7 +61,7 @@ class Proof:
         plans, earlier = self.plans, list[Decomposition]()
         if self.closed:
             return
-        parts, work = self._priced(), float(not self._large)
+        parts, work = self._priced(), float(not self._large or len(self.study.net.ends) < FEW_EDGES)
         while self._round(parts, earlier, work):
             waiting = len(parts.waiting(self._room(parts), self._margin))
             if self.study.calendar.steps == 1 and waiting:
@@ -77,8 +79,18 @@ class Proof:
             self.bound = bound
             self._raised(bound)
 
-    def _master(self, decompositions: list[Decomposition]) -> Master:
-        return master_of(self.study, decompositions, self.plans.center.x, self.plans.deadline)
+    def _join(self, decompositions: list[Decomposition]) -> None:
+        """The bound with the integers relaxed."""
+        if any((parts.bounds == inf).any() for parts in decompositions):
+            return self._raise(inf)
+        plans, program = self.plans, master_of(self.study, decompositions)
+        # The cuts are parallel to the objective, on which the simplex method stalls in a large program.
+        if len(program.lower) > SIMPLEX_COLUMNS:
+            bound = Conic(program).bound(program.upper, plans.dispatcher.seconds())[0]
+            if bound > -inf:
+                return self._raise(self.study.devices.unit * bound)
+        master = Master(self.study, program, plans.center.x, plans.dispatcher.seconds())
+        return self._raise(master.relaxed(plans.gap / 20)[0])
 
     def _priced(self) -> Decomposition:
         prices = self.plans.priced(max(0.03 * self.tolerance, 2e-4 * self.plans.candidates.scale.sum()))
@@ -94,8 +106,7 @@ class Proof:
         parts.advance(self._room(parts), self._margin, work * self._pivots, cores, self._deadline)
         if alone:
             self._settle_leaves(parts)
-        infeasible = (parts.bounds == inf).any()
-        self._raise(inf if infeasible else self._master([*earlier, parts]).relaxed(plans.gap / 20)[0])
+        self._join([*earlier, parts])
         import os
 
         if os.environ.get("R"): print("round", work, round(plans.deadline - monotonic(), 1), np.round([plans.value,plans.center.value,parts.total(parts.cutoffs),parts.total(parts.values),parts.total(parts.bounds),self.bound],3),len(parts.waiting(self._room(parts))),len(plans.candidates.topologies))  # fmt: skip
@@ -152,8 +163,9 @@ class Proof:
                     0.15 * self.tolerance, 0.0, max(work, 1) * self._pivots, self._cores, self._deadline
                 )
             decompositions, before = [*decompositions, parts], self.bound
-            master = self._master(decompositions)
-            self._raise(master.relaxed(plans.gap / 20)[0])
+            master = Master(
+                self.study, master_of(self.study, decompositions), at.x, plans.dispatcher.seconds()
+            )
             bound, x = master.mixed(0.3 * plans.gap, nodes)
             self._raise(bound)
             if self.closed or (found := plans.offer(plans.center, x)) is None:
@@ -210,7 +222,7 @@ class Proof:
                 paid = parts.prices.deviation[snapshot, list(found[-1] ^ study.standing)].sum()
                 candidates.learn(opened, snapshot, value - paid - parts.base[snapshot])
         plans.candidates.add(found)
-        if plans.attempt(best_schedule(candidates, strict) for strict in (True, False)):
+        if plans.attempt_best(candidates):
             plans.improve()
 
     def _settle_leaves(self, parts: Decomposition) -> None:

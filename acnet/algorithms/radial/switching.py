@@ -27,14 +27,17 @@ def operation_prices(candidates: Candidates) -> Array:
     return np.maximum(candidates.center.operation_price * candidates.study.devices.unit, 0)
 
 
-def best_schedule(candidates: Candidates, strict: bool) -> Schedule:
-    """The shortest path through the candidates, where an arc costs its operations."""
+def best_schedule(candidates: Candidates, strict: bool, least_gain: float = 0.0) -> Schedule:
+    """The shortest path through the candidates, where an arc costs its operations.
+
+    It is the dispatch's own schedule unless the path is shorter than that by `least_gain`.
+    """
     calendar, deviations = candidates.study.calendar, candidates.deviations()
     costs = np.zeros((calendar.tracks * calendar.steps, len(deviations)))
     np.add.at(costs, calendar.slot, candidates.costs(strict, hopeful=not strict).T)
     start = deviations.sum(1)
     apart = start[:, None] + start - 2 * deviations @ deviations.T if calendar.steps > 1 else None
-    paths = []
+    paths, gain = [], 0.0
     for own, price, now in zip(
         np.split(costs, calendar.tracks),
         operation_prices(candidates),
@@ -60,6 +63,12 @@ def best_schedule(candidates: Candidates, strict: bool) -> Schedule:
             )
             chosen = now if capped is None else capped
         paths.append(chosen)
+        for sign, path_taken in ((1, now), (-1, chosen)):
+            operations = np.abs(np.diff(deviations[path_taken], axis=0, prepend=0)).sum()
+            gain += sign * (own[np.arange(len(own)), path_taken].sum() + price * operations)
+    center = candidates.center
+    if gain < least_gain and not center.strain and candidates.study.within_caps(center.schedule):
+        return center.schedule
     return candidates.schedule(np.concatenate(paths)[calendar.slot])
 
 
