@@ -107,9 +107,6 @@ class Proof:
         if alone:
             self._settle_leaves(parts)
         self._join([*earlier, parts])
-        import os
-
-        if os.environ.get("R"): print("round", work, round(plans.deadline - monotonic(), 1), np.round([plans.value,plans.center.value,parts.total(parts.cutoffs),parts.total(parts.values),parts.total(parts.bounds),self.bound],3),len(parts.waiting(self._room(parts))),len(plans.candidates.topologies))  # fmt: skip
         if self.closed or monotonic() > self._deadline:
             return False
         self._learn(parts)
