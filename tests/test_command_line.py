@@ -174,7 +174,15 @@ def test_a_file_of_the_users_with_a_tables_name_is_not_replaced(feeder, tmp_path
 def test_a_copied_case_is_the_built_in_one(tmp_path, capsys):
     assert main(["cases", "--json"]) == 0
     names = [case["name"] for case in json.loads(capsys.readouterr().out)["cases"]]
-    assert set(names) == {"feeder33", "hub21", "microgrid10", "hydrogen6", "hydro-pv-wind", "thermal-storage"}
+    assert set(names) == {
+        "day33",
+        "feeder33",
+        "hub21",
+        "microgrid10",
+        "hydrogen6",
+        "hydro-pv-wind",
+        "thermal-storage",
+    }
     for name in names:
         assert main(["init", name, str(tmp_path / name)]) == 0
         assert acnet.read_case(tmp_path / name) == acnet.read_case(name)

@@ -32,6 +32,7 @@ GENERAL = {"warm_start": "soc"}  # and not the feeder search
 
 @pytest.fixture
 def no_search(monkeypatch):
+    monkeypatch.setattr("acnet.studies.radial.applies", lambda *arguments: False)
     monkeypatch.setattr(route._Route, "_search", lambda self: None)
 
 
@@ -64,7 +65,7 @@ def test_with_no_time_at_all_the_answer_is_the_case_as_it_stands():
 def test_a_case_that_breaks_a_limit_as_it_stands_is_no_answer():
     result = acnet.solve(three_buses(min_vm_pu=0.91), time_limit=1e-9)
     assert (result.status, result.objective) == ("unknown", None)
-    assert "below its limit" in result.stages[0].detail
+    assert "below its limit" in next(stage for stage in result.stages if stage.solver == "check").detail
 
 
 @pytest.mark.parametrize("topology", ["radial", "meshed"])

@@ -18,6 +18,7 @@ from pandapower_nets import assert_same_voltages, loss_mw, power_flow
 import acnet
 from acnet.model.build import Scenario
 from acnet.model.exact import Exact
+from acnet.studies import radial
 from acnet.verify import check
 
 
@@ -127,6 +128,17 @@ def test_a_corrupted_solution_is_never_returned(monkeypatch, table, element, col
         return plan
 
     monkeypatch.setattr(Scenario, "plan", corrupted)
+    monkeypatch.setattr(radial, "applies", lambda *arguments: False)
+    assert_refused(three_buses())
+
+
+def test_a_corrupted_plan_of_the_radial_search_is_never_returned(monkeypatch):
+    def corrupted(self, formulation, honest=Scenario.plan):
+        plan = honest(self, formulation)
+        plan["market"]["grid"]["buy_mw"] *= 0.999
+        return plan
+
+    monkeypatch.setattr(Scenario, "plan", corrupted)
     assert_refused(three_buses())
 
 
@@ -135,6 +147,7 @@ def test_the_answer_of_a_model_with_a_wrong_equation_is_never_returned(monkeypat
         self.require("drop", f.key, f.w_from - f.w_to == 2 * f.r * f.p + 2 * f.x * f.q)
 
     monkeypatch.setattr(Exact, "voltage_drop", without_the_current)
+    monkeypatch.setattr(radial, "applies", lambda *arguments: False)
     assert_refused(three_buses())
 
 

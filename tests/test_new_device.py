@@ -34,3 +34,10 @@ def test_the_check_knows_the_mills_rules(case):
 def test_a_stored_result_keeps_the_mill(case, tmp_path):
     solved = acnet.solve(case, out=tmp_path)
     assert acnet.read_result(tmp_path).tables["mill"].equals(solved.tables["mill"])
+
+
+def test_the_radial_search_takes_the_mill_from_its_model(case):
+    result = acnet.reconfigure(case, objective="cost")
+    assert (result.status, result.solver) == ("optimal", "radial search")
+    assert result.objective < acnet.solve(case).objective
+    np.testing.assert_allclose(result.tables["mill"].p_mw, [0, 0.2, 0.1], atol=1e-5)

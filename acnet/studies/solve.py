@@ -80,14 +80,19 @@ def _or_standing(run: Run, found: Answer) -> Answer:
     """The case as it stands, if a search was cut short before it had anything better."""
     from acnet.studies.standing import answer_of, as_it_stands
 
-    standing = answer_of(run, run.standing()).objective
-    if standing is None or (
-        found.objective is not None and found.objective <= standing + 1e-7 * abs(standing)
+    if found.infeasible or (
+        found.objective is not None and not _beats(answer_of(run, run.standing()), found)
     ):
         return found
+    standing = as_it_stands(run)
     return replace(
-        as_it_stands(run), bound=sound_bound([] if found.bound is None else [found.bound], standing)
+        standing, bound=sound_bound([] if found.bound is None else [found.bound], standing.objective)
     )
+
+
+def _beats(one: Answer, other: Answer) -> bool:
+    assert other.objective is not None
+    return one.objective is not None and one.objective < other.objective - 1e-7 * abs(other.objective)
 
 
 def _general(run: Run, found: Answer, commitment: "Commitment") -> Answer:

@@ -89,7 +89,7 @@ class Candidates:
         return np.where(np.isfinite(dispatched), dispatched, held)
 
     def redispatch(self, paid: Array, count: int) -> None:
-        """Dispatch anew, in each snapshot, the next `count` topologies that are cheapest with these prices."""
+        """Dispatch anew, in each snapshot, the `count` topologies that are next best at these prices."""
         snapshots, costs = np.arange(self.study.snapshots), self.costs(strict=False, hopeful=True) + paid
         costs[~np.isnan(self._dispatched)] = costs[self.chosen, snapshots] = inf
         for chosen in np.argsort(costs, axis=0)[:count]:

@@ -15,7 +15,7 @@ from acnet.verify import Verdict
 
 
 def pose(run: Run, setting: Setting, model: Model) -> None:
-    """One commitment for all, and as objective the expected value of the run's, plus the weight times its CVaR."""
+    """One commitment for all, for the least expected objective plus the weight times its CVaR."""
     risk, probabilities = setting.risk, setting.risk.probabilities.tolist()
     tie(model, setting.keys.switching_first)
     goal = expected(model, run.objective, probabilities)
