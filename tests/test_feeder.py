@@ -11,7 +11,7 @@ from acnet.case.case import Case
 from acnet.case.devices import ExternalGrid, Load, Pv, Shunt
 from acnet.case.grid import Branch, Bus, Grid, Source, Switching
 from acnet.case.record import series
-from acnet.feeder import applies, flow, ladder, route, search
+from acnet.feeder import applies, flow, ladder, route, search, sharing
 from acnet.feeder.chains import Chains
 from acnet.feeder.exchange import Pool
 from acnet.feeder.folding import fold
@@ -221,6 +221,22 @@ def test_each_feature_agrees_with_brute_force(feature):
 @pytest.mark.parametrize("seed", range(30))
 def test_the_proof_alone_finds_the_best_with_generation_and_capacitors(seed, proof_alone):
     agrees_with_brute_force(mixed_case(seed), count=1 + seed % 3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_search_that_is_shared_out_loses_no_configuration(seed, proof_alone, monkeypatch):
+    rounds = []
+
+    def node_by_node(pool, gap, frontier, pivots, random, cores, whole=sharing.shared_search):
+        for bound in whole(pool, gap, frontier, 0, random, 1 + (seed == 0)):
+            rounds.append(bound)
+            yield bound
+
+    monkeypatch.setattr(route, "ALONE", 0)
+    monkeypatch.setattr(sharing, "anneal", lambda *_: iter(()))
+    monkeypatch.setattr(sharing, "shared_search", node_by_node)
+    agrees_with_brute_force(random_case(seed, {"generation", "capacitors"}), count=3)
+    assert len(rounds) > 1
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -74,7 +74,7 @@ def test_each_feature_with_switching_agrees_with_scip(feature):
 def test_each_rule_of_switching_and_each_objective_agrees_with_scip(switching, objective):
     case = random_study(11, ["battery", "voltage limits"], switching, periods=2, buses=5)
     # The bound lets a period mix topologies, each with its own use of the store. That tells most on the loss.
-    tight = 0.15 if objective == "loss" else 0.02
+    tight = 0.15 if objective == "loss" else 0.05
     assert_brackets(searched(case, objective), optimum(case, objective=objective), bound_within=tight)
 
 

@@ -23,6 +23,7 @@ EXCHANGE, PROOF = "branch exchange", "branch and bound"
 PAUSE = 0.5  # seconds between reports of a bound alone
 SWEEPS, LONG = 4, 40  # at each temperature, in the first annealing and in the longest
 PIVOTS = 700  # simplex iterations that earn one such sweep
+ALONE, ROUND = 60_000, 120_000  # pivots before the search is shared among processes, and in each round then
 PATIENCE = 5  # annealings without a better configuration, after which a search for no bound ends
 
 
@@ -36,13 +37,15 @@ class Step:
     stage: str
 
 
-def search(case: Case, *, seconds: float, gap: float, count: int = 1, bound: bool = True) -> Iterator[Step]:
+def search(
+    case: Case, *, seconds: float, gap: float, count: int = 1, bound: bool = True, cores: int = 1
+) -> Iterator[Step]:
     """The `count` best configurations of a case that `applies`, reported as they and the bound improve."""
     net = Network(case)
     pool = Pool(net, count, monotonic() + seconds)
     reported, when, least = None, -inf, -inf
     step = Step([], None, None, EXCHANGE)
-    for stage, rest in _work(pool, gap, bound):
+    for stage, rest in _work(pool, gap, bound, cores):
         least = max(least, rest)
         if pool.best != reported or monotonic() > when + PAUSE:
             last, step = step, _step(pool, least, stage)
@@ -60,14 +63,14 @@ def _step(pool: Pool, unsolved: float, stage: str) -> Step:
     return Step(best, min(rest, best[0][0]) if best else rest, rest, stage)
 
 
-def _work(pool: Pool, gap: float, bound: bool) -> Iterator[tuple[str, float]]:
+def _work(pool: Pool, gap: float, bound: bool, cores: int) -> Iterator[tuple[str, float]]:
     """Pauses often, with the stage and a bound on the configurations that the pool has not solved."""
     net, random = pool.net, Random(0)
     start = flow.spanning(net, net.stands_closed.astype(float))
     for _ in chain(pool.descend(start), anneal(pool, SWEEPS, random)):
         yield EXCHANGE, -inf
     if bound and (tree := _tree(pool, gap)):
-        yield from _prove(tree, random)
+        yield from _prove(tree, gap, random, cores)
         return
     idle = 0
     while idle < PATIENCE and monotonic() < pool.deadline:
@@ -88,11 +91,19 @@ def _tree(pool: Pool, gap: float) -> "LossTree | None":
     return LossTree(ladder, first) if (first := ladder.climb(None)) else None
 
 
-def _prove(tree: "LossTree", random: Random) -> Iterator[tuple[str, float]]:
+def _prove(tree: "LossTree", gap: float, random: Random, cores: int) -> Iterator[tuple[str, float]]:
     """Branch and bound, with annealing in between. Pivots set the pace, so that runs repeat exactly."""
-    sweeps, spent = 2 * SWEEPS, 0
+    sweeps, spent, root = 2 * SWEEPS, 0, 0
     for _ in chain(tree.cut_root(), tree.branch()):
         yield PROOF, tree.bound
+        root = root if tree.nodes else tree.pivots
+        if tree.pivots > ALONE and root < ROUND / 5:  # each round solves the root again
+            from acnet.feeder.sharing import shared_search
+
+            yield from (
+                (PROOF, rest) for rest in shared_search(tree.pool, gap, tree.frontier, ROUND, random, cores)
+            )
+            return
         if tree.pivots > PIVOTS * (spent + sweeps):
             for _ in anneal(tree.pool, sweeps, random):
                 yield PROOF, tree.bound

@@ -55,6 +55,19 @@ def map_tasks(
             yield index, pickle.loads(reply)
 
 
+def gather(function: Callable[..., T], arguments: Sequence[tuple[Any, ...]], apart: bool) -> list[T]:
+    """The values of calls that are all needed, in order: on local processes if `apart`, or else in this one."""
+    values: dict[int, T] = {}
+    with closing(
+        map_tasks(function, arguments, None if apart and len(arguments) > 1 else "serial")
+    ) as replies:
+        for index, reply in replies:
+            if isinstance(reply, Exception):
+                raise reply
+            values[index] = reply
+    return [values[index] for index in range(len(arguments))]
+
+
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -75,6 +75,7 @@ def _steps(run: Run, count: int) -> Generator[feeder.Step, None, None]:
         gap=0.99 * run.gap,
         count=count,
         bound=run.options.bound,
+        cores=run.cores,
     )
     with closing(process.stream(process.relay, (search,), 0.98 * seconds, run.options.verbose)) as batches:
         yield from (batch[-1] for batch in batches)

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 from acnet.algorithms.radial.scope import radial_grid
 from acnet.case.case import Case
 from acnet.case.feeding import listing
-from acnet.parallel.tasks import tasks_at_once
 from acnet.result import Stage
 from acnet.solvers import process
 from acnet.studies.answer import Answer
@@ -107,8 +106,7 @@ class _Watch:
         from acnet.algorithms.radial.request import Request
 
         run, seconds = self.run, self.run.left()
-        cores = tasks_at_once("serial" if run.options.scheduler == "serial" else None)
-        request = Request(max(0.95 * seconds, seconds - 1), 0.99 * run.gap, run.options.bound, cores)
+        request = Request(max(0.95 * seconds, seconds - 1), 0.99 * run.gap, run.options.bound, run.cores)
         with closing(process.stream(request.serve, (split.study,), seconds, run.options.verbose)) as batches:
             for batch in batches:
                 self._take(split, batch)

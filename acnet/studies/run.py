@@ -12,6 +12,7 @@ from acnet.case.case import Case, Objective
 from acnet.case.feeding import without_unfed
 from acnet.io.load import Loaded, load
 from acnet.io.output import check_folder, check_names
+from acnet.parallel.tasks import tasks_at_once
 from acnet.result import Outcome, Stage
 from acnet.solvers import process
 from acnet.studies.options import Options
@@ -118,6 +119,11 @@ class Run:
         buses = len(case.grid.buses) if case.grid and case.grid.branches else 0
         nodes = buses + (len(case.gas.nodes) if case.gas else 0)
         return 5e-3 if case.periods > 1 and nodes * case.periods > 100 else 0.0
+
+    @property
+    def cores(self) -> int:
+        """That one solve may use. A task of a parallel study has one."""
+        return tasks_at_once(self.options.scheduler)
 
     def seconds(self) -> float:
         return time.monotonic() - self.started

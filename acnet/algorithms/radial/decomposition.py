@@ -1,7 +1,7 @@
 """The bound with switching: each snapshot is priced and searched alone, and the master joins them."""
 
-from contextlib import closing
 from dataclasses import replace
+from itertools import chain
 from math import inf
 
 import numpy as np
@@ -15,7 +15,7 @@ from acnet.algorithms.radial.study import Study
 from acnet.algorithms.radial.switching import SwitchPrices
 from acnet.case.record import Array
 from acnet.feeder.tree import Frontier
-from acnet.parallel.tasks import map_tasks
+from acnet.parallel.tasks import gather
 from acnet.solvers.program import Affine, Program, stack
 
 FINAL = 0.3  # of the room: a block sets aside for good only what is this near to its cutoff
@@ -116,20 +116,12 @@ class Decomposition:
             )
             orders += [(k, replace(order, progress=replace(progress, frontier=part))) for part in parts]
         batches = [orders[k :: 6 * cores] for k in range(min(6 * cores, len(orders)))]
-        found: dict[int, list[tuple[int, Progress]]] = {k: [] for k in waiting}
-        arguments = [([order for _, order in batch], deadline) for batch in batches]
-        with closing(
-            map_tasks(advance, arguments, None if cores > 1 and len(batches) > 1 else "serial")
-        ) as replies:
-            for index, reply in replies:
-                if isinstance(reply, Exception):
-                    raise reply
-                for (k, _), progress in zip(batches[index], reply, strict=True):
-                    found[k].append((index, progress))
-        for k, parts_found in found.items():
-            self.progress[k] = _joined(
-                [progress for _, progress in sorted(parts_found, key=lambda pair: pair[0])]
-            )
+        replies = gather(advance, [([order for _, order in batch], deadline) for batch in batches], cores > 1)
+        found: dict[int, list[Progress]] = {k: [] for k in waiting}
+        for (k, _), progress in zip(chain(*batches), chain(*replies), strict=True):
+            found[k].append(progress)
+        for k, results in found.items():
+            self.progress[k] = _joined(results)
 
     def cuts(self, first: int, width: int) -> Affine:
         """Rows that are at most 0. From column `first` on is what each snapshot pays for its switches."""

@@ -70,7 +70,9 @@ class Plans:
         if relaxed.strain or relaxed.value >= self.value or relaxed.schedule in self._settled:
             return
         integers, hard = rounded(self.study.devices.program, relaxed.x)
-        self.offer(relaxed, integers)
+        fixed = self.offer(relaxed, integers)
+        if hard.any() and (fixed is None or fixed.strain):  # a unit that a limit needs must stay on
+            self.offer(relaxed, np.where(hard, np.ceil(relaxed.x - 1e-4), integers))
         gap = self.gap / 5
         for freely in (False, True):
             enough = self.value - relaxed.value <= gap * abs(relaxed.value) or (

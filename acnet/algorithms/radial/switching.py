@@ -63,9 +63,8 @@ def best_schedule(candidates: Candidates, strict: bool, least_gain: float = 0.0)
             )
             chosen = now if capped is None else capped
         paths.append(chosen)
-        for sign, path_taken in ((1, now), (-1, chosen)):
-            operations = np.abs(np.diff(deviations[path_taken], axis=0, prepend=0)).sum()
-            gain += sign * (own[np.arange(len(own)), path_taken].sum() + price * operations)
+        spared = [np.abs(np.diff(deviations[way], axis=0, prepend=0)).sum() for way in (now, chosen)]
+        gain += price * (spared[0] - spared[1]) - own[np.arange(len(own)), chosen].sum()
     center = candidates.center
     if gain < least_gain and not center.strain and candidates.study.within_caps(center.schedule):
         return center.schedule
