@@ -56,7 +56,7 @@ def map_tasks(
 
 
 def gather(function: Callable[..., T], arguments: Sequence[tuple[Any, ...]], apart: bool) -> list[T]:
-    """The values of calls that are all needed, in order: on local processes if `apart`, or else in this one."""
+    """The values of calls that are all needed, in order. They run on local processes if `apart`."""
     values: dict[int, T] = {}
     with closing(
         map_tasks(function, arguments, None if apart and len(arguments) > 1 else "serial")

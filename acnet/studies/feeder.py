@@ -71,13 +71,13 @@ def _steps(run: Run, count: int) -> Generator[feeder.Step, None, None]:
     search = partial(
         feeder.search,
         run.case,
-        seconds=max(0.9 * seconds, seconds - 5),
+        seconds=max(0.9 * seconds, seconds - 2),
         gap=0.99 * run.gap,
         count=count,
         bound=run.options.bound,
         cores=run.cores,
     )
-    with closing(process.stream(process.relay, (search,), 0.98 * seconds, run.options.verbose)) as batches:
+    with closing(process.stream(process.relay, (search,), seconds, run.options.verbose)) as batches:
         yield from (batch[-1] for batch in batches)
 
 

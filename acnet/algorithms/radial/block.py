@@ -23,5 +23,5 @@ class Block:
     linked: Array  # which outputs are tied to the grid. Leaving one loose is a relaxation
     sensed: Array
     source_vm: Array  # the least and the most
-    rewarded: bool  # whether more loss may pay
+    rewarded: bool  # whether more loss, or a lower voltage, may pay
     scale: float  # the priced loss

@@ -69,7 +69,7 @@ class Decomposition:
             & (bounded | (prices[: study.outputs] != 0) | (np.arange(study.outputs) == study.loss)),
             sensed=study.sensed,
             source_vm=np.sqrt([low[ports : study.inputs], high[ports : study.inputs]]),
-            rewarded=bool((prices[: study.loss + 1] < 0).any() or upper_voltages.any()),
+            rewarded=bool((prices[: study.loss + 1] < 0).any() or upper_voltages.any() or len(study.sensed)),
             scale=float(self.candidates.scale[snapshot]),
         )
 

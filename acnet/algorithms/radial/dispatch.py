@@ -44,10 +44,6 @@ class Dispatch:
     operation_price: Array  # by track
     multipliers: Array  # of the rows of the program that was solved
 
-    @property
-    def rank(self) -> tuple[float, float]:
-        return self.strain, self.value
-
 
 class Step:
     """The program of one step. Its columns are the devices', and then the changes of flow.

@@ -30,7 +30,8 @@ class Plans:
         self.random = Random(0)
         self.best: Dispatch | None = None
         self.whole: Dispatch | None = None  # the best plan in the columns of the convex devices
-        self._values: dict[Schedule, tuple[float, float]] = {}
+        self._tried: set[Schedule] = set()
+        self._rounding_loses = False
         self._polished: Dispatch | None = None
         self._prices: SwitchPrices | None = None
         self._settled: set[Schedule] = set()
@@ -45,7 +46,8 @@ class Plans:
         schedule = (flow.spanning(study.net, study.net.stands_closed.astype(float)),) * study.snapshots
         if (center := self.dispatcher.relaxed(schedule)) is None:
             return False
-        self.center, self._values[schedule] = center, center.rank
+        self.center = self._standing = center
+        self._tried.add(schedule)
         self.settle(center, thorough=not study.reconfigurable)
         if study.reconfigurable:
             self.candidates = Candidates(center, self.dispatcher)
@@ -70,9 +72,13 @@ class Plans:
         if relaxed.strain or relaxed.value >= self.value or relaxed.schedule in self._settled:
             return
         integers, hard = rounded(self.study.devices.program, relaxed.x)
-        fixed = self.offer(relaxed, integers)
-        if hard.any() and (fixed is None or fixed.strain):  # a unit that a limit needs must stay on
-            self.offer(relaxed, np.where(hard, np.ceil(relaxed.x - 1e-4), integers))
+        # Once rounding has lost much, it is of use only for a quick plan.
+        if not (thorough and hard.any() and self._rounding_loses):
+            fixed = self.offer(relaxed, integers)
+            if hard.any() and (fixed is None or fixed.strain):  # a unit that a limit needs must stay on
+                fixed = self.offer(relaxed, np.where(hard, np.ceil(relaxed.x - 1e-4), integers))
+            lost = inf if fixed is None else fixed.value - relaxed.value
+            self._rounding_loses = lost > self.gap * abs(relaxed.value)
         gap = self.gap / 5
         for freely in (False, True):
             enough = self.value - relaxed.value <= gap * abs(relaxed.value) or (
@@ -104,11 +110,10 @@ class Plans:
 
     def dispatch(self, schedule: Schedule, near: Dispatch, beat: float | None = None) -> Dispatch | None:
         """None if it has been tried, or breaks a cap."""
-        if schedule in self._values or not self.study.within_caps(schedule):
+        if schedule in self._tried or not self.study.within_caps(schedule):
             return None
-        found = self.dispatcher.relaxed(schedule, near, self.value if beat is None else beat)
-        self._values[schedule] = found.rank if found else (inf, inf)
-        return found
+        self._tried.add(schedule)
+        return self.dispatcher.relaxed(schedule, near, self.value if beat is None else beat)
 
     def move_to(self, center: Dispatch) -> None:
         self.center, old = center, self.candidates
@@ -125,6 +130,7 @@ class Plans:
         ):
             before = self.center
         self.settle(self.center)
+        self.settle(self._standing)  # with whole integers it may still be the better
         self.polish()
 
     def polish(self) -> None:

@@ -19,7 +19,8 @@ BLOCK_WORK = 30_000  # and at most for one. Each later round doubles both
 MOST_WORK = 16  # times those
 SMALL = 500  # edges times snapshots, below which the first round is not worth another process
 FEW_EDGES = 25  # with fewer, a block takes hardly longer than its root
-SIMPLEX_COLUMNS = 3000
+REPRICINGS = 4
+SIMPLEX_COLUMNS = 3000  # the most in a master that goes to the simplex method
 NODES = 100  # of the master's first branch and bound
 
 
@@ -29,7 +30,8 @@ class Proof:
         self.bound = -inf
         self._large = len(self.study.net.ends) * self.study.snapshots > SMALL
         self._pivots = min(max(WORK / self.study.snapshots, 2000), BLOCK_WORK)
-        self._certified: set[Opened] = set()
+        self._certified: dict[Opened, float] = {}  # leaves that left their block, with their own bounds
+        self._tried: set[Opened] = set()
         # The blocks stop early enough for the master to use their last bounds.
         reserve = min(0.3 + 5e-5 * len(self.study.column_snapshot), 0.1 * (plans.deadline - monotonic()))
         self._deadline = plans.deadline - reserve
@@ -66,8 +68,8 @@ class Proof:
             waiting = len(parts.waiting(self._room(parts), self._margin))
             if self.study.calendar.steps == 1 and waiting:
                 plans.explore(sweeps=8, count=3)
-            if fresh := self._repriced(parts, waiting):
-                earlier, parts, work = [*earlier[-1:], parts], fresh, max(work, 1)
+            if len(earlier) < REPRICINGS and (fresh := self._repriced(parts, waiting)):
+                earlier, parts, work = [*earlier, parts], fresh, max(work, 1)
             elif waiting:
                 work = min(max(2 * work, 1), MOST_WORK)
             else:
@@ -75,7 +77,7 @@ class Proof:
                 return
 
     def _raise(self, bound: float) -> None:
-        if bound > self.bound:
+        if (bound := min([bound, *self._certified.values()])) > self.bound:
             self.bound = bound
             self._raised(bound)
 
@@ -226,12 +228,13 @@ class Proof:
         """With one snapshot, a leaf is a schedule. Dispatch those that may be better than the best."""
         plans, origin, before = self.plans, parts.total(np.zeros(1)), self.plans.center
         leaves = parts.progress[0].leaves
-        for opened in sorted(leaves.keys() - self._certified, key=leaves.__getitem__):
+        for opened in sorted(leaves.keys() - self._tried, key=leaves.__getitem__):
             if origin + leaves[opened] >= self.enough or monotonic() > self._deadline:
                 break
-            self._certified.add(opened)
+            self._tried.add(opened)
             if relaxed := plans.dispatcher.relaxed((opened,), plans.center):
                 plans.consider(relaxed)
-                leaves[opened] = max(leaves[opened], max(self._certify(relaxed)) - origin)
+                if (bound := max(self._certify(relaxed))) > origin + leaves[opened]:
+                    self._certified[opened], leaves[opened] = bound, inf
         if plans.center is not before and monotonic() < self._deadline:
             plans.improve()
