@@ -93,11 +93,17 @@ class Candidates:
         snapshots, costs = np.arange(self.study.snapshots), self.costs(strict=False, hopeful=True) + paid
         costs[~np.isnan(self._dispatched)] = costs[self.chosen, snapshots] = inf
         for chosen in np.argsort(costs, axis=0)[:count]:
-            if not (new := costs[chosen, snapshots] < inf).any():
+            if not (costs[chosen, snapshots] < inf).any():
                 break
-            found = self.lagrangian.costs(self.schedule(chosen), self._dispatcher)
-            for snapshot in np.flatnonzero(new):
-                self._dispatched[chosen[snapshot]][snapshot] = found[snapshot]
+            self.correct(self.schedule(chosen))
+
+    def correct(self, schedule: Schedule) -> None:
+        """Dispatch each snapshot of a schedule of candidates anew, where that has not been done."""
+        found = self.lagrangian.costs(schedule, self._dispatcher)
+        for snapshot, opened in enumerate(schedule):
+            number = self.index[opened - self.study.tap_edges]
+            if np.isnan(self._dispatched[number][snapshot]) and number != self.chosen[snapshot]:
+                self._dispatched[number][snapshot] = found[snapshot]
 
     def deviations(self) -> Array:
         """By topology and edge: 1 where a switch is not as it stands."""
@@ -242,4 +248,8 @@ class Candidates:
             self._limit_prices * worst
         ).sum(0)
         broken = np.where(worst > 10 * LIMIT, worst + 1e-3, 0).sum(0)
+        study, outputs = self.study, flows.values[:, : self.study.loss]
+        low, high = study.ranges[:, :, study.inputs :][:, :, : study.loss]
+        beyond = np.maximum(low - outputs, outputs - high).max(1) / study.power_mw
+        broken += np.where(beyond > 1e-4, beyond, 0)
         return value + PENALTY * self.scale * ~flows.settled, broken + ~flows.settled

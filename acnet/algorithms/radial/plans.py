@@ -18,6 +18,7 @@ SWEEPS = 4  # at each temperature of the first annealing
 KEPT = 40  # candidates that are valued again at a new dispatch
 SPANS = 24  # slots and runs of slots that get a branch exchange of their own in one round
 SMALL = 0.02  # of the gap: a round that gains less is the last
+TRIES = 3  # of the candidates' best schedule, in one round
 PRICINGS = 9  # rounds of column generation
 
 
@@ -99,8 +100,16 @@ class Plans:
         return False
 
     def attempt_best(self, candidates: Candidates) -> bool:
+        """A schedule that disappoints has its costs corrected, and the next best is tried."""
         least = SMALL * self.gap * abs(self.center.value)
-        return self.attempt(best_schedule(candidates, strict, least) for strict in (False, True))
+        for _ in range(TRIES):
+            schedules = [best_schedule(candidates, strict, least) for strict in (False, True)]
+            fresh = [schedule for schedule in dict.fromkeys(schedules) if schedule not in self._tried]
+            if not fresh or self.attempt(fresh):
+                return bool(fresh)
+            for schedule in fresh:
+                candidates.correct(schedule)
+        return False
 
     def consider(self, found: Dispatch) -> None:
         """A relaxed dispatch that is not the best may still have the best integers."""
