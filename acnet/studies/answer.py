@@ -54,6 +54,11 @@ class Answer:
         return "optimal" if self.closed(gap) else "feasible"
 
 
+def clearly_below(objective: float, held: float) -> bool:
+    """By more than round-off."""
+    return held == np.inf or objective < held - 1e-7 * abs(held)
+
+
 def measured(case: Case, verdict: Verdict, objective: Objective) -> float:
     """The objective as the check finds it."""
     if objective in ("cost", "emission"):

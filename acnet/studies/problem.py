@@ -13,7 +13,7 @@ from acnet.model.build import Model
 from acnet.model.exact import Exact
 from acnet.relax.derive import Derived, derive, formulation_named
 from acnet.relax.hold import Values, as_operated, load_values, values_of
-from acnet.studies.answer import Answer, measured
+from acnet.studies.answer import Answer, clearly_below, measured
 from acnet.studies.run import Run, sound_bound
 from acnet.verify import Verdict, check
 
@@ -130,9 +130,9 @@ class Problem:
         if answer.objective is None:
             return
         self.run.end_overtime()
-        if x is not None and _below(answer.objective, self.at_x):
+        if x is not None and clearly_below(answer.objective, self.at_x):
             self.x, self.at_x = x, answer.objective
-        if self.answer.objective is None or _below(answer.objective, self.answer.objective):
+        if self.answer.objective is None or clearly_below(answer.objective, self.answer.objective):
             self.answer = replace(answer, bound=sound_bound(self._bounds, answer.objective))
 
     def raise_bound(self, bound: float) -> None:
@@ -143,8 +143,3 @@ class Problem:
         """A checked answer outweighs a solver's word."""
         if self.answer.objective is None:
             self.answer = replace(self.answer, infeasible=True, bound=None)
-
-
-def _below(objective: float, held: float) -> bool:
-    """By more than round-off."""
-    return held == math.inf or objective < held - 1e-7 * abs(held)

@@ -8,7 +8,7 @@ from acnet.relax.derive import Derived
 from acnet.relax.hold import Values, load_values
 from acnet.solvers.catalogue import HIGHS, IPOPT, SCIP, Solver, find
 from acnet.solvers.job import Update
-from acnet.studies.answer import Answer
+from acnet.studies.answer import Answer, clearly_below
 from acnet.studies.cheap import Cheap
 from acnet.studies.problem import Problem
 from acnet.studies.run import OutOfTime
@@ -113,7 +113,7 @@ class _Route:
             return
         # With an objective of the user's own, only the model can say what the plan is worth.
         objective = problem.measure(verdicts) if problem.measure else None
-        if found is None or objective is None or objective < found - 1e-7 * abs(found):
+        if found is None or objective is None or clearly_below(objective, found):
             cheap.adopt([v.state for v in verdicts], objective, "the case as it stands")
 
     def _target(self) -> Derived:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from acnet.result import Result
 from acnet.studies import feeder, radial
-from acnet.studies.answer import Answer, measured, result_of
+from acnet.studies.answer import Answer, clearly_below, measured, result_of
 from acnet.studies.options import Keywords, Options
 from acnet.studies.restoration import restore
 from acnet.studies.run import OutOfTime, Run, sound_bound
@@ -80,19 +80,15 @@ def _or_standing(run: Run, found: Answer) -> Answer:
     """The case as it stands, if a search was cut short before it had anything better."""
     from acnet.studies.standing import answer_of, as_it_stands
 
-    if found.infeasible or (
-        found.objective is not None and not _beats(answer_of(run, run.standing()), found)
-    ):
+    stands = answer_of(run, run.standing()).objective
+    if found.objective is not None and (stands is None or not clearly_below(stands, found.objective)):
+        return found
+    if found.infeasible and stands is None:  # a checked plan outweighs a claim that there is none
         return found
     standing = as_it_stands(run)
     return replace(
         standing, bound=sound_bound([] if found.bound is None else [found.bound], standing.objective)
     )
-
-
-def _beats(one: Answer, other: Answer) -> bool:
-    assert other.objective is not None
-    return one.objective is not None and one.objective < other.objective - 1e-7 * abs(other.objective)
 
 
 def _general(run: Run, found: Answer, commitment: "Commitment") -> Answer:

@@ -17,7 +17,7 @@ from acnet.solvers import gateway
 from acnet.solvers.catalogue import HIGHS, IPOPT, Solver
 from acnet.solvers.job import Job, Update
 from acnet.solvers.program import Program
-from acnet.studies.answer import Answer
+from acnet.studies.answer import Answer, clearly_below
 from acnet.studies.problem import Problem
 from acnet.verify import Verdict, check
 
@@ -148,7 +148,7 @@ class Steps:
             or not (derived.formulation.is_bound or derived is problem.target)
         ):
             return True
-        return derived.value(x) < objective - 1e-7 * abs(objective)
+        return clearly_below(derived.value(x), objective)
 
     def finish(
         self,
