@@ -88,7 +88,13 @@ def test_features_together_agree_with_scip(seed):
 @pytest.mark.parametrize("relaxation", ["hull", "cones"])
 @pytest.mark.parametrize(
     "features",
-    [(), ("voltage limits", "ratings"), ("negative price", "supply limit"), ("capacitor", "charging", "tap")],
+    [
+        (),
+        ("voltage limits", "ratings"),
+        ("negative price", "supply limit"),
+        ("capacitor", "charging", "tap"),
+        ("two sources", "free source", "tap"),
+    ],
     ids="+".join,
 )
 def test_the_proof_alone_finds_the_best_of_all_topologies(features, relaxation, monkeypatch):

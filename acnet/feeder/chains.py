@@ -90,6 +90,11 @@ class Chains:
             return float(rows @ (4 + on_path * [piece.cut < 0 for piece in self.pieces]))
         return float(on_path @ (4 + 3 * on_path) if folded else rows @ (4.0 + rows))
 
+    def edge_chains(self) -> tuple[Array, Array]:
+        """The chain of each edge that is in one, and those edges."""
+        sizes = [len(edges) for edges in self._edges]
+        return np.arange(len(sizes)).repeat(sizes), np.array([e for edges in self._edges for e in edges], int)
+
     def opened(self, taken: Array) -> frozenset[int]:
         """The edges that these modes open."""
         return frozenset(self.opens[taken & (self.opens >= 0)].tolist())

@@ -16,6 +16,7 @@ import numpy as np
 from acnet.algorithms.radial.block import Block
 from acnet.case.record import Array
 from acnet.feeder.chains import Chains
+from acnet.feeder.flow import Radial
 from acnet.feeder.joints import choices
 from acnet.feeder.program import Point
 from acnet.feeder.setting import Setting
@@ -49,6 +50,8 @@ class ConeRelaxation:
         ]
         boxes += [(0 * end, high[end]) for end in net.ends[self._switched].T]
         boxes.append((np.sqrt(low[self._by_current]), np.sqrt(high[self._by_current])))
+        self._chain, self._in_chain = chains.edge_chains()
+        boxes += [(0 * self._most[self._in_chain], self._most[self._in_chain]), ([0.0], [inf])]
         lower, upper = np.concatenate(boxes, axis=1)
         opening = np.append(block.opening, 0)[chains.opens]
         program = block.devices.with_columns(lower, upper, np.pad(opening, (0, len(lower) - len(opening))))
@@ -122,6 +125,33 @@ class ConeRelaxation:
             inf,
         )
         self._balance(u, _summed(vm, some, net.size), (p, q), current, ends)
+        self._limit_spread(shares, u, current, *rest[3:])
+
+    def _limit_spread(
+        self, shares: Affine, u: Affine, current: Affine, on_path: Affine, spread: Affine
+    ) -> None:
+        """A voltage differs from its source's by at most the sum of |z| |I| along the path between them.
+
+        Without this, edges that are partly open let a voltage take any value within its limits, and iron
+        loss is charged at the lowest. The path to a junction has only chains that feed one. Voltages are
+        divided by their gain in the block's own configuration, so a ratio counts only where it differs.
+        """
+        net, chains, edges = self.chains.net, self.chains, self._in_chain
+        tree = Radial.of(net, self.block.opened)
+        assert tree
+        gain, feeding = tree.gain[tree.place, 0], np.flatnonzero(chains.feeds >= 0)
+        low, high = np.sqrt([self.setting.low[:, 0], self.setting.high[:, 0]]) / gain
+        feeds = _summed(shares[feeding], chains.chain[feeding], len(chains.first))[self._chain]
+        self._cone(on_path, on_path.times(0.0), current[edges], feeds)
+        first, second = net.ends[edges].T
+        by_current = on_path.times(np.abs(net.impedance[edges]) * self.unit / gain[second])
+        by_ratio = feeds.times(np.abs(gain[first] / gain[second] / net.ratio[edges] - 1) * high[first])
+        self._require(_summed(by_current + by_ratio, 0 * edges, 1) + spread.times(-1.0))
+        nodes = np.array(chains.junctions[net.sources :], int)
+        square, spread = u[nodes].times(gain[nodes] ** -2), spread[0 * nodes]
+        least, most = low[: net.sources].min(), high[: net.sources].max()
+        self._require(square + spread.times(2 * least), least**2, inf)
+        self._require(square + spread.times(-most - high[nodes]), -inf, most**2)
 
     def _balance(
         self, u: Affine, vm: Affine, flows: tuple[Affine, Affine], current: Affine, ends: list[Affine]
