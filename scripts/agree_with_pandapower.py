@@ -7,6 +7,7 @@ import argparse
 import sys
 from collections import Counter
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -17,6 +18,8 @@ from acnet.io.pandapower import from_net, solution_json
 from acnet.io.pandapower.files import network_functions, quietly
 from acnet.io.simbench import simbench_net
 from acnet.verify import check
+
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))  # for exact_power_flow
 
 TOLERANCE_PU = 1e-6
 SIMBENCH = ("1-LV-semiurb4--2-sw", "1-MV-rural--0-sw", "1-HV-mixed--1-sw", "1-EHV-mixed--0-no_sw")
@@ -72,7 +75,7 @@ def compare(name, net, options):
     state = check(case, {}, balance=True).state
     errors = {"check": difference(reference, state)}
     if options.model:
-        from acnet.studies.fixed import exact_power_flow
+        from exact_power_flow import exact_power_flow
 
         errors["model"] = difference(reference, exact_power_flow(case))
     if options.written:

@@ -11,12 +11,11 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from acnet.case.case import Case
-from acnet.io.load import Loaded, load
-from acnet.studies.options import Options
-from acnet.studies.run import Run
-from acnet.studies.stochastic import problem_of
-from acnet.studies.stochastic.setting import Setting
+from acnet.algorithms.options import Options
+from acnet.algorithms.run import Run
+from acnet.algorithms.stochastic.program import StochasticProgram, extensive_form
+from acnet.case.case import Case, Loaded
+from acnet.io.load import load
 
 MOST_GROWTH = 15
 
@@ -39,9 +38,9 @@ def build(scenarios: int, days: int) -> tuple[int, float, float]:
     keys = {"samples": scenarios, "scenarios": scenarios, "cvar_weight": 0.3}
     case = repeated(load("microgrid10", set={"uncertainty": keys}).case, days)
     run = Run("solve", case, Options(time_limit=3600), Loaded(case))
-    setting = Setting.of(run)
+    setting = StochasticProgram.of(run)
     memory, began = peak_mib(), time.process_time()
-    problem = problem_of(run, setting)[0]
+    problem = extensive_form(run, setting)
     problem.derived("soc")
     return len(problem.target.compiled.variables), time.process_time() - began, peak_mib() - memory
 

@@ -7,17 +7,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from checkout import ROOT, blocks
 
 from acnet.cli import main
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL
-    )
 
 
 def commands(page):

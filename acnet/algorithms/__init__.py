@@ -1,1 +1,1 @@
-"""The searches that find plans and bounds."""
+"""The algorithms that find plans and bounds. `strategy` lists them, and each works on a `problem`."""

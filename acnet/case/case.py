@@ -2,7 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import Annotated, Literal, Self, TypeVar, cast
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Self, TypeVar, cast
 
 import numpy as np
 from pydantic import Field, SerializeAsAny, model_validator
@@ -14,8 +16,9 @@ from acnet.case.record import Array, Id, Positive, Record
 from acnet.case.uncertainty import Uncertainty
 from acnet.errors import InputError
 
-Objective = Literal["cost", "loss", "emission", "unserved"]  # the last is restoration's
 D = TypeVar("D", bound=Device)
+MAX_PERIODS = 200_000
+MAX_MODEL_SIZE = 50_000_000  # buses × periods × scenarios
 
 
 class Case(Record):
@@ -38,7 +41,7 @@ class Case(Record):
         return cast(list[D], [device for device in self.devices if kind in type(device).__mro__])
 
     @property
-    def default_objective(self) -> Objective:
+    def default_objective(self) -> str:
         has_branches = self.grid is not None and bool(self.grid.branches)
         return "loss" if has_branches and not any(device.priced for device in self.devices) else "cost"
 
@@ -107,3 +110,34 @@ def _device_problems(case: Case) -> Iterator[str]:
     for ev in case.of(Ev):
         if not ev.window(case.periods, case.period_h):
             yield f"ev {ev.name}: no whole period lies between arrival_h and departure_h"
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A case and where it came from."""
+
+    case: Case
+    net: Any = None  # the user's pandapowerNet, if the grid came from one
+    files: tuple[Path, ...] = ()  # every file that was read
+
+
+def check_model_size(buses: int, periods: int, scenarios: int = 1) -> None:
+    if periods > MAX_PERIODS:
+        raise InputError(f"the case has {periods:,} periods; the limit is {MAX_PERIODS:,}")
+    if max(buses, 1) * periods * scenarios > MAX_MODEL_SIZE:
+        raise InputError(
+            f"the case is too large: {buses:,} buses × {periods:,} periods × {scenarios:,} scenarios "
+            f"is above the limit of {MAX_MODEL_SIZE:,}"
+        )
+
+
+def check_case_size(case: Case, periods: int, more_devices: int = 0) -> None:
+    """Call this before a case gets that many periods, as each device may then hold a value a period."""
+    check_model_size(
+        len(case.grid.buses if case.grid else ()) + len(case.gas.nodes if case.gas else ()), periods
+    )
+    if (devices := len(case.devices) + more_devices) * periods > MAX_MODEL_SIZE:
+        raise InputError(
+            f"the case is too large: {devices:,} devices × {periods:,} periods "
+            f"is above the limit of {MAX_MODEL_SIZE:,}"
+        )

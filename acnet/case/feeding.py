@@ -1,16 +1,20 @@
 """Which buses a source can reach."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from acnet.case.case import Case
 from acnet.case.devices import DemandResponse, Load
 from acnet.case.grid import Branch, Grid
 from acnet.case.record import Id, series
+from acnet.errors import listing
 
 
 def reached(grid: Grid, branches: Iterable[Branch]) -> set[Id]:
-    """The buses that these branches connect to a source."""
+    """The buses that these branches connect to a source.
+
+    Every command asks this first, and importing a graph library would take longer than a small study does.
+    """
     neighbours = defaultdict(list)
     for branch in branches:
         neighbours[branch.from_bus].append(branch.to_bus)
@@ -23,11 +27,6 @@ def reached(grid: Grid, branches: Iterable[Branch]) -> set[Id]:
                 seen.add(other)
                 queue.append(other)
     return seen
-
-
-def listing(names: Sequence[object], most: int = 8) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(str, names[:most])) + more
 
 
 def without_unfed(case: Case) -> Case:

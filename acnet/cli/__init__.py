@@ -8,9 +8,10 @@ import sys
 import time
 import warnings
 
-from acnet.cli import checks, report, series, studies, tools  # noqa: F401  (they add their commands)
+from acnet.cli import commands  # noqa: F401  (it adds them to the application)
 from acnet.cli.app import app, began
 from acnet.errors import InputError
+from acnet.parallel.worker import defer_slow_imports
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -19,6 +20,7 @@ def main(arguments: list[str] | None = None) -> int:
     if arguments is None:  # the process is ours
         began.set(began.get() - time.process_time())  # so far it has done nothing but start Python
         arguments = sys.argv[1:]
+        defer_slow_imports()
         # A model is millions of objects that live to the end. Searching them for garbage takes seconds.
         gc.set_threshold(200_000, 30, 30)
         atexit.register(gc.freeze)

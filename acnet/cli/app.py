@@ -1,16 +1,19 @@
 """The application, and the options that its studies share."""
 
 import inspect
-import json
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
-from pathlib import Path
+from dataclasses import fields
 from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
+from acnet.algorithms.options import Options
+from acnet.cli.terminal import progress, show
 from acnet.errors import InputError
+from acnet.parallel import process
+from acnet.solvers import ADAPTERS
 
 began: ContextVar[float] = ContextVar("began")  # the command, on the monotonic clock
 
@@ -33,7 +36,6 @@ CASE = Annotated[
     ),
 ]
 JSON = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
-DEBUG = Annotated[bool, Option("--debug", help="Show tracebacks, and diagnostics for an infeasible model.")]
 
 
 def flag(name: str, metavar: str | None, text: str) -> Any:
@@ -41,80 +43,14 @@ def flag(name: str, metavar: str | None, text: str) -> Any:
     return Option(name, metavar=metavar, help=text, show_default=False)
 
 
-def option(kind: Any, name: str, metavar: str | None, text: str) -> Any:
-    return Annotated[kind | None, flag(name, metavar, text)]
-
-
 # By the keyword that each sets in Python.
 SHARED: dict[str, Any] = {
-    "model": option(
-        str, "--model", "MODEL", "exact (default), soc, polyhedral, lindistflow, taylor, dc or copperplate."
-    ),
-    "accuracy": option(
-        float, "--accuracy", "FRACTION", "How closely a linear model's planes follow a curve. Default: 0.01."
-    ),
-    "around": option(
-        str,
-        "--around",
-        "POINT",
-        "Linearize at the flat start (default), or at the exact model's answer: solved.",
-    ),
-    "solver": option(
-        str,
-        "--solver",
-        "SOLVER",
-        "auto (default), scip, bonmin, couenne, ipopt, highs, or one that Pyomo knows.",
-    ),
-    "objective": option(
-        str,
-        "--objective",
-        "GOAL",
-        "cost, loss or emission. By default cost, or loss where nothing has a price.",
-    ),
-    "method": option(str, "--method", "METHOD", "deterministic (default), stochastic or robust."),
-    "gap": option(
-        float,
-        "--gap",
-        "FRACTION",
-        "Stop this close to the bound. Default: 1e-4 for one period, 1e-3 for more.",
-    ),
-    "time_limit": option(
-        float,
-        "--time-limit",
-        "SECONDS",
-        "For the whole command, or each point of a sweep. Default: 300.",
-    ),
-    "no_bound": option(bool, "--no-bound", None, "Only find a checked answer."),
-    "warm_start": option(
-        str, "--warm-start", "MODEL", "Start the exact solve from this model's answer. Default: soc."
-    ),
-    "no_warm_start": option(
-        bool, "--no-warm-start", None, "Give the exact model to the solver with no start."
-    ),
-    "prove": option(bool, "--prove", None, "Branch on a meshed grid too, until its gap closes."),
-    "set": option(
-        list[str], "--set", "PATH=VALUE", "Change a value, such as grid.min_vm_pu=0.95. Can be repeated."
-    ),
-    "scale": option(
-        list[str], "--scale", "KIND=FACTOR", "Scale load, heat, wind, pv or price. Can be repeated."
-    ),
-    "without": option(
-        list[str], "--without", "NAME_OR_KIND", "Leave out a device, a kind, or switching. Can be repeated."
-    ),
-    "seed": option(int, "--seed", "N", "For sampling and the solvers. Default: 0."),
-    "scheduler": option(
-        str,
-        "--scheduler",
-        "ADDRESS",
-        "Run points and scenarios on this Dask cluster, or `serial`. Default: local processes.",
-    ),
-    "out": option(
-        Path, "--out", "DIR", "Write result.json, a CSV a table, report.html and network.json there."
-    ),
-    "as_json": JSON,
-    "verbose": option(bool, "--verbose", None, "Show the solvers' own output, on standard error."),
-    "debug": DEBUG,
-}
+    name: Annotated[one.kind | None, flag("--" + name.replace("_", "-"), one.metavar, one.help)]
+    for option in fields(Options)
+    for one in option.metadata["flags"]
+    for name in [one.name or option.name]
+} | {"as_json": JSON}
+DEBUG = SHARED["debug"]
 
 
 def study(
@@ -127,8 +63,6 @@ def study(
 
     def add(function: Callable[..., Any]) -> Callable[..., Any]:
         def command(as_json: bool, **given: Any) -> None:
-            from acnet.cli.terminal import progress, show
-
             _start_solver(function.__name__, bool(given.get("verbose")))
             with progress(bool(given.get("verbose")), began.get()):
                 outcome = function(**_keywords(given))
@@ -140,7 +74,7 @@ def study(
             inspect.Parameter(
                 name,
                 inspect.Parameter.KEYWORD_ONLY,
-                default=False if kind in (JSON, DEBUG) else None,
+                default=False if kind is JSON else None,
                 annotation=kind,
             )
             for name, kind in SHARED.items()
@@ -161,14 +95,14 @@ def study(
 
 def _start_solver(command: str, verbose: bool) -> None:
     """Imports take most of a small study's time, so the solver's process makes its own meanwhile."""
-    from acnet.solvers import process
-
-    if command == "reconfigure":
+    if command != "check":
         process.prepare(
-            1, verbose, modules=("acnet.feeder.route", "acnet.feeder.tree", "acnet.feeder.relaxation")
+            1,
+            verbose,
+            ["acnet.algorithms.feeder.search", "acnet.algorithms.feeder.proof"]
+            if command == "reconfigure"
+            else ADAPTERS,
         )
-    elif command != "check":
-        process.prepare(1, verbose)
 
 
 def _keywords(given: dict[str, Any]) -> dict[str, Any]:
@@ -187,10 +121,6 @@ def pairs(flag: str, texts: list[str]) -> dict[str, str]:
     if wrong := [text for text in texts if "=" not in text]:
         raise InputError(*(f"{flag} {text}: write it as NAME=VALUE" for text in wrong))
     return {name.strip(): value.strip() for name, _, value in (text.partition("=") for text in texts)}
-
-
-def print_json(value: Any) -> None:
-    print(json.dumps(value, allow_nan=False))
 
 
 def _version(asked: bool) -> None:

@@ -1,5 +1,6 @@
 """Progress on standard error, and the result on standard output."""
 
+import json
 import os
 import sys
 import threading
@@ -10,10 +11,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from acnet.cli.app import print_json
-
 if TYPE_CHECKING:
-    from acnet.result import Outcome, Stage
+    from acnet.results import Outcome, Stage
 
 _PAUSE = 5.0  # seconds between lines, where they cannot be redrawn
 _TICK = 0.1  # seconds between redrawings
@@ -55,9 +54,9 @@ class _Progress:
 
 
 def _figures(best: float | None, bound: float | None) -> str:
-    from acnet.studies.answer import Answer
+    from acnet.algorithms.incumbent import Incumbent
 
-    gap = Answer(best, bound).gap
+    gap = Incumbent(best, bound).gap
     words = [
         f"{label} {value:,.7g}" for label, value in (("best", best), ("bound", bound)) if value is not None
     ]
@@ -72,7 +71,7 @@ def progress(quiet: bool, started: float) -> Iterator[None]:
     if shown.redraw:
         ticking.start()
     try:
-        from acnet.studies.run import launched, listener
+        from acnet.algorithms.run import launched, listener
 
         with _set(listener, shown), _set(launched, started), redirect_stdout(sys.stderr):
             yield
@@ -106,3 +105,7 @@ def show(outcome: "Outcome", as_json: bool, out: Path | None) -> int:
         print(f"Written to {out}", file=sys.stderr)
     answered = (r.verified if r.study == "check" else r.objective is not None for r in results)
     return 0 if any(answered) else 1
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, allow_nan=False))

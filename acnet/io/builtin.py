@@ -6,9 +6,8 @@ from pathlib import Path
 
 import yaml
 
-from acnet.errors import InputError
+from acnet.errors import InputError, choices
 from acnet.io.limits import File
-from acnet.io.text import choices
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _ROOT = (

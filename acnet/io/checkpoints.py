@@ -12,7 +12,7 @@ from acnet.case.case import Case
 from acnet.errors import InputError
 from acnet.io.output import write_files
 from acnet.io.stored import dump_case, read_result, to_text
-from acnet.result import Result
+from acnet.results import Result
 
 FOLDER = "points"
 

@@ -1,24 +1,16 @@
 """Picks the reader for a network file. Each reader is imported on use, as some are slow to import."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from acnet.case.case import Case
-from acnet.errors import InputError
+from acnet.case.case import Loaded
+from acnet.errors import InputError, hint
 from acnet.io.table import SUFFIXES, sheet_names
 from acnet.io.tables import read_tables
-from acnet.io.text import hint, squeeze
+from acnet.io.text import squeeze
 
 _PICKLES = (".p", ".pkl", ".pickle", ".gpickle")
 _KNOWN = "a case.yaml, pandapower .json or .xlsx, MATPOWER .m or .mat, GasLib .net, or a folder of tables"
-
-
-@dataclass(frozen=True)
-class Loaded:
-    case: Case
-    net: Any = None  # the user's pandapowerNet, if the grid came from one
-    files: tuple[Path, ...] = ()  # every file that was read
 
 
 def is_named(text: str) -> bool:

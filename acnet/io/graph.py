@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from acnet.case.case import Case
-from acnet.case.feeding import listing
+from acnet.case.case import Case, check_model_size
 from acnet.case.record import Id
-from acnet.errors import InputError
-from acnet.io.limits import check_model_size
+from acnet.errors import InputError, listing
 from acnet.io.tables import case_from_rows
 
 # Attributes of the whole graph that stand for the same attribute on every node, or on every edge.

@@ -7,7 +7,6 @@ import zipfile
 from os import PathLike
 from pathlib import Path
 
-from acnet.case.case import Case
 from acnet.errors import InputError
 
 MAX_FILE_BYTES = 256 * 2**20
@@ -17,8 +16,6 @@ MAX_WORKBOOK_PARTS = 10_000
 MAX_NESTING = 100
 MAX_YAML_VALUES = 2_000_000  # with every alias written out
 MAX_TABLE_CELLS = 20_000_000
-MAX_PERIODS = 200_000
-MAX_MODEL_SIZE = 50_000_000  # buses × periods × scenarios
 
 File = str | PathLike[str]
 
@@ -78,28 +75,6 @@ def check_nesting(text: str, path: File) -> None:
         depth = depth + 1 if bracket in "[{" else max(depth - 1, 0)
         if depth > MAX_NESTING:
             raise InputError(f"{path}: is nested more than {MAX_NESTING} levels deep")
-
-
-def check_model_size(buses: int, periods: int, scenarios: int = 1) -> None:
-    if periods > MAX_PERIODS:
-        raise InputError(f"the case has {periods:,} periods; the limit is {MAX_PERIODS:,}")
-    if max(buses, 1) * periods * scenarios > MAX_MODEL_SIZE:
-        raise InputError(
-            f"the case is too large: {buses:,} buses × {periods:,} periods × {scenarios:,} scenarios "
-            f"is above the limit of {MAX_MODEL_SIZE:,}"
-        )
-
-
-def check_case_size(case: Case, periods: int, more_devices: int = 0) -> None:
-    """Call this before a case gets that many periods, as each device may then hold a value a period."""
-    check_model_size(
-        len(case.grid.buses if case.grid else ()) + len(case.gas.nodes if case.gas else ()), periods
-    )
-    if (devices := len(case.devices) + more_devices) * periods > MAX_MODEL_SIZE:
-        raise InputError(
-            f"the case is too large: {devices:,} devices × {periods:,} periods "
-            f"is above the limit of {MAX_MODEL_SIZE:,}"
-        )
 
 
 def _size(count: int) -> str:

@@ -6,18 +6,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from acnet.case.case import Case
-from acnet.errors import InputError
+from acnet.case.case import Case, Loaded, check_case_size
+from acnet.errors import InputError, hint
 from acnet.io import builtin
 from acnet.io.casefile import read_casefile
-from acnet.io.formats import Loaded, exists, from_pandapower, is_named, neighbour, read_network
-from acnet.io.limits import check_case_size
+from acnet.io.formats import exists, from_pandapower, is_named, neighbour, read_network
 from acnet.io.overrides import apply
 from acnet.io.slips import slips
 from acnet.io.tables import table_in
-from acnet.io.text import hint
-
-__all__ = ["Loaded", "load"]
 
 
 def load(

@@ -8,12 +8,12 @@ import numpy as np
 from acnet.case.case import Case
 from acnet.case.devices import KINDS, DemandResponse
 from acnet.case.record import Profile
-from acnet.errors import InputError
+from acnet.errors import InputError, choices, hint
 from acnet.io.document import parse
 from acnet.io.entry import Entry, Origin
 from acnet.io.reader import Reader
 from acnet.io.settings import changed
-from acnet.io.text import choices, hint, snake
+from acnet.io.text import snake
 from acnet.io.values import Names, Numbers
 
 

@@ -9,14 +9,13 @@ from acnet.case.case import Case
 from acnet.case.devices import KINDS
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
-from acnet.errors import InputError
+from acnet.errors import InputError, hint
 from acnet.io.formats import exists, neighbour
 from acnet.io.limits import File
 from acnet.io.plannames import Target, Vocabulary, table_named
 from acnet.io.plantable import KNOWN_HEADINGS, Cell, PlanTable
 from acnet.io.reader import Reader
 from acnet.io.table import SUFFIXES, Table, sheet_names
-from acnet.io.text import hint
 from acnet.io.values import blank
 
 _AGREEMENT = 0.01  # other tools round their results

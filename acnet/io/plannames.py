@@ -10,8 +10,9 @@ from acnet.case.case import Case
 from acnet.case.devices import KINDS
 from acnet.case.plan import ACTIVE, CLOSED, OPEN
 from acnet.case.record import Id
+from acnet.errors import choices, hint
 from acnet.io import units
-from acnet.io.text import choices, hint, shown, snake, squeeze
+from acnet.io.text import shown, snake, squeeze
 from acnet.io.values import Names, Numbers, flag
 from acnet.verify.columns import NETWORK_COLUMNS, DeviceColumns
 

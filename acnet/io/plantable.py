@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 from acnet.case.case import Case
 from acnet.case.devices import KINDS
-from acnet.errors import InputError
+from acnet.errors import InputError, choices
 from acnet.io.plannames import Target, Vocabulary, table_named
 from acnet.io.reader import Reader
 from acnet.io.table import Row, Table, is_remark
-from acnet.io.text import choices, snake, squeeze
+from acnet.io.text import snake, squeeze
 from acnet.io.timestamps import HEADINGS, time_axis
 from acnet.io.values import blank, label
 

@@ -7,10 +7,10 @@ from functools import cache, partial
 import numpy as np
 
 from acnet.case.record import Array, Profile, as_profile
-from acnet.errors import InputError
+from acnet.errors import InputError, choices
 from acnet.io import units
 from acnet.io.table import Table, is_remark
-from acnet.io.text import choices, shown, snake, squeeze
+from acnet.io.text import shown, snake, squeeze
 from acnet.io.timestamps import time_axis
 from acnet.io.values import Numbers, blank
 

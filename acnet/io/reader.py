@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from acnet.errors import InputError
+from acnet.errors import InputError, choices
 from acnet.io import units
 from acnet.io.entry import Entry
 from acnet.io.profiles import Profiles
 from acnet.io.schema import Schema, Shape, Slot, schema
 from acnet.io.table import Table, is_remark, names_table, read_table
-from acnet.io.text import choices, shown, snake, squeeze
+from acnet.io.text import shown, snake, squeeze
 from acnet.io.values import Names, blank, flag, label
 
 R = TypeVar("R", bound=BaseModel)

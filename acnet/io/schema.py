@@ -7,8 +7,9 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict
 
+from acnet.errors import choices, hint
 from acnet.io import units
-from acnet.io.text import choices, hint, snake, squeeze
+from acnet.io.text import snake, squeeze
 
 _SIMPLE = {float: "number", int: "whole", bool: "flag", str: "text"}
 

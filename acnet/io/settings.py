@@ -5,18 +5,18 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from acnet.case.case import Case
+from acnet.case.case import Case, check_case_size
 from acnet.case.devices import KINDS
 from acnet.case.gas import GasNetwork
 from acnet.case.grid import Branch, Bus
 from acnet.case.record import Record
 from acnet.case.uncertainty import Uncertainty
+from acnet.errors import choices
 from acnet.io.entry import Entry
-from acnet.io.limits import check_case_size
 from acnet.io.reader import Item, Reader
 from acnet.io.schema import Keys, schema
 from acnet.io.switching import read_switching
-from acnet.io.text import choices, snake, squeeze
+from acnet.io.text import snake, squeeze
 from acnet.io.values import Names
 
 # For each collection that a path can name: the part of the case that holds it, and the field that names one.

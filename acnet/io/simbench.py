@@ -7,11 +7,10 @@ from types import ModuleType
 import numpy as np
 import pandas as pd
 
-from acnet.case.case import Case
+from acnet.case.case import Case, check_model_size
 from acnet.case.devices import Device, Generator, Load, Renewable
 from acnet.case.record import Array, as_profile
 from acnet.errors import InputError
-from acnet.io.limits import check_model_size
 from acnet.io.pandapower import from_net
 from acnet.io.pandapower.files import quietly
 from acnet.io.pandapower.reading import Net

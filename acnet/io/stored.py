@@ -12,9 +12,9 @@ from acnet.case.devices import KINDS
 from acnet.case.plan import Violation
 from acnet.errors import InputError
 from acnet.io.limits import File, check_nesting, read_bytes
-from acnet.result import Action, Outcome, Points, Result, Solution, Stage, Validation
-from acnet.result.outcome import FORMAT, plain
-from acnet.result.reproduction import Reproduction
+from acnet.results import Action, Outcome, Points, Result, Solution, Stage, Validation
+from acnet.results.result import FORMAT, plain
+from acnet.results.series import Reproduction
 
 FILE = "result.json"
 _MOST_BYTES = 2**31

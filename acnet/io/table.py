@@ -11,10 +11,10 @@ from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any
 
-from acnet.errors import InputError
+from acnet.errors import InputError, choices
 from acnet.io import limits, units
 from acnet.io.entry import Entry, Origin
-from acnet.io.text import choices, decode, shown, snake, squeeze
+from acnet.io.text import decode, shown, snake, squeeze
 from acnet.io.values import Numbers, blank
 
 SUFFIXES = (".csv", ".xlsx", ".tsv", ".txt")

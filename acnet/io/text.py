@@ -1,12 +1,9 @@
 """Text as people save and type it: encodings, names, and near misses."""
 
 import codecs
-import difflib
 import re
 import unicodedata
-from collections.abc import Iterable
 from functools import lru_cache
-from itertools import islice
 
 from acnet.errors import InputError
 from acnet.io.limits import File
@@ -65,20 +62,6 @@ def snake(label: str) -> str:
 def squeeze(label: str) -> str:
     """What from_bus, 'From bus' and fromBus have in common. Seconds stay apart: period_s is not periods."""
     return re.sub("_(?!s$)", "", snake(label))
-
-
-def hint(word: object, options: Iterable[object], otherwise: str = "") -> str:
-    """'; did you mean ...?' if an option is close to the word."""
-    spelled = {str(option).casefold(): option for option in islice(options, 5000)}
-    close = difflib.get_close_matches(str(word).casefold()[:100], spelled, n=1, cutoff=0.7)
-    return f"; did you mean {spelled[close[0]]}?" if close else otherwise
-
-
-def choices(word: object, options: Iterable[object]) -> str:
-    """The near miss, or else the first few options."""
-    names = [str(option) for option in options]
-    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
-    return hint(word, names, f"; choose from {listed}" if names else "")
 
 
 def shown(value: object) -> str:

@@ -8,7 +8,8 @@ from functools import cached_property
 from numbers import Real
 
 from acnet.case.record import Id
-from acnet.io.text import hint, shown
+from acnet.errors import hint
+from acnet.io.text import shown
 
 # Far beyond any physical or money figure, yet small enough that squares and products stay finite.
 LARGEST = 1e30

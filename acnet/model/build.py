@@ -9,36 +9,29 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
 import acnet.model.devices  # noqa: F401  (each device registers its model)
-from acnet.case.case import Case, Objective
+from acnet.case.case import Case
 from acnet.case.plan import Plan
-from acnet.model.angles import bus_angles, start_angles
-from acnet.model.exact import Exact
-from acnet.model.gas import Gas
+from acnet.model.block import BlockBuilder, Expr, is_number
+from acnet.model.device_builder import DeviceBuilder
+from acnet.model.gas import GasBuilder
 from acnet.model.layout import Layout
-from acnet.model.power import Power, add_voltages
-from acnet.model.sheet import Expr, Sheet, is_number, total
-from acnet.model.site import Site
+from acnet.model.power import PowerBuilder, add_voltages
+from acnet.model.relations import Voltage
+from acnet.model.start import bus_angles, start_angles, start_flows, start_set_points
 from acnet.model.system import Sizes, System
 from acnet.model.topology import add_energized
 
 _WHOLE = ("on", "closed", "state", "step", "tap_position")
+Values = dict[str, dict[Any, float]]
 
 
 @dataclass(frozen=True)
 class Scenario:
     system: System
-    power: Power | None
+    power: PowerBuilder | None
 
-    def total(self, objective: Objective) -> Expr:
-        """Money, kWh of loss (kW for one period) or kg over the horizon."""
-        system = self.system
-        if objective in ("loss", "unserved"):
-            energy = total(system.loss_mwh if objective == "loss" else system.unserved_mwh)
-            return 1e3 * energy / (system.case.period_h if system.case.periods == 1 else 1.0)
-        return total(system.cost if objective == "cost" else system.emission_kg)
-
-    def plan(self, formulation: Exact) -> Plan:
-        """The present values of the variables."""
+    def plan(self, magnitude: Callable[[Voltage], float]) -> Plan:
+        """The present values of the variables. The formulation says what `magnitude` a voltage has."""
         system, periods = self.system, self.system.periods
         plan: Plan = {
             table: {
@@ -50,7 +43,7 @@ class Scenario:
         if self.power:
             angles, plan["bus"] = bus_angles(self.power), {}
             for bus in self.power.layout.group:
-                vm = [formulation.magnitude(system.voltages[bus, t]) for t in periods]
+                vm = [magnitude(system.voltages[bus, t]) for t in periods]
                 plan["bus"][bus] = {
                     "vm_pu": np.array(vm),
                     "va_degree": np.degrees([angles[bus, t] for t in periods]),
@@ -82,10 +75,10 @@ class Model:
         self.pyomo = pyo.ConcreteModel(name=cases[0].name)
         self.pyomo.typical = pyo.Suffix(direction=pyo.Suffix.LOCAL)
         self.pyomo.zero = pyo.Var(bounds=(0, 0))  # keeps a balance of numbers alone a constraint
-        self.sheet, self.tick = Sheet(self.pyomo), tick
+        self.block, self.tick = BlockBuilder(self.pyomo), tick
         sizes, self.layout = Sizes.of(cases[0]), self._layout(cases[0])
         numbers = range(1, len(cases) + 1) if len(cases) > 1 else [None]
-        systems = (System(case, self.sheet, sizes, s, tick) for case, s in zip(cases, numbers, strict=True))
+        systems = (System(case, self.block, sizes, s, tick) for case, s in zip(cases, numbers, strict=True))
         with PauseGC():  # nothing made here is garbage, and looking for some takes a third of the time
             self.scenarios = [self._write(system) for system in systems]
         self.start_flat()
@@ -101,33 +94,31 @@ class Model:
             add_energized(system, self.layout)
         for device in case.devices:
             self.tick()
-            Site(system, device).columns_of(device)
+            DeviceBuilder(system, device).columns_of(device)
         if case.grid and self.layout:
-            power = Power(system, case.grid, self.layout)
+            power = PowerBuilder(system, case.grid, self.layout)
             power.write()
         for t in system.periods if case.gas else ():
-            Gas(system, case.gas, t).write()  # type: ignore[arg-type]
+            GasBuilder(system, case.gas, t).write()  # type: ignore[arg-type]
         for (node, t), parts in system.heat_mw.items():
-            self.sheet.balance("heat_balance", system.key(node, t), parts)
+            self.block.balance("heat_balance", system.key(node, t), parts)
         return Scenario(system, power)
 
     def minimize(self, expression: Expr) -> None:
         self.pyomo.del_component("objective")
         self.pyomo.objective = pyo.Objective(expr=expression + self.pyomo.zero)
 
-    def formulate(self, formulation: Callable[[Any], Exact] = Exact) -> Exact:
-        """Replace the constraints of all relations. Nothing else in the model changes."""
-        if self.pyomo.component("physics") is not None:
-            for variable in self.pyomo.physics.component_objects(pyo.Var):
-                self.pyomo.typical.clear_value(variable, expand=False)
-            self.pyomo.del_component("physics")
-        self.pyomo.physics = pyo.Block()
-        written = formulation(self.pyomo.physics)
-        for scenario in self.scenarios:
-            for relation in scenario.system.relations:
-                self.tick()
-                written.write(relation)
-        return written
+    def values(self) -> Values:
+        """The present value of each variable, by its name and key."""
+        return {v.name: v.extract_values() for v in self.pyomo.component_objects(pyo.Var, descend_into=False)}
+
+    def load(self, values: Values) -> None:
+        """Set the variables that have a value there. It may come from another model of the same case."""
+        for variables in self.pyomo.component_objects(pyo.Var, descend_into=False):
+            known = values.get(variables.name, {})
+            for key, variable in variables.items():
+                if known.get(key) is not None:
+                    variable.set_value(known[key], skip_validation=True)
 
     def start_flat(self) -> None:
         """Voltages of 1 pu, the highest pressures, and everything else as near 0 as it may be."""
@@ -142,6 +133,15 @@ class Model:
                         min(max(wanted, -np.inf if low is None else low), np.inf if high is None else high),
                         skip_validation=True,
                     )
+        self.fit_angles()
+
+    def start_at(self, states: Sequence[Plan]) -> None:
+        """Set the voltages, flows and set points to those of completed plans, one a scenario."""
+        self.start_flat()
+        for scenario, state in zip(self.scenarios, states, strict=True):
+            start_set_points(scenario.system, state)
+            if scenario.power:
+                start_flows(scenario.power, state)
         self.fit_angles()
 
     def fit_angles(self) -> None:

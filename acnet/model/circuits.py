@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from acnet.case.grid import Branch, Circuit
 from acnet.case.record import Id
+from acnet.model.block import magnitude, span, total
 from acnet.model.layout import ROOT, Layout, edges_from_root, on_loops, spanning_order
-from acnet.model.sheet import magnitude, span, total
 from acnet.model.system import System
 
 
@@ -30,7 +30,7 @@ class Pi:
         return Pi(complex(c.r_pu, c.x_pu) * rebase, y_from, y_to, c.ratio, math.radians(c.shift_degree))
 
     def hanging(self, opens_at: str) -> tuple[complex, complex]:
-        """What the open branch is to its from-bus and its to-bus: an admittance at the end that stays on."""
+        """The admittances that an open branch shows its two buses. Only an end that stays on has one."""
         if opens_at == "to":
             return (self.y_from + self.y_to / (1 + self.z * self.y_to)) / self.ratio**2, 0j
         return 0j, self.y_to + self.y_from / (1 + self.z * self.y_from) if opens_at == "from" else 0j
@@ -99,7 +99,7 @@ class Currents:
         return leaks
 
     def in_period(self, t: int) -> dict[Id, float]:
-        """A branch on no loop carries at most all that is drawn or injected on its side without a source."""
+        """The most current in each branch. Off a loop, that is all that its far side can draw or inject."""
         if not self.summed:
             return self.own
         drawn = {bus: self._drawn(bus, t) for bus in self.layout.group if bus not in self.sources}

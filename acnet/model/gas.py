@@ -8,16 +8,16 @@ from acnet.case.plan import ACTIVE, CLOSED, OPEN
 from acnet.case.record import Id
 from acnet.errors import InputError
 from acnet.model import relations as rel
+from acnet.model.block import Expr, is_number, span, total
 from acnet.model.layout import on_loops, spanning_order
-from acnet.model.sheet import Expr, is_number, span, total
 from acnet.model.system import System
 
 
-class Gas:
+class GasBuilder:
     """Writes one period, once the devices have made their injections."""
 
     def __init__(self, system: System, network: GasNetwork, t: int) -> None:
-        self.system, self.network, self.t, self.sheet = system, network, t, system.sheet
+        self.system, self.network, self.t, self.block = system, network, t, system.block
         self.nodes = {node.id: node for node in network.nodes}
         self.squared: dict[Id, Expr] = {}
         self._pressures: dict[Id, Expr] = {}
@@ -26,7 +26,7 @@ class Gas:
         system, t = self.system, self.t
         for node in self.network.nodes:
             limits = node.min_pressure_bar**2, node.max_pressure_bar**2
-            squared = self.sheet.var(
+            squared = self.block.var(
                 "pressure_squared", system.key(node.id, t), *limits, system.sizes.pressure_bar**2
             )
             self.squared[node.id] = squared
@@ -39,7 +39,7 @@ class Gas:
             system.gas_m3_per_h[arc.from_node, t].append(-flow)
             system.gas_m3_per_h[arc.to_node, t].append(flow)
         for name in self.nodes:
-            self.sheet.balance("gas_balance", system.key(name, t), system.gas_m3_per_h[name, t])
+            self.block.balance("gas_balance", system.key(name, t), system.gas_m3_per_h[name, t])
 
     def _flow_ranges(self) -> dict[Hashable, tuple[float, float]]:
         """What each arc can carry in any solution, before its own limits."""
@@ -76,7 +76,7 @@ class Gas:
         return [math.copysign(self.network.pipe_constant(pipe) * abs(drop) ** 0.5, drop) for drop in drops]
 
     def _flow(self, name: str, arc: GasArc, low: float, high: float) -> Expr:
-        return self.sheet.var(
+        return self.block.var(
             f"{arc.kind}_{name}", self.system.key(arc.id, self.t), low, high, self.system.sizes.gas_m3_per_h
         )
 
@@ -99,9 +99,9 @@ class Gas:
         system, key, states = self.system, self.system.key(arc.id, self.t), _states(arc)
         low, high = max(low, arc.flow_limits()[0]), min(high, arc.flow_limits()[1])
         chosen = {
-            s: self.sheet.binary(f"{arc.kind}_state", (*key, s)) if len(states) > 1 else 1 for s in states
+            s: self.block.binary(f"{arc.kind}_state", (*key, s)) if len(states) > 1 else 1 for s in states
         }
-        self.sheet.require(f"{arc.kind}_one_state", key, total(chosen.values()) == 1)
+        self.block.require(f"{arc.kind}_one_state", key, total(chosen.values()) == 1)
         if len(states) > 1 and math.isinf(high - low):
             raise InputError(f"{arc.kind} {arc.id} can change state, so it needs max_flow_m3_per_h")
         flows = {}
@@ -113,8 +113,8 @@ class Gas:
                     name, arc, *((least, high) if is_number(on) else (min(least, 0), max(high, 0)))
                 )
                 if not is_number(on):
-                    self.sheet.require(f"{arc.kind}_least", (*key, state), flows[state] >= least * on)
-                    self.sheet.require(f"{arc.kind}_most", (*key, state), flows[state] <= high * on)
+                    self.block.require(f"{arc.kind}_least", (*key, state), flows[state] >= least * on)
+                    self.block.require(f"{arc.kind}_most", (*key, state), flows[state] <= high * on)
             for number, excess in enumerate(self._rules(arc, state)):
                 system.relations.append(rel.PressureRule((*key, arc.kind, state, number), excess, on))
         if isinstance(arc, Compressor):
@@ -161,7 +161,7 @@ class Gas:
         if name not in self._pressures:
             key, node = self.system.key(name, self.t), self.nodes[name]
             limits = node.min_pressure_bar, node.max_pressure_bar
-            self._pressures[name] = self.sheet.var(
+            self._pressures[name] = self.block.var(
                 "pressure_bar", key, *limits, self.system.sizes.pressure_bar
             )
             self.system.relations.append(

@@ -1,11 +1,11 @@
 """What the grid's graph alone decides: which switches are free, and which branches can lie on a loop."""
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from networkx.utils import UnionFind
+import networkx as nx
 
 from acnet.case.feeding import reached
 from acnet.case.grid import Branch, Grid, Switching
@@ -17,41 +17,26 @@ Edge = tuple[Any, Any, Any]  # a name and two ends
 
 def spanning_order(edges: Iterable[Edge], first: Hashable = ROOT) -> list[Edge]:
     """A breadth-first forest as (name, parent, child), parents first, with `first` as a root."""
-    around: dict[Hashable, list[tuple[Hashable, Hashable]]] = defaultdict(list, {first: []})
+    graph = nx.Graph()
+    graph.add_node(first)
     for name, a, b in edges:
-        around[a].append((name, b))
-        around[b].append((name, a))
+        if not graph.has_edge(a, b):
+            graph.add_edge(a, b, name=name)
     tree: list[Edge] = []
-    seen = set()
-    for root in around:
-        queue = [] if root in seen else [root]
-        seen.add(root)
-        for node in queue:
-            for name, other in around[node]:
-                if other not in seen:
-                    seen.add(other)
-                    queue.append(other)
-                    tree.append((name, node, other))
+    reached: set[Hashable] = set()
+    for root in (node for node in graph if node not in reached):
+        for parent, child in nx.bfs_edges(graph, root):
+            tree.append((graph[parent][child]["name"], parent, child))
+            reached.add(child)
     return tree
 
 
 def on_loops(edges: Sequence[Edge]) -> set[Hashable]:
-    """The names of the edges that are not bridges.
-
-    Each edge outside a spanning forest gets one bit; a forest edge is on a loop if the bits below it
-    do not cancel.
-    """
-    tree = spanning_order(edges)
-    looped = {name for name, _, _ in edges} - {name for name, _, _ in tree}
-    below: dict[Hashable, int] = defaultdict(int)
-    for bit, (_, a, b) in enumerate(edge for edge in edges if edge[0] in looped):
-        below[a] ^= 1 << bit
-        below[b] ^= 1 << bit
-    for name, parent, child in reversed(tree):
-        if below[child]:
-            looped.add(name)
-            below[parent] ^= below.pop(child)
-    return looped
+    """The names of the edges that are not bridges."""
+    count = Counter(frozenset(ends) for _, *ends in edges)
+    blocks = nx.biconnected_components(nx.Graph(ends for _, *ends in edges))
+    bridges = {ends for ends in map(frozenset, blocks) if len(ends) == 2 and count[ends] == 1}
+    return {name for name, *ends in edges if frozenset(ends) not in bridges}
 
 
 @dataclass(frozen=True)
@@ -68,7 +53,7 @@ class Layout:
         fixed = [b for b in grid.branches if b.closed and not (b.switchable and switching)]
         fed = reached(grid, fixed + switches)
         fixed, switches = ([b for b in branches if b.from_bus in fed] for branches in (fixed, switches))
-        joined = UnionFind()
+        joined = nx.utils.UnionFind()
         joined.union(*(source.bus for source in grid.sources))
         for branch in fixed:
             joined.union(branch.from_bus, branch.to_bus)
@@ -87,9 +72,9 @@ class Layout:
         return Layout(fed, group, closed, [b for b in switches if b.id in optional], looped)
 
     def meshes(self, grid: Grid) -> list[Edge]:
-        """The branches that need angles, and a nameless edge from None to each source."""
+        """The branches that need angles, and a nameless edge from ROOT to each source."""
         looped: list[Edge] = [(b.id, b.from_bus, b.to_bus) for b in grid.branches if b.id in self.looped]
-        return [*looped, *((None, None, source.bus) for source in grid.sources)]
+        return [*looped, *((None, ROOT, source.bus) for source in grid.sources)]
 
 
 def edges_from_root(grid: Grid, branches: Iterable[Branch]) -> list[Edge]:

@@ -11,11 +11,11 @@ from acnet.case.grid import Branch, Bus, Grid
 from acnet.case.record import Id
 from acnet.errors import InputError
 from acnet.model import relations as rel
+from acnet.model.block import Expr, is_number, total
 from acnet.model.circuits import Currents, Pi
-from acnet.model.layout import Layout, spanning_order
-from acnet.model.sheet import Expr, is_number, total
+from acnet.model.layout import ROOT, Layout, spanning_order
 from acnet.model.system import System
-from acnet.model.topology import State, add_topology
+from acnet.model.topology import SwitchState, add_topology
 
 _WIDE = 1e3  # a bound on a current above this, in per unit, only harms the solvers' arithmetic
 
@@ -30,10 +30,10 @@ def add_voltages(system: System, grid: Grid, layout: Layout) -> None:
 def new_voltage(system: System, bus: Bus, t: int) -> rel.Voltage:
     held, key = system.held_vm_pu, system.key(bus.id, t)
     low, high = max(bus.min_vm_pu, held.get(bus.id, 0.0)), min(bus.max_vm_pu, held.get(bus.id, math.inf))
-    return rel.Voltage(key, system.sheet.var("w", key, low**2, high**2), low, high)
+    return rel.Voltage(key, system.block.var("w", key, low**2, high**2), low, high)
 
 
-class Power:
+class PowerBuilder:
     """Writes the branches and bus balances, once the devices have made their injections."""
 
     def __init__(self, system: System, grid: Grid, layout: Layout) -> None:
@@ -63,23 +63,23 @@ class Power:
             into = self._into[bus, t]
             p = [part / self.base for part in system.p_mw[bus, t]] + [-p for p, _ in into]
             q = [part / self.base for part in system.q_mvar[bus, t]] + [-q for _, q in into]
-            system.sheet.balance("p_balance", voltage.key, p)
+            system.block.balance("p_balance", voltage.key, p)
             system.relations.append(rel.ReactiveBalance(voltage.key, q))
 
     def _add_angles(self) -> None:
         """A mesh with no source takes one of its buses as reference, as only differences matter."""
         edges = self.layout.meshes(self.grid)
         known = {source.bus: math.radians(source.va_degree) for source in self.grid.sources}
-        tree = spanning_order(edges, first=None)
-        known |= dict.fromkeys({a for _, a, _ in tree} - {b for _, _, b in tree} - {None}, 0.0)
+        tree = spanning_order(edges)
+        known |= dict.fromkeys({a for _, a, _ in tree} - {b for _, _, b in tree} - {ROOT}, 0.0)
         for bus in dict.fromkeys(bus for name, *ends in edges if name is not None for bus in ends):
             low, high = (known[bus],) * 2 if bus in known else (-4 * math.pi, 4 * math.pi)
             for t in self.system.periods:
-                self.system.angles[bus, t] = self.system.sheet.var(
+                self.system.angles[bus, t] = self.system.block.var(
                     "angle", self.system.key(bus, t), low, high
                 )
 
-    def _add_branch(self, branch: Branch, state: State, t: int) -> None:
+    def _add_branch(self, branch: Branch, state: SwitchState, t: int) -> None:
         system, ends = self.system, (branch.from_bus, branch.to_bus)
         w = [system.voltages[bus, t].w if bus in self.layout.fed else 0.0 for bus in ends]
         p: list[Expr] = [0.0, 0.0]
@@ -87,14 +87,16 @@ class Power:
         unswitched, loss = [self._while_fed(bus, t, part) for bus, part in zip(ends, w, strict=True)], []
         for position, pi, on in self._positions(branch, state, t):
             flow, w_ends = self._add_flow(
-                branch, pi, t, position, State(on, on, state.forward, state.backward), w
+                branch, pi, t, position, SwitchState(on, on, state.forward, state.backward), w
             )
             unswitched = [rest - part for rest, part in zip(unswitched, w_ends, strict=True)]
             p[0] += flow.p + pi.y_from.real * flow.w_from
             q[0] += flow.q - pi.y_from.imag * flow.w_from
-            p[1] += flow.r * flow.current - flow.p + pi.y_to.real * flow.w_to
-            q[1] += flow.x * flow.current - flow.q - pi.y_to.imag * flow.w_to
-            loss.append(flow.r * flow.current + pi.y_from.real * flow.w_from + pi.y_to.real * flow.w_to)
+            p[1] += flow.r * flow.current_squared - flow.p + pi.y_to.real * flow.w_to
+            q[1] += flow.x * flow.current_squared - flow.q - pi.y_to.imag * flow.w_to
+            loss.append(
+                flow.r * flow.current_squared + pi.y_from.real * flow.w_from + pi.y_to.real * flow.w_to
+            )
         if branch.id not in self.layout.closed:
             for end, y in enumerate(Pi.of(branch, self.rebase).hanging(branch.opens_at)):
                 p[end] += y.real * unswitched[end]
@@ -116,26 +118,30 @@ class Power:
         if (bus, t) not in system.energized:
             return w
         if (bus, t) not in self._fed_w:
-            self._fed_w[bus, t] = gated = system.sheet.var("w_fed", system.key(bus, t), 0.0, w.ub)
-            system.relations.append(rel.Gate(system.key(bus, t, "fed"), gated, system.energized[bus, t], w))
+            self._fed_w[bus, t] = gated = system.block.var("w_fed", system.key(bus, t), 0.0, w.ub)
+            system.relations.append(
+                rel.BinaryProduct(system.key(bus, t, "fed"), gated, system.energized[bus, t], w)
+            )
         return self._fed_w[bus, t]
 
-    def _positions(self, branch: Branch, state: State, t: int) -> list[tuple[tuple[int, ...], Pi, Expr]]:
+    def _positions(
+        self, branch: Branch, state: SwitchState, t: int
+    ) -> list[tuple[tuple[int, ...], Pi, Expr]]:
         """A tap changer is a set of parallel branches, of which one is closed."""
         system, circuits = self.system, self.circuits[branch.id]
         if is_number(state.closed) and not state.closed:
             return []
         if not branch.taps:
             return [((), circuits[0], state.live)]
-        chosen = [system.sheet.binary("tap", system.key(branch.id, t, tap.position)) for tap in branch.taps]
-        system.sheet.require("one_tap", system.key(branch.id, t), total(chosen) == state.live)
+        chosen = [system.block.binary("tap", system.key(branch.id, t, tap.position)) for tap in branch.taps]
+        system.block.require("one_tap", system.key(branch.id, t), total(chosen) == state.live)
         position = total(tap.position * on for tap, on in zip(branch.taps, chosen, strict=True))
         unmoved = (branch.tap_position or 0) * (1 - state.live)
         system.columns["branch"][branch.id].setdefault("tap_position", []).append(position + unmoved)
         return [((tap.position,), pi, on) for tap, pi, on in zip(branch.taps, circuits, chosen, strict=True)]
 
     def _add_flow(
-        self, branch: Branch, pi: Pi, t: int, position: tuple[int, ...], state: State, w: list[Expr]
+        self, branch: Branch, pi: Pi, t: int, position: tuple[int, ...], state: SwitchState, w: list[Expr]
     ) -> tuple[rel.BranchFlow, list[Expr]]:
         system, key, on, most = (
             self.system,
@@ -143,7 +149,7 @@ class Power:
             state.closed,
             self._most[branch.id],
         )
-        sheet, w_bus = system.sheet, w[0] / pi.ratio**2
+        block, w_bus = system.block, w[0] / pi.ratio**2
         if is_number(on):
             most = most if most < _WIDE else math.inf
         elif most == math.inf:
@@ -152,15 +158,15 @@ class Power:
             )
         else:
             gated = [
-                sheet.var(name, key, 0.0, end.ub) for name, end in zip(("w_from", "w_to"), w, strict=True)
+                block.var(name, key, 0.0, end.ub) for name, end in zip(("w_from", "w_to"), w, strict=True)
             ]
-            system.relations += [rel.Gate((*key, end), gated[end], on, w[end]) for end in (0, 1)]
+            system.relations += [rel.BinaryProduct((*key, end), gated[end], on, w[end]) for end in (0, 1)]
             w = gated
         flow = rel.BranchFlow(
             key,
-            p=sheet.var("p", key),
-            q=sheet.var("q", key),
-            current=sheet.var("current_squared", key) if pi.z else 0.0,
+            p=block.var("p", key),
+            q=block.var("q", key),
+            current_squared=block.var("current_squared", key) if pi.z else 0.0,
             w_from=w[0] / pi.ratio**2,
             w_to=w[1],
             w_bus=w_bus,

@@ -7,7 +7,7 @@ Grid quantities are in per unit of the model's base.
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
-from acnet.model.sheet import Expr, Key
+from acnet.model.block import Expr, Key
 
 
 @dataclass(slots=True)
@@ -37,16 +37,16 @@ class ReactiveBalance(Relation):
 
 @dataclass(slots=True)
 class BranchFlow(Relation):
-    """p + jq enters a series impedance r + jx, whose squared current is `current`.
+    """p + jq enters a series impedance r + jx, whose squared current ℓ is `current_squared`.
 
-    p² + q² = current w_from, and w_to = w_from − 2 (r p + x q) + (r² + x²) current. All five variables are 0
-    while `on` is 0; w_bus is w_from as if it were closed. `current` is the number 0 if r = x = 0.
+    p² + q² = ℓ w_from, and w_to = w_from − 2 (r p + x q) + (r² + x²) ℓ. All five variables are 0 while `on`
+    is 0; w_bus is w_from as if it were closed. ℓ is the number 0 if r = x = 0.
     """
 
     steps = ("flow_bounds", "voltage_drop", "branch_current")
     p: Expr
     q: Expr
-    current: Expr
+    current_squared: Expr
     w_from: Expr
     w_to: Expr
     w_bus: Expr
@@ -56,6 +56,11 @@ class BranchFlow(Relation):
     max_current: float  # bounds on the current and on p and q that every exact solution keeps
     max_power: float
     directions: tuple[tuple[Expr, Expr], ...]  # for p and q: 1 where it may be positive, and negative
+
+    @property
+    def current(self) -> Expr:
+        """The name under which `register_model` first offered `current_squared`."""
+        return self.current_squared
 
     @property
     def real(self) -> Expr:
@@ -99,10 +104,10 @@ class Circle(Relation):
 
 
 @dataclass(slots=True)
-class Gate(Relation):
+class BinaryProduct(Relation):
     """y = on x, for a binary `on`."""
 
-    steps = ("gate",)
+    steps = ("binary_product",)
     y: Expr
     on: Expr
     x: Expr

@@ -1,7 +1,7 @@
 """What the networks and devices of one scenario share while they are written."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from acnet.case.case import Case
 from acnet.case.devices import Load
 from acnet.case.record import Id
+from acnet.model.block import BlockBuilder, Expr, Key, total
 from acnet.model.relations import Relation, Voltage
-from acnet.model.sheet import Expr, Key, Sheet
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,9 @@ class System:
     """Injections by place and period, and sums for the objectives. Periods count from 0 here."""
 
     def __init__(
-        self, case: Case, sheet: Sheet, sizes: Sizes, scenario: int | None, tick: Callable[[], None]
+        self, case: Case, block: BlockBuilder, sizes: Sizes, scenario: int | None, tick: Callable[[], None]
     ) -> None:
-        self.case, self.sheet, self.sizes, self.tick = case, sheet, sizes, tick
+        self.case, self.block, self.sizes, self.tick = case, block, sizes, tick
         self.periods = range(case.periods)
         self._suffix = () if scenario is None else (scenario,)
         self.relations: list[Relation] = []
@@ -64,6 +64,10 @@ class System:
         self.held_vm_pu = {source.bus: source.vm_pu for source in sources if source.holds_voltage}
         self.voltages: dict[tuple[Id, int], Voltage] = {}
         self.angles: dict[tuple[Id, int], Expr] = {}
+
+    @staticmethod
+    def total(parts: Iterable[Expr]) -> Expr:
+        return total(parts)
 
     def key(self, name: object, t: int, *more: object) -> Key:
         return (name, t + 1, *self._suffix, *more)

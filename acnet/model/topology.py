@@ -8,13 +8,13 @@ from itertools import pairwise
 from acnet.case.grid import Branch, Switching
 from acnet.case.plan import Plan
 from acnet.case.record import Id
+from acnet.model.block import Expr, total
 from acnet.model.layout import ROOT, Layout
-from acnet.model.sheet import Expr, total
 from acnet.model.system import System
 
 
 @dataclass(frozen=True)
-class State:
+class SwitchState:
     """Whether a branch is closed and fed, and in a radial grid which of its ends feeds the other."""
 
     closed: Expr
@@ -30,14 +30,16 @@ def add_energized(system: System, layout: Layout) -> None:
         for bus, group in layout.group.items():
             if group != ROOT:
                 key = system.key(group, t if switching and switching.per_period else 0)
-                system.energized[bus, t] = system.sheet.binary("energized", key)
+                system.energized[bus, t] = system.block.binary("energized", key)
 
 
-def add_topology(system: System, layout: Layout) -> dict[Id, list[State]]:
+def add_topology(system: System, layout: Layout) -> dict[Id, list[SwitchState]]:
     """Each branch's state in each period."""
     grid, switching = system.case.grid, system.case.switching
     assert grid
-    states = {b.id: [State(*[int(b.id in layout.closed)] * 4)] * len(system.periods) for b in grid.branches}
+    states = {
+        b.id: [SwitchState(*[int(b.id in layout.closed)] * 4)] * len(system.periods) for b in grid.branches
+    }
     if switching is None:
         return states
     for t in system.periods:
@@ -47,7 +49,7 @@ def add_topology(system: System, layout: Layout) -> dict[Id, list[State]]:
             states[branch.id][t] = chosen[branch.id]
         for branch in grid.branches:
             if branch.id in layout.closed and (branch.from_bus, t) in system.energized:
-                states[branch.id][t] = State(1, *[system.energized[branch.from_bus, t]] * 3)
+                states[branch.id][t] = SwitchState(1, *[system.energized[branch.from_bus, t]] * 3)
     switches = [b for b in grid.branches if b.switchable and {b.from_bus, b.to_bus} <= layout.fed]
     _count_operations(
         system, switching, {b.id: [int(b.closed), *(s.closed for s in states[b.id])] for b in switches}
@@ -55,14 +57,14 @@ def add_topology(system: System, layout: Layout) -> dict[Id, list[State]]:
     return states
 
 
-def _choose(system: System, layout: Layout, switching: Switching, t: int) -> dict[Id, State]:
+def _choose(system: System, layout: Layout, switching: Switching, t: int) -> dict[Id, SwitchState]:
     """A connected grid: each group draws one unit of a fictitious flow from the sources.
 
     A radial grid also gives each group exactly one parent. That alone would allow a ring cut off from the
     sources, if the ring has its own generation or no load.
     """
     assert system.case.grid
-    sheet, group = system.sheet, layout.group
+    block, group = system.block, layout.group
     always = [
         b for b in system.case.grid.branches if b.id in layout.closed and group[b.from_bus] != group[b.to_bus]
     ]
@@ -75,42 +77,42 @@ def _choose(system: System, layout: Layout, switching: Switching, t: int) -> dic
         states[branch.id] = state = _state(system, branch, t, branch.id in layout.closed, switching)
         parents[head].append(state.forward)
         parents[tail].append(state.backward)
-        reach = sheet.var("reach", key, -count, count, size=count or 1)
-        sheet.require("reach_forward", key, reach <= count * state.forward)
-        sheet.require("reach_backward", key, reach >= -count * state.backward)
+        reach = block.var("reach", key, -count, count, size=count or 1)
+        block.require("reach_forward", key, reach <= count * state.forward)
+        block.require("reach_backward", key, reach >= -count * state.backward)
         inflow[head].append(reach)
         inflow[tail].append(-reach)
     for node, flows in inflow.items():
         key = system.key("sources" if node == ROOT else node, t)
         fed = 0 if node == ROOT else system.energized.get((node, t), 1)  # type: ignore[arg-type]
         if node != ROOT:
-            sheet.require("reached", key, total(flows) == fed)
+            block.require("reached", key, total(flows) == fed)
         if switching.topology == "radial":
-            sheet.require("root" if node == ROOT else "one_parent", key, total(parents[node]) == fed)
+            block.require("root" if node == ROOT else "one_parent", key, total(parents[node]) == fed)
     return states
 
 
-def _state(system: System, branch: Branch, t: int, always: bool, switching: Switching) -> State:
-    sheet, key = system.sheet, system.key(branch.id, t)
-    closed = 1 if always else sheet.binary("closed", key)
+def _state(system: System, branch: Branch, t: int, always: bool, switching: Switching) -> SwitchState:
+    block, key = system.block, system.key(branch.id, t)
+    closed = 1 if always else block.binary("closed", key)
     live = _live(system, branch, t, closed) if switching.restoration else closed
     if switching.topology != "radial":
-        return State(closed, live, live, live)
+        return SwitchState(closed, live, live, live)
     # On a tree the parents are unique, so these need not be integers.
-    forward, backward = sheet.var("forward", key, 0, 1), sheet.var("backward", key, 0, 1)
-    sheet.require("one_direction", key, forward + backward == live)
-    return State(closed, live, forward, backward)
+    forward, backward = block.var("forward", key, 0, 1), block.var("backward", key, 0, 1)
+    block.require("one_direction", key, forward + backward == live)
+    return SwitchState(closed, live, forward, backward)
 
 
 def _live(system: System, branch: Branch, t: int, closed: Expr) -> Expr:
     """A closed branch has both ends fed, or neither."""
-    sheet, key = system.sheet, system.key(branch.id, t)
-    live = sheet.var("live", key, 0, 1)
-    sheet.require("live_if_closed", key, live <= closed)
+    block, key = system.block, system.key(branch.id, t)
+    live = block.var("live", key, 0, 1)
+    block.require("live_if_closed", key, live <= closed)
     for end, bus in enumerate((branch.from_bus, branch.to_bus)):
         fed = system.energized.get((bus, t), 1)
-        sheet.require("live_if_fed", (*key, end), live <= fed)
-        sheet.require("live_if_both", (*key, end), live >= closed + fed - 1)
+        block.require("live_if_fed", (*key, end), live <= fed)
+        block.require("live_if_both", (*key, end), live >= closed + fed - 1)
     return live
 
 
@@ -119,21 +121,21 @@ def _count_operations(system: System, switching: Switching, history: dict[Id, li
     priced = switching.cost_per_operation or switching.operation_loss_mwh or switching.restoration
     if not priced and caps == (None, None):
         return
-    sheet, counts = system.sheet, []
+    block, counts = system.block, []
     for name, (initial, *states) in history.items():
         changes = [1 - states[0] if initial else states[0]]
         for t, (before, after) in enumerate(pairwise(states), start=1):
             if before is not after:
-                changes.append(change := sheet.var("operated", system.key(name, t), 0, 1))
-                sheet.require("closes", system.key(name, t), change >= after - before)
-                sheet.require("opens", system.key(name, t), change >= before - after)
+                changes.append(change := block.var("operated", system.key(name, t), 0, 1))
+                block.require("closes", system.key(name, t), change >= after - before)
+                block.require("opens", system.key(name, t), change >= before - after)
         counts.append(total(changes))
         if switching.max_operations_per_switch is not None:
-            sheet.require(
+            block.require(
                 "switch_operations", system.key(name, 0), counts[-1] <= switching.max_operations_per_switch
             )
     if switching.max_operations is not None:
-        sheet.require("operations", system.key("all", 0), total(counts) <= switching.max_operations)
+        block.require("operations", system.key("all", 0), total(counts) <= switching.max_operations)
     system.operations = total(counts)
     system.cost.append(switching.cost_per_operation * system.operations)
     system.loss_mwh.append(switching.operation_loss_mwh * system.operations)
@@ -146,4 +148,4 @@ def forbid(system: System, plan: Plan, number: int) -> None:
         for name, row in system.columns["branch"].items()
         for state, closed in zip(row["closed"], plan["branch"][name]["closed"], strict=True)
     ]
-    system.sheet.require("another_topology", system.key(number, 0), total(changes) >= 1)
+    system.block.require("another_topology", system.key(number, 0), total(changes) >= 1)

@@ -1,5 +1,9 @@
-"""Independent tasks, run in this process, on local processes or on a Dask cluster."""
+"""Independent tasks, run in this process, on local processes or on a Dask cluster.
 
+Calls and replies travel as pickled bytes, which Dask does not look into.
+"""
+
+import contextlib
 import os
 import pickle
 import time
@@ -10,13 +14,16 @@ from contextlib import closing
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from acnet.solvers import process
+from acnet.errors import InputError
+from acnet.parallel import process
 
 T = TypeVar("T")
-
 _ATTEMPTS = 2  # a process may be lost through no fault of its task
 _POLL = 0.01  # seconds
 _in_task = ContextVar("in_task", default=False)
+_CONNECT = 10.0  # seconds to reach the scheduler
+_NO_WORKERS = 120.0  # seconds that tasks wait while there is no worker: an adaptive cluster needs some
+_CLUSTER_POLL = 1.0
 
 
 class TaskFailed(Exception):
@@ -47,8 +54,6 @@ def map_tasks(
     if scheduler is None:
         replies = on_processes(calls, usable_cores(), verbose)
     else:
-        from acnet.parallel.cluster import on_cluster
-
         replies = on_cluster(calls, scheduler)
     with closing(replies):
         for index, reply in replies:
@@ -131,3 +136,61 @@ def _pickled_error(error: Exception) -> bytes:
     except Exception:
         return failure(f"{type(error).__name__}: {error}")
     return reply
+
+
+def on_cluster(calls: Sequence[bytes], address: str) -> Generator[tuple[int, bytes], None, None]:
+    with _connect(address) as client:
+        waiting = {
+            client.submit(acnet_task, call, pure=False, priority=-index): index
+            for index, call in enumerate(calls)
+        }
+        staffed = time.monotonic()
+        while waiting and time.monotonic() - staffed < _NO_WORKERS:
+            for future in _finished(list(waiting)):
+                yield waiting.pop(future), _reply(future)
+                staffed = time.monotonic()
+            with contextlib.suppress(OSError, RuntimeError):  # a lost scheduler cancels the futures
+                staffed = time.monotonic() if waiting and client.nthreads() else staffed
+        for index in waiting.values():
+            yield index, failure(f"the Dask scheduler at {address} had no worker for {_NO_WORKERS:g} s")
+
+
+def acnet_task(call: bytes) -> bytes:
+    """Runs on a worker, in a child process: Pyomo is not thread-safe, nor can a thread be ended."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    replies = dict(on_processes([call], 1, wanted=lambda: task.state != "cancelled"))
+    return replies.get(0) or failure("it was cancelled")
+
+
+def _connect(address: str) -> Any:
+    if ":" not in address:
+        raise InputError(
+            f"the scheduler is 'serial' or a Dask address such as tcp://127.0.0.1:8786, not {address!r}"
+        )
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("a Dask scheduler needs the dask extra: pip install 'acnet[dask]'") from None
+    try:
+        return Client(address, timeout=_CONNECT, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"no Dask scheduler can be reached at {address}: {error}") from None
+
+
+def _finished(futures: list[Any]) -> list[Any]:
+    from distributed import wait
+
+    with contextlib.suppress(Exception):  # a time-out or a cancelled future: each future says how it stands
+        wait(futures, timeout=_CLUSTER_POLL, return_when="FIRST_COMPLETED")
+    return [future for future in futures if future.done()]
+
+
+def _reply(future: Any) -> bytes:
+    try:
+        return future.result()
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        return failure(f"Dask could not run it (its scheduler and workers need acnet too): {cause}")

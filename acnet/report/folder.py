@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from acnet.errors import InputError
 from acnet.io.output import csv_text, write_files
 from acnet.io.stored import FILE, members, read_result, to_text
-from acnet.result import Outcome, Points
+from acnet.results import Outcome, Points
 
 REPORT = "report.html"
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from acnet.case.feeding import listing
+from acnet.errors import listing
 from acnet.report.summary import amount, percent, summary
-from acnet.result import Points, Result
+from acnet.results import Points, Result
 
 
 def describe(outcome: Points) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import groupby
 
 from acnet.report.points import aligned, remarks
-from acnet.result.reproduction import Comparison, Reproduction
+from acnet.results.series import Comparison, Reproduction
 
 _WIDTH = 110
 _VERDICTS = {True: "holds", False: "DOES NOT HOLD", None: "cannot tell"}

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import groupby
 
 from acnet.report.summary import amount, percent
-from acnet.result import Result
+from acnet.results import Result
 
 
 def lines(result: Result) -> Iterator[tuple[str, str]]:

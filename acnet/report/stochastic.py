@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from acnet.report.summary import amount, percent
-from acnet.result import Result
+from acnet.results import Result
 
 _WORDS = {
     "monte_carlo": "Monte Carlo samples",

@@ -6,9 +6,9 @@ from functools import singledispatch
 
 import numpy as np
 
-from acnet.case.feeding import listing
-from acnet.result import Outcome, Points, Result, Validation
-from acnet.result.reproduction import Reproduction
+from acnet.errors import listing
+from acnet.results import Outcome, Points, Result, Validation
+from acnet.results.series import Reproduction
 
 _MOST_LINES = 10
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from acnet.case.feeding import listing
+from acnet.errors import listing
 from acnet.report.summary import amount, percent
-from acnet.result import Result, Validation
+from acnet.results import Result, Validation
 
 _NONE = "-"
 _NO_SOLUTION = ("no_ac_solution", "no_gas_solution")

@@ -19,8 +19,7 @@ from pyomo.opt import ReaderFactory
 from acnet.case.record import Array
 from acnet.solvers.catalogue import Solver
 from acnet.solvers.external import judged, write
-from acnet.solvers.job import Job, Outcome, Send, Update
-from acnet.solvers.settings import bonmin_options, ipopt_options
+from acnet.solvers.job import Job, Outcome, Send, Update, bonmin_options, ipopt_options
 
 # By the hundreds of AMPL's result code. 100 is "solved, but an error is likely".
 _OUTCOMES: dict[int, Outcome] = {

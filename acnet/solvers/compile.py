@@ -1,20 +1,133 @@
-"""Turn a Pyomo model into a scaled Program, and carry points between the two."""
+"""Turn a Pyomo model into a scaled Program of linear parts and products, and carry points between the two."""
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.numvalue import value
 from scipy import sparse
 
 from acnet.case.record import Array
 from acnet.errors import InputError
-from acnet.solvers.expressions import ONE, Linear, Reader, Term
 from acnet.solvers.program import Affine, Cones, Function, Program, Terms
 
+_SUMS = {nodes.SumExpression, nodes.LinearExpression}
+_CALLS = {nodes.UnaryFunctionExpression, nodes.AbsExpression}
+Linear = tuple[dict[int, float], float]  # coefficients by column, and a constant
+ONE: Linear = ({}, 1.0)
+_UNSUPPORTED = "cannot solve with {}: use + − * /, whole powers, sqrt, exp, log, sin, cos and abs"
 _ZERO: Linear = ({}, 0.0)
+
+
+class Term(NamedTuple):
+    """factor * left * function(right). A square has `left is right`."""
+
+    factor: float
+    left: Linear
+    function: Function
+    right: Linear
+
+
+class ExpressionReader:
+    """Numbers the variables as it meets them. A nested nonlinearity gets a column and a definition."""
+
+    def __init__(self) -> None:
+        self.columns: dict[int, int] = {}
+        self.variables: list[Any] = []  # a Pyomo variable, or the expression that a column stands for
+        self.definitions: list[tuple[Linear, list[Term]]] = []  # each is zero
+
+    def read(self, expression: Any) -> tuple[Linear, list[Term]]:
+        coefficients: dict[int, float] = {}
+        terms: list[Term] = []
+        constant = self._add(expression, 1.0, coefficients, terms)
+        return (coefficients, constant), terms
+
+    def linear(self, expression: Any) -> Linear:
+        (coefficients, constant), terms = self.read(expression)
+        if not terms:
+            return coefficients, constant
+        self.variables.append(expression)
+        column = len(self.variables) - 1
+        self.definitions.append((({**coefficients, column: -1.0}, constant), terms))
+        return {column: 1.0}, 0.0
+
+    def _add(self, node: Any, factor: float, coefficients: dict[int, float], terms: list[Term]) -> float:
+        """Add factor * node to the coefficients and terms, and return its constant part."""
+        kind = node.__class__
+        if kind is nodes.MonomialTermExpression:
+            scale, node = node.args
+            factor *= scale if scale.__class__ in native_numeric_types else value(scale)
+        elif kind in native_numeric_types:
+            return factor * node
+        elif kind in _SUMS:
+            return sum([self._add(part, factor, coefficients, terms) for part in node.args])
+        elif kind is nodes.NegationExpression:
+            return self._add(node.args[0], -factor, coefficients, terms)
+        elif kind is nodes.ProductExpression and node.args[0].__class__ in native_numeric_types:
+            return self._add(node.args[1], factor * node.args[0], coefficients, terms)
+        elif not getattr(node, "is_variable_type", bool)():
+            return self._add_compound(node, factor, coefficients, terms)
+        if node.fixed:
+            return factor * node.value
+        column = self.columns.get(id(node))
+        if column is None:
+            column = self.columns[id(node)] = len(self.variables)
+            self.variables.append(node)
+        coefficients[column] = coefficients.get(column, 0.0) + factor
+        return 0.0
+
+    def _add_compound(
+        self, node: Any, factor: float, coefficients: dict[int, float], terms: list[Term]
+    ) -> float:
+        if _fixed(node):
+            return factor * value(node)
+        if node.is_named_expression_type():
+            return self._add(node.expr, factor, coefficients, terms)
+        first, last = node.args[0], node.args[-1]
+        if isinstance(node, nodes.DivisionExpression) and _fixed(last):
+            return self._add(first, factor / value(last), coefficients, terms)
+        if isinstance(node, nodes.ProductExpression):
+            for scale, other in ((first, last), (last, first)):
+                if _fixed(scale):
+                    return self._add(other, factor * value(scale), coefficients, terms)
+        terms.append(Term(factor, *self._product(node, first, last)))
+        return 0.0
+
+    def _product(self, node: Any, first: Any, last: Any) -> tuple[Linear, Function, Linear]:
+        if isinstance(node, nodes.ProductExpression):
+            if last.__class__ in _CALLS:
+                return self.linear(first), _function(last), self.linear(last.args[0])
+            return self.linear(first), Function.IDENTITY, self.linear(last)
+        if isinstance(node, nodes.DivisionExpression):
+            return self.linear(first), Function.INVERSE, self.linear(last)
+        if node.__class__ in _CALLS:
+            return ONE, _function(node), self.linear(first)
+        if isinstance(node, nodes.PowExpression) and _fixed(last):
+            base, power = self.linear(first), value(last)
+            if power == 0.5:
+                return ONE, Function.SQRT, base
+            if power >= 2 and power == int(power):
+                return base, Function.IDENTITY, base if power == 2 else self.linear(first ** (power - 1))
+        raise InputError(_UNSUPPORTED.format(node))
+
+
+def _fixed(node: Any) -> bool:
+    """Whether it is a constant. Stops at the first free variable, which Pyomo's own test does not."""
+    if not hasattr(node, "is_expression_type"):
+        return True
+    return all(map(_fixed, node.args)) if node.is_expression_type() else node.is_fixed()
+
+
+def _function(call: Any) -> Function:
+    name = call.getname().upper()
+    if name not in Function.__members__:
+        raise InputError(_UNSUPPORTED.format(call))
+    return Function[name]
 
 
 @dataclass(frozen=True)
@@ -41,9 +154,9 @@ class Compiled:
 
     def load(self, x: Array) -> None:
         values = np.where(self.program.integer, np.round(x), x * self.scale).tolist()
-        for variable, value in zip(self.variables, values, strict=True):
+        for variable, number in zip(self.variables, values, strict=True):
             if variable.is_variable_type():
-                variable.set_value(value, skip_validation=True)
+                variable.set_value(number, skip_validation=True)
 
 
 def compile_model(
@@ -53,7 +166,7 @@ def compile_model(
 
     The suffix `typical`, on a variable's component, gives its typical size.
     """
-    reader = Reader()
+    reader = ExpressionReader()
     goals = list(model.component_data_objects(pyo.Objective, active=True))
     if len(goals) != 1 or not goals[0].is_minimizing():
         raise InputError("the model needs exactly one active objective, to minimize")

@@ -16,7 +16,7 @@ _SOLVED = ("Solved", "AlmostSolved")
 
 
 @dataclass(frozen=True)
-class Solution:
+class ConicSolution:
     """The Lagrangian is the objective plus multipliers @ rows(x), and terms for the bounds and cones."""
 
     x: Array
@@ -30,7 +30,7 @@ class Conic:
     """
 
     def __init__(self, program: Program) -> None:
-        self.program, size, cones = program, len(program.lower), program.cones
+        self.program, size, cones = program, program.width, program.cones
         limited = stack(program.rows, Affine(sparse.eye_array(size, format="csr"), np.zeros(size)))
         lower, upper = (
             np.append(program.row_lower, program.lower),
@@ -55,13 +55,15 @@ class Conic:
         self._matrix = sparse.csc_array(-self._slack.matrix)
         self._matrix.sum_duplicates()
 
-    def solve(self, curvature: Array, seconds: float, accuracy: float = 1e-9) -> Solution | None:
+    def solve(self, curvature: Array, seconds: float, accuracy: float = 1e-9) -> ConicSolution | None:
         """The least of objective(x) + curvature @ x², or None if none was found, for whatever reason."""
         program = self.program
         found = self._run(program, curvature, seconds, accuracy)
         if str(found.status) not in _SOLVED:
             return None
-        return Solution(np.clip(found.x, program.lower, program.upper), self._multipliers(np.array(found.z)))
+        return ConicSolution(
+            np.clip(found.x, program.lower, program.upper), self._multipliers(np.array(found.z))
+        )
 
     def bound(self, upper: Array, seconds: float) -> tuple[float, Array | None]:
         """A lower bound with the finite upper limits changed to these, and the solution if there is one.
@@ -106,5 +108,5 @@ class Conic:
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
         settings.iterative_refinement_enable = accuracy < 1e-7  # it takes a third of the time
         settings.direct_solve_method = "qdldl"
-        cost, hessian = program.objective.matrix.toarray()[0], sparse.diags_array(2 * curvature, format="csc")
+        cost, hessian = program.cost, sparse.diags_array(2 * curvature, format="csc")
         return clarabel.DefaultSolver(hessian, cost, self._matrix, limits, self._kinds, settings).solve()

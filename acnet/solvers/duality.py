@@ -21,7 +21,7 @@ def dual_bound(program: Program, x: Array, multipliers: Array) -> float | None:
     if not (np.isfinite(x).all() and np.isfinite(multipliers).all()):
         return None
     linear = program.with_rows(_planes(program.cones, x), -np.inf, 0.0)
-    matrix, cost = linear.rows.matrix, program.objective.matrix.toarray()[0]
+    matrix, cost = linear.rows.matrix, program.cost
     least = np.where(np.isfinite(linear.row_lower), -np.inf, 0.0)
     most = np.where(np.isfinite(linear.row_upper), np.inf, 0.0)
     y, levelled = np.clip(multipliers, least, most), np.zeros(len(cost), dtype=bool)
@@ -32,7 +32,7 @@ def dual_bound(program: Program, x: Array, multipliers: Array) -> float | None:
         falling = np.isinf(end) & (np.abs(slope) > noise)
         if not falling.any():
             limit = np.where(y > 0, linear.row_upper, np.where(y < 0, linear.row_lower, 0.0))
-            constant = program.objective.offset[0] + y @ (linear.rows.offset - limit)
+            constant = program.offset + y @ (linear.rows.offset - limit)
             bound = float(
                 constant + slope @ np.where(np.isinf(end), np.clip(x, linear.lower, linear.upper), end)
             )

@@ -51,7 +51,7 @@ def write(job: Job) -> Any:
 
 
 def judged(solver: Solver, job: Job, claim: Update) -> Update:
-    """What is left of a solver's claim, given what it can prove and how its point measures."""
+    """A solver's claim, less what it cannot prove and what its own point contradicts."""
     outcome, x = claim.outcome, claim.x
     if outcome == "infeasible":
         return Update(outcome=outcome if solver.proves else "nothing found", detail=claim.detail)

@@ -1,59 +1,35 @@
-"""A convex program inside HiGHS: its linear rows, and tangent planes that stand in for its cones."""
-
-from typing import Any
+"""Outer approximation: a convex program in HiGHS, with tangent planes in place of its cones."""
 
 import highspy
 import numpy as np
 
 from acnet.case.record import Array
-from acnet.solvers.instance import new_highs
+from acnet.solvers.highs_model import HighsModel
 from acnet.solvers.job import Job, Outcome, Send, Update
 from acnet.solvers.program import Affine
 
-_STATUS = highspy.HighsModelStatus
-_OUTCOMES: dict[Any, Outcome] = {
-    _STATUS.kOptimal: "optimal",
-    _STATUS.kInfeasible: "infeasible",
-    _STATUS.kUnbounded: "unbounded",
-    _STATUS.kTimeLimit: "time limit",
-}
 _INSIDE = 2e-8  # a point this close to a cone is in it
 
 
-class Outer:
+class OuterApproximation(HighsModel):
     """The linear rows and the planes found so far. Its optimum is always a lower bound."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.program, self.highs = job, job.program, new_highs()
-        program, size = job.program, len(job.start)
+        self.job, self.program = job, job.program
+        program = job.program
+        super().__init__(program.lower, program.upper, program.cost, output_flag=job.verbose)
         self.integers = np.flatnonzero(program.integer).astype(np.int32)
-        self.set(output_flag=job.verbose, random_seed=job.seed, small_matrix_value=1e-12)
+        self.set(random_seed=job.seed, small_matrix_value=1e-12)
         self.set(primal_feasibility_tolerance=1e-8, mip_feasibility_tolerance=1e-7, mip_abs_gap=1e-7)
         # Steepest-edge weights are worked out anew after every change, which costs more than they save.
         self.set(simplex_dual_edge_weight_strategy=1, mip_heuristic_run_feasibility_jump=False)
-        self.highs.addVars(size, program.lower, program.upper)
-        self.highs.changeColsCost(
-            size, np.arange(size, dtype=np.int32), program.objective.matrix.toarray()[0]
-        )
-        self.highs.changeObjectiveOffset(float(program.objective.offset[0]))
+        self.highs.changeObjectiveOffset(program.offset)
         self.add(program.rows, program.row_lower, program.row_upper)
         self.permanent = len(program.rows)
 
-    def set(self, **options: Any) -> None:
-        for name, value in options.items():
-            self.highs.setOptionValue(name, value)
-
     def add(self, rows: Affine, lower: Array | float, upper: Array | float) -> None:
         matrix = rows.matrix
-        self.highs.addRows(
-            len(rows),
-            lower - rows.offset,
-            upper - rows.offset,
-            matrix.nnz,
-            matrix.indptr[:-1],
-            matrix.indices,
-            matrix.data,
-        )
+        self.add_rows(lower - rows.offset, upper - rows.offset, matrix.indptr, matrix.indices, matrix.data)
 
     def cut(self, x: Array, deeper_than: float = _INSIDE) -> bool:
         """Add the planes that cut off x. Says whether there were any."""
@@ -66,13 +42,12 @@ class Outer:
     def prune(self) -> None:
         """Keep, of the planes added since the last call, those that carry the last linear optimum."""
         idle = np.flatnonzero(np.array(self.highs.getSolution().row_dual) == 0)
-        idle = idle[idle >= self.permanent].astype(np.int32)
-        self.highs.deleteRows(len(idle), idle)
+        self.delete_rows(idle[idle >= self.permanent])
         self.permanent = self.highs.getNumRow()
 
     def restrict(self, lower: Array, upper: Array) -> None:
         """Set the bounds of the integer variables."""
-        self.highs.changeColsBounds(len(self.integers), self.integers, lower, upper)
+        self.set_bounds(self.integers, lower, upper)
 
     def release(self) -> None:
         self.restrict(self.program.lower[self.integers], self.program.upper[self.integers])
@@ -86,19 +61,16 @@ class Outer:
         if start is not None:
             self.highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         for retry in (False, True):
-            # The limit of a linear solve is on the instance's running total.
-            self.set(time_limit=self.job.seconds_left() + (0 if whole else self.highs.getRunTime()))
-            self.highs.run()
-            status = self.highs.getModelStatus()
+            outcome = self.optimize(self.job.seconds_left(), integer=whole)
             # Presolve has called feasible models infeasible, so that word is confirmed without it.
-            if retry or (status in _OUTCOMES and (status != _STATUS.kInfeasible or not confirm)):
+            if retry or (outcome != "failed" and (outcome != "infeasible" or not confirm)):
                 break
             self.highs.clearSolver()
             self.set(presolve="off")
         self.set(presolve="choose")
         found = self.highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
-        x = np.array(self.highs.getSolution().col_value) if found or status == _STATUS.kOptimal else None
-        return _OUTCOMES.get(status, "failed"), x
+        x = np.array(self.highs.getSolution().col_value) if found or outcome == "optimal" else None
+        return outcome, x
 
     def refine(
         self, settled: float, send: Send = lambda update: None, confirm: bool = True

@@ -39,14 +39,14 @@ class Reduced:
 
 
 def presolve(program: Program) -> Reduced:
-    kept, values = np.arange(len(program.lower)), np.zeros(len(program.lower))
+    kept, values = np.arange(program.width), np.zeros(program.width)
     for _ in range(_MOST_ROUNDS):
-        before = len(program.lower), len(program.rows), len(program.cones)
+        before = program.width, len(program.rows), len(program.cones)
         program = _bounds_from_rows(_merge_parallel_rows(_simplify_cones(_simplify_terms(program))))
         free = program.upper - program.lower > 1e-12
         values[kept[~free]] = program.lower[~free]
         program, kept = _on_columns(program, free), kept[free]
-        if before == (len(program.lower), len(program.rows), len(program.cones)):
+        if before == (program.width, len(program.rows), len(program.cones)):
             break
     return Reduced(_drop_constant_rows(_simplify_cones(_simplify_terms(program))), kept, values)
 
@@ -133,7 +133,7 @@ def _merge_parallel_rows(program: Program) -> Program:
     rows.matrix.sort_indices()
     first = rows.matrix.data[rows.matrix.indptr[:-1]]
     rows = rows.times(1 / first)
-    fingerprint = rows.matrix @ np.random.default_rng(0).random(len(program.lower))
+    fingerprint = rows.matrix @ np.random.default_rng(0).random(program.width)
     _, leaders, group = np.unique(fingerprint, return_index=True, return_inverse=True)
     leader = leaders[group]
     same = (rows + rows[leader].times(-1.0)).constant  # a fingerprint alone is no proof

@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from acnet.case.record import Array
@@ -203,6 +204,34 @@ class Program:
         )
 
     @property
+    def width(self) -> int:
+        return len(self.lower)
+
+    @property
+    def cost(self) -> Array:
+        """The objective's coefficients, as a new dense array."""
+        return self.objective.matrix.toarray()[0]
+
+    @property
+    def offset(self) -> float:
+        """The objective's constant."""
+        return float(self.objective.offset[0])
+
+    def with_cost(self, cost: Array, offset: float = 0.0) -> "Program":
+        return replace(self, objective=Affine(sparse.csr_array(cost[None, :]), np.array([offset])))
+
+    def on_rows(self, rows: Array) -> "Program":
+        """With only these rows. It must have no nonlinear terms."""
+        return replace(
+            self, rows=self.rows[rows], row_lower=self.row_lower[rows], row_upper=self.row_upper[rows]
+        )
+
+    def fixing(self, columns: Array, values: Array) -> "Program":
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[columns] = upper[columns] = values
+        return replace(self, lower=lower, upper=upper)
+
+    @property
     def convex(self) -> bool:
         """Apart from its integers."""
         return not len(self.terms)
@@ -234,7 +263,11 @@ class Program:
         lower, upper = (np.where(self.integer, whole, bound) for bound in (self.lower, self.upper))
         return replace(self, lower=lower, upper=upper)
 
-    def with_rows(self, rows: Affine, lower: Array | float, upper: Array | float) -> "Program":
+    def with_rows(self, rows: Any, lower: ArrayLike, upper: ArrayLike) -> "Program":
+        """`rows` is an Affine, or a dense or sparse matrix that may leave out the last columns."""
+        if not isinstance(rows, Affine):
+            matrix = sparse.csr_array(rows)
+            rows = Affine(matrix, np.zeros(matrix.shape[0])).widened(self.width - matrix.shape[1])
         return replace(
             self,
             rows=stack(self.rows, rows),
@@ -242,15 +275,17 @@ class Program:
             row_upper=np.concatenate([self.row_upper, np.broadcast_to(upper, len(rows))]),
         )
 
-    def with_columns(self, lower: Array, upper: Array, cost: Array | float = 0.0) -> "Program":
-        """With more continuous columns, which are in no row yet."""
+    def with_columns(
+        self, lower: Array, upper: ArrayLike, cost: ArrayLike = 0.0, integer: bool = False
+    ) -> "Program":
+        """With one more column for each entry of `lower`. They are in no row yet."""
         count, terms = len(lower), self.terms
         goal = np.append(self.objective.matrix.toarray(), np.broadcast_to(cost, count))
         return replace(
             self,
             lower=np.append(self.lower, lower),
-            upper=np.append(self.upper, upper),
-            integer=np.pad(self.integer, (0, count)),
+            upper=np.append(self.upper, np.broadcast_to(upper, count)),
+            integer=np.append(self.integer, np.full(count, integer)),
             objective=Affine(sparse.csr_array(goal[None, :]), self.objective.offset),
             rows=self.rows.widened(count),
             terms=replace(terms, left=terms.left.widened(count), right=terms.right.widened(count)),

@@ -4,25 +4,23 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from acnet.case.case import Case
+from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.options import Options
+from acnet.algorithms.run import Run, before, listener
+from acnet.case.case import Case, Loaded
 from acnet.case.feeding import without_unfed
 from acnet.errors import InputError
 from acnet.io.checkpoints import FOLDER, Checkpoints, fingerprint
-from acnet.io.load import Loaded, load
+from acnet.io.load import load
 from acnet.io.output import check_folder
 from acnet.io.slips import slips
 from acnet.parallel.tasks import TaskFailed, map_tasks
-from acnet.result import Points, Result, Stage
-from acnet.result.outcome import plain
-from acnet.studies.answer import Answer, result_of
-from acnet.studies.deadline import before
-from acnet.studies.options import Options
-from acnet.studies.run import Run, listener
+from acnet.results import Result, Stage
+from acnet.results.result import plain
 from acnet.studies.solve import by_method
-
-P = TypeVar("P", bound=Points)
+from acnet.studies.study import result_of
 
 # The first three act through the case. The others do not change an answer.
 _NOT_DECIDING = ("set", "scale", "without", "scheduler", "out", "verbose", "debug")
@@ -36,6 +34,8 @@ class Task:
     case: Case
     options: Options
     recipe: Callable[..., Result] = by_method
+    # The recipe's name in the keys of checkpoints. It never changes, so that an old sweep still resumes.
+    recipe_key: str = "by_method"
     arguments: Mapping[str, Any] = field(default_factory=dict)
     # Where the time limit is that of all tasks together: this one's part of it, and when it ends.
     seconds: float | None = None
@@ -51,7 +51,7 @@ class Task:
 
     def key(self, study: str) -> str:
         options = {name: value for name, value in vars(self.options).items() if name not in _NOT_DECIDING}
-        return fingerprint(self.case, plain([study, self.recipe.__name__, self.arguments, options]))
+        return fingerprint(self.case, plain([study, self.recipe_key, self.arguments, options]))
 
 
 class Batch:
@@ -96,11 +96,6 @@ class Batch:
             for key, task in zip(keys, tasks, strict=True)
         ]
 
-    def finish(self, points: P) -> P:
-        if self.saved:
-            points.save(self.saved.out)
-        return points
-
     def _finished(self, waiting: dict[str, Task]) -> Iterator[tuple[str, Result | Exception]]:
         keys, options = [] if self.interrupted else list(waiting), self.options
         calls = [(self.study, waiting[key]) for key in keys]
@@ -124,7 +119,7 @@ class Batch:
             run.notes.append(f"No answer: {cause}")
             if self.options.debug:
                 run.notes += getattr(value, "__notes__", [])
-            value = result_of(run, Answer())
+            value = result_of(run, Incumbent())
         return replace(value, details={**value.details, "resumed": resumed}, _inputs=self.loaded.files)
 
 

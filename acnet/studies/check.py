@@ -5,33 +5,32 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
 from acnet import verify
+from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.options import Options
+from acnet.algorithms.run import Run
 from acnet.case.case import Case
 from acnet.case.devices import KINDS
-from acnet.case.feeding import listing, reached, without_unfed
+from acnet.case.feeding import reached, without_unfed
 from acnet.case.grid import Switching
 from acnet.case.plan import Plan
 from acnet.case.record import Id
-from acnet.errors import InputError
+from acnet.case.scenarios import Scenarios
+from acnet.errors import InputError, listing
 from acnet.io.stored import FILE, read_result
-from acnet.result import Outcome, Result, Validation
-from acnet.result.outcome import plain
-from acnet.scenarios.sets import Scenarios
-from acnet.studies.answer import Answer, measured, result_of
-from acnet.studies.options import Keywords, Options
-from acnet.studies.run import Run
+from acnet.results import Outcome, Result, Validation
+from acnet.results.result import plain
+from acnet.studies.study import result_of, saved, start
 
 _ROUNDED = 1e-4  # of a set point: other tools round their results
 _OPTIONS = ("objective", "set", "scale", "without", "out", "debug")
 
 
-def check(
-    case: Any, plan: Any = None, *, open: str | Iterable[Id] | None = None, **options: Unpack[Keywords]
-) -> Result:
+def check(case: Any, plan: Any = None, *, open: str | Iterable[Id] | None = None, **options: Any) -> Result:
     """Whether a plan keeps the exact physics and every limit. With no plan, the case as it stands.
 
     `plan` is a Result, a stored one, a table of set points from any tool, or a mapping such as
@@ -40,7 +39,7 @@ def check(
     """
     if unused := [name for name in options if name not in _OPTIONS]:
         raise InputError(f"check solves nothing, so it takes no {listing(unused)}")
-    run = Run.start("check", case, Options(**options))
+    run = start("check", case, Options(**options))
     source = _stored(plan)
     if isinstance(source, Result):
         run.case, probabilities = (
@@ -48,7 +47,7 @@ def check(
             [s.probability for s in source._solutions],
         )
         if run.options.objective is None:
-            run.options = replace(run.options, objective=source.minimized)  # type: ignore[arg-type]
+            run.options = replace(run.options, objective=source.minimized)
         run.notes += _changes(run, source)
         cases, plans = _scenarios(run, source), [solution.state for solution in source._solutions]
     else:
@@ -65,15 +64,15 @@ def check(
     run.notes += without_unfed(run.case).notes
     if balance:
         run.notes += _taken_up(plans[0], verdicts[0].state)
-    return run.finish(_result(run, plans, verdicts, probabilities))
+    return saved(_result(run, plans, verdicts, probabilities), run.options)
 
 
 def _result(
     run: Run, plans: list[Plan], verdicts: list[verify.Verdict], probabilities: list[float]
 ) -> Result:
-    answer = Answer(plans=plans, verdicts=verdicts)
+    answer = Incumbent(plans=plans, verdicts=verdicts)
     if all(verdict.solved for verdict in verdicts):
-        values = [measured(run.case, verdict, run.objective) for verdict in verdicts]
+        values = [run.objective.value(run.case, verdict) for verdict in verdicts]
         answer.objective = float(np.dot(probabilities, values))
     result = result_of(run, answer, probabilities)
     # A bad plan does not show that the case has no good one.

@@ -1,17 +1,18 @@
 """Hand the Pyomo model of a case to the user, and solve it once they have added to it."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Any
 
 import pyomo.environ as pyo
 
+from acnet.algorithms.options import Options
+from acnet.algorithms.problem import Problem
+from acnet.algorithms.run import Run
+from acnet.algorithms.strategy import solve
 from acnet.errors import InputError
-from acnet.result import Result
-from acnet.studies.answer import result_of
-from acnet.studies.options import Keywords, Options
-from acnet.studies.problem import Problem
-from acnet.studies.route import follow
-from acnet.studies.run import Run
+from acnet.formulations.derive import formulate
+from acnet.results import Result
+from acnet.studies.study import result_of, saved, start
 
 _OF_THE_CASE = ("objective", "set", "scale", "without")
 
@@ -26,7 +27,7 @@ class _Origin:
         """A clone of the model has other variables, so it is no longer ours."""
 
 
-def build_model(case: Any, **options: Unpack[Keywords]) -> Any:
+def build_model(case: Any, **options: Any) -> Any:
     """The exact model of a case as a Pyomo ConcreteModel. Add to it, and give it to `solve`.
 
     It takes the options `objective`, `set`, `scale` and `without`. The block `physics` is written anew
@@ -34,15 +35,15 @@ def build_model(case: Any, **options: Unpack[Keywords]) -> Any:
     """
     if others := [name for name in options if name not in _OF_THE_CASE]:
         raise InputError(f"give {', '.join(others)} to solve, and not to build_model")
-    problem = Problem.of(Run.start("solve", case, Options(**options)))
-    problem.model.formulate()
+    problem = Problem.of(start("solve", case, Options(**options)))
+    formulate(problem.model)
     model = problem.model.pyomo
     bounds = [(variable, variable.bounds) for variable in model.component_data_objects(pyo.Var)]
     model._acnet = _Origin(problem, model.objective.expr, bounds)
     return model
 
 
-def solve_model(model: Any, options: Keywords) -> Result:
+def solve_model(model: Any, options: dict[str, Any]) -> Result:
     """Afterwards the model's variables hold the answer."""
     origin: _Origin | None = getattr(model, "_acnet", None)
     if origin is None:
@@ -63,18 +64,18 @@ def solve_model(model: Any, options: Keywords) -> Result:
         if (low, high) != (None, None):
             model.changed_bounds.add((low, variable, high))
     inner.tick = run.tick
-    problem = Problem(run, [run.case], inner, origin.problem.measure if same_goal else None)
+    problem = Problem(run, [run.case], origin.problem.measure if same_goal else None, inner)
     try:
         inner.start_flat()
-        result = result_of(run, follow(problem))
+        result = result_of(run, solve(problem))
     finally:
         model.del_component("changed_bounds")
         inner.tick = lambda: None
-        inner.formulate()
+        formulate(inner)
         for variable, bounds in changed:
             variable.bounds = bounds
     if problem.x is not None:
         problem.target.compiled.load(problem.x)
     if not same_goal:
         result.minimized, result.objective_unit = "objective", ""
-    return run.finish(result)
+    return saved(result, run.options)

@@ -2,18 +2,22 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
+from acnet.algorithms.general.search import find_linearization_point
+from acnet.algorithms.options import Options
+from acnet.algorithms.problem import Problem
+from acnet.algorithms.run import OutOfTime
+from acnet.algorithms.stochastic.program import StochasticProgram, extensive_form
 from acnet.errors import InputError
+from acnet.formulations.derive import formulated
+from acnet.formulations.export import FORMATS, texts
+from acnet.formulations.registry import formulation_named
 from acnet.io.output import write_files
-from acnet.relax.derive import formulated, formulation_named
-from acnet.relax.export import FORMATS, texts
-from acnet.studies.options import Keywords, Options
-from acnet.studies.problem import Problem
-from acnet.studies.run import OutOfTime, Run
+from acnet.studies.study import start
 
 
-def export(case: Any, file: str | PathLike[str], **options: Unpack[Keywords]) -> list[Path]:
+def export(case: Any, file: str | PathLike[str], **options: Any) -> list[Path]:
     """Write the model that `solve` would solve with these options, as LP, MPS or NL by the file's ending.
 
     `export("hub21", "hub21.lp", model="lindistflow")`. Returns the files that were written.
@@ -26,19 +30,13 @@ def export(case: Any, file: str | PathLike[str], **options: Unpack[Keywords]) ->
         )
     if settings.method == "robust":
         raise InputError("a robust study is a series of models, so it cannot be exported as one")
-    run = Run.start("solve", case, settings)
+    run = start("solve", case, settings)
+    stochastic = settings.method == "stochastic"
+    problem = extensive_form(run, StochasticProgram.of(run)) if stochastic else Problem.of(run)
     try:
-        problem = _problem(run)
+        find_linearization_point(problem)
         with formulated(problem.model, problem.formulation(settings.model)):
             written = texts(problem.model.pyomo, path)
     except OutOfTime:
         raise InputError(f"{path}: the time limit passed while the model was being built") from None
     return write_files(path.parent, written, run.loaded.files)
-
-
-def _problem(run: Run) -> Problem:
-    if run.options.method == "deterministic":
-        return Problem.of(run)
-    from acnet.studies.stochastic import problem_of
-
-    return problem_of(run)[0]

@@ -2,19 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any, Unpack
+from typing import Any
 
+from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.options import Options
+from acnet.algorithms.reconfiguration import ranked_configurations
+from acnet.algorithms.run import Run
 from acnet.case.case import Case
+from acnet.case.devices import ExternalGrid, Market
 from acnet.case.feeding import without_unfed
 from acnet.case.record import Id
-from acnet.errors import InputError
+from acnet.errors import InputError, hint, listing
 from acnet.io.overrides import apply
-from acnet.result import Result
-from acnet.studies.options import Keywords, Options
-from acnet.studies.ranking import ranked
-from acnet.studies.restoration import with_outage
-from acnet.studies.run import Run
+from acnet.objectives import COST, LOSS, UNSERVED, in_energy_unit, operations
+from acnet.results import Result
 from acnet.studies.solve import by_method, explained
+from acnet.studies.study import open_branches, result_of, saved, start
 
 
 def reconfigure(
@@ -28,7 +31,7 @@ def reconfigure(
     switching_cost: float | None = None,
     outage: Iterable[Id] = (),
     best: int = 1,
-    **options: Unpack[Keywords],
+    **options: Any,
 ) -> Result:
     """The best radial switching, for least loss unless `objective` says otherwise.
 
@@ -37,7 +40,7 @@ def reconfigure(
     With `best` above 1, the table "alternatives" ranks that many configurations.
     """
     options["objective"] = options.get("objective") or "loss"
-    run = Run.start("reconfigure", case, Options(**options))
+    run = start("reconfigure", case, Options(**options))
     given, outage = run.loaded.case, _words(outage)
     if given.grid is None or not given.grid.branches:
         raise InputError(f"{given.name}: has no power grid with branches to reconfigure")
@@ -63,9 +66,9 @@ def reconfigure(
     chosen = with_outage(chosen, branches_named(chosen, outage)) if outage else chosen
     run.case = without_unfed(chosen)
     run.notes += _notes(run, named=candidates is not None or locked is not None)
-    if best < 1 or (best > 1 and (run.objective == "unserved" or run.options.method != "deterministic")):
+    if best < 1 or (best > 1 and (run.objective is UNSERVED or run.options.method != "deterministic")):
         raise InputError("--best is 1 or more, and ranks only deterministic studies with no outage")
-    return run.finish(explained(run, ranked(run, best)) if best > 1 else by_method(run))
+    return saved(explained(run, _ranked(run, best)) if best > 1 else by_method(run), run.options)
 
 
 def _words(names: Iterable[Id] | Id) -> list[str]:
@@ -90,10 +93,10 @@ def _switching_cost(run: Run, cost: float | None) -> dict[str, float]:
     case = run.case
     if cost is None:
         return {}
-    if run.objective not in ("cost", "loss"):
+    if run.objective not in (COST, LOSS):
         raise InputError("a switching cost needs the objective cost or loss")
-    mwh = cost / 1e3 * (case.period_h if case.periods == 1 else 1.0)
-    return {"cost_per_operation": cost} if run.objective == "cost" else {"operation_loss_mwh": mwh}
+    mwh = cost / in_energy_unit(case, 1.0)
+    return {"cost_per_operation": cost} if run.objective is COST else {"operation_loss_mwh": mwh}
 
 
 def _notes(run: Run, named: bool) -> list[str]:
@@ -105,10 +108,55 @@ def _notes(run: Run, named: bool) -> list[str]:
         notes = [f"The grid names no switches, so all {len(lines)} lines are candidates."]
     else:
         notes = [f"{len(free)} of the {len(grid.branches)} branches are candidates."]
-    if switching.cost_per_operation and run.objective == "loss" and not switching.operation_loss_mwh:
+    if switching.cost_per_operation and run.objective is LOSS and not switching.operation_loss_mwh:
         notes.append(
             "An operation's price is not weighed against loss: give --objective cost or --switching-cost."
         )
-    if switching.operation_loss_mwh and run.objective == "loss":
+    if switching.operation_loss_mwh and run.objective is LOSS:
         notes.append("The objective is the loss plus the switching cost.")
     return notes
+
+
+def with_outage(case: Case, words: list[str]) -> Case:
+    """The case with these branches isolated, and these sources ("source:BUS") gone with what they supply."""
+    grid, switching = case.grid, case.switching
+    assert grid and switching
+    sources = {f"source:{source.bus}": source.bus for source in grid.sources}
+    known = [*sources, *(str(word) for b in grid.branches for word in (b.id, b.name) if word is not None)]
+    if unknown := [word for word in words if word not in known]:
+        raise InputError(*(f"outage: there is no branch or source {w!r}{hint(w, known)}" for w in unknown))
+    lost = {sources[word] for word in words if word in sources}
+    if len(lost) == len(sources):
+        raise InputError("outage: no source is left, and acnet does not form islands round local generation")
+    isolated = {"closed": False, "switchable": False, "opens_at": "both"}
+    branches = (b.replace(**isolated) if str(b.id) in words or b.name in words else b for b in grid.branches)
+    return case.replace(
+        grid=grid.replace(
+            branches=tuple(branches), sources=tuple(s for s in grid.sources if s.bus not in lost)
+        ),
+        devices=tuple(
+            d for d in case.devices if not (isinstance(d, ExternalGrid | Market) and d.bus in lost)
+        ),
+        switching=switching.replace(restoration=True),
+        notes=(*case.notes, f"Taken as isolated already: {listing(words)}."),
+    )
+
+
+def _ranked(run: Run, count: int) -> Result:
+    answers = ranked_configurations(run, count)
+    found = [answer for answer in answers if answer.objective is not None]
+    if 0 < len(found) < count:
+        run.notes.append(f"Only {len(found)} feasible configurations were found.")
+    rows = [
+        {
+            "rank": rank,
+            "objective": answer.objective,
+            "gap": answer.gap if run.options.bound and answer.is_bound else None,
+            "loss_kw": 1e3 * answer.verdicts[0].loss_mw.mean(),
+            "operations": operations(run.case, answer.verdicts[0]),
+            "verified": not answer.verdicts[0].violations,
+            "open_branches": open_branches(run.case, answer.verdicts[0].state),
+        }
+        for rank, answer in enumerate(found, start=1)
+    ]
+    return result_of(run, answers[0] if answers else Incumbent(), alternatives=rows)

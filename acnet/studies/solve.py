@@ -1,24 +1,25 @@
-"""The best dispatch or schedule."""
+"""The best dispatch or schedule. What loads Pyomo is imported on use, as a bare feeder does without it."""
 
 from dataclasses import replace
-from functools import partial
-from importlib import import_module
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any
 
-from acnet.result import Result
-from acnet.studies import feeder, radial
-from acnet.studies.answer import Answer, clearly_below, measured, result_of
-from acnet.studies.options import Keywords, Options
-from acnet.studies.restoration import restore
-from acnet.studies.run import OutOfTime, Run, sound_bound
+import numpy as np
 
-if TYPE_CHECKING:
-    from acnet.model.build import Model
-    from acnet.model.stages import Commitment
-    from acnet.verify import Verdict
+from acnet.algorithms import strategy
+from acnet.algorithms.options import Options
+from acnet.algorithms.problem import Problem
+from acnet.algorithms.reconfiguration import restore
+from acnet.algorithms.run import Run
+from acnet.case.case import Case
+from acnet.case.devices import Load
+from acnet.case.record import series
+from acnet.errors import InputError
+from acnet.objectives import UNSERVED, in_energy_unit
+from acnet.results import Result
+from acnet.studies.study import result_of, saved, start
 
 
-def solve(case: Any, **options: Unpack[Keywords]) -> Result:
+def solve(case: Any, **options: Any) -> Result:
     """The best dispatch or schedule of a case, checked and with a bound. One period is an optimal power flow.
 
     `case` is a built-in name, a path, a Case, a pandapower net or a networkx graph. The options are those of
@@ -28,83 +29,64 @@ def solve(case: Any, **options: Unpack[Keywords]) -> Result:
         from acnet.studies.custom import solve_model
 
         return solve_model(case, options)
-    run = Run.start("solve", case, Options(**options))
-    return run.finish(by_method(run))
+    run = start("solve", case, Options(**options))
+    return saved(by_method(run), run.options)
 
 
 def by_method(run: Run) -> Result:
-    if run.objective == "unserved":
-        return restore(run)
+    if run.objective is UNSERVED:
+        return _restored(run)
+    method = {"deterministic": _deterministic, "stochastic": _stochastic, "robust": _robust}
+    return explained(run, method[run.options.method](run))
+
+
+def _deterministic(run: Run) -> Result:
+    return result_of(run, strategy.solve(Problem.of(run)))
+
+
+def _stochastic(run: Run) -> Result:
+    from acnet.algorithms.stochastic.assess import details
+    from acnet.algorithms.stochastic.search import StochasticSearch
+
+    search = StochasticSearch(run)
+    search.complete()
+    figures = details(search)
+    return result_of(run, search.answer, search.stochastic.probabilities, **figures)
+
+
+def _robust(run: Run) -> Result:
+    from acnet.algorithms.robust.search import solve_robustly
+
+    found = solve_robustly(run)
+    result = result_of(run, found.answer, **found.details())
+    return replace(result, _case=found.worst_case)  # the tables and the report are of the worst case
+
+
+def _restored(run: Run) -> Result:
+    case, whole = run.case, run.loaded.case
     if run.options.method != "deterministic":
-        return explained(run, import_module(f"acnet.studies.{run.options.method}").solve(run))
-    return explained(run, result_of(run, best_answer(run)))
+        raise InputError("restoration is deterministic: leave out --method")
+    answer = restore(run, _demand(whole) - _demand(case))
+    if answer.objective is None:
+        return result_of(run, answer)
+    assert whole.grid
+    fed = {bus for bus, row in answer.verdicts[0].state["bus"].items() if not np.isnan(row["vm_pu"]).any()}
+    unfed = [bus.id for bus in whole.grid.buses if bus.id not in fed and not bus.internal]
+    per_kw = in_energy_unit(case, case.periods * case.period_h) / 1e3
+    served, unserved = (_demand(whole) - answer.objective) / per_kw, answer.objective / per_kw
+    return result_of(run, answer, served_kw=served, unserved_kw=unserved, unfed_buses=unfed)
+
+
+def _demand(case: Case) -> float:
+    mw = sum(np.maximum(series(load.p_mw, case.periods), 0.0).sum() for load in case.of(Load))
+    return in_energy_unit(case, case.period_h * float(mw))
 
 
 def explained(run: Run, result: Result) -> Result:
-    """A result with no answer gets the reasons for it."""
+    """A result with no answer gets the reasons for it as its violations."""
     if result.objective is not None or result.violations or run.interrupted:
         return result
-    from acnet.studies.explain import explain
+    from acnet.algorithms.infeasibility import explain
 
-    return explain(run, result)
-
-
-def best_answer(run: Run, commitment: "Commitment" = ()) -> Answer:
-    """By the search that suits a radial grid, and by the general route where that leaves anything to find.
-
-    The decisions of `commitment` are held.
-    """
-    found = Answer()
-    if not commitment and feeder.applies(run):
-        found = _or_standing(run, feeder.search(run)[0])
-    elif radial.applies(run, commitment):
-        found = radial.search(run, [run.case], partial(_pose, run, commitment), partial(_measure, run))
-        found = found if commitment else _or_standing(run, found)
-    else:
-        return _general(run, found, commitment)
-    return found if radial.is_final(run, found) else _general(run, found, commitment)
-
-
-def _pose(run: Run, commitment: "Commitment", model: "Model") -> None:
-    from acnet.model.stages import hold
-
-    model.minimize(model.scenarios[0].total(run.objective))
-    hold(model, commitment)
-
-
-def _measure(run: Run, verdicts: "list[Verdict]") -> float:
-    return measured(run.case, verdicts[0], run.objective)
-
-
-def _or_standing(run: Run, found: Answer) -> Answer:
-    """The case as it stands, if a search was cut short before it had anything better."""
-    from acnet.studies.standing import answer_of, as_it_stands
-
-    stands = answer_of(run, run.standing()).objective
-    if found.objective is not None and (stands is None or not clearly_below(stands, found.objective)):
-        return found
-    if found.infeasible and stands is None:  # a checked plan outweighs a claim that there is none
-        return found
-    standing = as_it_stands(run)
-    return replace(
-        standing, bound=sound_bound([] if found.bound is None else [found.bound], standing.objective)
-    )
-
-
-def _general(run: Run, found: Answer, commitment: "Commitment") -> Answer:
-    try:
-        from acnet.model.stages import hold
-        from acnet.studies.problem import Problem
-        from acnet.studies.route import follow
-
-        problem = Problem.of(run)
-        if found.objective is not None or found.bound is not None:
-            problem.answer = found
-        if commitment:
-            hold(problem.model, commitment)
-        return follow(problem)
-    except OutOfTime:
-        run.notes.append("The time limit passed while the model was being built.")
-    except KeyboardInterrupt:
-        run.interrupt()
-    return found
+    violations, notes = explain(run, proven=result.status == "infeasible")
+    return replace(result, violations=violations, notes=[*notes, *result.notes], seconds=run.seconds())

@@ -4,22 +4,22 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import product
-from typing import Any, Unpack
+from typing import Any
 
-from acnet.case.budgets import Budgets
-from acnet.case.sampling import Sampling
+from acnet.algorithms.options import Options
+from acnet.case.uncertainty import Budgets, Sampling
 from acnet.errors import InputError
 from acnet.io.series import MOST_POINTS, as_data, values_of
 from acnet.io.text import snake
-from acnet.result import Points
-from acnet.result.outcome import plain
+from acnet.results import Points
+from acnet.results.result import plain
 from acnet.studies.batch import Batch, Task
-from acnet.studies.options import Keywords, Options
+from acnet.studies.study import saved
 
 Axis = tuple[str, str]  # "set" or "scale", and the path or kind
 
 
-def sweep(case: Any, **options: Unpack[Keywords]) -> Points:
+def sweep(case: Any, **options: Any) -> Points:
     """Solve a case once for each combination of the values in `set` and `scale`, side by side.
 
     `sweep("hub21", scale={"load": [0.9, 1.0, 1.1]})`. A text is read as on the command line, such as
@@ -35,7 +35,7 @@ def sweep(case: Any, **options: Unpack[Keywords]) -> Points:
         parameters = {name: as_data(value) for (_, name), value in point.items()}
         result.details = {"parameters": plain(parameters), **result.details}
         result.notes = [*result.notes, *notes]
-    return batch.finish(Points("sweep", results))
+    return saved(Points("sweep", results), batch.options)
 
 
 def _axes(options: Options) -> dict[Axis, list[Any]]:
@@ -53,7 +53,7 @@ def _axes(options: Options) -> dict[Axis, list[Any]]:
     return axes
 
 
-def _method(varied: Iterable[str], options: Keywords) -> tuple[str, list[str]]:
+def _method(varied: Iterable[str], options: dict[str, Any]) -> tuple[str, list[str]]:
     """A deterministic solve reads no uncertainty key, so a sweep of one means the method that does."""
     readers = {}
     for path in varied:

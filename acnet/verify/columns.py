@@ -6,9 +6,9 @@ from typing import Any
 from acnet.case.case import Case
 from acnet.case.devices import Device, Load
 from acnet.case.record import Array
-from acnet.verify.devices import audit
+from acnet.verify.audit import AuditContext, DeviceAudit
+from acnet.verify.devices import audit_device
 from acnet.verify.reading import Columns, Given
-from acnet.verify.sheet import Setting, Sheet
 
 _STATION = ("state", "ratio", "flow_m3_per_h")
 
@@ -45,7 +45,7 @@ class _Watched(dict[str, Array]):
 
 class DeviceColumns:
     def __init__(self, case: Case) -> None:
-        self.setting = Setting(case, Given(case, {}), {load.name: load for load in case.of(Load)})
+        self.context = AuditContext(case, Given(case, {}), {load.name: load for load in case.of(Load)})
 
     def names(self, devices: Iterable[Device]) -> tuple[list[str], list[str]]:
         """The columns that some of these devices read, and those that are only results."""
@@ -55,7 +55,7 @@ class DeviceColumns:
             watched = _Watched()
             written |= self.worked_out(device, watched)
             if watched.asked.keys() - asked.keys():  # some columns are written only if they are given
-                written |= self.worked_out(device, dict.fromkeys(watched.asked, self.setting.unknown))
+                written |= self.worked_out(device, dict.fromkeys(watched.asked, self.context.unknown))
                 asked |= watched.asked
         # Shared code also asks for columns that only other kinds have. A held voltage is never written.
         read = [name for name in asked if name in written or name.startswith("vm_")]
@@ -63,6 +63,6 @@ class DeviceColumns:
 
     def worked_out(self, device: Device, given: Columns) -> Columns:
         """What follows from a device's set points, on a fed bus at 1 pu."""
-        sheet = Sheet(device, self.setting, given, None)
-        audit(device, sheet)
-        return sheet.columns
+        audit = DeviceAudit(device, self.context, given, None)
+        audit_device(device, audit)
+        return audit.columns

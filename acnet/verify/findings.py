@@ -1,17 +1,17 @@
-"""Tolerances, and the wording of violations."""
+"""What the check finds: its tolerances, the wording of violations, and the verdict."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from acnet.case.plan import Violation
+from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array
 
 BALANCE = 1e-6  # of the period's demand
 LIMIT = 1e-5  # of the limit
 WHOLE = 1e-5  # from the nearest whole number
 VOLTAGE = 1e-5  # pu and radians, between a claimed voltage and the true one
-
 Bound = Array | float
 
 
@@ -35,6 +35,7 @@ class Findings:
     def __init__(self, periods: int) -> None:
         self.periods = periods
         self.violations: list[Violation] = []
+        self.quantities: dict[Violation, str] = {}  # of each passed limit, such as "a voltage"
 
     def add(
         self,
@@ -62,6 +63,7 @@ class Findings:
         side = "above" if value > limit else "below"
         text = f"{element} has {what} of {amount(value, unit)}, {side} its limit of {amount(limit, unit)}"
         self.add(kind, element, text, t, limit, value, unit)
+        self.quantities[self.violations[-1]] = what
 
     def unbalanced(self, kind: str, element: str, t: int, lack: float, unit: str) -> None:
         text = f"{element} {'lacks' if lack > 0 else 'has a surplus of'} {amount(abs(lack), unit)}"
@@ -86,3 +88,20 @@ class Findings:
         broken = np.where(below, low, high)
         for k, t in np.argwhere(below | above):
             self.beyond(kind, element(k), what, t, shown(broken[k, t]), shown(values[k, t]), unit)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A plan under the exact physics. Every figure is recomputed from the case and the set points."""
+
+    violations: list[Violation]
+    state: Plan  # the plan completed: every set point, level, voltage, flow, loading and pressure
+    costs: dict[tuple[str, str, str], float]  # money over the horizon by (kind, name, item)
+    emission_kg: float
+    loss_mw: Array  # in lines and transformers, a period; NaN where there is no AC solution
+    solved: bool  # whether every power flow and gas flow has a solution
+    quantities: dict[Violation, str]  # for each violation that is a passed limit, what it limits: "a voltage"
+
+    @property
+    def cost(self) -> float:
+        return sum(self.costs.values())

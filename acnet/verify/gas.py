@@ -8,15 +8,15 @@ import numpy as np
 from acnet.case.gas import Compressor, GasArc, GasNetwork, Pipe, Station, Valve
 from acnet.case.plan import ACTIVE, CLOSED, OPEN, Plan
 from acnet.case.record import Array
+from acnet.verify.audit import Feed
 from acnet.verify.findings import BALANCE, WHOLE, Findings, amount, demand_size
 from acnet.verify.reading import Given, as_table, attribute, filled
-from acnet.verify.sheet import Feed
 
 RESIDUAL = 1e-6  # of the squared pressure at a pipe's higher end
 STATES = {CLOSED: "closed", OPEN: "open", ACTIVE: "active"}
 
 
-class Gas:
+class GasState:
     """Values by node or arc, and period. They start as the plan's claims, with NaN where it makes none."""
 
     def __init__(self, network: GasNetwork, feeds: Sequence[Feed], given: Given, found: Findings) -> None:

@@ -8,15 +8,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from acnet.case.feeding import listing
 from acnet.case.gas import Station
 from acnet.case.plan import ACTIVE, CLOSED
 from acnet.case.record import Array
+from acnet.errors import listing
+from acnet.verify.audit import Lever, share
 from acnet.verify.findings import BALANCE
-from acnet.verify.gas import RESIDUAL, Gas
+from acnet.verify.gas import RESIDUAL, GasState
 from acnet.verify.graph import incidence, parts
 from acnet.verify.reading import filled
-from acnet.verify.sheet import Lever, share
 
 ACCURACY = 1e-12  # of the demand, and of the highest squared pressure
 ITERATIONS = 100  # a flow that tends to 0 only halves in each
@@ -26,7 +26,7 @@ LEAST_SLOPE = 1e-9  # keeps a step finite in loops that have no resistance or no
 Supplies = list[tuple[int, Lever]]
 
 
-def complete(gas: Gas, balance: bool) -> bool:
+def complete(gas: GasState, balance: bool) -> bool:
     """Fill in what the plan leaves open, or with `balance` everything. Say whether all periods solve."""
     solved, ratios, lack = True, filled(gas.ratio(), gas.stated_ratio), gas.lack()
     for t in range(gas.found.periods):
@@ -52,7 +52,7 @@ def _grouped(supplies: Supplies, label: Array) -> dict[int, Supplies]:
     return groups
 
 
-def _supply(gas: Gas, supplies: Supplies, t: int, more: float) -> None:
+def _supply(gas: GasState, supplies: Supplies, t: int, more: float) -> None:
     before = [lever.moved.get(t, lever.value[t]) for _, lever in supplies]
     levers = [lever for _, lever in supplies]
     share(levers, t, more + sum(before) - sum(lever.value[t] for lever in levers))
@@ -63,7 +63,7 @@ def _supply(gas: Gas, supplies: Supplies, t: int, more: float) -> None:
 class Simulation:
     """One period. Flows are in shares of the demand, and squared pressures in shares of the highest."""
 
-    def __init__(self, gas: Gas, t: int, ratios: Array, free: Supplies) -> None:
+    def __init__(self, gas: GasState, t: int, ratios: Array, free: Supplies) -> None:
         self.gas, self.t, count = gas, t, len(gas.ids)
         self.arcs = arcs = np.flatnonzero(gas.state[:, t] != CLOSED)
         start, end = gas.start[arcs], gas.end[arcs]

@@ -1,19 +1,86 @@
 """A plan's AC power flow: who holds which voltage, who takes up the difference, and what is left over."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from math import isnan
 
 import numpy as np
 
-from acnet.case.feeding import listing
 from acnet.case.record import Array, Id
+from acnet.errors import listing
+from acnet.verify.audit import Lever, Port, share
 from acnet.verify.findings import BALANCE, VOLTAGE, Findings, amount, demand_size
-from acnet.verify.network import Network
-from acnet.verify.newton import Flow, Newton
+from acnet.verify.newton import Admittances, Newton, NodeInjections
 from acnet.verify.reading import Given
-from acnet.verify.roles import Roles
-from acnet.verify.sheet import Port, share
 from acnet.verify.topology import Topology
+
+Levers = list[tuple[int, Lever]]  # each with its bus
+
+
+class Roles:
+    """In one period, which devices hold a node's voltage and which may move to balance it.
+
+    All is by node. `controls` are the ports that can deliver reactive power, each with its bus.
+    """
+
+    def __init__(
+        self,
+        net: Admittances,
+        sources: Array,
+        controls: Sequence[tuple[int, Port]],
+        t: int,
+        claimed_vm: Array,
+        balance: bool,
+    ) -> None:
+        self.firm = np.full(net.count, np.nan)  # the voltage that a source or a device holds
+        self.claimed = self.firm.copy()  # the plan's voltage, where a device could hold it
+        self.named = {
+            int(net.node[bus]): int(bus) for bus in sources
+        }  # the bus that stands for it in messages
+        at_source: dict[int, list[tuple[int, Port]]] = {node: [] for node in self.named}
+        holders: dict[int, Levers] = defaultdict(list)
+        scale = np.abs(net.factor)
+        for bus, port in controls:
+            node, q = int(net.node[bus]), port.q
+            if node in at_source:
+                at_source[node].append((bus, port))
+            if q is None or not q.active[t]:
+                continue
+            if port.hold is not None and not isnan(port.hold[t]):
+                if port.insists or (node not in holders and node not in at_source):
+                    self.firm[node] = port.hold[t] / scale[bus]
+                holders[node].append((bus, q))
+            elif q.low[t] < q.high[t] and not balance:
+                self.claimed[node] = claimed_vm[bus] / scale[bus]
+            self.named.setdefault(node, bus)
+        slack = {}
+        for node, ports in at_source.items():
+            slack[node], reactive = _slack(ports, t)
+            holders[node] += [x for x in reactive if not any(x[1] is lever for _, lever in holders[node])]
+        self.p, self.q = _free(slack, t, balance), _free(holders, t, balance)
+
+
+def _slack(ports: list[tuple[int, Port]], t: int) -> tuple[Levers, Levers]:
+    """The active and the reactive levers that balance a source."""
+    p = _first([(bus, port.p) for bus, port in ports if port.p and port.p.active[t]])
+    # A unit that takes up active power is on, though it may have had no output before.
+    on = [
+        (bus, port.q)
+        for bus, port in ports
+        if port.q and (port.q.active[t] or any(port.p is x for _, x in p))
+    ]
+    return p, _first([(bus, q) for bus, q in on if q.low[t] < q.high[t]] or on)
+
+
+def _first(levers: Levers) -> Levers:
+    best = min((lever.rank for _, lever in levers), default=0)
+    return [(bus, lever) for bus, lever in levers if lever.rank == best]
+
+
+def _free(levers: dict[int, Levers], t: int, balance: bool) -> dict[int, Levers]:
+    free = {node: [x for x in here if balance or not x[1].given[t]] for node, here in levers.items()}
+    return {node: here for node, here in free.items() if here}
 
 
 class PowerFlow:
@@ -53,7 +120,7 @@ class PowerFlow:
         self.size_pu = max(self.demand.max(), np.abs(each).sum(axis=0).max() / 2) / self.base
 
     def _solve_group(self, periods: list[int], claimed_flows: Array) -> None:
-        net = Network(self.topology, periods[0], self.size_pu)
+        net = Admittances(self.topology, periods[0], self.size_pu)
         newton, last = Newton(net), None
         for t in periods:
             u = self._solve_period(newton, t, last)
@@ -91,7 +158,7 @@ class PowerFlow:
     def _unsolved(self, reason: str, t: int) -> None:
         self.found.add("no_ac_solution", "grid", f"no AC solution was found for the plan: {reason}", t)
 
-    def _problem(self, net: Network, roles: Roles, t: int) -> Flow | None:
+    def _problem(self, net: Admittances, roles: Roles, t: int) -> NodeInjections | None:
         if len(net.shorted):
             names = listing([self.topology.branch_ids[k] for k in net.shorted])
             self._unsolved(f"branch {names} form a loop with no impedance whose ratios disagree", t)
@@ -116,9 +183,9 @@ class PowerFlow:
             @ np.column_stack([self.s[:, t], self.s_i[:, t] * scale, self.s_z[:, t] * scale**2])
             / self.base
         )
-        return Flow(s[:, 0], s[:, 1], s[:, 2], slack, roles.firm, va, self.demand[t] / self.base)
+        return NodeInjections(s[:, 0], s[:, 1], s[:, 2], slack, roles.firm, va, self.demand[t] / self.base)
 
-    def _choices(self, roles: Roles, flow: Flow) -> list[Array]:
+    def _choices(self, roles: Roles, flow: NodeInjections) -> list[Array]:
         """The voltages to hold, to be tried in turn.
 
         Near the limit of a meshed grid, voltages are ill-conditioned in the reactive powers; across small
@@ -129,18 +196,18 @@ class PowerFlow:
         needed[list(roles.q)] = True
         return [most, np.where(needed, most, np.nan)] if (~needed & ~np.isnan(most)).any() else [most]
 
-    def _claimed(self, net: Network, t: int) -> Array:
+    def _claimed(self, net: Admittances, t: int) -> Array:
         u = np.full(net.count, np.nan, dtype=complex)
         u[net.node[net.fed]] = (self.claimed_vm[:, t] * np.exp(1j * self.claimed_va[:, t]) / net.factor)[
             net.fed
         ]
         return u
 
-    def _lack(self, net: Network, flow: Flow, u: Array) -> Array:
+    def _lack(self, net: Admittances, flow: NodeInjections, u: Array) -> Array:
         """By node, in MVA, what must be delivered on top of the set points."""
         return self.base * (net.outflow(u) - flow.injection(np.abs(u)))
 
-    def _leftovers(self, net: Network, flow: Flow, roles: Roles, u: Array, t: int) -> Findings:
+    def _leftovers(self, net: Admittances, flow: NodeInjections, roles: Roles, u: Array, t: int) -> Findings:
         found, lack, ids = Findings(self.found.periods), self._lack(net, flow, u), self.topology.bus_ids
         p, q = lack.real * flow.slack, lack.imag * ~np.isnan(flow.vm)
         p[list(roles.p)], q[list(roles.q)] = 0.0, 0.0
@@ -187,7 +254,7 @@ class PowerFlow:
                 found.add("claimed_voltage", element, text, t, said, true, unit)
                 return
 
-    def _settle(self, net: Network, flow: Flow, roles: Roles, u: Array, t: int) -> None:
+    def _settle(self, net: Admittances, flow: NodeInjections, roles: Roles, u: Array, t: int) -> None:
         """Move the free levers, and book what each bus really injects."""
         lack, vm = self._lack(net, flow, u), np.nan_to_num(np.abs(net.voltages(u)))
         injection = self.s[:, t] + vm * (self.s_i[:, t] + vm * self.s_z[:, t])

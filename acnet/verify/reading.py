@@ -1,7 +1,6 @@
 """Reads a plan against its case. NaN stands for a value that the plan does not give."""
 
 from collections.abc import Iterable, Sequence
-from difflib import get_close_matches
 from operator import attrgetter
 
 import numpy as np
@@ -10,7 +9,7 @@ from acnet.case.case import Case
 from acnet.case.devices import KINDS
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
-from acnet.errors import InputError
+from acnet.errors import InputError, hint
 
 Columns = dict[str, Array]
 NETWORK_TABLES = ("bus", "branch", "gas_node", "pipe", "valve", "compressor", "regulator")
@@ -28,7 +27,7 @@ class Given:
                 self._add(table, rows, {str(key) for key in _ids(case, table)})
             elif rows:
                 self._problems.append(
-                    f"plan: there is no table {table!r}{_near(table, [*KINDS, *NETWORK_TABLES])}"
+                    f"plan: there is no table {table!r}{hint(table, [*KINDS, *NETWORK_TABLES])}"
                 )
         if self._problems:
             raise InputError(*self._problems)
@@ -85,10 +84,6 @@ def _ids(case: Case, table: str) -> Iterable[Id]:
     if table == "gas_node":
         return (node.id for node in case.gas.nodes)
     return (arc.id for arc in case.gas.arcs if arc.kind == table)
-
-
-def _near(word: str, words: list[str]) -> str:
-    return "".join(f"; did you mean {match!r}?" for match in get_close_matches(str(word), words, 1))
 
 
 def filled(values: Array, default: Array | float) -> Array:

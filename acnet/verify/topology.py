@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
-from acnet.case.feeding import listing
 from acnet.case.grid import Branch, Circuit, Grid, Switching
 from acnet.case.record import Array
+from acnet.errors import listing
 from acnet.verify.findings import WHOLE, Findings, amount
 from acnet.verify.graph import parts
 from acnet.verify.reading import Given, attribute, filled
@@ -113,36 +114,29 @@ class Topology:
             yield "island", f"bus {listing(buses)}", f"no source feeds bus {listing(buses, 30)}"
 
     def _loops(self, closed: Array) -> Iterator[tuple[str, str, str]]:
-        """Grow a forest, fixed branches first. A switchable branch that it has no use for closes a loop."""
+        """Each closed switch that a spanning forest has no use for closes a loop."""
         vertex = np.arange(len(self.bus_ids))
-        vertex[self.sources] = root = int(self.sources[0])  # so that a path between sources is a loop too
-        start, end = vertex[self.start].tolist(), vertex[self.end].tolist()
-        leader = list(range(len(vertex)))
+        vertex[self.sources] = self.sources[0]  # so that a path between sources is a loop too
+        start, end, fixed = vertex[self.start], vertex[self.end], closed & ~self.switchable
+        without, with_all = (parts(len(vertex), start[on], end[on]).max() for on in (fixed, closed))
+        if without - with_all == (closed & self.switchable).sum():  # every switch joins two parts
+            return
+        import networkx as nx  # slow to import, and a radial plan does without it
 
-        def find(v: int) -> int:
-            while leader[v] != v:
-                leader[v] = leader[leader[v]]
-                v = leader[v]
-            return v
-
-        tree, spare = defaultdict(list), []
-        # Branches that the plan closes come last, so that they are the ones blamed.
+        forest, joined = nx.Graph(), nx.utils.UnionFind()
+        # Fixed branches come first. Those that the plan closes come last, so that they are the ones blamed.
         order = np.lexsort((~self.standing[:, 0], self.switchable))
         for k in order[closed[order]].tolist():
-            a, b = find(start[k]), find(end[k])
-            if a != b:
-                leader[a] = b
-                tree[start[k]].append((end[k], k))
-                tree[end[k]].append((start[k], k))
+            if joined[start[k]] != joined[end[k]]:
+                joined.union(start[k], end[k])
+                forest.add_edge(start[k], end[k], branch=k)
             elif self.switchable[k]:
-                spare.append(k)
-        above = _rooted(tree, root) if spare else {}
-        for k in spare:
-            ring = sorted([k, *_path(above, start[k], end[k])])
-            joins = np.isin(self.sources, [self.start[ring], self.end[ring]]).sum() > 1
-            names = listing([self.branch_ids[j] for j in ring], 60)
-            what = "a path between two sources" if joins else "a loop"
-            yield "loop", f"branch {self.branch_ids[k]}", f"there is {what} through branch {names}"
+                path = nx.shortest_path(forest, start[k], end[k]) if start[k] != end[k] else []
+                ring = sorted([k, *(forest[a][b]["branch"] for a, b in pairwise(path))])
+                joins = np.isin(self.sources, [self.start[ring], self.end[ring]]).sum() > 1
+                names = listing([self.branch_ids[j] for j in ring], 60)
+                what = "a path between two sources" if joins else "a loop"
+                yield "loop", f"branch {self.branch_ids[k]}", f"there is {what} through branch {names}"
 
     def _operations(self, rules: Switching) -> None:
         changes = self.closed != np.hstack([self.standing, self.closed[:, :-1]])
@@ -174,24 +168,3 @@ def _alike(matrix: Array) -> list[list[int]]:
     for t, column in enumerate(matrix.T):
         groups[column.tobytes()].append(t)
     return list(groups.values())
-
-
-Above = dict[int, tuple[int, int, int]]  # by vertex: depth, parent, and the edge to the parent
-
-
-def _rooted(tree: dict[int, list[tuple[int, int]]], root: int) -> Above:
-    above, queue = {root: (0, root, -1)}, [root]
-    for v in queue:
-        for other, edge in tree[v]:
-            if other not in above:
-                above[other] = (above[v][0] + 1, v, edge)
-                queue.append(other)
-    return above
-
-
-def _path(above: Above, a: int, b: int) -> Iterator[int]:
-    while a != b:
-        if above[a][0] < above[b][0]:
-            a, b = b, a
-        _, a, edge = above[a]
-        yield edge

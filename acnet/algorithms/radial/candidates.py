@@ -9,15 +9,13 @@ from time import monotonic
 
 import numpy as np
 
+from acnet.algorithms.feeder.exchange import Pool, anneal, exchanges
 from acnet.algorithms.radial.dispatch import LIMIT, Dispatch, Dispatcher
 from acnet.algorithms.radial.flows import Flows
 from acnet.algorithms.radial.lagrangian import Lagrangian
-from acnet.algorithms.radial.limits import HIGH, LOADING, LOW, kinds
-from acnet.algorithms.radial.state import State
+from acnet.algorithms.radial.state import HIGH, LOADING, LOW, FlowState, kinds
 from acnet.algorithms.radial.study import Opened, Schedule
 from acnet.case.record import Array
-from acnet.feeder.anneal import anneal
-from acnet.feeder.exchange import Pool, exchanges
 
 SAMPLED = 24  # snapshots of a longer run that its branch exchange looks at
 FREE = 0.03  # of the price of loss: a port that moves for so little is free
@@ -82,15 +80,15 @@ class Candidates:
     def lagrangian(self) -> Lagrangian:
         return Lagrangian(self.center)
 
-    def costs(self, strict: bool, hopeful: bool = False) -> Array:
-        """By topology and snapshot. If `hopeful`, less what a new dispatch is estimated to gain."""
+    def costs(self, strict: bool, redispatched: bool = False) -> Array:
+        """By topology and snapshot. If `redispatched`, less what a new dispatch is estimated to gain."""
         costs, dispatched = np.array(self._costs), np.array(self._dispatched)
-        held = np.where(np.isinf(dispatched), costs[:, 1], costs[:, int(strict)] - hopeful * costs[:, 2])
+        held = np.where(np.isinf(dispatched), costs[:, 1], costs[:, int(strict)] - redispatched * costs[:, 2])
         return np.where(np.isfinite(dispatched), dispatched, held)
 
     def redispatch(self, paid: Array, count: int) -> None:
         """Dispatch anew, in each snapshot, the `count` topologies that are next best at these prices."""
-        snapshots, costs = np.arange(self.study.snapshots), self.costs(strict=False, hopeful=True) + paid
+        snapshots, costs = np.arange(self.study.snapshots), self.costs(strict=False, redispatched=True) + paid
         costs[~np.isnan(self._dispatched)] = costs[self.chosen, snapshots] = inf
         for chosen in np.argsort(costs, axis=0)[:count]:
             if not (costs[chosen, snapshots] < inf).any():
@@ -207,7 +205,7 @@ class Candidates:
             raise TimeoutError
         return Flows(self.study, schedule, self.center.flows.terminals)
 
-    def _worth(self, some: Array, state: State) -> Array:
+    def _worth(self, some: Array, state: FlowState) -> Array:
         """About what a further MW or Mvar at each free port would save."""
         tree, study = state.tree, self.study
         at = tree.place[study.port_node[self._free]]

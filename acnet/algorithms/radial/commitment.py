@@ -1,14 +1,13 @@
 """The devices' integers for given topologies: by rounding, and by a mixed-integer step."""
 
-from dataclasses import replace
 from math import inf
 
 import numpy as np
 
-from acnet.algorithms.radial.dispatch import Step
+from acnet.algorithms.radial.dispatch import QpStep
 from acnet.case.record import Array
 from acnet.solvers.job import Job, Outcome
-from acnet.solvers.outer import Outer
+from acnet.solvers.outer import OuterApproximation
 from acnet.solvers.presolve import Contradiction, presolve
 from acnet.solvers.program import Affine, Program
 
@@ -33,7 +32,7 @@ def rounded(program: Program, x: Array) -> tuple[Array, Array]:
     return whole, hard
 
 
-def solve_mixed(outer: Outer, hard: Array) -> tuple[Outcome, Array | None]:
+def solve_mixed(outer: OuterApproximation, hard: Array) -> tuple[Outcome, Array | None]:
     """Most integers, such as a store's mode, can be rounded for nothing, and only slow the search down.
 
     So it branches on the `hard` ones, and adds to them any that its solution cannot round.
@@ -51,18 +50,17 @@ def solve_mixed(outer: Outer, hard: Array) -> tuple[Outcome, Array | None]:
     return outcome, whole
 
 
-def integers_near(step: Step, x: Array, gap: float, seconds: float, freely: bool) -> Array | None:
+def integers_near(step: QpStep, x: Array, gap: float, seconds: float, freely: bool) -> Array | None:
     """The best integers in a step from the relaxed dispatch x. Those that are whole stay, unless `freely`."""
     program = _piecewise(step)
-    start = np.pad(x, (0, len(program.lower) - len(x)))
+    start = np.pad(x, (0, program.width - len(x)))
     whole, hard = rounded(program, start)
     stay = program.integer & (np.abs(start - whole) < 1e-4) & (not freely)
-    lower, upper = np.where(stay, whole, program.lower), np.where(stay, whole, program.upper)
     try:
-        reduced = presolve(replace(program, lower=lower, upper=upper))
+        reduced = presolve(program.fixing(stay, whole[stay]))
     except Contradiction:
         return None
-    outer = Outer(Job(reduced.program, start[reduced.kept], seconds))
+    outer = OuterApproximation(Job(reduced.program, start[reduced.kept], seconds))
     outer.cut(start[reduced.kept], deeper_than=-0.05)
     outer.refine(gap)
     outer.set(mip_rel_gap=gap, mip_max_nodes=NODES, mip_allow_restart=False)
@@ -70,9 +68,9 @@ def integers_near(step: Step, x: Array, gap: float, seconds: float, freely: bool
     return None if found is None else reduced.expand(found)[: len(x)]
 
 
-def _piecewise(step: Step) -> Program:
+def _piecewise(step: QpStep) -> Program:
     """The step as a linear program: each change of flow is a sum of ever dearer parts, up and down."""
-    count, width = len(step.curvature), len(step.program.lower)
+    count, width = len(step.curvature), step.program.width
     knots = np.append(0.0, KNOTS)
     most, slope = np.append(np.diff(knots)[:-1], inf), knots[1:] + knots[:-1]
     parts = 2 * len(most)
@@ -83,5 +81,5 @@ def _piecewise(step: Step) -> Program:
     column = np.append(width + np.arange(count * parts), step.size + np.arange(count))
     value = np.append(np.tile(np.repeat([1.0, -1.0], len(most)), count), -np.ones(count))
     return program.with_rows(
-        Affine.from_entries(row, column, value, np.zeros(count), len(program.lower)), 0.0, 0.0
+        Affine.from_entries(row, column, value, np.zeros(count), program.width), 0.0, 0.0
     )

@@ -13,13 +13,13 @@ from time import monotonic
 
 import numpy as np
 
-from acnet.algorithms.radial.block import Block
+from acnet.algorithms.feeder.chains import Chains
+from acnet.algorithms.feeder.columns import choices
+from acnet.algorithms.feeder.cut_lp import LpSolution
+from acnet.algorithms.feeder.flow import Radial
+from acnet.algorithms.feeder.setting import Setting
+from acnet.algorithms.radial.study import Block
 from acnet.case.record import Array
-from acnet.feeder.chains import Chains
-from acnet.feeder.flow import Radial
-from acnet.feeder.joints import choices
-from acnet.feeder.program import Point
-from acnet.feeder.setting import Setting
 from acnet.solvers.conic import Conic
 from acnet.solvers.program import Affine, Cones, stack
 
@@ -63,16 +63,16 @@ class ConeRelaxation:
 
     def solve(
         self, allowed: Array, enough: float, tolerance: float, rounds: int, limited: bool = False
-    ) -> Point:
+    ) -> LpSolution:
         """A bound for the configurations of these modes, and the modes' shares. It needs no cuts."""
         upper = self._program.upper.copy()
         upper[self._columns[0]] = allowed
         self.solves, self.pivots = self.solves + 1, self.pivots + int(PIVOTS * len(upper))
         value, x = self._conic.bound(upper, self._deadline - monotonic())
         if x is None:
-            return Point(value * self.scale / 100)
+            return LpSolution(value * self.scale / 100)
         shares = x[self._columns[0]]
-        return Point(value * self.scale / 100, shares * (allowed & (shares > 1e-5)), 0 * shares)
+        return LpSolution(value * self.scale / 100, shares * (allowed & (shares > 1e-5)), 0 * shares)
 
     def _variables(self, columns: Array) -> Affine:
         rows = np.arange(len(columns))

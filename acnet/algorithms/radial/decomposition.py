@@ -6,15 +6,14 @@ from math import inf
 
 import numpy as np
 
-from acnet.algorithms.radial.block import Block
+from acnet.algorithms.feeder.tree import Frontier
 from acnet.algorithms.radial.candidates import Candidates
 from acnet.algorithms.radial.dispatch import Dispatch
 from acnet.algorithms.radial.master import lossless_cuts, usable
-from acnet.algorithms.radial.pricing import Order, Progress, advance
-from acnet.algorithms.radial.study import Study
+from acnet.algorithms.radial.pricing import PricingJob, Progress, advance
+from acnet.algorithms.radial.study import Block, Study
 from acnet.algorithms.radial.switching import SwitchPrices
 from acnet.case.record import Array
-from acnet.feeder.tree import Frontier
 from acnet.parallel.tasks import gather
 from acnet.solvers.program import Affine, Program, stack
 
@@ -39,9 +38,7 @@ class Decomposition:
         self.blocks = [self._block(snapshot, center, *part[1:]) for snapshot, part in enumerate(parts)]
         self.progress = [Progress() for _ in self.blocks]
         # A block's value at the dispatch, without the prices of its switches.
-        self.base = np.array(
-            [block.devices.value(block.x) - block.devices.objective.offset[0] for block in self.blocks]
-        )
+        self.base = np.array([block.devices.value(block.x) - block.devices.offset for block in self.blocks])
         self.cutoffs = self.base + prices.paid(candidates).min(0)
         self._share = candidates.scale / candidates.scale.sum()
         self._origin = candidates.center.value - self.base.sum() - prices.rebate(candidates)
@@ -98,10 +95,10 @@ class Decomposition:
         waiting = self.waiting(room, margin)
         # Leaves that are still to be found will take from the room, unless the cutoff is a plan's.
         final = room * (1.0 if margin else FINAL)
-        orders: list[tuple[int, Order]] = []
+        orders: list[tuple[int, PricingJob]] = []
         for k in waiting:
             progress = self.progress[k]
-            order = Order(
+            order = PricingJob(
                 self.blocks[k],
                 progress,
                 self.cutoffs[k],
@@ -127,7 +124,7 @@ class Decomposition:
         """Rows that are at most 0. From column `first` on is what each snapshot pays for its switches."""
         study, snapshots = self.study, np.arange(self.study.snapshots)
         row = np.append(snapshots.repeat([len(columns) for columns in self.columns]), snapshots)
-        costs = [block.devices.objective.matrix.toarray()[0] / study.devices.unit for block in self.blocks]
+        costs = [block.devices.cost / study.devices.unit for block in self.blocks]
         value = -np.concatenate([*costs, np.ones(study.snapshots)])
         blocks = Affine.from_entries(
             row,
@@ -152,7 +149,7 @@ def master_of(study: Study, decompositions: list[Decomposition]) -> Program:
     program = devices.program.with_rows(devices.operations, 0.0, study.most_operations).with_columns(
         -free, free
     )
-    cuts, width = [lossless_cuts(study).of(devices.terminals)], len(program.lower)
+    cuts, width = [lossless_cuts(study).of(devices.terminals)], program.width
     cuts += [parts.cuts(size + k * study.snapshots, width) for k, parts in enumerate(decompositions)]
     return program.with_rows(stack(*(usable(rows, width) for rows in cuts)), -inf, 0.0)
 

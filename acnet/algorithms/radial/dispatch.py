@@ -11,12 +11,12 @@ from time import monotonic
 
 import numpy as np
 
-from acnet.algorithms.radial.flows import Flows, Terms
+from acnet.algorithms.radial.flows import Flows, Quantities
 from acnet.algorithms.radial.study import Devices, Schedule, Study
 from acnet.case.record import Array
-from acnet.solvers import dispatch as adapters
 from acnet.solvers.catalogue import IPOPT
-from acnet.solvers.conic import Conic, Solution
+from acnet.solvers.conic import Conic, ConicSolution
+from acnet.solvers.gateway import run_adapter
 from acnet.solvers.job import Job, Update
 from acnet.solvers.presolve import Contradiction
 from acnet.solvers.program import Affine, Cones, stack
@@ -33,7 +33,7 @@ PATIENCE = 5  # steps after which the damping grows
 
 @dataclass(frozen=True)
 class Dispatch:
-    """Prices are multipliers, in the unit of the devices' program."""
+    """The devices' best point for one schedule. Its prices are multipliers of the grid's rows."""
 
     schedule: Schedule
     x: Array
@@ -45,7 +45,7 @@ class Dispatch:
     multipliers: Array  # of the rows of the program that was solved
 
 
-class Step:
+class QpStep:
     """The program of one step. Its columns are the devices', and then the changes of flow.
 
     Its rows are the devices', the grid's, the count of operations, and those that add up the changes of flow.
@@ -61,7 +61,7 @@ class Step:
         damping: float,
     ) -> None:
         study = flows.study
-        self.terms = terms = Terms.of(watched & (flows.values > -inf))
+        self.terms = terms = Quantities.of(watched & (flows.values > -inf))
         output = terms.quantity < study.outputs
         self.scale = 1 / np.where(output, study.output_size[np.where(output, terms.quantity, 0)], 1)
         grid = flows.rows(replace(terms, weight=self.scale))
@@ -72,7 +72,7 @@ class Step:
         program = devices.program.with_rows(
             stack(grid, counted), np.append(np.where(output, 0, -inf), 0 * counted.offset), 0.0
         )
-        self.first, self.size = len(devices.program.rows), len(program.lower)
+        self.first, self.size = len(devices.program.rows), program.width
         by_terminals, by_changes, self.curvature = _changes(flows, prices, damping)
         free = np.full(len(self.curvature), inf)
         sums = by_terminals.of(devices.terminals).widened(len(free)) + Affine.from_entries(
@@ -84,11 +84,11 @@ class Step:
         )
         self.program = program.with_columns(-free, free).with_rows(sums, 0.0, 0.0)
 
-    def solve(self, seconds: float, accuracy: float = ROUGH) -> tuple[Solution | None, float]:
+    def solve(self, seconds: float, accuracy: float = ROUGH) -> tuple[ConicSolution | None, float]:
         """The solution, and by how much it must break the grid's rows."""
         if found := Conic(self.program).solve(np.pad(self.curvature, (self.size, 0)), seconds, accuracy):
             return found, 0.0
-        rows, width = self.first + np.arange(len(self.scale)), len(self.program.lower)
+        rows, width = self.first + np.arange(len(self.scale)), self.program.width
         rows = np.append(rows, rows[self.program.row_lower[rows] == 0])
         signs, none = np.where(np.arange(len(rows)) < len(self.scale), -1.0, 1.0), np.zeros(len(rows))
         elastic = self.program.with_columns(none, none + inf, PENALTY)
@@ -104,7 +104,7 @@ class Step:
 
     def solve_locally(self, start: Array, seconds: float) -> Array | None:
         """For devices that are not convex, by Ipopt. A cone holds each square."""
-        count, width = len(self.curvature), len(self.program.lower)
+        count, width = len(self.curvature), self.program.width
         program = self.program.with_columns(np.zeros(count), np.full(count, inf), self.curvature)
         rows, ones = np.arange(count), np.ones(count)
         change, square = (
@@ -119,7 +119,7 @@ class Step:
             stack(own.c, Affine(none.matrix, ones)),
         )
         news: list[Update] = []
-        adapters.run(
+        run_adapter(
             IPOPT, Job(replace(program, cones=cones), np.pad(start, (0, 2 * count)), seconds), news.append
         )
         x = news[-1].x
@@ -138,7 +138,7 @@ def _changes(flows: Flows, prices: Array, damping: float) -> tuple[Affine, tuple
     columns = (np.arange(study.snapshots)[:, None] * width + ports + np.arange(sources)).ravel()
     on_terminals, own = [(np.arange(count), columns, np.ones(count))], []
     curvatures = [np.full(count, damping * study.power_mw)]
-    for (some, state), bend in zip(flows.groups, flows.curvature(Terms.of(prices)), strict=True):
+    for (some, state), bend in zip(flows.groups, flows.curvature(Quantities.of(prices)), strict=True):
         tree, parent = state.tree, state.tree.forest.parent
         bend = (np.maximum(bend, 0) + damping * np.abs(tree.impedance)) * study.power_mw**2
         by_voltage = tree.forest.below(state.fixed[2] + state.fixed[1] / 2) - state.slope
@@ -169,7 +169,7 @@ def _changes(flows: Flows, prices: Array, damping: float) -> tuple[Affine, tuple
 
 
 class Dispatcher:
-    """Each method gives None if the devices have no solution, and raises TimeoutError at the deadline."""
+    """Finds dispatches. Its methods give None if there is none, and raise TimeoutError at the deadline."""
 
     def __init__(self, study: Study, deadline: float, accuracy: float) -> None:
         self.study, self.deadline, self.accuracy = study, deadline, accuracy  # as a share of the objective
@@ -183,11 +183,11 @@ class Dispatcher:
         return left
 
     def relaxed(self, schedule: Schedule, near: Dispatch | None = None, beat: float = inf) -> Dispatch | None:
-        """With the integers relaxed. It ends early, and roughly, once it is clear that it is above `beat`."""
+        """The dispatch with the integers relaxed. It ends early once it is clearly above `beat`."""
         return self._optimize(self.study.devices, schedule, near, beat=beat)
 
     def fixed(self, near: Dispatch, integers: Array, schedule: Schedule | None = None) -> Dispatch | None:
-        """With the integers of this point, and to the accuracy that the check asks for."""
+        """The dispatch with these integers, to the accuracy that the check asks for."""
         with suppress(Contradiction):
             devices, reduced = self.study.devices.with_integers_at(integers)
             found = self._optimize(devices, schedule or near.schedule, near, finish=True)
@@ -206,7 +206,7 @@ class Dispatcher:
             for number in range(STEPS // 2):
                 watched |= flows.worst_limits(-LIMIT)
                 prices = near.prices * study.devices.unit / devices.unit
-                step = Step(devices, near.schedule, flows, watched, prices, self._damping(number))
+                step = QpStep(devices, near.schedule, flows, watched, prices, self._damping(number))
                 if (found := step.solve_locally(x, self.seconds())) is None:
                     return None
                 x, flows = found, Flows(study, near.schedule, devices.terminals(found))
@@ -216,10 +216,10 @@ class Dispatcher:
                     )
         return None
 
-    def step_at(self, near: Dispatch, devices: Devices | None = None) -> Step:
+    def step_at(self, near: Dispatch, devices: Devices | None = None) -> QpStep:
         watched = self._watched(near.prices) | near.flows.worst_limits(-0.01)
         prices = near.prices * (near.flows.values > -inf)
-        return Step(
+        return QpStep(
             devices or self.study.devices, near.schedule, near.flows, watched, prices, self._damping(0)
         )
 
@@ -256,7 +256,7 @@ class Dispatcher:
             prices[:, study.loss] = self.price
         for number in range(STEPS):
             watched |= flows.worst_limits(-LIMIT)
-            step = Step(
+            step = QpStep(
                 devices, schedule, flows, watched, prices * (flows.values > -inf), self._damping(number)
             )
             found, strain = step.solve(self.seconds(), FINE if finish or self.accuracy < 1e-5 else ROUGH)
@@ -273,7 +273,7 @@ class Dispatcher:
             owed = prices[:, : study.outputs] * flows.mismatch()
             value = devices.unit * (program.value(x) + owed.sum())
             gained = devices.unit * max(
-                np.abs(owed).sum(), step.curvature @ found.x[step.size : len(step.program.lower)] ** 2
+                np.abs(owed).sum(), step.curvature @ found.x[step.size : step.program.width] ** 2
             )
             operations = rows[len(step.scale) :][: study.calendar.tracks]
             now = Dispatch(

@@ -10,8 +10,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from acnet.algorithms.radial.limits import kinds
-from acnet.algorithms.radial.state import Plane, Ranges, State
+from acnet.algorithms.radial.state import FlowState, Plane, Ranges, kinds
 from acnet.algorithms.radial.study import Opened, Schedule, Study
 from acnet.case.record import Array
 from acnet.solvers.program import Affine
@@ -21,21 +20,21 @@ _ENTRIES = 50_000  # places times sums in one adjoint sweep, which then stays in
 
 
 @dataclass(frozen=True)
-class Terms:
+class Quantities:
     """Quantities of snapshots, each with a weight."""
 
     snapshot: Array
     quantity: Array
     weight: Array
 
-    def __getitem__(self, which: Array) -> "Terms":
-        return Terms(self.snapshot[which], self.quantity[which], self.weight[which])
+    def __getitem__(self, which: Array) -> "Quantities":
+        return Quantities(self.snapshot[which], self.quantity[which], self.weight[which])
 
     @staticmethod
-    def of(weights: Array) -> "Terms":
+    def of(weights: Array) -> "Quantities":
         """From a table by snapshot and quantity."""
         snapshot, quantity = np.nonzero(weights)
-        return Terms(snapshot, quantity, weights[snapshot, quantity].astype(float))
+        return Quantities(snapshot, quantity, weights[snapshot, quantity].astype(float))
 
 
 class Flows:
@@ -53,11 +52,11 @@ class Flows:
             members[opened].append(snapshot)
         self.values = np.full((study.snapshots, study.outputs + len(kinds(study.net))), -np.inf)
         self.settled = np.zeros(study.snapshots, bool)
-        self.groups: list[tuple[Array, State]] = []
+        self.groups: list[tuple[Array, FlowState]] = []
         for opened, listed in members.items():
             limits, some = study.limits(opened), np.array(listed)
             assert limits
-            state = State(
+            state = FlowState(
                 limits, study.demand[:, :, some], self.injected[:, some], self.source_square[:, some]
             )
             tree = state.tree
@@ -90,15 +89,15 @@ class Flows:
             marked[some[column[worst]], study.outputs + limits.number[row[worst]]] = True
         return marked
 
-    def rows(self, terms: Terms, valid: bool = False) -> Affine:
+    def rows(self, terms: Quantities, valid: bool = False) -> Affine:
         """A row for each term. They are tangents or, if `valid`, at most 0 at every solution."""
         return self._rows(terms, np.arange(len(terms.weight)), len(terms.weight), valid, apart=True)
 
-    def summed(self, terms: Terms, valid: bool = False) -> Affine:
+    def summed(self, terms: Quantities, valid: bool = False) -> Affine:
         """Likewise, a row for each snapshot: the sum of its terms."""
         return self._rows(terms, terms.snapshot, self.study.snapshots, valid, apart=False)
 
-    def curvature(self, terms: Terms) -> list[Array]:
+    def curvature(self, terms: Quantities) -> list[Array]:
         """For each group, by place and snapshot: what a change ΔS adds to the terms' sum, over |ΔS|²."""
         found = []
         for some, state in self.groups:
@@ -114,7 +113,7 @@ class Flows:
             found.append(bend)
         return found
 
-    def _rows(self, terms: Terms, row: Array, count: int, valid: bool, apart: bool) -> Affine:
+    def _rows(self, terms: Quantities, row: Array, count: int, valid: bool, apart: bool) -> Affine:
         study = self.study
         width, offset = study.inputs + study.outputs, np.zeros(count)
         output = terms.quantity < study.outputs
@@ -146,7 +145,7 @@ class Flows:
                 entries.append((rows.repeat(study.inputs), columns.ravel(), slopes.ravel()))
         return Affine.from_parts(entries, offset, study.snapshots * width)
 
-    def _on_inputs(self, state: State, plane: Plane, column: Array, root: Array) -> tuple[Array, Array]:
+    def _on_inputs(self, state: FlowState, plane: Plane, column: Array, root: Array) -> tuple[Array, Array]:
         """Each row's constant and slopes: those of its column, in its source's tree or in all."""
         study, tree = self.study, state.tree
         roots, ports = tree.place[: study.net.sources], tree.place[study.port_node]
@@ -159,12 +158,12 @@ class Flows:
             kept & (np.abs(slopes) > _ROUND_OFF * np.abs(slopes).max(1)[:, None]), slopes, 0
         )
 
-    def _limit_rows(self, state: State, terms: Terms) -> Array:
+    def _limit_rows(self, state: FlowState, terms: Quantities) -> Array:
         """Each term's row among the configuration's limits, or -1."""
         number = terms.quantity - self.study.outputs
         return np.where(number >= 0, state.limits.row[np.maximum(number, 0)], -1)
 
-    def _places(self, state: State, terms: Terms) -> Array:
+    def _places(self, state: FlowState, terms: Quantities) -> Array:
         study, row = self.study, self._limit_rows(state, terms)
         sources = np.arange(study.net.sources)
         nodes = np.concatenate([sources, sources, [0], study.sensed]).astype(int)
@@ -174,12 +173,12 @@ class Flows:
             state.tree.place[nodes[np.minimum(terms.quantity, len(nodes) - 1)]],
         )
 
-    def _roots(self, state: State, terms: Terms) -> Array:
+    def _roots(self, state: FlowState, terms: Quantities) -> Array:
         """The source whose tree each term lies in. The loss lies in all, which is -1."""
         return np.where(terms.quantity == self.study.loss, -1, state.tree.source[self._places(state, terms)])
 
     def _weights(
-        self, state: State, terms: Terms, local: Array, column: Array, count: int
+        self, state: FlowState, terms: Quantities, local: Array, column: Array, count: int
     ) -> tuple[Array, ...]:
         """The terms as weights on S, u and ℓ by place and column, and each term's constant."""
         study, tree, quantity = self.study, state.tree, terms.quantity
@@ -200,7 +199,7 @@ class Flows:
             np.add.at(total, (place, column), terms.weight * part)
         return a, b, c, terms.weight * constant
 
-    def _ranges(self, some: Array, state: State) -> Ranges:
+    def _ranges(self, some: Array, state: FlowState) -> Ranges:
         study = self.study
         low, high = study.ranges[:, some]
         sources = slice(len(study.port_node), study.inputs)

@@ -9,13 +9,13 @@ from math import inf
 
 import numpy as np
 
-from acnet.algorithms.radial.block import Block
+from acnet.algorithms.feeder.chains import Chains
+from acnet.algorithms.feeder.columns import linking_constraints
+from acnet.algorithms.feeder.cut_lp import CutLp, Rows
+from acnet.algorithms.feeder.relaxation import Relaxation
+from acnet.algorithms.feeder.setting import Setting
+from acnet.algorithms.radial.study import Block
 from acnet.case.record import Array
-from acnet.feeder.chains import Chains
-from acnet.feeder.joints import joints
-from acnet.feeder.program import Program, Rows
-from acnet.feeder.relaxation import Relaxation
-from acnet.feeder.setting import Setting
 from acnet.solvers.program import Affine
 
 
@@ -44,10 +44,10 @@ class HullRelaxation(Relaxation):
             [lower, np.where(reduced > 1e-6, np.minimum(devices.upper, devices.lower + reach), devices.upper)]
         )
 
-    def _write(self, deadline: float) -> Program:
+    def _write(self, deadline: float) -> CutLp:
         block, layout, devices = self.block, self.layout, self.block.devices
         self.scale, self.unit, self.ceiling = block.scale, block.scale / 100, inf
-        self.offset, cost = float(devices.objective.offset[0]), devices.objective.matrix.toarray()[0]
+        self.offset, cost = devices.offset, devices.cost
         by_modes, linked = np.zeros(len(layout.size)), block.linked.copy()
         by_modes[: len(layout.corner_mode)] = np.append(block.opening, 0)[
             self.chains.opens[layout.corner_mode]
@@ -59,9 +59,11 @@ class HullRelaxation(Relaxation):
             by_modes += cost[lost.indices[0]] / lost.data[0] * self.loss_unit * layout.cost
             cost[lost.indices[0]], linked[loss] = 0, False
         own = self._on_devices(devices.rows, devices.row_lower, devices.row_upper)
-        rows = Rows.stacked([joints(layout), own, self._port_links(), self._output_links(linked)])
+        rows = Rows.stacked(
+            [linking_constraints(layout), own, self._port_links(), self._output_links(linked)]
+        )
         box = np.array([devices.lower, devices.upper])
-        return Program(np.append(by_modes, cost) / self.unit, layout.size, rows, deadline, box)
+        return CutLp(np.append(by_modes, cost) / self.unit, layout.size, rows, deadline, box)
 
     def _on_devices(self, rows: Affine, low: Array | float, high: Array | float) -> Rows:
         entries = rows.matrix.tocoo()
@@ -94,7 +96,7 @@ class HullRelaxation(Relaxation):
 
     def _output_links(self, linked: Array) -> Rows:
         layout, sources, nodes = self.layout, self.chains.net.sources, self.layout.nodes
-        slot, root = np.arange(len(layout.slots["kind"])), layout.pieces["root"][layout.slots["piece"]]
+        slot, root = np.arange(len(layout.slots["kind"])), layout.subtrees["root"][layout.slots["subtree"]]
         drawn = layout.slots["drawn"] * (root < sources)
         parts = [
             (root, slot, drawn.real),

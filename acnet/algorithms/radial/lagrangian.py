@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from acnet.algorithms.radial.dispatch import Dispatch, Dispatcher
-from acnet.algorithms.radial.flows import Flows, Terms
+from acnet.algorithms.radial.flows import Flows, Quantities
 from acnet.algorithms.radial.study import Devices, Schedule
 from acnet.case.record import Array
 from acnet.solvers.program import Affine, Cones, Program
@@ -26,7 +26,7 @@ class Lagrangian:
         sides = np.array([_snapshots(part, study.column_snapshot) for part in vars(program.cones).values()])
         self._cones = np.where(((sides != sides.max(0)) & (sides != _NONE)).any(0), -1, sides.max(0))
         tied = center.multipliers * (self._rows < 0)
-        self._cost = program.objective.matrix.toarray()[0] + tied @ program.rows.matrix
+        self._cost = program.cost + tied @ program.rows.matrix
 
     def blocks(self, grid_only: Dispatch | None = None) -> list[tuple[Array, Program, Affine]]:
         """Each snapshot's columns, its program in the objective's unit, and its terminals.
@@ -35,9 +35,9 @@ class Lagrangian:
         `grid_only` all columns are priced so, at that dispatch.
         """
         study, program, at = self.study, self.study.devices.program, grid_only or self.center
-        by_grid = at.flows.summed(Terms.of(at.prices)).of(study.devices.terminals).matrix
+        by_grid = at.flows.summed(Quantities.of(at.prices)).of(study.devices.terminals).matrix
         own = self._cost + by_grid.sum(0) if grid_only is None else 0.0
-        width, none, found = study.inputs + study.outputs, np.zeros(len(program.lower)), []
+        width, none, found = study.inputs + study.outputs, np.zeros(program.width), []
         for snapshot in range(study.snapshots):
             terminals, mine = (
                 study.devices.terminals[snapshot * width + np.arange(width)],
@@ -115,17 +115,9 @@ class Lagrangian:
         devices, x = self.study.devices, self.center.x
         program, rows = devices.program, np.flatnonzero(self._rows >= 0)
         held = self.study.column_snapshot < 0
-        cost = Affine(sparse.csr_array((self._cost * ~held)[None, :]), np.zeros(1))
+        program = program.on_rows(rows).with_cost(self._cost * ~held)
         held[devices.operations.matrix.indices] = False
-        parted = replace(
-            program,
-            objective=cost,
-            lower=np.where(held, x, program.lower),
-            upper=np.where(held, x, program.upper),
-            rows=program.rows[rows],
-            row_lower=program.row_lower[rows],
-            row_upper=program.row_upper[rows],
-        )
+        parted = program.fixing(held, x[held])
         return replace(devices, program=parted)
 
 

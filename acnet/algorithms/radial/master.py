@@ -6,11 +6,11 @@ import numpy as np
 
 from acnet.algorithms.radial.commitment import rounded, solve_mixed
 from acnet.algorithms.radial.dispatch import LIMIT, Dispatch
-from acnet.algorithms.radial.flows import Flows, Terms
+from acnet.algorithms.radial.flows import Flows, Quantities
 from acnet.algorithms.radial.study import Study
 from acnet.case.record import Array
 from acnet.solvers.job import Job
-from acnet.solvers.outer import Outer
+from acnet.solvers.outer import OuterApproximation
 from acnet.solvers.program import Affine, Program
 
 
@@ -22,11 +22,11 @@ def usable(cuts: Affine, width: int) -> Affine:
 
 
 class Master:
-    """Its optimum is a bound wherever its cuts hold, in the objective's unit. Infinity is infeasible."""
+    """The master problem. Its optimum, in the objective's unit, is a bound. Infinity means no plan."""
 
     def __init__(self, study: Study, program: Program, x: Array, seconds: float) -> None:
-        self.study, self._extra = study, len(program.lower) - len(x)
-        self._outer = Outer(Job(program, np.pad(x, (0, self._extra)), seconds))
+        self.study, self._extra = study, program.width - len(x)
+        self._outer = OuterApproximation(Job(program, np.pad(x, (0, self._extra)), seconds))
         self.cut_short = False  # whether the last branch and bound ended at its limit of nodes
         self.touch(x)
         self._hard = rounded(program, np.pad(x, (0, self._extra)))[1]
@@ -36,7 +36,7 @@ class Master:
         self._outer.cut(np.pad(x, (0, self._extra)), deeper_than=-0.02)
 
     def add(self, cuts: Affine) -> None:
-        self._outer.add(usable(cuts, len(self._outer.program.lower)), -inf, 0.0)
+        self._outer.add(usable(cuts, self._outer.program.width), -inf, 0.0)
 
     def relaxed(self, accuracy: float) -> tuple[float, Array | None]:
         outcome, x = self._outer.refine(accuracy)
@@ -72,7 +72,7 @@ class ScheduleMaster(Master):
 
     def learn(self, near: Dispatch) -> None:
         """Cut at a dispatch: each priced quantity alone, and all of a snapshot's together at their prices."""
-        terms, terminals = Terms.of(near.prices), self.study.devices.terminals
+        terms, terminals = Quantities.of(near.prices), self.study.devices.terminals
         self._priced |= near.prices != 0
         self.touch(near.x)
         self.add(near.flows.rows(terms, valid=True).of(terminals))
@@ -93,7 +93,7 @@ class ScheduleMaster(Master):
             | (np.arange(study.outputs) < study.net.sources)
         )
         weights[:, : study.outputs] = np.sign(error) * matters * (np.abs(error) > 1e-7 * study.output_size)
-        cuts = flows.rows(Terms.of(weights), valid=True).of(terminals)
+        cuts = flows.rows(Quantities.of(weights), valid=True).of(terminals)
         deep = np.flatnonzero(cuts(x) > 1e-7 * cuts.size())
         self.add(cuts[deep])
         return len(deep) > 0

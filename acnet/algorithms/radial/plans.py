@@ -6,13 +6,13 @@ from random import Random
 
 import numpy as np
 
+from acnet.algorithms.feeder import flow
 from acnet.algorithms.radial.candidates import Candidates
 from acnet.algorithms.radial.commitment import integers_near, rounded
 from acnet.algorithms.radial.dispatch import Dispatch, Dispatcher
 from acnet.algorithms.radial.study import Opened, Schedule, Study
 from acnet.algorithms.radial.switching import SwitchPrices, best_schedule, switch_prices
 from acnet.case.record import Array
-from acnet.feeder import flow
 
 SWEEPS = 4  # at each temperature of the first annealing
 KEPT = 40  # candidates that are valued again at a new dispatch
@@ -22,7 +22,7 @@ TRIES = 3  # of the candidates' best schedule, in one round
 PRICINGS = 9  # rounds of column generation
 
 
-class Plans:
+class PlanSearch:
     """`center` is the best dispatch with the integers relaxed, and `best` the best whole plan."""
 
     def __init__(self, study: Study, deadline: float, gap: float, found: Callable[[Dispatch], None]) -> None:
@@ -49,7 +49,7 @@ class Plans:
             return False
         self.center = self._standing = center
         self._tried.add(schedule)
-        self.settle(center, thorough=not study.reconfigurable)
+        self.choose_integers(center, thorough=not study.reconfigurable)
         if study.reconfigurable:
             self.candidates = Candidates(center, self.dispatcher)
         return True
@@ -68,7 +68,7 @@ class Plans:
                 self._found(exact)
         return fixed
 
-    def settle(self, relaxed: Dispatch, thorough: bool = True) -> None:
+    def choose_integers(self, relaxed: Dispatch, thorough: bool = True) -> None:
         """Choose the integers: by rounding and then, while that leaves something to gain, by a search."""
         if relaxed.strain or relaxed.value >= self.value or relaxed.schedule in self._settled:
             return
@@ -100,7 +100,7 @@ class Plans:
         return False
 
     def attempt_best(self, candidates: Candidates) -> bool:
-        """A schedule that disappoints has its costs corrected, and the next best is tried."""
+        """Try the candidates' best schedule. If it is no better, correct its costs and try the next."""
         least = SMALL * self.gap * abs(self.center.value)
         for _ in range(TRIES):
             schedules = [best_schedule(candidates, strict, least) for strict in (False, True)]
@@ -115,7 +115,7 @@ class Plans:
         """A relaxed dispatch that is not the best may still have the best integers."""
         if self._beats(found, self.center):
             self.move_to(found)
-        self.settle(found)
+        self.choose_integers(found)
 
     def dispatch(self, schedule: Schedule, near: Dispatch, beat: float | None = None) -> Dispatch | None:
         """None if it has been tried, or breaks a cap."""
@@ -127,7 +127,7 @@ class Plans:
     def move_to(self, center: Dispatch) -> None:
         self.center, old = center, self.candidates
         if self.value - center.value > 3 * self.gap * abs(center.value):  # else it can wait for the last move
-            self.settle(center, thorough=False)
+            self.choose_integers(center, thorough=False)
         self.candidates = Candidates(center, self.dispatcher)
         self.candidates.add(self._leaders(old))
 
@@ -138,12 +138,12 @@ class Plans:
             before.strain or before.value - self.center.value > SMALL * self.gap * abs(before.value)
         ):
             before = self.center
-        self.settle(self.center)
-        self.settle(self._standing)  # with whole integers it may still be the better
+        self.choose_integers(self.center)
+        self.choose_integers(self._standing)  # with whole integers it may still be the better
         self.polish()
 
     def polish(self) -> None:
-        """Whole integers move the injections, and other topologies or taps may then be the best."""
+        """Choose topologies and taps again at the best plan's own injections, which its integers moved."""
         while (
             (whole := self.whole)
             and whole is not self._polished
@@ -213,7 +213,7 @@ class Plans:
                 break
         else:
             self._prices = switch_prices(self.candidates, tolerance, 1, self._prices)
-        self.settle(self.center)
+        self.choose_integers(self.center)
         self.polish()
         return self._prices
 

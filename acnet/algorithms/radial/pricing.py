@@ -9,19 +9,18 @@ from time import monotonic
 
 import numpy as np
 
-from acnet.algorithms.radial.block import Block
+from acnet.algorithms.feeder import flow
+from acnet.algorithms.feeder.chains import Chains
+from acnet.algorithms.feeder.hierarchy import UNFOLDED
+from acnet.algorithms.feeder.setting import Freedom, prepare
+from acnet.algorithms.feeder.subtrees import Unsettled
+from acnet.algorithms.feeder.tree import Frontier, Tree
 from acnet.algorithms.radial.cones import ConeRelaxation
 from acnet.algorithms.radial.hull import HullRelaxation
-from acnet.algorithms.radial.study import Opened
+from acnet.algorithms.radial.study import Block, Opened
 from acnet.case.record import Array
-from acnet.feeder import flow
-from acnet.feeder.chains import Chains
-from acnet.feeder.ladder import UNFOLDED
-from acnet.feeder.pieces import Unsettled
-from acnet.feeder.setting import Freedom, prepare
-from acnet.feeder.tree import Frontier, Tree
 
-COPIES = 3  # of devices for each piece, beyond which the hull of the modes is not built
+COPIES = 3  # of devices for each subtree, beyond which the hull of the modes is not built
 FEW = 500  # copies, which are never too many
 FIRST_CUTS = 5  # rounds at the root before its reduced costs are used
 WORTH_NARROWING = 0.75  # of the ports' ranges
@@ -30,7 +29,7 @@ SOLVE_WORK = 25  # pivots that take as long as setting up one solve
 
 @dataclass(frozen=True)
 class Progress:
-    """Every configuration of a block is in the frontier, or is one of the leaves."""
+    """How far a block's branch and bound has come. Each configuration is in the frontier or a leaf."""
 
     frontier: Frontier | None = None
     leaves: dict[Opened, float] = field(default_factory=dict)  # with their bounds
@@ -50,7 +49,7 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Order:
+class PricingJob:
     """Search until every bound is within `pause` of the cutoff, or of a leaf's value plus `margin`.
 
     Only what is within `tolerance` of it is set aside for good.
@@ -65,7 +64,7 @@ class Order:
     work: float  # in pivots. With none, only the root is solved
 
 
-def advance(orders: list[Order], deadline: float) -> list[Progress]:
+def advance(orders: list[PricingJob], deadline: float) -> list[Progress]:
     """Carry on with the searches of some blocks of one grid."""
     chains = Chains(orders[0].block.net)
     return [
@@ -73,12 +72,12 @@ def advance(orders: list[Order], deadline: float) -> list[Progress]:
     ]
 
 
-def _advance(chains: Chains, order: Order, deadline: float) -> Progress:
+def _advance(chains: Chains, order: PricingJob, deadline: float) -> Progress:
     block, progress, chains.net = order.block, order.progress, order.block.net
     if (reference := flow.solve(block.net, block.opened)) is None:
         return Progress(hopeless=True)
     box = np.array([block.devices.lower, block.devices.upper]) if progress.box is None else progress.box
-    if (tree := _planted(chains, order, reference, box, deadline)) is None:
+    if (tree := _new_tree(chains, order, reference, box, deadline)) is None:
         return Progress(hopeless=True)
     cutting = tree.cut_root()
     deque(islice(cutting, FIRST_CUTS), 0)
@@ -88,7 +87,7 @@ def _advance(chains: Chains, order: Order, deadline: float) -> Progress:
         before, after = (np.diff(block.ports.range(*ends), axis=0).sum() for ends in (box, narrower))
         if after < WORTH_NARROWING * before:
             progress = replace(progress, frontier=replace(frontier, floor=min(frontier.floor, tree.enough)))
-            tree = _planted(chains, replace(order, progress=progress), reference, narrower, deadline) or tree
+            tree = _new_tree(chains, replace(order, progress=progress), reference, narrower, deadline) or tree
             box, cutting = narrower, tree.cut_root()
     for _ in cutting:
         if tree.paused:
@@ -99,8 +98,8 @@ def _advance(chains: Chains, order: Order, deadline: float) -> Progress:
     return Progress(tree.frontier, tree.leaves, tree.limited, box)
 
 
-def _planted(
-    chains: Chains, order: Order, reference: flow.Flow, box: Array, deadline: float
+def _new_tree(
+    chains: Chains, order: PricingJob, reference: flow.Flow, box: Array, deadline: float
 ) -> "PricedTree | None":
     block = replace(order.block, devices=replace(order.block.devices, lower=box[0], upper=box[1]))
     if (relaxation := _relaxation(chains, block, reference, deadline)) is None:
@@ -121,9 +120,9 @@ def _relaxation(
     freedom = Freedom(less, more, block.source_vm, block.rewarded)
     setting = prepare(chains, reference, [np.arange(1)], freedom)
     flexible = (setting.flexible[:, :, 0] > 0).sum(0)
-    copies = sum(flexible[chains.rows(piece, folded=False)[0][1:, 0]].sum() for piece in chains.pieces)
+    copies = sum(flexible[chains.rows(subtree, folded=False)[0][1:, 0]].sum() for subtree in chains.subtrees)
     if (
-        copies <= max(COPIES * len(chains.pieces), FEW)
+        copies <= max(COPIES * len(chains.subtrees), FEW)
         and chains.entries(setting.one_way, folded=False) <= UNFOLDED
     ):
         with suppress(Unsettled):
@@ -135,7 +134,9 @@ def _relaxation(
 class PricedTree(Tree):
     """A configuration is settled by its own relaxation, and is then a leaf."""
 
-    def __init__(self, relaxation: HullRelaxation | ConeRelaxation, order: Order, deadline: float) -> None:
+    def __init__(
+        self, relaxation: HullRelaxation | ConeRelaxation, order: PricingJob, deadline: float
+    ) -> None:
         super().__init__(relaxation, deadline, order.progress.frontier)
         self._order, self.leaves = order, dict(order.progress.leaves)
         self.limited = order.progress.limited or relaxation.block.rewarded

@@ -9,9 +9,9 @@ import numpy as np
 from acnet.algorithms.radial.decomposition import Decomposition, master_of
 from acnet.algorithms.radial.dispatch import Dispatch
 from acnet.algorithms.radial.master import Master, ScheduleMaster
-from acnet.algorithms.radial.plans import Plans
+from acnet.algorithms.radial.plans import PlanSearch
 from acnet.algorithms.radial.study import Opened
-from acnet.solvers import process
+from acnet.parallel import process
 from acnet.solvers.conic import Conic
 
 WORK = 600_000  # pivots for all blocks together, in the first round after their roots
@@ -24,8 +24,10 @@ SIMPLEX_COLUMNS = 3000  # the most in a master that goes to the simplex method
 NODES = 100  # of the master's first branch and bound
 
 
-class Proof:
-    def __init__(self, plans: Plans, cores: int, raised: Callable[[float], None]) -> None:
+class BoundSearch:
+    """Raises the bound: by outer approximation for one topology, and by decomposition for all."""
+
+    def __init__(self, plans: PlanSearch, cores: int, raised: Callable[[float], None]) -> None:
         self.plans, self.study, self._cores, self._raised = plans, plans.study, cores, raised
         self.bound = -inf
         self._large = len(self.study.net.ends) * self.study.snapshots > SMALL
@@ -52,7 +54,7 @@ class Proof:
     def without_losses(self) -> None:
         """A first, rough bound for any topology."""
         if self._large and self._cores > 1:
-            process.prepare(self._cores, modules=["acnet.algorithms.radial.pricing"])
+            process.prepare(self._cores, False, ["acnet.algorithms.radial.pricing"])
         self._join([])
 
     def for_one_topology(self) -> None:
@@ -87,7 +89,7 @@ class Proof:
             return self._raise(inf)
         plans, program = self.plans, master_of(self.study, decompositions)
         # The cuts are parallel to the objective, on which the simplex method stalls in a large program.
-        if len(program.lower) > SIMPLEX_COLUMNS:
+        if program.width > SIMPLEX_COLUMNS:
             bound = Conic(program).bound(program.upper, plans.dispatcher.seconds())[0]
             if bound > -inf:
                 return self._raise(self.study.devices.unit * bound)
@@ -123,7 +125,7 @@ class Proof:
         )
 
     def _room(self, parts: Decomposition) -> float:
-        """By how much all blocks together may be left open: what the gap allows, if it can be closed."""
+        """How far all blocks together may stay open: what the gap allows, if it can be closed."""
         if self.study.snapshots == 1:
             return 0.95 * self.tolerance
         shortfall = self.plans.value - parts.total(parts.values)

@@ -5,10 +5,9 @@ from contextlib import suppress
 from time import monotonic
 
 from acnet.algorithms.radial.dispatch import Dispatch
-from acnet.algorithms.radial.plans import Plans
-from acnet.algorithms.radial.proof import Proof
-from acnet.algorithms.radial.request import BOUND, DISPATCH, TOPOLOGY, News, Request
-from acnet.algorithms.radial.study import Study
+from acnet.algorithms.radial.plans import PlanSearch
+from acnet.algorithms.radial.proof import BoundSearch
+from acnet.algorithms.radial.study import BOUND, DISPATCH, TOPOLOGY, News, Request, Study
 
 PATIENCE = 4  # rounds of annealing without a better plan, after which it ends
 
@@ -29,8 +28,8 @@ def search(study: Study, request: Request, send: Callable[[News], None]) -> None
         if bounded:
             send(News(step, bound=bound))
 
-    plans = Plans(study, deadline, request.gap, found)
-    proof = Proof(plans, request.cores, raised)
+    plans = PlanSearch(study, deadline, request.gap, found)
+    proof = BoundSearch(plans, request.cores, raised)
     with suppress(TimeoutError):
         if not plans.start():
             return

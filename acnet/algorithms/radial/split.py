@@ -6,25 +6,25 @@ grid is left out. So any device that the model has is here too.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from acnet.algorithms.radial.scope import RadialGrid
+from acnet.algorithms.feeder.network import Network
+from acnet.algorithms.feeder.scope import RadialGrid
 from acnet.algorithms.radial.study import Calendar, Devices, Schedule, Study
 from acnet.case.case import Case
 from acnet.case.grid import Switching
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
-from acnet.feeder.network import Network
+from acnet.formulations.derive import formulate
+from acnet.formulations.exact import Exact
+from acnet.formulations.soc import Soc
 from acnet.model import relations as rel
+from acnet.model.block import Expr, is_number, limit
 from acnet.model.build import Model, Scenario
-from acnet.model.exact import Exact
 from acnet.model.power import new_voltage
-from acnet.model.sheet import Expr, is_number, limit
 from acnet.model.system import System
-from acnet.relax.soc import Soc
 from acnet.solvers.compile import Compiled, compile_model
 from acnet.solvers.presolve import presolve
 from acnet.solvers.program import Affine, Program, stack
@@ -59,10 +59,10 @@ class DeviceModel(Model):
         system.voltages = _Voltages(system)
         scenario = super()._write(system)
         for t in system.periods:
-            self.losses.append(self.sheet.var("loss_mw", system.key("grid", t), size=system.sizes.power_mw))
+            self.losses.append(self.block.var("loss_mw", system.key("grid", t), size=system.sizes.power_mw))
             system.loss_mwh.append(case.period_h * self.losses[-1])
         if not (self.shared_switching and self.operations):
-            self.operations.append(self.sheet.var("operation_count", (len(self.operations),)))
+            self.operations.append(self.block.var("operation_count", (len(self.operations),)))
         system.operations = self.operations[-1]
         system.cost.append(rules.cost_per_operation * system.operations)
         system.loss_mwh.append(rules.operation_loss_mwh * system.operations)
@@ -97,7 +97,7 @@ class Split:
         for number, scenario in enumerate(self.model.scenarios):
             own, plan = (
                 slice(number * self._periods, (number + 1) * self._periods),
-                scenario.plan(self._written),
+                scenario.plan(self._written.magnitude),
             )
             plan["branch"] = {net.ids[e]: {"closed": closed[e, own]} for e in np.flatnonzero(net.switchable)}
             for changer, name in enumerate(net.tap_changers):
@@ -145,7 +145,7 @@ class Split:
         proportion to its own node's voltage, or to its square, is a load that the power flow knows.
         """
         model, node = self.model, self._grid.shape.node
-        self._written = model.formulate(formulation)
+        self._written = formulate(model, formulation)
         asked = [
             *(e for e, _, _ in self._injections),
             *(v.w for v, *_ in self._voltages),
@@ -188,10 +188,7 @@ class Split:
         )
         idle = {id(v) for v in (*self.model.losses, *squares, *(v.vm for v, *_ in self._voltages))} - needed
         program, fixed = compiled.program, np.array([id(variable) in idle for variable in compiled.variables])
-        at = np.clip(0.0, program.lower, program.upper)
-        return replace(
-            program, lower=np.where(fixed, at, program.lower), upper=np.where(fixed, at, program.upper)
-        )
+        return program.fixing(fixed, np.clip(0.0, program.lower, program.upper)[fixed])
 
     def _assemble(self) -> Study:
         compiled, outputs, dependent = self._compile(Soc)
@@ -289,7 +286,7 @@ def _is_relaxed(relation: rel.Relation) -> bool:
     """Whether the cone model allows more than the relation does."""
     if isinstance(relation, rel.Square):
         return relation.side != "above"
-    return not isinstance(relation, rel.Circle | rel.Gate | rel.PressureRule)
+    return not isinstance(relation, rel.Circle | rel.BinaryProduct | rel.PressureRule)
 
 
 def _carried(source: Compiled, target: Compiled) -> Affine:

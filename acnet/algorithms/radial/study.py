@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from acnet.algorithms.radial.limits import Limits
+from acnet.algorithms.feeder.network import Network
+from acnet.algorithms.radial.state import Limits
 from acnet.case.record import Array
-from acnet.feeder.network import Network
 from acnet.solvers.presolve import Reduced, presolve
 from acnet.solvers.program import Affine, Program
 
 Opened = frozenset[int]  # the open edges of a configuration, with the tap positions that are not in use
 Schedule = tuple[Opened, ...]  # one a snapshot
-
 _REMEMBERED_PLACES = 200_000  # configurations are kept for reuse up to this many nodes in all
+DISPATCH, TOPOLOGY, BOUND = "dispatch", "topologies", "bound"  # its steps
 
 
 @dataclass(frozen=True)
@@ -164,3 +164,45 @@ class Study:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "limits"}
+
+
+@dataclass(frozen=True)
+class Block:
+    """One snapshot alone, with prices in place of its ties to the other snapshots.
+
+    Its objective is that of `devices`, plus `opening` for each open edge, in the study's own unit.
+    """
+
+    net: Network  # of this snapshot, at the dispatch `x`
+    opened: Opened  # and its configuration there
+    devices: Program
+    x: Array
+    opening: Array
+    ports: Affine  # what each injects
+    port: Array  # 2 × its node, and 1 more for reactive power
+    outputs: Affine
+    linked: Array  # which outputs are tied to the grid. Leaving one loose is a relaxation
+    sensed: Array
+    source_vm: Array  # the least and the most
+    rewarded: bool  # whether more loss, or a lower voltage, may pay
+    scale: float  # the priced loss
+
+
+@dataclass(frozen=True)
+class News:
+    """A plan, a bound, or only the step that has begun. A bound of infinity says that there is no plan."""
+
+    step: str
+    plan: tuple[Schedule, Array] | None = None
+    value: float | None = None
+    bound: float | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the search is asked for."""
+
+    seconds: float
+    gap: float
+    bound: bool = True
+    cores: int = 1

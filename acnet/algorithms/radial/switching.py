@@ -11,7 +11,7 @@ from acnet.algorithms.radial.study import Calendar, Opened, Schedule
 from acnet.case.record import Array
 from acnet.solvers.conic import Conic
 from acnet.solvers.job import Job
-from acnet.solvers.outer import Outer
+from acnet.solvers.outer import OuterApproximation
 from acnet.solvers.program import Affine, Program
 
 CAPPED = 1500  # topologies times steps, among which a schedule with caps is chosen
@@ -34,7 +34,7 @@ def best_schedule(candidates: Candidates, strict: bool, least_gain: float = 0.0)
     """
     calendar, deviations = candidates.study.calendar, candidates.deviations()
     costs = np.zeros((calendar.tracks * calendar.steps, len(deviations)))
-    np.add.at(costs, calendar.slot, candidates.costs(strict, hopeful=not strict).T)
+    np.add.at(costs, calendar.slot, candidates.costs(strict, redispatched=not strict).T)
     start = deviations.sum(1)
     apart = start[:, None] + start - 2 * deviations @ deviations.T if calendar.steps > 1 else None
     paths, gain = [], 0.0
@@ -105,7 +105,7 @@ def _within_caps(
     program = program.with_rows(
         rows(every % len(edges), choices + every, len(edges)), 0.0, calendar.max_per_switch
     )
-    outer = Outer(Job(program, np.zeros(width), deadline - monotonic()))
+    outer = OuterApproximation(Job(program, np.zeros(width), deadline - monotonic()))
     outer.set(mip_rel_gap=1e-3, mip_max_nodes=200)
     x = outer.run(whole=True)[1]
     return None if x is None else kept[x[:choices].reshape(steps, -1).argmax(1)]
@@ -143,7 +143,7 @@ class SwitchPrices:
 
     def paid(self, candidates: Candidates) -> Array:
         """The candidates' strict costs at these prices."""
-        return candidates.costs(strict=True, hopeful=True) + candidates.deviations() @ self.deviation.T
+        return candidates.costs(strict=True, redispatched=True) + candidates.deviations() @ self.deviation.T
 
     def rebate(self, candidates: Candidates) -> float:
         """What comes off the snapshots' sum to make it a change of the objective from the dispatch's."""
@@ -193,7 +193,7 @@ def _exchange(candidates: Candidates, prices: SwitchPrices) -> None:
     above, wanted = (paid - paid.min(0)) / candidates.scale, dict[Opened, float]()
     # A new dispatch gains about as much in a neighbour as the most that it has in any good candidate.
     hope = (
-        (candidates.costs(strict=True) - candidates.costs(strict=True, hopeful=True)) * (above < 0.1)
+        (candidates.costs(strict=True) - candidates.costs(strict=True, redispatched=True)) * (above < 0.1)
     ).max(0)
     unseen = np.where([[topology in candidates.explored] for topology in candidates.topologies], inf, above)
     leaders = np.vstack([above.argmin(0), np.argsort(unseen, axis=0)[:2]])
@@ -257,7 +257,7 @@ def _best_prices(candidates: Candidates, known: Array, centre: Array) -> SwitchP
     row, edge = np.nonzero(moved)
     cost[own] = -now
     paid = (
-        candidates.costs(strict=True, hopeful=True)[topology, snapshot]
+        candidates.costs(strict=True, redispatched=True)[topology, snapshot]
         + (moved * centre[:, edges][snapshot]).sum(1)
     ) / size
     below = rows(

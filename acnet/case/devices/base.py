@@ -8,6 +8,7 @@ import numpy as np
 
 from acnet.case.record import Array, Id, NonNegative, Profile, Record, as_profile
 
+Fields = tuple[str, ...]
 KINDS: dict[str, type["Device"]] = {}
 
 
@@ -20,6 +21,9 @@ class Device(Record):
     kind: ClassVar[str]
     # For each quantity that can be scaled or be uncertain (load, heat, wind, pv, price), its fields.
     scales: ClassVar[dict[str, tuple[str, ...]]] = {}
+    # The fields that hold money, and emission. Each class lists only those that it adds.
+    prices: ClassVar[Fields] = ()
+    emission_factors: ClassVar[Fields] = ()
 
     name: str
 
@@ -28,6 +32,13 @@ class Device(Record):
         super().__pydantic_init_subclass__(**kwargs)
         if "kind" in cls.__dict__:
             KINDS[cls.kind] = cls
+        # A user's device from the first release lists nothing, and relies on the names of its fields.
+        if not cls.__module__.startswith("acnet."):
+            for listed, words in (("prices", ("cost", "price")), ("emission_factors", ("emission",))):
+                if listed not in vars(cls):
+                    setattr(
+                        cls, listed, tuple(key for key in cls.model_fields if any(w in key for w in words))
+                    )
 
     @property
     def label(self) -> str:
@@ -41,8 +52,16 @@ class Device(Record):
     @property
     def priced(self) -> bool:
         """Whether running it can cost or earn anything."""
-        money = (v for key, v in self.__dict__.items() if "cost" in key or "price" in key)
-        return any(v != FREE if isinstance(v, Cost) else v is not None and bool(np.any(v)) for v in money)
+        return self._has_any("prices")
+
+    @property
+    def emits(self) -> bool:
+        return self._has_any("emission_factors")
+
+    def _has_any(self, listed: str) -> bool:
+        keys = (key for cls in type(self).__mro__ for key in vars(cls).get(listed, ()))
+        values = (getattr(self, key) for key in keys)
+        return any(v != FREE if isinstance(v, Cost) else v is not None and bool(np.any(v)) for v in values)
 
     def scaled(self, quantity: str, factor: Array | float) -> Self:
         """This device with a quantity multiplied by one factor, or by one a period."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import ClassVar
 
-from acnet.case.devices.base import Device, OnBus
+from acnet.case.devices.base import Device, Fields, OnBus
 from acnet.case.record import Id, NonNegative, Profile, Share
 
 
@@ -15,6 +15,7 @@ class Load(OnBus):
 
     kind = "load"
     scales: ClassVar = {"load": ("p_mw", "q_mvar")}
+    prices: ClassVar[Fields] = ("shed_price_per_mwh",)
 
     p_mw: Profile
     q_mvar: Profile = 0.0
@@ -56,6 +57,7 @@ class DemandResponse(Device):
     """
 
     kind = "demand_response"
+    prices: ClassVar[Fields] = ("cost_per_mwh",)
 
     load: str
     share: Share
@@ -67,6 +69,7 @@ class HeatLoad(Device):
 
     kind = "heat_load"
     scales: ClassVar = {"heat": ("heat_mw",)}
+    prices: ClassVar[Fields] = ("shed_price_per_mwh",)
 
     heat_node: Id = "heat"
     heat_mw: Profile
@@ -77,6 +80,7 @@ class HeatDump(Device):
     """Lets a node throw heat away. Set point: heat_mw."""
 
     kind = "heat_dump"
+    prices: ClassVar[Fields] = ("cost_per_mwh",)
 
     heat_node: Id = "heat"
     max_heat_mw: NonNegative | None = None
@@ -87,6 +91,7 @@ class GasLoad(Device):
     """Set point: shed_m3_per_h, only if shedding has a price."""
 
     kind = "gas_load"
+    prices: ClassVar[Fields] = ("shed_price_per_m3",)
 
     gas_node: Id
     flow_m3_per_h: Profile

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from acnet.case.devices.base import Inverter, curve_faults
+from acnet.case.devices.base import Fields, Inverter, curve_faults
 from acnet.case.record import Array, NonNegative, Positive, Profile, series
 
 
@@ -14,6 +14,8 @@ class Renewable(Inverter):
 
     What is available is `factor` times either available_mw or what the weather gives at rated_mw.
     """
+
+    prices: ClassVar[Fields] = ("cost_per_mwh", "curtailment_cost_per_mwh")
 
     available_mw: Profile | None = None
     rated_mw: Positive | None = None
@@ -96,6 +98,7 @@ class Hydro(Inverter):
     """
 
     kind = "hydro"
+    prices: ClassVar[Fields] = ("cost_per_mwh", "spill_cost_per_m3")
 
     curve: tuple[tuple[NonNegative, NonNegative], ...]  # (flow_m3_per_s, p_mw)
     inflow_m3_per_s: Profile = 0.0

@@ -1,9 +1,9 @@
 """Devices that store energy."""
 
 from collections.abc import Iterator
-from typing import Literal
+from typing import ClassVar, Literal
 
-from acnet.case.devices.base import FREE, Cost, Device, Inverter, OnBus
+from acnet.case.devices.base import FREE, Cost, Device, Fields, Inverter, OnBus
 from acnet.case.devices.units import Burner
 from acnet.case.record import Efficiency, Id, NonNegative, Profile, Share
 
@@ -15,6 +15,8 @@ class Store(Device):
     e_mwh at the end of a period of h hours. A power is 0 or at least its minimum, and each cost applies
     only while its power is above 0. `final` ties the last level to the initial one.
     """
+
+    prices: ClassVar[Fields] = ("charge_cost", "discharge_cost")
 
     min_e_mwh: NonNegative = 0.0
     max_e_mwh: NonNegative
@@ -59,6 +61,7 @@ class Caes(Store, Burner, Inverter):
     """
 
     kind = "caes"
+    prices: ClassVar[Fields] = ("simple_cycle_cost",)
 
     max_simple_cycle_mw: NonNegative = 0.0
     simple_cycle_cost: Cost = FREE
@@ -78,6 +81,7 @@ class Hydrogen(Store, Inverter):
     """
 
     kind = "hydrogen"
+    prices: ClassVar[Fields] = ("offtake_price_per_mwh",)
 
     min_offtake_mw: Profile = 0.0
     max_offtake_mw: Profile = 0.0

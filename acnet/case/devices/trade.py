@@ -5,12 +5,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from acnet.case.devices.base import FREE, Cost, Device, Inverter, OnBus
+from acnet.case.devices.base import FREE, Cost, Device, Fields, Inverter, OnBus
 from acnet.case.record import Id, NonNegative, Positive, Profile, Share
 
 
 class Trade(Device):
     """Set points: buy_mw and sell_mw, never both at once. Emission counts on what is bought."""
+
+    prices: ClassVar[Fields] = ("buy_price_per_mwh", "sell_price_per_mwh")
+    emission_factors: ClassVar[Fields] = ("emission_kg_per_mwh",)
 
     buy_price_per_mwh: Profile
     sell_price_per_mwh: Profile | None = None  # None: the buying price
@@ -48,6 +51,8 @@ class GasSupply(Device):
     """Set point: flow_m3_per_h, into the network. Both prices are paid. A negative flow is an offtake."""
 
     kind = "gas_supply"
+    prices: ClassVar[Fields] = ("price_per_m3", "price_per_mwh")
+    emission_factors: ClassVar[Fields] = ("emission_kg_per_mwh",)
 
     gas_node: Id
     min_flow_m3_per_h: Profile | None = 0.0
@@ -65,6 +70,7 @@ class DcLine(OnBus):
     """
 
     kind = "dc_line"
+    prices: ClassVar[Fields] = ("cost",)
 
     to_bus: Id
     p_mw: Profile = 0.0

@@ -1,11 +1,12 @@
 """Units that can be switched on and off: generators, CHP units, boilers and heat pumps."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 
 from acnet.case import polygon
-from acnet.case.devices.base import FREE, Cost, Device, Inverter, OnBus
+from acnet.case.devices.base import FREE, Cost, Device, Fields, Inverter, OnBus
 from acnet.case.record import Efficiency, Id, NonNegative, Positive, Profile
 
 
@@ -19,6 +20,8 @@ class Unit(Device):
     initial_mw (None: no ramp ties the first period to it). Times round up to whole periods, and a minimum
     time that runs past the horizon binds to its end.
     """
+
+    prices: ClassVar[Fields] = ("cost", "start_cost", "stop_cost")
 
     committable: bool = False
     cost: Cost = FREE
@@ -50,6 +53,9 @@ class Burner(Device):
     others' electric power) plus fuel_emission_kg_per_mwh on its fuel.
     """
 
+    prices: ClassVar[Fields] = ("fuel_price_per_mwh",)
+    emission_factors: ClassVar[Fields] = ("emission_kg_per_mwh", "fuel_emission_kg_per_mwh")
+
     gas_node: Id | None = None
     fuel_price_per_mwh: Profile = 0.0
     emission_kg_per_mwh: NonNegative = 0.0
@@ -69,6 +75,7 @@ class Generator(Unit, Burner, Inverter):
     """
 
     kind = "generator"
+    prices: ClassVar[Fields] = ("reactive_cost",)
 
     min_p_mw: Profile | None = 0.0
     max_p_mw: Profile | None
@@ -109,6 +116,7 @@ class Chp(Unit, Burner, Inverter):
     """
 
     kind = "chp"
+    prices: ClassVar[Fields] = ("heat_cost", "cross_cost_per_mw2h")
 
     heat_node: Id = "heat"
     region: tuple[tuple[NonNegative, NonNegative], ...] = ()  # corners as (heat_mw, p_mw)

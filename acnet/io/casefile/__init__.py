@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from acnet.case.case import Case
+from acnet.case.case import Case, Loaded, check_case_size, check_model_size
 from acnet.case.devices import KINDS
 from acnet.case.uncertainty import Uncertainty
 from acnet.errors import InputError
@@ -16,7 +16,6 @@ from acnet.io.casefile.gas import read_gas
 from acnet.io.casefile.grid import one_bus, read_grid
 from acnet.io.document import parse
 from acnet.io.entry import Entry, Origin
-from acnet.io.formats import Loaded
 from acnet.io.overrides import checked
 from acnet.io.reader import Reader, Values
 from acnet.io.schema import Keys, schema
@@ -53,7 +52,7 @@ def read_casefile(path: Path) -> Loaded:
     grid = read_grid(reader, top)
     case = _horizon(reader, top, grid.case if grid else None)
     if grid:
-        limits.check_case_size(grid.case, case.periods)
+        check_case_size(grid.case, case.periods)
         case = grid.joined(case)
     case = read_gas(reader, top, case)
     case = read_devices(reader, top, case if "grid" in top else one_bus(reader, case))
@@ -140,7 +139,7 @@ def _horizon(reader: Reader, top: Values, grid: Case | None) -> Case:
             reader.fail(f"{place}: its times are {step:g} h apart, but the case's periods last {hours:g} h")
     case = reader.make(Case, {"periods": periods, "period_h": hours}, top) or Case()
     with reader.at(top.at("periods")):
-        limits.check_model_size(1, case.periods)
+        check_model_size(1, case.periods)
         # With a table unread, the number of periods may be unknown, and no list can be called too long.
         reader.periods = None if reader.profiles.broken and "periods" not in top else case.periods
         return case

@@ -7,14 +7,14 @@ from functools import cache
 
 import numpy as np
 
-from acnet.case.case import Case
+from acnet.case.case import Case, check_case_size
 from acnet.case.devices import KINDS, Device, ExternalGrid, Market
 from acnet.case.record import Profile, as_profile
-from acnet.io.limits import check_case_size
+from acnet.errors import choices
 from acnet.io.reader import Item, Reader, Values
 from acnet.io.schema import Keys, Schema, schema
 from acnet.io.tables import unique
-from acnet.io.text import choices, squeeze
+from acnet.io.text import squeeze
 
 
 class Scaled(Keys):

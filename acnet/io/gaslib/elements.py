@@ -11,9 +11,8 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 from pydantic import ValidationError
 
-from acnet.case.feeding import listing
 from acnet.case.record import Record
-from acnet.errors import InputError
+from acnet.errors import InputError, listing
 from acnet.io.limits import read_bytes
 from acnet.io.text import decode
 

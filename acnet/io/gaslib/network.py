@@ -9,9 +9,8 @@ from xml.etree.ElementTree import Element
 
 from acnet.case.case import Case
 from acnet.case.devices import Device, GasLoad, GasSupply
-from acnet.case.feeding import listing
 from acnet.case.gas import ATMOSPHERE_BAR, Compressor, GasNetwork, GasNode, Pipe, Regulator, Valve
-from acnet.errors import InputError
+from acnet.errors import InputError, listing
 from acnet.io.gaslib.elements import Item, Units, parse, scenario_file
 
 _DROP: Units = {"bar": (1, 0), "barg": (1, 0), "Pa": (1e-5, 0), "kPa": (0.01, 0), "MPa": (10, 0)}

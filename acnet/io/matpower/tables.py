@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 from pydantic import ValidationError
 
-from acnet.case.feeding import listing
 from acnet.case.record import Array, Record
+from acnet.errors import listing
 
 R = TypeVar("R", bound=Record)
 

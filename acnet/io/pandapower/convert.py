@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from acnet.case.case import Case
-from acnet.case.feeding import listing
+from acnet.case.case import Case, check_model_size
 from acnet.case.grid import Grid
-from acnet.io.limits import check_model_size
+from acnet.errors import listing
 from acnet.io.pandapower.buses import buses, inner_buses
 from acnet.io.pandapower.costs import Costs
 from acnet.io.pandapower.injections import Injections

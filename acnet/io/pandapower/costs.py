@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from acnet.case.devices.base import FREE, Cost
-from acnet.case.feeding import listing
 from acnet.case.record import Array
+from acnet.errors import listing
 from acnet.io.pandapower.reading import Reading, Table
 
 PRICED = ["ext_grid", "gen", "sgen", "load", "storage", "dcline"]

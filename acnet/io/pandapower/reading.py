@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from acnet.case.feeding import listing
 from acnet.case.record import Array, Record
-from acnet.errors import InputError
+from acnet.errors import InputError, listing
 
 Net = Any  # a pandapowerNet
 R = TypeVar("R", bound=Record)

@@ -1,24 +1,24 @@
 """Compressed air: a store whose expander burns fuel, and can also run on fuel alone."""
 
 from acnet.case.devices import Caes
-from acnet.model.cores.fuel import burn
-from acnet.model.cores.inverter import deliver
-from acnet.model.cores.storage import Mode, store
-from acnet.model.site import Site, add_device
+from acnet.model.cores import Mode, burn, deliver, store
+from acnet.model.device_builder import DeviceBuilder, add_device
 
 
 @add_device.register
-def _caes(plant: Caes, site: Site) -> None:
+def _caes(plant: Caes, builder: DeviceBuilder) -> None:
     stored = store(
-        site, plant, other_mode=Mode("simple_cycle", 0.0, plant.max_simple_cycle_mw, plant.simple_cycle_cost)
+        builder,
+        plant,
+        other_mode=Mode("simple_cycle", 0.0, plant.max_simple_cycle_mw, plant.simple_cycle_cost),
     )
     discharge, simple = stored.power["discharge"], stored.power["simple_cycle"]
-    output = [discharge[t] + simple[t] for t in site.periods]
-    deliver(site, plant, output, on=[1 - charging for charging in stored.charging])
+    output = [discharge[t] + simple[t] for t in builder.periods]
+    deliver(builder, plant, output, on=[1 - charging for charging in stored.charging])
     for t, charge in enumerate(stored.power["charge"]):
-        site.power(plant.bus, t, -charge)
+        builder.power(plant.bus, t, -charge)
     fuel = [
         plant.discharge_heat_rate * discharge[t] + plant.simple_cycle_heat_rate * simple[t]
-        for t in site.periods
+        for t in builder.periods
     ]
-    burn(site, plant, fuel, output)
+    burn(builder, plant, fuel, output)

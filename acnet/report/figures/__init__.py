@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from acnet.report.figures import comparison, dispatch, gas, power, schedule, series, uncertainty
 from acnet.report.figures.chart import Chart, text
 from acnet.report.figures.shown import Shown
-from acnet.result import Outcome, Points, Result, Validation
-from acnet.result.reproduction import Reproduction
+from acnet.results import Outcome, Points, Result, Validation
+from acnet.results.series import Reproduction
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure

@@ -19,7 +19,7 @@ from acnet.report.figures.chart import (
     scatter,
     text,
 )  # fmt: skip
-from acnet.result import Result, Validation
+from acnet.results import Result, Validation
 
 _MOST_POINTS = 600  # of one model in one figure
 

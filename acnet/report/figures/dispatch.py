@@ -22,7 +22,7 @@ from acnet.report.figures.chart import (
     text,
 )  # fmt: skip
 from acnet.report.figures.shown import Shown
-from acnet.result import Result
+from acnet.results import Result
 
 _FILLS = (*COLOURS[:-1], GREY, COLOURS[-1])
 _MOST_BARS, _MOST_ROWS, _MOST_PRICES = 200, 15, 4

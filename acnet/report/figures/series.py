@@ -22,8 +22,8 @@ from acnet.report.figures.chart import (
     stroke,
     text,
 )  # fmt: skip
-from acnet.result import Points, Result
-from acnet.result.reproduction import Comparison, Reproduction
+from acnet.results import Points, Result
+from acnet.results.series import Comparison, Reproduction
 
 
 def front(outcome: Points) -> Iterator[Chart]:

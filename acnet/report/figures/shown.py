@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from acnet.case.case import Case
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array, Id
-from acnet.result import Result
+from acnet.results import Result
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from acnet.report.figures.chart import (
     text,
 )  # fmt: skip
 from acnet.report.summary import amount
-from acnet.result import Result
+from acnet.results import Result
 
 _QUANTITIES = {"pv": "PV output", "wind": "wind output", "heat": "heat demand"}
 

@@ -7,15 +7,15 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from acnet.case.case import Case
-from acnet.case.feeding import listing
+from acnet.errors import listing
 from acnet.io.stored import members
 from acnet.report.figures import sections
 from acnet.report.figures.chart import period_length
 from acnet.report.page import tables
 from acnet.report.page.verdict import counted
 from acnet.report.page.verdicts import verdict
-from acnet.result import Outcome, Result
-from acnet.result.outcome import plain
+from acnet.results import Outcome, Result
+from acnet.results.result import plain
 
 _STUDIES = {
     "solve": "Optimal operation",

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
-from acnet.case.feeding import listing
 from acnet.case.plan import Violation
+from acnet.errors import listing
 from acnet.io.stored import members
 from acnet.report import robust, stochastic
 from acnet.report.figures.series import varied
 from acnet.report.page.verdict import MOST_NAMED, goal, switches
 from acnet.report.summary import amount, extremes, percent
-from acnet.result import Outcome, Points, Result, Validation
-from acnet.result.reproduction import Reproduction
+from acnet.results import Outcome, Points, Result, Validation
+from acnet.results.series import Reproduction
 
 _MOST_ROWS = 30
 _NONE = "–"

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from acnet.case.devices import Unit
-from acnet.case.feeding import listing
+from acnet.errors import listing
 from acnet.report.summary import amount, percent
-from acnet.result import Action, Result
+from acnet.results import Action, Result
 
 Tone = Literal["good", "mixed", "bad"]
 _NO_SHEDDING = 1e-5  # MWh or m³: what a solver leaves of nothing

@@ -1,11 +1,11 @@
 """The verdict on any outcome. Studies that solve several times sum up their results."""
 
-from acnet.case.feeding import listing
+from acnet.errors import listing
 from acnet.report.figures.series import varied
 from acnet.report.page.verdict import Tone, Verdict, check, counted, decided, goal, of_result, proof, tiles
 from acnet.report.summary import amount, percent
-from acnet.result import Outcome, Points, Result, Validation
-from acnet.result.reproduction import Reproduction
+from acnet.results import Outcome, Points, Result, Validation
+from acnet.results.series import Reproduction
 
 
 def verdict(outcome: Outcome) -> Verdict:

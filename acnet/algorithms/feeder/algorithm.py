@@ -1,0 +1,102 @@
+"""The feeder search as an algorithm of the strategy. It runs in a child process, and needs no Pyomo."""
+
+import math
+from collections.abc import Generator
+from contextlib import closing
+from functools import partial
+
+import numpy as np
+
+from acnet.algorithms.feeder.scope import is_bare_feeder
+from acnet.algorithms.feeder.search import SearchState, search
+from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.problem import Algorithm, Problem
+from acnet.algorithms.run import Run
+from acnet.case.case import Case
+from acnet.case.plan import Plan
+from acnet.case.record import Id
+from acnet.objectives import LOSS, in_energy_unit
+from acnet.parallel import process
+
+
+def _objection(problem: Problem) -> str | None:
+    run, rules = problem.run, problem.run.case.switching
+    if not problem.plain or run.objective is not LOSS or (rules and rules.operation_loss_mwh > 0):
+        return "it minimizes the loss alone"
+    reason = problem.objection_to_radial_search()
+    return reason or (None if is_bare_feeder(run.case) else "the case has more to decide than one topology")
+
+
+def _run(problem: Problem) -> None:
+    best = best_configurations(problem, 1)[0]
+    problem.offer(best)
+    problem.start_from(best)
+    problem.searched_radially = True
+
+
+FEEDER_SEARCH = Algorithm("feeder search", _objection, _run)
+
+
+def best_configurations(problem: Problem, count: int) -> list[Incumbent]:
+    """The best configurations in order, each checked. If none is found, one entry with no plan."""
+    run, last = problem.run, None
+    unit = in_energy_unit(run.case, run.case.periods * run.case.period_h)  # of a mean loss of 1 MW
+    with (
+        run.until_stopped(),
+        run.stage("exact", FEEDER_SEARCH.name) as stage,
+        closing(_states(run, count)) as states,
+    ):
+        try:
+            for last in states:
+                stage.objective = unit * last.best[0][0] if last.best else None
+                stage.bound = None if last.bound in (None, math.inf) else unit * last.bound
+                stage.detail = last.stage
+                run.show(stage, stage.objective, stage.bound)
+                run.standing()  # the result needs it, and it takes as long as a small search
+            stage.outcome = _outcome(run, last, Incumbent(stage.objective, stage.bound))
+        except TimeoutError:
+            stage.outcome = "time limit"
+        except process.ChildFailed as error:
+            stage.outcome, stage.detail = "died", str(error)
+    if last is None or not last.best:
+        return [Incumbent(bound=stage.bound, infeasible=last is not None and last.bound == math.inf)]
+    checked = (problem.checked([_plan(run.case, opened)], balance=True) for _, opened in last.best)
+    found = [one for one in checked if not isinstance(one, str)]
+    if len(found) < len(last.best):
+        stage.outcome = "failed the check"
+        return found or [Incumbent()]
+    # Whatever ranks above the k-th was found too, so its bound is that of all that were not found.
+    for one in found:
+        assert one.objective is not None
+        one.raise_bound(None if last.bound_rest is None else min(unit * last.bound_rest, one.objective))
+    return found
+
+
+def _outcome(run: Run, last: SearchState | None, claimed: Incumbent) -> str:
+    if last is not None and last.bound == math.inf:
+        return "infeasible"
+    if claimed.objective is None:
+        return "nothing found"
+    if claimed.closed(run.gap):
+        return "optimal"
+    return "local optimum" if run.left() > 0.1 * run.options.time_limit else "time limit"
+
+
+def _states(run: Run, count: int) -> Generator[SearchState, None, None]:
+    seconds = run.left()
+    call = partial(
+        search,
+        run.case,
+        seconds=max(0.9 * seconds, seconds - 2),
+        gap=0.99 * run.gap,
+        count=count,
+        bound=run.options.bound,
+        cores=run.cores,
+    )
+    with closing(process.stream(process.relay, (call,), seconds, run.options.verbose)) as batches:
+        yield from (batch[-1] for batch in batches)
+
+
+def _plan(case: Case, opened: frozenset[Id]) -> Plan:
+    branches = case.grid.branches if case.grid else ()
+    return {"branch": {b.id: {"closed": np.full(case.periods, float(b.id not in opened))} for b in branches}}

@@ -1,0 +1,205 @@
+"""A case as arrays. Powers are in MW and Mvar, and impedances in per unit of 1 MVA.
+
+A shunt is stored as the complex power it draws at 1 pu, the conjugate of its admittance.
+"""
+
+from copy import copy
+from dataclasses import dataclass, replace
+from math import inf
+
+import numpy as np
+
+from acnet.algorithms.feeder import scope
+from acnet.case.case import Case
+from acnet.case.devices import Load, Shunt
+from acnet.case.grid import Branch, Circuit
+from acnet.case.record import Array, Id, series
+
+
+@dataclass(frozen=True)
+class Ratings:
+    """The branches that have limits, one a row. Pairs of columns follow the ends of the branch's edge."""
+
+    edge: Array
+    share: Array  # of the edge's series current
+    shunt: Array
+    current: Array
+    power: Array
+    angle: Array  # least and most across the series impedance, in radians
+
+
+class Network:
+    """Nodes, of which the first are sources, and edges. Edge e joins ends[e, 0] to ends[e, 1].
+
+    From its first end an edge is an ideal ratio and then a series impedance. It draws shunt[e] at its ends
+    while closed, and stub[e] while open. Phase shifts move no power in a radial grid, so they appear only in
+    the angle limits. A tap changer is a set of parallel edges, one a position, of which one is closed.
+    """
+
+    def __init__(self, case: Case, shape: scope.Skeleton | None = None) -> None:
+        """Given its `shape`, the grid alone is read, and `loaded` supplies the demand."""
+        bare, shape = shape is not None, shape or scope.skeleton(case)
+        assert case.grid and case.switching and shape
+        self.periods = 1 if bare else case.periods
+        self.weight = np.full(self.periods, 1 / self.periods)  # of each period's loss
+        self.size = max(shape.node.values()) + 1
+        self.sources = len(case.grid.sources)
+        self.max_operations = inf if case.switching.max_operations is None else case.switching.max_operations
+        self._base = case.grid.base_mva
+        self.demand = np.zeros((3, self.size, self.periods), complex)  # draws demand[k] |V|^k, summed over k
+        self.source_vm = np.ones((self.sources, 1))  # one column, or one a period
+        self.supply = np.multiply.outer([-inf, inf, -inf, inf], self.source_vm)  # least and most P, then Q
+        self.supply_rating = np.full((self.sources, 1), inf)
+        if not bare:
+            self._read_demand(case, shape.node)
+            self._read_sources(case)
+        shape = self._with_taps(shape)
+        self._read_buses(case, shape)
+        self._read_edges(shape)
+        self.ratings = self._ratings(shape)
+        self.neighbours: list[list[tuple[int, int]]] = [[] for _ in range(self.size)]
+        for edge, (a, b) in enumerate(self.ends.tolist()):
+            self.neighbours[a].append((edge, b))
+            self.neighbours[b].append((edge, a))
+
+    def open_ids(self, opened: frozenset[int]) -> frozenset[Id]:
+        return self._always_open | {self.ids[edge] for edge in opened}
+
+    def loaded(self, demand: Array, source_vm: Array, weight: Array) -> "Network":
+        """The same grid in other periods, with no limit on the supply."""
+        net = copy(self)
+        net.periods, net.demand, net.source_vm, net.weight = len(weight), demand, source_vm, weight
+        net.supply = np.multiply.outer([-inf, inf, -inf, inf], np.ones(source_vm.shape))
+        return net
+
+    def _with_taps(self, shape: scope.Skeleton) -> scope.Skeleton:
+        """Give each tap position an edge. A changer that can be switched, or runs in parallel, is held."""
+        bundles, changer, position = [], [], []
+        self.tap_changers: list[Id] = []
+        self.held_taps: list[Id] = []
+        for bundle in shape.bundles:
+            lead = bundle[0]
+            if not lead.taps or lead.switchable or len(bundle) > 1:
+                self.held_taps += [branch.id for branch in bundle if branch.taps]
+                bundles.append(bundle)
+                changer.append(-1)
+                position.append(0)
+                continue
+            stands = min(lead.taps, key=lambda tap: abs(tap.position - (lead.tap_position or 0)))
+            for tap in lead.taps:
+                circuit = {name: getattr(tap, name) for name in Circuit.model_fields}
+                bundles.append(
+                    [lead.model_copy(update=circuit | {"closed": tap is stands, "opens_at": "both"})]
+                )
+                changer.append(len(self.tap_changers))
+                position.append(tap.position)
+            self.tap_changers.append(lead.id)
+        self.changer, self.position = np.array(changer, int), np.array(position, int)  # -1 and 0 if no tap
+        return replace(shape, bundles=bundles)
+
+    def _read_demand(self, case: Case, node: dict[Id, int]) -> None:
+        balancing = {device.name for some in scope.suppliers(case).values() for device in some}
+        for device in case.devices:
+            drawn = self.demand[:, node[device.buses[0]]]
+            if isinstance(device, Load):
+                p, q = np.asarray(device.p_mw), 1j * np.asarray(device.q_mvar)
+                drawn[0] += p + q
+                if device.voltage_dependent:
+                    current = p * device.const_i_p_share + q * device.const_i_q_share
+                    impedance = p * device.const_z_p_share + q * device.const_z_q_share
+                    drawn[0] -= current + impedance
+                    drawn[1] += current
+                    drawn[2] += impedance
+            elif isinstance(device, Shunt):
+                drawn[2] += device.step * complex(device.p_mw, device.q_mvar)
+            elif isinstance(device, scope.Supplier) and device.name not in balancing:
+                output = scope.output_range(device, case.periods)
+                drawn[0] -= output[0] + 1j * output[2]
+
+    def _read_sources(self, case: Case) -> None:
+        assert case.grid
+        found = scope.suppliers(case)
+        self.source_vm[:, 0] = [scope.held_voltage(case.grid, s, found[s.bus]) for s in case.grid.sources]
+        ranges = [sum(scope.output_range(d, case.periods) for d in some) for some in found.values()]
+        self.supply = np.stack(ranges, axis=1)
+        self.supply_rating = np.array([series(some[0].max_s_mva, 1, inf) for some in found.values()])
+
+    def _read_buses(self, case: Case, shape: scope.Skeleton) -> None:
+        assert case.grid
+        self.min_vm, self.max_vm = np.zeros(self.size), np.full(self.size, inf)
+        buses = [bus for bus in case.grid.buses if bus.id in shape.node]
+        nodes = [shape.node[bus.id] for bus in buses]
+        np.maximum.at(self.min_vm, nodes, [bus.min_vm_pu for bus in buses])
+        np.minimum.at(self.max_vm, nodes, [bus.max_vm_pu for bus in buses])
+        self.idle_loss = np.zeros(self.size)  # at 1 pu, in branches that are always open
+        self._always_open = frozenset(branch.id for branch in shape.always_open)
+        for branch in shape.always_open:
+            for bus, drawn, most in zip((branch.from_bus, branch.to_bus), *self._stub(branch), strict=True):
+                if (k := shape.node.get(bus)) is not None:
+                    self.demand[2, k] += drawn
+                    self.idle_loss[k] += drawn.real * (branch.kind != "equivalent")
+                    self.max_vm[k] = min(self.max_vm[k], most)
+
+    def _read_edges(self, shape: scope.Skeleton) -> None:
+        leads = [bundle[0] for bundle in shape.bundles]
+        self.ids = [b.id for b in leads]
+        self.ends = np.array([(shape.node[b.from_bus], shape.node[b.to_bus]) for b in leads], int)
+        self.ends = self.ends.reshape(-1, 2)
+        self.ratio = np.array([b.ratio for b in leads])
+        self.switchable = np.array([b.switchable for b in leads], bool)
+        self.stands_closed = np.array([b.closed for b in leads], bool)
+        self.counted = np.array([b.kind != "equivalent" for b in leads], float)
+        self.impedance = np.array([self._impedance(b) for b in leads], complex)
+        self.shunt = np.array([self._shunt(b) for b in leads], complex).reshape(-1, 2)
+        stubs = [self._stub(b) for b in leads]
+        self.stub = np.array([drawn for drawn, _ in stubs], complex).reshape(-1, 2)
+        self.stub_max_vm = np.array([most for _, most in stubs]).reshape(-1, 2)
+        for edge, bundle in enumerate(shape.bundles):
+            if len(bundle) > 1:
+                self.impedance[edge] = 1 / sum(1 / self._impedance(b) for b in bundle)
+                turns = [1 if shape.node[b.from_bus] == self.ends[edge, 0] else -1 for b in bundle]
+                self.shunt[edge] = np.sum(
+                    [self._shunt(b)[::t] for b, t in zip(bundle, turns, strict=True)], 0
+                )
+
+    def _ratings(self, shape: scope.Skeleton) -> Ratings:
+        rows = []
+        for edge, bundle in enumerate(shape.bundles):
+            for b in bundle:
+                angles = b.min_angle_degree, b.max_angle_degree
+                if not (b.max_i_from_pu or b.max_i_to_pu or b.max_s_mva) and angles == (None, None):
+                    continue
+                turn = 1 if shape.node[b.from_bus] == self.ends[edge, 0] else -1
+                share = 1 if len(bundle) == 1 else self.impedance[edge] / self._impedance(b)
+                low, high = (
+                    (-inf if angles[0] is None else angles[0]),
+                    inf if angles[1] is None else angles[1],
+                )
+                angle = [turn * np.radians(limit - b.shift_degree) for limit in (low, high)]
+                pairs = self._shunt(b), self._currents(b), angle
+                shunt, current, angle = (list(pair)[::turn] for pair in pairs)
+                rows.append((edge, share, shunt, current, b.max_s_mva or inf, angle))
+        return Ratings(*(np.array([row[k] for row in rows]) for k in range(6)))
+
+    def _impedance(self, b: Branch) -> complex:
+        return complex(b.r_pu, b.x_pu) / self._base
+
+    def _shunt(self, b: Branch) -> tuple[complex, complex]:
+        first, second = complex(b.g_from_pu, -b.b_from_pu), complex(b.g_to_pu, -b.b_to_pu)
+        return self._base * first / b.ratio**2, self._base * second
+
+    def _currents(self, b: Branch) -> tuple[float, float]:
+        return self._base * (b.max_i_from_pu or inf), self._base * (b.max_i_to_pu or inf)
+
+    def _stub(self, b: Branch) -> tuple[list[complex], list[float]]:
+        """What an open branch draws at each end, and the voltage there at which it reaches a rating."""
+        drawn, most = [0j, 0j], [inf, inf]
+        if b.opens_at != "both":
+            live = int(b.opens_at == "from")
+            first, second = self._shunt(b)
+            inner = first * b.ratio**2, second
+            near, far = inner[live], inner[1 - live]
+            drawn[live] = (near + far / (1 + far * self._impedance(b).conjugate())) / (b.ratio**2, 1)[live]
+            if size := abs(drawn[live]):
+                most[live] = min(self._currents(b)[live] / size, ((b.max_s_mva or inf) / size) ** 0.5)
+        return drawn, most

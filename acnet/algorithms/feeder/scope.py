@@ -1,0 +1,197 @@
+"""Which cases the feeder search can take, and what is fixed in them."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from acnet.case.case import Case
+from acnet.case.devices import Device, Generator, Load, Market, Renewable, Shunt
+from acnet.case.feeding import reached
+from acnet.case.grid import Branch, Grid, Source, Switching
+from acnet.case.record import Array, Id, series
+
+Supplier = Generator | Market | Renewable
+
+
+class DisjointSets:
+    """Union-find for Kruskal's algorithm, which the branch and bound runs in its inner loop."""
+
+    def __init__(self, members: Iterable[Id]) -> None:
+        self._above = {member: member for member in members}
+
+    def find(self, member: Id) -> Id:
+        above = self._above
+        while above[member] != member:
+            above[member] = above[above[member]]
+            member = above[member]
+        return member
+
+    def join(self, first: Id, second: Id) -> bool:
+        """Merge two sets, and say whether they were apart."""
+        first, second = self.find(first), self.find(second)
+        self._above[first] = second
+        return first != second
+
+
+@dataclass(frozen=True)
+class Skeleton:
+    """The grid with fixed couplers contracted and fixed parallel branches bundled."""
+
+    node: dict[Id, int]  # of each bus that can be fed; sources come first, in their order
+    bundles: list[list[Branch]]  # a switchable branch is alone in its bundle
+    always_open: list[Branch]
+
+
+def is_bare_feeder(case: Case) -> bool:
+    """Whether one radial topology for all periods is all that the case leaves to decide."""
+    rules, grid = case.switching, case.grid
+    if rules is None or grid is None or case.gas is not None:
+        return False
+    if rules.topology != "radial" or rules.restoration or (rules.per_period and case.periods > 1):
+        return False
+    if any(branch.taps for branch in grid.branches) or (shape := skeleton(case)) is None:
+        return False
+    if any(bus not in shape.node for device in case.devices for bus in device.buses):
+        return False
+    balancing = suppliers(case)
+    names = {device.name for devices in balancing.values() for device in devices}
+    return all(_is_fixed(d, case.periods) for d in case.devices if d.name not in names) and all(
+        _can_balance(grid, source, balancing[source.bus]) for source in grid.sources
+    )
+
+
+def suppliers(case: Case) -> dict[Id, list[Supplier]]:
+    """The devices that balance each source."""
+    assert case.grid
+    found: dict[Id, list[Supplier]] = {source.bus: [] for source in case.grid.sources}
+    for device in case.devices:
+        if _is_plain(device, case.periods) and isinstance(device, Generator | Market) and device.bus in found:
+            found[device.bus].append(device)
+    return found
+
+
+def output_range(device: Supplier, periods: int) -> Array:
+    """The least and most MW, then the least and most Mvar, that a device delivers: four rows of periods."""
+    if isinstance(device, Generator):
+        low, high = series(device.min_p_mw, periods, -np.inf), series(device.max_p_mw, periods, np.inf)
+    elif isinstance(device, Market):
+        low, high = -series(device.max_sell_mw, periods, np.inf), series(device.max_buy_mw, periods, np.inf)
+    else:
+        high = device.available(periods)
+        low = 0 * high if device.curtailable else high
+    reactive = series(device.min_q_mvar, periods, -np.inf), series(device.max_q_mvar, periods, np.inf)
+    return np.array([low, high, *reactive])
+
+
+def held_voltage(grid: Grid, source: Source, devices: list[Supplier]) -> float | None:
+    """The voltage of a source, if exactly one is possible."""
+    held = {d.vm_pu for d in devices if isinstance(d, Generator) and d.holds_voltage}
+    if source.holds_voltage:
+        held.add(source.vm_pu)
+    if not held:
+        held = {b.min_vm_pu for b in grid.buses if b.id == source.bus and b.min_vm_pu == b.max_vm_pu}
+    return held.pop() if len(held) == 1 else None
+
+
+def _can_balance(grid: Grid, source: Source, devices: list[Supplier]) -> bool:
+    # Boxes add up to a box, but their intersections with circles do not.
+    simple = len(devices) == 1 or all(device.max_s_mva is None for device in devices)
+    return bool(devices) and simple and bool(held_voltage(grid, source, devices))
+
+
+def _is_plain(device: Device, periods: int) -> bool:
+    """Whether limits on p and q in each period say all there is to say about a device's output."""
+    if isinstance(device, Generator):
+        ramped = device.ramp_up_mw_per_h is not None or device.ramp_down_mw_per_h is not None
+        return not device.committable and not (ramped and (periods > 1 or device.initial_mw is not None))
+    return isinstance(device, Market | Renewable)
+
+
+def _is_fixed(device: Device, periods: int) -> bool:
+    if isinstance(device, Load):
+        return device.shed_price_per_mwh is None
+    if isinstance(device, Shunt):
+        return not device.controllable
+    if not isinstance(device, Supplier) or not _is_plain(device, periods):
+        return False
+    if isinstance(device, Generator) and device.holds_voltage:
+        return False
+    p, most_p, q, most_q = output_range(device, periods)
+    within_rating = device.max_s_mva is None or np.hypot(p, q).max() <= device.max_s_mva * (1 + 1e-9)
+    return bool(np.array_equal(p, most_p) and np.array_equal(q, most_q) and within_rating)
+
+
+def skeleton(case: Case) -> Skeleton | None:
+    """None if branches that cannot be opened join two sources, or form a loop that cannot be bundled."""
+    grid, rules = case.grid, case.switching
+    assert grid and rules
+    if rules.max_operations_per_switch == 0:
+        return None
+    fed = reached(grid, (b for b in grid.branches if b.closed or b.switchable))
+    live, always_open = [], []
+    same = DisjointSets(fed)
+    for branch in grid.branches:
+        if not (branch.closed or branch.switchable) or branch.from_bus not in fed:
+            always_open += [] if branch.closed else [branch]
+        elif _is_coupler(branch):
+            same.join(branch.from_bus, branch.to_bus)
+        else:
+            live.append(branch)
+    buses = [source.bus for source in grid.sources] + [bus.id for bus in grid.buses if bus.id in fed]
+    numbers = {head: k for k, head in enumerate(dict.fromkeys(map(same.find, buses)))}
+    node = {bus: numbers[same.find(bus)] for bus in buses}
+    if any(node[source.bus] != k for k, source in enumerate(grid.sources)):
+        return None
+    fixed = defaultdict(list)
+    for branch in live:
+        if not branch.switchable:
+            fixed[frozenset((node[branch.from_bus], node[branch.to_bus]))].append(branch)
+    joined = DisjointSets(numbers.values())
+    for k in range(len(grid.sources)):
+        joined.join(0, k)
+    if not all(len(ends) == 2 and joined.join(*ends) and _alike(some, node) for ends, some in fixed.items()):
+        return None
+    return Skeleton(node, [*fixed.values(), *([b] for b in live if b.switchable)], always_open)
+
+
+def _is_coupler(b: Branch) -> bool:
+    circuit = b.r_pu, b.x_pu, b.g_from_pu, b.b_from_pu, b.g_to_pu, b.b_to_pu, b.ratio - 1, b.shift_degree
+    if b.switchable or b.taps or any(circuit) or b.max_i_from_pu or b.max_i_to_pu or b.max_s_mva:
+        return False
+    return (b.min_angle_degree or 0) <= 0 <= (b.max_angle_degree or 0)
+
+
+def _alike(parallel: list[Branch], node: dict[Id, int]) -> bool:
+    """Whether parallel branches act as one, with no current that circles between them."""
+    if len(parallel) == 1:
+        return True
+    traits = {(b.ratio, b.shift_degree, b.kind == "equivalent") for b in parallel}
+    aligned = len({node[b.from_bus] for b in parallel}) == 1
+    impedances = [complex(b.r_pu, b.x_pu) for b in parallel]
+    if len(traits) > 1 or not all(impedances) or not sum(1 / z for z in impedances):
+        return False
+    return aligned or (parallel[0].ratio, parallel[0].shift_degree) == (1, 0)
+
+
+@dataclass(frozen=True)
+class RadialGrid:
+    case: Case  # without its devices, and with only the branches that may operate marked as switchable
+    shape: Skeleton
+    sources: list[Id]
+
+
+def radial_grid(case: Case) -> RadialGrid | None:
+    """None unless the case has branches, and every configuration that it allows is radial and feeds all."""
+    grid, rules = case.grid, case.switching
+    if grid is None or not grid.branches or (rules and (rules.topology != "radial" or rules.restoration)):
+        return None
+    if rules is None or rules.max_operations_per_switch == 0:
+        locked = (b.model_copy(update={"switchable": False}) if b.switchable else b for b in grid.branches)
+        grid, rules = grid.model_copy(update={"branches": tuple(locked)}), Switching()
+    bare = case.model_copy(update={"grid": grid, "switching": rules, "devices": ()})
+    shape = skeleton(bare)
+    if not (shape and shape.bundles) or any(bus not in shape.node for d in case.devices for bus in d.buses):
+        return None
+    return RadialGrid(bare, shape, [source.bus for source in grid.sources])

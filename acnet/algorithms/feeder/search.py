@@ -1,0 +1,111 @@
+"""The feeder search: branch exchange for a first plan, then branch and bound for the proof."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+from math import inf
+from random import Random
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from acnet.algorithms.feeder import flow
+from acnet.algorithms.feeder.chains import Chains
+from acnet.algorithms.feeder.exchange import Pool, anneal
+from acnet.algorithms.feeder.network import Network
+from acnet.case.case import Case
+from acnet.case.record import Id
+
+if TYPE_CHECKING:
+    from acnet.algorithms.feeder.proof import LossTree
+
+EXCHANGE, PROOF = "branch exchange", "branch and bound"
+PAUSE = 0.5  # seconds between reports of a bound alone
+SWEEPS, LONG = 4, 40  # at each temperature, in the first annealing and in the longest
+PIVOTS = 700  # simplex iterations that earn one such sweep
+ALONE, ROUND = 60_000, 120_000  # pivots before the search is shared among processes, and in each round then
+PATIENCE = 5  # annealings without a better configuration, after which a search for no bound ends
+
+
+@dataclass(frozen=True)
+class SearchState:
+    """Where the search stands. Losses are in MW, as a mean over the periods."""
+
+    best: list[tuple[float, frozenset[Id]]]  # loss and all open branches, best first; each keeps every limit
+    bound: float | None  # on the loss of every feasible radial configuration; inf if there is none
+    bound_rest: float | None  # the same, for those that are not in `best`
+    stage: str
+
+
+def search(
+    case: Case, *, seconds: float, gap: float, count: int = 1, bound: bool = True, cores: int = 1
+) -> Iterator[SearchState]:
+    """The `count` best configurations of a bare feeder, reported as they and the bound improve."""
+    net = Network(case)
+    pool = Pool(net, count, monotonic() + seconds)
+    reported, when, least = None, -inf, -inf
+    step = SearchState([], None, None, EXCHANGE)
+    for stage, rest in _work(pool, gap, bound, cores):
+        least = max(least, rest)
+        if pool.best != reported or monotonic() > when + PAUSE:
+            last, step = step, _step(pool, least, stage)
+            reported, when = list(pool.best), monotonic()
+            if step != last:
+                yield step
+    yield _step(pool, least, stage)
+
+
+def _step(pool: Pool, unsolved: float, stage: str) -> SearchState:
+    best = [(loss, pool.net.open_ids(opened)) for loss, opened in pool.best]
+    if unsolved == -inf:
+        return SearchState(best, None, None, stage)
+    rest = float(min(unsolved, pool.dropped))
+    return SearchState(best, min(rest, best[0][0]) if best else rest, rest, stage)
+
+
+def _work(pool: Pool, gap: float, bound: bool, cores: int) -> Iterator[tuple[str, float]]:
+    """Run the search. It often yields its stage, and a bound on the configurations not yet solved."""
+    net, random = pool.net, Random(0)
+    start = flow.spanning(net, net.stands_closed.astype(float))
+    for _ in chain(pool.descend(start), anneal(pool, SWEEPS, random)):
+        yield EXCHANGE, -inf
+    if bound and (tree := _tree(pool, gap)):
+        yield from _prove(tree, gap, random, cores)
+        return
+    idle = 0
+    while idle < PATIENCE and monotonic() < pool.deadline:
+        before = list(pool.best)
+        for _ in anneal(pool, LONG, random):
+            yield EXCHANGE, -inf
+        idle = idle + 1 if pool.best == before else 0
+
+
+def _tree(pool: Pool, gap: float) -> "LossTree | None":
+    """None if time is up, or if the grid has no relaxation that can be built."""
+    # These load HiGHS, which the first answer need not wait for.
+    from acnet.algorithms.feeder.hierarchy import RelaxationHierarchy
+    from acnet.algorithms.feeder.proof import LossTree
+
+    if monotonic() > pool.deadline:
+        return None
+    hierarchy = RelaxationHierarchy(Chains(pool.net), pool, gap)
+    return LossTree(hierarchy, first) if (first := hierarchy.refine(None)) else None
+
+
+def _prove(tree: "LossTree", gap: float, random: Random, cores: int) -> Iterator[tuple[str, float]]:
+    """Branch and bound, with annealing in between. Pivots set the pace, so that runs repeat exactly."""
+    sweeps, spent, root = 2 * SWEEPS, 0, 0
+    for _ in chain(tree.cut_root(), tree.branch()):
+        yield PROOF, tree.bound
+        root = root if tree.nodes else tree.pivots
+        if tree.pivots > ALONE and root < ROUND / 5:  # each round solves the root again
+            from acnet.algorithms.feeder.proof import shared_search
+
+            yield from (
+                (PROOF, rest) for rest in shared_search(tree.pool, gap, tree.frontier, ROUND, random, cores)
+            )
+            return
+        if tree.pivots > PIVOTS * (spent + sweeps):
+            for _ in anneal(tree.pool, sweeps, random):
+                yield PROOF, tree.bound
+            sweeps, spent = min(2 * sweeps, LONG), spent + sweeps
+    yield PROOF, tree.bound

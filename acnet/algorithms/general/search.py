@@ -1,0 +1,234 @@
+"""The general search, from a model to a checked plan and a bound. docs/solvers.md describes it."""
+
+import math
+
+from acnet.algorithms.general.heuristics import PrimalHeuristics
+from acnet.algorithms.general.steps import Steps
+from acnet.algorithms.incumbent import clearly_below
+from acnet.algorithms.problem import Problem, is_bound
+from acnet.errors import InputError
+from acnet.formulations.derive import Derived
+from acnet.formulations.registry import bounding_formulation
+from acnet.solvers.catalogue import HIGHS, IPOPT, SCIP, Solver, find
+from acnet.solvers.job import Update
+
+_OTHER_CHOICES = 3  # of the integers, tried before the exact model goes to a global solver
+_MESHED_SECONDS = 60.0  # for which it may look for better integers on a meshed grid
+# The relaxations end at these shares of the time that the heuristics leave. A global solver has the rest.
+_RELAXING, _BEFORE_NAMED = 0.85, 0.5
+
+
+def search(problem: Problem) -> None:
+    general = GeneralSearch(problem)
+    try:
+        general.first() if problem.any_answer else general.whole()
+    except KeyboardInterrupt:  # a second one skips the last point
+        problem.run.interrupt()
+        general.steps.solve_pending(most=1)
+
+
+def find_linearization_point(problem: Problem) -> None:
+    """With `around="solved"`, solve the exact model before any approximation is derived from it."""
+    run, options = problem.run, problem.run.options
+    models = [options.model, *([options.warm_start] if isinstance(options.warm_start, str) else [])]
+    if options.around != "solved" or problem.solved is not None or all(map(is_bound, models)):
+        return
+    model = problem.model
+    part = run.part(share=0.5, model="exact", solver="auto", warm_start=True, bound=False, prove=False)
+    exact = Problem(part, problem.cases, problem.measure, model)
+    with part.until_stopped():
+        search(exact)
+    problem.solved = exact.solution()
+    run.stages += part.stages
+
+
+class GeneralSearch:
+    """Primal heuristics first, then the relaxation for a bound, and a global solver for what is left."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.run, self.options = problem, problem.run, problem.run.options
+        self.named = named = None if self.options.solver == "auto" else find(self.options.solver)
+        self.steps = Steps(problem, named if named and named.nonconvex and not named.integers else IPOPT)
+        self.given = problem.searched and problem.incumbent.objective is not None  # by another search
+        self._span = 0.0  # seconds that the heuristics left
+
+    def whole(self) -> None:
+        if self._heuristics():
+            self._search()
+
+    def first(self) -> None:
+        """A plan with the integers of the problem's start, or else any. The search is a last resort."""
+        if start := self.problem.start:
+            find_linearization_point(self.problem)
+            compiled = self.problem.target.compiled
+            self.problem.model.load(start)
+            if PrimalHeuristics(self.steps).fix_and_solve(compiled.point(), "with the integers fixed"):
+                return
+        if self._heuristics(until_one=True) and self.problem.incumbent.objective is None:
+            self._search()
+
+    def _heuristics(self, until_one: bool = False) -> bool:
+        """Try the primal heuristics, and say whether anything is left to do."""
+        problem, run, options = self.problem, self.run, self.options
+        plain = problem.plain
+        if run.interrupted or (problem.closed and not self.named):
+            return False
+        program = self._target().compiled.program
+        if not options.warm_start or problem.x is not None or (program.convex and self.named):
+            return True
+        heuristics, answer = PrimalHeuristics(self.steps), problem.incumbent
+        if answer.objective is not None and self.given:
+            heuristics.adopt(
+                [verdict.state for verdict in answer.verdicts], answer.objective, "the plan in hand"
+            )
+            return True
+        if program.discrete:
+            heuristics.with_integers(
+                [verdict.state for verdict in answer.verdicts or self.steps.standing()], until_one
+            )
+        elif not program.convex and options.warm_start is True:
+            heuristics.from_flat()
+        if not plain and (program.discrete or not program.convex):  # else the search is one exact solve
+            self._standing_in_the_model(heuristics)
+        return not problem.incumbent.infeasible
+
+    def _standing_in_the_model(self, heuristics: PrimalHeuristics) -> None:
+        """Try the case as it stands on a model that has constraints which the check does not know."""
+        problem = self.problem
+        if self.options.model != "exact" or problem.closed or not self.run.left():
+            return
+        verdicts, found = self.steps.standing(), problem.incumbent.objective
+        if any(verdict.violations or not verdict.solved for verdict in verdicts):
+            return
+        # With an objective of the user's own, only the model can say what the plan is worth.
+        objective = problem.measure(verdicts) if problem.measure else None
+        if found is None or objective is None or clearly_below(objective, found):
+            heuristics.adopt([v.state for v in verdicts], objective, "the case as it stands")
+
+    def _target(self) -> Derived:
+        """Build the model, and see that the named solver can take it."""
+        find_linearization_point(self.problem)
+        target, named = self.problem.target, self.named
+        program = target.compiled.program
+        if named and not named.nonconvex and not (program.convex if named is HIGHS else program.linear):
+            raise InputError(
+                f"{named.name} cannot solve the {self.options.model} model of this case, "
+                "which is not linear: choose another --solver or --model"
+            )
+        if named and not named.integers:
+            if program.discrete:
+                self.run.notes.append(
+                    f"{named.name} knows no integers, so it solved the model once they were fixed."
+                )
+            self.named = None
+        return target
+
+    def _search(self) -> None:
+        problem, named, program = self.problem, self.named, self.problem.target.compiled.program
+        self._span = self.run.left()
+        if program.convex and named in (None, HIGHS):
+            self._relax(problem.target, 1.0 if program.linear else _RELAXING, named)
+            return
+        if self.options.warm_start and not program.convex:
+            self._from_relaxation()
+        elif not named and not program.discrete:
+            self._try_flat()
+            if self.options.bound and not problem.closed and self.run.left():
+                self._relax(problem.relaxation, _RELAXING)
+        if problem.incumbent.infeasible:
+            return
+        if named:
+            # With the gap closed it can add little, so it is not given long.
+            self._hand_over(named, (0.1 if problem.closed and self.options.bound else 1.0) * self.run.left())
+        elif seconds := self._worth_branching():
+            self._hand_over(SCIP, seconds)
+
+    def _until(self, share: float) -> float:
+        """Seconds up to a fixed point in time, so that no step can take what belongs to a later one."""
+        return max(self.run.left() - (1 - share) * self._span, 0.0)
+
+    @property
+    def _optimized(self) -> bool:
+        """Whether a solver has worked on the incumbent, and not only a power flow."""
+        return self.given or self.problem.x is not None
+
+    def _worth_branching(self) -> float:
+        """Seconds for a global solver. On a meshed grid it seldom closes the gap, so it must be asked for."""
+        problem, layout = self.problem, self.problem.model.layout
+        if problem.closed or (self._optimized and not self.options.bound):
+            return 0.0
+        if not self._optimized or self.options.prove or not (layout and layout.looped):
+            return math.inf
+        return _MESHED_SECONDS if problem.target.compiled.program.discrete else 0.0
+
+    def _relax(self, derived: Derived, share: float, solver: Solver | None = None) -> Update:
+        """Solve a convex model. Ipopt is quicker on cones alone, but cannot prove infeasibility."""
+        problem, steps, program = self.problem, self.steps, derived.compiled.program
+        own = derived is problem.target
+        if not (solver or program.linear or program.discrete):
+            # With an answer in hand the model has a point, and a bound is all that is left to spend time on.
+            seconds = self._until(share) if self._optimized else self.run.left() / 2
+            last = steps.search(derived, steps.local if own else IPOPT, seconds)
+            if last.outcome in ("optimal", "infeasible") or (
+                last.bound is not None and problem.x is not None
+            ):
+                return last
+        cutoff = self._cutoff(derived) if derived.formulation.is_bound and not own else None
+        return steps.search(derived, HIGHS, self._until(share), cutoff=cutoff)
+
+    def _cutoff(self, derived: Derived) -> float | None:
+        """The bound that would close the gap, in a model's own scale."""
+        objective = self.problem.incumbent.objective
+        if objective is None:
+            return None
+        return (objective - 0.999 * self.run.gap * abs(objective)) / derived.compiled.objective_scale
+
+    def _try_flat(self) -> None:
+        """Solve a continuous model from a flat start, if it has no solution yet."""
+        problem = self.problem
+        if problem.x is None and not (problem.closed or problem.target.compiled.program.discrete):
+            problem.model.start_flat()
+            self.steps.fix_and_solve(problem.target.compiled.point())
+
+    def _from_relaxation(self) -> None:
+        problem, options = self.problem, self.options
+        first = options.warm_start if isinstance(options.warm_start, str) else None
+        share = _BEFORE_NAMED if self.named else _RELAXING
+        if first and first != bounding_formulation(problem.model):
+            self._relax(problem.derived(first), share / 2)
+            if problem.x is not None and (self.named or not options.bound):
+                return
+        # With integers, the search beats the heuristics, so it runs even when no bound is wanted.
+        settled = self._optimized and not (options.bound or problem.target.compiled.program.discrete)
+        if problem.closed or settled or not self.run.left():
+            return
+        cones = problem.relaxation
+        last = self._relax(cones, share)
+        if first and last.x is None:
+            self._try_flat()
+        if last.outcome == "optimal" and cones.compiled.program.discrete and not self.named:
+            self._tighten(cones, last)
+
+    def _tighten(self, cones: Derived, last: Update) -> None:
+        """Close the relaxation's own gap if that would close ours, or else try its next best integers."""
+        problem, run, program = self.problem, self.run, cones.compiled.program
+        objective = problem.incumbent.objective
+        if problem.closed or last.x is None or (self._optimized and not self.options.bound):
+            return
+        if objective and (room := run.gap - (objective - cones.value(last.x)) / abs(objective)) > 0:
+            self.steps.search(
+                cones, HIGHS, self._until(_RELAXING), gap=0.8 * room, cutoff=self._cutoff(cones)
+            )
+        for _ in range(_OTHER_CHOICES):
+            if problem.closed or last.x is None:
+                return
+            program, seconds = program.excluding(last.x), min(0.1 * self._span, self._until(_RELAXING))
+            last = self.steps.search(cones, HIGHS, seconds, without=program)
+
+    def _hand_over(self, solver: Solver, seconds: float) -> None:
+        """Give the exact model to a solver that branches, with the incumbent as its start."""
+        problem = self.problem
+        if problem.incumbent.objective is None and not self.options.warm_start:
+            problem.model.start_flat()
+        seconds = 0.95 * min(seconds, self.run.left())
+        self.steps.search(problem.target, solver, seconds, cutoff=self._cutoff(problem.target))

@@ -1,0 +1,182 @@
+"""Why a case has no answer: the limits that would have to give way, or the demand that cannot be served."""
+
+import sys
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import redirect_stdout, suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.problem import Problem
+from acnet.algorithms.run import Run
+from acnet.algorithms.strategy import solve
+from acnet.case.case import Case
+from acnet.case.devices import Device, GasLoad
+from acnet.case.plan import Plan, Violation
+from acnet.case.record import Array
+from acnet.errors import InputError
+from acnet.formulations.derive import formulate
+from acnet.formulations.registry import formulation_named
+from acnet.model import elastic
+from acnet.model.build import Model, Values
+from acnet.verify import check
+from acnet.verify.findings import BALANCE
+
+_LEAST_SECONDS = 30.0  # an explanation may take this long, or three times what the study took
+_GAP = 0.01
+# A plan with one of these is no state of the network, so it shows nothing about its limits.
+_UNPHYSICAL = ("no_ac_solution", "no_gas_solution", "claimed_voltage", "weymouth", "balance", "gas_balance")
+_PROVEN = "No plan keeps every limit: this is proven."
+_UNPROVEN = "No plan was found. That does not prove that there is none: a longer --time-limit may settle it."
+_REPORTS = (
+    "report_structural_issues",
+    "display_variables_at_or_outside_bounds",
+    "display_constraints_with_large_residuals",
+)
+
+
+def explain(run: Run, *, proven: bool) -> tuple[list[Violation], list[str]]:
+    """The reasons why a study found nothing, and notes for the user. `proven` says that there is no plan."""
+    model = run.options.model
+    if not formulation_named(model).is_bound:
+        doubt = f"The {model} model is an approximation, so the real network may have a plan."
+        return [], [doubt if proven else _UNPROVEN]
+    seconds = min(run.left(), max(_LEAST_SECONDS, 3 * run.seconds()))
+    changes: dict[str, Any] = {
+        "model": "exact",
+        "solver": "auto",
+        "method": "deterministic",
+        "warm_start": True,
+    }
+    part = run.part(time_limit=max(seconds, 1e-3), gap=_GAP, bound=False, prove=False, **changes)
+    part.aside = True
+    limits: list[Violation] | None = None
+    demand, point = list[Violation](), Values()
+    with part.until_stopped(), suppress(InputError):  # the model may refuse a case with wide limits
+        limits, point = _limits_needed(part) if seconds else (None, point)
+    with part.until_stopped(), suppress(InputError):
+        demand = list(_unserved(part)) if limits != [] and seconds and part.left() else []
+    if run.options.debug and not run.interrupted:
+        print_diagnostics(run, point)
+    notes = [_PROVEN if proven else _UNPROVEN, *_advice(run, limits, demand)]
+    return [*(limits or ()), *demand], notes
+
+
+def _advice(run: Run, limits: list[Violation] | None, demand: list[Violation]) -> Iterator[str]:
+    if limits:
+        count = f"{len(limits)} limit{'s' * (len(limits) > 1)}"
+        yield f"There is a plan if {count} can give way as listed, which is the least that was found."
+    elif limits == [] and run.options.method != "deterministic":
+        yield "The forecast alone has a plan, so the cause lies in the uncertainty."
+    elif limits == []:
+        yield "There is a plan that passes no limit by more than the check's tolerance."
+    if demand:
+        sums: dict[str, float] = defaultdict(float)
+        for violation in demand:
+            lack = (violation.limit or 0.0) - (violation.value or 0.0)
+            sums["MWh" if violation.unit == "MW" else "m³"] += run.case.period_h * lack
+        amounts = " and ".join(f"{amount:.4g} {unit}" for unit, amount in sums.items())
+        yield f"{'Or every' if limits else 'Every'} limit can be kept if {amounts} of demand go unserved."
+    if limits is None and not demand:
+        yield "No reason was found" + (" in the time that was left." if run.left() < 1 else ".")
+
+
+class _Elastic(Problem):
+    """A problem whose plans may break limits. `cases` holds the true case, so the check names them."""
+
+    def judge(self, x: Array) -> Incumbent | str:
+        if (violation := self.target.compiled.program.violation(x)) > 1e-5:
+            return f"its point breaks a constraint by {violation:.1e}"
+        with self.run.checking():
+            plans = self.target.plans(x)
+            verdict = check(self.cases[0], plans[0])
+        wrong = next((v.message for v in verdict.violations if v.kind in _UNPHYSICAL), None)
+        return wrong or Incumbent(self.target.value(x), plans=plans, verdicts=[verdict])
+
+
+def _limits_needed(run: Run) -> tuple[list[Violation] | None, Values]:
+    """The networks' limits give way first, and the devices' only if that is not enough."""
+    for of_devices in (False, True):
+        run.tick()
+        part = run.part(share=0.5)
+        model = Model([elastic.with_wide_limits(run.case)], part.tick)
+        model.minimize(elastic.Excess(run.case, model, of_devices=of_devices).total)
+        problem = _Elastic(part, [run.case], None, model)
+        if verdicts := solve(problem).verdicts:
+            needs = [_as_need(v, verdicts[0].quantities.get(v), run.case) for v in verdicts[0].violations]
+            return sorted(needs, key=lambda v: -_share(v)), problem.solution()
+    return None, {}
+
+
+def _share(v: Violation) -> float:
+    return abs(v.value / v.limit - 1) if v.limit and v.value is not None else 0.0
+
+
+def _as_need(v: Violation, what: str | None, case: Case) -> Violation:
+    """A limit on the quantity `what` that is passed, reworded as what the element needs."""
+    if v.limit is None or v.value is None or what is None:
+        return v
+    value, limit = _apart(v.value, v.limit)
+    when = f" in period {v.period}" if v.period and case.periods > 1 else ""
+    text = f"{v.element} needs {what} of {f'{value} {v.unit}'.strip()}{when}; its limit is {limit}."
+    return replace(v, message=text[0].upper() + text[1:])
+
+
+def _apart(value: float, limit: float) -> tuple[str, str]:
+    """Both, with enough digits to show their difference."""
+    share = abs(value - limit) / max(abs(value), abs(limit), 1e-300)
+    digits = int(np.clip(2 - np.floor(np.log10(max(share, 1e-9))), 4, 9))
+    first, second = (
+        np.format_float_positional(x + 0.0, digits, fractional=False, trim="-") for x in (value, limit)
+    )
+    return first, second
+
+
+def _unserved(run: Run) -> Iterator[Violation]:
+    case, part = elastic.with_shedding(run.case), run.part(share=0.95)
+    if not (firm := list(elastic.firm_demands(run.case))):
+        return
+    model = Model([case], part.tick)
+    model.minimize(elastic.unserved(run.case, model))
+    for verdict in solve(Problem(part, [case], None, model)).verdicts:
+        for device, column in firm:
+            yield from _lacks(case, device, verdict.state[device.kind][device.name][column], verdict.state)
+
+
+def _lacks(case: Case, device: Device, shed: Array, state: Plan) -> Iterator[Violation]:
+    column = next(name for name in ("p_mw", "heat_mw", "flow_m3_per_h") if hasattr(device, name))
+    demand = np.broadcast_to(getattr(device, column), shed.shape)
+    element, unit = device.label, "m³/h" if isinstance(device, GasLoad) else "MW"
+    for t in np.flatnonzero(shed > 10 * BALANCE * np.abs(demand).max()).tolist():
+        served = max(float(demand[t] - shed[t]), 0.0) if shed[t] < (1 - 10 * BALANCE) * demand[t] else 0.0
+        got, wanted = _apart(served, demand[t])
+        text = f"With every limit kept, {element} gets {got} of its {wanted} {unit}"
+        text += f" in period {t + 1}" if case.periods > 1 else ""
+        if case.gas and isinstance(device, GasLoad):
+            pressure = case.gas.shown(state["gas_node"][device.gas_node]["pressure_bar"][t])
+            text += (
+                f", at a pressure of {pressure:.2f} {case.gas.pressure_unit} at gas node {device.gas_node}"
+            )
+        yield Violation("unserved", element, f"{text}.", t + 1, None, float(demand[t]), served, unit)
+
+
+def print_diagnostics(run: Run, point: Values) -> None:
+    """On standard error, for the exact model at the point that comes nearest to its limits."""
+    model = Model([run.case])
+    model.minimize(run.objective.expression(model.scenarios[0].system))
+    formulate(model)
+    model.load(point)
+    with redirect_stdout(sys.stderr):
+        from idaes.core.util import DiagnosticsToolbox
+
+        where = "the plan that passes its limits least" if point else "the flat start"
+        print(f"IDAES's diagnostics of the exact model, at {where}:")
+        toolbox = DiagnosticsToolbox(model.pyomo)
+        for report in _REPORTS:
+            try:
+                getattr(toolbox, report)(stream=sys.stderr)
+            except Exception as error:  # the others are still of use, and so is the result
+                print(f"{report} failed with {type(error).__name__}: {error}")

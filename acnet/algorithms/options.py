@@ -1,0 +1,113 @@
+"""The options that studies share. The command line's flags and their help are made from this one class."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from acnet.errors import InputError, choices
+
+
+class Flag(NamedTuple):
+    """An option on the command line. Its name is that of the field, unless one is given."""
+
+    kind: Any
+    metavar: str | None
+    help: str
+    name: str = ""
+
+
+def _option(default: Any, *flags: Flag) -> Any:
+    return field(default=default, metadata={"flags": flags})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keyword arguments of a study. docs/api.md describes them."""
+
+    model: str = _option(
+        "exact",
+        Flag(str, "MODEL", "exact (default), soc, polyhedral, lindistflow, taylor, dc or copperplate."),
+    )
+    accuracy: float = _option(
+        0.01, Flag(float, "FRACTION", "How closely a linear model's planes follow a curve. Default: 0.01.")
+    )
+    around: str = _option(
+        "flat",
+        Flag(str, "POINT", "Linearize at the flat start (default), or at the exact model's answer: solved."),
+    )
+    solver: str = _option(
+        "auto",
+        Flag(str, "SOLVER", "auto (default), scip, bonmin, couenne, ipopt, highs, or one that Pyomo knows."),
+    )
+    objective: str | None = _option(
+        None, Flag(str, "GOAL", "cost, loss or emission. By default cost, or loss where nothing has a price.")
+    )
+    method: str = _option(
+        "deterministic", Flag(str, "METHOD", "deterministic (default), stochastic or robust.")
+    )
+    gap: float | None = _option(
+        None,
+        Flag(float, "FRACTION", "Stop this close to the bound. Default: 1e-4 for one period, 1e-3 for more."),
+    )
+    time_limit: float = _option(
+        300.0, Flag(float, "SECONDS", "For the whole command, or each point of a sweep. Default: 300.")
+    )
+    bound: bool = _option(True, Flag(bool, None, "Only find a checked answer.", "no_bound"))
+    warm_start: bool | str = _option(
+        True,
+        Flag(str, "MODEL", "Start the exact solve from this model's answer. Default: soc."),
+        Flag(bool, None, "Give the exact model to the solver with no start.", "no_warm_start"),
+    )
+    prove: bool = _option(False, Flag(bool, None, "Branch on a meshed grid too, until its gap closes."))
+    set: Mapping[str, Any] | None = _option(
+        None, Flag(list[str], "PATH=VALUE", "Change a value, such as grid.min_vm_pu=0.95. Can be repeated.")
+    )
+    scale: Mapping[str, Any] | None = _option(
+        None, Flag(list[str], "KIND=FACTOR", "Scale load, heat, wind, pv or price. Can be repeated.")
+    )
+    without: Sequence[str] = _option(
+        (), Flag(list[str], "NAME_OR_KIND", "Leave out a device, a kind, or switching. Can be repeated.")
+    )
+    seed: int = _option(0, Flag(int, "N", "For sampling and the solvers. Default: 0."))
+    scheduler: str | None = _option(
+        None,
+        Flag(
+            str,
+            "ADDRESS",
+            "Run points and scenarios on this Dask cluster, or `serial`. Default: local processes.",
+        ),
+    )
+    out: str | PathLike[str] | None = _option(  # noqa: RUF009
+        None, Flag(Path, "DIR", "Write result.json, a CSV a table, report.html and network.json there.")
+    )
+    verbose: bool = _option(False, Flag(bool, None, "Show the solvers' own output, on standard error."))
+    debug: bool = _option(
+        False, Flag(bool, None, "Show tracebacks, and diagnostics for an infeasible model.")
+    )
+
+    def __post_init__(self) -> None:
+        without = [self.without] if isinstance(self.without, str) else self.without or ()
+        object.__setattr__(self, "without", tuple(without))
+        if problems := list(self._problems()):
+            raise InputError(*problems)
+
+    def _problems(self) -> Iterator[str]:
+        from acnet.objectives import OBJECTIVES  # it loads numpy, which `acnet --help` does without
+
+        methods, points = ("deterministic", "stochastic", "robust"), ("flat", "solved")
+        for name, known in (("objective", tuple(OBJECTIVES)), ("method", methods), ("around", points)):
+            if (value := getattr(self, name)) is not None and value not in known:
+                yield f"there is no {name} {value!r}{choices(value, known)}"
+        if self.gap is not None and not 0 <= self.gap < 1:
+            yield f"the gap is a fraction from 0 up to 1, such as 0.001 for 0.1%, not {self.gap}"
+        if not 1e-5 <= self.accuracy <= 0.5:
+            yield f"the accuracy is a fraction from 1e-5 to 0.5, such as 0.01 for 1%, not {self.accuracy}"
+        if not 0 < self.time_limit < math.inf:
+            yield f"the time limit is a positive number of seconds, not {self.time_limit}"
+        if not 0 <= self.seed < 2**31:
+            yield f"the seed is a whole number from 0 to {2**31 - 1}, not {self.seed}"
+        if self.prove and not self.bound:
+            yield "a proof needs a bound: ask for either --prove or --no-bound"

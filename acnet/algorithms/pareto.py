@@ -1,0 +1,164 @@
+"""One point of a front of cost against emission, by the epsilon-constraint method."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from acnet.algorithms.general.search import find_linearization_point
+from acnet.algorithms.general.steps import Steps
+from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.power_flow_plans import AS_IT_STANDS
+from acnet.algorithms.problem import Problem
+from acnet.algorithms.run import NO_TIME_TO_BUILD, Run
+from acnet.algorithms.stochastic.program import StochasticProgram, extensive_form
+from acnet.algorithms.stochastic.search import StochasticSearch
+from acnet.algorithms.strategy import solve
+from acnet.model.totals import cap, cap_shedding, expected, shed, shed_in
+from acnet.objectives import EMISSION
+from acnet.solvers.catalogue import HIGHS, IPOPT
+from acnet.verify import Verdict
+
+_FIRST_SHARE = 0.7  # of the time, at an end of the front
+# A front is flat at one end and steep at the other, so what the first objective's gap leaves open is worth
+# far more in the second. Closing that to the same gap would take far longer than the first solve.
+_TIE_GAP = 10
+
+
+@dataclass
+class FrontPoint:
+    """The incumbent's objective and bound are those of the cost."""
+
+    incumbent: Incumbent
+    probabilities: list[float]
+    values: dict[str, float] = field(default_factory=dict)  # cost, emission, and what is shed; or none
+    emission_bound: float | None = None
+    first_closed: bool = False  # whether the objective that was minimized first has met its gap
+    searched: bool = True  # False if the search found nothing better than its first plan
+
+
+class _TwoObjectives:
+    """One model, for which either objective can be minimized and either limited."""
+
+    def __init__(self, cheapest: Problem, probabilities: list[float]) -> None:
+        self.run, self.cheapest, self.probabilities = cheapest.run, cheapest, probabilities
+        self.model = cheapest.model
+        emissions = [EMISSION.expression(scenario.system) for scenario in self.model.scenarios]
+        self.goals = {"cost": self.model.pyomo.objective.expr, "emission": expected(emissions, probabilities)}
+
+    def problem(self, goal: str, part: Run) -> Problem:
+        self.model.minimize(self.goals[goal])
+        part.stages, part.notes = self.run.stages, self.run.notes
+        measure = self.cheapest.measure if goal == "cost" else self._emission
+        return Problem(part, self.cheapest.cases, measure, self.model)
+
+    def _emission(self, verdicts: list[Verdict]) -> float:
+        return float(np.dot(self.probabilities, [verdict.emission_kg for verdict in verdicts]))
+
+    def values(self, problem: Problem) -> dict[str, float]:
+        """What an answer sheds, and its objectives: by the check if the model is exact, else by the model."""
+        assert problem.x is not None and self.cheapest.measure
+        problem.target.compiled.load(problem.x)
+        values, verdicts = shed(self.model, self.probabilities), problem.incumbent.verdicts
+        if self.run.options.model == "exact":
+            return values | {"cost": self.cheapest.measure(verdicts), "emission": self._emission(verdicts)}
+        return values | {name: float(goal() if callable(goal) else goal) for name, goal in self.goals.items()}
+
+
+def solve_point(
+    run: Run, first: str, aim: float, emission_limit: float | None, most_shed: Mapping[str, float] | None
+) -> FrontPoint:
+    """Minimize the `first` objective to the gap `aim`, and then the other while that one is kept.
+
+    With no limit on emission, this is an end of the front.
+    """
+    is_end, second = emission_limit is None, "emission" if first == "cost" else "cost"
+    stochastic = StochasticProgram.of(run) if run.options.method == "stochastic" else None
+    probabilities = stochastic.probabilities if stochastic else [1.0]
+    # The cheapest end has no cap, so the check alone can accept a plan for it.
+    early = _early(run, stochastic) if is_end and first == "cost" else Incumbent()
+    with run.until_stopped(NO_TIME_TO_BUILD) as stop:
+        both = _TwoObjectives(
+            extensive_form(run, stochastic) if stochastic else Problem.of(run), probabilities
+        )
+    if stop.reason:
+        return _unimproved(run, early, probabilities)
+    if emission_limit is not None:
+        cap(both.model, "emission", both.goals["emission"], emission_limit)
+    if most_shed is not None:
+        cap_shedding(both.model, probabilities, most_shed)
+    leading = both.problem(first, run.part(share=_FIRST_SHARE if is_end else 0.9, gap=aim))
+    leading.run.overtime = max(run.left() - leading.run.options.time_limit, 0.0)
+    if stochastic and early.plans:
+        leading.start_from(early)
+    best = solve(leading)
+    if early.plans and not _improves(leading, early):
+        return _unimproved(run, replace(early, bound=best.bound), probabilities)
+    if leading.x is None:
+        return FrontPoint(best if first == "cost" else replace(best, bound=None), [1.0])
+    values, bounds = both.values(leading), {first: best.bound, second: None}
+    # Within a widened gap, searching again finds nothing. At the cleanest end it also bounds the cost.
+    search = is_end and (first == "emission" or aim <= run.gap)
+    if tied := _break_tie(both, leading, first, second, search):
+        bounds[second] = tied.incumbent.bound
+        if tied.x is not None and (better := both.values(tied))[second] < _less(values[second], run.gap):
+            best, values = tied.incumbent, better
+    found = replace(best, objective=values["cost"], bound=None)
+    found.raise_bound(bounds["cost"])
+    return FrontPoint(found, probabilities, values, bounds["emission"], leading.closed)
+
+
+def _unimproved(run: Run, early: Incumbent, probabilities: list[float]) -> FrontPoint:
+    """The cheapest end where the search got no further than its first plan, if it had one."""
+    point = FrontPoint(early, probabilities, searched=False)
+    if early.objective is not None:
+        point.values = shed_in([verdict.state for verdict in early.verdicts], probabilities, run.case)
+        point.values["cost"] = early.objective
+        point.values["emission"] = float(np.dot(probabilities, [v.emission_kg for v in early.verdicts]))
+    return point
+
+
+def _early(run: Run, stochastic: StochasticProgram | None) -> Incumbent:
+    if run.options.model != "exact" or not run.options.warm_start:
+        return Incumbent()
+    if stochastic is None:
+        AS_IT_STANDS.run(problem := Problem.of(run))
+        return problem.incumbent
+    search = StochasticSearch(run, stochastic)
+    search.begin()
+    return search.answer
+
+
+def _improves(leading: Problem, early: Incumbent) -> bool:
+    """Whether the model has a point that is as good as the early plan, but for round-off."""
+    assert early.objective is not None
+    return leading.at_x is not None and leading.at_x <= early.objective + 1e-7 * abs(early.objective) + 1e-9
+
+
+def _less(value: float, gap: float) -> float:
+    """A gain that is only bought with the slack on the first objective is not worth its untidy numbers."""
+    return value - min(gap, 1e-4) * abs(value) - 1e-9
+
+
+def _break_tie(
+    both: _TwoObjectives, leading: Problem, first: str, second: str, search: bool
+) -> Problem | None:
+    """Start from the leading answer with its integers fixed. With `search`, then try all others too."""
+    run = both.run
+    assert leading.x is not None
+    if not run.left():
+        return None
+    value = leading.target.value(leading.x)
+    slack = float(np.clip(run.gap / 100, 1e-8, 1e-6))  # an interior-point solver needs an interior
+    cap(both.model, first, both.goals[first], value + slack * abs(value) + 1e-9)
+    problem = both.problem(second, run.part(gap=min(_TIE_GAP * leading.run.gap, 0.5)))
+    with run.until_stopped():
+        find_linearization_point(problem)
+        steps, program = Steps(problem), problem.target.compiled.program
+        steps.fix_and_solve(problem.target.point_from(leading.target, leading.x))
+        if search and (program.discrete or (second == "cost" and run.options.bound)):
+            convex = problem.target if program.convex else problem.relaxation
+            smooth = not (convex.compiled.program.discrete or convex.compiled.program.linear)
+            gap = 0.9 * (run.gap if program.linear else problem.run.gap)
+            steps.search(convex, IPOPT if smooth else HIGHS, 0.8 * run.left(), gap=gap)
+    return problem

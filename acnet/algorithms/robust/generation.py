@@ -1,0 +1,199 @@
+"""Column-and-constraint generation: the master problem commits, and the subproblem finds its worst case."""
+
+import math
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.robust.stages import FeasibilityCut, TwoStage, Unsolved
+from acnet.algorithms.robust.subproblem import Subproblem
+from acnet.algorithms.run import Run
+from acnet.case.record import Array
+from acnet.errors import InputError
+from acnet.solvers import gateway
+from acnet.solvers.catalogue import HIGHS, find
+from acnet.solvers.job import Job, Update
+from acnet.solvers.presolve import Contradiction
+from acnet.solvers.program import Program
+
+_FEW = 1000  # vertices. A set this small is searched to the end, whatever the gap
+_PATIENCE = 10  # schedules in a row that may fail to lower the bound before the exact search takes over
+_EXACT = 2e-8  # a share of the cost, below what any gap asks for
+
+
+def iteration(
+    number: int, lower: float | None, upper: float | None, worst: float | None, seconds: float
+) -> dict[str, Any]:
+    return {"iteration": number, "lower": lower, "upper": upper, "worst_found": worst, "seconds": seconds}
+
+
+@dataclass
+class ColumnAndConstraintGeneration:
+    """`answer` holds both bounds. `u` is the worst case of its commitment, and `x` the dispatch there."""
+
+    run: Run
+    stages: TwoStage
+    scale: float  # from the programs' costs to the objective's unit
+    iterations: list[dict[str, Any]]
+    answer: Incumbent = field(default_factory=Incumbent)
+    x: Array | None = None
+    worst_found: float | None = None
+
+    def __post_init__(self) -> None:
+        name = self.run.options.solver
+        self.solver = HIGHS if name == "auto" else find(name)
+        if not (self.solver.integers and self.solver.proves):
+            raise InputError(
+                f"the two-stage robust method needs proven bounds on integer programs, which {name} does not "
+                "give: use highs or scip"
+            )
+        self.u = np.zeros(self.stages.deviations.shape)
+        self.realizations: list[Array] = [self.u]
+        self.feasibility_cuts: list[FeasibilityCut] = []
+        self.few = math.prod(one.vertices for one in self.stages.ranges) <= _FEW
+        # A commitment that the subproblem will upset is not worth polishing, so the master starts loosely.
+        self.master_gap = self.run.gap * (0.1 if self.few else 10.0)
+        self._subproblem: Subproblem | None = None
+
+    @property
+    def polished(self) -> bool:
+        return self.master_gap <= 0.01 * self.run.gap
+
+    def close(self) -> None:
+        """Iterate until the bounds meet. Those reached so far stand if a solver fails or time runs out."""
+        try:
+            while self.run.left() and not (self.answer.closed(self.run.gap) or self.answer.infeasible):
+                surprise = self._iterate()
+                if surprise <= _EXACT and self.polished:
+                    raise Unsolved
+                if surprise <= max(self.master_gap, _EXACT):
+                    tighter = self.master_gap * (0.2 if surprise <= _EXACT else 1.0)
+                    self.master_gap = min(0.5 * self.run.gap, tighter)
+        except (Unsolved, Contradiction):
+            if self.run.left() > 0.1 * self.run.options.time_limit and not self.answer.closed(self.run.gap):
+                self.run.notes.append("The solver could not bring the two bounds any closer.")
+        except KeyboardInterrupt:
+            self.run.interrupt()
+        if self.answer.infeasible:
+            self.run.notes.append(
+                "No commitment serves every realization, with the stores' modes and all other discrete "
+                "decisions made in advance: lower the error or the budget, or give loads a shedding price."
+            )
+        elif self.x is None:
+            self.run.notes.append("No commitment was shown to serve every realization.")
+
+    def _iterate(self) -> float:
+        """One master problem and its answer. Returns by what share the master underrated its commitment."""
+        subproblem = None
+        try:
+            if (proposal := self._solve_master()) is None:
+                return math.inf
+            with self.run.stage(self.run.options.model, self.solver.name) as stage:
+                stage.detail = f"worst case {len(self.iterations) + 1}"
+                if not (self._subproblem and np.array_equal(self._subproblem.commitment, proposal[0])):
+                    self._subproblem = Subproblem(self.stages, proposal[0], self._search, self.run.left)
+                unserved = self._find_worst_case(subproblem := self._subproblem)
+                stage.outcome = "no dispatch" if unserved else "worst case found"
+                stage.objective = None if unserved else self.scale * subproblem.worst.cost
+        finally:
+            self._record(subproblem)
+        worst = subproblem.worst
+        if new := not any(np.array_equal(worst.u, u) for u in self.realizations):
+            self.realizations.append(worst.u)
+        return math.inf if unserved else new * (worst.cost - proposal[1]) / (abs(worst.cost) or 1.0)
+
+    def _solve_master(self) -> tuple[Array, float] | None:
+        """A commitment and what the master takes it to cost; None if there is none."""
+        master, first = self.stages.master(self.realizations, self.feasibility_cuts), self.stages.first
+        start = np.zeros(master.width)
+        if self.x is not None:
+            start[: first.sum()] = self.x[first]
+        with self.run.stage(self.run.options.model, self.solver.name) as stage:
+            found = self._search(master, self.master_gap, -math.inf, start, share=0.8)
+            stage.outcome, stage.detail = (
+                found.outcome or "stopped",
+                f"master problem {len(self.iterations) + 1}",
+            )
+            stage.objective = None if found.x is None else self.scale * master.value(found.x)
+        if found.outcome == "infeasible" and self.x is None:
+            self.answer.prove_infeasible()
+            return None
+        if found.bound is not None:
+            self.answer.raise_bound(self.scale * found.bound)
+        if found.x is None:
+            raise Unsolved
+        return np.where(master.integer, np.round(found.x), found.x)[: first.sum()], master.value(found.x)
+
+    def _find_worst_case(self, subproblem: Subproblem) -> bool:
+        """Search until the commitment is shown to be too dear or good enough.
+
+        Says whether some realization has no dispatch at all.
+        """
+        if not subproblem.tables:
+            feasibility_cuts = [
+                moment for moment in subproblem.violated_cuts() if moment not in self.feasibility_cuts
+            ]
+            self.feasibility_cuts += feasibility_cuts
+            subproblem.climb(self.realizations)
+            if feasibility_cuts:
+                return True
+        while (worst := subproblem.worst.cost) < math.inf:
+            noise, tried = _EXACT * abs(worst), len(subproblem.tables)
+            lower = -math.inf if self.answer.bound is None else self.answer.bound / self.scale
+            room = 0.0 if self.few else 0.99 * self.run.gap / (1 + self.run.gap) * abs(worst)
+            enough = max(worst + noise, lower + room)  # for the gap to close, if it can with this lower bound
+            stalled = tried >= 2 if self.few else subproblem.stalled(_PATIENCE, 0.01 * room)
+            if subproblem.bound <= enough:
+                return False
+            if not self.few and (
+                # Only a better lower bound can close the gap; or that would do, and costs less than a proof.
+                (worst - noise > lower + room and (subproblem.bound < math.inf or tried >= 4))
+                or (stalled and not self.polished and subproblem.bound <= worst + room)
+            ):
+                return False
+            if stalled:
+                subproblem.prove(enough)
+            else:
+                subproblem.tighten(0.02 * self.run.gap)
+        return True
+
+    def _record(self, subproblem: Subproblem | None) -> None:
+        answer, worst = self.answer, None
+        if subproblem and math.isfinite(subproblem.worst.cost):
+            worst, upper = (
+                self.scale * subproblem.worst.cost,
+                self.scale * max(subproblem.bound, subproblem.worst.cost),
+            )
+            if (
+                subproblem.worst.x is not None
+                and upper < math.inf
+                and answer.offer(Incumbent(upper), margin=0.0)
+            ):
+                self.worst_found = worst
+                self.x, self.u = subproblem.recourse.point(subproblem.worst.x), subproblem.worst.u
+        self.iterations.append(
+            iteration(len(self.iterations) + 1, answer.bound, answer.objective, worst, self.run.seconds())
+        )
+        self.run.show(self.run.stages[-1], answer.objective, answer.bound)
+
+    def _search(
+        self, program: Program, gap: float, below: float, start: Array | None = None, share: float = 1.0
+    ) -> Update:
+        """Stops early at a point whose objective is below `below`."""
+        options, last = self.run.options, Update()
+        if not (seconds := share * self.run.left()):
+            raise Unsolved
+        warm = start is not None and self.x is not None
+        start = np.clip(np.zeros(program.width) if start is None else start, program.lower, program.upper)
+        job = Job(
+            program, start, seconds, gap, start_is_feasible=warm, seed=options.seed, verbose=options.verbose
+        )
+        with closing(gateway.updates(self.solver, job)) as updates:
+            for update in updates:
+                last = gateway.merged([last, update])
+                if last.x is not None and program.value(last.x) < below:
+                    break
+        return last if last.x is None or program.violation(last.x) <= 1e-5 else replace(last, x=None)

@@ -1,0 +1,209 @@
+"""The commands. Each only turns its arguments into a call of the Python function of the same name."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+import acnet
+from acnet.cli.app import CASE, DEBUG, JSON, SHARED, app, flag, pairs, study
+from acnet.cli.terminal import print_json
+
+EXPORT = Annotated[
+    Path | None,
+    Option("--export", metavar="FILE", help="First write the model as .lp, .mps or .nl.", show_default=False),
+]
+MODELS = Annotated[
+    list[str] | None,
+    Option("--models", metavar="NAMES", help="Compare only these, such as dc,taylor.", show_default=False),
+]
+PLAN = Annotated[
+    list[str] | None,
+    Argument(
+        metavar="[PLAN]",
+        help="A folder written by --out, or a CSV of set points and switch states from any tool.",
+        show_default=False,
+    ),
+]
+OPEN = Annotated[
+    list[str] | None,
+    Option(
+        "--open",
+        metavar="IDS",
+        help="All the open branches, with commas or spaces between them. Every other branch is closed.",
+        show_default=False,
+    ),
+]
+_OF_CHECK = ("objective", "set", "scale", "without", "out", "as_json", "debug")
+PATHS = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="PATH=VALUES",
+        help="Values such as 0,6,12 or START:STOP:STEP. A [list] is one value. Can be repeated.",
+    ),
+]
+KINDS = Annotated[
+    list[str] | None,
+    Option("--scale", metavar="KIND=FACTORS", help="Factors on load, heat, wind, pv or price, likewise."),
+]
+POINTS = Annotated[
+    int | None, Option("--points", metavar="N", help="Limits on emission, with both ends. Default: 6.")
+]
+PAPER = Annotated[
+    str,
+    Argument(metavar="NAME", help="hub21, hydro-pv-wind, hydrogen6, microgrid10 or thermal-storage."),
+]
+FOLDER = Annotated[Path, Argument(metavar="DIR", help="A folder written by --out, or the result.json in it.")]
+
+
+@study("acnet solve hub21 --scale load=1.1 --out results")
+def solve(case: CASE, export: EXPORT = None, **options: Any) -> Any:
+    """Find the best dispatch or schedule. One period is an optimal power flow."""
+    if export is not None:
+        acnet.export(case, export, **options)
+    return acnet.solve(case, **options)
+
+
+@study("acnet reconfigure feeder33 --max-actions 4")
+def reconfigure(
+    case: CASE,
+    topology: Annotated[
+        str | None, flag("--topology", "KIND", "radial (default), or meshed: any connected grid.")
+    ] = None,
+    candidates: Annotated[
+        list[str] | None, flag("--candidates", "IDS", "Only these branches or switches may operate.")
+    ] = None,
+    locked: Annotated[list[str] | None, flag("--locked", "IDS", "These stay as they stand.")] = None,
+    max_actions: Annotated[
+        int | None, flag("--max-actions", "N", "Open or close at most N branches in all.")
+    ] = None,
+    per_period: Annotated[
+        bool | None, flag("--per-period", None, "One topology a period, and not one for all.")
+    ] = None,
+    switching_cost: Annotated[
+        float | None, flag("--switching-cost", "X", "What an operation costs, in the objective's unit.")
+    ] = None,
+    outage: Annotated[
+        list[str] | None,
+        flag("--outage", "IDS", "Take out these branches, or source:BUS, and serve as much as possible."),
+    ] = None,
+    best: Annotated[int | None, flag("--best", "N", "Rank the N best configurations.")] = None,
+    **options: Any,
+) -> Any:
+    """Find the best radial switching, for least loss unless --objective says otherwise."""
+    return acnet.reconfigure(
+        case,
+        topology=topology,
+        candidates=candidates,
+        locked=locked,
+        max_actions=max_actions,
+        per_period=per_period,
+        switching_cost=switching_cost,
+        outage=outage or (),
+        best=1 if best is None else best,
+        **options,
+    )
+
+
+@study("acnet validate hub21 --models lindistflow,dc", leave_out=("model", "method", "scheduler"))
+def validate(case: CASE, models: MODELS = None, **options: Any) -> Any:
+    """Compare each relaxation and linear approximation with the exact model."""
+    return acnet.validate(case, models=models, **options)
+
+
+@study("acnet check feeder33 --open 6,8,13,31,36", leave_out=SHARED.keys() - _OF_CHECK)
+def check(case: CASE, plan: PLAN = None, open: OPEN = None, **options: Any) -> Any:
+    """Check someone else's schedule or switching. With neither, check the case as it stands."""
+    # In `--open 6 8 13`, all ids but the first arrive as arguments.
+    words = list(plan or ())
+    path = words.pop(0) if words and (open is None or _is_path(words[0])) else None
+    if words and open is None:
+        raise acnet.InputError(f"check takes one plan, but {words[0]} is a second")
+    return acnet.check(case, path, open=None if open is None else [*open, *words], **options)
+
+
+def _is_path(word: str) -> bool:
+    path = Path(word.partition("#")[0])
+    return path.suffix.casefold() in (".csv", ".json", ".xlsx") or path.exists()
+
+
+@study("acnet sweep hub21 --scale load=0.9,1.0,1.1 --out results", leave_out=("set", "scale"))
+def sweep(case: CASE, paths: PATHS = None, kinds: KINDS = None, **options: Any) -> Any:
+    """Solve once for each combination of parameter values. With --out, a rerun resumes."""
+    return acnet.sweep(case, set=_gathered("--set", paths), scale=_gathered("--scale", kinds), **options)
+
+
+@study("acnet pareto microgrid10 --points 5 --out results", leave_out=("objective",))
+def pareto(case: CASE, points: POINTS = None, **options: Any) -> Any:
+    """Set cost against emission, and choose a compromise. With --out, a rerun resumes."""
+    return acnet.pareto(case, **({} if points is None else {"points": points}), **options)
+
+
+@study("acnet reproduce hydrogen6", leave_out=("objective", "scale", "without"))
+def reproduce(name: PAPER, **options: Any) -> Any:
+    """Run a paper's experiments, and set our figures beside its own. With --out, a rerun resumes."""
+    return acnet.reproduce(name, **options)
+
+
+def _gathered(flag: str, texts: list[str] | None) -> dict[str, str]:
+    """A name that is given twice takes the values of both."""
+    values: dict[str, str] = {}
+    for text in texts or ():
+        ((name, value),) = pairs(flag, [text]).items()
+        values[name] = f"{values[name]},{value}" if name in values else value
+    return values
+
+
+@app.command(epilog="Example: acnet cases")
+def cases(as_json: JSON = False, debug: DEBUG = None) -> None:
+    """List the built-in cases."""
+    found = acnet.cases()
+    if as_json:
+        print_json({"cases": [{"name": name, "description": text} for name, text in found.items()]})
+    else:
+        print("\n".join(f"{name:<{max(map(len, found))}}  {text}" for name, text in found.items()))
+
+
+@app.command(epilog="Example: acnet init hub21 my-case")
+def init(
+    name: Annotated[str, Argument(metavar="NAME", help="A built-in case.")],
+    directory: Annotated[Path, Argument(metavar="DIR", help="The folder to copy it into.")],
+    as_json: JSON = False,
+    debug: DEBUG = None,
+) -> None:
+    """Copy a built-in case, to edit it."""
+    files = acnet.init(name, directory)
+    if as_json:
+        print_json({"files": [str(file) for file in files]})
+    else:
+        print(f"Copied {len(files)} files. Edit {directory / 'case.yaml'}, then run: acnet solve {directory}")
+
+
+@app.command(epilog="Example: acnet solvers")
+def solvers(
+    install: Annotated[
+        bool, Option("--install", help="First fetch Couenne, Bonmin and Ipopt with IDAES's installer.")
+    ] = False,
+    as_json: JSON = False,
+    debug: DEBUG = None,
+) -> None:
+    """Test each solver on a tiny model."""
+    rows = acnet.check_solvers(install)
+    if as_json:
+        print_json({"solvers": rows})
+    else:
+        print(
+            "\n".join(f"{r['name']:<9}{r['source']:<9}{r['status']:<9}{r['detail']}".rstrip() for r in rows)
+        )
+    raise Exit(int(any(row["status"] == "failed" for row in rows)))
+
+
+@app.command(epilog="Example: acnet report results")
+def report(directory: FOLDER, as_json: JSON = False, debug: DEBUG = None) -> None:
+    """Draw a stored result as report.html, without solving again."""
+    file = acnet.write_report(directory)
+    if as_json:
+        print_json({"files": [str(file)]})
+    else:
+        print(f"Written to {file}")

@@ -1,9 +1,0 @@
-"""Least-loss radial switching under exact AC flow, for grids with nothing else to decide.
-
-docs/feeder-method.md gives the method, and why each bound is valid.
-"""
-
-from acnet.feeder.route import Step, search
-from acnet.feeder.scope import applies
-
-__all__ = ["Step", "applies", "search"]

@@ -1,0 +1,192 @@
+"""Linear approximations. None is a bound. Costs keep the polyhedral model's planes."""
+
+import math
+
+from pyomo.core.expr.visitor import identify_variables, replace_expressions
+
+from acnet.formulations.polyhedral import Polyhedral
+from acnet.model import relations as rel
+from acnet.model.block import Expr, is_number, limit, span
+
+_IDLE = 1e-4  # of a pipe's range. The tangent at a smaller flow is flat, and would tie its ends' pressures
+
+
+class LinDistFlow(Polyhedral):
+    """Branch flow with the currents held as they are at the reference point, which is 0 at the flat start."""
+
+    name = "lindistflow"
+    is_bound = False
+
+    def start(self) -> None:
+        self._held: dict[int, rel.BranchFlow] = {}
+
+    def operating_point(self, f: rel.BranchFlow) -> tuple[float, float, float]:
+        """p, q and w_from at the reference point. A branch that is open there starts flat."""
+        if self.reference(f.on, 0.0) < 0.5:
+            return 0.0, 0.0, 1.0
+        return self.reference(f.p, 0.0), self.reference(f.q, 0.0), self.reference(f.w_from, 1.0)
+
+    def voltage(self, v: rel.Voltage) -> None:
+        limit(v.w, v.low**2, v.high**2)
+        self.tie_magnitude(v)
+
+    def tie_magnitude(self, v: rel.Voltage) -> None:
+        if v.vm is not None:
+            near = math.sqrt(self.reference(v.w, 1.0))
+            limit(v.vm, 0.0, math.inf)  # only the limits on w bind
+            self.require("magnitude", v.key, v.w == 2 * near * v.vm - near**2)
+
+    def flow_bounds(self, f: rel.BranchFlow) -> None:
+        """What bounds the exact flows need not bound these, so it is kept only to open a branch."""
+        if is_number(f.on):
+            limit(f.p, -math.inf, math.inf)
+            limit(f.q, -math.inf, math.inf)
+        else:
+            self.power_bounds(f)
+        if not is_number(f.current_squared):
+            limit(f.current_squared, -math.inf, math.inf)
+
+    def branch_current(self, f: rel.BranchFlow) -> None:
+        if not is_number(f.current_squared):
+            p, q, w = self.operating_point(f)
+            self.require("current", f.key, f.current_squared == (p**2 + q**2) / w * f.on)
+            self._held[id(f.current_squared)] = f
+
+    def objective(self, expression: Expr) -> Expr:
+        """With the currents held, every plan would lose the same. So the loss is taken as r (p² + q²) / w."""
+        flows = [self._held[id(v)] for v in identify_variables(expression) if id(v) in self._held]
+        estimates = {id(f.current_squared): self.estimated_current(f) for f in flows if f.r > 0}
+        return replace_expressions(expression, estimates) if estimates else expression
+
+    def estimated_current(self, f: rel.BranchFlow) -> Expr:
+        estimate, w = self.var("loss_estimate", f.key, 0.0), self.operating_point(f)[2]
+        self.cone("loss", f.key, f.p, f.q, estimate, f.on, f.max_power)
+        return estimate / w
+
+    def across(self, a: rel.Angle) -> Expr:
+        """The angle across the impedance: the tangent of atan(imaginary / real)."""
+        f = a.flow
+        p, q, w = self.operating_point(f)
+        real, imaginary = w - f.r * p - f.x * q, f.x * p - f.r * q
+        if not imaginary:
+            return f.imaginary / real
+        slope = (real * f.imaginary - imaginary * f.real) / (real**2 + imaginary**2)
+        return math.atan2(imaginary, real) * f.on + slope
+
+    def angle(self, a: rel.Angle) -> None:
+        across, on = self.across(a), a.flow.on
+        if a.low is not None and a.high is not None:
+            self.require("angle_low", a.key, across >= a.low * on)
+            self.require("angle_high", a.key, across <= a.high * on)
+        if a.difference is not None and is_number(on):
+            self.require("closure", a.key, a.difference == across)
+        elif a.difference is not None:
+            low, high = span(a.difference)  # an open branch has no flow, so `across` is 0
+            self.require("closure_low", a.key, a.difference - across >= low * (1 - on))
+            self.require("closure_high", a.key, a.difference - across <= high * (1 - on))
+
+    def circle(self, c: rel.Circle) -> None:
+        """The polygon lies inside, so that a broken rating is the fault of the physics alone."""
+        near = math.sqrt(self.reference(c.w, 1.0))
+        self.polygon(c, c.radius * (c.w + near**2) / (2 * near), self.accuracy, inside=True)
+
+    def weymouth(self, w: rel.Weymouth) -> None:
+        """The tangent at the reference flow. With no flow that is flat, so a chord from 0 takes its place."""
+        limit(w.flow, *w.limits)
+        near, reach = self.reference(w.flow, 0.0), max(-w.low, w.high)
+        if abs(near) > _IDLE * reach:
+            signed = abs(near) * (2 * w.flow - near)
+        else:
+            signed = w.flow * (reach / 4 if w.low < 0 < w.high else abs(w.low + w.high) / 2)
+        self.require("pipe_law", w.key, signed == w.k**2 * (w.squared_from - w.squared_to))
+
+
+class Taylor(LinDistFlow):
+    """Every equation to first order in the voltage magnitudes, angles and flows."""
+
+    name = "taylor"
+
+    def start(self) -> None:
+        super().start()
+        self._near: dict[int, float] = {}
+
+    def voltage(self, v: rel.Voltage) -> None:
+        """w stands for the tangent of vm², so its limits are the tangent's values at those of vm."""
+        near = self._near[id(v)] = math.sqrt(self.reference(v.w, 1.0))
+        limit(v.w, *(max(2 * near * end - near**2, 0.0) for end in (v.low, v.high)))
+        self.tie_magnitude(v)
+
+    def magnitude(self, voltage: rel.Voltage) -> float:
+        near = self._near[id(voltage)]
+        return (voltage.w.value + near**2) / (2 * near)
+
+    def branch_current(self, f: rel.BranchFlow) -> None:
+        p, q, w = self.operating_point(f)
+        if not is_number(f.current_squared):
+            tangent = 2 * (p * f.p + q * f.q) / w - (p**2 + q**2) / w**2 * f.w_from
+            self.require("current", f.key, f.current_squared == tangent)
+            self._held[id(f.current_squared)] = f
+
+
+class Dc(LinDistFlow):
+    """Active power and angles. Gas keeps its balances and flow limits, and has no pressures."""
+
+    name = "dc"
+    omits = frozenset({"vm_pu", "q_mvar", "q_from_mvar", "q_to_mvar", "pressure_bar"})
+
+    def operating_point(self, f: rel.BranchFlow) -> tuple[float, float, float]:
+        return 0.0, 0.0, 1.0
+
+    def voltage(self, v: rel.Voltage) -> None:
+        vm = min(max(1.0, v.low), v.high)
+        limit(v.w, vm**2, vm**2)
+        if v.vm is not None:
+            limit(v.vm, vm, vm)
+
+    def reactive_balance(self, bus: rel.ReactiveBalance) -> None:
+        pass
+
+    def voltage_drop(self, f: rel.BranchFlow) -> None:
+        limit(f.q, 0.0, 0.0)
+
+    def across(self, a: rel.Angle) -> Expr:
+        return a.flow.x * a.ratio * a.flow.p + self.pyomo.model().zero
+
+    def estimated_current(self, f: rel.BranchFlow) -> Expr:
+        estimate = self.var("loss_estimate", f.key, 0.0)
+        self.cone("loss", f.key, self.absolute("loss", f.key, f.p), 0.0, estimate, f.on, f.max_power)
+        return estimate
+
+    def circle(self, c: rel.Circle) -> None:
+        self.require("rating", c.key, (-c.radius, c.p + self.pyomo.model().zero, c.radius))
+
+    def weymouth(self, w: rel.Weymouth) -> None:
+        limit(w.flow, *w.limits)
+
+    def pressure_rule(self, rule: rel.PressureRule) -> None:
+        pass
+
+
+class Copperplate(Dc):
+    """Branches and pipes carry anything, so each connected network is one balance."""
+
+    name = "copperplate"
+    omits = Dc.omits | {"va_degree", "p_from_mw", "p_to_mw", "pipe"}
+
+    def flow_bounds(self, f: rel.BranchFlow) -> None:
+        limit(f.p, -math.inf, math.inf)
+        if not is_number(f.current_squared):
+            limit(f.current_squared, 0.0, 0.0)
+
+    def branch_current(self, f: rel.BranchFlow) -> None:
+        pass
+
+    def angle(self, a: rel.Angle) -> None:
+        pass
+
+    def circle(self, c: rel.Circle) -> None:
+        if not c.of_branch:
+            super().circle(c)
+
+    def weymouth(self, w: rel.Weymouth) -> None:
+        limit(w.flow, -math.inf, math.inf)

@@ -1,0 +1,95 @@
+"""The second-order cone relaxation: each equation gives way to its convex side."""
+
+import math
+
+from acnet.formulations.exact import Exact
+from acnet.model import relations as rel
+from acnet.model.block import Expr, Key, is_number, limit, span
+
+
+class Soc(Exact):
+    name = "soc"
+
+    def cone(self, name: str, key: Key, p: Expr, q: Expr, b: Expr, c: Expr, reach: float) -> None:
+        """p² + q² ≤ b c. `reach` bounds sqrt(p² + q²) / c, or is infinite."""
+        self.require(name, key, p**2 + q**2 <= b * c)
+
+    def branch_current(self, f: rel.BranchFlow) -> None:
+        # With the switched voltage, this is the convex hull of open and closed.
+        if not is_number(f.current_squared):
+            self.cone("current", f.key, f.p, f.q, f.current_squared, f.w_from, f.max_power)
+
+    def angle(self, a: rel.Angle) -> None:
+        """Loops need not close. What the limits and parallel branches imply is kept."""
+        self.angle_limits(a)
+        if a.parallel:
+            other, turn, opposed = a.parallel
+            imaginary = -other.imaginary if opposed else other.imaginary
+            self.require(
+                "parallel_real", a.key, a.flow.real == turn.real * other.real - turn.imag * imaginary
+            )
+            self.require(
+                "parallel_imaginary",
+                a.key,
+                a.flow.imaginary == turn.imag * other.real + turn.real * imaginary,
+            )
+        if a.low is not None and a.high is not None:
+            self._lifted_cuts(a, (a.high + a.low) / 2, math.cos((a.high - a.low) / 2))
+
+    def _lifted_cuts(self, a: rel.Angle, middle: float, least_cosine: float) -> None:
+        """Along the middle angle, V_from conj(V_to) is at least |V_from| |V_to| least_cosine.
+
+        The product of the magnitudes lies above its McCormick planes, and each above its secant in w.
+        """
+        flow, (tail, head) = a.flow, a.ends
+        lows, highs = (tail.low / a.ratio, head.low), (tail.high / a.ratio, head.high)
+        secants = [
+            (w + low * high * flow.on) / (low + high)
+            for w, low, high in zip((flow.w_from, flow.w_to), lows, highs, strict=True)
+        ]
+        along = math.cos(middle) * flow.real + math.sin(middle) * flow.imaginary
+        for name, (first, second) in (("lifted_low", lows), ("lifted_high", highs)):
+            product = second * secants[0] + first * secants[1] - first * second * flow.on
+            self.require(name, a.key, along >= least_cosine * product)
+
+    def square(self, s: rel.Square) -> None:
+        if s.side != "below":
+            if not is_number(s.on):
+                limit(s.y, 0.0, math.inf)
+            self.cone("squared", s.key, s.x, 0.0, s.y, s.on, max(-s.low, s.high))
+        if s.side != "above":
+            self.secant(s)
+
+    def secant(self, s: rel.Square) -> None:
+        self.require("secant", s.key, s.y <= (s.low + s.high) * s.x - s.low * s.high * s.on)
+
+    def product(self, p: rel.Product) -> None:
+        for i, a in enumerate(span(p.a)):
+            for j, b in enumerate(span(p.b)):
+                plane = a * p.b + b * p.a - a * b
+                self.require("mccormick", (*p.key, i, j), p.y >= plane if i == j else p.y <= plane)
+
+    def weymouth(self, w: rel.Weymouth) -> None:
+        """In each direction the pressure drop lies between the parabola and its secant."""
+        limit(w.flow, w.low, w.high)
+        drop = w.k**2 * (w.squared_from - w.squared_to)
+        if w.low >= 0 or w.high <= 0:
+            sign = 1 if w.low >= 0 else -1
+            low, high = sorted((sign * w.low, sign * w.high))
+            self.square(rel.Square((*w.key, "pipe"), sign * drop, sign * w.flow, low, high, "both"))
+            return
+        forward, flows, drops = self.binary("pipe_forward", w.key), [], []
+        forward.set_value(int((w.flow.value or 0.0) >= 0))  # so that a start with these flows is whole
+        for name, on, most in (("forward", forward, w.high), ("backward", 1 - forward, -w.low)):
+            # As shares of the most that the pipe can carry, so that all pipes are of one size.
+            flow, squared = (
+                self.var("pipe_share", (*w.key, name), 0, 1),
+                self.var("pipe_drop", (*w.key, name), 0, 1),
+            )
+            self.require("pipe_direction", (*w.key, name), flow <= on)
+            self.require("pipe_secant", (*w.key, name), squared <= flow)
+            self.cone("pipe_cone", (*w.key, name), flow, 0.0, squared, on, 1.0)
+            flows.append(most * flow)
+            drops.append(most**2 * squared)
+        self.require("pipe_flow", w.key, w.flow == flows[0] - flows[1])
+        self.require("pipe_law", w.key, drop == drops[0] - drops[1])

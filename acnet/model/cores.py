@@ -1,0 +1,310 @@
+"""What several devices share: unit commitment, cost curves, storage, fuel and inverters."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from acnet.case.devices import Burner, Cost, Inverter, Store, Unit
+from acnet.model.block import Expr, is_number, span, total
+from acnet.model.device_builder import DeviceBuilder, Limit
+from acnet.model.relations import Circle, Product, Square
+
+Points = Sequence[tuple[float, float]]
+
+
+def commit(
+    builder: DeviceBuilder, unit: Unit, column: str, least: Limit, most: Limit
+) -> tuple[list[Expr], list[Expr]]:
+    """The unit's state u and main set point x, with least u ≤ x ≤ most u, minimum times and ramps.
+
+    start[t] − stop[t] = u[t] − u[t−1]. A unit that is not committable has u = 1.
+    """
+    low, high = builder.series(least, -math.inf), builder.series(most, math.inf)
+    if not unit.committable:
+        x, never = builder.set_points(column, low, high), [0] * len(low)
+        _ramp(builder, unit, x, [1] * len(low), never, never, reach=0.0)
+        return [1] * len(low), x
+    on = builder.report("on", [builder.binary("on", t) for t in builder.periods])
+    x = builder.set_points(column, [min(v, 0.0) for v in low], [max(v, 0.0) for v in high])
+    # The rules below leave start and stop no choice, so they need not be integers.
+    start, stop = (
+        [builder.var(name, t, 0, 1, size=1) for t in builder.periods] for name in ("start", "stop")
+    )
+    for t in builder.periods:
+        builder.require("least", t, x[t] >= low[t] * on[t])
+        builder.require("most", t, x[t] <= high[t] * on[t] - _cut(high[t], unit.start_ramp_mw) * start[t])
+        builder.require("change", t, start[t] - stop[t] == on[t] - (on[t - 1] if t else int(unit.initial_on)))
+        if t and unit.stop_ramp_mw is not None:
+            builder.require(
+                "stop_ramp",
+                t,
+                x[t - 1] <= high[t - 1] * on[t - 1] - _cut(high[t - 1], unit.stop_ramp_mw) * stop[t],
+            )
+        builder.pay(0.0, once=unit.start_cost * start[t] + unit.stop_cost * stop[t])
+    if _cut(unit.initial_mw or 0.0, unit.stop_ramp_mw):
+        stop[0].setub(0)
+    _minimum_times(builder, unit, on, start, stop)
+    _ramp(builder, unit, x, on, start, stop, reach=max(map(abs, [*low, *high, unit.initial_mw or 0.0])))
+    return on, x
+
+
+def _cut(high: float, ramp: float | None) -> float:
+    return 0.0 if ramp is None else max(high - ramp, 0.0)
+
+
+def _minimum_times(
+    builder: DeviceBuilder, unit: Unit, on: list[Expr], start: list[Expr], stop: list[Expr]
+) -> None:
+    """Σ start over the last `up` periods ≤ u[t], and Σ stop over the last `down` ≤ 1 − u[t]."""
+
+    def periods(hours: float) -> int:
+        return math.ceil(hours / builder.hours - 1e-9)
+
+    up, down = max(periods(unit.min_up_h), 1), max(periods(unit.min_down_h), 1)
+    owed_h = (
+        0.0
+        if unit.initial_h is None
+        else (unit.min_up_h if unit.initial_on else unit.min_down_h) - unit.initial_h
+    )
+    for t in builder.periods:
+        builder.require("min_up", t, total(start[max(t - up + 1, 0) : t + 1]) <= on[t])
+        builder.require("min_down", t, total(stop[max(t - down + 1, 0) : t + 1]) <= 1 - on[t])
+        if t < periods(owed_h):
+            builder.require("initial_state", t, on[t] == int(unit.initial_on))
+
+
+def _ramp(
+    builder: DeviceBuilder,
+    unit: Unit,
+    x: list[Expr],
+    on: list[Expr],
+    start: list[Expr],
+    stop: list[Expr],
+    reach: float,
+) -> None:
+    """|x[t] − x[t−1]| ≤ rate × hours while the unit stays on.
+
+    `reach` is the largest output there is, so as a big-M it frees the steps to and from off.
+    """
+    for t in builder.periods:
+        before = x[t - 1] if t else unit.initial_mw
+        for name, sign, rate in (
+            ("ramp_up", 1, unit.ramp_up_mw_per_h),
+            ("ramp_down", -1, unit.ramp_down_mw_per_h),
+        ):
+            if before is not None and rate is not None:
+                allowed = rate * builder.hours * (on[t] - start[t]) + reach * (start[t] + stop[t])
+                builder.require(name, t, sign * (x[t] - before) <= allowed)
+
+
+def pay_curve(builder: DeviceBuilder, name: str, t: int, cost: Cost, x: Expr, on: Expr = 1) -> None:
+    """Pay `cost` at x, which is 0 while `on` is 0."""
+    money = cost.per_h * on + cost.per_mwh * x
+    if cost.per_mw2h:
+        money += weighted_square(builder, name, t, cost.per_mw2h, x, on)
+    if cost.per_mw3h:
+        money += cost.per_mw3h * _cube(builder, name, t, x)
+    if cost.points:
+        money += _pieces(builder, name, t, cost.points, x, on)
+    builder.pay(money)
+
+
+def _bounded(builder: DeviceBuilder, x: Expr) -> tuple[float, float]:
+    low, high = span(x)
+    if math.isinf(high - low):
+        raise builder.refuse("a cost that is not convex needs lower and upper limits on the output")
+    return low, high
+
+
+def weighted_square(builder: DeviceBuilder, name: str, t: int, weight: float, x: Expr, on: Expr) -> Expr:
+    """weight x², through a variable that is held only on the side that a cost presses against."""
+    low, high = span(x) if weight > 0 else _bounded(builder, x)
+    y = builder.var(
+        "square", t, -math.inf if weight > 0 else 0.0, math.inf, name, size=builder.system.sizes.power_mw**2
+    )
+    builder.relate(Square(builder.key(t, name), y, x, low, high, "above" if weight > 0 else "below", on))
+    return weight * y
+
+
+def _cube(builder: DeviceBuilder, name: str, t: int, x: Expr) -> Expr:
+    (low, high), size = _bounded(builder, x), builder.system.sizes.power_mw
+    square = builder.var("square", t, 0.0, max(low**2, high**2), name, "cube", size=size**2)
+    cube = builder.var("cube", t, low**3, high**3, name, size=size**3)
+    builder.relate(Square(builder.key(t, name, "cube"), square, x, low, high, "both"))
+    builder.relate(Product(builder.key(t, name), cube, x, square))
+    return cube
+
+
+def _lines(points: Points) -> list[tuple[float, float]]:
+    """Each segment's slope and intercept."""
+    slopes = [(y1 - y0) / (x1 - x0) for (x0, y0), (x1, y1) in pairwise(points)]
+    return [(slope, y - slope * x) for slope, (x, y) in zip(slopes, points, strict=False)]
+
+
+def cost_at_zero(cost: Cost) -> float:
+    """What an hour costs as the output falls to 0."""
+    if not cost.points:
+        return cost.per_h
+    return cost.per_h + _lines(cost.points)[sum(x < 0 for x, _ in cost.points[1:-1])][1]
+
+
+def _pieces(builder: DeviceBuilder, name: str, t: int, points: Points, x: Expr, on: Expr) -> Expr:
+    lines = _lines(points)
+    steepest = max(abs(slope) for slope, _ in lines) or 1.0
+    if np.any(np.diff([slope for slope, _ in lines]) < -1e-9 * steepest):
+        return on_curve(builder, name, t, points, x, on, _bounded(builder, x))
+    # A convex cost is the highest of its lines. The variable is in MW at the steepest price.
+    y = builder.var("curve", t, -math.inf, math.inf, name)
+    for k, (slope, intercept) in enumerate(lines):
+        builder.require("curve", t, steepest * y >= slope * x + intercept * on, name, k)
+    return steepest * y
+
+
+def on_curve(
+    builder: DeviceBuilder, name: str, t: int, points: Points, x: Expr, on: Expr, ends: tuple[float, float]
+) -> Expr:
+    """The curve's exact value at x, with a binary a segment. Its end segments extend to `ends`."""
+    lines = _lines(points)
+    if len(lines) == 1:
+        return lines[0][0] * x + lines[0][1] * on
+    knots = [min(ends[0], points[0][0]), *(knot for knot, _ in points[1:-1]), max(ends[1], points[-1][0])]
+    chosen = [builder.binary("segment", t, name, k) for k in range(len(lines))]
+    parts = []
+    for k, (low, high) in enumerate(pairwise(knots)):
+        parts.append(
+            builder.var("part", t, min(low, 0.0), max(high, 0.0), name, k, size=max(map(abs, knots)))
+        )
+        builder.require("segment_low", t, parts[k] >= low * chosen[k], name, k)
+        builder.require("segment_high", t, parts[k] <= high * chosen[k], name, k)
+    builder.require("one_segment", t, total(chosen) == on, name)
+    builder.require("parts", t, total(parts) == x, name)
+    return total(slope * parts[k] + intercept * chosen[k] for k, (slope, intercept) in enumerate(lines))
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A way to run that excludes the others. Its power is the set point `name`_mw."""
+
+    name: str
+    least_mw: float
+    most_mw: float
+    cost: Cost
+
+    @property
+    def needs_state(self) -> bool:
+        return self.least_mw > 0 or self.cost.per_h > 0 or bool(self.cost.points)
+
+
+@dataclass(frozen=True)
+class Stored:
+    power: dict[str, list[Expr]]  # by mode
+    charging: list[Expr]
+    level: list[Expr]
+
+    @property
+    def net(self) -> list[Expr]:
+        return [out - into for out, into in zip(self.power["discharge"], self.power["charge"], strict=True)]
+
+
+def store(
+    builder: DeviceBuilder,
+    device: Store,
+    *,
+    other_mode: Mode | None = None,
+    withdrawn_mw: list[Expr] | None = None,
+    window: Collection[int] | None = None,
+) -> Stored:
+    """e[t] = keep e[t−1] + hours (η_in charge[t] − discharge[t] / η_out − withdrawn[t]).
+
+    It runs in one mode at a time, and only in the periods of `window`.
+    """
+    modes = [
+        Mode("charge", device.min_charge_mw, device.max_charge_mw, device.charge_cost),
+        Mode("discharge", device.min_discharge_mw, device.max_discharge_mw, device.discharge_cost),
+        *([other_mode] if other_mode else []),
+    ]
+    for mode in modes:
+        # Ever less power would earn the same, and none would earn nothing: there is no best plan.
+        if mode.most_mw > 0 == mode.least_mw and cost_at_zero(mode.cost) < -1e-9:
+            raise builder.refuse(f"{mode.name}_cost is negative just above 0 MW: give it the point [0, 0]")
+    usable = [float(window is None or t in window) for t in builder.periods]
+    power = {
+        m.name: builder.set_points(f"{m.name}_mw", 0.0, [m.most_mw * use for use in usable]) for m in modes
+    }
+    charging = [_one_mode(builder, t, modes, power) if usable[t] else 0 for t in builder.periods]
+    energy = builder.set_points("e_mwh", device.min_e_mwh, device.max_e_mwh)
+    keep, hours = (1 - device.loss_per_h) ** builder.hours, builder.hours
+    eta_in, eta_out = device.charge_efficiency, device.discharge_efficiency
+    for t in builder.periods:
+        gain = (
+            eta_in * power["charge"][t]
+            - power["discharge"][t] / eta_out
+            - (withdrawn_mw[t] if withdrawn_mw else 0.0)
+        )
+        builder.require(
+            "level", t, energy[t] == keep * (energy[t - 1] if t else device.initial_e_mwh) + hours * gain
+        )
+    tie_end(builder, device.final, energy[-1], device.initial_e_mwh)
+    return Stored(power, charging, energy)
+
+
+def tie_end(builder: DeviceBuilder, final: str, last: Expr, initial: float) -> None:
+    """Hold the last level to the initial one, as `final` says."""
+    if final != "free":
+        builder.require(
+            "final_level", builder.periods[-1], last == initial if final == "initial" else last >= initial
+        )
+
+
+def _one_mode(builder: DeviceBuilder, t: int, modes: list[Mode], power: dict[str, list[Expr]]) -> Expr:
+    """Allow one mode in period t, and return whether it is charging.
+
+    A mode with no minimum and no fixed cost needs no binary: it is on when all others are off.
+    """
+    modes = [mode for mode in modes if mode.most_mw > 0]
+    rest = next((m for m in reversed(modes) if not m.needs_state and m.name != "charge"), None)
+    on = {mode.name: builder.binary("mode", t, mode.name) for mode in modes if mode is not rest}
+    builder.require("one_mode", t, total(on.values()) <= 1)
+    if rest:
+        on[rest.name] = 1 - total(on.values())
+    for mode in modes:
+        builder.require("least", t, power[mode.name][t] >= mode.least_mw * on[mode.name], mode.name)
+        builder.require("most", t, power[mode.name][t] <= mode.most_mw * on[mode.name], mode.name)
+        pay_curve(builder, mode.name, t, mode.cost, power[mode.name][t], on[mode.name])
+    return on.get("charge", 0)
+
+
+def burn(builder: DeviceBuilder, burner: Burner, fuel_mw: list[Expr], output_mw: list[Expr]) -> None:
+    """Pay for fuel, count its emission, and draw it from the gas network if the unit is on one."""
+    price, gas = builder.series(burner.fuel_price_per_mwh), builder.system.case.gas
+    for t in builder.periods:
+        builder.pay(price[t] * fuel_mw[t])
+        builder.emit(burner.emission_kg_per_mwh * output_mw[t] + burner.fuel_emission_kg_per_mwh * fuel_mw[t])
+        if gas and burner.gas_node is not None:
+            builder.gas(burner.gas_node, t, -fuel_mw[t] / gas.energy_mwh_per_m3)
+
+
+def deliver(
+    builder: DeviceBuilder, device: Inverter, p_mw: list[Expr], on: list[Expr] | None = None
+) -> list[Expr]:
+    """Deliver p_mw to the bus, with p² + q² ≤ max_s_mva² and q = 0 while off. Returns q."""
+    rating = math.inf if device.max_s_mva is None else device.max_s_mva
+    low = [max(v, -rating) for v in builder.series(device.min_q_mvar, -math.inf)]
+    high = [min(v, rating) for v in builder.series(device.max_q_mvar, math.inf)]
+    if not any(low + high):
+        q = builder.report("q_mvar", [0.0] * len(low))
+    elif on is None or is_number(on[0]):
+        q = builder.set_points("q_mvar", low, high)
+    else:
+        q = builder.set_points("q_mvar", [min(v, 0.0) for v in low], [max(v, 0.0) for v in high])
+        for t in builder.periods:
+            builder.require("least_q", t, q[t] >= low[t] * on[t])
+            builder.require("most_q", t, q[t] <= high[t] * on[t])
+    for t in builder.periods:
+        builder.power(device.bus, t, p_mw[t], q[t])
+        if rating < math.inf:
+            builder.relate(Circle(builder.key(t), p_mw[t], q[t], rating, 1.0, of_branch=False))
+    return q

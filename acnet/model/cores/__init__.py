@@ -1,1 +1,0 @@
-"""What several devices share: commitment, storage, cost curves, fuel and inverters."""

@@ -1,0 +1,128 @@
+"""A device's view of the model. Devices are written in the user's units: MW, MWh, m³/h, money."""
+
+import math
+from functools import singledispatch
+
+from acnet.case.devices import Device, Generator, Load, Renewable, Shunt
+from acnet.case.record import Id, Profile, series
+from acnet.errors import InputError
+from acnet.model.block import Expr, Key, span
+from acnet.model.relations import BinaryProduct, Relation
+from acnet.model.system import System
+
+Limit = Profile | list[float] | None
+
+
+class DeviceBuilder:
+    """Writes one device into the model.
+
+    The variable "charge_mw" of battery "B" in period 3 is `model.battery_charge_mw["B", 3]`.
+    """
+
+    def __init__(self, system: System, device: Device) -> None:
+        self.system, self.device = system, device
+        self.periods, self.hours = system.periods, system.case.period_h
+
+    def series(self, profile: Limit, missing: float = math.nan) -> list[float]:
+        if isinstance(profile, float):
+            return [profile] * len(self.periods)
+        return series(profile, len(self.periods), missing).tolist()  # type: ignore[arg-type]
+
+    def key(self, t: int, *more: object) -> Key:
+        return self.system.key(self.device.name, t, *more)
+
+    def var(
+        self, name: str, t: int, low: float, high: float, *more: object, size: float | None = None
+    ) -> Expr:
+        """One helper variable, of the size of a power unless `size` says otherwise."""
+        return self.system.block.var(
+            f"{self.device.kind}_{name}", self.key(t, *more), low, high, size or self.system.sizes.power_mw
+        )
+
+    def binary(self, name: str, t: int, *more: object) -> Expr:
+        return self.system.block.binary(f"{self.device.kind}_{name}", self.key(t, *more))
+
+    def set_points(self, column: str, low: Limit, high: Limit, size: float | None = None) -> list[Expr]:
+        """One variable a period, which goes into the plan. A limit of None is no limit."""
+        lows, highs = self.series(low, -math.inf), self.series(high, math.inf)
+        return self.report(column, [self.var(column, t, lows[t], highs[t], size=size) for t in self.periods])
+
+    def report(self, column: str, values: list[Expr]) -> list[Expr]:
+        """Put expressions into the plan as a column of this device, one a period."""
+        self.system.columns[self.device.kind][self.device.name][column] = values
+        return values
+
+    def require(self, name: str, t: int, condition: Expr, *more: object) -> None:
+        self.system.block.require(f"{self.device.kind}_{name}_rule", self.key(t, *more), condition)
+
+    def relate(self, relation: Relation) -> None:
+        """Declare a nonlinear equation, which each formulation writes in its own way."""
+        self.system.relations.append(relation)
+
+    def power(self, bus: Id, t: int, p_mw: Expr, q_mvar: Expr = 0.0) -> None:
+        """Deliver power to a bus. Demand is negative, here and for heat and gas."""
+        if (fed := self.system.energized.get((bus, t))) is not None:
+            number = len(self.system.p_mw[bus, t])
+            p_mw, q_mvar = (self._while_fed(t, fed, x, bus, number, k) for k, x in enumerate((p_mw, q_mvar)))
+        self.system.p_mw[bus, t].append(p_mw)
+        self.system.q_mvar[bus, t].append(q_mvar)
+
+    def _while_fed(self, t: int, fed: Expr, power: Expr, *more: object) -> Expr:
+        """On an unfed bus, a device that can be idle is idle, and one that cannot is cut off."""
+        (low, high), device = span(power), self.device
+        if low <= 0 <= high and not isinstance(device, Load | Shunt):
+            if low < high < math.inf:
+                self.require("fed_high", t, power <= high * fed, *more)
+            if -math.inf < low < high:
+                self.require("fed_low", t, power >= low * fed, *more)
+            return power
+        alone = isinstance(device, Load | Shunt | Generator | Renewable) and not vars(device).get("gas_node")
+        if not alone or math.isinf(high - low):
+            raise self.refuse("it cannot be idle, so restoration cannot leave it unfed: leave it out")
+        if low == high:
+            return low * fed
+        gated = self.var("fed", t, min(low, 0.0), max(high, 0.0), *more)
+        self.relate(BinaryProduct(self.key(t, "fed", *more), gated, fed, power))
+        return gated
+
+    def heat(self, node: Id, t: int, heat_mw: Expr) -> None:
+        self.system.heat_mw[node, t].append(heat_mw)
+
+    def gas(self, node: Id, t: int, m3_per_h: Expr) -> None:
+        self.system.gas_m3_per_h[node, t].append(m3_per_h)
+
+    def pay(self, per_h: Expr, once: Expr = 0.0) -> None:
+        self.system.cost.append(self.hours * per_h + once)
+
+    def emit(self, kg_per_h: Expr) -> None:
+        self.system.emission_kg.append(self.hours * kg_per_h)
+
+    def squared_voltage(self, bus: Id, t: int) -> Expr:
+        return self.system.voltages[bus, t].w
+
+    def voltage(self, bus: Id, t: int) -> Expr:
+        voltage = self.system.voltages[bus, t]
+        if voltage.vm is None:
+            voltage.vm = self.system.block.var("vm", voltage.key, voltage.low, voltage.high)
+        return voltage.vm
+
+    def hold_voltage(self, bus: Id, vm_pu: float) -> None:
+        for voltage in (self.system.voltages[bus, t] for t in self.periods):
+            voltage.low, voltage.high = max(voltage.low, vm_pu), min(voltage.high, vm_pu)
+
+    def columns_of(self, other: Device) -> dict[str, list[Expr]]:
+        """Another device's set points. It is written now if it has not been."""
+        written = self.system.columns[other.kind]
+        if other.name not in written:
+            written[other.name] = {}
+            add_device(other, DeviceBuilder(self.system, other))
+        return written[other.name]
+
+    def refuse(self, cause: str) -> InputError:
+        return InputError(f"{self.device.label}: {cause}")
+
+
+@singledispatch
+def add_device(device: Device, builder: DeviceBuilder) -> None:
+    """Write a device's variables, constraints, injections and costs. Each device registers its own."""
+    raise builder.refuse("this kind of device has no model")

@@ -1,0 +1,176 @@
+"""Models in which limits, or demand, give way at a price. Their least price explains an infeasible case.
+
+Many bounds in the model follow from the case's limits. So the model is built on a case with wide limits,
+and the true ones are then added, each with a slack.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from acnet.case.case import Case
+from acnet.case.devices import KINDS, Device, GasLoad, GasSupply, HeatLoad, Load
+from acnet.case.gas import GasNetwork
+from acnet.case.grid import Grid
+from acnet.model.block import Expr, Key, limit, total
+from acnet.model.build import Model
+from acnet.model.relations import Circle
+
+_WIDER = 10.0  # times a rating or a flow limit
+_VOLTAGES = 0.5, 1.5
+_LEAST_BAR = 1.02  # just above the atmosphere, so that no gauge pressure is negative
+_HIGHER = 3.0  # times a highest pressure
+_DEARER = 10.0  # a pipe's highest pressure and a device's limits are the last to be passed
+_RATINGS = ("max_i_from_pu", "max_i_to_pu", "max_s_mva")
+_SET_POINTS = ("p_mw", "q_mvar", "heat_mw", "flow_m3_per_h", "offtake_mw", "e_mwh", "volume_m3")
+_RULES = (
+    "least",
+    "most",
+    "least_q",
+    "most_q",
+    "ramp_up",
+    "ramp_down",
+    "stop_ramp",
+    "departure",
+    "final_level",
+)
+
+
+def with_wide_limits(case: Case) -> Case:
+    return case.replace(grid=case.grid and _wide_grid(case.grid), gas=case.gas and _wide_gas(case.gas))
+
+
+def _wide_grid(grid: Grid) -> Grid:
+    low, high = _VOLTAGES
+    buses = (b.replace(min_vm_pu=min(b.min_vm_pu, low), max_vm_pu=max(b.max_vm_pu, high)) for b in grid.buses)
+    branches = (
+        b.replace(**{name: _WIDER * rating for name in _RATINGS if (rating := getattr(b, name))})
+        for b in grid.branches
+    )
+    return grid.replace(buses=tuple(buses), branches=tuple(branches))
+
+
+def _wide_gas(gas: GasNetwork) -> GasNetwork:
+    nodes = (
+        n.replace(
+            min_pressure_bar=min(n.min_pressure_bar, _LEAST_BAR),
+            max_pressure_bar=_HIGHER * n.max_pressure_bar,
+        )
+        for n in gas.nodes
+    )
+    pipes = (pipe.replace(min_flow_m3_per_h=None, max_flow_m3_per_h=None) for pipe in gas.pipes)
+    return gas.replace(nodes=tuple(nodes), pipes=tuple(pipes))
+
+
+def with_shedding(case: Case) -> Case:
+    """Every demand can go unserved, and the gas that it would have drawn need not be taken."""
+
+    def yielding(device: Device) -> Device:
+        if isinstance(device, GasSupply):
+            return device.replace(min_flow_m3_per_h=0.0)
+        price = _shed_price(device)
+        return device.replace(**{price: 0.0}) if price else device
+
+    return case.replace(devices=tuple(map(yielding, case.devices)))
+
+
+def firm_demands(case: Case) -> Iterator[tuple[Device, str]]:
+    """The demands that `with_shedding` makes sheddable, each with its column."""
+    for device in filter(_shed_price, case.devices):
+        yield device, "shed_m3_per_h" if isinstance(device, GasLoad) else "shed_mw"
+
+
+def _shed_price(device: Device) -> str | None:
+    if isinstance(device, GasLoad):
+        return "shed_price_per_m3" if device.shed_price_per_m3 is None else None
+    can = isinstance(device, HeatLoad) or (isinstance(device, Load) and not device.voltage_dependent)
+    return "shed_price_per_mwh" if can and getattr(device, "shed_price_per_mwh", 0.0) is None else None
+
+
+def unserved(case: Case, model: Model) -> Expr:
+    """In MW, of a model of `with_shedding(case)`. Gas counts by its energy."""
+    columns, energy = model.scenarios[0].system.columns, case.gas.energy_mwh_per_m3 if case.gas else 0.0
+    return total(
+        (1.0 if column == "shed_mw" else energy) * total(columns[device.kind][device.name][column])
+        for device, column in firm_demands(case)
+    )
+
+
+class Excess:
+    """The sum of the shares by which a model of `with_wide_limits(case)` passes the case's own limits."""
+
+    def __init__(self, case: Case, model: Model, *, of_devices: bool) -> None:
+        self.model, self.system, self._parts = model, model.scenarios[0].system, list[Expr]()
+        if case.grid:
+            self._grid(case.grid)
+        if case.gas:
+            self._gas(case.gas)
+        if of_devices:
+            self._set_points()
+            self._rules()
+        self.total = total(self._parts)
+
+    def _slack(self, key: Key, weight: float) -> Expr:
+        self._parts.append(weight * (slack := self.model.block.var("excess", key, 0.0)))
+        return slack
+
+    def _soft(
+        self,
+        key: Key,
+        x: Expr,
+        ends: tuple[float | None, float | None],
+        size: float,
+        weights: tuple[float, float],
+    ) -> None:
+        for sign, end, weight in zip((-1, 1), ends, weights, strict=True):
+            if end is not None and abs(end) < float("inf"):
+                slack = self._slack((*key, sign), weight)
+                self.model.block.require("soft", (*key, sign), sign * (x - end) <= size * slack)
+
+    def _grid(self, grid: Grid) -> None:
+        """A square moves by twice the share of its root, hence the weights."""
+        buses = {bus.id: bus for bus in grid.buses}
+        for (name, _), voltage in self.system.voltages.items():
+            ends = buses[name].min_vm_pu ** 2, buses[name].max_vm_pu ** 2
+            self._soft(("voltage", *voltage.key), voltage.w, ends, 1.0, (0.5, 0.5))
+        relations = self.system.relations
+        relations += [
+            replace(c, key=(*c.key, "soft"), radius=c.radius / _WIDER, w=c.w + self._slack(c.key, 0.5))
+            for c in relations
+            if isinstance(c, Circle) and c.of_branch
+        ]
+
+    def _gas(self, gas: GasNetwork) -> None:
+        system, size = self.system, max(node.max_pressure_bar for node in gas.nodes) ** 2
+        for t in system.periods:
+            for node in gas.nodes:
+                key, ends = system.key(node.id, t), (node.min_pressure_bar**2, node.max_pressure_bar**2)
+                weights = 0.5 * _DEARER ** (ends[0] == ends[1]), 0.5 * _DEARER
+                self._soft(("pressure", *key), self.model.pyomo.pressure_squared[key], ends, size, weights)
+            for pipe in gas.pipes:
+                flow, ends = system.columns["pipe"][pipe.id]["flow_m3_per_h"][t], pipe.flow_limits()
+                most = pipe.max_flow_m3_per_h or system.sizes.gas_m3_per_h
+                self._soft(("pipe", *system.key(pipe.id, t)), flow, ends, abs(most), (1.0, 1.0))
+
+    def _set_points(self) -> None:
+        for kind in KINDS:
+            for column in _SET_POINTS:
+                if (variables := self.model.pyomo.component(f"{kind}_{column}")) is not None:
+                    size = self.model.pyomo.typical[variables]
+                    for key, x in variables.items():
+                        self._soft((kind, column, *key), x, x.bounds, size, (_DEARER, _DEARER))
+                        room = _WIDER * size + max((abs(end) for end in x.bounds if end), default=0.0)
+                        limit(x, *_widened(x.bounds, room, signed=column in ("p_mw", "q_mvar")))
+
+    def _rules(self) -> None:
+        for kind in KINDS:
+            for rule in _RULES:
+                if (rows := self.model.pyomo.component(f"{kind}_{rule}_rule")) is not None:
+                    rows.deactivate()
+                    for key, row in rows.items():
+                        size = self.system.sizes.power_mw
+                        self._soft((kind, rule, *key), row.body, (row.lb, row.ub), size, (_DEARER, _DEARER))
+
+
+def _widened(ends: tuple[float | None, float | None], room: float, *, signed: bool) -> tuple[float, float]:
+    low, high = -float("inf") if ends[0] is None else ends[0], float("inf") if ends[1] is None else ends[1]
+    return low - room if signed else min(low, 0.0), high + room

@@ -1,0 +1,211 @@
+"""Run a function in a child process that can be ended at any moment.
+
+Solvers overrun their time limits, crash and ignore Ctrl-C. A child is kept for the next call only if it
+finished its last one.
+"""
+
+import atexit
+import contextlib
+import os
+import pickle
+import queue
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable
+from typing import Any
+
+_IDLE, _BUILDING = 10.0, 60.0  # seconds that a child waits for a next call, and for its first
+
+
+class ChildFailed(Exception):
+    """The function raised an error."""
+
+
+class ChildDied(ChildFailed):
+    """The process ended in the middle of a call."""
+
+
+class _Child:
+    def __init__(self, verbose: bool) -> None:
+        self.verbose, self.owner = verbose, os.getpid()
+        self.folder = tempfile.mkdtemp(prefix="acnet-")  # solvers read and write files where they run
+        threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+        path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
+        # Nothing is written to this pipe. The child has the system end it when the pipe closes.
+        self.lifeline: tuple[int, ...] = os.pipe() if sys.platform == "linux" else ()
+        self.process = subprocess.Popen(
+            [
+                sys.executable,
+                "-P",
+                "-m",
+                "acnet.parallel.worker",
+                *map(str, self.lifeline[:1]),
+            ],
+            pass_fds=self.lifeline[:1],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=None if verbose else subprocess.DEVNULL,
+            cwd=self.folder,
+            env={**threads, **os.environ, "PYTHONPATH": path, "TMPDIR": self.folder},
+            start_new_session=True,
+        )
+        self.timer: threading.Timer | None = None
+        self.messages: queue.Queue[tuple[str, Any]] = queue.Queue()
+        threading.Thread(target=self._listen, daemon=True).start()
+        _children.add(self)
+
+    def _listen(self) -> None:
+        assert self.process.stdout
+        with contextlib.suppress(Exception), self.process.stdout as pipe:
+            while True:
+                self.messages.put(pickle.load(pipe))
+        self.messages.put(("died", None))
+
+    def call(self, function: Callable[..., None] | str, arguments: tuple[Any, ...]) -> None:
+        assert self.process.stdin
+        with contextlib.suppress(OSError):  # a dead child is reported by its listener
+            self.process.stdin.write(pickle.dumps(pickle.dumps((function, arguments))))
+            self.process.stdin.flush()
+
+    def preload(self, modules: Iterable[str]) -> None:
+        """Have it import these before its next call. It sends no reply."""
+        assert self.process.stdin
+        with contextlib.suppress(OSError):
+            self.process.stdin.write(pickle.dumps(list(modules)))
+            self.process.stdin.flush()
+
+    def end(self) -> None:
+        _children.discard(self)
+        lifeline, self.lifeline = self.lifeline, ()
+        if self.owner != os.getpid():
+            return
+        with contextlib.suppress(OSError):
+            os.killpg(self.process.pid, signal.SIGKILL) if hasattr(os, "killpg") else self.process.kill()
+        self.process.wait()
+        with contextlib.suppress(OSError):
+            assert self.process.stdin
+            self.process.stdin.close()
+        for end in lifeline:
+            os.close(end)
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+_children: set[_Child] = set()
+_idle: list[_Child] = []
+_lock = threading.Lock()
+
+
+def _take(verbose: bool) -> _Child:
+    with _lock:
+        while _idle:
+            child = _idle.pop()
+            if child.owner == os.getpid() and child.verbose == verbose and child.process.poll() is None:
+                return child
+            child.end()
+    return _Child(verbose)
+
+
+def prepare(count: int, verbose: bool, modules: Iterable[str]) -> None:
+    """Start children now, so that importing these modules overlaps the caller's own work."""
+    for child in [_take(verbose) for _ in range(count)]:
+        child.preload(modules)
+        _park(child, _BUILDING)
+
+
+def _park(child: _Child, seconds: float) -> None:
+    """Keep a child for the next call, and end it if none comes."""
+
+    def retire() -> None:
+        with _lock:
+            if child.timer is timer and child in _idle:
+                _idle.remove(child)
+                child.end()
+
+    if child.timer:
+        child.timer.cancel()
+    child.timer = timer = threading.Timer(seconds, retire)
+    timer.daemon = True
+    _idle.append(child)
+    timer.start()
+
+
+@atexit.register
+def end_children() -> None:
+    for child in list(_children):
+        child.end()
+    _idle.clear()
+
+
+def relay(produce: Callable[[], Iterable[Any]], send: Callable[[Any], None]) -> None:
+    """For `stream`, where the child's work is a generator."""
+    for item in produce():
+        send(item)
+
+
+def stream(
+    function: Callable[..., None] | str, arguments: tuple[Any, ...], seconds: float, verbose: bool = False
+) -> Generator[list[Any], None, None]:
+    """Call function(*arguments, send) in a child, and yield what it has sent since the last yield.
+
+    A function may be named as "module:name", so that only the child imports it.
+    Raises TimeoutError after `seconds`. Closing the iterator ends the child.
+    """
+    deadline, child, finished = time.monotonic() + seconds, _take(verbose), False
+    try:
+        child.call(function, arguments)
+        while not finished:
+            try:
+                wait = min(max(deadline - time.monotonic(), 0.0), threading.TIMEOUT_MAX / 2)
+                messages = [child.messages.get(timeout=wait)]
+            except queue.Empty:
+                raise TimeoutError from None
+            messages += [child.messages.get() for _ in range(child.messages.qsize())]
+            kind, payload = messages[-1]
+            finished = kind == "done"
+            if items := [item for label, item in messages if label == "item"]:
+                yield items
+            if kind == "error":
+                raise ChildFailed(payload)
+            if kind == "died":
+                raise ChildDied(f"its process ended with status {child.process.wait()}")
+            if not finished and time.monotonic() > deadline:
+                raise TimeoutError
+    finally:
+        with contextlib.suppress(queue.Empty):  # the caller may have stopped at the last item
+            finished = finished or child.messages.get(timeout=0.01)[0] == "done"
+        _park(child, _IDLE) if finished else child.end()
+
+
+class Call:
+    """function(*arguments, send) under way in a child, for a caller that watches several and never waits."""
+
+    def __init__(self, function: Callable[..., None], arguments: tuple[Any, ...], verbose: bool) -> None:
+        self._child, self._messages = _take(verbose), list[tuple[str, Any]]()
+        try:
+            self._child.call(function, arguments)
+        except BaseException:
+            self.cancel()
+            raise
+
+    def ended(self) -> bool:
+        self._messages += [self._child.messages.get() for _ in range(self._child.messages.qsize())]
+        return bool(self._messages) and self._messages[-1][0] != "item"
+
+    def items(self) -> list[Any]:
+        """What it sent, once it has ended."""
+        kind, payload = self._messages[-1]
+        if kind == "done":
+            _park(self._child, _IDLE)
+            return [item for _, item in self._messages[:-1]]
+        self.cancel()
+        if kind == "error":
+            raise ChildFailed(payload)
+        raise ChildDied(f"its process ended with status {self._child.process.wait()}")
+
+    def cancel(self) -> None:
+        self._child.end()

@@ -1,0 +1,88 @@
+"""The child process that runs solvers. It ends, with all it has started, when its parent's pipe closes."""
+
+import os
+import pickle
+import queue
+import signal
+import sys
+import threading
+from contextlib import suppress
+from importlib import import_module
+from importlib.machinery import PathFinder
+from importlib.util import LazyLoader
+from pkgutil import resolve_name
+from typing import Any, BinaryIO
+
+_SLOW_IMPORTS = ("scipy.stats", "scipy.spatial", "scipy.integrate")
+
+
+def _listen(calls: "queue.Queue[bytes | list[str]]") -> None:
+    try:
+        while True:
+            calls.put(pickle.load(sys.stdin.buffer))
+    finally:
+        if hasattr(os, "killpg"):
+            os.killpg(0, signal.SIGKILL)
+        os._exit(0)
+
+
+def _end_with(lifeline: int) -> None:
+    """Have Linux end this process group when the parent is gone.
+
+    `_listen` cannot do that while a solver holds the interpreter's lock.
+    """
+    import fcntl
+
+    with suppress(OSError):
+        fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
+        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpgrp())
+        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
+
+
+def _write(channel: BinaryIO, kind: str, payload: Any) -> None:
+    channel.write(pickle.dumps((kind, payload)))
+    channel.flush()
+
+
+class _LoadOnUse:
+    """Finds three parts of scipy that Pyomo imports, and has Python run each only when it is first used."""
+
+    @staticmethod
+    def find_spec(name: str, path: Any, target: Any = None) -> Any:
+        spec = PathFinder.find_spec(name, path) if name in _SLOW_IMPORTS else None
+        if spec and spec.loader:
+            spec.loader = LazyLoader(spec.loader)
+        return spec
+
+
+def defer_slow_imports() -> None:
+    """Saves half a second. It changes how imports work, so it is only for a process that is acnet's own."""
+    sys.meta_path.insert(0, _LoadOnUse)
+
+
+def main() -> None:
+    defer_slow_imports()
+    # Solvers print from C, so standard output is moved aside before any is loaded.
+    channel = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    if sys.argv[1:]:
+        _end_with(int(sys.argv[1]))
+    calls: queue.Queue[bytes | list[str]] = queue.Queue()
+    threading.Thread(target=_listen, args=(calls,), daemon=True).start()
+    while True:
+        if isinstance(call := calls.get(), list):
+            for module in call:
+                with suppress(Exception):  # the call that needs it will say what is wrong
+                    import_module(module)
+            continue
+        try:
+            function, arguments = pickle.loads(call)
+            function = resolve_name(function) if isinstance(function, str) else function
+            function(*arguments, lambda item: _write(channel, "item", item))
+            _write(channel, "done", None)
+        except Exception as error:
+            _write(channel, "error", f"{type(error).__name__}: {error}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,100 @@
+"""What a model claims, beside what its plan does in the real network."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from acnet.case.case import Case
+from acnet.case.plan import Plan, Violation
+from acnet.case.record import Array
+
+COMPARED = ("voltage", "flow", "loss", "pressure")
+
+
+@dataclass(frozen=True)
+class Pair:
+    """One quantity by element and period. `real` is NaN where the plan has no solution."""
+
+    quantity: str
+    unit: str
+    elements: list[str]
+    claimed: Array
+    real: Array
+
+    def errors(self) -> dict[str, Any] | None:
+        error = self.claimed - self.real
+        if np.isnan(error).all():
+            return None
+        k, t = np.unravel_index(np.nanargmax(np.abs(error)), error.shape)
+        return {
+            "max": abs(error[k, t]),
+            "rms": np.sqrt(np.nanmean(error**2)),
+            "unit": self.unit,
+            "element": self.elements[k],
+            "period": t + 1,
+            "claimed": self.claimed[k, t],
+            "real": self.real[k, t],
+        }
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        """For plots, so seven digits are enough."""
+        for element, *both in zip(self.elements, self.claimed.tolist(), self.real.tolist(), strict=True):
+            claimed, real = ([float(f"{x:.7g}") for x in values] for values in both)
+            yield {"quantity": self.quantity, "element": element, "unit": self.unit} | {
+                "claimed": claimed,
+                "real": real,
+            }
+
+
+def pairs(case: Case, claimed: Plan, real: Plan) -> Iterator[Pair]:
+    """Each quantity that the model has values for."""
+    readers: list[tuple[str, str, str, str, Callable[[dict[str, Array]], Array]]] = [
+        ("voltage", "pu", "bus", "vm_pu", lambda row: row["vm_pu"]),
+        ("flow", "MW", "branch", "p_from_mw", lambda row: row["p_from_mw"]),
+        ("loss", "kW", "branch", "p_to_mw", lambda row: 1e3 * (row["p_from_mw"] + row["p_to_mw"])),
+    ]
+    if gas := case.gas:
+        shown = np.vectorize(gas.shown)
+        readers.append(
+            (
+                "pressure",
+                gas.pressure_unit,
+                "gas_node",
+                "pressure_bar",
+                lambda row: shown(row["pressure_bar"]),
+            )
+        )
+    for quantity, unit, table, column, read in readers:
+        if names := [name for name, row in claimed.get(table, {}).items() if column in row]:
+            said, true = (np.array([read(plan[table][name]) for name in names]) for plan in (claimed, real))
+            yield Pair(quantity, unit, [f"{table.replace('_', ' ')} {name}" for name in names], said, true)
+
+
+def claimed_loss_kw(case: Case, claimed: Plan) -> float | None:
+    """The mean over the periods. A model with no flows has no loss."""
+    if case.grid is None:
+        return None
+    rows = (claimed.get("branch", {}).get(b.id, {}) for b in case.grid.branches if b.kind != "equivalent")
+    return 1e3 * float(sum(np.mean(row.get("p_from_mw", 0.0) + row.get("p_to_mw", 0.0)) for row in rows))
+
+
+def broken_limits(violations: Sequence[Violation]) -> list[dict[str, Any]]:
+    """For each kind of violation, how many there are and the worst."""
+    by_kind = defaultdict(list)
+    for violation in violations:
+        by_kind[violation.kind, violation.unit].append(violation)
+    rows = []
+    for (kind, unit), alike in by_kind.items():
+        worst = max(alike, key=lambda violation: _excess(violation) or 0.0)
+        place = {"element": worst.element, "period": worst.period, "message": worst.message}
+        rows.append({"kind": kind, "count": len(alike), "excess": _excess(worst), "unit": unit, **place})
+    return rows
+
+
+def _excess(violation: Violation) -> float | None:
+    return (
+        None if violation.limit is None or violation.value is None else abs(violation.value - violation.limit)
+    )

@@ -1,0 +1,150 @@
+"""The result of one study, and what all results can do."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from acnet.case.case import Case
+from acnet.case.plan import Plan, Violation
+from acnet.case.record import Id
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = 1
+Status = Literal["optimal", "feasible", "infeasible", "unknown"]
+
+
+class Outcome:
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        raise NotImplementedError
+
+    @property
+    def tables(self) -> "dict[str, pd.DataFrame]":
+        """Every table by name, as `--out` writes them."""
+        raise NotImplementedError
+
+    def figures(self) -> dict[str, Any]:
+        """The report's Plotly figures by name."""
+        return _report("figures:figures")(self)
+
+    def save(self, directory: str | PathLike[str]) -> list[Path]:
+        """Write result.json, the tables, the report and, for one period, network.json."""
+        return _report("folder:save")(self, Path(directory))
+
+    def __repr__(self) -> str:
+        return _report("summary:summary")(self)
+
+    def _repr_html_(self) -> str:
+        return _report("page:card")(self)
+
+
+def plain(value: Any) -> Any:
+    """The value in JSON's types. NaN and infinity become None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if is_dataclass(value) and not isinstance(value, type):
+        return plain(asdict(value))
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | set | frozenset):
+        return [plain(item) for item in value]
+    return str(value) if isinstance(value, PathLike) else value
+
+
+@dataclass
+class Stage:
+    """One solve on the way to an answer."""
+
+    model: str
+    solver: str
+    outcome: str = "running"
+    objective: float | None = None
+    bound: float | None = None
+    seconds: float = 0.0
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class Action:
+    """One switch to operate. A branch with no switch of its own is operated as a whole."""
+
+    action: Literal["open", "close"]
+    branch: Id
+    switch: Id | None
+    name: str | None
+    period: int
+    scenario: int | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One scenario's state and costs, as the check worked them out."""
+
+    state: Plan
+    costs: dict[tuple[str, str, str], float]  # by kind, name and item
+    probability: float = 1.0
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Result(Outcome):
+    """An answer, its check and its bound. The fields are those of `--json`, which docs/results.md lists."""
+
+    study: str
+    name: str
+    status: Status
+    minimized: str
+    objective: float | None = None
+    objective_unit: str
+    bound: float | None = None
+    gap: float | None = None
+    verified: bool = False
+    violations: list[Violation] = field(default_factory=list)
+    cost: float | None = None
+    emission: float | None = None
+    loss_kw: float | None = None
+    initial_loss_kw: float | None = None
+    open_branches: list[Any] | None = None
+    actions: list[Action] = field(default_factory=list)
+    model: str
+    method: str
+    solver: str
+    seconds: float
+    stages: list[Stage] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    # What a study adds, in JSON's types. A list of flat mappings is also a table.
+    details: dict[str, Any] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    _case: Case
+    _solutions: list[Solution] = field(default_factory=list)  # one a scenario; none without an answer
+    _net: Any = None  # the user's pandapower net
+    _inputs: tuple[Path, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        shown = [f.name for f in fields(self) if not f.name.startswith("_") and f.name != "details"]
+        own = {name: getattr(self, name) for name in shown}
+        return plain({"format": FORMAT, **own, **self.details})
+
+    @cached_property
+    def tables(self) -> "dict[str, pd.DataFrame]":
+        from acnet.results.tables import element_tables, list_tables  # it loads pandas
+
+        lists = {"actions": self.actions, "violations": self.violations, "stages": self.stages}
+        solutions = [(solution.state, solution.costs) for solution in self._solutions]
+        return element_tables(self._case, solutions) | list_tables(lists, self.details)
+
+
+def _report(name: str) -> Callable[..., Any]:
+    """A function of the package `report`, which is built on this one and so is found by name when called."""
+    return resolve_name(f"acnet.report.{name}")

@@ -1,0 +1,103 @@
+"""The results of studies that solve many times: a validation, a sweep, a front, a paper's experiments."""
+
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from acnet.results.result import FORMAT, Outcome, Result, plain
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(repr=False, eq=False)
+class Validation(Outcome):
+    """The exact answer, and each derived model's with its errors in `details`."""
+
+    exact: Result
+    models: list[Result]
+
+    def to_dict(self) -> dict[str, Any]:
+        models = [result.to_dict() for result in self.models]
+        return {"format": FORMAT, "study": "validate", "exact": self.exact.to_dict(), "models": models}
+
+    @cached_property
+    def tables(self) -> "dict[str, pd.DataFrame]":
+        from acnet.results.tables import by_model, side_by_side
+
+        rows = side_by_side("model", [result.to_dict() for result in (self.exact, *self.models)])
+        details = {result.model: result.details for result in self.models}
+        return self.exact.tables | rows | by_model(details, self.exact._case.periods)
+
+
+@dataclass(repr=False, eq=False)
+class Points(Outcome):
+    """A sweep or a Pareto front. `compromise` is an index into `points`, for a front."""
+
+    study: str
+    points: list[Result]
+    compromise: int | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        points = [result.to_dict() for result in self.points]
+        return {"format": FORMAT, "study": self.study, "points": points, "compromise": self.compromise}
+
+    @cached_property
+    def tables(self) -> "dict[str, pd.DataFrame]":
+        from acnet.results.tables import side_by_side
+
+        return side_by_side("point", [result.to_dict() for result in self.points])
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`paper` is None where the paper prints no figure, and `ours` where there is no answer."""
+
+    source: str
+    experiment: str
+    quantity: str
+    unit: str
+    paper: float | None
+    ours: float | None
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`holds` is None if the runs cannot tell: one has no answer, or the difference is within their gaps."""
+
+    finding: str
+    holds: bool | None
+    evidence: str
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Reproduction(Points):
+    """`points` are the runs, each with its `experiment`."""
+
+    paper: str
+    caveats: list[str] = field(default_factory=list)
+    comparisons: list[Comparison] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        whole = super().to_dict()
+        own = {name: getattr(self, name) for name in ("paper", "caveats", "findings", "comparisons")}
+        return {"format": whole["format"], "study": self.study, **plain(own), **whole}
+
+    @staticmethod
+    def from_dict(stored: dict[str, Any], points: Points) -> "Reproduction":
+        return Reproduction(
+            points.study,
+            points.points,
+            paper=stored["paper"],
+            caveats=stored["caveats"],
+            comparisons=[Comparison(**row) for row in stored["comparisons"]],
+            findings=[Finding(**row) for row in stored["findings"]],
+        )
+
+    @cached_property
+    def tables(self) -> "dict[str, pd.DataFrame]":
+        import pandas as pd
+
+        lists: dict[str, list[Any]] = {"comparisons": self.comparisons, "findings": self.findings}
+        return {name: pd.DataFrame(map(asdict, rows)) for name, rows in lists.items()} | super().tables

@@ -1,0 +1,97 @@
+"""Results as pandas tables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from acnet.case.case import Case
+from acnet.case.plan import Plan
+from acnet.case.record import Array, Id
+
+_NETWORK = ("bus", "branch", "gas_node", "pipe", "valve", "compressor", "regulator")
+_WHOLE = ("on", "closed", "state", "tap_position")
+
+
+def element_tables(case: Case, solutions: Sequence[tuple[Plan, dict[Any, float]]]) -> dict[str, pd.DataFrame]:
+    """From each scenario's state and costs: a table a kind, with a row an element, period and scenario."""
+    parts: dict[str, list[pd.DataFrame]] = {}
+    for number, (state, costs) in enumerate(solutions, start=1):
+        frames = {kind: _elements(case, kind, rows) for kind, rows in state.items() if rows}
+        items = [(*key, money) for key, money in costs.items()]
+        frames["cost"] = pd.DataFrame(items, columns=["kind", "name", "item", "cost"])
+        for kind, frame in frames.items():
+            if len(solutions) > 1:
+                frame.insert(0, "scenario", number)
+            parts.setdefault(kind, []).append(frame)
+    return _filled({kind: pd.concat(frames, ignore_index=True) for kind, frames in parts.items()})
+
+
+def list_tables(lists: Mapping[str, Any], details: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
+    """A table for each list of records, and for each of the details that is a list of mappings."""
+    tables = {name: pd.DataFrame([asdict(row) for row in rows]) for name, rows in lists.items()}
+    return _filled(
+        tables | {name: pd.json_normalize(rows) for name, rows in details.items() if _is_table(rows)}
+    )
+
+
+def _filled(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    return {name: table for name, table in tables.items() if len(table)}
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(isinstance(row, dict) for row in value)
+
+
+def _elements(case: Case, kind: str, rows: dict[Id, dict[str, Array]]) -> pd.DataFrame:
+    periods = case.periods
+    labels = {kind if kind in _NETWORK else "name": list(rows), **_descriptions(case, kind, list(rows))}
+    table = {name: np.repeat(np.array(values, dtype=object), periods) for name, values in labels.items()}
+    table["period"] = np.tile(np.arange(1, periods + 1), len(rows))
+    missing = np.full(periods, np.nan)
+    for column in dict.fromkeys(column for row in rows.values() for column in row):
+        values = np.concatenate([row.get(column, missing) for row in rows.values()]).astype(float)
+        whole = column in _WHOLE and np.all(values == np.round(values))
+        table[column] = values.astype(int) if whole else values + 0.0  # adding 0 turns -0.0 into 0.0
+    return pd.DataFrame(table).infer_objects()
+
+
+def _descriptions(case: Case, kind: str, ids: list[Id]) -> dict[str, list[Any]]:
+    """The names and ends of network elements, where they have any."""
+    grid, gas = case.grid, case.gas
+    records: Sequence[Any] = ()
+    if grid and kind in ("bus", "branch"):
+        records = grid.buses if kind == "bus" else grid.branches
+    elif gas and kind in _NETWORK:
+        records = gas.nodes if kind == "gas_node" else [arc for arc in gas.arcs if arc.kind == kind]
+    by_id = {record.id: record for record in records}
+    keys = ("name", "from_bus", "to_bus", "from_node", "to_node")
+    columns = {key: [getattr(by_id.get(element), key, None) for element in ids] for key in keys}
+    return {key: values for key, values in columns.items() if any(value is not None for value in values)}
+
+
+def side_by_side(label: str, results: Sequence[dict[str, Any]]) -> dict[str, pd.DataFrame]:
+    """From results as `to_dict` gives them: one row a result, and all their violations."""
+    rows, violations = [], []
+    for number, result in enumerate(results):
+        own = {label: result["model"] if label == "model" else number}
+        fields = {k: v for k, v in result.items() if k not in ("format", "study", "provenance")}
+        rows.append(own | {key: value for key, value in fields.items() if not isinstance(value, list)})
+        violations += [own | violation for violation in result["violations"]]
+    return _filled({f"{label}s": pd.json_normalize(rows), "violations": pd.DataFrame(violations)})
+
+
+def by_model(details: Mapping[str, dict[str, Any]], periods: int) -> dict[str, pd.DataFrame]:
+    """The tables in a validation's details by model, each with all models. `compared` gets a row a period."""
+    rows: dict[str, list[dict[str, Any]]] = {}
+    for model, own in details.items():
+        for name in (name for name, value in own.items() if _is_table(value)):
+            when = {"period": list(range(1, periods + 1))} if name == "compared" else {}
+            rows.setdefault(name, []).extend({"model": model, **when, **row} for row in own[name])
+    tables = {name: pd.DataFrame(listed) for name, listed in rows.items()}
+    if "compared" in tables:
+        long = tables["compared"].explode(["period", "claimed", "real"], ignore_index=True)
+        tables["compared"] = long.astype({"period": int, "claimed": float, "real": float})
+    return tables

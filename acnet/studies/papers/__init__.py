@@ -1,0 +1,1 @@
+"""One recipe for each built-in case's paper. `reproduce` finds it by the case's name."""

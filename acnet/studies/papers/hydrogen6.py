@@ -1,0 +1,97 @@
+"""Mirzaei et al.: a day without the hydrogen store (case 1), with more heat, and with the store (case 2)."""
+
+from typing import Any
+
+import numpy as np
+
+from acnet.case.devices import Wind
+from acnet.case.record import Array
+from acnet.results import Result
+from acnet.studies.papers.paper import Paper, change, cheaper, listed, number, series, signed
+
+PAPER = "Mirzaei et al. (2019), 27th Iranian Conference on Electrical Engineering"
+METHODS = ("deterministic",)
+
+_RUNS: dict[str, dict[str, Any]] = {
+    "case 1": {"without": ["hydrogen"]},
+    "case 1 with 10% more heat": {"without": ["hydrogen"], "scale": {"heat": 1.1}},
+    "case 2": {},
+}
+_UNITS = {"CHP": "chp", "G1": "generator", "G2": "generator"}
+_SAME_MW, _SAME_PERCENT = 1.0, 0.1  # what counts as the paper's figure
+
+
+def run(paper: Paper) -> None:
+    paper.caveats += [
+        "Units and the store are printed, and the grid is from a public source. Wind and heat are derived "
+        "from the paper's dispatch, and in some hours fitted to case 1, so agreement there proves little.",
+        "The paper's grid is DC, and so are the runs beside its figures. The tank's size and all that exact "
+        "AC flow needs besides (resistances, voltage and reactive limits) are stand-ins.",
+    ]
+    linear = [paper.task(label, model="dc", gap=1e-5, **changes) for label, changes in _RUNS.items()]
+    exact = [paper.task(f"{label}, exact AC", gap=0.01, **_RUNS[label]) for label in ("case 1", "case 2")]
+    results = paper.solve([*linear, *([] if "model" in paper.given else exact)])
+    for label, result in results.items():
+        paper.compare("Totals", label, "cost", "$", result.objective)
+        paper.compare("Totals", label, "G1 and G2", "$", _thermal_cost(result))
+        paper.compare("Totals", label, "curtailed", "MWh", _curtailed(result))
+    first, hotter, stored, *under_ac = results.values()
+    _dispatch(paper, {"Table III, forecast heat": first, "Table III, 10% more heat": hotter})
+    for hour in range(2, 8):
+        for k, result in enumerate((first, stored), start=1):
+            wind = number(series(result, "wind", "p_mw")[hour - 1])
+            paper.compare("Table V", f"hour {hour}", f"wind in case {k}", "MW", wind)
+    _findings(paper, first, hotter, stored)
+    if under_ac:
+        evidence = signed(change(under_ac[0].objective, under_ac[1].objective))
+        paper.judge("The store lowers the cost under exact AC flow too", cheaper(*under_ac[::-1]), evidence)
+
+
+def _thermal_cost(result: Result) -> float | None:
+    costs = [money for s in result._solutions for (kind, *_), money in s.costs.items() if kind == "generator"]
+    return sum(costs) if result._solutions else None
+
+
+def _wind_left(result: Result) -> Array:
+    case = result._case
+    return sum(wind.available(case.periods) for wind in case.of(Wind)) - series(result, "wind", "p_mw")
+
+
+def _curtailed(result: Result) -> float | None:
+    return number(result._case.period_h * _wind_left(result).sum())
+
+
+def _dispatch(paper: Paper, tables: dict[str, Result]) -> None:
+    misses = []
+    for source, result in tables.items():
+        outputs = {unit: series(result, kind, "p_mw", unit) for unit, kind in _UNITS.items()}
+        for t in range(result._case.periods):
+            for unit, output in outputs.items():
+                paper.compare(source, f"hour {t + 1}", unit, "MW", number(output[t]))
+            misses.append(max(abs(outputs[u][t] - paper.printed[source, f"hour {t + 1}", u]) for u in _UNITS))
+    if paper.answered(finding := f"Table III's dispatch follows, within {_SAME_MW:g} MW", *tables.values()):
+        close = sum(miss <= _SAME_MW for miss in misses)
+        evidence = f"in {close} of {len(misses)} hours; the largest difference is {np.max(misses):.2f} MW"
+        paper.judge(finding, close == len(misses), evidence)
+
+
+def _findings(paper: Paper, first: Result, hotter: Result, stored: Result) -> None:
+    for label, result in (("case 1", first), ("case 2", stored)):
+        printed = paper.printed["Totals", label, "cost"]
+        miss = change(printed, result.objective)
+        paper.judge(
+            f"The cost of {label} follows from the data, within {_SAME_PERCENT:g}%",
+            abs(miss) <= _SAME_PERCENT if miss is not None and result.status == "optimal" else None,
+            f"ours is {signed(miss, 3)} from the paper's ${printed:,.2f}",
+        )
+    for finding, low, high in (("More heat raises", first, hotter), ("The store lowers", stored, first)):
+        other = hotter if high is hotter else stored
+        paper.judge(
+            f"{finding} the cost", cheaper(low, high), signed(change(first.objective, other.objective))
+        )
+        less, more = _curtailed(low), _curtailed(high)
+        paper.judge(
+            f"{finding} the curtailment of wind",
+            None if less is None or more is None else less < more - 0.01,
+            f"from {listed([_curtailed(first)], 1)} to {listed([_curtailed(other)], 1)} MWh",
+        )

@@ -1,0 +1,34 @@
+"""Each paper's experiments, with our figures beside its own. docs/cases.md has the outcome."""
+
+from dataclasses import replace
+from importlib import import_module
+from typing import Any
+
+from acnet.algorithms.options import Options
+from acnet.errors import InputError, choices
+from acnet.io import builtin
+from acnet.results.series import Reproduction
+from acnet.studies.batch import Batch
+from acnet.studies.papers.paper import FIGURES, Paper
+from acnet.studies.study import saved
+
+_FIXED = ("objective", "scale", "without")  # the experiments set these
+
+
+def reproduce(name: str, **options: Any) -> Reproduction:
+    """Run the experiments of a built-in case's paper, and judge its findings by the answers.
+
+    Options that are given replace the experiments' own. With `out`, a rerun resumes.
+    """
+    known = {case: folder for case, folder in builtin.folders().items() if (folder / FIGURES).is_file()}
+    if name not in known:
+        raise InputError(f"there is no paper for {name!r}{choices(name, known)}")
+    if fixed := [option for option in _FIXED if options.get(option)]:
+        raise InputError(*(f"the paper's experiments decide `{option}`: leave it out" for option in fixed))
+    recipe = import_module(f"acnet.studies.papers.{name.replace('-', '_')}")
+    if (method := options.get("method", recipe.METHODS[0])) not in recipe.METHODS:
+        raise InputError(f"the experiments of {name} are {' or '.join(recipe.METHODS)}, not {method}")
+    batch = Batch("reproduce", known[name], replace(Options(**options), method=method))
+    paper = Paper(batch, known[name], options)
+    recipe.run(paper)
+    return saved(paper.outcome(recipe.PAPER), batch.options)

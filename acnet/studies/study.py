@@ -1,0 +1,151 @@
+"""How every study begins and ends: from its input to a Run, and from an incumbent to a Result."""
+
+from __future__ import annotations
+
+import hashlib
+import platform
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.options import Options
+from acnet.algorithms.run import CHECK, Run, start_of_study
+from acnet.case.case import Case
+from acnet.case.feeding import without_unfed
+from acnet.case.plan import Plan
+from acnet.case.record import Id
+from acnet.io.load import load
+from acnet.io.output import check_folder, check_names
+from acnet.parallel import process
+from acnet.results import Action, Outcome, Result, Solution
+from acnet.results.result import plain
+from acnet.solvers import ADAPTERS
+
+if TYPE_CHECKING:
+    pass
+
+AnyOutcome = TypeVar("AnyOutcome", bound=Outcome)
+
+_PACKAGES = ("acnet", "pyomo", "highspy", "pyscipopt", "casadi", "numpy", "scipy", "pandapower")
+
+
+def start(study: str, source: Any, options: Options) -> Run:
+    """Read the input, and see that the output can be written. The clock starts before either."""
+    started = start_of_study()
+    if options.out is not None:
+        check_folder(Path(options.out))
+    if study != "check":
+        process.prepare(1, options.verbose, ADAPTERS)
+    loaded = load(source, set=options.set, scale=options.scale, without=options.without)
+    if options.out is not None:
+        kinds = {device.kind for device in loaded.case.devices} | {"bus", "branch", "cost"}
+        network = ["network.json"] if loaded.case.grid and loaded.case.periods == 1 else []
+        check_names(Path(options.out), [*(f"{kind}.csv" for kind in sorted(kinds)), *network])
+    return Run(study, without_unfed(loaded.case), options, loaded, started)
+
+
+def saved(outcome: AnyOutcome, options: Options) -> AnyOutcome:
+    """The outcome, after it has been written to the folder `out` if one is given."""
+    if options.out is not None:
+        outcome.save(options.out)
+    return outcome
+
+
+def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0,), **details: Any) -> Result:
+    case, options, verdicts = run.case, run.options, answer.verdicts
+    if not options.bound:
+        answer = replace(answer, bound=None)
+    numbers = range(1, len(verdicts) + 1) if len(verdicts) > 1 else [None] * len(verdicts)
+    violations = [
+        replace(v, scenario=s) for s, one in zip(numbers, verdicts, strict=True) for v in one.violations
+    ]
+    solved = bool(verdicts) and all(verdict.solved for verdict in verdicts)
+
+    def expected(values: list[float]) -> float | None:
+        return plain(float(np.dot(probabilities, values))) if solved else None
+
+    initial_loss_kw = plain(1e3 * run.standing().loss_mw.mean()) if case.grid else None
+    solvers = "+".join(dict.fromkeys(s.solver for s in run.stages if s.solver != CHECK)) or "none"
+    return Result(
+        study=run.study,
+        name=case.name,
+        status=answer.status(run.gap),
+        minimized=run.objective.name,
+        objective=answer.objective,
+        objective_unit=run.objective.unit(case),
+        bound=answer.bound if answer.is_bound else None,
+        gap=answer.gap if answer.is_bound else None,
+        verified=solved and not violations,
+        violations=violations,
+        cost=expected([verdict.cost for verdict in verdicts]),
+        emission=expected([verdict.emission_kg for verdict in verdicts]),
+        loss_kw=expected([1e3 * verdict.loss_mw.mean() for verdict in verdicts]) if case.grid else None,
+        initial_loss_kw=initial_loss_kw,
+        open_branches=open_branches(case, verdicts[int(np.argmax(probabilities))].state)
+        if verdicts
+        else None,
+        actions=[a for s, one in zip(numbers, verdicts, strict=True) for a in _actions(case, one.state, s)],
+        model=options.model,
+        method=options.method,
+        solver=solvers if options.solver == "auto" else options.solver,
+        stages=run.stages,
+        notes=list(dict.fromkeys([*case.notes, *run.notes])),
+        details=plain(details),
+        provenance=_provenance(run),
+        seconds=run.seconds(),
+        _case=case,
+        _solutions=[Solution(v.state, v.costs, p) for v, p in zip(verdicts, probabilities, strict=False)],
+        _net=run.loaded.net,
+        _inputs=run.loaded.files,
+    )
+
+
+def open_branches(case: Case, state: Plan) -> list[Any]:
+    rows = state.get("branch", {})
+    periods = [[name for name, row in rows.items() if not row["closed"][t]] for t in range(case.periods)]
+    return periods if case.periods > 1 else periods[0]
+
+
+def _actions(case: Case, state: Plan, scenario: int | None) -> list[Action]:
+    return sorted(_operations(case, state, scenario), key=lambda action: action.period)
+
+
+def _operations(case: Case, state: Plan, scenario: int | None) -> Iterator[Action]:
+    for branch in case.grid.branches if case.grid else ():
+        was, switches = branch.closed, {switch: switch.closed for switch in branch.switches}
+        for period, closed in enumerate(map(bool, state["branch"][branch.id]["closed"].tolist()), start=1):
+            if closed == was:
+                continue
+            cuts = [s for s in switches if branch.kind == "switch" or branch.opens_at in ("both", s.end)]
+            moved = [s for s in switches if not switches[s]] if closed else cuts
+            switches |= dict.fromkeys(moved, was := closed)
+            labels: list[tuple[Id | None, str | None]] = [(s.id, s.name or branch.name) for s in moved]
+            for switch, name in labels or [(None, branch.name)]:
+                yield Action("close" if closed else "open", branch.id, switch, name, period, scenario)
+
+
+def _provenance(run: Run) -> dict[str, Any]:
+    """What it takes to run the study again. The hash is of the case as read, and not of its files."""
+    options = vars(run.options) | {"objective": run.objective.name, "gap": run.gap} | run.arguments
+    return {
+        "versions": dict(_versions()),
+        "options": plain({name: value for name, value in options.items() if name != "out"}),
+        "input_sha256": hashlib.sha256(run.case.model_dump_json(exclude={"notes"}).encode()).hexdigest(),
+    }
+
+
+@cache
+def _versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            found[package] = version(package)
+        except PackageNotFoundError:
+            found[package] = "not installed"
+    return found

@@ -1,0 +1,232 @@
+"""The audit of one device: what it injects, burns, costs and emits, and which limits it breaks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from math import inf, isinf
+
+import numpy as np
+
+from acnet.case.case import Case
+from acnet.case.devices import Device, Load
+from acnet.case.record import Array, Id, Profile
+from acnet.verify.findings import LIMIT, WHOLE, Bound, Findings, amount
+from acnet.verify.reading import Columns, Given, filled
+
+LEAST_SIZE = 0.01  # stands in for the rating of a device that has none and is idle
+
+
+@dataclass(slots=True)
+class Lever:
+    """An injection that the check may adjust to close a balance, such as the import at a source."""
+
+    value: Array
+    low: Array
+    high: Array
+    given: Array  # by period: whether the plan sets it
+    active: Array  # by period: whether it can move at all
+    columns: Callable[[Array], Columns]  # the set points that give this injection
+    rank: int  # at a source, only the levers of the lowest rank move
+    moved: dict[int, float] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Port:
+    """Injects s + s_i V + s_z V², in MVA, at a bus whose voltage is V pu."""
+
+    bus: Id
+    s: Array
+    s_i: Array | None = None
+    s_z: Array | None = None
+    p: Lever | None = None
+    q: Lever | None = None
+    hold: Array | None = None  # the voltage that it holds by moving q; NaN where it holds none
+    insists: bool = False  # the held voltage is a set point, and not just how the case stands
+
+
+@dataclass(slots=True)
+class Feed:
+    """Injects heat in MW, or gas in m³/h, at a node."""
+
+    node: Id
+    amount: Array
+    lever: Lever | None = None
+
+
+@dataclass
+class AuditContext:
+    """What the audits of all devices share."""
+
+    case: Case
+    given: Given
+    loads: dict[str, Load]
+
+    def __post_init__(self) -> None:
+        self.always = np.ones(self.case.periods, dtype=bool)
+        self.unknown = np.full(self.case.periods, np.nan)
+        self.always.flags.writeable = self.unknown.flags.writeable = False
+
+
+class DeviceAudit(Findings):
+    """A device's function reads its set points here, and writes down what follows from them."""
+
+    def __init__(self, device: Device, context: AuditContext, given: Columns, fed: Array | None) -> None:
+        super().__init__(context.case.periods)
+        self.device, self.context, self.given = device, context, given
+        self.hours = context.case.period_h
+        self.fed = fed  # by period; None if a source always reaches it
+        self.size = LEAST_SIZE  # its rating, which a limit of 0 is measured against
+        self.columns: Columns = {}
+        self.ports: list[Port] = []
+        self.heat: list[Feed] = []
+        self.gas: list[Feed] = []
+        self.levers: list[Lever] = []
+        self.costs: dict[str, float] = {}
+        self.emission_kg = 0.0
+        self.ignored: list[tuple[str, int]] = []  # set points, with their periods, on an unfed bus
+
+    @property
+    def element(self) -> str:
+        return self.device.label
+
+    @property
+    def live(self) -> Array:
+        return self.context.always if self.fed is None else self.fed
+
+    def series(self, profile: Bound | Profile | None, missing: float = np.nan) -> Array:
+        values = np.empty(self.periods)  # much quicker than np.full, which tells with 10,000 devices
+        values[:] = missing if profile is None else profile
+        return values
+
+    def range(self, low: Profile | None, high: Profile | None) -> tuple[Array, Array]:
+        return self.series(low, -inf), self.series(high, inf)
+
+    def stated(self, column: str) -> Array:
+        """A column as the plan has it, with NaN where it has none."""
+        return self.given.get(column, self.context.unknown)
+
+    def gives(self, *columns: str) -> Array:
+        return ~np.isnan(reduce(np.fmax, map(self.stated, columns)))
+
+    def read(self, column: str, default: Bound | Profile = 0.0) -> Array:
+        values = self.series(default)
+        self.columns[column] = filled(self.given[column], values) if column in self.given else values
+        return self.columns[column]
+
+    def read_power(self, column: str, default: Bound | Profile = 0.0) -> Array:
+        """A set point that needs a fed bus."""
+        values = self.read(column, default)
+        if self.fed is not None:
+            asked = ~self.fed & self.running(self.stated(column))
+            self.ignored += [(column, int(t)) for t in np.flatnonzero(asked)]
+            values = self.columns[column] = values * self.fed
+        return values
+
+    def whole(self, column: str, values: Array) -> Array:
+        """Where the values are not whole numbers, which is a violation."""
+        broken = np.abs(values - np.round(values)) > WHOLE
+        for t in np.flatnonzero(broken).tolist():
+            self.fault(
+                "integer",
+                f"has {column} = {amount(values[t], '')}, which is not a whole number",
+                t,
+                None,
+                values[t],
+            )
+        return broken
+
+    def rate(self, *sizes: Bound | None) -> None:
+        """Take the largest finite one of these as the device's size."""
+        for size in sizes:
+            values = size.tolist() if isinstance(size, np.ndarray) else [size or 0.0]
+            self.size = max(self.size, *(abs(value) for value in values if not isinf(value)), 0.0)
+
+    def running(self, power: Array) -> Array:
+        return np.abs(power) > LIMIT * self.size
+
+    def fault(
+        self,
+        kind: str,
+        text: str,
+        t: int | None,
+        limit: float | None = None,
+        value: float | None = None,
+        unit: str = "",
+    ) -> None:
+        self.add(kind, self.element, f"{self.element} {text}", t, limit, value, unit)
+
+    def limit(
+        self,
+        kind: str,
+        what: str,
+        values: Array,
+        limits: tuple[Bound, Bound],
+        unit: str = "MW",
+        where: Array | None = None,
+        size: float | None = None,
+    ) -> None:
+        """Record a violation in each period where the values are outside their limits."""
+        if np.count_nonzero((values < limits[0]) | (values > limits[1])):
+            values = values if where is None else np.where(where, values, np.nan)
+            self.within(kind, lambda _: self.element, what, values[None], limits, size or self.size, unit)
+
+    def pay(self, item: str, per_hour: Array) -> None:
+        self.pay_once(item, self.hours * sum(per_hour.tolist()))
+
+    def pay_once(self, item: str, money: float) -> None:
+        self.costs[item] = self.costs.get(item, 0.0) + float(money)
+
+    def emit(self, kg_per_hour: Array) -> None:
+        self.emission_kg += self.hours * sum(kg_per_hour.tolist())
+
+    def lever(
+        self,
+        value: Array,
+        limits: tuple[Array, Array],
+        given: Array,
+        columns: Callable[[Array], Columns],
+        rank: int = 0,
+        active: Array | None = None,
+    ) -> Lever:
+        self.levers.append(
+            Lever(value, *limits, given, self.live if active is None else active, columns, rank)
+        )
+        return self.levers[-1]
+
+    def draw_at(self, port: Port, vm: Array) -> None:
+        """Write down what a voltage-dependent port draws at its true voltage."""
+        drawn = -(port.s + vm * ((0.0 if port.s_i is None else port.s_i) + vm * port.s_z))
+        self.columns.update(p_mw=drawn.real, q_mvar=drawn.imag)
+
+    def settled(self) -> Columns | None:
+        """The set points after the networks have moved its levers, or None if they moved none."""
+        changes: Columns = {}
+        for lever in self.levers:
+            if lever.moved:
+                values = np.full(self.periods, np.nan)
+                values[list(lever.moved)] = list(lever.moved.values())
+                changes |= {c: filled(new, self.stated(c)) for c, new in lever.columns(values).items()}
+        return {**self.given, **changes} if changes else None
+
+
+def share(levers: Sequence[Lever], t: int, extra: float, from_lowest: bool = False) -> None:
+    """Share `extra` among levers in proportion to the room each has, so that all reach a limit together.
+
+    `from_lowest` forgets where they stand, and puts all at the same share of their ranges.
+    """
+    total = extra + sum(lever.value[t] for lever in levers)
+    if len(levers) == 1:
+        levers[0].moved[t] = total
+        return
+    if from_lowest and not any(isinf(lever.high[t] - lever.low[t]) for lever in levers):
+        starts = [lever.low[t] for lever in levers]
+    else:
+        starts = [min(max(lever.value[t], lever.low[t]), lever.high[t]) for lever in levers]
+    rest = total - sum(starts)
+    rooms = [v.high[t] - x if rest > 0 else x - v.low[t] for v, x in zip(levers, starts, strict=True)]
+    if any(map(isinf, rooms)):
+        rooms = [float(isinf(room)) for room in rooms]
+    elif sum(rooms) <= 0:
+        rooms = [1.0] * len(levers)
+    for lever, start, room in zip(levers, starts, rooms, strict=True):
+        lever.moved[t] = start + rest * room / sum(rooms)

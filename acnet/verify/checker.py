@@ -1,0 +1,145 @@
+"""The check of a whole plan: the devices first, then the power grid, heat and gas."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from acnet.case.case import Case
+from acnet.case.devices import DemandResponse, Device, Load
+from acnet.case.plan import Plan
+from acnet.case.record import Array, Id
+from acnet.verify.audit import LEAST_SIZE, AuditContext, DeviceAudit, Feed, Lever
+from acnet.verify.devices import audit_device
+from acnet.verify.findings import BALANCE, Findings, Verdict, demand_size
+from acnet.verify.gas import GasState
+from acnet.verify.gasflow import complete
+from acnet.verify.loading import grid_state, loss_mw
+from acnet.verify.power import PowerFlow
+from acnet.verify.reading import Columns, Given
+from acnet.verify.topology import Topology
+
+
+def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
+    """Run a plan through the networks and devices of a case. What the plan omits is as the case stands.
+
+    Without `balance`, every set point binds, and what the plan claims of voltages, gas flows and pressures
+    must be true. With it, the devices at the sources take up the difference, and are held to their limits.
+    """
+    given, found = Given(case, plan), Findings(case.periods)
+    topology = Topology(case.grid, case.switching, given, found) if case.grid else None
+    devices = DeviceAudits(case, given, topology)
+    state: Plan = {}
+    loss, solved = np.zeros(case.periods), True
+    # Power comes first, as the unit that balances it may burn gas.
+    if topology:
+        flow = PowerFlow(topology, [port for s in devices.audits for port in s.ports], given, balance, found)
+        state, loss, solved = grid_state(flow, found), loss_mw(flow), bool(flow.solved.all())
+        devices.settle()
+        devices.draw_at(np.abs(flow.v))
+    check_heat([feed for audit in devices.audits for feed in audit.heat], balance, found)
+    if case.gas:
+        gas = GasState(case.gas, [feed for audit in devices.audits for feed in audit.gas], given, found)
+        solved &= complete(gas, balance)
+        state |= gas.check()
+    devices.settle()
+    devices.report(found)
+    costs = devices.costs() | (topology.costs if topology else {})
+    return Verdict(
+        violations=sorted(found.violations, key=lambda violation: violation.period or 0),
+        state=devices.state() | state,
+        costs={key: money for key, money in costs.items() if money},
+        emission_kg=sum(audit.emission_kg for audit in devices.audits),
+        loss_mw=loss,
+        solved=solved,
+        quantities=found.quantities,
+    )
+
+
+class DeviceAudits:
+    """The audits of all devices."""
+
+    def __init__(self, case: Case, given: Given, topology: Topology | None) -> None:
+        self.context = AuditContext(case, given, {load.name: load for load in case.of(Load)})
+        self.topology = topology
+        self.all_fed = topology is None or bool(topology.fed.all())
+        self.audits: list[DeviceAudit] = []
+        self.dead: list[DeviceAudit] = []  # where the case itself leaves no supply: listed, but not counted
+        for device in case.devices:
+            fed, feedable = self._supply(device)
+            audit = self._audited(device, given.row(device.kind, device.name), fed)
+            (self.audits if feedable else self.dead).append(audit)
+
+    def _supply(self, device: Device) -> tuple[Array | None, bool]:
+        """When its buses are fed (None: always), and whether they ever could be."""
+        if self.all_fed or self.topology is None:
+            return None, True
+        host = self.context.loads[device.load] if isinstance(device, DemandResponse) else device
+        buses = [self.topology.index[bus] for bus in host.buses]
+        fed = np.asarray(self.topology.fed[buses].all(axis=0))
+        return None if fed.all() else fed, bool(fed.any() or self.topology.feedable[buses].all())
+
+    def _audited(self, device: Device, given: Columns, fed: Array | None) -> DeviceAudit:
+        audit = DeviceAudit(device, self.context, given, fed)
+        audit_device(device, audit)
+        return audit
+
+    def settle(self) -> None:
+        """Audit again each device whose injection a network has adjusted."""
+        for k, audit in enumerate(self.audits):
+            if audit.levers and (given := audit.settled()):
+                self.audits[k] = self._audited(audit.device, given, audit.fed)
+
+    def draw_at(self, vm_pu: Array) -> None:
+        assert self.topology
+        known = np.nan_to_num(vm_pu, nan=1.0)
+        for audit in self.audits:
+            for port in audit.ports:
+                if port.s_z is not None:
+                    audit.draw_at(port, known[self.topology.index[port.bus]])
+
+    def report(self, found: Findings) -> None:
+        switching = self.context.case.switching
+        for audit in self.audits:
+            # Without restoration the island is the violation, and says it all.
+            for column, t in audit.ignored if switching and switching.restoration else ():
+                audit.fault(
+                    "unfed", f"has {column} set, but no source feeds it", t, 0.0, audit.given[column][t]
+                )
+            found.violations += audit.violations
+            found.quantities |= audit.quantities
+
+    def state(self) -> Plan:
+        state: Plan = {}
+        for audit in (*self.audits, *self.dead):
+            state.setdefault(audit.device.kind, {})[audit.device.name] = audit.columns
+        return state
+
+    def costs(self) -> dict[tuple[str, str, str], float]:
+        return {(s.device.kind, s.device.name, item): x for s in self.audits for item, x in s.costs.items()}
+
+
+def check_heat(feeds: Sequence[Feed], balance: bool, found: Findings) -> None:
+    if not feeds:
+        return
+    demand = np.sum([np.maximum(-feed.amount, 0.0) for feed in feeds], axis=0)
+    tolerance = BALANCE * demand_size(demand, LEAST_SIZE)
+    nodes: dict[Id, list[Feed]] = defaultdict(list)
+    for feed in feeds:
+        nodes[feed.node].append(feed)
+    for node, here in nodes.items():
+        lack = -np.sum([feed.amount for feed in here], axis=0)
+        for t in np.flatnonzero(np.abs(lack) > tolerance).tolist():
+            levers = [f.lever for f in here if f.lever and (balance or not f.lever.given[t])]
+            rest = _take_up(levers, int(t), lack[t])
+            if abs(rest) > tolerance[t]:
+                found.unbalanced("heat_balance", f"heat node {node}", t, rest, "MW")
+
+
+def _take_up(levers: list[Lever], t: int, lack: float) -> float:
+    """Move levers within their limits and return what is left. Dumping starts last and stops first."""
+    for lever in sorted(levers, key=lambda lever: lever.rank, reverse=bool(lack > 0)):
+        now = lever.value[t]
+        step = min(max(lack, min(lever.low[t] - now, 0.0)), max(lever.high[t] - now, 0.0))
+        lever.moved[t], lack = now + step, lack - step
+    return lack

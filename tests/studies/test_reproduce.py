@@ -1,0 +1,97 @@
+"""The papers' experiments: how findings are judged, and one paper in full."""
+
+import csv
+import json
+from dataclasses import replace
+
+import pytest
+from parallel_tasks import town
+
+import acnet
+from acnet.cli import main
+from acnet.errors import InputError
+from acnet.io.builtin import folder
+from acnet.io.stored import read_result
+from acnet.studies.batch import Batch
+from acnet.studies.papers.paper import cheaper, every, rising
+
+PAPERS = ["hub21", "hydro-pv-wind", "hydrogen6", "microgrid10", "thermal-storage"]
+
+
+def printed(name):
+    with (folder(name) / "paper.csv").open() as file:
+        return {
+            (r["source"], r["experiment"], r["quantity"]): float(r["value"]) for r in csv.DictReader(file)
+        }
+
+
+def test_a_difference_counts_only_beyond_the_gaps():
+    solved = acnet.solve(town(), gap=0.01)
+
+    def run(objective, bound, status="feasible"):
+        return replace(solved, objective=objective, bound=bound, status=status)
+
+    assert cheaper(run(90, 80), run(100, 95)) is True
+    assert cheaper(run(100, 95), run(90, 80)) is False
+    assert cheaper(run(100, 100), run(100, 100)) is False
+    assert cheaper(run(96, 80), run(100, 95)) is None
+    assert cheaper(run(90, 80), run(100, None)) is None
+    assert cheaper(run(None, None), run(100, 95)) is None
+    assert cheaper(run(98.9, None), run(100, None, "optimal")) is True
+    assert cheaper(run(99.1, None), run(100, None, "optimal")) is None
+    assert rising([run(1, 1), run(3, 3), run(2, 2)]) is False
+    assert [every([True, None]), every([None, False]), every([True])] == [None, False, True]
+
+
+@pytest.mark.parametrize("name", PAPERS)
+def test_without_answers_every_printed_figure_is_shown_and_nothing_of_ours_is_claimed(name, monkeypatch):
+    monkeypatch.setattr(Batch, "_finished", lambda self, waiting: iter(()))
+    outcome = acnet.reproduce(name, set={"uncertainty.samples": 20})
+    shown = {
+        (c.source, c.experiment, c.quantity): c.paper for c in outcome.comparisons if c.paper is not None
+    }
+    assert shown == printed(name)
+    assert all(comparison.ours is None for comparison in outcome.comparisons)
+    assert [f.finding for f in outcome.findings if f.holds is not None and "own Table" not in f.finding] == []
+    assert "stand-in" in str(outcome) and "cannot tell" in str(outcome)
+
+
+def test_tans_objectives_are_cost_plus_three_tenths_of_cvar():
+    figures = printed("hydro-pv-wind")
+    rows = [key[:2] for key in figures if key[2] == "CVaR"]
+    assert len(rows) == 14
+    for row in rows:
+        expected = figures[*row, "cost"] + 0.3 * figures[*row, "CVaR"]
+        assert figures[*row, "objective"] == pytest.approx(expected, abs=1)
+
+
+def test_mirzaeis_two_cases(tmp_path, capsys):
+    """The totals are those of a separate implementation of the DC model."""
+    assert (
+        main(["reproduce", "hydrogen6", "--model", "dc", "--gap", "5e-4", "--json", "--out", str(tmp_path)])
+        == 0
+    )
+    outcome = json.loads(capsys.readouterr().out)
+    ours = {(row["experiment"], row["quantity"]): row["ours"] for row in outcome["comparisons"]}
+    assert [ours["case 1", "cost"], ours["case 2", "cost"]] == pytest.approx([95666.81, 94721.14], rel=6e-4)
+    holds = {row["finding"]: row["holds"] for row in outcome["findings"]}
+    assert holds["The cost of case 1 follows from the data, within 0.1%"] is True
+    assert holds["The cost of case 2 follows from the data, within 0.1%"] is False
+    assert holds["The store lowers the cost"] is holds["More heat raises the cost"] is True
+    stored = read_result(tmp_path)
+    assert stored.to_dict() == outcome
+    assert "DOES NOT HOLD" in str(stored) and "92,509.79" in str(stored)
+    assert {"comparisons.csv", "findings.csv", "points.csv"} <= {file.name for file in tmp_path.iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("feeder33", {}, "no paper for 'feeder33'"),
+        ("hub21", {"method": "stochastic"}, "are robust, not stochastic"),
+        ("hydrogen6", {"without": ["wind"]}, "decide `without`"),
+    ],
+)
+def test_bad_input_is_refused(name, options, message):
+    with pytest.raises(InputError, match=message):
+        acnet.reproduce(name, **options)
