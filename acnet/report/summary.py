@@ -2,30 +2,35 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import singledispatch
 
 import numpy as np
 
 from acnet.errors import listing
+from acnet.report.series import describe_points, describe_reproduction, describe_validation
+from acnet.report.uncertainty import robust_lines, stochastic_lines
+from acnet.report.wording import amount, percent
 from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.series import Reproduction
 
 _MOST_LINES = 10
 
 
-@singledispatch
 def summary(outcome: Outcome) -> str:
-    return object.__repr__(outcome)
+    if isinstance(outcome, Validation):
+        return describe_validation(outcome)
+    if isinstance(outcome, Reproduction):
+        return describe_reproduction(outcome)
+    if isinstance(outcome, Points):
+        no_front = outcome.study == "pareto" and outcome.compromise is None and outcome.points
+        return _single(outcome.points[0]) if no_front else describe_points(outcome)
+    return _single(outcome) if isinstance(outcome, Result) else object.__repr__(outcome)
 
 
-@summary.register
 def _single(result: Result) -> str:
-    from acnet.report import robust, stochastic
-
     rows = [
         *_figures(result),
-        *stochastic.lines(result),
-        *robust.lines(result),
+        *stochastic_lines(result),
+        *robust_lines(result),
         *_switching(result),
         *extremes(result),
         *_verdict(result),
@@ -37,38 +42,6 @@ def _single(result: Result) -> str:
     if result.study == "check":
         head = f"{result.name}: the plan is {'feasible' if result.verified else 'not feasible'}"
     return "\n".join([head, *(f"  {label:<{width}}  {text}" for label, text in rows)])
-
-
-@summary.register
-def _several(points: Points) -> str:
-    from acnet.report.points import describe
-
-    return describe(points)
-
-
-@summary.register
-def _validated(outcome: Validation) -> str:
-    from acnet.report.validation import describe
-
-    return describe(outcome)
-
-
-@summary.register
-def _reproduced(outcome: Reproduction) -> str:
-    from acnet.report.reproduction import describe
-
-    return describe(outcome)
-
-
-def amount(value: float | None, unit: str = "") -> str:
-    if value is None:
-        return "none"
-    number = f"{value:,.{3 if abs(value) < 1e3 else 2}f}" if abs(value) >= 1 or not value else f"{value:.4g}"
-    return f"{number} {unit}".rstrip()
-
-
-def percent(share: float | None) -> str:
-    return "unknown" if share is None else f"{100 * share:.4f}%" if share < 1e-3 else f"{100 * share:.2f}%"
 
 
 def _figures(result: Result) -> Iterator[tuple[str, str]]:

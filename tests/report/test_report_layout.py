@@ -4,8 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from acnet.report.figures.placement import place
-from acnet.report.figures.routes import routes
+from acnet.report.figures.placement import place, routes
 
 
 def placed(count, links, spare=(), roots=(0,)):

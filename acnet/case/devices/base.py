@@ -21,6 +21,8 @@ class Device(Record):
     kind: ClassVar[str]
     # For each quantity that can be scaled or be uncertain (load, heat, wind, pv, price), its fields.
     scales: ClassVar[dict[str, tuple[str, ...]]] = {}
+    delivers_power: ClassVar[bool] = False  # whether its p_mw is delivered, and not drawn
+    draws_heat: ClassVar[bool] = False  # whether its heat_mw is drawn, and not delivered
     # The fields that hold money, and emission. Each class lists only those that it adds.
     prices: ClassVar[Fields] = ()
     emission_factors: ClassVar[Fields] = ()
@@ -79,6 +81,8 @@ class Inverter(OnBus):
 
     A unit that is off delivers none.
     """
+
+    delivers_power = True
 
     min_q_mvar: Profile | None = 0.0
     max_q_mvar: Profile | None = 0.0

@@ -68,6 +68,7 @@ class HeatLoad(Device):
     """Set point: shed_mw, only if shedding has a price."""
 
     kind = "heat_load"
+    draws_heat = True
     scales: ClassVar = {"heat": ("heat_mw",)}
     prices: ClassVar[Fields] = ("shed_price_per_mwh",)
 
@@ -80,6 +81,7 @@ class HeatDump(Device):
     """Lets a node throw heat away. Set point: heat_mw."""
 
     kind = "heat_dump"
+    draws_heat = True
     prices: ClassVar[Fields] = ("cost_per_mwh",)
 
     heat_node: Id = "heat"

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from acnet.report.figures import comparison, dispatch, gas, power, schedule, series, uncertainty
-from acnet.report.figures.chart import Chart, text
-from acnet.report.figures.shown import Shown
+from acnet.report.figures.chart import Chart, Shown, text
 from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.series import Reproduction
 

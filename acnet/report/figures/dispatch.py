@@ -5,13 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from acnet.case.devices import Device, HeatDump, HeatLoad, HeatMarket, Inverter, Load, Market, Trade
+from acnet.case.devices import Device, HeatLoad, HeatMarket, Load, Market, Trade
 from acnet.case.record import Array, series
 from acnet.report.figures.chart import (
     COLOURS,
     GREY,
     INK,
     Chart,
+    Shown,
     Spec,
     axis,
     numbers,
@@ -21,7 +22,6 @@ from acnet.report.figures.chart import (
     stroke,
     text,
 )  # fmt: skip
-from acnet.report.figures.shown import Shown
 from acnet.results import Result
 
 _FILLS = (*COLOURS[:-1], GREY, COLOURS[-1])
@@ -50,8 +50,7 @@ def charts(shown: Shown) -> Iterator[Chart]:
 
 
 def _power(shown: Shown, device: Device) -> Array | None:
-    """The p_mw of an inverter is what it delivers, and that of anything else what it draws."""
-    if (p := shown.own(device, "p_mw")) is None or isinstance(device, Inverter):
+    if (p := shown.own(device, "p_mw")) is None or device.delivers_power:
         return p
     passed_on = shown.own(device, "delivered_mw")
     return -p if passed_on is None else passed_on - p
@@ -59,7 +58,7 @@ def _power(shown: Shown, device: Device) -> Array | None:
 
 def _heat(shown: Shown, device: Device) -> Array | None:
     heat = shown.own(device, "heat_mw")
-    return -heat if heat is not None and isinstance(device, HeatLoad | HeatDump) else heat
+    return -heat if heat is not None and device.draws_heat else heat
 
 
 def kind_name(kind: str) -> str:

@@ -8,10 +8,23 @@ from acnet.case.devices import GasSupply
 from acnet.case.gas import GasNetwork
 from acnet.case.plan import CLOSED
 from acnet.case.record import Array
-from acnet.report.figures.chart import BLUE, GREEN, GREY, INK, PINK, RED, Chart, axis, named_axis, scatter
+from acnet.report.figures.chart import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    PINK,
+    RED,
+    Chart,
+    Shown,
+    axis,
+    given_places,
+    named_axis,
+    scatter,
+    worst_period,
+)
 from acnet.report.figures.graph import Graph, Style
 from acnet.report.figures.placement import place
-from acnet.report.figures.shown import Shown, given_places, worst_period
 
 _MOST_NODES = 40
 

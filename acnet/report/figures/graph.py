@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from acnet.case.record import Array
 from acnet.report.figures.chart import GREY, INK, RED, Chart, Spec, hover, numbers, text
-from acnet.report.figures.placement import Link, Placement, Places
-from acnet.report.figures.routes import routes
+from acnet.report.figures.placement import Link, Placement, Places, routes
 
 Mask = NDArray[np.bool_]
 

@@ -16,17 +16,19 @@ from acnet.report.figures.chart import (
     PALE,
     RED,
     Chart,
+    Shown,
     Spec,
     axis,
+    given_places,
     hover,
     period_axis,
     rule,
     scatter,
     text,
+    worst_period,
 )  # fmt: skip
 from acnet.report.figures.graph import Graph, Mask, Style
 from acnet.report.figures.placement import Link, Placement, depths, forest, place
-from acnet.report.figures.shown import Shown, given_places, worst_period
 
 _MOST_MARKERS = 2_000
 

@@ -10,6 +10,7 @@ from acnet.report.figures.chart import (
     BLUE,
     ORANGE,
     Chart,
+    Shown,
     Spec,
     axis,
     hover,
@@ -20,7 +21,6 @@ from acnet.report.figures.chart import (
     stroke,
     text,
 )  # fmt: skip
-from acnet.report.figures.shown import Shown
 
 _MOST_STORES, _MOST_ROWS, _MOST_REGIONS = 14, 40, 12
 _OFF = "#e4e7eb"

@@ -22,6 +22,7 @@ from acnet.report.figures.chart import (
     stroke,
     text,
 )  # fmt: skip
+from acnet.report.wording import varied
 from acnet.results import Points, Result
 from acnet.results.series import Comparison, Reproduction
 
@@ -52,12 +53,6 @@ def _unverified(points: list[Result], x: Any, y: Any) -> Iterator[Spec]:
     if failed := [k for k, point in enumerate(points) if point.objective is not None and not point.verified]:
         ring = {"symbol": "circle-open", "size": 18, "color": RED, "line": {"width": 2}}
         yield scatter("Fails the check", x[failed], y[failed], "markers", marker=ring, hoverinfo="skip")
-
-
-def varied(points: list[Result]) -> list[str]:
-    """The parameters of a sweep that take more than one value, or else all."""
-    values = [point.details.get("parameters", {}) for point in points]
-    return [name for name in values[0] if any(v[name] != values[0][name] for v in values)] or [*values[0]]
 
 
 def sweep(outcome: Points) -> Iterator[Chart]:

@@ -23,7 +23,7 @@ from acnet.report.figures.chart import (
     scatter,
     text,
 )  # fmt: skip
-from acnet.report.summary import amount
+from acnet.report.wording import amount
 from acnet.results import Result
 
 _QUANTITIES = {"pv": "PV output", "wind": "wind output", "heat": "heat demand"}

@@ -12,8 +12,8 @@ from acnet.io.stored import members
 from acnet.report.figures import sections
 from acnet.report.figures.chart import period_length
 from acnet.report.page import tables
-from acnet.report.page.verdict import counted
-from acnet.report.page.verdicts import verdict
+from acnet.report.page.verdict import verdict
+from acnet.report.wording import counted
 from acnet.results import Outcome, Result
 from acnet.results.result import plain
 

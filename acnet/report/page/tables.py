@@ -9,10 +9,10 @@ from typing import Any
 from acnet.case.plan import Violation
 from acnet.errors import listing
 from acnet.io.stored import members
-from acnet.report import robust, stochastic
-from acnet.report.figures.series import varied
-from acnet.report.page.verdict import MOST_NAMED, goal, switches
-from acnet.report.summary import amount, extremes, percent
+from acnet.report.page.verdict import MOST_NAMED, switches
+from acnet.report.summary import extremes
+from acnet.report.uncertainty import robust_lines, stochastic_lines
+from acnet.report.wording import cell, goal, model_cells, point_table
 from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.series import Reproduction
 
@@ -22,7 +22,7 @@ _UNSAID = ("verbose", "debug", "scheduler")  # they change no result
 
 
 @dataclass
-class Table:
+class HtmlTable:
     """`align` has an l or an r for each column. Without a `head`, the first column labels the rows."""
 
     title: str
@@ -41,9 +41,9 @@ class Table:
             self.rows = self.rows[:_MOST_ROWS]
 
 
-def leading(outcome: Outcome) -> list[Table]:
+def leading(outcome: Outcome) -> list[HtmlTable]:
     """What belongs with the verdict."""
-    tables: Iterator[Table]
+    tables: Iterator[HtmlTable]
     if isinstance(outcome, Validation):
         tables = _models(outcome)
     elif isinstance(outcome, Reproduction):
@@ -55,7 +55,7 @@ def leading(outcome: Outcome) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
-def closing(outcome: Outcome) -> list[Table]:
+def closing(outcome: Outcome) -> list[HtmlTable]:
     results = members(outcome)
     tables = [*_actions(results[0])] if isinstance(outcome, Result) else []
     tables += [_violations(outcome), _provenance(outcome)]
@@ -63,17 +63,13 @@ def closing(outcome: Outcome) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
-def _cell(value: float | None) -> str:
-    return _NONE if value is None else amount(round(value, 9) + 0.0)
-
-
 def _yes(value: bool) -> str:
     return "yes" if value else "no"
 
 
-def _single(result: Result) -> Iterator[Table]:
-    yield Table(
-        "Key figures", (), "ll", [*stochastic.lines(result), *robust.lines(result), *extremes(result)]
+def _single(result: Result) -> Iterator[HtmlTable]:
+    yield HtmlTable(
+        "Key figures", (), "ll", [*stochastic_lines(result), *robust_lines(result), *extremes(result)]
     )
     if len(rows := result.details.get("alternatives", ())) > 1:
         head = [
@@ -86,14 +82,14 @@ def _single(result: Result) -> Iterator[Table]:
         cells = [
             [
                 str(r["rank"]),
-                _cell(r["objective"]),
+                cell(r["objective"], _NONE),
                 str(r["operations"]),
                 _yes(r["verified"]),
                 _opened(r["open_branches"]),
             ]
             for r in rows
         ]
-        yield Table("The best configurations", head, "lrrll", cells, file="alternatives.csv", marked=0)
+        yield HtmlTable("The best configurations", head, "lrrll", cells, file="alternatives.csv", marked=0)
 
 
 def _opened(branches: list[Any]) -> str:
@@ -101,7 +97,7 @@ def _opened(branches: list[Any]) -> str:
     return listing(periods[0], 25) if all(one == periods[0] for one in periods) else "changes by period"
 
 
-def _actions(result: Result) -> Iterator[Table]:
+def _actions(result: Result) -> Iterator[HtmlTable]:
     """The verdict already names a few operations in the first period."""
     actions, several = result.actions, len(result._solutions) > 1
     if len(actions) <= MOST_NAMED and not any(action.period > 1 or action.scenario for action in actions):
@@ -112,10 +108,10 @@ def _actions(result: Result) -> Iterator[Table]:
         names = [switches([a for a in own if a.action == verb], 200) for verb in ("open", "close")]
         rows.append([*[str(scenario)] * several, str(period), *names])
     head = [*["Scenario"] * several, "Period", "Open", "Close"]
-    yield Table("Switching operations", head, "l" * len(head), rows, file="actions.csv")
+    yield HtmlTable("Switching operations", head, "l" * len(head), rows, file="actions.csv")
 
 
-def _models(outcome: Validation) -> Iterator[Table]:
+def _models(outcome: Validation) -> Iterator[HtmlTable]:
     name, unit, models = goal(outcome.exact), outcome.exact.objective_unit, outcome.models
     head = [
         "Model",
@@ -130,39 +126,25 @@ def _models(outcome: Validation) -> Iterator[Table]:
         "Only a relaxation gives a bound. Real: the model's plan, run through the exact physics. Regret: "
         "what its on/off and switching decisions add to the exact answer, when all else is optimized exactly."
     )
-    yield Table("The models", head, "llrrrrrrr", [_model(result) for result in models], caption)
+    yield HtmlTable(
+        "The models", head, "llrrrrrrr", [[r.model, *model_cells(r, _NONE).values()] for r in models], caption
+    )
     units = {q: error["unit"] for r in models for q, error in r.details["errors"].items() if error}
     rows = [
         [r.model, *(_error(r.details["errors"][q]) for q in units)]
         for r in models
         if any(r.details["errors"].values())
     ]
-    yield Table(
+    yield HtmlTable(
         "Largest errors", ["Model", *(f"{q.capitalize()} ({u})" for q, u in units.items())], "l" * 5, rows
     )
     rows = [
         [r.model, f"{row['count']:,}", row["message"]] for r in models for row in r.details["broken_limits"]
     ]
-    yield Table("Broken limits", ["Model", "Count", "The worst of its kind"], "lrl", rows)
-    yield Table(
+    yield HtmlTable("Broken limits", ["Model", "Count", "The worst of its kind"], "lrl", rows)
+    yield HtmlTable(
         "Failures", (), "ll", [[r.model, r.details["failure"]] for r in models if r.details["failure"]]
     )
-
-
-def _model(result: Result) -> list[str]:
-    details = result.details
-    share, again = details["objective_error_share"], details["redispatch"]
-    return [
-        result.model,
-        result.status,
-        _cell(result.objective),
-        _NONE if share is None else f"{100 * share:+z.3f}%",
-        _cell(result.bound),
-        _cell(details["real_objective"]),
-        _NONE if result.objective is None else f"{len(result.violations):,}",
-        _cell(details["regret"]) if again in (None, "feasible") else again,
-        f"{result.seconds:.1f}",
-    ]
 
 
 def _error(error: dict[str, Any] | None) -> str:
@@ -172,42 +154,24 @@ def _error(error: dict[str, Any] | None) -> str:
     return f"{size} at {error['element']}" if error["max"] else size
 
 
-def _points(outcome: Points) -> Iterator[Table]:
-    points, first = outcome.points, outcome.points[0]
-    names, emits = varied(points), any(point.emission for point in points) and first.minimized != "emission"
-    head = [
-        "Point",
-        *names,
-        f"{goal(first).capitalize()} ({first.objective_unit})",
-        *["Emission (kg)"] * emits,
-    ]
-    rows = [
-        [
-            f"{k}, the compromise" if k == outcome.compromise else str(k),
-            *(str(point.details["parameters"][name]) for name in names),
-            _cell(point.objective),
-            *[_cell(point.emission)] * emits,
-            point.status,
-            *([_NONE] * 2 if point.objective is None else [percent(point.gap), _yes(point.verified)]),
-        ]
-        for k, point in enumerate(points)
-    ]
-    head += ["Status", "Gap", "Verified"]
-    yield Table(
-        "The points", head, "l" + "r" * (len(head) - 1), rows, file="points.csv", marked=outcome.compromise
-    )
+def _points(outcome: Points) -> Iterator[HtmlTable]:
+    columns, rows = point_table(outcome.points, _NONE)
+    head = ["Point", *(title + f" ({unit})" * bool(unit) for title, unit in columns)]
+    rows = [[f"{k}" + ", the compromise" * (k == outcome.compromise), *row] for k, row in enumerate(rows)]
+    align = "l" + "r" * len(columns)
+    yield HtmlTable("The points", head, align, rows, file="points.csv", marked=outcome.compromise)
 
 
-def _paper(outcome: Reproduction) -> Iterator[Table]:
+def _paper(outcome: Reproduction) -> Iterator[HtmlTable]:
     words = {True: "holds", False: "does not hold", None: "cannot tell"}
     rows = [[words[one.holds], one.finding, one.evidence] for one in outcome.findings]
-    yield Table("Findings", ["Verdict", "The paper finds", "Here"], "lll", rows)
+    yield HtmlTable("Findings", ["Assessment", "The paper finds", "Here"], "lll", rows)
     for source, own in groupby(outcome.comparisons, lambda row: row.source):
         cells = {(row.experiment, row.quantity + f" ({row.unit})" * bool(row.unit)): row for row in own}
         experiments, quantities = (list(dict.fromkeys(keys)) for keys in zip(*cells, strict=True))
         rows = [[name, *(_beside(cells.get((name, q))) for q in quantities)] for name in experiments]
         caption = "Our figure, and in brackets the paper's where it prints one."
-        yield Table(source, ["Experiment", *quantities], "l" + "r" * len(quantities), rows, caption)
+        yield HtmlTable(source, ["Experiment", *quantities], "l" + "r" * len(quantities), rows, caption)
 
 
 def _beside(row: Any) -> str:
@@ -217,13 +181,13 @@ def _beside(row: Any) -> str:
     return ours if row.paper is None else f"{ours} [{paper}]"
 
 
-def _violations(outcome: Outcome) -> Table:
+def _violations(outcome: Outcome) -> HtmlTable:
     """A validation's models have a table of their own, with the worst of each kind."""
     results = [outcome.exact] if isinstance(outcome, Validation) else members(outcome)
     title = "Violations" if any(r._solutions and r.violations for r in results) else "What stands in the way"
     violations = results[0].violations
     if len(results) == 1 and len(violations) <= _MOST_ROWS:
-        return Table(title, ["Kind", "What is wrong"], "ll", [[_kind(v), _said(v)] for v in violations])
+        return HtmlTable(title, ["Kind", "What is wrong"], "ll", [[_kind(v), _said(v)] for v in violations])
     rows = []
     for label, result in zip(labels(outcome), results, strict=False):
         for kind, group in groupby(sorted(result.violations, key=_kind), _kind):
@@ -233,7 +197,7 @@ def _violations(outcome: Outcome) -> Table:
             )
             rows.append([*[label] * (len(results) > 1), kind, f"{len(own):,}", _said(worst)])
     head = [*["Where"] * (len(results) > 1), "Kind", "Count", "The worst"]
-    return Table(
+    return HtmlTable(
         title,
         head,
         "llrl"[-len(head) :],
@@ -259,7 +223,7 @@ def labels(outcome: Outcome) -> list[str]:
     return [result.details.get("experiment", f"point {k}") for k, result in enumerate(results)]
 
 
-def _provenance(outcome: Outcome) -> Table:
+def _provenance(outcome: Outcome) -> HtmlTable:
     results = members(outcome)
     first, made = results[0], results[0].provenance
     options = {
@@ -279,21 +243,21 @@ def _provenance(outcome: Outcome) -> Table:
     ]
     if rules := first._case.switching:
         rows.insert(3, ["Switching", ", ".join(f"{k}={json.dumps(v)}" for k, v in rules if v)])
-    return Table("To reproduce this run", (), "ll", rows)
+    return HtmlTable("To reproduce this run", (), "ll", rows)
 
 
-def _stages(result: Result) -> Table:
+def _stages(result: Result) -> HtmlTable:
     rows = [
         [
             s.model,
             s.solver,
             s.outcome + f": {s.detail}" * bool(s.detail),
-            _cell(s.objective),
-            _cell(s.bound),
+            cell(s.objective, _NONE),
+            cell(s.bound, _NONE),
             f"{s.seconds:.1f}",
         ]
         for s in result.stages
     ]
     head = ["Model", "Solver", "Outcome", "Objective", "Bound", "Time (s)"]
     caption = "Each in the unit of what that solve minimized."
-    return Table("The solves on the way", head, "lllrrr", rows, caption, file="stages.csv")
+    return HtmlTable("The solves on the way", head, "lllrrr", rows, caption, file="stages.csv")

@@ -1,4 +1,4 @@
-"""The verdict on one result, in plain words: what was decided, its worth, the check and the gap."""
+"""The assessment at the top of the page, in plain words: what was decided, its worth, the check and the gap."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -6,17 +6,17 @@ from typing import Literal
 
 from acnet.case.devices import Unit
 from acnet.errors import listing
-from acnet.report.summary import amount, percent
-from acnet.results import Action, Result
+from acnet.report.wording import amount, counted, goal, percent, varied
+from acnet.results import Action, Outcome, Points, Result, Validation
+from acnet.results.series import Reproduction
 
 Tone = Literal["good", "mixed", "bad"]
 _NO_SHEDDING = 1e-5  # MWh or m³: what a solver leaves of nothing
 MOST_NAMED = 10  # switches in one sentence
-_GOALS = {"unserved": "unserved load"}
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Assessment:
     """`tiles` are the few figures to see first, each as its label, its value and a remark."""
 
     tone: Tone
@@ -26,44 +26,32 @@ class Verdict:
     tiles: list[tuple[str, str, str]] = field(default_factory=list)
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
-def goal(result: Result) -> str:
-    """What `objective` is."""
-    name = _GOALS.get(result.minimized, result.minimized)
-    if result.details.get("cvar_weight"):
-        return f"risk-weighted {name}"
-    return {"stochastic": "expected ", "robust": "worst-case "}.get(result.method, "") + name
-
-
-def of_result(result: Result) -> Verdict:
+def of_result(result: Result) -> Assessment:
     if result.study == "check":
         return _checked(result)
     if result.objective is None:
         return _no_plan(result)
     sentences = [*decided(result), check(result), proof(result)]
     if not result.verified:
-        return Verdict("bad", "Not verified", _headline(result), sentences, list(tiles(result)))
+        return Assessment("bad", "Not verified", _headline(result), sentences, list(tiles(result)))
     if result.status == "optimal" and result.model == "exact":
-        return Verdict("good", "Verified and optimal", _headline(result), sentences, list(tiles(result)))
+        return Assessment("good", "Verified and optimal", _headline(result), sentences, list(tiles(result)))
     badge = "Verified" + (
         ", not proven optimal" if result.model == "exact" else f", from the {result.model} model"
     )
-    return Verdict("mixed", badge, _headline(result), sentences, list(tiles(result)))
+    return Assessment("mixed", badge, _headline(result), sentences, list(tiles(result)))
 
 
-def _checked(result: Result) -> Verdict:
+def _checked(result: Result) -> Assessment:
     figures = [tile for tile in tiles(result) if tile[0] != "Gap"]
     if result.verified:
         sentences = [check(result), "The plan was only checked, so a better one may exist."]
-        return Verdict("good", "Verified", "The plan is feasible.", sentences, figures)
+        return Assessment("good", "Verified", "The plan is feasible.", sentences, figures)
     sentences = [check(result), "This does not show that the case has no feasible plan."]
-    return Verdict("bad", "Not verified", "The plan is not feasible.", sentences, figures)
+    return Assessment("bad", "Not verified", "The plan is not feasible.", sentences, figures)
 
 
-def _no_plan(result: Result) -> Verdict:
+def _no_plan(result: Result) -> Assessment:
     where = "" if result.model == "exact" else f" in the {result.model} model"
     sentences = [f"The first obstacle: {v.message}" for v in result.violations[:1]]
     if result.bound is not None:
@@ -71,9 +59,9 @@ def _no_plan(result: Result) -> Verdict:
             f"No plan's {goal(result)} can be below {amount(result.bound, result.objective_unit)}."
         )
     if result.status == "infeasible":
-        return Verdict("bad", "Infeasible", f"No plan keeps every limit{where}.", sentences)
+        return Assessment("bad", "Infeasible", f"No plan keeps every limit{where}.", sentences)
     sentences.insert(0, "Nor is it proven that there is none. A longer time limit may settle it.")
-    return Verdict("mixed", "No answer", f"No plan was found{where}.", sentences)
+    return Assessment("mixed", "No answer", f"No plan was found{where}.", sentences)
 
 
 def _saving(result: Result) -> float | None:
@@ -194,3 +182,122 @@ def tiles(result: Result) -> Iterator[tuple[str, str, str]]:
     yield "Gap", percent(result.gap), "" if result.gap is None else "to a proven bound"
     violations = counted(len(result.violations), "violation")
     yield "Verified", "yes" if result.verified else "no", violations if result._solutions else ""
+
+
+def verdict(outcome: Outcome) -> Assessment:
+    if isinstance(outcome, Result):
+        return of_result(outcome)
+    if isinstance(outcome, Validation):
+        return _validation(outcome)
+    assert isinstance(outcome, Points)
+    if isinstance(outcome, Reproduction):
+        return _reproduction(outcome)
+    if outcome.study != "pareto":
+        return _sweep(outcome.points)
+    return of_result(outcome.points[0]) if outcome.compromise is None else _front(outcome, outcome.compromise)
+
+
+def _validation(outcome: Validation) -> Assessment:
+    exact, models = outcome.exact, outcome.models
+    hold = [r.model for r in models if r.verified]
+    fail = [r.model for r in models if r.objective is not None and not r.verified]
+    mute = [r.model for r in models if r.objective is None]
+    sentences = [
+        f"{words}: {listing(names, 20)}."
+        for words, names in (("Holds", hold), ("Breaks a limit or a law", fail), ("Gave no answer", mute))
+        if names
+    ]
+    own = of_result(exact)
+    figures = [("Plans that hold", f"{len(hold)} of {len(models)}", "under the exact physics")]
+    if errors := [(x, r.model) for r in models if (x := r.details["objective_error_share"]) is not None]:
+        error, model = max(errors, key=lambda pair: abs(pair[0]))
+        figures.append((f"Largest error in {goal(exact)}", f"{100 * error:+z.2f}%", f"by the {model} model"))
+    if exact.objective is None:
+        sentences.append(f"The exact model has no answer to compare with. {own.headline}")
+    else:
+        value = amount(exact.objective, exact.objective_unit)
+        sentences.append(f"The exact model's {goal(exact)} is {value}. {check(exact)} {proof(exact)}")
+        figures += [
+            (f"Exact {goal(exact)}", value, own.badge.lower()),
+            ("Gap", percent(exact.gap), "of the exact answer"),
+        ]
+    which = f"{len(hold)} of {counted(len(models), 'model')}" if hold else "No model"
+    headline = f"{which} give{'s' * (len(hold) < 2)} a plan that holds in the real network."
+    badge = f"{len(hold)} of {len(models)} verified"
+    return Assessment(own.tone if len(hold) == len(models) else "mixed", badge, headline, sentences, figures)
+
+
+def _standing(points: list[Result], noun: str) -> tuple[Tone, str, str]:
+    """The tone, the badge, and a sentence on how far the points are checked and proven."""
+    answered = [point for point in points if point.objective is not None]
+    verified, gaps = sum(point.verified for point in points), [point.gap for point in answered]
+    sentence = f"{verified} of {counted(len(points), noun)} passed a check under the exact physics."
+    if known := [gap for gap in gaps if gap is not None]:
+        sentence += f" The largest gap is {percent(max(known))}"
+        sentence += "." if len(known) == len(gaps) else f", and it is unknown for {len(gaps) - len(known)}."
+    for status, words in (("infeasible", "Proven infeasible"), ("unknown", "Undecided")):
+        count = sum(point.status == status for point in points)
+        sentence += f" {words}: {counted(count, noun)}." * bool(count)
+    proven = all(point.verified and point.status == "optimal" and point.model == "exact" for point in points)
+    return (
+        "good" if proven else "mixed" if verified else "bad",
+        f"{verified} of {len(points)} verified",
+        sentence,
+    )
+
+
+def _front(outcome: Points, k: int) -> Assessment:
+    points, chosen = outcome.points, outcome.points[k]
+    tone, badge, standing = _standing(points, "point")
+    unit, cheapest, cleanest = chosen.objective_unit, points[0], points[-1]
+    headline = f"The compromise costs {amount(chosen.cost, unit)} and emits {amount(chosen.emission, 'kg')}."
+    sentences = [] if chosen.model == "exact" else [f"These are the figures of the {chosen.model} model."]
+    if len(points) > 1:
+        ends = [f"{amount(p.cost, unit)} and {amount(p.emission, 'kg')}" for p in (cheapest, cleanest)]
+        sentences.append(
+            f"The front runs from the cheapest plan, at {ends[0]}, to the cleanest, at {ends[1]}."
+        )
+    if k > 0:
+        more, less = (
+            (chosen.cost or 0) - (cheapest.cost or 0),
+            (cheapest.emission or 0) - (chosen.emission or 0),
+        )
+        sentences.append(
+            f"The compromise, point {k}, pays {amount(more, unit)} more to emit {amount(less, 'kg')} less."
+        )
+    return Assessment(tone, badge, headline, [*sentences, *decided(chosen), standing], list(tiles(chosen)))
+
+
+def _sweep(points: list[Result]) -> Assessment:
+    tone, badge, standing = _standing(points, "point")
+    answered = sorted((p for p in points if p.objective is not None), key=lambda p: p.objective or 0.0)
+    if not answered:
+        return Assessment(tone, "No answer", "No point of the sweep has a plan.", [standing])
+    names, low, high = varied(points), answered[0], answered[-1]
+    figures = [
+        (
+            f"{word} {goal(point)}",
+            amount(point.objective, point.objective_unit),
+            ", ".join(f"{name} = {point.details['parameters'][name]}" for name in names),
+        )
+        for word, point in (("Lowest", low), ("Highest", high))
+    ]
+    figures.append(("Points with a plan", f"{len(answered)} of {len(points)}", ""))
+    where = "" if low.model == "exact" else f" in the {low.model} model"
+    headline = f"The {goal(low)} runs from {amount(low.objective)} to {figures[1][1]}{where}."
+    return Assessment(tone, badge, headline, [f"The sweep varies {listing(names)}.", standing], figures)
+
+
+def _reproduction(outcome: Reproduction) -> Assessment:
+    tone, badge, standing = _standing(outcome.points, "run")
+    holds = [finding.holds for finding in outcome.findings]
+    figures = [
+        (label, str(holds.count(value)), "")
+        for label, value in (("Findings that hold", True), ("That do not", False), ("Undecided", None))
+    ]
+    tone = "mixed" if tone == "good" and not all(holds) else tone
+    verb = "holds" if holds.count(True) == 1 else "hold"
+    headline = f"{holds.count(True)} of the paper's {counted(len(holds), 'finding')} {verb} here."
+    return Assessment(
+        tone, badge, headline, [f"The paper: {outcome.paper}", *outcome.caveats, standing], figures
+    )

@@ -1,0 +1,181 @@
+"""The terminal tables of studies that solve many times: a sweep, a front, a paper and a validation."""
+
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import Any
+
+from acnet.errors import listing
+from acnet.report.wording import amount, model_cells, percent, point_table
+from acnet.results import Points, Result, Validation
+from acnet.results.series import Comparison, Reproduction
+
+_WIDTH = 110
+_VERDICTS = {True: "holds", False: "DOES NOT HOLD", None: "cannot tell"}
+_NONE = "-"
+
+
+def describe_points(outcome: Points) -> str:
+    results = outcome.points
+    if not results:
+        return f"{outcome.study}: no points"
+    first, count = results[0], f"{len(results)} point{'s' * (len(results) != 1)}"
+    is_front = outcome.compromise is not None
+    head = f"{first.name}: {'cost against emission' if is_front else 'sweep'}, {count}"
+    head += "" if first.method == "deterministic" else f", {first.method}"
+    head += "" if first.model == "exact" else f", in the {first.model} model"
+    columns, cells = point_table(results, "")
+    rows = [[*(", ".join(filter(None, column)) for column in columns), "Time"]]
+    rows += [[*row, f"{result.seconds:.1f} s"] for row, result in zip(cells, results, strict=True)]
+    if is_front:
+        rows[0] = ["Point", *rows[0][:-4], "Membership", *rows[0][-4:], ""]
+        for k, (result, row) in enumerate(zip(results, rows[1:], strict=True)):
+            least = min(result.details["cost_membership"], result.details["emission_membership"])
+            row[:] = str(k), *row[:-4], f"{least:.3f}", *row[-4:], "compromise" * (k == outcome.compromise)
+    return "\n".join([head, *aligned(rows), *remarks(results)])
+
+
+def aligned(rows: Sequence[Sequence[str]], left: int = 0) -> Iterator[str]:
+    """The first `left` columns hold text, and the others figures."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = (cell.ljust(widths[k]) if k < left else cell.rjust(widths[k]) for k, cell in enumerate(row))
+        yield ("  " + "  ".join(cells)).rstrip()
+
+
+def remarks(results: Iterable[Result]) -> Iterator[str]:
+    results = list(results)
+    if resumed := sum(bool(result.details.get("resumed")) for result in results):
+        yield f"  Resumed: {resumed} of {len(results)} were read from an earlier run."
+    for note in dict.fromkeys(note for result in results for note in result.notes):
+        labels = [_label(result) for result in results if note in result.notes]
+        where = f" ({listing(labels, 5)})" if all(labels) and len(labels) < len(results) else ""
+        yield f"  Note{where}: {note}"
+
+
+def _label(result: Result) -> str:
+    values = (f"{name}={value}" for name, value in result.details.get("parameters", {}).items())
+    return result.details.get("experiment") or " ".join(values)
+
+
+def describe_reproduction(outcome: Reproduction) -> str:
+    results = outcome.points
+    lines = [f"{results[0].name}: {outcome.paper}"]
+    lines += [_wrapped(caveat, "  ") for caveat in outcome.caveats]
+    for source, rows in groupby(outcome.comparisons, lambda row: row.source):
+        lines += ["", source, *_table(list(rows))]
+    lines += ["", "Findings"]
+    for one in outcome.findings:
+        lines.append(_wrapped(f"{one.finding}: {one.evidence}.", f"  {_VERDICTS[one.holds]:<15}"))
+    optimal, verified = sum(r.status == "optimal" for r in results), sum(r.verified for r in results)
+    standing = f"{optimal} solved to the gap asked for, {verified} verified under the exact physics"
+    lines += ["", f"{len(results)} runs: {standing}"]
+    return "\n".join([*lines, *remarks(results)])
+
+
+def _wrapped(text: str, lead: str) -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead))
+
+
+def _table(rows: list[Comparison]) -> Iterator[str]:
+    """A line an experiment. A quantity has a column for the paper only if the paper prints it."""
+    cells = {(row.experiment, row.quantity): row for row in rows}
+    columns = [
+        (quantity, unit, side)
+        for quantity, unit in dict.fromkeys((row.quantity, row.unit) for row in rows)
+        for side in ("paper", "ours")
+        if side == "ours" or any(row.paper is not None for row in rows if row.quantity == quantity)
+    ]
+    titles = [", ".join(filter(None, (quantity, unit))) for quantity, unit, _ in columns]
+    table = [
+        ["", *(title if title not in titles[:k] else "" for k, title in enumerate(titles))],
+        ["", *(side for *_, side in columns)],
+    ]
+    for experiment in dict.fromkeys(row.experiment for row in rows):
+        values = [(getattr(cells.get((experiment, name)), side, None), unit) for name, unit, side in columns]
+        table.append([experiment, *("-" if v is None else f"{v:z,.{2 if u else 0}f}" for v, u in values)])
+    return aligned(table, left=1)
+
+
+def describe_validation(outcome: Validation) -> str:
+    exact, models = outcome.exact, outcome.models
+    rows = [["", *(result.model for result in models)]]
+    rows += [[label, *map(text, models)] for label, text in _rows(exact, models)]
+    rows = [row for row in rows if set(row[1:]) != {_NONE}]
+    table = [line[2:] for line in aligned(rows, left=1)]
+    width = max(len(result.model) for result in models)
+    worst = [
+        f"{'' if k else result.model:<{width}}  {line}"
+        for result in models
+        for k, line in enumerate(_remarks(result, exact))
+    ]
+    notes = [f"Note: {note}" for note in exact.notes]
+    return "\n\n".join("\n".join(part) for part in (list(_head(exact)), table, worst, notes) if part)
+
+
+def _head(exact: Result) -> Iterator[str]:
+    figures = ""
+    if exact.objective is not None:
+        figures = (
+            f", {exact.minimized} {amount(exact.objective, exact.objective_unit)}, gap {percent(exact.gap)}"
+        )
+    yield f"{exact.name}: the exact model is {exact.status}{figures} ({exact.seconds:.1f} s)"
+    yield from (f"  {violation.message}" for violation in exact.violations[:3])
+
+
+def _rows(exact: Result, models: list[Result]) -> Iterator[tuple[str, Callable[[Result], str]]]:
+    def shared(name: str) -> Callable[[Result], str]:
+        return lambda result: model_cells(result, _NONE)[name]
+
+    name, unit = exact.minimized, exact.objective_unit
+    yield "Status", shared("status")
+    yield f"Claimed {name}, {unit}", shared("claimed")
+    yield "  against exact", shared("error")
+    yield "  is a bound", lambda r: "yes" if r.details["is_bound"] else "no"
+    yield "  proven down to", shared("bound")
+    yield f"Real {name}, {unit}", shared("real")
+    yield "Limits broken", shared("violations")
+    yield f"Regret, {unit}", shared("regret")
+    yield "Decisions that differ", lambda r: _count(r.details["different_decisions"])
+    for quantity in models[0].details["errors"]:
+        units = [error["unit"] for r in models if (error := r.details["errors"][quantity])]
+        if units:
+            yield f"{quantity.capitalize()} error, {units[0]}", _error(quantity, lambda e: _small(e["max"]))
+            yield "  RMS", _error(quantity, lambda e: _small(e["rms"]))
+            yield "  worst at", _error(quantity, lambda e: e["element"].removeprefix("gas "))
+            if exact._case.periods > 1:
+                yield "  in period", _error(quantity, lambda e: str(e["period"]))
+    yield "Not tight", lambda r: _NONE if (c := r.details["slack_counts"]) is None else str(sum(c.values()))
+    yield "Time, s", shared("seconds")
+
+
+def _small(value: float) -> str:
+    if value >= 1e-4:
+        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return f"{value:.0e}" if value else "0"
+
+
+def _count(rows: list[Any] | None) -> str:
+    return _NONE if rows is None else str(len(rows))
+
+
+def _error(quantity: str, text: Callable[[dict[str, Any]], str]) -> Callable[[Result], str]:
+    return lambda result: text(error) if (error := result.details["errors"][quantity]) else _NONE
+
+
+def _remarks(result: Result, exact: Result) -> Iterator[str]:
+    details, timed = result.details, result._case.periods > 1
+    if details["failure"]:
+        yield f"Failed: {details['failure']}."
+    for row in details["broken_limits"]:
+        more = f" The worst of {row['count']}." if row["count"] > 1 and row["excess"] is not None else ""
+        yield row["message"] + (more or (f" And {row['count'] - 1} more." if row["count"] > 1 else ""))
+    if differences := details["different_decisions"]:
+        elements = list(dict.fromkeys(row["element"] for row in differences))
+        yield f"Decides otherwise on {listing(elements, 6)}."
+    for relation, count in (details["slack_counts"] or {}).items():
+        worst = next(row for row in details["slacks"] if row["relation"] == relation)
+        where = worst["element"] + (f" in period {worst['period']}" if timed else "")
+        size = f"{_small(abs(worst['slack']))} {worst['unit']}"
+        yield f"Not tight: {count} {relation} equation{'s' * (count > 1)}, by up to {size} on {where}."
+    yield from (note for note in result.notes if note not in exact.notes)

@@ -1,0 +1,79 @@
+"""Figures as words and table cells, the same in the terminal and on the page."""
+
+from acnet.results import Result
+
+_GOALS = {"unserved": "unserved load"}
+_NO_SOLUTION = ("no_ac_solution", "no_gas_solution")
+
+
+def amount(value: float | None, unit: str = "") -> str:
+    if value is None:
+        return "none"
+    number = f"{value:,.{3 if abs(value) < 1e3 else 2}f}" if abs(value) >= 1 or not value else f"{value:.4g}"
+    return f"{number} {unit}".rstrip()
+
+
+def percent(share: float | None) -> str:
+    return "unknown" if share is None else f"{100 * share:.4f}%" if share < 1e-3 else f"{100 * share:.2f}%"
+
+
+def varied(points: list[Result]) -> list[str]:
+    """The parameters of a sweep that take more than one value, or else all."""
+    values = [point.details.get("parameters", {}) for point in points]
+    return [name for name in values[0] if any(v[name] != values[0][name] for v in values)] or [*values[0]]
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def goal(result: Result) -> str:
+    """What `objective` is."""
+    name = _GOALS.get(result.minimized, result.minimized)
+    if result.details.get("cvar_weight"):
+        return f"risk-weighted {name}"
+    return {"stochastic": "expected ", "robust": "worst-case "}.get(result.method, "") + name
+
+
+def cell(value: float | None, none: str) -> str:
+    return none if value is None else amount(round(value, 9) + 0.0)
+
+
+def point_table(points: list[Result], none: str) -> tuple[list[tuple[str, str]], list[list[str]]]:
+    """The columns of a sweep, each as its title and unit, and a row for each point."""
+    first, names = points[0], varied(points)
+    emits = first.minimized != "emission" and any(point.emission for point in points)
+    columns = [*((name, "") for name in names), (goal(first).capitalize(), first.objective_unit)]
+    columns += [*[("Emission", "kg")] * emits, ("Status", ""), ("Gap", ""), ("Verified", "")]
+    rows = [
+        [
+            *(str(point.details["parameters"][name]) for name in names),
+            cell(point.objective, none),
+            *[cell(point.emission, none)] * emits,
+            point.status,
+            *(
+                [none] * 2
+                if point.objective is None
+                else [percent(point.gap), "yes" if point.verified else "no"]
+            ),
+        ]
+        for point in points
+    ]
+    return columns, rows
+
+
+def model_cells(result: Result, none: str) -> dict[str, str]:
+    """What a validation says of one model."""
+    details = result.details
+    share, again = details["objective_error_share"], details["redispatch"]
+    unsolved = any(violation.kind in _NO_SOLUTION for violation in result.violations)
+    return {
+        "status": "failed" if details["failure"] and result.objective is None else result.status,
+        "claimed": cell(result.objective, none),
+        "error": none if share is None else f"{100 * share:+z.3f}%",
+        "bound": cell(result.bound, none),
+        "real": "no solution" if unsolved else cell(details["real_objective"], none),
+        "violations": none if result.objective is None else f"{len(result.violations):,}",
+        "regret": cell(details["regret"], none) if again in (None, "feasible") else again,
+        "seconds": f"{result.seconds:.1f}",
+    }
