@@ -14,9 +14,9 @@ import pandapower as pp
 
 from acnet.case.feeding import without_unfed
 from acnet.errors import InputError
-from acnet.io.pandapower import from_net, solution_json
-from acnet.io.pandapower.files import network_functions, quietly
-from acnet.io.simbench import simbench_net
+from acnet.io.formats.pandapower import from_net, solution_json
+from acnet.io.formats.pandapower.files import network_functions, quietly
+from acnet.io.formats.simbench import simbench_net
 from acnet.verify import check
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))  # for exact_power_flow

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from acnet.errors import InputError
-from acnet.io.matpower import read_matpower
+from acnet.io.formats.matpower import read_matpower
 from acnet.verify import check
 
 KNOWN_LOSS_KW = {"case33bw": 202.677, "case118zh": 1298.092, "case136ma": 320.364}

@@ -8,12 +8,12 @@ from typing import Any
 
 from acnet.case.case import Case, Loaded, check_case_size
 from acnet.errors import InputError, hint
-from acnet.io import builtin
-from acnet.io.casefile import read_casefile
+from acnet.io.casefile import builtin
+from acnet.io.casefile.overrides import apply
+from acnet.io.casefile.read import read_casefile
 from acnet.io.formats import exists, from_pandapower, is_named, neighbour, read_network
-from acnet.io.overrides import apply
+from acnet.io.formats.tables import table_in
 from acnet.io.slips import slips
-from acnet.io.tables import table_in
 
 
 def load(
@@ -52,7 +52,7 @@ def _read(source: Any) -> Loaded:
     if ("pandapower", "pandapowerNet") in classes:
         return from_pandapower(source, str(source.get("name") or "network"))
     if ("networkx", "Graph") in classes:
-        from acnet.io.graph import from_graph
+        from acnet.io.formats.graph import from_graph
 
         return Loaded(from_graph(source))
     raise InputError(

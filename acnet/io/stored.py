@@ -1,7 +1,13 @@
-"""result.json: what `--json` prints and, under "data", the case and the state behind each result."""
+"""Stored results: result.json, and a checkpoint for each finished point of a sweep.
 
+result.json holds what `--json` prints and, under `data`, the case and the state behind each result.
+"""
+
+import hashlib
 import json
-from dataclasses import fields
+from dataclasses import dataclass, fields
+from functools import cache
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +17,15 @@ from acnet.case.case import Case
 from acnet.case.devices import KINDS
 from acnet.case.plan import Violation
 from acnet.errors import InputError
-from acnet.io.limits import File, check_nesting, read_bytes
+from acnet.io.output import write_files
+from acnet.io.parsing.limits import File, check_nesting, read_bytes
 from acnet.results import Action, Outcome, Points, Result, Solution, Stage, Validation
 from acnet.results.result import FORMAT, plain
 from acnet.results.series import Reproduction
 
 FILE = "result.json"
 _MOST_BYTES = 2**31
+FOLDER = "points"
 
 
 def members(outcome: Outcome) -> list[Result]:
@@ -118,3 +126,29 @@ def _solution(data: dict[str, Any], periods: int) -> Solution:
     state = {kind: {name: columns(row) for name, row in rows} for kind, rows in data["state"].items()}
     costs = {(kind, name, item): np.nan if x is None else x for kind, name, item, x in data["costs"]}
     return Solution(state, costs, data["probability"])
+
+
+def fingerprint(case: Case, settings: Any) -> str:
+    text = json.dumps([_version(), dump_case(case), settings], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+@cache
+def _version() -> str | None:
+    return next((found.version for found in distributions(name="acnet")), None)
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    out: Path
+
+    def read(self, key: str) -> Result | None:
+        """None if the point is missing or damaged: it is then solved again."""
+        try:
+            result = read_result(self.out / FOLDER / f"{key}.json")
+        except (InputError, OSError):
+            return None
+        return result if isinstance(result, Result) else None
+
+    def write(self, key: str, result: Result) -> None:
+        write_files(self.out / FOLDER, {f"{key}.json": to_text(result)})

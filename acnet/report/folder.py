@@ -21,7 +21,7 @@ def save(outcome: Outcome, folder: Path) -> list[Path]:
     if not isinstance(outcome, Points):
         result, case = results[0], results[0]._case
         if case.grid and case.periods == 1 and len(result._solutions) == 1:
-            from acnet.io.pandapower import solution_json
+            from acnet.io.formats.pandapower import solution_json
 
             texts["network.json"] = solution_json(case, result._solutions[0].state, result._net)
     texts[FILE] = to_text(outcome)  # last, so that it never speaks of files that are not there

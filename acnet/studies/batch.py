@@ -12,10 +12,10 @@ from acnet.algorithms.run import Run, before, listener
 from acnet.case.case import Case, Loaded
 from acnet.case.feeding import without_unfed
 from acnet.errors import InputError
-from acnet.io.checkpoints import FOLDER, Checkpoints, fingerprint
 from acnet.io.load import load
 from acnet.io.output import check_folder
 from acnet.io.slips import slips
+from acnet.io.stored import FOLDER, Checkpoints, fingerprint
 from acnet.parallel.tasks import TaskFailed, map_tasks
 from acnet.results import Result, Stage
 from acnet.results.result import plain

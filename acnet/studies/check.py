@@ -107,7 +107,7 @@ def _given(plan: Any, run: Run) -> Plan:
         return dict(plan or {})
     if not isinstance(plan, str | PathLike):
         raise InputError(f"a plan is a Result, a path or a mapping, not a {type(plan).__name__}")
-    from acnet.io.planfile import read_plan
+    from acnet.io.plans.file import read_plan
 
     return read_plan(plan, run.case, run.notes)
 

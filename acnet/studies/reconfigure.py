@@ -13,7 +13,7 @@ from acnet.case.devices import ExternalGrid, Market
 from acnet.case.feeding import without_unfed
 from acnet.case.record import Id
 from acnet.errors import InputError, hint, listing
-from acnet.io.overrides import apply
+from acnet.io.casefile.overrides import apply
 from acnet.objectives import COST, LOSS, UNSERVED, in_energy_unit, operations
 from acnet.results import Result
 from acnet.studies.solve import by_method, explained

@@ -6,7 +6,7 @@ from typing import Any
 
 from acnet.algorithms.options import Options
 from acnet.errors import InputError, choices
-from acnet.io import builtin
+from acnet.io.casefile import builtin
 from acnet.results.series import Reproduction
 from acnet.studies.batch import Batch
 from acnet.studies.papers.paper import FIGURES, Paper

@@ -9,8 +9,8 @@ from typing import Any
 from acnet.algorithms.options import Options
 from acnet.case.uncertainty import Budgets, Sampling
 from acnet.errors import InputError
-from acnet.io.series import MOST_POINTS, as_data, values_of
-from acnet.io.text import snake
+from acnet.io.parsing.ranges import MOST_POINTS, as_data, values_of
+from acnet.io.parsing.text import snake
 from acnet.results import Points
 from acnet.results.result import plain
 from acnet.studies.batch import Batch, Task

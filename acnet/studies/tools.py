@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from acnet.case.case import Case
-from acnet.io import builtin
+from acnet.io.casefile import builtin
 
 
 def cases() -> dict[str, str]:

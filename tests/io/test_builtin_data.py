@@ -13,8 +13,8 @@ from acnet.case.devices import Chp, Generator, HeatLoad, Load, Market, Pv, Wind
 from acnet.case.feeding import reached
 from acnet.case.gas import BAR_PER_PSI
 from acnet.case.record import series
+from acnet.io.formats.matpower import read_matpower
 from acnet.io.load import load
-from acnet.io.matpower import read_matpower
 
 
 @cache

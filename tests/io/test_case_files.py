@@ -13,10 +13,11 @@ from acnet.case.gas import Compressor, GasNetwork, GasNode, Pipe, Regulator, Val
 from acnet.case.grid import Source, Switching
 from acnet.case.uncertainty import Uncertainty
 from acnet.errors import InputError
-from acnet.io import builtin, units
+from acnet.io.casefile import builtin
+from acnet.io.formats.tables import BranchRow, BusRow
 from acnet.io.load import load
-from acnet.io.tables import BranchRow, BusRow
-from acnet.io.text import squeeze
+from acnet.io.parsing import units
+from acnet.io.parsing.text import squeeze
 
 SAMPLE = ROOT / "tests/data/format1/case"
 PAGE = (ROOT / "docs/case-format.md").read_text(encoding="utf-8")

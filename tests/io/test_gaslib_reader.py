@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from acnet.case.devices import GasLoad, GasSupply
 from acnet.errors import InputError
-from acnet.io.gaslib import read_gaslib
+from acnet.io.formats.gaslib import read_gaslib
 
 FLOW = '<flowMin unit="m_cube_per_s" value="-100"/><flowMax unit="1000m_cube_per_hour" value="500"/>'
 PRESSURE = '<pressureMin unit="barg" value="29"/><pressureMax unit="Pa" value="7e6"/>'

@@ -8,9 +8,9 @@ import pytest
 
 from acnet.case.case import check_model_size
 from acnet.errors import InputError
-from acnet.io import limits
 from acnet.io.load import load
-from acnet.io.table import read_table
+from acnet.io.parsing import limits
+from acnet.io.parsing.table import read_table
 
 
 def refused(message, read, *args, **options):

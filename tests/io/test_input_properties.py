@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from acnet.errors import InputError
 from acnet.io.load import load
-from acnet.io.planfile import read_plan
-from acnet.io.table import read_table
+from acnet.io.parsing.table import read_table
+from acnet.io.plans.file import read_plan
 from acnet.verify.reading import Given
 
 SAMPLE = ROOT / "tests/data/format1/case"

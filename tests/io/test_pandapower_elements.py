@@ -27,7 +27,7 @@ from pandapower_nets import (
 from acnet.case.devices import Shunt
 from acnet.case.feeding import without_unfed
 from acnet.errors import InputError
-from acnet.io.pandapower import from_net, solution_json
+from acnet.io.formats.pandapower import from_net, solution_json
 from acnet.verify import check
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower.*", "ignore::DeprecationWarning")

@@ -13,8 +13,8 @@ from pandapower.control import DiscreteTapControl
 from pandapower_nets import assert_same_voltages, feeder, power_flow, with_everything
 
 from acnet.errors import InputError
+from acnet.io.formats.pandapower import from_net, named_net, read_net, solution_json
 from acnet.io.load import load
-from acnet.io.pandapower import from_net, named_net, read_net, solution_json
 from acnet.verify import check
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower.*", "ignore::DeprecationWarning")

@@ -9,7 +9,7 @@ from acnet.case.case import Case
 from acnet.case.feeding import without_unfed
 from acnet.case.grid import Branch, Bus, Grid, Source
 from acnet.errors import InputError
-from acnet.io.pandapower import from_net, named_net, solution_json
+from acnet.io.formats.pandapower import from_net, named_net, solution_json
 from acnet.verify import check
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower.*", "ignore::DeprecationWarning")

@@ -10,7 +10,7 @@ from checkout import ROOT
 from acnet.case.grid import Switch
 from acnet.errors import InputError
 from acnet.io.load import load
-from acnet.io.planfile import read_plan
+from acnet.io.plans.file import read_plan
 from acnet.verify import check
 from acnet.verify.columns import NETWORK_COLUMNS
 

@@ -9,8 +9,8 @@ import pytest
 from pandapower_nets import assert_same_voltages, power_flow
 
 from acnet.errors import InputError
+from acnet.io.formats.simbench import read_simbench, simbench_net
 from acnet.io.load import load
-from acnet.io.simbench import read_simbench, simbench_net
 from acnet.verify import check
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower.*", "ignore::DeprecationWarning")

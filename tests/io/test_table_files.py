@@ -11,7 +11,7 @@ import openpyxl
 import pytest
 
 from acnet.errors import InputError
-from acnet.io import builtin
+from acnet.io.casefile import builtin
 from acnet.io.load import load
 from acnet.verify import check
 

@@ -14,7 +14,7 @@ from acnet.algorithms.fuzzy import compromise, efficient, memberships
 from acnet.case.uncertainty import Uncertainty
 from acnet.cli import main
 from acnet.errors import InputError
-from acnet.io.builtin import folder
+from acnet.io.casefile.builtin import folder
 
 TWO_BUSES = """\
 format: 1

@@ -10,7 +10,7 @@ from parallel_tasks import town
 import acnet
 from acnet.cli import main
 from acnet.errors import InputError
-from acnet.io.builtin import folder
+from acnet.io.casefile.builtin import folder
 from acnet.io.stored import read_result
 from acnet.studies.batch import Batch
 from acnet.studies.papers.paper import cheaper, every, rising

@@ -15,7 +15,7 @@ from acnet.algorithms.options import Options
 from acnet.case.uncertainty import Uncertainty
 from acnet.cli import main
 from acnet.errors import InputError
-from acnet.io.series import values_of
+from acnet.io.parsing.ranges import values_of
 from acnet.io.stored import read_result
 from acnet.studies.batch import Batch
 
@@ -148,7 +148,7 @@ def test_an_uncertainty_key_brings_its_method():
 @pytest.mark.parametrize("study", ["sweep", "pareto"])
 def test_a_study_begun_with_the_first_release_resumes(study, tmp_path, monkeypatch):
     """A new version number has every point solved again, so it is held at that release's."""
-    monkeypatch.setattr("acnet.io.checkpoints._version", lambda: "0.1.0")
+    monkeypatch.setattr("acnet.io.stored._version", lambda: "0.1.0")
     shutil.copytree(ROOT / "tests/data/checkpoints", tmp_path / "points")
     options = {"out": tmp_path, "scheduler": "serial"}
     if study == "sweep":

@@ -8,7 +8,7 @@ import pandapower as pp
 import pytest
 
 from acnet.case.feeding import without_unfed
-from acnet.io.pandapower import from_net
+from acnet.io.formats.pandapower import from_net
 from acnet.verify import check
 
 CABLE = {"r_ohm_per_km": 0.2, "x_ohm_per_km": 0.12, "c_nf_per_km": 250, "max_i_ka": 0.36}

@@ -11,7 +11,7 @@ from acnet.case.case import Case
 from acnet.case.devices import Cost, DcLine, ExternalGrid, Generator, Load, Market, Pv, Shunt
 from acnet.case.grid import Branch, Bus, Grid, Source, Switching, Tap
 from acnet.errors import InputError
-from acnet.io.pandapower import from_net
+from acnet.io.formats.pandapower import from_net
 from acnet.verify import check
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:acnet")

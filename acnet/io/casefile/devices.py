@@ -11,10 +11,10 @@ from acnet.case.case import Case, check_case_size
 from acnet.case.devices import KINDS, Device, ExternalGrid, Market
 from acnet.case.record import Profile, as_profile
 from acnet.errors import choices
-from acnet.io.reader import Item, Reader, Values
-from acnet.io.schema import Keys, Schema, schema
-from acnet.io.tables import unique
-from acnet.io.text import squeeze
+from acnet.io.formats.tables import unique
+from acnet.io.parsing.reader import Item, Reader, Values
+from acnet.io.parsing.schema import Keys, Schema, schema
+from acnet.io.parsing.text import squeeze
 
 
 class Scaled(Keys):

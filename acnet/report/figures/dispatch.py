@@ -66,7 +66,7 @@ def kind_name(kind: str) -> str:
 
 
 def _grouped(parts: list[tuple[Device, Array]]) -> list[tuple[str, Array]]:
-    """Each device, but minor kinds as one, and the most numerous too until the colours suffice."""
+    """A series for each device. Minor kinds are summed, and so are others until the colours suffice."""
     largest = max(np.abs(mw).max() for _, mw in parts)
     kinds: dict[str, list[tuple[str, Array]]] = defaultdict(list)
     for device, mw in parts:

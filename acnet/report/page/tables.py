@@ -42,7 +42,7 @@ class HtmlTable:
 
 
 def leading(outcome: Outcome) -> list[HtmlTable]:
-    """What belongs with the verdict."""
+    """The tables that stand at the top of the page, below the assessment."""
     tables: Iterator[HtmlTable]
     if isinstance(outcome, Validation):
         tables = _models(outcome)
@@ -56,6 +56,7 @@ def leading(outcome: Outcome) -> list[HtmlTable]:
 
 
 def closing(outcome: Outcome) -> list[HtmlTable]:
+    """The tables that end the page."""
     results = members(outcome)
     tables = [*_actions(results[0])] if isinstance(outcome, Result) else []
     tables += [_violations(outcome), _provenance(outcome)]

@@ -1,4 +1,4 @@
-"""The assessment at the top of the page, in plain words: what was decided, its worth, the check and the gap."""
+"""The assessment at the top of the page: what was decided, its worth, the check and the gap."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field

@@ -1,0 +1,257 @@
+"""The sections for the grid and the gas network: a file in any format, or their elements written out."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from acnet.case.case import Case
+from acnet.case.gas import Compressor, GasArc, GasNetwork, GasNode, Pipe, Regulator, Valve
+from acnet.case.grid import Bus, Grid, Source
+from acnet.case.record import Profile
+from acnet.errors import InputError
+from acnet.io.casefile import builtin
+from acnet.io.casefile.overrides import removed, scaled
+from acnet.io.formats import is_named, read_network
+from acnet.io.formats.tables import BranchRow, BusRow, grid_from_rows, number, table_in, unique
+from acnet.io.parsing.reader import Item, Reader, Values
+from acnet.io.parsing.schema import Keys, schema
+from acnet.io.parsing.values import Names, flag
+
+_WRITTEN_OUT = ("buses", "branches", "base_mva", "vn_kv", "frequency_hz")
+_ARCS: dict[str, type[GasArc]] = {
+    "pipes": Pipe,
+    "valves": Valve,
+    "compressors": Compressor,
+    "regulators": Regulator,
+}
+_LIMITS = ("min_pressure_bar", "max_pressure_bar")
+_PROPERTIES = [name for name in GasNetwork.model_fields if name not in ("nodes", *_ARCS)]
+
+
+class GridKeys(Keys):
+    file: str
+    taps: Any
+    shunts: Any
+    buses: Any
+    branches: Any
+    sources: Any
+    base_mva: float
+    vn_kv: float
+    frequency_hz: float
+    min_vm_pu: float
+    max_vm_pu: float
+    without: tuple[str, ...]
+    scale: Any
+
+
+class Factor(Keys):
+    factor: Profile
+
+
+@dataclass(frozen=True)
+class GridSection:
+    reader: Reader
+    keys: Values
+    case: Case  # the grid and its own devices
+    net: Any = None
+
+    def joined(self, empty: Case) -> Case:
+        """The grid in a case with the final horizon, where its devices can take profiles."""
+        case = self.case.model_copy(update={"periods": empty.periods, "period_h": empty.period_h})
+        with self.reader.at(self.keys.at("without")):
+            case = removed(case, self.keys.get("without", ()), self.keys.at("without"))
+        factors = self.keys.section(self.reader, "scale")
+        for quantity in factors or ():
+            assert factors is not None
+            with self.reader.at(factors.at(quantity)):
+                factor = self.reader.convert(schema(Factor), "factor", factors, quantity)
+                case = scaled(case, quantity, factor)
+        return case
+
+
+def read_grid(reader: Reader, top: Values) -> GridSection | None:
+    if "grid" not in top:
+        return None
+    entry = top.section(reader, "grid", short="file")
+    if entry is None:
+        return None
+    keys = reader.values(schema(GridKeys), (entry,))
+    with reader.at(keys.at("file")):
+        case, net = (
+            _grid_from_file(reader, keys) if "file" in keys else (_grid_written_out(reader, keys), None)
+        )
+        assert case.grid
+        grid = _with_sources(reader, keys, case.grid)
+        if not grid.sources and not reader.problems:
+            reader.fail(f"{entry.at()}: the grid has no source; add sources: [{{bus: ...}}]")
+        return GridSection(reader, keys, case.model_copy(update={"grid": grid}), net)
+    return None
+
+
+def one_bus(reader: Reader, case: Case) -> Case:
+    """The grid of a case that gives none."""
+    reader.names["bus"] = Names("bus", [1])
+    return case.model_copy(update={"grid": Grid(buses=(Bus(id=1),), sources=(Source(bus=1),))})
+
+
+def _grid_from_file(reader: Reader, keys: Values) -> tuple[Case, Any]:
+    for name in (name for name in _WRITTEN_OUT if name in keys):
+        reader.fail(f"{keys.at(name)}: is for a grid that is written out; change a file's grid under set")
+    name = keys["file"]
+    path = reader.path(name)
+    if name in builtin.folders() and not path.exists():
+        path = builtin.folder(name)
+    decisions = {key: _choice(keys[key]) for key in ("taps", "shunts") if key in keys}
+    loaded = read_network(name if is_named(name) else path, **decisions)
+    reader.files += loaded.files
+    if (grid := loaded.case.grid) is None:
+        raise ValueError(f"{name} holds no power grid")
+    reader.names |= dict.fromkeys(("bus", "to_bus"), Names("bus", (bus.id for bus in grid.buses)))
+    if limits := {key: keys[key] for key in ("min_vm_pu", "max_vm_pu") if key in keys}:
+        buses = (
+            bus if bus.internal else reader.make(Bus, bus.__dict__ | limits, keys) or bus
+            for bus in grid.buses
+        )
+        grid = grid.model_copy(update={"buses": tuple(buses)})
+    return loaded.case.model_copy(update={"grid": grid}), loaded.net
+
+
+def _choice(value: Any) -> bool | list[str]:
+    try:
+        return flag(value)
+    except ValueError:
+        return [str(one) for one in (value if isinstance(value, list) else [value])]
+
+
+def _grid_written_out(reader: Reader, keys: Values) -> Case:
+    for name in ("taps", "shunts"):
+        if name in keys:
+            reader.fail(f"{keys.at(name)}: is for a pandapower grid")
+    if "buses" not in keys:
+        raise ValueError("the grid needs a file, or buses")
+    if keys.get("base_mva", 1) <= 0:
+        reader.fail(f"{keys.at('base_mva')}: must be greater than 0")
+        keys["base_mva"] = 1.0
+    before = reader.failures
+    buses = keys.items_of(reader, "buses", schema(BusRow), ("vn_kv", "min_vm_pu", "max_vm_pu"))
+    if reader.failures > before:
+        raise InputError  # the cause is recorded already
+    if not buses:
+        raise ValueError("the grid has no buses")
+    branches = keys.items_of(reader, "branches", schema(BranchRow), ("frequency_hz",))
+    grid, devices = grid_from_rows(reader, buses, branches, keys.get("base_mva"))
+    return Case().model_copy(update={"grid": grid, "devices": tuple(devices)})
+
+
+def _with_sources(reader: Reader, keys: Values, grid: Grid) -> Grid:
+    """The grid with further sources. One at a bus that has a source changes that source."""
+    sources = {source.bus: source for source in grid.sources}
+    items: list[Item] = keys.items_of(reader, "sources", schema(Source))
+    rows = [reader.values(schema(Source), item) for item in items]
+    unique(reader, "the source at bus", rows, "bus")
+    for row in (row for row in rows if reader.complete(row, ["bus"])):
+        old = sources.get(row["bus"])
+        if source := reader.make(Source, (old.__dict__ if old else {}) | row, row):
+            sources[source.bus] = source
+    return grid.model_copy(update={"sources": tuple(sources.values())})
+
+
+class GasKeys(Keys):
+    file: str
+    nodes: Any
+    pipes: Any
+    valves: Any
+    compressors: Any
+    regulators: Any
+    min_pressure_bar: float
+    max_pressure_bar: float
+    without: tuple[str, ...]
+
+
+class NodeKeys(Keys):
+    synonyms: ClassVar = {"node": "id", "p_min_bar": "min_pressure_bar", "p_max_bar": "max_pressure_bar"}
+
+    pressure_bar: float  # both limits at once
+
+
+class ArcKeys(Keys):
+    synonyms: ClassVar = {
+        **dict.fromkeys(("arc", *(arc.kind for arc in _ARCS.values())), "id"),
+        "from": "from_node",
+        "to": "to_node",
+    }
+
+
+def read_gas(reader: Reader, top: Values, case: Case) -> Case:
+    """The case with the gas network, and with the supplies and demands that a GasLib file holds."""
+    if "gas" not in top:
+        reader.names["gas_node"] = Names("gas network, and so no gas node", [])
+    entry = top.section(reader, "gas", short="file")
+    if entry is None:
+        return case
+    keys = reader.values(schema(GasKeys, GasNetwork), (entry,))
+    with reader.at(keys.at("file")):
+        if "file" in keys and not reader.path(keys["file"]).is_dir():
+            return _gas_from_file(reader, keys, case)
+        return case.model_copy(update={"gas": _gas_written_out(reader, keys)})
+    return case
+
+
+def _gas_from_file(reader: Reader, keys: Values, case: Case) -> Case:
+    for name in (name for name in ("nodes", *_ARCS, *_LIMITS) if name in keys):
+        reader.fail(
+            f"{keys.at(name)}: is for a network that is written out; change a file's network under set"
+        )
+    loaded = read_network(reader.path(keys["file"]))
+    reader.files += loaded.files
+    if (gas := loaded.case.gas) is None:
+        raise ValueError(f"{keys['file']} holds no gas network")
+    reader.names["gas_node"] = Names("gas node", (node.id for node in gas.nodes))
+    own = removed(loaded.case, keys.get("without", ()), keys.at("without"))
+    gas = reader.make(GasNetwork, gas.__dict__ | {key: keys[key] for key in _PROPERTIES if key in keys}, keys)
+    changes = {"gas": gas, "devices": (*case.devices, *own.devices), "notes": (*case.notes, *own.notes)}
+    return case.model_copy(update=changes)
+
+
+def _gas_written_out(reader: Reader, keys: Values) -> GasNetwork | None:
+    if "without" in keys:
+        reader.fail(f"{keys.at('without')}: is for a GasLib file")
+    for stem in ("nodes", *_ARCS) if "file" in keys else ():
+        if stem not in keys and (found := table_in(reader.path(keys["file"]), stem)):
+            keys[stem] = f"{keys['file']}/{found.name}"
+    if "nodes" not in keys:
+        raise ValueError("the gas network needs a GasLib file, a folder with nodes.csv, or nodes")
+    fields = {"nodes": _nodes(reader, keys)} | {stem: _arcs(reader, keys, stem) for stem in _ARCS}
+    spelled = (unit for unit in ("psig", "barg", "psi", "psia") if unit in reader.spelled)
+    unit = {"pressure_unit": next(spelled, "bar").replace("psia", "psi")}
+    return reader.make(
+        GasNetwork, unit | {key: keys[key] for key in _PROPERTIES if key in keys} | fields, keys
+    )
+
+
+def _nodes(reader: Reader, keys: Values) -> tuple[GasNode, ...]:
+    node_keys, before = schema(GasNode, NodeKeys), reader.failures
+    items = keys.items_of(reader, "nodes", node_keys, _LIMITS)
+    whole = reader.failures == before
+    rows = [reader.values(node_keys, item) for item in items]
+    unique(reader, "gas node", rows)
+    if whole and all("id" in row for row in rows):
+        names = Names("gas node", (row["id"] for row in rows))
+        reader.names |= dict.fromkeys(("gas_node", "from_node", "to_node"), names)
+    for row in rows:
+        if "pressure_bar" in row:
+            row.update(dict.fromkeys(_LIMITS, row.pop("pressure_bar")))
+    made = (reader.make(GasNode, row, row) for row in rows if reader.complete(row, node_keys.required))
+    return tuple(filter(None, made))
+
+
+def _arcs(reader: Reader, keys: Values, stem: str) -> tuple[GasArc, ...]:
+    record = _ARCS[stem]
+    arc_keys = schema(record, ArcKeys)
+    rows = [reader.values(arc_keys, item) for item in keys.items_of(reader, stem, arc_keys)]
+    number(reader, record.kind, rows)
+    for row in rows:
+        # In the record, no lower limit means minus the upper one.
+        if row.get("min_flow_m3_per_h", 0) is None and row.get("max_flow_m3_per_h") is not None:
+            reader.fail(f"{row.at('min_flow_m3_per_h')}: needs a number where there is an upper limit")
+    made = (reader.make(record, row, row) for row in rows if reader.complete(row, arc_keys.required))
+    return tuple(filter(None, made))

@@ -1,0 +1,92 @@
+"""Changes to a case from any source: set, scale and without."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from acnet.case.case import Case
+from acnet.case.devices import KINDS, DemandResponse
+from acnet.case.record import Profile
+from acnet.errors import InputError, choices, hint
+from acnet.io.casefile.settings import changed
+from acnet.io.parsing.document import parse
+from acnet.io.parsing.reader import Reader
+from acnet.io.parsing.text import snake
+from acnet.io.parsing.values import Entry, Names, Numbers, Origin
+
+
+def apply(
+    case: Case,
+    set: Mapping[str, Any] | None = None,
+    scale: Mapping[str, Any] | None = None,
+    without: Iterable[str] = (),
+) -> Case:
+    """The case with values set by path, then quantities scaled, then devices, kinds or switching removed."""
+    without = [without] if isinstance(without, str) else list(without or ())
+    if not (set or scale or without):
+        return case
+    reader = Reader()
+    reader.periods = None if "periods" in (set or {}) else case.periods
+    settings = []
+    for path, value in (set or {}).items():
+        with reader.at(f"set {path}"):
+            origin = Origin(f"set {path}", keyed=False)
+            listed = isinstance(value, str) and value.lstrip()[:1] in ("[", "{")
+            settings.append(Entry({str(path): parse(value, origin)[0] if listed else value}, origin))
+    case = changed(reader, case, settings)
+    for quantity, factor in (scale or {}).items():
+        with reader.at(f"scale {quantity}"):
+            case = scaled(case, str(quantity), Numbers().finite(factor))
+    with reader.at("without"):
+        case = removed(case, without, "without")
+    reader.finish()
+    return checked(case)
+
+
+def checked(case: Case, prefix: str = "") -> Case:
+    """The case, validated as a whole after its parts were changed."""
+    try:
+        return case.replace()
+    except InputError as error:
+        raise InputError(*(prefix + problem for problem in error.problems[:100])) from None
+
+
+def scaled(case: Case, quantity: str, factor: Profile) -> Case:
+    known = dict.fromkeys(name for kind in KINDS.values() for name in kind.scales)
+    if (name := snake(quantity)) not in known:
+        raise ValueError(f"cannot be scaled{choices(quantity, known)}")
+    if not any(name in device.scales for device in case.devices):
+        raise ValueError(f"the case has no {name} to scale")
+    if np.min(factor) < 0 and name != "price":
+        raise ValueError("the factor cannot be negative")
+    return case.scaled(name, np.asarray(factor))
+
+
+def removed(case: Case, words: Sequence[str], place: str) -> Case:
+    """The case without the devices of these names or kinds, and without switching if that is named."""
+    names = Names("device", (device.name for device in case.devices))
+    gone: set[object] = set()
+    problems, switching = [], case.switching
+    for word in map(str, words):
+        of_kind = {device.name for device in case.devices if device.kind == snake(word)}
+        if snake(word) == "switching" and case.switching:
+            switching = None
+        elif of_kind or names.get(word) is not None:
+            gone |= of_kind or {names.get(word)}
+        elif snake(word) in (*KINDS, "switching"):
+            problems.append(f"{place}: the case has no {snake(word)}")
+        else:
+            kinds = [
+                *dict.fromkeys(device.kind for device in case.devices),
+                *["switching"] * bool(case.switching),
+            ]
+            near = hint(word, [*kinds, *(device.name for device in case.devices)], choices(word, kinds))
+            problems.append(f"{place}: no device or kind is called {word!r}{near}")
+    if problems:
+        raise InputError(*problems)
+    idle = [shift.name for shift in case.of(DemandResponse) if shift.load in gone and shift.name not in gone]
+    gone.update(idle)
+    notes = (*case.notes, *(f"Demand response {name} is left out with its load." for name in idle))
+    devices = tuple(device for device in case.devices if device.name not in gone)
+    return case.model_copy(update={"devices": devices, "switching": switching, "notes": notes})

@@ -1,0 +1,156 @@
+"""case.yaml: a grid, a gas network, profiles, devices, switching and uncertainty. See docs/case-format.md."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from acnet.case.case import Case, Loaded, check_case_size, check_model_size
+from acnet.case.devices import KINDS
+from acnet.case.uncertainty import Uncertainty
+from acnet.errors import InputError
+from acnet.io.casefile.devices import read_devices, with_markets
+from acnet.io.casefile.networks import one_bus, read_gas, read_grid
+from acnet.io.casefile.overrides import checked
+from acnet.io.casefile.settings import changed, with_switching
+from acnet.io.parsing import limits
+from acnet.io.parsing.document import parse
+from acnet.io.parsing.reader import Reader, Values
+from acnet.io.parsing.schema import Keys, schema
+from acnet.io.parsing.text import decode, shown, squeeze
+from acnet.io.parsing.timestamps import HEADINGS
+from acnet.io.parsing.values import Entry, Origin, label
+
+FORMAT = 1
+
+
+class Top(Keys):
+    format: Any
+    name: str
+    description: str
+    currency: str
+    periods: int
+    period_h: float
+    profiles: Any
+    grid: Any
+    gas: Any
+    devices: Any
+    switching: Any
+    uncertainty: Any
+    set: Any
+
+
+def read_casefile(path: Path) -> Loaded:
+    reader = Reader(path.parent)
+    reader.files.append(path)
+    top = _top(path, reader)
+    _read_profiles(reader, top)
+    grid = read_grid(reader, top)
+    case = _horizon(reader, top, grid.case if grid else None)
+    if grid:
+        check_case_size(grid.case, case.periods)
+        case = grid.joined(case)
+    case = read_gas(reader, top, case)
+    case = read_devices(reader, top, case if "grid" in top else one_bus(reader, case))
+    if "grid" not in top and not any(device.buses for device in case.devices):
+        case = case.model_copy(update={"grid": None})
+    case = _sections(reader, top, with_markets(case))
+    if not (case.devices or case.grid or case.gas or reader.problems):
+        reader.fail(f"{path}: has no grid, no gas network and no devices")
+    reader.finish()
+    name = top.get("name") or (path.resolve().parent.name if path.stem.casefold() == "case" else path.stem)
+    words = {key: top[key] for key in ("description", "currency") if key in top}
+    case = case.model_copy(update={"name": name, "notes": (*case.notes, *reader.notes), **words})
+    return Loaded(checked(case, f"{path}: "), grid.net if grid else None, tuple(dict.fromkeys(reader.files)))
+
+
+def _top(path: Path, reader: Reader) -> Values:
+    text = decode(limits.read_bytes(path, limits.MAX_YAML_BYTES), path, reader.notes)
+    text = text.replace("\xa0", " ")  # what is copied from a web page is often indented with no-break spaces
+    document, repeats = parse(text, Origin(str(path)))
+    if not isinstance(document, Entry):
+        found = "is empty" if document is None else f"holds {shown(document)}"
+        raise InputError(f"{path}: {found}, but a case is a mapping that begins with format: {FORMAT}")
+    _check_format(document, reader)
+    reader.fail(*repeats)
+    astray = [key for key in document if key in KINDS]
+    reader.fail(*(f"{document.at(key)}: belongs under devices" for key in astray))
+    top = reader.values(schema(Top), (document.only(key for key in document if key not in astray),))
+    for key in [key for key, value in top.items() if value is None or value == ""]:
+        if top.pop(key) == "" and key in ("grid", "gas", "switching"):
+            reader.fail(f"{top.at(key)}: has no value; indent what belongs to it, or remove it")
+    return top
+
+
+def _check_format(document: Entry, reader: Reader) -> None:
+    key = next((key for key in document if squeeze(key) == "format"), None)
+    if key is None:
+        reader.fail(f"{document.origin.name}: format is missing; begin the file with format: {FORMAT}")
+        return
+    version = label(document[key]) if isinstance(document[key], str) else None
+    if isinstance(version, int) and version > FORMAT:
+        raise InputError(
+            f"{document.at(key)}: format {version} needs a newer acnet; this one reads format {FORMAT}"
+        )
+    if version != FORMAT:
+        reader.fail(f"{document.at(key)}: must be {FORMAT}")
+
+
+def _read_profiles(reader: Reader, top: Values) -> None:
+    given, before = top.get("profiles", []), reader.failures
+    for one in given if isinstance(given, list) else [given]:
+        with reader.at(top.at("profiles")):
+            if isinstance(one, Entry):
+                _inline_profiles(reader, one)
+            elif isinstance(one, str):
+                table = reader.table(reader.path(one), {squeeze(name) for name in HEADINGS}, "profiles")
+                reader.notes += reader.profiles.add_table(table)
+            else:
+                raise ValueError("needs a table's file name, or a mapping of names to lists")
+    reader.profiles.broken = reader.failures > before
+
+
+def _inline_profiles(reader: Reader, entry: Entry) -> None:
+    for name, listed in entry.items():
+        with reader.at(entry.at(name)):
+            if not isinstance(listed, list) or not listed:
+                raise ValueError("needs a list with one number a period")
+            values = np.array([entry.origin.numbers.finite(value) for value in listed])
+            reader.profiles.add(name, values.copy, entry.at(name))
+            reader.profiles.lengths[entry.at(name)] = len(values)
+
+
+def _horizon(reader: Reader, top: Values, grid: Case | None) -> Case:
+    """An empty case with the periods that the file, its profiles and its grid agree on."""
+    lengths, steps = dict(reader.profiles.lengths), dict(reader.profiles.steps)
+    if grid and grid.periods > 1:
+        lengths[top.at("grid")], steps[top.at("grid")] = grid.periods, grid.period_h
+    periods = top.get("periods", next(iter(lengths.values()), 1))
+    hours = top.get("period_h", next(iter(steps.values()), 1.0))
+    for place, length in lengths.items():
+        if length != periods:
+            reader.fail(f"{place}: has {length} periods, but the case has {periods}")
+    for place, step in steps.items():
+        if not math.isclose(step, hours, rel_tol=1e-3):
+            reader.fail(f"{place}: its times are {step:g} h apart, but the case's periods last {hours:g} h")
+    case = reader.make(Case, {"periods": periods, "period_h": hours}, top) or Case()
+    with reader.at(top.at("periods")):
+        check_model_size(1, case.periods)
+        # With a table unread, the number of periods may be unknown, and no list can be called too long.
+        reader.periods = None if reader.profiles.broken and "periods" not in top else case.periods
+        return case
+    reader.finish()
+    return case
+
+
+def _sections(reader: Reader, top: Values, case: Case) -> Case:
+    if "switching" in top:
+        entry, key = top.source("switching") or (top.item[-1], "switching")
+        with reader.at(entry.at(key)):
+            case = with_switching(reader, case, entry, key)
+    if section := top.section(reader, "uncertainty"):
+        case = case.model_copy(update={"uncertainty": reader.build(Uncertainty, (section,))})
+    if (section := top.section(reader, "set")) and not reader.problems:
+        case = changed(reader, case, [section.only([path]) for path in section])
+    return case

@@ -1,0 +1,245 @@
+"""Set values in a case by their paths, such as devices.G1.max_p_kw, and read its section on switching."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from acnet.case.case import Case, check_case_size
+from acnet.case.devices import KINDS
+from acnet.case.gas import GasNetwork
+from acnet.case.grid import Branch, Bus, Switching
+from acnet.case.record import Record
+from acnet.case.uncertainty import Uncertainty
+from acnet.errors import choices
+from acnet.io.parsing.reader import Item, Reader
+from acnet.io.parsing.schema import Keys, schema
+from acnet.io.parsing.text import snake, squeeze
+from acnet.io.parsing.values import Entry, Names, flag
+
+# For each collection that a path can name: the part of the case that holds it, and the field that names one.
+_GROUPS = {
+    "buses": ("grid", "id"),
+    "branches": ("grid", "id"),
+    "sources": ("grid", "bus"),
+    **dict.fromkeys(("nodes", "pipes", "valves", "compressors", "regulators"), ("gas", "id")),
+}
+_PLURALS = {"bus": "buses", "branch": "branches", "gas_node": "nodes", "gas_nodes": "nodes"}
+_OWN = ("name", "description", "currency", "period_h", "periods")
+Target = tuple[str, int]  # a collection and a position in it, or a section and 0
+
+
+class Selection(Keys):
+    candidates: tuple[str, ...]
+    locked: tuple[str, ...]
+
+
+def with_switching(reader: Reader, case: Case, entry: Entry, key: str) -> Case:
+    """The case with a switching section, which may be just true or false."""
+    if isinstance(entry[key], Mapping):
+        return read_switching(reader, case, (entry.inner(key, entry[key]),))
+    return (
+        read_switching(reader, case, (entry.only(()),))
+        if flag(entry[key])
+        else case.model_copy(update={"switching": None})
+    )
+
+
+def read_switching(reader: Reader, case: Case, item: Item) -> Case:
+    values = reader.values(schema(Switching, Selection), item)
+    if case.grid is None or not case.grid.branches:
+        reader.fail(*[f"{item[-1].at()}: switching needs a grid with branches"] * (not reader.problems))
+        return case
+    branches = case.grid.branches
+    chosen = {
+        key: set(_branches(reader, branches, values.at(key), values.pop(key)))
+        for key in Selection.model_fields
+        if key in values
+    }
+    for name in ("max_operations", "max_operations_per_switch"):
+        if (values.get(name) or 0) < 0:
+            reader.fail(f"{values.at(name)}: cannot be negative")
+    free = chosen.get("candidates", {b.id for b in branches if b.switchable}) - chosen.get("locked", set())
+    marked = (
+        b if b.switchable == (b.id in free) else b.model_copy(update={"switchable": b.id in free})
+        for b in branches
+    )
+    switching = reader.make(Switching, (case.switching.__dict__ if case.switching else {}) | values, values)
+    grid = case.grid.model_copy(update={"branches": tuple(marked)})
+    return case.model_copy(update={"grid": grid, "switching": switching})
+
+
+def _branches(
+    reader: Reader, branches: Sequence[Branch], place: str, words: Iterable[str]
+) -> Iterator[object]:
+    """The ids that words stand for: an id, a name, a kind of branch, or all."""
+    ids, named = Names("branch", (branch.id for branch in branches)), defaultdict(list)
+    for branch in branches:
+        for word in {branch.name, branch.kind, "all"}:
+            named[word].append(branch.id)
+    for word in (
+        part.strip() for one in words for part in ([one] if ids.get(one) or one in named else one.split(","))
+    ):
+        with reader.at(place):
+            if ids.get(word) is None and word in named:
+                yield from named[word]
+            elif not reader.problems or ids.get(word) is not None:  # else a faulty branch may be missing
+                yield ids.find(word)
+
+
+class InOhms(Keys):
+    r_ohm: float
+    x_ohm: float
+    max_i_ka: float | None
+
+
+def changed(reader: Reader, case: Case, settings: Iterable[Entry]) -> Case:
+    """The case with each setting: one path and its value. An element is checked after all of them."""
+    edits: dict[Target, list[Entry]] = defaultdict(list)
+    paths = _Paths(case)
+    for setting in settings:
+        ((path, value),) = setting.items()
+        with reader.at(setting.at(path)):
+            targets, keys = paths.resolve([part.strip() for part in path.split(".")])
+            for key in reversed(keys):
+                value = {key: value}
+            if not isinstance(value, Mapping):
+                raise ValueError("the path must end in a key, as in battery.max_e_mwh")
+            for target in targets:
+                edits[target].append(setting.inner(path, value))
+    if case.grid:
+        reader.names |= dict.fromkeys(
+            ("bus", "from_bus", "to_bus"), Names("bus", (b.id for b in case.grid.buses))
+        )
+    if case.gas:
+        nodes = Names("gas node", (node.id for node in case.gas.nodes))
+        reader.names |= dict.fromkeys(("gas_node", "from_node", "to_node"), nodes)
+    for group in ("devices", *_GROUPS):
+        if mine := {k: tuple(item) for (name, k), item in edits.items() if name == group}:
+            case = _with_members(reader, case, group, mine)
+    return _with_sections(reader, case, {name: tuple(item) for (name, _), item in edits.items()})
+
+
+def _members(case: Case, group: str) -> tuple[Any, ...]:
+    holder = case if group == "devices" else getattr(case, _GROUPS[group][0])
+    return getattr(holder, group, ())
+
+
+def _with_members(reader: Reader, case: Case, group: str, edits: dict[int, Item]) -> Case:
+    members = list(_members(case, group))
+    levels = {bus.id: bus.vn_kv for bus in case.grid.buses} if case.grid and group == "branches" else {}
+    for k, item in edits.items():
+        old = members[k]
+        if case.grid and isinstance(old, Branch):
+            members[k] = _branch(reader, old, item, levels, case.grid.base_mva) or old
+        else:
+            members[k] = reader.build(type(old), item, old) or old
+    if group == "devices":
+        return case.model_copy(update={group: tuple(members)})
+    part = _GROUPS[group][0]
+    return case.model_copy(update={part: getattr(case, part).model_copy(update={group: tuple(members)})})
+
+
+def _branch(
+    reader: Reader, old: Branch, item: Item, levels: dict[Any, float | None], base: float
+) -> Branch | None:
+    values = reader.values(schema(Branch, InOhms), item)
+    start, end = levels[old.from_bus], levels[old.to_bus]
+    for name in [name for name in InOhms.model_fields if name in values]:
+        value = values.pop(name)
+        if not (start and end) or (name != "max_i_ka" and start != end):
+            reader.fail(f"{values.at(name)}: branch {old.id} has no single vn_kv, so give this in per unit")
+        elif name == "max_i_ka":
+            for field, level in (("max_i_from_pu", start), ("max_i_to_pu", end)):
+                values[field] = None if value is None else value * math.sqrt(3) * level / base
+        else:
+            values[name.replace("ohm", "pu")] = value * base / start / start
+    return reader.make(Branch, old.__dict__ | values, values) if values.sound else None
+
+
+def _with_sections(reader: Reader, case: Case, items: dict[str, Item]) -> Case:
+    if "switching" in items:
+        case = read_switching(reader, case, items["switching"])
+    sections: dict[str, type[Record]] = {"uncertainty": Uncertainty, "gas": GasNetwork}
+    for name, record in sections.items():
+        if name in items and (made := reader.build(record, items[name], getattr(case, name))):
+            case = case.model_copy(update={name: made})
+    if "case" in items and (values := reader.values(schema(Case), items["case"])).sound:
+        check_case_size(case, values.get("periods", case.periods))
+        case = reader.make(Case, case.__dict__ | values, values) or case
+    return case
+
+
+class _Paths:
+    """Splits a path into the elements that it names and the keys inside them."""
+
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        self.found: dict[tuple[str, str | None], tuple[Names, dict[Any, int]]] = {}
+
+    def resolve(self, parts: list[str]) -> tuple[list[Target], list[str]]:
+        head, rest = snake(parts[0]), parts[1:]
+        if head in ("switching", "uncertainty"):
+            return [(head, 0)], rest
+        if head in ("grid", "gas"):
+            return self.network(head, rest)
+        if group := _group(head):
+            return self.within(group, None, rest)
+        if head in ("devices", "device") or head in KINDS:
+            return self.within("devices", head if head in KINDS else None, rest)
+        if (slot := schema(Case).slots.get(squeeze(head))) and slot.field in _OWN:
+            return [("case", 0)], parts
+        if len(parts) > 1 and self.index("devices", None)[0].get(parts[0]) is not None:
+            return self.within("devices", None, parts)
+        heads = ["devices", "grid", "gas", "switching", "uncertainty", *_GROUPS, *_OWN]
+        kinds = dict.fromkeys(device.kind for device in self.case.devices)
+        raise ValueError(f"a path cannot begin with {parts[0]!r}{choices(parts[0], [*heads, *kinds])}")
+
+    def network(self, part: str, rest: list[str]) -> tuple[list[Target], list[str]]:
+        if getattr(self.case, part) is None:
+            raise ValueError(f"the case has no {'gas network' if part == 'gas' else 'grid'}")
+        key = snake(rest[0]) if rest else ""
+        if group := _group(key):
+            return self.within(group, None, rest[1:])
+        if part == "gas":
+            limit = key.startswith(("min_pressure", "max_pressure"))
+            return self.within("nodes", None, rest) if limit else ([("gas", 0)], rest)
+        shared = {"min_vm_pu": "buses", "max_vm_pu": "buses", "vm_pu": "sources", "holds_voltage": "sources"}
+        if key not in shared:
+            raise ValueError(
+                f"the grid has no key {key!r}{choices(key, [*shared, 'buses', 'branches', 'sources'])}"
+            )
+        return self.within(shared[key], None, rest)
+
+    def index(self, group: str, kind: str | None) -> tuple[Names, dict[Any, int]]:
+        if (group, kind) not in self.found:
+            field = _GROUPS[group][1] if group in _GROUPS else "name"
+            members = enumerate(_members(self.case, group))
+            places = {getattr(m, field): k for k, m in members if kind is None or m.kind == kind}
+            word = kind or {"buses": "bus", "branches": "branch", "nodes": "gas node"}.get(group, group[:-1])
+            self.found[group, kind] = Names(word, places), places
+        return self.found[group, kind]
+
+    def within(self, group: str, kind: str | None, rest: list[str]) -> tuple[list[Target], list[str]]:
+        """One member, if the path goes on with its name, which may hold dots; or else all of them."""
+        names, places = self.index(group, kind)
+        if not places:
+            raise ValueError(f"the case has no {names.what}")
+        members = _members(self.case, group)
+        for cut in range(len(rest) - 1, 0, -1):
+            if (name := names.get(".".join(rest[:cut]))) is not None:
+                return [(group, places[name])], rest[cut:]
+        if group == "devices" and kind is None:
+            if len(rest) > 1 and snake(rest[0]) in KINDS:
+                return self.within(group, snake(rest[0]), rest[1:])
+            return [(group, places[names.find(".".join(rest[:-1] or rest))])], rest[1:][-1:]
+        first = members[next(iter(places.values()))]
+        if len(rest) > 1 and snake(rest[0]) not in type(first).model_fields:
+            names.find(".".join(rest[:-1]))
+        return [
+            (group, k) for k in places.values() if not (isinstance(members[k], Bus) and members[k].internal)
+        ], rest
+
+
+def _group(word: str) -> str | None:
+    return next((name for name in (word, word + "s", _PLURALS.get(word)) if name in _GROUPS), None)

@@ -1,0 +1,99 @@
+"""Picks the reader for a network file. Each reader is imported on use, as some are slow to import."""
+
+from pathlib import Path
+from typing import Any
+
+from acnet.case.case import Loaded
+from acnet.errors import InputError, hint
+from acnet.io.formats.tables import read_tables
+from acnet.io.parsing.table import SUFFIXES, sheet_names
+from acnet.io.parsing.text import squeeze
+
+_PICKLES = (".p", ".pkl", ".pickle", ".gpickle")
+_KNOWN = "a case.yaml, pandapower .json or .xlsx, MATPOWER .m or .mat, GasLib .net, or a folder of tables"
+
+
+def is_named(text: str) -> bool:
+    return text.partition(":")[0].casefold() in ("pandapower", "simbench") and ":" in text
+
+
+def read_network(source: str | Path, **decisions: Any) -> Loaded:
+    """A network from pandapower:NAME, simbench:CODE or a path. `decisions` are its taps and shunts."""
+    if isinstance(source, str):
+        return _named(source, decisions)
+    suffix = source.suffix.casefold()
+    if suffix in _PICKLES:
+        raise InputError(
+            f"{source}: is a pickle, and reading a pickle can run any code. "
+            "If you trust it, load it yourself and save it with pandapower.to_json"
+        )
+    if not exists(source):
+        raise InputError(f"{source}: there is no such file or folder{neighbour(source)}")
+    if source.is_file() and (suffix == ".json" or (suffix == ".xlsx" and not _holds_tables(source))):
+        from acnet.io.formats.pandapower import read_net
+
+        return from_pandapower(read_net(source), source.stem, (source,), **decisions)
+    if any(decisions.values()):
+        raise InputError(f"{source}: taps and shunts can be decisions only in a pandapower grid")
+    return _other(source, suffix)
+
+
+def from_pandapower(net: Any, name: str, files: tuple[Path, ...] = (), **decisions: Any) -> Loaded:
+    from acnet.io.formats.pandapower import from_net
+
+    return Loaded(from_net(net, name, **decisions), net, files)
+
+
+def exists(path: Path) -> bool:
+    try:
+        return path.exists()
+    except (OSError, ValueError):  # such as a name that is too long
+        return False
+
+
+def neighbour(path: Path) -> str:
+    """The near miss among the files beside a path."""
+    try:
+        return hint(path.name, (other.name for other in path.parent.iterdir()))
+    except (OSError, ValueError):
+        return ""
+
+
+def _named(source: str, decisions: dict[str, Any]) -> Loaded:
+    library, _, name = (part.strip() for part in source.partition(":"))
+    if library.casefold() == "pandapower":
+        from acnet.io.formats.pandapower import named_net
+
+        return from_pandapower(named_net(name), name, **decisions)
+    from acnet.io.formats.simbench import read_simbench, simbench_net
+
+    net = simbench_net(name)
+    return Loaded(read_simbench(name, net, **decisions), net)
+
+
+def _holds_tables(path: Path) -> bool:
+    """Whether a workbook is ours. pandapower's sheets are called bus and line."""
+    sheets = {squeeze(name) for name in sheet_names(path)}
+    return "bus" not in sheets and (squeeze(path.stem) in ("buses", "branches") or "buses" in sheets)
+
+
+def _other(path: Path, suffix: str) -> Loaded:
+    if path.is_dir() or suffix in SUFFIXES:
+        beside = squeeze(path.stem) in ("buses", "branches") and path.is_file()
+        if not (path.is_dir() or beside or suffix == ".xlsx"):
+            raise InputError(
+                f"{path}: one table is no grid; give the folder that holds buses.csv and branches.csv"
+            )
+        files: list[Path] = []
+        return Loaded(read_tables(path.parent if beside else path, files), files=tuple(dict.fromkeys(files)))
+    if suffix in (".m", ".mat"):
+        from acnet.io.formats.matpower import read_matpower
+
+        return Loaded(read_matpower(path), files=(path,))
+    if suffix == ".net":
+        from acnet.io.formats.gaslib import read_gaslib
+
+        return Loaded(read_gaslib(path), files=(path, *sorted(path.parent.glob("*.scn"))))
+    if suffix in (".yaml", ".yml"):
+        raise InputError(f"{path}: is a whole case, where a network file is needed")
+    raise InputError(f"{path}: is of no format that acnet reads; give {_KNOWN}")

@@ -1,0 +1,140 @@
+"""SimBench grids by their code, with a stretch of their yearly profiles as periods."""
+
+import difflib
+import re
+from types import ModuleType
+
+import numpy as np
+import pandas as pd
+
+from acnet.case.case import Case, check_model_size
+from acnet.case.devices import Device, Generator, Load, Renewable
+from acnet.case.record import Array, as_profile
+from acnet.errors import InputError
+from acnet.io.formats.pandapower import from_net
+from acnet.io.formats.pandapower.files import quietly
+from acnet.io.formats.pandapower.reading import Net
+from acnet.io.formats.pandapower.transformers import Choice
+
+STEP_H = 0.25
+WINDOW = re.compile(
+    r"(?:(?P<step>\d{1,9})|(?P<day>\d{4}-\d\d-\d\d)(?:[T ](?P<time>\d\d:\d\d))?)"
+    r"(?:\+(?P<count>[1-9]\d{0,8}))?(?:x(?P<hours>[1-9]\d{0,3})h)?"
+)
+# The tables of profiles that each element draws on.
+PROFILES = {
+    "load": ("load",),
+    "sgen": ("renewables", "powerplants"),
+    "gen": ("renewables", "powerplants"),
+    "storage": ("storage",),
+}
+
+
+def _simbench(code: str) -> ModuleType:
+    try:
+        with quietly():
+            import simbench
+    except ImportError:
+        raise InputError(f"simbench:{code}: needs the simbench package: pip install simbench") from None
+    return simbench
+
+
+def simbench_net(code: str) -> Net:
+    """The grid of a code as a pandapower network. A choice of periods after @ is ignored."""
+    grid, simbench = code.partition("@")[0], _simbench(code)
+    codes = simbench.collect_all_simbench_codes()
+    if grid not in codes:
+        near = difflib.get_close_matches(grid, codes, n=3)
+        hint = f"did you mean {' or '.join(near)}?" if near else "one looks like 1-MV-rural--0-sw"
+        raise InputError(f"simbench:{code}: SimBench has no such code; {hint}")
+    with quietly():
+        net = simbench.get_simbench_net(grid)
+    # pandapower ignores a tap changer that has no type, like SimBench's. At neutral, a type is harmless.
+    untyped = net.trafo.tap_changer_type.isna() & (net.trafo.tap_pos == net.trafo.tap_neutral)
+    net.trafo.loc[untyped, "tap_changer_type"] = "Ratio"
+    return net
+
+
+def read_simbench(code: str, net: Net, **decisions: Choice) -> Case:
+    """The base case of CODE, or with CODE@START+COUNT its profiles. `net` is its `simbench_net`."""
+    _, has_window, text = code.partition("@")
+    window = WINDOW.fullmatch(text)
+    if has_window and not window:
+        raise InputError(
+            f"simbench:{code}: after @ give a date, or a quarter hour from 0, and then the number of "
+            "periods, as in @2016-06-21, @2016-06-21T12:00+8, @0+96 or, in hours, @2016-06-21+24x1h"
+        )
+    case = from_net(net, code, **decisions)
+    if not window:
+        return case
+    times = net.profiles["load"]["time"]
+    steps = _steps(window, times, code)
+    check_model_size(len(net.bus), len(steps))
+    factors = _factors(net, steps, code)
+    note = f"SimBench's profiles from {times.iloc[steps[0, 0]]}. Storage follows its own profile."
+    return case.replace(
+        periods=len(steps),
+        period_h=STEP_H * steps.shape[1],
+        devices=tuple(_following(d, *factors[d.name]) if d.name in factors else d for d in case.devices),
+        notes=(*case.notes, note),
+    )
+
+
+def _steps(window: re.Match[str], times: pd.Series, code: str) -> Array:
+    """The quarter hours of each period, a row a period."""
+    width = 4 * int(window["hours"]) if window["hours"] else 1
+    if window["step"]:
+        first, length = int(window["step"]), width
+    else:
+        day = ".".join(reversed(window["day"].split("-")))
+        found = np.flatnonzero(times.str.startswith(f"{day} {window['time'] or ''}"))
+        if not len(found):
+            raise InputError(
+                f"simbench:{code}: the profiles have no such time; they run in quarter hours from "
+                f"{times.iloc[0]} to {times.iloc[-1]}"
+            )
+        first, length = found[0], width if window["time"] else len(found)  # a day has 23 to 25 hours
+    count = int(window["count"]) if window["count"] else -(-length // width)
+    if first + count * width > len(times):
+        raise InputError(
+            f"simbench:{code}: runs past the end of the profiles, which have {len(times):,} steps"
+        )
+    return first + np.arange(count * width).reshape(count, width)
+
+
+def _factors(net: Net, steps: Array, code: str) -> dict[str, tuple[Array, Array | float]]:
+    """For each element that has a profile, the factors on its active and its reactive power."""
+    factors: dict[str, tuple[Array, Array | float]] = {}
+    for element, sources in PROFILES.items():
+        means = {
+            name: column.to_numpy(dtype=float)[steps].mean(axis=1)
+            for source in sources
+            for name, column in net.profiles[source].drop(columns="time").items()
+        }
+        for index, profile in net[element].get("profile", pd.Series()).dropna().items():
+            active, reactive = (
+                (f"{profile}_pload", f"{profile}_qload") if element == "load" else (profile, None)
+            )
+            if active not in means:
+                raise InputError(f"simbench:{code}: {element} {index}: there is no profile {profile}")
+            factors[f"{element}:{index}"] = means[active], means.get(reactive, 1.0)
+    return factors
+
+
+def _following(device: Device, active: Array, reactive: Array | float) -> Device:
+    if isinstance(device, Load):
+        return device.replace(
+            p_mw=as_profile(active * device.p_mw), q_mvar=as_profile(np.multiply(reactive, device.q_mvar))
+        )
+    if isinstance(device, Renewable):
+        p_mw = active * device.available(len(active))
+        if p_mw.min() >= 0:
+            return device.replace(available_mw=as_profile(p_mw))
+        # A turbine at rest draws a little power, which only a generator can do.
+        q = dict.fromkeys(("q_mvar", "min_q_mvar", "max_q_mvar"), device.min_q_mvar)
+        p = {key: as_profile(p_mw) for key in ("p_mw", "min_p_mw", "max_p_mw")}
+        return Generator.model_validate({"name": device.name, "bus": device.bus, **p, **q})
+    assert isinstance(device, Generator)
+    fixed = device.min_p_mw == device.max_p_mw == device.p_mw
+    keys = ("p_mw", "min_p_mw", "max_p_mw") if fixed else ("p_mw",)
+    return device.replace(**dict.fromkeys(keys, as_profile(active * device.p_mw)))

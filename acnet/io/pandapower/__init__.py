@@ -1,7 +1,0 @@
-"""pandapower networks: into a Case, and a solution back into a network."""
-
-from acnet.io.pandapower.convert import from_net
-from acnet.io.pandapower.files import named_net, read_net
-from acnet.io.pandapower.solution import solution_json
-
-__all__ = ["from_net", "named_net", "read_net", "solution_json"]

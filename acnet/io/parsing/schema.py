@@ -1,0 +1,104 @@
+"""What a record's fields accept, worked out from their annotations."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+from pydantic import BaseModel, ConfigDict
+
+from acnet.errors import choices, hint
+from acnet.io.parsing import units
+from acnet.io.parsing.text import snake, squeeze
+
+_SIMPLE = {float: "number", int: "whole", bool: "flag", str: "text"}
+
+
+class Keys(BaseModel):
+    """Declares the keys that a reader accepts and what each holds. It is never instantiated."""
+
+    model_config = ConfigDict(defer_build=True)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The kind of value that a field takes."""
+
+    # number, whole, flag, text, id, profile, choice, record, list, tuple, mapping, either or any
+    form: str
+    parts: tuple[Any, ...] = ()  # inner shapes, a choice's options, or a record's class
+    optional: bool = False
+
+
+@dataclass(frozen=True)
+class Slot:
+    """The field that a key of the user's stands for, and the unit that the key's spelling states."""
+
+    field: str
+    shape: Shape
+    unit: units.UnitOfMeasure
+    spelling: str
+    inner: str | None = None  # cost_per_mwh leads to per_mwh inside cost
+
+
+def shape_of(annotation: Any) -> Shape:
+    origin, args = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        return shape_of(args[0])
+    if origin in (Union, UnionType):
+        parts = tuple(shape_of(arg) for arg in args if arg is not NoneType)
+        return replace(_either(parts), optional=NoneType in args)
+    if origin is Literal:
+        return Shape("choice", args)
+    if origin is tuple and args[-1] is not Ellipsis:
+        return Shape("tuple", tuple(map(shape_of, args)))
+    if origin in (tuple, list, frozenset):
+        return Shape("list", (shape_of(args[0]),))
+    if origin is dict:
+        return Shape("mapping", tuple(map(shape_of, args)))
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return Shape("record", (annotation,))
+    return Shape(_SIMPLE.get(annotation, "any"))
+
+
+def _either(parts: tuple[Shape, ...]) -> Shape:
+    if len(parts) == 1:
+        return parts[0]
+    if set(parts) == {Shape("number"), Shape("list", (Shape("number"),))}:
+        return Shape("profile")
+    if set(parts) == {Shape("whole"), Shape("text")}:
+        return Shape("id")
+    return Shape("either", tuple(sorted(parts, key=lambda part: part.form == "text")))  # anything is text
+
+
+class Schema:
+    """The keys of a record in every unit, and those of `extras`: classes whose fields a reader uses up."""
+
+    def __init__(self, record: type[BaseModel], *extras: type[BaseModel]) -> None:
+        fields = {name: info for cls in (*extras, record) for name, info in cls.model_fields.items()}
+        self.required = [name for name, info in record.model_fields.items() if info.is_required()]
+        self.shapes = {name: shape_of(info.annotation) for name, info in fields.items()}
+        self.slots: dict[str, Slot] = {}
+        for name, shape in self.shapes.items():
+            for spelling, unit in units.spellings(name).items():
+                self.slots[squeeze(spelling)] = Slot(name, shape, unit, spelling)
+        for name, shape in self.shapes.items():
+            for inner in schema(shape.parts[0]).slots.values() if shape.form == "record" else ():
+                flat = f"{name}_{inner.spelling}"
+                self.slots.setdefault(squeeze(flat), Slot(name, shape, units.SAME, flat, inner.spelling))
+        synonyms = [pair for cls in (record, *extras) for pair in getattr(cls, "synonyms", {}).items()]
+        for word, name in synonyms:
+            for spelling, unit in units.spellings(word).items() if name in fields else ():
+                self.slots.setdefault(squeeze(spelling), Slot(name, self.shapes[name], unit, spelling))
+
+    def advice(self, key: str, listed: bool = True) -> str:
+        """The near miss for an unknown key; failing that, and if `listed`, the keys there are."""
+        spelled = snake(key)
+        same_stem = [name for name in self.shapes if units.split(name)[0] == units.split(spelled)[0]]
+        if same_stem:
+            return f"; did you mean {' or '.join(same_stem)}? The unit is part of the name"
+        near = hint(spelled, (slot.spelling for slot in self.slots.values()))
+        return near or (choices(spelled, self.shapes) if listed else "")
+
+
+schema = cache(Schema)

@@ -1,0 +1,123 @@
+"""Units in names: every way to spell a field such as max_p_mw, and how each converts to it."""
+
+import math
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+from acnet.case.gas import ATMOSPHERE_BAR, BAR_PER_PSI
+
+# Each unit that the case's fields use, and the size of the others of its family in that unit.
+_FAMILIES: dict[str, dict[str, float]] = {
+    "mw": {"kw": 1e-3, "w": 1e-6, "gw": 1e3},
+    "mvar": {"kvar": 1e-3, "var": 1e-6},
+    "mva": {"kva": 1e-3, "va": 1e-6},
+    "mwh": {"kwh": 1e-3, "wh": 1e-6, "gwh": 1e3, "gj": 1 / 3.6, "mj": 1 / 3600, "mmbtu": 0.29307107},
+    "mw2h": {"kw2h": 1e-6},
+    "mw3h": {"kw3h": 1e-9},
+    "kv": {"v": 1e-3},
+    "ka": {"a": 1e-3},
+    "ohm": {"ohms": 1.0},
+    "nf": {"uf": 1e3},
+    "bar": {"bara": 1.0, "mbar": 1e-3, "kpa": 1e-2, "mpa": 10.0, "psi": BAR_PER_PSI, "psia": BAR_PER_PSI},
+    "m3": {"thousand_m3": 1e3, "million_m3": 1e6, "kcf": 28.316846592},
+    "h": {"s": 1 / 3600, "min": 1 / 60, "day": 24.0},
+    "s": {"min": 60.0, "h": 3600.0, "day": 86400.0},
+    "km": {"m": 1e-3, "mi": 1.609344, "ft": 0.0003048},
+    "mm": {"m": 1e3, "in": 25.4},
+    "m": {"km": 1e3},
+    "kg": {"g": 1e-3, "t": 1e3, "lb": 0.45359237},
+    "degree": {"deg": 1.0, "rad": 180 / math.pi},
+}
+_WORDS = {*_FAMILIES, *(name for family in _FAMILIES.values() for name in family)}
+_WORDS |= {"pu", "percent", "barg", "psig", "us"}
+
+# Lists of pairs have no unit in their name. With _kw, these members of each pair are in kW.
+_PAIRS = {"region": (0, 1), "points": (0,), "curve": (1,)}
+_SHARES = ("share", "efficiency", "loss_per_h", "error", "error_of", "std", "within", "probability")
+
+
+class UnitOfMeasure(NamedTuple):
+    """A value in this unit, times `size` plus `offset`, is in the field's own unit."""
+
+    name: str = ""
+    size: float = 1.0
+    offset: float = 0.0
+    members: tuple[int, ...] = ()  # of each pair, where only some have the unit
+
+    def __call__(self, value: float) -> float:
+        # 9 / 1000 is the float that 0.009 reads as, but 9 * 0.001 is not.
+        return (value / (1 / self.size) if self.size < 1 else value * self.size) + self.offset
+
+
+SAME = UnitOfMeasure()
+
+
+@cache
+def spellings(field: str) -> dict[str, UnitOfMeasure]:
+    """The keys that can stand for a field, its own name first."""
+    if field in _PAIRS:
+        kilo = UnitOfMeasure("kw", 1e-3, members=_PAIRS[field])
+        return {field: SAME, f"{field}_mw": SAME, f"{field}_kw": kilo}
+    if is_share(field):  # loss_per_h compounds, so it has no spelling by the day
+        return {field: SAME, f"{field}_percent": UnitOfMeasure("percent", 0.01)} | _percent(field)
+    if field in ("temperature_k", "temperature_c"):
+        other, offset = ("c", 273.15) if field.endswith("k") else ("k", -273.15)
+        return {field: UnitOfMeasure(field[-1]), field[:-1] + other: UnitOfMeasure(other, 1.0, offset)}
+    stem, words = split(field)
+    options = [_options(word, k > 0 and words[k - 1] == "per") for k, word in enumerate(words)]
+    units = [
+        UnitOfMeasure("_".join(n for n, _ in parts), math.prod(s for _, s in parts))
+        for parts in product(*options)
+    ]
+    if words == ["bar"] and "pressure" in stem:  # a difference of pressures has no gauge form
+        units += [
+            UnitOfMeasure("barg", 1.0, ATMOSPHERE_BAR),
+            UnitOfMeasure("psig", BAR_PER_PSI, ATMOSPHERE_BAR),
+        ]
+    return {"_".join(filter(None, (stem, unit.name))): unit for unit in units}
+
+
+def split(name: str) -> tuple[str, list[str]]:
+    """A name's stem, and the words of the unit that ends it."""
+    words = name.split("_")
+    start = len(words)
+    while start > 1 and words[start - 1] in _WORDS and words[start - 2] == "per":
+        start -= 2
+    if start > 1 and words[start - 1] in _WORDS:
+        start -= 1
+    return "_".join(words[:start]), words[start:]
+
+
+def is_share(field: str) -> bool:
+    return field.endswith(_SHARES)
+
+
+def stated(column: str, field: str) -> UnitOfMeasure | None:
+    """The unit that a column's name states, as a unit of the field. ValueError if it cannot be one."""
+    units = {unit.name: unit for unit in spellings(field).values() if unit.name}
+    if units.keys() & {"mw", "mvar", "mva"}:  # reactive power is often given as a share of active power
+        units |= {u.name: u for power in ("p_mw", "q_mvar", "s_mva") for u in spellings(power).values()}
+    if fits := [name for name in units if f"_{column}".endswith(f"_{name}")]:
+        best = max(fits, key=len)
+        if len(best) >= len("_".join(split(column)[1])):
+            return units[best]
+    words = split(column)[1]
+    if len(words) == 1 and words[0] in ("kwh", "mwh", "gwh", "wh") and "mw" in units:
+        raise ValueError(
+            f"column {column} is energy, but {field} is power; give the mean power of each period"
+        )
+    # One letter may be a label, as in load_a.
+    if words and words != ["pu"] and words != ["percent"] and len("".join(words)) > 1:
+        raise ValueError(f"column {column} is in {'_'.join(words)}, which is no unit of {field}")
+    return None
+
+
+def _options(word: str, divides: bool) -> list[tuple[str, float]]:
+    sizes = {word: 1.0, **_FAMILIES.get(word, {})}
+    return [(name, 1 / size if divides else size) for name, size in sizes.items()]
+
+
+def _percent(field: str) -> dict[str, UnitOfMeasure]:
+    name = field.replace("share", "percent").replace("loss_per_h", "loss_percent_per_h")
+    return {} if name == field else {name: UnitOfMeasure("percent", 0.01)}

@@ -1,0 +1,1 @@
+"""Plans from any tool, for `check`."""

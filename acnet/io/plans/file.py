@@ -1,0 +1,155 @@
+"""A plan from any tool: set points and switch states in one table, a workbook, or a folder of tables."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from acnet.case.case import Case
+from acnet.case.devices import KINDS
+from acnet.case.plan import Plan
+from acnet.case.record import Array, Id
+from acnet.errors import InputError, hint
+from acnet.io.formats import exists, neighbour
+from acnet.io.parsing.limits import File
+from acnet.io.parsing.reader import Reader
+from acnet.io.parsing.table import SUFFIXES, Table, sheet_names
+from acnet.io.parsing.values import blank
+from acnet.io.plans.names import Target, Vocabulary, table_named
+from acnet.io.plans.table import KNOWN_HEADINGS, Cell, PlanTable
+
+_AGREEMENT = 0.01  # other tools round their results
+
+
+def read_plan(path: File, case: Case, notes: list[str] | None = None) -> Plan:
+    """The plan in the case's own ids and units, with NaN where a cell is blank. See docs/files.md.
+
+    What had to be assumed or was passed over is added to `notes`.
+    """
+    reader, words = Reader(), Vocabulary(case)
+    filling = _Filling(case, words, reader)
+    try:
+        path = Path(path)
+        path = path.parent if path.name == "result.json" else path
+        own = exists((path if path.is_dir() else path.parent) / "result.json")
+        sources = list(_sources(path, words, own, reader))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    for source, kind in sources:
+        with reader.at(str(source)):
+            table = reader.table(source, KNOWN_HEADINGS, "plan")
+            ours = own and kind is not None
+            for cell in PlanTable(table, case, words, reader, kind, ours).cells():
+                filling.add(cell, table, ours)
+    if not reader.problems:
+        filling.check_results()
+    if not (filling.plan or reader.problems or own):
+        reader.fail(f"{path}: holds no set point and no switch state")
+    plan = filling.with_switches()
+    reader.finish()
+    if notes is not None:
+        notes += dict.fromkeys(reader.notes)
+    return plan
+
+
+def _sources(path: Path, words: Vocabulary, own: bool, reader: Reader) -> Iterator[tuple[Path, str | None]]:
+    """Each table to read, with the kind of element that its name suggests."""
+    if path.is_dir():
+        files = (file for file in path.iterdir() if file.suffix.casefold() in SUFFIXES)
+        named = {file: file.stem for file in sorted(files) if not file.name.startswith((".", "~$"))}
+    elif path.suffix.casefold() == ".xlsx" and exists(path):
+        named = {Path(f"{path}#{sheet}"): sheet for sheet in sheet_names(path)}
+    elif exists(path) or "#" in path.name:
+        named = {}
+    else:
+        raise InputError(f"{path}: there is no such file or folder{neighbour(path)}")
+    if not any(map(table_named, named.values())):
+        if path.is_dir():
+            raise InputError(f"{path}: holds no table named for a kind of element, such as generator.csv")
+        yield path, table_named(path.name.partition("#")[2] or path.stem)
+        return
+    for source, name in named.items():
+        if kind := table_named(name):
+            yield source, kind
+        elif not own and (near := hint(name, words.members)):
+            reader.fail(f"{source}: is named for no kind of element{near}")
+        elif not own:
+            reader.notes.append(f"{source} is named for no kind of element, and was not read.")
+
+
+class _Filling:
+    """Gathers the cells of all tables into a plan."""
+
+    def __init__(self, case: Case, words: Vocabulary, reader: Reader) -> None:
+        self.case, self.words, self.reader = case, words, reader
+        self.plan: Plan = {}
+        self.results: Plan = {}
+        self.places: dict[tuple[str, Id, str], str] = {}  # where each column begins
+
+    def add(self, cell: Cell, table: Table, own: bool) -> None:
+        (kind, key, column), when = cell.target, slice(None) if cell.period is None else cell.period
+        # In acnet's own tables, results go stale once a set point is edited.
+        if blank(cell.value) or (own and not column.read):
+            return
+        row = (self.plan if column.read else self.results).setdefault(kind, {}).setdefault(key, {})
+        if column.name not in row:
+            row[column.name] = np.full(self.case.periods, np.nan)
+            self.places[kind, key, column.name] = f"{table.origin.at(cell.line)}, {cell.heading}"
+        try:
+            earlier = row[column.name][when]
+            if (earlier == earlier) if cell.period is not None else not np.isnan(earlier).all():
+                raise ValueError(self._twice(cell.target, cell.period))
+            row[column.name][when] = column.value(cell.value, table.origin.numbers)
+        except ValueError as error:
+            self.reader.fail(f"{table.origin.at(cell.line)}, {cell.heading}: {error}")
+
+    def _twice(self, target: Target, period: int | None) -> str:
+        text = f"{target.column.name} of {target.table} {target.key} is given twice"
+        if self.case.periods == 1:
+            return text
+        return f"{text}; a column period is needed" if period is None else f"{text} for period {period + 1}"
+
+    def check_results(self) -> None:
+        """Refuse a result that was meant as a set point, such as a load's power, rather than ignore it."""
+        for kind, rows in self.results.items():
+            for key, stated in rows.items():
+                given = self.plan.get(kind, {}).get(key, {})
+                if kind in KINDS:
+                    with np.errstate(all="ignore"):
+                        found = self.words.devices.worked_out(self.words.members[kind][key], given)
+                    wrong = [
+                        name for name in stated if name not in found or _differ(stated[name], found[name])
+                    ]
+                else:
+                    wrong = [] if given else list(stated)
+                for name in wrong:
+                    self.reader.fail(
+                        f"{self.places[kind, key, name]}: {name} of {kind} {key} cannot be set, as it "
+                        f"follows from the case and from {', '.join(self.words.set_points(kind))}; "
+                        "leave it out, or change the case"
+                    )
+
+    def with_switches(self) -> Plan:
+        """The plan with each branch closed while all its switches are."""
+        states = self.plan.pop("switch", {})
+        for branch in self.case.grid.branches if self.case.grid and states else ():
+            if not (named := [switch for switch in branch.switches if switch.id in states]):
+                continue
+            stated = np.array([states[switch.id]["closed"] for switch in named])
+            standing = np.array([[switch.closed] for switch in named])
+            others = all(switch.closed for switch in branch.switches if switch.id not in states)
+            closed = np.where(np.isnan(stated), standing, stated).min(axis=0) * others
+            # A line that is out of service stays so, whatever its switches do.
+            closed *= branch.closed or not all(switch.closed for switch in branch.switches)
+            row = self.plan.setdefault("branch", {}).setdefault(branch.id, {})
+            if "closed" in row and _differ(row["closed"], closed):
+                self.reader.fail(
+                    f"{self.places['branch', branch.id, 'closed']}: "
+                    f"the state of branch {branch.id} contradicts that of its switch {named[0].id}"
+                )
+            row["closed"] = closed
+        return self.plan
+
+
+def _differ(stated: Array, found: Array) -> bool:
+    return bool((np.abs(stated - found) > _AGREEMENT * np.abs(found).max() + 1e-6).any())

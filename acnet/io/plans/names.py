@@ -1,0 +1,212 @@
+"""What the words in a plan stand for: an element of the case, and one of its columns in some unit."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+from acnet.case.case import Case
+from acnet.case.devices import KINDS
+from acnet.case.plan import ACTIVE, CLOSED, OPEN
+from acnet.case.record import Id
+from acnet.errors import choices, hint
+from acnet.io.parsing import units
+from acnet.io.parsing.text import shown, snake, squeeze
+from acnet.io.parsing.values import Names, Numbers, flag
+from acnet.verify.columns import NETWORK_COLUMNS, DeviceColumns
+
+# "switch" is no table of a Plan: a grid's real switches set the state of their branches.
+_NETWORK = NETWORK_COLUMNS | {"switch": (("closed",), ())}
+_SYNONYMS = {
+    "p_mw": ("power_mw", "output_mw"),
+    "e_mwh": ("energy_mwh", "level_mwh", "soc_mwh"),
+    "on": ("status", "state", "committed"),
+    "closed": ("status", "state", "in_service"),
+    "state": ("status",),
+    "tap_position": ("tap_pos", "tap"),
+}
+_WORDS = {
+    "closed": {"closed": 1, "close": 1, "open": 0, "opened": 0},
+    "state": {"closed": CLOSED, "open": OPEN, "bypass": OPEN, "bypassed": OPEN, "active": ACTIVE},
+}
+_BREAK = re.compile(r"[\s._:|/(\[-]+")
+
+
+class Column(NamedTuple):
+    name: str
+    unit: units.UnitOfMeasure = units.SAME
+    read: bool = True  # if not, it is a result, which the check works out for itself
+    inverted: bool = False
+
+    def value(self, cell: object, numbers: Numbers) -> float:
+        if self.name not in ("on", "closed", "state"):
+            return self.unit(numbers.finite(cell))
+        if (word := str(cell).casefold()) in (words := _WORDS.get(self.name, {})):
+            return words[word]
+        try:
+            number = numbers.finite(cell)  # a state of 0.5 is for the check to report
+        except ValueError:
+            if self.name == "state" and not self.unit.name:
+                raise ValueError(f"{shown(cell)} is not a state; write closed, open or active") from None
+            number = float(flag(cell))
+        return 1 - number if self.inverted else number
+
+
+class Target(NamedTuple):
+    table: str
+    key: Id
+    column: Column
+
+
+@cache
+def _tables() -> dict[str, str]:
+    forms = {name: [name, name + "s", name + "es", name[:-1] + "ies"] for name in (*KINDS, *_NETWORK)}
+    forms["branch"] += ["line", "lines"]
+    return {squeeze(form): name for name in forms for form in forms[name]}
+
+
+def table_named(word: object) -> str | None:
+    """The table that a word names, in the singular or the plural."""
+    return _tables().get(squeeze(str(word)))
+
+
+class Vocabulary:
+    """The elements of a case by table, and the columns of each table."""
+
+    def __init__(self, case: Case) -> None:
+        self.devices = DeviceColumns(case)
+        self.members: dict[str, dict[Id, Any]] = defaultdict(dict)
+        for table, key, member in _members(case):
+            self.members[table][key] = member
+        self.members = dict(self.members)
+        self._ids = {table: Names(table, members) for table, members in self.members.items()}
+        self.columns = cache(self._columns)
+        self.elements = cache(self._elements)
+        self.target = cache(self._target)
+
+    def _columns(self, table: str) -> dict[str, Column]:
+        """By every spelling, squeezed."""
+        read, results = _NETWORK.get(table) or self.devices.names(self.members[table].values())
+        spelled = [(name, name) for name in (*read, *results)]
+        spelled += [(word, name) for name in read for word in _SYNONYMS.get(name, ())]
+        columns: dict[str, Column] = {}
+        for word, name in spelled:
+            for spelling, unit in units.spellings(word).items():
+                columns.setdefault(squeeze(spelling), Column(name, unit, name in read))
+        if "closed" in read:
+            columns["open"] = Column("closed", inverted=True)
+        if table == "valve":
+            yes_no = units.UnitOfMeasure("flag")
+            columns |= {"open": Column("state", yes_no), "closed": Column("state", yes_no, inverted=True)}
+        # 'G1 (kW)' says enough where a device delivers only one thing.
+        if len(main := [name for name in ("p_mw", "heat_mw") if name in read]) == 1:
+            columns |= {unit.name: Column(main[0], unit) for unit in units.spellings(main[0]).values()}
+        return columns
+
+    def set_points(self, table: str) -> list[str]:
+        return list(dict.fromkeys(column.name for column in self.columns(table).values() if column.read))
+
+    @cached_property
+    def _by_name(self) -> dict[str, tuple[Names, dict[Any, list[Id]]]]:
+        """Buses, branches and the like have an id, and may have a name too."""
+        found = {}
+        for table in self.members.keys() - KINDS.keys():
+            keys = defaultdict(list)
+            for key, member in self.members[table].items():
+                if member.name:
+                    keys[member.name].append(key)
+            found[table] = Names(table, keys), dict(keys)
+        return found
+
+    def _within(self, table: str | None, word: str) -> list[tuple[str, Id]]:
+        if table == "switch" and table not in self.members:
+            table = "branch"
+        if table is None or table not in self.members:
+            return []
+        if (key := self._ids[table].get(word)) is not None:
+            return [(table, key)]
+        names, keys = self._by_name.get(table, (Names(table, ()), {}))
+        return [(table, key) for key in keys.get(names.get(word), ())]
+
+    def _elements(self, word: str, table: str | None = None) -> list[tuple[str, Id]]:
+        """All that a word can name: an id or a name, alone or after its kind, as in 'branch 7'."""
+        found = [one for t in ([table] if table else self.members) for one in self._within(t, word)]
+        for gap in () if found else _BREAK.finditer(word, 0, 40):
+            if (kind := table_named(word[: gap.start()])) and table in (None, kind):
+                found += self._within(kind, word[gap.end() :])
+        return found
+
+    def _fits(self, word: str, quantity: str, table: str | None) -> list[Target]:
+        spelled = squeeze(quantity)
+        fits = [
+            Target(t, key, c) for t, key in self.elements(word, table) if (c := self.columns(t).get(spelled))
+        ]
+        fits = [fit for fit in fits if fit.column.read] or fits
+        # A coupler is both a switch and a branch, under one name.
+        couplers = [self.members["branch"][fit.key].switches for fit in fits if fit.table == "branch"]
+        twins = {switches[0].id for switches in couplers if len(switches) == 1}
+        return [fit for fit in fits if not (fit.table == "switch" and fit.key in twins)]
+
+    def _target(self, word: str, quantity: str, table: str | None) -> Target | str:
+        """What an element's name and a quantity stand for, or else the cause."""
+        if fits := self._fits(word, quantity, table):
+            return _only(fits, word)
+        if not (elements := self.elements(word, table)):
+            return self.no_element(word, table)
+        return self._no_column(elements[0][0], quantity)
+
+    def heading(self, heading: str, table: str | None) -> Target | str:
+        """What a heading such as G1.p_mw, 'G1 P (kW)' or p_mw_G1 stands for, or else the cause."""
+        cuts = [(heading[: gap.start()], heading[gap.end() :]) for gap in _BREAK.finditer(heading, 1, 200)]
+        cuts = cuts[::-1] + [(after.rstrip(")]"), before) for before, after in cuts]
+        for word, quantity in cuts:
+            if fits := self._fits(word, quantity, table):
+                return _only(fits, word)
+        if elements := self.elements(heading, table):
+            return f"names no quantity; write {heading}.{self.set_points(elements[0][0])[0]}"
+        for word, quantity in cuts:
+            if self.elements(word, table):
+                return self.target(word, quantity, table)
+        known = (word for word, quantity in reversed(cuts[: len(cuts) // 2]) if self.is_column(quantity))
+        return self.no_element(next(known, heading.rpartition(".")[0] or heading), table)
+
+    def is_column(self, quantity: str) -> bool:
+        return any(squeeze(quantity) in self.columns(table) for table in self.members)
+
+    def no_element(self, word: str, table: str | None) -> str:
+        if table:
+            near = hint(word, self.members.get(table, ())) if not word.isdigit() else ""
+            return f"the case has no {table} {shown(word)}{near}"
+        return f"the case has no element {shown(word)}{hint(word, self._known)}"
+
+    @cached_property
+    def _known(self) -> list[str]:
+        devices = [str(key) for table in self.members if table in KINDS for key in self.members[table]]
+        others = (name for _, keys in self._by_name.values() for name in keys)
+        return [*devices, *others]
+
+    def _no_column(self, table: str, quantity: str) -> str:
+        names, spelled = self.set_points(table), snake(quantity)
+        stems = [name for name in names if units.split(name)[0] == units.split(spelled)[0]]
+        near = (
+            f"; did you mean {stems[0]}? The unit is part of the name" if stems else choices(spelled, names)
+        )
+        return f"a {table} has no set point {shown(quantity)}{near}"
+
+
+def _only(fits: Sequence[Target], word: str) -> Target | str:
+    if len(fits) == 1:
+        return fits[0]
+    return f"{shown(word)} could be {' or '.join(f'{fit.table} {fit.key}' for fit in fits[:3])}; write it so"
+
+
+def _members(case: Case) -> Iterator[tuple[str, Id, Any]]:
+    yield from ((device.kind, device.name, device) for device in case.devices)
+    if case.grid:
+        yield from (("branch", branch.id, branch) for branch in case.grid.branches)
+        yield from (("switch", s.id, s) for branch in case.grid.branches for s in branch.switches)
+        yield from (("bus", bus.id, bus) for bus in case.grid.buses)
+    if case.gas:
+        yield from ((arc.kind, arc.id, arc) for arc in case.gas.arcs)
+        yield from (("gas_node", node.id, node) for node in case.gas.nodes)

@@ -1,0 +1,200 @@
+"""The shapes of a plan's table. Each comes down to cells that name an element, a column and a period."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from math import isclose
+from typing import Any, NamedTuple
+
+from acnet.case.case import Case
+from acnet.case.devices import KINDS
+from acnet.errors import InputError, choices
+from acnet.io.parsing.reader import Reader
+from acnet.io.parsing.table import Row, Table, is_remark
+from acnet.io.parsing.text import snake, squeeze
+from acnet.io.parsing.timestamps import HEADINGS, time_axis
+from acnet.io.parsing.values import blank, label
+from acnet.io.plans.names import Target, Vocabulary, table_named
+
+# In order of preference: a table of generators may have a column bus, and one of branches a column name.
+_ARCS = ("branch", "line", "switch", "pipe", "valve", "compressor", "regulator")
+_ELEMENTS = ("element", "device", "component", "asset", "id", *_ARCS, "name")
+_PLACES = ("bus", "gas_node", "node", "unit")
+_QUANTITIES = ("quantity", "variable", "attribute", "set_point", "parameter", "column")
+_TABLES = ("table", "kind", "type", "element_type")
+_DESCRIPTIVE = ("from_bus", "to_bus", "from_node", "to_node", "heat_node", "vn_kv", "scenario", "index")
+_LABELS = {squeeze(name) for name in (*_ELEMENTS, *_PLACES, *_TABLES, *_DESCRIPTIVE, "load")}
+KNOWN_HEADINGS = _LABELS | {squeeze(name) for name in (*HEADINGS, *_QUANTITIES, "value", "closed", "on")}
+
+
+class Cell(NamedTuple):
+    target: Target
+    period: int | None  # from 0; None is every period
+    value: Any
+    line: int
+    heading: str
+
+
+class PlanTable:
+    """`kind` is the table that the file's name suggests. An `own` table is one that acnet wrote."""
+
+    def __init__(
+        self, table: Table, case: Case, words: Vocabulary, reader: Reader, kind: str | None, own: bool
+    ) -> None:
+        self.table, self.case, self.words, self.reader = table, case, words, reader
+        self.kind, self.own = kind, own
+        self.element = table.heading(*[kind] if kind in _PLACES else (), *_ELEMENTS, *KINDS, *_PLACES)
+        self.value = table.heading("value") if self.element else None
+        self.quantity = table.heading(*_QUANTITIES) if self.element else None
+        self.times = [h for name in HEADINGS if (h := table.heading(name)) and self._tells_time(name)]
+
+    def cells(self) -> Iterator[Cell]:
+        if not self.table.rows:
+            return iter(())
+        if (heading := self.table.heading("scenario")) and len(
+            {c for _, c in self.table.column(heading)}
+        ) > 1:
+            raise InputError(f"{self.table.origin.name}: holds several scenarios; keep the rows of one")
+        return self._by_element(self.element) if self.element else self._wide()
+
+    def _tells_time(self, name: str) -> bool:
+        if name == "step" and self.element and not self.value:  # also a shunt's set point
+            words = {str(cell) for _, cell in self.table.column(self.element)}
+            return not any(self.words.elements(word, "shunt") for word in words)
+        return name != "index" or not self.element
+
+    def _data_headings(self) -> list[str]:
+        used = (*self.times, self.element, self.quantity)
+        return [h for h in self.table.header if not (h in used or is_remark(h) or squeeze(h) in _LABELS)]
+
+    def _wide(self) -> Iterator[Cell]:
+        """A row a period, and a column for each quantity of each element."""
+        targets = {}
+        for heading in self._data_headings():
+            target = self.words.heading(heading, self.kind)
+            target = self.words.heading(heading, None) if self.kind and isinstance(target, str) else target
+            if isinstance(target, Target):
+                targets[heading] = target
+            elif self.words.is_column(heading):
+                self.reader.fail(
+                    f"{self.table.origin.name}: needs a column element, to say whose set points these are"
+                )
+            else:
+                self.reader.fail(f"{self.table.origin.name}, column {heading}: {target}")
+        rows = len(self.table.rows)
+        if self.times:
+            periods = self._axis(self.table)
+        else:
+            periods = [None] if rows == 1 else list(range(self._counted(rows)))
+        for heading, target in targets.items():
+            for (line, value), period in zip(self.table.column(heading), periods, strict=True):
+                yield Cell(target, period, value, line, heading)
+
+    def _by_element(self, element: str) -> Iterator[Cell]:
+        """A row an element: with a quantity and its value, a column a set point, or a column a period."""
+        headings = self._data_headings()
+        across = self._periods_across(headings)
+        if self.quantity and not across and not self.value:
+            raise InputError(f"{self.table.origin.name}: has a column {self.quantity}, but no column value")
+        if self.value and not self.quantity:
+            raise InputError(f"{self.table.origin.name}: has a column value, but no column quantity")
+        unit = self.table.heading("unit", "units") if self.quantity else None
+        unit = None if unit == element else unit
+        if self.quantity and not across:
+            for heading in (h for h in headings if h not in (self.value, unit)):
+                self.reader.fail(f"{self.table.origin.name}: unknown column {heading}")
+            headings = [str(self.value)]
+        rows, kinds = self.table.entries(), self.table.heading(*_TABLES)
+        series = [tuple(row.get(h or "") for h in (element, kinds, self.quantity)) for row in rows]
+        for row, period in zip(rows, self._periods(series), strict=True):
+            with self.reader.at(row.at(element)):
+                word = _word(row[element])
+                kind = self._kind(word, element, row.get(kinds or ""))
+                if not self.words.elements(word, kind):
+                    raise ValueError(self.words.no_element(word, kind))
+                for heading in across or headings:
+                    if blank(row[heading]):
+                        continue
+                    quantity = (
+                        _with_unit(row[self.quantity], row.get(unit or "")) if self.quantity else heading
+                    )
+                    if isinstance(target := self.words.target(word, quantity, kind), Target):
+                        assert isinstance(row.line, int)
+                        yield Cell(target, across.get(heading, period), row[heading], row.line, heading)
+                    elif self.quantity or self.words.is_column(quantity):
+                        self.reader.fail(f"{row.at(self.quantity or heading)}: {target}")
+                    elif not self.own or "did you mean" in target:
+                        self.reader.fail(f"{row.origin.name}, column {heading}: {target}")
+
+    def _kind(self, word: str, element: str, stated: object) -> str | None:
+        """The table of a row's element: as the row says, or else its heading, or else the file's name."""
+        named = table_named(element)
+        if not blank(stated):
+            # A branch's own kind is such as transformer.
+            if named or self.kind == "branch" or squeeze(str(stated)) == "transformer":
+                return named or "branch"
+            if not table_named(stated):
+                raise ValueError(f"there is no kind {stated!r}{choices(stated, self.words.members)}")
+            return table_named(stated)
+        fits = self.words.elements(word, self.kind) or not self.words.elements(word, None)
+        return named or (self.kind if fits else None)
+
+    def _periods_across(self, headings: list[str]) -> dict[str, int | None]:
+        """The period of each heading, if the headings are times."""
+        times = [heading for heading in headings if heading[:1].isdigit()]
+        if not (self.quantity and times) or self.value:
+            return {}
+        for heading in (
+            h for h in headings if h not in times and squeeze(h) not in ("units", "total", "sum")
+        ):
+            self.reader.fail(f"{self.table.origin.name}: unknown column {heading}")
+        rows = [(self.table.header_line, [time]) for time in times]
+        return dict(zip(times, self._axis(replace(self.table, header=["period"], rows=rows)), strict=True))
+
+    def _periods(self, series: Sequence[Hashable]) -> list[int | None]:
+        """Each row's period. Rows of one series have the same element and quantity."""
+        if not self.times:
+            return [None] * len(series)
+        columns = [self.table.header.index(heading) for heading in self.times]
+        times: list[Any] = [tuple(cells[k] for k in columns) for _, cells in self.table.rows]
+        # Where the clocks go back, one time stands for two periods.
+        twice, seen = len(set(times)) < self.case.periods, Counter[Hashable]()
+        first: dict[Hashable, Row] = {}
+        for k, (line, _) in enumerate(self.table.rows):
+            seen[series[k], times[k]] += twice
+            times[k] = times[k], seen[series[k], times[k]]
+            first.setdefault(times[k], (line, list(times[k][0])))
+        distinct = replace(self.table, header=self.times, rows=list(first.values()))
+        period_of = dict(zip(first, self._axis(distinct), strict=True))
+        return [period_of[time] for time in times]
+
+    def _axis(self, table: Table) -> list[int | None]:
+        axis = time_axis(table)
+        assert axis
+        self._counted(len(axis.periods))
+        if axis.period_h and not isclose(axis.period_h, self.case.period_h, rel_tol=1e-3):
+            raise InputError(
+                f"{table.origin.name}: its times are {axis.period_h:g} h apart, "
+                f"but the case's periods last {self.case.period_h:g} h"
+            )
+        self.reader.notes += axis.notes
+        return list(axis.periods)
+
+    def _counted(self, periods: int) -> int:
+        if periods != self.case.periods:
+            raise InputError(
+                f"{self.table.origin.name}: has {periods} periods, but the case has {self.case.periods}"
+            )
+        return periods
+
+
+def _word(cell: object) -> str:
+    if blank(cell) and cell != "NA":
+        raise ValueError("has no value")
+    return cell if isinstance(cell, str) else str(label(cell))
+
+
+def _with_unit(quantity: object, unit: object) -> str:
+    """A quantity and its unit as one name: P and kW are p_kw."""
+    name = _word(quantity)
+    return name if blank(unit) or snake(name).endswith(f"_{snake(str(unit))}") else f"{name} {unit}"
