@@ -182,7 +182,7 @@ def _day(text: str, day_first: bool) -> datetime:
     day_first = not re.match(r"\D*\d{4}", text) and (day_first or "." in text)
     # dateutil takes what is missing from the default, so two defaults show whether anything is.
     first, second = (
-        parse(text, datetime(2000 + 4 * k, k, k), dayfirst=day_first, fuzzy=True) for k in (1, 3)
+        parse(text, default=datetime(2000 + 4 * k, k, k), dayfirst=day_first, fuzzy=True) for k in (1, 3)
     )
     if first != second:
         raise ValueError(text)
