@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.run import CHECK, OutOfTime, Run
 from acnet.case.plan import Plan
 
@@ -10,7 +10,6 @@ if TYPE_CHECKING:
     from acnet.verify import Verdict
 
 
-from acnet.algorithms.incumbent import clearly_below
 from acnet.algorithms.problem import Algorithm, Problem
 from acnet.objectives import UNSERVED
 

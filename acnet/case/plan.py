@@ -17,6 +17,9 @@ from acnet.case.record import Array, Id
 
 Plan = dict[str, dict[Id, dict[str, Array]]]
 
+NETWORK_TABLES = ("bus", "branch", "gas_node", "pipe", "valve", "compressor", "regulator")
+NETWORK = ("closed", "tap_position", "step", "state")  # the columns of switches, taps, banks and valves
+DISCRETE = ("on", *NETWORK)
 CLOSED, OPEN, ACTIVE = 0, 1, 2  # a station that is OPEN is bypassed
 
 

@@ -23,12 +23,6 @@ from acnet.model.build import Model
 from acnet.solvers.compile import Compiled, compile_model
 from acnet.solvers.program import Affine, Program
 
-NETWORK = (
-    "closed",
-    "tap_position",
-    "step",
-    "state",
-)  # the plan's columns of switches, taps, banks and valves
 _FLOWS = ("p", "q", "current_squared")
 _ROOM = 1e-6  # round a set point, on the scaled columns, as a plan is only as exact as its solver
 
@@ -98,7 +92,7 @@ def derive(model: Model, formulation: Callable[[Any], Exact]) -> Derived:
     with PauseGC(), formulated(model, formulation) as written:
         compiled = compile_model(model.pyomo, model.tick)
     if type(written) is Exact:  # its flows and currents are bounded only for relaxations and global solvers
-        compiled = compiled.with_implied([model.pyomo.component(n) for n in ("p", "q", "current_squared")])
+        compiled = compiled.with_implied([model.pyomo.component(name) for name in _FLOWS])
     return Derived(model, written, compiled)
 
 

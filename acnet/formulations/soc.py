@@ -82,10 +82,8 @@ class Soc(Exact):
         forward.set_value(int((w.flow.value or 0.0) >= 0))  # so that a start with these flows is whole
         for name, on, most in (("forward", forward, w.high), ("backward", 1 - forward, -w.low)):
             # As shares of the most that the pipe can carry, so that all pipes are of one size.
-            flow, squared = (
-                self.var("pipe_share", (*w.key, name), 0, 1),
-                self.var("pipe_drop", (*w.key, name), 0, 1),
-            )
+            flow = self.var("pipe_share", (*w.key, name), 0, 1)
+            squared = self.var("pipe_drop", (*w.key, name), 0, 1)
             self.require("pipe_direction", (*w.key, name), flow <= on)
             self.require("pipe_secant", (*w.key, name), squared <= flow)
             self.cone("pipe_cone", (*w.key, name), flow, 0.0, squared, on, 1.0)

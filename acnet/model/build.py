@@ -10,7 +10,7 @@ from pyomo.common.gc_manager import PauseGC
 
 import acnet.model.devices  # noqa: F401  (each device registers its model)
 from acnet.case.case import Case
-from acnet.case.plan import Plan
+from acnet.case.plan import DISCRETE, Plan
 from acnet.model.block import BlockBuilder, Expr, is_number
 from acnet.model.device_builder import DeviceBuilder
 from acnet.model.gas import GasBuilder
@@ -21,7 +21,6 @@ from acnet.model.start import bus_angles, start_angles, start_flows, start_set_p
 from acnet.model.system import Sizes, System
 from acnet.model.topology import add_energized
 
-_WHOLE = ("on", "closed", "state", "step", "tap_position")
 Values = dict[str, dict[Any, float]]
 
 
@@ -65,7 +64,7 @@ def _blank_unfed(system: System, plan: Plan) -> None:
 
 def _values(column: str, expressions: list[Expr]) -> Any:
     values = np.array([e if is_number(e) else e() for e in expressions], dtype=float)
-    return np.round(values) if column in _WHOLE else values
+    return np.round(values) if column in DISCRETE else values
 
 
 class Model:

@@ -84,10 +84,8 @@ class Currents:
         """By bus, the most current that branches themselves draw: shunts, and a transformer on a loop."""
         leaks: dict[Id, float] = defaultdict(float)
         for branch in self.grid.branches:
-            pis, top = (
-                self.circuits[branch.id],
-                max(self.buses[b].max_vm_pu for b in (branch.from_bus, branch.to_bus)),
-            )
+            pis = self.circuits[branch.id]
+            top = max(self.buses[b].max_vm_pu for b in (branch.from_bus, branch.to_bus))
             shunts = max(
                 abs(pi.y_from) / pi.ratio**2 + abs(pi.y_to) + sum(map(abs, pi.hanging(branch.opens_at)))
                 for pi in pis

@@ -2,7 +2,7 @@
 
 from acnet.case.case import Case
 from acnet.case.devices import Generator
-from acnet.case.plan import Plan
+from acnet.case.plan import DISCRETE, Plan
 from acnet.case.record import Id
 from acnet.model.block import Expr, is_number, limit
 from acnet.model.build import Model, Scenario
@@ -10,7 +10,6 @@ from acnet.model.build import Model, Scenario
 Decision = tuple[str, Id, int]  # a table, an element, and a period from 1
 Commitment = tuple[tuple[Decision, int], ...]
 Decisions = dict[tuple[str, Id, str, int], int]  # by table, element, column and period from 0
-_DISCRETE = ("on", "closed", "tap_position", "step", "state")
 
 
 def first_stage(scenario: Scenario, switching: bool) -> dict[Decision, Expr]:
@@ -63,7 +62,7 @@ def decisions(model: Model, plan: Plan) -> Decisions:
         (table, name, column, t): round(plan[table][name][column][t])
         for table, rows in model.scenarios[0].system.columns.items()
         for name, columns in rows.items()
-        for column in _DISCRETE
+        for column in DISCRETE
         for t, expression in enumerate(columns.get(column, ()))
         if not is_number(expression)
     }

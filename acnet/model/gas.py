@@ -82,10 +82,8 @@ class GasBuilder:
 
     def _add_pipe(self, pipe: Pipe, low: float, high: float) -> Expr:
         lows, highs = zip((low, high), pipe.flow_limits(), self._by_pressure(pipe), strict=True)
-        flow, ends = (
-            self._flow("flow", pipe, max(lows), min(highs)),
-            (self.squared[pipe.from_node], self.squared[pipe.to_node]),
-        )
+        flow = self._flow("flow", pipe, max(lows), min(highs))
+        ends = self.squared[pipe.from_node], self.squared[pipe.to_node]
         k = self.network.pipe_constant(pipe)
         self.system.relations.append(
             rel.Weymouth(

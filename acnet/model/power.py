@@ -48,10 +48,8 @@ class PowerBuilder:
 
     def write(self) -> None:
         system = self.system
-        currents, states = (
-            Currents(system, self.layout, self.circuits, self.rebase),
-            add_topology(system, self.layout),
-        )
+        currents = Currents(system, self.layout, self.circuits, self.rebase)
+        states = add_topology(system, self.layout)
         self._add_angles()
         for t in system.periods:
             self._most, self._one_way = currents.in_period(t), currents.one_way(t)
@@ -143,12 +141,8 @@ class PowerBuilder:
     def _add_flow(
         self, branch: Branch, pi: Pi, t: int, position: tuple[int, ...], state: SwitchState, w: list[Expr]
     ) -> tuple[rel.BranchFlow, list[Expr]]:
-        system, key, on, most = (
-            self.system,
-            self.system.key(branch.id, t, *position),
-            state.closed,
-            self._most[branch.id],
-        )
+        system, on, most = self.system, state.closed, self._most[branch.id]
+        key = system.key(branch.id, t, *position)
         block, w_bus = system.block, w[0] / pi.ratio**2
         if is_number(on):
             most = most if most < _WIDE else math.inf

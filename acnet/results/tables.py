@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from acnet.case.case import Case
-from acnet.case.plan import Plan
+from acnet.case.plan import DISCRETE, NETWORK_TABLES, Plan
 from acnet.case.record import Array, Id
 
-_NETWORK = ("bus", "branch", "gas_node", "pipe", "valve", "compressor", "regulator")
-_WHOLE = ("on", "closed", "state", "tap_position")
+_WHOLE = set(DISCRETE) - {"step"}  # a shunt that is not switched may stand at any step
 
 
 def element_tables(case: Case, solutions: Sequence[tuple[Plan, dict[Any, float]]]) -> dict[str, pd.DataFrame]:
@@ -47,7 +46,7 @@ def _is_table(value: Any) -> bool:
 
 def _elements(case: Case, kind: str, rows: dict[Id, dict[str, Array]]) -> pd.DataFrame:
     periods = case.periods
-    labels = {kind if kind in _NETWORK else "name": list(rows), **_descriptions(case, kind, list(rows))}
+    labels = {kind if kind in NETWORK_TABLES else "name": list(rows), **_descriptions(case, kind, list(rows))}
     table = {name: np.repeat(np.array(values, dtype=object), periods) for name, values in labels.items()}
     table["period"] = np.tile(np.arange(1, periods + 1), len(rows))
     missing = np.full(periods, np.nan)
@@ -64,7 +63,7 @@ def _descriptions(case: Case, kind: str, ids: list[Id]) -> dict[str, list[Any]]:
     records: Sequence[Any] = ()
     if grid and kind in ("bus", "branch"):
         records = grid.buses if kind == "bus" else grid.branches
-    elif gas and kind in _NETWORK:
+    elif gas and kind in NETWORK_TABLES:
         records = gas.nodes if kind == "gas_node" else [arc for arc in gas.arcs if arc.kind == kind]
     by_id = {record.id: record for record in records}
     keys = ("name", "from_bus", "to_bus", "from_node", "to_node")

@@ -32,10 +32,7 @@ class Conic:
     def __init__(self, program: Program) -> None:
         self.program, size, cones = program, program.width, program.cones
         limited = stack(program.rows, Affine(sparse.eye_array(size, format="csr"), np.zeros(size)))
-        lower, upper = (
-            np.append(program.row_lower, program.lower),
-            np.append(program.row_upper, program.upper),
-        )
+        lower, upper = _limits(program)
         equal = lower == upper
         chosen = [np.flatnonzero(on) for on in (equal, ~equal & (upper < inf), ~equal & (lower > -inf))]
         self._rows = np.concatenate(chosen)
@@ -95,10 +92,7 @@ class Conic:
         return np.bincount(self._rows, self._sign * duals[: len(self._rows)], count + 1)[:count]
 
     def _run(self, program: Program, curvature: Array, seconds: float, accuracy: float) -> Any:
-        lower, upper = (
-            np.append(program.row_lower, program.lower),
-            np.append(program.row_upper, program.upper),
-        )
+        lower, upper = _limits(program)
         limits = self._slack.offset.copy()
         limits[: len(self._rows)] += self._sign * np.where(
             self._sign > 0, upper[self._rows], lower[self._rows]
@@ -110,3 +104,7 @@ class Conic:
         settings.direct_solve_method = "qdldl"
         cost, hessian = program.cost, sparse.diags_array(2 * curvature, format="csc")
         return clarabel.DefaultSolver(hessian, cost, self._matrix, limits, self._kinds, settings).solve()
+
+
+def _limits(program: Program) -> tuple[Array, Array]:
+    return np.append(program.row_lower, program.lower), np.append(program.row_upper, program.upper)

@@ -168,10 +168,8 @@ def _bounds_from_rows(program: Program) -> Program:
     ]
     np.maximum.at(lower, column[single[row]], np.minimum(*ends))
     np.minimum.at(upper, column[single[row]], np.maximum(*ends))
-    at_least, at_most = (
-        (linear & (least >= program.row_upper))[row],
-        (linear & (most <= program.row_lower))[row],
-    )
+    at_least = (linear & (least >= program.row_upper))[row]
+    at_most = (linear & (most <= program.row_lower))[row]
     down, up = column[np.where(data > 0, at_least, at_most)], column[np.where(data > 0, at_most, at_least)]
     upper[down] = np.minimum(upper[down], program.lower[down])
     lower[up] = np.maximum(lower[up], program.upper[up])

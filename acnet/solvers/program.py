@@ -194,10 +194,8 @@ class Program:
     def over(lower: Array, upper: Array, cost: Array) -> "Program":
         """Continuous columns with no rows."""
         none, nothing = Affine(sparse.csr_array((0, len(cost))), np.zeros(0)), np.zeros(0, int)
-        goal, terms = (
-            Affine(sparse.csr_array(cost[None, :]), np.zeros(1)),
-            Terms(nothing, nothing, none, none),
-        )
+        goal = Affine(sparse.csr_array(cost[None, :]), np.zeros(1))
+        terms = Terms(nothing, nothing, none, none)
         continuous = np.zeros(len(cost), bool)
         return Program(
             lower, upper, continuous, goal, none, none.offset, none.offset, terms, Cones(*[none] * 4)

@@ -42,10 +42,8 @@ def check(case: Any, plan: Any = None, *, open: str | Iterable[Id] | None = None
     run = start("check", case, Options(**options))
     source = _stored(plan)
     if isinstance(source, Result):
-        run.case, probabilities = (
-            _ruled_as(run.loaded.case, source),
-            [s.probability for s in source._solutions],
-        )
+        run.case = _ruled_as(run.loaded.case, source)
+        probabilities = [s.probability for s in source._solutions]
         if run.options.objective is None:
             run.options = replace(run.options, objective=source.minimized)
         run.notes += _changes(run, source)

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from acnet.algorithms.fuzzy import compromise, efficient, memberships
 from acnet.algorithms.options import Options
-from acnet.algorithms.pareto import solve_point
+from acnet.algorithms.pareto import compromise, efficient, memberships, solve_point
 from acnet.algorithms.run import Run, deadline_of, start_of_study
 from acnet.case.case import Case
 from acnet.errors import InputError

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -26,9 +26,6 @@ from acnet.parallel import process
 from acnet.results import Action, Outcome, Result, Solution
 from acnet.results.result import plain
 from acnet.solvers import ADAPTERS
-
-if TYPE_CHECKING:
-    pass
 
 AnyOutcome = TypeVar("AnyOutcome", bound=Outcome)
 

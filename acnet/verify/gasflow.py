@@ -38,10 +38,8 @@ def complete(gas: GasState, balance: bool) -> bool:
         elif not Simulation(gas, t, ratios[:, t], free).run():
             solved = False
         elif not balance:  # what the plan does claim must fit the rest
-            gas.flow[:, t], gas.pressure[:, t] = (
-                filled(flow, gas.flow[:, t]),
-                filled(pressure, gas.pressure[:, t]),
-            )
+            gas.flow[:, t] = filled(flow, gas.flow[:, t])
+            gas.pressure[:, t] = filled(pressure, gas.pressure[:, t])
     return solved
 
 

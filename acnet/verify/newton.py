@@ -103,10 +103,8 @@ class Admittances:
         """The power into each branch at both ends, by period. `claimed` is the plan's, at the from-end."""
         v = np.nan_to_num(v)
         near, far = v[self.start], v[self.end]
-        s_from, s_to = (
-            np.conj(self.y_from[:, None]) * np.abs(near) ** 2,
-            np.conj(self.y_to[:, None]) * np.abs(far) ** 2,
-        )
+        s_from = np.conj(self.y_from[:, None]) * np.abs(near) ** 2
+        s_to = np.conj(self.y_to[:, None]) * np.abs(far) ** 2
         inner = near[self.series] / self.turns[self.series, None]
         current = np.conj(self.y[:, None] * (inner - far[self.series]))
         s_from[self.series] += inner * current

@@ -245,11 +245,9 @@ class PowerFlow:
         ):
             if (np.abs(error) > VOLTAGE).any():
                 k = np.nanargmax(np.abs(error))
-                element, said, true = (
-                    f"bus {self.topology.bus_ids[k]}",
-                    scale * claimed[k],
-                    scale * (claimed[k] + error[k]),
-                )
+                element = f"bus {self.topology.bus_ids[k]}"
+                said = scale * claimed[k]
+                true = scale * (claimed[k] + error[k])
                 text = f"{element} is at {amount(true, unit)}, but the plan says {amount(said, unit)}"
                 found.add("claimed_voltage", element, text, t, said, true, unit)
                 return

@@ -7,12 +7,11 @@ import numpy as np
 
 from acnet.case.case import Case
 from acnet.case.devices import KINDS
-from acnet.case.plan import Plan
+from acnet.case.plan import NETWORK_TABLES, Plan
 from acnet.case.record import Array, Id
 from acnet.errors import InputError, hint
 
 Columns = dict[str, Array]
-NETWORK_TABLES = ("bus", "branch", "gas_node", "pipe", "valve", "compressor", "regulator")
 
 
 class Given:

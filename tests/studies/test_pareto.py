@@ -10,7 +10,7 @@ from parallel_tasks import town, unit
 from scipy.optimize import linprog
 
 import acnet
-from acnet.algorithms.fuzzy import compromise, efficient, memberships
+from acnet.algorithms.pareto import compromise, efficient, memberships
 from acnet.case.uncertainty import Uncertainty
 from acnet.cli import main
 from acnet.errors import InputError

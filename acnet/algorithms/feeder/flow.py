@@ -185,10 +185,8 @@ def solve(net: Network, opened: frozenset[int]) -> Flow | None:
     referred, current, settled = tree.sweep(tree.referred(net.demand), net.source_vm)
     voltage = tree.gain * referred
     vm = np.abs(voltage[place])
-    by_node, by_edge = (
-        _over(vm, net.max_vm[:, None]) + _over(-vm, -net.min_vm[:, None]),
-        np.zeros(len(closed) + 1),
-    )
+    by_node = _over(vm, net.max_vm[:, None]) + _over(-vm, -net.min_vm[:, None])
+    by_edge = np.zeros(len(closed) + 1)
     excess = by_node.sum() + _over(vm.max(1)[net.ends[~closed]], net.stub_max_vm[~closed]).sum()
     excess += _supply_excess(net, (referred * current.conj())[place[: net.sources]])
     if len(net.ratings.edge):

@@ -171,10 +171,8 @@ class Network:
                     continue
                 turn = 1 if shape.node[b.from_bus] == self.ends[edge, 0] else -1
                 share = 1 if len(bundle) == 1 else self.impedance[edge] / self._impedance(b)
-                low, high = (
-                    (-inf if angles[0] is None else angles[0]),
-                    inf if angles[1] is None else angles[1],
-                )
+                low = -inf if angles[0] is None else angles[0]
+                high = inf if angles[1] is None else angles[1]
                 angle = [turn * np.radians(limit - b.shift_degree) for limit in (low, high)]
                 pairs = self._shunt(b), self._currents(b), angle
                 shunt, current, angle = (list(pair)[::turn] for pair in pairs)

@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 
 from acnet.algorithms.general.steps import Steps
-from acnet.case.plan import Plan
+from acnet.case.plan import DISCRETE, NETWORK, Plan
 from acnet.case.record import Array
-from acnet.formulations.derive import NETWORK, Derived, PlanColumns
+from acnet.formulations.derive import Derived, PlanColumns
 from acnet.solvers.catalogue import HIGHS, IPOPT
 from acnet.solvers.program import Program
 
@@ -94,7 +94,7 @@ class PrimalHeuristics:
     def adopt(self, plans: Sequence[Plan], objective: float | None, detail: str) -> None:
         """Find the model's point for checked plans, or a better one with the same integers."""
         columns, start = self._columns, self._start(plans)
-        held = columns.at_set_points(columns.fixing(self.program, plans, (*NETWORK, "on")), plans)
+        held = columns.at_set_points(columns.fixing(self.program, plans, DISCRETE), plans)
         whole = self._rounded(held, start, columns, detail)
         if whole is None:  # they break a constraint that only the model has
             return

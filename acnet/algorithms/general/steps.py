@@ -218,10 +218,8 @@ class Steps:
         return self._standing
 
     def job(self, program: Program, start: Array, seconds: float, **job: Any) -> Job:
-        options, seconds = (
-            self.run.options,
-            seconds if self.run.interrupted else min(seconds, self.run.left()),
-        )
+        options = self.run.options
+        seconds = seconds if self.run.interrupted else min(seconds, self.run.left())
         return Job(program, start, seconds, seed=options.seed, verbose=options.verbose, **job)
 
 

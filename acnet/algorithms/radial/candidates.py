@@ -225,16 +225,12 @@ class Candidates:
             slope = (self._worth(some, state) - self._usual[:, some]) / np.maximum(
                 self.loss_price[some], 1e-12
             )
-            stride, (low, high) = (
-                1 / np.maximum(2 * np.abs(shared).sum(1), 1e-12)[:, None],
-                self._leeway[:, :, some],
-            )
+            stride = 1 / np.maximum(2 * np.abs(shared).sum(1), 1e-12)[:, None]
+            (low, high) = self._leeway[:, :, some]
             move = ahead = 0 * slope
             for number in range(STRIDES):
-                last, move = (
-                    move,
-                    np.minimum(np.maximum(ahead + stride * (slope - 2 * shared @ ahead), low), high),
-                )
+                last = move
+                move = np.minimum(np.maximum(ahead + stride * (slope - 2 * shared @ ahead), low), high)
                 ahead = move + number / (number + 3) * (move - last)
             gain[some] = (move * (slope - shared @ move)).sum(0) * np.maximum(self.loss_price[some], 0)
         return np.maximum(gain, 0) * flows.settled

@@ -88,12 +88,10 @@ class ConeRelaxation:
         self._program = replace(self._program, cones=cones)
 
     def _write(self, shares: Affine, u: Affine, p: Affine, q: Affine, current: Affine, *rest: Affine) -> None:
-        net, chains, setting, switched = (
-            self.chains.net,
-            self.chains,
-            self.setting,
-            np.flatnonzero(self._switched),
-        )
+        net = self.chains.net
+        chains = self.chains
+        setting = self.setting
+        switched = np.flatnonzero(self._switched)
         edges, low, high = len(net.ends), setting.low[:, 0], setting.high[:, 0]
         for least, most, terms in choices(chains, np.arange(len(shares))):
             self._require(

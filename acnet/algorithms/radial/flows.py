@@ -43,10 +43,8 @@ class Flows:
     def __init__(self, study: Study, schedule: Schedule, terminals: Array) -> None:
         self.study, self.terminals = study, terminals.reshape(study.snapshots, -1)
         ports, sources = len(study.port_node), study.net.sources
-        self.injected, self.source_square = (
-            study.injected(self.terminals),
-            self.terminals[:, ports : study.inputs].T,
-        )
+        self.injected = study.injected(self.terminals)
+        self.source_square = self.terminals[:, ports : study.inputs].T
         members: dict[Opened, list[int]] = defaultdict(list)
         for snapshot, opened in enumerate(schedule):
             members[opened].append(snapshot)

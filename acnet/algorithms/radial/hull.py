@@ -34,10 +34,8 @@ class HullRelaxation(Relaxation):
         devices, point = self.block.devices, self.last
         if point.reduced is None or not np.isfinite(value):
             return np.array([devices.lower, devices.upper])
-        room, reduced = (
-            (value - self.offset) / self.unit - point.value,
-            point.reduced[len(self.layout.size) :],
-        )
+        room = (value - self.offset) / self.unit - point.value
+        reduced = point.reduced[len(self.layout.size) :]
         reach = room / np.maximum(np.abs(reduced), 1e-9)
         lower = np.where(reduced < -1e-6, np.maximum(devices.lower, devices.upper - reach), devices.lower)
         return np.array(
@@ -136,11 +134,9 @@ class HullRelaxation(Relaxation):
         data = self.layout.nodes.data
         flow, square = self.layout.nodes.at(slots)
         size, slope = data["size"], data["slope"]
-        by_flow, by_square, by_share = (
-            -2 * size * slope.conj(),
-            size * np.abs(slope) ** 2,
-            size * data["most_current"] ** 2,
-        )
+        by_flow = -2 * size * slope.conj()
+        by_square = size * np.abs(slope) ** 2
+        by_share = size * data["most_current"] ** 2
         excess, by_excess = np.where(size > 0, data["excess"], 0), -1.0 * (size > 0)
         slack = (
             (by_flow * flow).real

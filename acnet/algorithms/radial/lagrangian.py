@@ -39,17 +39,13 @@ class Lagrangian:
         own = self._cost + by_grid.sum(0) if grid_only is None else 0.0
         width, none, found = study.inputs + study.outputs, np.zeros(program.width), []
         for snapshot in range(study.snapshots):
-            terminals, mine = (
-                study.devices.terminals[snapshot * width + np.arange(width)],
-                study.column_snapshot == snapshot,
-            )
+            terminals = study.devices.terminals[snapshot * width + np.arange(width)]
+            mine = study.column_snapshot == snapshot
             free = mine.copy()
             free[terminals.matrix.indices] = True
             cost = study.devices.unit * (own * mine - by_grid[[snapshot]].toarray()[0])
-            part, rows = (
-                Program.over(program.lower[free], program.upper[free], cost[free]),
-                np.flatnonzero(self._rows == snapshot),
-            )
+            part = Program.over(program.lower[free], program.upper[free], cost[free])
+            rows = np.flatnonzero(self._rows == snapshot)
             part = replace(
                 part,
                 rows=program.rows[rows].given(free, none),
@@ -93,11 +89,9 @@ class Lagrangian:
         step, worth = dispatcher.step_at(center, self._parted), np.zeros(center.flows.terminals.shape)
         worth[:, :ports] = price[:, None] / study.devices.unit
         pull = Affine(sparse.csr_array(worth.reshape(1, -1)), np.zeros(1)).of(study.devices.terminals)
-        step.curvature, whole, moves = (
-            1e-3 * step.curvature,
-            step.program,
-            np.zeros((2, ports, study.snapshots)),
-        )
+        step.curvature = 1e-3 * step.curvature
+        whole = step.program
+        moves = np.zeros((2, ports, study.snapshots))
         for move, sign in zip(moves, (-1.0, 1.0), strict=True):
             step.program = replace(
                 whole, objective=whole.objective + pull.times(-sign).widened(len(step.curvature))
@@ -123,10 +117,8 @@ class Lagrangian:
 
 def _snapshots(rows: Affine, column_snapshot: Array) -> Array:
     """The snapshot that all of each row's columns belong to, or -1."""
-    row, owner = (
-        np.arange(len(rows)).repeat(np.diff(rows.matrix.indptr)),
-        column_snapshot[rows.matrix.indices],
-    )
+    row = np.arange(len(rows)).repeat(np.diff(rows.matrix.indptr))
+    owner = column_snapshot[rows.matrix.indices]
     found = np.full(len(rows), _NONE)
     found[row] = owner
     found[row[found[row] != owner]] = -1

@@ -95,10 +95,8 @@ class Split:
             closed[list(opened), snapshot] = 0
         plans = []
         for number, scenario in enumerate(self.model.scenarios):
-            own, plan = (
-                slice(number * self._periods, (number + 1) * self._periods),
-                scenario.plan(self._written.magnitude),
-            )
+            own = slice(number * self._periods, (number + 1) * self._periods)
+            plan = scenario.plan(self._written.magnitude)
             plan["branch"] = {net.ids[e]: {"closed": closed[e, own]} for e in np.flatnonzero(net.switchable)}
             for changer, name in enumerate(net.tap_changers):
                 plan["branch"][name] = {
@@ -209,10 +207,8 @@ class Split:
             _is_relaxed(r) for system in self._systems for r in system.relations
         ):
             self._final, own, _ = self._compile(Exact)
-            exact, lift = (
-                devices(self._final.program, own, self._final.objective_scale),
-                self._reduced.on_kept(_carried(compiled, self._final)),
-            )
+            exact = devices(self._final.program, own, self._final.objective_scale)
+            lift = self._reduced.on_kept(_carried(compiled, self._final))
         return Study(
             net=self._net,
             demand=self._demand + dependent,

@@ -236,11 +236,9 @@ def _best_prices(candidates: Candidates, known: Array, centre: Array) -> SwitchP
         calendar.tracks * count,
     ]
     least, own, onward, total, each = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-    own, onward, each = (
-        own.reshape(study.snapshots, count),
-        onward.reshape(slots, count),
-        each.reshape(calendar.tracks, count),
-    )
+    own = own.reshape(study.snapshots, count)
+    onward = onward.reshape(slots, count)
+    each = each.reshape(calendar.tracks, count)
     lower, upper, cost = np.full(sum(sizes), -inf), np.full(sum(sizes), inf), np.zeros(sum(sizes))
     cost[least] = -1
     for columns, cap in ((total, calendar.max_operations), (each, calendar.max_per_switch)):

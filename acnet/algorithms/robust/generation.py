@@ -113,10 +113,8 @@ class ColumnAndConstraintGeneration:
             start[: first.sum()] = self.x[first]
         with self.run.stage(self.run.options.model, self.solver.name) as stage:
             found = self._search(master, self.master_gap, -math.inf, start, share=0.8)
-            stage.outcome, stage.detail = (
-                found.outcome or "stopped",
-                f"master problem {len(self.iterations) + 1}",
-            )
+            stage.outcome = found.outcome or "stopped"
+            stage.detail = f"master problem {len(self.iterations) + 1}"
             stage.objective = None if found.x is None else self.scale * master.value(found.x)
         if found.outcome == "infeasible" and self.x is None:
             self.answer.prove_infeasible()
@@ -163,10 +161,8 @@ class ColumnAndConstraintGeneration:
     def _record(self, subproblem: Subproblem | None) -> None:
         answer, worst = self.answer, None
         if subproblem and math.isfinite(subproblem.worst.cost):
-            worst, upper = (
-                self.scale * subproblem.worst.cost,
-                self.scale * max(subproblem.bound, subproblem.worst.cost),
-            )
+            worst = self.scale * subproblem.worst.cost
+            upper = self.scale * max(subproblem.bound, subproblem.worst.cost)
             if (
                 subproblem.worst.x is not None
                 and upper < math.inf

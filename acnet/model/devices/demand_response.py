@@ -8,11 +8,9 @@ from acnet.model.device_builder import DeviceBuilder, add_device
 @add_device.register
 def _demand_response(shift: DemandResponse, builder: DeviceBuilder) -> None:
     load = next(load for load in builder.system.case.of(Load) if load.name == shift.load)
-    p, q, shed = (
-        builder.series(load.p_mw),
-        builder.series(load.q_mvar),
-        builder.columns_of(load).get("shed_mw"),
-    )
+    p = builder.series(load.p_mw)
+    q = builder.series(load.q_mvar)
+    shed = builder.columns_of(load).get("shed_mw")
     most = [shift.share * max(value, 0.0) for value in p]
     up, down = builder.set_points("up_mw", 0.0, most), builder.set_points("down_mw", 0.0, most)
     builder.require("same_energy", 0, total(up) == total(down))

@@ -10,10 +10,8 @@ from acnet.model.device_builder import DeviceBuilder, add_device
 
 def _trade(builder: DeviceBuilder, market: Trade, column: str) -> list[Expr]:
     """The net purchase. The part bought is a variable of its own only where it is priced or counted apart."""
-    most_in, most_out = (
-        builder.series(market.max_buy_mw, math.inf),
-        builder.series(market.max_sell_mw, math.inf),
-    )
+    most_in = builder.series(market.max_buy_mw, math.inf)
+    most_out = builder.series(market.max_sell_mw, math.inf)
     buying, selling = builder.series(market.buy_price_per_mwh), builder.series(market.selling_price)
     emission = builder.series(market.emission_kg_per_mwh)
     net = builder.set_points(column, [-most for most in most_out], most_in)

@@ -99,10 +99,8 @@ def _by_period(
     }
     markets = [market for market in markets if np.any(market.buy_price_per_mwh)][:_MOST_PRICES]
     for k, market in enumerate(markets):
-        price, line = (
-            series(market.buy_price_per_mwh, case.periods),
-            stroke(k) | {"color": INK, "shape": "hvh"},
-        )
+        price = series(market.buy_price_per_mwh, case.periods)
+        line = stroke(k) | {"color": INK, "shape": "hvh"}
         data.append(scatter(f"Price at {market.name}", periods, price, line=line, yaxis="y2"))
         data[-1]["showlegend"] = len(markets) > 1
     if markets:

@@ -10,8 +10,7 @@ from acnet.case.plan import Violation
 from acnet.errors import listing
 from acnet.io.stored import members
 from acnet.report.page.verdict import MOST_NAMED, switches
-from acnet.report.summary import extremes
-from acnet.report.uncertainty import robust_lines, stochastic_lines
+from acnet.report.summary import extremes, robust_lines, stochastic_lines
 from acnet.report.wording import cell, goal, model_cells, point_table
 from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.series import Reproduction
@@ -230,10 +229,8 @@ def _provenance(outcome: Outcome) -> HtmlTable:
     options = {
         k: v for k, v in made.get("options", {}).items() if k not in _UNSAID and v not in (None, [], {})
     }
-    seed, of = (
-        options.pop("seed", _NONE),
-        ", first point" * (isinstance(outcome, Points) and len(results) > 1),
-    )
+    seed = options.pop("seed", _NONE)
+    of = ", first point" * (isinstance(outcome, Points) and len(results) > 1)
     rows = [
         ["Solvers", ", ".join(dict.fromkeys(name for r in results for name in r.solver.split("+")))],
         ["Time", f"{sum(r.seconds for r in results):,.1f} s" + " over all solves" * (len(results) > 1)],

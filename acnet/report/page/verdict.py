@@ -258,10 +258,8 @@ def _front(outcome: Points, k: int) -> Assessment:
             f"The front runs from the cheapest plan, at {ends[0]}, to the cleanest, at {ends[1]}."
         )
     if k > 0:
-        more, less = (
-            (chosen.cost or 0) - (cheapest.cost or 0),
-            (cheapest.emission or 0) - (chosen.emission or 0),
-        )
+        more = (chosen.cost or 0) - (cheapest.cost or 0)
+        less = (cheapest.emission or 0) - (chosen.emission or 0)
         sentences.append(
             f"The compromise, point {k}, pays {amount(more, unit)} more to emit {amount(less, 'kg')} less."
         )

@@ -76,10 +76,8 @@ def _worst_cases(paper: Paper, middle: Result, full: Result) -> None:
         evidence = "load is up in {} hours, heat up in {}, and wind down in {}".format(*hours)
         paper.judge(finding, min(hours) == full._case.periods, evidence)
     if paper.answered(finding := "At budget 12 the load rises in the dear hours", middle):
-        price, up = (
-            np.array(middle._case.of(Market)[0].buy_price_per_mwh),
-            _deviations(middle, "load") > _MOVED,
-        )
+        price = np.array(middle._case.of(Market)[0].buy_price_per_mwh)
+        up = _deviations(middle, "load") > _MOVED
         dear = price >= np.median(price)
         evidence = f"{(up & dear).sum()} of the {up.sum()} hours are in the dearer half of the day"
         paper.judge(finding, bool(up.any()) and not (up & ~dear).any(), evidence)

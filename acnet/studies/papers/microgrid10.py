@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 
-from acnet.algorithms.fuzzy import compromise, memberships
+from acnet.algorithms.pareto import compromise, memberships
 from acnet.results import Result
 from acnet.studies.papers.paper import Paper, change, cheaper, series, signed
 from acnet.studies.pareto import front
@@ -112,11 +112,9 @@ def _cleaner_dispatch(paper: Paper, cheapest: Result, best: Result) -> None:
     def kwh(kind: str, column: str) -> list[float]:
         return [1e3 * r._case.period_h * series(r, kind, column).sum() for r in (cheapest, best)]
 
-    bought, released, burnt = (
-        kwh("market", "buy_mw"),
-        kwh("caes", "discharge_mw"),
-        kwh("caes", "simple_cycle_mw"),
-    )
+    bought = kwh("market", "buy_mw")
+    released = kwh("caes", "discharge_mw")
+    burnt = kwh("caes", "simple_cycle_mw")
     paper.judge(
         "A cleaner schedule buys less power",
         bought[1] < bought[0],

@@ -12,9 +12,19 @@ from acnet.case.devices.base import FREE
 from acnet.case.grid import Branch, Bus, Grid, Source
 from acnet.case.record import Array
 from acnet.errors import InputError
-from acnet.io.formats.matpower import columns
-from acnet.io.formats.matpower.columns import BUS_TYPES, COST_MODELS
-from acnet.io.formats.matpower.tables import MatpowerTable, Remarks, limit, numbers
+from acnet.io.formats.matpower.tables import (
+    BRANCH,
+    BUS,
+    BUS_TYPES,
+    COST,
+    COST_MODELS,
+    DCLINE,
+    GEN,
+    MatpowerTable,
+    Remarks,
+    limit,
+    numbers,
+)
 
 _READ = "version baseMVA bus gen branch gencost dcline dclinecost bus_name"
 # Labels, and what a solved case carries along.
@@ -48,12 +58,12 @@ def to_case(fields: dict[str, Any], path: Path) -> Case:
 class _Converter:
     def __init__(self, fields: dict[str, Any], path: Path) -> None:
         self.fields, self.path, self.found = fields, path, Remarks()
-        self.bus = self._table("bus", columns.BUS, 13)
-        self.gen = self._table("gen", columns.GEN, 10)
-        self.branch = self._table("branch", columns.BRANCH, 11)
-        self.dcline = self._table("dcline", columns.DCLINE, 17)
-        self.gencost = self._table("gencost", columns.COST, 4)
-        self.dclinecost = self._table("dclinecost", columns.COST, 4)
+        self.bus = self._table("bus", BUS, 13)
+        self.gen = self._table("gen", GEN, 10)
+        self.branch = self._table("branch", BRANCH, 11)
+        self.dcline = self._table("dcline", DCLINE, 17)
+        self.gencost = self._table("gencost", COST, 4)
+        self.dclinecost = self._table("dclinecost", COST, 4)
         self.live = self.bus["BUS_TYPE"] != BUS_TYPES["NONE"]
 
     def _table(self, name: str, names: dict[str, int], least: int) -> MatpowerTable:

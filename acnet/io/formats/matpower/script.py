@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from acnet.errors import InputError
-from acnet.io.formats.matpower import values
-from acnet.io.formats.matpower.columns import DCLINE, INDEX_FUNCTIONS
-from acnet.io.formats.matpower.expressions import Evaluator
+from acnet.io.formats.matpower.expressions import Evaluator, Value, assigned, deleted, matrix
 from acnet.io.formats.matpower.scanner import NotUnderstood
-from acnet.io.formats.matpower.values import Value, matrix
+from acnet.io.formats.matpower.tables import DCLINE, INDEX_FUNCTIONS
 from acnet.io.parsing.text import decode
 
 _ENDINGS = (";", ",", "\n", "")
@@ -130,9 +128,9 @@ class _Script(Evaluator):
         brackets = self.token.text == "["
         value = _as_variables(DCLINE) if self.accept("idx_dcline") else self.expression()
         if subscripts is not None and brackets and matrix(value).shape == (0, 0):
-            value = self.counted(values.deleted(old, subscripts))
+            value = self.counted(deleted(old, subscripts))
         elif subscripts is not None:
-            value = self.counted(values.assigned(old, subscripts, matrix(value)))
+            value = self.counted(assigned(old, subscripts, matrix(value)))
         self.variables[path[0]] = _with_field(self.variables.get(path[0]), path[1:], value)
 
     def _enter_if(self) -> None:

@@ -279,11 +279,9 @@ def _indices(ids: list[Id], taken: Iterable[int]) -> list[int]:
 
 def _end_admittances(branch: Branch, c: Circuit, closed: bool) -> list[tuple[Id, complex]]:
     """What a branch draws beside its series current, as seen from its buses."""
-    z, y_from, y_to = (
-        complex(c.r_pu, c.x_pu),
-        complex(c.g_from_pu, c.b_from_pu),
-        complex(c.g_to_pu, c.b_to_pu),
-    )
+    z = complex(c.r_pu, c.x_pu)
+    y_from = complex(c.g_from_pu, c.b_from_pu)
+    y_to = complex(c.g_to_pu, c.b_to_pu)
     if closed:
         return [(branch.from_bus, y_from / c.ratio**2), (branch.to_bus, y_to)]
     if branch.opens_at == "to":
