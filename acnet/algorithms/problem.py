@@ -5,6 +5,7 @@ Pyomo takes a second to import and the feeder search does without it, so the mod
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -61,6 +62,8 @@ class Problem:
         self.at_x: float | None = None  # the objective there
         self.solved: Values | None = None  # the exact solution to linearize at, for `around="solved"`
         self.compile_seconds = 0.0  # of the slowest formulation
+        self.in_full = False  # whether the model charges penalties in full, and not up to a ceiling
+        self._underpriced: float | None = None  # the model's value of its best point, if that pays a penalty
         self._derived: dict[str, Derived] = {}
 
     @staticmethod
@@ -71,7 +74,33 @@ class Problem:
     @property
     def closed(self) -> bool:
         """Whether nothing is left to find."""
-        return self.incumbent.infeasible or self.incumbent.closed(self.run.gap)
+        return self.incumbent.infeasible or self.incumbent.closed(self.run.gap) or self.ceiling_spent
+
+    @property
+    def ceiling_spent(self) -> bool:
+        """Whether the best point pays a penalty, and the search with a ceiling on those has done its part."""
+        if self._underpriced is None:
+            return False
+        reached = Incumbent(self._underpriced, min(self.incumbent.bound or -math.inf, self._underpriced))
+        return reached.closed(self.run.gap) or self.run.left() < self.run.seconds()
+
+    def note_penalty(self, model: Model, value: float) -> None:
+        """Say that the model's variables hold its best point so far, to which it gives this value."""
+        self._underpriced = value if not self.in_full and model.pays_penalty() else None
+
+    def charge_in_full(self) -> bool:
+        """Begin again with the true penalties, if the best point pays one. Says whether it does."""
+        if self._underpriced is None:
+            return False
+        self.in_full, self._underpriced, self._derived, self.searched_radially = True, None, {}, False
+        claimed = self.measure is None or self.run.options.model != "exact"
+        if claimed:  # the objective is the model's own, and so too low
+            self.incumbent = Incumbent(bound=self.incumbent.bound, is_bound=self.incumbent.is_bound)
+        if claimed or self.pose:
+            self.x = self.at_x = None
+        if self.pose:  # it may scale variables of its own by the prices
+            self.built = None
+        return True
 
     @property
     def plain(self) -> bool:
@@ -113,6 +142,9 @@ class Problem:
         self.run.end_overtime()
         if x is not None and clearly_below(found.objective, self.at_x):
             self.x, self.at_x = x, found.objective
+            if self.model.scenarios[0].system.penalized:
+                self.target.compiled.load(x)
+                self.note_penalty(self.model, self.target.value(x))
         self.incumbent.offer(found, margin)
 
     def show(self, stage: Stage) -> None:
@@ -122,6 +154,7 @@ class Problem:
         """Give a new model this problem's objective and constraints."""
         from acnet.model.decisions import fix_commitment
 
+        model.charge_penalties(self.in_full)
         if self.pose:
             self.pose(model)
         else:
@@ -157,6 +190,7 @@ class Problem:
             model, formulation, began = self.model, self.formulation(name), self.run.seconds()
             from acnet.formulations.derive import derive
 
+            model.charge_penalties(self.in_full)
             derived = derive(model, formulation)
             self.compile_seconds = max(self.compile_seconds, self.run.seconds() - began)
             if derived.formulation.must_be_convex and not derived.compiled.program.convex:

@@ -33,8 +33,8 @@ def solve(problem: Problem) -> Incumbent:
         with run.until_stopped() as stop:
             if reason := algorithm.objection(problem):
                 logging.getLogger("acnet").debug("%s does not apply: %s", algorithm.name, reason)
-            else:
+            elif not problem.ceiling_spent:
                 algorithm.run(problem)
         if stop.reason == "time limit" and problem.x is None:
             run.notes.append(NO_TIME_TO_BUILD)
-    return problem.incumbent
+    return solve(problem) if problem.charge_in_full() else problem.incumbent

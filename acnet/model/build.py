@@ -15,6 +15,7 @@ from acnet.model.block import BlockBuilder, Expr, is_number
 from acnet.model.device_builder import DeviceBuilder
 from acnet.model.gas import GasBuilder
 from acnet.model.layout import Layout
+from acnet.model.penalties import separate_penalties, settle
 from acnet.model.power import PowerBuilder, add_voltages
 from acnet.model.relations import Voltage
 from acnet.model.start import bus_angles, start_angles, start_flows, start_set_points
@@ -32,6 +33,7 @@ class Scenario:
     def plan(self, magnitude: Callable[[Voltage], float]) -> Plan:
         """The present values of the variables. The formulation says what `magnitude` a voltage has."""
         system, periods = self.system, self.system.periods
+        settle(system)
         plan: Plan = {
             table: {
                 name: {column: _values(column, values) for column, values in columns.items()}
@@ -80,7 +82,17 @@ class Model:
         systems = (System(case, self.block, sizes, s, tick) for case, s in zip(cases, numbers, strict=True))
         with PauseGC():  # nothing made here is garbage, and looking for some takes a third of the time
             self.scenarios = [self._write(system) for system in systems]
+            separate_penalties(self.pyomo, [scenario.system for scenario in self.scenarios])
         self.start_flat()
+
+    def charge_penalties(self, in_full: bool) -> None:
+        """Otherwise they are charged up to a ceiling. Call it before the model is compiled."""
+        if self.pyomo.component("in_full") is not None:
+            self.pyomo.in_full = int(in_full)
+
+    def pays_penalty(self) -> bool:
+        """At the variables' present values."""
+        return any(settle(scenario.system) for scenario in self.scenarios)
 
     def _layout(self, case: Case) -> Layout | None:
         """Without one, the power grid is not written."""

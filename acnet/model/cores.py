@@ -8,11 +8,14 @@ from itertools import pairwise
 import numpy as np
 
 from acnet.case.devices import Burner, Cost, Inverter, Store, Unit
-from acnet.model.block import Expr, is_number, span, total
+from acnet.model.block import Expr, is_number, magnitude, span, total
 from acnet.model.device_builder import DeviceBuilder, Limit
 from acnet.model.relations import Circle, Product, Square
 
 Points = Sequence[tuple[float, float]]
+_LARGE = 100.0  # times a typical power, or times what a store can take in a period
+_STEEP = 1e4  # times the slopes before it: a segment of a cost curve that is a penalty
+_CHANGES = ("starts", "stops", "stays")
 
 
 def commit(
@@ -24,35 +27,42 @@ def commit(
     """
     low, high = builder.series(least, -math.inf), builder.series(most, math.inf)
     if not unit.committable:
-        x, never = builder.set_points(column, low, high), [0] * len(low)
-        _ramp(builder, unit, x, [1] * len(low), never, never, reach=0.0)
-        return [1] * len(low), x
+        x, always = builder.set_points(column, low, high), [1] * len(low)
+        _ramp(builder, unit, x, always, [0] * len(low), math.inf)
+        return always, x
     on = builder.report("on", [builder.binary("on", t) for t in builder.periods])
     x = builder.set_points(column, [min(v, 0.0) for v in low], [max(v, 0.0) for v in high])
-    # The rules below leave start and stop no choice, so they need not be integers.
-    start, stop = (
-        [builder.var(name, t, 0, 1, size=1) for t in builder.periods] for name in ("start", "stop")
-    )
+    reach = max(map(abs, [*low, *high, unit.initial_mw or 0.0]))
+    ramps = unit.ramp_up_mw_per_h, unit.ramp_down_mw_per_h, unit.start_ramp_mw, unit.stop_ramp_mw
+    if ramps != (None,) * 4 and reach > _LARGE * builder.system.sizes.power_mw:
+        # A large limit is later cut to what can flow, for which it has to stand alone before a binary.
+        start, stop, stays = ([builder.binary(name, t) for t in builder.periods] for name in _CHANGES)
+        for t in builder.periods:
+            builder.require("stays", t, stays[t] == on[t] - start[t])
+    else:  # the rules below leave start and stop no choice, so they need not be integers
+        start, stop = (
+            [builder.var(name, t, 0, 1, size=1) for t in builder.periods] for name in ("start", "stop")
+        )
+        stays = [on[t] - start[t] for t in builder.periods]
     for t in builder.periods:
         builder.require("least", t, x[t] >= low[t] * on[t])
-        builder.require("most", t, x[t] <= high[t] * on[t] - _cut(high[t], unit.start_ramp_mw) * start[t])
+        if _binds(unit.start_ramp_mw, high[t]):
+            builder.require("most", t, x[t] <= high[t] * stays[t] + unit.start_ramp_mw * start[t])
+        else:
+            builder.require("most", t, x[t] <= high[t] * on[t])
         builder.require("change", t, start[t] - stop[t] == on[t] - (on[t - 1] if t else int(unit.initial_on)))
-        if t and unit.stop_ramp_mw is not None:
-            builder.require(
-                "stop_ramp",
-                t,
-                x[t - 1] <= high[t - 1] * on[t - 1] - _cut(high[t - 1], unit.stop_ramp_mw) * stop[t],
-            )
+        if t and _binds(unit.stop_ramp_mw, high[t - 1]):
+            builder.require("stop_ramp", t, x[t - 1] <= high[t - 1] * stays[t] + unit.stop_ramp_mw * stop[t])
         builder.pay(0.0, once=unit.start_cost * start[t] + unit.stop_cost * stop[t])
-    if _cut(unit.initial_mw or 0.0, unit.stop_ramp_mw):
+    if _binds(unit.stop_ramp_mw, unit.initial_mw or 0.0):
         stop[0].setub(0)
     _minimum_times(builder, unit, on, start, stop)
-    _ramp(builder, unit, x, on, start, stop, reach=max(map(abs, [*low, *high, unit.initial_mw or 0.0])))
+    _ramp(builder, unit, x, stays, [reach * (start[t] + stop[t]) for t in builder.periods], 2 * reach)
     return on, x
 
 
-def _cut(high: float, ramp: float | None) -> float:
-    return 0.0 if ramp is None else max(high - ramp, 0.0)
+def _binds(ramp: float | None, high: float) -> bool:
+    return ramp is not None and ramp < high
 
 
 def _minimum_times(
@@ -77,17 +87,11 @@ def _minimum_times(
 
 
 def _ramp(
-    builder: DeviceBuilder,
-    unit: Unit,
-    x: list[Expr],
-    on: list[Expr],
-    start: list[Expr],
-    stop: list[Expr],
-    reach: float,
+    builder: DeviceBuilder, unit: Unit, x: list[Expr], stays: list[Expr], freed: list[Expr], widest: float
 ) -> None:
-    """|x[t] − x[t−1]| ≤ rate × hours while the unit stays on.
+    """|x[t] − x[t−1]| ≤ rate × hours while the unit stays on. No step can be above `widest`.
 
-    `reach` is the largest output there is, so as a big-M it frees the steps to and from off.
+    `freed` is the largest output there is when the unit starts or stops, and otherwise 0.
     """
     for t in builder.periods:
         before = x[t - 1] if t else unit.initial_mw
@@ -95,9 +99,8 @@ def _ramp(
             ("ramp_up", 1, unit.ramp_up_mw_per_h),
             ("ramp_down", -1, unit.ramp_down_mw_per_h),
         ):
-            if before is not None and rate is not None:
-                allowed = rate * builder.hours * (on[t] - start[t]) + reach * (start[t] + stop[t])
-                builder.require(name, t, sign * (x[t] - before) <= allowed)
+            if before is not None and rate is not None and (step := rate * builder.hours) < widest:
+                builder.require(name, t, sign * (x[t] - before) <= step * stays[t] + freed[t])
 
 
 def pay_curve(builder: DeviceBuilder, name: str, t: int, cost: Cost, x: Expr, on: Expr = 1) -> None:
@@ -156,6 +159,14 @@ def _pieces(builder: DeviceBuilder, name: str, t: int, points: Points, x: Expr, 
     steepest = max(abs(slope) for slope, _ in lines) or 1.0
     if np.any(np.diff([slope for slope, _ in lines]) < -1e-9 * steepest):
         return on_curve(builder, name, t, points, x, on, _bounded(builder, x))
+    for k in range(len(lines) - 1, 0, -1):
+        if lines[k][0] > _STEEP * max(abs(slope) for slope, _ in lines[:k]) > 0:
+            # In one variable with the others, so steep a segment would hide them.
+            beyond = builder.var("beyond", t, 0.0, math.inf, name, k)
+            builder.require("beyond", t, beyond >= x - points[k][0] * on, name, k)
+            return (lines[k][0] - lines[k - 1][0]) * beyond + _pieces(
+                builder, name, t, points[: k + 1], x, on
+            )
     # A convex cost is the highest of its lines. The variable is in MW at the steepest price.
     y = builder.var("curve", t, -math.inf, math.inf, name)
     for k, (slope, intercept) in enumerate(lines):
@@ -172,11 +183,10 @@ def on_curve(
         return lines[0][0] * x + lines[0][1] * on
     knots = [min(ends[0], points[0][0]), *(knot for knot, _ in points[1:-1]), max(ends[1], points[-1][0])]
     chosen = [builder.binary("segment", t, name, k) for k in range(len(lines))]
-    parts = []
+    parts, size = [], max(map(abs, knots))
+    size = min(size, _LARGE * max(map(abs, knots[1:-1]))) or builder.system.sizes.power_mw
     for k, (low, high) in enumerate(pairwise(knots)):
-        parts.append(
-            builder.var("part", t, min(low, 0.0), max(high, 0.0), name, k, size=max(map(abs, knots)))
-        )
+        parts.append(builder.var("part", t, min(low, 0.0), max(high, 0.0), name, k, size=size))
         builder.require("segment_low", t, parts[k] >= low * chosen[k], name, k)
         builder.require("segment_high", t, parts[k] <= high * chosen[k], name, k)
     builder.require("one_segment", t, total(chosen) == on, name)
@@ -221,9 +231,13 @@ def store(
 
     It runs in one mode at a time, and only in the periods of `window`.
     """
+    keep, hours = (1 - device.loss_per_h) ** builder.hours, builder.hours
+    eta_in, eta_out = device.charge_efficiency, device.discharge_efficiency
+    # No period can move more than the store holds, however large its limits are.
+    room = _LARGE * (device.max_e_mwh / hours + max(map(magnitude, withdrawn_mw or [0.0]))) / eta_in
     modes = [
-        Mode("charge", device.min_charge_mw, device.max_charge_mw, device.charge_cost),
-        Mode("discharge", device.min_discharge_mw, device.max_discharge_mw, device.discharge_cost),
+        Mode("charge", device.min_charge_mw, min(device.max_charge_mw, room), device.charge_cost),
+        Mode("discharge", device.min_discharge_mw, min(device.max_discharge_mw, room), device.discharge_cost),
         *([other_mode] if other_mode else []),
     ]
     for mode in modes:
@@ -236,8 +250,6 @@ def store(
     }
     charging = [_one_mode(builder, t, modes, power) if usable[t] else 0 for t in builder.periods]
     energy = builder.set_points("e_mwh", device.min_e_mwh, device.max_e_mwh)
-    keep, hours = (1 - device.loss_per_h) ** builder.hours, builder.hours
-    eta_in, eta_out = device.charge_efficiency, device.discharge_efficiency
     for t in builder.periods:
         gain = (
             eta_in * power["charge"][t]
@@ -285,6 +297,22 @@ def burn(builder: DeviceBuilder, burner: Burner, fuel_mw: list[Expr], output_mw:
         builder.emit(burner.emission_kg_per_mwh * output_mw[t] + burner.fuel_emission_kg_per_mwh * fuel_mw[t])
         if gas and burner.gas_node is not None:
             builder.gas(burner.gas_node, t, -fuel_mw[t] / gas.energy_mwh_per_m3)
+
+
+def positive_part(
+    builder: DeviceBuilder, name: str, t: int, p: Expr, held_down: bool, size: float | None = None
+) -> Expr:
+    """At least max(p, 0), and no more if it is `held_down`. Without limits, only the check can hold it."""
+    low, high = span(p)
+    if low >= 0 or high <= 0:
+        return p if low >= 0 else 0.0
+    output = builder.var(name, t, 0.0, high, size=size)
+    builder.require("output", t, output >= p)
+    if held_down and math.isfinite(high - low):
+        makes = builder.binary("makes", t)
+        builder.require("making", t, output <= high * makes)
+        builder.require("taking", t, output - p <= -low * (1 - makes))
+    return output
 
 
 def deliver(

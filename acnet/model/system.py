@@ -1,5 +1,6 @@
 """What the networks and devices of one scenario share while they are written."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -7,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import Load
+from acnet.case.devices import GasLoad, HeatLoad, Load
 from acnet.case.record import Id
 from acnet.model.block import BlockBuilder, Expr, Key, total
 from acnet.model.relations import Relation, Voltage
+
+_NO_LIMIT_MW, _NO_LIMIT_BAR = 5000.0, 500.0  # no one device or pipe is built for this much
 
 
 @dataclass(frozen=True)
@@ -23,18 +26,29 @@ class Sizes:
 
     @staticmethod
     def of(case: Case) -> "Sizes":
-        def peaks(device: object, *units: str) -> float:
+        """From the demand. Limits count only where there is none, and then not those that mean "no limit"."""
+
+        def peaks(device: object, *units: str, below: float = math.inf) -> float:
             values = (v for key, v in vars(device).items() if key.endswith(units) and v is not None)
-            return max((max(map(abs, v)) if isinstance(v, tuple) else abs(v) for v in values), default=0.0)
+            sizes = (max(map(abs, v)) if isinstance(v, tuple) else abs(v) for v in values)
+            return max((size for size in sizes if size < below), default=0.0)
+
+        def median(unit: str, below: float) -> float:
+            sizes = [size for device in case.devices if (size := peaks(device, unit, below=below))]
+            return float(np.median(sizes)) if sizes else 0.0
 
         power = sum(peaks(load, "p_mw", "q_mvar") for load in case.of(Load))
-        power = power or float(np.median([p for d in case.devices if (p := peaks(d, "_mw"))] or [1.0]))
-        power /= len(case.grid.buses) ** 0.5 if case.grid else 1.0  # between one bus's demand and the total
+        heat = sum(peaks(load, "heat_mw") for load in case.of(HeatLoad))
+        power = power or median("_mw", min(_NO_LIMIT_MW, 100 * heat or math.inf)) or 1.0
         gas = pressure = 1.0
         if case.gas:
-            pressure = max(node.max_pressure_bar for node in case.gas.nodes)
-            flows = [flow for device in case.devices if (flow := peaks(device, "flow_m3_per_h"))]
-            gas = float(np.median(flows)) if flows else power / case.gas.energy_mwh_per_m3
+            lowest = max(1.0, *(node.min_pressure_bar for node in case.gas.nodes))
+            tops = [node.max_pressure_bar for node in case.gas.nodes]
+            pressure = max((top for top in tops if top < _NO_LIMIT_BAR), default=lowest)
+            drawn = sum(peaks(load, "flow_m3_per_h") for load in case.of(GasLoad))
+            burnt = (power + heat) / case.gas.energy_mwh_per_m3
+            gas = median("flow_m3_per_h", 100 * (drawn or burnt)) or burnt
+        power /= len(case.grid.buses) ** 0.5 if case.grid else 1.0  # between one bus's demand and the total
         return Sizes(10.0 ** round(np.log10(power)), gas, pressure)
 
 
@@ -53,6 +67,8 @@ class System:
         self.heat_mw: dict[tuple[Id, int], list[Expr]] = defaultdict(list)
         self.gas_m3_per_h: dict[tuple[Id, int], list[Expr]] = defaultdict(list)
         self.cost: list[Expr] = []
+        # Each variable that has a penalty on it, the value at which it pays none, and its typical size.
+        self.penalized: list[tuple[Expr, float, float]] = []
         self.emission_kg: list[Expr] = []
         self.loss_mwh: list[Expr] = []
         self.unserved_mwh: list[Expr] = []

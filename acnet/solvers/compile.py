@@ -14,6 +14,7 @@ from scipy import sparse
 
 from acnet.case.record import Array
 from acnet.errors import InputError
+from acnet.solvers.large_limits import LARGE_M, narrowed
 from acnet.solvers.program import Affine, Cones, Function, Program, Terms
 
 _SUMS = {nodes.SumExpression, nodes.LinearExpression}
@@ -173,6 +174,7 @@ def compile_model(
     objective = reader.linear(goals[0].expr)
     rows: list[tuple[Linear, list[Term], float, float]] = []
     cones: list[tuple[Linear, ...]] = []
+    own = 0  # the number of rows of the model itself, which come before those of its blocks
     for constraint in model.component_data_objects(pyo.Constraint, active=True):
         tick()
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
@@ -183,9 +185,10 @@ def compile_model(
                 cones.append(cone)
                 continue
         rows.append((linear, terms, -np.inf if lower is None else lower, np.inf if upper is None else upper))
+        own += constraint.parent_block() is model
     asked = [reader.linear(expression) for expression in outputs]
     rows += [(linear, terms, 0.0, 0.0) for linear, terms in reader.definitions]
-    return _assemble(reader.variables, getattr(model, "typical", {}), objective, rows, cones, asked)
+    return _assemble(reader.variables, getattr(model, "typical", {}), objective, rows, own, cones, asked)
 
 
 def _times(factor: float, linear: Linear) -> Linear:
@@ -253,6 +256,7 @@ def _assemble(
     typical: Any,
     objective: Linear,
     rows: list[tuple[Linear, list[Term], float, float]],
+    own: int,
     cones: list[tuple[Linear, ...]],
     outputs: list[Linear],
 ) -> Compiled:
@@ -277,7 +281,12 @@ def _assemble(
         at,
         _size(left) * np.where(np.isin(function, (Function.IDENTITY, Function.ABS)), _size(right), 1),
     )
-    weight = 1 / _or_one(size)
+    # Divided by a large M, a row's other coefficients would vanish in the solvers' tolerance. The Ms of
+    # a formulation's block come from the laws of the network, and are left as they are.
+    continuous = Affine(linear.matrix[:, integer == 0], linear.offset).size()
+    large = (size > LARGE_M * continuous) & (continuous > 0) & (np.arange(len(size)) < own)
+    large[at] = False
+    weight = 1 / _or_one(np.where(large, continuous, size))
     goal = _affine([objective], scale)
     objective_scale = float(_or_one(goal.size())[0]) / 100  # keeps small costs above solvers' tolerances
     program = Program(
@@ -291,4 +300,4 @@ def _assemble(
         terms=Terms(at, function, left.times(weight[at]), right),
         cones=_balanced(Cones(*(_affine([cone[k] for cone in cones], scale) for k in range(4)))),
     )
-    return Compiled(program, variables, scale, objective_scale, _affine(outputs, scale))
+    return Compiled(narrowed(program), variables, scale, objective_scale, _affine(outputs, scale))

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 
 import numpy as np
@@ -11,9 +12,14 @@ import numpy as np
 from acnet.parallel import process
 from acnet.solvers.catalogue import Solver
 from acnet.solvers.job import Job, Send, Update
+from acnet.solvers.large_limits import Solve, has_large_limits, solve_with_large_limits
 from acnet.solvers.presolve import Contradiction, presolve
 
 _BEAT = 0.5  # seconds
+# The largest cost of a program is 100.
+_FAINT, _DUAL_TOLERANCE = 1e-4, 1e-7
+_REACH = 10.0  # typical sizes, by which a variable may be wrong if its cost goes unseen
+_RAISED = 1e5
 
 
 def news(solver: Solver, job: Job) -> Generator[list[Update], None, None]:
@@ -52,31 +58,85 @@ def solve(solver: Solver, job: Job) -> Update:
 
 def run_adapter(solver: Solver, job: Job, send: Send) -> None:
     """Presolve a job and hand it to its solver's adapter. This runs in the child process."""
+    sending = threading.Lock()
+
+    def forward(update: Update) -> None:
+        with sending:
+            send(update)
+
+    def plainly(job: Job, send: Send) -> Update:
+        return _with_faint_costs(solver, job, send)
+
+    def carefully(job: Job, send: Send) -> Update:
+        if has_large_limits(job.program):
+            return solve_with_large_limits(partial(_presolved, plainly), job, send)
+        return plainly(job, send)
+
+    with _heartbeat(forward):
+        last = _presolved(carefully, job, forward)
+    send(last)
+
+
+def _presolved(solve: Solve, job: Job, send: Send) -> Update:
     try:
         reduced = presolve(job.program)
     except Contradiction:
-        return send(Update(outcome="infeasible", detail="its limits contradict each other"))
+        return Update(outcome="infeasible", detail="its limits contradict each other")
     program = reduced.program
     if not program.width:
-        return send(Update(reduced.values, program.value(np.zeros(0)), "optimal"))
+        return Update(reduced.values, program.value(np.zeros(0)), "optimal")
+
+    def expanded(update: Update) -> Update:
+        return update if update.x is None else replace(update, x=reduced.expand(update.x))
+
+    start = np.clip(job.start[reduced.kept], program.lower, program.upper)
+    return expanded(solve(replace(job, program=program, start=start), lambda update: send(expanded(update))))
+
+
+def _with_faint_costs(solver: Solver, job: Job, send: Send) -> Update:
+    """A solver takes a cost near its tolerance for none, and its bound may then be too high by that cost.
+
+    So its bounds are lowered by as much. If that is more than the gap, it solves again with all costs raised.
+    """
+    program, cost = job.program, np.abs(job.program.cost)
+    faint = cost[(cost > 0) & (cost < _FAINT)]
+    if not (solver.proves and len(faint)):
+        return _adapted(solver, job, send)
+
+    def solve(factor: float) -> tuple[Update, float]:
+        doubt = np.minimum(faint, _DUAL_TOLERANCE / factor)[factor * faint < _FAINT].sum()
+        doubt = _REACH * (doubt + _DUAL_TOLERANCE / factor)
+
+        def lowered(update: Update) -> Update:
+            return update if update.bound is None else replace(update, bound=update.bound / factor - doubt)
+
+        raised = replace(program, objective=program.objective.times(factor))
+        cutoff = None if job.cutoff is None else factor * (job.cutoff + doubt)
+        last = _adapted(solver, replace(job, program=raised, cutoff=cutoff), lambda news: send(lowered(news)))
+        return lowered(last), doubt
+
+    last, doubt = solve(1.0)
+    if (
+        last.outcome == "optimal"
+        and last.x is not None
+        and doubt > 0.02 * job.gap * abs(program.value(last.x))
+    ):
+        send(replace(last, outcome=None))
+        again = solve(_RAISED)[0]
+        return last if again.x is None else again
+    return last
+
+
+def _adapted(solver: Solver, job: Job, send: Send) -> Update:
+    program = job.program
     if program.discrete and not solver.integers:
         raise ValueError(f"{solver.name} would ignore the integer variables")
     if not (program.convex or solver.nonconvex):
         raise ValueError(f"{solver.name} would ignore the non-convex constraints")
     if not solver.integers:
-        program = program.without_implied_bounds()
-
-    sending = threading.Lock()
-
-    def forward(update: Update) -> None:
-        with sending:
-            send(update if update.x is None else replace(update, x=reduced.expand(update.x)))
-
-    start = np.clip(job.start[reduced.kept], program.lower, program.upper)
-    adapter = import_module(f"acnet.solvers.{solver.adapter}")
-    with _heartbeat(forward):
-        last = adapter.solve(solver, replace(job, program=program, start=start), forward)
-    return forward(last)
+        job = replace(job, program=program.without_implied_bounds())
+    last: Update = import_module(f"acnet.solvers.{solver.adapter}").solve(solver, job, send)
+    return last
 
 
 @contextmanager

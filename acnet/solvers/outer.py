@@ -9,6 +9,7 @@ from acnet.solvers.job import Job, Outcome, Send, Update
 from acnet.solvers.program import Affine
 
 _INSIDE = 2e-8  # a point this close to a cone is in it
+_WIDEST = 1e6  # in typical sizes
 
 
 class OuterApproximation(HighsModel):
@@ -72,13 +73,27 @@ class OuterApproximation(HighsModel):
         x = np.array(self.highs.getSolution().col_value) if found or outcome == "optimal" else None
         return outcome, x
 
+    def run_with_planes(self, confirm: bool = True) -> tuple[Outcome, Array | None]:
+        """Solve with the integers relaxed. While that is unbounded, add planes from ever larger boxes."""
+        program, box = self.program, 10.0
+        endless = np.flatnonzero(np.isinf(program.upper - program.lower))
+        lower, upper = program.lower[endless], program.upper[endless]
+        while (found := self.run(confirm=confirm))[0] == "unbounded" and len(program.cones) and box < _WIDEST:
+            middle = np.clip(0.0, lower, upper)
+            self.set_bounds(endless, np.maximum(lower, middle - box), np.minimum(upper, middle + box))
+            if (x := self.run(confirm=False)[1]) is not None:
+                self.cut(x)
+            self.set_bounds(endless, lower, upper)
+            box *= 1.5
+        return found
+
     def refine(
         self, settled: float, send: Send = lambda update: None, confirm: bool = True
     ) -> tuple[Outcome, Array | None]:
         """Solve with the integers relaxed, and cut until inside the cones or the value has settled."""
         values: list[float] = []
         while True:
-            outcome, x = self.run(confirm=confirm)
+            outcome, x = self.run_with_planes(confirm)
             if outcome != "optimal" or x is None:
                 return outcome, None
             values.append(self.program.value(x))

@@ -149,6 +149,7 @@ def _merge_parallel_rows(program: Program) -> Program:
     keep[candidates[np.isin(leader, merged)]] = False
     low, high = low[merged], high[merged]
     joined, size = Affine(rows.matrix[merged], np.zeros(len(merged))), rows[merged].size()
+    size /= np.maximum(size * np.abs(first[merged]), 1.0)  # a row with a large M keeps its scale
     high = np.where(high - low < 1e-12, low, high)
     return _on_rows(program, keep).with_rows(joined.times(1 / size), low / size, high / size)
 

@@ -12,6 +12,7 @@ from acnet.algorithms.strategy import solve
 from acnet.errors import InputError
 from acnet.formulations.derive import formulate
 from acnet.results import Result
+from acnet.studies.solve import unbounded
 from acnet.studies.study import result_of, saved, start
 
 _OF_THE_CASE = ("objective", "set", "scale", "without")
@@ -36,6 +37,7 @@ def build_model(case: Any, **options: Any) -> Any:
     if others := [name for name in options if name not in _OF_THE_CASE]:
         raise InputError(f"give {', '.join(others)} to solve, and not to build_model")
     problem = Problem.of(start("solve", case, Options(**options)))
+    problem.in_full = True
     formulate(problem.model)
     model = problem.model.pyomo
     bounds = [(variable, variable.bounds) for variable in model.component_data_objects(pyo.Var)]
@@ -67,10 +69,11 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
     problem = Problem(run, [run.case], origin.problem.measure if same_goal else None, inner)
     try:
         inner.start_flat()
-        result = result_of(run, solve(problem))
+        result = unbounded(replace(problem)) or result_of(run, solve(problem))
     finally:
         model.del_component("changed_bounds")
         inner.tick = lambda: None
+        inner.charge_penalties(in_full=True)
         formulate(inner)
         for variable, bounds in changed:
             variable.bounds = bounds

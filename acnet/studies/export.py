@@ -33,6 +33,7 @@ def export(case: Any, file: str | PathLike[str], **options: Any) -> list[Path]:
     run = start("solve", case, settings)
     stochastic = settings.method == "stochastic"
     problem = extensive_form(run, StochasticProgram.of(run)) if stochastic else Problem.of(run)
+    problem.in_full = True
     try:
         find_linearization_point(problem)
         with formulated(problem.model, problem.formulation(settings.model)):

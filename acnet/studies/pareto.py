@@ -10,13 +10,14 @@ import numpy as np
 
 from acnet.algorithms.options import Options
 from acnet.algorithms.pareto import compromise, efficient, memberships, solve_point
+from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run, deadline_of, start_of_study
 from acnet.case.case import Case
 from acnet.errors import InputError
 from acnet.parallel.tasks import tasks_at_once
 from acnet.results import Points, Result
 from acnet.studies.batch import Batch, Task
-from acnet.studies.solve import explained
+from acnet.studies.solve import explained, unbounded
 from acnet.studies.study import result_of, saved
 
 _MOST_POINTS = 1000
@@ -97,6 +98,8 @@ def _point(
     emission_limit: float | None = None,
     most_shed: Mapping[str, float] | None = None,
 ) -> Result:
+    if endless := unbounded(Problem.of(run)):
+        return endless
     point = solve_point(run, first, aim, emission_limit, most_shed)
     result, values = result_of(run, point.incumbent, point.probabilities), dict(point.values)
     if not values:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms import strategy
+from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.reconfiguration import restore
 from acnet.algorithms.run import Run
+from acnet.algorithms.unbounded import endless_gain
 from acnet.case.case import Case
 from acnet.case.devices import Load
 from acnet.case.record import series
@@ -36,8 +38,17 @@ def solve(case: Any, **options: Any) -> Result:
 def by_method(run: Run) -> Result:
     if run.objective is UNSERVED:
         return _restored(run)
+    if endless := unbounded(Problem.of(run)):
+        return endless
     method = {"deterministic": _deterministic, "stochastic": _stochastic, "robust": _robust}
     return explained(run, method[run.options.method](run))
+
+
+def unbounded(problem: Problem) -> Result | None:
+    """The result of a case that has no best plan, with the devices at fault as its violation."""
+    if not (violations := endless_gain(problem)):
+        return None
+    return replace(result_of(problem.run, Incumbent()), violations=violations)
 
 
 def _deterministic(run: Run) -> Result:

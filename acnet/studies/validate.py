@@ -6,7 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from acnet.algorithms.options import Options
+from acnet.algorithms.problem import Problem
 from acnet.algorithms.trials import Reference, Trial
+from acnet.algorithms.unbounded import endless_gain
 from acnet.errors import InputError
 from acnet.formulations.registry import MODELS, formulation_named
 from acnet.results import Result, Validation
@@ -28,6 +30,8 @@ def validate(case: Any, *, models: str | Iterable[str] | None = None, **options:
     if settings.model != "exact" or settings.method != "deterministic":
         raise InputError("validate takes no model and no method: it compares `models` on the case's forecast")
     run = start("validate", case, settings)
+    if endless := endless_gain(Problem.of(run)):  # there is no answer to compare the models with
+        raise InputError(f"{run.case.name}: {endless[0].message}")
     reference = Reference.solved(run.part(share=0.4))
     trials = {}
     for done, name in enumerate(sorted(names, key=_SLOW.__contains__)):

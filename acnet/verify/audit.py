@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, reduce
 from math import inf, isinf
 
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import Device, Load
+from acnet.case.devices import Device, GasLoad, HeatLoad, Load
 from acnet.case.record import Array, Id, Profile
 from acnet.verify.findings import LIMIT, WHOLE, Bound, Findings, amount
 from acnet.verify.reading import Columns, Given, filled
 
-LEAST_SIZE = 0.01  # stands in for the rating of a device that has none and is idle
+LEAST_SIZE = 0.01  # in the device's own unit, so that an idle one is allowed some round-off
+FLOW_SHARE = 0.1  # so that a limit of 0 holds as tightly as a balance does
 
 
 @dataclass(slots=True)
@@ -66,6 +67,17 @@ class AuditContext:
         self.unknown = np.full(self.case.periods, np.nan)
         self.always.flags.writeable = self.unknown.flags.writeable = False
 
+    @cached_property
+    def flows(self) -> dict[str, float]:
+        """By unit, the most that flows in the case: its peak demand, or the plan's largest set point."""
+        case, given = self.case, self.given
+
+        def peak(kind: type[Device], name: str) -> float:
+            return float(np.max(sum(np.abs(getattr(device, name)) for device in case.of(kind))))
+
+        mw = max(peak(Load, "p_mw"), peak(HeatLoad, "heat_mw"), given.largest("_mw", "_mvar"))
+        return {"MW": mw, "m³/h": max(peak(GasLoad, "flow_m3_per_h"), given.largest("_m3_per_h"))}
+
 
 class DeviceAudit(Findings):
     """A device's function reads its set points here, and writes down what follows from them."""
@@ -75,7 +87,7 @@ class DeviceAudit(Findings):
         self.device, self.context, self.given = device, context, given
         self.hours = context.case.period_h
         self.fed = fed  # by period; None if a source always reaches it
-        self.size = LEAST_SIZE  # its rating, which a limit of 0 is measured against
+        self.size = LEAST_SIZE  # what a limit of 0 is measured against
         self.columns: Columns = {}
         self.ports: list[Port] = []
         self.heat: list[Feed] = []
@@ -135,11 +147,16 @@ class DeviceAudit(Findings):
             )
         return broken
 
-    def rate(self, *sizes: Bound | None) -> None:
-        """Take the largest finite one of these as the device's size."""
+    def rate(self, *sizes: Bound | None, unit: str = "MW") -> None:
+        """Take the largest finite one of these as the device's size, up to a share of what flows in the case.
+
+        A rating may be a huge number that means "no limit", and must not widen any tolerance.
+        """
+        most = FLOW_SHARE * self.context.flows[unit]
         for size in sizes:
             values = size.tolist() if isinstance(size, np.ndarray) else [size or 0.0]
-            self.size = max(self.size, *(abs(value) for value in values if not isinf(value)), 0.0)
+            largest = max((abs(value) for value in values if not isinf(value)), default=0.0)
+            self.size = max(self.size, min(largest, most))
 
     def running(self, power: Array) -> Array:
         return np.abs(power) > LIMIT * self.size

@@ -58,6 +58,10 @@ class GasState:
         with np.errstate(all="ignore"):
             return self.pressure[self.end] / np.where(self.pressure > 0, self.pressure, np.nan)[self.start]
 
+    def size(self) -> Array:
+        """By node, what a pressure near 0 is measured against: its limit, or the highest pressure."""
+        return np.minimum(self.highest, np.nanmax(self.pressure, initial=1.0))
+
     def _states(self, k: int, stated: Array, ratio: Array) -> Array:
         """The plan's states, or else the allowed ones that fit its flows and pressures."""
         allowed = _allowed(self.arcs[k])
@@ -91,10 +95,8 @@ class GasState:
         lack = self.lack()
         for k, t in np.argwhere(np.abs(lack) > BALANCE * self.demand):
             self.found.unbalanced("gas_balance", f"gas node {self.ids[k]}", t, lack[k, t], "m³/h")
-        limits = self.lowest, self.highest
-        self._pressures(
-            lambda k: f"gas node {self.ids[k]}", "a pressure", self.pressure, limits, self.highest
-        )
+        limits, size = (self.lowest, self.highest), self.size()
+        self._pressures(lambda k: f"gas node {self.ids[k]}", "a pressure", self.pressure, limits, size)
         residual = self._residuals()
         self._flows()
         self._fittings()
@@ -123,7 +125,7 @@ class GasState:
         """Weymouth's law. An open valve or a bypass is a pipe with no resistance."""
         inlet, outlet = self.pressure[self.start] ** 2, self.pressure[self.end] ** 2
         drop = self.resistance[:, None] * self.flow * np.abs(self.flow)
-        size = np.maximum(np.maximum(inlet, outlet), 1e-6 * self.highest[self.start] ** 2)
+        size = np.maximum(np.maximum(inlet, outlet), 1e-6 * self.size()[self.start] ** 2)
         residual = np.abs(inlet - outlet - drop) / size
         for k, t in np.argwhere((residual > RESIDUAL) & (self.state == OPEN)):
             ends = (self.network.shown(self.pressure[node[k], t]) for node in (self.start, self.end))
@@ -140,8 +142,7 @@ class GasState:
 
     def _flows(self) -> None:
         low, high = np.array([arc.flow_limits() for arc in self.arcs]).reshape(-1, 2).T[:, :, None]
-        # A closed arc is held as tightly as a balance: 1e-5 of a tenth of the demand.
-        size = np.where(np.isfinite(high) & (high > 0) & (self.state != CLOSED), high, 0.1 * self.demand)
+        size = 0.1 * self.demand  # so that a limit of 0 holds as tightly as a balance does
         low = np.where(self.state == ACTIVE, np.maximum(low, 0.0), low)
         limits = np.where(self.state == CLOSED, 0.0, low), np.where(self.state == CLOSED, 0.0, high)
         self.found.within("gas_flow", self.name, "a flow", self.flow, limits, size, "m³/h")
@@ -154,7 +155,7 @@ class GasState:
                 :, None
             ]
 
-        inlet, outlet, size = self.pressure[self.start], self.pressure[self.end], self.highest[self.start]
+        inlet, outlet, size = self.pressure[self.start], self.pressure[self.end], self.size()[self.start]
         active = np.where(self.state == ACTIVE, 1.0, np.nan)
         ratio = outlet / np.maximum(inlet, 1e-9 * size) * np.where(outlet + inlet > 0, active, np.nan)
         limits = limit("min_ratio", -inf), limit("max_ratio", inf)

@@ -35,6 +35,12 @@ class Given:
         rows = self._tables.get(table)
         return rows.get(str(key), {}) if rows else {}
 
+    def largest(self, *units: str) -> float:
+        """The largest set point that a device is given in one of these units."""
+        rows = (row for table, rows in self._tables.items() if table in KINDS for row in rows.values())
+        columns = [values for row in rows for name, values in row.items() if name.endswith(units)]
+        return float(np.nanmax(np.abs(columns), initial=0.0))
+
     def matrix(self, table: str, ids: Sequence[Id], column: str) -> Array:
         """One column of a table, by element and period."""
         values = np.full((len(ids), self.periods), np.nan)

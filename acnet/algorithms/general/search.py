@@ -127,7 +127,9 @@ class GeneralSearch:
         problem, named, program = self.problem, self.named, self.problem.target.compiled.program
         self._span = self.run.left()
         if program.convex and named in (None, HIGHS):
-            self._relax(problem.target, 1.0 if program.linear else _RELAXING, named)
+            last = self._relax(problem.target, 1.0 if program.linear else _RELAXING, named)
+            if last.outcome in ("unbounded", "failed", "died") and not (named or problem.closed):
+                self._hand_over(SCIP, math.inf)
             return
         if self.options.warm_start and not program.convex:
             self._from_relaxation()

@@ -68,17 +68,22 @@ class _Monitor:
             return None
         if held := split.study.net.held_taps:
             self._stage.detail += f"; with the taps of branch {listing(held)} as they stand, so with no bound"
+        if split.restricts:
+            self._stage.detail += "; with very large limits cut, so with no bound"
         return split
 
     def search(self, split: Split) -> None:
         from acnet.algorithms.radial.study import Request
 
         run, seconds = self.run, self.run.left()
-        request = Request(max(0.95 * seconds, seconds - 1), 0.99 * run.gap, run.options.bound, run.cores)
+        bound = run.options.bound and not split.restricts
+        request = Request(max(0.95 * seconds, seconds - 1), 0.99 * run.gap, bound, run.cores)
         news = process.stream(f"{_SEARCH}:search", (split.study, request), seconds, run.options.verbose)
         with closing(news):
             for batch in news:
                 self._take(split, batch)
+                if self.problem.ceiling_spent:
+                    break
         self.end("time limit" if run.left() < seconds - request.seconds + 0.02 * seconds else None)
 
     def end(self, outcome: str | None = None, detail: str = "") -> None:
@@ -123,4 +128,5 @@ class _Monitor:
             self._stage.outcome, self._stage.detail = "failed the check", found
             return False
         self.problem.offer(found, margin=0.0)
+        self.problem.note_penalty(split.model, news.value or 0.0)
         return True

@@ -6,6 +6,7 @@ grid is left out. So any device that the model has is here too.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,11 @@ from acnet.formulations.soc import Soc
 from acnet.model import relations as rel
 from acnet.model.block import Expr, is_number, limit
 from acnet.model.build import Model, Scenario
+from acnet.model.penalties import ORDINARY
 from acnet.model.power import new_voltage
 from acnet.model.system import System
 from acnet.solvers.compile import Compiled, compile_model
+from acnet.solvers.large_limits import BigM, has_large_limits, restricted
 from acnet.solvers.presolve import presolve
 from acnet.solvers.program import Affine, Program, stack
 
@@ -62,7 +65,8 @@ class DeviceModel(Model):
             self.losses.append(self.block.var("loss_mw", system.key("grid", t), size=system.sizes.power_mw))
             system.loss_mwh.append(case.period_h * self.losses[-1])
         if not (self.shared_switching and self.operations):
-            self.operations.append(self.block.var("operation_count", (len(self.operations),)))
+            least = 0.0 if rules.cost_per_operation >= ORDINARY else -math.inf  # a penalty needs a floor
+            self.operations.append(self.block.var("operation_count", (len(self.operations),), least))
         system.operations = self.operations[-1]
         system.cost.append(rules.cost_per_operation * system.operations)
         system.loss_mwh.append(rules.operation_loss_mwh * system.operations)
@@ -74,6 +78,7 @@ class Split:
 
     def __init__(self, model: DeviceModel, grid: RadialGrid) -> None:
         self.model, self._grid = model, grid
+        self.restricts = False  # whether some plans are cut off, so that no bound holds
         self._systems = [scenario.system for scenario in model.scenarios]
         self._periods = self._systems[0].case.periods
         self._snapshots = len(self._systems) * self._periods
@@ -151,6 +156,9 @@ class Split:
             *model.operations,
         ]
         compiled = compile_model(model.pyomo, model.tick, asked)
+        if has_large_limits(compiled.program):
+            self.restricts |= bool(len(BigM(compiled.program)))
+            compiled = replace(compiled, program=restricted(compiled.program))
         known: dict[int, tuple[int, int, int]] = {}
         for voltage, bus, snapshot, _ in self._voltages:
             known |= {id(voltage.vm): (1, node[bus], snapshot), id(voltage.w): (2, node[bus], snapshot)}

@@ -40,6 +40,11 @@ class UncertainModel(Model):
                 _deviate(device, DeviceBuilder(system, device), [one.error * u for u in row])
         return super()._write(system)
 
+    def release(self) -> None:
+        """Let the deviations range over their set, so that what is derived from their bounds holds on it."""
+        for variable in (variable for row in self.deviations for variable in row):
+            limit(variable, -1, 1)
+
     def realize(self, u: Array) -> None:
         for variables, values in zip(self.deviations, u.tolist(), strict=True):
             for variable, value in zip(variables, values, strict=True):

@@ -108,11 +108,16 @@ def two_stage(run: Run, found: RobustSolution) -> None:
     model, part = _model(run, found), run.part(share=_SEARCH_SHARE)
     part.stages, part.notes = run.stages, run.notes
     problem = _problem(part, run.case, model, found)
-    x, u = _commit(problem, model, found)
+    x, u = _commit_without_penalties(problem, model, found)
+    if x is None:
+        problem = _problem(part, run.case, model, found)
+        problem.in_full = bool(model.ranges)  # with none it is one ordinary solve
+        x, u = _commit(problem, model, found)
     compiled = problem.target.compiled
     decided = [compiled.variables[k] for k in np.flatnonzero(compiled.program.integer)]
     # A relaxation's own integers are directions of flow, which the real network is not held to in advance.
     restricted = bool(model.ranges) and any(v.parent_block() is not model.pyomo for v in decided)
+    restricted |= bool(model.ranges and model.scenarios[0].system.penalized) and not problem.in_full
     found.answer.is_bound = problem.target.formulation.is_bound and not restricted
     if x is None:
         return
@@ -131,12 +136,34 @@ def two_stage(run: Run, found: RobustSolution) -> None:
         _at_worst_prices(run, found, exact=exact)
 
 
+def _commit_without_penalties(
+    problem: Problem, model: UncertainModel, found: RobustSolution
+) -> tuple[Array | None, Array]:
+    """Beside a huge penalty the other costs would vanish, so a commitment that never pays one comes first."""
+    if not (model.ranges and (penalized := model.scenarios[0].system.penalized)):
+        return None, np.zeros(0)
+    bounds = [(variable, variable.bounds) for variable, _, _ in penalized]
+    for variable, end, _ in penalized:
+        limit(variable, end, end)
+    try:
+        x, u = _commit(problem, model, found)
+    finally:
+        for variable, own in bounds:
+            variable.bounds = own
+    if x is None:
+        found.iterations.clear()
+    else:
+        problem.run.notes.append("Only commitments that pay no very large penalty were searched.")
+    return x, u
+
+
 def _commit(problem: Problem, model: UncertainModel, found: RobustSolution) -> tuple[Array | None, Array]:
     """The best commitment with its worst case's dispatch, as a point of the linear model, and that case."""
     if not model.ranges:
         _solve_once(problem, found)
         return problem.x, np.zeros((0, problem.run.case.periods))
     find_linearization_point(problem)
+    model.release()
     compiled = problem.target.compiled
     stages = TwoStage.of(compiled, model.ranges, model.deviations)
     search = ColumnAndConstraintGeneration(problem.run, stages, compiled.objective_scale, found.iterations)

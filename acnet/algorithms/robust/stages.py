@@ -130,8 +130,6 @@ class TwoStage:
         column = {id(variable): k for k, variable in enumerate(compiled.variables)}
         columns = np.array([[column[id(variable)] for variable in row] for row in deviations])
         whole = _without_constants(compiled.program)
-        whole = replace(whole, lower=whole.lower.copy(), upper=whole.upper.copy())
-        whole.lower[columns], whole.upper[columns] = -1.0, 1.0
         period = np.array([_period(variable, columns.shape[1]) for variable in compiled.variables])
         return TwoStage(
             whole, ranges, columns, np.where(whole.integer | (whole.lower == whole.upper), -1, period)

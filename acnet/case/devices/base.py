@@ -54,16 +54,25 @@ class Device(Record):
     @property
     def priced(self) -> bool:
         """Whether running it can cost or earn anything."""
-        return self._has_any("prices")
+        return any(self._sizes("prices"))
 
     @property
     def emits(self) -> bool:
-        return self._has_any("emission_factors")
+        return any(self._sizes("emission_factors"))
 
-    def _has_any(self, listed: str) -> bool:
-        keys = (key for cls in type(self).__mro__ for key in vars(cls).get(listed, ()))
-        values = (getattr(self, key) for key in keys)
-        return any(v != FREE if isinstance(v, Cost) else v is not None and bool(np.any(v)) for v in values)
+    @property
+    def highest_price(self) -> float:
+        return max(self._sizes("prices"), default=0.0)
+
+    def _sizes(self, listed: str) -> Iterator[float]:
+        """Of each of the listed fields, its largest value."""
+        for key in (key for cls in type(self).__mro__ for key in vars(cls).get(listed, ())):
+            value = getattr(self, key)
+            if isinstance(value, Cost):
+                terms = value.per_h, value.per_mwh, value.per_mw2h, value.per_mw3h
+                value = (*terms, *(money for _, money in value.points))
+            if isinstance(value, int | float | tuple):
+                yield float(np.abs(value).max(initial=0.0)) if isinstance(value, tuple) else abs(value)
 
     def scaled(self, quantity: str, factor: Array | float) -> Self:
         """This device with a quantity multiplied by one factor, or by one a period."""

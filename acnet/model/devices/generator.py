@@ -3,8 +3,7 @@
 import math
 
 from acnet.case.devices import Generator
-from acnet.model.block import Expr, span
-from acnet.model.cores import burn, commit, deliver, pay_curve
+from acnet.model.cores import burn, commit, deliver, pay_curve, positive_part
 from acnet.model.device_builder import DeviceBuilder, add_device
 
 
@@ -22,21 +21,7 @@ def _generator(unit: Generator, builder: DeviceBuilder) -> None:
         tempting = [
             unit.gas_node is not None or price < 0 for price in builder.series(unit.fuel_price_per_mwh)
         ]
-        output = [_positive_part(builder, t, p[t], tempting[t]) for t in builder.periods]
+        output = [positive_part(builder, "output_mw", t, p[t], tempting[t]) for t in builder.periods]
         burn(builder, unit, [part / (unit.efficiency or math.inf) for part in output], output)
     if unit.holds_voltage and unit.vm_pu:
         builder.hold_voltage(unit.bus, unit.vm_pu)
-
-
-def _positive_part(builder: DeviceBuilder, t: int, p: Expr, held_down: bool) -> Expr:
-    """At least max(p, 0), and no more if it is `held_down`. Without limits, only the check can hold it."""
-    low, high = span(p)
-    if low >= 0 or high <= 0:
-        return p if low >= 0 else 0.0
-    output = builder.var("output_mw", t, 0.0, high)
-    builder.require("output", t, output >= p)
-    if held_down and math.isfinite(high - low):
-        makes = builder.binary("makes", t)
-        builder.require("making", t, output <= high * makes)
-        builder.require("taking", t, output - p <= -low * (1 - makes))
-    return output

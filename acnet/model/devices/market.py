@@ -4,7 +4,7 @@ import math
 
 from acnet.case.devices import GasSupply, HeatMarket, Market, Trade
 from acnet.model.block import Expr
-from acnet.model.cores import deliver
+from acnet.model.cores import deliver, positive_part
 from acnet.model.device_builder import DeviceBuilder, add_device
 
 
@@ -56,4 +56,6 @@ def _gas_supply(supply: GasSupply, builder: DeviceBuilder) -> None:
     ):
         builder.gas(supply.gas_node, t, flow)
         builder.pay((per_m3[t] + per_mwh[t] * gas.energy_mwh_per_m3) * flow)
-        builder.emit(supply.emission_kg_per_mwh * gas.energy_mwh_per_m3 * flow)
+        if supply.emission_kg_per_mwh:  # an offtake takes no emission back
+            supplied = positive_part(builder, "supplied", t, flow, held_down=False, size=size)
+            builder.emit(supply.emission_kg_per_mwh * gas.energy_mwh_per_m3 * supplied)

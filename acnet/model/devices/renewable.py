@@ -11,4 +11,5 @@ def _renewable(plant: Renewable, builder: DeviceBuilder) -> None:
     p = builder.set_points("p_mw", 0.0 if plant.curtailable else available, available)
     deliver(builder, plant, p)
     for t in builder.periods:
-        builder.pay(plant.cost_per_mwh * p[t] + plant.curtailment_cost_per_mwh * (available[t] - p[t]))
+        builder.pay(plant.cost_per_mwh * p[t])
+        builder.pay(plant.curtailment_cost_per_mwh * (available[t] - p[t]))

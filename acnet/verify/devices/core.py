@@ -10,7 +10,7 @@ from acnet.case.devices.base import FREE
 from acnet.case.record import Array
 from acnet.errors import InputError
 from acnet.verify.audit import DeviceAudit, Feed, Port
-from acnet.verify.findings import LIMIT, Bound, amount, margin
+from acnet.verify.findings import LIMIT, Bound, amount
 from acnet.verify.reading import filled
 
 # Who takes up the difference at a source, first to last. The last rank has only reactive power to give.
@@ -123,15 +123,23 @@ def level(
     final: str,
     size: float | None = None,
 ) -> None:
-    """Hold a recomputed level to its limits, its final condition, and what the plan claims."""
-    audit.columns[column] = values
-    size, last = limits[1] or size or audit.size, audit.periods - 1
-    audit.limit("level", "a level", values, limits, unit, size=size)
-    claimed = audit.stated(column)
-    for t in np.flatnonzero(np.abs(claimed - values) > LIMIT * size)[:1].tolist():
+    """Hold a recomputed level to its limits, its final condition, and what the plan claims.
+
+    The tolerance is a share of what passes through, and never of a cushion that stays.
+    `size` is what can pass in a period.
+    """
+    audit.columns[column], last = values, audit.periods - 1
+    passing = max(np.abs(np.diff(values, prepend=initial)).sum(), size or audit.hours * audit.size)
+    room = LIMIT * min(passing, limits[1] or passing) + 1e-12 * np.abs(values).max()
+    for t in np.flatnonzero((values < limits[0] - room) | (values > limits[1] + room)).tolist():
+        audit.beyond(
+            "level", audit.element, "a level", t, limits[int(values[t] > limits[1])], values[t], unit
+        )
+    claimed = audit.stated(column)  # another tool may have rounded it
+    for t in np.flatnonzero(np.abs(claimed - values) > room + LIMIT * np.abs(values).max())[:1].tolist():
         text = f"holds {amount(values[t], unit)}, but the plan says {amount(claimed[t], unit)}"
         audit.fault("claimed_level", text, t, claimed[t], values[t], unit)
     short = {"free": 0.0, "at_least_initial": initial - values[last], "initial": abs(initial - values[last])}
-    if short[final] > margin(initial, size):
+    if short[final] > room:
         text = f"ends with {amount(values[last], unit)}, but began with {amount(initial, unit)}"
         audit.fault("final_level", text, last, initial, values[last], unit)

@@ -15,12 +15,12 @@ def _shed(
 ) -> Array | float:
     if price is None and column not in audit.given:
         return 0.0
-    audit.rate(demand)
+    audit.rate(demand, unit=unit)
     shed, most = audit.read(column), np.maximum(demand, 0.0) * (price is not None)
     audit.limit("shedding", "a shed demand", shed, (0.0, most), unit, audit.fed)
     if audit.fed is not None:
         shed = audit.columns[column] = np.where(audit.fed, shed, most)
-    audit.pay("shedding", (price or 0.0) * shed)
+    audit.pay("shedding", (price or 0.0) * np.maximum(shed, 0.0))
     return shed
 
 

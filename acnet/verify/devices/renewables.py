@@ -35,7 +35,6 @@ def _hydro(plant: Hydro, audit: DeviceAudit) -> None:
         audit.fault("simultaneous", "pumps and runs its turbine at once", t, 0.0, pump[t], "MW")
     gain = 3600 * (audit.series(plant.inflow_m3_per_s) - flow - spill) + pump * plant.pump_m3_per_mwh
     volume = plant.initial_volume_m3 + audit.hours * np.cumsum(gain)
-    # A plant with no reservoir is measured against the water that it can pass in a period.
     limits, size = (plant.min_volume_m3, plant.max_volume_m3), 3600 * audit.hours * flows[-1]
     level(audit, "volume_m3", "m³", volume, limits, plant.initial_volume_m3, plant.final, size)
     turbine = audit.columns["turbine_mw"] = np.interp(flow, flows, powers) * audit.live

@@ -76,7 +76,7 @@ def _ev(ev: Ev, audit: DeviceAudit) -> None:
     for t in np.setdiff1d(np.flatnonzero(audit.running(net)), window):
         audit.fault("window", f"draws {amount(-net[t], 'MW')} while it is away", t, 0.0, -net[t], "MW")
     held, needed = audit.columns["e_mwh"][window[-1]], ev.required_e_mwh
-    if needed > 0 and held < needed - margin(needed, ev.max_e_mwh):
+    if needed > 0 and held < needed - margin(needed, audit.hours * audit.size):
         text = f"leaves with {amount(held, 'MWh')}, but needs {amount(needed, 'MWh')}"
         audit.fault("required_energy", text, window[-1], needed, held, "MWh")
     audit.columns.update(p_mw=-net, q_mvar=np.zeros(audit.periods))
