@@ -2,12 +2,13 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import redirect_stdout, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
@@ -23,6 +24,7 @@ from acnet.formulations.registry import formulation_named
 from acnet.model import elastic
 from acnet.model.build import Model, Values
 from acnet.verify import check
+from acnet.verify.binding import limits_met
 from acnet.verify.findings import BALANCE
 
 _LEAST_SECONDS = 30.0  # an explanation may take this long, or three times what the study took
@@ -31,6 +33,7 @@ _GAP = 0.01
 _UNPHYSICAL = ("no_ac_solution", "no_gas_solution", "claimed_voltage", "weymouth", "balance", "gas_balance")
 _PROVEN = "No plan keeps every limit: this is proven."
 _UNPROVEN = "No plan was found. That does not prove that there is none: a longer --time-limit may settle it."
+_AFTER_DEATH = "No plan was found, as a solver died. That does not prove that there is none."
 _REPORTS = (
     "report_structural_issues",
     "display_variables_at_or_outside_bounds",
@@ -54,15 +57,51 @@ def explain(run: Run, *, proven: bool) -> tuple[list[Violation], list[str]]:
     part = run.part(time_limit=max(seconds, 1e-3), gap=_GAP, bound=False, prove=False, **changes)
     part.aside = True
     limits: list[Violation] | None = None
-    demand, point = list[Violation](), Values()
+    demand, causes, point = list[Violation](), list[str](), Values()
     with part.until_stopped(), suppress(InputError):  # the model may refuse a case with wide limits
         limits, point = _limits_needed(part) if seconds else (None, point)
     with part.until_stopped(), suppress(InputError):
-        demand = list(_unserved(part)) if limits != [] and seconds and part.left() else []
+        demand = list(_unserved(part, causes)) if limits != [] and seconds and part.left() else []
     if run.options.debug and not run.interrupted:
         print_diagnostics(run, point)
-    notes = [_PROVEN if proven else _UNPROVEN, *_advice(run, limits, demand)]
+    died = any(stage.outcome == "died" for stage in run.stages)
+    notes = [
+        _PROVEN if proven else _AFTER_DEATH if died else _UNPROVEN,
+        *_advice(run, limits, demand),
+        *causes,
+    ]
     return [*(limits or ()), *demand], notes
+
+
+def constraints_at_fault(run: Run, model: Model, constraints: Mapping[str, Any]) -> list[Violation]:
+    """Those of a user's own constraints, by name, that have to give way for the case to have a plan."""
+    part = run.part(share=0.5, gap=_GAP, bound=False, prove=False, model="exact", solver="auto")
+    part.aside, rows = True, list(constraints.values())
+    goals = list(model.pyomo.component_data_objects(pyo.Objective, active=True))
+    for component in (*rows, *goals):
+        component.deactivate()
+    try:
+        slacks = elastic.give_way(model, rows)
+        model.pyomo.give_way.goal = pyo.Objective(expr=sum(slacks) + model.pyomo.zero)
+        if solve(problem := Problem(part, [run.case], None, model)).plans:
+            problem.solution()
+            return [
+                _given_way(name, row)
+                for (name, row), slack in zip(constraints.items(), slacks, strict=True)
+                if slack.value > 1e-6
+            ]
+        return []
+    finally:
+        model.pyomo.del_component("give_way")
+        for component in (*rows, *goals):
+            component.activate()
+
+
+def _given_way(name: str, row: Any) -> Violation:
+    value = float(pyo.value(row.body))
+    limit = float(row.ub if row.has_ub() and value > row.ub else row.lb)
+    text = "Your {} cannot be kept: it would have to allow {} in place of {}."
+    return Violation("constraint", name, text.format(name, *_apart(value, limit)), limit=limit, value=value)
 
 
 def _advice(run: Run, limits: list[Violation] | None, demand: list[Violation]) -> Iterator[str]:
@@ -135,13 +174,15 @@ def _apart(value: float, limit: float) -> tuple[str, str]:
     return first, second
 
 
-def _unserved(run: Run) -> Iterator[Violation]:
+def _unserved(run: Run, causes: list[str]) -> Iterator[Violation]:
+    """The least demand that must go unserved. The limits that stand in its way are added to `causes`."""
     case, part = elastic.with_shedding(run.case), run.part(share=0.95)
     if not (firm := list(elastic.firm_demands(run.case))):
         return
     model = Model([case], part.tick)
     model.minimize(elastic.unserved(run.case, model))
     for verdict in solve(Problem(part, [case], None, model)).verdicts:
+        causes += limits_met(case, verdict.state)
         for device, column in firm:
             yield from _lacks(case, device, verdict.state[device.kind][device.name][column], verdict.state)
 

@@ -1,13 +1,18 @@
 """The options that studies share. The command line's flags and their help are made from this one class."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from inspect import signature
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from acnet.errors import InputError, choices
+
+
+class UnknownOption(InputError, TypeError):
+    """Python itself raises a TypeError for an unknown keyword, and a program may catch that."""
 
 
 class Flag(NamedTuple):
@@ -87,6 +92,17 @@ class Options:
     debug: bool = _option(
         False, Flag(bool, None, "Show tracebacks, and diagnostics for an infeasible model.")
     )
+
+    @staticmethod
+    def of(given: Mapping[str, Any], study: Callable[..., Any]) -> "Options":
+        """From a study's keyword arguments. One that is misspelt gets the near miss."""
+        known = [option.name for option in fields(Options)]
+        if unknown := [name for name in given if name not in known]:
+            own = [name for name in signature(study).parameters if name != "options"]
+            raise UnknownOption(
+                *(f"there is no option {name!r}{choices(name, own + known)}" for name in unknown)
+            )
+        return Options(**given)
 
     def __post_init__(self) -> None:
         without = [self.without] if isinstance(self.without, str) else self.without or ()

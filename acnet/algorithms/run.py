@@ -70,7 +70,8 @@ class Run:
         changes = {"time_limit": max(share * (self.left() - self.overtime), 1e-3), "out": None, **changes}
         options = replace(self.options, **changes)
         aside = case is not None or options.model != self.options.model
-        return Run(self.study, case or self.case, options, self.loaded, parent=self, aside=aside)
+        case, stopped = case or self.case, self.interrupted
+        return Run(self.study, case, options, self.loaded, parent=self, interrupted=stopped, aside=aside)
 
     @property
     def objective(self) -> Objective:
@@ -154,8 +155,8 @@ class Run:
         try:
             yield stop
         except OutOfTime:
-            stop.reason = "time limit"
-            self.notes += [note] if note else []
+            stop.reason = "interrupted" if self.interrupted else "time limit"
+            self.notes += [note] if note and not self.interrupted else []
         except KeyboardInterrupt:
             stop.reason = "interrupted"
             self.interrupt()

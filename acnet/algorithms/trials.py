@@ -99,6 +99,7 @@ class Trial:
         if problem.x is None:
             if not self.answer.infeasible:
                 last = self.run.stages[-1].outcome if self.run.stages else "time limit"
+                last = "interrupted" if self.run.interrupted else last
                 self.failure = f"no solution was found ({last})"
             return
         self.chosen = decisions(problem.model, self.answer.plans[0])

@@ -28,6 +28,7 @@ class Case(Record):
     description: str = ""
     periods: Annotated[int, Field(ge=1)] = 1
     period_h: Positive = 1.0
+    times: tuple[str, ...] = ()  # when each period starts, if a profile says so: 2024-03-31 14:00, or 14:00
     currency: str = "$"
     grid: Grid | None = None
     gas: GasNetwork | None = None
@@ -44,6 +45,11 @@ class Case(Record):
     def default_objective(self) -> str:
         has_branches = self.grid is not None and bool(self.grid.branches)
         return "loss" if has_branches and not any(device.priced for device in self.devices) else "cost"
+
+    @property
+    def starts(self) -> tuple[str, ...]:
+        """The times, unless the case has been given another number of periods since."""
+        return self.times if len(self.times) == self.periods else ()
 
     def scaled(self, quantity: str, factor: Array | float) -> "Case":
         """This case with a quantity (load, heat, wind, pv, price) times one factor, or one a period."""

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ from acnet.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-_LEDGER = ".acnet-files"  # what acnet wrote in a folder, and so may replace or remove
+_LEDGER = ".acnet-files"  # the names of the files of the result in a folder
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -37,33 +37,23 @@ def check_folder(folder: Path) -> None:
 
 
 def written_before(folder: Path) -> set[str]:
+    """The files that the hidden list says acnet wrote there."""
     try:
         return {name for name in json.loads((folder / _LEDGER).read_text()) if name == Path(name).name}
     except (OSError, ValueError, TypeError):
         return set()
 
 
-def check_names(folder: Path, names: Iterable[str]) -> None:
-    """A table of the user's own, such as load.csv, is not replaced by a result of that name."""
-    ours = written_before(folder)
-    if not ours and (folder / "result.json").exists():  # results that were copied without the hidden file
-        return
-    tables = (name for name in names if name.endswith(".csv") or name == "network.json")
-    if taken := [folder / name for name in tables if name not in ours and (folder / name).exists()]:
-        raise InputError(
-            *(
-                f"{path}: was not written by acnet, and is not overwritten: choose another folder"
-                for path in taken
-            )
-        )
-
-
 def write_files(
-    folder: Path, texts: Mapping[str, str], inputs: Iterable[Path] = (), *, alone: bool = False
+    folder: Path,
+    texts: Mapping[str, str],
+    inputs: Iterable[Path] = (),
+    *,
+    earlier: Collection[str] | None = None,
 ) -> list[Path]:
     """Write all files aside, then move them into place in order. No input is ever replaced.
 
-    With `alone`, the files that acnet wrote there before and does not write now are removed.
+    `earlier` are the files of a result that this one replaces. Those that are not written again are removed.
     """
     check_folder(folder)
     sources = [path for path in inputs if path.exists()]
@@ -78,15 +68,12 @@ def write_files(
                 for name in clashes
             )
         )
-    if alone:
-        check_names(folder, texts)
-    earlier = written_before(folder) - set(texts)
-    stale = {name for name in earlier if alone and not is_input(name)}
+    stale = [name for name in earlier or () if name not in texts and not is_input(name)]
+    everything = texts if earlier is None else {_LEDGER: json.dumps(sorted(texts)), **texts}
     try:
         folder.mkdir(parents=True, exist_ok=True)
         aside = Path(tempfile.mkdtemp(prefix=".acnet-", dir=folder))
         try:
-            everything = {_LEDGER: json.dumps(sorted({*texts, *earlier} - stale)), **texts}
             for name, text in everything.items():
                 # The mark lets Excel read accents.
                 marked = name.endswith(".csv") and not text.isascii()

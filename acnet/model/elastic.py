@@ -4,8 +4,12 @@ Many bounds in the model follow from the case's limits. So the model is built on
 and the true ones are then added, each with a slack.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
 
 from acnet.case.case import Case
 from acnet.case.devices import KINDS, Device, GasLoad, GasSupply, HeatLoad, Load
@@ -16,6 +20,7 @@ from acnet.model.build import Model
 from acnet.model.relations import Circle
 
 _WIDER = 10.0  # times a rating or a flow limit
+_LEAST_SHARE = 1e-3  # of the squared demand: a lower rating weighs no more than this one
 _VOLTAGES = 0.5, 1.5
 _LEAST_BAR = 1.02  # just above the atmosphere, so that no gauge pressure is negative
 _HIGHER = 3.0  # times a highest pressure
@@ -36,14 +41,17 @@ _RULES = (
 
 
 def with_wide_limits(case: Case) -> Case:
-    return case.replace(grid=case.grid and _wide_grid(case.grid), gas=case.gas and _wide_gas(case.gas))
+    return case.replace(grid=case.grid and _wide_grid(case, case.grid), gas=case.gas and _wide_gas(case.gas))
 
 
-def _wide_grid(grid: Grid) -> Grid:
+def _wide_grid(case: Case, grid: Grid) -> Grid:
+    """A rating may be far too low, as from a slip of its unit, so each is widened beyond the whole demand."""
     low, high = _VOLTAGES
     buses = (b.replace(min_vm_pu=min(b.min_vm_pu, low), max_vm_pu=max(b.max_vm_pu, high)) for b in grid.buses)
+    mva = sum(np.hypot(load.p_mw, load.q_mvar).max() for load in case.of(Load))
+    least = dict(zip(_RATINGS, (mva / grid.base_mva, mva / grid.base_mva, mva), strict=True))
     branches = (
-        b.replace(**{name: _WIDER * rating for name in _RATINGS if (rating := getattr(b, name))})
+        b.replace(**{name: _WIDER * max(own, least[name]) for name in _RATINGS if (own := getattr(b, name))})
         for b in grid.branches
     )
     return grid.replace(buses=tuple(buses), branches=tuple(branches))
@@ -132,12 +140,19 @@ class Excess:
         for (name, _), voltage in self.system.voltages.items():
             ends = buses[name].min_vm_pu ** 2, buses[name].max_vm_pu ** 2
             self._soft(("voltage", *voltage.key), voltage.w, ends, 1.0, (0.5, 0.5))
-        relations = self.system.relations
-        relations += [
-            replace(c, key=(*c.key, "soft"), radius=c.radius / _WIDER, w=c.w + self._slack(c.key, 0.5))
-            for c in relations
-            if isinstance(c, Circle) and c.of_branch
-        ]
+        assert self.system.case.grid
+        pairs = {
+            b.id: (b, wide) for b, wide in zip(grid.branches, self.system.case.grid.branches, strict=True)
+        }
+        for c in [c for c in self.system.relations if isinstance(c, Circle) and c.of_branch]:
+            name = "max_s_mva" if c.key[-1] == "s" else f"max_i_{c.key[-2]}_pu"
+            own, wide = (getattr(branch, name) for branch in pairs[c.key[0]])
+            # The slack is measured against a rating of the size of the flows, which keeps it near 1.
+            radius, share = c.radius / _WIDER, (_WIDER * own / wide) ** 2
+            slack = self._slack(c.key, 0.5 / max(share, _LEAST_SHARE))
+            self.system.relations.append(
+                replace(c, key=(*c.key, "soft"), radius=radius, w=share * c.w + slack)
+            )
 
     def _gas(self, gas: GasNetwork) -> None:
         system, size = self.system, max(node.max_pressure_bar for node in gas.nodes) ** 2
@@ -174,3 +189,15 @@ class Excess:
 def _widened(ends: tuple[float | None, float | None], room: float, *, signed: bool) -> tuple[float, float]:
     low, high = -float("inf") if ends[0] is None else ends[0], float("inf") if ends[1] is None else ends[1]
     return low - room if signed else min(low, 0.0), high + room
+
+
+def give_way(model: Model, constraints: Sequence[Any]) -> list[Expr]:
+    """Write each of a user's constraints again, in the block `give_way`, with a slack in its own unit."""
+    block = model.pyomo.give_way = pyo.Block()
+    block.slack, block.rows = pyo.Var(range(len(constraints)), bounds=(0, None)), pyo.ConstraintList()
+    for row, slack in zip(constraints, block.slack.values(), strict=True):
+        if row.has_lb():
+            block.rows.add(row.body + slack >= row.lb)
+        if row.has_ub():
+            block.rows.add(row.body - slack <= row.ub)
+    return list(block.slack.values())

@@ -1,18 +1,20 @@
 """The folder that `--out` writes."""
 
 import logging
-import os
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
+from acnet.case.devices import KINDS
+from acnet.case.plan import NETWORK_TABLES
 from acnet.errors import InputError
 from acnet.io.output import csv_text, write_files
+from acnet.io.ownership import NETWORK, REPORT, foreign_files, own_files, refuse_foreign
 from acnet.io.stored import FILE, members, read_result, to_text
 from acnet.results import Outcome, Points
 
-REPORT = "report.html"
+# A table of one of these names is left out if the user has a file of that name. Any other clash is an error.
+_NEEDED = (*KINDS, *NETWORK_TABLES, "cost", "points", "models")
 
 
 def save(outcome: Outcome, folder: Path) -> list[Path]:
@@ -23,10 +25,19 @@ def save(outcome: Outcome, folder: Path) -> list[Path]:
         if case.grid and case.periods == 1 and len(result._solutions) == 1:
             from acnet.io.formats.pandapower import solution_json
 
-            texts["network.json"] = solution_json(case, result._solutions[0].state, result._net)
+            texts[NETWORK] = solution_json(case, result._solutions[0].state, result._net)
     texts[FILE] = to_text(outcome)  # last, so that it never speaks of files that are not there
     inputs = [path for result in results for path in result._inputs]
-    return [*write_files(folder, texts, inputs, alone=True), *_add_report(outcome, folder, inputs)]
+    refuse_foreign(folder, [REPORT, *(n for n in texts if not n.endswith(".csv") or n[:-4] in _NEEDED)])
+    for name in foreign_files(folder, texts):
+        del texts[name]
+        logging.getLogger("acnet").warning(
+            "warning: %s was not written by acnet, so that table is only in %s", folder / name, FILE
+        )
+    return [
+        *write_files(folder, texts, inputs, earlier=own_files(folder) - {REPORT}),
+        *_add_report(outcome, folder, inputs),
+    ]
 
 
 def _add_report(outcome: Outcome, folder: Path, inputs: list[Path]) -> list[Path]:
@@ -52,10 +63,5 @@ def write_report(directory: str | PathLike[str]) -> Path:
 
     path = Path(directory)
     text, file = page(read_result(path)), (path if path.is_dir() else path.parent) / REPORT
-    try:
-        with TemporaryDirectory(prefix=".acnet-", dir=file.parent) as aside:
-            Path(aside, REPORT).write_bytes(text.encode("utf-8", "replace"))
-            os.replace(Path(aside, REPORT), file)
-    except OSError as error:
-        raise InputError(f"{file}: cannot be written: {error.strerror}") from None
-    return file
+    refuse_foreign(file.parent, [REPORT])
+    return write_files(file.parent, {REPORT: text})[0]

@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import Any
 
 from acnet.errors import listing
-from acnet.report.wording import amount, model_cells, percent, point_table
+from acnet.report.wording import amount, horizon, model_cells, percent, point_table
 from acnet.results import Points, Result, Validation
 from acnet.results.series import Comparison, Reproduction
 
@@ -22,6 +22,7 @@ def describe_points(outcome: Points) -> str:
     first, count = results[0], f"{len(results)} point{'s' * (len(results) != 1)}"
     is_front = outcome.compromise is not None
     head = f"{first.name}: {'cost against emission' if is_front else 'sweep'}, {count}"
+    head += f", over {horizon(first._case)}" if first._case.periods > 1 else ""
     head += "" if first.method == "deterministic" else f", {first.method}"
     head += "" if first.model == "exact" else f", in the {first.model} model"
     columns, cells = point_table(results, "")
@@ -120,6 +121,8 @@ def _head(exact: Result) -> Iterator[str]:
             f", {exact.minimized} {amount(exact.objective, exact.objective_unit)}, gap {percent(exact.gap)}"
         )
     yield f"{exact.name}: the exact model is {exact.status}{figures} ({exact.seconds:.1f} s)"
+    if exact._case.periods > 1:
+        yield f"  Horizon: {horizon(exact._case)}"
     yield from (f"  {violation.message}" for violation in exact.violations[:3])
 
 

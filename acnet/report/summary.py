@@ -9,7 +9,7 @@ import numpy as np
 
 from acnet.errors import listing
 from acnet.report.series import describe_points, describe_reproduction, describe_validation
-from acnet.report.wording import amount, percent
+from acnet.report.wording import amount, horizon, operated, percent
 from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.series import Reproduction
 
@@ -167,6 +167,8 @@ def _single(result: Result) -> str:
 
 def _figures(result: Result) -> Iterator[tuple[str, str]]:
     case = result._case
+    if case.periods > 1 or case.starts or case.period_h != 1:
+        yield "Horizon", horizon(case)
     if result.objective is not None and (
         result.minimized != "loss" or result.model != "exact" or case.periods > 1
     ):
@@ -197,8 +199,7 @@ def _switching(result: Result) -> Iterator[tuple[str, str]]:
         return
     groups: dict[tuple[int, str], list[str]] = defaultdict(list)
     for action in actions:
-        number = f"branch {action.branch}" if action.switch is None else f"switch {action.switch}"
-        groups[action.period, action.action].append(f"{action.name} ({number})" if action.name else number)
+        groups[action.period, action.action].append(operated(action))
     for period, verb in sorted(groups, key=lambda key: (key[0], key[1] == "close"))[:_MOST_LINES]:
         when = f" in period {period}" if any(p > 1 for p, _ in groups) else ""
         yield verb.capitalize() + when, listing(groups[period, verb], 15)

@@ -1,6 +1,7 @@
 """Figures as words and table cells, the same in the terminal and on the page."""
 
-from acnet.results import Result
+from acnet.case.case import Case
+from acnet.results import Action, Result
 
 _GOALS = {"unserved": "unserved load"}
 _NO_SOLUTION = ("no_ac_solution", "no_gas_solution")
@@ -77,3 +78,22 @@ def model_cells(result: Result, none: str) -> dict[str, str]:
         "regret": cell(details["regret"], none) if again in (None, "feasible") else again,
         "seconds": f"{result.seconds:.1f}",
     }
+
+
+def period_length(case: Case) -> str:
+    return f"{case.period_h:g} h" if case.period_h >= 1 else f"{60 * case.period_h:g} min"
+
+
+def horizon(case: Case) -> str:
+    """As it was read, so that a wrong step shows at once."""
+    periods = f"{counted(case.periods, 'period')} of {period_length(case)}"
+    return f"{periods} from {case.starts[0]}" if case.starts else periods
+
+
+def operated(action: Action) -> str:
+    """The switch or branch with its name and end buses, as the options of a study take it too."""
+    number = f"branch {action.branch}" if action.switch is None else f"switch {action.switch}"
+    ends = f"{action.from_bus}-{action.to_bus}"
+    if action.from_bus is None or action.name == ends:
+        return f"{action.name} ({number})" if action.name else number
+    return f"{action.name} ({number}: {ends})" if action.name else f"{number} ({ends})"

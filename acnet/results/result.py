@@ -85,6 +85,8 @@ class Action:
     name: str | None
     period: int
     scenario: int | None = None
+    from_bus: Id | None = None  # of the branch
+    to_bus: Id | None = None
 
 
 @dataclass(frozen=True)
@@ -134,15 +136,27 @@ class Result(Outcome):
     def to_dict(self) -> dict[str, Any]:
         shown = [f.name for f in fields(self) if not f.name.startswith("_") and f.name != "details"]
         own = {name: getattr(self, name) for name in shown}
+        # A result from an early release does not know the ends of its actions.
+        known = (
+            {
+                key: value
+                for key, value in vars(action).items()
+                if value is not None or not key.endswith("_bus")
+            }
+            for action in self.actions
+        )
+        own["actions"] = list(known)
         return plain({"format": FORMAT, **own, **self.details})
 
     @cached_property
     def tables(self) -> "dict[str, pd.DataFrame]":
-        from acnet.results.tables import element_tables, list_tables  # it loads pandas
+        from acnet.results.tables import element_tables, list_tables, with_times  # it loads pandas
 
         lists = {"actions": self.actions, "violations": self.violations, "stages": self.stages}
         solutions = [(solution.state, solution.costs) for solution in self._solutions]
-        return element_tables(self._case, solutions) | list_tables(lists, self.details)
+        return with_times(
+            self._case, element_tables(self._case, solutions) | list_tables(lists, self.details)
+        )
 
 
 def _report(name: str) -> Callable[..., Any]:

@@ -23,11 +23,12 @@ class Validation(Outcome):
 
     @cached_property
     def tables(self) -> "dict[str, pd.DataFrame]":
-        from acnet.results.tables import by_model, side_by_side
+        from acnet.results.tables import by_model, side_by_side, with_times
 
         rows = side_by_side("model", [result.to_dict() for result in (self.exact, *self.models)])
         details = {result.model: result.details for result in self.models}
-        return self.exact.tables | rows | by_model(details, self.exact._case.periods)
+        case = self.exact._case
+        return self.exact.tables | with_times(case, rows | by_model(details, case.periods))
 
 
 @dataclass(repr=False, eq=False)

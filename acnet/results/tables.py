@@ -36,6 +36,15 @@ def list_tables(lists: Mapping[str, Any], details: Mapping[str, Any]) -> dict[st
     )
 
 
+def with_times(case: Case, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """Where the case has times, each column `period` is followed by a column `time`."""
+    times = dict(enumerate(case.starts, start=1))
+    for table in tables.values():
+        if times and "period" in table and "time" not in table:
+            table.insert(list(table).index("period") + 1, "time", table["period"].map(times))
+    return tables
+
+
 def _filled(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     return {name: table for name, table in tables.items() if len(table)}
 

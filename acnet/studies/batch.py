@@ -14,8 +14,9 @@ from acnet.case.feeding import without_unfed
 from acnet.errors import InputError
 from acnet.io.load import load
 from acnet.io.output import check_folder
+from acnet.io.ownership import REPORT, refuse_foreign
 from acnet.io.slips import slips
-from acnet.io.stored import FOLDER, Checkpoints, fingerprint
+from acnet.io.stored import FILE, FOLDER, Checkpoints, fingerprint
 from acnet.parallel.tasks import TaskFailed, map_tasks
 from acnet.results import Result, Stage
 from acnet.results.result import plain
@@ -62,6 +63,7 @@ class Batch:
         self.saved = None if options.out is None else Checkpoints(Path(options.out))
         if self.saved:
             check_folder(self.saved.out / FOLDER)
+            refuse_foreign(self.saved.out, [FILE, REPORT, "points.csv"])
         self.loaded = load(source)
         # What looks like a slip is noted for each changed case, and a change may mend it.
         doubts, case = set(slips(self.loaded.case)), self.loaded.case

@@ -1,6 +1,5 @@
 """Someone else's plan under the exact physics, with no optimization."""
 
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from os import PathLike
@@ -21,9 +20,13 @@ from acnet.case.plan import Plan
 from acnet.case.record import Id
 from acnet.case.scenarios import Scenarios
 from acnet.errors import InputError, listing
+from acnet.io.branch_names import BranchNames
+from acnet.io.ownership import edited_tables, own_files
 from acnet.io.stored import FILE, read_result
-from acnet.results import Outcome, Result, Validation
+from acnet.objectives import OBJECTIVES
+from acnet.results import Points, Result, Validation
 from acnet.results.result import plain
+from acnet.studies.reconfigure import with_outage
 from acnet.studies.study import result_of, saved, start
 
 _ROUNDED = 1e-4  # of a set point: other tools round their results
@@ -37,32 +40,67 @@ def check(case: Any, plan: Any = None, *, open: str | Iterable[Id] | None = None
     `{"generator": {"G1": {"p_mw": 40}}}`. `open` is the complete list of open branches, which must leave
     the grid radial: `check("feeder33", open=[6, 8, 13, 31, 36])`.
     """
+    settings = Options.of(options, check)
     if unused := [name for name in options if name not in _OPTIONS]:
         raise InputError(f"check solves nothing, so it takes no {listing(unused)}")
-    run = start("check", case, Options(**options))
-    source = _stored(plan)
-    if isinstance(source, Result):
-        run.case = _ruled_as(run.loaded.case, source)
-        probabilities = [s.probability for s in source._solutions]
-        if run.options.objective is None:
-            run.options = replace(run.options, objective=source.minimized)
-        run.notes += _changes(run, source)
-        cases, plans = _scenarios(run, source), [solution.state for solution in source._solutions]
+    run = start("check", case, settings)
+    stored, edited = _stored(plan, run)
+    if isinstance(stored, Points):
+        return saved(_points(run, case, stored, open), settings)
+    return saved(_checked(run, stored, plan if edited or stored is None else None, open), settings)
+
+
+def _checked(run: Run, stored: Result | None, given: Any, open: str | Iterable[Id] | None) -> Result:
+    """A stored result brings its rules, and its plans unless others are given."""
+    run.case = run.loaded.case
+    if stored is not None:
+        run.case = _ruled_as(run.case, stored)
+        if run.options.objective is None and stored.minimized in OBJECTIVES:
+            run.options = replace(run.options, objective=stored.minimized)
+        run.notes += _changes(run, stored)
+        run.arguments = {
+            key: value for key, value in stored.provenance.get("options", {}).items() if key == "outage"
+        }
+    if own := stored is not None and given is None:
+        probabilities, plans = (
+            [s.probability for s in stored._solutions],
+            [s.state for s in stored._solutions],
+        )
     else:
-        run.case, probabilities = run.loaded.case, [1.0]
-        plans = [_given(source, run)]
+        probabilities, plans = [1.0], [_given(given, run)]
         run.case = _radial(run.case) if _switches_a_feeder(run.case, plans[0]) else run.case
-        cases = [run.case]
+    cases = [run.case] if stored is None else _scenarios(run, stored)
     if open is not None:
         run.case = _radial(run.case)
         cases, plans = [_radial(one) for one in cases], [_opened(run.case, one, open) for one in plans]
     # Only acnet's own plans balance to the last digit. In any other, the sources take up the difference.
-    balance = open is not None or not isinstance(source, Result)
+    balance = open is not None or not own
     verdicts = [verify.check(one, plan, balance=balance) for one, plan in zip(cases, plans, strict=True)]
     run.notes += without_unfed(run.case).notes
     if balance:
         run.notes += _taken_up(plans[0], verdicts[0].state)
-    return saved(_result(run, plans, verdicts, probabilities), run.options)
+    return _result(run, plans, verdicts, probabilities)
+
+
+def _points(run: Run, case: Any, stored: Points, open: str | Iterable[Id] | None) -> Result:
+    """Each point of a sweep or a front, on the case as it was changed for it. One result stands for all."""
+    results = {}
+    for number, point in enumerate(stored.points):
+        if point._solutions:
+            made = {name: point.provenance["options"].get(name) for name in ("set", "scale", "without")}
+            results[number] = _checked(
+                start("check", case, replace(run.options, out=None, **made)), point, None, open
+            )
+    if not results:
+        raise InputError("the result holds no plan, as none of its points has an answer")
+    failed = [number for number, result in results.items() if not result.verified]
+    shown = (failed or [stored.compromise or min(results)])[0]
+    verdict = f"point {listing(failed)} failed" if failed else "all passed"
+    results[shown].notes += [
+        *run.notes,
+        f"{len(results)} points were checked, and {verdict}. This is point {shown}.",
+    ]
+    return results[shown]
 
 
 def _result(
@@ -77,27 +115,27 @@ def _result(
     return replace(result, status="feasible" if result.verified else "unknown")
 
 
-def _stored(plan: Any) -> Any:
-    """The Result that `plan` stands for, if it does. A folder whose tables were edited stands for those."""
+def _stored(plan: Any, run: Run) -> tuple[Result | Points | None, bool]:
+    """The result that `plan` stands for, if it does, and whether the tables in its folder were edited."""
+    edited: list[str] = []
     if isinstance(plan, str | PathLike):
         path = Path(plan)
-        if path.suffix.casefold() == ".json" or ((path / FILE).is_file() and not _edited(path)):
+        if path.suffix.casefold() == ".json":
             plan = read_result(path)
+        elif (path / FILE).is_file() and FILE in own_files(path):
+            edited = edited_tables(path, plan := read_result(path))
+            differ = f"{listing(edited)} {'differs' if len(edited) == 1 else 'differ'} from {FILE}"
+            run.notes.append(
+                f"The tables in {path} were checked, as {differ}."
+                if edited
+                else f"{path / FILE} was checked, as the tables beside it say the same."
+            )
+            run.loaded = replace(run.loaded, files=(*run.loaded.files, *(path / name for name in edited)))
     if isinstance(plan, Validation):
         plan = plan.exact
-    if isinstance(plan, Outcome) and not isinstance(plan, Result):
-        raise InputError(
-            "the plan is a sweep or a front, which holds many: check one of its points from Python"
-        )
     if isinstance(plan, Result) and not plan._solutions:
         raise InputError(f"the result holds no plan, as its status is {plan.status}")
-    return plan
-
-
-def _edited(folder: Path) -> bool:
-    """result.json is written last. The margin is for a folder that was copied."""
-    written = (folder / FILE).stat().st_mtime
-    return any(table.stat().st_mtime > written + 1.0 for table in folder.glob("*.csv"))
+    return plan if isinstance(plan, Result | Points) else None, bool(edited)
 
 
 def _given(plan: Any, run: Run) -> Plan:
@@ -107,14 +145,23 @@ def _given(plan: Any, run: Run) -> Plan:
         raise InputError(f"a plan is a Result, a path or a mapping, not a {type(plan).__name__}")
     from acnet.io.plans.file import read_plan
 
+    if Path(plan).is_file():  # so that `out` cannot replace it
+        run.loaded = replace(run.loaded, files=(*run.loaded.files, Path(plan)))
     return read_plan(plan, run.case, run.notes)
 
 
 def _ruled_as(case: Case, result: Result) -> Case:
-    """A reconfiguration brings its own switching rules, and is held to them."""
-    if case.switching or not (result._case.switching and case.grid and result._case.grid):
+    """A reconfiguration brings its own switching rules, candidates and outage, and is held to them."""
+    rules, grid = result._case.switching, result._case.grid
+    if not (rules and grid and case.grid) or (
+        case.switching and result.study not in ("reconfigure", "check")
+    ):
         return case
-    return case.replace(switching=result._case.switching)
+    free = {branch.id: branch.switchable for branch in grid.branches}
+    branches = (b.model_copy(update={"switchable": free.get(b.id, b.switchable)}) for b in case.grid.branches)
+    case = case.replace(switching=rules, grid=case.grid.replace(branches=tuple(branches)))
+    outage = result.provenance.get("options", {}).get("outage")
+    return with_outage(case, outage) if outage else case
 
 
 def _scenarios(run: Run, result: Result) -> list[Case]:
@@ -167,18 +214,11 @@ def _radial(case: Case) -> Case:
 def _opened(case: Case, plan: Plan, open: str | Iterable[Id]) -> Plan:
     if case.grid is None:
         raise InputError("--open: the case has no power grid")
-    known = {str(branch.id) for branch in case.grid.branches}
-    texts = [str(text) for text in ([open] if isinstance(open, str | int) else open)]
-    # An id may itself hold a space or a comma, so the longest reading that names a branch is taken.
-    parts = [p.strip() for text in texts for p in ([text] if text in known else text.split(","))]
-    names = {word for part in parts for word in ([part] if part in known else re.split(r"\s+", part)) if word}
-    if unknown := sorted(names - known):
-        ids = listing([branch.id for branch in case.grid.branches])
-        raise InputError(f"--open: there is no branch {listing(unknown)}; the ids are {ids}")
+    opened = set(BranchNames(case.grid.branches).find(open, "--open"))
     rows = {str(name): row for name, row in plan.get("branch", {}).items()}
-    states: dict[Id, Any] = {
-        name: rows.get(name, {}) | {"closed": np.full(case.periods, float(name not in names))}
-        for name in known
+    states = {
+        b.id: rows.get(str(b.id), {}) | {"closed": np.full(case.periods, float(b.id not in opened))}
+        for b in case.grid.branches
     }
     return plan | {"branch": states}
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from acnet.algorithms.infeasibility import constraints_at_fault
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
@@ -12,8 +13,7 @@ from acnet.algorithms.strategy import solve
 from acnet.errors import InputError
 from acnet.formulations.derive import formulate
 from acnet.results import Result
-from acnet.studies.solve import unbounded
-from acnet.studies.study import result_of, saved, start
+from acnet.studies.study import explained, result_of, saved, start, unbounded
 
 _OF_THE_CASE = ("objective", "set", "scale", "without")
 
@@ -23,6 +23,7 @@ class _Origin:
     problem: Problem
     objective: Any  # the expression as built
     bounds: list[tuple[Any, tuple[float | None, float | None]]]  # of each variable as built
+    constraints: set[int]  # the ids of the components that hold acnet's own
 
     def __deepcopy__(self, memo: Any) -> None:
         """A clone of the model has other variables, so it is no longer ours."""
@@ -34,14 +35,16 @@ def build_model(case: Any, **options: Any) -> Any:
     It takes the options `objective`, `set`, `scale` and `without`. The block `physics` is written anew
     for each derived model, so changes to it are not kept.
     """
+    settings = Options.of(options, build_model)
     if others := [name for name in options if name not in _OF_THE_CASE]:
         raise InputError(f"give {', '.join(others)} to solve, and not to build_model")
-    problem = Problem.of(start("solve", case, Options(**options)))
+    problem = Problem.of(start("solve", case, settings))
     problem.in_full = True
     formulate(problem.model)
     model = problem.model.pyomo
     bounds = [(variable, variable.bounds) for variable in model.component_data_objects(pyo.Var)]
-    model._acnet = _Origin(problem, model.objective.expr, bounds)
+    own = {id(rows) for rows in model.component_objects(pyo.Constraint, descend_into=False)}
+    model._acnet = _Origin(problem, model.objective.expr, bounds, own)
     return model
 
 
@@ -52,6 +55,7 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
         raise InputError("only a Pyomo model from acnet.build_model can be solved, and not a clone of one")
     if fixed := [name for name in options if name in _OF_THE_CASE]:
         raise InputError(f"give {', '.join(fixed)} to build_model, and not to solve")
+    Options.of(options, solve_model)
     built, inner = origin.problem.run, origin.problem.model
     run = Run("solve", built.case, replace(built.options, **options), built.loaded)
     if run.options.method != "deterministic":
@@ -62,14 +66,18 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
     # Formulations set bounds of their own, so the user's are kept as constraints.
     changed = [(variable, variable.bounds) for variable, bounds in origin.bounds if variable.bounds != bounds]
     model.changed_bounds = pyo.ConstraintList()
-    for variable, (low, high) in changed:
-        if (low, high) != (None, None):
-            model.changed_bounds.add((low, variable, high))
+    added = {
+        f"bound on {variable.name}": model.changed_bounds.add((low, variable, high))
+        for variable, (low, high) in changed
+        if (low, high) != (None, None)
+    }
     inner.tick = run.tick
     problem = Problem(run, [run.case], origin.problem.measure if same_goal else None, inner)
     try:
         inner.start_flat()
         result = unbounded(replace(problem)) or result_of(run, solve(problem))
+        if result.objective is None and not (result.violations or run.interrupted):
+            result = _explained(run, result, origin, added)
     finally:
         model.del_component("changed_bounds")
         inner.tick = lambda: None
@@ -82,3 +90,29 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
     if not same_goal:
         result.minimized, result.objective_unit = "objective", ""
     return saved(result, run.options)
+
+
+def _explained(run: Run, result: Result, origin: _Origin, added: dict[str, Any]) -> Result:
+    """Name what the user has added that stands in the way of a plan, or else what in the case does."""
+    inner = origin.problem.model
+    model, values = inner.pyomo, []
+    for row in model.component_data_objects(pyo.Constraint, active=True):
+        ours = id(row.parent_component()) in origin.constraints or row.parent_block() is model.physics
+        if not (ours or row.parent_component() is model.changed_bounds):
+            added[f"constraint {row.name}"] = row
+    for variable, bounds in origin.bounds:
+        variable.bounds = bounds
+        if variable.fixed:
+            values.append((variable, variable.value))
+            variable.unfix()
+            added[f"fixed value of {variable.name}"] = model.changed_bounds.add(variable == variable.value)
+    try:
+        violations = constraints_at_fault(run, inner, added) if added and run.left() else []
+    finally:
+        for variable, value in values:
+            variable.fix(value)
+    return (
+        replace(result, violations=violations, seconds=run.seconds())
+        if violations
+        else explained(run, result)
+    )

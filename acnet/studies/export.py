@@ -22,7 +22,7 @@ def export(case: Any, file: str | PathLike[str], **options: Any) -> list[Path]:
 
     `export("hub21", "hub21.lp", model="lindistflow")`. Returns the files that were written.
     """
-    path, settings = Path(file), Options(**options)
+    path, settings = Path(file), Options.of(options, export)
     formulation_named(settings.model)
     if path.suffix.casefold() not in FORMATS:
         raise InputError(

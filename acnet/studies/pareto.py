@@ -17,8 +17,7 @@ from acnet.errors import InputError
 from acnet.parallel.tasks import tasks_at_once
 from acnet.results import Points, Result
 from acnet.studies.batch import Batch, Task
-from acnet.studies.solve import explained, unbounded
-from acnet.studies.study import result_of, saved
+from acnet.studies.study import explained, result_of, saved, unbounded
 
 _MOST_POINTS = 1000
 _ENDS_SHARE = 0.5  # of the time, at least: without both ends there is no front
@@ -33,7 +32,7 @@ def pareto(case: Any, points: int = 6, **options: Any) -> Points:
     With `out`, a rerun resumes.
     """
     started = start_of_study()
-    batch = Batch("pareto", case, front_options(points, Options(**options)))
+    batch = Batch("pareto", case, front_options(points, Options.of(options, pareto)))
     return saved(front(batch, batch.task("the front"), points, started), batch.options)
 
 

@@ -1,6 +1,5 @@
 """The best switching."""
 
-from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,11 +12,12 @@ from acnet.case.devices import ExternalGrid, Market
 from acnet.case.feeding import without_unfed
 from acnet.case.record import Id
 from acnet.errors import InputError, hint, listing
+from acnet.io.branch_names import BranchNames
 from acnet.io.casefile.overrides import apply
 from acnet.objectives import COST, LOSS, UNSERVED, in_energy_unit, operations
 from acnet.results import Result
-from acnet.studies.solve import by_method, explained
-from acnet.studies.study import open_branches, result_of, saved, start
+from acnet.studies.solve import by_method
+from acnet.studies.study import explained, open_branches, result_of, saved, start
 
 
 def reconfigure(
@@ -35,19 +35,22 @@ def reconfigure(
 ) -> Result:
     """The best radial switching, for least loss unless `objective` says otherwise.
 
-    `candidates` and `locked` name branches or their switches. `switching_cost` is what one operation costs in
+    `candidates` and `locked` name branches by id, name, switch or ends.
+    `switching_cost` is what one operation costs in
     the objective's unit. `outage` takes out branches or "source:BUS", and serves as much load as possible.
     With `best` above 1, the table "alternatives" ranks that many configurations.
     """
     options["objective"] = options.get("objective") or "loss"
-    run = start("reconfigure", case, Options(**options))
-    given, outage = run.loaded.case, _words(outage)
+    run = start("reconfigure", case, Options.of(options, reconfigure))
+    given = run.loaded.case
     if given.grid is None or not given.grid.branches:
         raise InputError(f"{given.name}: has no power grid with branches to reconfigure")
+    names = BranchNames(given.grid.branches)
+    outage = names.split(outage)
     settings: dict[str, Any] = {
         "topology": topology or (given.switching.topology if given.switching else "radial"),
-        "candidates": None if candidates is None else branches_named(given, candidates),
-        "locked": None if locked is None else branches_named(given, locked),
+        "candidates": None if candidates is None else list(map(str, names.find(candidates, "candidates"))),
+        "locked": None if locked is None else list(map(str, names.find(locked, "locked"))),
         "max_operations": max_actions,
         "per_period": per_period,
         **_switching_cost(run, switching_cost),
@@ -63,30 +66,12 @@ def reconfigure(
     chosen = apply(
         given, set={f"switching.{key}": value for key, value in settings.items() if value is not None}
     )
-    chosen = with_outage(chosen, branches_named(chosen, outage)) if outage else chosen
+    chosen = with_outage(chosen, outage) if outage else chosen
     run.case = without_unfed(chosen)
     run.notes += _notes(run, named=candidates is not None or locked is not None)
     if best < 1 or (best > 1 and (run.objective is UNSERVED or run.options.method != "deterministic")):
         raise InputError("--best is 1 or more, and ranks only deterministic studies with no outage")
     return saved(explained(run, _ranked(run, best)) if best > 1 else by_method(run), run.options)
-
-
-def _words(names: Iterable[Id] | Id) -> list[str]:
-    return [str(names)] if isinstance(names, int | str) else [str(name) for name in names]
-
-
-def branches_named(case: Case, names: Iterable[Id]) -> list[str]:
-    """The names, split at commas, with each switch's name or "switch:ID" replaced by its branch."""
-    assert case.grid
-    own = {str(word) for branch in case.grid.branches for word in (branch.id, branch.name)}
-    hosts = defaultdict(list)
-    for branch in case.grid.branches:
-        for word in {word for s in branch.switches for word in (s.name, f"switch:{s.id}")} - own:
-            hosts[word].append(str(branch.id))
-    parts = (
-        part.strip() for w in _words(names) for part in ([w] if w in own or w in hosts else w.split(","))
-    )
-    return [branch for part in parts if part for branch in hosts.get(part, [part])]
 
 
 def _switching_cost(run: Run, cost: float | None) -> dict[str, float]:
@@ -122,14 +107,16 @@ def with_outage(case: Case, words: list[str]) -> Case:
     grid, switching = case.grid, case.switching
     assert grid and switching
     sources = {f"source:{source.bus}": source.bus for source in grid.sources}
-    known = [*sources, *(str(word) for b in grid.branches for word in (b.id, b.name) if word is not None)]
-    if unknown := [word for word in words if word not in known]:
+    names = BranchNames(grid.branches)
+    out = {branch for word in words if word not in sources for branch in names.get(word)}
+    if unknown := [word for word in words if word not in sources and not names.get(word)]:
+        known = [*sources, *(str(word) for b in grid.branches for word in (b.id, b.name) if word is not None)]
         raise InputError(*(f"outage: there is no branch or source {w!r}{hint(w, known)}" for w in unknown))
     lost = {sources[word] for word in words if word in sources}
     if len(lost) == len(sources):
         raise InputError("outage: no source is left, and acnet does not form islands round local generation")
     isolated = {"closed": False, "switchable": False, "opens_at": "both"}
-    branches = (b.replace(**isolated) if str(b.id) in words or b.name in words else b for b in grid.branches)
+    branches = (b.replace(**isolated) if b.id in out else b for b in grid.branches)
     return case.replace(
         grid=grid.replace(
             branches=tuple(branches), sources=tuple(s for s in grid.sources if s.bus not in lost)

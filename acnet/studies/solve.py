@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms import strategy
-from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.reconfiguration import restore
 from acnet.algorithms.run import Run
-from acnet.algorithms.unbounded import endless_gain
 from acnet.case.case import Case
 from acnet.case.devices import Load
 from acnet.case.record import series
 from acnet.errors import InputError
 from acnet.objectives import UNSERVED, in_energy_unit
 from acnet.results import Result
-from acnet.studies.study import result_of, saved, start
+from acnet.studies.study import explained, result_of, saved, start, unbounded
 
 
 def solve(case: Any, **options: Any) -> Result:
@@ -31,7 +29,7 @@ def solve(case: Any, **options: Any) -> Result:
         from acnet.studies.custom import solve_model
 
         return solve_model(case, options)
-    run = start("solve", case, Options(**options))
+    run = start("solve", case, Options.of(options, solve))
     return saved(by_method(run), run.options)
 
 
@@ -42,13 +40,6 @@ def by_method(run: Run) -> Result:
         return endless
     method = {"deterministic": _deterministic, "stochastic": _stochastic, "robust": _robust}
     return explained(run, method[run.options.method](run))
-
-
-def unbounded(problem: Problem) -> Result | None:
-    """The result of a case that has no best plan, with the devices at fault as its violation."""
-    if not (violations := endless_gain(problem)):
-        return None
-    return replace(result_of(problem.run, Incumbent()), violations=violations)
 
 
 def _deterministic(run: Run) -> Result:
@@ -91,13 +82,3 @@ def _restored(run: Run) -> Result:
 def _demand(case: Case) -> float:
     mw = sum(np.maximum(series(load.p_mw, case.periods), 0.0).sum() for load in case.of(Load))
     return in_energy_unit(case, case.period_h * float(mw))
-
-
-def explained(run: Run, result: Result) -> Result:
-    """A result with no answer gets the reasons for it as its violations."""
-    if result.objective is not None or result.violations or run.interrupted:
-        return result
-    from acnet.algorithms.infeasibility import explain
-
-    violations, notes = explain(run, proven=result.status == "infeasible")
-    return replace(result, violations=violations, notes=[*notes, *result.notes], seconds=run.seconds())

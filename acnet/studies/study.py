@@ -15,13 +15,17 @@ import numpy as np
 
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
+from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import CHECK, Run, start_of_study
+from acnet.algorithms.unbounded import endless_gain
 from acnet.case.case import Case
 from acnet.case.feeding import without_unfed
 from acnet.case.plan import Plan
 from acnet.case.record import Id
 from acnet.io.load import load
-from acnet.io.output import check_folder, check_names
+from acnet.io.output import check_folder
+from acnet.io.ownership import NETWORK, REPORT, refuse_foreign
+from acnet.io.stored import FILE
 from acnet.parallel import process
 from acnet.results import Action, Outcome, Result, Solution
 from acnet.results.result import plain
@@ -41,10 +45,16 @@ def start(study: str, source: Any, options: Options) -> Run:
         process.prepare(1, options.verbose, ADAPTERS)
     loaded = load(source, set=options.set, scale=options.scale, without=options.without)
     if options.out is not None:
-        kinds = {device.kind for device in loaded.case.devices} | {"bus", "branch", "cost"}
-        network = ["network.json"] if loaded.case.grid and loaded.case.periods == 1 else []
-        check_names(Path(options.out), [*(f"{kind}.csv" for kind in sorted(kinds)), *network])
+        refuse_foreign(Path(options.out), _files_of(study, loaded.case))
     return Run(study, without_unfed(loaded.case), options, loaded, started)
+
+
+def _files_of(study: str, case: Case) -> list[str]:
+    tables = {"cost", *(device.kind for device in case.devices), *["models"] * (study == "validate")}
+    tables |= {"bus", "branch"} if case.grid else set()
+    tables |= {"gas_node", *(arc.kind for arc in case.gas.arcs)} if case.gas else set()
+    network = [NETWORK] if case.grid and case.periods == 1 else []
+    return [FILE, REPORT, *(f"{name}.csv" for name in sorted(tables)), *network]
 
 
 def saved(outcome: AnyOutcome, options: Options) -> AnyOutcome:
@@ -68,6 +78,7 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
         return plain(float(np.dot(probabilities, values))) if solved else None
 
     initial_loss_kw = plain(1e3 * run.standing().loss_mw.mean()) if case.grid else None
+    deaths = [f"The solver {s.solver} died: {s.detail}." for s in run.stages if s.outcome == "died"]
     solvers = "+".join(dict.fromkeys(s.solver for s in run.stages if s.solver != CHECK)) or "none"
     return Result(
         study=run.study,
@@ -92,7 +103,7 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
         method=options.method,
         solver=solvers if options.solver == "auto" else options.solver,
         stages=run.stages,
-        notes=list(dict.fromkeys([*case.notes, *run.notes])),
+        notes=list(dict.fromkeys([*case.notes, *run.notes, *deaths])),
         details=plain(details),
         provenance=_provenance(run),
         seconds=run.seconds(),
@@ -115,6 +126,7 @@ def _actions(case: Case, state: Plan, scenario: int | None) -> list[Action]:
 
 def _operations(case: Case, state: Plan, scenario: int | None) -> Iterator[Action]:
     for branch in case.grid.branches if case.grid else ():
+        ends = branch.from_bus, branch.to_bus
         was, switches = branch.closed, {switch: switch.closed for switch in branch.switches}
         for period, closed in enumerate(map(bool, state["branch"][branch.id]["closed"].tolist()), start=1):
             if closed == was:
@@ -124,7 +136,7 @@ def _operations(case: Case, state: Plan, scenario: int | None) -> Iterator[Actio
             switches |= dict.fromkeys(moved, was := closed)
             labels: list[tuple[Id | None, str | None]] = [(s.id, s.name or branch.name) for s in moved]
             for switch, name in labels or [(None, branch.name)]:
-                yield Action("close" if closed else "open", branch.id, switch, name, period, scenario)
+                yield Action("close" if closed else "open", branch.id, switch, name, period, scenario, *ends)
 
 
 def _provenance(run: Run) -> dict[str, Any]:
@@ -133,7 +145,9 @@ def _provenance(run: Run) -> dict[str, Any]:
     return {
         "versions": dict(_versions()),
         "options": plain({name: value for name, value in options.items() if name != "out"}),
-        "input_sha256": hashlib.sha256(run.case.model_dump_json(exclude={"notes"}).encode()).hexdigest(),
+        "input_sha256": hashlib.sha256(
+            run.case.model_dump_json(exclude={"notes", "times"}).encode()
+        ).hexdigest(),
     }
 
 
@@ -146,3 +160,20 @@ def _versions() -> dict[str, str]:
         except PackageNotFoundError:
             found[package] = "not installed"
     return found
+
+
+def unbounded(problem: Problem) -> Result | None:
+    """The result of a case that has no best plan, with the devices at fault as its violation."""
+    if not (violations := endless_gain(problem)):
+        return None
+    return replace(result_of(problem.run, Incumbent()), violations=violations)
+
+
+def explained(run: Run, result: Result) -> Result:
+    """A result with no answer gets the reasons for it as its violations."""
+    if result.objective is not None or result.violations or run.interrupted:
+        return result
+    from acnet.algorithms.infeasibility import explain
+
+    violations, notes = explain(run, proven=result.status == "infeasible")
+    return replace(result, violations=violations, notes=[*notes, *result.notes], seconds=run.seconds())

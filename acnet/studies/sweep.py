@@ -25,7 +25,7 @@ def sweep(case: Any, **options: Any) -> Points:
     `sweep("hub21", scale={"load": [0.9, 1.0, 1.1]})`. A text is read as on the command line, such as
     "0:24:6". A list that is one value goes inside another list. With `out`, a rerun resumes.
     """
-    given = Options(**options)
+    given = Options.of(options, sweep)
     axes = _axes(given)
     method, notes = _method([name for (_, name), values in axes.items() if len(values) > 1], options)
     batch = Batch("sweep", case, replace(given, method=method))

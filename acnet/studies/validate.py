@@ -13,8 +13,7 @@ from acnet.errors import InputError
 from acnet.formulations.registry import MODELS, formulation_named
 from acnet.results import Result, Validation
 from acnet.results.comparison import COMPARED, broken_limits, claimed_loss_kw, pairs
-from acnet.studies.solve import explained
-from acnet.studies.study import result_of, saved, start
+from acnet.studies.study import explained, result_of, saved, start
 
 _MOST_SLACKS = 20  # listed for each relation
 # The quick ones go first, so that what they leave of the time goes to those that need it.
@@ -26,7 +25,7 @@ def validate(case: Any, *, models: str | Iterable[str] | None = None, **options:
 
     `models` picks some: `validate("hub21", models=["dc", "taylor"])`. The time limit is for the whole study.
     """
-    names, settings = _names(models), Options(**options)
+    names, settings = _names(models), Options.of(options, validate)
     if settings.model != "exact" or settings.method != "deterministic":
         raise InputError("validate takes no model and no method: it compares `models` on the case's forecast")
     run = start("validate", case, settings)

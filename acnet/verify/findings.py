@@ -104,4 +104,4 @@ class Verdict:
 
     @property
     def cost(self) -> float:
-        return sum(self.costs.values())
+        return sum(self.costs.values(), 0.0)

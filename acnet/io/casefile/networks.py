@@ -56,7 +56,9 @@ class GridSection:
 
     def joined(self, empty: Case) -> Case:
         """The grid in a case with the final horizon, where its devices can take profiles."""
-        case = self.case.model_copy(update={"periods": empty.periods, "period_h": empty.period_h})
+        case = self.case.model_copy(
+            update={key: getattr(empty, key) for key in ("periods", "period_h", "times")}
+        )
         with self.reader.at(self.keys.at("without")):
             case = removed(case, self.keys.get("without", ()), self.keys.at("without"))
         factors = self.keys.section(self.reader, "scale")

@@ -70,6 +70,8 @@ def removed(case: Case, words: Sequence[str], place: str) -> Case:
     problems, switching = [], case.switching
     for word in map(str, words):
         of_kind = {device.name for device in case.devices if device.kind == snake(word)}
+        if not of_kind and names.get(word) is None:  # messages put the kind before the name
+            of_kind = {device.name for device in case.devices if device.label == word}
         if snake(word) == "switching" and case.switching:
             switching = None
         elif of_kind or names.get(word) is not None:

@@ -16,10 +16,11 @@ from acnet.io.casefile.overrides import checked
 from acnet.io.casefile.settings import changed, with_switching
 from acnet.io.parsing import limits
 from acnet.io.parsing.document import parse
+from acnet.io.parsing.horizon import axis_of
 from acnet.io.parsing.reader import Reader, Values
 from acnet.io.parsing.schema import Keys, schema
 from acnet.io.parsing.text import decode, shown, squeeze
-from acnet.io.parsing.timestamps import HEADINGS
+from acnet.io.parsing.time_axis import HEADINGS
 from acnet.io.parsing.values import Entry, Origin, label
 
 FORMAT = 1
@@ -61,7 +62,9 @@ def read_casefile(path: Path) -> Loaded:
     reader.finish()
     name = top.get("name") or (path.resolve().parent.name if path.stem.casefold() == "case" else path.stem)
     words = {key: top[key] for key in ("description", "currency") if key in top}
-    case = case.model_copy(update={"name": name, "notes": (*case.notes, *reader.notes), **words})
+    case = case.model_copy(
+        update={"name": name, "notes": (*case.notes, *dict.fromkeys(reader.notes)), **words}
+    )
     return Loaded(checked(case, f"{path}: "), grid.net if grid else None, tuple(dict.fromkeys(reader.files)))
 
 
@@ -105,7 +108,7 @@ def _read_profiles(reader: Reader, top: Values) -> None:
                 _inline_profiles(reader, one)
             elif isinstance(one, str):
                 table = reader.table(reader.path(one), {squeeze(name) for name in HEADINGS}, "profiles")
-                reader.notes += reader.profiles.add_table(table)
+                reader.profiles.add_table(table)
             else:
                 raise ValueError("needs a table's file name, or a mapping of names to lists")
     reader.profiles.broken = reader.failures > before
@@ -123,9 +126,16 @@ def _inline_profiles(reader: Reader, entry: Entry) -> None:
 
 def _horizon(reader: Reader, top: Values, grid: Case | None) -> Case:
     """An empty case with the periods that the file, its profiles and its grid agree on."""
-    lengths, steps = dict(reader.profiles.lengths), dict(reader.profiles.steps)
+    profiles, times = reader.profiles, tuple[str, ...]()
     if grid and grid.periods > 1:
-        lengths[top.at("grid")], steps[top.at("grid")] = grid.periods, grid.period_h
+        profiles.lengths[top.at("grid")] = grid.periods
+        profiles.axes[top.at("grid")] = axis_of(grid.times, grid.period_h)
+    with reader.at(top.at("profiles")):
+        times = profiles.join()
+        if top.at("grid") in profiles.windows and grid and len(times) < grid.periods:
+            raise ValueError(f"the profiles have {len(times)} periods, but the grid has {grid.periods}")
+    lengths = profiles.lengths
+    steps = {place: axis.period_h for place, axis in profiles.axes.items() if axis.period_h}
     periods = top.get("periods", next(iter(lengths.values()), 1))
     hours = top.get("period_h", next(iter(steps.values()), 1.0))
     for place, length in lengths.items():
@@ -134,7 +144,9 @@ def _horizon(reader: Reader, top: Values, grid: Case | None) -> Case:
     for place, step in steps.items():
         if not math.isclose(step, hours, rel_tol=1e-3):
             reader.fail(f"{place}: its times are {step:g} h apart, but the case's periods last {hours:g} h")
-    case = reader.make(Case, {"periods": periods, "period_h": hours}, top) or Case()
+    fields = {"periods": periods, "period_h": hours, "times": times if len(times) == periods else ()}
+    case = reader.make(Case, fields, top) or Case()
+    profiles.period_h, profiles.currency = case.period_h, top.get("currency", case.currency)
     with reader.at(top.at("periods")):
         check_model_size(1, case.periods)
         # With a table unread, the number of periods may be unknown, and no list can be called too long.

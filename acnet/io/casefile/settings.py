@@ -2,16 +2,17 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from acnet.case.case import Case, check_case_size
 from acnet.case.devices import KINDS
 from acnet.case.gas import GasNetwork
 from acnet.case.grid import Branch, Bus, Switching
-from acnet.case.record import Record
+from acnet.case.record import Id, Record
 from acnet.case.uncertainty import Uncertainty
 from acnet.errors import choices
+from acnet.io.branch_names import BranchNames
 from acnet.io.parsing.reader import Item, Reader
 from acnet.io.parsing.schema import Keys, schema
 from acnet.io.parsing.text import snake, squeeze
@@ -69,22 +70,13 @@ def read_switching(reader: Reader, case: Case, item: Item) -> Case:
     return case.model_copy(update={"grid": grid, "switching": switching})
 
 
-def _branches(
-    reader: Reader, branches: Sequence[Branch], place: str, words: Iterable[str]
-) -> Iterator[object]:
-    """The ids that words stand for: an id, a name, a kind of branch, or all."""
-    ids, named = Names("branch", (branch.id for branch in branches)), defaultdict(list)
-    for branch in branches:
-        for word in {branch.name, branch.kind, "all"}:
-            named[word].append(branch.id)
-    for word in (
-        part.strip() for one in words for part in ([one] if ids.get(one) or one in named else one.split(","))
-    ):
-        with reader.at(place):
-            if ids.get(word) is None and word in named:
-                yield from named[word]
-            elif not reader.problems or ids.get(word) is not None:  # else a faulty branch may be missing
-                yield ids.find(word)
+def _branches(reader: Reader, branches: Sequence[Branch], place: str, words: Iterable[str]) -> list[Id]:
+    names = BranchNames(branches)
+    if reader.problems:  # a faulty branch may be missing
+        return [branch for word in names.split(words) for branch in names.get(word)]
+    with reader.at(place):
+        return names.find(words, place)
+    return []
 
 
 class InOhms(Keys):
@@ -166,6 +158,8 @@ def _with_sections(reader: Reader, case: Case, items: dict[str, Item]) -> Case:
             case = case.model_copy(update={name: made})
     if "case" in items and (values := reader.values(schema(Case), items["case"])).sound:
         check_case_size(case, values.get("periods", case.periods))
+        if any(values[key] != getattr(case, key) for key in values.keys() & {"periods", "period_h"}):
+            values["times"] = ()
         case = reader.make(Case, case.__dict__ | values, values) or case
     return case
 
@@ -220,6 +214,15 @@ class _Paths:
             self.found[group, kind] = Names(word, places), places
         return self.found[group, kind]
 
+    def by_name(self, group: str, word: str) -> list[Any]:
+        """The members that have this name besides their id, or that are printed so."""
+        members = _members(self.case, group)
+        if group == "branches":
+            return BranchNames(members).get(word)
+        if group == "devices":
+            return [device.name for device in members if device.label == word]
+        return [member.id for member in members if getattr(member, "name", None) == word]
+
     def within(self, group: str, kind: str | None, rest: list[str]) -> tuple[list[Target], list[str]]:
         """One member, if the path goes on with its name, which may hold dots; or else all of them."""
         names, places = self.index(group, kind)
@@ -229,6 +232,8 @@ class _Paths:
         for cut in range(len(rest) - 1, 0, -1):
             if (name := names.get(".".join(rest[:cut]))) is not None:
                 return [(group, places[name])], rest[cut:]
+            if named := self.by_name(group, ".".join(rest[:cut])):
+                return [(group, places[key]) for key in named if key in places], rest[cut:]
         if group == "devices" and kind is None:
             if len(rest) > 1 and snake(rest[0]) in KINDS:
                 return self.within(group, snake(rest[0]), rest[1:])

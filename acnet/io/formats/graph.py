@@ -18,7 +18,7 @@ DRAWING = ("pos", "color", "label", "weight")
 
 
 def from_graph(graph: Any) -> Case:
-    """Nodes are buses and edges are branches. `graph` is not changed."""
+    """Nodes are buses and edges are branches, named for their ends by default. `graph` is not changed."""
     name = str(graph.name) or "graph"
     if not len(graph):
         raise InputError(f"{name}: the graph has no node")
@@ -38,7 +38,10 @@ def from_graph(graph: Any) -> Case:
         {**_shared(graph, FOR_EDGES), **_own(data), "from_bus": _id(start), "to_bus": _id(end)}
         for start, end, data in graph.edges(data=True)
     ]
-    return case_from_rows(buses, branches, name, name)
+    case = case_from_rows(buses, branches, name, name)
+    assert case.grid
+    named = (b if b.name else b.replace(name=f"{b.from_bus}-{b.to_bus}") for b in case.grid.branches)
+    return case.replace(grid=case.grid.replace(branches=tuple(named)))
 
 
 def _id(node: Hashable) -> Id:

@@ -15,6 +15,8 @@ from acnet.io.formats.pandapower import from_net
 from acnet.io.formats.pandapower.files import quietly
 from acnet.io.formats.pandapower.reading import Net
 from acnet.io.formats.pandapower.transformers import Choice
+from acnet.io.parsing.horizon import labels
+from acnet.io.parsing.timestamps import stamp
 
 STEP_H = 0.25
 WINDOW = re.compile(
@@ -75,6 +77,7 @@ def read_simbench(code: str, net: Net, **decisions: Choice) -> Case:
     return case.replace(
         periods=len(steps),
         period_h=STEP_H * steps.shape[1],
+        times=labels([stamp(text, day_first=True) for text in times.iloc[steps[:, 0]]]),
         devices=tuple(_following(d, *factors[d.name]) if d.name in factors else d for d in case.devices),
         notes=(*case.notes, note),
     )

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal
 
 from acnet.case.case import Case
 from acnet.case.devices import Device, ExternalGrid, Load, Shunt
-from acnet.case.grid import Branch, Bus, Grid, Source
+from acnet.case.grid import Branch, Bus, Grid, Source, Switch
 from acnet.case.record import Id
 from acnet.errors import InputError
 from acnet.io.parsing.limits import File
@@ -15,7 +15,7 @@ from acnet.io.parsing.reader import Item, Reader, Values
 from acnet.io.parsing.schema import Keys, schema
 from acnet.io.parsing.table import SUFFIXES
 from acnet.io.parsing.text import squeeze
-from acnet.io.parsing.values import Entry, Names, Origin
+from acnet.io.parsing.values import Entry, Names, Origin, blank, flag, label
 
 
 class BusRow(Keys):
@@ -27,6 +27,18 @@ class BusRow(Keys):
         "load_mvar": "q_mvar",
         "longitude": "x",
         "latitude": "y",
+    }
+    usual: ClassVar = {
+        "id": "node_id bus_no bus_nr bus_number bus_i node_no node_number",
+        "name": "bus_name node_name",
+        "vn_kv": "voltage_kv nominal_voltage_kv rated_voltage_kv base_voltage_kv un_kv v_nom_kv u_kv v_kv",
+        "p_mw": "pd_mw pl_mw p_load_mw load_p_mw demand_mw active_power_mw active_load_mw",
+        "q_mvar": "qd_mvar ql_mvar q_load_mvar load_q_mvar demand_mvar reactive_power_mvar",
+        "min_vm_pu": "v_min_pu vm_min_pu min_voltage_pu",
+        "max_vm_pu": "v_max_pu vm_max_pu max_voltage_pu",
+        "is_source": "is_slack slack_bus is_substation",
+        "x": "lon x_coord",
+        "y": "lat y_coord",
     }
 
     id: Id
@@ -56,6 +68,24 @@ class BranchRow(Keys):
         **dict.fromkeys(("open", "is_open"), "normally_open"),
         "imax_ka": "max_i_ka",
         "rating_mva": "max_s_mva",
+    }
+    # MATPOWER's RATE_A is in MVA, so rate_a is no current.
+    usual: ClassVar = {
+        "id": "line_id line_no line_nr line_number branch_no branch_nr branch_number edge_id section_id",
+        "name": "line_name branch_name",
+        "from_bus": "f_bus bus_from node_from from_bus_id sending_bus sending_node start_bus start_node",
+        "to_bus": "t_bus bus_to node_to to_bus_id receiving_bus receiving_node end_bus end_node",
+        "r_ohm": "resistance_ohm",
+        "x_ohm": "reactance_ohm",
+        "r_ohm_per_km": "resistance_ohm_per_km",
+        "x_ohm_per_km": "reactance_ohm_per_km",
+        "r_pu": "resistance_pu",
+        "x_pu": "reactance_pu",
+        "max_i_ka": "rating_ka ampacity_ka max_current_ka current_limit_ka rated_current_ka "
+        "current_rating_ka i_rated_ka i_nom_ka limit_ka capacity_ka thermal_limit_ka",
+        "max_s_mva": "rate_mva rate_a_mva s_max_mva s_nom_mva capacity_mva limit_mva thermal_limit_mva",
+        "switchable": "has_switch is_switchable",
+        "switch": "switch_name switch_id",
     }
 
     id: Id
@@ -87,6 +117,7 @@ class BranchRow(Keys):
     normally_open: bool
     status: Literal["closed", "open", "1", "0"]
     switchable: bool
+    switch: str
 
 
 _BUS_FIELDS = ("id", "name", "vn_kv", "min_vm_pu", "max_vm_pu", "x", "y")
@@ -172,6 +203,7 @@ def grid_from_rows(
         reader.names |= dict.fromkeys(("bus", "from_bus", "to_bus"), names)
     branch_rows = [reader.values(schema(BranchRow), item) for item in branches]
     number(reader, "branch", branch_rows)
+    _read_marks(branch_rows)
     made = [(row, bus) for row in bus_rows if (bus := _bus(reader, row))]
     voltages = {bus.id: bus.vn_kv for _, bus in made}
     base = base_mva or next((row["base_mva"] for row in branch_rows if row.get("base_mva", 0) > 0), None)
@@ -201,6 +233,37 @@ def number(reader: Reader, what: str, rows: Sequence[Values]) -> None:
         for position, row in enumerate(rows, 1):
             row["id"] = position
     unique(reader, what, rows)
+
+
+def _read_marks(rows: Sequence[Values]) -> None:
+    """In a column of crosses or of switches' names, a blank cell means no.
+
+    A column `switch` may also hold each switch's state.
+    """
+    for name in ("switchable", "normally_open"):
+        cells = [found[0][found[1]] for row in rows if (found := row.source(name))]
+        if {str(cell).casefold() for cell in cells if not blank(cell)} <= {"x", "✓", "✔", "×"} and any(cells):
+            for row in rows:
+                row.setdefault(name, False)
+    words = {row["switch"].casefold() for row in rows if "switch" in row}
+    states = {"open": True, "closed": False, "nc": False, "no": True}  # whether it is normally open
+    are_states = words <= states.keys() and words != {"no"}
+    for row in rows if words else ():
+        if "switch" in row and are_states:
+            row.setdefault("normally_open", states[row.pop("switch").casefold()])
+            row.setdefault("switchable", True)
+        elif "switch" in row and all(map(_is_flag, words)):
+            row.setdefault("switchable", flag(row.pop("switch")))
+        elif row.source("switch") or "switch" in row:
+            row.setdefault("switchable", "switch" in row)
+
+
+def _is_flag(word: str) -> bool:
+    try:
+        flag(word)
+    except ValueError:
+        return False
+    return True
 
 
 def _filled(row: Values, always: Sequence[str], if_there: Sequence[str]) -> list[str]:
@@ -257,6 +320,8 @@ def _branch(
     fields.setdefault("switchable", fields.get("kind") != "transformer")
     try:
         fields |= {"closed": _closed(row), **_circuit(row, ends, base)}
+        if "switch" in row:
+            fields["switches"] = (Switch(id=label(row["switch"]), closed=fields["closed"]),)
     except ValueError as error:
         reader.fail(f"{row.at()}: branch {row['id']}: {error}")
         return None

@@ -1,5 +1,7 @@
 """Named series with one value a period, and products of them such as `0.3 * demand_kw`."""
 
+import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -9,38 +11,69 @@ import numpy as np
 from acnet.case.record import Array, Profile, as_profile
 from acnet.errors import InputError, choices
 from acnet.io.parsing import units
+from acnet.io.parsing.horizon import first_period, is_dated, labels
 from acnet.io.parsing.table import Table, is_remark
 from acnet.io.parsing.text import shown, snake, squeeze
-from acnet.io.parsing.timestamps import time_axis
+from acnet.io.parsing.time_axis import Axis, time_axis, without_skipped_hour
 from acnet.io.parsing.values import Numbers, blank
+
+
+@dataclass(frozen=True)
+class _Column:
+    name: str
+    heading: str
+    place: str
+    values: Callable[[], Array]  # read on first use, so that a table may hold text that nothing needs
 
 
 @dataclass
 class Profiles:
-    # A column is read when it is first used, so that a table may hold text that nothing needs.
-    columns: dict[str, tuple[str, Callable[[], Array]]] = field(default_factory=dict)
+    notes: list[str]
+    columns: dict[str, _Column] = field(default_factory=dict)
     lengths: dict[str, int] = field(default_factory=dict)  # by the place that gives them
-    steps: dict[str, float] = field(default_factory=dict)  # in hours, where a time column tells
+    axes: dict[str, Axis] = field(default_factory=dict)  # of the tables that have a time column
+    windows: dict[str, slice] = field(default_factory=dict)  # of the tables that outlast the horizon
+    period_h: float = 1.0
+    currency: str = "$"
     broken: bool = False  # a table could not be read, so an unknown column is no further mistake
 
     def add(self, name: str, values: Callable[[], Array], place: str) -> None:
         if squeeze(name) in self.columns:
             raise InputError(f"{place}: the profile {name} is given twice")
-        self.columns[squeeze(name)] = snake(name), values
+        self.columns[squeeze(name)] = _Column(snake(name), name, place, values)
 
-    def add_table(self, table: Table) -> list[str]:
-        """Add each column, in the order of time, and return notes on how the times were read."""
+    def add_table(self, table: Table) -> None:
+        """Add each column, in the order of time."""
+        table, place = without_skipped_hour(table), table.origin.name
         if not table.rows:
-            raise InputError(f"{table.origin.name}: has a header but no rows")
+            raise InputError(f"{place}: has a header but no rows")
         axis = time_axis(table)
         order = np.argsort(axis.periods) if axis else np.arange(len(table.rows))
         for heading in table.header:
-            if not is_remark(heading) and not (axis and heading in axis.headings):
-                self.add(heading, cache(partial(_column, table, heading, order)), table.origin.name)
-        self.lengths[table.origin.name] = len(table.rows)
-        if axis and axis.period_h:
-            self.steps[table.origin.name] = axis.period_h
-        return list(axis.notes) if axis else []
+            if is_remark(heading) or (axis and heading in axis.headings):
+                continue
+            # Two exports may each have a column such as Currency, which is no profile.
+            if squeeze(heading) not in self.columns or _has_figures(table, heading):
+                self.add(heading, cache(partial(_column, table, heading, order)), place)
+        self.lengths[place] = len(table.rows)
+        if axis:
+            self.axes[place] = axis
+            self.notes += axis.notes
+
+    def join(self) -> tuple[str, ...]:
+        """Cut the tables to the shortest one's times, and return those. Raises InputError if they differ."""
+        timed = {place: axis for place, axis in self.axes.items() if axis.stamps or axis.first_h}
+        if not timed:
+            return ()
+        name = min(timed, key=lambda n: (not is_dated(timed[n]), not timed[n].stamps, len(timed[n].periods)))
+        horizon = timed.pop(name)
+        for place, axis in timed.items():
+            if math.isclose(axis.period_h or 0, horizon.period_h or axis.period_h or 0, rel_tol=1e-3):
+                first = first_period(axis, place, horizon, name, self.notes)
+                if is_dated(axis):
+                    self.lengths[place] = len(horizon.periods)
+                    self.windows[place] = slice(first, first + len(horizon.periods))
+        return labels(horizon.stamps)
 
     def product(self, text: str, name: str, unit: units.UnitOfMeasure, numbers: Numbers) -> Profile:
         """The value of field `name`. A column whose own name has a unit is in that unit, not the key's."""
@@ -50,36 +83,72 @@ class Profiles:
             try:
                 value = value * numbers.finite(term)
             except ValueError:
-                if (found := self._find(term)) is None:
+                if (column := self._find(term)) is None:
                     if not term[:1].isalpha():
                         raise
                     raise self._unknown(term) from None
-                column, values = found
-                value = value * values() * (0.01 if column.endswith("_percent") else 1.0)
-                stated += [own] if (own := units.stated(column, name)) else []
+                share, own = self._unit(column, name)
+                value = value * column.values()[self.windows.get(column.place, slice(None))] * share
+                stated += [own] if own else []
         if len(stated) > 1:
             raise ValueError(f"{shown(text)} multiplies two columns that each have a unit")
         return as_profile((stated[0] if stated else unit)(value))  # type: ignore[arg-type]
 
-    def _find(self, term: str) -> tuple[str, Callable[[], Array]] | None:
+    def _unit(self, column: _Column, name: str) -> tuple[float, units.UnitOfMeasure | None]:
+        """A factor for percent and cents, and the column's unit as one of the field's."""
+        said, about = units.in_heading(column.heading), f"{column.place}: the column {column.heading}"
+        ending = units.split(column.name)[1]
+        try:
+            own = units.stated(column.name, name, self.period_h) if ending or not said.words else None
+            own = own or (units.stated(f"x_{said.words}", name, self.period_h) if said.words else None)
+        except ValueError:
+            if len("".join(ending)) > 1:
+                raise
+            own = None
+        if own and own.name == "a period":
+            self.notes.append(f"{about} is taken as an amount in each period of {self.period_h:g} h.")
+        elif said.seen and not own and said.words not in ("percent", "pu"):
+            self.notes.append(f"{about} is in {said.seen}, which is no unit of {name} and was not applied.")
+        if said.currency and not units.same_currency(said.currency, self.currency):
+            self.notes.append(
+                f"{about} is in {said.currency} and the case's currency is {self.currency}. "
+                "No rate of exchange was applied."
+            )
+        cents = said.cents and not units.is_cent(self.currency)
+        return 0.01 if cents or said.words == "percent" else 1.0, own
+
+    def _find(self, term: str) -> _Column | None:
         """The column of that name, or else the only one with that name in another unit."""
         if squeeze(term) in self.columns:
             return self.columns[squeeze(term)]
-        stem = units.split(snake(term))[0]
-        fits = [found for found in self.columns.values() if units.split(found[0])[0] == stem]
+        stem, unit = units.split(snake(term))
+        fits = [column for column in self.columns.values() if stem in _stems(column)]
         if len(fits) != 1:
             return None
         # Dropping the unit from the heading must not make demand_kw a demand in MW.
-        return fits[0] if len("".join(units.split(fits[0][0])[1])) > 1 else None
+        said = units.in_heading(fits[0].heading)
+        bare = snake(re.sub(r" \([^()]*\)$", "", fits[0].heading))
+        if unit and bare == snake(term) and said.words != "_".join(unit):
+            raise ValueError(f"{fits[0].place}: the column {fits[0].heading} has two units")
+        return fits[0] if said.words or said.seen else None
 
     def _unknown(self, term: str) -> Exception:
         if self.broken:
             return InputError()
         if not self.columns:
             return ValueError(f"{shown(term)} is not a number, and there are no profiles that it could name")
-        return ValueError(
-            f"there is no profile {shown(term)}{choices(term, (n for n, _ in self.columns.values()))}"
-        )
+        names = (column.name for column in self.columns.values())
+        return ValueError(f"there is no profile {shown(term)}{choices(term, names)}")
+
+
+def _stems(column: _Column) -> set[str]:
+    """What is left of its name without the unit: "Price (EUR/MWh)" is price."""
+    bare = snake(re.split(r"[\[(]", column.heading)[0])
+    return {units.split(column.name)[0], units.split(bare)[0]}
+
+
+def _has_figures(table: Table, heading: str) -> bool:
+    return any(not isinstance(cell, str) or cell[-1:].isdigit() for _, cell in table.column(heading)[:20])
 
 
 def _column(table: Table, heading: str, order: Array) -> Array:
@@ -89,7 +158,7 @@ def _column(table: Table, heading: str, order: Array) -> Array:
             if blank(cell):
                 raise ValueError("has no value")
             if isinstance(cell, str) and cell.endswith("%"):
-                share = 1 if snake(heading).endswith("_percent") else 100
+                share = 1 if units.in_heading(heading).words == "percent" else 100
                 values.append(table.origin.numbers.finite(cell[:-1]) / share)
             else:
                 values.append(table.origin.numbers.finite(cell))

@@ -72,7 +72,7 @@ class Reader:
         self.failures = 0  # unlike the problems, this counts one that is met again
         self.notes: list[str] = []
         self.files: list[Path] = []
-        self.profiles = Profiles()
+        self.profiles = Profiles(self.notes)
         self.periods: int | None = None
         self.names: dict[str, Names] = {}  # by the field that refers to them
         self.spelled: set[str] = set()  # the units that were used
@@ -152,6 +152,9 @@ class Reader:
                 slot = keys.slots.get(squeeze(key))
                 if slot is None:
                     self._unknown(keys, entry, key)
+                elif slot.weak and _outranked(keys, entry, key):
+                    if (note := f"{entry.origin.name}: the column {key} is not used.") not in self.notes:
+                        self.notes.append(note)
                 elif entry.origin.tabular and blank(value) and (value != "NA" or slot.shape.form != "id"):
                     continue
                 elif (first := given.setdefault((slot.field, slot.inner), key)) != key:
@@ -317,6 +320,13 @@ class Reader:
             except ValueError as error:
                 errors.append(error)
         raise errors[0]
+
+
+def _outranked(keys: Schema, entry: Entry, key: str) -> bool:
+    """Whether another of the entry's keys is the one that gives this key's field."""
+    field = keys.slots[squeeze(key)].field
+    rivals = {k: slot for k in entry if (slot := keys.slots.get(squeeze(k))) and slot.field == field}
+    return min(rivals, key=lambda k: rivals[k].weak) != key
 
 
 def _sound(made: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict
 
-from acnet.errors import choices, hint
+from acnet.errors import choices
 from acnet.io.parsing import units
 from acnet.io.parsing.text import snake, squeeze
 
@@ -39,6 +39,7 @@ class Slot:
     unit: units.UnitOfMeasure
     spelling: str
     inner: str | None = None  # cost_per_mwh leads to per_mwh inside cost
+    weak: bool = False  # a usual heading, which gives way to any other for the same field
 
 
 def shape_of(annotation: Any) -> Shape:
@@ -90,15 +91,15 @@ class Schema:
         for word, name in synonyms:
             for spelling, unit in units.spellings(word).items() if name in fields else ():
                 self.slots.setdefault(squeeze(spelling), Slot(name, self.shapes[name], unit, spelling))
+        for name, words in getattr(record, "usual", {}).items():
+            for spelling, unit in (pair for word in words.split() for pair in units.spellings(word).items()):
+                slot = Slot(name, self.shapes[name], unit, spelling, weak=not unit.name)
+                self.slots.setdefault(squeeze(spelling), slot)
 
     def advice(self, key: str, listed: bool = True) -> str:
         """The near miss for an unknown key; failing that, and if `listed`, the keys there are."""
-        spelled = snake(key)
-        same_stem = [name for name in self.shapes if units.split(name)[0] == units.split(spelled)[0]]
-        if same_stem:
-            return f"; did you mean {' or '.join(same_stem)}? The unit is part of the name"
-        near = hint(spelled, (slot.spelling for slot in self.slots.values()))
-        return near or (choices(spelled, self.shapes) if listed else "")
+        near = units.near_miss(snake(key), (slot.spelling for slot in self.slots.values() if not slot.weak))
+        return near or (choices("", self.shapes) if listed else "")
 
 
 schema = cache(Schema)

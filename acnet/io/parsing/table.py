@@ -203,7 +203,9 @@ def _header_index(rows: list[Row], known: Collection[str]) -> int:
     width = Counter(_filled(top[k]) for k in reversed(plain)).most_common(1)[0][0]
     if width == 1 and not any(_filled(top[k]) > 1 for k in plain):
         return next((a for a, b in pairwise(plain) if any(map(_numeric, top[b]))), plain[0])
-    wide = (k for k in plain if _filled(top[k]) >= max(2, width - (top[k][0] == "")))
+    # pandas leaves the heading of its row labels blank.
+    unnamed = {a for a, b in pairwise(plain) if top[a][0] == "" and any(map(_numeric, top[b][1:]))}
+    wide = (k for k in plain if _filled(top[k]) >= max(2 - (k in unnamed), width - (top[k][0] == "")))
     return next(wide, plain[0])
 
 
@@ -240,13 +242,16 @@ def _is_units(cells: list[Any]) -> bool:
         return False
     if cells[0] == "-" and set(cells) <= {"-", ""} and _filled(cells) > 2:
         return True
-    words = [snake(cell) for cell in cells if not blank(cell)]
-    found = [word for word in words if len(word) > 1 and units.split(f"x_{word}")[1]]
+    words = [cell for cell in cells if not blank(cell)]
+    found = [word for word in words if units.unit_words(word) or units.is_money(word)]
     return 2 * len(found) >= len(words) > 0
 
 
 def _with_unit(heading: str, unit: str) -> str:
-    if blank(unit) or not heading or snake(heading).endswith(f"_{snake(unit)}"):
+    """A heading that has the unit already stays as it is, unless its money is in cents."""
+    said = units.in_heading(f"({unit.strip('[]()')})")
+    repeated = snake(heading).endswith(f"_{said.words or snake(unit)}") and not said.cents
+    if blank(unit) or not heading or repeated or units.is_money(unit):
         return heading
     return f"{heading} ({unit.strip('[]()')})"
 

@@ -1,11 +1,15 @@
 """Units in names: every way to spell a field such as max_p_mw, and how each converts to it."""
 
 import math
+import re
+from collections.abc import Iterable
 from functools import cache
 from itertools import product
 from typing import NamedTuple
 
 from acnet.case.gas import ATMOSPHERE_BAR, BAR_PER_PSI
+from acnet.errors import hint
+from acnet.io.parsing.text import snake
 
 # Each unit that the case's fields use, and the size of the others of its family in that unit.
 _FAMILIES: dict[str, dict[str, float]] = {
@@ -16,8 +20,8 @@ _FAMILIES: dict[str, dict[str, float]] = {
     "mw2h": {"kw2h": 1e-6},
     "mw3h": {"kw3h": 1e-9},
     "kv": {"v": 1e-3},
-    "ka": {"a": 1e-3},
-    "ohm": {"ohms": 1.0},
+    "ka": {"a": 1e-3, "amp": 1e-3, "amps": 1e-3, "ampere": 1e-3, "amperes": 1e-3},
+    "ohm": {"ohms": 1.0, "milliohm": 1e-3},
     "nf": {"uf": 1e3},
     "bar": {"bara": 1.0, "mbar": 1e-3, "kpa": 1e-2, "mpa": 10.0, "psi": BAR_PER_PSI, "psia": BAR_PER_PSI},
     "m3": {"thousand_m3": 1e3, "million_m3": 1e6, "kcf": 28.316846592},
@@ -34,6 +38,12 @@ _WORDS |= {"pu", "percent", "barg", "psig", "us"}
 
 # Lists of pairs have no unit in their name. With _kw, these members of each pair are in kW.
 _PAIRS = {"region": (0, 1), "points": (0,), "curve": (1,)}
+_ALIASES = {f"{unit}{mark}": unit for unit in ("kw", "mw", "gw") for mark in ("e", "el", "th", "p")}
+_CURRENCIES = {"$": "$", "usd": "$", "€": "EUR", "eur": "EUR", "euro": "EUR", "£": "GBP", "gbp": "GBP"}
+_CURRENCIES |= {
+    code: code.upper() for code in ("chf", "dkk", "nok", "sek", "pln", "czk", "aud", "cad", "jpy")
+}
+_CENTS = "cts?|cents?|eurocents?|pence|rp|[øöo]re"
 _SHARES = ("share", "efficiency", "loss_per_h", "error", "error_of", "std", "within", "probability")
 
 
@@ -93,7 +103,7 @@ def is_share(field: str) -> bool:
     return field.endswith(_SHARES)
 
 
-def stated(column: str, field: str) -> UnitOfMeasure | None:
+def stated(column: str, field: str, hours: float) -> UnitOfMeasure | None:
     """The unit that a column's name states, as a unit of the field. ValueError if it cannot be one."""
     units = {unit.name: unit for unit in spellings(field).values() if unit.name}
     if units.keys() & {"mw", "mvar", "mva"}:  # reactive power is often given as a share of active power
@@ -103,10 +113,9 @@ def stated(column: str, field: str) -> UnitOfMeasure | None:
         if len(best) >= len("_".join(split(column)[1])):
             return units[best]
     words = split(column)[1]
-    if len(words) == 1 and words[0] in ("kwh", "mwh", "gwh", "wh") and "mw" in units:
-        raise ValueError(
-            f"column {column} is energy, but {field} is power; give the mean power of each period"
-        )
+    rate = f"{words[0][:-1] if words[0].endswith('h') else words[0] + '_per_h'}" if len(words) == 1 else ""
+    if hours and rate in units:  # an amount in each period, such as MWh for a power
+        return UnitOfMeasure("a period", units[rate].size / hours)
     # One letter may be a label, as in load_a.
     if words and words != ["pu"] and words != ["percent"] and len("".join(words)) > 1:
         raise ValueError(f"column {column} is in {'_'.join(words)}, which is no unit of {field}")
@@ -121,3 +130,64 @@ def _options(word: str, divides: bool) -> list[tuple[str, float]]:
 def _percent(field: str) -> dict[str, UnitOfMeasure]:
     name = field.replace("share", "percent").replace("loss_per_h", "loss_percent_per_h")
     return {} if name == field else {name: UnitOfMeasure("percent", 0.01)}
+
+
+class Heading(NamedTuple):
+    """The unit that a column's heading gives, wherever it stands."""
+
+    words: str = ""  # such as per_mwh
+    seen: str = ""  # as it is written, also if it is not understood
+    cents: bool = False
+    currency: str = ""
+
+
+def in_heading(heading: str) -> Heading:
+    """A unit in brackets comes first, then one that ends the name, then one inside it."""
+    brackets = re.findall(r"[\[(]([^\[\]()]+)[\])]", heading)
+    money = (_CURRENCIES.get(word) for word in re.findall(r"[$€£]|[^\W_]+", heading.casefold()))
+    currency, name = next(filter(None, money), ""), snake(heading)
+    cents = bool(re.search(rf"(^|_)({_CENTS})(_per_|$)", name) or re.search(r"([\[(]\s*[cp]|¢)\s*/", heading))
+    for text in reversed(brackets):
+        if words := unit_words(text):
+            return Heading(words, text, cents, currency)
+    parts = name.split("_")
+    for end in range(len(parts), 1, -1):
+        # One letter may be a label, as in load_a, and inside a name only power and energy are clear.
+        words = "_".join(split("_".join(_ALIASES.get(part, part) for part in parts[:end]))[1])
+        if len(words) > 1 and (end == len(parts) or re.search(r"[kmg](wh?|var?)$", words)):
+            return Heading(words, words, cents, currency)
+    odd = [text for text in brackets if re.search(r"(?i)/|°|wh?$|^[a-z]$", text) and "|" not in text]
+    return Heading("", odd[-1] if odd else "", cents, currency)
+
+
+def unit_words(text: str) -> str:
+    """A text that is only a unit, without its money: EUR/MWh is per_mwh. Anything else gives ""."""
+    words = [_ALIASES.get(word, word) for word in snake(text).split("_")]
+    if "per" in words[1:2] and (words[0] in (*_CURRENCIES, "c", "p") or re.fullmatch(_CENTS, words[0])):
+        words = words[1:]
+    return "_".join(words) if split("_".join(["x", *words]))[0] == "x" and len("".join(words)) > 1 else ""
+
+
+def is_money(text: str) -> bool:
+    return text.casefold().strip("[]() ") in _CURRENCIES
+
+
+def near_miss(name: str, options: Iterable[str]) -> str:
+    """'; did you mean ...?' for a misspelt name. Taking the hint never changes the unit that it gives."""
+    options, unit = list(options), split("_".join(_ALIASES.get(word, word) for word in name.split("_")))[1]
+    stem = "_".join(name.split("_")[: -len(unit) or None])
+    if found := hint(name, [option for option in options if split(option)[1] == unit]):
+        return found
+    # A last word that is no known unit may still be meant as one.
+    stems = (stem, stem if unit else stem.rpartition("_")[0])
+    if alike := [option for option in options if split(option)[0] in stems and split(option)[1]]:
+        return f"; the unit is part of the name, so give the values as {' or '.join(alike[:2])}"
+    return "" if unit else hint(name, options).replace("?", ", and in that unit?")
+
+
+def same_currency(first: str, second: str) -> bool:
+    return _CURRENCIES.get(first.casefold(), first) == _CURRENCIES.get(second.casefold(), second)
+
+
+def is_cent(currency: str) -> bool:
+    return bool(re.fullmatch(f"{_CENTS}|c|p|¢", currency.casefold()))

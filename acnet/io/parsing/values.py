@@ -18,7 +18,25 @@ from acnet.io.parsing.text import shown
 
 # Far beyond any physical or money figure, yet small enough that squares and products stay finite.
 LARGEST = 1e30
-_YES = {"1", "1.0", "1,0", "true", "t", "yes", "y", "on", "x", "wahr", "ja", "vrai", "oui", "verdadero"}
+_YES = {
+    "1",
+    "1.0",
+    "1,0",
+    "true",
+    "t",
+    "yes",
+    "y",
+    "on",
+    "x",
+    "✓",
+    "✔",
+    "×",
+    "wahr",
+    "ja",
+    "vrai",
+    "oui",
+    "verdadero",
+}
 _NO = {"0", "0.0", "0,0", "false", "f", "no", "n", "off", "falsch", "nein", "faux", "non", "falso"}
 _BLANK = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan"}
 _PLAIN = re.compile(r"[+-]?(\d++\.?\d*+|\.\d++)([eE][+-]?\d+)?", re.ASCII)
@@ -77,7 +95,7 @@ class Numbers:
             return small
         if mark in groups and mark not in decimals:
             return large
-        if mark == "," and decimals == {"."} and self._separator == ",":
+        if decimals == {".,".replace(mark, "")} and (mark == "." or self._separator == ","):
             return large
         raise ValueError(f"{text} could mean {small:g} or {large:.0f}; write {text}0 or {large:.0f}")
 

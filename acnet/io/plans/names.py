@@ -11,6 +11,7 @@ from acnet.case.devices import KINDS
 from acnet.case.plan import ACTIVE, CLOSED, OPEN
 from acnet.case.record import Id
 from acnet.errors import choices, hint
+from acnet.io.branch_names import BranchNames
 from acnet.io.parsing import units
 from acnet.io.parsing.text import shown, snake, squeeze
 from acnet.io.parsing.values import Names, Numbers, flag
@@ -81,6 +82,7 @@ class Vocabulary:
             self.members[table][key] = member
         self.members = dict(self.members)
         self._ids = {table: Names(table, members) for table, members in self.members.items()}
+        self._branches = BranchNames(case.grid.branches if case.grid else ())
         self.columns = cache(self._columns)
         self.elements = cache(self._elements)
         self.target = cache(self._target)
@@ -135,6 +137,8 @@ class Vocabulary:
         for gap in () if found else _BREAK.finditer(word, 0, 40):
             if (kind := table_named(word[: gap.start()])) and table in (None, kind):
                 found += self._within(kind, word[gap.end() :])
+        if not found and table in (None, "branch") and ("-" in word or "(" in word):
+            return [("branch", key) for key in self._branches.get(word)]
         return found
 
     def _fits(self, word: str, quantity: str, table: str | None) -> list[Target]:
@@ -187,12 +191,9 @@ class Vocabulary:
         return [*devices, *others]
 
     def _no_column(self, table: str, quantity: str) -> str:
-        names, spelled = self.set_points(table), snake(quantity)
-        stems = [name for name in names if units.split(name)[0] == units.split(spelled)[0]]
-        near = (
-            f"; did you mean {stems[0]}? The unit is part of the name" if stems else choices(spelled, names)
-        )
-        return f"a {table} has no set point {shown(quantity)}{near}"
+        names = self.set_points(table)
+        near = units.near_miss(snake(quantity), (word for name in names for word in units.spellings(name)))
+        return f"a {table} has no set point {shown(quantity)}{near or choices('', names)}"
 
 
 def _only(fits: Sequence[Target], word: str) -> Target | str:

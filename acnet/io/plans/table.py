@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 from acnet.case.case import Case
 from acnet.case.devices import KINDS
 from acnet.errors import InputError, choices
+from acnet.io.parsing.horizon import axis_of, first_period, is_dated
 from acnet.io.parsing.reader import Reader
 from acnet.io.parsing.table import Row, Table, is_remark
 from acnet.io.parsing.text import snake, squeeze
-from acnet.io.parsing.timestamps import HEADINGS, time_axis
+from acnet.io.parsing.time_axis import HEADINGS, time_axis, time_columns
 from acnet.io.parsing.values import blank, label
 from acnet.io.plans.names import Target, Vocabulary, table_named
 
@@ -47,6 +48,11 @@ class PlanTable:
         self.value = table.heading("value") if self.element else None
         self.quantity = table.heading(*_QUANTITIES) if self.element else None
         self.times = [h for name in HEADINGS if (h := table.heading(name)) and self._tells_time(name)]
+        # A column of names may look like times, as the branch 1-2 does.
+        others = (
+            h for h in time_columns(table) if h != self.element and squeeze(h) not in _LABELS - {"index"}
+        )
+        self.times += [heading for heading in others if heading not in self.times]
 
     def cells(self) -> Iterator[Cell]:
         if not self.table.rows:
@@ -55,7 +61,8 @@ class PlanTable:
             {c for _, c in self.table.column(heading)}
         ) > 1:
             raise InputError(f"{self.table.origin.name}: holds several scenarios; keep the rows of one")
-        return self._by_element(self.element) if self.element else self._wide()
+        cells = self._by_element(self.element) if self.element else self._wide()
+        return (cell for cell in cells if cell.period is None or 0 <= cell.period < self.case.periods)
 
     def _tells_time(self, name: str) -> bool:
         if name == "step" and self.element and not self.value:  # also a shunt's set point
@@ -123,7 +130,7 @@ class PlanTable:
                         yield Cell(target, across.get(heading, period), row[heading], row.line, heading)
                     elif self.quantity or self.words.is_column(quantity):
                         self.reader.fail(f"{row.at(self.quantity or heading)}: {target}")
-                    elif not self.own or "did you mean" in target:
+                    elif not self.own or "did you mean" in target or "the unit is part" in target:
                         self.reader.fail(f"{row.origin.name}, column {heading}: {target}")
 
     def _kind(self, word: str, element: str, stated: object) -> str | None:
@@ -170,15 +177,23 @@ class PlanTable:
 
     def _axis(self, table: Table) -> list[int | None]:
         axis = time_axis(table)
-        assert axis
-        self._counted(len(axis.periods))
+        if axis is None:  # such as one date on every row
+            return (
+                [None] * len(table.rows)
+                if len(table.rows) == 1
+                else list(range(self._counted(len(table.rows))))
+            )
+        horizon = axis_of(self.case.starts, self.case.period_h)
+        if not (is_dated(axis) and is_dated(horizon)):
+            self._counted(len(axis.periods))
         if axis.period_h and not isclose(axis.period_h, self.case.period_h, rel_tol=1e-3):
             raise InputError(
                 f"{table.origin.name}: its times are {axis.period_h:g} h apart, "
                 f"but the case's periods last {self.case.period_h:g} h"
             )
         self.reader.notes += axis.notes
-        return list(axis.periods)
+        first = first_period(axis, table.origin.name, horizon, "the case", self.reader.notes)
+        return [period - first for period in axis.periods]
 
     def _counted(self, periods: int) -> int:
         if periods != self.case.periods:

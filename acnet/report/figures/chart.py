@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from acnet.case.case import Case
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array, Id
+from acnet.report.wording import period_length
 from acnet.results import Result
 
 Spec = dict[str, Any]
@@ -83,13 +84,18 @@ def axis(title: str, unit: str = "", **more: Any) -> Spec:
     return {"title": {"text": text(f"{title} ({unit})" if unit else title)}, **more}
 
 
-def period_length(case: Case) -> str:
-    return f"{case.period_h:g} h" if case.period_h >= 1 else f"{60 * case.period_h:g} min"
-
-
 def period_axis(case: Case) -> Spec:
-    ticks = {"dtick": 1} if case.periods <= 12 else {}
-    return axis("Period", f"{period_length(case)} each", showgrid=False, zeroline=False, **ticks)
+    """The values are the periods' numbers. Where the case has times, the ticks show those."""
+    each, style = f"{period_length(case)} each", {"showgrid": False, "zeroline": False}
+    if not case.starts:
+        return axis("Period", each, **style, **({"dtick": 1} if case.periods <= 12 else {}))
+    round_steps = (max(round(hours / case.period_h), 1) for hours in (0.25, 0.5, 1, 2, 3, 6, 12, 24, 48, 168))
+    step = next((n for n in round_steps if case.periods <= 8 * n), case.periods // 8 + 1)
+    shown, labels, before = range(0, case.periods, step), [], ""
+    for day, _, clock in (case.starts[t].rpartition(" ") for t in shown):
+        labels.append(text(clock[:5]) + (f"<br>{text(day)}" if day != before else ""))
+        before = day
+    return axis("Start of the period", each, **style, tickvals=[t + 1 for t in shown], ticktext=labels)
 
 
 def named_axis(names: Sequence[object], downward: bool = True) -> Spec:

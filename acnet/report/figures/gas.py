@@ -61,6 +61,7 @@ def _map(shown: Shown, gas: GasNetwork, pressures: Array) -> Chart:
         list(_styles(shown, gas, np.nan_to_num(np.abs(flow)))),
         [arc.kind.capitalize() for arc in gas.arcs],
         {"Flow: {} m³/h": flow} if shown.state else {},
+        times=shown.case.starts,
     )
     caption = (
         "Point at a node or a pipe for its values." if shown.state else "There is no plan to show on it."

@@ -48,6 +48,7 @@ class Graph:
     edge_words: Sequence[str]
     readings: dict[str, Array] = field(default_factory=dict)  # of the edges, by "Flow: {} MW"
     scale: tuple[float, float] | None = None
+    times: Sequence[str] = ()  # of the periods, if the case has any
 
     def chart(self, name: str, title: str, caption: str, period: int = 0) -> Chart:
         periods, places = self.values.shape[1], np.concatenate([self.placement.places, self._middles])
@@ -67,7 +68,7 @@ class Graph:
         next(trace for trace in data if trace["name"] == "nodes")["marker"] |= self._colouring()
         if periods == 1:
             return Chart(name, title, caption, data, layout)
-        layout["sliders"] = [_slider(shown, period)]
+        layout["sliders"] = [_slider(shown, period, self.times)]
         frames = [{"name": str(t + 1), "data": list(self._moving(t))} for t in shown]
         if len(shown) < periods:
             caption += f" The slider holds {len(shown)} of the {periods:,} periods."
@@ -201,11 +202,12 @@ def _short(record: Any) -> str:
     )
 
 
-def _slider(shown: list[int], first: int) -> Spec:
+def _slider(shown: list[int], first: int, times: Sequence[str]) -> Spec:
+    labels = {t: text(times[t]) if times else str(t + 1) for t in shown}
     at_once = {"mode": "immediate", "frame": {"duration": 0, "redraw": True}, "transition": {"duration": 0}}
     return {
         "active": shown.index(first),
-        "currentvalue": {"prefix": "Period ", "font": {"size": 13}},
+        "currentvalue": {"prefix": "" if times else "Period ", "font": {"size": 13}},
         "pad": {"t": 0, "b": 5, "l": 10},
-        "steps": [{"label": str(t + 1), "method": "animate", "args": [[str(t + 1)], at_once]} for t in shown],
+        "steps": [{"label": labels[t], "method": "animate", "args": [[str(t + 1)], at_once]} for t in shown],
     }

@@ -147,6 +147,7 @@ class _Drawing:
             ["Branch"] * len(self.links),
             {label: values for label, values in readings.items() if not np.isnan(values).all()},
             None if np.isnan(both).all() else (float(np.nanmin(both)), float(np.nanmax(both))),
+            times=self.after.case.starts,
         )
 
     def _styles(self, shown: Shown) -> Iterator[Style]:

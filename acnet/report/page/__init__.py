@@ -10,10 +10,9 @@ from acnet.case.case import Case
 from acnet.errors import listing
 from acnet.io.stored import members
 from acnet.report.figures import sections
-from acnet.report.figures.chart import period_length
 from acnet.report.page import tables
 from acnet.report.page.verdict import verdict
-from acnet.report.wording import counted
+from acnet.report.wording import counted, horizon
 from acnet.results import Outcome, Result
 from acnet.results.result import plain
 
@@ -83,8 +82,8 @@ def _size(case: Case) -> Iterator[str]:
     if case.gas:
         yield counted(len(case.gas.nodes), "gas node")
     yield counted(len(case.devices), "device")
-    if case.periods > 1:
-        yield f"{case.periods:,} periods of {period_length(case)}"
+    if case.periods > 1 or case.starts:
+        yield horizon(case)
 
 
 @cache

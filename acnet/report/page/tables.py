@@ -104,9 +104,10 @@ def _actions(result: Result) -> Iterator[HtmlTable]:
         return
     rows = []
     for (scenario, period), group in groupby(actions, lambda action: (action.scenario, action.period)):
-        own = list(group)
+        own, times = list(group), result._case.starts
+        when = f"{period} ({times[period - 1]})" if times else str(period)
         names = [switches([a for a in own if a.action == verb], 200) for verb in ("open", "close")]
-        rows.append([*[str(scenario)] * several, str(period), *names])
+        rows.append([*[str(scenario)] * several, when, *names])
     head = [*["Scenario"] * several, "Period", "Open", "Close"]
     yield HtmlTable("Switching operations", head, "l" * len(head), rows, file="actions.csv")
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 from acnet.case.devices import Unit
 from acnet.errors import listing
-from acnet.report.wording import amount, counted, goal, percent, varied
+from acnet.report.wording import amount, counted, goal, operated, percent, varied
 from acnet.results import Action, Outcome, Points, Result, Validation
 from acnet.results.series import Reproduction
 
@@ -95,10 +95,7 @@ def _headline(result: Result) -> str:
 
 
 def switches(actions: list[Action], most: int = MOST_NAMED) -> str:
-    if len(actions) > 1 and all(action.name is action.switch is None for action in actions):
-        return f"branches {listing([action.branch for action in actions], most)}"
-    numbers = (f"branch {a.branch}" if a.switch is None else f"switch {a.switch}" for a in actions)
-    return listing([f"{a.name} ({n})" if a.name else n for a, n in zip(actions, numbers, strict=True)], most)
+    return listing([operated(action) for action in actions], most)
 
 
 def _shed(result: Result) -> Iterator[str]:

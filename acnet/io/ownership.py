@@ -1,0 +1,93 @@
+"""Which files in a folder acnet wrote, and which of its tables were edited. Both go by content."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from acnet.case.devices import KINDS
+from acnet.case.plan import NETWORK_TABLES
+from acnet.errors import InputError
+from acnet.io.output import csv_text, written_before
+from acnet.io.parsing.limits import read_bytes
+from acnet.io.stored import FILE, read_result
+from acnet.results import Outcome
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+REPORT, NETWORK = "report.html", "network.json"
+_RESULT = re.compile(rb'\W*"format": *\d+,\s*"study": *"\w+",.*"data":', re.DOTALL)
+_PAGE = b'<p class="quiet">acnet \xc2\xb7 '
+
+
+def own_files(folder: Path) -> set[str]:
+    """The files of a result that acnet stored there. Their tables may have been edited since."""
+    found = {REPORT} if _PAGE in _content(folder / REPORT) else set()
+    if not _RESULT.match(_content(folder / FILE)):
+        return found
+    if not (listed := written_before(folder)):  # the folder was copied without the hidden file
+        try:
+            tables = read_result(folder).tables
+        except InputError:
+            tables = {}
+        listed = {f"{name}.csv" for name, table in tables.items() if _heads(folder / f"{name}.csv", table)}
+        listed |= {NETWORK} if "bus.csv" in listed else set()
+    tables_now = (name for name in listed if name.endswith(".csv") and (folder / name).is_file())
+    # Every table of elements has this column, so one without it is the user's own.
+    kept = {
+        n for n in tables_now if not _holds_plan(n) or b"period" in _content(folder / n).partition(b"\n")[0]
+    }
+    return found | kept | {FILE} | (listed & {NETWORK})
+
+
+def foreign_files(folder: Path, names: Iterable[str]) -> list[str]:
+    """Those of these names that are taken by files of the user's own."""
+    taken = [name for name in names if (folder / name).exists() or (folder / name).is_symlink()]
+    ours = own_files(folder) if taken else set()
+    return [name for name in taken if name not in ours]
+
+
+def refuse_foreign(folder: Path, names: Iterable[str]) -> None:
+    if taken := foreign_files(folder, names):
+        advice = "was not written by acnet, and is not overwritten: choose another folder"
+        raise InputError(*(f"{folder / name}: {advice}" for name in taken))
+
+
+def edited_tables(folder: Path, outcome: Outcome) -> list[str]:
+    """The tables of elements in a result's folder that do not say what its result.json does."""
+    files = sorted(file for file in folder.glob("*.csv") if _holds_plan(file.name))
+    tables = outcome.tables
+    return [file.name for file in files if file.stem in tables and not _same(file, tables[file.stem])]
+
+
+def _holds_plan(name: str) -> bool:
+    return name.removesuffix(".csv") in (*KINDS, *NETWORK_TABLES)
+
+
+def _content(file: Path) -> bytes:
+    try:
+        return read_bytes(file, 2**31)
+    except InputError:
+        return b""
+
+
+def _columns(text: str) -> dict[str, tuple[str, ...]]:
+    try:
+        rows = [row for row in csv.reader(io.StringIO(text, newline=None)) if row]
+        return {heading: tuple(cells) for heading, *cells in zip(*rows, strict=True)}
+    except (csv.Error, ValueError):
+        return {}
+
+
+def _heads(file: Path, table: "pd.DataFrame") -> bool:
+    header = _content(file).partition(b"\n")[0].decode("utf-8-sig", "replace").strip()
+    return 2 * len(set(re.split("[,;]", header)) & set(table.columns)) > len(table.columns)
+
+
+def _same(file: Path, table: "pd.DataFrame") -> bool:
+    """A later release may write more columns than the one that wrote the file, but never fewer."""
+    found = _columns(_content(file).decode("utf-8-sig", "replace"))
+    return bool(found) and found.items() <= _columns(csv_text(table)).items()
