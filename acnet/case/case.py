@@ -80,6 +80,8 @@ def _grid_problems(grid: Grid | None) -> Iterator[str]:
     yield from (f"source: there is no bus {s.bus!r}" for s in grid.sources if s.bus not in buses)
     if not grid.sources:
         yield "the grid has no source"
+    elif not any(source.holds_angle for source in grid.sources):
+        yield "no source holds its angle"
 
 
 def _gas_problems(gas: GasNetwork | None) -> Iterator[str]:
@@ -125,6 +127,12 @@ class Loaded:
     case: Case
     net: Any = None  # the user's pandapowerNet, if the grid came from one
     files: tuple[Path, ...] = ()  # every file that was read
+    cost_faults: tuple[str, ...] = ()  # why the costs in a file were not read
+
+    def check_costs(self, objective: str | None) -> None:
+        """Such a case serves any study but one of cost, which is the default where a file has costs."""
+        if self.cost_faults and objective in (None, "cost"):
+            raise InputError(*self.cost_faults, "mend the costs, or give --objective loss")
 
 
 def check_model_size(buses: int, periods: int, scenarios: int = 1) -> None:

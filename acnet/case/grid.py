@@ -84,6 +84,7 @@ class Source(Record):
     vm_pu: Positive = 1.0
     va_degree: float = 0.0
     holds_voltage: bool = True  # if not, vm_pu is only how the grid stands, and the optimizer may move it
+    holds_angle: bool = True  # likewise for va_degree: a second source in an island may follow the first
 
 
 class Grid(Record):

@@ -72,9 +72,9 @@ class Layout:
         return Layout(fed, group, closed, [b for b in switches if b.id in optional], looped)
 
     def meshes(self, grid: Grid) -> list[Edge]:
-        """The branches that need angles, and a nameless edge from ROOT to each source."""
+        """The branches that need angles, and a nameless edge from ROOT to each source that holds one."""
         looped: list[Edge] = [(b.id, b.from_bus, b.to_bus) for b in grid.branches if b.id in self.looped]
-        return [*looped, *((None, ROOT, source.bus) for source in grid.sources)]
+        return [*looped, *((None, ROOT, source.bus) for source in grid.sources if source.holds_angle)]
 
 
 def edges_from_root(grid: Grid, branches: Iterable[Branch]) -> list[Edge]:

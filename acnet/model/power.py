@@ -67,7 +67,9 @@ class PowerBuilder:
     def _add_angles(self) -> None:
         """A mesh with no source takes one of its buses as reference, as only differences matter."""
         edges = self.layout.meshes(self.grid)
-        known = {source.bus: math.radians(source.va_degree) for source in self.grid.sources}
+        known = {
+            source.bus: math.radians(source.va_degree) for source in self.grid.sources if source.holds_angle
+        }
         tree = spanning_order(edges)
         known |= dict.fromkeys({a for _, a, _ in tree} - {b for _, _, b in tree} - {ROOT}, 0.0)
         for bus in dict.fromkeys(bus for name, *ends in edges if name is not None for bus in ends):

@@ -68,6 +68,7 @@ def bus_angles(power: PowerBuilder) -> dict[tuple[Id, int], float]:
     links = [
         (number[s.bus, t], 0, math.radians(s.va_degree), 1e9)
         for s in power.grid.sources
+        if s.holds_angle
         for t in power.system.periods
     ]
     for branch, pi, t, flow in power.flows:

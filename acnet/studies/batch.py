@@ -65,6 +65,7 @@ class Batch:
             check_folder(self.saved.out / FOLDER)
             refuse_foreign(self.saved.out, [FILE, REPORT, "points.csv"])
         self.loaded = load(source)
+        self.loaded.check_costs(options.objective)
         # What looks like a slip is noted for each changed case, and a change may mend it.
         doubts, case = set(slips(self.loaded.case)), self.loaded.case
         self._case = case.model_copy(update={"notes": tuple(n for n in case.notes if n not in doubts)})

@@ -44,6 +44,8 @@ def start(study: str, source: Any, options: Options) -> Run:
     if study != "check":
         process.prepare(1, options.verbose, ADAPTERS)
     loaded = load(source, set=options.set, scale=options.scale, without=options.without)
+    if study != "check" or options.objective:
+        loaded.check_costs(options.objective)
     if options.out is not None:
         refuse_foreign(Path(options.out), _files_of(study, loaded.case))
     return Run(study, without_unfed(loaded.case), options, loaded, started)

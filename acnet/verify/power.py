@@ -169,7 +169,8 @@ class PowerFlow:
             node, factor = net.node[bus], net.factor[bus]
             wishes = () if source.holds_voltage else (self.claimed_vm[bus, t], roles.firm[node] * abs(factor))
             vm = next((vm for vm in wishes if not np.isnan(vm)), source.vm_pu) / abs(factor)
-            angle = np.radians(source.va_degree) - np.angle(factor)
+            held = source.holds_angle or isnan(self.claimed_va[bus, t])
+            angle = (np.radians(source.va_degree) if held else self.claimed_va[bus, t]) - np.angle(factor)
             other, u = fixed.setdefault(node, (source.bus, vm * np.exp(1j * angle)))
             if abs(u - vm * np.exp(1j * angle)) > VOLTAGE:
                 self._unsolved(

@@ -105,6 +105,7 @@ def _grid_from_file(reader: Reader, keys: Values) -> tuple[Case, Any]:
     decisions = {key: _choice(keys[key]) for key in ("taps", "shunts") if key in keys}
     loaded = read_network(name if is_named(name) else path, **decisions)
     reader.files += loaded.files
+    reader.cost_faults = loaded.cost_faults
     if (grid := loaded.case.grid) is None:
         raise ValueError(f"{name} holds no power grid")
     reader.names |= dict.fromkeys(("bus", "to_bus"), Names("bus", (bus.id for bus in grid.buses)))

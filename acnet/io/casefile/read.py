@@ -65,7 +65,8 @@ def read_casefile(path: Path) -> Loaded:
     case = case.model_copy(
         update={"name": name, "notes": (*case.notes, *dict.fromkeys(reader.notes)), **words}
     )
-    return Loaded(checked(case, f"{path}: "), grid.net if grid else None, tuple(dict.fromkeys(reader.files)))
+    files = tuple(dict.fromkeys(reader.files))
+    return Loaded(checked(case, f"{path}: "), grid.net if grid else None, files, reader.cost_faults)
 
 
 def _top(path: Path, reader: Reader) -> Values:

@@ -89,7 +89,8 @@ def _other(path: Path, suffix: str) -> Loaded:
     if suffix in (".m", ".mat"):
         from acnet.io.formats.matpower import read_matpower
 
-        return Loaded(read_matpower(path), files=(path,))
+        faults: list[str] = []
+        return Loaded(read_matpower(path, faults), files=(path,), cost_faults=tuple(faults))
     if suffix == ".net":
         from acnet.io.formats.gaslib import read_gaslib
 

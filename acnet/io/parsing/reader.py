@@ -72,6 +72,7 @@ class Reader:
         self.failures = 0  # unlike the problems, this counts one that is met again
         self.notes: list[str] = []
         self.files: list[Path] = []
+        self.cost_faults: tuple[str, ...] = ()
         self.profiles = Profiles(self.notes)
         self.periods: int | None = None
         self.names: dict[str, Names] = {}  # by the field that refers to them

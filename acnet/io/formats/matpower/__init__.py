@@ -9,7 +9,8 @@ from acnet.io.formats.matpower.script import read_script
 from acnet.io.parsing.limits import read_bytes
 
 
-def read_matpower(path: Path) -> Case:
-    """The case in a `.m` or `.mat` file."""
-    read = read_matfile if path.suffix.lower() == ".mat" else read_script
-    return to_case(read(read_bytes(path), path), path)
+def read_matpower(path: Path, cost_faults: list[str] | None = None) -> Case:
+    """The case in a `.m` or `.mat` file. Faults in its costs go into `cost_faults`, if that is given."""
+    data, notes = read_bytes(path), list[str]()
+    fields = read_matfile(data, path) if path.suffix.lower() == ".mat" else read_script(data, path, notes)
+    return to_case(fields, path, notes, cost_faults)

@@ -25,6 +25,7 @@ from acnet.io.formats.matpower.tables import (
     limit,
     numbers,
 )
+from acnet.io.formats.matpower.values import Unknown
 
 _READ = "version baseMVA bus gen branch gencost dcline dclinecost bus_name"
 # Labels, and what a solved case carries along.
@@ -46,24 +47,34 @@ _NOT_MODELLED = {
     "FACTS devices": "svc ssc tcsc",
     "branch conductances and asymmetries": "branch_g branch_r_asym branch_x_asym branch_g_asym branch_b_asym",
 }
+_COSTS = ("gencost", "dclinecost")
 _MAX_BUS_NUMBER = 2**53
 _TERMS = ("per_h", "per_mwh", "per_mw2h", "per_mw3h")
 
 
-def to_case(fields: dict[str, Any], path: Path) -> Case:
+def to_case(fields: dict[str, Any], path: Path, notes: list[str], cost_faults: list[str] | None) -> Case:
+    needed = {*_READ.split(), *" ".join(_NOT_MODELLED.values()).split()} - {"bus_name", *_COSTS}
+    unknown = {name: value.problem for name, value in fields.items() if isinstance(value, Unknown)}
+    if problems := dict.fromkeys(problem for name, problem in unknown.items() if name in needed):
+        raise InputError(*(f"{path}, {problem}" for problem in problems))
+    faults = [f"{path}, {unknown[name]}" for name in _COSTS if name in unknown]
     with np.errstate(all="ignore"):  # Inf and NaN are looked for, not warned of
-        return _Converter(fields, path).case()
+        case = _Converter({k: v for k, v in fields.items() if k not in unknown}, path, faults).case()
+    if faults and cost_faults is None:
+        raise InputError(*faults)
+    if faults and cost_faults is not None:
+        cost_faults += faults
+        notes = [*notes, f"The costs are not read, so no study of cost is possible: {faults[0]}."]
+    return case.model_copy(update={"notes": (*notes, *case.notes)})
 
 
 class _Converter:
-    def __init__(self, fields: dict[str, Any], path: Path) -> None:
-        self.fields, self.path, self.found = fields, path, Remarks()
+    def __init__(self, fields: dict[str, Any], path: Path, cost_faults: list[str]) -> None:
+        self.fields, self.path, self.found, self.cost_faults = fields, path, Remarks(), cost_faults
         self.bus = self._table("bus", BUS, 13)
         self.gen = self._table("gen", GEN, 10)
         self.branch = self._table("branch", BRANCH, 11)
         self.dcline = self._table("dcline", DCLINE, 17)
-        self.gencost = self._table("gencost", COST, 4)
-        self.dclinecost = self._table("dclinecost", COST, 4)
         self.live = self.bus["BUS_TYPE"] != BUS_TYPES["NONE"]
 
     def _table(self, name: str, names: dict[str, int], least: int) -> MatpowerTable:
@@ -84,11 +95,14 @@ class _Converter:
         self._check_branches(branch_kept)
         check_generators(self.gen, gen_on)
         check_dc_lines(self.dcline, dc_on)
-        gen_costs = costs(self.gencost, self.gen, gen_on, with_reactive=True)
-        dc_costs = costs(self.dclinecost, self.dcline, dc_on, with_reactive=False)
+        gen_costs, dc_costs = self._costs(gen_on, dc_on)
         self._stop_at_problems()
         held = self._held_voltages(gen_on, dc_on)
-        buses, branches, sources = self._buses(), self._branches(branch_kept), self._sources(gen_on, held)
+        buses, branches, sources = (
+            self._buses(),
+            self._branches(branch_kept),
+            self._sources(gen_on, dc_on, held),
+        )
         devices = [
             *generators(self.gen, gen_on, gen_costs, held),
             *self._loads_and_shunts(),
@@ -97,6 +111,15 @@ class _Converter:
         self._stop_at_problems()
         grid = Grid(base_mva=self.fields["baseMVA"].item(), buses=buses, branches=branches, sources=sources)
         return Case(name=self.path.stem, grid=grid, devices=tuple(devices), notes=tuple(self.found.notes))
+
+    def _costs(self, gen_on: Array, dc_on: Array) -> list[dict[int, Cost]]:
+        """Of the generators and of the DC lines. There are none if either table has a fault."""
+        found = Remarks()
+        tables = (MatpowerTable(name, self.fields.get(name), COST, 4, found) for name in _COSTS)
+        prices = list(map(costs, tables, (self.gen, self.dcline), (gen_on, dc_on), (True, False)))
+        self.cost_faults += [f"{self.path}: {problem}" for problem in found.problems]
+        self.found.notes += found.notes
+        return [{}, {}] if self.cost_faults else prices
 
     def _check_shape(self) -> None:
         fields, problems = self.fields, self.found.problems
@@ -219,15 +242,17 @@ class _Converter:
             )
         return tuple(made)
 
-    def _sources(self, gen_on: Array, held: dict[int, float]) -> tuple[Source, ...]:
+    def _sources(self, gen_on: Array, dc_on: Array, held: dict[int, float]) -> tuple[Source, ...]:
         bus = self.bus
-        supplied = np.isin(bus["BUS_I"], self.gen["GEN_BUS"][gen_on])
+        # MATPOWER puts a generator at each end of a DC line, so a converter can be a reference.
+        feeding = [self.gen["GEN_BUS"][gen_on], self.dcline["F_BUS"][dc_on], self.dcline["T_BUS"][dc_on]]
+        supplied = np.isin(bus["BUS_I"], np.concatenate(feeding))
         reference = bus["BUS_TYPE"] == BUS_TYPES["REF"]
         chosen = reference & supplied
         idle = [int(number) for number in bus["BUS_I"][reference & ~supplied]]
         self.found.note("Reference bus {} has no generator in service, and is taken as a load bus.", idle)
         if not chosen.any():  # MATPOWER's power flow makes the same choice
-            chosen = supplied & (bus["BUS_TYPE"] == BUS_TYPES["PV"])
+            chosen = np.isin(bus["BUS_I"], feeding[0]) & (bus["BUS_TYPE"] == BUS_TYPES["PV"])
             chosen &= np.cumsum(chosen) == 1
             self.found.note("PV bus {} serves as the reference bus.", [int(n) for n in bus["BUS_I"][chosen]])
         if not chosen.any():
@@ -314,6 +339,8 @@ def dc_lines(
     columns = "F_BUS T_BUS PF LOSS0 LOSS1 PMIN PMAX QMINF QMAXF QMINT QMAXT"
     made = []
     for row, start, end, p, loss, share, *limits in dcline.rows(on, columns):
+        # A negative limit is on the power at the to-bus.
+        limits[:2] = [(most + loss) / (1 - share) if most < 0 and share < 1 else most for most in limits[:2]]
         made += dcline.make(
             DcLine,
             row,

@@ -57,6 +57,11 @@ class Snapshot:
     def vm_pu(self, bus: Id, unfed: float = 1.0) -> float:
         return self.value("bus", bus, "vm_pu") or unfed
 
+    def va_degree(self, source: Source) -> float:
+        if source.holds_angle:
+            return source.va_degree
+        return self.value("bus", source.bus, "va_degree", source.va_degree)
+
     def closed(self, branch: Branch) -> bool:
         return self.value("branch", branch.id, "closed", branch.closed) > 0.5
 
@@ -134,7 +139,9 @@ class Builder:
             self._branch(branch)
         for source in sources:
             vm_pu = self.snapshot.vm_pu(source.bus, source.vm_pu)
-            pandapower.create_ext_grid(self.net, self.index[source.bus], vm_pu, source.va_degree)
+            pandapower.create_ext_grid(
+                self.net, self.index[source.bus], vm_pu, self.snapshot.va_degree(source)
+            )
         self._devices(devices)
         if lines := self.rows["line"]:
             for row, index in zip(

@@ -7,6 +7,7 @@ from acnet.case.case import Case, check_model_size
 from acnet.case.grid import Bus, Grid
 from acnet.case.record import Array, Id
 from acnet.errors import listing
+from acnet.io.formats.pandapower.differences import note_differences
 from acnet.io.formats.pandapower.injections import Injections
 from acnet.io.formats.pandapower.injections import shunts as read_shunts
 from acnet.io.formats.pandapower.lines import Switches, impedances, lines, ward_branches
@@ -61,7 +62,7 @@ def from_net(net: Net, name: str = "network", *, taps: Choice = False, shunts: C
             *inner_buses(stars, "hv_bus"),
             *inner_buses(xwards, "bus"),
         )
-        sources = tuple(supply.sources(nodes))
+        sources = tuple(supply.sources(nodes, branches))
         devices = (
             *supply.external_grids(),
             *supply.generators(),
@@ -71,7 +72,7 @@ def from_net(net: Net, name: str = "network", *, taps: Choice = False, shunts: C
             *ward_sources(xwards),
         )
     costs.note_unused()
-    _note_omissions(reading)
+    note_differences(reading)
     reading.stop_if_wrong()
     grid = Grid(base_mva=reading.base_mva, buses=all_buses, branches=branches, sources=sources)
     return Case(name=name, currency="EUR", grid=grid, devices=devices, notes=tuple(reading.notes))
@@ -111,24 +112,6 @@ def _check_choice(reading: Reading, key: str, choice: Choice, elements: tuple[st
         known = {name for element in elements for name in reading.table(element).ids()}
         if unknown := [name for name in choice if name not in known]:
             reading.refuse(f"{key}: there is no {listing(unknown)}; an id looks like {elements[0]}:0")
-
-
-def _note_omissions(reading: Reading) -> None:
-    for element in ("gen", "sgen"):
-        table = reading.table(element)
-        curved = table.flag("reactive_capability_curve", False) & table.flag("in_service", True)
-        table.note(curved, "the capability curve is not used; min_q_mvar and max_q_mvar are the limits.")
-    for option in ("enforce_q_lims", "enforce_p_lims"):
-        if reading.options.get(option):
-            reading.notes.append(
-                f"{option} is not applied to the network as it stands; a broken limit is reported."
-            )
-    controllers = reading.table("controller")
-    controllers.note(
-        controllers.flag("in_service", True), "not run. Taps and set points are as the tables have them."
-    )
-    if parts := [f"{element} {listing(rows, 4)}" for element, rows in reading.left_out.items() if rows]:
-        reading.notes.append(f"Out of service, or on a bus that is, and left out: {'; '.join(parts)}.")
 
 
 def buses(reading: Reading, supply: Supply, nodes: Array, ends: set[Id]) -> list[Bus]:

@@ -8,7 +8,7 @@ import pandas as pd
 from acnet.case.devices import Device, Generator, Load, Pv, Shunt, Wind
 from acnet.case.record import Array
 from acnet.io.formats.pandapower.reading import NetTable, Reading
-from acnet.io.formats.pandapower.supply import Costs, limited
+from acnet.io.formats.pandapower.supply import Costs, enforced, limited
 from acnet.io.formats.pandapower.transformers import Choice, chosen, looked_up
 
 SHARES = ("const_z_p", "const_i_p", "const_z_q", "const_i_q")
@@ -125,7 +125,7 @@ class Injections:
 
 
 def _drawn(table: NetTable) -> Array:
-    power = (table.number("p_mw") + 1j * table.number("q_mvar")) * table.number("scaling", 1.0)
+    power = (enforced(table, "p_mw") + 1j * enforced(table, "q_mvar")) * table.number("scaling", 1.0)
     return -power if table.element == "sgen" else power
 
 

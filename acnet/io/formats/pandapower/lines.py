@@ -118,7 +118,10 @@ def state(reading: Reading, start: Ends, end: Ends, cut_from: Array, cut_to: Arr
     closed = ~cut_from & ~cut_to
     at_to = np.where(closed, end.present, cut_to)
     at_from = np.where(closed, start.present & ~end.present, cut_from)
-    one_end = (at_from != at_to) & (not reading.options.get("neglect_open_switch_branches"))
+    neglected = (closed | start.opened | end.opened) & bool(
+        reading.options.get("neglect_open_switch_branches")
+    )
+    one_end = (at_from != at_to) & ~neglected
     return {
         "closed": closed,
         "opens_at": np.where(one_end, np.where(at_from, "from", "to"), "both"),
@@ -218,6 +221,8 @@ def impedances(reading: Reading) -> list[Branch]:
         b_from_pu=table.number("bf_pu", 0.0) * size,
         g_to_pu=table.number("gt_pu", 0.0) * size,
         b_to_pu=table.number("bt_pu", 0.0) * size,
+        max_i_from_pu=rating(table.positive("sn_mva")) / reading.base_mva,
+        max_i_to_pu=rating(table.positive("sn_mva")) / reading.base_mva,
     )
 
 

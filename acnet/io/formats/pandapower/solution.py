@@ -9,12 +9,12 @@ import numpy as np
 from acnet.case.case import Case
 from acnet.case.devices import DcLine, Device, Load, Shunt
 from acnet.case.feeding import reached
-from acnet.case.grid import Branch, Grid
+from acnet.case.grid import Branch, Grid, Source
 from acnet.case.plan import Plan
 from acnet.case.record import Id
 from acnet.errors import InputError
 from acnet.io.formats.pandapower.building import Builder, Snapshot, first
-from acnet.io.formats.pandapower.convert import from_net
+from acnet.io.formats.pandapower.convert import MODELLED, from_net
 from acnet.io.formats.pandapower.files import quietly
 from acnet.io.formats.pandapower.reading import Net
 
@@ -58,6 +58,10 @@ def _solved(snapshot: Snapshot, original: Net) -> Net:
         if key in Changes.TABLES or key.startswith("res_"):
             net[key] = value.copy()
     Changes(net, snapshot, grid, from_net(original, case.name)).apply()
+    options = original.get("user_pf_options") or {}  # the set points are those that the limits leave
+    net["user_pf_options"] = {
+        name: value for name, value in options.items() if not name.startswith("enforce_")
+    }
     return net
 
 
@@ -80,22 +84,7 @@ def _same_dependence(case: Case, net: Net) -> bool:
 class Changes:
     """Edits the user's own network, `base` being the case that it was read as."""
 
-    TABLES = (
-        *(
-            "bus",
-            "line",
-            "trafo",
-            "trafo3w",
-            "impedance",
-            "switch",
-            "dcline",
-            "ext_grid",
-            "gen",
-            "sgen",
-            "load",
-        ),
-        *("storage", "motor", "ward", "xward", "shunt", "asymmetric_load", "asymmetric_sgen"),
-    )
+    TABLES = (*MODELLED, "switch")
 
     def __init__(self, net: Net, snapshot: Snapshot, grid: Grid, base: Case) -> None:
         assert base.grid is not None
@@ -106,6 +95,9 @@ class Changes:
     def apply(self) -> None:
         branches, devices = self._branches(), self._devices()
         rooted = self._sources()
+        live, links = self.net.bus.index[self.net.bus.in_service.astype(bool)], self.net.dcline
+        for row in links.index[~(links.from_bus.isin(live) & links.to_bus.isin(live))]:
+            self._set(f"dcline:{row}", in_service=False)  # pandapower would keep its other end running
         for (table, column), cells in self.cells.items():
             values = self.net[table].get(column)
             if values is not None and values.dtype.kind in "iu":
@@ -173,12 +165,25 @@ class Changes:
             if table == "ext_grid" or (table == "gen" and index not in gone and self.net.gen.slack[index]):
                 if source := sources.get(device.buses[0]):
                     self._set(device.name, vm_pu=self.snapshot.vm_pu(source.bus, source.vm_pu))
-                    if table == "ext_grid":
-                        self._set(device.name, va_degree=source.va_degree)
+                    self._set_angle(device, source)
                     rooted.add(source.bus)
                 else:
                     self._set(device.name, **{"in_service" if table == "ext_grid" else "slack": False})
         return rooted
+
+    def _set_angle(self, device: Device, source: Source) -> None:
+        """Where pandapower cannot be given a source's angle, it is given its power."""
+        import pandapower
+
+        angle, table = self.snapshot.va_degree(source), _row(device.name)[0]
+        if table == "gen":
+            self._set(device.name, slack=source.holds_angle)
+        elif source.holds_angle or self.net.user_pf_options.get("calculate_voltage_angles", True):
+            self._set(device.name, va_degree=angle)
+        else:
+            self._set(device.name, in_service=False)
+            p_mw, vm_pu = self.snapshot.delivered(device)[0][1].real, self.snapshot.vm_pu(source.bus)
+            pandapower.create_gen(self.net, source.bus, p_mw, vm_pu, name=device.name)
 
     def _devices(self) -> list[Device]:
         """Set the network's own devices, and return those that need a new element."""

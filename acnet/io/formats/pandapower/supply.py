@@ -1,13 +1,15 @@
 """What holds a voltage: external grids, generators, DC lines and extended wards. Also the costs of units."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
 from acnet.case.devices import DcLine, ExternalGrid, Generator
 from acnet.case.devices.base import FREE, Cost
-from acnet.case.grid import Source
+from acnet.case.grid import Branch, Source
 from acnet.case.record import Array
 from acnet.errors import listing
 from acnet.io.formats.pandapower.reading import NetTable, Reading
@@ -86,6 +88,11 @@ class Costs:
             np.array([not curve for curve in curves], dtype=bool),
             "points must be a list of [from, to, price], each starting where the last one ends",
         )
+        table.note(
+            np.isin(table.text("et"), DRAWING) & np.array([len(curve) > 2 for curve in curves], dtype=bool),
+            "its pieces are taken as written, for the power that is drawn. pandapower's OPF puts their ends "
+            "at the opposite power.",
+        )
         for owner, power, cost in zip(owners, powers, table.records(Cost, points=curves), strict=False):
             self._add(owner, power, cost)
 
@@ -106,10 +113,41 @@ def limited(table: NetTable, quantity: str) -> Array:
     return np.isfinite(table.limit(f"min_{quantity}")) | np.isfinite(table.limit(f"max_{quantity}"))
 
 
+def enforced(table: NetTable, quantity: str) -> Array:
+    """A set point, within its limits if the power flow options say so."""
+    values = table.number(quantity)
+    if not (table.element in ("gen", "sgen") and table.reading.options.get(f"enforce_{quantity[0]}_lims")):
+        return values
+    return np.fmin(np.fmax(values, table.limit(f"min_{quantity}")), table.limit(f"max_{quantity}"))
+
+
+def _first_in_island(sources: list[int], branches: Sequence[Branch]) -> Array:
+    """Which of these buses no earlier one is connected to."""
+    joined = nx.utils.UnionFind()
+    for branch in branches if len(sources) > 1 else ():
+        if branch.closed:
+            joined.union(branch.from_bus, branch.to_bus)
+    return ~pd.Index([joined[bus] for bus in sources]).duplicated()
+
+
+def _turned(cost: Cost, loss_share: float, loss_mw: float) -> Cost:
+    """A DC line is priced by what it draws at from_bus. Running back, that is loss_mw less its kept share."""
+    kept = 1 - loss_share
+    if cost == FREE or kept <= 0:
+        return cost
+    return Cost(
+        per_h=cost.per_h + loss_mw * (cost.per_mwh + loss_mw * cost.per_mw2h),
+        per_mwh=-kept * (cost.per_mwh + 2 * loss_mw * cost.per_mw2h),
+        per_mw2h=kept**2 * cost.per_mw2h,
+        points=tuple(((loss_mw - drawn) / kept, money) for drawn, money in reversed(cost.points)),
+    )
+
+
 class Supply:
     def __init__(self, reading: Reading, costs: Costs) -> None:
         self.reading, self.costs = reading, costs
         self.grids, self.gens = reading.in_service("ext_grid", "bus"), reading.in_service("gen", "bus")
+        self.links = reading.in_service("dcline", "from_bus", "to_bus")
         self.slack = self.gens.flag("slack", False)
         # A gen is controllable by default, so one made for a plain power flow would be free and boundless.
         marked = self.gens.flag("controllable", True)
@@ -131,10 +169,16 @@ class Supply:
         }
         return pd.DataFrame({key: np.concatenate(parts) for key, parts in columns.items()})
 
-    def sources(self, nodes: Array) -> list[Source]:
-        reading, points = self.reading, self.set_points()
-        points["node"] = nodes[reading.buses.rows_of(points.bus.to_numpy())]
-        for column, rows in (("vm_pu", points), ("va_degree", points[: len(self.grids)])):
+    def sources(self, nodes: Array, branches: Sequence[Branch]) -> list[Source]:
+        reading, points, links = self.reading, self.set_points(), self.links
+        converters = (
+            pd.DataFrame({"bus": links.whole(f"{end}_bus"), "vm_pu": links.positive(f"vm_{end}_pu")})
+            for end in ("from", "to")
+        )
+        voltages = pd.concat([points[["bus", "vm_pu"]], *converters], ignore_index=True)
+        for frame in (points, voltages):
+            frame["node"] = nodes[reading.buses.rows_of(frame.bus.to_numpy())]
+        for column, rows in (("vm_pu", voltages), ("va_degree", points[: len(self.grids)])):
             clash = ~np.isclose(rows[column], rows.groupby("node")[column].transform("first"), equal_nan=True)
             reading.buses.refuse(
                 np.isin(reading.buses.index, rows.bus[clash]), f"{column} is set to two values"
@@ -144,12 +188,20 @@ class Supply:
         points["held"] = points.groupby("bus").held.transform("any")
         points["va_degree"] = points[points.source].groupby("node").va_degree.transform("first")
         first = points[points.source].drop_duplicates("bus")
-        return reading.buses.take(reading.buses.rows_of(first.bus.to_numpy())).records(
+        table = reading.buses.take(reading.buses.rows_of(first.bus.to_numpy()))
+        leads = _first_in_island(first.bus.tolist(), branches)
+        table.note(
+            ~leads & ~first.node.duplicated().to_numpy(),
+            "another source feeds the same island. As in pandapower's OPF, an optimization may move "
+            "this one's angle, and so decide its power.",
+        )
+        return table.records(
             Source,
             bus=first.bus.to_numpy(),
             vm_pu=first.vm_pu.to_numpy(),
             va_degree=first.va_degree.to_numpy(),
             holds_voltage=first.held.to_numpy(),
+            holds_angle=leads,
         )
 
     def _unit(self, table: NetTable) -> dict[str, Any]:
@@ -162,13 +214,13 @@ class Supply:
 
     def generators(self) -> list[Generator]:
         table, fields = self.gens, self._unit(self.gens)
-        p_mw = table.number("p_mw") * table.number("scaling", 1.0)
+        p_mw = enforced(table, "p_mw") * table.number("scaling", 1.0)
         for key in ("min_p_mw", "max_p_mw"):
             fields[key] = np.where(self.free | self.slack, fields[key], p_mw)
         return table.records(Generator, p_mw=p_mw, holds_voltage=~self.free, **fields)
 
     def dc_lines(self) -> list[DcLine]:
-        table = self.reading.in_service("dcline", "from_bus", "to_bus")
+        table = self.links
         p_mw, loss_mw = table.number("p_mw"), table.number("loss_mw", 0.0)
         back = (p_mw < 0) | ((p_mw == 0) & (loss_mw != 0))  # pandapower takes an idle line's loss at from_bus
         table.note(back, "runs from to_bus to from_bus, as p_mw is not positive.")
@@ -177,15 +229,17 @@ class Supply:
             for key in ("min_q_{}_mvar", "max_q_{}_mvar", "vm_{}_pu", "{}_bus"):
                 read = table.whole if "bus" in key else table.positive if "vm" in key else table.limit
                 fields[key.format(end)] = np.where(back, read(key.format(other)), read(key.format(end)))
+        share = table.number("loss_percent", 0.0) / 100
+        rows = zip(self.costs.of(table, "p"), back.tolist(), share.tolist(), loss_mw.tolist(), strict=True)
         return table.records(
             DcLine,
             name=table.ids(),
             bus=fields.pop("from_bus"),
             p_mw=np.abs(p_mw),
             max_p_mw=table.limit("max_p_mw"),
-            loss_share=table.number("loss_percent", 0.0) / 100,
+            loss_share=share,
             loss_mw=loss_mw,
-            cost=self.costs.of(table, "p"),
+            cost=[_turned(cost, *losses) if turned else cost for cost, turned, *losses in rows],
             **fields,
         )
 

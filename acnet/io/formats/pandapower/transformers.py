@@ -136,7 +136,8 @@ class Windings:
             z_series = z + share * (z - share) * y
             y_from = np.where(z == 0, y / 2, y * (z - share) / z_series)
             y_to, z = np.where(z == 0, y / 2, y * share / z_series), z_series
-        shift = self.shift_degree + np.degrees(np.angle(self.from_pu) - np.angle(self.to_pu))
+        rated_shift = self.shift_degree * bool(reading.options.get("calculate_voltage_angles", True))
+        shift = rated_shift + np.degrees(np.angle(self.from_pu) - np.angle(self.to_pu))
         return {
             "r_pu": z.real,
             "x_pu": z.imag,
@@ -145,7 +146,7 @@ class Windings:
             "g_to_pu": y_to.real,
             "b_to_pu": y_to.imag,
             "ratio": np.abs(self.from_pu / self.to_pu),
-            "shift_degree": shift * bool(reading.options.get("calculate_voltage_angles", True)),
+            "shift_degree": shift,
         }
 
 
