@@ -26,7 +26,8 @@ class BranchNames:
         names, switches, ends, kinds = tiers = [defaultdict[Any, list[Id]](list) for _ in range(4)]
         for branch in self.branches:
             names[branch.name].append(branch.id)
-            for word in {word for s in branch.switches for word in (s.name, f"switch {s.id}")}:
+            words = {word for s in branch.switches for word in (s.name, s.id, f"switch {s.id}")}
+            for word in (word for word in words if isinstance(word, str)):  # a bare number is a branch's
                 switches[word].append(branch.id)
             for word in (f"{branch.from_bus}-{branch.to_bus}", f"{branch.to_bus}-{branch.from_bus}"):
                 ends[word].append(branch.id)

@@ -2,6 +2,7 @@ import math
 
 import pytest
 from derived_cases import one_pipe, three_buses, two_buses
+from model_cases import case_of, device, gas_network
 
 import acnet
 from acnet.case.devices import Boiler, Ev, ExternalGrid, Generator, HeatLoad
@@ -25,6 +26,11 @@ def test_a_voltage_limit_is_named_with_the_value_needed():
 def test_a_rating_is_named_with_the_value_needed():
     needed = reasons(three_buses(max_s_mva=0.95))[1]["apparent_power", "branch 1"]
     assert (needed.value, needed.limit) == pytest.approx((1.0, 0.95))
+
+
+@pytest.mark.parametrize("times", [40, 4000])
+def test_a_rating_that_is_far_too_low_is_named(times):
+    assert "branch 1" in str(reasons(three_buses(max_s_mva=1 / times))[0]).lower()
 
 
 def test_demand_just_above_what_can_be_delivered_is_never_solved():
@@ -54,6 +60,13 @@ def test_a_long_thin_pipe_never_gets_a_negative_pressure():
     assert result.status == "infeasible"
     assert 0 < found["pressure", "gas node town"].value < 1
     assert found["pressure", "gas node well"].value == pytest.approx(60 - ATMOSPHERE_BAR, abs=0.1)
+
+
+def test_the_thin_pipe_of_several_is_named():
+    pipes = [("a", "b", 500), ("b", "c", 0.1), ("c", "d", 500)]
+    ends = device("gas_supply", gas_node="a"), device("gas_load", gas_node="d", flow_m3_per_h=1000)
+    result = reasons(case_of(*ends, gas=gas_network(dict.fromkeys("abcd", (30, 50)), pipes)))[0]
+    assert "Pipe 1 is too thin for more: 4 m³/h take it from 50 to 30 bar" in " ".join(result.notes)
 
 
 def test_a_devices_own_promise_is_named():

@@ -160,7 +160,7 @@ currency: USD
         ("devices: {load: {p_mw: 2 MW}}", "the unit belongs in the key"),
         ("devices: {load: {p_mw: 1, p_kw: 2}}", "is also given as p_mw"),
         ("devices: {load: {p_mw: .nan}}", "is not a number"),
-        ("profiles: {use_kwh: [1]}\ndevices: {load: {p_mw: use_kwh}}", "is energy, but p_mw is power"),
+        ("profiles: {use_kv: [1]}\ndevices: {load: {p_mw: use_kv}}", "is in kv, which is no unit of p_mw"),
         ("profiles: {t_bar: [1]}\ndevices: {load: {p_mw: t_bar}}", "is no unit of p_mw"),
         ("", "has no grid, no gas network and no devices"),
     ],

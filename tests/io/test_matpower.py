@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
+import acnet
 from acnet.case.devices import Cost, DcLine, Generator, Load, Shunt
 from acnet.case.grid import Source
 from acnet.errors import InputError
@@ -145,6 +146,26 @@ def test_dc_line(read):
             cost=Cost(per_mwh=3),
         )
     ]
+
+
+def test_a_negative_limit_of_a_dc_line_is_on_the_power_at_its_to_bus(read):
+    (link,) = read("mpc.dcline = [10 30 1 0 0 0 0 1 1 -20 20 -5 5 -5 5 2 0];").of(DcLine)
+    assert (link.min_p_mw, link.max_p_mw) == (-18, 20)
+
+
+def test_a_converter_can_be_an_islands_reference(read):
+    island = "mpc.branch(2:3, :) = []; mpc.bus(3, [BUS_TYPE GS BS]) = [REF 0 0];"
+    case = read(f"{island} mpc.dcline = [10 30 1 0 0 0 0 1.02 1 0 100 -50 50 -50 50 0 0];")
+    result = acnet.solve(case, bound=False)
+    assert result.verified and result.tables["dc_line"].p_mw.tolist() == pytest.approx([40], abs=1e-4)
+
+
+def test_a_faulty_cost_table_blocks_only_a_study_of_cost(tmp_path):
+    (path := tmp_path / "three.m").write_text(TEXT + "mpc.gencost(3, :) = mpc.gencost(1, :);")
+    result = acnet.solve(path, objective="loss", bound=False)
+    assert result.verified and any("costs are not read" in note for note in result.notes)
+    with pytest.raises(InputError, match="gencost has 3 rows"):
+        acnet.solve(path)
 
 
 @pytest.mark.parametrize(

@@ -173,7 +173,7 @@ def test_all_mistakes_show_at_once(read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("G1.p|1", r"did you mean p_mw\? The unit is part of the name"),
+        ("G1.p|1", r"the unit is part of the name, so give the values as p_mw or p_kw"),
         ("G1,G2|1,2", "column G1: names no quantity"),
         ("CHP (kW),G2.p_mw|1,2", "a chp has no set point"),
         ("exchang.buy_mw|1", r"no element 'exchang'; did you mean exchange\?"),

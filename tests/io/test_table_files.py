@@ -137,7 +137,7 @@ def test_a_workbook_gives_the_clean_result(feeder, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("p_kw", "p", r"unknown column p; did you mean p_mw\? The unit is part of the name"),
+        ("p_kw", "p", r"unknown column p; the unit is part of the name, so give the values as p_mw or p_kw"),
         ("q_kvar", "p_mw", "line 2, p_mw: is also given as p_kw"),
         ("1200.5", "1200,5", "line 3: has 7 cells, but the header has 6"),
         ("1200.5", "1.2 MW", "the unit belongs in the key or the heading"),

@@ -66,7 +66,9 @@ def test_the_verdict_on_feeder33_has_the_published_figures():
     result = outcome("reconfigure")
     said = words(result)
     assert "Verified and optimal The loss falls by 31.1%, from 202.677 to 139.551 kW." in said
-    assert "Open branches 6, 8, 13, 31. Close branches 32, 33, 34, 35." in said
+    assert (
+        "Open branch 6 (6-7), branch 8 (8-9), branch 13 (13-14), branch 31 (31-32). Close branch 32" in said
+    )
     assert result.provenance["input_sha256"] in said
     assert "The loss falls by 31.1%" in result._repr_html_()
 
@@ -205,4 +207,4 @@ def test_the_command(tmp_path, capsys):
     (tmp_path / "report.html").unlink()
     (tmp_path / "report.html").mkdir()
     assert main(["report", str(tmp_path)]) == 2
-    assert "report.html: cannot be written" in capsys.readouterr().err
+    assert "report.html: was not written by acnet" in capsys.readouterr().err

@@ -76,6 +76,12 @@ def test_a_wrong_optimum_alone_gives_no_answer_and_no_bound(programs):
     assert (result.status, result.objective, result.bound, result.verified) == ("unknown", None, None, False)
 
 
+def test_a_solvers_death_is_in_the_notes_and_is_not_called_a_time_limit(programs):
+    programs.add("couenne", "dies")
+    notes = " ".join(acnet.solve(three_buses(), solver="couenne", warm_start=False).notes)
+    assert "couenne died" in notes and "time-limit" not in notes
+
+
 @pytest.mark.parametrize("name", ["bonmin", "couenne"])
 def test_a_programs_word_does_not_prove_infeasibility(programs, name):
     programs.add(name, "claims infeasible")
@@ -162,6 +168,14 @@ def test_a_signal_to_the_command_leaves_no_solver_behind(programs, tmp_path, sen
         assert result["verified"] and result["loss_kw"] == pytest.approx(202.677, abs=1e-3)  # Baran and Wu
         assert (result["stages"][-1]["solver"], result["stages"][-1]["outcome"]) == ("couenne", "interrupted")
         assert "chatter" not in err and not list(scratch.iterdir())
+
+
+def test_ctrl_c_in_a_validation_is_not_called_a_time_limit():
+    with started("import acnet.__main__", "validate", "hub21") as command:
+        next(line for line in command.stderr if "lindistflow by" in line)
+        command.send_signal(signal.SIGINT)
+        out = command.communicate(timeout=100)[0]
+    assert "interrupted" in out.lower() and "time limit" not in out
 
 
 def test_a_solver_that_holds_the_interpreter_ends_with_its_parent(tmp_path):

@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 
@@ -51,7 +50,7 @@ def test_switch_states_in_a_table_are_held_to_radiality(tmp_path):
 
 def test_bad_arguments_are_refused(capsys):
     assert main(["check", "feeder33", "--open", "6,99"]) == 2
-    assert "no branch 99" in capsys.readouterr().err
+    assert "no branch '99'" in capsys.readouterr().err
     assert main(["check", "feeder33", "missing.csv"]) == 2
     with pytest.raises(acnet.InputError, match="solves nothing"):
         acnet.check("feeder33", model="dc")
@@ -108,7 +107,6 @@ def test_a_stored_result_passes_until_it_or_the_case_is_changed(tmp_path):
     assert "balance" in {v.kind for v in acnet.check(day(), tmp_path, scale={"load": 1.01}).violations}
     table = solved.tables["generator"].assign(p_mw=0.7)
     table.to_csv(tmp_path / "generator.csv", index=False)
-    os.utime(tmp_path / "result.json", (0, 0))
     assert {v.element for v in acnet.check(day(), tmp_path).violations} == {"generator unit"}
 
 
@@ -124,3 +122,22 @@ def test_every_scenario_of_a_stored_result_is_checked(tmp_path):
     assert again.verified and again.cost == pytest.approx(solved.cost)
     stricter = acnet.check(case, tmp_path, set={"grid.min_vm_pu": 0.97})
     assert {v.scenario for v in stricter.violations} == {1, 2}
+
+
+STUDIES = {
+    "an outage": lambda **out: acnet.reconfigure("feeder33", outage=[6], **out),
+    "an outage that leaves load unserved": lambda **out: acnet.reconfigure("feeder33", outage=[0], **out),
+    "a ranking": lambda **out: acnet.reconfigure("feeder33", best=2, **out),
+    "a sweep": lambda **out: acnet.sweep("feeder33", scale={"load": [0.5, 0.8]}, scheduler="serial", **out),
+    "a validation": lambda **out: acnet.validate("feeder33", models="dc", **out),
+    "a check": lambda **out: acnet.check("feeder33", open=[6, 8, 13, 31, 36], **out),
+}
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_every_result_that_is_written_passes(study, tmp_path):
+    result = STUDIES[study](out=tmp_path)
+    again = acnet.check("feeder33", tmp_path)
+    assert again.verified and acnet.check("feeder33", result).verified
+    if isinstance(result, acnet.Result):
+        assert again.objective == pytest.approx(result.objective)

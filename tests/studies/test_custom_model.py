@@ -44,6 +44,22 @@ def test_a_tightened_voltage_bound_is_not_reset_by_the_formulation(model):
     assert acnet.solve(model).status == "infeasible"
 
 
+def test_the_users_constraint_that_cannot_be_kept_is_named(model):
+    model.harmless = pyo.Constraint(expr=model.generator_p_mw["G", 1] <= 0.7)
+    model.quota = pyo.Constraint(expr=sum(model.generator_p_mw.values()) >= 2)
+    (violation,) = acnet.solve(model).violations
+    assert (violation.element, violation.value) == ("constraint quota", pytest.approx(1.2, abs=0.01))
+    model.quota.deactivate()
+    assert acnet.solve(model).objective == pytest.approx(82)
+
+
+def test_a_misspelt_option_gets_the_near_miss(model):
+    with pytest.raises(acnet.InputError, match="did you mean time_limit"):
+        acnet.solve(model, timelimit=5)
+    with pytest.raises(TypeError, match="did you mean max_actions"):
+        acnet.reconfigure("feeder33", max_action=2)
+
+
 def test_another_objective_is_reported_as_such(model):
     model.objective.deactivate()
     model.mine = pyo.Objective(expr=-model.generator_p_mw["G", 1])

@@ -165,8 +165,6 @@ def for_optimal_power_flow(seed):
         reactive = {
             f"{side}_q_{end}_mvar": most for side, most in (("min", -2), ("max", 2)) for end in ("from", "to")
         }
-        price(
-            "dcline", pp.create_dcline(net, 1, 5, one(-1, 1), 0, 0.02, 1.02, 1, max_p_mw=5, **reactive), -3, 3
-        )
+        price("dcline", pp.create_dcline(net, 1, 5, one(-1, 1), 0, 0, 1.02, 1, max_p_mw=5, **reactive), -3, 3)
     pp.create_switch(net, 7, 7, "l", closed=chance())
     return net

@@ -143,7 +143,7 @@ class Profiles:
 
 def _stems(column: _Column) -> set[str]:
     """What is left of its name without the unit: "Price (EUR/MWh)" is price."""
-    bare = snake(re.split(r"[\[(]", column.heading)[0])
+    bare = snake(re.split(r"[\[(\uff08\uff3b]", column.heading)[0])
     return {units.split(column.name)[0], units.split(bare)[0]}
 
 

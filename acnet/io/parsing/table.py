@@ -229,6 +229,8 @@ def _frame(
         raise InputError(f"{origin.at(above[0])}: there is data above the header in {origin.word} {line}")
     body = [row for row in rows[start + 1 :] if row[1] != first and not _is_comment(row[1])]
     if body and _is_units(body[0][1]):
+        if all(map(blank, body[0][1])):
+            notes.append(f"{origin.at(body[0][0])} holds only dashes, and was taken as a row of units.")
         unit_row = body.pop(0)[1] + [""] * len(header)
         header = [_with_unit(heading, unit) for heading, unit in zip(header, unit_row, strict=False)]
     body = _without_footer(body, _filled(first), origin, notes)
@@ -240,7 +242,7 @@ def _frame(
 def _is_units(cells: list[Any]) -> bool:
     if any(_numeric(cell) for cell in cells):
         return False
-    if cells[0] == "-" and set(cells) <= {"-", ""} and _filled(cells) > 2:
+    if set(cells) <= {"-", ""} and len(cells) > 1:
         return True
     words = [cell for cell in cells if not blank(cell)]
     found = [word for word in words if units.unit_words(word) or units.is_money(word)]

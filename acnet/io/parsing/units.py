@@ -2,6 +2,8 @@
 
 import math
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from functools import cache
 from itertools import product
@@ -143,6 +145,7 @@ class Heading(NamedTuple):
 
 def in_heading(heading: str) -> Heading:
     """A unit in brackets comes first, then one that ends the name, then one inside it."""
+    heading = unicodedata.normalize("NFKC", heading)
     brackets = re.findall(r"[\[(]([^\[\]()]+)[\])]", heading)
     money = (_CURRENCIES.get(word) for word in re.findall(r"[$€£]|[^\W_]+", heading.casefold()))
     currency, name = next(filter(None, money), ""), snake(heading)
@@ -178,7 +181,17 @@ def near_miss(name: str, options: Iterable[str]) -> str:
     stem = "_".join(name.split("_")[: -len(unit) or None])
     if found := hint(name, [option for option in options if split(option)[1] == unit]):
         return found
-    # A last word that is no known unit may still be meant as one.
+    # A last word that is no known unit may still be meant as one. With a letter lost or two swapped, it is
+    # a slip; with a letter more, as in mohm, it may be another unit.
+    head, _, last = name.rpartition("_")
+    for option in options if not unit and len(last) > 2 else ():
+        letters = Counter(option.removeprefix(f"{head}_"))
+        if (
+            option.startswith(f"{head}_{last[0]}")
+            and Counter(last) <= letters
+            and letters.total() <= len(last) + 1
+        ):
+            return f"; did you mean {option}?"
     stems = (stem, stem if unit else stem.rpartition("_")[0])
     if alike := [option for option in options if split(option)[0] in stems and split(option)[1]]:
         return f"; the unit is part of the name, so give the values as {' or '.join(alike[:2])}"

@@ -45,6 +45,9 @@ def _of_power_flow(reading: Reading) -> None:
         reading.live(links.whole("from_bus")) != reading.live(links.whole("to_bus")),
         "carries nothing, as one of its buses is out of service. pandapower keeps its other end running.",
     )
+    _note(
+        links, bool(reading.options.get("enforce_p_lims")), "enforce_p_lims is not applied to its two ends."
+    )
     for element in ("trafo", "trafo3w"):
         table = reading.table(element)
         table = table.take(table.flag("tap_dependency_table", False))
@@ -91,6 +94,7 @@ def _of_optimal_power_flow(reading: Reading) -> None:
         (gens, fixed & gens.flag("slack", False), "holds this slack at p_mw"),
         (loads, np.any(list(shares), axis=0), "takes it for constant power"),
         (links, links.number("loss_percent", 0.0) != 0, "takes loss_percent of the power at to_bus"),
+        (links, (links.number("loss_mw", 0.0) != 0) & (reading.base_mva != 1), "takes loss_mw as per unit"),
         (reading.table("xward"), True, "lets its inner voltage move"),
         (reading.table("asymmetric_load"), True, "leaves it out"),
         (reading.table("asymmetric_sgen"), True, "leaves it out"),
