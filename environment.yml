@@ -4,6 +4,8 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
+  - coin-or-bonmin  # with ipopt: the programs, which acnet prefers to the copies in its wheels
+  - ipopt
   - pip
   - pip:
       - --editable .[dask,simbench]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from inspect import signature
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,11 +35,16 @@ class Options:
 
     model: str = _option(
         "exact",
-        Flag(str, "MODEL", "exact (default), soc, polyhedral, lindistflow, taylor, dc or copperplate."),
+        Flag(
+            str,
+            "MODEL",
+            "exact (default), soc, polyhedral, lindistflow, taylor, lpac, piecewise, shams, dc, copperplate.",
+        ),
     )
     accuracy: float = _option(
         0.01, Flag(float, "FRACTION", "How closely a linear model's planes follow a curve. Default: 0.01.")
     )
+    segments: int = _option(8, Flag(int, "N", "Of each pipe's curve in the piecewise model. Default: 8."))
     around: str = _option(
         "flat",
         Flag(str, "POINT", "Linearize at the flat start (default), or at the exact model's answer: solved."),
@@ -121,6 +127,8 @@ class Options:
             yield f"the gap is a fraction from 0 up to 1, such as 0.001 for 0.1%, not {self.gap}"
         if not 1e-5 <= self.accuracy <= 0.5:
             yield f"the accuracy is a fraction from 1e-5 to 0.5, such as 0.01 for 1%, not {self.accuracy}"
+        if not (isinstance(self.segments, Integral) and 1 <= self.segments <= 1000):
+            yield f"the number of segments is a whole number from 1 to 1,000, not {self.segments}"
         if not 0 < self.time_limit < math.inf:
             yield f"the time limit is a positive number of seconds, not {self.time_limit}"
         if not 0 <= self.seed < 2**31:

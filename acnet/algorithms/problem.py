@@ -185,9 +185,10 @@ class Problem:
 
         return self.derived(bounding_formulation(self.model))
 
-    def derived(self, name: str) -> Derived:
+    def derived(self, name: str, kind: type[Exact] | None = None) -> Derived:
+        """`kind` is for a formulation that is no `--model`."""
         if name not in self._derived:
-            model, formulation, began = self.model, self.formulation(name), self.run.seconds()
+            model, formulation, began = self.model, kind or self.formulation(name), self.run.seconds()
             from acnet.formulations.derive import derive
 
             model.charge_penalties(self.in_full)
@@ -203,14 +204,23 @@ class Problem:
         from acnet.formulations.registry import formulation_named
 
         kind, options = formulation_named(name), self.run.options
-        if at_solution := options.around == "solved" and not kind.is_bound:
+        if at_solution := self.linearizes_at_solution(name):
             assert self.solved is not None, "find_linearization_point comes first"
             if not self.solved:
                 self.run.notes.append(
                     "No exact solution was found to linearize at, so the flat start was used."
                 )
             self.model.load(self.solved)
-        return partial(kind, accuracy=options.accuracy, solved=at_solution and bool(self.solved))
+        solved = at_solution and bool(self.solved)
+        return partial(kind, accuracy=options.accuracy, segments=options.segments, solved=solved)
+
+    def linearizes_at_solution(self, name: str) -> bool:
+        if is_bound(name):
+            return False
+        from acnet.formulations.registry import formulation_named
+
+        needed = formulation_named(name).needs_pressures and self.run.case.gas is not None
+        return needed or self.run.options.around == "solved"
 
     def solution(self) -> Values:
         """The value of each variable at the best point, by name, or nothing if there is no point."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ class Derived:
     model: Model
     formulation: Exact
     compiled: Compiled
+    branch_first: Array | None = None  # marks the integer columns that a solver should branch on first
 
     def value(self, x: Array) -> float:
         return self.compiled.objective_scale * self.compiled.program.value(x)
@@ -41,6 +43,10 @@ class Derived:
     def plans(self, x: Array) -> list[Plan]:
         self.compiled.load(x)
         plans = [scenario.plan(self.formulation.magnitude) for scenario in self.model.scenarios]
+        gas = self.model.scenarios[0].system.case.gas
+        for plan, node in product(plans, gas.nodes if gas else ()):
+            row, limits = plan["gas_node"][node.id], (node.min_pressure_bar, node.max_pressure_bar)
+            row["pressure_bar"] = self.formulation.pressure(row["pressure_bar"] ** 2, *limits)
         return [_without(plan, omits) for plan in plans] if (omits := self.formulation.omits) else plans
 
     def point_from(self, other: "Derived", x: Array) -> Array:
@@ -71,6 +77,7 @@ def formulate(model: Model, formulation: Callable[[Any], Exact] = Exact) -> Exac
         for relation in scenario.system.relations:
             model.tick()
             written.write(relation)
+    written.finish(model)
     return written
 
 
@@ -91,9 +98,16 @@ def formulated(model: Model, formulation: Callable[[Any], Exact]) -> Iterator[Ex
 def derive(model: Model, formulation: Callable[[Any], Exact]) -> Derived:
     with PauseGC(), formulated(model, formulation) as written:
         compiled = compile_model(model.pyomo, model.tick)
-    if type(written) is Exact:  # its flows and currents are bounded only for relaxations and global solvers
+    if (
+        written.name == Exact.name
+    ):  # its flows and currents are bounded only for relaxations and global solvers
         compiled = compiled.with_implied([model.pyomo.component(name) for name in _FLOWS])
-    return Derived(model, written, compiled)
+    if not written.branch_first:
+        return Derived(model, written, compiled)
+    first = set(map(id, written.branch_first))
+    marks = np.array([id(variable) in first for variable in compiled.variables])
+    program = replace(compiled.program, integer=compiled.program.integer | marks)
+    return Derived(model, written, replace(compiled, program=program), marks)
 
 
 class PlanColumns:

@@ -3,25 +3,32 @@
 import math
 from typing import Any, ClassVar
 
+import numpy as np
 import pyomo.environ as pyo
 
+from acnet.case.record import Array
 from acnet.model import relations as rel
 from acnet.model.block import BlockBuilder, Expr, is_number, limit, span
 from acnet.model.build import Model
 
 ACCURACY = 0.01
+SEGMENTS = 8
 
 
 class Exact(BlockBuilder):
     name: ClassVar[str] = "exact"
     is_bound: ClassVar[bool] = True  # every exact solution is one of this model's, at no higher objective
     must_be_convex: ClassVar[bool] = False  # the search would take the cone model's bound for its own
+    needs_pressures: ClassVar[bool] = False  # its gas flow is always linearized at the exact answer
     omits: ClassVar[frozenset[str]] = frozenset()  # tables and columns of a plan that it has no values for
 
-    def __init__(self, block: Any, accuracy: float = ACCURACY, *, solved: bool = False) -> None:
+    def __init__(
+        self, block: Any, accuracy: float = ACCURACY, *, segments: int = SEGMENTS, solved: bool = False
+    ) -> None:
         """Planes may miss a square by the share `accuracy`. If `solved`, the variables hold a solution."""
         super().__init__(block)
-        self.accuracy, self._solved = accuracy, solved
+        self.accuracy, self.segments, self._solved = accuracy, segments, solved
+        self.branch_first: list[Expr] = []  # variables that are 0 or 1 in every plan, and decide the most
         self.start()
 
     @classmethod
@@ -31,6 +38,9 @@ class Exact(BlockBuilder):
 
     def start(self) -> None:
         """Called before the first relation is written."""
+
+    def finish(self, model: Model) -> None:
+        """Called after the last relation is written."""
 
     def reference(self, expression: Expr, flat: float) -> float:
         """An expression's value at the point to linearize around, which is `flat` at the flat start."""
@@ -47,6 +57,10 @@ class Exact(BlockBuilder):
     def magnitude(self, voltage: rel.Voltage) -> float:
         """The voltage in per unit that the solved model stands for."""
         return math.sqrt(max(voltage.w.value, 0.0))
+
+    def pressure(self, squared: Array, low: float, high: float) -> Array:
+        """The pressures that the solved model stands for, at a node with these limits."""
+        return np.sqrt(np.abs(squared))
 
     def voltage(self, v: rel.Voltage) -> None:
         limit(v.w, v.low**2, v.high**2)

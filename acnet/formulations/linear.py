@@ -64,8 +64,10 @@ class LinDistFlow(Polyhedral):
         return estimate / w
 
     def across(self, a: rel.Angle) -> Expr:
+        return self.angle_across(a.flow)
+
+    def angle_across(self, f: rel.BranchFlow) -> Expr:
         """The angle across the impedance: the tangent of atan(imaginary / real)."""
-        f = a.flow
         p, q, w = self.operating_point(f)
         real, imaginary = w - f.r * p - f.x * q, f.x * p - f.r * q
         if not imaginary:
@@ -90,11 +92,15 @@ class LinDistFlow(Polyhedral):
         near = math.sqrt(self.reference(c.w, 1.0))
         self.polygon(c, c.radius * (c.w + near**2) / (2 * near), self.accuracy, inside=True)
 
+    @staticmethod
+    def is_idle(w: rel.Weymouth, flow: float) -> bool:
+        return abs(flow) <= _IDLE * max(-w.low, w.high)
+
     def weymouth(self, w: rel.Weymouth) -> None:
         """The tangent at the reference flow. With no flow that is flat, so a chord from 0 takes its place."""
         limit(w.flow, *w.limits)
         near, reach = self.reference(w.flow, 0.0), max(-w.low, w.high)
-        if abs(near) > _IDLE * reach:
+        if not self.is_idle(w, near):
             signed = abs(near) * (2 * w.flow - near)
         else:
             signed = w.flow * (reach / 4 if w.low < 0 < w.high else abs(w.low + w.high) / 2)
@@ -121,11 +127,13 @@ class Taylor(LinDistFlow):
         return (voltage.w.value + near**2) / (2 * near)
 
     def branch_current(self, f: rel.BranchFlow) -> None:
-        p, q, w = self.operating_point(f)
         if not is_number(f.current_squared):
-            tangent = 2 * (p * f.p + q * f.q) / w - (p**2 + q**2) / w**2 * f.w_from
-            self.require("current", f.key, f.current_squared == tangent)
+            self.require("current", f.key, f.current_squared == self.first_order_current(f))
             self._held[id(f.current_squared)] = f
+
+    def first_order_current(self, f: rel.BranchFlow) -> Expr:
+        p, q, w = self.operating_point(f)
+        return 2 * (p * f.p + q * f.q) / w - (p**2 + q**2) / w**2 * f.w_from
 
 
 class Dc(LinDistFlow):

@@ -8,9 +8,9 @@ from acnet.formulations.soc import Soc
 from acnet.model import relations as rel
 from acnet.model.block import Expr, Key, is_number, span
 
-_FLOOR = 0.1  # of a quantity's range. Below this the error is a share of the floor, and not of the quantity
+FLOOR = 0.1  # of a quantity's range. Below this the error is a share of the floor, and not of the quantity
 _TYPICAL = 1.0  # a flow in per unit of the model's base, which stands in for a range that is far too wide
-_FAR = 30.0  # typical sizes. No tangent is placed further out
+FAR = 30.0  # typical sizes. No tangent is placed further out
 _FINER = 100  # times, for a cost: its error goes straight into the objective
 
 
@@ -61,7 +61,7 @@ class Polyhedral(Soc):
             accuracy /= 2
             p = self.length(name, key, p, q, accuracy)
         if reach > 0:
-            points = touching(0.0, min(reach, _FAR * _TYPICAL), _FLOOR * min(reach, _TYPICAL), accuracy)
+            points = touching(0.0, min(reach, FAR * _TYPICAL), FLOOR * min(reach, _TYPICAL), accuracy)
             self.tangents(name, key, p, b, c, points[1:])
 
     def branch_current(self, f: rel.BranchFlow) -> None:
@@ -76,13 +76,13 @@ class Polyhedral(Soc):
             return
         self.secant(s)
         if s.side == "both":
-            points = touching(s.low, s.high, _FLOOR * max(-s.low, s.high) or 1.0, self.accuracy)
+            points = touching(s.low, s.high, FLOOR * max(-s.low, s.high) or 1.0, self.accuracy)
             self.tangents("squared", s.key, s.x, s.y, s.on, points)
 
     def _cost(self, s: rel.Square) -> None:
         size = math.sqrt(self.pyomo.model().typical.get(s.y.parent_component(), 1.0))
-        if s.high - s.low > _FAR * size:  # an error that is a share of this range would be too large
-            low, high = (min(max(end, -(_FAR**2) * size), _FAR**2 * size) for end in (s.low, s.high))
+        if s.high - s.low > FAR * size:  # an error that is a share of this range would be too large
+            low, high = (min(max(end, -(FAR**2) * size), FAR**2 * size) for end in (s.low, s.high))
             points = touching(low, high, size, self.accuracy / _FINER)
         else:
             points = sorted({s.low, s.high, min(max(0.0, s.low), s.high)})
@@ -111,7 +111,7 @@ class Polyhedral(Soc):
             return
         accuracy, (low, high) = self.accuracy / 2, (math.sqrt(max(end, 0.01)) for end in span(c.w))
         volts = self.var("rating_voltage", c.key)
-        self.tangents("rating_root", c.key, volts, c.w, 1, touching(low, high, _FLOOR * low, accuracy))
+        self.tangents("rating_root", c.key, volts, c.w, 1, touching(low, high, FLOOR * low, accuracy))
         self.polygon(c, c.radius * volts, accuracy, inside=False)
 
     def polygon(self, c: rel.Circle, radius: Expr, accuracy: float, *, inside: bool) -> None:

@@ -72,6 +72,8 @@ def _values(column: str, expressions: list[Expr]) -> Any:
 class Model:
     """`pyomo` holds the linear constraints, and in its block `physics` one formulation of the relations."""
 
+    is_physical = True  # False where it lets devices do what the check refuses
+
     def __init__(self, cases: Sequence[Case], tick: Callable[[], None] = lambda: None) -> None:
         self.pyomo = pyo.ConcreteModel(name=cases[0].name)
         self.pyomo.typical = pyo.Suffix(direction=pyo.Suffix.LOCAL)

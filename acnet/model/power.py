@@ -43,22 +43,26 @@ class PowerBuilder:
         # Every series impedance, with its branch, circuit and period.
         self.flows: list[tuple[Branch, Pi, int, rel.BranchFlow]] = []
         self._first: dict[tuple[frozenset[Id], int], tuple[Branch, Pi, rel.BranchFlow]] = {}
+        self.one_way: dict[int, tuple[bool, bool]] = {}  # by period: whether p, and q, only flow outward
         self._fed_w: dict[tuple[Id, int], Expr] = {}
-        self._into: dict[tuple[Id, int], list[tuple[Expr, Expr]]] = defaultdict(list)
+        # By bus and period, the active and reactive power that enters each branch there.
+        self.into: dict[tuple[Id, int], list[tuple[Expr, Expr]]] = defaultdict(list)
+
+        self.states: dict[Id, list[SwitchState]] = {}  # of each branch in each period
 
     def write(self) -> None:
         system = self.system
         currents = Currents(system, self.layout, self.circuits, self.rebase)
-        states = add_topology(system, self.layout)
+        self.states = add_topology(system, self.layout)
         self._add_angles()
         for t in system.periods:
-            self._most, self._one_way = currents.in_period(t), currents.one_way(t)
+            self._most, self.one_way[t] = currents.in_period(t), currents.one_way(t)
             for branch in self.grid.branches:
                 system.tick()
                 if branch.from_bus in self.layout.fed or branch.to_bus in self.layout.fed:
-                    self._add_branch(branch, states[branch.id][t], t)
+                    self._add_branch(branch, self.states[branch.id][t], t)
         for (bus, t), voltage in system.voltages.items():
-            into = self._into[bus, t]
+            into = self.into[bus, t]
             p = [part / self.base for part in system.p_mw[bus, t]] + [-p for p, _ in into]
             q = [part / self.base for part in system.q_mvar[bus, t]] + [-q for _, q in into]
             system.block.balance("p_balance", voltage.key, p)
@@ -107,7 +111,7 @@ class PowerBuilder:
         columns = system.columns["branch"][branch.id]
         columns.setdefault("closed", []).append(state.closed)
         for end, side in enumerate(("from", "to")):
-            self._into[ends[end], t].append((p[end], q[end]))
+            self.into[ends[end], t].append((p[end], q[end]))
             columns.setdefault(f"p_{side}_mw", []).append(self.base * p[end])
             columns.setdefault(f"q_{side}_mvar", []).append(self.base * q[end])
             self._add_ratings(branch, side, t, p[end], q[end], w[end])
@@ -172,7 +176,8 @@ class PowerBuilder:
             max_current=most,
             max_power=most * system.voltages[branch.from_bus, t].high / pi.ratio,
             directions=tuple(
-                (state.forward, state.backward) if one and not position else (on, on) for one in self._one_way
+                (state.forward, state.backward) if one and not position else (on, on)
+                for one in self.one_way[t]
             ),
         )
         system.relations.append(flow)

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pyomo.core import Suffix
 from pyomo.opt import ReaderFactory
 
 from acnet.case.record import Array
@@ -44,6 +45,10 @@ def _solve(solver: Solver, job: Job, options: dict[str, Any]) -> Update:
     # A folder for each solve, so that none reads another's options or answer.
     with tempfile.TemporaryDirectory() as name:
         folder, model = Path(name), write(job)
+        if job.branch_first is not None:
+            model.priority = Suffix(direction=Suffix.EXPORT, datatype=Suffix.INT)
+            for k in np.flatnonzero(job.program.integer).tolist():
+                model.priority[model.x[k]] = 2 if job.branch_first[k] else 1
         _, symbols = model.write(str(folder / "model.nl"), format="nl")
         (folder / f"{solver.name}.opt").write_text("".join(f"{k} {value}\n" for k, value in options.items()))
         status, stopped = _run(solver, job, folder)
@@ -75,7 +80,11 @@ def _options(solver: Solver, job: Job) -> dict[str, Any]:
         return {f"bonmin.{name}": value for name, value in bonmin_options(job).items()}
     # With these ways of tightening bounds, Couenne has cut off the optimum and reported a bound above it.
     unsafe = dict.fromkeys(("aggressive_fbbt", "optimality_bt", "redcost_bt"), "no")
-    return {"time_limit": job.seconds_left(), "allowable_fraction_gap": job.gap, **unsafe}
+    options = {"time_limit": job.seconds_left(), "allowable_fraction_gap": job.gap, **unsafe}
+    if job.start_is_feasible:  # a little above the start, as its bound counts only with a point of its own
+        known = job.program.value(job.start)
+        options["art_cutoff"] = known + 1e-3 * abs(known) + 1e-3
+    return options
 
 
 def _run(solver: Solver, job: Job, folder: Path) -> tuple[int, bool]:

@@ -30,7 +30,8 @@ _OUTCOMES: dict[str, Outcome] = {
 
 
 def solve(solver: Solver, job: Job, send: Send) -> Update:
-    program, size = _padded(job.program.without_cones()), len(job.start)
+    # Bonmin's outer approximation takes a linear row to have no constant.
+    program, size = _padded(job.program.without_cones().without_constants()), len(job.start)
     problem, options = functions(program)
     options |= {"print_time": False, "no_nlp_grad": True, "calc_lam_p": False, "error_on_fail": False}
     if solver.name == "bonmin":

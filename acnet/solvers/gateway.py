@@ -90,7 +90,9 @@ def _presolved(solve: Solve, job: Job, send: Send) -> Update:
         return update if update.x is None else replace(update, x=reduced.expand(update.x))
 
     start = np.clip(job.start[reduced.kept], program.lower, program.upper)
-    return expanded(solve(replace(job, program=program, start=start), lambda update: send(expanded(update))))
+    first = None if job.branch_first is None else job.branch_first[reduced.kept]
+    job = replace(job, program=program, start=start, branch_first=first)
+    return expanded(solve(job, lambda update: send(expanded(update))))
 
 
 def _with_faint_costs(solver: Solver, job: Job, send: Send) -> Update:

@@ -125,6 +125,8 @@ def dive(outer: OuterApproximation, x: Array, upward: bool) -> Array | None:
     columns, program = outer.integers, outer.program
     lower, upper = program.lower[columns], program.upper[columns]
     chosen, solves = np.arange(0), 0
+    # A step takes a fraction of the first solve, unless the simplex method stalls on one with no solution.
+    patience = 0.5 + 2 * outer.highs.getRunTime()
     while solves < _MOST_SOLVES and outer.job.seconds_left() > 0.01:
         if not len(chosen):
             chosen, values = _next(outer, x, upward)
@@ -135,7 +137,7 @@ def dive(outer: OuterApproximation, x: Array, upward: bool) -> Array | None:
         low, high = lower.copy(), upper.copy()
         low[chosen] = high[chosen] = values[chosen]
         outer.restrict(low, high)
-        (outcome, found), solves = outer.run(confirm=False), solves + 1
+        (outcome, found), solves = outer.run(confirm=False, seconds=patience), solves + 1
         if outcome == "optimal" and found is not None:
             lower, upper, x, chosen = low, high, found, np.arange(0)
             outer.cut(x, deeper_than=1e-3)

@@ -31,6 +31,7 @@ class Job:
     gap: float = 1e-4
     start_is_feasible: bool = False
     cutoff: float | None = None  # points with a higher objective are of no interest
+    branch_first: Array | None = None  # marks integer columns, for a solver that takes priorities
     seed: int = 0
     verbose: bool = False
     issued: float = field(default_factory=time.time)
@@ -77,4 +78,12 @@ def bonmin_options(job: Job) -> dict[str, Any]:
         "bb_log_level": int(job.verbose),
         "nlp_log_level": 0,
     }
+    if job.program.convex and job.program.discrete:
+        # It branches on linear programs. Diving and strong branching would spend the time in Ipopt instead.
+        options |= {"algorithm": "B-QG", "heuristic_dive_fractional": "no"}
+        options |= {
+            "variable_selection": "most-fractional",
+            "number_strong_branch": 0,
+            "number_before_trust": 0,
+        }
     return options if job.cutoff is None else {**options, "cutoff": job.cutoff}

@@ -54,7 +54,7 @@ class OuterApproximation(HighsModel):
         self.restrict(self.program.lower[self.integers], self.program.upper[self.integers])
 
     def run(
-        self, whole: bool = False, start: Array | None = None, confirm: bool = True
+        self, whole: bool = False, start: Array | None = None, confirm: bool = True, seconds: float = np.inf
     ) -> tuple[Outcome, Array | None]:
         self.highs.changeColsIntegrality(
             len(self.integers), self.integers, np.full(len(self.integers), whole, np.uint8)
@@ -62,7 +62,7 @@ class OuterApproximation(HighsModel):
         if start is not None:
             self.highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         for retry in (False, True):
-            outcome = self.optimize(self.job.seconds_left(), integer=whole)
+            outcome = self.optimize(min(seconds, self.job.seconds_left()), integer=whole)
             # Presolve has called feasible models infeasible, so that word is confirmed without it.
             if retry or (outcome != "failed" and (outcome != "infeasible" or not confirm)):
                 break

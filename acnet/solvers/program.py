@@ -224,6 +224,12 @@ class Program:
             self, rows=self.rows[rows], row_lower=self.row_lower[rows], row_upper=self.row_upper[rows]
         )
 
+    def without_constants(self) -> "Program":
+        """The same program with its rows' constants moved into their limits."""
+        rows, shift = self.rows, self.rows.offset
+        lower, upper = self.row_lower - shift, self.row_upper - shift
+        return replace(self, rows=Affine(rows.matrix, 0 * shift), row_lower=lower, row_upper=upper)
+
     def fixing(self, columns: Array, values: Array) -> "Program":
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[columns] = upper[columns] = values

@@ -52,6 +52,8 @@ class Task:
 
     def key(self, study: str) -> str:
         options = {name: value for name, value in vars(self.options).items() if name not in _NOT_DECIDING}
+        if self.options.segments == Options.segments:  # the first release's keys did not have it
+            del options["segments"]
         return fingerprint(self.case, plain([study, self.recipe_key, self.arguments, options]))
 
 

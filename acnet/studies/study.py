@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from acnet.algorithms.attribution import by_itself
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
@@ -105,7 +106,7 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
         method=options.method,
         solver=solvers if options.solver == "auto" else options.solver,
         stages=run.stages,
-        notes=list(dict.fromkeys([*case.notes, *run.notes, *deaths])),
+        notes=list(dict.fromkeys([*case.notes, *run.notes, *deaths, *by_itself(run)])),
         details=plain(details),
         provenance=_provenance(run),
         seconds=run.seconds(),

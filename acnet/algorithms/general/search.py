@@ -4,15 +4,20 @@ import math
 
 from acnet.algorithms.general.heuristics import PrimalHeuristics
 from acnet.algorithms.general.steps import Steps
-from acnet.algorithms.incumbent import clearly_below
-from acnet.algorithms.problem import Problem, is_bound
+from acnet.algorithms.incumbent import Incumbent, clearly_below
+from acnet.algorithms.problem import Problem
 from acnet.errors import InputError
 from acnet.formulations.derive import Derived
+from acnet.formulations.hull import Hull
 from acnet.formulations.registry import bounding_formulation
 from acnet.solvers.catalogue import HIGHS, IPOPT, SCIP, Solver, find
 from acnet.solvers.job import Update
 
 _OTHER_CHOICES = 3  # of the integers, tried before the exact model goes to a global solver
+# These search before HiGHS does, as they would have nothing left to find after it, and get the hull's cuts.
+_COIN = ("bonmin", "couenne")
+_HULL_SHARE = 0.9  # of their time
+_ENDED = ("optimal", "local optimum", "infeasible", "nothing found")
 _MESHED_SECONDS = 60.0  # for which it may look for better integers on a meshed grid
 # The relaxations end at these shares of the time that the heuristics leave. A global solver has the rest.
 _RELAXING, _BEFORE_NAMED = 0.85, 0.5
@@ -28,14 +33,14 @@ def search(problem: Problem) -> None:
 
 
 def find_linearization_point(problem: Problem) -> None:
-    """With `around="solved"`, solve the exact model before any approximation is derived from it."""
+    """Solve the exact model first, if an approximation is to be linearized at its answer."""
     run, options = problem.run, problem.run.options
     models = [options.model, *([options.warm_start] if isinstance(options.warm_start, str) else [])]
-    if options.around != "solved" or problem.solved is not None or all(map(is_bound, models)):
+    if problem.solved is not None or not any(map(problem.linearizes_at_solution, models)):
         return
-    model = problem.model
     part = run.part(share=0.5, model="exact", solver="auto", warm_start=True, bound=False, prove=False)
-    exact = Problem(part, problem.cases, problem.measure, model)
+    model = problem.model if problem.model.is_physical else None
+    exact = Problem(part, problem.cases, problem.measure, model, needs_model=True)
     with part.until_stopped():
         search(exact)
     problem.solved = exact.solution()
@@ -131,7 +136,11 @@ class GeneralSearch:
             if last.outcome in ("unbounded", "failed", "died") and not (named or problem.closed):
                 self._hand_over(SCIP, math.inf)
             return
-        if self.options.warm_start and not program.convex:
+        warm = self.options.warm_start and not program.convex
+        if named and named.name in _COIN and warm and program.discrete:
+            self._named_first(named)
+            return
+        if warm:
             self._from_relaxation()
         elif not named and not program.discrete:
             self._try_flat()
@@ -144,6 +153,19 @@ class GeneralSearch:
             self._hand_over(named, (0.1 if problem.closed and self.options.bound else 1.0) * self.run.left())
         elif seconds := self._worth_branching():
             self._hand_over(SCIP, seconds)
+
+    def _named_first(self, named: Solver) -> None:
+        """The solver starts from the cheap plans. The relaxation follows for what it leaves open."""
+        problem = self.problem
+        if isinstance(first := self.options.warm_start, str):
+            self._relax(problem.derived(first), _BEFORE_NAMED / 2)
+        ended = self._hand_over(named, _BEFORE_NAMED * self.run.left())
+        if problem.closed or (ended and problem.x is not None and not self.options.bound):
+            return
+        self._span = self.run.left()
+        self._relax(problem.relaxation, _RELAXING if ended else _BEFORE_NAMED)
+        if not (ended or problem.closed):
+            self._hand_over(named, self.run.left())
 
     def _until(self, share: float) -> float:
         """Seconds up to a fixed point in time, so that no step can take what belongs to a later one."""
@@ -227,10 +249,21 @@ class GeneralSearch:
             program, seconds = program.excluding(last.x), min(0.1 * self._span, self._until(_RELAXING))
             last = self.steps.search(cones, HIGHS, seconds, without=program)
 
-    def _hand_over(self, solver: Solver, seconds: float) -> None:
-        """Give the exact model to a solver that branches, with the incumbent as its start."""
+    def _hand_over(self, solver: Solver, seconds: float) -> bool:
+        """Give the model and the incumbent to a solver that branches. Says whether it got to the end."""
         problem = self.problem
-        if problem.incumbent.objective is None and not self.options.warm_start:
-            problem.model.start_flat()
-        seconds = 0.95 * min(seconds, self.run.left())
-        self.steps.search(problem.target, solver, seconds, cutoff=self._cutoff(problem.target))
+        end = self.run.seconds() + 0.95 * min(seconds, self.run.left())
+        if solver.name in _COIN and self.options.model == "exact" and Hull.suits(problem.model):
+            hull = problem.derived(Hull.name, Hull)
+            last = self._branch(hull, solver, _HULL_SHARE * (end - self.run.seconds()))
+            ended, found = last.outcome in _ENDED, problem.incumbent.objective
+            # It is a relaxation, so the exact model is only needed where its best is no real plan's.
+            least = last.x is None or Incumbent(found, hull.value(last.x)).closed(self.run.gap)
+            if found is not None and least and (ended or last.outcome == "time limit"):
+                return ended
+        return self._branch(problem.target, solver, end - self.run.seconds()).outcome in _ENDED
+
+    def _branch(self, derived: Derived, solver: Solver, seconds: float) -> Update:
+        if self.problem.incumbent.objective is None and not self.options.warm_start:
+            self.problem.model.start_flat()
+        return self.steps.search(derived, solver, seconds, cutoff=self._cutoff(derived))

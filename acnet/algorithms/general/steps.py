@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from acnet.algorithms.attribution import mark_idle
 from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.problem import Problem
 from acnet.case.record import Array
@@ -61,6 +62,7 @@ class Steps:
             derived.compiled.point() if problem.x is None else derived.point_from(problem.target, problem.x)
         )
         job = {"gap": 0.97 * self.run.gap, "start_is_feasible": problem.x is not None and bounds, **job}
+        job["branch_first"] = derived.branch_first
         before, last = replace(problem.incumbent), Update()
         due = time.monotonic() + (_FIRST_PAUSE if problem.x is None else _PAUSE)
         with (
@@ -98,7 +100,9 @@ class Steps:
         if last.outcome == "infeasible" and bounds:
             problem.incumbent.prove_infeasible()
         self.solve_pending()
-        if derived is problem.target and before.objective is not None:
+        if (
+            derived is problem.target or solver.name == self.run.options.solver
+        ) and before.objective is not None:
             _mark_if_idle(stage, before, problem.incumbent)
         return last
 
@@ -229,4 +233,4 @@ def _mark_if_idle(stage: Stage, before: Incumbent, after: Incumbent) -> None:
     small = 1e-6 * abs(before.objective) + 1e-9
     raised = after.bound is not None and (before.bound is None or after.bound > before.bound + small)
     if after.objective > before.objective - small and not raised and stage.outcome not in ("died", "failed"):
-        stage.outcome, stage.detail = "added nothing", f"it ended with: {stage.outcome}"
+        mark_idle(stage)

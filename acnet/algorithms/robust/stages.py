@@ -12,7 +12,7 @@ from acnet.case.record import Array
 from acnet.solvers.compile import Compiled
 from acnet.solvers.highs_model import HighsModel
 from acnet.solvers.presolve import Reduced, presolve
-from acnet.solvers.program import Affine, Program
+from acnet.solvers.program import Program
 
 _FEASIBLE = 1e-6  # on scaled rows; a solver's point that misses one by more is not believed
 # Rows and columns of a program, and values for those of its columns that are given (NaN for the others).
@@ -28,18 +28,6 @@ class Unsolved(Exception):
 def free(count: int) -> Array:
     """The lower bounds of so many free columns."""
     return np.full(count, -np.inf)
-
-
-def _without_constants(program: Program) -> Program:
-    """The same linear program with its rows' constants moved into their limits, as all code here expects."""
-    rows, shift = program.rows, program.rows.offset
-    return replace(
-        program,
-        rows=Affine(rows.matrix, 0 * shift),
-        row_lower=program.row_lower - shift,
-        row_upper=program.row_upper - shift,
-        implied=None,
-    )
 
 
 def picking(columns: Array, width: int) -> sparse.csr_array:
@@ -129,7 +117,7 @@ class TwoStage:
     def of(compiled: Compiled, ranges: Sequence[Range], deviations: list[list[Any]]) -> "TwoStage":
         column = {id(variable): k for k, variable in enumerate(compiled.variables)}
         columns = np.array([[column[id(variable)] for variable in row] for row in deviations])
-        whole = _without_constants(compiled.program)
+        whole = replace(compiled.program.without_constants(), implied=None)  # all code here expects that
         period = np.array([_period(variable, columns.shape[1]) for variable in compiled.variables])
         return TwoStage(
             whole, ranges, columns, np.where(whole.integer | (whole.lower == whole.upper), -1, period)
@@ -198,7 +186,7 @@ class Recourse:
         reduced = presolve(whole.with_rows(ties, 0.0, 0.0))
         period = np.append(stages.period, np.tile(stages.period[stages.deviations.ravel()], 3))[reduced.kept]
         added = np.flatnonzero(reduced.kept >= width)  # presolve keeps them all: their rows force nothing
-        linear = _with_shares(_without_constants(reduced.program), period)
+        linear = _with_shares(reduced.program.without_constants(), period)
         period = np.append(period, np.full(linear.width - len(period), -1))
         asked = added[:count].reshape(stages.deviations.shape)
         return Recourse(

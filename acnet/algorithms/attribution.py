@@ -1,0 +1,51 @@
+"""What Bonmin or Couenne found and proved by itself, apart from what other solvers gave it or added."""
+
+from collections.abc import Sequence
+
+from acnet.algorithms.run import Run
+from acnet.results import Stage
+
+IDLE, _ENDED_WITH = "added nothing", "it ended with: "
+_ENDINGS = {
+    "time limit": "before its time ran out",
+    "interrupted": "before it was interrupted",
+    "died": "before it died",
+    "failed": "before it failed",
+    "stopped": "before it stopped",
+}
+
+
+def by_itself(run: Run) -> list[str]:
+    """A note for the result, if the user has named one of the two."""
+    name = run.options.solver.removesuffix("-wheel")
+    if name not in ("bonmin", "couenne"):
+        return []
+    if not (own := [stage for stage in run.stages if stage.solver == name]):
+        return [f"{name} did not run, so nothing in this result is its own."]
+    found = [stage for stage in own if stage.objective is not None]
+    if run.options.method != "deterministic" or run.study == "pareto":
+        return [f"By itself, {name} found a point in {len(found)} of its {len(own)} solves."]
+    proof = " As a local solver it proves nothing." * (name == "bonmin")
+    text = _findings(own, found, run.objective.unit(run.case))
+    return [f"By itself, {name} {text}.{proof}"]
+
+
+def _findings(own: Sequence[Stage], found: Sequence[Stage], unit: str) -> str:
+    idle = own[-1].outcome == IDLE
+    if found:
+        text = f"found {found[-1].objective:,.6g} {unit} in the {found[-1].model} model"
+    else:
+        text = "found nothing" + " better than the plan that it was given" * idle
+    if bounds := [stage.bound for stage in own if stage.bound is not None]:
+        return f"{text}, and proved that nothing is below {max(bounds):,.6g} {unit}"
+    ending = next((words for outcome, words in _ENDINGS.items() if _ended_with(own[-1], outcome)), None)
+    return f"{text} {ending}" if ending else f"{text}, and searched to the end"
+
+
+def mark_idle(stage: Stage) -> None:
+    """Say that a stage improved neither the plan nor the bound, and keep how it ended."""
+    stage.outcome, stage.detail = IDLE, _ENDED_WITH + stage.outcome
+
+
+def _ended_with(stage: Stage, outcome: str) -> bool:
+    return stage.outcome == outcome or stage.detail == _ENDED_WITH + outcome
