@@ -10,11 +10,13 @@ from acnet.algorithms.general.steps import Steps
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.power_flow_plans import AS_IT_STANDS
 from acnet.algorithms.problem import Problem
+from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.run import NO_TIME_TO_BUILD, Run
 from acnet.algorithms.stochastic.program import StochasticProgram, extensive_form
 from acnet.algorithms.stochastic.search import StochasticSearch
 from acnet.algorithms.strategy import solve
 from acnet.case.record import Array
+from acnet.model.build import Model
 from acnet.model.totals import cap, cap_shedding, expected, shed, shed_in
 from acnet.objectives import EMISSION
 from acnet.solvers.catalogue import HIGHS, IPOPT
@@ -54,6 +56,7 @@ _FIRST_SHARE = 0.7  # of the time, at an end of the front
 # A front is flat at one end and steep at the other, so what the first objective's gap leaves open is worth
 # far more in the second. Closing that to the same gap would take far longer than the first solve.
 _TIE_GAP = 10
+_TIE_SHARE = 0.1  # of the gap: the emission that the radial search may add to break a tie
 
 
 @dataclass
@@ -106,6 +109,8 @@ def solve_point(
     is_end, second = emission_limit is None, "emission" if first == "cost" else "cost"
     stochastic = StochasticProgram.of(run) if run.options.method == "stochastic" else None
     probabilities = stochastic.probabilities if stochastic else [1.0]
+    if aim > run.gap and (point := _by_radial_search(run, stochastic, first, aim, emission_limit, most_shed)):
+        return point
     # The cheapest end has no cap, so the check alone can accept a plan for it.
     early = _early(run, stochastic) if is_end and first == "cost" else Incumbent()
     with run.until_stopped(NO_TIME_TO_BUILD) as stop:
@@ -137,6 +142,65 @@ def solve_point(
     found = replace(best, objective=values["cost"], bound=None)
     found.raise_bound(bounds["cost"])
     return FrontPoint(found, probabilities, values, bounds["emission"], leading.closed)
+
+
+def _by_radial_search(
+    run: Run,
+    stochastic: StochasticProgram | None,
+    first: str,
+    aim: float,
+    emission_limit: float | None,
+    most_shed: Mapping[str, float] | None,
+) -> FrontPoint | None:
+    """A point on a large radial grid, if the radial search applies and finds one.
+
+    The cleanest end is then the cheapest plan within a small share of the gap of the least emission found.
+    """
+    probabilities = stochastic.probabilities if stochastic else [1.0]
+
+    def emission(verdicts: list[Verdict]) -> float:
+        return float(np.dot(probabilities, [verdict.emission_kg for verdict in verdicts]))
+
+    def search(goal: str, most_kg: float | None, share: float) -> Problem:
+        part = run.part(share=share, gap=aim)
+        part.stages, part.notes, part.aside = run.stages, run.notes, goal != "cost"
+        problem = extensive_form(part, stochastic) if stochastic else Problem.of(part)
+        pose_cost = replace(problem).pose_on
+
+        def pose(model: Model) -> None:
+            pose_cost(model)
+            model.charge_penalties(problem.in_full)
+            emitted = expected([EMISSION.expression(one.system) for one in model.scenarios], probabilities)
+            if goal == "emission":
+                model.minimize(emitted)
+            if most_kg is not None:
+                cap(model, "emission", emitted, most_kg)
+            if most_shed is not None:
+                cap_shedding(model, probabilities, most_shed)
+
+        problem.pose, problem.measure = pose, problem.measure if goal == "cost" else emission
+        if not RADIAL_SEARCH.objection(problem):
+            RADIAL_SEARCH.run(problem)
+        return problem
+
+    leading = best = search(first, emission_limit, _FIRST_SHARE if first == "emission" else 0.95)
+    if not leading.incumbent.plans or leading.ceiling_spent:
+        return None
+    if first == "emission":
+        least = emission(leading.incumbent.verdicts)
+        best = search("cost", least + _TIE_SHARE * aim * abs(least), 0.9)
+    if not best.incumbent.plans or best.ceiling_spent:
+        return None
+    answer = best.incumbent
+    values = shed_in([verdict.state for verdict in answer.verdicts], probabilities, run.case)
+    values |= {"cost": answer.objective or 0.0, "emission": emission(answer.verdicts)}
+    return FrontPoint(
+        answer,
+        probabilities,
+        values,
+        leading.incumbent.bound if first == "emission" else None,
+        leading.closed,
+    )
 
 
 def _unimproved(run: Run, early: Incumbent, probabilities: list[float]) -> FrontPoint:

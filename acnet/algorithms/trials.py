@@ -1,57 +1,32 @@
-"""For `validate`: solve a derived model, and solve the exact model again with its discrete decisions."""
+"""For `validate`: solve a study in a derived model, and again exactly with that model's decisions kept.
 
+Each method has its own reference: the exact answer, and the way to try another model's decisions against it.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
 from acnet.algorithms.general.steps import Steps
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
+from acnet.algorithms.robust.problems import measure_of
+from acnet.algorithms.robust.search import has_two_stages, price_problem, solve_robustly
+from acnet.algorithms.robust.solution import RobustSolution
 from acnet.algorithms.run import Run
+from acnet.algorithms.stochastic.program import StochasticProgram
+from acnet.algorithms.stochastic.search import StochasticSearch
 from acnet.algorithms.strategy import solve
+from acnet.case.case import Case
 from acnet.formulations.tightness import Slack, slacks
 from acnet.model.build import Model, Values
-from acnet.model.decisions import Decisions, decisions, fix_decisions
+from acnet.model.decisions import Commitment, Decisions, as_operated, decisions, fix_decisions
 
 _PATIENCE = 0.06  # of the time that the exact model may take
 _OWN_SHARE = 0.75  # of a trial's time. The rest is for the exact re-dispatch
-
-
-@dataclass
-class Reference:
-    """The exact answer, and every re-dispatch so far by the decisions that it keeps."""
-
-    run: Run
-    answer: Incumbent
-    seconds: float
-    point: Values  # to linearize at, and to start the relaxations from
-    kept: list[tuple[Decisions, Incumbent]] = field(default_factory=list)
-
-    @staticmethod
-    def solved(run: Run) -> "Reference":
-        problem = Problem.of(run)
-        if FEEDER_SEARCH.objection(problem) is None and run.options.around == "flat":
-            answer = solve(problem)
-            branches = answer.verdicts[0].state["branch"] if answer.verdicts else {}
-            closed = {(name, t + 1): x for name, row in branches.items() for t, x in enumerate(row["closed"])}
-            return Reference(run, answer, run.seconds(), {"closed": closed} if closed else {})
-        problem.needs_model = True
-        return Reference(run, solve(problem), run.seconds(), problem.solution())
-
-    def decisions(self, model: Model) -> Decisions | None:
-        return decisions(model, self.answer.verdicts[0].state) if self.answer.verdicts else None
-
-    def redispatch(self, run: Run, model: Model, chosen: Decisions) -> Incumbent:
-        """The best exact plan with these decisions. One that beats the exact answer takes its place."""
-        if self.answer.infeasible or not chosen or chosen == self.decisions(model):
-            return replace(self.answer)
-        if (known := next((answer for held, answer in self.kept if held == chosen), None)) is not None:
-            return known
-        problem = Problem.of(run)
-        fix_decisions(problem.model, chosen)
-        answer = solve(problem)
-        self.kept.append((chosen, answer))
-        self.answer.offer(answer, margin=0.0)
-        return answer
 
 
 @dataclass
@@ -59,25 +34,52 @@ class Trial:
     """One derived model's answer. `redispatch` is the best exact plan that keeps its discrete decisions."""
 
     run: Run
+    case: Case  # the one that its plans are for, or the forecast if there are scenarios
     answer: Incumbent = field(default_factory=Incumbent)
+    real: float | None = None  # the objective of its own plans in the real network
     seconds: float = 0.0
     failure: str | None = None
-    model: Model | None = None
     chosen: Decisions = field(default_factory=dict)
+    exact_decisions: Callable[[], Decisions | None] = lambda: None  # a later trial may still improve them
     slacks: list[Slack] | None = None
     redispatch: Incumbent | None = None
 
+    def take(self, answer: Incumbent, measure: Callable[..., float] | None) -> None:
+        self.answer, stages = answer, self.run.stages
+        if answer.verdicts and measure and all(verdict.solved for verdict in answer.verdicts):
+            self.real = measure(answer.verdicts)
+        if not (answer.plans or answer.infeasible):
+            last = "interrupted" if self.run.interrupted else stages[-1].outcome if stages else "time limit"
+            self.failure = f"no solution was found ({last})"
+
+
+class Reference(ABC):
+    """The exact answer. A re-dispatch that beats it takes its place."""
+
+    def __init__(self, run: Run, answer: Incumbent, probabilities: list[float] | None = None) -> None:
+        self.run, self.answer, self.seconds = run, answer, run.seconds()
+        self.probabilities = probabilities or [1.0]
+
     @staticmethod
-    def of(run: Run, reference: Reference) -> "Trial":
-        """Run a trial. An error, also in a user's own model, is this trial's failure and stops no other."""
+    def solved(run: Run) -> Reference:
+        if run.options.method == "stochastic":
+            return StochasticReference(run)
+        if run.options.method == "robust":
+            return TwoStageReference(run) if has_two_stages(run) else OneSolveReference(run, price_problem)
+        return OneSolveReference(run, Problem.of)
+
+    def trial(self, run: Run) -> Trial:
+        """Try the run's model. An error, also in a user's own model, fails this trial and no other."""
         # The solver that the user names is for the exact model, and may not take a linear one.
-        trial = Trial(run.part(share=_OWN_SHARE, solver="auto", warm_start=True, prove=False, bound=True))
+        own = run.part(share=_OWN_SHARE, solver="auto", warm_start=True, prove=False, bound=True)
+        trial = Trial(own, run.case)
+
+        def exactly() -> Run:
+            return run.part(model="exact", solver="auto", warm_start=True, prove=False, bound=False)
+
         try:
             with run.until_stopped() as stop:
-                trial._solve(reference)
-                if trial.model and trial.answer.plans:
-                    rest = run.part(model="exact", solver="auto", warm_start=True, prove=False, bound=False)
-                    trial.redispatch = reference.redispatch(rest, trial.model, trial.chosen)
+                self._try(trial, exactly)
             if stop.reason:
                 late = "its share of the time limit passed while a model was being built"
                 trial.failure = late if stop.reason == "time limit" else "interrupted"
@@ -85,41 +87,149 @@ class Trial:
             if run.options.debug:
                 raise
             trial.failure = f"{type(error).__name__}: {error}"
+        trial.seconds = trial.seconds or own.seconds()
         return trial
 
-    def _solve(self, reference: Reference) -> None:
-        try:
-            problem = Problem.of(self.run)
-            problem.solved, self.model = reference.point, problem.model
-            if problem.incumbent.is_bound and reference.point:
-                self._start_at_exact(problem, reference)
-            self.answer = problem.incumbent if problem.closed else solve(problem)
-        finally:
-            self.seconds += self.run.seconds()
+    @abstractmethod
+    def _try(self, trial: Trial, exactly: Callable[[], Run]) -> None:
+        """Fill in the trial. `exactly` gives a run for its re-dispatch."""
+
+
+class OneSolveReference(Reference):
+    """For the forecast, or with uncertain prices alone."""
+
+    def __init__(self, run: Run, problem_of: Callable[[Run], Problem]) -> None:
+        problem, self._problem_of = problem_of(run), problem_of
+        self._kept: list[tuple[Decisions, Incumbent]] = []
+        by_feeder_search = FEEDER_SEARCH.objection(problem) is None and run.options.around == "flat"
+        problem.needs_model = not by_feeder_search
+        super().__init__(run, solve(problem))
+        self.point: Values = problem.solution()  # to linearize at, and to start the relaxations from
+        if by_feeder_search:
+            branches = self.answer.verdicts[0].state["branch"] if self.answer.verdicts else {}
+            closed = {(name, t + 1): x for name, row in branches.items() for t, x in enumerate(row["closed"])}
+            self.point = {"closed": closed} if closed else {}
+
+    def _decisions(self, model: Model) -> Decisions | None:
+        return decisions(model, self.answer.verdicts[0].state) if self.answer.verdicts else None
+
+    def _try(self, trial: Trial, exactly: Callable[[], Run]) -> None:
+        problem = self._problem_of(trial.run)
+        problem.solved, model = self.point, problem.model
+        borrowed = self._start_at_exact(problem) if problem.incumbent.is_bound and self.point else 0.0
+        trial.take(problem.incumbent if problem.closed else solve(problem), problem.measure)
+        trial.seconds = borrowed + trial.run.seconds()
         if problem.x is None:
-            if not self.answer.infeasible:
-                last = self.run.stages[-1].outcome if self.run.stages else "time limit"
-                last = "interrupted" if self.run.interrupted else last
-                self.failure = f"no solution was found ({last})"
             return
-        self.chosen = decisions(problem.model, self.answer.plans[0])
+        trial.chosen, trial.exact_decisions = (
+            decisions(model, trial.answer.plans[0]),
+            lambda: self._decisions(model),
+        )
         if problem.target.formulation.is_bound:
             problem.target.compiled.load(problem.x)
-            self.slacks = sorted(slacks(problem.model), key=lambda slack: -abs(slack.slack))
+            trial.slacks = sorted(slacks(model), key=lambda slack: -abs(slack.slack))
+        trial.redispatch = self._redispatch(exactly(), model, trial.chosen)
 
-    def _start_at_exact(self, problem: Problem, reference: Reference) -> None:
-        """Start a relaxation at the exact answer. It is then never above that, and needs no long search."""
-        run, exact = self.run, reference.run
-        problem.model.load(reference.point)
-        if not (
-            problem.target.compiled.program.discrete
-            and Steps(problem).fix_and_solve(problem.target.compiled.point())
-        ):
-            return
-        for stage in exact.stages:  # the exact solve has searched this model already
-            if stage.model == run.options.model and stage.bound is not None:
-                problem.incumbent.raise_bound(stage.bound)
-                run.stages.append(stage)
-                self.seconds += stage.seconds
-        enough = run.seconds() + max(_PATIENCE * exact.options.time_limit, 2 * run.seconds())
+    def _redispatch(self, run: Run, model: Model, chosen: Decisions) -> Incumbent:
+        if self.answer.infeasible or not chosen or chosen == self._decisions(model):
+            return replace(self.answer)
+        if (known := next((answer for held, answer in self._kept if held == chosen), None)) is not None:
+            return known
+        problem = self._problem_of(run)
+        fix_decisions(problem.model, chosen)
+        answer = solve(problem)
+        self._kept.append((chosen, answer))
+        self.answer.offer(answer, margin=0.0)
+        return answer
+
+    def _start_at_exact(self, problem: Problem) -> float:
+        """Start a relaxation at the exact answer. It is then never above that, and needs no long search.
+
+        Returns the seconds that the exact solve has spent on this model.
+        """
+        run, target = problem.run, problem.target
+        problem.model.load(self.point)
+        if not (target.compiled.program.discrete and Steps(problem).fix_and_solve(target.compiled.point())):
+            return 0.0
+        stages = [s for s in self.run.stages if s.model == run.options.model and s.bound is not None]
+        for stage in stages:
+            problem.incumbent.raise_bound(stage.bound)
+        run.stages += stages
+        enough = run.seconds() + max(_PATIENCE * self.run.options.time_limit, 2 * run.seconds())
         run.options = replace(run.options, time_limit=min(run.options.time_limit, enough))
+        return sum(stage.seconds for stage in stages)
+
+
+class StochasticReference(Reference):
+    """All models see the same scenarios. Only the commitment is kept, as the rest follows each scenario."""
+
+    def __init__(self, run: Run) -> None:
+        stochastic = StochasticProgram.of(run)
+        self.search = StochasticSearch(run, replace(stochastic, keys=stochastic.keys.replace(assess=False)))
+        self.search.complete()
+        super().__init__(run, self.search.answer, stochastic.probabilities)
+
+    def _try(self, trial: Trial, exactly: Callable[[], Run]) -> None:
+        reference, run = self.search, trial.run
+        risk, search = reference.stochastic.risk, StochasticSearch(run, reference.stochastic)
+        search.complete()
+        trial.take(
+            search.answer, lambda found: risk.objective([run.objective.value(run.case, v) for v in found])
+        )
+        trial.seconds = run.seconds()
+        if (commitment := search.best) is None:
+            return
+        trial.chosen = _as_decisions(commitment)
+        trial.exact_decisions = lambda: None if reference.best is None else _as_decisions(reference.best)
+        if self.answer.infeasible or commitment == reference.best:
+            trial.redispatch = self.answer
+            return
+        again = StochasticSearch(exactly(), reference.stochastic)
+        trial.redispatch = again.under_commitment(commitment)
+        for known, found in zip(reference.under[commitment], again.under[commitment], strict=True):
+            known.offer(found, margin=0.0)
+        self.answer = reference.answer
+
+
+def _as_decisions(commitment: Commitment) -> Decisions:
+    return {
+        (table, name, "closed" if table == "branch" else "on", period - 1): value
+        for (table, name, period), value in commitment
+    }
+
+
+class TwoStageReference(Reference):
+    """A commitment's re-dispatch is the worst case that is found for it under the exact physics."""
+
+    def __init__(self, run: Run) -> None:
+        self.found = solve_robustly(run, exact=True)
+        super().__init__(run, self.found.answer)
+
+    def _try(self, trial: Trial, exactly: Callable[[], Run]) -> None:
+        found = solve_robustly(trial.run, exact_bound=False)
+        trial.case, answer, robust = found.worst_case, found.answer, found.robust
+        if answer.plans:
+            verdicts = trial.run.check([trial.case], [as_operated(trial.case, found.dispatch)], balance=True)
+            answer = replace(answer, plans=[found.dispatch], verdicts=verdicts)
+        trial.take(answer, measure_of(trial.run, None, [trial.case]))
+        if not answer.plans:
+            return
+        trial.chosen, exact = _first_stage(found), _first_stage(self.found)
+        trial.exact_decisions = lambda: exact if self.answer.plans else None
+        trial.redispatch = Incumbent(
+            robust.get("exact_worst_found"), infeasible=robust.get("commitment_holds") is False
+        )
+        if self.answer.plans and exact.items() <= trial.chosen.items():
+            trial.redispatch = self.answer
+
+
+def _first_stage(found: RobustSolution) -> Decisions:
+    """`battery_mode` of the option `charge` becomes the decision "mode charge" of a battery."""
+    kinds = sorted({device.kind for device in found.forecast.devices}, key=len, reverse=True)
+    chosen = {}
+    for (variable, (name, period, *option)), value in found.first.items():
+        table = next((kind for kind in kinds if variable.startswith(f"{kind}_")), None)
+        table = table or ("branch" if variable in ("closed", "tap") else variable.partition("_")[0])
+        decision = " ".join(map(str, (variable.removeprefix(f"{table}_"), *option)))
+        chosen[table, name, decision, period - 1] = value
+    return chosen

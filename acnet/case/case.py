@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self, TypeVar, cast
 import numpy as np
 from pydantic import Field, SerializeAsAny, model_validator
 
-from acnet.case.devices import DemandResponse, Device, Ev, Load
+from acnet.case.devices import DemandResponse, Device, Ev, Hydro, Load, Unit
 from acnet.case.gas import GasNetwork
 from acnet.case.grid import Grid, Switching
 from acnet.case.record import Array, Id, Positive, Record
@@ -51,15 +51,29 @@ class Case(Record):
         """The times, unless the case has been given another number of periods since."""
         return self.times if len(self.times) == self.periods else ()
 
-    def scaled(self, quantity: str, factor: Array | float) -> "Case":
-        """This case with a quantity (load, heat, wind, pv, price) times one factor, or one a period."""
-        return self.model_copy(update={"devices": tuple(d.scaled(quantity, factor) for d in self.devices)})
+    def scaled(self, quantity: str, factor: Array | float, node: Id | None = None) -> "Case":
+        """This case with a quantity (load, heat, wind, pv, price) times one factor, or one a period.
+
+        With `node`, only the devices at that bus or heat node change.
+        """
+        devices = (d.scaled(quantity, factor) if node in (None, node_of(d)) else d for d in self.devices)
+        return self.model_copy(update={"devices": tuple(devices)})
 
     @model_validator(mode="after")
     def _whole(self) -> Self:
         if problems := [*_grid_problems(self.grid), *_gas_problems(self.gas), *_device_problems(self)]:
             raise InputError(*problems)
         return self
+
+
+def node_of(device: Device) -> Id | None:
+    """Its bus, or else its heat node."""
+    return vars(device).get("bus", vars(device).get("heat_node"))
+
+
+def committable(case: Case) -> list[Device]:
+    """The devices whose state, on or off, is a decision."""
+    return [device for device in case.devices if isinstance(device, Unit | Hydro) and device.committable]
 
 
 def _repeats(what: str, ids: Iterable[Id]) -> Iterator[str]:

@@ -18,7 +18,8 @@ _ROUNDING = 1e-5  # what probabilities written to six places may miss 1 by
 class Budgets(Record):
     """In period t a quantity is its forecast times 1 + error u[t], where |u[t]| ≤ 1 and Σ |u[t]| ≤ budget.
 
-    Each quantity has a budget of its own, and one factor a period for all its devices.
+    Each quantity has a budget of its own, and one factor a period for all its devices. With `budget_by:
+    node`, that holds for each bus or heat node apart. Prices always move together.
     """
 
     uncertain: tuple[Quantity, ...] | None = None  # None: all that the case has
@@ -26,6 +27,8 @@ class Budgets(Record):
     error: Share = 0.0
     budget_of: dict[Quantity, NonNegative] = Field(default_factory=dict)  # in place of `budget`
     error_of: dict[Quantity, Share] = Field(default_factory=dict)
+    budget_by: Literal["quantity", "node"] = "quantity"
+    store_modes_first: bool = True  # whether the commitment says when a store may charge, and when discharge
     price_risk: Literal["both", "sales"] = "both"  # "sales": a period of net purchases carries no risk
 
 

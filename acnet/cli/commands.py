@@ -106,7 +106,7 @@ def reconfigure(
     )
 
 
-@study("acnet validate hub21 --models lindistflow,dc", leave_out=("model", "method", "scheduler"))
+@study("acnet validate hub21 --models lindistflow,dc", leave_out=("model",))
 def validate(case: CASE, models: MODELS = None, **options: Any) -> Any:
     """Compare each relaxation and linear approximation with the exact model."""
     return acnet.validate(case, models=models, **options)

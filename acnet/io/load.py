@@ -66,6 +66,8 @@ def _from_path(source: str | PathLike[str]) -> Loaded:
     path = Path(source)
     if isinstance(source, str) and source in builtin.folders() and not _holds_case(path):
         path = builtin.folder(source)
+    elif isinstance(source, str) and not exists(path) and (variant := builtin.variant(source)):
+        path = variant
     elif not exists(path) and not path.suffix:
         near = hint(source, builtin.folders()) or neighbour(path)
         listed = f"; the built-in cases are {', '.join(builtin.folders())}"

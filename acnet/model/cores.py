@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from acnet.case.devices import Burner, Cost, Inverter, Store, Unit
+from acnet.case.devices import Burner, Caes, Cost, Inverter, Store, Unit
 from acnet.model.block import Expr, is_number, magnitude, span, total
 from acnet.model.device_builder import DeviceBuilder, Limit
 from acnet.model.relations import Circle, Product, Square
@@ -277,6 +277,11 @@ def _one_mode(builder: DeviceBuilder, t: int, modes: list[Mode], power: dict[str
     A mode with no minimum and no fixed cost needs no binary: it is on when all others are off.
     """
     modes = [mode for mode in modes if mode.most_mw > 0]
+    needed = isinstance(builder.device, Caes) or any(mode.needs_state for mode in modes)
+    if not (builder.system.store_modes or needed):
+        for mode in modes:
+            pay_curve(builder, mode.name, t, mode.cost, power[mode.name][t])
+        return 0
     rest = next((m for m in reversed(modes) if not m.needs_state and m.name != "charge"), None)
     on = {mode.name: builder.binary("mode", t, mode.name) for mode in modes if mode is not rest}
     builder.require("one_mode", t, total(on.values()) <= 1)

@@ -61,6 +61,7 @@ class System:
         self.case, self.block, self.sizes, self.tick = case, block, sizes, tick
         self.periods = range(case.periods)
         self._suffix = () if scenario is None else (scenario,)
+        self.store_modes = True  # whether a store needs a binary only to keep charge and discharge apart
         self.relations: list[Relation] = []
         self.p_mw: dict[tuple[Id, int], list[Expr]] = defaultdict(list)
         self.q_mvar: dict[tuple[Id, int], list[Expr]] = defaultdict(list)

@@ -35,6 +35,16 @@ def cvar(
     return threshold + total(tail) / (1 - level)
 
 
+def greatest(model: Model, totals: Sequence[Expr]) -> Expr:
+    """At least each of the totals, so it may only be minimized."""
+    if len(totals) == 1:
+        return totals[0]
+    dearest = model.block.var("dearest", ("all",), size=_size(model, totals[0]))
+    for number, own in enumerate(totals, 1):
+        model.block.require("dearest_of", (number,), dearest >= own)
+    return dearest
+
+
 def _size(model: Model, expression: Expr) -> float:
     """The scale of a total: the most that one typical step of one variable moves it."""
     linear = generate_standard_repn(expression, quadratic=False)

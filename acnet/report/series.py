@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import Any
 
 from acnet.errors import listing
-from acnet.report.wording import amount, horizon, model_cells, percent, point_table
+from acnet.report.wording import amount, goal, horizon, model_cells, percent, point_table
 from acnet.results import Points, Result, Validation
 from acnet.results.series import Comparison, Reproduction
 
@@ -117,9 +117,7 @@ def describe_validation(outcome: Validation) -> str:
 def _head(exact: Result) -> Iterator[str]:
     figures = ""
     if exact.objective is not None:
-        figures = (
-            f", {exact.minimized} {amount(exact.objective, exact.objective_unit)}, gap {percent(exact.gap)}"
-        )
+        figures = f", {goal(exact)} {amount(exact.objective, exact.objective_unit)}, gap {percent(exact.gap)}"
     yield f"{exact.name}: the exact model is {exact.status}{figures} ({exact.seconds:.1f} s)"
     if exact._case.periods > 1:
         yield f"  Horizon: {horizon(exact._case)}"

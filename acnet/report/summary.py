@@ -2,14 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from acnet.errors import listing
 from acnet.report.series import describe_points, describe_reproduction, describe_validation
-from acnet.report.wording import amount, horizon, operated, percent
+from acnet.report.wording import amount, counted, horizon, operated, percent, spans
 from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.series import Reproduction
 
@@ -83,17 +82,22 @@ def robust_lines(result: Result) -> Iterator[tuple[str, str]]:
         f"{q} ±{100 * robust['error'][q]:g}% with a budget of {budget:g}"
         for q, budget in robust["budget"].items()
     )
-    yield "Uncertain", "; ".join(sets)
+    yield "Uncertain", "; ".join(sets) + ", at each node apart" * (robust.get("budget_by") == "node")
     yield from _bounds(result)
     yield from (("" if k else "Worst case", text) for k, text in enumerate(_worst_case(result)))
     if robust["price_premium"] is not None:
         yield "Price risk", f"{amount(robust['price_premium'], result.objective_unit)} of the cost"
     if result._solutions and list(robust["budget"]) != ["price"]:
         yield "Exact physics", _exactly(result)
+        if (bound := robust.get("exact_bound")) is not None:
+            yield "", f"proven: no commitment's worst case is below {amount(bound, result.objective_unit)}"
 
 
 def _bounds(result: Result) -> Iterator[tuple[str, str]]:
     rows, unit = result.details["iterations"], result.objective_unit
+    if not result.details["robust"].get("guaranteed", True):
+        yield "Guarantee", "none: the worst case was searched for, and a dearer one may exist"
+        return
     if result.objective is not None:
         model = "under the exact physics" if result.model == "exact" else f"in the {result.model} model"
         yield "Guarantee", f"no realization is above {amount(result.objective, unit)} {model}"
@@ -106,24 +110,23 @@ def _bounds(result: Result) -> Iterator[tuple[str, str]]:
 def _worst_case(result: Result) -> Iterator[str]:
     rows = result.details["worst_case"]
     for quantity in result.details["robust"]["budget"] if rows else ():
+        if result.details.get("worst_case_by_node") and quantity != "price":
+            low, high = (100 * (pick(row[quantity] for row in rows) - 1) for pick in (min, max))
+            yield f"{quantity} {low:+z.3g}% to {high:+z.3g}% of its sum over the nodes"
+            continue
         moves = []
         for factor in sorted({row[quantity] for row in rows} - {1.0}, reverse=True):
             periods = [row["period"] for row in rows if row[quantity] == factor]
-            moves.append(f"{100 * (factor - 1):+.3g}% in period{'s' * (len(periods) > 1)} {_runs(periods)}")
+            moves.append(f"{100 * (factor - 1):+.3g}% in period{'s' * (len(periods) > 1)} {spans(periods)}")
         yield f"{quantity} {'; '.join(moves) or 'as forecast'}"
-
-
-def _runs(periods: list[int]) -> str:
-    runs = [
-        [period for _, period in run]
-        for _, run in groupby(enumerate(periods), lambda pair: pair[1] - pair[0])
-    ]
-    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def _exactly(result: Result) -> str:
     robust = result.details["robust"]
-    if robust["commitment_holds"]:
+    if robust["commitment_holds"] and (count := robust.get("exact_realizations")):
+        dearest = amount(robust["exact_worst_found"], result.objective_unit)
+        return f"searched: the commitment holds in {counted(count, 'realization')}, at up to {dearest}"
+    if robust["commitment_holds"]:  # a result of the first release
         at = robust["exact_objective"]
         return "the commitment holds in the worst case" + (
             "" if at is None else f", at {amount(at, result.objective_unit)}"

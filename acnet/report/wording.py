@@ -1,5 +1,7 @@
 """Figures as words and table cells, the same in the terminal and on the page."""
 
+from itertools import groupby
+
 from acnet.case.case import Case
 from acnet.results import Action, Result
 
@@ -97,3 +99,12 @@ def operated(action: Action) -> str:
     if action.from_bus is None or action.name == ends:
         return f"{action.name} ({number})" if action.name else number
     return f"{action.name} ({number}: {ends})" if action.name else f"{number} ({ends})"
+
+
+def spans(periods: list[int]) -> str:
+    """Such as 3-5, 9."""
+    runs = [
+        [period for _, period in run]
+        for _, run in groupby(enumerate(periods), lambda pair: pair[1] - pair[0])
+    ]
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

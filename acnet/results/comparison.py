@@ -73,6 +73,22 @@ def pairs(case: Case, claimed: Plan, real: Plan) -> Iterator[Pair]:
             yield Pair(quantity, unit, [f"{table.replace('_', ' ')} {name}" for name in names], said, true)
 
 
+def joined(scenarios: Sequence[Sequence[Pair]]) -> list[Pair]:
+    """One pair a quantity, with each scenario's elements as rows of their own."""
+    if len(scenarios) == 1:
+        return list(scenarios[0])
+    return [
+        Pair(
+            own[0].quantity,
+            own[0].unit,
+            [f"{element}, scenario {k}" for k, pair in enumerate(own, 1) for element in pair.elements],
+            np.vstack([pair.claimed for pair in own]),
+            np.vstack([pair.real for pair in own]),
+        )
+        for own in zip(*scenarios, strict=True)
+    ]
+
+
 def claimed_loss_kw(case: Case, claimed: Plan) -> float | None:
     """The mean over the periods. A model with no flows has no loss."""
     if case.grid is None:

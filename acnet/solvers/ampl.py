@@ -20,7 +20,7 @@ from pyomo.opt import ReaderFactory
 from acnet.case.record import Array
 from acnet.solvers.catalogue import Solver
 from acnet.solvers.external import judged, write
-from acnet.solvers.job import Job, Outcome, Send, Update, bonmin_options, ipopt_options
+from acnet.solvers.job import Job, Outcome, Send, Update, bonmin_options, by_tangents, ipopt_options
 
 # By the hundreds of AMPL's result code. 100 is "solved, but an error is likely".
 _OUTCOMES: dict[int, Outcome] = {
@@ -44,7 +44,7 @@ def solve(solver: Solver, job: Job, send: Send) -> Update:
 def _solve(solver: Solver, job: Job, options: dict[str, Any]) -> Update:
     # A folder for each solve, so that none reads another's options or answer.
     with tempfile.TemporaryDirectory() as name:
-        folder, model = Path(name), write(job)
+        folder, model = Path(name), write(job, convex_cones=solver.name == "bonmin" and by_tangents(job))
         if job.branch_first is not None:
             model.priority = Suffix(direction=Suffix.EXPORT, datatype=Suffix.INT)
             for k in np.flatnonzero(job.program.integer).tolist():

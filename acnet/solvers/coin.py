@@ -14,7 +14,7 @@ from scipy import sparse
 from acnet.case.record import Array
 from acnet.solvers.catalogue import Solver
 from acnet.solvers.duality import dual_bound
-from acnet.solvers.job import Job, Outcome, Send, Update, bonmin_options, ipopt_options
+from acnet.solvers.job import Job, Outcome, Send, Update, bonmin_options, by_tangents, ipopt_options
 from acnet.solvers.program import Affine, Function, Program
 
 _OUTCOMES: dict[str, Outcome] = {
@@ -32,7 +32,10 @@ _OUTCOMES: dict[str, Outcome] = {
 def solve(solver: Solver, job: Job, send: Send) -> Update:
     # Bonmin's outer approximation takes a linear row to have no constant.
     program, size = _padded(job.program.without_cones().without_constants()), len(job.start)
-    problem, options = functions(program)
+    if solver.name == "bonmin" and by_tangents(job):
+        problem, options = _convex_problem(_padded(job.program.without_constants())), dict[str, Any]()
+    else:
+        problem, options = functions(program)
     options |= {"print_time": False, "no_nlp_grad": True, "calc_lam_p": False, "error_on_fail": False}
     if solver.name == "bonmin":
         options |= {"discrete": program.integer.tolist(), "bonmin": bonmin_options(job), "calc_lam_x": False}
@@ -73,6 +76,14 @@ def _dm(matrix: Any) -> Any:
 
 def _apply(affine: Affine, x: Any) -> Any:
     return casadi.densify(casadi.mtimes(_dm(affine.matrix), x)) + casadi.DM(affine.offset.tolist())
+
+
+def _convex_problem(program: Program) -> dict[str, Any]:
+    """With each cone as a last row that is a convex function. CasADi works out the derivatives."""
+    x = casadi.SX.sym("x", program.width)
+    sides = [casadi.vertsplit(_apply(side, x)) if len(side) else [] for side in vars(program.cones).values()]
+    cones = program.cones.as_convex_rows(sides, program.lower, program.upper)
+    return {"x": x, "f": _apply(program.objective, x), "g": casadi.vertcat(_apply(program.rows, x), *cones)}
 
 
 def _matrix(shape: tuple[int, int], parts: list[tuple[Array, Array, Array, Array, Any]]) -> Any:

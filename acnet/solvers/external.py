@@ -33,9 +33,9 @@ _OPTIONS = {
 _ROUGH = 1e-3  # on the scaled rows; well above any solver's own tolerance
 
 
-def write(job: Job) -> Any:
-    """The job as a Pyomo model, whose variables are `x`."""
-    program, model = job.program.without_cones(), pyo.ConcreteModel()
+def write(job: Job, *, convex_cones: bool = False) -> Any:
+    """The job as a Pyomo model, whose variables are `x`. A cone is a quadratic row, or a convex one."""
+    program, model = job.program if convex_cones else job.program.without_cones(), pyo.ConcreteModel()
     lower, upper = program.lower.tolist(), program.upper.tolist()
     model.x = pyo.Var(range(len(job.start)), bounds=lambda _, k: (lower[k], upper[k]))
     x = list(model.x.values())
@@ -46,6 +46,9 @@ def write(job: Job) -> Any:
     rows = program.written_rows(x, pyo)
     for row, low, high in zip(rows, program.row_lower.tolist(), program.row_upper.tolist(), strict=True):
         model.rows.add(row == low if low == high else (low, row, high))
+    sides = [side.written(x) for side in vars(program.cones).values()]
+    for row in program.cones.as_convex_rows(sides, program.lower, program.upper):
+        model.rows.add(row <= 0)
     model.goal = pyo.Objective(expr=program.objective.written(x)[0])
     return model
 

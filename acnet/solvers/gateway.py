@@ -11,7 +11,7 @@ import numpy as np
 
 from acnet.parallel import process
 from acnet.solvers.catalogue import Solver
-from acnet.solvers.job import Job, Send, Update
+from acnet.solvers.job import Job, Send, Update, by_tangents
 from acnet.solvers.large_limits import Solve, has_large_limits, solve_with_large_limits
 from acnet.solvers.presolve import Contradiction, presolve
 
@@ -137,8 +137,27 @@ def _adapted(solver: Solver, job: Job, send: Send) -> Update:
         raise ValueError(f"{solver.name} would ignore the non-convex constraints")
     if not solver.integers:
         job = replace(job, program=program.without_implied_bounds())
-    last: Update = import_module(f"acnet.solvers.{solver.adapter}").solve(solver, job, send)
-    return last
+    solve: Solve = partial(import_module(f"acnet.solvers.{solver.adapter}").solve, solver)
+    return _confirmed(solve, job, send) if solver.name == "bonmin" and by_tangents(job) else solve(job, send)
+
+
+def _confirmed(solve: Solve, job: Job, send: Send) -> Update:
+    """Bonmin's B-QG finds points early, but can end before the best. Its slower B-OA then looks below it."""
+
+    def value(update: Update) -> float:
+        holds = update.x is not None and job.program.violation(update.x) < 1e-3
+        return job.program.value(update.x) if holds and update.x is not None else np.inf
+
+    first = solve(job, send)
+    if first.outcome not in ("local optimum", "nothing found"):
+        return first
+    if (best := value(first)) < np.inf:
+        send(Update(first.x))
+        job = replace(job, cutoff=best - job.gap * abs(best))
+    second = solve(replace(job, confirming=True), send)
+    if value(second) < best:
+        return second
+    return replace(first, outcome="time limit") if second.outcome == "time limit" else first
 
 
 @contextmanager

@@ -32,6 +32,7 @@ class Job:
     start_is_feasible: bool = False
     cutoff: float | None = None  # points with a higher objective are of no interest
     branch_first: Array | None = None  # marks integer columns, for a solver that takes priorities
+    confirming: bool = False  # whether this is Bonmin's second search, for a point that its first missed
     seed: int = 0
     verbose: bool = False
     issued: float = field(default_factory=time.time)
@@ -69,6 +70,11 @@ def ipopt_options(job: Job) -> dict[str, Any]:
     }
 
 
+def by_tangents(job: Job) -> bool:
+    """Whether Bonmin may solve linear programs of tangents, which is by far its quickest way."""
+    return job.program.convex and job.program.discrete
+
+
 def bonmin_options(job: Job) -> dict[str, Any]:
     options = {
         "algorithm": "B-BB",  # its other algorithms cut off solutions of a non-convex model
@@ -78,12 +84,13 @@ def bonmin_options(job: Job) -> dict[str, Any]:
         "bb_log_level": int(job.verbose),
         "nlp_log_level": 0,
     }
-    if job.program.convex and job.program.discrete:
-        # It branches on linear programs. Diving and strong branching would spend the time in Ipopt instead.
-        options |= {"algorithm": "B-QG", "heuristic_dive_fractional": "no"}
+    if by_tangents(job):
+        # Diving and strong branching would spend the time in Ipopt after all.
+        options |= {"algorithm": "B-OA" if job.confirming else "B-QG", "heuristic_dive_fractional": "no"}
         options |= {
             "variable_selection": "most-fractional",
             "number_strong_branch": 0,
             "number_before_trust": 0,
         }
+        options |= {"oa_log_level": int(job.verbose), "milp_log_level": 0}
     return options if job.cutoff is None else {**options, "cutoff": job.cutoff}

@@ -174,6 +174,15 @@ class Cones:
         sides = self.b.times((half / norm - 1) / 2) + self.c.times((-half / norm - 1) / 2)
         return self.p.times(p / norm) + self.q.times(q / norm) + sides
 
+    def as_convex_rows(self, sides: Sequence[Any], lower: Array, upper: Array) -> list[Any]:
+        """Rows (p² + q²) / c − b ≤ 0, from the four sides in a modelling library, a list for each.
+
+        Unlike p² + q² − b c, that function is convex, so its tangent at any point keeps the whole cone.
+        Where c can be 0 it is raised a little, which only widens the cone.
+        """
+        lift = np.maximum(1e-6 - self.c.range(lower, upper)[0], 0.0).tolist()
+        return [(p**2 + q**2) / (c + more) - b for p, q, b, c, more in zip(*sides, lift, strict=True)]
+
 
 @dataclass(frozen=True)
 class Program:
@@ -315,6 +324,25 @@ class Program:
         free = np.isin(np.arange(len(self.rows)), self.terms.row)
         lower, upper = np.where(free, -np.inf, self.row_lower), np.where(free, np.inf, self.row_upper)
         return replace(self, row_lower=lower, row_upper=upper, terms=self.terms[np.arange(0)])
+
+    def linearized(self, x: Array, reach: float) -> "Program":
+        """The linear program of its tangents within `reach` of x. At an optimum, multipliers agree."""
+        terms, step = self.terms, 1e-6
+        left, right = terms.left(x), terms.right(x)
+        slope = left * np.nan_to_num((terms.factors(right + step) - terms.factors(right - step)) / (2 * step))
+        tangents = terms.left.times(terms.factors(right)) + terms.right.times(slope)
+        into = Affine.from_entries(
+            terms.row, np.arange(len(terms)), np.ones(len(terms)), np.zeros(len(self.rows)), len(terms)
+        )
+        linear = replace(
+            self,
+            lower=np.clip(x - reach, self.lower, self.upper),
+            upper=np.clip(x + reach, self.lower, self.upper),
+            rows=self.rows + into.of(Affine(tangents.matrix, tangents.offset - slope * right)),
+            terms=terms[np.arange(0)],
+            cones=self.cones[np.arange(0)],
+        )
+        return linear.with_rows(self.cones.planes(x), -np.inf, 0.0)
 
     def without_cones(self) -> "Program":
         """The same program with each cone written as a last row, p p + q q − b c ≤ 0."""

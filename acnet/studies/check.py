@@ -1,5 +1,6 @@
 """Someone else's plan under the exact physics, with no optimization."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from os import PathLike
@@ -17,7 +18,7 @@ from acnet.case.devices import KINDS
 from acnet.case.feeding import reached, without_unfed
 from acnet.case.grid import Switching
 from acnet.case.plan import Plan
-from acnet.case.record import Id
+from acnet.case.record import Array, Id
 from acnet.case.scenarios import Scenarios
 from acnet.errors import InputError, listing
 from acnet.io.branch_names import BranchNames
@@ -176,12 +177,17 @@ def _scenarios(run: Run, result: Result) -> list[Case]:
             for quantity in rows[0]
             if quantity not in ("scenario", "period")
         }
+        by_node: dict[tuple[str, Id | None], Array] = defaultdict(lambda: np.ones(case.periods))
+        for row in result.details.get("worst_case_by_node", ()):
+            by_node[row["quantity"], row["node"]][row["period"] - 1] = row["factor"]
     except (LookupError, TypeError, ValueError):
         raise InputError("the result is damaged: its scenarios do not fit its plans") from None
     if result.method == "stochastic":
         return Scenarios(list(map(str, range(count))), np.ones(count), factors).cases(case)
-    for quantity, values in factors.items():
-        case = case.scaled(quantity, values[0])
+    for quantity in factors.keys() - {quantity for quantity, _ in by_node}:
+        by_node[quantity, None] = factors[quantity][0]
+    for (quantity, node), values in by_node.items():
+        case = case.scaled(quantity, values, node)
     return [case] * count
 
 

@@ -28,7 +28,8 @@ def reproduce(name: str, **options: Any) -> Reproduction:
     recipe = import_module(f"acnet.studies.papers.{name.replace('-', '_')}")
     if (method := options.get("method", recipe.METHODS[0])) not in recipe.METHODS:
         raise InputError(f"the experiments of {name} are {' or '.join(recipe.METHODS)}, not {method}")
-    batch = Batch("reproduce", known[name], replace(Options.of(options, reproduce), method=method))
+    case = builtin.variant(f"{name}/paper.yaml") or known[name]
+    batch = Batch("reproduce", case, replace(Options.of(options, reproduce), method=method))
     paper = Paper(batch, known[name], options)
     recipe.run(paper)
     return saved(paper.outcome(recipe.PAPER), batch.options)

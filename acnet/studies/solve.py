@@ -1,7 +1,7 @@
 """The best dispatch or schedule. What loads Pyomo is imported on use, as a bare feeder does without it."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from acnet.errors import InputError
 from acnet.objectives import UNSERVED, in_energy_unit
 from acnet.results import Result
 from acnet.studies.study import explained, result_of, saved, start, unbounded
+
+if TYPE_CHECKING:
+    from acnet.algorithms.robust.solution import RobustSolution
 
 
 def solve(case: Any, **options: Any) -> Result:
@@ -59,9 +62,14 @@ def _stochastic(run: Run) -> Result:
 def _robust(run: Run) -> Result:
     from acnet.algorithms.robust.search import solve_robustly
 
-    found = solve_robustly(run)
-    result = result_of(run, found.answer, **found.details())
-    return replace(result, _case=found.worst_case)  # the tables and the report are of the worst case
+    return robust_result(run, solve_robustly(run))
+
+
+def robust_result(run: Run, found: "RobustSolution", **details: Any) -> Result:
+    """Its tables and its report are of the worst case. One that was only searched for is never optimal."""
+    result = result_of(run, found.answer, **found.details(), **details)
+    status = "feasible" if result.status == "optimal" and not found.guaranteed else result.status
+    return replace(result, status=status, _case=found.worst_case)
 
 
 def _restored(run: Run) -> Result:

@@ -5,70 +5,114 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
-from acnet.algorithms.trials import Reference, Trial
+from acnet.algorithms.robust.search import has_two_stages, serves_two_stages
+from acnet.algorithms.run import Run
+from acnet.algorithms.stochastic.assess import details as stochastic_details
+from acnet.algorithms.trials import Reference, StochasticReference, Trial, TwoStageReference
 from acnet.algorithms.unbounded import endless_gain
-from acnet.errors import InputError
+from acnet.errors import InputError, listing
 from acnet.formulations.registry import MODELS, formulation_named
 from acnet.results import Result, Validation
-from acnet.results.comparison import COMPARED, broken_limits, claimed_loss_kw, pairs
+from acnet.results.comparison import COMPARED, broken_limits, claimed_loss_kw, joined, pairs
+from acnet.studies.solve import robust_result
 from acnet.studies.study import explained, result_of, saved, start
 
 _MOST_SLACKS = 20  # listed for each relation
 # The quick ones go first, so that what they leave of the time goes to those that need it.
-_SLOW = ("polyhedral", "soc")
+_SLOW = ("lpac", "piecewise", "polyhedral", "soc")
 
 
 def validate(case: Any, *, models: str | Iterable[str] | None = None, **options: Any) -> Validation:
     """Solve each derived model, run its plan through the exact physics, and say how wrong it is.
 
-    `models` picks some: `validate("hub21", models=["dc", "taylor"])`. The time limit is for the whole study.
+    `models` picks some: `validate("hub21", models=["dc", "taylor"])`. With `method`, the plans are stochastic
+    or robust schedules. The time limit is for the whole study.
     """
     names, settings = _names(models), Options.of(options, validate)
-    if settings.model != "exact" or settings.method != "deterministic":
-        raise InputError("validate takes no model and no method: it compares `models` on the case's forecast")
+    if settings.model != "exact":
+        raise InputError("validate takes no model: name the ones to compare in `models`")
     run = start("validate", case, settings)
+    names = _usable(run, names) if models is not None else _by_default(run, names)
     if endless := endless_gain(Problem.of(run)):  # there is no answer to compare the models with
         raise InputError(f"{run.case.name}: {endless[0].message}")
     reference = Reference.solved(run.part(share=0.4))
     trials = {}
     for done, name in enumerate(sorted(names, key=_SLOW.__contains__)):
         waiting = len(names) - done
-        trials[name] = Trial.of(run.part(share=min(2 / (waiting + 1), 0.95), model=name), reference)
+        trials[name] = reference.trial(run.part(share=min(2 / (waiting + 1), 0.95), model=name))
     # If there is no answer, the reasons for it get what is left of the time.
-    exact = explained(run.part(), result_of(reference.run, reference.answer))
+    exact = explained(run.part(), _exact_result(reference))
     exact.seconds = reference.seconds
     exact.notes = list(dict.fromkeys([*exact.notes, *run.notes]))
     return saved(Validation(exact, [_result(trials[name], reference) for name in names]), run.options)
+
+
+def _refuses(run: Run, name: str) -> bool:
+    return run.options.method == "robust" and has_two_stages(run) and not serves_two_stages(name)
+
+
+def _usable(run: Run, names: list[str]) -> list[str]:
+    if refused := [name for name in names if _refuses(run, name)]:
+        raise InputError(
+            f"a robust schedule in two stages needs a linear program: leave out {listing(refused)}"
+        )
+    return names
+
+
+def _by_default(run: Run, names: list[str]) -> list[str]:
+    """One paper's own model must be asked for, and without pipes `piecewise` is `lindistflow`."""
+    idle = {"shams", *([] if run.case.gas and run.case.gas.pipes else ["piecewise"])}
+    return [name for name in names if name not in idle and not _refuses(run, name)]
+
+
+def _exact_result(reference: Reference) -> Result:
+    if isinstance(reference, TwoStageReference):
+        reference.run.options = replace(reference.run.options, model="exact")
+        return robust_result(reference.run, reference.found)
+    figures = stochastic_details(reference.search) if isinstance(reference, StochasticReference) else {}
+    return result_of(reference.run, reference.answer, reference.probabilities, **figures)
 
 
 def _result(trial: Trial, reference: Reference) -> Result:
     exact, is_bound = reference.answer.objective, formulation_named(trial.run.options.model).is_bound
     details: dict[str, Any] = {"is_bound": is_bound, "failure": trial.failure}
     details |= _against("objective_error", trial.answer.objective, exact)
-    details |= _in_the_real_network(trial) | _regret(trial, reference) | _tightness(trial)
-    result = result_of(trial.run, replace(trial.answer, is_bound=is_bound), **details)
-    return replace(result, seconds=trial.seconds)
+    details |= (
+        _in_the_real_network(trial, reference.probabilities) | _regret(trial, reference) | _tightness(trial)
+    )
+    result = result_of(
+        trial.run,
+        replace(trial.answer, is_bound=is_bound and trial.answer.is_bound),
+        reference.probabilities,
+        **details,
+    )
+    return replace(result, seconds=trial.seconds, _case=trial.case)
 
 
-def _in_the_real_network(trial: Trial) -> dict[str, Any]:
-    case, answer = trial.run.case, trial.answer
-    plan, verdict = (answer.plans[0], answer.verdicts[0]) if answer.plans else ({}, None)
-    compared = list(pairs(case, plan, verdict.state)) if verdict else []
-    solved = verdict is not None and verdict.solved
+def _in_the_real_network(trial: Trial, probabilities: list[float]) -> dict[str, Any]:
+    case, plans, verdicts = trial.case, trial.answer.plans, trial.answer.verdicts
+    compared = joined([list(pairs(case, plan, v.state)) for plan, v in zip(plans, verdicts, strict=True)])
+    numbers = range(1, len(verdicts) + 1) if len(verdicts) > 1 else [None] * len(verdicts)
+    violations = [
+        replace(v, scenario=s) for s, one in zip(numbers, verdicts, strict=True) for v in one.violations
+    ]
+    losses = [claimed_loss_kw(case, plan) or 0.0 for plan in plans]
     return {
-        "real_objective": trial.run.objective.value(case, verdict) if verdict and solved else None,
-        "claimed_loss_kw": claimed_loss_kw(case, plan) if verdict else None,
+        "real_objective": trial.real,
+        "claimed_loss_kw": float(np.dot(probabilities, losses)) if plans and case.grid else None,
         "errors": dict.fromkeys(COMPARED) | {pair.quantity: pair.errors() for pair in compared},
-        "broken_limits": broken_limits(verdict.violations if verdict else []),
+        "broken_limits": broken_limits(violations),
         "compared": [row for pair in compared for row in pair.rows()],
     }
 
 
 def _regret(trial: Trial, reference: Reference) -> dict[str, Any]:
     again = trial.redispatch
-    theirs = reference.decisions(trial.model) if trial.model and trial.answer.plans else None
+    theirs = trial.exact_decisions()
     differences = [
         {
             "element": f"{table} {name}",
@@ -78,7 +122,7 @@ def _regret(trial: Trial, reference: Reference) -> dict[str, Any]:
             "exact": other,
         }
         for (table, name, column, t), value in trial.chosen.items()
-        if theirs and (other := theirs[table, name, column, t]) != value
+        if theirs and (other := theirs.get((table, name, column, t), value)) != value
     ]
     found = "infeasible" if again and again.infeasible else "unknown"
     objective = again.objective if again else None

@@ -31,7 +31,7 @@ devices:
 
   pv:
     - irradiance_w_per_m2: irradiance_w_per_m2
-      temperature_c: cell_temperature_c
+      air_temperature_c: air_temperature_c  # the cells are 30 K warmer at 1,000 W/m² (eq. 12b)
       temperature_coefficient_per_k: -0.0047  # stand-in
       each:
         name: [PV1, PV2]

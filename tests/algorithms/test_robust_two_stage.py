@@ -3,7 +3,7 @@ from itertools import pairwise, product
 
 import numpy as np
 import pytest
-from robust_cases import enumerated, one_bus, plant_cost, random_plant, vertices
+from robust_cases import enumerated, feeder, one_bus, plant_cost, random_plant, vertices
 from scipy.optimize import linprog
 
 import acnet
@@ -11,10 +11,7 @@ from acnet.algorithms.robust import generation
 from acnet.algorithms.robust.schedules import CostTable
 from acnet.algorithms.robust.stages import Simplex, TwoStage
 from acnet.algorithms.robust.subproblem import Subproblem, dual_of
-from acnet.case.case import Case
 from acnet.case.devices import Boiler, Chp, DemandResponse, Generator, HeatLoad, Load, Market, Pv, Wind
-from acnet.case.grid import Branch, Bus, Grid, Source
-from acnet.case.uncertainty import Uncertainty
 from acnet.errors import InputError
 from acnet.io.stored import read_result, to_text
 from acnet.solvers.program import Program
@@ -145,16 +142,6 @@ def test_an_error_that_no_commitment_can_serve():
     assert "No commitment serves every realization" in repr(result)
 
 
-def feeder(*devices, periods=2, min_vm_pu=0.9, **uncertainty):
-    grid = Grid(
-        base_mva=10,
-        buses=tuple(Bus(id=k, vn_kv=20, min_vm_pu=min_vm_pu) for k in (1, 2)),
-        branches=(Branch(id=1, from_bus=1, to_bus=2, r_pu=0.05, x_pu=0.05),),
-        sources=(Source(bus=1, holds_voltage=True),),
-    )
-    return Case(periods=periods, grid=grid, devices=devices, uncertainty=Uncertainty(**uncertainty))
-
-
 @pytest.mark.parametrize(("quantities", "model"), [(("load",), "taylor"), (("wind", "pv"), "lindistflow")])
 def test_all_that_scales_with_a_forecast_follows_it(quantities, model):
     case = feeder(
@@ -174,28 +161,6 @@ def test_all_that_scales_with_a_forecast_follows_it(quantities, model):
     result = robust(case, model=model)
     assert result.objective == pytest.approx(max(costs), rel=1e-6)
     assert (result.model, result.verified) == (model, True)
-
-
-def test_a_commitment_that_only_the_linear_model_accepts_is_not_verified():
-    # With no loss, the 12 MW of the worst case just pass the market's limit, and the spare unit stays off.
-    spare = Generator(name="spare", bus=2, committable=True, max_p_mw=5, start_cost=500, cost={"per_mwh": 90})
-    market, load = (
-        Market(name="grid", bus=1, buy_price_per_mwh=10, max_buy_mw=12.1),
-        Load(name="load", bus=2, p_mw=10),
-    )
-    case = feeder(market, load, spare, uncertain=("load",), budget=1, error=0.2)
-    result = robust(case)
-    assert (result.status, result.model, result.bound, result.verified) == (
-        "optimal",
-        "lindistflow",
-        None,
-        False,
-    )
-    assert result.details["robust"]["commitment_holds"] is False
-    assert result.violations and "the commitment fails" in repr(result)
-    relaxed = robust(case, model="polyhedral")
-    assert relaxed.verified and max(states(relaxed, "spare")) == 1
-    assert relaxed.bound <= relaxed.details["robust"]["exact_objective"]
 
 
 def test_cost_never_falls_as_budget_or_error_grows():

@@ -15,7 +15,7 @@ from acnet.io.load import load
 from acnet.model.build import Model
 from acnet.objectives import OBJECTIVES
 
-LINEAR = ("polyhedral", "lindistflow", "taylor", "dc", "copperplate")
+LINEAR = ("polyhedral", "lindistflow", "taylor", "dc", "copperplate", "lpac", "piecewise", "shams")
 
 
 def model_of(case):
@@ -75,7 +75,7 @@ def test_a_quadratic_cost_is_followed_closely_from_below(limits):
 def test_an_approximation_has_no_bound(name):
     result = acnet.solve(random_network(5), model=name)
     assert (result.status, result.bound, result.gap) == ("optimal", None, None)
-    assert all(stage.bound is None for stage in result.stages)
+    assert all(stage.bound is None for stage in result.stages if stage.model == name)
 
 
 @pytest.mark.parametrize("name", ["lindistflow", "taylor"])

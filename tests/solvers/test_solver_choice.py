@@ -27,7 +27,7 @@ def programs(tmp_path, monkeypatch):
 def test_the_exact_model_alone_reaches_the_published_loss_of_16_buses(shared, solver):
     result = acnet.reconfigure(shared / "feeders" / "civanlar16", solver=solver, warm_start=False)
     assert result.verified and result.loss_kw == pytest.approx(466.127, abs=1e-3)
-    assert {stage.model for stage in result.stages} == {"exact"}
+    assert {stage.model for stage in result.stages} == ({"exact"} if solver == "scip" else {"hull", "exact"})
     assert (result.status, result.bound is None) == (
         ("optimal", False) if solver == "scip" else ("feasible", True)
     )

@@ -66,8 +66,9 @@ def test_couenne_hands_over_its_point_and_a_valid_bound_at_the_time_limit():
 
 @each("bonmin", "couenne")
 def test_a_limit_with_no_incumbent_gives_no_answer(name):
-    result = acnet.reconfigure("feeder33", solver=name, warm_start=False, time_limit=2)
+    result = acnet.solve("microgrid10", solver=name, warm_start=False, time_limit=6)
     assert (result.status, result.objective, result.stages[0].outcome) == ("unknown", None, "time limit")
+    assert f"By itself, {name} found nothing before its time ran out." in " ".join(result.notes)
 
 
 @each("bonmin", "couenne")
@@ -75,3 +76,17 @@ def test_a_program_reaches_the_published_loss_of_16_buses_alone(shared, name):
     result = acnet.reconfigure(shared / "feeders" / "civanlar16", solver=name, warm_start=False)
     assert result.verified and result.loss_kw == pytest.approx(466.127, abs=1e-3)
     assert result.status == ("optimal" if name == "couenne" else "feasible")
+
+
+@needs("bonmin")
+def test_the_bonmin_program_finds_the_best_of_33_buses_from_a_plan_in_hand():
+    result = acnet.reconfigure("feeder33", solver="bonmin", bound=False)
+    assert result.verified and result.loss_kw == pytest.approx(139.551, abs=1e-3)
+    assert "By itself, bonmin found 139.551 kW" in result.notes[-1]
+
+
+@needs("couenne")
+def test_couenne_proves_16_buses_from_a_plan_in_hand(shared):
+    result = acnet.reconfigure(shared / "feeders" / "civanlar16", solver="couenne")
+    assert result.status == "optimal" and "soc" not in [stage.model for stage in result.stages]
+    assert "and proved that nothing is below 466.1" in result.notes[-1]

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 from acnet.case.case import Case
 from acnet.case.devices import Battery, Generator, Load, Market, Wind
-from acnet.case.grid import Bus, Grid, Source
+from acnet.case.grid import Branch, Bus, Grid, Source
 from acnet.case.uncertainty import Uncertainty
 
 ONE_BUS = Grid(buses=(Bus(id=1, vn_kv=20),), sources=(Source(bus=1),))
@@ -113,6 +113,91 @@ def enumerated(case):
             worst = max(worst, plant_cost(case, on, charging, load, wind, factors("price")))
             if worst >= best:
                 realizations.insert(0, realizations.pop(k))  # likely to rule out the next choice too
+                break
+        best = min(best, worst)
+    return best
+
+
+def feeder(*devices, periods=2, min_vm_pu=0.9, **uncertainty):
+    grid = Grid(
+        base_mva=10,
+        buses=tuple(Bus(id=k, vn_kv=20, min_vm_pu=min_vm_pu) for k in (1, 2)),
+        branches=(Branch(id=1, from_bus=1, to_bus=2, r_pu=0.05, x_pu=0.05),),
+        sources=(Source(bus=1, holds_voltage=True),),
+    )
+    return Case(periods=periods, grid=grid, devices=devices, uncertainty=Uncertainty(**uncertainty))
+
+
+def hubs(seed, periods=2, **uncertainty):
+    """Two loads, wind, a unit and a store along a feeder whose voltage limit can bind."""
+    rng = np.random.default_rng(seed)
+
+    def profile(low, high):
+        return tuple(rng.uniform(low, high, periods).round(2).tolist())
+
+    grid = Grid(
+        base_mva=10,
+        buses=tuple(Bus(id=k, vn_kv=20, min_vm_pu=0.975) for k in range(3)),
+        branches=tuple(Branch(id=k, from_bus=k - 1, to_bus=k, r_pu=0.03, x_pu=0.02) for k in (1, 2)),
+        sources=(Source(bus=0),),
+    )
+    store = {"max_e_mwh": 1, "initial_e_mwh": 0.5, "max_charge_mw": 0.5, "max_discharge_mw": 0.5}
+    devices = (
+        Market(name="grid", bus=0, buy_price_per_mwh=profile(15, 70), max_buy_mw=9),
+        Generator(
+            name="unit", bus=2, committable=True, min_p_mw=1, max_p_mw=5, cost={"per_mwh": 60, "per_h": 20}
+        ),
+        Battery(name="store", bus=1, charge_efficiency=0.9, **store),
+        Load(name="near", bus=1, p_mw=profile(1.5, 3.5)),
+        Load(name="far", bus=2, p_mw=profile(1.5, 3.5)),
+        Wind(name="wind", bus=2, available_mw=profile(0, 1.5)),
+    )
+    return Case(
+        periods=periods,
+        grid=grid,
+        devices=devices,
+        uncertainty=Uncertainty(uncertain=("load", "wind"), budget_by="node", **uncertainty),
+    )
+
+
+def hubs_cost(case, on, charging, near, far, wind):
+    """The least cost of `hubs` in lossless branch flow, written apart from acnet's model."""
+    (market, _, _, *loads, farm), n = case.devices, case.periods
+    near, far = near * np.array(loads[0].p_mw), far * np.array(loads[1].p_mw)
+    eye, zero, sums = np.eye(n), np.zeros((n, n)), np.tri(n)
+    # Columns: the unit, charge, discharge, purchase and wind by period.
+    level = np.hstack([zero, 0.9 * sums, -sums, zero, zero])
+    drop = 2 * 0.003 * np.hstack([-eye, zero, zero, eye, -eye])  # to the far bus, less its own load's part
+    first = 2 * 0.003 * np.hstack([zero, zero, zero, eye, zero])
+    room = 1 - 0.975**2
+    found = linprog(
+        [*[60] * n, *[0] * 2 * n, *market.buy_price_per_mwh, *[0] * n],
+        A_ub=np.vstack([level, -level, -level[-1:], drop, first]),
+        b_ub=[*[0.5] * 2 * n, 0.0, *(room - 2 * 0.003 * far), *[room] * n],
+        A_eq=np.hstack([eye, -eye, eye, eye, eye]),
+        b_eq=near + far,
+        bounds=[
+            *((k, 5 * k) for k in on),
+            *((0, 0.5 * (k != 0)) for k in charging),
+            *((0, 0.5 * (k != 1)) for k in charging),
+            *[(0, 9)] * n,
+            *((0, most) for most in wind * np.array(farm.available_mw)),
+        ],
+    )
+    return found.fun + 20 * sum(on) if found.success else math.inf
+
+
+def hubs_enumerated(case):
+    """The min-max-min of `hubs` over every commitment and every vertex of each node's own set."""
+    given, n = case.uncertainty, case.periods
+    factors = [1 + given.error * u for u in vertices(n, given.budget)]
+    modes = product((1, 0), repeat=n) if given.store_modes_first else [[None] * n]
+    best, realizations = math.inf, list(product(factors, repeat=3))
+    for on, charging in product(product((1, 0), repeat=n), modes):
+        worst = -math.inf
+        for k, realization in enumerate(realizations):
+            if (worst := max(worst, hubs_cost(case, on, charging, *realization))) >= best:
+                realizations.insert(0, realizations.pop(k))
                 break
         best = min(best, worst)
     return best

@@ -9,7 +9,7 @@ import numpy as np
 
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.robust.stages import FeasibilityCut, TwoStage, Unsolved
-from acnet.algorithms.robust.subproblem import Subproblem
+from acnet.algorithms.robust.subproblem import Subproblem, subproblem_of
 from acnet.algorithms.run import Run
 from acnet.case.record import Array
 from acnet.errors import InputError
@@ -56,18 +56,19 @@ class ColumnAndConstraintGeneration:
         self.few = math.prod(one.vertices for one in self.stages.ranges) <= _FEW
         # A commitment that the subproblem will upset is not worth polishing, so the master starts loosely.
         self.master_gap = self.run.gap * (0.1 if self.few else 10.0)
+        self._loose = False  # whether an upper bound has stalled above its commitment's worst case
         self._subproblem: Subproblem | None = None
 
     @property
     def polished(self) -> bool:
-        return self.master_gap <= 0.01 * self.run.gap
+        return self.master_gap <= (0.5 if self._loose else 0.01) * self.run.gap
 
     def close(self) -> None:
         """Iterate until the bounds meet. Those reached so far stand if a solver fails or time runs out."""
         try:
             while self.run.left() and not (self.answer.closed(self.run.gap) or self.answer.infeasible):
                 surprise = self._iterate()
-                if surprise <= _EXACT and self.polished:
+                if surprise <= (self.master_gap if self._loose else _EXACT) and self.polished:
                     raise Unsolved
                 if surprise <= max(self.master_gap, _EXACT):
                     tighter = self.master_gap * (0.2 if surprise <= _EXACT else 1.0)
@@ -79,8 +80,8 @@ class ColumnAndConstraintGeneration:
             self.run.interrupt()
         if self.answer.infeasible:
             self.run.notes.append(
-                "No commitment serves every realization, with the stores' modes and all other discrete "
-                "decisions made in advance: lower the error or the budget, or give loads a shedding price."
+                "No commitment serves every realization, with all of its discrete decisions made in advance: "
+                "lower the error or the budget, or give loads a shedding price."
             )
         elif self.x is None:
             self.run.notes.append("No commitment was shown to serve every realization.")
@@ -94,7 +95,7 @@ class ColumnAndConstraintGeneration:
             with self.run.stage(self.run.options.model, self.solver.name) as stage:
                 stage.detail = f"worst case {len(self.iterations) + 1}"
                 if not (self._subproblem and np.array_equal(self._subproblem.commitment, proposal[0])):
-                    self._subproblem = Subproblem(self.stages, proposal[0], self._search, self.run.left)
+                    self._subproblem = subproblem_of(self.stages, proposal[0], self._search, self.run.left)
                 unserved = self._find_worst_case(subproblem := self._subproblem)
                 stage.outcome = "no dispatch" if unserved else "worst case found"
                 stage.objective = None if unserved else self.scale * subproblem.worst.cost
@@ -130,7 +131,7 @@ class ColumnAndConstraintGeneration:
 
         Says whether some realization has no dispatch at all.
         """
-        if not subproblem.tables:
+        if not subproblem.tried:
             feasibility_cuts = [
                 moment for moment in subproblem.violated_cuts() if moment not in self.feasibility_cuts
             ]
@@ -139,7 +140,7 @@ class ColumnAndConstraintGeneration:
             if feasibility_cuts:
                 return True
         while (worst := subproblem.worst.cost) < math.inf:
-            noise, tried = _EXACT * abs(worst), len(subproblem.tables)
+            noise, tried = _EXACT * abs(worst), subproblem.tried
             lower = -math.inf if self.answer.bound is None else self.answer.bound / self.scale
             room = 0.0 if self.few else 0.99 * self.run.gap / (1 + self.run.gap) * abs(worst)
             enough = max(worst + noise, lower + room)  # for the gap to close, if it can with this lower bound
@@ -151,6 +152,9 @@ class ColumnAndConstraintGeneration:
                 (worst - noise > lower + room and (subproblem.bound < math.inf or tried >= 4))
                 or (stalled and not self.polished and subproblem.bound <= worst + room)
             ):
+                return False
+            if stalled and not subproblem.provable:
+                self._loose = True
                 return False
             if stalled:
                 subproblem.prove(enough)

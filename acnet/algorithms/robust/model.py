@@ -5,38 +5,52 @@ devices holds on the whole set.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import singledispatch
+from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
 from acnet.algorithms.robust.sets import Range, devices_with
 from acnet.case.case import Case
 from acnet.case.devices import DemandResponse, Device, HeatLoad, Load, Market, Renewable
 from acnet.case.plan import Plan
 from acnet.case.record import Array, series
-from acnet.model.block import Expr, limit, span, total
+from acnet.model.block import Expr, Key, limit, span, total
 from acnet.model.build import Model, Scenario
 from acnet.model.device_builder import DeviceBuilder
 from acnet.model.system import System
 
+Decision = tuple[str, Key]  # the name of a binary variable, and its key
+FirstStage = dict[Decision, int]
+
 
 class UncertainModel(Model):
-    """`deviations` has a row a quantity and a column a period. They stand at 0 until `realize` moves them."""
+    """`deviations` has a row a range and a column a period. They stand at 0 until `realize` moves them."""
 
-    def __init__(self, case: Case, ranges: Sequence[Range], tick: Callable[[], None] = lambda: None) -> None:
-        self.ranges = ranges
+    def __init__(
+        self,
+        case: Case,
+        ranges: Sequence[Range],
+        tick: Callable[[], None] = lambda: None,
+        *,
+        store_modes: bool = True,
+    ) -> None:
+        """Without `store_modes`, a store that has no minimum power may charge and discharge at once."""
+        self.ranges, self.is_physical = ranges, store_modes
         self.deviations: list[list[Expr]] = []
         super().__init__([case], tick)
         self.realize(np.zeros((len(ranges), case.periods)))
 
     def _write(self, system: System) -> Scenario:
+        system.store_modes = self.is_physical
         for one in self.ranges:
-            row = [self.block.var("deviation", system.key(one.quantity, t), -1, 1) for t in system.periods]
+            row = [self.block.var("deviation", system.key(one.name, t), -1, 1) for t in system.periods]
             self.deviations.append(row)
             for t, u in enumerate(row):  # gives it a column even where the forecast is 0
-                self.block.require("deviation_range", system.key(one.quantity, t), (-1, u, 1))
-            for device in devices_with(system.case, one.quantity):
+                self.block.require("deviation_range", system.key(one.name, t), (-1, u, 1))
+            for device in devices_with(system.case, one.quantity, one.node):
                 _deviate(device, DeviceBuilder(system, device), [one.error * u for u in row])
         return super()._write(system)
 
@@ -49,6 +63,36 @@ class UncertainModel(Model):
         for variables, values in zip(self.deviations, u.tolist(), strict=True):
             for variable, value in zip(variables, values, strict=True):
                 limit(variable, value, value)
+
+    def deviation_columns(self, variables: list[Any]) -> Array:
+        """Where the deviations are among the variables of a compiled model."""
+        column = {id(variable): k for k, variable in enumerate(variables)}
+        return np.array([[column[id(variable)] for variable in row] for row in self.deviations])
+
+
+def _binaries(model: Model) -> Iterator[tuple[Decision, int, Expr]]:
+    """Each with its scenario, from 1. Those of a formulation are left out."""
+    several = len(model.scenarios) > 1
+    for component in model.pyomo.component_objects(pyo.Var, descend_into=False):
+        for key, variable in component.items():
+            if variable.is_binary():
+                own = (*key[:2], *key[3:]) if several else key
+                yield (component.local_name, own), key[2] if several else 1, variable
+
+
+def first_stage_of(model: Model) -> dict[Decision, Expr]:
+    """The first scenario's binaries, by the names that they have in a model of one scenario."""
+    return {name: variable for name, scenario, variable in _binaries(model) if scenario == 1}
+
+
+def tie_first_stage(model: Model, decisions: Collection[Decision]) -> None:
+    """Make these decisions the same in all scenarios."""
+    first = first_stage_of(model)
+    for name, scenario, variable in list(_binaries(model)):
+        if scenario > 1 and name in decisions and name in first:
+            model.block.require(
+                "same_in_all_scenarios", (name[0], *name[1], scenario), variable == first[name]
+            )
 
 
 @singledispatch

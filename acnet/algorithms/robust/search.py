@@ -1,6 +1,7 @@
 """The two robust methods: uncertain prices alone, and two stages with uncertain loads or renewables."""
 
-from dataclasses import dataclass, field, replace
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,234 +9,276 @@ import numpy as np
 from acnet.algorithms.general.search import find_linearization_point
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
+from acnet.algorithms.robust.exact import Dispatch, ExactSearch, Searched
 from acnet.algorithms.robust.generation import ColumnAndConstraintGeneration, iteration
-from acnet.algorithms.robust.model import UncertainModel, protection, worst_prices
-from acnet.algorithms.robust.sets import Range, ranges_of, realized
+from acnet.algorithms.robust.model import FirstStage, UncertainModel, worst_prices
+from acnet.algorithms.robust.problems import Restricted, measure_of, objective_of
+from acnet.algorithms.robust.sets import ranges_of, realized
+from acnet.algorithms.robust.solution import RobustSolution
 from acnet.algorithms.robust.stages import TwoStage
 from acnet.algorithms.run import NO_TIME_TO_BUILD, Run
 from acnet.algorithms.strategy import solve
-from acnet.case.case import Case
-from acnet.case.devices import KINDS
 from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.errors import InputError
 from acnet.formulations.polyhedral import Polyhedral
+from acnet.formulations.published import Piecewise
 from acnet.formulations.registry import formulation_named
 from acnet.model.block import limit
-from acnet.verify import Verdict, check
+from acnet.verify import check
 
 _LINEAR = "lindistflow"  # the smallest model that has voltages and pressures
-_SEARCH_SHARE = 0.85  # of the time. The rest is kept for the worst case under the exact physics
+_SEARCH_SHARE = 0.7  # of the time. The rest is kept for the exact physics
 
 
-@dataclass
-class RobustSolution:
-    """Filled in as the study goes, so that one that is cut short still has something to say."""
-
-    ranges: list[Range]
-    worst_case: Case
-    answer: Incumbent = field(default_factory=Incumbent)
-    deviations: dict[str, Array] = field(default_factory=dict)  # of the worst case, by quantity
-    dispatch: Plan = field(default_factory=dict)  # of the worst case, in the model that the guarantee is for
-    commitment: list[dict[str, Any]] = field(default_factory=list)
-    iterations: list[dict[str, Any]] = field(default_factory=list)
-    robust: dict[str, Any] = field(default_factory=dict)
-
-    def details(self) -> dict[str, Any]:
-        """What a robust result has beyond any other. docs/robust.md lists it."""
-        ranges, periods = self.ranges, range(self.worst_case.periods)
-        factors = {
-            one.quantity: 1 + one.error * self.deviations[one.quantity] for one in ranges if self.deviations
-        }
-        robust = {
-            "budget": {one.quantity: one.budget for one in ranges},
-            "error": {one.quantity: one.error for one in ranges},
-            **dict.fromkeys(("worst_found", "price_premium", "exact_objective", "commitment_holds")),
-            **self.robust,
-        }
-        return {
-            "robust": robust,
-            "iterations": self.iterations,
-            "commitment": self.commitment,
-            "worst_case": [
-                {"period": t + 1, **{q: row[t] for q, row in factors.items()}} for t in periods if factors
-            ],
-            "dispatch": [
-                {
-                    "kind": kind,
-                    "name": name,
-                    "period": t + 1,
-                    **{column: row[t] + 0.0 for column, row in columns.items()},
-                }
-                for kind, devices in self.dispatch.items()
-                if kind in KINDS
-                for name, columns in devices.items()
-                for t in periods
-                if columns
-            ],
-        }
-
-
-def solve_robustly(run: Run) -> RobustSolution:
-    """The decisions whose worst case is cheapest."""
-    ranges = ranges_of(run.case, run.objective.name)
-    staged = any(one.quantity != "price" for one in ranges)
-    if all(one.certain for one in ranges):
+def solve_robustly(run: Run, *, exact: bool = False, exact_bound: bool = True) -> RobustSolution:
+    """The decisions whose worst case is cheapest. With `exact`, no figure is that of a linear model."""
+    found = RobustSolution(ranges_of(run.case, run.objective.name), run.case, run.case)
+    if all(one.certain for one in found.ranges):
         run.notes.append("The budget or the error is 0, so the forecast is the only realization.")
-    if staged and run.options.model == "exact":
-        run.options = replace(run.options, model=_LINEAR)
-    found = RobustSolution(ranges, run.case)
     with run.until_stopped(NO_TIME_TO_BUILD):
-        (two_stage if staged else price_only)(run, found)
+        if has_two_stages(run):
+            _TwoStages(run, found).solve(exact, exact_bound and run.options.bound)
+        else:
+            _price_only(run, found)
     return found
 
 
-def price_only(run: Run, found: RobustSolution) -> None:
+def has_two_stages(run: Run) -> bool:
+    return any(one.quantity != "price" for one in ranges_of(run.case, run.objective.name))
+
+
+def serves_two_stages(model: str) -> bool:
+    """Its dispatch must be a linear program. A pipe's segment would have to be chosen in advance."""
+    kind = formulation_named(model)
+    return issubclass(kind, Polyhedral) and not issubclass(kind, Piecewise)
+
+
+def price_problem(run: Run) -> Problem:
     """Prices change no constraint, so one solve of any model does, with the protection in its objective."""
-    _solve_once(_problem(run, run.case, _model(run, found), found), found)
-    if found.answer.plans:
-        found.dispatch = found.answer.plans[0]
-        _at_worst_prices(run, found, exact=run.options.model == "exact")
+    found = RobustSolution(ranges_of(run.case, run.objective.name), run.case, run.case)
+    return Problem(run, [run.case], measure_of(run, found.prices), _model(run, found))
 
 
-def two_stage(run: Run, found: RobustSolution) -> None:
-    """Commit in a linear model, and then try that commitment's worst case under the exact physics."""
-    if not issubclass(formulation_named(run.options.model), Polyhedral):
-        raise InputError(
-            f"uncertain loads, heat, wind or pv need a linear model, and {run.options.model} is not one: "
-            "use lindistflow, taylor, polyhedral, dc or copperplate"
+def _price_only(run: Run, found: RobustSolution) -> None:
+    found.answer = answer = solve(price_problem(run))
+    found.robust["worst_found"] = answer.objective
+    found.iterations.append(iteration(1, answer.bound, answer.objective, answer.objective, run.seconds()))
+    if answer.plans:
+        found.dispatch, found.deviations = (
+            answer.plans[0],
+            {one: np.zeros(one.periods) for one in found.ranges},
         )
-    model, part = _model(run, found), run.part(share=_SEARCH_SHARE)
-    part.stages, part.notes = run.stages, run.notes
-    problem = _problem(part, run.case, model, found)
-    x, u = _commit_without_penalties(problem, model, found)
-    if x is None:
-        problem = _problem(part, run.case, model, found)
-        problem.in_full = bool(model.ranges)  # with none it is one ordinary solve
-        x, u = _commit(problem, model, found)
-    compiled = problem.target.compiled
-    decided = [compiled.variables[k] for k in np.flatnonzero(compiled.program.integer)]
-    # A relaxation's own integers are directions of flow, which the real network is not held to in advance.
-    restricted = bool(model.ranges) and any(v.parent_block() is not model.pyomo for v in decided)
-    restricted |= bool(model.ranges and model.scenarios[0].system.penalized) and not problem.in_full
-    found.answer.is_bound = problem.target.formulation.is_bound and not restricted
-    if x is None:
-        return
-    found.dispatch, found.worst_case = problem.target.plans(x)[0], realized(run.case, model.ranges, u)
-    found.deviations = {one.quantity: row for one, row in zip(model.ranges, u, strict=True)}
-    found.answer.plans = [found.dispatch]
-    found.answer.verdicts = [check(found.worst_case, found.dispatch, balance=True)]
-    found.commitment = [_decision(variable) for variable in decided]
-    model.realize(u)
-    for variable in decided:
-        limit(variable, variable.value, variable.value)
-    exact = False
-    try:
-        exact = _dispatch_exactly(run, model, found)
-    finally:
-        _at_worst_prices(run, found, exact=exact)
+        _at_worst_prices(found, exact=run.options.model == "exact")
 
 
-def _commit_without_penalties(
-    problem: Problem, model: UncertainModel, found: RobustSolution
-) -> tuple[Array | None, Array]:
-    """Beside a huge penalty the other costs would vanish, so a commitment that never pays one comes first."""
-    if not (model.ranges and (penalized := model.scenarios[0].system.penalized)):
-        return None, np.zeros(0)
-    bounds = [(variable, variable.bounds) for variable, _, _ in penalized]
-    for variable, end, _ in penalized:
-        limit(variable, end, end)
-    try:
-        x, u = _commit(problem, model, found)
-    finally:
-        for variable, own in bounds:
-            variable.bounds = own
-    if x is None:
-        found.iterations.clear()
-    else:
-        problem.run.notes.append("Only commitments that pay no very large penalty were searched.")
-    return x, u
-
-
-def _commit(problem: Problem, model: UncertainModel, found: RobustSolution) -> tuple[Array | None, Array]:
-    """The best commitment with its worst case's dispatch, as a point of the linear model, and that case."""
-    if not model.ranges:
-        _solve_once(problem, found)
-        return problem.x, np.zeros((0, problem.run.case.periods))
-    find_linearization_point(problem)
-    model.release()
-    compiled = problem.target.compiled
-    stages = TwoStage.of(compiled, model.ranges, model.deviations)
-    search = ColumnAndConstraintGeneration(problem.run, stages, compiled.objective_scale, found.iterations)
-    search.close()
-    found.answer, found.robust["worst_found"] = search.answer, search.worst_found
-    return search.x, search.u
-
-
-def _decision(variable: Any) -> dict[str, Any]:
-    name, period, *option = variable.index()
-    return {
-        "decision": variable.parent_component().local_name,
-        "name": name,
-        "period": period,
-        "option": " ".join(map(str, option)) or None,
-        "value": round(variable.value),
-    }
-
-
-def _solve_once(problem: Problem, found: RobustSolution) -> None:
-    found.answer = answer = solve(problem)
-    found.robust["worst_found"], seconds = answer.objective, problem.run.seconds()
-    found.iterations.append(iteration(1, answer.bound, answer.objective, answer.objective, seconds))
-
-
-def _prices(found: RobustSolution) -> Range | None:
-    return next((one for one in found.ranges if one.quantity == "price" and not one.certain), None)
-
-
-def _model(run: Run, found: RobustSolution) -> UncertainModel:
-    moving = [one for one in found.ranges if one.quantity != "price" and not one.certain]
-    model, prices = UncertainModel(run.case, moving, run.tick), _prices(found)
-    scenario = model.scenarios[0]
-    model.minimize(
-        run.objective.expression(scenario.system) + (protection(scenario.system, prices) if prices else 0.0)
-    )
+def _model(run: Run, found: RobustSolution, store_modes: bool = True) -> UncertainModel:
+    model = UncertainModel(run.case, found.moving, run.tick, store_modes=store_modes)
+    model.minimize(objective_of(run, model.scenarios[0].system, found.prices))
     return model
 
 
-def _problem(run: Run, case: Case, model: UncertainModel, found: RobustSolution) -> Problem:
-    prices = _prices(found)
+class _Commitment:
+    """The result of the search in the linear model: `x` is the dispatch of the worst case `u`."""
 
-    def measure(verdicts: list[Verdict]) -> float:
-        premium = worst_prices(case, prices, verdicts[0].state)[1] if prices else 0.0
-        return run.objective.value(case, verdicts[0]) + premium
+    def __init__(self, problem: Problem, iterations: list[dict[str, Any]]) -> None:
+        model = problem.model
+        assert isinstance(model, UncertainModel)
+        self.problem = problem
+        self.u: Array = np.zeros((0, problem.run.case.periods))
+        if not model.ranges:
+            self.answer = answer = solve(problem)
+            self.x, self.worst_found = problem.x, answer.objective
+            seconds = problem.run.seconds()
+            iterations.append(iteration(1, answer.bound, answer.objective, answer.objective, seconds))
+            return
+        find_linearization_point(problem)
+        model.release()
+        compiled = problem.target.compiled
+        stages = TwoStage.of(compiled, model.ranges, model.deviation_columns(compiled.variables))
+        search = ColumnAndConstraintGeneration(problem.run, stages, compiled.objective_scale, iterations)
+        search.close()
+        self.answer, self.x, self.u, self.worst_found = search.answer, search.x, search.u, search.worst_found
 
-    return Problem(run, [case], measure, model)
+    @property
+    def decided(self) -> list[tuple[Any, int]]:
+        compiled = self.problem.target.compiled
+        assert self.x is not None
+        return [(compiled.variables[k], round(self.x[k])) for k in np.flatnonzero(compiled.program.integer)]
+
+    @property
+    def first(self) -> FirstStage:
+        return {(v.parent_component().local_name, v.index()): value for v, value in self.decided}
 
 
-def _dispatch_exactly(run: Run, model: UncertainModel, found: RobustSolution) -> bool:
-    """Solve the worst case under the exact physics with the first stage kept. Says whether that succeeded."""
-    part = run.part(found.worst_case, model="exact", solver="auto", bound=False, prove=False, warm_start=True)
-    exact = solve(_problem(part, found.worst_case, model, found)) if run.left() else Incumbent()
-    # A bound with the commitment kept says nothing of the study.
-    run.stages += [
-        replace(s, bound=None, detail="the worst case, with the commitment kept") for s in part.stages
-    ]
-    if exact.objective is not None:
-        found.answer.plans, found.answer.verdicts = exact.plans, exact.verdicts
-        found.robust |= {"exact_objective": exact.objective, "commitment_holds": True}
-    elif not (verdict := found.answer.verdicts[0]).violations and verdict.solved:
-        found.robust["commitment_holds"] = True
-    elif exact.infeasible:
-        found.robust["commitment_holds"] = False
-    return exact.objective is not None
+class _TwoStages:
+    """Commit in a linear model, and then search for that commitment's worst case under the exact physics."""
+
+    def __init__(self, run: Run, found: RobustSolution) -> None:
+        self.run, self.found, self.named = run, found, run.options.model != "exact"
+        if not self.named:
+            run.options = replace(run.options, model=_LINEAR)
+        if not serves_two_stages(run.options.model):
+            raise InputError(
+                f"uncertain loads, heat, wind or pv need a linear program, and {run.options.model} is not "
+                "one: use lindistflow, taylor, lpac, shams, polyhedral, dc or copperplate"
+            )
+        assert run.case.uncertainty
+        self.model = _model(run, found, run.case.uncertainty.store_modes_first)
+
+    def solve(self, exact: bool, exact_bound: bool) -> None:
+        run, found = self.run, self.found
+        linear = self._commit()
+        if linear.x is None:
+            return
+        self._take(linear)
+        search = ExactSearch(run, self.model, found.prices, linear.first)
+        with run.until_stopped():
+            search.search(linear.u, recommit=not self.named, bound=exact_bound)
+        best = search.best
+        if best.tried and (exact or best is not search.searched[0]):
+            if best is not search.searched[0]:
+                run.notes.append(_why_recommitted(search.searched[0].worst, run.options.model))
+            if not exact and (again := self._guarantee(linear, best.first)):
+                self._take(linear := again)
+                with run.until_stopped():
+                    search.try_also(best, linear.u)
+            else:
+                self._take_exact(best, search)
+        self._finish(linear, best, search)
+
+    def _part(self, share: float) -> Run:
+        part = self.run.part(share=share)
+        part.stages, part.notes = self.run.stages, self.run.notes
+        return part
+
+    def _commit(self) -> _Commitment:
+        """Beside a huge penalty the other costs would vanish, so commitments that pay none come first."""
+        model, found, part = self.model, self.found, self._part(_SEARCH_SHARE)
+
+        def problem() -> Problem:
+            return Problem(part, [part.case], measure_of(part, found.prices), model)
+
+        linear, penalized = None, model.scenarios[0].system.penalized if model.ranges else []
+        if bounds := [(variable, variable.bounds) for variable, _, _ in penalized]:
+            for variable, end, _ in penalized:
+                limit(variable, end, end)
+            try:
+                linear = _Commitment(problem(), found.iterations)
+            finally:
+                for variable, own in bounds:
+                    variable.bounds = own
+        if restricted := linear is not None and linear.x is not None:
+            part.notes.append("Only commitments that pay no very large penalty were searched.")
+        else:
+            found.iterations.clear()
+            (whole := problem()).in_full = bool(model.ranges)  # with none it is one ordinary solve
+            linear = _Commitment(whole, found.iterations)
+        assert linear
+        target = linear.problem.target
+        # A relaxation's own integers are directions of flow, which the real network does not fix in advance.
+        integers = (target.compiled.variables[k] for k in np.flatnonzero(target.compiled.program.integer))
+        restricted |= bool(model.ranges) and any(v.parent_block() is not model.pyomo for v in integers)
+        found.answer = linear.answer
+        found.answer.is_bound = target.formulation.is_bound and not restricted
+        return linear
+
+    def _guarantee(self, linear: _Commitment, first: FirstStage) -> _Commitment | None:
+        """Another commitment's worst case in the linear model. The lower bound stays that of all."""
+        part, rows = self.run.part(share=0.8), self.found.iterations
+        with self.run.until_stopped() as stop:
+            problem = Restricted.of_whole(linear.problem, part, measure_of(part, self.found.prices), first)
+            again = _Commitment(problem, [])
+        self.run.take_stages(part.stages, "the new commitment")
+        if stop.reason or again.x is None:
+            return None
+        again.answer = replace(linear.answer, objective=again.answer.objective)
+        seconds = self.run.seconds()
+        rows.append(
+            iteration(len(rows) + 1, again.answer.bound, again.answer.objective, again.worst_found, seconds)
+        )
+        return again
+
+    def _take(self, linear: _Commitment) -> None:
+        found = self.found
+        assert linear.x is not None
+        found.answer, found.first, found.robust["worst_found"] = (
+            linear.answer,
+            linear.first,
+            linear.worst_found,
+        )
+        self._show(linear.u, linear.problem.target.plans(linear.x)[0])
+
+    def _show(self, u: Array, dispatch: Plan) -> None:
+        """Make this realization the result's worst case."""
+        found = self.found
+        found.dispatch, found.worst_case = dispatch, realized(self.run.case, self.model.ranges, u)
+        found.deviations = {one: np.zeros(one.periods) for one in found.ranges}
+        found.deviations |= dict(zip(self.model.ranges, u, strict=True))
+        found.answer.plans = [dispatch]
+        found.answer.verdicts = [check(found.worst_case, dispatch, balance=True)]
+
+    def _take_exact(self, best: Searched, search: ExactSearch) -> None:
+        """The result is that of the exact search alone, which guarantees nothing."""
+        found, worst = self.found, best.worst
+        self.run.options = replace(self.run.options, model="exact")
+        found.guaranteed, found.first, found.robust["worst_found"] = False, best.first, worst.answer.objective
+        found.answer = Incumbent(worst.answer.objective)
+        found.answer.raise_bound(math.inf if search.master.infeasible else search.master.bound)
+        if worst.answer.plans:
+            self._show(worst.u, worst.answer.plans[0])
+
+    def _finish(self, linear: _Commitment, best: Searched, search: ExactSearch) -> None:
+        """Say what the exact search found, and show the worst case as the exact physics has it."""
+        run, found = self.run, self.found
+        shown = best.at(linear.u) if found.guaranteed else best.worst
+        if best.tried:
+            worst = best.worst
+            found.exact_deviations = dict(zip(self.model.ranges, worst.u, strict=True))
+            search.master.offer(Incumbent(worst.answer.objective))
+            found.robust |= {
+                "commitment_holds": True
+                if worst.answer.plans
+                else False
+                if worst.answer.infeasible
+                else None,
+                "exact_worst_found": worst.answer.objective,
+                "exact_bound": search.master.bound if run.options.bound else None,
+                "exact_realizations": len(best.tried),
+                "exact_commitments": len(search.searched),
+            }
+            if found.guaranteed and worst.answer.infeasible and worst is not shown:
+                shown = worst if self._show_failure(linear, worst) else shown
+            if not best.complete:
+                run.notes.append("The search under the exact physics was cut short.")
+        if search.master.infeasible:
+            run.notes.append("Under the exact physics, no commitment serves every realization.")
+        if shown and shown.answer.plans:
+            found.answer.plans, found.answer.verdicts = shown.answer.plans, shown.answer.verdicts
+            found.robust["exact_objective"] = shown.answer.objective
+        if found.answer.plans:
+            _at_worst_prices(found, exact=bool(shown and shown.answer.plans))
+
+    def _show_failure(self, linear: _Commitment, failure: Dispatch) -> bool:
+        """Show the realization that breaks the commitment, and not the dearest, so the check says why."""
+        part = self.run.part(realized(self.run.case, self.model.ranges, failure.u))
+        measure = measure_of(part, self.found.prices)
+        answer = solve(Restricted.of_whole(linear.problem, part, measure, linear.first, failure.u))
+        if answer.plans:
+            self.found.robust["worst_found"] = answer.objective
+            self._show(failure.u, answer.plans[0])
+        return bool(answer.plans)
 
 
-def _at_worst_prices(run: Run, found: RobustSolution, *, exact: bool) -> None:
+def _why_recommitted(worst: Dispatch, model: str) -> str:
+    fault = "has no dispatch in one realization" if worst.cost == math.inf else "is not the cheapest"
+    return f"Under the exact physics the {model} model's own commitment {fault}, so another was chosen."
+
+
+def _at_worst_prices(found: RobustSolution, *, exact: bool) -> None:
     """Complete the worst case with the prices that are dearest for the dispatch that is shown."""
-    answer = found.answer
-    found.deviations = {one.quantity: np.zeros(one.periods) for one in found.ranges} | found.deviations
-    if prices := _prices(found):
-        u, found.robust["price_premium"] = worst_prices(found.worst_case, prices, answer.plans[0])
-        found.deviations["price"], found.worst_case = u, realized(found.worst_case, [prices], u[None, :])
-        answer.verdicts = [check(found.worst_case, answer.plans[0], balance=not exact)]
+    if prices := found.prices:
+        plan = found.answer.plans[0]
+        u, found.robust["price_premium"] = worst_prices(found.worst_case, prices, plan)
+        found.deviations[prices], found.worst_case = u, realized(found.worst_case, [prices], u[None, :])
+        found.answer.verdicts = [check(found.worst_case, plan, balance=not exact)]

@@ -1,29 +1,34 @@
 """Budgeted sets: a forecast times 1 + error u[t], with |u[t]| ≤ 1 and Σ |u[t]| ≤ budget."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import combinations, product
 from typing import get_args
 
 import numpy as np
 
-from acnet.case.case import Case
+from acnet.case.case import Case, node_of
 from acnet.case.devices import Device, Renewable
-from acnet.case.record import Array
+from acnet.case.record import Array, Id
 from acnet.case.uncertainty import Quantity
 from acnet.errors import InputError
 
 
 @dataclass(frozen=True)
 class Range:
-    """The budgeted set of one uncertain quantity."""
+    """The budgeted set of one uncertain quantity, at one node or at all together."""
 
     quantity: str
     budget: float  # at most the number of periods
     error: float
     periods: int
     may_rise: bool = True  # False where more of it can never hurt, so that only shortfalls are searched
+    node: Id | None = None
+
+    @property
+    def name(self) -> str:
+        return self.quantity if self.node is None else f"{self.quantity} at {self.node}"
 
     @property
     def certain(self) -> bool:
@@ -48,8 +53,8 @@ class Range:
         return np.clip(self.budget - rank, 0.0, 1.0) * np.where((slope >= 0) & self.may_rise, 1.0, -1.0) + 0.0
 
 
-def devices_with(case: Case, quantity: str) -> list[Device]:
-    return [device for device in case.devices if quantity in device.scales]
+def devices_with(case: Case, quantity: str, node: Id | None = None) -> list[Device]:
+    return [d for d in case.devices if quantity in d.scales and node in (None, node_of(d))]
 
 
 def ranges_of(case: Case, objective: str) -> list[Range]:
@@ -87,11 +92,17 @@ def ranges_of(case: Case, objective: str) -> list[Range]:
             min(given.budget_of.get(quantity, given.budget), float(case.periods)),
             given.error_of.get(quantity, given.error),
             case.periods,
-            may_rise=not all(map(_free_to_waste, devices_with(case, quantity))),
+            may_rise=not all(map(_free_to_waste, devices_with(case, quantity, node))),
+            node=node,
         )
         for quantity in present
         if quantity in named
+        for node in _nodes(case, quantity, given.budget_by == "node" and quantity != "price")
     ]
+
+
+def _nodes(case: Case, quantity: str, apart: bool) -> list[Id | None]:
+    return list(dict.fromkeys(map(node_of, devices_with(case, quantity)))) if apart else [None]
 
 
 def _free_to_waste(device: Device) -> bool:
@@ -103,8 +114,27 @@ def patterns_of(ranges: Sequence[Range]) -> Array:
     return np.array(list(product(*(one.levels for one in ranges))))
 
 
+def joint_patterns(ranges: Sequence[Range]) -> Array:
+    """The patterns in which all nodes of a quantity are at the same end of their ranges."""
+    quantities = list(dict.fromkeys(one.quantity for one in ranges))
+    ends = product((0, -1), repeat=len(quantities))
+    rows = [[one.levels[end[quantities.index(one.quantity)]] for one in ranges] for end in ends]
+    return np.unique(rows, axis=0)
+
+
+def vertices_of(one: Range) -> Iterator[Array]:
+    whole, rest = divmod(one.budget, 1)
+    sizes = [1.0] * int(whole) + [rest] * bool(rest)
+    for full in combinations(range(one.periods), int(whole)):
+        for places in [(*full, t) for t in range(one.periods) if t not in full] if rest else [full]:
+            for signs in product((-1, 1) if one.may_rise else (-1,), repeat=len(sizes)):
+                u = np.zeros(one.periods)
+                u[list(places)] = np.multiply(sizes, signs)
+                yield u
+
+
 def realized(case: Case, ranges: Sequence[Range], u: Array) -> Case:
     """The case as it turns out. `u` has a row a quantity and a column a period."""
     for one, row in zip(ranges, u, strict=True):
-        case = case.scaled(one.quantity, 1 + one.error * row)
+        case = case.scaled(one.quantity, 1 + one.error * row, one.node)
     return case

@@ -98,6 +98,10 @@ class Simplex(HighsModel):
         """How the optimum moves with each of these fixed columns."""
         return np.array(self.highs.getSolution().col_dual)[columns]
 
+    def prices(self) -> Array:
+        """How the optimum moves with the limit of each row."""
+        return np.array(self.highs.getSolution().row_dual)
+
     def _holds(self, x: Array) -> bool:
         rows = self.linear.rows.matrix @ x
         misses = self.linear.row_lower - rows, rows - self.linear.row_upper, self.lower - x, x - self.upper
@@ -114,9 +118,7 @@ class TwoStage:
     period: Array  # of each column, from 0; −1 for the first stage
 
     @staticmethod
-    def of(compiled: Compiled, ranges: Sequence[Range], deviations: list[list[Any]]) -> "TwoStage":
-        column = {id(variable): k for k, variable in enumerate(compiled.variables)}
-        columns = np.array([[column[id(variable)] for variable in row] for row in deviations])
+    def of(compiled: Compiled, ranges: Sequence[Range], columns: Array) -> "TwoStage":
         whole = replace(compiled.program.without_constants(), implied=None)  # all code here expects that
         period = np.array([_period(variable, columns.shape[1]) for variable in compiled.variables])
         return TwoStage(

@@ -1,20 +1,34 @@
 """The subproblem: the worst realization for one commitment, and a bound on the cost of every other."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from acnet.algorithms.robust import schedules
-from acnet.algorithms.robust.sets import patterns_of
-from acnet.algorithms.robust.stages import FeasibilityCut, Recourse, Simplex, TwoStage, Unsolved, picking
+from acnet.algorithms.robust.policies import Policies, Policy
+from acnet.algorithms.robust.sets import joint_patterns, patterns_of
+from acnet.algorithms.robust.stages import (
+    FeasibilityCut,
+    Recourse,
+    Simplex,
+    TwoStage,
+    Unsolved,
+    free,
+    picking,
+)
 from acnet.case.record import Array
 from acnet.solvers.job import Update
 from acnet.solvers.program import Program
 
+_PATTERNS = 100  # of one period, up to which budgets by node are tabulated
+_SEARCHABLE = 100  # deviations, beyond which the exact search has no hope of improving on a policy
 _NEAR = 1e-6  # of a deviation's range: a realization this near to one that is served counts as served
+# The values that one deviation can take, and by period and value the binaries of the choices that give it.
+Levels = tuple[Array, sparse.sparray]
 # Solves a mixed-integer program to a relative gap, or until it has a point below a value.
 Search = Callable[[Program, float, float], Update]
 
@@ -34,7 +48,7 @@ class Subproblem:
     ) -> None:
         self.ranges, self.commitment = stages.ranges, commitment
         self.search, self.seconds_left = search, seconds_left
-        self.recourse, self.patterns = Recourse.of(stages, commitment), patterns_of(stages.ranges)
+        self.recourse, self.patterns = Recourse.of(stages, commitment), self._patterns()
         self.simplex, self.offset = Simplex(self.recourse.rigid(), seconds_left), self.recourse.linear.offset
         self.worst, self.bound = Realization(np.zeros(stages.deviations.shape), -math.inf), math.inf
         self.tables: list[schedules.CostTable] = []
@@ -43,6 +57,19 @@ class Subproblem:
         self._known = 0  # entries that the last best schedule knew of
         self._wishes: set[tuple[int, frozenset[schedules.Entry]]] = set()  # what it was asked for so far
         self._candidate = self.worst
+
+    @property
+    def tried(self) -> int:
+        """The number of schedules so far."""
+        return len(self.tables)
+
+    @property
+    def provable(self) -> bool:
+        """Whether the exact search is worth trying once the bound has stalled."""
+        return True
+
+    def _patterns(self) -> Array:
+        return patterns_of(self.ranges)
 
     def violated_cuts(self) -> list[FeasibilityCut]:
         """For each period that has no dispatch under some deviations, the pattern that it misses most."""
@@ -88,11 +115,9 @@ class Subproblem:
     def prove(self, most: float) -> None:
         """Show that no realization costs more than `most`, or find one that does."""
         own = most - self.offset
-        ceiling = max(schedules.ceiling_of(self.tables), own + 1.0)
-        choices = schedules.choices(self.ranges, self.patterns, self.tables, ceiling)
         # Only the realizations that no schedule serves within the cost are left to search.
-        choices = choices.fixing(np.array([-1]), np.array([own]))
-        found = self.search(farthest(self.recourse, self.patterns, choices, own), 0.0, -_NEAR)
+        choices = self._choices(own).fixing(np.array([-1]), np.array([own]))
+        found = self.search(farthest(self.recourse, self._levels(), choices, own), 0.0, -_NEAR)
         if found.outcome == "infeasible" or (found.bound is not None and found.bound >= -_NEAR):
             self.bound = min(self.bound, most)
             return
@@ -101,6 +126,17 @@ class Subproblem:
             self.climb([self._chosen(found.x)])
         if self.worst is before:
             raise Unsolved
+
+    def _choices(self, most: float) -> Program:
+        ceiling = max(schedules.ceiling_of(self.tables), most + 1.0)
+        return schedules.choices(self.ranges, self.patterns, self.tables, ceiling)
+
+    def _levels(self) -> list[Levels]:
+        each = sparse.eye_array(self.recourse.asked.shape[1])
+        return [
+            (np.unique(column), sparse.kron(each, (np.unique(column)[:, None] == column).astype(float)))
+            for column in self.patterns.T
+        ]
 
     def _dispatch(self, u: Array) -> Realization:
         self.simplex.limit(self.recourse.asked.ravel(), u.ravel(), u.ravel())
@@ -139,6 +175,86 @@ class Subproblem:
         return self.patterns[x[: periods * len(self.patterns)].reshape(periods, -1).argmax(axis=1)].T
 
 
+class PolicySubproblem(Subproblem):
+    """For budgets at many nodes. Policies take the place of schedules."""
+
+    def __init__(
+        self, stages: TwoStage, commitment: Array, search: Search, seconds_left: Callable[[], float]
+    ) -> None:
+        super().__init__(stages, commitment, search, seconds_left)
+        self.policies: list[Policy] = []
+
+    @cached_property
+    def _maker(self) -> Policies:
+        return Policies(self.recourse, self.ranges, self.seconds_left)
+
+    @property
+    def tried(self) -> int:
+        return len(self._progress)
+
+    @property
+    def provable(self) -> bool:
+        return self.recourse.asked.size <= _SEARCHABLE or not self.policies
+
+    def _patterns(self) -> Array:
+        return joint_patterns(self.ranges)
+
+    def tighten(self, gap: float) -> None:
+        """Find one more policy, and try the realization that is dearest under all of them."""
+        assert self.worst.x is not None
+        if policy := self._maker.best(self.worst.x, self._candidate.u if self.policies else None):
+            self.policies.append(policy)
+            choices = self._choices(0.0)
+            dearest = choices.with_cost(np.append(np.zeros(choices.width - 1), -1.0), -self.offset)
+            found = self.search(dearest, gap, -math.inf)
+            if found.x is None or found.bound is None:
+                raise Unsolved
+            self.bound = min(self.bound, -found.bound)
+            self._candidate = self._dispatch(u := self._chosen(found.x))
+            self.climb([u])
+        self._progress.append(self.bound)
+
+    def stalled(self, count: int, least: float) -> bool:
+        """A policy takes far longer than a schedule, so it has to gain more."""
+        return bool(self.tried and not self.policies) or super().stalled(2, count * least)
+
+    def _choices(self, most: float) -> Program:
+        """One level for each deviation, within the budgets. The last column is at most each policy's cost."""
+        periods, levels = self.ranges[0].periods, [np.array(one.levels) for one in self.ranges]
+        ones = sparse.block_diag([np.ones((1, len(own))) for own in levels for _ in range(periods)])
+        linear = Program.over(*np.zeros((3, 0))).with_columns(np.zeros(ones.shape[1]), 1.0, integer=True)
+        linear = linear.with_columns(free(1), np.inf).with_rows(ones, 1.0, 1.0)
+        spent = sparse.block_diag([np.tile(np.abs(own), (1, periods)) for own in levels])
+        linear = linear.with_rows(spent, -np.inf, [one.budget for one in self.ranges])
+        for policy in self.policies:
+            gains = (
+                g[:, (own > 0).astype(int)] * np.abs(own) for g, own in zip(policy.gains, levels, strict=True)
+            )
+            row = np.concatenate([*map(np.ravel, gains), [-1.0]])
+            linear = linear.with_rows(row[None, :], -policy.base, np.inf)
+        return linear
+
+    def _levels(self) -> list[Levels]:
+        counts = [one.periods * len(one.levels) for one in self.ranges]
+        places = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+        return [
+            (np.array(one.levels), picking(own, sum(counts)))
+            for one, own in zip(self.ranges, places, strict=True)
+        ]
+
+    def _chosen(self, x: Array) -> Array:
+        picks = ((levels, chosen @ x[: chosen.shape[1]]) for levels, chosen in self._levels())
+        return np.array([levels[own.reshape(-1, len(levels)).argmax(axis=1)] for levels, own in picks])
+
+
+def subproblem_of(
+    stages: TwoStage, commitment: Array, search: Search, seconds_left: Callable[[], float]
+) -> Subproblem:
+    by_node = any(one.node is not None for one in stages.ranges)
+    many = by_node and math.prod(len(one.levels) for one in stages.ranges) > _PATTERNS
+    return (PolicySubproblem if many else Subproblem)(stages, commitment, search, seconds_left)
+
+
 def dual_of(primal: Program, given: Array) -> tuple[Program, sparse.csr_array]:
     """The dual, as a minimum, of a program whose `given` columns are 0; and its slopes in those columns.
 
@@ -157,7 +273,7 @@ def dual_of(primal: Program, given: Array) -> tuple[Program, sparse.csr_array]:
     return dual.with_cost(dual.cost, -primal.offset), -transposed[given]
 
 
-def farthest(recourse: Recourse, patterns: Array, choices: Program, most: float) -> Program:
+def farthest(recourse: Recourse, levels_of: Sequence[Levels], choices: Program, most: float) -> Program:
     """The exact search for a realization that has no dispatch within the cost `most`, less the offset.
 
     The realizations that have one form a convex set. A realization's distance from it is the optimum of a
@@ -165,17 +281,15 @@ def farthest(recourse: Recourse, patterns: Array, choices: Program, most: float)
     deviation, so the duals that multiply the deviations lie within ±1. The optimum is minus the greatest
     distance over the choices, whose columns come first.
     """
-    linear, (quantities, periods) = recourse.linear, recourse.asked.shape
+    linear, periods = recourse.linear, recourse.asked.shape[1]
     size = np.abs(linear.cost).max(initial=1.0)
     primal = linear.with_rows(linear.cost[None, :] / size, -np.inf, most / size).with_cost(recourse.distance)
     dual, slopes = dual_of(primal, recourse.asked.ravel())
     both = choices.with_columns(dual.lower, dual.upper, dual.cost)
     both = both.with_rows(_after(choices.width, dual.rows.matrix), dual.row_lower, dual.row_upper)
     # A slope is split into one part for each level of its deviation, and only the chosen level's is not 0.
-    for q in range(quantities):
-        levels, before, each = np.unique(patterns[:, q]), both.width, sparse.eye_array(periods)
-        count = periods * len(levels)
-        chosen = sparse.kron(each, (levels[:, None] == patterns[:, q]).astype(float))
+    for q, (levels, chosen) in enumerate(levels_of):
+        before, each, count = both.width, sparse.eye_array(periods), periods * len(levels)
         both = both.with_columns(-np.ones(count), 1.0, -np.tile(levels, periods))
         parts = _after(before, sparse.eye_array(count))
         chosen = sparse.hstack([chosen, sparse.csr_array((count, both.width - chosen.shape[1]))])

@@ -11,8 +11,7 @@ from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.stochastic.sampling import DEFAULTS, MOST_SCENARIOS, draw, points, reduce
-from acnet.case.case import Case, check_model_size
-from acnet.case.devices import Unit
+from acnet.case.case import Case, check_model_size, committable
 from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.case.scenarios import Scenarios, forecast, from_table
@@ -94,8 +93,8 @@ class StochasticProgram:
         """The first stage of a scenario's answer, in one order whatever found it."""
         plan = answer.plans[0]
         stage: Plan = {}
-        for unit in case.of(Unit):
-            if unit.committable and unit.name in plan.get(unit.kind, {}):
+        for unit in committable(case):
+            if unit.name in plan.get(unit.kind, {}):
                 stage.setdefault(unit.kind, {})[unit.name] = plan[unit.kind][unit.name]
         if switching := self.keys.switching_first and case.switching is not None:
             stage["branch"] = answer.verdicts[0].state["branch"]

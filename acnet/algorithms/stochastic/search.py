@@ -13,7 +13,7 @@ from acnet.algorithms.run import Run
 from acnet.algorithms.stochastic.program import StochasticProgram, by_scenario, extensive_form
 from acnet.algorithms.stochastic.tasks import ScenarioTask, first_plans, solve_all, solve_with_retry
 from acnet.algorithms.strategy import solve
-from acnet.case.devices import Unit
+from acnet.case.case import committable
 from acnet.errors import listing
 from acnet.model.decisions import Commitment
 from acnet.results import Stage
@@ -27,8 +27,9 @@ class StochasticSearch:
     def __init__(self, run: Run, stochastic: StochasticProgram | None = None) -> None:
         self.run = run
         self.stochastic = stochastic = stochastic or StochasticProgram.of(run)
-        committable = any(unit.committable for unit in run.case.of(Unit))
-        self.coupled = committable or (stochastic.keys.switching_first and run.case.switching is not None)
+        self.coupled = bool(committable(run.case)) or (
+            stochastic.keys.switching_first and run.case.switching is not None
+        )
         rough = run.rough_gap
         self.aim = run.gap if run.options.gap is not None or run.options.prove else max(run.gap, rough)
         # For one scenario. It leaves room for the value of information, and fine work to the last step.
@@ -164,6 +165,12 @@ class StochasticSearch:
         for k, answer in zip(missing, answers, strict=True):
             self.under[commitment][k].merge(answer, margin=0.0)
         self._show(f"commitment {number}")
+
+    def under_commitment(self, commitment: Commitment) -> Incumbent:
+        """The best answer that keeps this commitment. It is infeasible if one scenario is."""
+        self._try(commitment, 1)
+        self.infeasible = any(part.infeasible for part in self.under[commitment])
+        return self.answer
 
     def _solve_radially(self) -> bool:
         """All scenarios in one radial search, if it applies. Says whether that leaves nothing to do."""

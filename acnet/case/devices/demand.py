@@ -53,15 +53,17 @@ class DemandResponse(Device):
     """Moves up to `share` of the named load's p_mw, in each period, to other periods.
 
     Set points: up_mw (more demand) and down_mw (less), with equal sums. Reactive power follows at that
-    period's power factor. The cost is paid on down_mw. What is shed and moved away is at most the load.
+    period's power factor. cost_per_mwh is paid on down_mw, and up_cost_per_mwh on up_mw. What is shed and
+    moved away is at most the load.
     """
 
     kind = "demand_response"
-    prices: ClassVar[Fields] = ("cost_per_mwh",)
+    prices: ClassVar[Fields] = ("cost_per_mwh", "up_cost_per_mwh")
 
     load: str
     share: Share
     cost_per_mwh: NonNegative = 0.0
+    up_cost_per_mwh: NonNegative = 0.0
 
 
 class HeatLoad(Device):

@@ -72,21 +72,33 @@ class Wind(Renewable):
 
 
 class Pv(Renewable):
-    """Output is rated_mw (irradiance / 1000) (1 + temperature_coefficient (cell temperature − 25))."""
+    """Output is rated_mw (irradiance / 1000) (1 + temperature_coefficient (cell temperature − 25)).
+
+    Given the air's temperature, that of the cells is air_temperature_c + cell_rise_k (irradiance / 1000).
+    """
 
     kind = "pv"
     scales: ClassVar = {"pv": ("factor",)}
 
     irradiance_w_per_m2: Profile | None = None
     temperature_c: Profile = 25.0  # of the cells
+    air_temperature_c: Profile | None = None  # in place of temperature_c
+    cell_rise_k: NonNegative = 30.0
     temperature_coefficient_per_k: float = -0.0047
 
     def weather(self) -> Profile | None:
         return self.irradiance_w_per_m2
 
     def share_of_rating(self, periods: int) -> Array:
-        warmth = 1 + self.temperature_coefficient_per_k * (series(self.temperature_c, periods) - 25)
-        return np.maximum(series(self.irradiance_w_per_m2, periods) / 1000 * warmth, 0)
+        sun, cells = series(self.irradiance_w_per_m2, periods) / 1000, series(self.temperature_c, periods)
+        if self.air_temperature_c is not None:
+            cells = series(self.air_temperature_c, periods) + self.cell_rise_k * sun
+        return np.maximum(sun * (1 + self.temperature_coefficient_per_k * (cells - 25)), 0)
+
+    def faults(self) -> Iterator[str]:
+        yield from super().faults()
+        if self.air_temperature_c is not None and self.temperature_c != 25.0:
+            yield "give either temperature_c, which is that of the cells, or air_temperature_c"
 
 
 class Hydro(Inverter):
@@ -95,12 +107,15 @@ class Hydro(Inverter):
     It delivers p_mw, the straight lines through `curve` at its flow, less pump_mw. The flow stays within the
     curve's ends. It never pumps while water runs through the turbine. volume_m3, at a period's end, changes
     by 3600 hours (inflow − flow − spill) + hours pump_mw pump_m3_per_mwh.
+
+    A committable turbine has the further set point `on`. While off, it has no flow and delivers no Mvar.
     """
 
     kind = "hydro"
     prices: ClassVar[Fields] = ("cost_per_mwh", "spill_cost_per_m3")
 
     curve: tuple[tuple[NonNegative, NonNegative], ...]  # (flow_m3_per_s, p_mw)
+    committable: bool = False
     inflow_m3_per_s: Profile = 0.0
     min_volume_m3: NonNegative = 0.0
     max_volume_m3: NonNegative
@@ -117,5 +132,8 @@ class Hydro(Inverter):
         yield from curve_faults("curve", self.curve or ((0.0, 0.0),))
         if not self.min_volume_m3 <= self.initial_volume_m3 <= self.max_volume_m3:
             yield "initial_volume_m3 is outside min_volume_m3 and max_volume_m3"
-        if self.max_pump_mw and not (self.pump_m3_per_mwh and self.curve and self.curve[0][0] == 0):
-            yield "pumping needs pump_m3_per_mwh and a curve that starts at no flow"
+        stops = self.committable or (self.curve and self.curve[0][0] == 0)
+        if self.max_pump_mw and not (self.pump_m3_per_mwh and stops):
+            yield "pumping needs pump_m3_per_mwh and a curve that starts at no flow, or committable: true"
+        if self.committable and None in (self.min_q_mvar, self.max_q_mvar):
+            yield "a committable turbine needs lower and upper limits on q_mvar"

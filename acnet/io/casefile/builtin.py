@@ -33,6 +33,16 @@ def folder(name: str) -> Path:
     return folders()[name]
 
 
+def variant(name: str) -> Path | None:
+    """Another case file of a built-in case, such as hub21/paper.yaml."""
+    case, _, file = name.partition("/")
+    return (
+        next((path for path in folders()[case].glob("*.yaml") if path.name == file), None)
+        if case in folders()
+        else None
+    )
+
+
 def init(name: str, directory: File) -> list[Path]:
     """Copy a case's files into a folder, to be edited, and return the copies. Nothing is overwritten."""
     source, target = folder(name), Path(directory)

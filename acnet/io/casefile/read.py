@@ -28,6 +28,7 @@ FORMAT = 1
 
 class Top(Keys):
     format: Any
+    extends: str
     name: str
     description: str
     currency: str
@@ -69,7 +70,7 @@ def read_casefile(path: Path) -> Loaded:
     return Loaded(checked(case, f"{path}: "), grid.net if grid else None, files, reader.cost_faults)
 
 
-def _top(path: Path, reader: Reader) -> Values:
+def _document(path: Path, reader: Reader) -> Entry:
     text = decode(limits.read_bytes(path, limits.MAX_YAML_BYTES), path, reader.notes)
     text = text.replace("\xa0", " ")  # what is copied from a web page is often indented with no-break spaces
     document, repeats = parse(text, Origin(str(path)))
@@ -80,7 +81,29 @@ def _top(path: Path, reader: Reader) -> Values:
     reader.fail(*repeats)
     astray = [key for key in document if key in KINDS]
     reader.fail(*(f"{document.at(key)}: belongs under devices" for key in astray))
-    top = reader.values(schema(Top), (document.only(key for key in document if key not in astray),))
+    return document.only(key for key in document if key not in astray)
+
+
+def _extended(document: Entry, path: Path, reader: Reader) -> list[Entry]:
+    """The case file that this one starts from, if it names one."""
+    if (key := _extends(document)) is None:
+        return []
+    name, place = document[key], document.at(key)
+    if not (isinstance(name, str) and name and Path(name).name == name and (path.parent / name).is_file()):
+        raise InputError(f"{place}: needs the name of a case file in the same folder, not {shown(name)}")
+    reader.files.append(path.parent / name)
+    if _extends(base := _document(path.parent / name, reader)) is not None:
+        raise InputError(f"{place}: {name} extends a case itself, and only one step is allowed")
+    return [base]
+
+
+def _extends(document: Entry) -> str | None:
+    return next((key for key in document if squeeze(key) == "extends"), None)
+
+
+def _top(path: Path, reader: Reader) -> Values:
+    document = _document(path, reader)
+    top = reader.values(schema(Top), (*_extended(document, path, reader), document))
     for key in [key for key, value in top.items() if value is None or value == ""]:
         if top.pop(key) == "" and key in ("grid", "gas", "switching"):
             reader.fail(f"{top.at(key)}: has no value; indent what belongs to it, or remove it")

@@ -16,6 +16,6 @@ def _demand_response(shift: DemandResponse, builder: DeviceBuilder) -> None:
     builder.require("same_energy", 0, total(up) == total(down))
     for t in (t for t in builder.periods if most[t]):
         builder.power(load.bus, t, down[t] - up[t], q[t] / p[t] * (down[t] - up[t]))
-        builder.pay(shift.cost_per_mwh * down[t])
+        builder.pay(shift.cost_per_mwh * down[t] + shift.up_cost_per_mwh * up[t])
         if shed:
             builder.require("within_load", t, shed[t] + down[t] <= p[t])

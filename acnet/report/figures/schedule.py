@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from acnet.case.devices import Chp, Hydro, Store, Unit
+from acnet.case.case import committable
+from acnet.case.devices import Chp, Hydro, Store
 from acnet.case.record import Array
 from acnet.report.figures.chart import (
     BLUE,
@@ -61,7 +62,7 @@ def _storage(shown: Shown) -> Iterator[Chart]:
 
 
 def _commitment(shown: Shown) -> Iterator[Chart]:
-    units = [unit for unit in shown.case.of(Unit) if unit.committable]
+    units = committable(shown.case)
     if rows := [(unit.name, on) for unit in units if (on := shown.own(unit, "on")) is not None]:
         yield _states(shown, "commitment", "Commitment", "Committable units", rows, ("off", "on"))
 

@@ -126,4 +126,6 @@ def _worst_case(result: Result, rows: list[dict[str, Any]], quantity: str) -> Ch
     ]
     layout = {"xaxis": period_axis(result._case), "yaxis": axis("Against the forecast", "%"), "height": 280}
     caption = f"Within ±{error:g}%, and a budget of {robust['budget'][quantity]:g}."
+    if robust.get("budget_by") == "node" and quantity != "price":
+        caption += " Each node has that budget, and the bars are of the sum over the nodes."
     return Chart(f"worst_case {quantity}", f"The worst case of {name}", caption, data, layout, half=True)

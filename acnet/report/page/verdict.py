@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
-from acnet.case.devices import Unit
+from acnet.case.case import committable
 from acnet.errors import listing
 from acnet.report.wording import amount, counted, goal, operated, percent, varied
 from acnet.results import Action, Outcome, Points, Result, Validation
@@ -128,7 +128,7 @@ def decided(result: Result) -> Iterator[str]:
     if unfed := result.details.get("unfed_buses"):
         yield f"No source feeds bus {listing(unfed)}."
     state = result._solutions[0].state
-    if units := [unit for unit in case.of(Unit) if unit.committable]:
+    if units := committable(case):
         used = [unit.name for unit in units if state[unit.kind][unit.name]["on"].any()]
         names_used = f": {listing(used, 6)}" if used else ""
         yield f"The plan commits {len(used)} of {counted(len(units), 'unit')}{names_used}."

@@ -1,4 +1,4 @@
-"""Tan et al.: devices (Table 9), sampling (10), forecasts (11), period length (12) and risk weight (13)."""
+"""Tan et al.: schedule (Table 7), devices (9), sampling (10), forecasts (11), periods (12), risk (13)."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,12 +10,14 @@ from acnet.case.devices import Device
 from acnet.case.record import Array, as_profile
 from acnet.results import Result
 from acnet.studies.batch import Task
-from acnet.studies.papers.paper import Paper, change, cheaper, every, listed, rising, signed
+from acnet.studies.papers.paper import Paper, change, cheaper, every, listed, number, rising, series, signed
 
 PAPER = "Tan, Wang and Jiang (2019)"
 METHODS = ("stochastic",)
 
-_BASE = "all devices"
+_BASE, _FORECAST = "all devices", "the forecast alone"
+_SCHEDULED = {"CHP": "chp", "hydro": "hydro", "tie line": "market"}
+_SAME_KWH = 250.0  # in an hour, which is 2% of the load
 _WITHOUT = {"no batteries": ["battery"], "no vehicles": ["ev"], "neither": ["battery", "ev"]}
 _SCALED = {f"{kind} {by:+}%": {kind: 1 + by / 100} for kind in ("wind", "pv", "load") for by in (10, -10)}
 _MINUTES = (5, 10)
@@ -25,8 +27,19 @@ _ALIKE = 1.0  # percent: objectives that are this close count as the same
 
 def run(paper: Paper) -> None:
     paper.caveats += [
-        "Devices are printed, and the net load of periods 28 to 96 is derived. Prices, weather, inflow, the "
-        "vehicles' needs and the shape of the errors are stand-ins, so compare findings, not totals.",
+        "Devices are printed, and the net load of periods 28 to 96 is derived from Table 7. Prices, "
+        "weather, the night's load, the vehicles' needs, the count of scenarios and the shape of the errors "
+        "are stand-ins.",
+        "The prices' order, the inflow and the water that the least output takes are fitted to Table 7, and "
+        "the prices' levels to the cost and to what vehicles and batteries change in Table 9. So those are "
+        "no evidence. The CVaR and Tables 10 to 13 are not fitted.",
+        "Table 7 is read as kWh a period, and is compared by the hour with the forecast's schedule. Its "
+        "periods 1 to 27 are not in the text. As it never exports, the tie line only imports, though eq. 3 "
+        "allows both. The plant has no pump, as no equation has one. Batteries do not charge and discharge "
+        "at once.",
+        "Eq. 4b weights the scenarios by their probabilities, and not equally. Eqs. 7, 21, 22 and 30 get "
+        "the period's length. Vehicles leave full, at an efficiency of 0.8, where Table 6 has 80 kWh and "
+        "0.08.",
         "Particle swarm is not run. The weather has no finer detail than its quarter hours, so Table 12 "
         "resamples the day and its scenarios, and shows only what finer decisions are worth.",
     ]
@@ -45,6 +58,7 @@ def run(paper: Paper) -> None:
             for quantity, value in _figures(results.get(label)).items():
                 if (source, label, quantity) in paper.printed:
                     paper.compare(source, label, quantity, "RMB", value)
+    _table_7(paper, results[_FORECAST])
     _devices(paper, results)
     _forecasts(paper, results)
     for finding, labels in (
@@ -70,6 +84,7 @@ def _tasks(paper: Paper) -> list[Task]:
     return [
         *(_in_periods_of(length, base) for length in _MINUTES),
         base,
+        replace(base, label=_FORECAST, options=replace(base.options, method="deterministic")),
         *(task(label, without=kinds) for label, kinds in _WITHOUT.items()),
         task("Monte Carlo", {"sampling": "monte_carlo"}),
         *(task(label, scale=factors) for label, factors in _SCALED.items()),
@@ -110,6 +125,23 @@ def _figures(result: Result | None) -> dict[str, float | None]:
     details = result.details if result else {}
     objective = result.objective if result else None
     return {"cost": details.get("expected"), "CVaR": details.get("cvar"), "objective": objective}
+
+
+def _table_7(paper: Paper, result: Result) -> None:
+    case, misses = result._case, []
+    for hour in range(8, 25):
+        label, within = f"hour {hour}", np.floor(np.arange(case.periods) * case.period_h + 1e-9) == hour - 1
+        ours = {
+            name: 1e3 * case.period_h * series(result, kind, "p_mw")[within].sum()
+            for name, kind in _SCHEDULED.items()
+        }
+        for name, kwh in ours.items():
+            paper.compare("Table 7", label, name, "kWh", number(kwh))
+        misses.append(max(abs(kwh - paper.printed["Table 7", label, name]) for name, kwh in ours.items()))
+    if paper.answered(finding := f"Table 7's schedule follows, within {_SAME_KWH:g} kWh an hour", result):
+        close = sum(miss <= _SAME_KWH for miss in misses)
+        evidence = f"in {close} of {len(misses)} hours; the largest difference is {max(misses):,.0f} kWh"
+        paper.judge(finding, close == len(misses), evidence)
 
 
 def _devices(paper: Paper, results: dict[str, Result]) -> None:

@@ -58,6 +58,14 @@ class Paper:
     def judge(self, finding: str, holds: bool | None, evidence: str) -> None:
         self.findings.append(Finding(finding, None if holds is None else bool(holds), evidence))
 
+    def compare_hours(self, source: str, what: str, power: Array, least: float = 1e-4) -> bool | None:
+        """Compare when something runs with the hours that the paper gives. Says whether they are the same."""
+        hours = hours_of(power, least)
+        for quantity, pick in (("first hour", min), ("last hour", max)):
+            self.compare(source, what, quantity, "", pick(hours, default=None))
+        first, last = (int(self.printed[source, what, f"{end} hour"]) for end in ("first", "last"))
+        return None if np.isnan(power).any() else hours == list(range(first, last + 1))
+
     def answered(self, finding: str, *results: Result) -> bool:
         """Whether these runs have answers. If not, the finding is left open."""
         if missing := sum(result.objective is None for result in results):
@@ -81,6 +89,8 @@ def _least(result: Result) -> float:
         return result.bound
     if result.status == "optimal" and result.objective is not None:  # an approximation, solved to its gap
         return result.objective - result.provenance["options"]["gap"] * abs(result.objective)
+    if (rows := result.details.get("iterations")) and rows[-1]["lower"] is not None:
+        return rows[-1]["lower"]
     return -math.inf
 
 
@@ -124,6 +134,11 @@ def series(result: Result, kind: str, column: str, name: str | None = None) -> A
             if name in (None, device):
                 total += solution.probability * columns[column]
     return total
+
+
+def hours_of(power: Array, least: float = 1e-4) -> list[int]:
+    """The periods, from 1, in which a power is above `least` MW."""
+    return (np.flatnonzero(power > least) + 1).tolist()
 
 
 def number(value: float) -> float | None:

@@ -76,7 +76,7 @@ def _demand_response(shift: DemandResponse, audit: DeviceAudit) -> None:
     drawn = (up - down) * (1 + 1j * _q_per_p(p, q))
     audit.columns.update(p_mw=drawn.real, q_mvar=drawn.imag)
     audit.ports.append(Port(load.bus, -drawn))
-    audit.pay("running", shift.cost_per_mwh * down)
+    audit.pay("running", shift.cost_per_mwh * down + shift.up_cost_per_mwh * up)
 
 
 @audit_device.register
