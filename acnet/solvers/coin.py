@@ -81,7 +81,9 @@ def _apply(affine: Affine, x: Any) -> Any:
 def _convex_problem(program: Program) -> dict[str, Any]:
     """With each cone as a last row that is a convex function. CasADi works out the derivatives."""
     x = casadi.SX.sym("x", program.width)
-    sides = [casadi.vertsplit(_apply(side, x)) if len(side) else [] for side in vars(program.cones).values()]
+    sides: list[Any] = [
+        casadi.vertsplit(_apply(side, x)) if len(side) else [] for side in vars(program.cones).values()
+    ]
     cones = program.cones.as_convex_rows(sides, program.lower, program.upper)
     return {"x": x, "f": _apply(program.objective, x), "g": casadi.vertcat(_apply(program.rows, x), *cones)}
 

@@ -87,10 +87,10 @@ def test_the_dual_search_alone_equals_enumeration(seed, monkeypatch):
 def test_an_interruption_keeps_the_commitment_that_was_vouched_for(monkeypatch):
     master = TwoStage.master
 
-    def only_once(self, realizations, moments):
+    def only_once(self, realizations, *cuts):
         if len(realizations) > 1:
             raise KeyboardInterrupt
-        return master(self, realizations, moments)
+        return master(self, realizations, *cuts)
 
     monkeypatch.setattr(TwoStage, "master", only_once)
     market, load = Market(name="grid", bus=1, buy_price_per_mwh=10), Load(name="load", bus=1, p_mw=10)

@@ -1,6 +1,7 @@
 """Column-and-constraint generation: the master problem commits, and the subproblem finds its worst case."""
 
 import math
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -57,6 +58,9 @@ class ColumnAndConstraintGeneration:
         # A commitment that the subproblem will upset is not worth polishing, so the master starts loosely.
         self.master_gap = self.run.gap * (0.1 if self.few else 10.0)
         self._loose = False  # whether an upper bound has stalled above its commitment's worst case
+        self._unbounded = False  # whether the last commitment got no upper bound, for want of a policy
+        self._cautious_with = 0  # realizations that the last cautious master knew
+        self._insist = False  # on the exact search, however large the set
         self._subproblem: Subproblem | None = None
 
     @property
@@ -68,6 +72,9 @@ class ColumnAndConstraintGeneration:
         try:
             while self.run.left() and not (self.answer.closed(self.run.gap) or self.answer.infeasible):
                 surprise = self._iterate()
+                if self._unbounded and surprise <= self.master_gap <= 0.5 * self.run.gap:
+                    self._commit_cautiously()
+                    continue
                 if surprise <= (self.master_gap if self._loose else _EXACT) and self.polished:
                     raise Unsolved
                 if surprise <= max(self.master_gap, _EXACT):
@@ -86,11 +93,26 @@ class ColumnAndConstraintGeneration:
         elif self.x is None:
             self.run.notes.append("No commitment was shown to serve every realization.")
 
-    def _iterate(self) -> float:
+    def _commit_cautiously(self) -> None:
+        """The master's commitment has no policy, so try one that serves each joint extreme in all periods.
+
+        If there is no such commitment, or it has no policy either, only the exact search is left.
+        """
+        known, subproblem = len(self.realizations), self._subproblem
+        assert subproblem
+        if self._cautious_with == known:
+            if self.x is not None:
+                raise Unsolved
+            self._insist = True
+            return
+        self._cautious_with = known
+        self._iterate([np.broadcast_to(pattern[:, None], self.u.shape) for pattern in subproblem.patterns])
+
+    def _iterate(self, served: Sequence[Array] = ()) -> float:
         """One master problem and its answer. Returns by what share the master underrated its commitment."""
-        subproblem = None
+        subproblem, self._unbounded = None, False
         try:
-            if (proposal := self._solve_master()) is None:
+            if (proposal := self._solve_master(served)) is None:
                 return math.inf
             with self.run.stage(self.run.options.model, self.solver.name) as stage:
                 stage.detail = f"worst case {len(self.iterations) + 1}"
@@ -106,9 +128,12 @@ class ColumnAndConstraintGeneration:
             self.realizations.append(worst.u)
         return math.inf if unserved else new * (worst.cost - proposal[1]) / (abs(worst.cost) or 1.0)
 
-    def _solve_master(self) -> tuple[Array, float] | None:
+    def _solve_master(self, served: Sequence[Array]) -> tuple[Array, float] | None:
         """A commitment and what the master takes it to cost; None if there is none."""
-        master, first = self.stages.master(self.realizations, self.feasibility_cuts), self.stages.first
+        master, first = (
+            self.stages.master(self.realizations, self.feasibility_cuts, served),
+            self.stages.first,
+        )
         start = np.zeros(master.width)
         if self.x is not None:
             start[: first.sum()] = self.x[first]
@@ -117,10 +142,12 @@ class ColumnAndConstraintGeneration:
             stage.outcome = found.outcome or "stopped"
             stage.detail = f"master problem {len(self.iterations) + 1}"
             stage.objective = None if found.x is None else self.scale * master.value(found.x)
+        if served and found.x is None:
+            return None
         if found.outcome == "infeasible" and self.x is None:
             self.answer.prove_infeasible()
             return None
-        if found.bound is not None:
+        if found.bound is not None and not served:
             self.answer.raise_bound(self.scale * found.bound)
         if found.x is None:
             raise Unsolved
@@ -153,8 +180,9 @@ class ColumnAndConstraintGeneration:
                 or (stalled and not self.polished and subproblem.bound <= worst + room)
             ):
                 return False
-            if stalled and not subproblem.provable:
-                self._loose = True
+            if stalled and not (subproblem.provable or self._insist):
+                self._unbounded = subproblem.bound == math.inf
+                self._loose |= not self._unbounded
                 return False
             if stalled:
                 subproblem.prove(enough)

@@ -129,14 +129,20 @@ class TwoStage:
     def first(self) -> Array:
         return self.period < 0
 
-    def master(self, realizations: Sequence[Array], feasibility_cuts: Iterable[FeasibilityCut]) -> Program:
+    def master(
+        self,
+        realizations: Sequence[Array],
+        feasibility_cuts: Iterable[FeasibilityCut],
+        served: Sequence[Array] = (),
+    ) -> Program:
         """The master problem: the first stage in the leading columns, and a dispatch for each realization.
 
         It pays for the dearest of those. A feasibility cut adds the constraints of one period alone, which
-        every realization with those deviations must meet. So the optimum is a lower bound.
+        every realization with those deviations must meet. So the optimum is a lower bound, unless
+        there are `served` deviations, which need a dispatch at any cost and may lie beyond the set.
         """
         whole, (begins, ends) = self.whole, period_span(self.whole.rows.matrix, self.period)
-        parts = [self._part(ends >= 0, ~self.first, u) for u in realizations]
+        parts = [self._part(ends >= 0, ~self.first, u) for u in (*realizations, *served)]
         for t, pattern in feasibility_cuts:
             u = np.broadcast_to(np.array(pattern)[:, None], self.deviations.shape)
             parts.append(self._part((begins == t) & (ends == t), self.period == t, u))

@@ -194,7 +194,7 @@ class PolicySubproblem(Subproblem):
 
     @property
     def provable(self) -> bool:
-        return self.recourse.asked.size <= _SEARCHABLE or not self.policies
+        return self.recourse.asked.size <= _SEARCHABLE
 
     def _patterns(self) -> Array:
         return joint_patterns(self.ranges)

@@ -66,11 +66,18 @@ def run(paper: Paper) -> None:
     )
     plain = tasks["budget 0"]
     options = replace(plain.options, method="deterministic", model=certain.model)
-    (forecast,) = paper.solve([replace(plain, label="deterministic", options=options)]).values()
-    if paper.answered(finding := "Budget 0 is the deterministic model", certain, forecast):
-        differs = cheaper(certain, forecast) or cheaper(forecast, certain)
-        closed = certain.status == forecast.status == "optimal"
-        evidence = f"they differ by {signed(change(forecast.objective, certain.objective), 3)}"
+    keys = {"uncertainty.budget": 0, "uncertainty.store_modes_first": True}
+    with_modes = paper.task("budget 0, with the stores' modes", keys, model="shams", bound=False)
+    forecast, alike = paper.solve(
+        [replace(plain, label="deterministic", options=options), with_modes]
+    ).values()
+    if paper.answered(finding := "Budget 0 is the deterministic model", certain, alike, forecast):
+        differs = cheaper(alike, forecast) or cheaper(forecast, alike)
+        closed = alike.status == forecast.status == "optimal"
+        apart, freed = change(forecast.objective, alike.objective), change(alike.objective, certain.objective)
+        evidence = (
+            f"they differ by {signed(apart, 3)}, and freeing the stores of their modes makes {signed(freed)}"
+        )
         paper.judge(finding, False if differs else closed or None, evidence)
     _worst_cases(paper, middle, full)
     _commitments(paper, [certain, middle, full])

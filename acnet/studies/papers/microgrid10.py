@@ -206,7 +206,11 @@ def _tables_6_and_7(paper: Paper, points: dict[str, Result]) -> None:
     for row, result in rows.items():
         for quantity, column in _STORED.items():
             paper.compare(
-                "Table VI", row, quantity, "kWh", result and number(_kwh(_likeliest(result), *column))
+                "Table VI",
+                row,
+                quantity,
+                "kWh",
+                number(_kwh(_likeliest(result), *column)) if result else None,
             )
     for row, result in rows.items():
         _switches(paper, "Table VII", row, result)
