@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -56,6 +57,7 @@ _FIRST_SHARE = 0.7  # of the time, at an end of the front
 # A front is flat at one end and steep at the other, so what the first objective's gap leaves open is worth
 # far more in the second. Closing that to the same gap would take far longer than the first solve.
 _TIE_GAP = 10
+_CLEAN_WEIGHT = 200.0  # of emission against cost, each as a share of its own size, where emission comes first
 _TIE_SHARE = 0.1  # of the gap: the emission that the radial search may add to break a tie
 
 
@@ -99,6 +101,80 @@ class _TwoObjectives:
         return values | {name: float(goal() if callable(goal) else goal) for name, goal in self.goals.items()}
 
 
+@dataclass
+class _RadialPoint:
+    """A point on a large radial grid, by the radial search."""
+
+    run: Run
+    stochastic: StochasticProgram | None
+    aim: float
+    most_shed: Mapping[str, float] | None
+
+    def __post_init__(self) -> None:
+        self.probabilities = self.stochastic.probabilities if self.stochastic else [1.0]
+
+    def solve(self, first: str, emission_limit: float | None) -> FrontPoint | None:
+        """None if the radial search does not apply, or finds nothing."""
+        weights = (1.0, 0.0) if first == "cost" else (0.0, 1.0)
+        leading = self._search(weights, emission_limit, 0.95 if first == "cost" else 0.4)
+        if not leading.plans:
+            return None
+        answer = leading if first == "cost" else self._cheapest_like(leading)
+        values = shed_in([verdict.state for verdict in answer.verdicts], self.probabilities, self.run.case)
+        values |= {"cost": self._cost(answer.verdicts), "emission": self._emission(answer.verdicts)}
+        emission_bound = leading.bound if first == "emission" else None
+        return FrontPoint(answer, self.probabilities, values, emission_bound, leading.closed(self.aim))
+
+    def _cheapest_like(self, cleanest: Incumbent) -> Incumbent:
+        """The cheapest plan that emits at most a small share of the gap more."""
+        least, cost = self._emission(cleanest.verdicts), self._cost(cleanest.verdicts)
+        most = least + _TIE_SHARE * self.aim * abs(least)
+        answer = self._search((1.0, 0.0), most, 0.45)
+        answer.offer(replace(cleanest, objective=cost))
+        if answer.plans is cleanest.plans and least:
+            # The search starts from the grid as it stands, which may not keep so tight a limit. A price can.
+            priced = self._search((1.0, _CLEAN_WEIGHT * abs(cost / least)), None, 0.9, bound=False)
+            if priced.plans and self._emission(priced.verdicts) <= most:
+                answer.offer(replace(priced, objective=self._cost(priced.verdicts)))
+        return answer
+
+    def _problem(self, run: Run) -> Problem:
+        return extensive_form(run, self.stochastic) if self.stochastic else Problem.of(run)
+
+    def _cost(self, verdicts: list[Verdict]) -> float:
+        measure = self._problem(self.run).measure
+        assert measure
+        return measure(verdicts)
+
+    def _emission(self, verdicts: list[Verdict]) -> float:
+        return float(np.dot(self.probabilities, [verdict.emission_kg for verdict in verdicts]))
+
+    def _search(
+        self, weights: tuple[float, float], most_kg: float | None, share: float, **options: Any
+    ) -> Incumbent:
+        """Minimize a weighted sum of cost and emission."""
+        part = self.run.part(share=share, gap=self.aim, **options)
+        part.stages, part.notes, part.aside = self.run.stages, self.run.notes, bool(weights[1])
+        problem = self._problem(part)
+
+        def pose(model: Model) -> None:
+            cost = self._problem(part).pose_on(model).pyomo.objective.expr
+            emitted = expected(
+                [EMISSION.expression(one.system) for one in model.scenarios], self.probabilities
+            )
+            model.minimize(weights[0] * cost + weights[1] * emitted)
+            if most_kg is not None:
+                cap(model, "emission", emitted, most_kg)
+            if self.most_shed is not None:
+                cap_shedding(model, self.probabilities, self.most_shed)
+
+        problem.pose = pose
+        problem.measure = lambda found: weights[0] * self._cost(found) + weights[1] * self._emission(found)
+        if not RADIAL_SEARCH.objection(problem):
+            RADIAL_SEARCH.run(problem)
+        return Incumbent() if problem.ceiling_spent else problem.incumbent
+
+
 def solve_point(
     run: Run, first: str, aim: float, emission_limit: float | None, most_shed: Mapping[str, float] | None
 ) -> FrontPoint:
@@ -109,7 +185,9 @@ def solve_point(
     is_end, second = emission_limit is None, "emission" if first == "cost" else "cost"
     stochastic = StochasticProgram.of(run) if run.options.method == "stochastic" else None
     probabilities = stochastic.probabilities if stochastic else [1.0]
-    if aim > run.gap and (point := _by_radial_search(run, stochastic, first, aim, emission_limit, most_shed)):
+    if aim > run.gap and (
+        point := _RadialPoint(run, stochastic, aim, most_shed).solve(first, emission_limit)
+    ):
         return point
     # The cheapest end has no cap, so the check alone can accept a plan for it.
     early = _early(run, stochastic) if is_end and first == "cost" else Incumbent()
@@ -142,65 +220,6 @@ def solve_point(
     found = replace(best, objective=values["cost"], bound=None)
     found.raise_bound(bounds["cost"])
     return FrontPoint(found, probabilities, values, bounds["emission"], leading.closed)
-
-
-def _by_radial_search(
-    run: Run,
-    stochastic: StochasticProgram | None,
-    first: str,
-    aim: float,
-    emission_limit: float | None,
-    most_shed: Mapping[str, float] | None,
-) -> FrontPoint | None:
-    """A point on a large radial grid, if the radial search applies and finds one.
-
-    The cleanest end is then the cheapest plan within a small share of the gap of the least emission found.
-    """
-    probabilities = stochastic.probabilities if stochastic else [1.0]
-
-    def emission(verdicts: list[Verdict]) -> float:
-        return float(np.dot(probabilities, [verdict.emission_kg for verdict in verdicts]))
-
-    def search(goal: str, most_kg: float | None, share: float) -> Problem:
-        part = run.part(share=share, gap=aim)
-        part.stages, part.notes, part.aside = run.stages, run.notes, goal != "cost"
-        problem = extensive_form(part, stochastic) if stochastic else Problem.of(part)
-        pose_cost = replace(problem).pose_on
-
-        def pose(model: Model) -> None:
-            pose_cost(model)
-            model.charge_penalties(problem.in_full)
-            emitted = expected([EMISSION.expression(one.system) for one in model.scenarios], probabilities)
-            if goal == "emission":
-                model.minimize(emitted)
-            if most_kg is not None:
-                cap(model, "emission", emitted, most_kg)
-            if most_shed is not None:
-                cap_shedding(model, probabilities, most_shed)
-
-        problem.pose, problem.measure = pose, problem.measure if goal == "cost" else emission
-        if not RADIAL_SEARCH.objection(problem):
-            RADIAL_SEARCH.run(problem)
-        return problem
-
-    leading = best = search(first, emission_limit, _FIRST_SHARE if first == "emission" else 0.95)
-    if not leading.incumbent.plans or leading.ceiling_spent:
-        return None
-    if first == "emission":
-        least = emission(leading.incumbent.verdicts)
-        best = search("cost", least + _TIE_SHARE * aim * abs(least), 0.9)
-    if not best.incumbent.plans or best.ceiling_spent:
-        return None
-    answer = best.incumbent
-    values = shed_in([verdict.state for verdict in answer.verdicts], probabilities, run.case)
-    values |= {"cost": answer.objective or 0.0, "emission": emission(answer.verdicts)}
-    return FrontPoint(
-        answer,
-        probabilities,
-        values,
-        leading.incumbent.bound if first == "emission" else None,
-        leading.closed,
-    )
 
 
 def _unimproved(run: Run, early: Incumbent, probabilities: list[float]) -> FrontPoint:

@@ -18,6 +18,7 @@ METHODS = ("deterministic", "stochastic")
 _ADDED = {"CAES": "caes", "TES": "heat_store", "DR": "demand_response", "switching": "switching"}
 _WORDS = ("Compressed air", "The heat store", "Demand response", "Hourly switching")
 _ROWS = _SCENARIOS = 10
+_SECONDS = 120.0  # for one run. By then the gap only creeps
 _SWITCHES = ("K2", "K7", "K10", "K11")  # the only ones that the paper ever opens
 _HOURS = {
     "the CHP unit runs": ("chp", "p_mw"),
@@ -76,7 +77,8 @@ def _table_4(paper: Paper) -> Result:
             " + ".join(labels[:count]) or "none",
             {"uncertainty.assess": False},
             without=kinds[count:],
-            gap=1e-4 if kinds[count:] else 2e-3,
+            gap=5e-4 if kinds[count:] else 2e-3,
+            time_limit=_SECONDS,
         )
         for count in range(len(kinds) + 1)
     ]
@@ -115,7 +117,7 @@ def _table_5(paper: Paper) -> dict[str, Result]:
         rows[chosen] == "row 7",
         f"{rows[chosen]}, with a membership of {memberships(printed)[chosen].min():.3f}",
     )
-    ours = front(paper.batch, paper.task("the front", objective="cost"), _ROWS)
+    ours = front(paper.batch, paper.task("the front", objective="cost", time_limit=_SECONDS), _ROWS)
     points = paper.keep(dict(zip(rows, ours.points, strict=False)))
     for row in rows:
         for quantity, unit in (("cost", "cent"), ("emission", "kg")):
