@@ -48,20 +48,7 @@ def reconfiguration(python, options):
     ratios = []
     for name in options.names or FEEDERS:
         folder, cap = options.feeders / name, options.cap
-        raw = (
-            *ACNET,
-            "reconfigure",
-            folder,
-            "--solver",
-            "bonmin-wheel",
-            "--no-warm-start",
-            "--time-limit",
-            cap,
-        )
-        peers = {
-            "textbook": (python, HERE / "peers" / "textbook.py", folder, cap),
-            "bonmin": (*raw, "--json"),
-        }
+        peers = {"textbook": (python, HERE / "peers" / "textbook.py", folder, cap)}
         chosen = {tool: command for tool, command in peers.items() if tool in options.peers}
         ratio = compare(name, ("reconfigure", folder), chosen, cap).get("textbook")
         if ratio and name != FEEDERS[0]:
@@ -82,7 +69,7 @@ def optimal_power_flow(python, options):
 
 
 def main():
-    everyone = ("monee", "pandapower", "textbook", "bonmin")
+    everyone = ("monee", "pandapower", "textbook")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--feeders", type=Path, help="without it, only optimal power flow is compared")
     parser.add_argument("--names", nargs="+", help="only these feeders")

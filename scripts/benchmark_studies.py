@@ -37,6 +37,16 @@ GROUPS = {
             for name in ("bernal415", "reds880", "reds10476")
         ),
     ],
+    "coin": [  # the bonmin and couenne programs must be installed
+        f"reconfigure {{feeders}}{name} --solver {solver} --no-warm-start --time-limit 60"
+        for name, solvers in (
+            ("civanlar16", ("bonmin", "couenne")),
+            ("baranwu33", ("bonmin", "bonmin-wheel", "couenne")),
+            ("baranwu69", ("bonmin", "bonmin-wheel")),
+            ("tpc84", ("bonmin",)),
+        )
+        for solver in solvers
+    ],
     "warm-start": [
         f"{study} --solver {solver} --time-limit 30{start}"
         for study in ("reconfigure {feeders}civanlar16", "reconfigure feeder33", "solve hub21")

@@ -236,6 +236,6 @@ def _taken_up(plan: Plan, state: Plan) -> Iterator[str]:
             stated = np.asarray(row.get("p_mw", np.nan), dtype=float)
             moved = np.nan_to_num(state[kind][str(name)].get("p_mw", np.nan) - stated).ravel()
             most = moved[np.argmax(np.abs(moved))]
-            if abs(most) > _ROUNDED * np.nanmax(np.abs(stated), initial=0.01):
+            if abs(most) > _ROUNDED * np.abs(np.nan_to_num(stated)).max(initial=0.01):
                 change = f"{abs(most):.4g} MW {'more' if most > 0 else 'less'}"
                 yield f"To balance the grid, {kind} {name} delivers up to {change} than the plan says."

@@ -7,6 +7,7 @@ from collections import defaultdict
 import pytest
 from checkout import ROOT
 
+import acnet
 from acnet.case.case import Case
 from acnet.case.devices import KINDS
 from acnet.case.gas import Compressor, GasNetwork, GasNode, Pipe, Regulator, Valve
@@ -263,3 +264,35 @@ def test_the_first_example_of_the_manual_loads(read):
     case = read(text, profiles="hour,demand,price_per_mwh,sun_kw\n1,0.5,30,0\n2,1,50,80\n")
     assert by_name(case)["roof"].available_mw == (0, 0.08)
     assert by_name(case)["load 17"].p_mw == (0.045, 0.09)
+
+
+def test_a_case_extends_another_section_by_section(tmp_path):
+    (tmp_path / "case.yaml").write_text(
+        "format: 1\ncurrency: EUR\nprofiles: {demand: [1, 2]}\n"
+        "devices:\n  load: [{name: town, p_mw: demand}]\n  market: [{buy_price_per_mwh: 10}]\n"
+    )
+    variant = tmp_path / "dear.yaml"
+    variant.write_text(
+        "format: 1\nextends: case.yaml\nprofiles: {demand: [3, 4, 5]}\nset: {market.buy_price_per_mwh: 20}\n"
+    )
+    result = acnet.solve(variant)
+    assert (result.name, result.objective, result.objective_unit) == ("dear", pytest.approx(240), "EUR")
+    assert acnet.solve(tmp_path).objective == pytest.approx(30)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("other.yaml", "in the same folder"),
+        ("../case.yaml", "in the same folder"),
+        ("case.yaml", "only one step"),
+    ],
+)
+def test_a_case_extends_only_a_plain_neighbour(tmp_path, name, message):
+    (tmp_path / "case.yaml").write_text(f"format: 1\nextends: {name}\n")
+    with pytest.raises(acnet.InputError, match=f"case.yaml, line 2, extends: .*{message}"):
+        acnet.read_case(tmp_path)
+
+
+def test_a_built_in_cases_other_file_is_found_by_name():
+    assert acnet.read_case("hub21/paper.yaml").uncertainty.budget_by == "node"

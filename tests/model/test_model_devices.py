@@ -144,6 +144,57 @@ def test_hydro(fields, prices, value):
     optimum(case_of(hydro(**fields), trader(prices)), value)
 
 
+@pytest.mark.parametrize(
+    ("fields", "prices", "value", "on"),
+    [
+        ({"inflow_m3_per_s": 4}, (10, 50), -50 * 4, [0, 1]),  # always on, it would spend 2 m³/s at 10
+        ({"inflow_m3_per_s": 0.9}, (10, 50), 0, [0, 0]),  # 1.8 m³/s are below its least flow
+        ({"max_pump_mw": 4, "pump_m3_per_mwh": 5400}, (10, 50), 40 - 150, [0, 1]),
+    ],
+)
+def test_a_committable_turbine_stops(fields, prices, value, on):
+    plant = hydro(curve=((2, 1), (10, 5)), committable=True, **fields)
+    assert column(optimum(case_of(plant, trader(prices)), value), "hydro", "on") == on
+
+
+def test_the_check_holds_a_turbine_to_its_state():
+    case = case_of(
+        hydro(name="dam", curve=((2, 1), (10, 5)), committable=True, inflow_m3_per_s=4), trader((10, 50))
+    )
+
+    def faults(**columns):
+        return [(v.kind, v.period) for v in acnet.check(case, {"hydro": {"dam": columns}}).violations]
+
+    assert faults(flow_m3_per_s=[0, 8]) == faults(on=[0, 1]) == []
+    assert faults(on=[0, 1], flow_m3_per_s=[3, 1]) == [("water_flow", 1), ("water_flow", 2)]
+
+
+def test_a_turbines_state_is_the_same_in_all_scenarios():
+    plant = hydro(curve=((2, 1), (10, 5)), committable=True, inflow_m3_per_s=1)
+    rows = [{"scenario": 1, "period": 2, "price": 0.1}, {"scenario": 1}, {"scenario": 2}]
+    case = case_of(
+        plant.replace(initial_volume_m3=3600), trader((10, 50)), uncertainty={"scenario_table": rows}
+    )
+    result = acnet.solve(case, method="stochastic", scheduler="serial")
+    assert result.verified and result.objective == pytest.approx(-(5 + 50) / 2)
+    assert [row["on"] for row in result.details["commitment"]] == [0, 1]
+
+
+def test_pv_cells_are_warmer_than_the_air():
+    plant = device("pv", rated_mw=10, irradiance_w_per_m2=(1000, 500), air_temperature_c=(15, 10))
+    optimum(case_of(plant, trader((1, 1))), -(10 * (1 - 0.0047 * 20) + 5))
+    with pytest.raises(ValueError, match="either temperature_c"):
+        plant.replace(temperature_c=40)
+
+
+@pytest.mark.parametrize(("up_cost", "value"), [(0, 600 - 40 + 15), (15, 600 - 40 + 30), (30, 600)])
+def test_demand_response_can_be_paid_in_both_directions(up_cost, value):
+    shift = acnet.DemandResponse(
+        name="shift", load="town", share=0.1, cost_per_mwh=15, up_cost_per_mwh=up_cost
+    )
+    optimum(case_of(load(10, name="town"), shift, market((10, 50))), value)
+
+
 def test_hydro_in_quarter_hours():
     # The reservoir now holds 40 m³/s for a period. 4 MW lift 6 m³/s, and 2 × 2 flow in: 5 MW.
     plant = hydro(inflow_m3_per_s=2, max_pump_mw=4, pump_m3_per_mwh=5400)

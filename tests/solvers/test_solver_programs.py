@@ -52,7 +52,7 @@ def test_couennes_answer_and_bound_agree_with_scips(seed):
     ours, scip = (acnet.solve(random_network(seed), solver=s, warm_start=False) for s in ("couenne", "scip"))
     assert scip.status == ours.status == "optimal" and ours.verified
     assert ours.objective == pytest.approx(scip.objective, rel=2e-4)
-    assert ours.stages[0].bound <= scip.objective * (1 + 1e-6)
+    assert max(stage.bound for stage in ours.stages if stage.bound is not None) <= scip.objective * (1 + 1e-6)
 
 
 @needs("couenne")

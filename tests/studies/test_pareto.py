@@ -7,6 +7,7 @@ from itertools import permutations, product
 import numpy as np
 import pytest
 from parallel_tasks import town, unit
+from radial_cases import random_study
 from scipy.optimize import linprog
 
 import acnet
@@ -171,3 +172,16 @@ def test_an_infeasible_case_has_no_compromise():
 def test_bad_input_is_refused(case, points, options, message):
     with pytest.raises(InputError, match=message):
         front(case, points, **options)
+
+
+def test_a_large_radial_front_comes_from_the_radial_search_and_keeps_its_limits():
+    case = random_study(0, ["battery"], periods=18)
+    dirty = [d.replace(emission_kg_per_mwh=900) if d.kind == "market" else d for d in case.devices]
+    clean = acnet.Generator(name="clean", bus=3, max_p_mw=1, cost={"per_mwh": 150}, emission_kg_per_mwh=100)
+    case = case.replace(devices=(*dirty, clean))
+    cheapest, middle, cleanest = acnet.pareto(case, points=3, scheduler="serial").points
+    assert all(point.verified and point.solver == "radial search" for point in (cheapest, middle, cleanest))
+    assert middle.emission <= middle.details["emission_limit"] * (1 + 1e-6)
+    assert cheapest.cost == pytest.approx(acnet.solve(case).objective, rel=5e-3)
+    assert cleanest.emission == pytest.approx(acnet.solve(case, objective="emission").objective, rel=5e-3)
+    assert cheapest.cost < middle.bound <= middle.cost < cleanest.cost

@@ -1,4 +1,4 @@
-"""The papers' experiments: how findings are judged, and one paper in full."""
+"""The papers' experiments: how findings are judged, and each paper with real solves."""
 
 import csv
 import json
@@ -10,6 +10,7 @@ from parallel_tasks import town
 import acnet
 from acnet.cli import main
 from acnet.errors import InputError
+from acnet.io.casefile import builtin
 from acnet.io.casefile.builtin import folder
 from acnet.io.stored import read_result
 from acnet.studies.batch import Batch
@@ -77,11 +78,85 @@ def test_mirzaeis_two_cases(tmp_path, capsys):
     holds = {row["finding"]: row["holds"] for row in outcome["findings"]}
     assert holds["The cost of case 1 follows from the data, within 0.1%"] is True
     assert holds["The cost of case 2 follows from the data, within 0.1%"] is False
+    assert holds["Reread, case 2 costs what is printed, within 0.1%"] is True
     assert holds["The store lowers the cost"] is holds["More heat raises the cost"] is True
     stored = read_result(tmp_path)
     assert stored.to_dict() == outcome
     assert "DOES NOT HOLD" in str(stored) and "92,509.79" in str(stored)
     assert {"comparisons.csv", "findings.csv", "points.csv"} <= {file.name for file in tmp_path.iterdir()}
+
+
+def shortened(name, rows, tmp_path, monkeypatch):
+    """Have `reproduce` run the paper's case on these rows of its profiles, counted from 1."""
+    acnet.init(name, tmp_path)
+    file = tmp_path / "paper-profiles.csv"
+    head, *lines = file.read_text().splitlines()
+    kept = (f"{k},{lines[row - 1].partition(',')[2]}" for k, row in enumerate(rows, start=1))
+    file.write_text("\n".join([head, *kept]))
+    monkeypatch.setattr(builtin, "variant", lambda name: tmp_path / "paper.yaml")
+
+
+def verdicts(outcome):
+    return {one.finding: one.holds for one in outcome.findings}
+
+
+def ours(outcome):
+    return {(one.source, one.experiment, one.quantity): one.ours for one in outcome.comparisons}
+
+
+def test_khaloies_store_rests_at_middling_budgets():
+    outcome = acnet.reproduce("thermal-storage")
+    holds = verdicts(outcome)
+    assert holds["The store is idle at budgets 3 to 21, and runs at the others"] is True
+    assert (
+        holds["Profit falls as the budget grows"]
+        is holds["The store sells the same in both schedules"]
+        is True
+    )
+    assert all(run.verified and run._case.uncertainty.price_risk == "sales" for run in outcome.points)
+
+
+def test_shams_model_with_budgets_by_node_on_three_hours(tmp_path, monkeypatch):
+    shortened("hub21", [4, 12, 19], tmp_path, monkeypatch)
+    outcome = acnet.reproduce("hub21", time_limit=60)
+    holds, figures = verdicts(outcome), ours(outcome)
+    assert holds["The cost rises with the error"] is holds["Budget 0 is the deterministic model"] is True
+    full = next(run for run in outcome.points if run.details["experiment"] == "budget 24, error 20%")
+    assert (full.model, full.details["robust"]["budget_by"], full.verified) == ("shams", "node", True)
+    cost, bound, exact = (
+        figures["Figure 7", "budget 24, error 20%", q] for q in ("cost", "exact bound", "exact cost")
+    )
+    assert cost < bound <= exact < 1.04 * cost  # the losses
+    assert full.tables["heat_pump"]["q_mvar"].sum() > 0
+
+
+def test_tans_tables_on_ten_hours(tmp_path, monkeypatch):
+    shortened("hydro-pv-wind", range(1, 41), tmp_path, monkeypatch)
+    outcome = acnet.reproduce(
+        "hydro-pv-wind", set={"uncertainty.samples": 20, "uncertainty.scenarios": 2}, gap=1e-4
+    )
+    holds, figures = verdicts(outcome), ours(outcome)
+    assert (
+        holds["Vehicles raise the objective"] is holds["The objective rises with the weight on risk"] is True
+    )
+    cost, cvar, objective = (figures["Table 9", "all devices", q] for q in ("cost", "CVaR", "objective"))
+    assert objective == pytest.approx(cost + 0.3 * cvar)
+    supplied = sum(figures["Table 7", "hour 10", name] for name in ("CHP", "hydro", "tie line"))
+    assert supplied == pytest.approx(600 + 5840.8 + 6814.4, rel=0.02)
+    assert all(run.verified for run in outcome.points)
+
+
+def test_hemmatis_tables_on_two_scenarios_of_two_hours(tmp_path, monkeypatch):
+    shortened("microgrid10", [3, 19], tmp_path, monkeypatch)
+    outcome = acnet.reproduce("microgrid10", method="stochastic", set={"uncertainty.scenarios": 2}, gap=5e-3)
+    holds, figures = verdicts(outcome), ours(outcome)
+    assert holds["Demand response lowers the cost"] is holds["Less emission costs more"] is True
+    mean = sum(
+        figures["Table II", f"rank {k}", "probability"] * figures["Table II", f"rank {k}", "cost"]
+        for k in (1, 2)
+    )
+    assert mean / 100 == pytest.approx(figures["Table IV", "CAES + TES + DR + switching", "cost"])
+    assert figures["Table VI", "row 6", "simple cycle"] > 0 and all(run.verified for run in outcome.points)
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def run(paper: Paper) -> None:
     plain = tasks["budget 0"]
     options = replace(plain.options, method="deterministic", model=certain.model)
     keys = {"uncertainty.budget": 0, "uncertainty.store_modes_first": True}
-    with_modes = paper.task("budget 0, with the stores' modes", keys, model="shams", bound=False)
+    with_modes = paper.task("budget 0, with the stores' modes", keys, model="shams")
     forecast, alike = paper.solve(
         [replace(plain, label="deterministic", options=options), with_modes]
     ).values()

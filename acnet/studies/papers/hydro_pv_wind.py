@@ -46,6 +46,7 @@ def run(paper: Paper) -> None:
     results = paper.solve(_tasks(paper))
     base, minutes = results[_BASE], [f"{length} minutes" for length in _MINUTES]
     results |= dict.fromkeys(("Latin hypercube", "forecast", "15 minutes"), base)
+    _table_7(paper, results[_FORECAST])
     tables = {
         "Table 9": [_BASE, *_WITHOUT],
         "Table 10": ["Latin hypercube", "Monte Carlo", "particle swarm"],
@@ -58,7 +59,6 @@ def run(paper: Paper) -> None:
             for quantity, value in _figures(results.get(label)).items():
                 if (source, label, quantity) in paper.printed:
                     paper.compare(source, label, quantity, "RMB", value)
-    _table_7(paper, results[_FORECAST])
     _devices(paper, results)
     _forecasts(paper, results)
     for finding, labels in (

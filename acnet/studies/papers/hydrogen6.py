@@ -119,16 +119,17 @@ def _findings(paper: Paper, first: Result, hotter: Result, stored: Result) -> No
 
 
 def _reread(paper: Paper, result: Result) -> None:
-    if paper.answered(finding := f"Reread, case 2 costs what is printed, within {_SAME_PERCENT:g}%", result):
-        miss = change(paper.printed["Totals", _REREAD, "cost"], result.objective) or 0.0
-        paper.judge(finding, abs(miss) <= _SAME_PERCENT, f"ours is {signed(miss, 3)} from it")
-        generating, g1 = (
-            hours_of(series(result, *column), 0.1)
-            for column in (("hydrogen", "discharge_mw"), ("generator", "p_mw", "G1"))
-        )
-        evidence = f"it generates in hours {spans(generating)}, and G1 runs in hours {spans(g1) or 'none'}"
-        paper.judge(
-            "Reread, the store stands in for G1 but in hours 17 and 18",
-            g1 == [17, 18] and not {17, 18} & set(generating),
-            evidence,
-        )
+    if not paper.answered(
+        finding := f"Reread, case 2 costs what is printed, within {_SAME_PERCENT:g}%", result
+    ):
+        return
+    miss = change(paper.printed["Totals", _REREAD, "cost"], result.objective) or 0.0
+    paper.judge(finding, abs(miss) <= _SAME_PERCENT, f"ours is {signed(miss, 3)} from it")
+    g1 = hours_of(series(result, "generator", "p_mw", "G1"), _SAME_MW)
+    paper.judge("Reread, G1 runs only in hours 17 and 18", g1 == [17, 18], f"in hours {spans(g1) or 'none'}")
+    store = hours_of(series(result, "hydrogen", "discharge_mw"), _SAME_MW)
+    paper.judge(
+        "Reread, the store rests in those hours",
+        not {17, 18} & set(store),
+        f"it generates in hours {spans(store) or 'none'}",
+    )

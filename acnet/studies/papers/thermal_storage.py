@@ -75,7 +75,7 @@ def _schedules(paper: Paper, neutral: Result, robust: Result) -> None:
         up, down = hours_of(more, _SAME_MW), hours_of(-more, _SAME_MW)
         paper.judge(finding, not up, f"more in {len(up)} hours, and less in hours {spans(down) or 'none'}")
         most = int(np.argmin(more)) + 1
-        finding = "The units' output falls most in the cheapest or the dearest hours"
+        finding = "The units' output falls most in hour 3, 5, 20, 21 or 22"
         paper.judge(
             finding, bool(down) and most in (3, 5, 20, 21, 22), f"by {-more.min():.0f} MW in hour {most}"
         )
