@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from acnet.case.plan import Plan
+from acnet.case.plan import Plan, Prices
 from acnet.results import Status
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ class Incumbent:
     plans: list[Plan] = field(default_factory=list)  # what the model claims
     verdicts: list[Verdict] = field(default_factory=list)  # what the check makes of it
     is_bound: bool = True  # whether `bound` holds for the real network, and not just for an approximation
+    prices: Prices | None = None
 
     def __post_init__(self) -> None:
         # All bounds are kept, as a better plan may show the highest one to be wrong.
@@ -36,7 +37,7 @@ class Incumbent:
         if other.objective is None or not clearly_below(other.objective, self.objective, margin):
             return False
         self.objective, self.plans, self.verdicts = other.objective, other.plans, other.verdicts
-        self.infeasible = False
+        self.infeasible, self.prices = False, other.prices
         self._choose_bound()
         return True
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem

@@ -38,7 +38,8 @@ class Options:
         Flag(
             str,
             "MODEL",
-            "exact (default), soc, polyhedral, lindistflow, taylor, lpac, piecewise, shams, dc, copperplate.",
+            "exact (default), soc, sdp, polyhedral, lindistflow, taylor, lpac, piecewise, shams, dc, "
+            "copperplate.",
         ),
     )
     accuracy: float = _option(
@@ -72,7 +73,7 @@ class Options:
         Flag(str, "MODEL", "Start the exact solve from this model's answer. Default: soc."),
         Flag(bool, None, "Give the exact model to the solver with no start.", "no_warm_start"),
     )
-    prove: bool = _option(False, Flag(bool, None, "Branch on a meshed grid too, until its gap closes."))
+    prove: bool = _option(False, Flag(bool, None, "On a meshed grid, tighten and branch to close the gap."))
     set: Mapping[str, Any] | None = _option(
         None, Flag(list[str], "PATH=VALUE", "Change a value, such as grid.min_vm_pu=0.95. Can be repeated.")
     )

@@ -17,9 +17,11 @@ from acnet.case.case import Case
 from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.errors import InputError
+from acnet.objectives import COST
 from acnet.results import Stage
 
 if TYPE_CHECKING:
+    from acnet.algorithms.prices import PriceReader
     from acnet.formulations.derive import Derived
     from acnet.formulations.exact import Exact
     from acnet.model.build import Model, Values
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
     from acnet.verify import Verdict
 
 _FEASIBLE = 1e-5  # on the scaled rows. It guards what the check does not know, such as a user's constraint
+NO_PRICES = "There are no prices, as the time did not suffice to find them at an optimal dispatch."
+_PRICE_SHARE = 0.1  # of the time limit
 _LEAST_SECONDS = 2.0  # that the general search needs to build its models
 _LARGE = 3000  # buses times snapshots, beyond which the general search has no hope of narrowing a gap
 
@@ -60,6 +64,8 @@ class Problem:
         self.searched_radially = False  # whether the feeder search or the radial search has run
         self.x: Array | None = None  # the best point of the target model
         self.at_x: float | None = None  # the objective there
+        # The objective of the radial search's best plan, and what reads its prices within so many seconds.
+        self.radial_prices: tuple[float | None, Callable[[float], PriceReader | None]] | None = None
         self.solved: Values | None = None  # the exact solution to linearize at, for `around="solved"`
         self.compile_seconds = 0.0  # of the slowest formulation
         self.in_full = False  # whether the model charges penalties in full, and not up to a ceiling
@@ -228,6 +234,33 @@ class Problem:
             return {}
         self.target.compiled.load(self.x)
         return self.model.values()
+
+    def read_prices(self) -> PriceReader | None:
+        """The multipliers at the incumbent. They may take a little longer than the time limit allows."""
+        run, best = self.run, self.incumbent.objective
+        if best is None or run.interrupted or len(self.cases) > 1:
+            return None
+        from acnet.algorithms.prices import PriceReader
+
+        def is_best(objective: float | None) -> bool:
+            return objective is not None and not clearly_below(best, objective, 1e-5)
+
+        seconds = max(run.options.time_limit - run.seconds(), _PRICE_SHARE * run.options.time_limit)
+        if self.x is not None and is_best(self.at_x):
+            reader = PriceReader(self.model, self.target.compiled, self.x)
+            return reader if reader.read(self.target.compiled.program, seconds) else None
+        return (
+            self.radial_prices[1](seconds) if self.radial_prices and is_best(self.radial_prices[0]) else None
+        )
+
+    def priced(self) -> Incumbent:
+        """The incumbent, with its prices if it is a plan of least cost."""
+        if self.run.objective is COST and self.incumbent.objective is not None:
+            if reader := self.read_prices():
+                self.incumbent.prices = reader.prices()
+            elif not self.run.interrupted:
+                self.run.notes.append(NO_PRICES)
+        return self.incumbent
 
     def judge(self, x: Array) -> Incumbent | str:
         """The checked plans that a point of the target model stands for, or why it is no solution."""

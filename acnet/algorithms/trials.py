@@ -103,12 +103,16 @@ class OneSolveReference(Reference):
         self._kept: list[tuple[Decisions, Incumbent]] = []
         by_feeder_search = FEEDER_SEARCH.objection(problem) is None and run.options.around == "flat"
         problem.needs_model = not by_feeder_search
-        super().__init__(run, solve(problem))
+        super().__init__(run, self._solve(problem))
         self.point: Values = problem.solution()  # to linearize at, and to start the relaxations from
         if by_feeder_search:
             branches = self.answer.verdicts[0].state["branch"] if self.answer.verdicts else {}
             closed = {(name, t + 1): x for name, row in branches.items() for t, x in enumerate(row["closed"])}
             self.point = {"closed": closed} if closed else {}
+
+    def _solve(self, problem: Problem) -> Incumbent:
+        answer = problem.incumbent if problem.closed else solve(problem)
+        return problem.priced() if problem.run.options.method == "deterministic" else answer
 
     def _decisions(self, model: Model) -> Decisions | None:
         return decisions(model, self.answer.verdicts[0].state) if self.answer.verdicts else None
@@ -117,7 +121,7 @@ class OneSolveReference(Reference):
         problem = self._problem_of(trial.run)
         problem.solved, model = self.point, problem.model
         borrowed = self._start_at_exact(problem) if problem.incumbent.is_bound and self.point else 0.0
-        trial.take(problem.incumbent if problem.closed else solve(problem), problem.measure)
+        trial.take(self._solve(problem), problem.measure)
         trial.seconds = borrowed + trial.run.seconds()
         if problem.x is None:
             return
@@ -137,7 +141,7 @@ class OneSolveReference(Reference):
             return known
         problem = self._problem_of(run)
         fix_decisions(problem.model, chosen)
-        answer = solve(problem)
+        answer = self._solve(problem)
         self._kept.append((chosen, answer))
         self.answer.offer(answer, margin=0.0)
         return answer

@@ -20,9 +20,10 @@ def endless_gain(problem: Problem) -> list[Violation]:
     if not (problem.built or _may_be_unbounded(run.case)):
         return []
     from acnet.solvers import gateway
+    from acnet.solvers.affine import stack
     from acnet.solvers.catalogue import HIGHS
     from acnet.solvers.job import Job
-    from acnet.solvers.program import Program, stack
+    from acnet.solvers.program import Program
 
     with run.until_stopped():
         problem.in_full = True

@@ -35,3 +35,22 @@ class Violation:
     limit: float | None = None
     value: float | None = None
     unit: str = ""
+
+
+@dataclass(frozen=True)
+class ShadowPrice:
+    """What the cost falls by for each unit by which a binding limit is eased in one period."""
+
+    element: str
+    limit: str
+    period: int
+    shadow_price: float
+    unit: str
+
+
+@dataclass(frozen=True)
+class Prices:
+    """The marginal costs at a plan, with its integers held."""
+
+    nodal: Plan  # "bus": price_per_mwh, price_per_mvarh; "gas_node": price_per_m3; "heat_node": price_per_mwh
+    limits: list[ShadowPrice]

@@ -10,7 +10,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
@@ -18,13 +18,14 @@ from scipy import sparse
 from acnet.case.devices import KINDS
 from acnet.case.plan import Plan
 from acnet.case.record import Array
-from acnet.formulations.exact import Exact
+from acnet.formulations.exact import FLOWS, Exact
 from acnet.model.block import Expr, is_number
 from acnet.model.build import Model
+from acnet.solvers.affine import Affine
 from acnet.solvers.compile import Compiled, compile_model
-from acnet.solvers.program import Affine, Program
+from acnet.solvers.program import Program
 
-_FLOWS = ("p", "q", "current_squared")
+_OF_THE_GRID = (*FLOWS, "w", "vm", "w_from", "w_to", "w_fed", "apart", "turned", "tap")
 _ROOM = 1e-6  # round a set point, on the scaled columns, as a plan is only as exact as its solver
 
 
@@ -97,11 +98,13 @@ def formulated(model: Model, formulation: Callable[[Any], Exact]) -> Iterator[Ex
 
 def derive(model: Model, formulation: Callable[[Any], Exact]) -> Derived:
     with PauseGC(), formulated(model, formulation) as written:
-        compiled = compile_model(model.pyomo, model.tick)
-    if (
-        written.name == Exact.name
-    ):  # its flows and currents are bounded only for relaxations and global solvers
-        compiled = compiled.with_implied([model.pyomo.component(name) for name in _FLOWS])
+        compiled = compile_model(model.pyomo, model.tick, written.outputs)
+    compiled = replace(compiled, program=written.completed(compiled.program, compiled.outputs))
+    if written.implied_bounds:
+        parts = [
+            block.component(n) for block in (model.pyomo, model.pyomo.physics) for n in written.implied_bounds
+        ]
+        compiled = compiled.with_implied(parts)
     if not written.branch_first:
         return Derived(model, written, compiled)
     first = set(map(id, written.branch_first))
@@ -115,14 +118,41 @@ class PlanColumns:
 
     def __init__(self, derived: Derived) -> None:
         self.model, self.compiled = derived.model, derived.compiled
+        self._physics = derived.formulation.pyomo
         self._index = {id(variable): k for k, variable in enumerate(self.compiled.variables)}
 
     @cached_property
     def flows(self) -> Array:
         """Marks the variables of the branch flows."""
-        parts = (self.model.pyomo.component(name) for name in _FLOWS)
-        places = (self._index.get(id(v)) for part in parts if part is not None for v in part.values())
-        return self._marks(k for k in places if k is not None)
+        return self.named(FLOWS)
+
+    def named(self, names: Collection[str]) -> Array:
+        """Marks the variables of these names, in the model or in its formulation."""
+        blocks = self.model.pyomo, self._physics
+        parts = (block.component(name) for block in blocks for name in names)
+        own = (part for part in parts if part is not None and part.ctype is pyo.Var)
+        return self._marks(
+            k for part in own for v in part.values() if (k := self._index.get(id(v))) is not None
+        )
+
+    def grids(self) -> tuple[Array, Array]:
+        """Marks for the variables of the power grid, and a number for each variable's period and scenario."""
+        numbers: dict[Any, int] = {(): -1}
+        last = 2 + (len(self.model.scenarios) > 1)
+        snapshots = [numbers.setdefault(key[1:last], len(numbers)) for key in self._keys()]
+        return self.named(_OF_THE_GRID), np.array(snapshots)
+
+    def over_periods(self, marked: Array) -> list[Array]:
+        """The marked columns, in groups that differ only by period and scenario."""
+        groups, last = defaultdict(list), 2 + (len(self.model.scenarios) > 1)
+        for k, key in enumerate(self._keys()):
+            if marked[k]:
+                groups[self.compiled.variables[k].parent_component().name, key[:1], key[last:]].append(k)
+        return [np.array(group) for group in groups.values()]
+
+    def _keys(self) -> Iterator[tuple]:
+        keys = (v.index() if v.is_variable_type() else None for v in self.compiled.variables)
+        return (key if isinstance(key, tuple) else () for key in keys)
 
     def of(self, names: Collection[str]) -> Array:
         """Marks the integer variables that decide these columns."""

@@ -4,15 +4,18 @@ import math
 from typing import Any, ClassVar
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from acnet.case.record import Array
 from acnet.model import relations as rel
 from acnet.model.block import BlockBuilder, Expr, is_number, limit, span
 from acnet.model.build import Model
+from acnet.solvers.affine import Affine
+from acnet.solvers.program import Program
 
 ACCURACY = 0.01
 SEGMENTS = 8
+FLOWS = ("p", "q", "current_squared")  # the names of the branches' variables
 
 
 class Exact(BlockBuilder):
@@ -29,6 +32,7 @@ class Exact(BlockBuilder):
         super().__init__(block)
         self.accuracy, self.segments, self._solved = accuracy, segments, solved
         self.branch_first: list[Expr] = []  # variables that are 0 or 1 in every plan, and decide the most
+        self.outputs: list[Expr] = []  # linear expressions, which `completed` is given in compiled form
         self.start()
 
     @classmethod
@@ -36,11 +40,20 @@ class Exact(BlockBuilder):
         """Whether it is worth solving for a bound on this model. Asked only of a bounding formulation."""
         return True
 
+    @property
+    def implied_bounds(self) -> tuple[str, ...]:
+        """The variables whose bounds follow from its constraints, and serve proofs and global solvers."""
+        return FLOWS if self.name == Exact.name else ()
+
     def start(self) -> None:
         """Called before the first relation is written."""
 
     def finish(self, model: Model) -> None:
         """Called after the last relation is written."""
+
+    def completed(self, program: Program, outputs: Affine) -> Program:
+        """The compiled model with the constraints that Pyomo cannot hold."""
+        return program
 
     def reference(self, expression: Expr, flat: float) -> float:
         """An expression's value at the point to linearize around, which is `flat` at the flat start."""

@@ -8,6 +8,7 @@ from acnet.formulations.exact import Exact
 from acnet.formulations.linear import Copperplate, Dc, LinDistFlow, Taylor
 from acnet.formulations.polyhedral import Polyhedral
 from acnet.formulations.published import Lpac, Piecewise, Shams
+from acnet.formulations.sdp import Sdp
 from acnet.formulations.soc import Soc
 from acnet.model import relations as rel
 from acnet.model.block import is_number, limit
@@ -17,7 +18,19 @@ Rule = Callable[[Any], Any]
 _REPLACEABLE = ("branch_current", "voltage_drop", "angle", "circle", "weymouth", "square")
 MODELS: dict[str, type[Exact]] = {
     formulation.name: formulation
-    for formulation in (Exact, Soc, Polyhedral, LinDistFlow, Taylor, Dc, Copperplate, Lpac, Piecewise, Shams)
+    for formulation in (
+        Exact,
+        Soc,
+        Sdp,
+        Polyhedral,
+        LinDistFlow,
+        Taylor,
+        Dc,
+        Copperplate,
+        Lpac,
+        Piecewise,
+        Shams,
+    )
 }
 BOUNDING: list[type[Exact]] = [Soc]  # the strongest first
 _BUILT_IN = tuple(MODELS)

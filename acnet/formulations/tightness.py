@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from pyomo.environ import value
+from pyomo.core import value
 
 from acnet.model import relations as rel
 from acnet.model.build import Model

@@ -56,11 +56,14 @@ def dump_case(case: Case) -> dict[str, Any]:
 
 def _dump_solution(solution: Solution) -> dict[str, Any]:
     # JSON's keys are text, and an id may be a number, so rows are pairs.
-    state = {
-        kind: [[name, plain(row)] for name, row in rows.items()] for kind, rows in solution.state.items()
-    }
+    state, prices = (
+        {kind: [[name, plain(row)] for name, row in rows.items()] for kind, rows in tables.items()}
+        for tables in (solution.state, solution.prices)
+    )
     costs = plain([[*key, money] for key, money in solution.costs.items()])
-    return {"probability": solution.probability, "state": state, "costs": costs}
+    return {"probability": solution.probability, "state": state, "costs": costs} | (
+        {"prices": prices} if prices else {}
+    )
 
 
 def read_result(path: File) -> Outcome:
@@ -123,9 +126,12 @@ def _solution(data: dict[str, Any], periods: int) -> Solution:
     def columns(row: dict[str, Any]) -> dict[str, Any]:
         return {column: np.array(values, dtype=float).reshape(periods) for column, values in row.items()}
 
-    state = {kind: {name: columns(row) for name, row in rows} for kind, rows in data["state"].items()}
+    state, prices = (
+        {kind: {name: columns(row) for name, row in rows} for kind, rows in tables.items()}
+        for tables in (data["state"], data.get("prices", {}))
+    )
     costs = {(kind, name, item): np.nan if x is None else x for kind, name, item, x in data["costs"]}
-    return Solution(state, costs, data["probability"])
+    return Solution(state, costs, data["probability"], prices)
 
 
 def fingerprint(case: Case, settings: Any) -> str:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.repn import generate_standard_repn
 
 Expr = Any  # a number, a Pyomo variable or an expression

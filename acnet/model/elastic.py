@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from acnet.case.case import Case
 from acnet.case.devices import KINDS, Device, GasLoad, GasSupply, HeatLoad, Load

@@ -1,7 +1,8 @@
 """Steady-state gas flow, in squared pressures."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 from acnet.case.gas import Compressor, GasArc, GasNetwork, Pipe, Regulator, Station, Valve
 from acnet.case.plan import ACTIVE, CLOSED, OPEN
@@ -11,6 +12,14 @@ from acnet.model import relations as rel
 from acnet.model.block import Expr, is_number, span, total
 from acnet.model.layout import on_loops, spanning_order
 from acnet.model.system import System
+
+
+class _Rule(NamedTuple):
+    """An expression that is at most 0 in one state of an arc, the limit behind it, and its slope in that."""
+
+    excess: Expr
+    limit: str = ""
+    slope: Expr = 1.0
 
 
 class GasBuilder:
@@ -113,8 +122,8 @@ class GasBuilder:
                 if not is_number(on):
                     self.block.require(f"{arc.kind}_least", (*key, state), flows[state] >= least * on)
                     self.block.require(f"{arc.kind}_most", (*key, state), flows[state] <= high * on)
-            for number, excess in enumerate(self._rules(arc, state)):
-                system.relations.append(rel.PressureRule((*key, arc.kind, state, number), excess, on))
+            for number, (excess, *named) in enumerate(self._rules(arc, state)):
+                system.relations.append(rel.PressureRule((*key, arc.kind, state, number), excess, on, *named))
         if isinstance(arc, Compressor):
             system.gas_m3_per_h[arc.from_node, self.t].append(-arc.fuel_share * flows[ACTIVE])
         system.columns[arc.kind][arc.id].setdefault("state", []).append(
@@ -122,38 +131,37 @@ class GasBuilder:
         )
         return total(flows.values())
 
-    def _rules(self, arc: GasArc, state: int) -> list[Expr]:
-        """Expressions that are at most 0 in this state."""
+    def _rules(self, arc: GasArc, state: int) -> Iterator[_Rule]:
         inlet, outlet = self.squared[arc.from_node], self.squared[arc.to_node]
         if state == OPEN:
-            return [inlet - outlet, outlet - inlet]
+            yield from (_Rule(inlet - outlet), _Rule(outlet - inlet))
+            return
         if state == CLOSED:
             limit = arc.max_drop_bar if isinstance(arc, Valve) else None
-            return [
-                *self._drop_rule(arc.from_node, arc.to_node, limit),
-                *self._drop_rule(arc.to_node, arc.from_node, limit),
-            ]
+            yield from self._drop_rule(arc.from_node, arc.to_node, limit, "max_drop_bar")
+            yield from self._drop_rule(arc.to_node, arc.from_node, limit, "max_drop_bar")
+            return
         assert isinstance(arc, Station)
-        rules = [arc.min_ratio**2 * inlet - outlet]
-        rules += [] if arc.max_ratio is None else [outlet - arc.max_ratio**2 * inlet]
-        rules += [] if arc.min_inlet_pressure_bar is None else [arc.min_inlet_pressure_bar**2 - inlet]
-        rules += [] if arc.max_outlet_pressure_bar is None else [outlet - arc.max_outlet_pressure_bar**2]
+        yield _Rule(arc.min_ratio**2 * inlet - outlet, "min_ratio", 2 * arc.min_ratio * inlet)
+        if arc.max_ratio is not None:
+            yield _Rule(outlet - arc.max_ratio**2 * inlet, "max_ratio", 2 * arc.max_ratio * inlet)
+        if (bar := arc.min_inlet_pressure_bar) is not None:
+            yield _Rule(bar**2 - inlet, "min_inlet_pressure_bar", 2 * bar)
+        if (bar := arc.max_outlet_pressure_bar) is not None:
+            yield _Rule(outlet - bar**2, "max_outlet_pressure_bar", 2 * bar)
         if isinstance(arc, Regulator):
-            rules += self._drop_rule(arc.from_node, arc.to_node, arc.max_drop_bar)
-            rules += self._drop_rule(
-                arc.to_node, arc.from_node, None if arc.min_drop_bar is None else -arc.min_drop_bar
-            )
-        return rules
+            least = None if arc.min_drop_bar is None else -arc.min_drop_bar
+            yield from self._drop_rule(arc.from_node, arc.to_node, arc.max_drop_bar, "max_drop_bar")
+            yield from self._drop_rule(arc.to_node, arc.from_node, least, "min_drop_bar")
 
-    def _drop_rule(self, high: Id, low: Id, most: float | None) -> list[Expr]:
+    def _drop_rule(self, high: Id, low: Id, most: float | None, limit: str) -> Iterator[_Rule]:
         """p_high − p_low ≤ most. Only a rule that can bind, and is not 0, needs the unsquared pressures."""
         if most is None or self.nodes[high].max_pressure_bar - self.nodes[low].min_pressure_bar <= most:
-            return []
-        return [
-            self._pressure(high) - self._pressure(low) - most
-            if most
-            else self.squared[high] - self.squared[low]
-        ]
+            return
+        if most:
+            yield _Rule(self._pressure(high) - self._pressure(low) - most, limit)
+        else:
+            yield _Rule(self.squared[high] - self.squared[low], limit, 2 * abs(self.squared[low]) ** 0.5)
 
     def _pressure(self, name: Id) -> Expr:
         if name not in self._pressures:

@@ -157,3 +157,5 @@ class PressureRule(Relation):
     steps = ("pressure_rule",)
     excess: Expr
     on: Expr
+    limit: str = ""  # the key of the case that it comes from, if any
+    slope: Expr = 1.0  # of the excess in that limit

@@ -17,9 +17,11 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable
+from pathlib import Path
 from typing import Any
 
 _IDLE, _BUILDING = 10.0, 60.0  # seconds that a child waits for a next call, and for its first
+_STOP = "ACNET_STOP_FILE"
 
 
 class ChildFailed(Exception):
@@ -34,6 +36,7 @@ class _Child:
     def __init__(self, verbose: bool) -> None:
         self.verbose, self.owner = verbose, os.getpid()
         self.folder = tempfile.mkdtemp(prefix="acnet-")  # solvers read and write files where they run
+        self.stop_file = Path(self.folder, "stop")
         threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
         path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
         # Nothing is written to this pipe. The child has the system end it when the pipe closes.
@@ -51,7 +54,13 @@ class _Child:
             stdout=subprocess.PIPE,
             stderr=None if verbose else subprocess.DEVNULL,
             cwd=self.folder,
-            env={**threads, **os.environ, "PYTHONPATH": path, "TMPDIR": self.folder},
+            env={
+                **threads,
+                **os.environ,
+                "PYTHONPATH": path,
+                "TMPDIR": self.folder,
+                _STOP: str(self.stop_file),
+            },
             start_new_session=True,
         )
         self.timer: threading.Timer | None = None
@@ -78,6 +87,15 @@ class _Child:
         with contextlib.suppress(OSError):
             self.process.stdin.write(pickle.dumps(list(modules)))
             self.process.stdin.flush()
+
+    def last_words(self, seconds: float) -> list[Any]:
+        """Ask it to stop, and return what it sends in this time."""
+        self.stop_file.touch()
+        deadline, items = time.monotonic() + seconds, []
+        with contextlib.suppress(queue.Empty):
+            while (message := self.messages.get(timeout=max(deadline - time.monotonic(), 0.0)))[0] == "item":
+                items.append(message[1])
+        return items
 
     def end(self) -> None:
         _children.discard(self)
@@ -147,13 +165,23 @@ def relay(produce: Callable[[], Iterable[Any]], send: Callable[[Any], None]) -> 
         send(item)
 
 
+def asked_to_stop() -> bool:
+    """Whether this is a child whose parent has been interrupted, and waits for what it has so far."""
+    return os.path.exists(os.environ.get(_STOP, ""))
+
+
 def stream(
-    function: Callable[..., None] | str, arguments: tuple[Any, ...], seconds: float, verbose: bool = False
+    function: Callable[..., None] | str,
+    arguments: tuple[Any, ...],
+    seconds: float,
+    verbose: bool = False,
+    grace: float = 0.0,
 ) -> Generator[list[Any], None, None]:
     """Call function(*arguments, send) in a child, and yield what it has sent since the last yield.
 
     A function may be named as "module:name", so that only the child imports it.
-    Raises TimeoutError after `seconds`. Closing the iterator ends the child.
+    Raises TimeoutError after `seconds`. Closing the iterator ends the child. After Ctrl-C, a function that
+    heeds `asked_to_stop` gets `grace` seconds to send what it has.
     """
     deadline, child, finished = time.monotonic() + seconds, _take(verbose), False
     try:
@@ -175,10 +203,14 @@ def stream(
                 raise ChildDied(f"its process ended with status {child.process.wait()}")
             if not finished and time.monotonic() > deadline:
                 raise TimeoutError
+    except KeyboardInterrupt:
+        if grace and (items := child.last_words(grace)):
+            yield items
+        raise
     finally:
         with contextlib.suppress(queue.Empty):  # the caller may have stopped at the last item
             finished = finished or child.messages.get(timeout=0.01)[0] == "done"
-        _park(child, _IDLE) if finished else child.end()
+        _park(child, _IDLE) if finished and not child.stop_file.exists() else child.end()
 
 
 class Call:

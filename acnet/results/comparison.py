@@ -11,7 +11,7 @@ from acnet.case.case import Case
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array
 
-COMPARED = ("voltage", "flow", "loss", "pressure")
+COMPARED = ("voltage", "flow", "loss", "pressure", "price", "gas price", "heat price")
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,21 @@ def pairs(case: Case, claimed: Plan, real: Plan) -> Iterator[Pair]:
         if names := [name for name, row in claimed.get(table, {}).items() if column in row]:
             said, true = (np.array([read(plan[table][name]) for name in names]) for plan in (claimed, real))
             yield Pair(quantity, unit, [f"{table.replace('_', ' ')} {name}" for name in names], said, true)
+
+
+def price_pairs(case: Case, claimed: Plan, exact: Plan) -> Iterator[Pair]:
+    """A model's nodal prices beside those of the exact answer."""
+    for quantity, table, column, unit in (
+        ("price", "bus", "price_per_mwh", "MWh"),
+        ("gas price", "gas_node", "price_per_m3", "m³"),
+        ("heat price", "heat_node", "price_per_mwh", "MWh"),
+    ):
+        if names := [name for name in claimed.get(table, {}) if name in exact.get(table, {})]:
+            said, true = (
+                np.array([plan[table][name][column] for name in names]) for plan in (claimed, exact)
+            )
+            elements = [f"{table.replace('_', ' ')} {name}" for name in names]
+            yield Pair(quantity, f"{case.currency}/{unit}", elements, said, true)
 
 
 def joined(scenarios: Sequence[Sequence[Pair]]) -> list[Pair]:

@@ -96,6 +96,16 @@ class Solution:
     state: Plan
     costs: dict[tuple[str, str, str], float]  # by kind, name and item
     probability: float = 1.0
+    prices: Plan = field(default_factory=dict)
+
+    @property
+    def with_prices(self) -> Plan:
+        """The state, with the nodal prices as further columns."""
+        joined = dict(self.state)
+        for table, rows in self.prices.items():
+            own = self.state.get(table, {})
+            joined[table] = {name: own.get(name, {}) | rows.get(name, {}) for name in own | rows}
+        return joined
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -153,7 +163,7 @@ class Result(Outcome):
         from acnet.results.tables import element_tables, list_tables, with_times  # it loads pandas
 
         lists = {"actions": self.actions, "violations": self.violations, "stages": self.stages}
-        solutions = [(solution.state, solution.costs) for solution in self._solutions]
+        solutions = [(solution.with_prices, solution.costs) for solution in self._solutions]
         return with_times(
             self._case, element_tables(self._case, solutions) | list_tables(lists, self.details)
         )

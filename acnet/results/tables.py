@@ -55,7 +55,10 @@ def _is_table(value: Any) -> bool:
 
 def _elements(case: Case, kind: str, rows: dict[Id, dict[str, Array]]) -> pd.DataFrame:
     periods = case.periods
-    labels = {kind if kind in NETWORK_TABLES else "name": list(rows), **_descriptions(case, kind, list(rows))}
+    labels = {
+        kind if kind in (*NETWORK_TABLES, "heat_node") else "name": list(rows),
+        **_descriptions(case, kind, list(rows)),
+    }
     table = {name: np.repeat(np.array(values, dtype=object), periods) for name, values in labels.items()}
     table["period"] = np.tile(np.arange(1, periods + 1), len(rows))
     missing = np.full(periods, np.nan)

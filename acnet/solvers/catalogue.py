@@ -26,6 +26,8 @@ IPOPT = Solver("ipopt", "coin", integers=False, nonconvex=True, proves=False)
 BONMIN = Solver("bonmin", "coin", integers=True, nonconvex=True, proves=False)
 COUENNE = Solver("couenne", "ampl", integers=True, nonconvex=True, proves=True)
 
+# Its bounds, and its word "infeasible", are proven from its duals.
+CLARABEL = Solver("clarabel", "conic", integers=False, nonconvex=False, proves=False)
 BUNDLED = (HIGHS, SCIP, IPOPT, BONMIN)
 PROGRAMS = (IPOPT, BONMIN, COUENNE)
 

@@ -12,10 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from acnet.case.record import Array
+from acnet.solvers.affine import Affine
 from acnet.solvers.catalogue import Solver
 from acnet.solvers.duality import dual_bound
 from acnet.solvers.job import Job, Outcome, Send, Update, bonmin_options, by_tangents, ipopt_options
-from acnet.solvers.program import Affine, Function, Program
+from acnet.solvers.program import Function, Program
 
 _OUTCOMES: dict[str, Outcome] = {
     "Solve_Succeeded": "local optimum",
@@ -27,6 +28,8 @@ _OUTCOMES: dict[str, Outcome] = {
     "INFEASIBLE": "nothing found",
     "LIMIT_EXCEEDED": "time limit",
 }
+# The order QAMD and a small workspace save a third of the time on a large grid. It grows if need be.
+_MUMPS = {"mumps_pivot_order": 6, "mumps_mem_percent": 50}
 
 
 def solve(solver: Solver, job: Job, send: Send) -> Update:
@@ -41,7 +44,7 @@ def solve(solver: Solver, job: Job, send: Send) -> Update:
         options |= {"discrete": program.integer.tolist(), "bonmin": bonmin_options(job), "calc_lam_x": False}
         options |= {"calc_multipliers": False}
     else:
-        options["ipopt"] = {**ipopt_options(job), "max_wall_time": job.seconds_left(), "sb": "yes"}
+        options["ipopt"] = {**ipopt_options(job), **_MUMPS, "max_wall_time": job.seconds_left(), "sb": "yes"}
     nlp: Any = casadi.nlpsol("nlp", solver.name, problem, options)
     start = np.pad(job.start, (0, program.width - size))
     limits = {"lbx": program.lower, "ubx": program.upper, "lbg": program.row_lower, "ubg": program.row_upper}

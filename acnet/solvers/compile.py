@@ -1,12 +1,12 @@
 """Turn a Pyomo model into a scaled Program of linear parts and products, and carry points between the two."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numvalue import value
@@ -14,8 +14,10 @@ from scipy import sparse
 
 from acnet.case.record import Array
 from acnet.errors import InputError
-from acnet.solvers.large_limits import LARGE_M, narrowed
-from acnet.solvers.program import Affine, Cones, Function, Program, Terms
+from acnet.solvers.affine import Affine
+from acnet.solvers.cones import Cones
+from acnet.solvers.large_limits import LARGE_M, narrowed, near_cones, restricted
+from acnet.solvers.program import Function, Program, Terms
 
 _SUMS = {nodes.SumExpression, nodes.LinearExpression}
 _CALLS = {nodes.UnaryFunctionExpression, nodes.AbsExpression}
@@ -140,6 +142,9 @@ class Compiled:
     scale: Array
     objective_scale: float
     outputs: Affine  # the further expressions that were asked for, in their own units
+    constraints: list[Any]  # the model's, for each of the first rows and then for each cone
+    row_weight: Array  # what each row is its constraint's multiple by
+    cone_weight: Array  # likewise for p² + q² − b c. It is negative where the constraint is a lower limit
 
     def point(self) -> Array:
         """The model's present values. One that has none starts at the point of its range nearest 0."""
@@ -152,6 +157,23 @@ class Compiled:
         ids = set(map(id, components))
         marked = [v.is_variable_type() and id(v.parent_component()) in ids for v in self.variables]
         return replace(self, program=replace(self.program, implied=np.array(marked, dtype=bool)))
+
+    def restricted(self) -> "Compiled":
+        """With the program that `large_limits.restricted` gives."""
+        near, rows = near_cones(self.program), len(self.constraints) - len(self.program.cones)
+        constraints = self.constraints[:rows] + [self.constraints[rows + k] for k in near]
+        return replace(
+            self,
+            program=restricted(self.program),
+            constraints=constraints,
+            cone_weight=self.cone_weight[near],
+        )
+
+    def duals(self, on_rows: Array, on_cones: Array) -> Iterator[tuple[Any, float]]:
+        """From the program's multipliers: what the objective rises by with each constraint's right side."""
+        rows = len(self.constraints) - len(on_cones)
+        gains = np.append((on_rows * self.row_weight)[:rows], on_cones * self.cone_weight)
+        return zip(self.constraints, (0.0 - self.objective_scale * gains).tolist(), strict=True)
 
     def load(self, x: Array) -> None:
         values = np.where(self.program.integer, np.round(x), x * self.scale).tolist()
@@ -174,6 +196,7 @@ def compile_model(
     objective = reader.linear(goals[0].expr)
     rows: list[tuple[Linear, list[Term], float, float]] = []
     cones: list[tuple[Linear, ...]] = []
+    of_rows, of_cones, signs = [], [], []
     own = 0  # the number of rows of the model itself, which come before those of its blocks
     for constraint in model.component_data_objects(pyo.Constraint, active=True):
         tick()
@@ -183,12 +206,16 @@ def compile_model(
             sign, limit = (1.0, upper) if lower is None else (-1.0, lower)
             if cone := _as_cone(linear, terms, sign, limit, reader.variables):
                 cones.append(cone)
+                of_cones.append(constraint)
+                signs.append(sign)
                 continue
         rows.append((linear, terms, -np.inf if lower is None else lower, np.inf if upper is None else upper))
+        of_rows.append(constraint)
         own += constraint.parent_block() is model
     asked = [reader.linear(expression) for expression in outputs]
     rows += [(linear, terms, 0.0, 0.0) for linear, terms in reader.definitions]
-    return _assemble(reader.variables, getattr(model, "typical", {}), objective, rows, own, cones, asked)
+    compiled = _assemble(reader.variables, getattr(model, "typical", {}), objective, rows, own, cones, asked)
+    return replace(compiled, constraints=of_rows + of_cones, cone_weight=compiled.cone_weight * signs)
 
 
 def _times(factor: float, linear: Linear) -> Linear:
@@ -236,8 +263,8 @@ def _or_one(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _balanced(cones: Cones) -> Cones:
-    """Scale each cone so that its sides have coefficients near 1.
+def _balanced(cones: Cones) -> tuple[Cones, Array]:
+    """Scale each cone so that its sides have coefficients near 1, and say by what p² was multiplied.
 
     A small rating is scaled to a radius of 1 instead, so that the solvers' tolerance is relative to it.
     """
@@ -248,7 +275,7 @@ def _balanced(cones: Cones) -> Cones:
         cones.q.times(1 / width),
         cones.b.times(skew / width**2),
         cones.c.times(1 / skew),
-    )
+    ), 1 / width**2
 
 
 def _assemble(
@@ -275,12 +302,10 @@ def _assemble(
     function = np.array([term.function for _, term in listed], dtype=int)
     left = _affine([term.left for _, term in listed], scale).times(np.array([t.factor for _, t in listed]))
     right = _affine([term.right for _, term in listed], scale)
-    size = linear.size()
-    np.maximum.at(
-        size,
-        at,
-        _size(left) * np.where(np.isin(function, (Function.IDENTITY, Function.ABS)), _size(right), 1),
-    )
+    # In f |f|, a large flow's size would leave the other factor below what a solver takes for 0.
+    moved = np.where(np.isin(function, (Function.IDENTITY, Function.ABS)), _or_one(_size(right)), 1.0)
+    left, right, size = left.times(moved), right.times(1 / moved), linear.size()
+    np.maximum.at(size, at, _size(left))
     # Divided by a large M, a row's other coefficients would vanish in the solvers' tolerance. The Ms of
     # a formulation's block come from the laws of the network, and are left as they are.
     continuous = Affine(linear.matrix[:, integer == 0], linear.offset).size()
@@ -289,6 +314,7 @@ def _assemble(
     weight = 1 / _or_one(np.where(large, continuous, size))
     goal = _affine([objective], scale)
     objective_scale = float(_or_one(goal.size())[0]) / 100  # keeps small costs above solvers' tolerances
+    balanced, cone_weight = _balanced(Cones(*(_affine([cone[k] for cone in cones], scale) for k in range(4))))
     program = Program(
         lower=np.where(np.isnan(lower), -np.inf, lower) / scale,
         upper=np.where(np.isnan(upper), np.inf, upper) / scale,
@@ -298,6 +324,8 @@ def _assemble(
         row_lower=weight * np.array([row[2] for row in rows], dtype=float),
         row_upper=weight * np.array([row[3] for row in rows], dtype=float),
         terms=Terms(at, function, left.times(weight[at]), right),
-        cones=_balanced(Cones(*(_affine([cone[k] for cone in cones], scale) for k in range(4)))),
+        cones=balanced,
     )
-    return Compiled(narrowed(program), variables, scale, objective_scale, _affine(outputs, scale))
+    return Compiled(
+        narrowed(program), variables, scale, objective_scale, _affine(outputs, scale), [], weight, cone_weight
+    )

@@ -10,12 +10,12 @@ from importlib import import_module
 import numpy as np
 
 from acnet.parallel import process
-from acnet.solvers.catalogue import Solver
+from acnet.solvers.catalogue import CLARABEL, HIGHS, Solver
 from acnet.solvers.job import Job, Send, Update, by_tangents
 from acnet.solvers.large_limits import Solve, has_large_limits, solve_with_large_limits
 from acnet.solvers.presolve import Contradiction, presolve
 
-_BEAT = 0.5  # seconds
+_BEAT, _GRACE = 0.5, 5.0  # seconds
 # The largest cost of a program is 100.
 _FAINT, _DUAL_TOLERANCE = 1e-4, 1e-7
 _REACH = 10.0  # typical sizes, by which a variable may be wrong if its cost goes unseen
@@ -29,8 +29,11 @@ def news(solver: Solver, job: Job) -> Generator[list[Update], None, None]:
     """
     # The solver is asked to stop early, which leaves it time to hand over its best point.
     asked = replace(job, seconds=max(0.9 * job.seconds, job.seconds - 5))
+    grace = _GRACE if solver is CLARABEL else 0.0  # it has no bound to send until it stops
     try:
-        with closing(process.stream(run_adapter, (solver, asked), job.seconds, job.verbose)) as batches:
+        with closing(
+            process.stream(run_adapter, (solver, asked), job.seconds, job.verbose, grace)
+        ) as batches:
             yield from batches
     except TimeoutError:
         yield [Update(outcome="time limit", detail="ended by force")]
@@ -135,7 +138,9 @@ def _adapted(solver: Solver, job: Job, send: Send) -> Update:
         raise ValueError(f"{solver.name} would ignore the integer variables")
     if not (program.convex or solver.nonconvex):
         raise ValueError(f"{solver.name} would ignore the non-convex constraints")
-    if not solver.integers:
+    if program.matrices and solver not in (CLARABEL, HIGHS):
+        raise ValueError(f"{solver.name} would ignore the semidefinite constraints")
+    if solver.nonconvex and not solver.integers:
         job = replace(job, program=program.without_implied_bounds())
     solve: Solve = partial(import_module(f"acnet.solvers.{solver.adapter}").solve, solver)
     return _confirmed(solve, job, send) if solver.name == "bonmin" and by_tangents(job) else solve(job, send)

@@ -13,11 +13,14 @@ from acnet.solvers.outer import OuterApproximation
 _FAR = 5  # times the gap
 _DIVE_SHARE = 0.15  # of the undecided variables, rounded in one step
 _MOST_SOLVES = 150
+_PASSED = (4, 20)  # points of a round that are brought into the cones, without matrices and with them
 
 
 def solve(solver: Solver, job: Job, send: Send) -> Update:
     program, outer = job.program, OuterApproximation(job)
     outer.cut(job.start, deeper_than=-np.inf)
+    if program.matrices:
+        outer.by_interior_point(program)
     outcome, x = outer.refine(job.gap / (3 if program.discrete else 10), send)
     if x is None or not program.discrete:
         return Update(x, None if x is None else program.value(x), outcome)
@@ -69,7 +72,7 @@ class _Search:
                     outcome,
                 )
             self.send(Update(bound=self.bound))
-            passed, self.seen = self.seen[-4:], []
+            passed, self.seen = self.seen[-_PASSED[bool(self.program.matrices)] :], []
             fresh = self._try(x)
             for point in passed:
                 if not self.closed:

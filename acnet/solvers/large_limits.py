@@ -13,8 +13,9 @@ from dataclasses import replace
 import numpy as np
 
 from acnet.case.record import Array
+from acnet.solvers.affine import Affine, stack
 from acnet.solvers.job import Job, Send, Update
-from acnet.solvers.program import Affine, Program
+from acnet.solvers.program import Program
 
 # Both are in typical sizes, as the columns are.
 LARGE_M = 1e3  # a larger M is cut
@@ -58,29 +59,42 @@ class BigM:
             return program
         m = np.minimum(np.abs(self.factor), most[self.row])
         shift = -np.bincount(self.row, m * (self.factor > 0))
-        rows = self.rest + Affine.from_entries(
+        cut = self.rest + Affine.from_entries(
             self.row, self.column, np.sign(self.factor) * m, shift, program.width
         )
-        lower, upper = program.row_lower.copy(), program.row_upper.copy()
-        lower[self.rows], upper[self.rows] = -math.inf, math.inf
-        others = np.ones(len(program.rows))
-        others[self.rows] = 0.0
-        without = replace(program, rows=program.rows.times(others), row_lower=lower, row_upper=upper)
-        return without.with_rows(rows[np.flatnonzero(np.isfinite(most))], -math.inf, 0.0)
+        # Each row keeps its place and its side, so that its multiplier is still its constraint's.
+        sign = np.where(np.isfinite(program.row_upper[self.rows]), 1.0, -1.0) * np.isfinite(most)
+        lower, upper, places = (
+            program.row_lower.copy(),
+            program.row_upper.copy(),
+            np.arange(len(program.rows)),
+        )
+        lower[self.rows], upper[self.rows] = (
+            np.where(sign < 0, 0.0, -math.inf),
+            np.where(sign > 0, 0.0, math.inf),
+        )
+        places[self.rows] = len(places) + np.arange(len(self))
+        return replace(
+            program, rows=stack(program.rows, cut.times(sign))[places], row_lower=lower, row_upper=upper
+        )
 
 
 def without_far_limits(program: Program) -> Program:
     """A relaxation, without the bounds, limits of rows and ratings that are far out."""
-    cones, offset = program.cones, program.rows.offset
-    radius = [np.maximum(side.size(), np.abs(side.offset)) for side in (cones.b, cones.c)]
+    offset = program.rows.offset
     return replace(
         program,
         lower=np.where(program.lower < -FAR, -math.inf, program.lower),
         upper=np.where(program.upper > FAR, math.inf, program.upper),
         row_lower=np.where(_far(offset - program.row_lower, program), -math.inf, program.row_lower),
         row_upper=np.where(_far(program.row_upper - offset, program), math.inf, program.row_upper),
-        cones=cones[np.flatnonzero(radius[0] * radius[1] <= FAR)],
+        cones=program.cones[near_cones(program)],
     )
+
+
+def near_cones(program: Program) -> Array:
+    b, c = (np.maximum(side.size(), np.abs(side.offset)) for side in (program.cones.b, program.cones.c))
+    return np.flatnonzero(b * c <= FAR)
 
 
 def _far(room: Array, program: Program) -> Array:
@@ -119,22 +133,11 @@ def _with_room(most: Array) -> Array:
 
 
 def _implied_bounds(program: Program) -> tuple[Array, Array]:
-    """In each linear row, a variable can only take up what the others leave."""
     linear = np.setdiff1d(np.arange(len(program.rows)), program.terms.row)
-    rows, lower, upper = program.rows[linear], program.lower.copy(), program.upper.copy()
-    entries = rows.matrix.tocoo()
-    row, column = entries.row, entries.col
+    rows, lower, upper = program.rows[linear], program.lower, program.upper
     for _ in range(_ROUNDS):
         wide = np.sum(upper > LARGE_M) + np.sum(lower < -LARGE_M) + np.isinf([lower, upper]).sum()
-        for sign, limit in ((1.0, program.row_upper[linear]), (-1.0, program.row_lower[linear])):
-            factor = sign * entries.data
-            least = factor * np.where(factor > 0, lower[column], upper[column])
-            endless, least = np.isinf(least), np.where(np.isinf(least), 0.0, least)
-            others = np.bincount(row, least, len(rows))[row] - least
-            known = np.bincount(row, endless, len(rows))[row] == endless
-            end = np.where(known, (sign * (limit - rows.offset))[row] - others, math.inf) / factor
-            np.minimum.at(upper, column[factor > 0], end[factor > 0])
-            np.maximum.at(lower, column[factor < 0], end[factor < 0])
+        lower, upper = rows.box_within(program.row_lower[linear], program.row_upper[linear], lower, upper)
         if wide == np.sum(upper > LARGE_M) + np.sum(lower < -LARGE_M) + np.isinf([lower, upper]).sum():
             break
     return lower, upper

@@ -4,11 +4,15 @@ import highspy
 import numpy as np
 
 from acnet.case.record import Array
+from acnet.solvers.affine import Affine
+from acnet.solvers.conic import Conic
 from acnet.solvers.highs_model import HighsModel
 from acnet.solvers.job import Job, Outcome, Send, Update
-from acnet.solvers.program import Affine
+from acnet.solvers.presolve import Contradiction, presolve
+from acnet.solvers.program import Program
 
 _INSIDE = 2e-8  # a point this close to a cone is in it
+_NEGATIVE = 1e-6  # and an eigenvalue this close to 0 is none
 _WIDEST = 1e6  # in typical sizes
 
 
@@ -34,11 +38,33 @@ class OuterApproximation(HighsModel):
 
     def cut(self, x: Array, deeper_than: float = _INSIDE) -> bool:
         """Add the planes that cut off x. Says whether there were any."""
-        outside = self.program.cones.excess(x) > deeper_than
-        if outside.any():
-            planes = self.program.cones[outside].planes(x)
-            self.add(planes.times(1 / np.clip(planes.size(), 1e-3, 1.0)), -np.inf, 0.0)
-        return bool(outside.any())
+        cones, matrices = self.program.cones, self.program.matrices
+        added = (
+            self._add_planes(cones[outside].planes(x))
+            if (outside := cones.excess(x) > deeper_than).any()
+            else False
+        )
+        if matrices and (negative := matrices.excess(x) > max(deeper_than, _NEGATIVE)).any():
+            added |= self._add_planes(matrices[negative].facing(x))
+        return added
+
+    def _add_planes(self, planes: Affine) -> bool:
+        self.add(planes.times(1 / np.clip(planes.size(), 1e-3, 1.0)), -np.inf, 0.0)
+        return len(planes) > 0
+
+    def by_interior_point(self, program: Program) -> Array | None:
+        """Solve with these bounds, and add the planes at the optimum, which cuts alone are slow to find."""
+        assert self.program.matrices
+        try:
+            reduced = presolve(program)
+        except Contradiction:
+            return None
+        found = Conic(reduced.program).certificate(self.job.seconds_left())
+        self._add_planes(self.program.matrices.separate_planes(found.on_matrices))
+        if not found.solved:
+            return None
+        self.cut(x := np.clip(reduced.expand(found.x), program.lower, program.upper), deeper_than=-1e-5)
+        return x
 
     def prune(self) -> None:
         """Keep, of the planes added since the last call, those that carry the last linear optimum."""
@@ -78,7 +104,7 @@ class OuterApproximation(HighsModel):
         program, box = self.program, 10.0
         endless = np.flatnonzero(np.isinf(program.upper - program.lower))
         lower, upper = program.lower[endless], program.upper[endless]
-        while (found := self.run(confirm=confirm))[0] == "unbounded" and len(program.cones) and box < _WIDEST:
+        while (found := self.run(confirm=confirm))[0] == "unbounded" and not program.linear and box < _WIDEST:
             middle = np.clip(0.0, lower, upper)
             self.set_bounds(endless, np.maximum(lower, middle - box), np.minimum(upper, middle + box))
             if (x := self.run(confirm=False)[1]) is not None:
@@ -105,6 +131,12 @@ class OuterApproximation(HighsModel):
 
     def refine_at(self, x: Array, settled: float) -> Array | None:
         """The best point in the cones with x's integers. Its planes stay, so that x is not proposed again."""
+        if (
+            self.program.matrices
+            and (best := self.by_interior_point(self.program.with_integers_at(x))) is not None
+        ):
+            self.permanent = self.highs.getNumRow()
+            return best
         whole = np.round(x[self.integers])
         self.restrict(whole, whole)
         _, best = self.refine(settled, confirm=False)

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from acnet.case.record import Array
-from acnet.solvers.program import Affine, Function, Program, Terms, stack
+from acnet.solvers.affine import Affine, stack
+from acnet.solvers.program import Function, Program, Terms
 
 _TOLERANCE = 1e-9  # rows and columns are scaled to about 1
 _MOST_ROUNDS = 40
@@ -65,6 +66,7 @@ def _on_columns(program: Program, free: Array) -> Program:
         rows=program.rows.given(free, x),
         terms=replace(terms, left=terms.left.given(free, x), right=terms.right.given(free, x)),
         cones=program.cones.each(lambda part: part.given(free, x)),
+        matrices=program.matrices and program.matrices.each(lambda part: part.given(free, x)),
     )
 
 

@@ -1,6 +1,6 @@
 """A model as sparse arrays: what is sent to a solver's process, and what its answer is measured against."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from acnet.case.record import Array
+from acnet.solvers.affine import Affine, stack
+from acnet.solvers.cones import Cones, Matrices
 
 
 class Function(IntEnum):
@@ -30,95 +32,6 @@ class Function(IntEnum):
             Function.INVERSE: lambda v: 1 / v,
         }
         return (plain.get(self) or getattr(library, self.name.lower()))(value)
-
-
-@dataclass(frozen=True)
-class Affine:
-    """The vector matrix @ x + offset."""
-
-    matrix: sparse.csr_array
-    offset: Array
-
-    def __call__(self, x: Array) -> Array:
-        return self.matrix @ x + self.offset
-
-    def __len__(self) -> int:
-        return len(self.offset)
-
-    def __getitem__(self, rows: Array) -> "Affine":
-        return Affine(self.matrix[rows], self.offset[rows])
-
-    def __add__(self, other: "Affine") -> "Affine":
-        return Affine(self.matrix + other.matrix, self.offset + other.offset)
-
-    def times(self, factors: Array | float) -> "Affine":
-        each, matrix = np.broadcast_to(factors, len(self)), self.matrix.copy()
-        matrix.data *= np.repeat(each, np.diff(matrix.indptr))
-        matrix.eliminate_zeros()
-        return Affine(matrix, each * self.offset)
-
-    def widened(self, count: int) -> "Affine":
-        """The same function, of this many more columns."""
-        matrix = self.matrix
-        shape = len(self), matrix.shape[1] + count
-        return Affine(
-            sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape), self.offset
-        )
-
-    def of(self, inner: "Affine") -> "Affine":
-        """This function of another's value."""
-        return Affine(self.matrix @ inner.matrix, self(inner.offset))
-
-    def given(self, free: Array, x: Array) -> "Affine":
-        """The same function of the free columns, with the others held at x."""
-        return Affine(self.matrix[:, free], self(np.where(free, 0.0, x)))
-
-    @staticmethod
-    def from_entries(row: Array, column: Array, value: Array, offset: Array, width: int) -> "Affine":
-        """Repeated entries add up."""
-        on = value != 0
-        return Affine(
-            sparse.csr_array((value[on], (row[on], column[on])), shape=(len(offset), width)), offset
-        )
-
-    @staticmethod
-    def from_parts(parts: Iterable[Sequence[Array]], offset: Array, width: int) -> "Affine":
-        """From several sets of rows, columns and values."""
-        row, column, value = map(np.concatenate, zip(*parts, strict=True))
-        return Affine.from_entries(row, column, value, offset, width)
-
-    @property
-    def constant(self) -> Array:
-        return np.diff(self.matrix.indptr) == 0
-
-    def size(self) -> Array:
-        """Each row's largest coefficient."""
-        largest = np.zeros(len(self))
-        rows = np.repeat(np.arange(len(self)), np.diff(self.matrix.indptr))
-        np.maximum.at(largest, rows, np.abs(self.matrix.data))
-        return largest
-
-    def range(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Each row's least and greatest value over a box."""
-        rows = np.repeat(np.arange(len(self)), np.diff(self.matrix.indptr))
-        ends = self.matrix.data * lower[self.matrix.indices], self.matrix.data * upper[self.matrix.indices]
-        least, most = (np.bincount(rows, pick(*ends), len(self)) for pick in (np.minimum, np.maximum))
-        return least + self.offset, most + self.offset
-
-    def written(self, variables: list[Any], total: Callable[[Any], Any] = sum) -> list[Any]:
-        """Each row as an expression in a modelling library's variables."""
-        starts, columns, data = (
-            a.tolist() for a in (self.matrix.indptr, self.matrix.indices, self.matrix.data)
-        )
-        return [
-            total(data[k] * variables[columns[k]] for k in range(starts[row], starts[row + 1])) + offset
-            for row, offset in enumerate(self.offset.tolist())
-        ]
-
-
-def stack(*parts: Affine) -> Affine:
-    matrix = sparse.csr_array(sparse.vstack([part.matrix for part in parts], format="csr"))
-    return Affine(matrix, np.concatenate([part.offset for part in parts]))
 
 
 @dataclass(frozen=True)
@@ -145,46 +58,6 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Cones:
-    """Convex constraints p² + q² ≤ b c, where the bounds keep b and c from being negative."""
-
-    p: Affine
-    q: Affine
-    b: Affine
-    c: Affine
-
-    def __len__(self) -> int:
-        return len(self.p)
-
-    def each(self, change: Callable[[Affine], Affine]) -> "Cones":
-        return Cones(change(self.p), change(self.q), change(self.b), change(self.c))
-
-    def __getitem__(self, which: Array) -> "Cones":
-        return self.each(lambda part: part[which])
-
-    def excess(self, x: Array) -> Array:
-        """How far x is outside each cone; negative inside."""
-        b, c = self.b(x), self.c(x)
-        return np.sqrt(self.p(x) ** 2 + self.q(x) ** 2 + (b - c) ** 2 / 4) - (b + c) / 2
-
-    def planes(self, x: Array) -> Affine:
-        """For each cone the tangent plane, as `plane ≤ 0`, that faces x. It holds on the whole cone."""
-        p, q, half = self.p(x), self.q(x), (self.b(x) - self.c(x)) / 2
-        norm = np.maximum(np.sqrt(p**2 + q**2 + half**2), 1e-300)
-        sides = self.b.times((half / norm - 1) / 2) + self.c.times((-half / norm - 1) / 2)
-        return self.p.times(p / norm) + self.q.times(q / norm) + sides
-
-    def as_convex_rows(self, sides: Sequence[Any], lower: Array, upper: Array) -> list[Any]:
-        """Rows (p² + q²) / c − b ≤ 0, from the four sides in a modelling library, a list for each.
-
-        Unlike p² + q² − b c, that function is convex, so its tangent at any point keeps the whole cone.
-        Where c can be 0 it is raised a little, which only widens the cone.
-        """
-        lift = np.maximum(1e-6 - self.c.range(lower, upper)[0], 0.0).tolist()
-        return [(p**2 + q**2) / (c + more) - b for p, q, b, c, more in zip(*sides, lift, strict=True)]
-
-
-@dataclass(frozen=True)
 class Program:
     """Minimize objective(x) subject to row_lower ≤ rows(x) + terms(x) ≤ row_upper, cones and bounds."""
 
@@ -198,6 +71,7 @@ class Program:
     terms: Terms
     cones: Cones
     implied: Array | None = None  # columns whose bounds follow from the rows
+    matrices: Matrices | None = None
 
     @staticmethod
     def over(lower: Array, upper: Array, cost: Array) -> "Program":
@@ -251,7 +125,7 @@ class Program:
 
     @property
     def linear(self) -> bool:
-        return self.convex and not len(self.cones)
+        return self.convex and not (len(self.cones) or self.matrices)
 
     @property
     def discrete(self) -> bool:
@@ -268,7 +142,8 @@ class Program:
         """The most by which x breaks a row, a cone, a bound or integrality."""
         activity, fraction = self.activity(x), np.abs(x - np.round(x))[self.integer]
         parts = self.row_lower - activity, activity - self.row_upper, self.lower - x, x - self.upper
-        worst = np.concatenate([*parts, self.cones.excess(x), fraction, [0.0]]).max()
+        negative = self.matrices.excess(x) if self.matrices else np.zeros(0)
+        worst = np.concatenate([*parts, self.cones.excess(x), negative, fraction, [0.0]]).max()
         return float(np.nan_to_num(worst, nan=np.inf))
 
     def with_integers_at(self, x: Array) -> "Program":
@@ -304,6 +179,7 @@ class Program:
             terms=replace(terms, left=terms.left.widened(count), right=terms.right.widened(count)),
             cones=self.cones.each(lambda part: part.widened(count)),
             implied=None if self.implied is None else np.pad(self.implied, (0, count)),
+            matrices=self.matrices and self.matrices.each(lambda part: part.widened(count)),
         )
 
     def excluding(self, x: Array) -> "Program":

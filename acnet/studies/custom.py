@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.environ as pyo  # with the writers and solvers, which a user expects of a model
 
 from acnet.algorithms.infeasibility import constraints_at_fault
 from acnet.algorithms.options import Options
@@ -12,6 +12,7 @@ from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import solve
 from acnet.errors import InputError
 from acnet.formulations.derive import formulate
+from acnet.objectives import COST
 from acnet.results import Result
 from acnet.studies.study import explained, result_of, saved, start, unbounded
 
@@ -49,7 +50,7 @@ def build_model(case: Any, **options: Any) -> Any:
 
 
 def solve_model(model: Any, options: dict[str, Any]) -> Result:
-    """Afterwards the model's variables hold the answer."""
+    """Afterwards the model's variables hold the answer, and its suffix `dual`, if any, the multipliers."""
     origin: _Origin | None = getattr(model, "_acnet", None)
     if origin is None:
         raise InputError("only a Pyomo model from acnet.build_model can be solved, and not a clone of one")
@@ -73,9 +74,17 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
     }
     inner.tick = run.tick
     problem = Problem(run, [run.case], origin.problem.measure if same_goal else None, inner)
+    suffix, duals = model.component("dual"), dict[Any, float]()
+    suffix = suffix if isinstance(suffix, pyo.Suffix) and suffix.import_enabled() else None
     try:
         inner.start_flat()
-        result = unbounded(replace(problem)) or result_of(run, solve(problem))
+        if not (result := unbounded(replace(problem))):
+            solve(problem)
+            costs = same_goal and run.objective is COST
+            if (costs or suffix is not None) and (reader := problem.read_prices()):
+                problem.incumbent.prices = reader.prices() if costs else None
+                duals = {_place(row): dual for row, dual in reader.duals} if suffix is not None else {}
+            result = result_of(run, problem.incumbent)
         if result.objective is None and not (result.violations or run.interrupted):
             result = _explained(run, result, origin, added)
     finally:
@@ -87,9 +96,24 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
             variable.bounds = bounds
     if problem.x is not None:
         problem.target.compiled.load(problem.x)
+    if suffix is not None:  # the block `physics` is new, so its constraints are found by name
+        rows = model.component_data_objects(pyo.Constraint, active=True)
+        suffix.clear()
+        for row in (row for row in rows if _place(row) in duals):
+            suffix[row] = duals[_place(row)]
     if not same_goal:
         result.minimized, result.objective_unit = "objective", ""
     return saved(result, run.options)
+
+
+def _place(row: Any) -> tuple[Any, ...]:
+    """Its name, in a form that outlasts the block `physics` being written anew."""
+    block = row.parent_block()
+    return (
+        block.name if block.parent_block() else block.local_name,
+        row.parent_component().local_name,
+        row.index(),
+    )
 
 
 def _explained(run: Run, result: Result, origin: _Origin, added: dict[str, Any]) -> Result:

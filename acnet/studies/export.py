@@ -13,6 +13,7 @@ from acnet.errors import InputError
 from acnet.formulations.derive import formulated
 from acnet.formulations.export import FORMATS, texts
 from acnet.formulations.registry import formulation_named
+from acnet.formulations.sdp import Sdp
 from acnet.io.output import write_files
 from acnet.studies.study import start
 
@@ -23,7 +24,8 @@ def export(case: Any, file: str | PathLike[str], **options: Any) -> list[Path]:
     `export("hub21", "hub21.lp", model="lindistflow")`. Returns the files that were written.
     """
     path, settings = Path(file), Options.of(options, export)
-    formulation_named(settings.model)
+    if issubclass(formulation_named(settings.model), Sdp):
+        raise InputError(f"{path}: none of {', '.join(FORMATS)} can hold a semidefinite model: export soc")
     if path.suffix.casefold() not in FORMATS:
         raise InputError(
             f"{path}: a model is exported as {', '.join(FORMATS)}: end the name with one of them"

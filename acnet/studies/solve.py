@@ -46,7 +46,9 @@ def by_method(run: Run) -> Result:
 
 
 def _deterministic(run: Run) -> Result:
-    return result_of(run, strategy.solve(Problem.of(run)))
+    problem = Problem.of(run)
+    strategy.solve(problem)
+    return result_of(run, problem.priced())
 
 
 def _stochastic(run: Run) -> Result:

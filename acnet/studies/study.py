@@ -82,7 +82,13 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
 
     initial_loss_kw = plain(1e3 * run.standing().loss_mw.mean()) if case.grid else None
     deaths = [f"The solver {s.solver} died: {s.detail}." for s in run.stages if s.outcome == "died"]
-    solvers = "+".join(dict.fromkeys(s.solver for s in run.stages if s.solver != CHECK)) or "none"
+    solvers = (
+        "+".join(dict.fromkeys(name for s in run.stages if s.solver != CHECK for name in s.solver.split("+")))
+        or "none"
+    )
+    if answer.prices:
+        details["shadow_prices"] = [vars(row) for row in answer.prices.limits]
+    nodal = answer.prices.nodal if answer.prices else {}
     return Result(
         study=run.study,
         name=case.name,
@@ -111,7 +117,9 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
         provenance=_provenance(run),
         seconds=run.seconds(),
         _case=case,
-        _solutions=[Solution(v.state, v.costs, p) for v, p in zip(verdicts, probabilities, strict=False)],
+        _solutions=[
+            Solution(v.state, v.costs, p, nodal) for v, p in zip(verdicts, probabilities, strict=False)
+        ],
         _net=run.loaded.net,
         _inputs=run.loaded.files,
     )

@@ -16,14 +16,15 @@ from acnet.algorithms.trials import Reference, StochasticReference, Trial, TwoSt
 from acnet.algorithms.unbounded import endless_gain
 from acnet.errors import InputError, listing
 from acnet.formulations.registry import MODELS, formulation_named
+from acnet.model.layout import Layout
 from acnet.results import Result, Validation
-from acnet.results.comparison import COMPARED, broken_limits, claimed_loss_kw, joined, pairs
+from acnet.results.comparison import COMPARED, broken_limits, claimed_loss_kw, joined, pairs, price_pairs
 from acnet.studies.solve import robust_result
 from acnet.studies.study import explained, result_of, saved, start
 
 _MOST_SLACKS = 20  # listed for each relation
 # The quick ones go first, so that what they leave of the time goes to those that need it.
-_SLOW = ("lpac", "piecewise", "polyhedral", "soc")
+_SLOW = ("lpac", "piecewise", "polyhedral", "soc", "sdp")
 
 
 def validate(case: Any, *, models: str | Iterable[str] | None = None, **options: Any) -> Validation:
@@ -64,8 +65,10 @@ def _usable(run: Run, names: list[str]) -> list[str]:
 
 
 def _by_default(run: Run, names: list[str]) -> list[str]:
-    """One paper's own model must be asked for, and without pipes `piecewise` is `lindistflow`."""
-    idle = {"shams", *([] if run.case.gas and run.case.gas.pipes else ["piecewise"])}
+    """One paper's own model must be asked for, and some models are another's without pipes or loops."""
+    grid, gas = run.case.grid, run.case.gas
+    idle = {"shams", *([] if gas and gas.pipes else ["piecewise"])}
+    idle |= set() if grid and Layout.of(grid, run.case.switching).looped else {"sdp"}
     return [name for name in names if name not in idle and not _refuses(run, name)]
 
 
@@ -81,9 +84,7 @@ def _result(trial: Trial, reference: Reference) -> Result:
     exact, is_bound = reference.answer.objective, formulation_named(trial.run.options.model).is_bound
     details: dict[str, Any] = {"is_bound": is_bound, "failure": trial.failure}
     details |= _against("objective_error", trial.answer.objective, exact)
-    details |= (
-        _in_the_real_network(trial, reference.probabilities) | _regret(trial, reference) | _tightness(trial)
-    )
+    details |= _in_the_real_network(trial, reference) | _regret(trial, reference) | _tightness(trial)
     result = result_of(
         trial.run,
         replace(trial.answer, is_bound=is_bound and trial.answer.is_bound),
@@ -93,9 +94,11 @@ def _result(trial: Trial, reference: Reference) -> Result:
     return replace(result, seconds=trial.seconds, _case=trial.case)
 
 
-def _in_the_real_network(trial: Trial, probabilities: list[float]) -> dict[str, Any]:
+def _in_the_real_network(trial: Trial, reference: Reference) -> dict[str, Any]:
     case, plans, verdicts = trial.case, trial.answer.plans, trial.answer.verdicts
     compared = joined([list(pairs(case, plan, v.state)) for plan, v in zip(plans, verdicts, strict=True)])
+    if trial.answer.prices and reference.answer.prices:
+        compared += price_pairs(case, trial.answer.prices.nodal, reference.answer.prices.nodal)
     numbers = range(1, len(verdicts) + 1) if len(verdicts) > 1 else [None] * len(verdicts)
     violations = [
         replace(v, scenario=s) for s, one in zip(numbers, verdicts, strict=True) for v in one.violations
@@ -103,7 +106,7 @@ def _in_the_real_network(trial: Trial, probabilities: list[float]) -> dict[str, 
     losses = [claimed_loss_kw(case, plan) or 0.0 for plan in plans]
     return {
         "real_objective": trial.real,
-        "claimed_loss_kw": float(np.dot(probabilities, losses)) if plans and case.grid else None,
+        "claimed_loss_kw": float(np.dot(reference.probabilities, losses)) if plans and case.grid else None,
         "errors": dict.fromkeys(COMPARED) | {pair.quantity: pair.errors() for pair in compared},
         "broken_limits": broken_limits(violations),
         "compared": [row for pair in compared for row in pair.rows()],

@@ -151,3 +151,13 @@ def test_an_unbounded_case_names_its_devices(branches):
     assert violation.kind == "unbounded" and "north" in violation.message and "south" in violation.message
     assert "load" not in violation.message
     optimum(case.replace(devices=(*case.devices[:2], market(30, name="south", max_sell_mw=2))), 0)
+
+
+def test_a_transmission_pipe_has_no_coefficient_that_a_solver_would_take_for_zero():
+    """SCIP drops what is below 1e-9, and would then prove a bound of another model."""
+    gas = gas_network(dict.fromkeys("abc", (40, 70)), [("a", "b", 2e5), ("b", "c", 2e5), ("a", "c", 1e5)])
+    supplies = [device("gas_supply", name=node, gas_node=node, price_per_m3=1) for node in "ab"]
+    loads = [device("gas_load", name=f"town {node}", gas_node=node, flow_m3_per_h=5e4) for node in "abc"]
+    run = start("solve", acnet.Case(gas=gas, devices=(*supplies, *loads)), Options())
+    terms = Problem.of(run).target.compiled.program.terms
+    assert len(terms) and min(terms.left.size().min(), terms.right.size().min()) > 1e-7

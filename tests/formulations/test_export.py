@@ -77,3 +77,8 @@ def test_a_format_that_cannot_hold_the_model_is_refused(tmp_path, name, words):
     with pytest.raises(acnet.InputError, match=words):
         acnet.export(random_network(1), tmp_path / name)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_semidefinite_model_is_refused(tmp_path):
+    with pytest.raises(acnet.InputError, match="semidefinite"):
+        acnet.export(random_network(1), tmp_path / "model.nl", model="sdp")

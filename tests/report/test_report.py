@@ -17,13 +17,15 @@ from acnet.results.series import Comparison, Finding, Reproduction
 
 TOWN = {"network", "voltage", "voltage_range", "gas_network", "pressure", "power", "heat", "storage"}
 TOWN |= {"commitment", f"chp {UNIT}", "cost"}
+PRICED = {"price_map", *(f"price of {carrier}" for carrier in ("power", "reactive power", "gas", "heat"))}
+COMPARED = ("voltage", "flow", "loss", "pressure", "price", "gas price", "heat price")
 FIGURES = {
-    "solve": TOWN,
+    "solve": TOWN | PRICED,
     "reconfigure": {"network_before", "network", "voltage"},
     "check": {"network", "voltage"},
     "infeasible": {"network", "gas_network"},
     "unknown": {"network", "gas_network"},
-    "validate": TOWN | {"objective", "error voltage", "error flow", "error loss", "error pressure"},
+    "validate": TOWN | PRICED | {"objective", *(f"error {quantity}" for quantity in COMPARED)},
     "overloaded": {"network", "gas_network", "objective", "broken_limits"},
     "stochastic": TOWN | {"distribution", "scenarios load", "scenarios heat", "scenarios price"},
     "robust": TOWN | {"worst_case load", "worst_case heat", "worst_case price"},

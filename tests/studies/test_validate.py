@@ -53,7 +53,7 @@ def test_errors_on_three_buses_are_those_worked_out_on_paper(feeder, name, volta
 
 def test_a_model_has_errors_only_where_it_has_values(feeder):
     known = {r.model: [q for q, error in r.details["errors"].items() if error] for r in feeder.models}
-    assert known["dc"] == ["flow", "loss"] and known["copperplate"] == []
+    assert known["dc"] == ["flow", "loss", "price"] and known["copperplate"] == ["price"]
 
 
 def test_a_tight_relaxation_has_no_slack(feeder):
@@ -135,7 +135,9 @@ def test_a_bad_registration_is_refused(arguments):
 def test_a_validation_is_stored_with_its_tables(feeder, tmp_path):
     feeder.save(tmp_path)
     assert str(read_result(tmp_path)) == str(feeder)
-    table = feeder.tables["compared"].query("model == 'taylor' and element == 'bus 2'")
+    table = feeder.tables["compared"].query(
+        "model == 'taylor' and element == 'bus 2' and quantity == 'voltage'"
+    )
     assert table[["period", "claimed", "real"]].to_numpy().tolist() == [[1, 0.90875, 0.9]]
 
 

@@ -164,6 +164,7 @@ class Network:
 
     def _ratings(self, shape: scope.Skeleton) -> Ratings:
         rows = []
+        self.rated: list[tuple[Id, int]] = []  # each row's branch, and -1 if that runs against its edge
         for edge, bundle in enumerate(shape.bundles):
             for b in bundle:
                 angles = b.min_angle_degree, b.max_angle_degree
@@ -176,6 +177,7 @@ class Network:
                 angle = [turn * np.radians(limit - b.shift_degree) for limit in (low, high)]
                 pairs = self._shunt(b), self._currents(b), angle
                 shunt, current, angle = (list(pair)[::turn] for pair in pairs)
+                self.rated.append((b.id, turn))
                 rows.append((edge, share, shunt, current, b.max_s_mva or inf, angle))
         return Ratings(*(np.array([row[k] for row in rows]) for k in range(6)))
 

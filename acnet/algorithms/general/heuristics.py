@@ -28,6 +28,7 @@ _ROUNDING_GAP = 0.05  # of the distance to the relaxed point
 _UNITS_ON_FROM = (0.1, -0.1, 0.5)
 _QUICK = 5000  # variables, up to which the cone search soon rounds its own relaxation
 _HELD = "the network as it stands"
+_ALL_ON = "every unit on"
 
 
 class PrimalHeuristics:
@@ -69,6 +70,15 @@ class PrimalHeuristics:
             start = cones.compiled.point() if x is None else cones.point_from(self.target, x)
             self._relax_and_round(cones, cones.compiled.program.convex_part(), start, "a rounded relaxation")
 
+    def all_on(self, plans: Sequence[Plan]) -> None:
+        """Optimize the dispatch with the network of these plans, and with every unit on that can be."""
+        start, columns = self._start(plans), self._columns
+        start[columns.of(("on",))] = 1.0
+        whole = self._rounded(columns.fixing(self.program, plans, NETWORK), start, columns, _ALL_ON)
+        if whole is not None:
+            start = np.where(self.program.integer, whole, start)
+            self.steps.fix_and_solve(start, seconds=self._patience / 2, other_starts=False, detail=_ALL_ON)
+
     def _search_with_network_of(self, plans: Sequence[Plan], gap: float) -> str | None:
         convex = self.target if self.program.convex else self.problem.relaxation
         held = PlanColumns(convex).fixing(convex.compiled.program, plans, NETWORK)
@@ -105,6 +115,12 @@ class PrimalHeuristics:
             self.steps.fix_and_solve(
                 start, seconds=self._patience, within=held, other_starts=False, detail=detail
             )
+
+    def complete(self, derived: Derived, held: Program, x: Array, detail: str) -> None:
+        """Make a plan of a relaxation's point. `held` fixes some integers, and the rest are rounded."""
+        whole = self._rounded(held, x, PlanColumns(derived), detail) if held.discrete else x
+        if whole is not None:
+            self.fix_and_solve(self.target.point_from(derived, np.where(held.integer, whole, x)), detail)
 
     def _start(self, plans: Sequence[Plan]) -> Array:
         """A starting point: the plans' power flow if they have one, and else the flat start."""

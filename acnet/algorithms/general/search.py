@@ -1,8 +1,12 @@
 """The general search, from a model to a checked plan and a bound. docs/solvers.md describes it."""
 
 import math
+from functools import cached_property
 
 from acnet.algorithms.general.heuristics import PrimalHeuristics
+from acnet.algorithms.general.loops import LoopSearch, expected_seconds
+from acnet.algorithms.general.neighbours import exchange, from_other_starts
+from acnet.algorithms.general.periods import PeriodSearch
 from acnet.algorithms.general.steps import Steps
 from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.problem import Problem
@@ -10,7 +14,8 @@ from acnet.errors import InputError
 from acnet.formulations.derive import Derived
 from acnet.formulations.hull import Hull
 from acnet.formulations.registry import bounding_formulation
-from acnet.solvers.catalogue import HIGHS, IPOPT, SCIP, Solver, find
+from acnet.formulations.sdp import Sdp
+from acnet.solvers.catalogue import CLARABEL, HIGHS, IPOPT, SCIP, Solver, find
 from acnet.solvers.job import Update
 
 _OTHER_CHOICES = 3  # of the integers, tried before the exact model goes to a global solver
@@ -19,6 +24,7 @@ _COIN = ("bonmin", "couenne")
 _HULL_SHARE = 0.9  # of their time
 _ENDED = ("optimal", "local optimum", "infeasible", "nothing found")
 _MESHED_SECONDS = 60.0  # for which it may look for better integers on a meshed grid
+_ROUNDS = 4  # of the search by periods, which there must be time for if it is to use the semidefinite model
 # The relaxations end at these shares of the time that the heuristics leave. A global solver has the rest.
 _RELAXING, _BEFORE_NAMED = 0.85, 0.5
 
@@ -88,9 +94,11 @@ class GeneralSearch:
             )
             return True
         if program.discrete:
-            heuristics.with_integers(
-                [verdict.state for verdict in answer.verdicts or self.steps.standing()], until_one
-            )
+            plans = [verdict.state for verdict in answer.verdicts or self.steps.standing()]
+            if self._splits:
+                heuristics.all_on(plans)
+            if problem.x is None or not self._splits:
+                heuristics.with_integers(plans, until_one)
         elif not program.convex and options.warm_start is True:
             heuristics.from_flat()
         if not plain and (program.discrete or not program.convex):  # else the search is one exact solve
@@ -115,6 +123,8 @@ class GeneralSearch:
         find_linearization_point(self.problem)
         target, named = self.problem.target, self.named
         program = target.compiled.program
+        if named and program.matrices and named is not HIGHS:
+            raise InputError(f"{named.name} cannot solve a semidefinite model: leave out --solver")
         if named and not named.nonconvex and not (program.convex if named is HIGHS else program.linear):
             raise InputError(
                 f"{named.name} cannot solve the {self.options.model} model of this case, "
@@ -133,26 +143,88 @@ class GeneralSearch:
         self._span = self.run.left()
         if program.convex and named in (None, HIGHS):
             last = self._relax(problem.target, 1.0 if program.linear else _RELAXING, named)
-            if last.outcome in ("unbounded", "failed", "died") and not (named or problem.closed):
+            if last.outcome in ("unbounded", "failed", "died") and not (
+                named or problem.closed or program.matrices
+            ):
                 self._hand_over(SCIP, math.inf)
             return
         warm = self.options.warm_start and not program.convex
         if named and named.name in _COIN and warm and program.discrete:
             self._named_first(named)
             return
-        if warm:
+        if self._splits and not problem.closed and self._by_periods():
+            if self._optimized:
+                return
+        elif warm:
             self._from_relaxation()
         elif not named and not program.discrete:
             self._try_flat()
             if self.options.bound and not problem.closed and self.run.left():
                 self._relax(problem.relaxation, _RELAXING)
-        if problem.incumbent.infeasible:
+        if (self._meshed and self._close_loops()) or problem.incumbent.infeasible:
             return
         if named:
             # With the gap closed it can add little, so it is not given long.
             self._hand_over(named, (0.1 if problem.closed and self.options.bound else 1.0) * self.run.left())
         elif seconds := self._worth_branching():
             self._hand_over(SCIP, seconds)
+
+    @cached_property
+    def _meshed(self) -> bool:
+        """Whether the searches for meshed grids apply. A user's solver or relaxation takes their place."""
+        model = self.problem.model
+        own = not self.named and self.options.model == "exact" and bounding_formulation(model) == "soc"
+        return bool(own and model.layout and model.layout.looped)
+
+    @cached_property
+    def _sdp_seconds(self) -> float:
+        return expected_seconds(self.problem.model)
+
+    @property
+    def _splits(self) -> bool:
+        """Whether the search by periods applies."""
+        problem, program = self.problem, self.problem.target.compiled.program
+        several = len(problem.cases) * problem.cases[0].periods > 1
+        return self._meshed and several and program.discrete and self.options.warm_start is True
+
+    def _by_periods(self) -> bool:
+        """Says whether that has used the time."""
+        problem = self.problem
+        affordable = _ROUNDS * self._sdp_seconds / self.run.cores < self.run.left()
+        derived = problem.derived(Sdp.name) if affordable else problem.relaxation
+        return PeriodSearch(self.steps, derived).search(0.95 * self.run.left())
+
+    def _close_loops(self) -> bool:
+        """What the cone model cannot see on a meshed grid. Says whether a global solver would add nothing."""
+        problem, run, prove = self.problem, self.run, self.options.prove
+        if problem.closed or not run.left():
+            return False
+        discrete = problem.target.compiled.program.discrete
+        span = run.left() if prove else min(_MESHED_SECONDS, run.left())
+        end, loops = run.seconds() + 0.95 * span, None
+        if self.options.bound and self._sdp_seconds > run.left():
+            run.notes.append(
+                "The bound is the cone model's. The semidefinite model's is closer, and needs about "
+                f"{self._sdp_seconds:.0f} s more than the answer: raise --time-limit for it."
+            )
+        elif self.options.bound:
+            loops = LoopSearch(self.steps)
+            loops.bound(run.left())
+        if discrete and not problem.closed:
+            exchange(self.steps, (end - run.seconds()) / (4 if loops else 1))
+        if loops and not problem.closed:
+            from_other_starts(self.steps)
+        if not (loops and (prove or discrete or not self._optimized)):
+            return False
+        end -= 0 if loops.is_complete and self._optimized else (end - run.seconds()) / 2
+        if discrete and not problem.closed:
+            seconds, cutoff = (end - run.seconds()) / (2 if prove else 1), self.steps.cutoff(loops.derived)
+            last = self.steps.search(loops.derived, HIGHS, seconds, cutoff=cutoff)
+            if last.outcome == "time limit" and not prove:
+                return loops.is_complete and self._optimized
+        if prove:
+            loops.narrow((end - run.seconds()) / (4 if discrete else 1))
+        return loops.branch(end - run.seconds()) and loops.is_complete and self._optimized
 
     def _named_first(self, named: Solver) -> None:
         """The solver starts from the cheap plans. The relaxation follows for what it leaves open."""
@@ -189,7 +261,11 @@ class GeneralSearch:
         """Solve a convex model. Ipopt is quicker on cones alone, but cannot prove infeasibility."""
         problem, steps, program = self.problem, self.steps, derived.compiled.program
         own = derived is problem.target
-        if not (solver or program.linear or program.discrete):
+        if program.matrices and not (solver or program.discrete):
+            last = steps.search(derived, CLARABEL, self._until(share))
+            if last.outcome in ("infeasible", "time limit") or problem.closed:
+                return last
+        elif not (solver or program.linear or program.discrete):
             # With an answer in hand the model has a point, and a bound is all that is left to spend time on.
             seconds = self._until(share) if self._optimized else self.run.left() / 2
             last = steps.search(derived, steps.local if own else IPOPT, seconds)
@@ -197,15 +273,8 @@ class GeneralSearch:
                 last.bound is not None and problem.x is not None
             ):
                 return last
-        cutoff = self._cutoff(derived) if derived.formulation.is_bound and not own else None
+        cutoff = self.steps.cutoff(derived) if derived.formulation.is_bound and not own else None
         return steps.search(derived, HIGHS, self._until(share), cutoff=cutoff)
-
-    def _cutoff(self, derived: Derived) -> float | None:
-        """The bound that would close the gap, in a model's own scale."""
-        objective = self.problem.incumbent.objective
-        if objective is None:
-            return None
-        return (objective - 0.999 * self.run.gap * abs(objective)) / derived.compiled.objective_scale
 
     def _try_flat(self) -> None:
         """Solve a continuous model from a flat start, if it has no solution yet."""
@@ -230,7 +299,7 @@ class GeneralSearch:
         last = self._relax(cones, share)
         if first and last.x is None:
             self._try_flat()
-        if last.outcome == "optimal" and cones.compiled.program.discrete and not self.named:
+        if last.outcome == "optimal" and cones.compiled.program.discrete and not (self.named or self._meshed):
             self._tighten(cones, last)
 
     def _tighten(self, cones: Derived, last: Update) -> None:
@@ -241,7 +310,7 @@ class GeneralSearch:
             return
         if objective and (room := run.gap - (objective - cones.value(last.x)) / abs(objective)) > 0:
             self.steps.search(
-                cones, HIGHS, self._until(_RELAXING), gap=0.8 * room, cutoff=self._cutoff(cones)
+                cones, HIGHS, self._until(_RELAXING), gap=0.8 * room, cutoff=self.steps.cutoff(cones)
             )
         for _ in range(_OTHER_CHOICES):
             if problem.closed or last.x is None:
@@ -266,4 +335,4 @@ class GeneralSearch:
     def _branch(self, derived: Derived, solver: Solver, seconds: float) -> Update:
         if self.problem.incumbent.objective is None and not self.options.warm_start:
             self.problem.model.start_flat()
-        return self.steps.search(derived, solver, seconds, cutoff=self._cutoff(derived))
+        return self.steps.search(derived, solver, seconds, cutoff=self.steps.cutoff(derived))

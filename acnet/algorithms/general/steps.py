@@ -2,10 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,13 +14,15 @@ from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.problem import Problem
 from acnet.case.record import Array
 from acnet.formulations.derive import Derived
+from acnet.parallel.tasks import TaskFailed, map_tasks
 from acnet.results import Stage
 from acnet.solvers import gateway
-from acnet.solvers.catalogue import HIGHS, IPOPT, Solver
+from acnet.solvers.catalogue import CLARABEL, HIGHS, IPOPT, Solver
 from acnet.solvers.job import Job, Update
 from acnet.solvers.program import Program
 from acnet.verify import Verdict
 
+T = TypeVar("T")
 _PAUSE = 3.0  # seconds between exact solves of the points that a search finds on its way
 _FIRST_PAUSE = 1.0  # while the model has no solution yet. A shorter search is not worth a second process
 _GRACE = 3.0  # seconds for finishing the last point after Ctrl-C
@@ -171,7 +173,7 @@ class Steps:
         choice = program.lower[program.integer].astype(int).tobytes()
         if within is None and choice in self._solved and len(start) > _SMALL and not self.run.options.prove:
             return True
-        solver = HIGHS if program.linear else self.local
+        solver = HIGHS if program.linear else CLARABEL if program.matrices else self.local
         for point in self._starts(start, program) if other_starts else [start]:
             began = time.monotonic()
             if (seconds := _GRACE if self.run.interrupted else min(self.run.left(), end - began)) <= 0:
@@ -197,6 +199,32 @@ class Steps:
                 break
         return False
 
+    def try_starts(self, starts: Iterable[Array], detail: str) -> bool:
+        """Solve from each start with its integers fixed, in one stage. Says whether a better plan came of it.
+
+        The stage is left out of the log if none did.
+        """
+        problem, before = self.problem, self.problem.incumbent.objective
+        with self.run.stage(self.run.options.model, self.local.name) as stage:
+            for start in starts:
+                if problem.closed or not self.run.left():
+                    break
+                self._improve(start)
+            stage.outcome, stage.detail = "local optimum", detail
+            stage.objective = problem.incumbent.objective
+        if stage.objective == before:
+            self.run.stages[:] = [other for other in self.run.stages if other is not stage]
+        return stage.objective != before
+
+    def _improve(self, start: Array) -> None:
+        """One solve with the integers of `start`, which is checked only if it is the best."""
+        problem, target = self.problem, self.problem.target
+        program = target.compiled.program.with_integers_at(start)
+        seconds = 1.0 + 5 * self._fixed_seconds if problem.x is not None else self.run.left() / 2
+        x = gateway.solve(self.local, self.job(program, start, seconds)).x
+        if x is not None and self._promising(target, x) and not isinstance(answer := problem.judge(x), str):
+            problem.offer(answer, x)
+
     def _starts(self, first: Array, program: Program) -> Iterator[Array]:
         """On a non-convex model, a flat start and then the power flow as the case stands are tried too."""
         problem, compiled = self.problem, self.problem.target.compiled
@@ -211,6 +239,32 @@ class Steps:
             if all(verdict.solved for verdict in verdicts):
                 problem.model.start_at([verdict.state for verdict in verdicts])
                 yield compiled.point()
+
+    def cutoff(self, derived: Derived) -> float | None:
+        """The bound that would close the gap, in a model's own scale."""
+        objective = self.problem.incumbent.objective
+        if objective is None:
+            return None
+        return (objective - 0.999 * self.run.gap * abs(objective)) / derived.compiled.objective_scale
+
+    def raise_bound(self, stage: Stage, derived: Derived, bound: float | None) -> None:
+        """Take and show a bound in a relaxation's own scale. Infinity says that there is no plan."""
+        if bound is not None and bound > -math.inf:
+            bound *= derived.compiled.objective_scale
+            self.problem.incumbent.raise_bound(bound)
+            stage.bound = max(bound, stage.bound or bound) if bound < math.inf else None
+            self.problem.show(stage)
+
+    def apart(self, function: Callable[..., T], calls: Sequence[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
+        """Each call's number and value, from child processes. One that is lost is noted and left out."""
+        with closing(map_tasks(function, calls)) as replies:
+            for index, reply in replies:
+                if not isinstance(reply, Exception):
+                    yield index, reply
+                elif isinstance(reply, TaskFailed):
+                    self.run.notes.append(f"A part of the search for a bound was lost: {reply}.")
+                else:
+                    raise reply
 
     def standing(self) -> list[Verdict]:
         """The check of each scenario as it stands."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from contextlib import closing
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from acnet.algorithms.feeder.scope import radial_grid
 from acnet.algorithms.problem import Algorithm, Problem
@@ -12,6 +13,7 @@ from acnet.parallel import process
 from acnet.results import Stage
 
 if TYPE_CHECKING:
+    from acnet.algorithms.prices import PriceReader
     from acnet.algorithms.radial.split import Split
     from acnet.algorithms.radial.study import News
 
@@ -39,6 +41,12 @@ def _run(problem: Problem) -> None:
         monitor.end("time limit")
     except process.ChildFailed as error:
         monitor.end("died" if isinstance(error, process.ChildDied) else "failed", str(error))
+
+
+def _read_prices(*arguments: Any) -> PriceReader | None:
+    from acnet.algorithms.radial.prices import read_prices
+
+    return read_prices(*arguments)
 
 
 RADIAL_SEARCH = Algorithm("radial search", _objection, _run)
@@ -128,5 +136,6 @@ class _Monitor:
             self._stage.outcome, self._stage.detail = "failed the check", found
             return False
         self.problem.offer(found, margin=0.0)
+        self.problem.radial_prices = found.objective, partial(_read_prices, split, *news.plan)
         self.problem.note_penalty(split.model, news.value or 0.0)
         return True

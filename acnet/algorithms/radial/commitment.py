@@ -6,10 +6,11 @@ import numpy as np
 
 from acnet.algorithms.radial.dispatch import QpStep
 from acnet.case.record import Array
+from acnet.solvers.affine import Affine
 from acnet.solvers.job import Job, Outcome
 from acnet.solvers.outer import OuterApproximation
 from acnet.solvers.presolve import Contradiction, presolve
-from acnet.solvers.program import Affine, Program
+from acnet.solvers.program import Program
 
 SLACK = 1e-6  # by which rounding may break a row, and still count as free
 KNOTS = 0.004 * 2.2 ** np.arange(8)  # changes of flow, in typical powers, at which their squares are exact

@@ -20,8 +20,9 @@ from acnet.algorithms.feeder.flow import Radial
 from acnet.algorithms.feeder.setting import Setting
 from acnet.algorithms.radial.study import Block
 from acnet.case.record import Array
+from acnet.solvers.affine import Affine, stack
+from acnet.solvers.cones import Cones
 from acnet.solvers.conic import Conic
-from acnet.solvers.program import Affine, Cones, stack
 
 PIVOTS = 0.25  # for each column: the simplex iterations that take as long as one solve
 

@@ -15,7 +15,8 @@ from acnet.algorithms.radial.study import Block, Study
 from acnet.algorithms.radial.switching import SwitchPrices
 from acnet.case.record import Array
 from acnet.parallel.tasks import gather
-from acnet.solvers.program import Affine, Program, stack
+from acnet.solvers.affine import Affine, stack
+from acnet.solvers.program import Program
 
 FINAL = 0.3  # of the room: a block sets aside for good only what is this near to its cutoff
 

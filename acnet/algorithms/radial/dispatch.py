@@ -14,12 +14,13 @@ import numpy as np
 from acnet.algorithms.radial.flows import Flows, Quantities
 from acnet.algorithms.radial.study import Devices, Schedule, Study
 from acnet.case.record import Array
+from acnet.solvers.affine import Affine, stack
 from acnet.solvers.catalogue import IPOPT
+from acnet.solvers.cones import Cones
 from acnet.solvers.conic import Conic, ConicSolution
 from acnet.solvers.gateway import run_adapter
 from acnet.solvers.job import Job, Update
 from acnet.solvers.presolve import Contradiction
-from acnet.solvers.program import Affine, Cones, stack
 
 STEPS = 40
 ROUGH, FINE = 1e-7, 1e-9  # the tolerances of the solver

@@ -13,7 +13,7 @@ import numpy as np
 from acnet.algorithms.radial.state import FlowState, Plane, Ranges, kinds
 from acnet.algorithms.radial.study import Opened, Schedule, Study
 from acnet.case.record import Array
-from acnet.solvers.program import Affine
+from acnet.solvers.affine import Affine
 
 _ROUND_OFF = 1e-13  # of a row's largest slope: what running sums leave in the feeders that it does not touch
 _ENTRIES = 50_000  # places times sums in one adjoint sweep, which then stays in the processor's cache
@@ -110,6 +110,27 @@ class Flows:
             )
             found.append(bend)
         return found
+
+    def by_demand(self, terms: Quantities) -> Array:
+        """By node and snapshot, the slope of the terms' sum in the active and, as its imaginary part, the
+        reactive demand."""
+        slopes = np.zeros(self.injected.shape, complex)
+        for some, state in self.groups:
+            own = terms[np.isin(terms.snapshot, some)]
+            column = np.searchsorted(some, own.snapshot)
+            *weights, _ = self._weights(state, own, column, column, len(some))
+            slopes[state.tree.nodes[:, None], some] = state.tangent(np.arange(len(some)), *weights).price
+        return slopes
+
+    def by_limit(self, terms: Quantities) -> Array:
+        """How fast each of these terms, which are limits, falls as its limit is eased."""
+        slopes = np.zeros(len(terms.weight))
+        for some, state in self.groups:
+            on = np.isin(terms.snapshot, some)
+            row = self._limit_rows(state, terms[on])
+            at = state.limits.place[row], np.searchsorted(some, terms.snapshot[on])
+            slopes[on] = state.limits.easing(row, state.flow[at], state.square[at], state.current[at])
+        return terms.weight * slopes
 
     def _rows(self, terms: Quantities, row: Array, count: int, valid: bool, apart: bool) -> Affine:
         study = self.study

@@ -16,7 +16,7 @@ from acnet.algorithms.feeder.relaxation import Relaxation
 from acnet.algorithms.feeder.setting import Setting
 from acnet.algorithms.radial.study import Block
 from acnet.case.record import Array
-from acnet.solvers.program import Affine
+from acnet.solvers.affine import Affine
 
 
 class HullRelaxation(Relaxation):

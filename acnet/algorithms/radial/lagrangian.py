@@ -10,7 +10,9 @@ from acnet.algorithms.radial.dispatch import Dispatch, Dispatcher
 from acnet.algorithms.radial.flows import Flows, Quantities
 from acnet.algorithms.radial.study import Devices, Schedule
 from acnet.case.record import Array
-from acnet.solvers.program import Affine, Cones, Program
+from acnet.solvers.affine import Affine
+from acnet.solvers.cones import Cones
+from acnet.solvers.program import Program
 
 _NONE = -2  # the snapshot of a row with no columns
 _MENDED = 1e-3  # a limit that one step leaves broken by less than this would hold after the next

@@ -9,9 +9,10 @@ from acnet.algorithms.radial.dispatch import LIMIT, Dispatch
 from acnet.algorithms.radial.flows import Flows, Quantities
 from acnet.algorithms.radial.study import Study
 from acnet.case.record import Array
+from acnet.solvers.affine import Affine
 from acnet.solvers.job import Job
 from acnet.solvers.outer import OuterApproximation
-from acnet.solvers.program import Affine, Program
+from acnet.solvers.program import Program
 
 
 def usable(cuts: Affine, width: int) -> Affine:

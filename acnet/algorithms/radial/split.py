@@ -6,7 +6,6 @@ grid is left out. So any device that the model has is here too.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,10 +26,11 @@ from acnet.model.build import Model, Scenario
 from acnet.model.penalties import ORDINARY
 from acnet.model.power import new_voltage
 from acnet.model.system import System
+from acnet.solvers.affine import Affine, stack
 from acnet.solvers.compile import Compiled, compile_model
-from acnet.solvers.large_limits import BigM, has_large_limits, restricted
+from acnet.solvers.large_limits import BigM, has_large_limits
 from acnet.solvers.presolve import presolve
-from acnet.solvers.program import Affine, Program, stack
+from acnet.solvers.program import Program
 
 
 class _Voltages(dict[tuple[Id, int], rel.Voltage]):
@@ -114,6 +114,10 @@ class Split:
             plans.append(plan)
         return plans
 
+    def unreduced(self, x: Array) -> tuple[Compiled, Affine, Array]:
+        """The exact devices with all their columns: their program, their terminals, and this point."""
+        return self._final, self._all_terminals, x if self.study.exact else self._reduced.expand(x)
+
     def _read_injections(self) -> None:
         """Numbers go into the demand. Each expression is kept with its snapshot, and its node and part."""
         node = self._grid.shape.node
@@ -158,7 +162,7 @@ class Split:
         compiled = compile_model(model.pyomo, model.tick, asked)
         if has_large_limits(compiled.program):
             self.restricts |= bool(len(BigM(compiled.program)))
-            compiled = replace(compiled, program=restricted(compiled.program))
+            compiled = compiled.restricted()
         known: dict[int, tuple[int, int, int]] = {}
         for voltage, bus, snapshot, _ in self._voltages:
             known |= {id(voltage.vm): (1, node[bus], snapshot), id(voltage.w): (2, node[bus], snapshot)}
@@ -211,11 +215,13 @@ class Split:
             return Devices(program, gather.of(found), found[np.arange(-len(self.model.operations), 0)], unit)
 
         exact = lift = None
+        self._all_terminals = gather.of(outputs)
         if not compiled.program.convex or any(
             _is_relaxed(r) for system in self._systems for r in system.relations
         ):
             self._final, own, _ = self._compile(Exact)
             exact = devices(self._final.program, own, self._final.objective_scale)
+            self._all_terminals = exact.terminals
             lift = self._reduced.on_kept(_carried(compiled, self._final))
         return Study(
             net=self._net,

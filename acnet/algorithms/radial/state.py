@@ -26,7 +26,7 @@ from acnet.algorithms.feeder.setting import largest, least_of
 from acnet.case.record import Array
 
 LOW, HIGH, LOADING = range(3)  # the kinds: lower voltages, upper voltages, and branches' ratings and angles
-_PER_RATED = 6  # limits of a rated branch: power and current at each end, and two angles
+PER_RATED = 6  # limits of a rated branch: power and current at each end, and two angles
 _SWEEPS = 60
 _SETTLED = 1e-11
 _NARROWINGS = 6  # passes of interval arithmetic over the equations
@@ -35,7 +35,7 @@ Box = tuple[Array, Array]  # the least and the most; for a power, of its real an
 
 def kinds(net: Network) -> Array:
     """The kind of each limit, by its number. The numbers are the same in every configuration."""
-    return np.repeat([LOW, HIGH, LOADING], [net.size, net.size, _PER_RATED * len(net.ratings.edge)])
+    return np.repeat([LOW, HIGH, LOADING], [net.size, net.size, PER_RATED * len(net.ratings.edge)])
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,16 @@ class Limits:
             self.constant[rows] - self.weight[rows] * np.abs(power) ** 2,
         )
 
+    def easing(self, rows: Array, flow: Array, square: Array, current: Array) -> Array:
+        """How fast each row falls with its limit: per pu of voltage, per radian, or per rating's own size."""
+        rated = 2 * self.weight[rows] * np.abs(_value(self.squared, rows, flow, square, current)) ** 2
+        other = np.where(
+            rows < 2 * len(self.low),
+            np.sqrt(2 * np.abs(self.constant[rows])),
+            np.abs(_value(self.linear, rows, flow, square, current)),
+        )
+        return np.where(self.weight[rows] > 0, rated, other)
+
 
 def _value(form: Form, rows: Array, flow: Array, square: Array, current: Array) -> Array:
     by_power = form.by_flow[rows] * flow + form.by_conjugate[rows] * flow.conj()
@@ -114,7 +124,7 @@ def _branch_rows(net: Network, tree: Radial) -> list[tuple[Array, ...]]:
     ends = tree.place[net.ends[rated.edge[on]]]
     place = ends.max(1)  # a place comes after the one that feeds it
     z, share, none = tree.impedance[place, 0], np.conj(rated.share[on]), np.zeros(len(on))
-    number, rows = 2 * net.size + _PER_RATED * on, []
+    number, rows = 2 * net.size + PER_RATED * on, []
     for end in (0, 1):
         sends, gain = ends[:, end] != place, tree.gain[ends[:, end], 0] ** 2
         # The end's true squared voltage. At the sending end it is u + 2 Re(z* S) + |z|² ℓ.

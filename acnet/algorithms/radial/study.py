@@ -13,8 +13,9 @@ import numpy as np
 from acnet.algorithms.feeder.network import Network
 from acnet.algorithms.radial.state import Limits
 from acnet.case.record import Array
+from acnet.solvers.affine import Affine
 from acnet.solvers.presolve import Reduced, presolve
-from acnet.solvers.program import Affine, Program
+from acnet.solvers.program import Program
 
 Opened = frozenset[int]  # the open edges of a configuration, with the tap positions that are not in use
 Schedule = tuple[Opened, ...]  # one a snapshot

@@ -9,10 +9,11 @@ import numpy as np
 from acnet.algorithms.radial.candidates import Candidates
 from acnet.algorithms.radial.study import Calendar, Opened, Schedule
 from acnet.case.record import Array
+from acnet.solvers.affine import Affine
 from acnet.solvers.conic import Conic
 from acnet.solvers.job import Job
 from acnet.solvers.outer import OuterApproximation
-from acnet.solvers.program import Affine, Program
+from acnet.solvers.program import Program
 
 CAPPED = 1500  # topologies times steps, among which a schedule with caps is chosen
 NEAR = 0.03  # of a snapshot's priced loss: a neighbour that may come this near to its best is a candidate

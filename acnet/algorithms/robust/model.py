@@ -10,7 +10,7 @@ from functools import singledispatch
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from acnet.algorithms.robust.sets import Range, devices_with
 from acnet.case.case import Case

@@ -71,7 +71,7 @@ def _sources(path: Path, words: Vocabulary, own: bool, reader: Reader) -> Iterat
     for source, name in named.items():
         if kind := table_named(name):
             yield source, kind
-        elif not own and (near := hint(name, words.members)):
+        elif not own and name != "heat_node" and (near := hint(name, words.members)):  # that has only prices
             reader.fail(f"{source}: is named for no kind of element{near}")
         elif not own:
             reader.notes.append(f"{source} is named for no kind of element, and was not read.")

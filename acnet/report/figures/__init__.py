@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from acnet.report.figures import comparison, dispatch, gas, power, schedule, series, uncertainty
+from acnet.report.figures import comparison, dispatch, gas, power, prices, schedule, series, uncertainty
 from acnet.report.figures.chart import Chart, Shown, text
 from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.series import Reproduction
@@ -71,3 +71,5 @@ def _of_result(result: Result, which: str) -> Iterator[Section]:
     yield Section(
         "Operation", lead, [*dispatch.charts(shown), *schedule.charts(shown), *dispatch.costs(result)]
     )
+    own = "" if result.model == "exact" else f"They are those of the {result.model} model."
+    yield Section("Prices", own, list(prices.charts(shown)))

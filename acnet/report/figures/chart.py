@@ -173,7 +173,7 @@ class Shown:
     def of(result: Result) -> "Shown":
         case, solutions = result._case, result._solutions
         if len(solutions) <= 1:
-            return Shown(case, solutions[0].state if solutions else {}, result.violations)
+            return Shown(case, solutions[0].with_prices if solutions else {}, result.violations)
         number = 1 + int(np.argmax([solution.probability for solution in solutions]))
         rows = [row for row in result.details.get("scenario_factors", ()) if row["scenario"] == number]
         for quantity in rows[0].keys() - {"scenario", "period"} if rows else ():

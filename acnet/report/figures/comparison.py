@@ -44,6 +44,7 @@ def charts(outcome: Validation) -> Iterator[Chart]:
                 "legend": {"itemsizing": "constant"},
             }
             caption = "A point is an element in a period. An exact model lies on zero."
+            caption += " The real price is the exact answer's." * quantity.endswith("price")
             if any(len(trace["x"]) == _MOST_POINTS for trace in data):
                 caption += " The largest errors are drawn, and a sample of the rest."
             title = f"{quantity.capitalize()}: approximate against exact"

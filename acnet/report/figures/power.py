@@ -1,7 +1,7 @@
 """The power grid: its map before and after switching, and its voltages."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -44,6 +44,7 @@ def charts(shown: Shown, compare: bool) -> Iterator[Chart]:
         yield drawing.profile()
         if shown.case.periods > 1:
             yield drawing.range_by_period()
+    yield from drawing.price_map()
 
 
 def _as_it_stands(shown: Shown) -> Shown:
@@ -126,6 +127,16 @@ class _Drawing:
         else:
             caption = "As it stands. There is no plan, so there are no voltages or flows to show."
             yield self._graph(self.after).chart("network", "The power grid", caption, self.period)
+
+    def price_map(self) -> Iterator[Chart]:
+        prices = self.after.column("bus", (bus.id for bus in self.grid.buses), "price_per_mwh")
+        if np.isnan(prices).all():
+            return
+        words = "Bus", "Price", f"{self.after.case.currency}/MWh"
+        graph = replace(self._graph(self.after), words=words, values=prices, scale=None)
+        widest = int(np.argmax(np.nan_to_num(np.fmax.reduce(prices) - np.fmin.reduce(prices))))
+        caption = "What one more MWh of demand would cost at each bus, with all on/off decisions held."
+        yield graph.chart("price_map", "Nodal prices", caption, widest)
 
     def _unfed(self, shown: Shown) -> str:
         return " A white bus is unfed, or has no power flow." * bool(np.isnan(self.voltages(shown)).any())

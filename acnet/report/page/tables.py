@@ -1,6 +1,7 @@
 """The tables of the page. Every cell is plain text, which the template escapes."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -16,6 +17,7 @@ from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.series import Reproduction
 
 _MOST_ROWS = 30
+_NETWORKS = ("bus ", "branch ", "gas node ", "pipe ", "valve ", "compressor ", "regulator ")
 _NONE = "–"
 _UNSAID = ("verbose", "debug", "scheduler")  # they change no result
 
@@ -57,7 +59,7 @@ def leading(outcome: Outcome) -> list[HtmlTable]:
 def closing(outcome: Outcome) -> list[HtmlTable]:
     """The tables that end the page."""
     results = members(outcome)
-    tables = [*_actions(results[0])] if isinstance(outcome, Result) else []
+    tables = [*_actions(results[0]), _shadow_prices(results[0])] if isinstance(outcome, Result) else []
     tables += [_violations(outcome), _provenance(outcome)]
     tables += [] if isinstance(outcome, Points) else [_stages(results[0])]
     return [table for table in tables if table.rows]
@@ -112,6 +114,28 @@ def _actions(result: Result) -> Iterator[HtmlTable]:
     yield HtmlTable("Switching operations", head, "l" * len(head), rows, file="actions.csv")
 
 
+def _shadow_prices(result: Result) -> HtmlTable:
+    """Each limit once, at the period in which it costs most."""
+    by_limit = defaultdict(list)
+    for row in sorted(result.details.get("shadow_prices", ()), key=lambda row: -row["shadow_price"]):
+        by_limit[row["element"], row["limit"]].append(row)
+    several = result._case.periods > 1
+    rows = [
+        [
+            *key,
+            cell(own[0]["shadow_price"], _NONE),
+            own[0]["unit"],
+            *[str(own[0]["period"]), str(len(own))] * several,
+        ]
+        for key, own in sorted(by_limit.items(), key=lambda item: not item[0][0].startswith(_NETWORKS))
+    ]
+    head = ["Element", "Limit", "Shadow price", "Unit", *["Highest in period", "Periods that bind"] * several]
+    caption = (
+        "What the cost falls by for each unit by which the limit is eased. The networks' limits come first."
+    )
+    return HtmlTable("Binding limits", head, "llrlrr"[: len(head)], rows, caption, "shadow_prices.csv")
+
+
 def _models(outcome: Validation) -> Iterator[HtmlTable]:
     name, unit, models = goal(outcome.exact), outcome.exact.objective_unit, outcome.models
     head = [
@@ -137,7 +161,10 @@ def _models(outcome: Validation) -> Iterator[HtmlTable]:
         if any(r.details["errors"].values())
     ]
     yield HtmlTable(
-        "Largest errors", ["Model", *(f"{q.capitalize()} ({u})" for q, u in units.items())], "l" * 5, rows
+        "Largest errors",
+        ["Model", *(f"{q.capitalize()} ({u})" for q, u in units.items())],
+        "l" * (1 + len(units)),
+        rows,
     )
     rows = [
         [r.model, f"{row['count']:,}", row["message"]] for r in models for row in r.details["broken_limits"]

@@ -1,0 +1,117 @@
+"""The semidefinite model holds every exact solution, and its bound holds however its solve ends."""
+
+import itertools
+
+import networkx as nx
+import numpy as np
+import pytest
+from meshed_cases import pglib, random_meshed
+from model_cases import everything
+from random_nets import for_optimal_power_flow
+
+import acnet
+from acnet.algorithms.options import Options
+from acnet.algorithms.problem import Problem
+from acnet.algorithms.strategy import solve
+from acnet.formulations.cliques import chordal_cliques, ordered
+from acnet.parallel import process
+from acnet.solvers.conic import Conic
+from acnet.studies.study import start
+
+
+def problem_of(case, **options):
+    return Problem.of(start("solve", case, Options(**options)))
+
+
+def value_and_bound(problem, name):
+    derived = problem.derived(name)
+    found = Conic(derived.compiled.program.convex_part()).certificate(30)
+    return derived.value(found.x), found.bound() * derived.compiled.objective_scale
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_every_edge_of_a_loop_is_in_a_clique_and_the_cliques_form_a_chordal_graph(seed):
+    graph = nx.connected_watts_strogatz_graph(40, 4, 0.3, seed=seed)
+    cliques, distance = chordal_cliques({ordered(a, b): 1.0 + a % 3 for a, b in graph.edges})
+    filled = nx.Graph(pair for clique in cliques for pair in itertools.combinations(clique.nodes.tolist(), 2))
+    assert nx.is_chordal(filled)
+    assert all(ordered(*pair) in distance for pair in filled.edges)
+    assert all(filled.has_edge(*edge) for edge in graph.edges - set(nx.bridges(graph)))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        *(pytest.param(lambda k=k: random_meshed(k, periods=1 + k % 2), id=f"devices {k}") for k in range(8)),
+        *(
+            pytest.param(lambda k=k: random_meshed(k, switching=True), id=f"switches {k}")
+            for k in (20, 21, 22)
+        ),
+        *(pytest.param(lambda k=k: for_optimal_power_flow(k), id=f"pandapower {k}") for k in range(1, 6)),
+        pytest.param(lambda: everything().replace(switching=acnet.Switching(topology="meshed")), id="all"),
+    ],
+)
+def test_it_lies_between_the_cone_model_and_a_checked_plan(make):
+    problem = problem_of(make(), bound=False, time_limit=4)
+    plan = solve(problem).objective
+    (_, cones), (value, bound) = (value_and_bound(problem, name) for name in ("soc", "sdp"))
+    assert cones - 1e-5 * abs(plan) <= value <= plan + 1e-5 * abs(plan)
+    assert value - 0.01 * abs(value) <= bound <= plan + 1e-7 * abs(plan)
+
+
+def test_it_closes_the_gap_of_19_percent_that_the_cone_model_leaves_on_30_buses():
+    result = acnet.solve(pglib("30_ieee"))
+    bounds = {stage.model: stage.bound for stage in result.stages if stage.bound is not None}
+    assert list(dict.fromkeys(stage.model for stage in result.stages)) == ["exact", "soc", "sdp"]
+    assert 1 - bounds["soc"] / 8208.5 == pytest.approx(0.1884, abs=1e-3)  # PGLib's figures
+    assert (result.status, result.verified) == ("optimal", True)
+    assert bounds["sdp"] <= result.objective == pytest.approx(8208.5, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "published"), [("5_pjm", 17552), ("30_ieee__api", 18037), ("57_ieee__sad", 38663)]
+)
+def test_the_bound_holds_after_any_number_of_steps(name, published, monkeypatch):
+    derived = problem_of(pglib(name)).derived("sdp")
+    conic, bounds = Conic(derived.compiled.program), []
+    for steps in (1, 2, 4, 6, 9, 12, 15, 99):
+        count = itertools.count(1)
+        monkeypatch.setattr(process, "asked_to_stop", lambda count=count, steps=steps: next(count) > steps)
+        found = conic.certificate(30)
+        assert found.solved == (steps == 99) or steps > 6
+        bounds.append(found.bound() * derived.compiled.objective_scale)
+    assert np.isfinite(bounds).all() and max(bounds) <= published + 0.5
+    assert bounds[0] < 0.9 * published < bounds[-1]
+
+
+def test_as_a_model_it_gives_a_plan_that_is_real_where_it_is_tight():
+    tight, loose = (acnet.solve(pglib(name), model="sdp") for name in ("14_ieee", "24_ieee_rts__sad"))
+    assert tight.status == loose.status == "optimal"
+    assert tight.objective == pytest.approx(2178.1, abs=0.05) == tight.cost
+    assert loose.objective < 0.99 * 76918 and not loose.verified
+
+
+def test_as_a_model_it_takes_integers():
+    case = random_meshed(2, switching=True, buses=5)
+    cones, matrices, exact = (
+        acnet.solve(case, model=name, time_limit=10) for name in ("soc", "sdp", "exact")
+    )
+    slack = 2e-4 * abs(exact.objective)
+    assert matrices.status == "optimal"
+    assert cones.objective - slack <= matrices.objective <= exact.objective + slack
+
+
+def test_validate_has_it_where_there_are_loops():
+    models = {result.model: result for result in acnet.validate(pglib("30_ieee")).models}
+    assert models["sdp"].details["is_bound"]
+    assert (
+        models["sdp"].details["errors"]["voltage"]["max"]
+        < 1e-3
+        < models["soc"].details["errors"]["voltage"]["max"]
+    )
+    assert "sdp" not in [result.model for result in acnet.validate("feeder33").models]
+
+
+def test_a_solver_without_matrices_is_refused():
+    with pytest.raises(acnet.InputError, match="scip cannot solve a semidefinite model"):
+        acnet.solve(pglib("5_pjm"), model="sdp", solver="scip")
