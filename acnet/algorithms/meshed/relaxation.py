@@ -86,13 +86,9 @@ class Relaxation:
             least, most = np.maximum(np.maximum(flows[0], -flows[1]), 0.0) ** 2, np.square(flows).max(0)
             with np.errstate(invalid="ignore", divide="ignore"):
                 reach = np.sqrt(np.maximum(b[1] * c[1] - least[::-1], 0.0))
-                low = [program.row_lower, [-math.inf], *-reach, least.sum(0) / c[1], least.sum(0) / b[1]]
-                high = [program.row_upper, [cutoff], *reach, most.sum(0) / c[0], most.sum(0) / b[0]]
-            low, high = (np.concatenate(side) for side in (low, high))
-            low, high = (
-                np.where(np.isfinite(low), low, -math.inf),
-                np.where(np.isfinite(high), high, math.inf),
-            )
+                low = np.r_[program.row_lower, -math.inf, *-reach, least.sum(0) / c[1], least.sum(0) / b[1]]
+                high = np.r_[program.row_upper, cutoff, *reach, most.sum(0) / c[0], most.sum(0) / b[0]]
+            low[~np.isfinite(low)], high[~np.isfinite(high)] = -math.inf, math.inf
             lower, upper = self._rows.box_within(low - _ROUND_OFF, high + _ROUND_OFF, lower, upper)
             if np.any(lower > upper):
                 return replace(box, bound=max(cutoff, box.bound), x=None)
