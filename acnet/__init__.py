@@ -12,6 +12,8 @@ _NAMES = {
     "studies.reconfigure": "reconfigure",
     "studies.validate": "validate",
     "studies.check": "check",
+    "studies.contingency": "contingency",
+    "studies.hosting": "hosting",
     "studies.sweep": "sweep",
     "studies.pareto": "pareto",
     "studies.reproduce": "reproduce",
@@ -28,8 +30,9 @@ _NAMES = {
     "case.grid": "Grid Bus Branch Source Switching",
     "case.gas": "GasNetwork GasNode Pipe Valve Compressor Regulator",
     "case.uncertainty": "Uncertainty",
-    "case.devices": "Battery Boiler Caes Chp Cost DcLine DemandResponse Ev ExternalGrid GasLoad GasSupply "
-    "Generator HeatDump HeatLoad HeatMarket HeatPump HeatStore Hydro Hydrogen Load Market Pv Shunt Wind",
+    "case.devices": "Battery Boiler Caes Candidate Chp Cost DcLine DemandResponse Ev ExternalGrid GasLoad "
+    "GasSupply Generator HeatDump HeatLoad HeatMarket HeatPump HeatStore Hydro Hydrogen Load Market Pv "
+    "Shunt Wind",
 }
 _HOMES = {name: f"acnet.{module}" for module, names in _NAMES.items() for name in names.split()}
 __all__ = list(_HOMES)

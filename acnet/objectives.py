@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from acnet.case.case import Case
+from acnet.case.devices import Load
 
 if TYPE_CHECKING:
     from acnet.model.block import Expr
@@ -46,7 +47,8 @@ def _loss(case: Case, verdict: Verdict) -> float:
 
 
 def _unserved(case: Case, verdict: Verdict) -> float:
-    mw = sum(np.maximum(row["unserved_mw"], 0.0).sum() for row in verdict.state.get("load", {}).values())
+    rows = verdict.state.get("load", {})
+    mw = sum(load.priority * np.maximum(rows[load.name]["unserved_mw"], 0.0).sum() for load in case.of(Load))
     return in_energy_unit(case, case.period_h * float(mw))
 
 

@@ -74,6 +74,18 @@ class Options:
         Flag(bool, None, "Give the exact model to the solver with no start.", "no_warm_start"),
     )
     prove: bool = _option(False, Flag(bool, None, "On a meshed grid, tighten and branch to close the gap."))
+    window: int | None = _option(
+        None,
+        Flag(int, "PERIODS", "Solve a long horizon this many periods at a time, one window after another."),
+    )
+    overlap: int = _option(
+        0,
+        Flag(
+            int,
+            "PERIODS",
+            "Of each window, these last ones only look ahead, and are solved again. Default: 0.",
+        ),
+    )
     set: Mapping[str, Any] | None = _option(
         None, Flag(list[str], "PATH=VALUE", "Change a value, such as grid.min_vm_pu=0.95. Can be repeated.")
     )
@@ -134,5 +146,13 @@ class Options:
             yield f"the time limit is a positive number of seconds, not {self.time_limit}"
         if not 0 <= self.seed < 2**31:
             yield f"the seed is a whole number from 0 to {2**31 - 1}, not {self.seed}"
+        if self.window is None:
+            yield from ["--overlap needs --window"] * bool(self.overlap)
+        elif not (isinstance(self.window, Integral) and self.window > 0):
+            yield f"the window is a whole number of periods from 1, not {self.window}"
+        elif not (isinstance(self.overlap, Integral) and 0 <= self.overlap < self.window):
+            yield f"the overlap is a whole number of periods from 0 to {self.window - 1}, not {self.overlap}"
+        elif (self.method, self.model) != ("deterministic", "exact"):
+            yield "--window takes only the deterministic method and the exact model"
         if self.prove and not self.bound:
             yield "a proof needs a bound: ask for either --prove or --no-bound"

@@ -47,6 +47,12 @@ def _as_it_stands(problem: Problem) -> None:
         problem.show(stage)
 
 
+def _objection_to_greed(problem: Problem) -> str | None:
+    if problem.run.objective is not UNSERVED:
+        return "nothing is to be restored"
+    return "it has run" if problem.incumbent.bound is not None else _objection(problem)
+
+
 def _restore_greedily(problem: Problem) -> None:
     from acnet.algorithms.pickup import pick_up  # it loads networkx
 
@@ -71,8 +77,4 @@ def _restore_greedily(problem: Problem) -> None:
 
 
 AS_IT_STANDS = Algorithm("the case as it stands", _objection_to_standing, _as_it_stands)
-GREEDY_RESTORATION = Algorithm(
-    "greedy restoration",
-    lambda problem: _objection(problem) if problem.run.objective is UNSERVED else "nothing is to be restored",
-    _restore_greedily,
-)
+GREEDY_RESTORATION = Algorithm("greedy restoration", _objection_to_greed, _restore_greedily)

@@ -1,6 +1,7 @@
 """The strategy: which algorithms work on a problem, and in what order. docs/solvers.md describes them."""
 
 import logging
+from collections.abc import Sequence
 
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
 from acnet.algorithms.incumbent import Incumbent
@@ -26,10 +27,10 @@ GENERAL_SEARCH = Algorithm("general search", _objection_to_general_search, _gene
 STRATEGY = [FEEDER_SEARCH, RADIAL_SEARCH, AS_IT_STANDS, GREEDY_RESTORATION, GENERAL_SEARCH]
 
 
-def solve(problem: Problem) -> Incumbent:
+def solve(problem: Problem, only: Sequence[Algorithm] = ()) -> Incumbent:
     """Run each algorithm that applies. The incumbent survives a dead solver, the time limit and Ctrl-C."""
     run = problem.run
-    for algorithm in STRATEGY:
+    for algorithm in only or STRATEGY:
         with run.until_stopped() as stop:
             if reason := algorithm.objection(problem):
                 logging.getLogger("acnet").debug("%s does not apply: %s", algorithm.name, reason)
@@ -37,4 +38,4 @@ def solve(problem: Problem) -> Incumbent:
                 algorithm.run(problem)
         if stop.reason == "time limit" and problem.x is None:
             run.notes.append(NO_TIME_TO_BUILD)
-    return solve(problem) if problem.charge_in_full() else problem.incumbent
+    return solve(problem, only) if problem.charge_in_full() else problem.incumbent

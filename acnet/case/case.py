@@ -116,6 +116,11 @@ def _device_problems(case: Case) -> Iterator[str]:
     for device in case.devices:
         place = device.label
         yield from (f"{place}: there is no bus {bus!r}" for bus in device.buses if bus not in buses)
+        if candidate := device.__dict__.get("candidate"):
+            yield from (
+                f"{place}: candidate: there is no bus {bus!r}" for bus in candidate.buses if bus not in buses
+            )
+            yield from _repeats(f"{place}: candidate: bus", candidate.buses)
         if (node := device.__dict__.get("gas_node")) is not None and node not in gas_nodes:
             yield f"{place}: there is no gas node {node!r}"
         for key, value in device.__dict__.items():
@@ -127,6 +132,8 @@ def _device_problems(case: Case) -> Iterator[str]:
     for shift in shifts:
         if shift.load not in loads:
             yield f"demand_response {shift.name}: there is no load {shift.load!r}"
+        elif loads[shift.load].candidate:
+            yield f"demand_response {shift.name}: load {shift.load} is a candidate, and cannot be moved"
         elif loads[shift.load].voltage_dependent:
             yield f"demand_response {shift.name}: load {shift.load} is voltage-dependent, and cannot be moved"
     for ev in case.of(Ev):

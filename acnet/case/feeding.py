@@ -63,3 +63,31 @@ def without_unfed(case: Case) -> Case:
 def _hangs_on(branch: Branch, fed: set[Id]) -> bool:
     live_end = {"from": branch.to_bus, "to": branch.from_bus, "both": None}[branch.opens_at]
     return live_end in fed
+
+
+def parts_on_loops(grid: Grid) -> list[Branch]:
+    """The closed branches that complete a loop as the grid stands, with lines taken last.
+
+    Lines that run side by side and cannot be switched count as one.
+    """
+    head: dict[Id, Id] = dict.fromkeys((source.bus for source in grid.sources), grid.sources[0].bus)
+
+    def find(bus: Id) -> Id:
+        while head.setdefault(bus, bus) != bus:
+            head[bus] = bus = head[head[bus]]
+        return bus
+
+    found, fixed = [], set()
+    for branch in sorted(
+        (b for b in grid.branches if b.closed), key=lambda b: (b.kind == "line", b.switchable)
+    ):
+        first, second, ends = (
+            find(branch.from_bus),
+            find(branch.to_bus),
+            frozenset((branch.from_bus, branch.to_bus)),
+        )
+        if first == second and (branch.switchable or ends not in fixed):
+            found.append(branch)
+        head[first] = second
+        fixed |= set() if branch.switchable else {ends}
+    return found

@@ -70,6 +70,8 @@ class Branch(Circuit):
     max_angle_degree: float | None = None
     tap_position: int | None = None  # the position that this branch's own circuit describes
     taps: tuple[Tap, ...] = ()  # if any are given, the position is a decision among them
+    failure_rate_per_year: NonNegative | None = None
+    repair_h: NonNegative | None = None
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()

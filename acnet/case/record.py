@@ -1,5 +1,6 @@
 """What every piece of input data has in common."""
 
+import operator
 from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, Self
 
@@ -64,5 +65,5 @@ class Record(BaseModel):
 
 def _above(low: Profile, high: Profile) -> bool:
     if isinstance(low, tuple) and isinstance(high, tuple):
-        return any(a > b for a, b in zip(low, high, strict=False))  # Case checks the lengths
+        return any(map(operator.gt, low, high))  # Case checks the lengths
     return (max(low) if isinstance(low, tuple) else low) > (min(high) if isinstance(high, tuple) else high)

@@ -34,6 +34,13 @@ OPEN = Annotated[
         show_default=False,
     ),
 ]
+CANDIDATES = Annotated[
+    list[str] | None, flag("--candidates", "IDS", "Only these branches or switches may operate.")
+]
+LOCKED = Annotated[list[str] | None, flag("--locked", "IDS", "These stay as they stand.")]
+MAX_ACTIONS = Annotated[int | None, flag("--max-actions", "N", "Open or close at most N branches in all.")]
+_ROLLING = ("window", "overlap")
+_LINEAR = ("accuracy", "segments", "around")
 _OF_CHECK = ("objective", "set", "scale", "without", "out", "as_json", "debug")
 PATHS = Annotated[
     list[str] | None,
@@ -71,13 +78,9 @@ def reconfigure(
     topology: Annotated[
         str | None, flag("--topology", "KIND", "radial (default), or meshed: any connected grid.")
     ] = None,
-    candidates: Annotated[
-        list[str] | None, flag("--candidates", "IDS", "Only these branches or switches may operate.")
-    ] = None,
-    locked: Annotated[list[str] | None, flag("--locked", "IDS", "These stay as they stand.")] = None,
-    max_actions: Annotated[
-        int | None, flag("--max-actions", "N", "Open or close at most N branches in all.")
-    ] = None,
+    candidates: CANDIDATES = None,
+    locked: LOCKED = None,
+    max_actions: MAX_ACTIONS = None,
     per_period: Annotated[
         bool | None, flag("--per-period", None, "One topology a period, and not one for all.")
     ] = None,
@@ -106,7 +109,59 @@ def reconfigure(
     )
 
 
-@study("acnet validate hub21 --models lindistflow,dc", leave_out=("model",))
+@study(
+    "acnet contingency feeder33 --out results",
+    leave_out=("model", "method", "objective", *_ROLLING, *_LINEAR),
+)
+def contingency(
+    case: CASE,
+    outage: Annotated[
+        list[str] | None, flag("--outage", "IDS", "Only these branches, or source:BUS, each in turn.")
+    ] = None,
+    topology: Annotated[
+        str | None,
+        flag("--topology", "KIND", "radial: switch. meshed: redispatch. Default: as the grid stands."),
+    ] = None,
+    candidates: CANDIDATES = None,
+    locked: LOCKED = None,
+    max_actions: MAX_ACTIONS = None,
+    **options: Any,
+) -> Any:
+    """Take out each line, transformer and source in turn, and rank them. Each gets 15 s by default."""
+    rules = {"topology": topology, "candidates": candidates, "locked": locked, "max_actions": max_actions}
+    return acnet.contingency(case, outage=outage or (), **rules, **options)
+
+
+@study(
+    "acnet hosting feeder33 --buses 17,32", leave_out=("model", "method", "objective", *_ROLLING, *_LINEAR)
+)
+def hosting(
+    case: CASE,
+    kind: Annotated[str | None, flag("--kind", "KIND", "generation (default) or load.")] = None,
+    buses: Annotated[
+        list[str] | None, flag("--buses", "IDS", "Only these. Default: all but the sources.")
+    ] = None,
+    together: Annotated[
+        bool | None, flag("--together", None, "The most in all at --buses, and not at each alone.")
+    ] = None,
+    control: Annotated[
+        list[str] | None, flag("--control", "WORDS", "What may help: switching, taps, inverters.")
+    ] = None,
+    power_factor: Annotated[
+        float | None, flag("--power-factor", "X", "Default: 1, or down to 0.95 with inverter control.")
+    ] = None,
+    profile: Annotated[
+        str | None,
+        flag("--profile", "NAME", "Follow this device, or these values. Default: full output throughout."),
+    ] = None,
+    **options: Any,
+) -> Any:
+    """Find how much more generation, or load, can connect."""
+    own = {"buses": buses, "power_factor": power_factor, "profile": profile, "control": control or ()}
+    return acnet.hosting(case, kind=kind or "generation", together=bool(together), **own, **options)
+
+
+@study("acnet validate hub21 --models lindistflow,dc", leave_out=("model", *_ROLLING))
 def validate(case: CASE, models: MODELS = None, **options: Any) -> Any:
     """Compare each relaxation and linear approximation with the exact model."""
     return acnet.validate(case, models=models, **options)
@@ -134,13 +189,13 @@ def sweep(case: CASE, paths: PATHS = None, kinds: KINDS = None, **options: Any) 
     return acnet.sweep(case, set=_gathered("--set", paths), scale=_gathered("--scale", kinds), **options)
 
 
-@study("acnet pareto microgrid10 --points 5 --out results", leave_out=("objective",))
+@study("acnet pareto microgrid10 --points 5 --out results", leave_out=("objective", *_ROLLING))
 def pareto(case: CASE, points: POINTS = None, **options: Any) -> Any:
     """Set cost against emission, and choose a compromise. With --out, a rerun resumes."""
     return acnet.pareto(case, **({} if points is None else {"points": points}), **options)
 
 
-@study("acnet reproduce hydrogen6", leave_out=("objective", "scale", "without"))
+@study("acnet reproduce hydrogen6", leave_out=("objective", "scale", "without", *_ROLLING))
 def reproduce(name: PAPER, **options: Any) -> Any:
     """Run a paper's experiments, and set our figures beside its own. With --out, a rerun resumes."""
     return acnet.reproduce(name, **options)

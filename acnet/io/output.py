@@ -46,7 +46,7 @@ def written_before(folder: Path) -> set[str]:
 
 def write_files(
     folder: Path,
-    texts: Mapping[str, str],
+    texts: Mapping[str, str | bytes],
     inputs: Iterable[Path] = (),
     *,
     earlier: Collection[str] | None = None,
@@ -77,7 +77,10 @@ def write_files(
             for name, text in everything.items():
                 # The mark lets Excel read accents.
                 marked = name.endswith(".csv") and not text.isascii()
-                (aside / name).write_bytes(text.encode("utf-8-sig" if marked else "utf-8", "replace"))
+                encoding = "utf-8-sig" if marked else "utf-8"
+                (aside / name).write_bytes(
+                    text if isinstance(text, bytes) else text.encode(encoding, "replace")
+                )
             for name in everything:
                 os.replace(aside / name, folder / name)
             for name in stale:

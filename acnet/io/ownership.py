@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from acnet.case.devices import KINDS
 from acnet.case.plan import NETWORK_TABLES
 from acnet.errors import InputError
+from acnet.io.arrays import ARRAYS
 from acnet.io.output import csv_text, written_before
 from acnet.io.parsing.limits import read_bytes
 from acnet.io.stored import FILE, read_result
@@ -30,7 +31,7 @@ def own_files(folder: Path) -> set[str]:
         return found
     if not (listed := written_before(folder)):  # the folder was copied without the hidden file
         try:
-            tables = read_result(folder).tables
+            tables = read_result(folder)._written_tables()
         except InputError:
             tables = {}
         listed = {f"{name}.csv" for name, table in tables.items() if _heads(folder / f"{name}.csv", table)}
@@ -40,7 +41,13 @@ def own_files(folder: Path) -> set[str]:
     kept = {
         n for n in tables_now if not _holds_plan(n) or b"period" in _content(folder / n).partition(b"\n")[0]
     }
-    return found | kept | {FILE} | (listed & {NETWORK})
+    return (
+        found
+        | kept
+        | {FILE}
+        | (listed & {NETWORK})
+        | ({ARRAYS} if b'{"array": ' in _content(folder / FILE) else set())
+    )
 
 
 def foreign_files(folder: Path, names: Iterable[str]) -> list[str]:
@@ -59,7 +66,7 @@ def refuse_foreign(folder: Path, names: Iterable[str]) -> None:
 def edited_tables(folder: Path, outcome: Outcome) -> list[str]:
     """The tables of elements in a result's folder that do not say what its result.json does."""
     files = sorted(file for file in folder.glob("*.csv") if _holds_plan(file.name))
-    tables = outcome.tables
+    tables = outcome._written_tables()
     return [file.name for file in files if file.stem in tables and not _same(file, tables[file.stem])]
 
 

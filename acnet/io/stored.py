@@ -14,14 +14,18 @@ from typing import Any
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import KINDS
+from acnet.case.devices import KINDS, Device
+from acnet.case.horizon import profiles
 from acnet.case.plan import Violation
+from acnet.case.record import Array, as_profile
 from acnet.errors import InputError
+from acnet.io.arrays import ARRAYS, Packed, Unpacked
 from acnet.io.output import write_files
 from acnet.io.parsing.limits import File, check_nesting, read_bytes
 from acnet.results import Action, Outcome, Points, Result, Solution, Stage, Validation
+from acnet.results.long import is_long
 from acnet.results.result import FORMAT, plain
-from acnet.results.series import Reproduction
+from acnet.results.series import Contingencies, Reproduction
 
 FILE = "result.json"
 _MOST_BYTES = 2**31
@@ -34,30 +38,55 @@ def members(outcome: Outcome) -> list[Result]:
     return outcome.points if isinstance(outcome, Points) else [outcome]  # type: ignore[list-item]
 
 
-def to_text(outcome: Outcome) -> str:
+def to_files(outcome: Outcome) -> dict[str, str | bytes]:
+    """result.json comes last, so that it never speaks of files that are not there."""
+    if not any(map(is_long, members(outcome))):
+        return {FILE: to_text(outcome)}
+    text = to_text(outcome, packed := Packed())
+    return {ARRAYS: packed.content(), FILE: text}
+
+
+def to_text(outcome: Outcome, packed: Packed | None = None) -> str:
     """The fields come first, one a line, so that the top of the file can be read."""
     cases: list[Case] = []
     results = []
     for result in members(outcome):
         if result._case not in cases:
             cases.append(result._case)
-        solutions = [_dump_solution(solution) for solution in result._solutions]
+        solutions = [_dump_solution(solution, packed) for solution in result._solutions]
         results.append({"case": cases.index(result._case), "solutions": solutions})
-    stored = outcome.to_dict() | {"data": {"cases": [dump_case(case) for case in cases], "results": results}}
+    stored = outcome.to_dict() | {
+        "data": {"cases": [dump_case(case, packed) for case in cases], "results": results}
+    }
     lines = (f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in stored.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def dump_case(case: Case) -> dict[str, Any]:
+def dump_case(case: Case, packed: Packed | None = None) -> dict[str, Any]:
+    def dumped(device: Device) -> dict[str, Any]:
+        arrays = {key: packed.put(values) for key, values in profiles(device).items()} if packed else {}
+        return {
+            "kind": device.kind,
+            **device.model_dump(mode="json", exclude=set(arrays), exclude_defaults=True),
+            **arrays,
+        }
+
     data = case.model_dump(mode="json", exclude={"devices"}, exclude_defaults=True)
-    devices = [{"kind": d.kind, **d.model_dump(mode="json", exclude_defaults=True)} for d in case.devices]
-    return data | {"devices": devices}
+    return data | {"devices": list(map(dumped, case.devices))}
 
 
-def _dump_solution(solution: Solution) -> dict[str, Any]:
+def _dump_solution(solution: Solution, packed: Packed | None) -> dict[str, Any]:
+    def dumped(kind: str, row: dict[str, Array]) -> dict[str, Any]:
+        rough = row.keys() - ("vm_pu", "va_degree") if kind in ("bus", "branch") else set()
+        return (
+            {column: packed.put(values, column in rough) for column, values in row.items()}
+            if packed
+            else plain(row)
+        )
+
     # JSON's keys are text, and an id may be a number, so rows are pairs.
     state, prices = (
-        {kind: [[name, plain(row)] for name, row in rows.items()] for kind, rows in tables.items()}
+        {kind: [[name, dumped(kind, row)] for name, row in rows.items()] for kind, rows in tables.items()}
         for tables in (solution.state, solution.prices)
     )
     costs = plain([[*key, money] for key, money in solution.costs.items()])
@@ -85,7 +114,7 @@ def read_result(path: File) -> Outcome:
     if "data" not in stored:
         raise InputError(f"{file}: holds no solution, as --json prints none: store the result with --out")
     try:
-        return _outcome(stored, stored.pop("data"))
+        return _outcome(stored, stored.pop("data"), Unpacked(file))
     except (LookupError, TypeError, ValueError, AttributeError, InputError) as error:
         cause = " ".join(line.strip() for line in str(error).splitlines()[:3])
         raise InputError(f"{file}: is damaged ({type(error).__name__}: {cause})") from None
@@ -95,36 +124,52 @@ def _not_a_number(word: str) -> None:
     raise ValueError(f"it holds {word}, which acnet never writes")
 
 
-def _outcome(stored: dict[str, Any], data: dict[str, Any]) -> Outcome:
-    cases = [_case(case) for case in data["cases"]]
-    shown = [stored["exact"], *stored["models"]] if "exact" in stored else stored.get("points", [stored])
-    results = [_result(one, cases[own["case"]], own) for one, own in zip(shown, data["results"], strict=True)]
+def _outcome(stored: dict[str, Any], data: dict[str, Any], arrays: Unpacked) -> Outcome:
+    cases = [_case(case, arrays) for case in data["cases"]]
+    shown = (
+        [stored["exact"], *stored["models"]]
+        if "exact" in stored
+        else stored.get("points", stored.get("outages", [stored]))
+    )
+    results = [
+        _result(one, cases[own["case"]], own, arrays) for one, own in zip(shown, data["results"], strict=True)
+    ]
     if "exact" in stored:
         return Validation(results[0], results[1:])
+    if "outages" in stored:
+        return Contingencies(stored["study"], results)
     if "points" not in stored:
         return results[0]
     points = Points(stored["study"], results, stored["compromise"])
     return Reproduction.from_dict(stored, points) if "paper" in stored else points
 
 
-def _case(data: dict[str, Any]) -> Case:
-    devices = [KINDS[device.pop("kind")](**device) for device in data.pop("devices")]
+def _case(data: dict[str, Any], arrays: Unpacked) -> Case:
+    def read(value: Any) -> Any:
+        return as_profile(found) if (found := arrays.get(value)) is not value else value
+
+    devices = [
+        KINDS[d.pop("kind")](**{key: read(value) for key, value in d.items()}) for d in data.pop("devices")
+    ]
     return Case(**data, devices=tuple(devices))
 
 
-def _result(stored: dict[str, Any], case: Case, data: dict[str, Any]) -> Result:
+def _result(stored: dict[str, Any], case: Case, data: dict[str, Any], arrays: Unpacked) -> Result:
     names = {field.name for field in fields(Result) if not field.name.startswith("_")} - {"details"}
     own = {name: value for name, value in stored.items() if name in names}
     for name, kind in (("violations", Violation), ("actions", Action), ("stages", Stage)):
         own[name] = [kind(**row) for row in stored[name]]
     details = {name: value for name, value in stored.items() if name not in (*names, "format")}
-    solutions = [_solution(solution, case.periods) for solution in data["solutions"]]
+    solutions = [_solution(solution, case.periods, arrays) for solution in data["solutions"]]
     return Result(**own, details=details, _case=case, _solutions=solutions)
 
 
-def _solution(data: dict[str, Any], periods: int) -> Solution:
+def _solution(data: dict[str, Any], periods: int, arrays: Unpacked) -> Solution:
     def columns(row: dict[str, Any]) -> dict[str, Any]:
-        return {column: np.array(values, dtype=float).reshape(periods) for column, values in row.items()}
+        return {
+            column: np.array(arrays.get(values), dtype=float).reshape(periods)
+            for column, values in row.items()
+        }
 
     state, prices = (
         {kind: {name: columns(row) for name, row in rows} for kind, rows in tables.items()}

@@ -18,6 +18,7 @@ from acnet.model.layout import Layout
 from acnet.model.penalties import separate_penalties, settle
 from acnet.model.power import PowerBuilder, add_voltages
 from acnet.model.relations import Voltage
+from acnet.model.sites import add_sites
 from acnet.model.start import bus_angles, start_angles, start_flows, start_set_points
 from acnet.model.system import Sizes, System
 from acnet.model.topology import add_energized
@@ -105,6 +106,7 @@ class Model:
         if case.grid and self.layout:
             add_voltages(system, case.grid, self.layout)
             add_energized(system, self.layout)
+        add_sites(system)
         for device in case.devices:
             self.tick()
             DeviceBuilder(system, device).columns_of(device)

@@ -10,7 +10,7 @@ from acnet.case.plan import NETWORK_TABLES
 from acnet.errors import InputError
 from acnet.io.output import csv_text, write_files
 from acnet.io.ownership import NETWORK, REPORT, foreign_files, own_files, refuse_foreign
-from acnet.io.stored import FILE, members, read_result, to_text
+from acnet.io.stored import FILE, members, read_result, to_files
 from acnet.results import Outcome, Points
 
 # A table of one of these names is left out if the user has a file of that name. Any other clash is an error.
@@ -19,14 +19,16 @@ _NEEDED = (*KINDS, *NETWORK_TABLES, "cost", "points", "models")
 
 def save(outcome: Outcome, folder: Path) -> list[Path]:
     results = members(outcome)
-    texts = {f"{name}.csv": csv_text(table) for name, table in outcome.tables.items()}
+    texts: dict[str, str | bytes] = {
+        f"{name}.csv": csv_text(table) for name, table in outcome._written_tables().items()
+    }
     if not isinstance(outcome, Points):
         result, case = results[0], results[0]._case
         if case.grid and case.periods == 1 and len(result._solutions) == 1:
             from acnet.io.formats.pandapower import solution_json
 
             texts[NETWORK] = solution_json(case, result._solutions[0].state, result._net)
-    texts[FILE] = to_text(outcome)  # last, so that it never speaks of files that are not there
+    texts |= to_files(outcome)
     inputs = [path for result in results for path in result._inputs]
     refuse_foreign(folder, [REPORT, *(n for n in texts if not n.endswith(".csv") or n[:-4] in _NEEDED)])
     for name in foreign_files(folder, texts):

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from acnet.errors import listing
+from acnet.report.hosting import describe_hosting
+from acnet.report.outages import describe_outages, step_remark, step_words
 from acnet.report.series import describe_points, describe_reproduction, describe_validation
 from acnet.report.wording import amount, counted, horizon, operated, percent, spans
 from acnet.results import Outcome, Points, Result, Validation
-from acnet.results.series import Reproduction
+from acnet.results.long import by_limit, is_long
+from acnet.results.series import Contingencies, Reproduction
 
 _WORDS = {
     "monte_carlo": "Monte Carlo samples",
@@ -144,9 +147,13 @@ def summary(outcome: Outcome) -> str:
         return describe_validation(outcome)
     if isinstance(outcome, Reproduction):
         return describe_reproduction(outcome)
+    if isinstance(outcome, Contingencies):
+        return describe_outages(outcome)
     if isinstance(outcome, Points):
         no_front = outcome.study == "pareto" and outcome.compromise is None and outcome.points
         return _single(outcome.points[0]) if no_front else describe_points(outcome)
+    if isinstance(outcome, Result) and outcome.study == "hosting":
+        return describe_hosting(outcome)
     return _single(outcome) if isinstance(outcome, Result) else object.__repr__(outcome)
 
 
@@ -155,6 +162,7 @@ def _single(result: Result) -> str:
         *_figures(result),
         *stochastic_lines(result),
         *robust_lines(result),
+        *site_lines(result),
         *_switching(result),
         *extremes(result),
         *_verdict(result),
@@ -175,7 +183,10 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
     if result.objective is not None and (
         result.minimized != "loss" or result.model != "exact" or case.periods > 1
     ):
-        yield result.minimized.capitalize(), amount(result.objective, result.objective_unit)
+        yield (
+            result.minimized.capitalize(),
+            amount(result.objective, result.objective_unit) + _weighted(result),
+        )
     if result.loss_kw is not None and case.grid and case.grid.branches:
         text = amount(result.loss_kw, "kW") + (" on average" if case.periods > 1 else "")
         if (
@@ -193,6 +204,22 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
         yield "Cost" if result.model == "exact" else "Real cost", amount(result.cost, case.currency)
 
 
+def site_lines(result: Result) -> Iterator[tuple[str, str]]:
+    if result.details.get("sites") == []:
+        yield "Build", "nothing"
+    for row in result.details.get("sites", ()):
+        size = amount(1e3 * row["size_mw"], "kvar" if row["kind"] == "shunt" else "kW")
+        cost = f", for {amount(row['cost'], result._case.currency)}" * bool(row["cost"])
+        yield "Build", f"{row['name']}: {size}{cost}"
+
+
+def _weighted(result: Result) -> str:
+    ranked = "unserved_kw" in result.details and any(
+        vars(d).get("priority", 1) != 1 for d in result._case.devices
+    )
+    return f" by priority, and {amount(result.details['unserved_kw'], 'kW')} in fact" if ranked else ""
+
+
 def _switching(result: Result) -> Iterator[tuple[str, str]]:
     first_stage = result.details.get("commitment", ()) if result.method == "stochastic" else ()
     shared = any(row["kind"] == "branch" for row in first_stage)  # all scenarios switch alike
@@ -208,6 +235,17 @@ def _switching(result: Result) -> Iterator[tuple[str, str]]:
         yield verb.capitalize() + when, listing(groups[period, verb], 15)
     if len(groups) > _MOST_LINES:
         yield "", f"and more, {len(actions)} operations in all"
+    steps = result.details.get("sequence", ())
+    if result.minimized == "unserved" and len(steps) <= 2 * _MOST_LINES:
+        for row in steps:
+            yield f"Step {row['step']}", ": ".join(filter(None, (step_words(row), step_remark(row))))
+    elif currents := [row["loop_current_ka"] for row in steps if row["loop_current_ka"] is not None]:
+        breaks = sum(row["purpose"] == "interrupt" for row in steps)
+        cut = f"{counted(breaks, 'brief interruption')}" if breaks else "no interruption"
+        yield (
+            "Sequence",
+            f"{counted(len(steps), 'step')}, with {cut} and loops of up to {1e3 * max(currents):,.1f} A",
+        )
     for row in result.details.get("alternatives", ())[1:]:
         opened = f", with {listing(row['open_branches'], 15)} open" if result._case.periods == 1 else ""
         yield f"Rank {row['rank']}", amount(row["objective"], result.objective_unit) + opened
@@ -246,10 +284,16 @@ def _verdict(result: Result) -> Iterator[tuple[str, str]]:
     if result._solutions:
         count = len(result.violations)
         yield "Verified", "yes" if result.verified else f"no: {count} violation{'s' * (count != 1)}"
-    for violation in result.violations[:_MOST_LINES]:
-        yield "", violation.message
-    if len(result.violations) > _MOST_LINES:
-        yield "", f"and {len(result.violations) - _MOST_LINES} more"
+    lines = [violation.message for violation in result.violations]
+    if is_long(result):
+        rows = by_limit(result.violations)
+        lines = [
+            row["message"] + f" The worst of {row['periods']:,} periods." * (row["periods"] > 1)
+            for row in rows
+        ]
+    yield from (("", line) for line in lines[:_MOST_LINES])
+    if len(lines) > _MOST_LINES:
+        yield "", f"and {len(lines) - _MOST_LINES} more"
     yield "Time", f"{result.seconds:.1f} s"
     for note in result.notes:
         yield "Note", note

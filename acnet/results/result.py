@@ -14,6 +14,7 @@ import numpy as np
 from acnet.case.case import Case
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id
+from acnet.results.long import MOST_ROWS, is_long, summaries
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,6 +32,9 @@ class Outcome:
     def tables(self) -> "dict[str, pd.DataFrame]":
         """Every table by name, as `--out` writes them."""
         raise NotImplementedError
+
+    def _written_tables(self) -> "dict[str, pd.DataFrame]":
+        return self.tables
 
     def figures(self) -> dict[str, Any]:
         """The report's Plotly figures by name."""
@@ -160,13 +164,29 @@ class Result(Outcome):
 
     @cached_property
     def tables(self) -> "dict[str, pd.DataFrame]":
+        return self._tables(math.inf)
+
+    def _written_tables(self) -> "dict[str, pd.DataFrame]":
+        return self._tables(MOST_ROWS) if is_long(self) else self.tables
+
+    def _tables(self, most_rows: float) -> "dict[str, pd.DataFrame]":
         from acnet.results.tables import element_tables, list_tables, with_times  # it loads pandas
 
         lists = {"actions": self.actions, "violations": self.violations, "stages": self.stages}
-        solutions = [(solution.with_prices, solution.costs) for solution in self._solutions]
-        return with_times(
-            self._case, element_tables(self._case, solutions) | list_tables(lists, self.details)
-        )
+        most, names = most_rows / self._case.periods, {row["name"] for row in self.details.get("sites", ())}
+
+        def built(rows: dict[Id, Any]) -> dict[Id, Any]:
+            return {name: row for name, row in rows.items() if "size_mw" not in row or name in names}
+
+        solutions = [
+            (
+                {kind: built(rows) for kind, rows in solution.with_prices.items() if len(rows) <= most},
+                solution.costs,
+            )
+            for solution in self._solutions
+        ]
+        details = self.details | (summaries(self) if is_long(self) else {})
+        return with_times(self._case, element_tables(self._case, solutions) | list_tables(lists, details))
 
 
 def _report(name: str) -> Callable[..., Any]:

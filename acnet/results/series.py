@@ -50,6 +50,36 @@ class Points(Outcome):
         return side_by_side("point", [result.to_dict() for result in self.points])
 
 
+@dataclass(repr=False, eq=False)
+class Contingencies(Points):
+    """One result for each outage, the worst first."""
+
+    @property
+    def outages(self) -> list[Result]:
+        return self.points
+
+    @property
+    def eens_kwh_per_year(self) -> float | None:
+        """The expected energy not supplied, over the outages that have failure data and an answer."""
+        known = [kwh for result in self.points if (kwh := result.details["eens_kwh_per_year"]) is not None]
+        return sum(known) if known else None
+
+    def to_dict(self) -> dict[str, Any]:
+        outages = [result.to_dict() for result in self.points]
+        return {
+            "format": FORMAT,
+            "study": self.study,
+            "eens_kwh_per_year": self.eens_kwh_per_year,
+            "outages": outages,
+        }
+
+    @cached_property
+    def tables(self) -> "dict[str, pd.DataFrame]":
+        from acnet.results.tables import by_outage
+
+        return by_outage([result.to_dict() for result in self.points])
+
+
 @dataclass(frozen=True)
 class Comparison:
     """`paper` is None where the paper prints no figure, and `ours` where there is no answer."""

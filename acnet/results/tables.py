@@ -106,3 +106,30 @@ def by_model(details: Mapping[str, dict[str, Any]], periods: int) -> dict[str, p
         long = tables["compared"].explode(["period", "claimed", "real"], ignore_index=True)
         tables["compared"] = long.astype({"period": int, "claimed": float, "real": float})
     return tables
+
+
+def by_outage(results: Sequence[dict[str, Any]]) -> dict[str, pd.DataFrame]:
+    """From results as `to_dict` gives them: one row an outage, and the lists of all."""
+    columns: tuple[str, ...] = (
+        "element",
+        "element_name",
+        "status",
+        "unserved_kw",
+        "served_kw",
+        "objective",
+        "bound",
+        "gap",
+        "verified",
+    )
+    columns += ("mended", "outage_h_per_year", "eens_kwh_per_year", "seconds")
+    rows = [
+        {"rank": rank} | {key: one.get(key) for key in columns} | {"operations": len(one["actions"])}
+        for rank, one in enumerate(results, start=1)
+    ]
+    lists = {
+        name: pd.DataFrame(
+            [{"outage": one["element"], **row} for one in results for row in one.get(name, ())]
+        )
+        for name in ("sequence", "actions", "broken_limits")
+    }
+    return _filled({"outages": pd.DataFrame(rows).dropna(axis="columns", how="all"), **lists})

@@ -55,9 +55,9 @@ class Affine:
     def from_entries(row: Array, column: Array, value: Array, offset: Array, width: int) -> "Affine":
         """Repeated entries add up."""
         on = value != 0
-        return Affine(
-            sparse.csr_array((value[on], (row[on], column[on])), shape=(len(offset), width)), offset
-        )
+        matrix = sparse.csr_array((value[on], (row[on], column[on])), shape=(len(offset), width))
+        matrix.eliminate_zeros()
+        return Affine(matrix, offset)
 
     @staticmethod
     def from_parts(parts: Iterable[Sequence[Array]], offset: Array, width: int) -> "Affine":

@@ -44,7 +44,7 @@ class _Search:
         if self.job.start_is_feasible and not self.closed:
             self._try(self.job.start)
         given = self.best
-        for upward in (False, True):
+        for upward in () if self.job.brisk else (False, True):
             if not self.closed and (x := dive(outer, root, upward)) is not None:
                 self._try(x)
         if not self.program.linear:

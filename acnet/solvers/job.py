@@ -33,6 +33,7 @@ class Job:
     cutoff: float | None = None  # points with a higher objective are of no interest
     branch_first: Array | None = None  # marks integer columns, for a solver that takes priorities
     confirming: bool = False  # whether this is Bonmin's second search, for a point that its first missed
+    brisk: bool = False  # for a tight program: HiGHS then spends little on heuristics and strong branching
     seed: int = 0
     verbose: bool = False
     issued: float = field(default_factory=time.time)

@@ -28,6 +28,14 @@ class OuterApproximation(HighsModel):
         self.set(primal_feasibility_tolerance=1e-8, mip_feasibility_tolerance=1e-7, mip_abs_gap=1e-7)
         # Steepest-edge weights are worked out anew after every change, which costs more than they save.
         self.set(simplex_dual_edge_weight_strategy=1, mip_heuristic_run_feasibility_jump=False)
+        if job.brisk:
+            self.set(
+                mip_heuristic_run_rins=False,
+                mip_heuristic_run_root_reduced_cost=False,
+                mip_allow_restart=False,
+            )
+            self.set(mip_allow_cut_separation_at_nodes=False, mip_pscost_minreliable=0)
+            self.set(mip_heuristic_run_rens=program.width > 1000)  # the tree then seldom gets deep enough
         self.highs.changeObjectiveOffset(program.offset)
         self.add(program.rows, program.row_lower, program.row_upper)
         self.permanent = len(program.rows)

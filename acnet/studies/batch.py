@@ -21,7 +21,7 @@ from acnet.parallel.tasks import TaskFailed, map_tasks
 from acnet.results import Result, Stage
 from acnet.results.result import plain
 from acnet.studies.solve import by_method
-from acnet.studies.study import result_of
+from acnet.studies.study import refuse_window, result_of, sited
 
 # The first three act through the case. The others do not change an answer.
 _NOT_DECIDING = ("set", "scale", "without", "scheduler", "out", "verbose", "debug")
@@ -52,8 +52,9 @@ class Task:
 
     def key(self, study: str) -> str:
         options = {name: value for name, value in vars(self.options).items() if name not in _NOT_DECIDING}
-        if self.options.segments == Options.segments:  # the first release's keys did not have it
-            del options["segments"]
+        for name in ("segments", "window", "overlap"):  # the first release's keys did not have these
+            if options[name] == getattr(Options, name):
+                del options[name]
         return fingerprint(self.case, plain([study, self.recipe_key, self.arguments, options]))
 
 
@@ -62,6 +63,7 @@ class Batch:
 
     def __init__(self, study: str, source: Any, options: Options) -> None:
         self.study, self.options, self.interrupted = study, options, False
+        refuse_window(study, options)
         self.saved = None if options.out is None else Checkpoints(Path(options.out))
         if self.saved:
             check_folder(self.saved.out / FOLDER)
@@ -75,8 +77,12 @@ class Batch:
     def task(self, label: str, **changes: Any) -> Task:
         """A plain solve, with some options changed."""
         options = replace(self.options, out=None, **changes)
-        case = load(self._case, set=options.set, scale=options.scale, without=options.without).case
-        return Task(label, without_unfed(case), options)
+        return Task(label, without_unfed(sited(self.study, self.case(options), options)), options)
+
+    def case(self, options: Options | None = None) -> Case:
+        """With the changes of these options, or else of the study's."""
+        options = options or self.options
+        return load(self._case, set=options.set, scale=options.scale, without=options.without).case
 
     def solve(self, tasks: Sequence[Task]) -> list[Result]:
         """A result for each task, in order. One that failed or was never run is `unknown`, and says why."""

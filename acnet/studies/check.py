@@ -22,12 +22,14 @@ from acnet.case.record import Array, Id
 from acnet.case.scenarios import Scenarios
 from acnet.errors import InputError, listing
 from acnet.io.branch_names import BranchNames
+from acnet.io.casefile.overrides import apply
 from acnet.io.ownership import edited_tables, own_files
 from acnet.io.stored import FILE, read_result
 from acnet.objectives import OBJECTIVES
 from acnet.results import Points, Result, Validation
+from acnet.results.long import is_long
 from acnet.results.result import plain
-from acnet.studies.reconfigure import with_outage
+from acnet.studies.outage import outage_of
 from acnet.studies.study import result_of, saved, start
 
 _ROUNDED = 1e-4  # of a set point: other tools round their results
@@ -76,7 +78,8 @@ def _checked(run: Run, stored: Result | None, given: Any, open: str | Iterable[I
         cases, plans = [_radial(one) for one in cases], [_opened(run.case, one, open) for one in plans]
     # Only acnet's own plans balance to the last digit. In any other, the sources take up the difference.
     balance = open is not None or not own
-    verdicts = [verify.check(one, plan, balance=balance) for one, plan in zip(cases, plans, strict=True)]
+    stands = stored is None and not plans[0]
+    verdicts = [run.standing()] if stands else run.check(cases, plans, balance=balance)
     run.notes += without_unfed(run.case).notes
     if balance:
         run.notes += _taken_up(plans[0], verdicts[0].state)
@@ -125,6 +128,11 @@ def _stored(plan: Any, run: Run) -> tuple[Result | Points | None, bool]:
             plan = read_result(path)
         elif (path / FILE).is_file() and FILE in own_files(path):
             edited = edited_tables(path, plan := read_result(path))
+            if edited and isinstance(plan, Result) and is_long(plan):
+                raise InputError(
+                    f"{path}: {listing(edited)} was edited, but a long result may lack other tables: "
+                    f"copy the tables that you want checked to a folder of their own"
+                )
             differ = f"{listing(edited)} {'differs' if len(edited) == 1 else 'differ'} from {FILE}"
             run.notes.append(
                 f"The tables in {path} were checked, as {differ}."
@@ -160,9 +168,14 @@ def _ruled_as(case: Case, result: Result) -> Case:
         return case
     free = {branch.id: branch.switchable for branch in grid.branches}
     branches = (b.model_copy(update={"switchable": free.get(b.id, b.switchable)}) for b in case.grid.branches)
-    case = case.replace(switching=rules, grid=case.grid.replace(branches=tuple(branches)))
-    outage = result.provenance.get("options", {}).get("outage")
-    return with_outage(case, outage) if outage else case
+    ruled = case.replace(switching=rules, grid=case.grid.replace(branches=tuple(branches)))
+    made = result.provenance.get("options", {})
+    if not made.get("outage"):
+        return ruled
+    named = {"switching.candidates": made["candidates"]} if made.get("candidates") else {}
+    extra = {b.id for b in apply(case, set=named).grid.branches if b.switchable}  # type: ignore[union-attr]
+    given = (b.model_copy(update={"switchable": b.switchable or b.id in extra}) for b in case.grid.branches)
+    return outage_of(ruled, made["outage"], case.replace(grid=case.grid.replace(branches=tuple(given)))).case
 
 
 def _scenarios(run: Run, result: Result) -> list[Case]:

@@ -51,6 +51,8 @@ def build_model(case: Any, **options: Any) -> Any:
 
 def solve_model(model: Any, options: dict[str, Any]) -> Result:
     """Afterwards the model's variables hold the answer, and its suffix `dual`, if any, the multipliers."""
+    if options.get("window"):
+        raise InputError("a Pyomo model has all its periods at once: leave out window")
     origin: _Origin | None = getattr(model, "_acnet", None)
     if origin is None:
         raise InputError("only a Pyomo model from acnet.build_model can be solved, and not a clone of one")

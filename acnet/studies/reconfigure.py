@@ -7,15 +7,16 @@ from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
 from acnet.algorithms.reconfiguration import ranked_configurations
 from acnet.algorithms.run import Run
-from acnet.case.case import Case
-from acnet.case.devices import ExternalGrid, Market
 from acnet.case.feeding import without_unfed
+from acnet.case.outage import forms_island
 from acnet.case.record import Id
-from acnet.errors import InputError, hint, listing
+from acnet.errors import InputError
 from acnet.io.branch_names import BranchNames
 from acnet.io.casefile.overrides import apply
 from acnet.objectives import COST, LOSS, UNSERVED, in_energy_unit, operations
 from acnet.results import Result
+from acnet.studies.outage import outage_of
+from acnet.studies.sequence import with_sequence
 from acnet.studies.solve import by_method
 from acnet.studies.study import explained, open_branches, result_of, saved, start
 
@@ -66,12 +67,18 @@ def reconfigure(
     chosen = apply(
         given, set={f"switching.{key}": value for key, value in settings.items() if value is not None}
     )
-    chosen = with_outage(chosen, outage) if outage else chosen
-    run.case = without_unfed(chosen)
+    fault = outage_of(chosen, outage, given) if outage else None
+    run.case = without_unfed(fault.case if fault else chosen)
     run.notes += _notes(run, named=candidates is not None or locked is not None)
-    if best < 1 or (best > 1 and (run.objective is UNSERVED or run.options.method != "deterministic")):
-        raise InputError("--best is 1 or more, and ranks only deterministic studies with no outage")
-    return saved(explained(run, _ranked(run, best)) if best > 1 else by_method(run), run.options)
+    if best < 1 or (
+        best > 1
+        and (run.objective is UNSERVED or run.options.method != "deterministic" or run.options.window)
+    ):
+        raise InputError("--best is 1 or more, and ranks only deterministic studies with no outage or window")
+    result = explained(run, _ranked(run, best)) if best > 1 else by_method(run)
+    if run.options.method == "deterministic":
+        result = with_sequence(run, result, fault.openings if fault else ())
+    return saved(result, run.options)
 
 
 def _switching_cost(run: Run, cost: float | None) -> dict[str, float]:
@@ -87,7 +94,7 @@ def _switching_cost(run: Run, cost: float | None) -> dict[str, float]:
 def _notes(run: Run, named: bool) -> list[str]:
     grid, switching = run.case.grid, run.case.switching
     assert grid and switching
-    free = [branch for branch in grid.branches if branch.switchable]
+    free = [branch for branch in grid.branches if branch.switchable and not forms_island(branch)]
     lines = [branch for branch in grid.branches if branch.kind == "line"]
     if free == lines and not named and not any(branch.switches for branch in lines):
         notes = [f"The grid names no switches, so all {len(lines)} lines are candidates."]
@@ -100,33 +107,6 @@ def _notes(run: Run, named: bool) -> list[str]:
     if switching.operation_loss_mwh and run.objective is LOSS:
         notes.append("The objective is the loss plus the switching cost.")
     return notes
-
-
-def with_outage(case: Case, words: list[str]) -> Case:
-    """The case with these branches isolated, and these sources ("source:BUS") gone with what they supply."""
-    grid, switching = case.grid, case.switching
-    assert grid and switching
-    sources = {f"source:{source.bus}": source.bus for source in grid.sources}
-    names = BranchNames(grid.branches)
-    out = {branch for word in words if word not in sources for branch in names.get(word)}
-    if unknown := [word for word in words if word not in sources and not names.get(word)]:
-        known = [*sources, *(str(word) for b in grid.branches for word in (b.id, b.name) if word is not None)]
-        raise InputError(*(f"outage: there is no branch or source {w!r}{hint(w, known)}" for w in unknown))
-    lost = {sources[word] for word in words if word in sources}
-    if len(lost) == len(sources):
-        raise InputError("outage: no source is left, and acnet does not form islands round local generation")
-    isolated = {"closed": False, "switchable": False, "opens_at": "both"}
-    branches = (b.replace(**isolated) if b.id in out else b for b in grid.branches)
-    return case.replace(
-        grid=grid.replace(
-            branches=tuple(branches), sources=tuple(s for s in grid.sources if s.bus not in lost)
-        ),
-        devices=tuple(
-            d for d in case.devices if not (isinstance(d, ExternalGrid | Market) and d.bus in lost)
-        ),
-        switching=switching.replace(restoration=True),
-        notes=(*case.notes, f"Taken as isolated already: {listing(words)}."),
-    )
 
 
 def _ranked(run: Run, count: int) -> Result:

@@ -1,21 +1,17 @@
 """The best dispatch or schedule. What loads Pyomo is imported on use, as a bare feeder does without it."""
 
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from acnet.algorithms import strategy
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
-from acnet.algorithms.reconfiguration import restore
 from acnet.algorithms.run import Run
-from acnet.case.case import Case
-from acnet.case.devices import Load
-from acnet.case.record import series
-from acnet.errors import InputError
-from acnet.objectives import UNSERVED, in_energy_unit
+from acnet.case.sites import site_groups
+from acnet.objectives import UNSERVED
 from acnet.results import Result
+from acnet.studies.outage import restored
 from acnet.studies.study import explained, result_of, saved, start, unbounded
 
 if TYPE_CHECKING:
@@ -38,17 +34,30 @@ def solve(case: Any, **options: Any) -> Result:
 
 def by_method(run: Run) -> Result:
     if run.objective is UNSERVED:
-        return _restored(run)
+        return restored(run)
     if endless := unbounded(Problem.of(run)):
         return endless
+    if (run.options.window or math.inf) < run.case.periods:
+        return _rolled(run)
     method = {"deterministic": _deterministic, "stochastic": _stochastic, "robust": _robust}
     return explained(run, method[run.options.method](run))
+
+
+def _rolled(run: Run) -> Result:
+    from acnet.algorithms.rolling import roll
+
+    return result_of(run, roll(run))
 
 
 def _deterministic(run: Run) -> Result:
     problem = Problem.of(run)
     strategy.solve(problem)
-    return result_of(run, problem.priced())
+    problem.priced()
+    if site_groups(run.case):
+        from acnet.algorithms.sizing import trim_sizes
+
+        trim_sizes(problem)
+    return result_of(run, problem.incumbent)
 
 
 def _stochastic(run: Run) -> Result:
@@ -72,23 +81,3 @@ def robust_result(run: Run, found: "RobustSolution", **details: Any) -> Result:
     result = result_of(run, found.answer, **found.details(), **details)
     status = "feasible" if result.status == "optimal" and not found.guaranteed else result.status
     return replace(result, status=status, _case=found.worst_case)
-
-
-def _restored(run: Run) -> Result:
-    case, whole = run.case, run.loaded.case
-    if run.options.method != "deterministic":
-        raise InputError("restoration is deterministic: leave out --method")
-    answer = restore(run, _demand(whole) - _demand(case))
-    if answer.objective is None:
-        return result_of(run, answer)
-    assert whole.grid
-    fed = {bus for bus, row in answer.verdicts[0].state["bus"].items() if not np.isnan(row["vm_pu"]).any()}
-    unfed = [bus.id for bus in whole.grid.buses if bus.id not in fed and not bus.internal]
-    per_kw = in_energy_unit(case, case.periods * case.period_h) / 1e3
-    served, unserved = (_demand(whole) - answer.objective) / per_kw, answer.objective / per_kw
-    return result_of(run, answer, served_kw=served, unserved_kw=unserved, unfed_buses=unfed)
-
-
-def _demand(case: Case) -> float:
-    mw = sum(np.maximum(series(load.p_mw, case.periods), 0.0).sum() for load in case.of(Load))
-    return in_energy_unit(case, case.period_h * float(mw))

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -22,7 +22,9 @@ from acnet.algorithms.unbounded import endless_gain
 from acnet.case.case import Case
 from acnet.case.feeding import without_unfed
 from acnet.case.plan import Plan
-from acnet.case.record import Id
+from acnet.case.record import Id, Record
+from acnet.case.sites import site_groups, with_sites
+from acnet.errors import InputError, listing
 from acnet.io.load import load
 from acnet.io.output import check_folder
 from acnet.io.ownership import NETWORK, REPORT, refuse_foreign
@@ -32,24 +34,57 @@ from acnet.results import Action, Outcome, Result, Solution
 from acnet.results.result import plain
 from acnet.solvers import ADAPTERS
 
+if TYPE_CHECKING:
+    from acnet.verify import Verdict
+
 AnyOutcome = TypeVar("AnyOutcome", bound=Outcome)
 
+# With their defaults. A case that does not use them has the hash that it had in the first release.
+_LATER_FIELDS = {
+    "priority": 1.0,
+    "grid_forming": False,
+    "candidate": None,
+    "failure_rate_per_year": None,
+    "repair_h": None,
+}
 _PACKAGES = ("acnet", "pyomo", "highspy", "pyscipopt", "casadi", "numpy", "scipy", "pandapower")
 
 
 def start(study: str, source: Any, options: Options) -> Run:
     """Read the input, and see that the output can be written. The clock starts before either."""
     started = start_of_study()
+    refuse_window(study, options)
     if options.out is not None:
         check_folder(Path(options.out))
     if study != "check":
         process.prepare(1, options.verbose, ADAPTERS)
     loaded = load(source, set=options.set, scale=options.scale, without=options.without)
+    loaded = replace(loaded, case=sited(study, loaded.case, options))
     if study != "check" or options.objective:
         loaded.check_costs(options.objective)
     if options.out is not None:
         refuse_foreign(Path(options.out), _files_of(study, loaded.case))
     return Run(study, without_unfed(loaded.case), options, loaded, started)
+
+
+def sited(study: str, case: Case, options: Options) -> Case:
+    """With a device for each site of a candidate, if the study can decide what to build."""
+    if not (names := [device.label for device in case.devices if vars(device).get("candidate")]):
+        return case
+    plain = (
+        options.method == "deterministic" and options.model in ("exact", "soc", "sdp") and not options.window
+    )
+    if not (plain and study in ("solve", "reconfigure", "check", "sweep", "pareto", "build_model")):
+        raise InputError(
+            f"{listing(names)}: a candidate is sited only by a deterministic solve or reconfigure, with the "
+            "exact physics and all periods at once. Leave it out with --without, or write it as it is built"
+        )
+    return with_sites(case)
+
+
+def refuse_window(study: str, options: Options) -> None:
+    if options.window and study not in ("solve", "reconfigure", "sweep"):
+        raise InputError(f"{study} takes all periods at once: leave out --window")
 
 
 def _files_of(study: str, case: Case) -> list[str]:
@@ -88,6 +123,8 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
     )
     if answer.prices:
         details["shadow_prices"] = [vars(row) for row in answer.prices.limits]
+    if verdicts and site_groups(case):
+        details["sites"] = list(_built(case, verdicts[0]))
     nodal = answer.prices.nodal if answer.prices else {}
     return Result(
         study=run.study,
@@ -125,9 +162,28 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
     )
 
 
+def _built(case: Case, verdict: Verdict) -> Iterator[dict[str, Any]]:
+    for rules, devices in site_groups(case):
+        for device in devices:
+            if (size := verdict.state[device.kind][device.name]["size_mw"][0]) > 1e-6 * (
+                rules.max_size_mw or 0.0
+            ):
+                cost = verdict.costs.get((device.kind, device.name, "investment"), 0.0)
+                yield {
+                    "candidate": rules.site_of,
+                    "kind": device.kind,
+                    "name": device.name,
+                    "bus": device.bus,
+                    "size_mw": size,
+                    "cost": cost,
+                }
+
+
 def open_branches(case: Case, state: Plan) -> list[Any]:
-    rows = state.get("branch", {})
-    periods = [[name for name, row in rows.items() if not row["closed"][t]] for t in range(case.periods)]
+    periods: list[list[Id]] = [[] for _ in range(case.periods)]
+    for name, row in state.get("branch", {}).items():
+        for t in np.flatnonzero(row["closed"] == 0).tolist():
+            periods[t].append(name)
     return periods if case.periods > 1 else periods[0]
 
 
@@ -137,6 +193,8 @@ def _actions(case: Case, state: Plan, scenario: int | None) -> list[Action]:
 
 def _operations(case: Case, state: Plan, scenario: int | None) -> Iterator[Action]:
     for branch in case.grid.branches if case.grid else ():
+        if np.all(state["branch"][branch.id]["closed"] == branch.closed):
+            continue
         ends = branch.from_bus, branch.to_bus
         was, switches = branch.closed, {switch: switch.closed for switch in branch.switches}
         for period, closed in enumerate(map(bool, state["branch"][branch.id]["closed"].tolist()), start=1):
@@ -156,10 +214,32 @@ def _provenance(run: Run) -> dict[str, Any]:
     return {
         "versions": dict(_versions()),
         "options": plain({name: value for name, value in options.items() if name != "out"}),
-        "input_sha256": hashlib.sha256(
-            run.case.model_dump_json(exclude={"notes", "times"}).encode()
-        ).hexdigest(),
+        "input_sha256": _sha256(run.case),
     }
+
+
+def _sha256(case: Case) -> str:
+    """Of the case's JSON, a device at a time: a year of profiles would take a gigabyte as one text."""
+
+    def unused(records: Sequence[Record]) -> set[str]:
+        return {
+            key
+            for key, idle in _LATER_FIELDS.items()
+            if all(vars(one).get(key, idle) == idle for one in records)
+        }
+
+    left_out: Any = {
+        "notes": True,
+        "times": True,
+        "grid": {"branches": {"__all__": unused(case.grid.branches if case.grid else ())}},
+    }
+    bare = case.model_copy(update={"devices": ()}).model_dump_json(exclude=left_out)
+    before, opening, after = bare.partition('"devices":[')
+    digest = hashlib.sha256((before + opening).encode())
+    for k, device in enumerate(case.devices):
+        digest.update(b"," * bool(k) + device.model_dump_json(exclude=unused([device])).encode())
+    digest.update(after.encode())
+    return digest.hexdigest()
 
 
 @cache

@@ -14,6 +14,7 @@ from acnet.verify.findings import LIMIT, WHOLE, Bound, Findings, amount
 from acnet.verify.reading import Columns, Given, filled
 
 LEAST_SIZE = 0.01  # in the device's own unit, so that an idle one is allowed some round-off
+_LONG = 50  # periods, up to which a list is quicker than an array
 FLOW_SHARE = 0.1  # so that a limit of 0 holds as tightly as a balance does
 
 
@@ -154,6 +155,8 @@ class DeviceAudit(Findings):
         """
         most = FLOW_SHARE * self.context.flows[unit]
         for size in sizes:
+            if isinstance(size, np.ndarray) and size.size > _LONG:
+                size = np.abs(size[np.isfinite(size)]).max(initial=0.0)
             values = size.tolist() if isinstance(size, np.ndarray) else [size or 0.0]
             largest = max((abs(value) for value in values if not isinf(value)), default=0.0)
             self.size = max(self.size, min(largest, most))

@@ -17,6 +17,7 @@ from acnet.verify.gasflow import complete
 from acnet.verify.loading import grid_state, loss_mw
 from acnet.verify.power import PowerFlow
 from acnet.verify.reading import Columns, Given
+from acnet.verify.sites import Sites
 from acnet.verify.topology import Topology
 
 
@@ -28,6 +29,8 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
     """
     given, found = Given(case, plan), Findings(case.periods)
     topology = Topology(case.grid, case.switching, given, found) if case.grid else None
+    if (sites := Sites(case, given, found)).sizes:
+        case = case.model_copy(update={"devices": tuple(map(sites.as_built, case.devices))})
     devices = DeviceAudits(case, given, topology)
     state: Plan = {}
     loss, solved = np.zeros(case.periods), True
@@ -44,7 +47,9 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
         state |= gas.check()
     devices.settle()
     devices.report(found)
-    costs = devices.costs() | (topology.costs if topology else {})
+    costs = devices.costs() | (topology.costs if topology else {}) | sites.costs
+    for audit in (audit for audit in (*devices.audits, *devices.dead) if audit.device.name in sites.sizes):
+        audit.columns["size_mw"] = audit.series(sites.sizes[audit.device.name])
     return Verdict(
         violations=sorted(found.violations, key=lambda violation: violation.period or 0),
         state=devices.state() | state,

@@ -51,7 +51,9 @@ class DeviceColumns:
         """The columns that some of these devices read, and those that are only results."""
         asked: dict[str, None] = {}
         written: dict[str, Array] = {}
+        sized = False
         for device in devices:
+            sized |= vars(device).get("candidate") is not None
             watched = _Watched()
             written |= self.worked_out(device, watched)
             if watched.asked.keys() - asked.keys():  # some columns are written only if they are given
@@ -59,6 +61,7 @@ class DeviceColumns:
                 asked |= watched.asked
         # Shared code also asks for columns that only other kinds have. A held voltage is never written.
         read = [name for name in asked if name in written or name.startswith("vm_")]
+        read += ["size_mw"] * sized
         return read, [name for name in written if name not in read]
 
     def worked_out(self, device: Device, given: Columns) -> Columns:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +21,8 @@ from acnet.verify.topology import Topology
 NEGLIGIBLE_DROP = 1e-8
 ITERATIONS = 30
 ACCURACY = 1e-10  # of the demand for the sum of all mismatches, and in pu for the last step
+MANY = 6  # periods, from which it pays to solve them together
+_JACOBIANS, _AT_ONCE = 4, 20_000  # the latter in nodes times periods, which fit the processor's cache
 LOW_SOLUTION_PU = 0.5  # below this, another start may find the solution that a grid would run at
 
 
@@ -93,11 +96,12 @@ class Admittances:
 
     def outflow(self, u: Array) -> Array:
         """The power that leaves each node, summed by branch so that round-off cancels between the ends."""
-        return u * np.conj(self.spread @ (self.y * (self.drops @ u)) + self.earth * u)
+        y, earth = (part.reshape(-1, *[1] * (u.ndim - 1)) for part in (self.y, self.earth))
+        return u * np.conj(self.spread @ (y * (self.drops @ u)) + earth * u)
 
     def voltages(self, u: Array) -> Array:
         """By bus, from the voltages by node."""
-        return np.where(self.fed, self.factor * u[self.node], np.nan)
+        return np.where(self.fed, self.factor * u[self.node].T, np.nan).T
 
     def flows(self, v: Array, injection: Array, claimed: Array) -> tuple[Array, Array]:
         """The power into each branch at both ends, by period. `claimed` is the plan's, at the from-end."""
@@ -131,7 +135,7 @@ def _complex(circuits: Sequence[Circuit], real: str, imaginary: str) -> Array:
 
 @dataclass
 class NodeInjections:
-    """One period's problem by node, in per unit. A node injects s + s_i V + s_z V²."""
+    """A problem by node, in per unit. A node injects s + s_i V + s_z V². Several periods are columns."""
 
     s: Array
     s_i: Array
@@ -139,7 +143,12 @@ class NodeInjections:
     slack: Array  # whether the angle is fixed
     vm: Array  # NaN where it is free
     va: Array
-    size: float
+    size: Array
+
+    def at(self, k: int | Array) -> "NodeInjections":
+        """Of some of its periods."""
+        s, s_i, s_z, vm, va = (part[:, k] for part in (self.s, self.s_i, self.s_z, self.vm, self.va))
+        return NodeInjections(s, s_i, s_z, self.slack, vm, va, self.size[k])
 
     def injection(self, vm: Array) -> Array:
         return self.s + vm * (self.s_i + vm * self.s_z)
@@ -164,18 +173,23 @@ class Jacobian:
             (np.zeros(len(keys)), keys % max(self.size, 1), starts), (self.size, self.size)
         )
 
-    def step(self, u: Array, vm: Array, outflow: Array, slope: Array, mismatch: Array) -> Array:
+    def step(self, factors: Any, mismatch: Array) -> Array:
         """The change in all angles, then all magnitudes, that removes the mismatch to first order."""
+        step = np.zeros((len(self.free), *mismatch.shape[1:]))
+        step[self.free] = factors.solve(-mismatch)
+        return step
+
+    def factors(self, flow: NodeInjections, u: Array, outflow: Array) -> Any:
+        """Raises RuntimeError if it is singular at these voltages."""
+        vm = np.abs(u)
+        slope = flow.s_i + 2 * vm * flow.s_z
         terms = u[self.row] * np.conj(self.y * u[self.col])
         by_va = np.concatenate([-1j * terms, 1j * outflow])
         by_vm = np.concatenate([terms / vm[self.col], outflow / vm - slope])
         entries = np.concatenate([by_va.real, by_vm.real, by_va.imag, by_vm.imag])[self.kept]
         self.matrix.data = np.bincount(self.slot, entries)
-        step = np.zeros(len(self.free))
         # The pattern is symmetric, and grids are too sparse for supernodes to pay.
-        factors = splu(self.matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1)
-        step[self.free] = factors.solve(-mismatch)
-        return step
+        return splu(self.matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1)
 
 
 class Newton:
@@ -197,6 +211,51 @@ class Newton:
                     break
         return best
 
+    def solve_many(self, flows: NodeInjections) -> Array:
+        """A column of voltages for each period, or of NaN where this quick way has found none.
+
+        All periods step with the Jacobian of a typical one. Those that are too far from it get another.
+        """
+        u, left = np.full(flows.s.shape, np.nan, dtype=complex), np.arange(len(flows.size))
+        for _ in range(_JACOBIANS):
+            flow = flows.at(left[np.argsort(flows.s.real.sum(axis=0)[left])[len(left) // 2]])
+            if (typical := self.solve(flow, [])) is None:
+                break
+            jacobian = self._jacobian(flow)
+            with suppress(RuntimeError), np.errstate(all="ignore"):
+                factors = jacobian.factors(flow, typical, self.network.outflow(typical))
+                for part in np.array_split(left, 1 + len(left) * len(u) // _AT_ONCE):
+                    u[:, part] = self._iterate_many(flows.at(part), typical, jacobian, factors)
+            if len(left := np.flatnonzero(np.isnan(u[0]))) < MANY:
+                break
+        return u
+
+    def _iterate_many(self, flows: NodeInjections, typical: Array, jacobian: Jacobian, factors: Any) -> Array:
+        found, count = np.full(flows.s.shape, np.nan, dtype=complex), len(typical)
+        vm = np.where(np.isnan(flows.vm), np.abs(typical)[:, None], flows.vm)
+        va = np.where(flows.slack[:, None], flows.va, np.angle(typical)[:, None])
+        going, moved = np.arange(len(flows.size)), np.full(len(flows.size), np.inf)
+        for _ in range(ITERATIONS):
+            u = vm * np.exp(1j * va)
+            gap = self.network.outflow(u) - flows.injection(vm)
+            mismatch = np.concatenate([gap.real, gap.imag])[jacobian.free]
+            done = (np.abs(mismatch).sum(axis=0) < ACCURACY * flows.size) | (moved < 0.01 * ACCURACY)
+            sound = vm.min(axis=0) > LOW_SOLUTION_PU
+            found[:, going[done & sound]] = u[:, done & sound]
+            if not (keep := sound & ~done).any():
+                break
+            if not keep.all():
+                flows, going, mismatch, vm, va = (
+                    flows.at(keep),
+                    going[keep],
+                    mismatch[:, keep],
+                    vm[:, keep],
+                    va[:, keep],
+                )
+            step = jacobian.step(factors, mismatch)
+            va, vm, moved = va + step[:count], vm + step[count:], np.abs(step).max(axis=0)
+        return found
+
     def _jacobian(self, flow: NodeInjections) -> Jacobian:
         free_vm = np.isnan(flow.vm)
         if (key := free_vm.tobytes()) not in self._jacobians:
@@ -217,7 +276,7 @@ class Newton:
             if error < ACCURACY or moved < ACCURACY:
                 return u
             try:
-                step = jacobian.step(u, vm, outflow, flow.s_i + 2 * vm * flow.s_z, mismatch)
+                step = jacobian.step(jacobian.factors(flow, u, outflow), mismatch)
             except RuntimeError:  # singular
                 return None
             moved = np.abs(step).max()

@@ -31,14 +31,14 @@ class Topology:
         self.feedable = self._reached(self.standing[:, 0] | (self.switchable & (switching is not None)))
         self.fed = np.empty((len(grid.buses), given.periods), dtype=bool)
         self.costs: dict[tuple[str, str, str], float] = {}
-        for periods in _alike(self.closed):
+        for periods in alike(self.closed):
             self._shape(periods)
         if switching:
             self._operations(switching)
 
     def groups(self) -> list[list[int]]:
         """Sets of periods that share one circuit."""
-        return _alike(np.vstack([self.closed, *(filled(p, np.inf) for p in self.positions.values())]))
+        return alike(np.vstack([self.closed, *(filled(p, np.inf) for p in self.positions.values())]))
 
     def circuits(self, t: int) -> list[Circuit]:
         circuits: list[Circuit] = list(self.grid.branches)
@@ -163,7 +163,8 @@ class Topology:
             self.found.add("operations", "grid", text, None, most, count)
 
 
-def _alike(matrix: Array) -> list[list[int]]:
+def alike(matrix: Array) -> list[list[int]]:
+    """The sets of columns that are the same."""
     groups = defaultdict(list)
     for t, column in enumerate(matrix.T):
         groups[column.tobytes()].append(t)

@@ -172,7 +172,7 @@ def test_a_greedy_restoration_holds_in_pandapower_and_needs_no_model(monkeypatch
         raise OutOfTime
 
     monkeypatch.setattr("acnet.model.build.Model", no_time)
-    result = acnet.reconfigure(grid(factor=factor), outage=outage)
+    result = acnet.reconfigure(grid(factor=factor, both_ends=True), outage=outage)
     opened = frozenset(result.open_branches)
     assert result.verified and result.objective == pytest.approx(flow(opened, factor, outage)[1], abs=1e-3)
     idle = flow(frozenset({outage, *STANDS}), factor, outage)

@@ -78,7 +78,7 @@ def test_restoration_serves_the_most_with_the_fewest_operations(outage, factor):
 
     plans = [(flow(s, factor, outage), s) for s in shapes(radial_where_fed) if outage in s]
     unserved, moves = min((round(found[1], 3), len((s ^ STANDS) - {outage})) for found, s in plans if found)
-    result = acnet.reconfigure(grid(factor=factor), outage=outage)
+    result = acnet.reconfigure(grid(factor=factor, both_ends=True), outage=outage)
     assert (result.status, result.verified, result.minimized) == ("optimal", True, "unserved")
     assert (result.objective, len(result.actions)) == (pytest.approx(unserved, abs=1e-3), moves)
     assert 1e3 * factor * sum(LOADS.get(bus, 0) for bus in result.details["unfed_buses"]) == pytest.approx(
@@ -86,8 +86,13 @@ def test_restoration_serves_the_most_with_the_fewest_operations(outage, factor):
     )
 
 
+def test_with_no_source_left_nothing_is_served():
+    result = acnet.reconfigure(grid(), outage="source:0,source:6")
+    assert (result.status, result.objective) == ("optimal", pytest.approx(1e3 * sum(LOADS.values())))
+
+
 def test_load_that_nothing_can_feed_counts_as_unserved():
-    result = acnet.reconfigure(grid(), outage=["source:6", "S2"])
+    result = acnet.reconfigure(grid(both_ends=True), outage=["source:6", "S2"])
     assert (result.objective, result.bound) == (pytest.approx(1e3 * LOADS[3]),) * 2
     assert 3 in result.details["unfed_buses"]
 
@@ -95,7 +100,6 @@ def test_load_that_nothing_can_feed_counts_as_unserved():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"outage": "source:0,source:6"}, "no source is left"),
         ({"outage": 99}, "no branch or source '99'"),
         ({"locked": 99}, "99"),
         ({"topology": "ring"}, "radial"),

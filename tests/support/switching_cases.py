@@ -24,7 +24,8 @@ LOADS = {1: 0.4, 2: 0.9, 3: 1.1, 4: 0.5, 5: 1.3}
 LOWEST = 0.96
 
 
-def grid(opened=STANDS, factor=1.0):
+def grid(opened=STANDS, factor=1.0, both_ends=False):
+    """With `both_ends`, a faulted line can be cut out by itself."""
     net = pp.create_empty_network()
     pp.create_buses(net, 7, 20.0, min_vm_pu=LOWEST, max_vm_pu=1.05)
     for bus in (0, 6):
@@ -35,6 +36,8 @@ def grid(opened=STANDS, factor=1.0):
     for k, (a, b, km) in enumerate(LINES):
         pp.create_line_from_parameters(net, a, b, km, 0.4, 0.3, 250, 0.3)
         pp.create_switch(net, b, k, "l", closed=k not in opened, name=f"S{k}", index=10 + k)
+        if both_ends:
+            pp.create_switch(net, a, k, "l", index=30 + k)
     return net
 
 

@@ -103,6 +103,8 @@ def _can_balance(grid: Grid, source: Source, devices: list[Supplier]) -> bool:
 
 def _is_plain(device: Device, periods: int) -> bool:
     """Whether limits on p and q in each period say all there is to say about a device's output."""
+    if vars(device).get("candidate"):
+        return False
     if isinstance(device, Generator):
         ramped = device.ramp_up_mw_per_h is not None or device.ramp_down_mw_per_h is not None
         return not device.committable and not (ramped and (periods > 1 or device.initial_mw is not None))
@@ -110,6 +112,8 @@ def _is_plain(device: Device, periods: int) -> bool:
 
 
 def _is_fixed(device: Device, periods: int) -> bool:
+    if vars(device).get("candidate"):
+        return False
     if isinstance(device, Load):
         return device.shed_price_per_mwh is None
     if isinstance(device, Shunt):

@@ -1,15 +1,18 @@
 """The general search, from a model to a checked plan and a bound. docs/solvers.md describes it."""
 
 import math
+from contextlib import suppress
 from functools import cached_property
 
 from acnet.algorithms.general.heuristics import PrimalHeuristics
 from acnet.algorithms.general.loops import LoopSearch, expected_seconds
 from acnet.algorithms.general.neighbours import exchange, from_other_starts
 from acnet.algorithms.general.periods import PeriodSearch
+from acnet.algorithms.general.sites import SiteSearch
 from acnet.algorithms.general.steps import Steps
 from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.problem import Problem
+from acnet.case.sites import site_groups
 from acnet.errors import InputError
 from acnet.formulations.derive import Derived
 from acnet.formulations.hull import Hull
@@ -17,6 +20,7 @@ from acnet.formulations.registry import bounding_formulation
 from acnet.formulations.sdp import Sdp
 from acnet.solvers.catalogue import CLARABEL, HIGHS, IPOPT, SCIP, Solver, find
 from acnet.solvers.job import Update
+from acnet.solvers.presolve import Contradiction
 
 _OTHER_CHOICES = 3  # of the integers, tried before the exact model goes to a global solver
 # These search before HiGHS does, as they would have nothing left to find after it, and get the hull's cuts.
@@ -152,6 +156,11 @@ class GeneralSearch:
         if named and named.name in _COIN and warm and program.discrete:
             self._named_first(named)
             return
+        if warm and not named and self._siting:
+            with suppress(Contradiction):  # the cone search below says so too
+                SiteSearch(self.steps).search(
+                    _BEFORE_NAMED * self.run.left() if self._more_than_sites else 0.9 * self.run.left()
+                )
         if self._splits and not problem.closed and self._by_periods():
             if self._optimized:
                 return
@@ -168,6 +177,16 @@ class GeneralSearch:
             self._hand_over(named, (0.1 if problem.closed and self.options.bound else 1.0) * self.run.left())
         elif seconds := self._worth_branching():
             self._hand_over(SCIP, seconds)
+
+    @property
+    def _siting(self) -> bool:
+        groups = site_groups(self.problem.cases[0]) if self.options.bound and not self.problem.closed else []
+        return any(rules.max_count < len(sites) for rules, sites in groups)
+
+    @property
+    def _more_than_sites(self) -> bool:
+        layout = self.problem.model.layout
+        return bool(layout and (layout.free or layout.looped))
 
     @cached_property
     def _meshed(self) -> bool:

@@ -1,6 +1,6 @@
 """The data of every device. Each class's docstring says what it does and lists its set points."""
 
-from acnet.case.devices.base import KINDS, Cost, Device, Inverter, OnBus
+from acnet.case.devices.base import KINDS, Candidate, Cost, Device, Inverter, OnBus, Sizable
 from acnet.case.devices.demand import DemandResponse, GasLoad, HeatDump, HeatLoad, Load, Shunt
 from acnet.case.devices.renewables import Hydro, Pv, Renewable, Wind
 from acnet.case.devices.stores import Battery, Caes, Ev, HeatStore, Hydrogen, Store
@@ -13,6 +13,7 @@ __all__ = [
     "Boiler",
     "Burner",
     "Caes",
+    "Candidate",
     "Chp",
     "Cost",
     "DcLine",
@@ -37,6 +38,7 @@ __all__ = [
     "Pv",
     "Renewable",
     "Shunt",
+    "Sizable",
     "Store",
     "Trade",
     "Unit",

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
+from pydantic import Field
 
-from acnet.case.record import Array, Id, NonNegative, Profile, Record, as_profile
+from acnet.case.record import Array, Id, NonNegative, Positive, Profile, Record, as_profile
 
 Fields = tuple[str, ...]
+_EXTENSIVE = ("_mw", "_mvar", "_mva", "_mwh", "_mw_per_h")
 KINDS: dict[str, type["Device"]] = {}
 
 
@@ -85,6 +87,70 @@ class OnBus(Device):
     bus: Id
 
 
+class Candidate(Record):
+    """Makes a device one that may be built: at up to max_count of these buses, or of all but the sources.
+
+    The device as written has the size of its rating, and every power and energy in it grows with the size.
+    max_size_mw is by default that rating. The costs are for the whole horizon, and `budget` caps their sum.
+    """
+
+    buses: tuple[Id, ...] = ()
+    max_count: Annotated[int, Field(ge=1)] = 1
+    min_size_mw: NonNegative = 0.0
+    max_size_mw: Positive | None = None
+    step_mw: Positive | None = None
+    cost_per_site: NonNegative = 0.0
+    cost_per_mw: float = 0.0
+    budget: NonNegative | None = None
+    site_of: str | None = None  # set by acnet: the candidate that this device is one site of
+
+
+class Sizable(OnBus):
+    """A device that can be a candidate. It then has the set point size_mw, which is 0 if it is not built."""
+
+    candidate: Candidate | None = None
+
+    @property
+    def rating_mw(self) -> float:
+        raise NotImplementedError
+
+    @property
+    def priced(self) -> bool:
+        return super().priced or bool(
+            self.candidate and (self.candidate.cost_per_site or self.candidate.cost_per_mw)
+        )
+
+    def unsizable(self) -> Iterator[str]:
+        """What it has that cannot grow with its size."""
+        curves = (
+            key
+            for key, value in vars(self).items()
+            if isinstance(value, Cost) and (value.points or value.per_mw3h or value.per_mw2h < 0)
+        )
+        yield from (f"points, a cubic or a concave term in {key}" for key in curves)
+
+    def faults(self) -> Iterator[str]:
+        yield from super().faults()
+        if self.candidate:
+            yield from (f"a candidate cannot have {what}" for what in self.unsizable())
+            if not 0 < self.rating_mw < np.inf:
+                yield "a candidate needs a rating above 0"
+            elif max(self.candidate.min_size_mw, self.candidate.step_mw or 0) > (
+                self.candidate.max_size_mw or self.rating_mw
+            ):
+                yield "its least size is above its largest, which is max_size_mw or else its rating"
+
+    def sized(self, size_mw: float) -> Self:
+        """The device as it is built with this size."""
+        factor, changes = size_mw / self.rating_mw, dict[str, Any]()
+        for key, value in vars(self).items():
+            if isinstance(value, Cost):
+                changes[key] = value.model_copy(update={"per_h": factor * value.per_h})
+            elif value is not None and key.endswith(_EXTENSIVE) and not key.endswith("_per_mwh"):
+                changes[key] = as_profile(np.multiply(value, factor))
+        return self.model_copy(update=changes | {"candidate": None})
+
+
 class Inverter(OnBus):
     """Delivers reactive power q_mvar within limits, with p² + q² ≤ max_s_mva² on its net active power.
 
@@ -96,6 +162,12 @@ class Inverter(OnBus):
     min_q_mvar: Profile | None = 0.0
     max_q_mvar: Profile | None = 0.0
     max_s_mva: NonNegative | None = None
+
+
+class IslandFormer(Inverter):
+    """With grid_forming, it may hold the voltage of an island that an outage has cut off."""
+
+    grid_forming: bool = False
 
 
 class Cost(Record):

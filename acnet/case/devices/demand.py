@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from typing import ClassVar
 
-from acnet.case.devices.base import Device, Fields, OnBus
-from acnet.case.record import Id, NonNegative, Profile, Share
+import numpy as np
+
+from acnet.case.devices.base import Device, Fields, Sizable
+from acnet.case.record import Id, NonNegative, Positive, Profile, Share
 
 
-class Load(OnBus):
+class Load(Sizable):
     """Draws p_mw (1 − z − i + i V + z V²) at V pu, where z and i are the shares below; q_mvar likewise.
 
     Set point: shed_mw, only if shedding has a price. It is a part of p_mw, and sheds q_mvar in proportion.
@@ -24,17 +26,26 @@ class Load(OnBus):
     const_z_q_share: float = 0.0
     const_i_q_share: float = 0.0
     shed_price_per_mwh: NonNegative | None = None
+    priority: Positive = 1.0  # after an outage, each MW of it that is not served counts this many times
 
     @property
     def voltage_dependent(self) -> bool:
         return any((self.const_z_p_share, self.const_i_p_share, self.const_z_q_share, self.const_i_q_share))
 
+    @property
+    def rating_mw(self) -> float:
+        return float(np.max(self.p_mw))
+
+    def unsizable(self) -> Iterator[str]:
+        yield from ["shed_price_per_mwh"] * (self.shed_price_per_mwh is not None)
+
     def faults(self) -> Iterator[str]:
+        yield from super().faults()
         if self.shed_price_per_mwh is not None and self.voltage_dependent:
             yield "a voltage-dependent load cannot be shed"
 
 
-class Shunt(OnBus):
+class Shunt(Sizable):
     """Draws step (p_mw + j q_mvar) V², so a capacitor has a negative q_mvar.
 
     Set point: step, a whole number from 0 to max_step, if controllable.
@@ -47,6 +58,14 @@ class Shunt(OnBus):
     step: NonNegative = 1.0
     max_step: int = 1
     controllable: bool = False
+
+    @property
+    def rating_mw(self) -> float:
+        """In Mvar."""
+        return abs(self.step * self.q_mvar)
+
+    def unsizable(self) -> Iterator[str]:
+        yield from ["controllable"] * self.controllable
 
 
 class DemandResponse(Device):

@@ -5,11 +5,11 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from acnet.case.devices.base import Fields, Inverter, curve_faults
+from acnet.case.devices.base import Fields, Inverter, IslandFormer, Sizable, curve_faults
 from acnet.case.record import Array, NonNegative, Positive, Profile, series
 
 
-class Renewable(Inverter):
+class Renewable(Inverter, Sizable):
     """Set points: p_mw, up to what is available (all of it unless curtailable), and q_mvar.
 
     What is available is `factor` times either available_mw or what the weather gives at rated_mw.
@@ -23,6 +23,13 @@ class Renewable(Inverter):
     curtailable: bool = True
     cost_per_mwh: float = 0.0
     curtailment_cost_per_mwh: float = 0.0
+
+    @property
+    def rating_mw(self) -> float:
+        return self.rated_mw or float(np.max(self.available_mw or 0.0))
+
+    def unsizable(self) -> Iterator[str]:
+        yield from (f"no {key}" for key in ("min_q_mvar", "max_q_mvar") if getattr(self, key) is None)
 
     def weather(self) -> Profile | None:
         raise NotImplementedError
@@ -101,7 +108,7 @@ class Pv(Renewable):
             yield "give either temperature_c, which is that of the cells, or air_temperature_c"
 
 
-class Hydro(Inverter):
+class Hydro(IslandFormer):
     """A reservoir and a turbine. Set points: flow_m3_per_s, spill_m3_per_s, pump_mw, q_mvar.
 
     It delivers p_mw, the straight lines through `curve` at its flow, less pump_mw. The flow stays within the

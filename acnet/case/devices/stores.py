@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import ClassVar, Literal
 
-from acnet.case.devices.base import FREE, Cost, Device, Fields, Inverter, OnBus
+from acnet.case.devices.base import FREE, Cost, Device, Fields, IslandFormer, OnBus, Sizable
 from acnet.case.devices.units import Burner
 from acnet.case.record import Efficiency, Id, NonNegative, Profile, Share
 
@@ -40,10 +40,24 @@ class Store(Device):
             yield "a store's cost per_h cannot be negative"
 
 
-class Battery(Store, Inverter):
+class Battery(Store, IslandFormer, Sizable):
     """Further set point: q_mvar."""
 
     kind = "battery"
+
+    @property
+    def rating_mw(self) -> float:
+        return max(self.max_charge_mw, self.max_discharge_mw)
+
+    def unsizable(self) -> Iterator[str]:
+        yield from super().unsizable()
+        yield from (
+            key for key in ("min_charge_mw", "min_discharge_mw", "grid_forming") if getattr(self, key)
+        )
+        yield from (
+            f"per_h in {key}" for key in ("charge_cost", "discharge_cost") if getattr(self, key).per_h
+        )
+        yield from (f"no {key}" for key in ("min_q_mvar", "max_q_mvar") if getattr(self, key) is None)
 
 
 class HeatStore(Store):
@@ -52,7 +66,7 @@ class HeatStore(Store):
     heat_node: Id = "heat"
 
 
-class Caes(Store, Burner, Inverter):
+class Caes(Store, Burner, IslandFormer):
     """Compressed air. Further set points: simple_cycle_mw, made from fuel alone, and q_mvar.
 
     It is in one mode at a time. Fuel is discharge_heat_rate discharge_mw + simple_cycle_heat_rate
@@ -74,7 +88,7 @@ class Caes(Store, Burner, Inverter):
             yield "the expander needs lower and upper limits on q_mvar"
 
 
-class Hydrogen(Store, Inverter):
+class Hydrogen(Store, IslandFormer):
     """An electrolyser (charge), a tank and a turbine (discharge). Further set points: offtake_mw, q_mvar.
 
     Offtake is hydrogen taken from the tank for other uses, and earns its price.

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from acnet.case import polygon
-from acnet.case.devices.base import FREE, Cost, Device, Fields, Inverter, OnBus
+from acnet.case.devices.base import FREE, Cost, Device, Fields, IslandFormer, OnBus, Sizable
 from acnet.case.record import Efficiency, Id, NonNegative, Positive, Profile
 
 
@@ -67,7 +67,7 @@ class Burner(Device):
         return self.gas_node is not None or paid or self.fuel_emission_kg_per_mwh > 0
 
 
-class Generator(Unit, Burner, Inverter):
+class Generator(Unit, Burner, IslandFormer, Sizable):
     """Set points: on, p_mw, q_mvar. Fuel is p_mw / efficiency. Emission and fuel count positive output only.
 
     The fields p_mw, q_mvar and vm_pu say how it stands without optimization: it holds vm_pu if that is
@@ -86,6 +86,17 @@ class Generator(Unit, Burner, Inverter):
     q_mvar: Profile = 0.0
     vm_pu: Positive | None = None
     holds_voltage: bool = False
+
+    @property
+    def rating_mw(self) -> float:
+        return np.inf if self.max_p_mw is None else float(np.max(self.max_p_mw))
+
+    def unsizable(self) -> Iterator[str]:
+        yield from super().unsizable()
+        yield from (key for key in ("committable", "vm_pu", "grid_forming") if getattr(self, key))
+        yield from (
+            f"no {key}" for key in ("min_p_mw", "min_q_mvar", "max_q_mvar") if getattr(self, key) is None
+        )
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()
@@ -108,7 +119,7 @@ class ExternalGrid(Generator):
     max_q_mvar: Profile | None = None
 
 
-class Chp(Unit, Burner, Inverter):
+class Chp(Unit, Burner, IslandFormer):
     """Set points: on, p_mw, q_mvar, heat_mw. Fuel is (p_mw + power_loss_factor heat_mw) / efficiency.
 
     While on, (heat_mw, p_mw) lies in `region`, a simple polygon, or has heat_mw = heat_to_power p_mw; and it

@@ -9,7 +9,7 @@ import numpy as np
 
 from acnet.case.case import Case, check_case_size
 from acnet.case.devices import KINDS, Device, ExternalGrid, Market
-from acnet.case.record import Profile, as_profile
+from acnet.case.record import Id, Profile, as_profile
 from acnet.errors import choices
 from acnet.io.formats.tables import unique
 from acnet.io.parsing.reader import Item, Reader, Values
@@ -39,7 +39,8 @@ def read_devices(reader: Reader, top: Values, case: Case) -> Case:
     taken = {device.name for device in case.devices}
     _name(rows, taken)
     unique(reader, "the name", (row for _, row in rows), "name")
-    made = [_device(reader, kind, row, "grid" not in top) for kind, row in rows]
+    buses = [bus.id for bus in case.grid.buses[:1]] if case.grid else []
+    made = [_device(reader, kind, row, "grid" not in top, buses) for kind, row in rows]
     for _, row in rows:
         if row["name"] in taken:
             reader.fail(
@@ -103,9 +104,13 @@ def _numbered(stem: str, counts: Counter[str]) -> Iterator[str]:
         yield stem if counts[stem] == 1 else f"{stem} ({counts[stem]})"
 
 
-def _device(reader: Reader, kind: type[Device], row: Values, one_bus: bool) -> Device | None:
+def _device(
+    reader: Reader, kind: type[Device], row: Values, one_bus: bool, first_bus: list[Id]
+) -> Device | None:
     if one_bus and "bus" in row.schema.required and not row.source("bus"):
         row["bus"] = 1
+    if row.get("candidate") and not row.source("bus") and first_bus:
+        row["bus"] = next(iter(row["candidate"].buses or first_bus))
     if not reader.complete(row, row.schema.required):
         return None
     if (factor := row.pop("power_factor", None)) is not None:

@@ -60,11 +60,13 @@ def simbench_net(code: str) -> Net:
 def read_simbench(code: str, net: Net, **decisions: Choice) -> Case:
     """The base case of CODE, or with CODE@START+COUNT its profiles. `net` is its `simbench_net`."""
     _, has_window, text = code.partition("@")
+    if text == "year":
+        text = f"0+{len(net.profiles['load'])}"
     window = WINDOW.fullmatch(text)
     if has_window and not window:
         raise InputError(
             f"simbench:{code}: after @ give a date, or a quarter hour from 0, and then the number of "
-            "periods, as in @2016-06-21, @2016-06-21T12:00+8, @0+96 or, in hours, @2016-06-21+24x1h"
+            "periods, as in @2016-06-21, @2016-06-21T12:00+8, @0+96 or, in hours, @2016-06-21+24x1h; or @year"
         )
     case = from_net(net, code, **decisions)
     if not window:

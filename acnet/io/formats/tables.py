@@ -86,6 +86,8 @@ class BranchRow(Keys):
         "max_s_mva": "rate_mva rate_a_mva s_max_mva s_nom_mva capacity_mva limit_mva thermal_limit_mva",
         "switchable": "has_switch is_switchable",
         "switch": "switch_name switch_id",
+        "failure_rate_per_year": "failure_rate failures_per_year",
+        "repair_h": "repair_time_h mttr_h",
     }
 
     id: Id
@@ -118,11 +120,13 @@ class BranchRow(Keys):
     status: Literal["closed", "open", "1", "0"]
     switchable: bool
     switch: str
+    failure_rate_per_year: float | None
+    repair_h: float | None
 
 
 _BUS_FIELDS = ("id", "name", "vn_kv", "min_vm_pu", "max_vm_pu", "x", "y")
 _AS_GIVEN = {"id", "name", "kind", "from_bus", "to_bus", "switchable", "ratio", "shift_degree"}
-_AS_GIVEN |= {"max_s_mva", "min_angle_degree", "max_angle_degree"}
+_AS_GIVEN |= {"max_s_mva", "min_angle_degree", "max_angle_degree", "failure_rate_per_year", "repair_h"}
 # The columns that can give a branch's state, each with the values that mean closed.
 _STATES: dict[str, tuple[object, ...]] = {
     "closed": (True,),

@@ -35,7 +35,9 @@ def _load(load: Load, builder: DeviceBuilder) -> None:
         builder.power(load.bus, t, -active, -reactive)
         if restoring:
             fed = builder.system.energized.get((load.bus, t), 1)
-            builder.system.unserved_mwh.append(builder.hours * (max(p[t], 0.0) * (1 - fed) + shed[t]))
+            builder.system.unserved_mwh.append(
+                load.priority * builder.hours * (max(p[t], 0.0) * (1 - fed) + shed[t])
+            )
 
 
 @add_device.register

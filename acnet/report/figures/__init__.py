@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from acnet.report.figures import comparison, dispatch, gas, power, prices, schedule, series, uncertainty
 from acnet.report.figures.chart import Chart, Shown, text
 from acnet.results import Outcome, Points, Result, Validation
-from acnet.results.series import Reproduction
+from acnet.results.series import Contingencies, Reproduction
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -50,6 +50,10 @@ def _sections(outcome: Outcome) -> Iterator[Section]:
         yield from _of_result(outcome.exact, "the exact answer")
     elif isinstance(outcome, Reproduction):
         yield Section("Beside the paper", "", list(series.reproduction(outcome)))
+    elif isinstance(outcome, Contingencies):
+        yield Section("The outages", "", list(series.outages(outcome)))
+        worst = next((r for r in outcome.outages if r.actions), outcome.outages[0])
+        yield from _of_result(worst, f"the outage of {worst.details['element']}")
     elif isinstance(outcome, Points) and outcome.points and outcome.study == "pareto":
         yield Section("The front", "", list(series.front(outcome)))
         yield from _of_result(outcome.points[outcome.compromise or 0], "the compromise")
@@ -66,6 +70,11 @@ def _of_result(result: Result, which: str) -> Iterator[Section]:
         lead += f" They are what the {result.model} model's plan does in the real network."
     # Over several periods, stores and units have no set points "as they stand" to solve a power flow with.
     compare = bool(result.actions) and (result._case.periods == 1 or result.study == "reconfigure")
+    yield Section("Connections", "", list(power.planning_maps(shown, result.details)))
+    if result.study == "hosting":
+        lead = "These figures show the grid as it stands, with nothing added."
+        yield Section("Network", lead, list(power.charts(shown, False)))
+        return
     yield Section("Uncertainty", "", list(uncertainty.charts(result)))
     yield Section("Network", lead, [*power.charts(shown, compare), *gas.charts(shown)])
     yield Section(

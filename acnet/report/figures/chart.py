@@ -93,7 +93,8 @@ def period_axis(case: Case) -> Spec:
     step = next((n for n in round_steps if case.periods <= 8 * n), case.periods // 8 + 1)
     shown, labels, before = range(0, case.periods, step), [], ""
     for day, _, clock in (case.starts[t].rpartition(" ") for t in shown):
-        labels.append(text(clock[:5]) + (f"<br>{text(day)}" if day != before else ""))
+        label = text(clock[:5]) + (f"<br>{text(day)}" if day != before else "")
+        labels.append(text(day) if day and step * case.period_h > 168 else label)
         before = day
     return axis("Start of the period", each, **style, tickvals=[t + 1 for t in shown], ticktext=labels)
 

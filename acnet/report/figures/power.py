@@ -1,13 +1,15 @@
 """The power grid: its map before and after switching, and its voltages."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from acnet.case.grid import Grid
-from acnet.case.record import Array
+from acnet.case.record import Array, Id
 from acnet.report.figures.chart import (
     BLUE,
     GREY,
@@ -45,6 +47,22 @@ def charts(shown: Shown, compare: bool) -> Iterator[Chart]:
         if shown.case.periods > 1:
             yield drawing.range_by_period()
     yield from drawing.price_map()
+
+
+def planning_maps(shown: Shown, details: Mapping[str, Any]) -> Iterator[Chart]:
+    """The hosting capacity of each bus, or what is built where."""
+    if not (shown.case.grid and shown.case.grid.branches and shown.state):
+        return
+    drawing = _Drawing(shown.case.grid, shown, None)
+    if capacities := {row["bus"]: row["capacity_kw"] for row in details.get("buses", ())}:
+        caption = "A white bus was not asked about, or has no limit. The colours end below the top tenth."
+        yield drawing.coloured("hosting_map", "Hosting capacity", caption, "Capacity", capacities)
+    sizes: dict[Id, float] = defaultdict(float)
+    for row in details.get("sites", ()):
+        sizes[row["bus"]] += 1e3 * row["size_mw"]
+    if sizes:
+        caption = "Nothing is built at a white bus. A capacitor's size is in kvar."
+        yield drawing.coloured("site_map", "Where to build", caption, "Size", sizes)
 
 
 def _as_it_stands(shown: Shown) -> Shown:
@@ -127,6 +145,24 @@ class _Drawing:
         else:
             caption = "As it stands. There is no plan, so there are no voltages or flows to show."
             yield self._graph(self.after).chart("network", "The power grid", caption, self.period)
+
+    def coloured(
+        self, name: str, title: str, caption: str, quantity: str, kw: Mapping[Id, float | None]
+    ) -> Chart:
+        """A map of one value a bus, on the first period's grid."""
+        periods = self.after.case.periods
+        values = np.array([[kw.get(bus.id)] * periods for bus in self.grid.buses], dtype=float)
+        known = values[np.isfinite(values)]
+        # A few buses beside a substation take far more than the rest, and would flatten the colours.
+        scale = (float(known.min()), float(np.quantile(known, 0.9, method="higher"))) if len(known) else None
+        graph = replace(self._graph(self.after), words=("Bus", quantity, "kW"), values=values, scale=scale)
+        chart = graph.chart(name, title, caption, self.period)
+        return replace(
+            chart,
+            caption=caption,
+            frames=[],
+            layout={k: v for k, v in chart.layout.items() if k != "sliders"},
+        )
 
     def price_map(self) -> Iterator[Chart]:
         prices = self.after.column("bus", (bus.id for bus in self.grid.buses), "price_per_mwh")

@@ -18,13 +18,16 @@ from acnet.report.figures.chart import (
     mark,
     named_axis,
     numbers,
+    row_bars,
     scatter,
     stroke,
     text,
 )  # fmt: skip
 from acnet.report.wording import varied
 from acnet.results import Points, Result
-from acnet.results.series import Comparison, Reproduction
+from acnet.results.series import Comparison, Contingencies, Reproduction
+
+_MOST_OUTAGES = 15
 
 
 def front(outcome: Points) -> Iterator[Chart]:
@@ -123,3 +126,19 @@ def _paired(rows: list[Comparison], amounts: Spec) -> tuple[list[Spec], Spec]:
     ]
     names = named_axis([row.experiment for row in rows], downward=flat)
     return data, {f"{valued}axis": amounts | {"nticks": 5}, f"{named}axis": names, "height": 290}
+
+
+def outages(outcome: Contingencies) -> Iterator[Chart]:
+    for key, name, title, unit in (
+        ("unserved_kw", "unserved", "Unserved load", "kW"),
+        ("eens_kwh_per_year", "eens", "Expected energy not supplied", "kWh a year"),
+    ):
+        pairs = [(result.details["element"], result.details.get(key) or 0.0) for result in outcome.outages]
+        if worst := sorted((pair for pair in pairs if pair[1] >= 5e-4), key=lambda pair: -pair[1])[
+            :_MOST_OUTAGES
+        ]:
+            caption = f"Up to {_MOST_OUTAGES} outages, once as much as possible is restored."
+            data, layout = row_bars(
+                [element for element, _ in worst], [value for _, value in worst], title, unit
+            )
+            yield Chart(name, title, caption, data, layout, half=True)

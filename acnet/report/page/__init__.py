@@ -21,6 +21,8 @@ _STUDIES = {
     "reconfigure": "Reconfiguration",
     "check": "Check of a plan",
     "validate": "Validation of models",
+    "contingency": "Outages (N-1)",
+    "hosting": "Hosting capacity",
     "pareto": "Cost against emission",
     "sweep": "Parameter sweep",
     "reproduce": "Reproduction of a paper",
@@ -43,7 +45,9 @@ def page(outcome: Outcome) -> str:
             name=first.name,
             kind=kind,
             description=first._case.description,
-            size=list(_size(first._case)) if alike else [],
+            size=list(_size(max((r._case for r in results), key=lambda case: len(case.devices))))
+            if alike
+            else [],
             verdict=verdict(outcome),
             notes=list(_notes(outcome)),
             leading=tables.leading(outcome),
@@ -68,6 +72,8 @@ def _notes(outcome: Outcome) -> Iterator[str]:
     whole = set(results[0].notes if getattr(outcome, "study", "") == "pareto" else ())
     whole |= set.intersection(*(set(result.notes) for result in results))
     yield from (note for note in dict.fromkeys(results[0].notes) if note in whole)
+    if getattr(outcome, "study", "") == "contingency":  # each has notes of its own, in result.json
+        return
     owners = defaultdict(list)
     for label, result in zip(tables.labels(outcome), results, strict=True):
         if own := " ".join(note for note in result.notes if note not in whole):

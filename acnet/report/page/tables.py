@@ -10,11 +10,13 @@ from typing import Any
 from acnet.case.plan import Violation
 from acnet.errors import listing
 from acnet.io.stored import members
+from acnet.report import hosting
+from acnet.report.outages import outage_table, step_remark, step_words
 from acnet.report.page.verdict import MOST_NAMED, switches
 from acnet.report.summary import extremes, robust_lines, stochastic_lines
 from acnet.report.wording import cell, goal, model_cells, point_table
 from acnet.results import Outcome, Points, Result, Validation
-from acnet.results.series import Reproduction
+from acnet.results.series import Contingencies, Reproduction
 
 _MOST_ROWS = 30
 _NETWORKS = ("bus ", "branch ", "gas node ", "pipe ", "valve ", "compressor ", "regulator ")
@@ -49,6 +51,8 @@ def leading(outcome: Outcome) -> list[HtmlTable]:
         tables = _models(outcome)
     elif isinstance(outcome, Reproduction):
         tables = _paper(outcome)
+    elif isinstance(outcome, Contingencies):
+        tables = _outages(outcome)
     elif isinstance(outcome, Points):
         tables = _points(outcome)
     else:
@@ -73,6 +77,16 @@ def _single(result: Result) -> Iterator[HtmlTable]:
     yield HtmlTable(
         "Key figures", (), "ll", [*stochastic_lines(result), *robust_lines(result), *extremes(result)]
     )
+    if result.study == "hosting":
+        head, cells = hosting.table(result, _NONE)
+        yield HtmlTable("The buses, the weakest first", head, "lrrl", cells, file="buses.csv")
+    sites = [
+        [r["candidate"], r["kind"], str(r["bus"]), cell(1e3 * r["size_mw"], _NONE), cell(r["cost"], _NONE)]
+        for r in result.details.get("sites", ())
+    ]
+    head = ["Candidate", "Kind", "Bus", "Size (kW or kvar)", f"Cost ({result._case.currency})"]
+    yield HtmlTable("What to build", head, "lllrr", sites, file="sites.csv")
+    yield _sequence(result)
     if len(rows := result.details.get("alternatives", ())) > 1:
         head = [
             "Rank",
@@ -92,6 +106,46 @@ def _single(result: Result) -> Iterator[HtmlTable]:
             for r in rows
         ]
         yield HtmlTable("The best configurations", head, "lrrll", cells, file="alternatives.csv", marked=0)
+
+
+def _sequence(result: Result) -> HtmlTable:
+    several = result._case.periods > 1
+    rows = [
+        [
+            str(row["step"]),
+            *[str(row["period"])] * several,
+            step_words(row).capitalize()[:1] + step_words(row)[1:],
+            step_remark(row),
+            _NONE if row["min_vm_pu"] is None else f"{row['min_vm_pu']:.4f}",
+            _NONE if row["max_loading_percent"] is None else f"{row['max_loading_percent']:.1f}",
+            row["violation"] or "yes",
+        ]
+        for row in result.details.get("sequence", ())
+    ]
+    head = [
+        "Step",
+        *["Period"] * several,
+        "Operation",
+        "Then",
+        "Lowest voltage (pu)",
+        "Highest loading (%)",
+        "Within limits",
+    ]
+    caption = "Each row has the power flow just after its operation."
+    return HtmlTable("The switching sequence", head, "l" * several + "lllrrl", rows, caption, "sequence.csv")
+
+
+def _outages(outcome: Contingencies) -> Iterator[HtmlTable]:
+    head, rows = outage_table(outcome, _NONE)
+    for result, row in zip(outcome.outages, rows, strict=True):
+        steps = [
+            step_words(step) for step in result.details.get("sequence", ()) if step["purpose"] != "isolate"
+        ]
+        broken = [violation["message"] for violation in result.details.get("broken_limits", ())[:1]]
+        row.append(listing(steps or broken, 8))
+    last = "The first broken limit" if "Broken limits" in head else "After the fault is isolated"
+    align = "l" + "r" * (len(head) - 1) + "l"
+    yield HtmlTable("The outages, the worst first", [*head, last], align, rows, file="outages.csv")
 
 
 def _opened(branches: list[Any]) -> str:
@@ -248,7 +302,10 @@ def labels(outcome: Outcome) -> list[str]:
     results = members(outcome)
     if isinstance(outcome, Validation):
         return [result.model for result in results]
-    return [result.details.get("experiment", f"point {k}") for k, result in enumerate(results)]
+    return [
+        result.details.get("experiment") or result.details.get("element", f"point {k}")
+        for k, result in enumerate(results)
+    ]
 
 
 def _provenance(outcome: Outcome) -> HtmlTable:

@@ -6,9 +6,12 @@ from typing import Literal
 
 from acnet.case.case import committable
 from acnet.errors import listing
+from acnet.report import hosting
+from acnet.report.outages import findings
+from acnet.report.summary import site_lines
 from acnet.report.wording import amount, counted, goal, operated, percent, varied
 from acnet.results import Action, Outcome, Points, Result, Validation
-from acnet.results.series import Reproduction
+from acnet.results.series import Contingencies, Reproduction
 
 Tone = Literal["good", "mixed", "bad"]
 _NO_SHEDDING = 1e-5  # MWh or m³: what a solver leaves of nothing
@@ -31,6 +34,11 @@ def of_result(result: Result) -> Assessment:
         return _checked(result)
     if result.objective is None:
         return _no_plan(result)
+    if result.study == "hosting":
+        headline, *sentences = hosting.findings(result)
+        proven = result.status == "optimal"
+        badge = "Verified and optimal" if proven else "Verified, not proven optimal"
+        return Assessment("good" if proven else "mixed", badge, headline, sentences, hosting.tiles(result))
     sentences = [*decided(result), check(result), proof(result)]
     if not result.verified:
         return Assessment("bad", "Not verified", _headline(result), sentences, list(tiles(result)))
@@ -125,6 +133,8 @@ def decided(result: Result) -> Iterator[str]:
         yield " ".join(f"{verb.capitalize()} {switches(own)}." for verb, own in steps.items() if own)
     elif case.switching:
         yield "No switch is operated: the grid stays as it stands."
+    if built := [text for _, text in site_lines(result)]:
+        yield f"Build {listing(built)}."
     if unfed := result.details.get("unfed_buses"):
         yield f"No source feeds bus {listing(unfed)}."
     state = result._solutions[0].state
@@ -189,6 +199,8 @@ def verdict(outcome: Outcome) -> Assessment:
     assert isinstance(outcome, Points)
     if isinstance(outcome, Reproduction):
         return _reproduction(outcome)
+    if isinstance(outcome, Contingencies):
+        return _outages(outcome)
     if outcome.study != "pareto":
         return _sweep(outcome.points)
     return of_result(outcome.points[0]) if outcome.compromise is None else _front(outcome, outcome.compromise)
@@ -241,6 +253,21 @@ def _standing(points: list[Result], noun: str) -> tuple[Tone, str, str]:
         f"{verified} of {len(points)} verified",
         sentence,
     )
+
+
+def _outages(outcome: Contingencies) -> Assessment:
+    tone, badge, standing = _standing(outcome.outages, "outage")
+    headline, *sentences = findings(outcome)
+    unserved = [kw for result in outcome.outages if (kw := result.details.get("unserved_kw")) is not None]
+    figures = [
+        ("Fully restored", f"{sum(kw < 5e-4 for kw in unserved)} of {len(outcome.outages)}", "outages")
+    ]
+    figures.append(("Most unserved", amount(max(unserved, default=None), "kW"), ""))
+    if outcome.eens_kwh_per_year is not None:
+        figures.append(
+            ("Energy not supplied", amount(outcome.eens_kwh_per_year, "kWh"), "expected, in a year")
+        )
+    return Assessment(tone, badge, headline, [*sentences, standing], figures)
 
 
 def _front(outcome: Points, k: int) -> Assessment:

@@ -13,7 +13,8 @@ from acnet.verify.audit import DeviceAudit, Feed, Port
 from acnet.verify.findings import LIMIT, Bound, amount
 from acnet.verify.reading import filled
 
-# Who takes up the difference at a source, first to last. The last rank has only reactive power to give.
+# Who takes up the difference at a source, first to last. The last rank has only reactive power to give,
+# unless it carries an island.
 EXTERNAL_GRID, MARKET, GENERATOR, OTHER = range(4)
 
 

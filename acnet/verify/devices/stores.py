@@ -7,9 +7,9 @@ import numpy as np
 from acnet.case.devices import Battery, Caes, Cost, Ev, HeatStore, Hydrogen, Store
 from acnet.case.record import Array
 from acnet.verify.audit import DeviceAudit, Feed, Port
-from acnet.verify.devices.core import audit_device, burn, inverter, level, one_at_a_time, per_hour
+from acnet.verify.devices.core import OTHER, audit_device, burn, inverter, level, one_at_a_time, per_hour
 from acnet.verify.findings import Bound, amount, margin
-from acnet.verify.reading import filled
+from acnet.verify.reading import Columns, filled
 
 
 def _mode(audit: DeviceAudit, what: str, power: Array, limits: tuple[float, float], cost: Cost) -> None:
@@ -40,7 +40,15 @@ def _store(store: Store, audit: DeviceAudit, net_column: str = "p_mw", taken: Bo
 
 @audit_device.register
 def _battery(battery: Battery, audit: DeviceAudit) -> None:
-    inverter(battery, audit, _store(battery, audit))
+    net = _store(battery, audit)
+    port = inverter(battery, audit, net)
+    if battery.grid_forming:  # it balances an island
+
+        def columns(value: Array) -> Columns:
+            return {"charge_mw": np.maximum(-value, 0.0), "discharge_mw": np.maximum(value, 0.0)}
+
+        limits = audit.range(-battery.max_charge_mw, battery.max_discharge_mw)
+        port.p = audit.lever(net, limits, audit.gives("charge_mw", "discharge_mw", "p_mw"), columns, OTHER)
 
 
 @audit_device.register

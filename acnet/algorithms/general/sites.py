@@ -1,0 +1,122 @@
+"""Branch and bound over where candidates are built. docs/siting.md describes it.
+
+A relaxation builds a little at every bus, and ruling out one bus changes next to nothing. So the buses are
+put in depth-first order, and a node says how many may be built in each stretch of them.
+"""
+
+import heapq
+import math
+from itertools import count
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from acnet.algorithms.general.heuristics import PrimalHeuristics, relaxed
+from acnet.algorithms.general.steps import Steps
+from acnet.case.case import Case
+from acnet.case.record import Array
+from acnet.case.sites import site_groups
+from acnet.model.sites import BUILT, SHARE
+from acnet.solvers.catalogue import CLARABEL
+from acnet.solvers.conic import Conic
+from acnet.solvers.presolve import presolve
+
+_NOTHING = 1e-4  # of the largest size
+
+
+class Stretch(NamedTuple):
+    shares: tuple[int, ...]  # the columns of its sites' sizes
+    most: int  # that may be built
+
+    def excess(self, x: Array) -> float:
+        """What x builds beyond that."""
+        return float(np.sort(x[list(self.shares)])[::-1][self.most :].sum())
+
+    def halves(self, x: Array) -> list[tuple["Stretch", "Stretch"]]:
+        """Split where half of what x builds lies on each side, in every way to share out the count."""
+        built = x[list(self.shares)].cumsum()
+        cut = int(np.clip(np.abs(built - built[-1] / 2).argmin() + 1, 1, len(built) - 1))
+        first, second = self.shares[:cut], self.shares[cut:]
+        counts = range(max(self.most - len(second), 0), min(self.most, len(first)) + 1)
+        return [(Stretch(first, k), Stretch(second, self.most - k)) for k in counts]
+
+
+Node = tuple[Stretch, ...]
+
+
+class SiteSearch:
+    def __init__(self, steps: Steps) -> None:
+        self.steps, self.problem, self.run = steps, steps.problem, steps.run
+        self.derived = self.problem.relaxation
+        self._whole = self.derived.compiled.program.convex_part()
+        self._reduced = presolve(relaxed(self._whole))
+        self._conic = Conic(self._reduced.program)
+        self._tried: set[bytes] = set()
+
+    def search(self, seconds: float) -> None:
+        problem, end, order = self.problem, self.run.seconds() + seconds, count()
+        root = self._root(problem.cases[0])
+        with self.run.stage(self.derived.formulation.name, CLARABEL.name) as stage:
+            heap, least, solves = [(*self._solved(root, -math.inf, order), root)], math.inf, 1
+            while heap and not problem.closed and self.run.left() and self.run.seconds() < end:
+                bound, _, x, node = heapq.heappop(heap)
+                worst = None if x is None else max(node, key=lambda stretch: stretch.excess(x))
+                if x is None or worst is None or worst.excess(x) < _NOTHING or bound >= self._cutoff:
+                    least = min(least, bound)
+                    if x is not None and bound < self._cutoff:
+                        self._make_exact(node, x)
+                else:
+                    for halves in worst.halves(x):
+                        child, solves = (
+                            (*(other for other in node if other is not worst), *halves),
+                            solves + 1,
+                        )
+                        heapq.heappush(heap, (*self._solved(child, bound, order), child))
+                self.steps.raise_bound(stage, self.derived, min(least, heap[0][0] if heap else math.inf))
+                stage.detail = f"branching over the sites, {solves} nodes"
+            stage.outcome = "optimal" if problem.closed else "time limit" if heap else "stopped"
+
+    @property
+    def _cutoff(self) -> float:
+        return math.inf if (cutoff := self.steps.cutoff(self.derived)) is None else cutoff
+
+    def _root(self, case: Case) -> Node:
+        assert case.grid
+        graph = nx.Graph((b.from_bus, b.to_bus) for b in case.grid.branches if b.closed)
+        graph.add_edges_from(((), source.bus) for source in case.grid.sources)
+        place = {bus: k for k, bus in enumerate(nx.dfs_preorder_nodes(graph, ()))}
+        column = {id(variable): k for k, variable in enumerate(self.derived.compiled.variables)}
+        shares = self.problem.model.pyomo.component(SHARE)
+        return tuple(
+            Stretch(
+                tuple(column[id(shares[d.name,])] for d in sorted(sites, key=lambda d: place.get(d.bus, -1))),
+                rules.max_count,
+            )
+            for rules, sites in site_groups(case)
+        )
+
+    def _solved(self, node: Node, above: float, order: "count[int]") -> tuple[float, int, Array | None]:
+        reduced, barred = self._reduced, [k for stretch in node if not stretch.most for k in stretch.shares]
+        upper = np.where(np.isin(reduced.kept, barred), 0.0, reduced.program.upper)
+        bound, x = self._conic.bound(upper, self.run.left())
+        return max(bound, above), next(order), None if x is None else reduced.expand(x)
+
+    def _make_exact(self, node: Node, x: Array) -> None:
+        """With no more built in each stretch than it allows."""
+        barred = [k for s in node for k in sorted(s.shares, key=lambda k: -x[k])[s.most :]]
+        if (key := np.sort(barred).tobytes()) not in self._tried:
+            self._tried.add(key)
+            held = self._whole.fixing(np.array(barred, int), np.zeros(len(barred)))
+            PrimalHeuristics(self.steps).complete(
+                self.derived, held, self._raised(x, barred), "with the sites fixed"
+            )
+
+    def _raised(self, x: Array, barred: list[int]) -> Array:
+        """With the binary of each site at 1 if anything is built there, however little."""
+        x, model = x.copy(), self.problem.model.pyomo
+        column = {id(variable): k for k, variable in enumerate(self.derived.compiled.variables)}
+        for name, built in model.component(BUILT).items():
+            share = column[id(model.component(SHARE)[name])]
+            x[column[id(built)]] = float(share not in barred and x[share] > _NOTHING)
+        return x

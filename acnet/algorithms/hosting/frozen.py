@@ -1,0 +1,90 @@
+"""A case in which every device keeps doing what it does as the case stands."""
+
+from collections import defaultdict
+from collections.abc import Collection
+
+import numpy as np
+
+from acnet.algorithms.feeder.scope import output_range
+from acnet.case.case import Case
+from acnet.case.devices import Device, ExternalGrid, Generator, Inverter, Load, Market, Shunt
+from acnet.case.grid import Switching
+from acnet.case.plan import Plan
+from acnet.case.record import Array, Id, Profile, as_profile
+
+CONTROLS = ("switching", "taps", "inverters")
+
+
+def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:
+    """Only the sources balance, and only what `control` names may move. Nothing has a price."""
+    assert case.grid
+    sources = {source.bus for source in case.grid.sources}
+    rest: dict[Id, Array] = defaultdict(lambda: np.zeros(case.periods, complex))  # what other kinds draw
+    devices: list[Device] = []
+    for device in (device for device in case.devices if device.buses):
+        row, bus = state[device.kind][device.name], device.buses[0]
+        if isinstance(device, Load):
+            devices.append(device.model_copy(update={"shed_price_per_mwh": None}))
+        elif isinstance(device, Shunt):
+            devices.append(
+                device.model_copy(update={"controllable": device.controllable and "taps" in control})
+            )
+        elif isinstance(device, Generator | Market) and bus in sources:
+            devices.append(_balancing(device, case.periods))
+        elif isinstance(device, Inverter):
+            devices.append(_unit(device, row, "inverters" in control))
+        else:
+            continue
+        sign = 1 if isinstance(device, Inverter) else -1
+        rest[bus] = rest[bus] + sign * np.nan_to_num(row["p_mw"] + 1j * row["q_mvar"])
+    for bus, row in state["bus"].items():
+        drawn = rest[bus] - np.nan_to_num(row["p_mw"] + 1j * row["q_mvar"])
+        if np.abs(drawn).max() > 1e-7:
+            devices.append(
+                Load(
+                    name=f"other devices at {bus}", bus=bus, p_mw=_flat(drawn.real), q_mvar=_flat(drawn.imag)
+                )
+            )
+    branches = (
+        b if "taps" in control or not b.taps else b.model_copy(update={"taps": ()})
+        for b in case.grid.branches
+    )
+    rules = None
+    if "switching" in control:
+        rules = (case.switching or Switching()).replace(cost_per_operation=0.0, operation_loss_mwh=0.0)
+    grid = case.grid.model_copy(update={"branches": tuple(branches)})
+    return case.model_copy(update={"grid": grid, "gas": None, "devices": tuple(devices), "switching": rules})
+
+
+def _flat(values: Array) -> Profile:
+    return float(values[0]) if np.all(values == values[0]) else as_profile(values)
+
+
+def _voltage(device: Inverter) -> dict[str, object]:
+    vm_pu = vars(device).get("vm_pu")
+    return {"vm_pu": vm_pu, "holds_voltage": vm_pu is not None}
+
+
+def _balancing(device: Generator | Market, periods: int) -> Generator:
+    names = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+    limits = {
+        name: None if np.isinf(row).any() else _flat(row)
+        for name, row in zip(names, output_range(device, periods), strict=True)
+    }
+    kind = Generator if device.kind == "generator" else ExternalGrid
+    own = {
+        "name": device.name,
+        "bus": device.bus,
+        "max_s_mva": device.max_s_mva,
+        "p_mw": vars(device).get("p_mw", 0.0),
+    }
+    return kind.model_validate(own | limits | _voltage(device))
+
+
+def _unit(device: Inverter, row: dict[str, Array], moves_q: bool) -> Generator:
+    p, q = (_flat(np.nan_to_num(row[column])) for column in ("p_mw", "q_mvar"))
+    free = moves_q or vars(device).get("vm_pu") is not None
+    reactive = (device.min_q_mvar, device.max_q_mvar) if free else (q, q)
+    fixed = dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), p) | {"q_mvar": q, "max_s_mva": device.max_s_mva}
+    own = {"name": device.name, "bus": device.bus, "min_q_mvar": reactive[0], "max_q_mvar": reactive[1]}
+    return Generator.model_validate(own | fixed | _voltage(device))

@@ -1,0 +1,161 @@
+"""Restoration: serve as much load as possible, and then use as few operations as that allows."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
+from acnet.algorithms.feeder.scope import DisjointSets, is_bare_feeder, radial_grid
+from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.power_flow_plans import AS_IT_STANDS, GREEDY_RESTORATION
+from acnet.algorithms.problem import Problem
+from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
+from acnet.algorithms.run import Run
+from acnet.algorithms.strategy import solve
+from acnet.case.case import Case
+from acnet.case.devices import Load
+from acnet.case.feeding import reached
+from acnet.case.outage import forms_island
+from acnet.case.record import Id, series
+from acnet.objectives import UNSERVED, operations
+
+if TYPE_CHECKING:
+    from acnet.algorithms.feeder.restoration import PartialSearch
+    from acnet.model.build import Model
+
+_OPERATIONS_GAP = 0.01
+_ANY = 0.999  # a gap that the first plan closes
+_LEAST_SECONDS = 1.0
+
+
+def restore(run: Run, unreachable: float) -> Incumbent:
+    """`unreachable` is the load on buses that nothing can feed, which are not in the run's case."""
+    part = run.part(share=0.7)
+    part.stages, part.offset = run.stages, unreachable
+    problem = Problem.of(part)
+    solve(problem, (AS_IT_STANDS, GREEDY_RESTORATION))
+    if not problem.closed and (found := _all_fed(part, None)):
+        problem.offer(found)
+    search = None if problem.closed and not problem.incumbent.objective else _partial_search(part)
+    if search and not problem.closed:
+        search.most_served(problem)
+    served = best = problem.incumbent if problem.closed or (search and not part.left()) else solve(problem)
+    if served.objective is None:
+        return served
+    if operations(run.case, served.verdicts[0]):
+        best = _fewest_operations(run, served, search)
+        if not best.closed(_OPERATIONS_GAP):
+            run.notes.append("It is not proven that the load cannot be restored with fewer operations.")
+    unserved = served.objective if best is served else UNSERVED.value(run.case, best.verdicts[0])
+    found = replace(
+        served, objective=unserved + unreachable, bound=None, plans=best.plans, verdicts=best.verdicts
+    )
+    found.raise_bound(None if served.bound is None else max(served.bound, 0.0) + unreachable)
+    return found
+
+
+def _partial_search(run: Run) -> "PartialSearch | None":
+    """None if there is more to decide than the switches, or the user has chosen how to solve."""
+    assert run.case.switching
+    case = run.case.model_copy(update={"switching": run.case.switching.replace(restoration=False)})
+    if Problem.of(run).objection_to_radial_search() or not is_bare_feeder(case):
+        return None
+    from acnet.algorithms.feeder.restoration import PartialSearch
+
+    return PartialSearch(case)
+
+
+def _all_fed(run: Run, most_operations: int | None) -> Incumbent | None:
+    """Any plan that feeds every bus without islands, by the radial searches. None if they do not apply."""
+    case, rules, grid = run.case, run.case.switching, run.case.grid
+    assert rules and grid
+    caps = [cap for cap in (most_operations, rules.max_operations) if cap is not None]
+    rules = rules.replace(restoration=False, max_operations=min(caps, default=None), operation_loss_mwh=0.0)
+    islands = {branch.id for branch in grid.branches if forms_island(branch)}
+    kept = {
+        "buses": tuple(bus for bus in grid.buses if bus.id not in islands),
+        "branches": tuple(branch for branch in grid.branches if branch.id not in islands),
+        "sources": tuple(source for source in grid.sources if source.bus not in islands),
+    }
+    whole = (
+        d.model_copy(update={"shed_price_per_mwh": None}) if isinstance(d, Load) else d for d in case.devices
+    )
+    fed = case.model_copy(
+        update={"switching": rules, "grid": grid.model_copy(update=kept), "devices": tuple(whole)}
+    )
+    if not (kept["sources"] and run.left() and radial_grid(fed)):
+        return None
+    problem = Problem.of(run.part(fed, share=0.3, objective="loss", gap=_ANY, bound=True, prove=False))
+    found = solve(problem, (FEEDER_SEARCH, RADIAL_SEARCH))
+    run.take_stages(
+        problem.run.stages, "all buses fed" + f" by {most_operations} operations" * bool(most_operations)
+    )
+    checked = Problem.of(run).checked(found.plans) if found.plans else ""
+    return Incumbent(infeasible=found.infeasible) if isinstance(checked, str) else checked
+
+
+def _dead_areas(case: Case) -> tuple[int, bool]:
+    """How many of the areas that are unfed as the case stands have load, and whether all of them do."""
+    assert case.grid
+    closed, areas = (
+        [b for b in case.grid.branches if b.closed],
+        DisjointSets(bus.id for bus in case.grid.buses),
+    )
+    fed, feedable = (
+        reached(case.grid, some)
+        for some in (closed, (b for b in case.grid.branches if b.closed or b.switchable))
+    )
+    for branch in closed:
+        areas.join(branch.from_bus, branch.to_bus)
+    dead: set[Id] = {areas.find(bus) for bus in feedable - fed}
+    loaded = {areas.find(load.bus) for load in case.of(Load) if series(load.p_mw, case.periods).max() > 0}
+    return len(dead & loaded), dead <= loaded
+
+
+def _fewest_operations(run: Run, served: Incumbent, search: "PartialSearch | None") -> Incumbent:
+    """Among the plans that serve as much. The objective is the count, and `served` is the plan to beat."""
+    assert served.objective is not None and run.case.grid and run.case.switching
+    best = replace(served, objective=operations(run.case, served.verdicts[0]), bound=None)
+    seconds = (
+        min(0.25 * run.left(), max(0.5 * run.seconds(), _LEAST_SECONDS))
+        if served.objective > 1e-7
+        else 0.25 * run.left()
+    )
+    part, most = (
+        run.part(time_limit=max(seconds, 1e-3), gap=_OPERATIONS_GAP),
+        served.objective * (1 + 1e-9) + 1e-9,
+    )
+    part.aside = True
+    if served.objective <= 1e-7:
+        _fewest_for_all(part, best)
+
+    def pose(model: "Model") -> None:
+        system = model.scenarios[0].system
+        model.block.require("as_much_served", (0,), UNSERVED.expression(system) <= most)
+        model.minimize(system.operations)
+
+    problem = Problem(part, [run.case], lambda verdicts: operations(run.case, verdicts[0]), pose=pose)
+    problem.start_from(best)
+    if not problem.closed and (search := search or _partial_search(part)):
+        search.fewest_operations(problem, most)
+    elif not problem.closed:
+        solve(problem)
+    run.stages += [replace(stage, detail="for the fewest operations") for stage in part.stages]
+    return problem.incumbent
+
+
+def _fewest_for_all(run: Run, best: Incumbent) -> None:
+    """Each dead area with load takes one closing. In a radial grid, any further one takes an opening too."""
+    assert run.case.grid and run.case.switching
+    count, complete = _dead_areas(run.case)
+    best.raise_bound(count)
+    # The radial searches feed every bus and form no island, so they rule out other plans only if none exist.
+    complete &= not any(map(forms_island, run.case.grid.branches))
+    if any(violation.kind == "loop" for violation in run.standing().violations):
+        return
+    while best.objective is not None and count < best.objective and (found := _all_fed(run, count)):
+        if found.verdicts:
+            best.offer(replace(found, objective=operations(run.case, found.verdicts[0])))
+        if not found.infeasible:
+            return
+        count += 2
+        best.raise_bound(count if complete else None)

@@ -1,0 +1,257 @@
+"""A long horizon, solved one window after another. docs/year.md describes it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.problem import Problem
+from acnet.algorithms.run import CHECK, Run
+from acnet.algorithms.strategy import solve
+from acnet.case.case import Case
+from acnet.case.devices import Boiler, DemandResponse, Device, Ev, Hydro, Load, Store, Unit
+from acnet.case.horizon import in_periods, plan_in_periods
+from acnet.case.plan import Plan
+from acnet.case.record import Array, series
+from acnet.results import Stage
+
+if TYPE_CHECKING:
+    from acnet.model.build import Model
+
+_TOPOLOGY_SHARE = 0.2  # of the time, for choosing the one topology that serves all periods
+_NO_BOUND = "Each window was solved without knowing the later ones, so there is no bound on the whole."
+
+
+def roll(run: Run) -> Incumbent:
+    """The whole plan, checked as one, or nothing if a window has no answer."""
+    rolling, whole = Rolling(run), Incumbent()
+    with run.until_stopped():
+        rolling.solve()
+    if rolling.done < run.case.periods:
+        run.notes.append(rolling.failure or f"The windows got only as far as period {rolling.done}.")
+        return whole
+    with run.stage("exact", CHECK) as stage:
+        stage.detail = "the whole plan"
+        verdict = run.check([run.case], [rolling.plan], balance=False)[0]
+        if verdict.violations:
+            stage.outcome, stage.detail = "failed the check", verdict.violations[0].message
+            run.notes.append(f"The windows' plans do not fit together. {stage.detail}")
+            return whole
+        stage.outcome, stage.objective = "feasible", run.objective.value(run.case, verdict)
+        whole = Incumbent(stage.objective, plans=[verdict.state], verdicts=[verdict])
+        whole.raise_bound(rolling.bound)
+        run.show(stage, whole.objective, whole.bound)
+    run.notes += [_NO_BOUND] * (run.options.bound and not rolling.apart)
+    return whole
+
+
+class Rolling:
+    """`case` has all periods, and its devices and switches stand as the plan so far has left them."""
+
+    def __init__(self, run: Run) -> None:
+        assert run.options.window
+        self.run, self.case = run, run.case
+        self.plan: Plan = {}
+        self.done, self.failure = 0, ""
+        # Where nothing ties one period to another, the windows' bounds add up to one on the whole.
+        self.apart = not _is_tied(run.case)
+        self.bound: float | None = 0.0 if self.apart and run.options.bound else None
+        self.length = run.options.window
+        self.step = self.length - (0 if self.apart else run.options.overlap)
+
+    def solve(self) -> None:
+        rules, last = self.case.switching, self.case.periods
+        if rules and not rules.per_period and not self._hold_one_topology():
+            return
+        while self.done < last and self.run.left():
+            periods = range(self.done, min(self.done + self.length, last))
+            kept = len(periods) if periods.stop == last else self.step
+            found = self._window(periods, kept, with_reserve=True)
+            if found.objective is None and periods.stop < last and not self.apart and self.run.left():
+                found = self._window(periods, kept, with_reserve=False)
+            if found.objective is None:
+                why = "have no plan" if found.infeasible else "got no plan in their time"
+                self.failure = f"Periods {periods.start + 1} to {periods.stop} {why}, after the earlier ones."
+                return
+            self.bound = (
+                None
+                if self.bound is None or found.bound is None
+                else self.bound + self._in_whole(found.bound, kept)
+            )
+            self._keep(plan_in_periods(found.verdicts[0].state, range(kept)), kept)
+
+    def _in_whole(self, value: float, periods: int) -> float:
+        """A single period's loss is a power, where that of several is an energy."""
+        return value * self.case.period_h if periods == 1 and self.run.objective.name == "loss" else value
+
+    def _hold_one_topology(self) -> bool:
+        """The best for a sample of the periods, which has those of the most and the least load."""
+        case = self.case
+        demand = sum((series(load.p_mw, case.periods) for load in case.of(Load)), np.zeros(case.periods))
+        spread = np.random.default_rng(self.run.options.seed).choice(
+            case.periods, min(self.length, 24), False
+        )
+        sample = in_periods(case, np.unique([*spread, demand.argmax(), demand.argmin()]).tolist())
+        rules, share = sample.switching, sample.periods / case.periods
+        assert rules
+        rules = rules.replace(
+            cost_per_operation=share * rules.cost_per_operation,
+            operation_loss_mwh=share * rules.operation_loss_mwh,
+        )
+        devices = tuple(device for device in sample.devices if not isinstance(device, Ev))
+        part = self.run.part(
+            sample.model_copy(update={"switching": rules, "devices": devices}),
+            share=_TOPOLOGY_SHARE,
+            bound=False,
+            prove=False,
+        )
+        found = self._solved(Problem.of(part), "one topology, for a sample of the periods")
+        if found.objective is None:
+            self.failure = "No topology was found that serves a sample of the periods."
+            return False
+        self.case = _switched(case, found.verdicts[0].state).model_copy(update={"switching": None})
+        return True
+
+    def _window(self, periods: range, kept: int, with_reserve: bool) -> Incumbent:
+        """`with_reserve` has each store end at least where the whole horizon must."""
+        run, window = self.run, in_periods(self.case, periods)
+        window = window.model_copy(
+            update={"devices": tuple(self._ending(d, periods) for d in window.devices)}
+        )
+        share = min(1.0, 2 * kept / (self.case.periods - periods.start))
+        part = run.part(window, share=share, bound=self.bound is not None, prove=False)
+        part.overtime, last = run.left() - part.options.time_limit, periods.stop == self.case.periods
+        stores = [
+            d for d in run.case.devices if isinstance(d, Store | Hydro) and d.final != "free" and with_reserve
+        ]
+        shifts = window.of(DemandResponse) if kept < len(periods) else []
+
+        def pose(model: "Model") -> None:
+            system = model.scenarios[0].system
+            for store in stores:
+                column, initial = _level(store)
+                level, exact = (
+                    system.columns[store.kind][store.name][column][-1],
+                    last and store.final == "initial",
+                )
+                least = getattr(store, initial)
+                model.block.require("window_end", (store.name,), level == least if exact else level >= least)
+            for shift in shifts:
+                row = system.columns[shift.kind][shift.name]
+                moved = system.total(row["up_mw"][:kept]) - system.total(row["down_mw"][:kept])
+                model.block.require("window_shift", (shift.name,), moved == 0)
+            model.minimize(part.objective.expression(system))
+
+        problem = Problem.of(part, pose=pose if stores or shifts else None)
+        return self._solved(problem, f"periods {periods.start + 1} to {periods.stop}")
+
+    def _solved(self, problem: Problem, detail: str) -> Incumbent:
+        """Solve, and log it as one stage."""
+        found, part = solve(problem), problem.run
+        solvers = "+".join(dict.fromkeys(stage.solver for stage in part.stages if stage.solver != CHECK))
+        outcome = found.status(part.gap).replace("unknown", "nothing found")
+        self.run.stages.append(
+            Stage("exact", solvers or CHECK, outcome, found.objective, None, part.seconds(), detail)
+        )
+        return found
+
+    def _ending(self, device: Device, periods: range) -> Device:
+        """A vehicle that stays beyond the window takes its share of what it still needs."""
+        if isinstance(device, Ev):
+            whole = next(ev for ev in self.case.of(Ev) if ev.name == device.name)
+            left = [t for t in whole.window(self.case.periods, self.case.period_h) if t >= periods.start]
+            share, lacking = (
+                np.mean(np.array(left) < periods.stop),
+                device.required_e_mwh - device.initial_e_mwh,
+            )
+            return device.model_copy(
+                update={"required_e_mwh": device.required_e_mwh - (1 - share) * max(lacking, 0.0)}
+            )
+        return device.model_copy(update={"final": "free"}) if isinstance(device, Store | Hydro) else device
+
+    def _keep(self, state: Plan, count: int) -> None:
+        case, kept = self.case, slice(self.done, self.done + count)
+        for table, rows in state.items():
+            for name, row in rows.items():
+                whole = self.plan.setdefault(table, {}).setdefault(name, {})
+                for column, values in row.items():
+                    if column not in whole:
+                        whole[column] = np.full(case.periods, np.nan)
+                    whole[column][kept] = values
+        devices = tuple(
+            _after(d, state.get(d.kind, {}).get(d.name, {}), count * case.period_h) for d in case.devices
+        )
+        self.case, self.done = case.model_copy(update={"devices": devices}), kept.stop
+        if case.switching:
+            self.case = self._with_operations_left(_switched(self.case, state))
+
+    def _with_operations_left(self, case: Case) -> Case:
+        """A switch that has used its operations is locked, and the others get what the busiest has left."""
+        grid, rules = self.run.case.grid, self.run.case.switching
+        assert grid and rules and case.grid
+        used = {
+            b.id: int(
+                np.abs(np.diff(self.plan["branch"][b.id]["closed"][: self.done], prepend=b.closed)).sum()
+            )
+            for b in grid.branches
+        }
+        if rules.max_operations is not None:
+            rules = rules.replace(max_operations=rules.max_operations - sum(used.values()))
+        grid = case.grid
+        if (most := rules.max_operations_per_switch) is not None:
+            rules = rules.replace(
+                max_operations_per_switch=min((most - n for n in used.values() if n < most), default=0)
+            )
+            branches = (
+                b.model_copy(update={"switchable": False}) if used[b.id] >= most else b for b in grid.branches
+            )
+            grid = grid.model_copy(update={"branches": tuple(branches)})
+        return case.model_copy(update={"switching": rules, "grid": grid})
+
+
+def _is_tied(case: Case) -> bool:
+    rules = case.switching
+    if rules and rules != type(rules)(topology=rules.topology, per_period=True):
+        return True
+    units = case.of(Unit)
+    ramped = any(unit.ramp_up_mw_per_h is not None or unit.ramp_down_mw_per_h is not None for unit in units)
+    own = any(not type(device).__module__.startswith("acnet.") for device in case.devices)
+    timed = any(unit.committable for unit in units) or any(
+        case.of(kind) for kind in (Store, Hydro, DemandResponse)
+    )
+    return ramped or own or timed
+
+
+def _level(store: Store | Hydro) -> tuple[str, str]:
+    """The column of its level, and the field of its first."""
+    return ("volume_m3", "initial_volume_m3") if isinstance(store, Hydro) else ("e_mwh", "initial_e_mwh")
+
+
+def _after(device: Device, row: dict[str, Array], hours: float) -> Device:
+    """The device as it stands after these periods of its plan. A vehicle that was away has no row."""
+    changes: dict[str, object] = {}
+    if isinstance(device, Ev) and not row:
+        changes = {"initial_e_mwh": device.initial_e_mwh * (1 - device.loss_per_h) ** hours}
+    elif isinstance(device, Store | Hydro):
+        column, initial = _level(device)
+        limits = (getattr(device, f"{side}_{column}") for side in ("min", "max"))
+        changes = {initial: float(np.clip(row[column][-1], *limits))}
+    elif isinstance(device, Unit):
+        on = row["on"] > 0
+        lasted = hours * float(np.mean(np.logical_and.accumulate(on[::-1] == on[-1])))
+        since: float | None = lasted
+        if np.all(on == device.initial_on):
+            since = None if device.initial_h is None else device.initial_h + lasted
+        output = float(row["heat_mw" if isinstance(device, Boiler) else "p_mw"][-1])
+        changes = {"initial_on": bool(on[-1]), "initial_h": since, "initial_mw": output if on[-1] else None}
+    return device.model_copy(update=changes) if changes else device
+
+
+def _switched(case: Case, state: Plan) -> Case:
+    """With its branches as they are in the last period of this plan."""
+    assert case.grid
+    states = ((b, bool(state["branch"][b.id]["closed"][-1])) for b in case.grid.branches)
+    branches = tuple(
+        b if b.closed == closed else b.model_copy(update={"closed": closed}) for b, closed in states
+    )
+    return case.model_copy(update={"grid": case.grid.model_copy(update={"branches": branches})})

@@ -1,0 +1,144 @@
+"""A case after a fault: the part that the nearest switches cut out, and the islands that can be formed."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from acnet.case.case import Case
+from acnet.case.devices import ExternalGrid, Market
+from acnet.case.devices.base import IslandFormer
+from acnet.case.grid import Branch, Bus, Grid, Source, Switch
+from acnet.case.record import Id
+
+ISLAND = "island:"  # before a device's name: the source and the switch that stand for its forming an island
+_NO_SOURCE = "no source"
+_ENDS = ("from", "to")
+
+
+class Opening(NamedTuple):
+    """A switch that isolates a fault. One that the grid does not name is None."""
+
+    branch: Branch
+    switch: Switch | None
+
+
+@dataclass(frozen=True)
+class Outage:
+    case: Case  # with the fault isolated
+    openings: list[Opening]
+    buses: list[Id]  # that lie between those switches, and stay dead until the repair
+
+
+def after_outage(
+    case: Case, branches: Collection[Id], sources: Collection[Id], equipped: Collection[Id]
+) -> Outage:
+    """`equipped` are the branches that can be opened at both ends though they name no switch."""
+    assert case.grid
+    zone = _FaultZone(case.grid, equipped)
+    for branch in case.grid.branches:
+        if branch.id in branches:
+            zone.take(branch)
+    kept = [source for source in case.grid.sources if source.bus not in sources]
+    devices = tuple(
+        d for d in case.devices if not (isinstance(d, ExternalGrid | Market) and d.bus in sources)
+    )
+    buses, links = list(case.grid.buses), [zone.isolated(branch) for branch in case.grid.branches]
+    by_id = {bus.id: bus for bus in buses}
+    for device in (
+        d for d in devices if isinstance(d, IslandFormer) and d.grid_forming and d.bus not in zone.buses
+    ):
+        # Nothing stands at this source, so no power comes from it. It only sets the island's voltage.
+        name, bus = ISLAND + device.name, by_id[device.bus]
+        vm_pu = min(max(vars(device).get("vm_pu") or 1.0, bus.min_vm_pu), bus.max_vm_pu)
+        buses.append(bus.replace(id=name, name=None, internal=True))
+        kept.append(Source(bus=name, vm_pu=vm_pu))
+        link = Branch(id=name, from_bus=name, to_bus=device.bus, max_s_mva=case.grid.base_mva)
+        links.append(
+            link.replace(name=f"island of {device.name}", kind="switch", closed=False, switchable=True)
+        )
+    if not kept:
+        buses.append(Bus(id=_NO_SOURCE, internal=True))
+        kept.append(Source(bus=_NO_SOURCE))
+    if not any(source.holds_angle for source in kept):
+        kept[0] = kept[0].replace(holds_angle=True)
+    grid = case.grid.model_copy(
+        update={"buses": tuple(buses), "branches": tuple(links), "sources": tuple(kept)}
+    )
+    return Outage(case.model_copy(update={"grid": grid, "devices": devices}), zone.openings, list(zone.buses))
+
+
+def forms_island(branch: Branch) -> bool:
+    return branch.id == branch.from_bus and str(branch.id).startswith(ISLAND)
+
+
+class _FaultZone:
+    """Spreads from a faulted branch through every end that has no switch.
+
+    A source has a breaker towards each branch, and a transformer one at each terminal, named or not.
+    """
+
+    def __init__(self, grid: Grid, equipped: Collection[Id]) -> None:
+        self.buses: dict[Id, None] = {}
+        self._inside: set[Id] = set()
+        self._cut: dict[Id, dict[str, list[Opening]]] = defaultdict(dict)  # by branch and end
+        self._equipped, self._sources = equipped, {source.bus for source in grid.sources}
+        self._internal = {bus.id for bus in grid.buses if bus.internal}
+        self._at: dict[Id, list[tuple[Branch, str]]] = defaultdict(list)
+        for branch in grid.branches:
+            for end in _ENDS:
+                self._at[getattr(branch, f"{end}_bus")].append((branch, end))
+
+    @property
+    def openings(self) -> list[Opening]:
+        """Those on the zone's edge. A switch with the zone on both sides isolates nothing."""
+        edge = []
+        for name, ends in self._cut.items():
+            for end, openings in ends.items():
+                edge += [
+                    o
+                    for o in openings
+                    if (name in self._inside) != (getattr(o.branch, f"{end}_bus") in self.buses)
+                ]
+        return list(dict.fromkeys(edge))
+
+    def take(self, faulted: Branch) -> None:
+        self._inside.add(faulted.id)
+        waiting = [(faulted, end) for end in _ENDS]
+        for branch, end in waiting:
+            if (openings := self._to_open(branch, end)) is not None:
+                self._cut[branch.id][end] = openings
+                continue
+            if branch.id not in self._inside:
+                self._inside.add(branch.id)
+                waiting += [(branch, other) for other in _ENDS]
+            if (bus := getattr(branch, f"{end}_bus")) not in self.buses:
+                self.buses[bus] = None
+                waiting += self._at[bus]
+
+    def isolated(self, branch: Branch) -> Branch:
+        if branch.id not in self._inside and branch.id not in self._cut:
+            return branch
+        ends = {*self._cut.get(branch.id, ()), *([] if branch.closed else [branch.opens_at])}
+        hangs = len(ends) == 1 and branch.id not in self._inside and bool(branch.switches)
+        return branch.model_copy(
+            update={"closed": False, "switchable": False, "opens_at": ends.pop() if hangs else "both"}
+        )
+
+    def _to_open(self, branch: Branch, end: str) -> list[Opening] | None:
+        """What parts this end from its bus: nothing if it is open already, and None if nothing can."""
+        if not branch.closed and branch.opens_at in (end, "both"):
+            return []
+        bus = getattr(branch, f"{end}_bus")
+        switches = [s for s in branch.switches if s.end == end]
+        # A coupler, or a switch in a table of branches, parts the branch as a whole.
+        if switches := switches or list(branch.switches) * (
+            branch.kind == "switch" or branch.opens_at == "both"
+        ):
+            return [Opening(branch, switches[0])] if all(switch.closed for switch in switches) else []
+        breaker = bus in self._sources or (branch.kind == "transformer" and bus not in self._internal)
+        return (
+            [Opening(branch, None)]
+            if breaker or (branch.id in self._equipped and not branch.switches)
+            else None
+        )

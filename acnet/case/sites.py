@@ -1,0 +1,49 @@
+"""Candidates as one device for each bus at which they may be built."""
+
+from collections import defaultdict
+
+from acnet.case.case import Case
+from acnet.case.devices import Candidate, Device, Sizable
+from acnet.errors import InputError
+
+
+def with_sites(case: Case) -> Case:
+    """A candidate "G" becomes "G at 7", "G at 8" and so on."""
+    devices = [site for device in case.devices for site in _sites(device, case)]
+    if len(devices) == len(case.devices) and all(a is b for a, b in zip(devices, case.devices, strict=True)):
+        return case
+    names = [device.name for device in devices]
+    if (
+        taken := next((name for name in names if names.count(name) > 1), None)
+        if len(set(names)) < len(names)
+        else None
+    ):
+        raise InputError(f"the name {taken} is needed for a site of a candidate: rename that device")
+    return case.model_copy(update={"devices": tuple(devices)})
+
+
+def _sites(device: Device, case: Case) -> list[Device]:
+    rules = vars(device).get("candidate")
+    if rules is None or rules.site_of:
+        return [device]
+    assert case.grid and isinstance(device, Sizable)
+    sources = {source.bus for source in case.grid.sources}
+    buses = (
+        rules.buses
+        or [bus.id for bus in case.grid.buses if not (bus.internal or bus.id in sources)]
+        or [device.bus]
+    )
+    own = rules.replace(buses=(), site_of=device.name, max_size_mw=rules.max_size_mw or device.rating_mw)
+    return [
+        device.model_copy(update={"name": f"{device.name} at {bus}", "bus": bus, "candidate": own})
+        for bus in buses
+    ]
+
+
+def site_groups(case: Case) -> list[tuple[Candidate, list[Sizable]]]:
+    """Each candidate's rules, with its sites."""
+    groups = defaultdict(list)
+    for device in case.devices:
+        if rules := vars(device).get("candidate"):
+            groups[rules].append(device)
+    return list(groups.items())  # type: ignore[arg-type]

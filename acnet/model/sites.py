@@ -1,0 +1,128 @@
+"""A device that may be built: its model at the largest size, with every constant times its share of that."""
+
+import math
+from typing import Any
+
+from pyomo.core.expr import EqualityExpression
+from pyomo.repn import generate_standard_repn
+
+from acnet.case.devices import Candidate, Sizable
+from acnet.case.record import Id
+from acnet.case.sites import site_groups
+from acnet.model.block import Expr, is_number, span, total
+from acnet.model.device_builder import DeviceBuilder, add_device
+from acnet.model.relations import BinaryProduct, Circle, Product, Relation
+from acnet.model.system import System
+
+SHARE, BUILT = "site_share", "site_built"
+
+
+def add_sites(system: System) -> None:
+    for rules, devices in site_groups(system.case):
+        builders = [SiteBuilder(system, device, rules, len(devices)) for device in devices]
+        for builder in builders:
+            system.tick()
+            builder.write()
+        if rules.max_count < len(devices):
+            system.block.require(
+                "site_count", (rules.site_of,), total(b.built for b in builders) <= rules.max_count
+            )
+        money = total(rules.cost_per_site * b.built + rules.cost_per_mw * b.size for b in builders)
+        system.cost.append(money)
+        if rules.budget is not None:
+            system.block.require(
+                "site_budget", (rules.site_of,), money + system.block.pyomo.zero <= rules.budget
+            )
+
+
+class SiteBuilder(DeviceBuilder):
+    """The device's own function writes through this, and needs to know nothing of sizes."""
+
+    def __init__(self, system: System, device: Sizable, rules: Candidate, sites: int) -> None:
+        assert rules.max_size_mw
+        super().__init__(system, device.sized(most := rules.max_size_mw))
+        block, key = system.block, (device.name,)
+        self.share = block.var(SHARE, key, 0.0, 1.0)
+        self.size, self.built = most * self.share, 1
+        if rules.max_count < sites or rules.min_size_mw or rules.cost_per_site:
+            self.built = block.binary(BUILT, key)
+            block.require("site_most", key, self.share <= self.built)
+            block.require("site_least", key, self.size >= rules.min_size_mw * self.built)
+        self._digits: list[tuple[float, Expr]] = []  # of the number of steps, each with its part of the share
+        if rules.step_mw:
+            count = math.floor(most / rules.step_mw + 1e-9).bit_length()
+            self._digits = [
+                (2**k * rules.step_mw / most, block.binary("site_digit", (*key, k))) for k in range(count)
+            ]
+            block.require(
+                "site_steps", key, self.share == total(part * digit for part, digit in self._digits)
+            )
+        self._own: set[int] = set()
+        self._products: dict[int, Expr] = {}
+
+    def write(self) -> None:
+        self.system.columns[self.device.kind][self.device.name] = {"size_mw": [self.size] * len(self.periods)}
+        add_device(self.device, self)
+
+    def var(
+        self, name: str, t: int, low: float, high: float, *more: object, size: float | None = None
+    ) -> Expr:
+        variable = super().var(name, t, min(low, 0.0), max(high, 0.0), *more, size=size)
+        self._own.add(id(variable))
+        if low and math.isfinite(low):
+            super().require(f"{name}_sized_low", t, variable >= low * self.share, *more)
+        if high and math.isfinite(high):
+            super().require(f"{name}_sized_high", t, variable <= high * self.share, *more)
+        return variable
+
+    def require(self, name: str, t: int, condition: Expr, *more: object) -> None:
+        """A row with a binary only keeps two powers apart, and holds as it is."""
+        if not isinstance(condition, bool):
+            difference = condition.args[0] - condition.args[1]
+            if not any(v.is_binary() for v in generate_standard_repn(difference).linear_vars):
+                body = self._sized(difference, t)
+                condition = body == 0 if isinstance(condition, EqualityExpression) else body <= 0
+        super().require(name, t, condition, *more)
+
+    def relate(self, relation: Relation) -> None:
+        if isinstance(relation, Circle):
+            radius, p, q = relation.radius * self.share, relation.p, relation.q
+            self.system.block.require("site_rating", relation.key, p**2 + q**2 <= radius * radius)
+        else:
+            super().relate(relation)
+
+    def report(self, column: str, values: list[Expr]) -> list[Expr]:
+        super().report(column, [self._sized(value, t) for t, value in enumerate(values)])
+        return values
+
+    def power(self, bus: Id, t: int, p_mw: Expr, q_mvar: Expr = 0.0) -> None:
+        super().power(bus, t, self._sized(p_mw, t), self._sized(q_mvar, t))
+
+    def pay(self, per_h: Expr, once: Expr = 0.0) -> None:
+        super().pay(self._sized(per_h, 0), once)
+
+    def _sized(self, expression: Expr, t: int) -> Expr:
+        """Its constant grows with the size, and so does what it draws in proportion to a voltage."""
+        if is_number(expression):
+            return expression and expression * self.share
+        linear = generate_standard_repn(expression, quadratic=False)
+        terms = zip(linear.linear_coefs, linear.linear_vars, strict=True)
+        parts = [
+            factor * (v if id(v) in self._own or v.is_binary() else self._times_share(v, t))
+            for factor, v in terms
+        ]
+        return total([*parts, linear.constant and linear.constant * self.share])
+
+    def _times_share(self, voltage: Any, t: int) -> Expr:
+        if id(voltage) not in self._products:
+            name, high = voltage.parent_component().local_name, span(voltage)[1]
+            parts = []
+            for k, (part, factor) in enumerate(self._digits or [(1.0, self.share)]):
+                parts.append(part * (product := super().var("sized", t, 0.0, high, name, k, size=1.0)))
+                super().relate(
+                    (BinaryProduct if self._digits else Product)(
+                        self.key(t, name, k), product, factor, voltage
+                    )
+                )
+            self._products[id(voltage)] = total(parts)
+        return self._products[id(voltage)]

@@ -1,0 +1,179 @@
+"""N-1: each outage in turn, and what it leaves unserved."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.options import Options
+from acnet.algorithms.redispatch import dispatch_after, held
+from acnet.algorithms.run import Run
+from acnet.case.case import Case
+from acnet.case.feeding import parts_on_loops, without_unfed
+from acnet.case.grid import Branch
+from acnet.case.plan import Plan
+from acnet.case.record import Id
+from acnet.errors import InputError, choices, listing
+from acnet.io.branch_names import BranchNames
+from acnet.io.casefile.overrides import apply
+from acnet.results import Points, Result
+from acnet.results.result import plain
+from acnet.results.series import Contingencies
+from acnet.studies.batch import Batch, Task
+from acnet.studies.outage import SOURCE, elements, outage_of, restored, served, unreachable
+from acnet.studies.sequence import with_sequence
+from acnet.studies.solve import by_method
+from acnet.studies.study import saved
+
+_SECONDS = 15.0  # for each outage, unless a time limit is given
+_TOPOLOGIES = ("radial", "meshed")
+
+
+def contingency(
+    case: Any,
+    *,
+    outage: Iterable[Id] = (),
+    topology: str | None = None,
+    candidates: Iterable[Id] | None = None,
+    locked: Iterable[Id] | None = None,
+    max_actions: int | None = None,
+    **options: Any,
+) -> Points:
+    """Take out each line, transformer and source in turn, or those in `outage`, and rank them.
+
+    A radial grid is restored by switching, and a meshed one by redispatch. The result's `outages` are
+    Results, with the most unserved load first. With `out`, a rerun resumes.
+    """
+    settings = Options.of({"time_limit": _SECONDS} | options, contingency)
+    if (settings.method, settings.model, settings.objective) != ("deterministic", "exact", None):
+        raise InputError(
+            "contingency finds the least unserved load: leave out --method, --model and --objective"
+        )
+    if topology not in (None, *_TOPOLOGIES):
+        raise InputError(f"there is no topology {topology!r}{choices(topology, _TOPOLOGIES)}")
+    batch = Batch("contingency", case, replace(settings, objective="loss"))
+    base = batch.task("the intact grid", objective=None)
+    whole = batch.case()
+    if (grid := whole.grid) is None or not grid.branches:
+        raise InputError(f"{whole.name}: has no power grid with branches to take out")
+    names = BranchNames(grid.branches)
+    named = {"candidates": candidates, "locked": locked}
+    rules: dict[str, Any] = {
+        key: list(map(str, names.find(ids, key))) for key, ids in named.items() if ids is not None
+    }
+    rules |= {} if max_actions is None else {"max_operations": max_actions}
+    meshed = topology == "meshed" if topology else any(b.kind == "line" for b in parts_on_loops(grid))
+    if meshed and rules:
+        raise InputError(
+            "a meshed grid is redispatched and not switched: "
+            "leave out --candidates, --locked and --max-actions, or give --topology radial"
+        )
+    if meshed:
+        task = Task("", base.case, base.options, _redispatch, "redispatch", {"before": _base_dispatch(base)})
+    else:
+        task = Task("", whole, base.options, _restoration, "restoration", {"rules": rules})
+    faults = _faults(whole, names.split(outage))
+    tasks = [
+        replace(task, label=label, arguments={**task.arguments, "word": word})
+        for label, word in faults.items()
+    ]
+    results, by_label = batch.solve(tasks), {f"branch {b.id}": b for b in grid.branches}
+    for label, result in zip(faults, results, strict=True):
+        _label(result, label, by_label.get(label))
+    return saved(Contingencies("contingency", sorted(results, key=_severity)), batch.options)
+
+
+def _faults(case: Case, words: list[str]) -> dict[str, str]:
+    """Each outage's label, and the word that names it."""
+    assert case.grid
+    branches, sources = elements(case, words)
+    if not words:
+        branches = [b.id for b in case.grid.branches if b.closed and b.kind not in ("switch", "equivalent")]
+        sources = [source.bus for source in case.grid.sources]
+    return {f"branch {name}": str(name) for name in branches} | {
+        f"source {bus}": f"{SOURCE}{bus}" for bus in sources
+    }
+
+
+def _label(result: Result, label: str, branch: Branch | None) -> None:
+    hours, unserved = None, result.details.get("unserved_kw")
+    if branch and branch.failure_rate_per_year is not None and branch.repair_h is not None:
+        hours = branch.failure_rate_per_year * branch.repair_h
+    elif branch and (branch.failure_rate_per_year, branch.repair_h) != (None, None):
+        result.notes.append("The energy not supplied needs both failure_rate_per_year and repair_h.")
+    energy = None if hours is None or unserved is None else hours * unserved
+    own = {"element": label, "element_name": branch and branch.name}
+    result.details = own | result.details | {"outage_h_per_year": hours, "eens_kwh_per_year": energy}
+
+
+def _severity(result: Result) -> tuple[float, int, int]:
+    """Those with no answer come first, as nothing is known of them."""
+    unserved = np.inf if result.objective is None else round(result.objective, 3)
+    return -unserved, -len(result.details.get("broken_limits", ())), -len(result.actions)
+
+
+def _restoration(run: Run, word: str, rules: dict[str, Any]) -> Result:
+    given = run.case
+    assert given.grid
+    # Couplers and parallel transformers that are closed on a loop stay so.
+    looped = [
+        str(branch.id) for branch in parts_on_loops(given.grid) if branch.switchable and branch.kind != "line"
+    ]
+    settings = {"topology": "radial", **rules} | (
+        {"locked": [*rules.get("locked", ()), *looped]} if looped else {}
+    )
+    outage = outage_of(
+        apply(given, set={f"switching.{key}": value for key, value in settings.items()}), [word], given
+    )
+    run.case, run.arguments = without_unfed(outage.case), {"outage": [word], **rules}
+    return with_sequence(run, restored(run), outage.openings)
+
+
+def _base_dispatch(task: Task) -> Plan:
+    """The set points before any outage: as the case stands, or the optimal ones if that breaks a limit."""
+    run = replace(
+        task,
+        case=task.case.model_copy(update={"switching": None}),
+        options=replace(task.options, bound=False, prove=False),
+    ).start("contingency")
+    if not run.standing().violations:
+        return held(run.case, run.standing().state)
+    result = by_method(run)
+    if not result.verified:
+        reasons = [violation.message for violation in result.violations[:3]]
+        raise InputError(f"{run.case.name}: no dispatch was found for the intact grid. {listing(reasons)}")
+    return held(run.case, result._solutions[0].state)
+
+
+def _redispatch(run: Run, word: str, before: Plan) -> Result:
+    given = run.case
+    assert given.grid
+    # In a meshed grid every branch has breakers of its own, and nothing else is switched.
+    everywhere, nowhere = (
+        apply(given, set={"switching.topology": "meshed", f"switching.{key}": ["all"]})
+        for key in ("candidates", "locked")
+    )
+    outage = outage_of(_unnamed(nowhere), [word], _unnamed(everywhere))
+    run.case, run.arguments = without_unfed(outage.case), {"outage": [word]}
+    broken, answer = dispatch_after(run, before, unreachable(run))
+    mended = None if not broken else _mended(answer, unreachable(run))
+    return with_sequence(
+        run, served(run, answer, broken_limits=plain(broken), mended=mended), outage.openings
+    )
+
+
+def _unnamed(case: Case) -> Case:
+    assert case.grid
+    branches = tuple(
+        b.model_copy(update={"switches": ()}) if b.switches and b.closed else b for b in case.grid.branches
+    )
+    return case.model_copy(update={"grid": case.grid.model_copy(update={"branches": branches})})
+
+
+def _mended(answer: Incumbent, cut_off: float) -> bool | None:
+    """Whether redispatch keeps the limits with no load shed, or None if that is not settled."""
+    if answer.objective is not None and answer.objective <= cut_off:
+        return True
+    return False if answer.infeasible or (answer.bound or 0.0) > cut_off * (1 + 1e-9) + 1e-6 else None

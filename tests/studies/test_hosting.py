@@ -1,0 +1,182 @@
+"""Hosting capacity, against pandapower's power flow."""
+
+import itertools
+import json
+
+import networkx as nx
+import numpy as np
+import pandapower as pp
+import pandapower.networks
+import pytest
+from model_cases import case_of, device, line, load, market
+from planning_nets import fed_graph, feeder, keeps_limits, open_lines
+from radial_cases import random_study
+
+import acnet
+from acnet.case.grid import Tap
+from acnet.cli import main
+
+
+def takes(net, sizes, q_per_p=0.0):
+    """Whether the limits hold with these MW of generation, by bus."""
+    added = pp.create_sgens(
+        net, list(sizes), list(sizes.values()), [-q_per_p * abs(p) for p in sizes.values()]
+    )
+    kept = keeps_limits(net)
+    net.sgen = net.sgen.drop(added)
+    return kept
+
+
+def most(test, high=20.0):
+    low = 0.0
+    for _ in range(12):
+        low, high = ((low + high) / 2, high) if test((low + high) / 2) else (low, (low + high) / 2)
+    return low
+
+
+@pytest.mark.parametrize(
+    ("seed", "kind", "power_factor", "meshed"),
+    [
+        (0, "generation", 1, False),
+        (1, "generation", 0.9, False),
+        (2, "load", 0.95, False),
+        (3, "generation", 1, True),
+    ],
+)
+def test_each_capacity_keeps_the_limits_and_its_bound_breaks_the_one_that_is_named(
+    seed, kind, power_factor, meshed
+):
+    net = feeder(seed, generation=True)
+    net.switch["closed"] |= meshed
+    result = acnet.hosting(net, kind=kind, power_factor=power_factor)
+    sign, tangent = 1 if kind == "generation" else -1, np.tan(np.arccos(power_factor))
+    assert result.status == "optimal" and [row["bus"] for row in result.details["buses"]] == list(range(1, 7))
+    for row in result.details["buses"]:
+        assert takes(net, {row["bus"]: sign * row["capacity_kw"] / 1e3 * (1 - 1e-7)}, tangent)
+        assert not takes(net, {row["bus"]: sign * row["bound_kw"] / 1e3 * (1 + 1e-6)}, tangent)
+        assert row["bound_kw"] <= 1.0001 * row["capacity_kw"]
+        place, loading, vm = int(row["limit"].split()[-1]), net.res_line.loading_percent, net.res_bus.vm_pu
+        assert loading[place] > 100 if "loading" in row["limit"] else abs(vm[place] - 1) > 0.05
+
+
+def test_mv_oberrhein_at_a_few_buses():
+    net = pandapower.networks.mv_oberrhein()
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.95, 1.05
+    for row in acnet.hosting(net, buses=[147, 31, 190]).details["buses"]:
+        assert takes(net, {row["bus"]: row["capacity_kw"] / 1e3})
+        assert not takes(net, {row["bus"]: 1.01 * row["capacity_kw"] / 1e3})
+
+
+def test_over_a_profile_the_worst_period_binds():
+    case = random_study(3, ("battery", "voltage loads"), "none", periods=12)
+    case = case.replace(devices=[d.scaled("pv", 0.2) for d in case.devices])
+    result = acnet.hosting(case, profile="pv 0")
+    shape = case.devices[6].available(12) / case.devices[6].available(12).max()
+    for row in result.details["buses"]:
+        for factor, periods in ((1, set()), (1.01, {row["period"]})):
+            new = load(tuple(-factor * row["capacity_kw"] / 1e3 * shape), name="new", bus=row["bus"])
+            assert {
+                v.period for v in acnet.check(case.replace(devices=(*case.devices, new))).violations
+            } == periods
+    flat = acnet.hosting(case).details["buses"]
+    assert all(
+        a["capacity_kw"] <= b["capacity_kw"] for a, b in zip(flat, result.details["buses"], strict=True)
+    )
+
+
+def test_two_buses_together_take_the_most_of_any_split():
+    net = feeder(4)
+    result = acnet.hosting(net, buses=[3, 5], together=True, time_limit=30)
+    sizes = {row["bus"]: row["capacity_kw"] / 1e3 for row in result.details["buses"]}
+    assert takes(net, {bus: 0.9999 * size for bus, size in sizes.items()})
+    best = max(
+        most(lambda p, s=share: takes(net, {3: s * p, 5: (1 - s) * p})) for share in (0, 0.3, 0.6, 0.8, 1)
+    )
+    assert (
+        1e3 * best <= 1.0001 * result.objective
+        and result.objective <= result.bound <= 1.002 * result.objective
+    )
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_with_switching_it_equals_the_best_of_all_topologies(seed):
+    net, best = feeder(seed, buses=5), 0.0
+    net.line["c_nf_per_km"] = 0.0  # so that it does not matter at which end a line is opened
+    result = acnet.hosting(net, buses=[4], control="switching", time_limit=30)
+    for opened in itertools.combinations(net.line.index, 2):
+        open_lines(net, opened)
+        if nx.is_tree(fed := fed_graph(net)) and len(fed) == 5 and keeps_limits(net):
+            best = max(best, most(lambda p: takes(net, {4: p})))
+    (row,) = result.details["buses"]
+    assert row["capacity_kw"] == pytest.approx(1e3 * best, rel=2e-3) and result.status == "optimal"
+    assert 1e3 * best <= row["bound_kw"]
+
+
+def test_taps_and_inverters_each_let_more_connect_and_other_devices_do_not_give_way():
+    circuit = {"r_pu": 0.002, "x_pu": 0.005}
+    taps = tuple(Tap(position=k, ratio=1 + 0.02 * k, **circuit) for k in (-1, 0, 1))
+    branches = (
+        line("t", 0, 1, **circuit, kind="transformer", taps=taps, tap_position=0),
+        line("l", 1, 2, 0.02, 0.01),
+    )
+    devices = (
+        market(50, max_sell_mw=None),
+        load(0.2, bus=2, shed_price_per_mwh=1),
+        device("pv", bus=2, available_mw=1),
+    )
+    case = case_of(*devices, branches=branches, band=(0.95, 1.05))
+    plain = acnet.hosting(case, buses=[2]).objective
+    lowered = case.replace(
+        grid=case.grid.replace(branches=(branches[0].replace(ratio=1.02, taps=()), branches[1]))
+    )
+    absorbing = acnet.hosting(case, buses=[2], power_factor=0.95).objective
+    for control, expected in (
+        ("taps", acnet.hosting(lowered, buses=[2]).objective),
+        ("inverters", absorbing),
+    ):
+        result = acnet.hosting(case, buses=[2], control=[control], time_limit=30)
+        assert (result.status, result.objective) == ("optimal", pytest.approx(expected, rel=1e-3))
+        assert expected > 1.1 * plain and result.bound >= 0.9999 * expected
+
+
+def test_a_size_beyond_the_peak_of_the_voltage_does_not_count():
+    """On a reactive line the voltage rises past its limit, and falls back within it at a larger output."""
+    branches = line(1, 0, 1, 0.03, 0.1), line(2, 0, 2, 0.03, 0.1)
+    case = case_of(market(1, max_sell_mw=None), load(0.01, bus=1), branches=branches, band=(0.9, 1.04))
+    alone = sum(row["capacity_kw"] for row in acnet.hosting(case).details["buses"])
+    assert not acnet.check(case.replace(devices=(*case.devices, load(-5, name="new", bus=2)))).violations
+    together = acnet.hosting(case, buses=[1, 2], together=True, time_limit=20)
+    assert together.objective == pytest.approx(alone, rel=2e-3) and alone < 5000
+
+
+def test_a_grid_that_breaks_a_limit_takes_nothing():
+    result = acnet.hosting("feeder33", buses=[5], set={"grid.min_vm_pu": 0.95})
+    assert (result.objective, result.details["buses"][0]["limit"]) == (0, "lower voltage at bus 17")
+    assert any("breaks a limit as it stands" in note for note in result.notes)
+
+
+def test_the_command_prints_json_and_draws_a_map(tmp_path, capsys):
+    assert main(["hosting", "feeder33", "--json", "--out", str(tmp_path)]) == 0
+    rows = json.loads(capsys.readouterr().out)["buses"]
+    assert len(rows) == 32 and {"bus", "capacity_kw", "limit"} <= rows[0].keys()
+    stored = acnet.read_result(tmp_path)
+    assert "hosting_map" in stored.figures() and "One bus alone can take" in str(stored)
+    assert "The buses, the weakest first" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"kind": "pv"}, "no kind 'pv'"),
+        ({"buses": [99]}, "no fed bus is named '99'"),
+        ({"together": True}, "needs --buses"),
+        ({"control": "taps"}, "no tap changer"),
+        ({"control": "switches"}, "did you mean switching"),
+        ({"profile": [1, 2]}, "has 2 values"),
+        ({"profile": "sun"}, "named 'sun'"),
+        ({"power_factor": 1.2}, "from 0.1 to 1"),
+    ],
+)
+def test_bad_arguments_are_refused(arguments, words):
+    with pytest.raises(acnet.InputError, match=words):
+        acnet.hosting("feeder33", **arguments)
