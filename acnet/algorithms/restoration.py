@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
-from acnet.algorithms.feeder.scope import DisjointSets, is_bare_feeder, radial_grid
+from acnet.algorithms.feeder.scope import is_bare_feeder, radial_grid
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.power_flow_plans import AS_IT_STANDS, GREEDY_RESTORATION
 from acnet.algorithms.problem import Problem
@@ -13,7 +13,7 @@ from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
 from acnet.case.devices import Load
-from acnet.case.feeding import reached
+from acnet.case.feeding import DisjointSets, reached
 from acnet.case.outage import forms_island
 from acnet.case.record import Id, series
 from acnet.objectives import UNSERVED, operations

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acnet.algorithms.feeder.scope import DisjointSets
 from acnet.algorithms.run import OutOfTime
 from acnet.case.case import Case
 from acnet.case.devices import DemandResponse, Load
-from acnet.case.feeding import reached
+from acnet.case.feeding import DisjointSets, reached
 from acnet.case.grid import Branch, Switching
 from acnet.case.horizon import in_periods, plan_in_periods
 from acnet.case.plan import Plan, Violation

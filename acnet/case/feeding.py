@@ -10,6 +10,26 @@ from acnet.case.record import Id, series
 from acnet.errors import listing
 
 
+class DisjointSets:
+    """Union-find for Kruskal's algorithm, which the branch and bound runs in its inner loop."""
+
+    def __init__(self, members: Iterable[Id]) -> None:
+        self._above = {member: member for member in members}
+
+    def find(self, member: Id) -> Id:
+        above = self._above
+        while above[member] != member:
+            above[member] = above[above[member]]
+            member = above[member]
+        return member
+
+    def join(self, first: Id, second: Id) -> bool:
+        """Merge two sets, and say whether they were apart."""
+        first, second = self.find(first), self.find(second)
+        self._above[first] = second
+        return first != second
+
+
 def reached(grid: Grid, branches: Iterable[Branch]) -> set[Id]:
     """The buses that these branches connect to a source.
 
@@ -70,24 +90,14 @@ def parts_on_loops(grid: Grid) -> list[Branch]:
 
     Lines that run side by side and cannot be switched count as one.
     """
-    head: dict[Id, Id] = dict.fromkeys((source.bus for source in grid.sources), grid.sources[0].bus)
-
-    def find(bus: Id) -> Id:
-        while head.setdefault(bus, bus) != bus:
-            head[bus] = bus = head[head[bus]]
-        return bus
-
-    found, fixed = [], set()
+    joined, found, fixed = DisjointSets(bus.id for bus in grid.buses), [], set()
+    for source in grid.sources:
+        joined.join(source.bus, grid.sources[0].bus)
     for branch in sorted(
         (b for b in grid.branches if b.closed), key=lambda b: (b.kind == "line", b.switchable)
     ):
-        first, second, ends = (
-            find(branch.from_bus),
-            find(branch.to_bus),
-            frozenset((branch.from_bus, branch.to_bus)),
-        )
-        if first == second and (branch.switchable or ends not in fixed):
+        ends = frozenset((branch.from_bus, branch.to_bus))
+        if not joined.join(branch.from_bus, branch.to_bus) and (branch.switchable or ends not in fixed):
             found.append(branch)
-        head[first] = second
         fixed |= set() if branch.switchable else {ends}
     return found

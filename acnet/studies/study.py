@@ -74,7 +74,7 @@ def sited(study: str, case: Case, options: Options) -> Case:
     plain = (
         options.method == "deterministic" and options.model in ("exact", "soc", "sdp") and not options.window
     )
-    if not (plain and study in ("solve", "reconfigure", "check", "sweep", "pareto", "build_model")):
+    if not (plain and study in ("solve", "reconfigure", "check", "sweep", "pareto")):
         raise InputError(
             f"{listing(names)}: a candidate is sited only by a deterministic solve or reconfigure, with the "
             "exact physics and all periods at once. Leave it out with --without, or write it as it is built"

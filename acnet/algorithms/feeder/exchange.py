@@ -17,7 +17,7 @@ import numpy as np
 from acnet.algorithms.feeder import flow
 from acnet.algorithms.feeder.flow import Flow, Radial
 from acnet.algorithms.feeder.network import Network
-from acnet.algorithms.feeder.scope import DisjointSets
+from acnet.case.feeding import DisjointSets
 from acnet.case.record import Array
 
 Move = tuple[float, int, int, list[int]]  # estimated change in loss, edge to close, edge to open, the loop

@@ -10,7 +10,7 @@ from math import inf
 import numpy as np
 
 from acnet.algorithms.feeder.network import Network
-from acnet.algorithms.feeder.scope import DisjointSets
+from acnet.case.feeding import DisjointSets
 from acnet.case.record import Array
 
 LIMIT_TOLERANCE = 1e-7  # relative; far inside what the independent check allows

@@ -1,38 +1,17 @@
 """Which cases the feeder search can take, and what is fixed in them."""
 
 from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from acnet.case.case import Case
 from acnet.case.devices import Device, Generator, Load, Market, Renewable, Shunt
-from acnet.case.feeding import reached
+from acnet.case.feeding import DisjointSets, reached
 from acnet.case.grid import Branch, Grid, Source, Switching
 from acnet.case.record import Array, Id, series
 
 Supplier = Generator | Market | Renewable
-
-
-class DisjointSets:
-    """Union-find for Kruskal's algorithm, which the branch and bound runs in its inner loop."""
-
-    def __init__(self, members: Iterable[Id]) -> None:
-        self._above = {member: member for member in members}
-
-    def find(self, member: Id) -> Id:
-        above = self._above
-        while above[member] != member:
-            above[member] = above[above[member]]
-            member = above[member]
-        return member
-
-    def join(self, first: Id, second: Id) -> bool:
-        """Merge two sets, and say whether they were apart."""
-        first, second = self.find(first), self.find(second)
-        self._above[first] = second
-        return first != second
 
 
 @dataclass(frozen=True)
