@@ -107,11 +107,12 @@ class Sequencer:
                 path.pop()
         return None
 
+    def _pending(self, closed: Closed) -> list[Branch]:
+        return [branch for branch in self.grid.branches if (branch.id in closed) != (branch.id in self.goal)]
+
     def _least_bad(self, closed: Closed) -> list[Move]:
         """Where every order breaks a limit, open first: that never closes a loop, and adds no load."""
-        pending = [
-            branch for branch in self.grid.branches if (branch.id in closed) != (branch.id in self.goal)
-        ]
+        pending = self._pending(closed)
         return [
             [(b, "interrupt" if b.id in closed else "pick up")]
             for b in sorted(pending, key=lambda b: b.id not in closed)
@@ -120,9 +121,7 @@ class Sequencer:
     def _moves(self, closed: Closed) -> Iterator[Move]:
         """Those that cut off nobody come first."""
         live = [branch for branch in self.grid.branches if branch.id in closed]
-        pending = [
-            branch for branch in self.grid.branches if (branch.id in closed) != (branch.id in self.goal)
-        ]
+        pending = self._pending(closed)
         fed = reached(self.grid, live)
         closing = {b: (b.from_bus in fed) + (b.to_bus in fed) for b in pending if b.id not in closed}
         opening = [b for b in pending if b.id in closed]

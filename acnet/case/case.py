@@ -21,6 +21,15 @@ MAX_PERIODS = 200_000
 MAX_MODEL_SIZE = 50_000_000  # buses × periods × scenarios
 
 
+def profiles(device: Device) -> dict[str, tuple[float, ...]]:
+    """Its fields that have a value for each period."""
+    return {
+        key: value
+        for key, value in vars(device).items()
+        if type(value) is tuple and value and np.isscalar(value[0])
+    }
+
+
 class Case(Record):
     """Everything a study needs. Without `switching`, branches stay as they stand."""
 
@@ -123,8 +132,8 @@ def _device_problems(case: Case) -> Iterator[str]:
             yield from _repeats(f"{place}: candidate: bus", candidate.buses)
         if (node := device.__dict__.get("gas_node")) is not None and node not in gas_nodes:
             yield f"{place}: there is no gas node {node!r}"
-        for key, value in device.__dict__.items():
-            if type(value) is tuple and value and np.isscalar(value[0]) and len(value) != case.periods:
+        for key, value in profiles(device).items():
+            if len(value) != case.periods:
                 yield f"{place}: {key} has {len(value)} values, but the case has {case.periods} periods"
     loads = {load.name: load for load in case.of(Load)}
     shifts = case.of(DemandResponse)

@@ -4,18 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from acnet.case.case import Case
+from acnet.case.case import Case, profiles
 from acnet.case.devices import Device, Ev
 from acnet.case.plan import Plan
-
-
-def profiles(device: Device) -> dict[str, tuple[float, ...]]:
-    """Its fields that have a value for each period."""
-    return {
-        key: value
-        for key, value in vars(device).items()
-        if type(value) is tuple and value and np.isscalar(value[0])
-    }
 
 
 def in_periods(case: Case, periods: Sequence[int]) -> Case:

@@ -1,6 +1,6 @@
 """Candidates as one device for each bus at which they may be built."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 from acnet.case.case import Case
 from acnet.case.devices import Candidate, Device, Sizable
@@ -12,14 +12,15 @@ def with_sites(case: Case) -> Case:
     devices = [site for device in case.devices for site in _sites(device, case)]
     if len(devices) == len(case.devices) and all(a is b for a, b in zip(devices, case.devices, strict=True)):
         return case
-    names = [device.name for device in devices]
-    if (
-        taken := next((name for name in names if names.count(name) > 1), None)
-        if len(set(names)) < len(names)
-        else None
-    ):
+    names = Counter(device.name for device in devices)
+    if taken := next((name for name, uses in names.items() if uses > 1), None):
         raise InputError(f"the name {taken} is needed for a site of a candidate: rename that device")
     return case.model_copy(update={"devices": tuple(devices)})
+
+
+def limits_sites(case: Case) -> bool:
+    """Whether some candidate may be built at fewer sites than it has."""
+    return any(rules.max_count < len(sites) for rules, sites in site_groups(case))
 
 
 def _sites(device: Device, case: Case) -> list[Device]:

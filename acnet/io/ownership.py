@@ -27,7 +27,7 @@ _PAGE = b'<p class="quiet">acnet \xc2\xb7 '
 def own_files(folder: Path) -> set[str]:
     """The files of a result that acnet stored there. Their tables may have been edited since."""
     found = {REPORT} if _PAGE in _content(folder / REPORT) else set()
-    if not _RESULT.match(_content(folder / FILE)):
+    if not _RESULT.match(stored := _content(folder / FILE)):
         return found
     if not (listed := written_before(folder)):  # the folder was copied without the hidden file
         try:
@@ -41,13 +41,7 @@ def own_files(folder: Path) -> set[str]:
     kept = {
         n for n in tables_now if not _holds_plan(n) or b"period" in _content(folder / n).partition(b"\n")[0]
     }
-    return (
-        found
-        | kept
-        | {FILE}
-        | (listed & {NETWORK})
-        | ({ARRAYS} if b'{"array": ' in _content(folder / FILE) else set())
-    )
+    return found | kept | {FILE} | (listed & {NETWORK}) | ({ARRAYS} if b'{"array": ' in stored else set())
 
 
 def foreign_files(folder: Path, names: Iterable[str]) -> list[str]:

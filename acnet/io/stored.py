@@ -13,9 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from acnet.case.case import Case
+from acnet.case.case import Case, profiles
 from acnet.case.devices import KINDS, Device
-from acnet.case.horizon import profiles
 from acnet.case.plan import Violation
 from acnet.case.record import Array, as_profile
 from acnet.errors import InputError

@@ -48,7 +48,8 @@ def outage_of(case: Case, words: list[str], given: Case) -> Outage:
         )
     equipped = {branch.id for branch in (*case.grid.branches, *given.grid.branches) if branch.switchable}
     outage = after_outage(case, *elements(case, words), equipped)
-    shown = [bus.id for bus in case.grid.buses if bus.id in set(outage.buses) and not bus.internal]
+    cut_out = set(outage.buses)
+    shown = [bus.id for bus in case.grid.buses if bus.id in cut_out and not bus.internal]
     notes = [f"The nearest switches also cut out bus {listing(shown)}."] * bool(shown)
     changes = {"switching": case.switching.replace(restoration=True), "notes": (*case.notes, *notes)}
     return replace(outage, case=outage.case.model_copy(update=changes))

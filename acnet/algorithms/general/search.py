@@ -12,7 +12,7 @@ from acnet.algorithms.general.sites import SiteSearch
 from acnet.algorithms.general.steps import Steps
 from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.problem import Problem
-from acnet.case.sites import site_groups
+from acnet.case.sites import limits_sites
 from acnet.errors import InputError
 from acnet.formulations.derive import Derived
 from acnet.formulations.hull import Hull
@@ -180,8 +180,7 @@ class GeneralSearch:
 
     @property
     def _siting(self) -> bool:
-        groups = site_groups(self.problem.cases[0]) if self.options.bound and not self.problem.closed else []
-        return any(rules.max_count < len(sites) for rules, sites in groups)
+        return self.options.bound and not self.problem.closed and limits_sites(self.problem.cases[0])
 
     @property
     def _more_than_sites(self) -> bool:

@@ -52,6 +52,7 @@ class SiteSearch:
         self._whole = self.derived.compiled.program.convex_part()
         self._reduced = presolve(relaxed(self._whole))
         self._conic = Conic(self._reduced.program)
+        self._column = {id(variable): k for k, variable in enumerate(self.derived.compiled.variables)}
         self._tried: set[bytes] = set()
 
     def search(self, seconds: float) -> None:
@@ -86,11 +87,13 @@ class SiteSearch:
         graph = nx.Graph((b.from_bus, b.to_bus) for b in case.grid.branches if b.closed)
         graph.add_edges_from(((), source.bus) for source in case.grid.sources)
         place = {bus: k for k, bus in enumerate(nx.dfs_preorder_nodes(graph, ()))}
-        column = {id(variable): k for k, variable in enumerate(self.derived.compiled.variables)}
         shares = self.problem.model.pyomo.component(SHARE)
         return tuple(
             Stretch(
-                tuple(column[id(shares[d.name,])] for d in sorted(sites, key=lambda d: place.get(d.bus, -1))),
+                tuple(
+                    self._column[id(shares[d.name,])]
+                    for d in sorted(sites, key=lambda d: place.get(d.bus, -1))
+                ),
                 rules.max_count,
             )
             for rules, sites in site_groups(case)
@@ -115,8 +118,7 @@ class SiteSearch:
     def _raised(self, x: Array, barred: list[int]) -> Array:
         """With the binary of each site at 1 if anything is built there, however little."""
         x, model = x.copy(), self.problem.model.pyomo
-        column = {id(variable): k for k, variable in enumerate(self.derived.compiled.variables)}
         for name, built in model.component(BUILT).items():
-            share = column[id(model.component(SHARE)[name])]
-            x[column[id(built)]] = float(share not in barred and x[share] > _NOTHING)
+            share = self._column[id(model.component(SHARE)[name])]
+            x[self._column[id(built)]] = float(share not in barred and x[share] > _NOTHING)
         return x

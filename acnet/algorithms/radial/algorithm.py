@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from acnet.algorithms.feeder.scope import radial_grid
 from acnet.algorithms.problem import Algorithm, Problem
-from acnet.case.sites import site_groups
+from acnet.case.sites import limits_sites
 from acnet.errors import listing
 from acnet.parallel import process
 from acnet.results import Stage
@@ -86,7 +86,7 @@ class _Monitor:
 
         run, seconds = self.run, self.run.left()
         # For one topology, branching over the sites gives the bound.
-        siting = any(rules.max_count < len(sites) for rules, sites in site_groups(run.case))
+        siting = limits_sites(run.case)
         bound = run.options.bound and not split.restricts and not (siting and not split.study.reconfigurable)
         request = Request(max(0.95 * seconds, seconds - 1), 0.99 * run.gap, bound, run.cores)
         news = process.stream(f"{_SEARCH}:search", (split.study, request), seconds, run.options.verbose)
