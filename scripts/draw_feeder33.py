@@ -1,4 +1,4 @@
-"""Draw docs/feeder33.png: the report's two maps of feeder33, before and after reconfiguration.
+"""Draw docs/pictures/feeder33.png: the report's two maps of feeder33, before and after reconfiguration.
 
 Needs Chromium on the PATH.
 """
@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 
 import acnet
 
-PICTURE = Path(__file__).resolve().parents[1] / "docs" / "feeder33.png"
+PICTURE = Path(__file__).resolve().parents[1] / "docs" / "pictures" / "feeder33.png"
 WIDTH, HEIGHT = 900, 270  # of one map
 FLAGS = (
     "--headless",

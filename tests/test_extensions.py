@@ -1,4 +1,4 @@
-"""The examples of docs/architecture.md, taken from that page, work everywhere with no further code."""
+"""The examples of docs/development/architecture.md work everywhere with no further code."""
 
 import numpy as np
 import pandapower.networks
@@ -16,7 +16,7 @@ from acnet.objectives import OBJECTIVES
 @pytest.fixture(scope="module")
 def case():
     names = {"__name__": __name__}
-    exec("\n".join(blocks(ROOT / "docs" / "architecture.md", "python")), names)
+    exec("\n".join(blocks(ROOT / "docs" / "development" / "architecture.md", "python")), names)
     yield names["case"]
     del KINDS["mill"], OBJECTIVES["import"], STRATEGY[0], MODELS["planes"], BOUNDING[0]
 

@@ -82,7 +82,7 @@ def test_reconfigure_takes_the_way_that_the_manual_shows():
         assert main(["reconfigure", "feeder33"]) == 0
     finally:
         sys.setprofile(None)
-    page = (ROOT / "docs" / "walkthrough.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "development" / "walkthrough.md").read_text(encoding="utf-8")
     shown, rest = re.findall(r"^\| `(\S+)` \| `(\w+)` \|", page, re.MULTILINE), iter(calls)
     assert len(shown) > 10 and [step for step in shown if step not in rest] == []
 

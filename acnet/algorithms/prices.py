@@ -1,4 +1,4 @@
-"""Nodal prices and shadow prices, read from the multipliers at an answer. docs/prices.md describes them."""
+"""Nodal prices and shadow prices, read from the multipliers at an answer. See docs/how-to/prices.md."""
 
 import math
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""A long horizon, solved one window after another. docs/year.md describes it."""
+"""A long horizon, solved one window after another. docs/how-to/year.md describes it."""
 
 from typing import TYPE_CHECKING
 

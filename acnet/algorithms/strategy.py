@@ -1,4 +1,4 @@
-"""The strategy: which algorithms work on a problem, and in what order. docs/solvers.md describes them."""
+"""The strategy: which algorithms work on a problem, and in what order. See docs/methods/solvers.md."""
 
 import logging
 from collections.abc import Sequence

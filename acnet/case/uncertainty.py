@@ -1,4 +1,4 @@
-"""What is not known in advance. docs/robust.md and docs/stochastic.md list the keys."""
+"""What is not known in advance. docs/how-to/robust.md and docs/how-to/stochastic.md list the keys."""
 
 import math
 from collections import Counter, defaultdict

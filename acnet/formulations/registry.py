@@ -41,7 +41,7 @@ def register_model(name: str, base: str = "lindistflow", **rules: Rule) -> None:
 
     Each keyword names a relation. Its function takes one of them, and returns a linear or cone constraint, a
     list of them, or None to drop it: `register_model("mine", branch_current=lambda f: f.current_squared ==
-    f.p)`. docs/validate.md lists the relations and their fields. A name that is used again is replaced.
+    f.p)`. docs/how-to/validate.md lists the relations' fields. A name that is used again is replaced.
     """
     bases = [known for known in _BUILT_IN if known != "exact"]
     problems = [] if base in bases else [f"there is no base {base!r}: use one of {', '.join(bases)}"]

@@ -3,7 +3,7 @@
 The products of the voltages on each clique of a chordal graph form a matrix that is positive semidefinite.
 Neighbouring voltages differ in their third or fourth digit, and a solver would lose the rest. So the matrix
 is written for one voltage and the differences along a tree, each divided by its impedance, which makes them
-about as large as currents. docs/meshed-method.md has the equations.
+about as large as currents. docs/methods/meshed.md has the equations.
 """
 
 import cmath

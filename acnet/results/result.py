@@ -114,7 +114,7 @@ class Solution:
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Result(Outcome):
-    """An answer, its check and its bound. The fields are those of `--json`, which docs/results.md lists."""
+    """An answer, its check and its bound. The fields are those of `--json`."""
 
     study: str
     name: str

@@ -2,7 +2,7 @@
 
 As a bound, such a number costs a solver its digits. As the M of x ≤ M u, it lets x through while u is 0 to
 the solver's tolerance. So M is cut to what x can really be, and a limit is left out until a point passes it.
-docs/solvers.md gives the argument that the bounds stay valid.
+docs/methods/solvers.md gives the argument that the bounds stay valid.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Cost against emission, by the epsilon-constraint method. docs/sweeps.md describes it."""
+"""Cost against emission, by the epsilon-constraint method. docs/how-to/sweeps.md describes it."""
 
 import math
 import time

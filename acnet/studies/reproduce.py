@@ -1,4 +1,4 @@
-"""Each paper's experiments, with our figures beside its own. docs/cases.md has the outcome."""
+"""Each paper's experiments, with our figures beside its own. docs/reference/cases.md has the outcome."""
 
 from dataclasses import replace
 from importlib import import_module

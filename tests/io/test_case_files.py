@@ -21,7 +21,7 @@ from acnet.io.parsing import units
 from acnet.io.parsing.text import squeeze
 
 SAMPLE = ROOT / "tests/data/format1/case"
-PAGE = (ROOT / "docs/case-format.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/reference/case-format.md").read_text(encoding="utf-8")
 RECORDS = [*KINDS.values(), GasNetwork, GasNode, Pipe, Valve, Compressor, Regulator, Source, Switching]
 
 

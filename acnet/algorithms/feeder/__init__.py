@@ -1,4 +1,4 @@
 """Least-loss radial switching under exact AC flow, for grids with nothing else to decide.
 
-docs/feeder-method.md gives the method, and why each bound is valid.
+docs/methods/feeder.md gives the method, and why each bound is valid.
 """

@@ -1,6 +1,6 @@
 """The gap that the cone model leaves on a meshed grid, closed with the semidefinite model.
 
-docs/meshed-method.md describes the steps.
+docs/methods/meshed.md describes the steps.
 """
 
 import math

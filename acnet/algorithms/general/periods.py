@@ -1,4 +1,4 @@
-"""Unit commitment on a meshed grid, by Benders' method. docs/meshed-method.md describes it."""
+"""Unit commitment on a meshed grid, by Benders' method. docs/methods/meshed.md describes it."""
 
 import math
 import time

@@ -1,4 +1,4 @@
-"""The general search, from a model to a checked plan and a bound. docs/solvers.md describes it."""
+"""The general search, from a model to a checked plan and a bound. docs/methods/solvers.md describes it."""
 
 import math
 from contextlib import suppress

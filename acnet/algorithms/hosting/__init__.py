@@ -1,1 +1,1 @@
-"""Hosting capacity. docs/hosting.md defines it, and says why its bounds hold."""
+"""Hosting capacity. docs/how-to/hosting.md defines it, and says why its bounds hold."""

@@ -1,4 +1,4 @@
-"""The semidefinite model within a box on its variables. docs/meshed-method.md has the equations.
+"""The semidefinite model within a box on its variables. docs/methods/meshed.md has the equations.
 
 Every exact solution has ℓ = (p² + q²) / w on each branch, where the model has only ≥. Within a box, that
 function lies below four planes, which close in on it as the box shrinks.

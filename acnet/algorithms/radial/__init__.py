@@ -1,1 +1,1 @@
-"""Radial grids with devices, periods and switching. docs/radial-method.md gives the method and its proofs."""
+"""Radial grids with devices, periods and switching. docs/methods/radial.md has the method and its proofs."""

@@ -1,4 +1,4 @@
-"""What a robust study has found, and the fields and tables that its result has. docs/robust.md lists them."""
+"""What a robust study has found, and the fields and tables of its result. See docs/how-to/robust.md."""
 
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,1 +1,1 @@
-"""Two-stage stochastic programs: commit first, and dispatch in each scenario. See docs/stochastic.md."""
+"""Two-stage stochastic programs: commit, then dispatch in each scenario. See docs/how-to/stochastic.md."""

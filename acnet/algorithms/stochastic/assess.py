@@ -12,7 +12,7 @@ from acnet.algorithms.stochastic.tasks import ScenarioTask, solve_all
 
 
 def details(search: StochasticSearch) -> dict[str, Any]:
-    """What a stochastic result has beyond any other. docs/stochastic.md lists it."""
+    """What a stochastic result has beyond any other. docs/how-to/stochastic.md lists it."""
     figures = search.stochastic.details() | distribution(search)
     return (
         figures | assessment(search) if search.stochastic.keys.assess and search.best is not None else figures

@@ -1,1 +1,1 @@
-"""case.yaml, the built-in cases, and changes to a case. See docs/case-format.md."""
+"""case.yaml, the built-in cases, and changes to a case. See docs/reference/case-format.md."""

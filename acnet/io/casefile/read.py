@@ -1,4 +1,4 @@
-"""case.yaml: a grid, a gas network, profiles, devices, switching and uncertainty. See docs/case-format.md."""
+"""case.yaml: a grid, a gas network, profiles, devices, switching and uncertainty."""
 
 import math
 from pathlib import Path

@@ -22,7 +22,7 @@ _AGREEMENT = 0.01  # other tools round their results
 
 
 def read_plan(path: File, case: Case, notes: list[str] | None = None) -> Plan:
-    """The plan in the case's own ids and units, with NaN where a cell is blank. See docs/files.md.
+    """The plan in the case's own ids and units, with NaN where a cell is blank. See docs/reference/files.md.
 
     What had to be assumed or was passed over is added to `notes`.
     """
