@@ -1,5 +1,7 @@
 """Restoration: serve as much load as possible, and then use as few operations as that allows."""
 
+import math
+from collections import Counter
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -93,22 +95,44 @@ def _all_fed(run: Run, most_operations: int | None) -> Incumbent | None:
     return Incumbent(infeasible=found.infeasible) if isinstance(checked, str) else checked
 
 
-def _dead_areas(case: Case) -> tuple[int, bool]:
-    """How many of the areas that are unfed as the case stands have load, and whether all of them do."""
-    assert case.grid
-    closed, areas = (
-        [b for b in case.grid.branches if b.closed],
-        DisjointSets(bus.id for bus in case.grid.buses),
-    )
+def _least_operations(case: Case) -> tuple[int, float]:
+    """The fewest operations that can serve all load, and the fewest that can do so with a bus left unfed.
+
+    Each dead area with load takes one closing. To leave out a bus that has no load takes one opening more at
+    the end of a feeder. Elsewhere it takes two, and a closing for the load beyond it.
+    """
+    assert (grid := case.grid)
+    closed, areas = [b for b in grid.branches if b.closed], DisjointSets(bus.id for bus in grid.buses)
     fed, feedable = (
-        reached(case.grid, some)
-        for some in (closed, (b for b in case.grid.branches if b.closed or b.switchable))
+        reached(grid, closed),
+        reached(grid, (b for b in grid.branches if b.closed or b.switchable)),
     )
     for branch in closed:
         areas.join(branch.from_bus, branch.to_bus)
-    dead: set[Id] = {areas.find(bus) for bus in feedable - fed}
-    loaded = {areas.find(load.bus) for load in case.of(Load) if series(load.p_mw, case.periods).max() > 0}
-    return len(dead & loaded), dead <= loaded
+    loaded = {load.bus for load in case.of(Load) if series(load.p_mw, case.periods).max() > 0}
+    dead = {areas.find(bus) for bus in feedable - fed}
+    count = len(dead & {areas.find(bus) for bus in loaded})
+    if count < len(dead) or any(map(forms_island, grid.branches)):
+        return count, count
+    idle = feedable - loaded - {source.bus for source in grid.sources}
+    if _harmless(case, idle):
+        return count, math.inf
+    links = {frozenset((branch.from_bus, branch.to_bus)) for branch in closed}
+    neighbours = Counter(bus for link in links for bus in link)
+    return count, count + (1 if any(neighbours[bus] == 1 for bus in idle) else 3)
+
+
+def _harmless(case: Case, buses: set[Id]) -> bool:
+    """Whether feeding these buses draws nothing and breaks no limit, so that cutting them off never helps."""
+    assert case.grid
+    band = {bus.id: (bus.min_vm_pu, bus.max_vm_pu) for bus in case.grid.buses}
+    return not any(buses.intersection(device.buses) for device in case.devices) and all(
+        band[b.from_bus] == band[b.to_bus]
+        and b.ratio == 1
+        and not (b.g_from_pu or b.b_from_pu or b.g_to_pu or b.b_to_pu or b.shift_degree or b.taps)
+        for b in case.grid.branches
+        if b.from_bus in buses or b.to_bus in buses
+    )
 
 
 def _fewest_operations(run: Run, served: Incumbent, search: "PartialSearch | None") -> Incumbent:
@@ -144,12 +168,9 @@ def _fewest_operations(run: Run, served: Incumbent, search: "PartialSearch | Non
 
 
 def _fewest_for_all(run: Run, best: Incumbent) -> None:
-    """Each dead area with load takes one closing. In a radial grid, any further one takes an opening too."""
-    assert run.case.grid and run.case.switching
-    count, complete = _dead_areas(run.case)
+    """In a radial grid with every bus fed, each closing beyond the least takes an opening too."""
+    count, with_unfed = _least_operations(run.case)
     best.raise_bound(count)
-    # The radial searches feed every bus and form no island, so they rule out other plans only if none exist.
-    complete &= not any(map(forms_island, run.case.grid.branches))
     if any(violation.kind == "loop" for violation in run.standing().violations):
         return
     while best.objective is not None and count < best.objective and (found := _all_fed(run, count)):
@@ -158,4 +179,5 @@ def _fewest_for_all(run: Run, best: Incumbent) -> None:
         if not found.infeasible:
             return
         count += 2
-        best.raise_bound(count if complete else None)
+        # The radial searches feed every bus and form no island, so they rule out no other plan.
+        best.raise_bound(min(count, with_unfed))

@@ -88,6 +88,26 @@ def test_feeder33_leaves_one_bus_dark_after_its_hardest_outage():
     assert (result.status, result.objective, result.details["unfed_buses"]) == ("optimal", 200, [29])
 
 
+def test_cutting_off_a_bus_without_load_can_save_an_operation():
+    """The reactor at bus 3 pulls the voltage down. Dropping it takes one operation, and moving it two."""
+    ends = {"a": (0, 1), "lost": (0, 2), "spur": (1, 3), "tie": (1, 2), "spare": (0, 3)}
+    branches = [
+        acnet.Branch(id=name, from_bus=a, to_bus=b, r_pu=0.02, x_pu=0.03, switchable=True, closed=k < 3)
+        for k, (name, (a, b)) in enumerate(ends.items())
+    ]
+    grid = acnet.Grid(
+        buses=[acnet.Bus(id=k) for k in range(4)], branches=branches, sources=[acnet.Source(bus=0)]
+    )
+    devices = [acnet.Load(name=f"load {bus}", bus=bus, p_mw=1.2) for bus in (1, 2)]
+    devices += [acnet.Shunt(name="reactor", bus=3, q_mvar=1.2), acnet.ExternalGrid(name="grid", bus=0)]
+    result = acnet.reconfigure(acnet.Case(grid=grid, devices=devices), outage=["lost"])
+    assert (result.status, result.objective) == ("optimal", 0)
+    assert {(action.action, action.branch) for action in result.actions} == {
+        ("close", "tie"),
+        ("open", "spur"),
+    }
+
+
 def test_a_load_of_high_priority_is_served_first():
     net = feeder(1)
     net.load["p_mw"] *= 1.5
