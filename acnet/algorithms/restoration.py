@@ -101,7 +101,8 @@ def _least_operations(case: Case) -> tuple[int, float]:
     Each dead area with load takes one closing. To leave out a bus that has no load takes one opening more at
     the end of a feeder. Elsewhere it takes two, and a closing for the load beyond it.
     """
-    assert (grid := case.grid)
+    grid = case.grid
+    assert grid
     closed, areas = [b for b in grid.branches if b.closed], DisjointSets(bus.id for bus in grid.buses)
     fed, feedable = (
         reached(grid, closed),
