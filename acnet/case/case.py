@@ -31,20 +31,35 @@ def profiles(device: Device) -> dict[str, tuple[float, ...]]:
 
 
 class Case(Record):
-    """Everything a study needs. Without `switching`, branches stay as they stand."""
+    """Everything a study needs: the networks, the devices and the horizon.
+
+    A case cannot be changed. `replace` makes a validated copy with other values.
+    """
 
     name: str = "case"
+    """The name that is shown with results."""
     description: str = ""
+    """What the case is about, shown with results."""
     periods: Annotated[int, Field(ge=1)] = 1
+    """The number of periods in the horizon."""
     period_h: Positive = 1.0
-    times: tuple[str, ...] = ()  # when each period starts, if a profile says so: 2024-03-31 14:00, or 14:00
+    """The length of one period."""
+    times: tuple[str, ...] = ()
+    """When each period starts, if a profile says so, as in `2024-03-31 14:00` or `14:00`."""
     currency: str = "$"
+    """A label for money, which is never converted."""
     grid: Grid | None = None
+    """The power grid."""
     gas: GasNetwork | None = None
+    """The gas network, which needs no power grid beside it."""
     devices: tuple[SerializeAsAny[Device], ...] = ()
+    """Everything that draws or delivers power, gas or heat."""
     switching: Switching | None = None
+    """Makes the states of branches decisions; without it, they stay as they stand."""
     uncertainty: Uncertainty | None = None
-    notes: tuple[str, ...] = ()  # what a reader assumed, simplified or left out; shown with every result
+    """What is not known in advance, for the stochastic and robust methods."""
+    notes: tuple[str, ...] = ()
+    """What a reader assumed, simplified or left out, which is shown with every result."""
 
     def of(self, kind: type[D]) -> list[D]:
         # As isinstance, which pydantic's metaclass makes slow.

@@ -11,25 +11,39 @@ BAR_PER_PSI = 0.0689475729
 
 
 class GasNode(Record):
+    """A junction of the gas network, which has one pressure."""
+
     id: Id
+    """The number or name by which arcs and devices refer to the node."""
     name: str | None = None
+    """A further name for it."""
     min_pressure_bar: NonNegative = 0.0
+    """The lowest pressure that is allowed."""
     max_pressure_bar: Positive
+    """The highest pressure that is allowed, which every node needs."""
     x: float | None = None
+    """Its horizontal position in drawings."""
     y: float | None = None
+    """Its vertical position in drawings."""
 
 
 class GasArc(Record):
-    """Anything that carries gas between two nodes. Flow is positive from from_node to to_node."""
+    """Anything that carries gas between two nodes. Flow is positive from `from_node` to `to_node`."""
 
     kind: ClassVar[str]  # also the name of its table in a plan
 
     id: Id
+    """Its number or name; if no arc of a kind has one, a case file numbers them from 1."""
     name: str | None = None
+    """A further name for it."""
     from_node: Id
+    """The node at which it starts."""
     to_node: Id
-    min_flow_m3_per_h: float | None = None  # None: minus max_flow_m3_per_h
+    """The node at which it ends."""
+    min_flow_m3_per_h: float | None = None
+    """The lower limit on the flow, by default minus the upper limit."""
     max_flow_m3_per_h: float | None = None
+    """The upper limit on the flow."""
 
     def flow_limits(self) -> tuple[float, float]:
         high = math.inf if self.max_flow_m3_per_h is None else self.max_flow_m3_per_h
@@ -42,14 +56,21 @@ class GasArc(Record):
 
 
 class Pipe(GasArc):
-    """Weymouth flow: f |f| = k² (p_from² − p_to²). Give k, or length, diameter and roughness."""
+    """A pipe with Weymouth flow: f |f| = k² (p_from² − p_to²).
+
+    Give either the constant k, or the length, diameter and roughness.
+    """
 
     kind = "pipe"
 
     k_m3_per_h_per_bar: Positive | None = None
+    """The Weymouth constant k."""
     length_km: Positive | None = None
+    """Its length."""
     diameter_mm: Positive | None = None
+    """Its inner diameter."""
     roughness_mm: Positive | None = None
+    """The roughness of its wall."""
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()
@@ -59,56 +80,89 @@ class Pipe(GasArc):
 
 
 class Valve(GasArc):
-    """Open: equal pressures. Closed: no flow, and a pressure difference of at most max_drop_bar."""
+    """A valve. While open, it has the same pressure at both ends. While closed, it carries no flow."""
 
     kind = "valve"
 
     state: Literal["open", "closed", "decide"] = "decide"
+    """Whether it is held open, held closed, or left for the optimizer to decide."""
     max_drop_bar: NonNegative | None = None
+    """The largest difference in pressure across it while it is closed."""
 
 
 class Station(GasArc):
-    """Active, it carries flow forward and changes the pressure within its ratios (outlet over inlet).
-
-    If allowed, it may instead be bypassed (equal pressures, flow either way) or closed (no flow).
-    """
+    """A compressor or a regulator. While active, it carries flow forward and changes the pressure."""
 
     can_bypass: bool = False
+    """Whether it may be bypassed, with equal pressures and flow in either direction."""
     can_close: bool = False
+    """Whether it may be closed, with no flow."""
     min_ratio: NonNegative
+    """The lowest ratio of outlet to inlet pressure while it is active."""
     max_ratio: Positive | None
-    min_inlet_pressure_bar: NonNegative | None = None  # while active
-    max_outlet_pressure_bar: Positive | None = None  # while active
+    """The highest ratio of outlet to inlet pressure while it is active."""
+    min_inlet_pressure_bar: NonNegative | None = None
+    """The lowest pressure at the inlet while it is active."""
+    max_outlet_pressure_bar: Positive | None = None
+    """The highest pressure at the outlet while it is active."""
 
 
 class Compressor(Station):
+    """A station that raises the pressure, and may burn some of the gas to do so."""
+
     kind = "compressor"
 
     min_ratio: NonNegative = 1.0
+    """The lowest ratio of outlet to inlet pressure while it is active."""
     max_ratio: Positive | None = None
-    fuel_share: Share = 0.0  # of the flow while active, drawn at the inlet on top of that flow
+    """The highest ratio of outlet to inlet pressure while it is active."""
+    fuel_share: Share = 0.0
+    """Its fuel while active, as a share of the flow, drawn at the inlet on top of that flow."""
 
 
 class Regulator(Station):
+    """A station that lowers the pressure."""
+
     kind = "regulator"
 
     min_ratio: NonNegative = 0.0
+    """The lowest ratio of outlet to inlet pressure while it is active."""
     max_ratio: Positive | None = 1.0
-    min_drop_bar: NonNegative | None = None  # inlet less outlet pressure, while active
+    """The highest ratio of outlet to inlet pressure while it is active."""
+    min_drop_bar: NonNegative | None = None
+    """The smallest drop in pressure from inlet to outlet while it is active."""
     max_drop_bar: NonNegative | None = None
+    """The largest drop in pressure from inlet to outlet while it is active."""
 
 
 class GasNetwork(Record):
+    """A gas network in steady state. Its supplies and demands are among the case's devices.
+
+    Pressures in bar are absolute, and volumes are at normal conditions (0 °C and 1.01325 bar).
+    """
+
     nodes: tuple[GasNode, ...]
+    """Its nodes."""
     pipes: tuple[Pipe, ...] = ()
+    """Its pipes."""
     valves: tuple[Valve, ...] = ()
+    """Its valves."""
     compressors: tuple[Compressor, ...] = ()
+    """Its compressor stations."""
     regulators: tuple[Regulator, ...] = ()
+    """Its pressure regulators."""
     energy_mwh_per_m3: Positive = 0.0111
+    """The heating value of the gas, which turns a flow into fuel power."""
     density_kg_per_m3: Positive = 0.785
+    """The density of the gas at normal conditions, for pipes that are given by their size."""
     temperature_k: Positive = 283.15
+    """The temperature of the gas, for pipes that are given by their size."""
     compressibility: Positive = 0.9
-    pressure_unit: Literal["bar", "barg", "psi", "psig"] = "bar"  # for messages only
+    """The compressibility factor of the gas, for pipes that are given by their size."""
+    pressure_unit: Literal["bar", "barg", "psi", "psig"] = "bar"
+    """The unit of pressures in messages; a case file that writes them in another of these makes that the
+    default.
+    """
 
     @property
     def arcs(self) -> tuple[GasArc, ...]:

@@ -7,14 +7,24 @@ from acnet.case.record import Id, NonNegative, Positive, Record
 
 
 class Bus(Record):
+    """A node of the power grid."""
+
     id: Id
+    """The number or name by which branches and devices refer to the bus."""
     name: str | None = None
-    vn_kv: Positive | None = None  # None: known in per unit only
+    """A further name for it."""
+    vn_kv: Positive | None = None
+    """The nominal line-to-line voltage; without it, the bus is known in per unit only."""
     min_vm_pu: NonNegative = 0.9
+    """The lowest voltage that is allowed."""
     max_vm_pu: Positive = 1.1
+    """The highest voltage that is allowed."""
     x: float | None = None
+    """Its horizontal position in drawings."""
     y: float | None = None
-    internal: bool = False  # made by a reader, such as the star point of a three-winding transformer
+    """Its vertical position in drawings."""
+    internal: bool = False
+    """Whether a reader made it, as it does the star point of a three-winding transformer."""
 
 
 class Circuit(Record):
@@ -25,53 +35,85 @@ class Circuit(Record):
     """
 
     r_pu: float = 0.0
+    """The series resistance."""
     x_pu: float = 0.0
+    """The series reactance."""
     g_from_pu: float = 0.0
+    """The shunt conductance at the from-end."""
     b_from_pu: float = 0.0
+    """The shunt susceptance at the from-end."""
     g_to_pu: float = 0.0
+    """The shunt conductance at the to-end."""
     b_to_pu: float = 0.0
+    """The shunt susceptance at the to-end."""
     ratio: Positive = 1.0
+    """The off-nominal turns ratio, at the from-bus."""
     shift_degree: float = 0.0
+    """The phase shift, at the from-bus."""
 
 
 class Tap(Circuit):
     """A transformer's circuit at one position of its tap changer."""
 
     position: int
+    """The position of the tap changer."""
 
 
 class Switch(Record):
     """A real switch on a branch, kept so that actions can be reported by the user's names."""
 
     id: Id
+    """The number or name by which plans and actions refer to the switch."""
     name: str | None = None
+    """A further name for it."""
     end: Literal["from", "to"] = "from"
+    """The end of the branch at which it sits."""
     closed: bool = True
+    """Whether it is closed as the grid stands."""
 
 
 class Branch(Circuit):
-    """A line, a transformer or a bus coupler."""
+    """A line, a transformer or a bus coupler, in per unit of the grid's `base_mva` and the buses' `vn_kv`.
+
+    Seen from the from-bus, it is an ideal transformer followed by a pi section. Its impedance may be 0.
+    """
 
     id: Id
+    """The number or name by which plans and options refer to the branch."""
     name: str | None = None
-    # An "equivalent" stands for a network outside this one, so its loss is not counted.
+    """A further name for it."""
     kind: Literal["line", "transformer", "switch", "impedance", "equivalent"] = "line"
+    """What it is; an `equivalent` stands for a network outside this one, so its loss is not counted."""
     from_bus: Id
+    """The bus at which it starts."""
     to_bus: Id
+    """The bus at which it ends."""
     closed: bool = True
+    """Whether it is closed as the grid stands."""
     switchable: bool = False
-    # Where it is cut when open. An end that stays connected still feeds the branch's charging current.
+    """Whether a study with switching may open or close it."""
     opens_at: Literal["both", "from", "to"] = "both"
+    """Where it is cut when open; an end that stays connected still feeds its charging current."""
     switches: tuple[Switch, ...] = ()
-    max_i_from_pu: Positive | None = None  # on |S| / |V| at the from-bus
+    """The real switches on it."""
+    max_i_from_pu: Positive | None = None
+    """The limit on the current at the from-bus."""
     max_i_to_pu: Positive | None = None
-    max_s_mva: Positive | None = None  # at both ends
-    min_angle_degree: float | None = None  # on the from-bus's angle less the to-bus's, while closed
+    """The limit on the current at the to-bus."""
+    max_s_mva: Positive | None = None
+    """The limit on the apparent power at each end."""
+    min_angle_degree: float | None = None
+    """The lower limit on the from-bus's voltage angle less the to-bus's, while it is closed."""
     max_angle_degree: float | None = None
-    tap_position: int | None = None  # the position that this branch's own circuit describes
-    taps: tuple[Tap, ...] = ()  # if any are given, the position is a decision among them
+    """The upper limit on the from-bus's voltage angle less the to-bus's, while it is closed."""
+    tap_position: int | None = None
+    """The tap position that the branch's own circuit describes."""
+    taps: tuple[Tap, ...] = ()
+    """The circuits at the tap positions; if any are given, the position is a decision among them."""
     failure_rate_per_year: NonNegative | None = None
+    """How often it fails, for the energy not supplied."""
     repair_h: NonNegative | None = None
+    """How long a repair takes, for the energy not supplied."""
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()
@@ -80,31 +122,56 @@ class Branch(Circuit):
 
 
 class Source(Record):
-    """A bus that fixes the voltage angle and roots a radial feeder. Devices there supply the power."""
+    """A bus that fixes the voltage angle and is the root of a radial feeder.
+
+    A source supplies no power itself, so put a market or a generator at its bus.
+    """
 
     bus: Id
+    """The bus that is the source."""
     vm_pu: Positive = 1.0
+    """The magnitude of its voltage."""
     va_degree: float = 0.0
-    holds_voltage: bool = True  # if not, vm_pu is only how the grid stands, and the optimizer may move it
-    holds_angle: bool = True  # likewise for va_degree: a second source in an island may follow the first
+    """The angle of its voltage."""
+    holds_voltage: bool = True
+    """Whether `vm_pu` is fixed; if not, it is only how the grid stands, and the optimizer may move it."""
+    holds_angle: bool = True
+    """Whether `va_degree` is fixed; if not, the optimizer may move it, as for a second source in an
+    island.
+    """
 
 
 class Grid(Record):
+    """A balanced three-phase power grid. Its loads and generators are among the case's devices."""
+
     base_mva: Positive = 1.0
+    """The base power of all per-unit values."""
     buses: tuple[Bus, ...]
+    """Its buses."""
     branches: tuple[Branch, ...] = ()
+    """Its lines, transformers and bus couplers."""
     sources: tuple[Source, ...]
+    """The buses that fix the voltage angle, of which there must be at least one."""
 
 
 class Switching(Record):
     """Makes the state of every switchable branch a decision. An operation is one branch changing state."""
 
-    # radial: every bus is fed, from one source, with no loop through a switchable branch.
-    # meshed: every bus is connected to a source.
     topology: Literal["radial", "meshed"] = "radial"
-    per_period: bool = False  # otherwise one topology serves all periods
+    """`radial` feeds every bus from one source, with no loop through a switchable branch; `meshed` only keeps
+    every bus connected to a source.
+    """
+    per_period: bool = False
+    """Whether the topology may change between periods; otherwise one topology serves them all."""
     cost_per_operation: NonNegative = 0.0
-    operation_loss_mwh: NonNegative = 0.0  # what an operation adds to the objective "loss"
-    max_operations: int | None = None  # over all branches and periods, counted from how the grid stands
+    """What each operation costs."""
+    operation_loss_mwh: NonNegative = 0.0
+    """What an operation adds to the `loss` objective, and so the least energy that it must save."""
+    max_operations: int | None = None
+    """The most operations over all branches and periods, counted from how the grid stands."""
     max_operations_per_switch: int | None = None
-    restoration: bool = False  # buses may be left unfed; the devices on them then neither draw nor deliver
+    """The most operations of any one branch over all periods."""
+    restoration: bool = False
+    """Whether buses may be left unfed, with their devices idle; the load that is not served is then
+    minimized.
+    """

@@ -16,29 +16,51 @@ _ROUNDING = 1e-5  # what probabilities written to six places may miss 1 by
 
 
 class Budgets(Record):
-    """In period t a quantity is its forecast times 1 + error u[t], where |u[t]| ≤ 1 and Σ |u[t]| ≤ budget.
+    """The keys of the robust method.
 
-    Each quantity has a budget of its own, and one factor a period for all its devices. With `budget_by:
-    node`, that holds for each bus or heat node apart. Prices always move together.
+    In period t an uncertain quantity is its forecast times 1 + `error` × u(t), where |u(t)| ≤ 1 and Σ |u(t)|
+    ≤ `budget`. Each quantity has its own u and its own budget, and all its devices move together.
     """
 
-    uncertain: tuple[Quantity, ...] | None = None  # None: all that the case has
+    uncertain: tuple[Quantity, ...] | None = None
+    """The quantities that are uncertain, by default all that the case has."""
     budget: NonNegative = 0.0
+    """How many periods can be fully wrong; it may be a fraction, and more than the horizon counts as the
+    horizon.
+    """
     error: Share = 0.0
-    budget_of: dict[Quantity, NonNegative] = Field(default_factory=dict)  # in place of `budget`
+    """The largest deviation, as a share of the forecast from 0 to 1."""
+    budget_of: dict[Quantity, NonNegative] = Field(default_factory=dict)
+    """Another `budget` for single quantities, as in `{wind: 6}`."""
     error_of: dict[Quantity, Share] = Field(default_factory=dict)
+    """Another `error` for single quantities, as in `{price: 0.1}`."""
     budget_by: Literal["quantity", "node"] = "quantity"
-    store_modes_first: bool = True  # whether the commitment says when a store may charge, and when discharge
-    price_risk: Literal["both", "sales"] = "both"  # "sales": a period of net purchases carries no risk
+    """With `node`, each bus or heat node has its own deviations and its own budget; prices still move
+    together.
+    """
+    store_modes_first: bool = True
+    """Whether the commitment says in which periods a store may charge, and in which discharge."""
+    price_risk: Literal["both", "sales"] = "both"
+    """With `sales`, only periods of net income carry price risk, as Khaloie and Anvari-Moghaddam print it."""
 
 
 class Distribution(Record):
-    """A random factor on a forecast, with a mean of 1. `std` and `within` are shares of the forecast."""
+    """A random factor on a forecast. It has a mean of 1 and is never negative."""
 
     kind: Literal["normal", "weibull", "beta", "uniform"] = "normal"
+    """The shape of the distribution."""
     std: Share | None = None
-    within: Share | None = None  # the largest deviation, up or down
-    correlation: Share = 0.8  # between two errors an hour apart
+    """The standard deviation, as a share of the forecast; every kind needs it but `uniform`, which takes
+    none.
+    """
+    within: Share | None = None
+    """The largest deviation up or down, as a share of the forecast; `uniform` needs it, `weibull` takes none,
+    and for the others it is 1 unless given.
+    """
+    correlation: Share = 0.8
+    """The correlation of two errors an hour apart: 0 makes periods independent, and 1 gives one factor for
+    the whole horizon.
+    """
 
     def faults(self) -> Iterator[str]:
         needed, barred = {"uniform": ("within", "std"), "weibull": ("std", "within")}.get(
@@ -53,13 +75,18 @@ class Distribution(Record):
 
 
 class Distributions(Record):
-    """A quantity that has none is certain."""
+    """The forecast error of each quantity. A quantity that is not named is certain."""
 
     load: Distribution | None = None
+    """The error of the demand for power."""
     heat: Distribution | None = None
+    """The error of the demand for heat."""
     wind: Distribution | None = None
+    """The error of the available wind power."""
     pv: Distribution | None = None
+    """The error of the available solar power."""
     price: Distribution | None = None
+    """The error of the power markets' prices."""
 
 
 class ScenarioRow(Record):
@@ -68,27 +95,52 @@ class ScenarioRow(Record):
     synonyms: ClassVar = {"solar": "pv", "sun": "pv", "demand": "load", "prob": "probability"}
 
     scenario: Id
+    """The name of the scenario."""
     period: Count | None = None
+    """The period, counted from 1; a row without one holds for every period that has no row of its own."""
     probability: Share | None = None
+    """The scenario's probability, on one or all of its rows; if no scenario has one, all are equally
+    likely.
+    """
     load: NonNegative = 1.0
+    """The factor on the demand for power."""
     heat: NonNegative = 1.0
+    """The factor on the demand for heat."""
     wind: NonNegative = 1.0
+    """The factor on the available wind power."""
     pv: NonNegative = 1.0
+    """The factor on the available solar power."""
     price: float = 1.0
+    """The factor on the power markets' prices, which alone may be negative."""
 
 
 class Sampling(Record):
-    distributions: Distributions | None = None  # None: the defaults of the stochastic method
+    """The keys of the stochastic method, which minimizes the expected cost plus `cvar_weight` × CVaR."""
+
+    distributions: Distributions | None = None
+    """The forecast errors to sample from; without this key, the method's own defaults apply."""
     sampling: Literal["monte_carlo", "latin_hypercube"] = "monte_carlo"
+    """How samples are drawn; `latin_hypercube` puts one in each equally likely interval of each period."""
     samples: Count = 1000
-    scenario_table: tuple[ScenarioRow, ...] | None = None  # instead of samples
+    """How many samples are drawn, up to 10,000; `--seed` fixes them."""
+    scenario_table: tuple[ScenarioRow, ...] | None = None
+    """Your own scenarios, in place of samples."""
     reduction: Literal["fast_forward", "backward"] = "fast_forward"
-    scenarios: Count | None = None  # how many are kept. None: 10 samples, or the whole table
+    """How scenarios are chosen: `fast_forward` adds one at a time, and `backward` merges one at a time."""
+    scenarios: Count | None = None
+    """How many scenarios are kept, by default 10 of the samples or the whole table."""
     switching_first: bool = False
+    """Whether the switch states, like the commitment, are the same in all scenarios."""
     cvar_weight: NonNegative = 0.0
+    """The weight of the conditional value at risk (CVaR) in the objective."""
     cvar_level: Annotated[float, Field(ge=0, lt=1)] = 0.95
-    assess: bool = True  # the value of the stochastic solution and of perfect information, and the test
+    """The confidence level of CVaR, which is the mean of the worst 1 − `cvar_level` of the outcomes."""
+    assess: bool = True
+    """Whether to work out the value of the stochastic solution (VSS), that of perfect information (EVPI) and
+    the out-of-sample test.
+    """
     test_scenarios: Annotated[int, Field(ge=0)] = 20
+    """How many fresh scenarios the out-of-sample test has; 0 leaves it out."""
 
     @field_validator("scenario_table")
     @classmethod
@@ -118,4 +170,7 @@ def _table_faults(rows: tuple[ScenarioRow, ...]) -> Iterator[str]:
 
 
 class Uncertainty(Sampling, Budgets):
-    """One flat section, as `--set uncertainty.budget=12` addresses it. Each method reads its own keys."""
+    """What is not known in advance: loads, heat demand, wind, sun and prices.
+
+    The stochastic and the robust method each read their own keys, and the deterministic method reads none.
+    """

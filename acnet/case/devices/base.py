@@ -30,6 +30,7 @@ class Device(Record):
     emission_factors: ClassVar[Fields] = ()
 
     name: str
+    """The name by which results, plans and options refer to the device."""
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
@@ -84,31 +85,48 @@ class Device(Record):
 
 
 class OnBus(Device):
+    """A device that is connected to the power grid."""
+
     bus: Id
+    """The bus that it is connected to."""
 
 
 class Candidate(Record):
-    """Makes a device one that may be built: at up to max_count of these buses, or of all but the sources.
+    """Makes a device one that may be built. The study then decides where, and how large.
 
-    The device as written has the size of its rating, and every power and energy in it grows with the size.
-    max_size_mw is by default that rating. The costs are for the whole horizon, and `budget` caps their sum.
+    The device as written has the size of its rating. Every power and energy in it, and its cost per hour,
+    grows in proportion to the size.
     """
 
     buses: tuple[Id, ...] = ()
+    """The buses at which it may be built, by default all but the sources; the device's own `bus` is not
+    used.
+    """
     max_count: Annotated[int, Field(ge=1)] = 1
+    """The most that are built, one to a bus."""
     min_size_mw: NonNegative = 0.0
+    """The smallest size of each that is built."""
     max_size_mw: Positive | None = None
+    """The largest size of each that is built, by default the device's rating."""
     step_mw: Positive | None = None
+    """If given, each size is a whole number of these steps."""
     cost_per_site: NonNegative = 0.0
+    """The cost of each site, as the part of the investment that falls on the case's horizon."""
     cost_per_mw: float = 0.0
+    """The cost of each unit of size, as the part of the investment that falls on the case's horizon."""
     budget: NonNegative | None = None
-    site_of: str | None = None  # set by acnet: the candidate that this device is one site of
+    """The most that these costs may sum to, whatever the objective; they count only in the objective
+    `cost`.
+    """
+    site_of: str | None = None
+    """Set by acnet: the name of the candidate that this device is one site of."""
 
 
 class Sizable(OnBus):
     """A device that can be a candidate. It then has the set point size_mw, which is 0 if it is not built."""
 
     candidate: Candidate | None = None
+    """Makes the device one that may be built, at a bus and with a size that the study chooses."""
 
     @property
     def rating_mw(self) -> float:
@@ -152,35 +170,43 @@ class Sizable(OnBus):
 
 
 class Inverter(OnBus):
-    """Delivers reactive power q_mvar within limits, with p² + q² ≤ max_s_mva² on its net active power.
-
-    A unit that is off delivers none.
-    """
+    """Delivers reactive power within limits. A unit that is off delivers none."""
 
     delivers_power = True
 
     min_q_mvar: Profile | None = 0.0
+    """The lower limit on the reactive power that it delivers; a negative value lets it absorb."""
     max_q_mvar: Profile | None = 0.0
+    """The upper limit on the reactive power that it delivers."""
     max_s_mva: NonNegative | None = None
+    """The limit on its apparent power, from its net active power and its reactive power."""
 
 
 class IslandFormer(Inverter):
     """With grid_forming, it may hold the voltage of an island that an outage has cut off."""
 
     grid_forming: bool = False
+    """Whether it may hold the voltage of an island that an outage has cut off."""
 
 
 class Cost(Record):
-    """Money an hour at output x: per_h + per_mwh x + per_mw2h x² + per_mw3h x³ + the line through `points`.
+    """Money an hour while a device runs at the output x. A unit that is off costs nothing.
 
-    `points` are (MW, money an hour), and the end segments extend beyond them. A unit that is off is free.
+    It is `per_h` + `per_mwh` x + `per_mw2h` x² + `per_mw3h` x³, plus the straight lines through `points`.
     """
 
     per_h: float = 0.0
+    """The fixed cost of running, whatever the output."""
     per_mwh: float = 0.0
+    """The cost in proportion to the output."""
     per_mw2h: float = 0.0
+    """The coefficient of the square of the output."""
     per_mw3h: float = 0.0
+    """The coefficient of the cube of the output."""
     points: tuple[tuple[float, float], ...] = ()
+    """Two or more pairs of output in MW and money an hour, by rising output; the end segments extend beyond
+    them.
+    """
 
     def faults(self) -> Iterator[str]:
         yield from curve_faults("points", self.points)

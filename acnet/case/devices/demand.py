@@ -10,9 +10,12 @@ from acnet.case.record import Id, NonNegative, Positive, Profile, Share
 
 
 class Load(Sizable):
-    """Draws p_mw (1 − z − i + i V + z V²) at V pu, where z and i are the shares below; q_mvar likewise.
+    """A demand for power, which may depend on the voltage or be shed at a price.
 
-    Set point: shed_mw, only if shedding has a price. It is a part of p_mw, and sheds q_mvar in proportion.
+    At a voltage of V pu it draws `p_mw` × (1 − z − i + i V + z V²), where z and i are its shares of constant
+    impedance and constant current. Reactive power follows the same rule with its own shares.
+
+    Set point: `shed_mw`, only if shedding has a price. Reactive power is shed in proportion.
     """
 
     kind = "load"
@@ -20,13 +23,21 @@ class Load(Sizable):
     prices: ClassVar[Fields] = ("shed_price_per_mwh",)
 
     p_mw: Profile
+    """The active power that it draws at 1 pu."""
     q_mvar: Profile = 0.0
+    """The reactive power that it draws at 1 pu."""
     const_z_p_share: float = 0.0
+    """The share of its active power that is a constant impedance."""
     const_i_p_share: float = 0.0
+    """The share of its active power that is a constant current."""
     const_z_q_share: float = 0.0
+    """The share of its reactive power that is a constant impedance."""
     const_i_q_share: float = 0.0
+    """The share of its reactive power that is a constant current."""
     shed_price_per_mwh: NonNegative | None = None
-    priority: Positive = 1.0  # after an outage, each MW of it that is not served counts this many times
+    """The price of demand that is not served; without it, none may be shed."""
+    priority: Positive = 1.0
+    """After an outage, each MW of it that is not served counts this many times."""
 
     @property
     def voltage_dependent(self) -> bool:
@@ -46,18 +57,23 @@ class Load(Sizable):
 
 
 class Shunt(Sizable):
-    """Draws step (p_mw + j q_mvar) V², so a capacitor has a negative q_mvar.
+    """A capacitor bank or a reactor. At a voltage of V pu it draws `step` × (`p_mw` + j `q_mvar`) × V².
 
-    Set point: step, a whole number from 0 to max_step, if controllable.
+    Set point: `step`, a whole number from 0 to `max_step`, if it is controllable.
     """
 
     kind = "shunt"
 
     p_mw: float = 0.0
+    """The active power that one step draws at 1 pu."""
     q_mvar: float = 0.0
+    """The reactive power that one step draws at 1 pu, so a capacitor's is negative."""
     step: NonNegative = 1.0
+    """How many steps are switched in as the grid stands."""
     max_step: int = 1
+    """How many steps it has."""
     controllable: bool = False
+    """Whether the optimizer chooses the step."""
 
     @property
     def rating_mw(self) -> float:
@@ -69,24 +85,31 @@ class Shunt(Sizable):
 
 
 class DemandResponse(Device):
-    """Moves up to `share` of the named load's p_mw, in each period, to other periods.
+    """Moves a part of a load to other periods, and keeps its energy over the horizon the same.
 
-    Set points: up_mw (more demand) and down_mw (less), with equal sums. Reactive power follows at that
-    period's power factor. cost_per_mwh is paid on down_mw, and up_cost_per_mwh on up_mw. What is shed and
-    moved away is at most the load.
+    Reactive power follows at each period's power factor. What is shed and moved away is at most the load.
+
+    Set points: `up_mw` (more demand) and `down_mw` (less), with equal sums.
     """
 
     kind = "demand_response"
     prices: ClassVar[Fields] = ("cost_per_mwh", "up_cost_per_mwh")
 
     load: str
+    """The name of the load."""
     share: Share
+    """The share of the load that can be moved in each period."""
     cost_per_mwh: NonNegative = 0.0
+    """The cost of the energy that is moved away from a period."""
     up_cost_per_mwh: NonNegative = 0.0
+    """The cost of the energy that is added to a period."""
 
 
 class HeatLoad(Device):
-    """Set point: shed_mw, only if shedding has a price."""
+    """A demand for heat.
+
+    Set point: `shed_mw`, only if shedding has a price.
+    """
 
     kind = "heat_load"
     draws_heat = True
@@ -94,28 +117,43 @@ class HeatLoad(Device):
     prices: ClassVar[Fields] = ("shed_price_per_mwh",)
 
     heat_node: Id = "heat"
+    """The heat node that it draws from."""
     heat_mw: Profile
+    """The heat that it draws."""
     shed_price_per_mwh: NonNegative | None = None
+    """The price of demand that is not served; without it, none may be shed."""
 
 
 class HeatDump(Device):
-    """Lets a node throw heat away. Set point: heat_mw."""
+    """Lets a heat node throw heat away, which it cannot do otherwise.
+
+    Set point: `heat_mw`.
+    """
 
     kind = "heat_dump"
     draws_heat = True
     prices: ClassVar[Fields] = ("cost_per_mwh",)
 
     heat_node: Id = "heat"
+    """The heat node that it draws from."""
     max_heat_mw: NonNegative | None = None
+    """The most heat that it can throw away."""
     cost_per_mwh: float = 0.0
+    """The cost of the heat that is thrown away."""
 
 
 class GasLoad(Device):
-    """Set point: shed_m3_per_h, only if shedding has a price."""
+    """A demand for gas.
+
+    Set point: `shed_m3_per_h`, only if shedding has a price.
+    """
 
     kind = "gas_load"
     prices: ClassVar[Fields] = ("shed_price_per_m3",)
 
     gas_node: Id
+    """The gas node that it draws from."""
     flow_m3_per_h: Profile
+    """The gas that it draws."""
     shed_price_per_m3: NonNegative | None = None
+    """The price of demand that is not served; without it, none may be shed."""

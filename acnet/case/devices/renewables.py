@@ -10,19 +10,27 @@ from acnet.case.record import Array, NonNegative, Positive, Profile, series
 
 
 class Renewable(Inverter, Sizable):
-    """Set points: p_mw, up to what is available (all of it unless curtailable), and q_mvar.
+    """A plant that delivers up to what the weather allows.
 
-    What is available is `factor` times either available_mw or what the weather gives at rated_mw.
+    Give either `available_mw`, or `rated_mw` and the weather.
+
+    Set points: `p_mw` and `q_mvar`.
     """
 
     prices: ClassVar[Fields] = ("cost_per_mwh", "curtailment_cost_per_mwh")
 
     available_mw: Profile | None = None
+    """The power that is available, in place of the weather."""
     rated_mw: Positive | None = None
+    """Its rated power."""
     factor: Profile = 1.0
+    """A factor on the power that is available."""
     curtailable: bool = True
+    """Whether it may deliver less than is available."""
     cost_per_mwh: float = 0.0
+    """The cost of the energy that it delivers."""
     curtailment_cost_per_mwh: float = 0.0
+    """The cost of the energy that is available but not delivered."""
 
     @property
     def rating_mw(self) -> float:
@@ -53,16 +61,24 @@ class Renewable(Inverter, Sizable):
 
 
 class Wind(Renewable):
-    """Output rises from cut-in to rated speed, with the speed or its cube, and stops above cut-out."""
+    """A wind turbine or farm. Its output rises from the cut-in to the rated speed, and stops above cut-out.
+
+    Set points: `p_mw` and `q_mvar`.
+    """
 
     kind = "wind"
     scales: ClassVar = {"wind": ("factor",)}
 
     speed_m_per_s: Profile | None = None
+    """The wind speed."""
     cut_in_m_per_s: NonNegative = 3.0
+    """The wind speed at which it starts to deliver."""
     rated_speed_m_per_s: Positive = 12.0
+    """The wind speed at which it reaches its rated power."""
     cut_out_m_per_s: Positive = 25.0
+    """The wind speed above which it stops."""
     curve: Literal["linear", "cubic"] = "linear"
+    """Whether the output rises with the wind speed or with its cube."""
 
     def weather(self) -> Profile | None:
         return self.speed_m_per_s
@@ -79,19 +95,27 @@ class Wind(Renewable):
 
 
 class Pv(Renewable):
-    """Output is rated_mw (irradiance / 1000) (1 + temperature_coefficient (cell temperature − 25)).
+    """A photovoltaic plant.
 
-    Given the air's temperature, that of the cells is air_temperature_c + cell_rise_k (irradiance / 1000).
+    At an irradiance of G W/m² and a cell temperature of T °C, the power that is available is `rated_mw` × G /
+    1000 × (1 + `temperature_coefficient_per_k` × (T − 25)).
+
+    Set points: `p_mw` and `q_mvar`.
     """
 
     kind = "pv"
     scales: ClassVar = {"pv": ("factor",)}
 
     irradiance_w_per_m2: Profile | None = None
-    temperature_c: Profile = 25.0  # of the cells
-    air_temperature_c: Profile | None = None  # in place of temperature_c
+    """The irradiance on the panels."""
+    temperature_c: Profile = 25.0
+    """The temperature of the cells."""
+    air_temperature_c: Profile | None = None
+    """The temperature of the air, in place of that of the cells."""
     cell_rise_k: NonNegative = 30.0
+    """How much warmer than the air the cells are at 1,000 W/m²."""
     temperature_coefficient_per_k: float = -0.0047
+    """The relative change in output for each kelvin that the cells are above 25 °C."""
 
     def weather(self) -> Profile | None:
         return self.irradiance_w_per_m2
@@ -109,30 +133,44 @@ class Pv(Renewable):
 
 
 class Hydro(IslandFormer):
-    """A reservoir and a turbine. Set points: flow_m3_per_s, spill_m3_per_s, pump_mw, q_mvar.
+    """A reservoir with a turbine, and perhaps a pump. It never pumps while water runs through the turbine.
 
-    It delivers p_mw, the straight lines through `curve` at its flow, less pump_mw. The flow stays within the
-    curve's ends. It never pumps while water runs through the turbine. volume_m3, at a period's end, changes
-    by 3600 hours (inflow − flow − spill) + hours pump_mw pump_m3_per_mwh.
+    It delivers the power that `curve` gives at the turbine's flow, less what the pump draws. The reservoir
+    gains the inflow and the pumped water, and loses the turbine's flow and the spill.
 
-    A committable turbine has the further set point `on`. While off, it has no flow and delivers no Mvar.
+    Set points: `flow_m3_per_s`, `spill_m3_per_s`, `pump_mw`, `q_mvar`, and `on` if it is committable. The
+    result's `volume_m3` is that at the end of a period.
     """
 
     kind = "hydro"
     prices: ClassVar[Fields] = ("cost_per_mwh", "spill_cost_per_m3")
 
-    curve: tuple[tuple[NonNegative, NonNegative], ...]  # (flow_m3_per_s, p_mw)
+    curve: tuple[tuple[NonNegative, NonNegative], ...]
+    """Pairs of flow in m³/s and power in MW, joined by straight lines; the flow stays between the first and
+    the last.
+    """
     committable: bool = False
+    """Whether the turbine can stop, with no flow and no reactive power."""
     inflow_m3_per_s: Profile = 0.0
+    """The natural inflow to the reservoir."""
     min_volume_m3: NonNegative = 0.0
+    """The least water that the reservoir must hold."""
     max_volume_m3: NonNegative
+    """The most water that the reservoir can hold."""
     initial_volume_m3: NonNegative
+    """The water that it holds before the first period."""
     final: Literal["at_least_initial", "initial", "free"] = "at_least_initial"
+    """Whether it must end with at least its initial volume, with exactly that, or with any."""
     max_spill_m3_per_s: NonNegative | None = None
+    """The most water that can be released past the turbine."""
     max_pump_mw: NonNegative = 0.0
+    """The most power that the pump can draw."""
     pump_m3_per_mwh: NonNegative = 0.0
-    cost_per_mwh: float = 0.0  # on p_mw
+    """The water that the pump lifts for the energy that it draws."""
+    cost_per_mwh: float = 0.0
+    """The cost of the energy that the turbine delivers."""
     spill_cost_per_m3: float = 0.0
+    """The cost of the water that is spilled."""
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()

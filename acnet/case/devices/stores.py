@@ -9,28 +9,44 @@ from acnet.case.record import Efficiency, Id, NonNegative, Profile, Share
 
 
 class Store(Device):
-    """The storage core. Set points: charge_mw and discharge_mw, measured at the network; never both at once.
+    """Stores energy. It never charges and discharges at once, and both powers are measured at the network.
 
-    e[t] = (1 − loss_per_h)^h e[t−1] + h (charge_efficiency charge − discharge / discharge_efficiency) is
-    e_mwh at the end of a period of h hours. A power is 0 or at least its minimum, and each cost applies
-    only while its power is above 0. `final` ties the last level to the initial one.
+    Over a period of h hours, it keeps the share (1 − `loss_per_h`)^h of its energy, and gains h ×
+    (`charge_efficiency` × charge − discharge / `discharge_efficiency`).
+
+    A cost that is negative just above 0 MW needs a minimum power, or it would have no optimum.
+
+    Set points: `charge_mw` and `discharge_mw`. The result's `e_mwh` is the energy at the end of a period.
     """
 
     prices: ClassVar[Fields] = ("charge_cost", "discharge_cost")
 
     min_e_mwh: NonNegative = 0.0
+    """The least energy that it must hold."""
     max_e_mwh: NonNegative
+    """The most energy that it can hold."""
     initial_e_mwh: NonNegative
+    """The energy that it holds before the first period."""
     final: Literal["at_least_initial", "initial", "free"] = "at_least_initial"
+    """Whether it must end with at least its initial energy, with exactly that, or with any."""
     min_charge_mw: NonNegative = 0.0
+    """The least power that it draws while it charges."""
     max_charge_mw: NonNegative
+    """The most power that it can draw."""
     min_discharge_mw: NonNegative = 0.0
+    """The least power that it delivers while it discharges."""
     max_discharge_mw: NonNegative
+    """The most power that it can deliver."""
     charge_efficiency: Efficiency = 1.0
+    """The share of the energy drawn that reaches the store."""
     discharge_efficiency: Efficiency = 1.0
+    """The share of the energy taken from the store that reaches the network."""
     loss_per_h: Share = 0.0
+    """The share of the stored energy that is lost each hour."""
     charge_cost: Cost = FREE
+    """The cost of the power that it draws, paid only while it charges."""
     discharge_cost: Cost = FREE
+    """The cost of the power that it delivers, paid only while it discharges."""
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()
@@ -41,7 +57,10 @@ class Store(Device):
 
 
 class Battery(Store, IslandFormer, Sizable):
-    """Further set point: q_mvar."""
+    """A battery behind an inverter.
+
+    Set points: `charge_mw`, `discharge_mw` and `q_mvar`.
+    """
 
     kind = "battery"
 
@@ -61,26 +80,38 @@ class Battery(Store, IslandFormer, Sizable):
 
 
 class HeatStore(Store):
+    """A store of heat, such as a hot water tank.
+
+    Set points: `charge_mw` and `discharge_mw`.
+    """
+
     kind = "heat_store"
 
     heat_node: Id = "heat"
+    """The heat node that it is connected to."""
 
 
 class Caes(Store, Burner, IslandFormer):
-    """Compressed air. Further set points: simple_cycle_mw, made from fuel alone, and q_mvar.
+    """Compressed air energy storage. At any time it charges, discharges, or runs on fuel alone (simple
+    cycle).
 
-    It is in one mode at a time. Fuel is discharge_heat_rate discharge_mw + simple_cycle_heat_rate
-    simple_cycle_mw. The reactive and apparent-power limits are the expander's: they apply to discharge_mw +
-    simple_cycle_mw, and q_mvar is 0 while the unit charges.
+    The limits on reactive and apparent power are the expander's. They apply while it discharges or runs in
+    simple cycle, and it delivers no reactive power while it charges.
+
+    Set points: `charge_mw`, `discharge_mw`, `simple_cycle_mw` and `q_mvar`.
     """
 
     kind = "caes"
     prices: ClassVar[Fields] = ("simple_cycle_cost",)
 
     max_simple_cycle_mw: NonNegative = 0.0
+    """The most power that it can deliver from fuel alone."""
     simple_cycle_cost: Cost = FREE
-    discharge_heat_rate: NonNegative = 0.0  # MWh of fuel for a MWh of power
+    """The cost of the power that it delivers from fuel alone."""
+    discharge_heat_rate: NonNegative = 0.0
+    """The MWh of fuel that it burns for each MWh that it discharges."""
     simple_cycle_heat_rate: NonNegative = 0.0
+    """The MWh of fuel that it burns for each MWh in simple cycle."""
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()
@@ -89,33 +120,43 @@ class Caes(Store, Burner, IslandFormer):
 
 
 class Hydrogen(Store, IslandFormer):
-    """An electrolyser (charge), a tank and a turbine (discharge). Further set points: offtake_mw, q_mvar.
+    """A hydrogen tank that an electrolyser charges and a turbine discharges.
 
-    Offtake is hydrogen taken from the tank for other uses, and earns its price.
+    Offtake is hydrogen that is taken from the tank for other uses.
+
+    Set points: `charge_mw`, `discharge_mw`, `offtake_mw` and `q_mvar`.
     """
 
     kind = "hydrogen"
     prices: ClassVar[Fields] = ("offtake_price_per_mwh",)
 
     min_offtake_mw: Profile = 0.0
+    """The least offtake."""
     max_offtake_mw: Profile = 0.0
+    """The most offtake."""
     offtake_price_per_mwh: Profile = 0.0
+    """The price that the offtake earns."""
 
 
 class Ev(Store, OnBus):
-    """A vehicle or fleet, plugged in for the periods that lie wholly between arrival_h and departure_h.
+    """An electric vehicle or a fleet, plugged in for the periods that lie wholly between arrival and
+    departure.
 
-    Hours count from the start of the horizon. It holds initial_e_mwh at the start and at least
-    required_e_mwh at the end of its last period plugged in.
+    Set points: `charge_mw` and `discharge_mw`.
     """
 
     kind = "ev"
 
     max_discharge_mw: NonNegative = 0.0
+    """The most power that it can feed back."""
     final: Literal["free"] = "free"
+    """Always `free`, since `required_e_mwh` says what it must end with."""
     arrival_h: NonNegative = 0.0
+    """When it is plugged in, counted from the start of the horizon."""
     departure_h: NonNegative
+    """When it leaves, counted from the start of the horizon."""
     required_e_mwh: NonNegative
+    """The least energy that it must hold at the end of its last period plugged in."""
 
     def window(self, periods: int, hours: float) -> list[int]:
         """The periods, from 0, in which it is plugged in."""

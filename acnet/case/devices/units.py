@@ -11,31 +11,43 @@ from acnet.case.record import Efficiency, Id, NonNegative, Positive, Profile
 
 
 class Unit(Device):
-    """The commitment core. Set point: on, 0 or 1. A unit that is not committable is always on.
+    """A unit that has a running cost and ramp limits, and may be switched on and off.
 
-    Ramps and `cost` apply to the main set point x: a boiler's heat_mw, the others' p_mw. Between two periods
-    on, x moves by at most the ramp times the period length. x is at most start_ramp_mw in the first period on
-    and stop_ramp_mw in the last before a stop. A limit that is not given is no limit. Before the first
-    period a committable unit has been in the state initial_on for initial_h hours (None: long enough), at
-    initial_mw (None: no ramp ties the first period to it). Times round up to whole periods, and a minimum
-    time that runs past the horizon binds to its end.
+    Its output is a boiler's heat, the power that a heat pump draws, and the electric power of the others.
+    Start and stop costs, start and stop ramps and minimum times need `committable: true`. Times round up to
+    whole periods, and a minimum time that runs past the horizon binds to its end.
+
+    Set point: `on`, which is 0 or 1.
     """
 
     prices: ClassVar[Fields] = ("cost", "start_cost", "stop_cost")
 
     committable: bool = False
+    """Whether the optimizer switches it on and off; otherwise it is always on."""
     cost: Cost = FREE
+    """The cost of its output while it is on."""
     start_cost: NonNegative = 0.0
+    """The cost of each start."""
     stop_cost: NonNegative = 0.0
+    """The cost of each stop."""
     min_up_h: NonNegative = 0.0
+    """The shortest time that it stays on after a start."""
     min_down_h: NonNegative = 0.0
+    """The shortest time that it stays off after a stop."""
     ramp_up_mw_per_h: NonNegative | None = None
+    """How fast its output can rise between two periods in which it is on."""
     ramp_down_mw_per_h: NonNegative | None = None
+    """How fast its output can fall between two periods in which it is on."""
     start_ramp_mw: NonNegative | None = None
+    """The most output in the first period after a start."""
     stop_ramp_mw: NonNegative | None = None
+    """The most output in the last period before a stop."""
     initial_on: bool = False
+    """Whether a committable unit is on before the first period."""
     initial_h: NonNegative | None = None
+    """How long it has been on or off before the first period, by default long enough to switch at once."""
     initial_mw: float | None = None
+    """Its output before the first period; without it, no ramp limits the first period."""
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()
@@ -47,19 +59,19 @@ class Unit(Device):
 
 
 class Burner(Device):
-    """Burns fuel_mw. With a gas_node that fuel is drawn from the gas network, where supplies price it.
-
-    It pays fuel_price_per_mwh on its fuel, and emits emission_kg_per_mwh on its output (a boiler's heat, the
-    others' electric power) plus fuel_emission_kg_per_mwh on its fuel.
-    """
+    """Burns fuel, which it buys at a price or draws from the gas network."""
 
     prices: ClassVar[Fields] = ("fuel_price_per_mwh",)
     emission_factors: ClassVar[Fields] = ("emission_kg_per_mwh", "fuel_emission_kg_per_mwh")
 
     gas_node: Id | None = None
+    """The gas node from which it draws its fuel, which the gas supplies then price."""
     fuel_price_per_mwh: Profile = 0.0
+    """The price that it pays for its fuel."""
     emission_kg_per_mwh: NonNegative = 0.0
+    """The emission of its output, which is a boiler's heat and the others' electric power."""
     fuel_emission_kg_per_mwh: NonNegative = 0.0
+    """The emission of its fuel, on top of that of its output."""
 
     @property
     def counts_fuel(self) -> bool:
@@ -68,24 +80,32 @@ class Burner(Device):
 
 
 class Generator(Unit, Burner, IslandFormer, Sizable):
-    """Set points: on, p_mw, q_mvar. Fuel is p_mw / efficiency. Emission and fuel count positive output only.
+    """A generator whose output is dispatched. Only positive output burns fuel and emits.
 
-    The fields p_mw, q_mvar and vm_pu say how it stands without optimization: it holds vm_pu if that is
-    given, and otherwise delivers q_mvar. With holds_voltage, vm_pu binds the optimizer too.
+    Set points: `on`, `p_mw` and `q_mvar`.
     """
 
     kind = "generator"
     prices: ClassVar[Fields] = ("reactive_cost",)
 
     min_p_mw: Profile | None = 0.0
+    """The least active power while it is on."""
     max_p_mw: Profile | None
-    reactive_cost: Cost = FREE  # of q_mvar
+    """The most active power."""
+    reactive_cost: Cost = FREE
+    """The cost of its reactive power, with Mvar in the place of MW."""
     efficiency: Efficiency | None = None
-    q_per_p: float | None = None  # if given, q_mvar is this times p_mw
+    """Its power over its fuel, needed if it has a gas node, or its fuel has a price or an emission."""
+    q_per_p: float | None = None
+    """If given, its reactive power is this times its active power."""
     p_mw: Profile = 0.0
+    """The active power that it delivers as it stands, without optimization."""
     q_mvar: Profile = 0.0
+    """The reactive power that it delivers as it stands, unless it has a `vm_pu`."""
     vm_pu: Positive | None = None
+    """The voltage that it holds as it stands, without optimization."""
     holds_voltage: bool = False
+    """Whether the optimizer, too, must keep `vm_pu`."""
 
     @property
     def rating_mw(self) -> float:
@@ -109,37 +129,57 @@ class Generator(Unit, Burner, IslandFormer, Sizable):
 
 
 class ExternalGrid(Generator):
-    """The upstream grid at a source: a generator with no limits unless they are given."""
+    """The upstream grid at a source: a generator with no limits unless they are given.
+
+    Set points: `on`, `p_mw` and `q_mvar`.
+    """
 
     kind = "external_grid"
 
     min_p_mw: Profile | None = None
+    """The lower limit on the active power that it delivers; a negative value allows export."""
     max_p_mw: Profile | None = None
+    """The upper limit on the active power that it delivers."""
     min_q_mvar: Profile | None = None
+    """The lower limit on the reactive power that it delivers."""
     max_q_mvar: Profile | None = None
+    """The upper limit on the reactive power that it delivers."""
 
 
 class Chp(Unit, Burner, IslandFormer):
-    """Set points: on, p_mw, q_mvar, heat_mw. Fuel is (p_mw + power_loss_factor heat_mw) / efficiency.
+    """A combined heat and power unit. Give either `region` or `heat_to_power`.
 
-    While on, (heat_mw, p_mw) lies in `region`, a simple polygon, or has heat_mw = heat_to_power p_mw; and it
-    keeps the limits below. Its running cost is cost(p_mw) + heat_cost(heat_mw) + cross_cost p_mw heat_mw.
+    Its fuel is (power + `power_loss_factor` × heat) / `efficiency`. Its running cost is the sum of `cost`,
+    `heat_cost` and the cross cost.
+
+    Set points: `on`, `p_mw`, `q_mvar` and `heat_mw`.
     """
 
     kind = "chp"
     prices: ClassVar[Fields] = ("heat_cost", "cross_cost_per_mw2h")
 
     heat_node: Id = "heat"
-    region: tuple[tuple[NonNegative, NonNegative], ...] = ()  # corners as (heat_mw, p_mw)
+    """The heat node that it feeds."""
+    region: tuple[tuple[NonNegative, NonNegative], ...] = ()
+    """The corners of the simple polygon in which it can run, as pairs of heat and power in MW."""
     heat_to_power: Positive | None = None
+    """The fixed ratio of heat to power, which needs `max_p_mw` or `max_heat_mw`."""
     min_p_mw: NonNegative = 0.0
+    """The least electric power while it is on."""
     max_p_mw: NonNegative | None = None
+    """The most electric power."""
     min_heat_mw: NonNegative = 0.0
+    """The least heat while it is on."""
     max_heat_mw: NonNegative | None = None
+    """The most heat."""
     heat_cost: Cost = FREE
+    """The cost of its heat while it is on."""
     cross_cost_per_mw2h: float = 0.0
+    """The coefficient of power × heat in its running cost."""
     efficiency: Efficiency | None = None
+    """Its electric efficiency, needed if it has a gas node, or its fuel has a price or an emission."""
     power_loss_factor: NonNegative = 0.0
+    """The electric power that it gives up for each unit of heat, at the same fuel."""
 
     def pieces(self) -> list[list[polygon.Point]]:
         """Convex sets of (heat_mw, p_mw), by their corners, whose union is where the unit can run."""
@@ -169,23 +209,38 @@ class Chp(Unit, Burner, IslandFormer):
 
 
 class Boiler(Unit, Burner):
-    """Set points: on, heat_mw. Fuel is heat_mw / efficiency."""
+    """A boiler that makes heat from fuel.
+
+    Set points: `on` and `heat_mw`.
+    """
 
     kind = "boiler"
 
     heat_node: Id = "heat"
+    """The heat node that it feeds."""
     min_heat_mw: NonNegative = 0.0
+    """The least heat while it is on."""
     max_heat_mw: NonNegative
+    """The most heat."""
     efficiency: Positive = 0.9
+    """Its heat over its fuel."""
 
 
 class HeatPump(Unit, OnBus):
-    """Set points: on, and p_mw, which it draws. It delivers cop p_mw of heat and draws q_per_p p_mw Mvar."""
+    """A heat pump that makes heat from electric power.
+
+    Set points: `on`, and `p_mw`, which it draws.
+    """
 
     kind = "heat_pump"
 
     heat_node: Id = "heat"
+    """The heat node that it feeds."""
     min_p_mw: NonNegative = 0.0
+    """The least electric power that it draws while it is on."""
     max_p_mw: NonNegative
+    """The most electric power that it can draw."""
     cop: Profile
+    """The coefficient of performance: the heat that it delivers over the power that it draws."""
     q_per_p: float = 0.0
+    """The reactive power that it draws, over its active power."""

@@ -19,10 +19,12 @@ from acnet.io.parsing.text import squeeze
 
 class Scaled(Keys):
     scale: Profile
+    """A factor on a load's demand, on what a wind or PV plant has available, or on a market's prices."""
 
 
 class Powered(Keys):
     power_factor: float
+    """The power factor, in place of `q_mvar`; it is negative if the load is leading."""
 
 
 def read_devices(reader: Reader, top: Values, case: Case) -> Case:

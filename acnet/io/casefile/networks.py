@@ -28,23 +28,51 @@ _PROPERTIES = [name for name in GasNetwork.model_fields if name not in ("nodes",
 
 
 class GridKeys(Keys):
+    """A power grid: a file in any format, or its buses and branches written out."""
+
     file: str
+    """A pandapower `.json` or `.xlsx`, a MATPOWER `.m` or `.mat`, a folder of tables, `feeder33`,
+    `pandapower:NAME` or `simbench:CODE`; its loads and generators come with it.
+    """
     taps: Any
+    """For a pandapower grid: `true` makes every tap position a decision, and a list such as `[trafo:3]` picks
+    some.
+    """
     shunts: Any
+    """For a pandapower grid: `true` makes every shunt's step a decision, and a list such as `[shunt:0]` picks
+    some.
+    """
     buses: Any
+    """The buses, in place of a file; a bus may be a bare id."""
     branches: Any
+    """The lines, transformers and switches between the `buses`."""
     sources: Any
+    """The buses that fix the voltage angle; an entry for a bus that is a source already changes that
+    source.
+    """
     base_mva: float
+    """The base power of `branches` that give none, which per-unit impedances need."""
     vn_kv: float
+    """The nominal line-to-line voltage of `buses` that give none."""
     frequency_hz: float
+    """The frequency for `branches` that give none, which a capacitance needs."""
     min_vm_pu: float
+    """The lowest voltage at every bus of a file, or at the `buses` that give none, where it is otherwise
+    0.9.
+    """
     max_vm_pu: float
+    """The highest voltage at every bus of a file, or at the `buses` that give none, where it is otherwise
+    1.1.
+    """
     without: tuple[str, ...]
+    """The names or kinds of the grid's own devices to leave out."""
     scale: Any
+    """Factors on the grid's own devices by quantity, as in `{load: demand}`; each may be a profile."""
 
 
 class Factor(Keys):
     factor: Profile
+    """The factor on this quantity in the grid's own devices."""
 
 
 @dataclass(frozen=True)
@@ -160,20 +188,27 @@ def _with_sources(reader: Reader, keys: Values, grid: Grid) -> Grid:
 
 class GasKeys(Keys):
     file: str
+    """A GasLib `.net`, whose supplies and demands come with it, or a folder with `nodes.csv` and any of
+    `pipes.csv`, `valves.csv`, `compressors.csv` and `regulators.csv`.
+    """
     nodes: Any
     pipes: Any
     valves: Any
     compressors: Any
     regulators: Any
     min_pressure_bar: float
+    """The lowest pressure at the `nodes` that give none."""
     max_pressure_bar: float
+    """The highest pressure at the `nodes` that give none."""
     without: tuple[str, ...]
+    """The names or kinds of a GasLib file's supplies and demands to leave out."""
 
 
 class NodeKeys(Keys):
     synonyms: ClassVar = {"node": "id", "p_min_bar": "min_pressure_bar", "p_max_bar": "max_pressure_bar"}
 
-    pressure_bar: float  # both limits at once
+    pressure_bar: float
+    """A fixed pressure, in place of both limits."""
 
 
 class ArcKeys(Keys):

@@ -27,20 +27,36 @@ FORMAT = 1
 
 
 class Top(Keys):
+    """The keys at the top of a case file. Those with no description here have that of `Case`."""
+
     format: Any
+    """The version of the case format, which is 1; a newer one is refused."""
     extends: str
+    """Another case file in the same folder, which itself extends none; each section given here replaces that
+    file's.
+    """
     name: str
+    """The name that is shown with results, by default that of the folder, or of a file that is not
+    `case.yaml`.
+    """
     description: str
     currency: str
     periods: int
+    """The number of periods, by default the length of the profiles, or 1; give it if lists are the only
+    series.
+    """
     period_h: float
+    """The length of one period, by default the time step of the profiles, or 1 hour."""
     profiles: Any
+    """Named series: a table with one row a period, a mapping of names to lists, or a list of both."""
     grid: Any
+    """The power grid; without it, the case has one bus and devices need no `bus`."""
     gas: Any
     devices: Any
     switching: Any
     uncertainty: Any
     set: Any
+    """Changes to what the grid or gas file holds, as paths with their new values."""
 
 
 def read_casefile(path: Path) -> Loaded:
