@@ -55,7 +55,7 @@ class Case(Record):
     devices: tuple[SerializeAsAny[Device], ...] = ()
     """Everything that draws or delivers power, gas or heat."""
     switching: Switching | None = None
-    """Makes the states of branches decisions; without it, they stay as they stand."""
+    """Lets the optimizer open and close branches; without it, they stay as they stand."""
     uncertainty: Uncertainty | None = None
     """What is not known in advance, for the stochastic and robust methods."""
     notes: tuple[str, ...] = ()

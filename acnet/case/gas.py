@@ -20,7 +20,7 @@ class GasNode(Record):
     min_pressure_bar: NonNegative = 0.0
     """The lowest pressure that is allowed."""
     max_pressure_bar: Positive
-    """The highest pressure that is allowed, which every node needs."""
+    """The highest pressure that is allowed, which is required; a case file may give one for all nodes."""
     x: float | None = None
     """Its horizontal position in drawings."""
     y: float | None = None
@@ -160,8 +160,8 @@ class GasNetwork(Record):
     compressibility: Positive = 0.9
     """The compressibility factor of the gas, for pipes that are given by their size."""
     pressure_unit: Literal["bar", "barg", "psi", "psig"] = "bar"
-    """The unit of pressures in messages; a case file that writes them in another of these makes that the
-    default.
+    """The unit of pressures in messages; a case file that writes its pressures in another of these units
+    has that one as its default.
     """
 
     @property

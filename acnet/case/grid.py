@@ -124,7 +124,7 @@ class Branch(Circuit):
 class Source(Record):
     """A bus that fixes the voltage angle and is the root of a radial feeder.
 
-    A source supplies no power itself, so put a market or a generator at its bus.
+    A source supplies no power itself. The devices at its bus do.
     """
 
     bus: Id

@@ -1,4 +1,4 @@
-"""What is not known in advance. docs/how-to/robust.md and docs/how-to/stochastic.md list the keys."""
+"""What is not known in advance: the keys of the robust and the stochastic method."""
 
 import math
 from collections import Counter, defaultdict
@@ -16,7 +16,7 @@ _ROUNDING = 1e-5  # what probabilities written to six places may miss 1 by
 
 
 class Budgets(Record):
-    """The keys of the robust method.
+    """The robust method minimizes the cost of the worst case within a budget of forecast errors.
 
     In period t an uncertain quantity is its forecast times 1 + `error` × u(t), where |u(t)| ≤ 1 and Σ |u(t)|
     ≤ `budget`. Each quantity has its own u and its own budget, and all its devices move together.
@@ -115,7 +115,7 @@ class ScenarioRow(Record):
 
 
 class Sampling(Record):
-    """The keys of the stochastic method, which minimizes the expected cost plus `cvar_weight` × CVaR."""
+    """The stochastic method minimizes the expected cost plus `cvar_weight` × CVaR."""
 
     distributions: Distributions | None = None
     """The forecast errors to sample from; without this key, the method's own defaults apply."""

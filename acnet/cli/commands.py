@@ -233,6 +233,7 @@ def init(
         print_json({"files": [str(file) for file in files]})
     else:
         print(f"Copied {len(files)} files. Edit {directory / 'case.yaml'}, then run: acnet solve {directory}")
+        print("With case.schema.json, an editor that supports YAML completes and checks the keys.")
 
 
 @app.command(epilog="Example: acnet solvers")

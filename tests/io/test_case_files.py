@@ -253,12 +253,6 @@ def test_all_faulty_changes_show_at_once():
     assert len(error.value.problems) == len(expected)
 
 
-@pytest.mark.parametrize("record", RECORDS)
-def test_the_manual_names_every_key(record):
-    if "acnet." in record.__module__:
-        assert [field for field in record.model_fields if not re.search(rf"`{field}`", PAGE)] == []
-
-
 def test_the_first_example_of_the_manual_loads(read):
     text = re.findall(r"```yaml\nformat: 1\n(.*?)```", PAGE, re.DOTALL)[0]
     case = read(text, profiles="hour,demand,price_per_mwh,sun_kw\n1,0.5,30,0\n2,1,50,80\n")

@@ -95,7 +95,7 @@ class Candidate(Record):
     """Makes a device one that may be built. The study then decides where, and how large.
 
     The device as written has the size of its rating. Every power and energy in it, and its cost per hour,
-    grows in proportion to the size.
+    grows in proportion to the size. The costs of sites and sizes count in the objective `cost`.
     """
 
     buses: tuple[Id, ...] = ()
@@ -115,9 +115,7 @@ class Candidate(Record):
     cost_per_mw: float = 0.0
     """The cost of each unit of size, as the part of the investment that falls on the case's horizon."""
     budget: NonNegative | None = None
-    """The most that these costs may sum to, whatever the objective; they count only in the objective
-    `cost`.
-    """
+    """The most that the costs of sites and sizes may sum to, whatever the objective."""
     site_of: str | None = None
     """Set by acnet: the name of the candidate that this device is one site of."""
 

@@ -15,7 +15,8 @@ class Load(Sizable):
     At a voltage of V pu it draws `p_mw` × (1 − z − i + i V + z V²), where z and i are its shares of constant
     impedance and constant current. Reactive power follows the same rule with its own shares.
 
-    Set point: `shed_mw`, only if shedding has a price. Reactive power is shed in proportion.
+    Set point: `shed_mw`, only if shedding has a price. It is a part of `p_mw`, and reactive power is shed in
+    proportion.
     """
 
     kind = "load"

@@ -131,9 +131,9 @@ class Hydrogen(Store, IslandFormer):
     prices: ClassVar[Fields] = ("offtake_price_per_mwh",)
 
     min_offtake_mw: Profile = 0.0
-    """The least offtake."""
+    """The lower limit on the offtake."""
     max_offtake_mw: Profile = 0.0
-    """The most offtake."""
+    """The upper limit on the offtake."""
     offtake_price_per_mwh: Profile = 0.0
     """The price that the offtake earns."""
 

@@ -42,8 +42,6 @@ class Trade(Device):
 class Market(Trade, Inverter):
     """A connection at which power is bought and sold.
 
-    At the bus of an external grid that has no cost, a case file's market takes that grid's place.
-
     Set points: `buy_mw`, `sell_mw` and `q_mvar`.
     """
 

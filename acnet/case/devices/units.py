@@ -89,13 +89,13 @@ class Generator(Unit, Burner, IslandFormer, Sizable):
     prices: ClassVar[Fields] = ("reactive_cost",)
 
     min_p_mw: Profile | None = 0.0
-    """The least active power while it is on."""
+    """The least active power that it delivers while it is on."""
     max_p_mw: Profile | None
-    """The most active power."""
+    """The most active power that it can deliver."""
     reactive_cost: Cost = FREE
     """The cost of its reactive power, with Mvar in the place of MW."""
     efficiency: Efficiency | None = None
-    """Its power over its fuel, needed if it has a gas node, or its fuel has a price or an emission."""
+    """Its electric efficiency, needed if it has a gas node, or its fuel has a price or an emission."""
     q_per_p: float | None = None
     """If given, its reactive power is this times its active power."""
     p_mw: Profile = 0.0
@@ -165,13 +165,13 @@ class Chp(Unit, Burner, IslandFormer):
     heat_to_power: Positive | None = None
     """The fixed ratio of heat to power, which needs `max_p_mw` or `max_heat_mw`."""
     min_p_mw: NonNegative = 0.0
-    """The least electric power while it is on."""
+    """The least electric power that it delivers while it is on."""
     max_p_mw: NonNegative | None = None
-    """The most electric power."""
+    """The most electric power that it can deliver."""
     min_heat_mw: NonNegative = 0.0
-    """The least heat while it is on."""
+    """The least heat that it delivers while it is on."""
     max_heat_mw: NonNegative | None = None
-    """The most heat."""
+    """The most heat that it can deliver."""
     heat_cost: Cost = FREE
     """The cost of its heat while it is on."""
     cross_cost_per_mw2h: float = 0.0
@@ -219,11 +219,11 @@ class Boiler(Unit, Burner):
     heat_node: Id = "heat"
     """The heat node that it feeds."""
     min_heat_mw: NonNegative = 0.0
-    """The least heat while it is on."""
+    """The least heat that it delivers while it is on."""
     max_heat_mw: NonNegative
-    """The most heat."""
+    """The most heat that it can deliver."""
     efficiency: Positive = 0.9
-    """Its heat over its fuel."""
+    """The heat that it delivers, divided by the fuel that it burns."""
 
 
 class HeatPump(Unit, OnBus):
@@ -241,6 +241,6 @@ class HeatPump(Unit, OnBus):
     max_p_mw: NonNegative
     """The most electric power that it can draw."""
     cop: Profile
-    """The coefficient of performance: the heat that it delivers over the power that it draws."""
+    """The coefficient of performance: the heat that it delivers, divided by the power that it draws."""
     q_per_p: float = 0.0
-    """The reactive power that it draws, over its active power."""
+    """The reactive power that it draws, divided by its active power."""

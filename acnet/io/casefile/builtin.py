@@ -1,6 +1,5 @@
 """The cases that ship with acnet."""
 
-import shutil
 from functools import cache
 from pathlib import Path
 
@@ -13,6 +12,7 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 _ROOT = (
     _PACKAGE / "cases" if (_PACKAGE / "cases").is_dir() else _PACKAGE.parent / "cases"
 )  # wheel or checkout
+SCHEMA = Path(__file__).with_name("case.schema.json")
 
 
 @cache
@@ -44,16 +44,26 @@ def variant(name: str) -> Path | None:
 
 
 def init(name: str, directory: File) -> list[Path]:
-    """Copy a case's files into a folder, to be edited, and return the copies. Nothing is overwritten."""
+    """Copy a case's files and the schema for editors into a folder, and return the copies.
+
+    Nothing is overwritten.
+    """
     source, target = folder(name), Path(directory)
     files = sorted(path for path in source.rglob("*") if path.is_file() and "__pycache__" not in path.parts)
-    copies = [target / path.relative_to(source) for path in files]
+    copies = {target / path.relative_to(source): path for path in files} | {target / SCHEMA.name: SCHEMA}
     try:
         if taken := [copy for copy in copies if copy.exists() or copy.is_symlink()]:
             raise InputError(*(f"{copy}: is there already, and is not overwritten" for copy in taken))
-        for path, copy in zip(files, copies, strict=True):
+        for copy, path in copies.items():
             copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(path, copy)
+            content = path.read_bytes()
+            copy.write_bytes(_with_schema_line(content) if path.suffix == ".yaml" else content)
     except OSError as error:
         raise InputError(f"{error.filename or target}: cannot be written: {error.strerror}") from None
-    return copies
+    return list(copies)
+
+
+def _with_schema_line(case_file: bytes) -> bytes:
+    """The comment by which an editor finds the schema beside the file."""
+    line_end = b"\r\n" if b"\r\n" in case_file else b"\n"
+    return f"# yaml-language-server: $schema=./{SCHEMA.name}".encode() + line_end + case_file

@@ -35,9 +35,9 @@ def read_devices(reader: Reader, top: Values, case: Case) -> Case:
         if (kind := kind_named(key)) is None:
             reader.fail(f"{section.at(key)}: there is no such kind of device{choices(key, KINDS)}")
         elif section[key] not in (None, ""):
-            items += [(kind, item) for item in reader.items(section, key, _keys(kind))]
+            items += [(kind, item) for item in reader.items(section, key, keys_of(kind))]
     check_case_size(case, case.periods, len(items))
-    rows = [(kind, reader.values(_keys(kind), item)) for kind, item in items]
+    rows = [(kind, reader.values(keys_of(kind), item)) for kind, item in items]
     taken = {device.name for device in case.devices}
     _name(rows, taken)
     unique(reader, "the name", (row for _, row in rows), "name")
@@ -51,11 +51,13 @@ def read_devices(reader: Reader, top: Values, case: Case) -> Case:
     return case.model_copy(update={"devices": (*case.devices, *filter(None, made))})
 
 
+def kind_spellings(name: str) -> tuple[str, ...]:
+    """A kind's name in the singular and the plural."""
+    return name, name + "s", name[:-1] + "ies"
+
+
 def kind_named(word: str) -> type[Device] | None:
-    """The kind, in the singular or the plural."""
-    spelled = {
-        squeeze(form): kind for name, kind in KINDS.items() for form in (name, name + "s", name[:-1] + "ies")
-    }
+    spelled = {squeeze(form): kind for name, kind in KINDS.items() for form in kind_spellings(name)}
     return spelled.get(squeeze(word))
 
 
@@ -81,7 +83,7 @@ def _scaled_fields(kind: type[Device]) -> list[str]:
 
 
 @cache
-def _keys(kind: type[Device]) -> Schema:
+def keys_of(kind: type[Device]) -> Schema:
     fields = _scaled_fields(kind)
     return schema(kind, *[Scaled] * bool(fields), *[Powered] * ("q_mvar" in fields))
 

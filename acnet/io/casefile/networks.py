@@ -17,14 +17,14 @@ from acnet.io.parsing.schema import Keys, schema
 from acnet.io.parsing.values import Names, flag
 
 _WRITTEN_OUT = ("buses", "branches", "base_mva", "vn_kv", "frequency_hz")
-_ARCS: dict[str, type[GasArc]] = {
+ARCS: dict[str, type[GasArc]] = {
     "pipes": Pipe,
     "valves": Valve,
     "compressors": Compressor,
     "regulators": Regulator,
 }
 _LIMITS = ("min_pressure_bar", "max_pressure_bar")
-_PROPERTIES = [name for name in GasNetwork.model_fields if name not in ("nodes", *_ARCS)]
+_PROPERTIES = [name for name in GasNetwork.model_fields if name not in ("nodes", *ARCS)]
 
 
 class GridKeys(Keys):
@@ -57,17 +57,13 @@ class GridKeys(Keys):
     frequency_hz: float
     """The frequency for `branches` that give none, which a capacitance needs."""
     min_vm_pu: float
-    """The lowest voltage at every bus of a file, or at the `buses` that give none, where it is otherwise
-    0.9.
-    """
+    """The lowest voltage at every bus of a file, or at the `buses` that give none (there by default 0.9)."""
     max_vm_pu: float
-    """The highest voltage at every bus of a file, or at the `buses` that give none, where it is otherwise
-    1.1.
-    """
+    """The highest voltage at every bus of a file, or at the `buses` that give none (there by default 1.1)."""
     without: tuple[str, ...]
     """The names or kinds of the grid's own devices to leave out."""
     scale: Any
-    """Factors on the grid's own devices by quantity, as in `{load: demand}`; each may be a profile."""
+    """Factors on the grid's own `load`, `wind`, `pv` or `price`, each a number or a profile."""
 
 
 class Factor(Keys):
@@ -213,7 +209,7 @@ class NodeKeys(Keys):
 
 class ArcKeys(Keys):
     synonyms: ClassVar = {
-        **dict.fromkeys(("arc", *(arc.kind for arc in _ARCS.values())), "id"),
+        **dict.fromkeys(("arc", *(arc.kind for arc in ARCS.values())), "id"),
         "from": "from_node",
         "to": "to_node",
     }
@@ -235,7 +231,7 @@ def read_gas(reader: Reader, top: Values, case: Case) -> Case:
 
 
 def _gas_from_file(reader: Reader, keys: Values, case: Case) -> Case:
-    for name in (name for name in ("nodes", *_ARCS, *_LIMITS) if name in keys):
+    for name in (name for name in ("nodes", *ARCS, *_LIMITS) if name in keys):
         reader.fail(
             f"{keys.at(name)}: is for a network that is written out; change a file's network under set"
         )
@@ -253,12 +249,12 @@ def _gas_from_file(reader: Reader, keys: Values, case: Case) -> Case:
 def _gas_written_out(reader: Reader, keys: Values) -> GasNetwork | None:
     if "without" in keys:
         reader.fail(f"{keys.at('without')}: is for a GasLib file")
-    for stem in ("nodes", *_ARCS) if "file" in keys else ():
+    for stem in ("nodes", *ARCS) if "file" in keys else ():
         if stem not in keys and (found := table_in(reader.path(keys["file"]), stem)):
             keys[stem] = f"{keys['file']}/{found.name}"
     if "nodes" not in keys:
         raise ValueError("the gas network needs a GasLib file, a folder with nodes.csv, or nodes")
-    fields = {"nodes": _nodes(reader, keys)} | {stem: _arcs(reader, keys, stem) for stem in _ARCS}
+    fields = {"nodes": _nodes(reader, keys)} | {stem: _arcs(reader, keys, stem) for stem in ARCS}
     spelled = (unit for unit in ("psig", "barg", "psi", "psia") if unit in reader.spelled)
     unit = {"pressure_unit": next(spelled, "bar").replace("psia", "psi")}
     return reader.make(
@@ -283,7 +279,7 @@ def _nodes(reader: Reader, keys: Values) -> tuple[GasNode, ...]:
 
 
 def _arcs(reader: Reader, keys: Values, stem: str) -> tuple[GasArc, ...]:
-    record = _ARCS[stem]
+    record = ARCS[stem]
     arc_keys = schema(record, ArcKeys)
     rows = [reader.values(arc_keys, item) for item in keys.items_of(reader, stem, arc_keys)]
     number(reader, record.kind, rows)

@@ -36,8 +36,8 @@ class Top(Keys):
     file's.
     """
     name: str
-    """The name that is shown with results, by default that of the folder, or of a file that is not
-    `case.yaml`.
+    """The name that is shown with results, by default the folder's; a file that is not called `case.yaml`
+    gives its own name.
     """
     description: str
     currency: str

@@ -32,8 +32,8 @@ Target = tuple[str, int]  # a collection and a position in it, or a section and 
 
 class Selection(Keys):
     candidates: tuple[str, ...]
-    """The only branches that may switch, by id, name, kind (`line`, `transformer`, `switch`) or `all`; by
-    default those that the grid marks as switchable. A transformer switches only if it is named.
+    """The only branches that may switch, by id, name, kind (`line`, `transformer`, `switch`) or `all`;
+    by default those that the grid marks as switchable, which a transformer is not unless you mark it.
     """
     locked: tuple[str, ...]
     """The branches that stay as they stand, named in the same way as `candidates`."""

@@ -76,6 +76,7 @@ class Schema:
     """The keys of a record in every unit, and those of `extras`: classes whose fields a reader uses up."""
 
     def __init__(self, record: type[BaseModel], *extras: type[BaseModel]) -> None:
+        self.classes = (record, *extras)
         fields = {name: info for cls in (*extras, record) for name, info in cls.model_fields.items()}
         self.required = [name for name, info in record.model_fields.items() if info.is_required()]
         self.shapes = {name: shape_of(info.annotation) for name, info in fields.items()}
