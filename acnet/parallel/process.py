@@ -10,7 +10,6 @@ import os
 import pickle
 import queue
 import shutil
-import signal
 import subprocess
 import sys
 import tempfile
@@ -20,7 +19,10 @@ from collections.abc import Callable, Generator, Iterable
 from pathlib import Path
 from typing import Any
 
+from acnet.parallel.lifeline import Lifeline
+
 _IDLE, _BUILDING = 10.0, 60.0  # seconds that a child waits for a next call, and for its first
+_WAKE = 0.2  # seconds: Windows notices Ctrl-C only between two waits
 _STOP = "ACNET_STOP_FILE"
 
 
@@ -39,17 +41,9 @@ class _Child:
         self.stop_file = Path(self.folder, "stop")
         threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
         path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
-        # Nothing is written to this pipe. The child has the system end it when the pipe closes.
-        self.lifeline: tuple[int, ...] = os.pipe() if sys.platform == "linux" else ()
+        self.lifeline = Lifeline(verbose)
         self.process = subprocess.Popen(
-            [
-                sys.executable,
-                "-P",
-                "-m",
-                "acnet.parallel.worker",
-                *map(str, self.lifeline[:1]),
-            ],
-            pass_fds=self.lifeline[:1],
+            [sys.executable, "-P", "-m", "acnet.parallel.worker", self.lifeline.name],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=None if verbose else subprocess.DEVNULL,
@@ -58,10 +52,10 @@ class _Child:
                 **threads,
                 **os.environ,
                 "PYTHONPATH": path,
-                "TMPDIR": self.folder,
+                **dict.fromkeys(("TMPDIR", "TEMP", "TMP"), self.folder),
                 _STOP: str(self.stop_file),
             },
-            start_new_session=True,
+            **self.lifeline.options,
         )
         self.timer: threading.Timer | None = None
         self.messages: queue.Queue[tuple[str, Any]] = queue.Queue()
@@ -88,29 +82,38 @@ class _Child:
             self.process.stdin.write(pickle.dumps(list(modules)))
             self.process.stdin.flush()
 
+    def receive(self, deadline: float) -> tuple[str, Any]:
+        """Its next message. Raises TimeoutError if there is none by then."""
+        while True:
+            left = max(deadline - time.monotonic(), 0.0)
+            with contextlib.suppress(queue.Empty):
+                return self.messages.get(timeout=min(left, _WAKE))
+            if left <= _WAKE:
+                raise TimeoutError
+
     def last_words(self, seconds: float) -> list[Any]:
         """Ask it to stop, and return what it sends in this time."""
         self.stop_file.touch()
         deadline, items = time.monotonic() + seconds, []
-        with contextlib.suppress(queue.Empty):
-            while (message := self.messages.get(timeout=max(deadline - time.monotonic(), 0.0)))[0] == "item":
+        with contextlib.suppress(TimeoutError):
+            while (message := self.receive(deadline))[0] == "item":
                 items.append(message[1])
         return items
 
     def end(self) -> None:
         _children.discard(self)
-        lifeline, self.lifeline = self.lifeline, ()
         if self.owner != os.getpid():
             return
-        with contextlib.suppress(OSError):
-            os.killpg(self.process.pid, signal.SIGKILL) if hasattr(os, "killpg") else self.process.kill()
+        self.lifeline.cut(self.process)
         self.process.wait()
         with contextlib.suppress(OSError):
             assert self.process.stdin
             self.process.stdin.close()
-        for end in lifeline:
-            os.close(end)
-        shutil.rmtree(self.folder, ignore_errors=True)
+        for _ in range(20):  # Windows keeps a folder until the last program that runs in it has gone
+            shutil.rmtree(self.folder, ignore_errors=True)
+            if not os.path.exists(self.folder):
+                break
+            time.sleep(0.05)
 
 
 _children: set[_Child] = set()
@@ -187,11 +190,7 @@ def stream(
     try:
         child.call(function, arguments)
         while not finished:
-            try:
-                wait = min(max(deadline - time.monotonic(), 0.0), threading.TIMEOUT_MAX / 2)
-                messages = [child.messages.get(timeout=wait)]
-            except queue.Empty:
-                raise TimeoutError from None
+            messages = [child.receive(deadline)]
             messages += [child.messages.get() for _ in range(child.messages.qsize())]
             kind, payload = messages[-1]
             finished = kind == "done"

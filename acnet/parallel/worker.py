@@ -13,30 +13,31 @@ from importlib.util import LazyLoader
 from pkgutil import resolve_name
 from typing import Any, BinaryIO
 
+from acnet.parallel import lifeline
+
 _SLOW_IMPORTS = ("scipy.stats", "scipy.spatial", "scipy.integrate")
 
 
-def _listen(calls: "queue.Queue[bytes | list[str]]") -> None:
+def _listen(pipe: BinaryIO, calls: "queue.Queue[bytes | list[str]]") -> None:
     try:
         while True:
-            calls.put(pickle.load(sys.stdin.buffer))
+            calls.put(pickle.load(pipe))
     finally:
-        if hasattr(os, "killpg"):
+        if sys.platform != "win32":
             os.killpg(0, signal.SIGKILL)
         os._exit(0)
 
 
-def _end_with(lifeline: int) -> None:
-    """Have Linux end this process group when the parent is gone.
+def _take_pipes() -> tuple[BinaryIO, BinaryIO]:
+    """Move the pipes from and to the parent off the standard streams, before any solver is loaded.
 
-    `_listen` cannot do that while a solver holds the interpreter's lock.
+    Solvers print from C. And on Windows, loading numpy or scipy hangs while a thread reads standard input.
     """
-    import fcntl
-
-    with suppress(OSError):
-        fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
-        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpgrp())
-        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
+    pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+    os.dup2(2, 1)
+    return pipes
 
 
 def _write(channel: BinaryIO, kind: str, payload: Any) -> None:
@@ -62,13 +63,10 @@ def defer_slow_imports() -> None:
 
 def main() -> None:
     defer_slow_imports()
-    # Solvers print from C, so standard output is moved aside before any is loaded.
-    channel = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
-    if sys.argv[1:]:
-        _end_with(int(sys.argv[1]))
+    pipe, channel = _take_pipes()
+    lifeline.hold(sys.argv[1])
     calls: queue.Queue[bytes | list[str]] = queue.Queue()
-    threading.Thread(target=_listen, args=(calls,), daemon=True).start()
+    threading.Thread(target=_listen, args=(pipe, calls), daemon=True).start()
     while True:
         if isinstance(call := calls.get(), list):
             for module in call:

@@ -149,7 +149,8 @@ def test_a_lost_dask_worker_loses_nothing(cluster, tmp_path):
     (address, workers), marker = cluster, tmp_path / "marker"
     with ThreadPoolExecutor(1) as thread:
         values = thread.submit(lambda: list(map_tasks(hang, [(marker,)], address)))
-        worker, task, child = running(marker)
+        _, task, child = running(marker)
+        (worker,) = workers.keys() & {parent.pid for parent in psutil.Process(task).parents()}
         workers[worker].kill()
         assert values.result() == [(0, "second attempt")]
     assert gone(task, child)

@@ -7,7 +7,6 @@ import subprocess
 import sys
 
 import pytest
-from checkout import ROOT
 from derived_cases import random_network, three_buses
 from solver_standins import Programs, all_ended, disc, eventually, isolate, running
 
@@ -17,7 +16,7 @@ from acnet.errors import InputError
 from acnet.solvers import gateway
 from acnet.solvers.catalogue import HIGHS, IPOPT, find
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the stand-ins need Linux's /proc")
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the stand-ins need POSIX signals")
 THREE_BUSES = 80.0  # 0.8 MW at 100 a MWh, worked out on paper
 
 
@@ -176,18 +175,3 @@ def test_ctrl_c_in_a_validation_is_not_called_a_time_limit():
         command.send_signal(signal.SIGINT)
         out = command.communicate(timeout=100)[0]
     assert "interrupted" in out.lower() and "time limit" not in out
-
-
-def test_a_solver_that_holds_the_interpreter_ends_with_its_parent(tmp_path):
-    script = (
-        "from acnet.parallel.process import stream\n"
-        "from solver_standins import hold_the_interpreter as hold\n"
-        "for batch in stream(hold, (), 600): print(batch[0], flush=True)"
-    )
-    with started(script, cwd=ROOT / "tests/support", env={**os.environ, "TMPDIR": str(tmp_path)}) as parent:
-        try:
-            pid = int(parent.stdout.readline())
-            assert running(pid)
-        finally:
-            parent.kill()
-    assert all_ended([pid])

@@ -72,3 +72,11 @@ def troubled(run, trouble=None):
         raise KeyboardInterrupt
     act(trouble)
     return by_method(run)
+
+
+def working_folder(send):
+    send(os.getcwd())
+
+
+def standard_input(send):
+    send(os.read(0, 1))

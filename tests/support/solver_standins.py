@@ -3,11 +3,12 @@
 import ctypes
 import json
 import os
+import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
+import psutil
 import pyomo.environ as pyo
 
 from acnet.solvers.compile import compile_model
@@ -88,8 +89,8 @@ def isolate(tmp_path, monkeypatch):
 def running(pid):
     """A zombie has ended: it only waits for the system to collect it."""
     try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] not in "ZX"
-    except OSError:
+        return psutil.Process(pid).status() not in (psutil.STATUS_ZOMBIE, psutil.STATUS_DEAD)
+    except psutil.NoSuchProcess:
         return False
 
 
@@ -105,9 +106,10 @@ def all_ended(pids):
 
 
 def hold_the_interpreter(send):
-    """As a solver does whose C code never releases Python's lock."""
-    send(os.getpid())
-    ctypes.PyDLL(None).sleep(60)
+    """As a solver does that has started a program, and whose C code never releases Python's lock."""
+    program = subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(120)"])
+    send((os.getpid(), program.pid))
+    ctypes.PyDLL("kernel32").Sleep(120_000) if sys.platform == "win32" else ctypes.PyDLL(None).sleep(120)
 
 
 def disc(seconds=60.0, *, whole=True, convex=True):
