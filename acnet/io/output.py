@@ -3,8 +3,9 @@
 import json
 import os
 import shutil
-import tempfile
-from collections.abc import Collection, Iterable, Mapping
+import time
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LEDGER = ".acnet-files"  # the names of the files of the result in a folder
+_IN_USE = "is open in another program, or is protected: close it, or choose another folder"
+_RETRIES, _PAUSE = 10, 0.1  # seconds for the pause
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -29,17 +32,45 @@ def csv_text(table: "pd.DataFrame") -> str:
 
 def check_folder(folder: Path) -> None:
     """Fail now, and not after a long solve, if results cannot be written there."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    target = Path(os.path.abspath(folder))
+    nearest = _nearest(target)
+    try:  # only trying shows whether Windows allows the folder and its name
+        trial = _new_folder(nearest)
+        try:
+            (trial / target.relative_to(nearest)).mkdir(parents=True, exist_ok=True)
+        finally:
+            shutil.rmtree(trial, ignore_errors=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
+    for name in sorted(written_before(folder)):
+        try:
+            _move(folder / name, folder / name)  # it changes nothing, but Windows refuses it for an open file
+        except PermissionError:
+            raise InputError(f"{folder / name}: {_IN_USE}") from None
+        except OSError:
+            continue  # the user has removed it
+
+
+def _nearest(folder: Path) -> Path:
+    """The folder itself, or else the closest one above it that exists."""
+    nearest = next((path for path in (folder, *folder.absolute().parents) if os.path.lexists(path)), None)
+    if nearest is None:
+        raise InputError(f"{folder}: cannot be written: there is no drive {folder.drive}")
     if not nearest.is_dir():
         raise InputError(f"{folder}: cannot be written: {nearest} is not a folder")
-    if not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"{folder}: cannot be written: no permission")
+    return nearest
+
+
+def _new_folder(parent: Path) -> Path:
+    """On Windows, a file that was made in one of `tempfile`'s folders stays closed to other users."""
+    (folder := parent / f".acnet-{os.urandom(4).hex()}").mkdir()
+    return folder
 
 
 def written_before(folder: Path) -> set[str]:
     """The files that the hidden list says acnet wrote there."""
     try:
-        return {name for name in json.loads((folder / _LEDGER).read_text()) if name == Path(name).name}
+        return {name for name in json.loads((folder / _LEDGER).read_bytes()) if name == Path(name).name}
     except (OSError, ValueError, TypeError):
         return set()
 
@@ -55,7 +86,7 @@ def write_files(
 
     `earlier` are the files of a result that this one replaces. Those that are not written again are removed.
     """
-    check_folder(folder)
+    _nearest(folder)
     sources = [path for path in inputs if path.exists()]
 
     def is_input(name: str) -> bool:
@@ -72,7 +103,7 @@ def write_files(
     everything = texts if earlier is None else {_LEDGER: json.dumps(sorted(texts)), **texts}
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        aside = Path(tempfile.mkdtemp(prefix=".acnet-", dir=folder))
+        aside = _new_folder(folder)
         try:
             for name, text in everything.items():
                 # The mark lets Excel read accents.
@@ -81,12 +112,49 @@ def write_files(
                 (aside / name).write_bytes(
                     text if isinstance(text, bytes) else text.encode(encoding, "replace")
                 )
-            for name in everything:
-                os.replace(aside / name, folder / name)
-            for name in stale:
-                (folder / name).unlink(missing_ok=True)
+            if held := _move_in(aside, folder, list(everything), stale):
+                raise InputError(f"{folder / held}: {_IN_USE}{'' if earlier is None else _rescue(aside)}")
         finally:
             shutil.rmtree(aside, ignore_errors=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
     return [folder / name for name in texts]
+
+
+def _move_in(aside: Path, folder: Path, names: Sequence[str], stale: Sequence[str]) -> str | None:
+    """Replace all of the folder's files or none. Returns the name of one that could not be replaced."""
+    old = _new_folder(folder)
+    moves = [(folder / name, old / name) for name in stale if (folder / name).is_file()]
+    for name in names:
+        if name != names[-1] and os.path.lexists(folder / name):  # the last move is never undone
+            moves.append((folder / name, old / name))
+        moves.append((aside / name, folder / name))
+    done = 0
+    try:
+        for source, target in moves:
+            _move(source, target)
+            done += 1
+    except BaseException as error:
+        for source, target in reversed(moves[:done]):
+            _move(target, source)
+        old.rmdir()
+        if not isinstance(error, PermissionError):
+            raise
+        return moves[done][0].name
+    shutil.rmtree(old, ignore_errors=True)
+    return None
+
+
+def _move(source: Path, target: Path) -> None:
+    """Windows moves no file that is open, and a virus scanner opens each new one for a moment."""
+    for _ in range(_RETRIES):
+        with suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(_PAUSE)
+    return os.replace(source, target)
+
+
+def _rescue(aside: Path) -> str:
+    """Keep a result that could not take the earlier one's place, as its solve may have been long."""
+    _move(aside, kept := aside.with_name(aside.name.replace(".acnet", "new")))
+    return f". The earlier result is unchanged, and the new one is in {kept}"
