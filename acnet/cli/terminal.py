@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 
 _PAUSE = 5.0  # seconds between lines, where they cannot be redrawn
 _TICK = 0.1  # seconds between redrawings
-_CLEAR = "\r\x1b[K"
 
 
 class _Progress:
@@ -44,13 +43,17 @@ class _Progress:
         """Runs in a thread of its own, as a solver can be silent for minutes."""
         with suppress(OSError):  # the terminal may be gone
             while not self.ended.wait(_TICK):
-                # A line that wraps cannot be drawn over.
-                width = os.get_terminal_size(sys.stderr.fileno()).columns or 80
-                print(_CLEAR + self._line()[: width - 1], end="", file=sys.stderr, flush=True)
-            print(_CLEAR, end="", file=sys.stderr, flush=True)
+                _draw(self._line())
+            _draw("")
 
     def _line(self) -> str:
         return f"{time.monotonic() - self.started:6.1f} s  {self.figures}{self.doing}"
+
+
+def _draw(line: str) -> None:
+    """Spaces wipe out the last line, because an older Windows console prints escape codes as text."""
+    width = (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1  # a wrapped line cannot be redrawn
+    print(f"\r{line:<{width}.{width}}\r", end="", file=sys.stderr, flush=True)
 
 
 def _figures(best: float | None, bound: float | None) -> str:

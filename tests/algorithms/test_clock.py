@@ -22,7 +22,7 @@ from acnet.solvers.catalogue import find
 from acnet.studies import batch, pareto
 from acnet.studies.study import start
 
-linux = pytest.mark.skipif(sys.platform != "linux", reason="the stand-ins and the terminal need Linux")
+posix = pytest.mark.skipif(sys.platform == "win32", reason="the stand-ins and the terminal need POSIX")
 
 
 @pytest.fixture
@@ -86,7 +86,7 @@ def test_the_figures_shown_are_the_studys_best():
     assert shown == [(100, 80), (100, 80), (100, 90), (100, 90), (95, 90)]
 
 
-@linux
+@posix
 def test_a_silent_solver_has_a_heartbeat(tmp_path, monkeypatch):
     isolate(tmp_path, monkeypatch).add("couenne", "hangs")
     updates = gateway.updates(find("couenne"), disc(600))
@@ -94,7 +94,7 @@ def test_a_silent_solver_has_a_heartbeat(tmp_path, monkeypatch):
     updates.close()
 
 
-@linux
+@posix
 def test_a_terminal_keeps_the_best_and_its_clock_runs_while_a_solver_is_silent(tmp_path, monkeypatch):
     import pty
 
@@ -111,7 +111,8 @@ def test_a_terminal_keeps_the_best_and_its_clock_runs_while_a_solver_is_silent(t
         finally:
             command.send_signal(signal.SIGKILL)
             os.close(ours)
-    lines = text.split("\r\x1b[K")[:-1]
+    lines = list(filter(str.strip, text.split("\r")[:-1]))
+    assert "\x1b" not in text and len(set(map(len, lines))) == 1  # each line covers the one before
     first = next(k for k, line in enumerate(lines) if "best" in line)
     assert all("best 202.677" in line for line in lines[first:])  # Baran and Wu
     assert re.search(r"bound 202\.6\d*  gap 0\.0", lines[-1])
