@@ -144,6 +144,7 @@ def test_the_nomination_must_be_beside_the_network(tmp_path):
     with pytest.raises(InputError, match=r"x\.scn"):
         read_gaslib(path)
     (tmp_path / "winter.scn").write_text(SCN)
+    (tmp_path / "._winter.scn").write_bytes(b"\0\5\26\7")  # as macOS leaves on a shared drive
     assert "winter.scn" in read_gaslib(path).notes[0]
     (tmp_path / "summer.scn").write_text(SCN)
     with pytest.raises(InputError, match=r"summer\.scn, winter\.scn"):

@@ -72,7 +72,7 @@ def parse(path: Path, expected: str) -> Element:
 def scenario_file(path: Path) -> Path:
     if (namesake := path.with_suffix(".scn")).exists():
         return namesake
-    found = sorted(path.parent.glob("*.[sS][cC][nN]"))
+    found = sorted(path.parent.glob("[!.]*.[sS][cC][nN]"))  # macOS leaves a hidden ._ twin beside a file
     found = [file for file in found if file.stem.lower() == path.stem.lower()] or found
     if len(found) != 1:
         others = f"; give that name to one of {listing([file.name for file in found])}" if found else ""
