@@ -171,7 +171,7 @@ def test_they_are_stored_drawn_and_no_obstacle_to_a_check(tmp_path):
     again = acnet.read_result(tmp_path)
     for table in ("bus", "gas_node", "heat_node", "shadow_prices"):
         assert again.tables[table].equals(result.tables[table]) and (tmp_path / f"{table}.csv").exists()
-    page = (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text("utf-8")
     assert all(
         words in page for words in ("Price of power", "Price of gas", "Price of heat", "Binding limits")
     )

@@ -165,7 +165,8 @@ def test_a_valve_closes_to_keep_a_weak_branch_from_holding_the_pressure_down(dro
 def belgium(folder):
     """In the data's own unit of flow, Mm³ a day. An active arc is a compressor and then a pipe."""
     nodes, arcs = (
-        list(csv.DictReader((folder / f"{name}.csv").read_text().splitlines())) for name in ("nodes", "arcs")
+        list(csv.DictReader((folder / f"{name}.csv").read_text("utf-8").splitlines()))
+        for name in ("nodes", "arcs")
     )
     points = [
         GasNode(id=n["node"], min_pressure_bar=n["p_min_bar"], max_pressure_bar=n["p_max_bar"]) for n in nodes

@@ -253,7 +253,7 @@ def test_the_command_prints_json_stores_and_resumes(tmp_path, capsys):
         stored.tables["outages"].unserved_kw.round().tolist() == [3715, 0, 0]
         and len(stored.tables["sequence"]) == 4
     )
-    assert "close branch" in (tmp_path / "report.html").read_text()
+    assert "close branch" in (tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(

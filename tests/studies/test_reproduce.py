@@ -90,9 +90,9 @@ def shortened(name, rows, tmp_path, monkeypatch):
     """Have `reproduce` run the paper's case on these rows of its profiles, counted from 1."""
     acnet.init(name, tmp_path)
     file = tmp_path / "paper-profiles.csv"
-    head, *lines = file.read_text().splitlines()
+    head, *lines = file.read_text("utf-8").splitlines()
     kept = (f"{k},{lines[row - 1].partition(',')[2]}" for k, row in enumerate(rows, start=1))
-    file.write_text("\n".join([head, *kept]))
+    file.write_text("\n".join([head, *kept]), "utf-8")
     monkeypatch.setattr(builtin, "variant", lambda name: tmp_path / "paper.yaml")
 
 
