@@ -128,8 +128,8 @@ def contingency(
     **options: Any,
 ) -> Any:
     """Take out each line, transformer and source in turn, and rank them. Each gets 15 s by default."""
-    rules = {"topology": topology, "candidates": candidates, "locked": locked, "max_actions": max_actions}
-    return acnet.contingency(case, outage=outage or (), **rules, **options)
+    options |= {"topology": topology, "candidates": candidates, "locked": locked, "max_actions": max_actions}
+    return acnet.contingency(case, outage=outage or (), **options)
 
 
 @study(
@@ -157,8 +157,8 @@ def hosting(
     **options: Any,
 ) -> Any:
     """Find how much more generation, or load, can connect."""
-    own = {"buses": buses, "power_factor": power_factor, "profile": profile, "control": control or ()}
-    return acnet.hosting(case, kind=kind or "generation", together=bool(together), **own, **options)
+    options |= {"buses": buses, "power_factor": power_factor, "profile": profile, "control": control or ()}
+    return acnet.hosting(case, kind=kind or "generation", together=bool(together), **options)
 
 
 @study("acnet validate hub21 --models lindistflow,dc", leave_out=("model", *_ROLLING))

@@ -37,11 +37,15 @@ _BUILT_IN = tuple(MODELS)
 
 
 def register_model(name: str, base: str = "lindistflow", **rules: Rule) -> None:
-    """Add an approximation to `solve` and `validate`: the model `base`, with some relations replaced.
+    """Add an approximation to `solve` and `validate`: a base model with some relations replaced.
 
-    Each keyword names a relation. Its function takes one of them, and returns a linear or cone constraint, a
-    list of them, or None to drop it: `register_model("mine", branch_current=lambda f: f.current_squared ==
-    f.p)`. docs/how-to/validate.md lists the relations' fields. A name that is used again is replaced.
+    For example, `register_model("mine", branch_current=lambda f: f.current_squared == f.p)`.
+
+    Args:
+        name: What `model` and `models` call it. A name that is used again is replaced.
+        base: The model that gives every other relation.
+        **rules: A function for each relation that is replaced. It takes one such relation, and returns a
+            linear or cone constraint, a list of them, or None to drop the relation.
     """
     bases = [known for known in _BUILT_IN if known != "exact"]
     problems = [] if base in bases else [f"there is no base {base!r}: use one of {', '.join(bases)}"]

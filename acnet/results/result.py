@@ -114,7 +114,11 @@ class Solution:
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Result(Outcome):
-    """An answer, its check and its bound. The fields are those of `--json`."""
+    """An answer, its check and its bound. Its attributes are the fields of `--json`.
+
+    Look at `status` first: "optimal", "feasible", "infeasible" or "unknown". The fields that only some
+    studies have are in `details`.
+    """
 
     study: str
     name: str

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 @dataclass(repr=False, eq=False)
 class Validation(Outcome):
-    """The exact answer, and each derived model's with its errors in `details`."""
+    """`exact` is the exact answer. `models` has each derived model's, with its errors in `details`."""
 
     exact: Result
     models: list[Result]
@@ -33,7 +33,7 @@ class Validation(Outcome):
 
 @dataclass(repr=False, eq=False)
 class Points(Outcome):
-    """A sweep or a Pareto front. `compromise` is an index into `points`, for a front."""
+    """A sweep or a Pareto front. `points` are its Results, and a front's `compromise` is the index of one."""
 
     study: str
     points: list[Result]

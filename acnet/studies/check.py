@@ -37,11 +37,14 @@ _OPTIONS = ("objective", "set", "scale", "without", "out", "debug")
 
 
 def check(case: Any, plan: Any = None, *, open: str | Iterable[Id] | None = None, **options: Any) -> Result:
-    """Whether a plan keeps the exact physics and every limit. With no plan, the case as it stands.
+    """Whether a plan keeps the exact physics and every limit. Nothing is optimized.
 
-    `plan` is a Result, a stored one, a table of set points from any tool, or a mapping such as
-    `{"generator": {"G1": {"p_mw": 40}}}`. `open` is the complete list of open branches, which must leave
-    the grid radial: `check("feeder33", open=[6, 8, 13, 31, 36])`.
+    Args:
+        case: As for `solve`.
+        plan: A Result, the path of a stored one, the path of a table of set points from any tool, or a
+            mapping such as `{"generator": {"G1": {"p_mw": 40}}}`. With none, the case as it stands.
+        open: All the open branches, such as `[6, 8, 13, 31, 36]`. They must leave the grid radial.
+        **options: `objective`, `set`, `scale`, `without` and `out`, as for `solve`.
     """
     settings = Options.of(options, check)
     if unused := [name for name in options if name not in _OPTIONS]:

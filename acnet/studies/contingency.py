@@ -41,10 +41,21 @@ def contingency(
     max_actions: int | None = None,
     **options: Any,
 ) -> Points:
-    """Take out each line, transformer and source in turn, or those in `outage`, and rank them.
+    """Take out each line, transformer and source in turn, and rank the outages.
 
-    A radial grid is restored by switching, and a meshed one by redispatch. The result's `outages` are
-    Results, with the most unserved load first. With `out`, a rerun resumes.
+    Args:
+        case: As for `solve`.
+        outage: Only these branches, or "source:BUS", each in turn.
+        topology: "radial" restores the load by switching, and "meshed" by redispatch. By default, as the grid
+            stands.
+        candidates: Only these branches may switch.
+        locked: These branches stay as they stand.
+        max_actions: At most this many branches change state after each outage.
+        **options: As for `solve`. The time limit is for each outage. With `out`, a rerun resumes.
+
+    Returns:
+        Its `outages` are Results, with the most unserved load first. Its `eens_kwh_per_year` is the expected
+            energy not supplied.
     """
     settings = Options.of({"time_limit": _SECONDS} | options, contingency)
     if (settings.method, settings.model, settings.objective) != ("deterministic", "exact", None):

@@ -33,8 +33,11 @@ class _Origin:
 def build_model(case: Any, **options: Any) -> Any:
     """The exact model of a case as a Pyomo ConcreteModel. Add to it, and give it to `solve`.
 
-    It takes the options `objective`, `set`, `scale` and `without`. The block `physics` is written anew
-    for each derived model, so changes to it are not kept.
+    The block `physics` is written anew for each derived model, so changes to it are not kept.
+
+    Args:
+        case: As for `solve`.
+        **options: `objective`, `set`, `scale` and `without`, as for `solve`.
     """
     settings = Options.of(options, build_model)
     if others := [name for name in options if name not in _OF_THE_CASE]:

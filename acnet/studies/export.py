@@ -19,9 +19,15 @@ from acnet.studies.study import start
 
 
 def export(case: Any, file: str | PathLike[str], **options: Any) -> list[Path]:
-    """Write the model that `solve` would solve with these options, as LP, MPS or NL by the file's ending.
+    """Write the model that `solve` would solve with these options, and do not solve it.
 
-    `export("hub21", "hub21.lp", model="lindistflow")`. Returns the files that were written.
+    Args:
+        case: As for `solve`.
+        file: Its ending chooses the format: .lp, .mps or .nl.
+        **options: As for `solve`, such as `model="lindistflow"`.
+
+    Returns:
+        The files that were written.
     """
     path, settings = Path(file), Options.of(options, export)
     if issubclass(formulation_named(settings.model), Sdp):

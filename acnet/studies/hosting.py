@@ -41,10 +41,21 @@ def hosting(
     profile: str | Sequence[float] | None = None,
     **options: Any,
 ) -> Result:
-    """The most `kind` that each bus can take alone, or `buses` together, in every period of the case.
+    """How much more generation or load can connect, with every limit kept in every period of the case.
 
-    `control` names what may help: "switching", "taps" or "inverters". `profile` is the new connection's
-    output in each period, or the name of a device that it follows. The answer is the table "buses".
+    Args:
+        case: As for `solve`.
+        kind: "generation" or "load".
+        buses: Only these, by id or name. By default, all but the sources.
+        together: Find the largest sum over the buses, and not the most at each bus alone.
+        control: What may help: any of "switching", "taps" and "inverters".
+        power_factor: 1 by default, or down to 0.95 with inverter control. Below 1, the connection absorbs
+            reactive power.
+        profile: The new connection's output in each period, or the name of a device that it follows.
+        **options: As for `solve`.
+
+    Returns:
+        A result whose table "buses" has each capacity, and the limit that ends it.
     """
     run = start("hosting", case, Options.of(options, hosting))
     given, settings, control = run.case, run.options, _words(control)

@@ -1,4 +1,4 @@
-"""Cost against emission, by the epsilon-constraint method. docs/how-to/sweeps.md describes it."""
+"""Cost against emission, by the epsilon-constraint method. docs/methods/uncertainty.md describes it."""
 
 import math
 import time
@@ -27,9 +27,11 @@ _NO_SHEDDING = 1e-6  # MWh or m³: what an interior-point solver leaves of nothi
 def pareto(case: Any, points: int = 6, **options: Any) -> Points:
     """The front of cost against emission, from cheapest to cleanest, and its fuzzy compromise.
 
-    `points` limits on emission are spread evenly between the two ends. Points that repeat or are dominated
-    are left out, so a front may have fewer. The time limit is for the whole front.
-    With `out`, a rerun resumes.
+    Args:
+        case: As for `solve`.
+        points: This many limits on emission are spread evenly between the two ends. Points that repeat or are
+            dominated are left out, so a front may have fewer.
+        **options: As for `solve`. The time limit is for the whole front. With `out`, a rerun resumes.
     """
     started = start_of_study()
     batch = Batch("pareto", case, front_options(points, Options.of(options, pareto)))

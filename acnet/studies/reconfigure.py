@@ -36,10 +36,19 @@ def reconfigure(
 ) -> Result:
     """The best radial switching, for least loss unless `objective` says otherwise.
 
-    `candidates` and `locked` name branches by id, name, switch or ends.
-    `switching_cost` is what one operation costs in
-    the objective's unit. `outage` takes out branches or "source:BUS", and serves as much load as possible.
-    With `best` above 1, the table "alternatives" ranks that many configurations.
+    A branch is named by its id, its name, a switch on it, or its ends.
+
+    Args:
+        case: As for `solve`.
+        topology: "radial" by default. With "meshed", the grid only has to stay connected.
+        candidates: Only these branches may switch.
+        locked: These branches stay as they stand.
+        max_actions: At most this many branches change state. Moving an open point takes two.
+        per_period: Choose a topology for each period, and not one for all.
+        switching_cost: What one operation costs, in the objective's unit.
+        outage: Take out these branches, or "source:BUS", and serve as much load as possible.
+        best: Rank this many configurations, in the table "alternatives".
+        **options: As for `solve`.
     """
     options["objective"] = options.get("objective") or "loss"
     run = start("reconfigure", case, Options.of(options, reconfigure))

@@ -18,7 +18,12 @@ _FIXED = ("objective", "scale", "without")  # the experiments set these
 def reproduce(name: str, **options: Any) -> Reproduction:
     """Run the experiments of a built-in case's paper, and judge its findings by the answers.
 
-    Options that are given replace the experiments' own. With `out`, a rerun resumes.
+    Args:
+        name: "hub21", "hydro-pv-wind", "hydrogen6", "microgrid10" or "thermal-storage".
+        **options: As for `solve`. They replace the experiments' own. With `out`, a rerun resumes.
+
+    Returns:
+        The runs as `points`, with the `comparisons`, `findings` and `caveats`.
     """
     known = {case: folder for case, folder in builtin.folders().items() if (folder / FIGURES).is_file()}
     if name not in known:

@@ -21,8 +21,18 @@ if TYPE_CHECKING:
 def solve(case: Any, **options: Any) -> Result:
     """The best dispatch or schedule of a case, checked and with a bound. One period is an optimal power flow.
 
-    `case` is a built-in name, a path, a Case, a pandapower net or a networkx graph. The options are those of
-    the command line: `solve("hub21", gap=0.01, scale={"load": 1.1}, without=["battery"])`.
+    For example, `solve("hub21", gap=0.01, scale={"load": 1.1}, without=["battery"])`.
+
+    Args:
+        case: A built-in name, a path, a Case, a pandapower net, a networkx graph, or a model from
+            `build_model`. A net or a graph is never changed.
+        **options: The command line's options, as keywords.
+
+    Returns:
+        The best checked plan. A case with no answer raises nothing: see the result's `status`.
+
+    Raises:
+        InputError: The case or an option is wrong.
     """
     if type(case).__module__.startswith("pyomo."):
         from acnet.studies.custom import solve_model

@@ -20,10 +20,15 @@ Axis = tuple[str, str]  # "set" or "scale", and the path or kind
 
 
 def sweep(case: Any, **options: Any) -> Points:
-    """Solve a case once for each combination of the values in `set` and `scale`, side by side.
+    """Solve a case once for each combination of parameter values, in parallel.
 
-    `sweep("hub21", scale={"load": [0.9, 1.0, 1.1]})`. A text is read as on the command line, such as
-    "0:24:6". A list that is one value goes inside another list. With `out`, a rerun resumes.
+    For example, `sweep("hub21", scale={"load": [0.9, 1.0, 1.1]})`.
+
+    Args:
+        case: As for `solve`.
+        **options: As for `solve`, but `set` and `scale` take several values for each name. A text is read as
+            on the command line, such as "0:24:6". A list that is one value goes inside another list. The time
+            limit is for each point. With `out`, a rerun resumes.
     """
     given = Options.of(options, sweep)
     axes = _axes(given)

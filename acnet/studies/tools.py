@@ -26,7 +26,14 @@ def read_case(
     scale: Mapping[str, Any] | None = None,
     without: Iterable[str] = (),
 ) -> Case:
-    """The Case that a study would read from a name, a path, a pandapower net or a networkx graph."""
+    """The Case that a study would read.
+
+    Args:
+        case: A built-in name, a path, a pandapower net or a networkx graph.
+        set: Values to change, by path, such as `{"grid.min_vm_pu": 0.95}`.
+        scale: Factors on "load", "heat", "wind", "pv" or "price".
+        without: Devices or kinds of device to leave out, or "switching".
+    """
     from acnet.io.load import load
 
     return load(case, set=set, scale=scale, without=without).case

@@ -30,8 +30,11 @@ _SLOW = ("lpac", "piecewise", "polyhedral", "soc", "sdp")
 def validate(case: Any, *, models: str | Iterable[str] | None = None, **options: Any) -> Validation:
     """Solve each derived model, run its plan through the exact physics, and say how wrong it is.
 
-    `models` picks some: `validate("hub21", models=["dc", "taylor"])`. With `method`, the plans are stochastic
-    or robust schedules. The time limit is for the whole study.
+    Args:
+        case: As for `solve`.
+        models: Only these, such as `["dc", "taylor"]`. By default, all that suit the case.
+        **options: As for `solve`. With `method`, the plans are stochastic or robust schedules. The time limit
+            is for the whole study.
     """
     names, settings = _names(models), Options.of(options, validate)
     if settings.model != "exact":
