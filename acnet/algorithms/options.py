@@ -31,7 +31,7 @@ def _option(default: Any, *flags: Flag) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keyword arguments of a study. docs/reference/api.md describes them."""
+    """The keyword arguments of a study. docs/reference/commands.md lists them."""
 
     model: str = _option(
         "exact",

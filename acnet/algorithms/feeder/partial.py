@@ -1,7 +1,7 @@
 """Which nodes of a feeder to feed, and by which edges, as a mixed-integer linear program.
 
 Each edge is two arcs, one for each direction of supply, with their own copies of the squared voltages at both
-ends. A node's voltage is that of the arc that feeds it. docs/how-to/outages.md says why it is a relaxation.
+ends. A node's voltage is that of the arc that feeds it. docs/methods/planning.md says why it is a relaxation.
 """
 
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""Branch and bound over where candidates are built. docs/how-to/siting.md describes it.
+"""Branch and bound over where candidates are built. docs/methods/planning.md describes it.
 
 A relaxation builds a little at every bus, and ruling out one bus changes next to nothing. So the buses are
 put in depth-first order, and a node says how many may be built in each stretch of them.

@@ -1,1 +1,1 @@
-"""Hosting capacity. docs/how-to/hosting.md defines it, and says why its bounds hold."""
+"""Hosting capacity. docs/methods/planning.md defines it, and says why its bounds hold."""

@@ -1,1 +1,1 @@
-"""The algebra of robust optimization over budgeted sets. docs/how-to/robust.md describes the methods."""
+"""The algebra of robust optimization over budgeted sets. docs/methods/uncertainty.md has the methods."""

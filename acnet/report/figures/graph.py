@@ -156,6 +156,7 @@ class Graph:
         low, high = self.scale or (float(np.nanmin(self.values)), float(np.nanmax(self.values)))
         title = {"text": text(f"{self.words[1]} ({self.words[2]})"), "side": "right"}
         bar = {"title": title, "thickness": 12, "outlinewidth": 0, "exponentformat": "none"}
+        bar["separatethousands"] = True
         return marker | {"colorscale": "Viridis", "cmin": low, "cmax": max(high, low + 1e-3), "colorbar": bar}
 
     def _moving(self, t: int) -> Iterator[Spec]:
