@@ -45,7 +45,7 @@ class Options:
     accuracy: float = _option(
         0.01, Flag(float, "FRACTION", "How closely a linear model's planes follow a curve. Default: 0.01.")
     )
-    segments: int = _option(8, Flag(int, "N", "Of each pipe's curve in the piecewise model. Default: 8."))
+    segments: int = _option(8, Flag(int, "N", "Pieces for each pipe in the piecewise model. Default: 8."))
     around: str = _option(
         "flat",
         Flag(str, "POINT", "Linearize at the flat start (default), or at the exact model's answer: solved."),
@@ -83,7 +83,7 @@ class Options:
         Flag(
             int,
             "PERIODS",
-            "Of each window, these last ones only look ahead, and are solved again. Default: 0.",
+            "How many periods at a window's end only look ahead, and are solved again. Default: 0.",
         ),
     )
     set: Mapping[str, Any] | None = _option(

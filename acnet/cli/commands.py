@@ -55,7 +55,7 @@ KINDS = Annotated[
     Option("--scale", metavar="KIND=FACTORS", help="Factors on load, heat, wind, pv or price, likewise."),
 ]
 POINTS = Annotated[
-    int | None, Option("--points", metavar="N", help="Limits on emission, with both ends. Default: 6.")
+    int | None, Option("--points", metavar="N", help="How many points, with both ends. Default: 6.")
 ]
 PAPER = Annotated[
     str,

@@ -152,6 +152,7 @@ class Result(Outcome):
     _inputs: tuple[Path, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
         shown = [f.name for f in fields(self) if not f.name.startswith("_") and f.name != "details"]
         own = {name: getattr(self, name) for name in shown}
         # A result from an early release does not know the ends of its actions.
@@ -168,6 +169,7 @@ class Result(Outcome):
 
     @cached_property
     def tables(self) -> "dict[str, pd.DataFrame]":
+        """Every table by name, as `--out` writes them."""
         return self._tables(math.inf)
 
     def _written_tables(self) -> "dict[str, pd.DataFrame]":

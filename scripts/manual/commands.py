@@ -14,8 +14,8 @@ _HEAD = """\
 
 # Commands
 
-Each command is also a [Python function](api.md) of the same name, and each option a keyword:
-`--time-limit 60` is `time_limit=60`. The result goes to standard output, and progress to standard error.
+Each command also has a [Python function](api.md).
+The result goes to standard output, and progress to standard error.
 
 | Exit status | Means |
 |---|---|
@@ -29,6 +29,7 @@ def page() -> str:
     commands = typer.main.get_command(app).commands
     uses = Counter(_row(option) for command in commands.values() for option in command.params)
     shared = [row for row, count in uses.items() if count > 3]
+    options = [row for row in shared if row[0].startswith("--")]
     lines = [_HEAD]
     for name, command in commands.items():
         arguments = [option.metavar for option in command.params if option.param_type_name == "argument"]
@@ -36,7 +37,7 @@ def page() -> str:
         lines += [f"## {name}\n", f"`{' '.join(['acnet', name, *arguments])}`\n", f"{command.help}\n"]
         lines += [f"```sh\n{command.epilog.removeprefix('Example: ')}\n```\n"]
         lines += _table([row for row in rows if row not in shared])
-        lines.append(_takes([row for row in shared if row in rows], shared))
+        lines.append(_takes([row for row in options if row in rows], options))
     return "\n".join([*lines, "## Shared options\n", *_table(shared)])
 
 
