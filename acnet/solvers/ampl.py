@@ -43,7 +43,7 @@ def solve(solver: Solver, job: Job, send: Send) -> Update:
 
 def _solve(solver: Solver, job: Job, options: dict[str, Any]) -> Update:
     # A folder for each solve, so that none reads another's options or answer.
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
         folder, model = Path(name), write(job, convex_cones=solver.name == "bonmin" and by_tangents(job))
         if job.branch_first is not None:
             model.priority = Suffix(direction=Suffix.EXPORT, datatype=Suffix.INT)

@@ -42,10 +42,15 @@ def idaes_folder() -> Path:
     return Path(os.environ.get("IDAES_DATA", home)) / "bin"
 
 
+def program_in(folder: str | Path, solver: Solver) -> str | None:
+    """The whole path is given, or Windows would first look in the current folder, and for scripts too."""
+    return shutil.which(os.path.abspath(os.path.join(folder, solver.name + ".exe" * (os.name == "nt"))))
+
+
 def installed(solver: Solver) -> Solver | None:
     """The solver as its own program, if that is on PATH or in IDAES's folder."""
-    path = shutil.which(solver.name) or shutil.which(solver.name, path=idaes_folder())
-    return replace(solver, adapter="ampl", executable=os.path.abspath(path)) if path else None
+    paths = (program_in(folder, solver) for folder in (*os.get_exec_path(), str(idaes_folder())))
+    return next((replace(solver, adapter="ampl", executable=path) for path in paths if path), None)
 
 
 def find(name: str) -> Solver:

@@ -82,6 +82,9 @@ def solve(solver: Solver, job: Job, send: Send) -> Update:
         interface.options["threads"] = (
             1  # HiGHS keeps its first count, and refuses a later solve with another
         )
+    if solver.name.startswith("scip_") and not job.verbose:
+        # SCIP waits for ever once its log has filled Pyomo's pipe, which happens soon on Windows.
+        interface.options["display/verblevel"] = 0
     if isinstance(interface, PersistentSolver):
         interface.set_instance(model)
     results = interface.solve(model, load_solutions=False, tee=job.verbose)

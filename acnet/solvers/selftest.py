@@ -1,6 +1,5 @@
 """Try each solver on a tiny model whose optimum is known."""
 
-import shutil
 import subprocess
 import sys
 import time
@@ -12,7 +11,15 @@ import pyomo.environ as pyo
 
 from acnet.errors import InputError
 from acnet.solvers import gateway
-from acnet.solvers.catalogue import BUNDLED, INSTALL_HINT, PROGRAMS, Solver, idaes_folder, installed
+from acnet.solvers.catalogue import (
+    BUNDLED,
+    INSTALL_HINT,
+    PROGRAMS,
+    Solver,
+    idaes_folder,
+    installed,
+    program_in,
+)
 from acnet.solvers.compile import compile_model
 from acnet.solvers.job import Job
 
@@ -44,10 +51,9 @@ def check_solvers(install: bool = False) -> list[dict[str, Any]]:
 
 
 def _install() -> None:
-    ended = subprocess.run(
-        [sys.executable, "-P", "-c", INSTALLER], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
-    )
-    if ended.returncode or not any(shutil.which(solver.name, path=idaes_folder()) for solver in PROGRAMS):
+    command = [sys.executable, "-P", "-c", INSTALLER]
+    ended = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, errors="replace")
+    if ended.returncode or not any(program_in(idaes_folder(), solver) for solver in PROGRAMS):
         last = (ended.stdout.strip().splitlines() or ["no output"])[-1]
         raise InputError(f"`idaes get-extensions`, which needs the internet, installed no solver: {last}")
 

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 
+import pyomo.environ as pyo
 import pytest
 from derived_cases import random_network, three_buses
 from solver_standins import Programs, disc, isolate
@@ -16,6 +17,9 @@ from acnet.solvers import gateway, selftest
 from acnet.solvers.catalogue import BUNDLED, find
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="the stand-ins are scripts")
+pyomos_scip = pytest.mark.skipif(
+    "scip_direct" not in pyo.SolverFactory, reason="this Pyomo has no scip_direct"
+)
 
 
 @pytest.fixture
@@ -35,7 +39,11 @@ def test_the_exact_model_alone_reaches_the_published_loss_of_16_buses(shared, so
 
 @pytest.mark.parametrize(
     ("name", "model"),
-    [("appsi_highs", "lindistflow"), ("appsi_highs", "polyhedral"), ("scip_direct", "soc")],
+    [
+        ("appsi_highs", "lindistflow"),
+        ("appsi_highs", "polyhedral"),
+        pytest.param("scip_direct", "soc", marks=pyomos_scip),
+    ],
 )
 def test_a_named_pyomo_solver_agrees_with_the_default(name, model):
     case = random_network(2)
@@ -46,6 +54,7 @@ def test_a_named_pyomo_solver_agrees_with_the_default(name, model):
     assert named.stages[0].solver == name and named.stages[0].outcome == "optimal"
 
 
+@pyomos_scip
 @pytest.mark.parametrize("name", ["scip_direct", "scip_persistent"])
 def test_a_named_global_solver_proves_the_exact_model(name):
     result = acnet.solve(three_buses(), solver=name, warm_start=False)
@@ -66,6 +75,15 @@ def test_a_named_global_solver_proves_the_exact_model(name):
 def test_an_unknown_or_absent_solver_gets_a_clear_message(programs, name, message):
     with pytest.raises(InputError, match=message):
         acnet.solve(three_buses(), solver=name)
+
+
+def test_a_program_is_taken_from_path_and_never_from_the_current_folder(programs, tmp_path, monkeypatch):
+    name = "ipopt.exe" if sys.platform == "win32" else "ipopt"
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / name).touch(0o755)
+    assert find("ipopt").executable is None
+    (programs.folder / name).touch(0o755)
+    assert find("ipopt").executable == str(programs.folder / name)
 
 
 def test_a_time_limit_of_centuries_is_no_limit():
