@@ -174,7 +174,8 @@ class Policies:
             floors.append(np.hstack([-period.shapes, period.shapes]).ravel()[used])
             totals = np.bincount(period.group, period.sizes)[None, :]
             margins = sparse.kron(
-                totals, picking(period.limits[period.known[:-1]], len(most)).T @ np.eye(known)[:-1]
+                sparse.coo_array(totals),
+                picking(period.limits[period.known[:-1]], len(most)).T @ np.eye(known)[:-1],
             )
             uses.append(sparse.hstack([sparse.csr_array((len(most), by_z.shape[1])), margins]))
             gains = picking(by_z.shape[1] + known * (period.group + 1) - 1, block.shape[1])

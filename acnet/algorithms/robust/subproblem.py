@@ -221,10 +221,12 @@ class PolicySubproblem(Subproblem):
     def _choices(self, most: float) -> Program:
         """One level for each deviation, within the budgets. The last column is at most each policy's cost."""
         periods, levels = self.ranges[0].periods, [np.array(one.levels) for one in self.ranges]
-        ones = sparse.block_diag([np.ones((1, len(own))) for own in levels for _ in range(periods)])
+        ones = sparse.block_diag(
+            [sparse.coo_array(np.ones((1, len(own)))) for own in levels for _ in range(periods)]
+        )
         linear = Program.over(*np.zeros((3, 0))).with_columns(np.zeros(ones.shape[1]), 1.0, integer=True)
         linear = linear.with_columns(free(1), np.inf).with_rows(ones, 1.0, 1.0)
-        spent = sparse.block_diag([np.tile(np.abs(own), (1, periods)) for own in levels])
+        spent = sparse.block_diag([sparse.coo_array(np.tile(np.abs(own), (1, periods))) for own in levels])
         linear = linear.with_rows(spent, -np.inf, [one.budget for one in self.ranges])
         for policy in self.policies:
             gains = (
