@@ -3,7 +3,7 @@ name: acnet
 channels:
   - conda-forge
 dependencies:
-  - python>=3.11,<3.14  # a newer one has no wheels yet for some of the libraries, and pip would compile them
+  - python>=3.11,<3.15  # pandapower needs pandas 2, which has no wheels for a newer one
   - coin-or-bonmin  # with ipopt: the programs, which acnet prefers to the copies in its wheels
   - ipopt
   - pip

@@ -51,6 +51,7 @@ def test_json_gives_the_same_case(net, text, tmp_path, encoding):
     assert [(bus.x, bus.y) for bus in case.grid.buses if bus.id == 7] == [(8.5, 49.25)]
 
 
+@pytest.mark.skipif(pp.__format_version__ < "3.3", reason="the workbook is newer than this pandapower")
 def test_a_workbook_of_pandapower_3_gives_the_results_that_were_saved_in_it():
     loaded = load(DATA / "saved_by_3.5.xlsx")
     assert len(loaded.net.res_bus) == 6
