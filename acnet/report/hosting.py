@@ -47,7 +47,7 @@ def findings(result: Result) -> Iterator[str]:
         yield f"Bus {known[0]['bus']} can take {_kw(known[0]['capacity_kw'], '')} kW more {what}."
     elif known:
         ends = (f"{_kw(row['capacity_kw'], '')} kW at bus {row['bus']}" for row in (known[0], known[-1]))
-        yield f"One bus alone can take more {what}: from {' to '.join(ends)}."
+        yield f"The room for more {what} at a single bus ranges from {' to '.join(ends)}."
     if not asked["together"] and result.gap is not None:
         yield f"The largest gap between a capacity and its bound is {percent(result.gap)}."
     control = f"with control of {listing(asked['control'])}" if asked["control"] else "as the grid stands"

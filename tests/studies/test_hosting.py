@@ -160,7 +160,7 @@ def test_the_command_prints_json_and_draws_a_map(tmp_path, capsys):
     rows = json.loads(capsys.readouterr().out)["buses"]
     assert len(rows) == 32 and {"bus", "capacity_kw", "limit"} <= rows[0].keys()
     stored = acnet.read_result(tmp_path)
-    assert "hosting_map" in stored.figures() and "One bus alone can take" in str(stored)
+    assert "hosting_map" in stored.figures() and "at a single bus ranges from" in str(stored)
     assert "The buses, the weakest first" in (tmp_path / "report.html").read_text("utf-8")
 
 

@@ -59,7 +59,7 @@ class Graph:
             "xaxis": hidden | {"range": [places.real.min() - 40, places.real.max() + 40]},
             "yaxis": hidden | {"range": [places.imag.min() - 25, places.imag.max() + 30]},
             "height": int(max(np.ptp(places.imag), 110)) + 110 + 70 * (periods > 1),
-            "margin": {"l": 5, "r": 5, "t": 40, "b": 5},
+            "margin": {"l": 5, "r": 90, "t": 40, "b": 5},
             "showlegend": True,
         }
         if self.placement.to_scale:
@@ -209,6 +209,6 @@ def _slider(shown: list[int], first: int, times: Sequence[str]) -> Spec:
     return {
         "active": shown.index(first),
         "currentvalue": {"prefix": "" if times else "Period ", "font": {"size": 13}},
-        "pad": {"t": 0, "b": 5, "l": 10},
+        "pad": {"t": 0, "b": 5, "l": 50 if times else 10},
         "steps": [{"label": labels[t], "method": "animate", "args": [[str(t + 1)], at_once]} for t in shown],
     }

@@ -154,7 +154,7 @@ class _Drawing:
         values = np.array([[kw.get(bus.id)] * periods for bus in self.grid.buses], dtype=float)
         known = values[np.isfinite(values)]
         # A few buses beside a substation take far more than the rest, and would flatten the colours.
-        scale = (float(known.min()), float(np.quantile(known, 0.9, method="higher"))) if len(known) else None
+        scale = (0.0, float(np.quantile(known, 0.9, method="higher"))) if len(known) else None
         graph = replace(self._graph(self.after), words=("Bus", quantity, "kW"), values=values, scale=scale)
         chart = graph.chart(name, title, caption, self.period)
         return replace(

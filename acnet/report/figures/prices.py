@@ -12,7 +12,7 @@ _CARRIERS = (
     ("gas", "gas_node", "price_per_m3", "m³"),
     ("heat", "heat_node", "price_per_mwh", "MWh"),
 )
-_MOST_NODES = 40
+_MOST_NODES = 24  # whose names fit side by side in half the page
 
 
 def charts(shown: Shown) -> Iterator[Chart]:
