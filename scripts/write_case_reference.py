@@ -60,7 +60,7 @@ LINKS = {
 INTRODUCTION = """\
 <!-- Written by scripts/write_case_reference.py from the docstrings of the fields. Do not edit by hand. -->
 
-# Keys of a case
+# Case keys
 
 This page lists every key of `case.yaml`. [Writing a case](case-format.md) shows how they fit together.
 
@@ -150,7 +150,7 @@ class Page:
         yield about(Uncertainty)
         yield "No key is required. Each can also be given as `--set uncertainty.KEY=VALUE`."
         yield from self.group("### Stochastic method", Sampling, Uncertainty)
-        yield "[Scenarios and risk](../how-to/stochastic.md) explains the method and its default errors."
+        yield "[Schedule with scenarios](../how-to/stochastic.md) explains the method and its default errors."
         yield from self.section(
             "### `distributions`",
             Distribution,
@@ -165,7 +165,7 @@ class Page:
             "Sampling.scenario_table",
         )
         yield from self.group("### Robust method", Budgets, Uncertainty)
-        yield "[Robust scheduling](../how-to/robust.md) explains the method."
+        yield "[Schedule for the worst case](../how-to/robust.md) explains the method."
 
     def section(self, heading: str, record: Model, remark: str = "", listed: str = "") -> Iterator[str]:
         """A record's own keys, and links to those that it shares. `listed` is the key that holds its list."""

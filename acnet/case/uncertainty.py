@@ -16,11 +16,7 @@ _ROUNDING = 1e-5  # what probabilities written to six places may miss 1 by
 
 
 class Budgets(Record):
-    """The robust method minimizes the cost of the worst case within a budget of forecast errors.
-
-    In period t an uncertain quantity is its forecast times 1 + `error` × u(t), where |u(t)| ≤ 1 and Σ |u(t)|
-    ≤ `budget`. Each quantity has its own u and its own budget, and all its devices move together.
-    """
+    """The robust method minimizes the cost of the worst case within a budget of forecast errors."""
 
     uncertain: tuple[Quantity, ...] | None = None
     """The quantities that are uncertain, by default all that the case has."""
