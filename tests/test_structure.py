@@ -8,6 +8,7 @@ import tomllib
 from pathlib import Path
 
 import networkx as nx
+import pytest
 from checkout import ROOT
 
 from acnet.cli import main
@@ -41,11 +42,13 @@ assert not [one for one in warnings.filters if one not in filters and one[1:4] =
 """
 
 
+@pytest.mark.slow
 def test_a_host_program_is_left_as_it_was():
     ended = subprocess.run([sys.executable, "-c", HOST], capture_output=True, text=True)
     assert ended.returncode == 0, ended.stderr
 
 
+@pytest.mark.slow
 def test_no_module_imports_itself_by_way_of_others():
     """Imports inside functions count, and so do those for types alone."""
     files = {
@@ -63,6 +66,7 @@ def test_no_module_imports_itself_by_way_of_others():
     assert [group for group in nx.strongly_connected_components(graph) if len(group) > 1] == []
 
 
+@pytest.mark.slow
 def test_reconfigure_takes_the_way_that_the_manual_shows():
     def place(frame):
         path = Path(frame.f_code.co_filename)

@@ -96,6 +96,7 @@ def test_an_approximation_proves_nothing_of_the_network():
     assert (result.status, result.violations) == ("infeasible", []) and "may have a plan" in str(result)
 
 
+@pytest.mark.slow
 def test_debug_adds_diagnostics_on_standard_error(capsys):
     assert main(["solve", "feeder33", "--set", "grid.min_vm_pu=0.914", "--debug"]) == 1
     out, err = capsys.readouterr()

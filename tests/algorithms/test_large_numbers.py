@@ -91,6 +91,7 @@ def test_a_network_gives_the_same_answer(network, huge):
 
 
 @pytest.mark.parametrize(("method", "keys"), [("stochastic", {"scenarios": 3}), ("robust", {"budget": 1})])
+@pytest.mark.slow
 def test_a_study_of_uncertainty_gives_the_same_answer(method, keys):
     keys = {f"uncertainty.{key}": value for key, value in keys.items()}
     plain, huge = (

@@ -35,6 +35,7 @@ def test_the_planes_over_a_box_are_above_the_squared_current_and_meet_it_at_the_
     assert [above(a, b) for a in (low, high) for b in (least, most)] == pytest.approx([0] * 4, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_prove_closes_the_gap_that_the_semidefinite_model_leaves():
     plain, proven = acnet.solve(pglib("5_pjm")), acnet.solve(pglib("5_pjm"), prove=True)
     assert plain.status == "feasible" and plain.gap < 0.01
@@ -60,6 +61,7 @@ def test_networks_with_several_local_optima_end_at_the_global_one(make, best, tm
 
 
 @pytest.mark.parametrize("how", ["limits tightened", "branching"])
+@pytest.mark.slow
 def test_an_optimum_is_proven_though_the_relaxations_are_ten_percent_below_it(how, tmp_path, monkeypatch):
     if how == "branching":
         monkeypatch.setattr(LoopSearch, "narrow", lambda *_: None)
@@ -96,6 +98,7 @@ def test_meshed_switching_equals_brute_force_over_pandapowers_power_flow():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_meshed_switching_with_devices_is_no_worse_than_any_topology(seed):
     case = random_meshed(seed, switching=True, buses=5)
     each = [acnet.solve(switched(case, opened), bound=False).objective for opened in connected(case)]
@@ -119,6 +122,7 @@ def committed(periods=3):
     return case.replace(periods=periods, devices=tuple(devices))
 
 
+@pytest.mark.slow
 def test_a_commitment_under_ac_flow_equals_enumeration():
     case = committed()
     result = acnet.solve(case, time_limit=10)
@@ -154,6 +158,7 @@ def test_a_commitment_under_ac_flow_equals_enumeration():
 
 
 @pytest.mark.parametrize("seed", [1, 4, 7])
+@pytest.mark.slow
 def test_the_split_into_periods_takes_other_devices_and_agrees_with_scip(seed):
     case = random_meshed(seed, periods=2, buses=5)
     store = {"max_e_mwh": 1, "initial_e_mwh": 0.5, "max_charge_mw": 0.5, "max_discharge_mw": 0.5}

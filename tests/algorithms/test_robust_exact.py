@@ -40,6 +40,7 @@ def by_enumeration(case):
     return min(max(cost(on, u) for u in vertices(2, 1)) for on in product((0, 1), repeat=2))
 
 
+@pytest.mark.slow
 def test_a_commitment_that_the_real_network_breaks_is_replaced():
     case = tight()
     result, optimum = robust(case), by_enumeration(case)
@@ -114,6 +115,7 @@ def test_a_commitment_that_the_linear_model_refuses_has_no_guarantee():
     assert result.bound <= result.objective and "a dearer one may exist" in repr(result)
 
 
+@pytest.mark.slow
 def test_validate_says_what_a_robust_schedule_costs_in_the_real_network(tmp_path):
     validation = acnet.validate(tight(), method="robust", models=["lindistflow", "polyhedral"], out=tmp_path)
     lossless, relaxed = (result.details for result in validation.models)

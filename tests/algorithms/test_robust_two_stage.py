@@ -72,6 +72,7 @@ def test_the_search_of_a_large_set_is_within_the_gap(seed, patience, monkeypatch
 
 
 @pytest.mark.parametrize("seed", [1, 3, 8, 127])
+@pytest.mark.slow
 def test_the_dual_search_alone_equals_enumeration(seed, monkeypatch):
     def no_schedule(self, gap):
         shape = 3, len(self.patterns)
@@ -163,6 +164,7 @@ def test_all_that_scales_with_a_forecast_follows_it(quantities, model):
     assert (result.model, result.verified) == (model, True)
 
 
+@pytest.mark.slow
 def test_cost_never_falls_as_budget_or_error_grows():
     case = random_plant(1, uncertain=("load", "wind"))
     costs = np.array(
@@ -178,6 +180,7 @@ def test_cost_never_falls_as_budget_or_error_grows():
     assert costs[:, 0] == pytest.approx(acnet.solve(case, model="lindistflow", gap=1e-6).objective)
 
 
+@pytest.mark.slow
 def test_hub21_closes_its_bounds_and_holds_under_the_exact_physics():
     result = acnet.solve("hub21", method="robust", gap=0.005)
     last = result.details["iterations"][-1]

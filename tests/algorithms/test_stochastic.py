@@ -208,6 +208,7 @@ def test_switching_in_either_stage_equals_enumeration(first):
     assert ("over 2 scenarios" in repr(result)) != first
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result_on_every_scheduler():
     distributed = pytest.importorskip("distributed")
     case = town(p_mw=(30.0, 36.0), periods=2, cvar_weight=0.2, **SAMPLED)

@@ -37,6 +37,7 @@ def feeder(tmp_path):
     return folder
 
 
+@pytest.mark.slow
 def test_baran_and_wu_from_pandapower(tmp_path):
     ended = run("reconfigure", "pandapower:case33bw", "--json", "--out", tmp_path)
     result = json.loads(ended.stdout)

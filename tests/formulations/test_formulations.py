@@ -25,6 +25,7 @@ def model_of(case):
 
 
 @pytest.mark.parametrize("name", ["hydrogen6", "microgrid10"])
+@pytest.mark.slow
 def test_linear_models_are_linear(name):
     model = model_of(load(name).case)
     assert all(derive(model, MODELS[linear]).compiled.program.linear for linear in LINEAR)
@@ -89,6 +90,7 @@ def test_a_model_is_exact_where_it_is_linearized(name):
         assert max(error["max"] for error in errors.values() if error) < 1e-4
 
 
+@pytest.mark.slow
 def test_taylor_at_the_optimum_of_a_mesh_has_that_optimum():
     exact = acnet.solve("pandapower:case9")
     assert acnet.solve("pandapower:case9", model="taylor", around="solved").objective == pytest.approx(
@@ -96,6 +98,7 @@ def test_taylor_at_the_optimum_of_a_mesh_has_that_optimum():
     )
 
 
+@pytest.mark.slow
 def test_dc_agrees_with_pandapower():
     import pandapower as pp
     from pandapower.networks import case9

@@ -50,6 +50,7 @@ def test_the_cuts_close_a_third_of_the_relaxations_gap():
     assert 0 < 139.551 - least(hull, program) < (139.551 - least(hull, uncut)) * 2 / 3
 
 
+@pytest.mark.slow
 def test_the_wheels_bonmin_finds_the_best_of_33_buses_by_itself():
     result = acnet.reconfigure("feeder33", solver="bonmin-wheel", warm_start=False)
     assert result.verified and result.loss_kw == pytest.approx(139.551, abs=1e-3)
@@ -60,6 +61,7 @@ def test_the_wheels_bonmin_finds_the_best_of_33_buses_by_itself():
 
 
 @pytest.mark.parametrize(("seed", "features"), [(0, ["battery"]), (1, ["tap"]), (2, ["negative price"])])
+@pytest.mark.slow
 def test_bonmin_gets_the_plan_of_the_default_search_with_devices(seed, features):
     case = random_study(seed, features, periods=1)
     named = acnet.solve(case, solver="bonmin-wheel", time_limit=60)

@@ -93,6 +93,7 @@ def test_as_a_model_it_gives_a_plan_that_is_real_where_it_is_tight():
     assert loose.objective < 0.99 * 76918 and not loose.verified
 
 
+@pytest.mark.slow
 def test_as_a_model_it_takes_integers():
     case = random_meshed(2, switching=True, buses=5)
     cones, matrices, exact = (
@@ -103,6 +104,7 @@ def test_as_a_model_it_takes_integers():
     assert cones.objective - slack <= matrices.objective <= exact.objective + slack
 
 
+@pytest.mark.slow
 def test_validate_has_it_where_there_are_loops():
     models = {result.model: result for result in acnet.validate(pglib("30_ieee")).models}
     assert models["sdp"].details["is_bound"]

@@ -174,6 +174,7 @@ WORDS = [
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=600)
 @given(st.dictionaries(st.sampled_from(SPOTS), st.sampled_from(WORDS), min_size=1, max_size=3))
+@pytest.mark.slow
 def test_an_edited_file_gives_a_case_or_an_input_error(read, edits):
     text = NET + SCN
     for (start, end), word in sorted(edits.items(), reverse=True):

@@ -121,6 +121,7 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize("name", sorted(file.name for file in SAMPLE.iterdir()))
 @seeded
 @given(changes=edits)
+@pytest.mark.slow
 def test_an_edited_case(folder, name, changes):
     shutil.copytree(SAMPLE, folder, dirs_exist_ok=True)
     (folder / name).write_bytes(edited((SAMPLE / name).read_text(encoding="utf-8"), changes).encode())

@@ -229,6 +229,7 @@ def test_a_mat_file_cannot_unpack_without_limit(read, monkeypatch):
         read(content=as_mat({"bus": np.zeros((100, 100))}, do_compression=True), name="three.mat")
 
 
+@pytest.mark.slow
 def test_a_damaged_mat_file_gives_a_case_or_an_input_error(read):
     content, random = (
         as_mat({"mpc": TABLES | {"bus_name": np.array([*"ABC"], dtype=object)}}),

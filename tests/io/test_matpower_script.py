@@ -158,6 +158,7 @@ def test_encodings_and_line_endings(encoding, ending):
 
 @seeded
 @given(st.lists(st.lists(st.floats(allow_nan=False), min_size=3, max_size=3), min_size=1, max_size=4))
+@pytest.mark.slow
 def test_the_shortcut_for_plain_tables_agrees_with_the_general_reader(rows):
     body = ";\n".join(" ".join(map(repr, row)) for row in rows)
     assert value(f"mpc.x = [{body}];") == value(f"mpc.x = [...\n{body}];") == rows
@@ -189,6 +190,7 @@ def case_or_input_error(text):
 @given(
     st.lists(st.tuples(st.integers(300, len(CASE9)), st.integers(0, 9), st.sampled_from(PIECES)), max_size=3)
 )
+@pytest.mark.slow
 def test_an_edited_file_gives_a_case_or_an_input_error(edits):
     text = CASE9
     for at, length, piece in edits:
@@ -212,6 +214,7 @@ def test_any_further_statement_gives_a_case_or_an_input_error(start, pieces):
     st.integers(1, 17),
     st.sampled_from(["0", "-1", "1", "4", "0.5", "1e308", "-1e308", "Inf", "-Inf", "NaN"]),
 )
+@pytest.mark.slow
 def test_any_number_in_a_table_gives_a_case_or_an_input_error(table, row, column, number):
     link = "mpc.dcline = [4 5 1 10 0 0 0 1 1 0 50 -5 5 -5 5 0 0];"
     case_or_input_error(f"{CASE9}{link} mpc.{table}({row}, {column}) = {number};")

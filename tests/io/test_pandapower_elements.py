@@ -207,6 +207,7 @@ def test_pandapowers_own_examples(name):
 
 
 @pytest.mark.parametrize("name", ["everything", "example_multivoltage", "case145"])
+@pytest.mark.slow
 def test_the_exact_model_with_all_set_points_fixed(name):
     net = with_everything(dependent(feeder())) if name == "everything" else getattr(pn, name)()
     assert_same_voltages(power_flow(net), exact_power_flow(from_net(net)))

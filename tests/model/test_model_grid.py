@@ -72,6 +72,7 @@ def test_reconfigure_equals_brute_force(seed, warm_start):
     assert any(stage.model == "soc" for stage in result.stages) == (warm_start == "soc")
 
 
+@pytest.mark.slow
 def test_a_feeder_search_leaves_highs_usable():
     """In a process of its own, as HiGHS keeps the number of threads of its first solve."""
     script = (

@@ -38,6 +38,7 @@ def test_hub21_costs_what_a_separate_cone_model_does():
     assert result.objective == pytest.approx(9038.3, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_hydrogen6s_store_lowers_cost_and_curtailment_under_exact_ac():
     stored, plain = (acnet.solve("hydrogen6", without=left_out, gap=0.005) for left_out in ([], ["hydrogen"]))
     assert stored.verified and plain.verified

@@ -130,6 +130,7 @@ def test_a_script_with_no_main_guard_leaves_no_process_when_it_is_ended(ending, 
     assert gone(task, child)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_sweep_and_one_front_everywhere(cluster):
     keys = Uncertainty(distributions={"load": {"std": 0.1}}, samples=30, scenarios=2, assess=False)
     case = town(uncertainty=keys).scaled("load", 0.7)

@@ -125,6 +125,7 @@ def test_an_install_that_brings_nothing_says_why(programs, monkeypatch, capsys, 
     assert "installed no solver: no network" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_installer_and_its_folder_are_those_of_idaes(programs):
     script = (
         f"{selftest.INSTALLER.partition(';')[0]}\n"  # its import alone, so that nothing is fetched

@@ -88,6 +88,7 @@ def test_a_programs_word_does_not_prove_infeasibility(programs, name):
     assert (result.status, result.stages[0].outcome) == ("unknown", "nothing found")
 
 
+@pytest.mark.slow
 def test_a_solver_that_hangs_is_ended_with_all_that_it_started(programs):
     programs.add("couenne", "hangs")
     result = acnet.solve(three_buses(), solver="couenne", time_limit=25)
@@ -98,6 +99,7 @@ def test_a_solver_that_hangs_is_ended_with_all_that_it_started(programs):
     assert all_ended(programs.calls()[-1]["pids"]) and len(programs.calls()[-1]["pids"]) == 3
 
 
+@pytest.mark.slow
 def test_a_solver_that_overruns_is_asked_for_its_point_and_bound(programs):
     warmed(programs)
     programs.add("couenne", "overruns")
@@ -169,6 +171,7 @@ def test_a_signal_to_the_command_leaves_no_solver_behind(programs, tmp_path, sen
         assert "chatter" not in err and not list(scratch.iterdir())
 
 
+@pytest.mark.slow
 def test_ctrl_c_in_a_validation_is_not_called_a_time_limit():
     with started("import acnet.__main__", "validate", "hub21") as command:
         next(line for line in command.stderr if "lindistflow by" in line)

@@ -65,6 +65,7 @@ def test_couenne_hands_over_its_point_and_a_valid_bound_at_the_time_limit():
 
 
 @each("bonmin", "couenne")
+@pytest.mark.slow
 def test_a_limit_with_no_incumbent_gives_no_answer(name):
     result = acnet.solve("microgrid10", solver=name, warm_start=False, time_limit=6)
     assert (result.status, result.objective, result.stages[0].outcome) == ("unknown", None, "time limit")
@@ -79,6 +80,7 @@ def test_a_program_reaches_the_published_loss_of_16_buses_alone(shared, name):
 
 
 @needs("bonmin")
+@pytest.mark.slow
 def test_the_bonmin_program_finds_the_best_of_33_buses_from_a_plan_in_hand():
     result = acnet.reconfigure("feeder33", solver="bonmin", bound=False)
     assert result.verified and result.loss_kw == pytest.approx(139.551, abs=1e-3)

@@ -99,6 +99,7 @@ def test_two_buses_together_take_the_most_of_any_split():
 
 
 @pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.slow
 def test_with_switching_it_equals_the_best_of_all_topologies(seed):
     net, best = feeder(seed, buses=5), 0.0
     net.line["c_nf_per_km"] = 0.0  # so that it does not matter at which end a line is opened

@@ -136,6 +136,7 @@ def test_bad_windows_are_refused(options, words):
         acnet.solve("day33", **options)
 
 
+@pytest.mark.slow
 def test_a_long_result_is_stored_compactly_and_opens_whole(tmp_path, monkeypatch):
     case, _ = varying("feeder33", 1000)
     monkeypatch.setattr(results, "MOST_ROWS", 32_500)

@@ -30,6 +30,7 @@ def replay(net, result):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_every_outage_equals_brute_force_and_its_sequence_can_be_followed(seed):
     net = feeder(seed, generation=seed % 2)
     study = acnet.contingency(net, scheduler="serial")
@@ -83,6 +84,7 @@ def test_the_linear_program_is_a_relaxation_whatever_the_grid_has(seed):
     assert (result.status, result.objective) == ("optimal", pytest.approx(min(values), abs=1e-6))
 
 
+@pytest.mark.slow
 def test_feeder33_leaves_one_bus_dark_after_its_hardest_outage():
     result = acnet.reconfigure("feeder33", outage=[28])
     assert (result.status, result.objective, result.details["unfed_buses"]) == ("optimal", 200, [29])
@@ -202,6 +204,7 @@ def test_a_loop_that_would_overload_a_line_is_opened_first():
     ]
 
 
+@pytest.mark.slow
 def test_a_meshed_grid_has_the_broken_limits_that_pandapower_finds_and_is_redispatched():
     net = pandapower.networks.case9()
     net.line["max_i_ka"] *= 0.62

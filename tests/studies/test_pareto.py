@@ -174,6 +174,7 @@ def test_bad_input_is_refused(case, points, options, message):
         front(case, points, **options)
 
 
+@pytest.mark.slow
 def test_a_large_radial_front_comes_from_the_radial_search_and_keeps_its_limits():
     case = random_study(0, ["battery"], periods=18)
     dirty = [d.replace(emission_kg_per_mwh=900) if d.kind == "market" else d for d in case.devices]

@@ -72,6 +72,7 @@ def test_a_profile_with_a_switching_cost(per_period, cost):
 
 
 @pytest.mark.parametrize(("outage", "factor"), [(3, 1.0), (0, 1.0), (0, 1.6)])
+@pytest.mark.slow
 def test_restoration_serves_the_most_with_the_fewest_operations(outage, factor):
     def radial_where_fed(graph):
         return nx.is_tree(graph.subgraph(nx.node_connected_component(graph, 0)))

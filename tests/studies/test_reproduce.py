@@ -66,6 +66,7 @@ def test_tans_objectives_are_cost_plus_three_tenths_of_cvar():
         assert figures[*row, "objective"] == pytest.approx(expected, abs=1)
 
 
+@pytest.mark.slow
 def test_mirzaeis_two_cases(tmp_path, capsys):
     """The totals are those of a separate implementation of the DC model."""
     assert (
@@ -104,6 +105,7 @@ def ours(outcome):
     return {(one.source, one.experiment, one.quantity): one.ours for one in outcome.comparisons}
 
 
+@pytest.mark.slow
 def test_khaloies_store_rests_at_middling_budgets():
     outcome = acnet.reproduce("thermal-storage")
     holds = verdicts(outcome)
@@ -116,6 +118,7 @@ def test_khaloies_store_rests_at_middling_budgets():
     assert all(run.verified and run._case.uncertainty.price_risk == "sales" for run in outcome.points)
 
 
+@pytest.mark.slow
 def test_shams_model_with_budgets_by_node_on_three_hours(tmp_path, monkeypatch):
     shortened("hub21", [4, 12, 19], tmp_path, monkeypatch)
     outcome = acnet.reproduce("hub21", time_limit=60)
@@ -130,6 +133,7 @@ def test_shams_model_with_budgets_by_node_on_three_hours(tmp_path, monkeypatch):
     assert full.tables["heat_pump"]["q_mvar"].sum() > 0
 
 
+@pytest.mark.slow
 def test_tans_tables_on_ten_hours(tmp_path, monkeypatch):
     shortened("hydro-pv-wind", range(1, 41), tmp_path, monkeypatch)
     outcome = acnet.reproduce(
@@ -146,6 +150,7 @@ def test_tans_tables_on_ten_hours(tmp_path, monkeypatch):
     assert all(run.verified for run in outcome.points)
 
 
+@pytest.mark.slow
 def test_hemmatis_tables_on_two_scenarios_of_two_hours(tmp_path, monkeypatch):
     shortened("microgrid10", [3, 19], tmp_path, monkeypatch)
     outcome = acnet.reproduce("microgrid10", method="stochastic", set={"uncertainty.scenarios": 2}, gap=5e-3)

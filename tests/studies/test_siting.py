@@ -31,6 +31,7 @@ def loss_kw(net):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_two_capacitors_in_steps_equal_brute_force(seed):
     net = feeder(seed, buses=6)
     rules = Candidate(max_count=2, step_mw=0.4, max_size_mw=1.2, cost_per_mw=100, budget=170)
@@ -54,6 +55,7 @@ def test_two_capacitors_in_steps_equal_brute_force(seed):
     )
 
 
+@pytest.mark.slow
 def test_a_generator_with_switching_equals_brute_force():
     net, losses = feeder(1, buses=5), {}
     net.line["c_nf_per_km"] = 0.0  # so that it does not matter at which end a line is opened
@@ -70,6 +72,7 @@ def test_a_generator_with_switching_equals_brute_force():
     assert result.loss_kw == pytest.approx(losses[bus, opened], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_three_generators_on_feeder33_give_the_loss_of_the_literature(tmp_path):
     text = "format: 1\ngrid: {file: feeder33}\ndevices:\n  generator:\n"
     (tmp_path / "case.yaml").write_text(
