@@ -26,7 +26,7 @@ def as_power_flow(case: Case) -> Case:
     free = grid.replace(
         buses=tuple(bus.replace(min_vm_pu=0.3, max_vm_pu=2.0) for bus in grid.buses),
         branches=tuple(branch.replace(taps=(), **dict.fromkeys(_RATINGS)) for branch in grid.branches),
-        sources=tuple(source.replace(holds_voltage=True) for source in grid.sources),
+        sources=tuple(source.replace(holds_voltage=True, holds_angle=True) for source in grid.sources),
     )
     return case.replace(grid=free, gas=None, devices=tuple(devices), switching=None)
 
