@@ -109,6 +109,6 @@ def _outcome(cell: Any, after: Any) -> Outcome:
         elif output.output_type == "execute_result":
             outcome.printed += output.data["text/plain"] + "\n"
     # What stays on a terminal: a carriage return draws over the progress line.
-    lines = (line.rstrip().rpartition("\r")[2] for line in outcome.printed.replace("\x1b[K", "").split("\n"))
-    outcome.printed = "\n".join(line for line in lines if not _PROGRESS.match(line))
+    lines = (line.rstrip().rpartition("\r")[2] for line in outcome.printed.split("\n"))
+    outcome.printed = "\n".join(line for line in lines if not _PROGRESS.match(line)).replace(os.sep, "/")
     return outcome

@@ -59,6 +59,7 @@ def printed(folder, text, *arguments):
 @pytest.mark.parametrize(
     ("method", "kind"), [("spawn", "pool"), ("spawn", "executor"), ("forkserver", "pool"), ("fork", "pool")]
 )
+@pytest.mark.slow
 def test_results_and_errors_come_back_from_a_hosts_worker(tmp_path, method, kind):
     if method not in multiprocessing.get_all_start_methods() or (method, sys.platform) == ("fork", "darwin"):
         pytest.skip(f"this system has no safe {method}")
@@ -68,6 +69,7 @@ def test_results_and_errors_come_back_from_a_hosts_worker(tmp_path, method, kind
     assert "did you mean feeder33" in problem
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_under_spawn(tmp_path):
     assert printed(tmp_path, UNGUARDED) == pytest.approx([HALF, MORE])
     assert (tmp_path / "host.py.runs").read_text() == "once"

@@ -8,6 +8,7 @@ import subprocess
 from pathlib import Path
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+CHROMIUM = CHROMIUM if os.name == "posix" else None  # its pipe is set up by sh
 FLAGS = (
     "--headless",
     "--remote-debugging-pipe",
