@@ -3,7 +3,10 @@
 import math
 from collections import Counter
 from dataclasses import replace
+from itertools import chain, combinations, product
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
 from acnet.algorithms.feeder.scope import is_bare_feeder, radial_grid
@@ -16,6 +19,7 @@ from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
 from acnet.case.devices import Load
 from acnet.case.feeding import DisjointSets, reached
+from acnet.case.grid import Branch
 from acnet.case.outage import forms_island
 from acnet.case.record import Id, series
 from acnet.objectives import UNSERVED, operations
@@ -27,6 +31,7 @@ if TYPE_CHECKING:
 _OPERATIONS_GAP = 0.01
 _ANY = 0.999  # a gap that the first plan closes
 _LEAST_SECONDS = 1.0
+_MOST_TRIALS = 1000
 
 
 def restore(run: Run, unreachable: float) -> Incumbent:
@@ -55,11 +60,15 @@ def restore(run: Run, unreachable: float) -> Incumbent:
     return found
 
 
-def _partial_search(run: Run) -> "PartialSearch | None":
+def _bare_feeder(run: Run) -> Case | None:
     """None if there is more to decide than the switches, or the user has chosen how to solve."""
     assert run.case.switching
     case = run.case.model_copy(update={"switching": run.case.switching.replace(restoration=False)})
-    if Problem.of(run).objection_to_radial_search() or not is_bare_feeder(case):
+    return None if Problem.of(run).objection_to_radial_search() or not is_bare_feeder(case) else case
+
+
+def _partial_search(run: Run) -> "PartialSearch | None":
+    if (case := _bare_feeder(run)) is None:
         return None
     from acnet.algorithms.feeder.restoration import PartialSearch
 
@@ -95,11 +104,11 @@ def _all_fed(run: Run, most_operations: int | None) -> Incumbent | None:
     return Incumbent(infeasible=found.infeasible) if isinstance(checked, str) else checked
 
 
-def _least_operations(case: Case) -> tuple[int, float]:
-    """The fewest operations that can serve all load, and the fewest that can do so with a bus left unfed.
+def _least_operations(case: Case) -> tuple[int, float, list[Branch]]:
+    """The fewest operations that can serve all load, the fewest with a bus left unfed, and the idle spurs.
 
-    Each dead area with load takes one closing. To leave out a bus that has no load takes one opening more at
-    the end of a feeder. Elsewhere it takes two, and a closing for the load beyond it.
+    Each dead area with load takes one closing. To leave out a bus that has no load takes one opening more if
+    it is on an idle spur. Elsewhere it takes two, and a closing for the load beyond it.
     """
     grid = case.grid
     assert grid
@@ -114,13 +123,20 @@ def _least_operations(case: Case) -> tuple[int, float]:
     dead = {areas.find(bus) for bus in feedable - fed}
     count = len(dead & {areas.find(bus) for bus in loaded})
     if count < len(dead) or any(map(forms_island, grid.branches)):
-        return count, count
+        return count, count, []
     idle = feedable - loaded - {source.bus for source in grid.sources}
     if _harmless(case, idle):
-        return count, math.inf
+        return count, math.inf, []
+    spurs = _spurs(closed, idle)
+    return count, count + (1 if spurs else 3), spurs
+
+
+def _spurs(closed: list[Branch], idle: set[Id]) -> list[Branch]:
+    """The branches that have only idle buses beyond them."""
     links = {frozenset((branch.from_bus, branch.to_bus)) for branch in closed}
-    neighbours = Counter(bus for link in links for bus in link)
-    return count, count + (1 if any(neighbours[bus] == 1 for bus in idle) else 3)
+    while ends := {bus for bus, n in Counter(chain(*links)).items() if n == 1 and bus in idle}:
+        links = {link for link in links if not link & ends}
+    return [branch for branch in closed if frozenset((branch.from_bus, branch.to_bus)) not in links]
 
 
 def _harmless(case: Case, buses: set[Id]) -> bool:
@@ -170,7 +186,7 @@ def _fewest_operations(run: Run, served: Incumbent, search: "PartialSearch | Non
 
 def _fewest_for_all(run: Run, best: Incumbent) -> None:
     """In a radial grid with every bus fed, each closing beyond the least takes an opening too."""
-    count, with_unfed = _least_operations(run.case)
+    count, with_unfed, spurs = _least_operations(run.case)
     best.raise_bound(count)
     if any(violation.kind == "loop" for violation in run.standing().violations):
         return
@@ -179,6 +195,29 @@ def _fewest_for_all(run: Run, best: Incumbent) -> None:
             best.offer(replace(found, objective=operations(run.case, found.verdicts[0])))
         if not found.infeasible:
             return
+        if spurs and count + 1 == with_unfed < best.objective and _drop_each(run, best, count, spurs):
+            with_unfed = min(with_unfed + 1, best.objective)
         count += 2
         # The radial searches feed every bus and form no island, so they rule out no other plan.
         best.raise_bound(min(count, with_unfed))
+
+
+def _drop_each(run: Run, best: Incumbent, closings: int, spurs: list[Branch]) -> bool:
+    """Check the plans that close this many ties and open one spur. Says whether that settles them all."""
+    assert run.case.grid
+    ties = [branch for branch in run.case.grid.branches if branch.switchable and not branch.closed]
+    if math.comb(len(ties), closings) * len(spurs) > _MOST_TRIALS or _bare_feeder(run) is None:
+        return False
+    grid, problem, ones = run.case.grid, Problem.of(run), np.ones(run.case.periods)
+    closed = [branch for branch in grid.branches if branch.closed]
+    feedable = reached(grid, [*closed, *ties])
+    choices = (some for some in combinations(ties, closings) if reached(grid, [*closed, *some]) == feedable)
+    for chosen, spur in product(choices, (spur for spur in spurs if spur.switchable)):
+        if not run.left():
+            return False
+        states = {tie.id: {"closed": ones} for tie in chosen} | {spur.id: {"closed": 0 * ones}}
+        found = problem.checked([{"branch": states}], balance=True)
+        if not isinstance(found, str) and UNSERVED.value(run.case, found.verdicts[0]) <= 1e-7:
+            best.offer(replace(found, objective=operations(run.case, found.verdicts[0])))
+            break
+    return True

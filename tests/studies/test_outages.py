@@ -1,5 +1,6 @@
 """Restoration, switching sequences and N-1, against brute force over pandapower's power flow."""
 
+import copy
 import itertools
 import json
 
@@ -108,6 +109,20 @@ def test_cutting_off_a_bus_without_load_can_save_an_operation():
         ("close", "tie"),
         ("open", "spur"),
     }
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_operations_equal_brute_force_with_reactors_in_place_of_loads(seed):
+    net = feeder(seed, ties=3)
+    net.line["c_nf_per_km"] = 0.0  # the brute force opens both ends of a line, and acnet only one
+    for bus in (5, 6 - 3 * (seed % 2)):  # buses 5 and 6 end the feeders
+        net.load.loc[bus - 1, ["p_mw", "q_mvar"]] = 0.0
+        pp.create_shunt(net, bus, q_mvar=0.9)
+    for outage in range(4):
+        result = acnet.reconfigure(net, outage=[outage])
+        least, operations = best_restoration(copy.deepcopy(net), outage)
+        assert result.objective == pytest.approx(least, abs=1e-6)
+        assert len({action.branch for action in result.actions}) == operations
 
 
 def test_a_load_of_high_priority_is_served_first():
