@@ -9,13 +9,14 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from manual import ROOT
+
 from acnet.case.devices import Burner, Candidate, Cost, Generator, Inverter, Renewable, Store, Trade, Unit
 from acnet.case.gas import Compressor, GasArc, GasNetwork, GasNode, Pipe, Regulator, Station, Valve
 from acnet.case.grid import Source, Switching
 from acnet.case.uncertainty import Budgets, Distribution, Sampling, ScenarioRow, Uncertainty
 from acnet.io.casefile.json_schema import Json, Model, about, built_in_kinds, case_schema, shown
 
-ROOT = Path(__file__).resolve().parents[1]
 SCHEMA = ROOT / "acnet/io/casefile/case.schema.json"
 PAGE = ROOT / "docs/reference/case-keys.md"
 

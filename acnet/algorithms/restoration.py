@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 _OPERATIONS_GAP = 0.01
 _ANY = 0.999  # a gap that the first plan closes
 _LEAST_SECONDS = 1.0
+_ALL_SERVED = 1e-7  # unserved load up to this is round-off
 _MOST_TRIALS = 1000
 
 
@@ -158,7 +159,7 @@ def _fewest_operations(run: Run, served: Incumbent, search: "PartialSearch | Non
     best = replace(served, objective=operations(run.case, served.verdicts[0]), bound=None)
     seconds = (
         min(0.25 * run.left(), max(0.5 * run.seconds(), _LEAST_SECONDS))
-        if served.objective > 1e-7
+        if served.objective > _ALL_SERVED
         else 0.25 * run.left()
     )
     part, most = (
@@ -166,7 +167,7 @@ def _fewest_operations(run: Run, served: Incumbent, search: "PartialSearch | Non
         served.objective * (1 + 1e-9) + 1e-9,
     )
     part.aside = True
-    if served.objective <= 1e-7:
+    if served.objective <= _ALL_SERVED:
         _fewest_for_all(part, best)
 
     def pose(model: "Model") -> None:
@@ -217,7 +218,7 @@ def _drop_each(run: Run, best: Incumbent, closings: int, spurs: list[Branch]) ->
             return False
         states = {tie.id: {"closed": ones} for tie in chosen} | {spur.id: {"closed": 0 * ones}}
         found = problem.checked([{"branch": states}], balance=True)
-        if not isinstance(found, str) and UNSERVED.value(run.case, found.verdicts[0]) <= 1e-7:
+        if not isinstance(found, str) and UNSERVED.value(run.case, found.verdicts[0]) <= _ALL_SERVED:
             best.offer(replace(found, objective=operations(run.case, found.verdicts[0])))
             break
     return True
