@@ -36,6 +36,13 @@ def test_the_planes_over_a_box_are_above_the_squared_current_and_meet_it_at_the_
 
 
 @pytest.mark.slow
+def test_a_large_congested_grid_has_the_cone_bound_that_pglib_publishes():
+    """Ipopt stalls on these cones."""
+    result = acnet.solve(pglib("2869_pegase__api"), model="soc")
+    assert (result.status, 1 - result.bound / 3.0630e6) == ("optimal", pytest.approx(0.0118, abs=2e-4))
+
+
+@pytest.mark.slow
 def test_prove_closes_the_gap_that_the_semidefinite_model_leaves():
     plain, proven = acnet.solve(pglib("5_pjm")), acnet.solve(pglib("5_pjm"), prove=True)
     assert plain.status == "feasible" and plain.gap < 0.01

@@ -276,14 +276,17 @@ class GeneralSearch:
         return _MESHED_SECONDS if problem.target.compiled.program.discrete else 0.0
 
     def _relax(self, derived: Derived, share: float, solver: Solver | None = None) -> Update:
-        """Solve a convex model. Ipopt is quicker on cones alone, but cannot prove infeasibility."""
+        """Solve a convex model. With no integers, Clarabel and Ipopt are quicker than HiGHS's planes."""
         problem, steps, program = self.problem, self.steps, derived.compiled.program
-        own = derived is problem.target
-        if program.matrices and not (solver or program.discrete):
+        own, layout = derived is problem.target, problem.model.layout
+        smooth = not (solver or program.discrete or program.linear)
+        # Ipopt can stall on the cones of a large meshed grid, and its multipliers then prove next to nothing.
+        if smooth and (program.matrices or (layout and layout.looped and self.options.solver == "auto")):
             last = steps.search(derived, CLARABEL, self._until(share))
-            if last.outcome in ("infeasible", "time limit") or problem.closed:
+            settled = last.outcome == "optimal" and not own
+            if settled or last.outcome in ("infeasible", "time limit") or problem.closed:
                 return last
-        elif not (solver or program.linear or program.discrete):
+        if smooth and not program.matrices:
             # With an answer in hand the model has a point, and a bound is all that is left to spend time on.
             seconds = self._until(share) if self._optimized else self.run.left() / 2
             last = steps.search(derived, steps.local if own else IPOPT, seconds)
