@@ -44,7 +44,6 @@ class PriceReader:
         self.nodal: Plan = defaultdict(lambda: defaultdict(dict))
         self.duals: list[tuple[Any, float]] = []  # each constraint with its dual, as Pyomo defines it
         self._limits: dict[tuple[str, str, int, str], float] = defaultdict(float)
-        self._index = {id(variable): k for k, variable in enumerate(compiled.variables)}
         self._arcs = {(arc.kind, arc.id): arc for arc in self.case.gas.arcs} if self.case.gas else {}
         self._branches = {branch.id: branch for branch in self.case.grid.branches} if self.case.grid else {}
 

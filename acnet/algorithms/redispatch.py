@@ -39,7 +39,8 @@ def dispatch_after(run: Run, before: Plan, cut_off: float) -> tuple[list[Violati
             "the dispatch as before",
         )
     if not verdict.violations:
-        problem.offer_plans([verdict.state])
+        unserved = run.objective.value(run.case, verdict)
+        problem.offer(Incumbent(unserved, plans=[verdict.state], verdicts=[verdict]))
     if not problem.incumbent.plans or problem.incumbent.objective:
         problem = _shedding(run)
     found = problem.incumbent

@@ -119,7 +119,7 @@ class PlanColumns:
     def __init__(self, derived: Derived) -> None:
         self.model, self.compiled = derived.model, derived.compiled
         self._physics = derived.formulation.pyomo
-        self._index = {id(variable): k for k, variable in enumerate(self.compiled.variables)}
+        self._index = self.compiled.columns
 
     @cached_property
     def flows(self) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -145,6 +146,11 @@ class Compiled:
     constraints: list[Any]  # the model's, for each of the first rows and then for each cone
     row_weight: Array  # what each row is its constraint's multiple by
     cone_weight: Array  # likewise for p² + q² − b c. It is negative where the constraint is a lower limit
+
+    @cached_property
+    def columns(self) -> dict[int, int]:
+        """The column of each variable, by its `id`, as a Pyomo variable cannot be a key."""
+        return {id(variable): k for k, variable in enumerate(self.variables)}
 
     def point(self) -> Array:
         """The model's present values. One that has none starts at the point of its range nearest 0."""

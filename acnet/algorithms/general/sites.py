@@ -52,7 +52,7 @@ class SiteSearch:
         self._whole = self.derived.compiled.program.convex_part()
         self._reduced = presolve(relaxed(self._whole))
         self._conic = Conic(self._reduced.program)
-        self._column = {id(variable): k for k, variable in enumerate(self.derived.compiled.variables)}
+        self._column = self.derived.compiled.columns
         self._tried: set[bytes] = set()
 
     def search(self, seconds: float) -> None:

@@ -301,8 +301,7 @@ def _is_relaxed(relation: rel.Relation) -> bool:
 
 def _carried(source: Compiled, target: Compiled) -> Affine:
     """The target's columns as a function of the source's. One that the source lacks is 0."""
-    columns = {id(variable): k for k, variable in enumerate(source.variables)}
-    column = np.array([columns.get(id(variable), -1) for variable in target.variables])
+    column = np.array([source.columns.get(id(variable), -1) for variable in target.variables])
     factor = source.scale[column] / target.scale * (column >= 0)
     return Affine.from_entries(
         np.arange(len(column)), column, factor, np.zeros(len(column)), len(source.scale)

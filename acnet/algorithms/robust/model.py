@@ -7,7 +7,6 @@ devices holds on the whole set.
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import singledispatch
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
@@ -21,6 +20,7 @@ from acnet.model.block import Expr, Key, limit, span, total
 from acnet.model.build import Model, Scenario
 from acnet.model.device_builder import DeviceBuilder
 from acnet.model.system import System
+from acnet.solvers.compile import Compiled
 
 Decision = tuple[str, Key]  # the name of a binary variable, and its key
 FirstStage = dict[Decision, int]
@@ -64,10 +64,9 @@ class UncertainModel(Model):
             for variable, value in zip(variables, values, strict=True):
                 limit(variable, value, value)
 
-    def deviation_columns(self, variables: list[Any]) -> Array:
+    def deviation_columns(self, compiled: Compiled) -> Array:
         """Where the deviations are among the variables of a compiled model."""
-        column = {id(variable): k for k, variable in enumerate(variables)}
-        return np.array([[column[id(variable)] for variable in row] for row in self.deviations])
+        return np.array([[compiled.columns[id(variable)] for variable in row] for row in self.deviations])
 
 
 def _binaries(model: Model) -> Iterator[tuple[Decision, int, Expr]]:

@@ -74,7 +74,7 @@ class Restricted(Problem):
     def deviation_columns(self) -> Array:
         """In the target model: a row a range, a column a period."""
         assert isinstance(self.model, UncertainModel)
-        return self.model.deviation_columns(self.target.compiled.variables)
+        return self.model.deviation_columns(self.target.compiled)
 
     def note_penalty(self, model: Model, value: float) -> None:
         """Penalties stay as the whole problem charges them. The check gives a plan's true cost."""

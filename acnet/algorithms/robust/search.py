@@ -95,7 +95,7 @@ class _Commitment:
         find_linearization_point(problem)
         model.release()
         compiled = problem.target.compiled
-        stages = TwoStage.of(compiled, model.ranges, model.deviation_columns(compiled.variables))
+        stages = TwoStage.of(compiled, model.ranges, model.deviation_columns(compiled))
         search = ColumnAndConstraintGeneration(problem.run, stages, compiled.objective_scale, iterations)
         search.close()
         self.answer, self.x, self.u, self.worst_found = search.answer, search.x, search.u, search.worst_found
