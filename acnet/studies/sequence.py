@@ -10,7 +10,7 @@ from acnet.case.outage import Opening
 from acnet.results import Action, Result
 from acnet.results.result import plain
 
-_SHARE = 0.05  # of the time limit, which it may take when the search has used all of that
+_OVERTIME = 0.05  # the share by which it may pass the time limit
 _LEAST_SECONDS = 1.0
 
 
@@ -21,8 +21,8 @@ def with_sequence(run: Run, result: Result, isolation: Sequence[Opening] = ()) -
         or run.interrupted
     ):
         return result
-    limit = run.options.time_limit
-    deadline = time.monotonic() + max(limit - run.seconds(), _SHARE * limit, _LEAST_SECONDS)
+    left = (1 + _OVERTIME) * run.options.time_limit - run.seconds()
+    deadline = time.monotonic() + max(left, _LEAST_SECONDS)
     try:
         rows = [{"step": k, **row} for k, row in enumerate(_rows(run, result, isolation, deadline), start=1)]
     except (OutOfTime, KeyboardInterrupt):
