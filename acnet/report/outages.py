@@ -18,11 +18,7 @@ _MENDED = {True: "yes", False: "no", None: "not found"}
 def step_words(row: dict[str, Any]) -> str:
     """Such as: close branch 32 (20-7)."""
     action = Action(**{field.name: row.get(field.name) for field in fields(Action)})  # type: ignore[arg-type]
-    return (
-        f"form the {row['name']}"
-        if str(row["branch"]).startswith(ISLAND)
-        else f"{action.action} {operated(action)}"
-    )
+    return f"{'form' if str(action.branch).startswith(ISLAND) else action.action} {operated(action)}"
 
 
 def step_remark(row: dict[str, Any]) -> str:
@@ -79,7 +75,8 @@ def findings(outcome: Contingencies) -> Iterator[str]:
         yield f"No state within the limits was found after the outage of {listing(unknown)}."
     if broken := [r for r in results if r.details.get("broken_limits")]:
         mended = sum(bool(r.details["mended"]) for r in broken)
-        yield f"With the dispatch as before, {len(broken)} break a limit. Redispatch alone mends {mended}."
+        which = counted(len(broken), "outage breaks", "outages break")
+        yield f"With the dispatch as before, {which} a limit. Redispatch alone mends {mended}."
     if (eens := outcome.eens_kwh_per_year) is not None:
         count = sum(r.details["eens_kwh_per_year"] is not None for r in results)
         rated = f"{counted(count, 'outage')} with failure data"

@@ -3,6 +3,7 @@
 from itertools import groupby
 
 from acnet.case.case import Case
+from acnet.case.outage import ISLAND
 from acnet.results import Action, Result
 
 _GOALS = {"unserved": "unserved load"}
@@ -94,6 +95,8 @@ def horizon(case: Case) -> str:
 
 def operated(action: Action) -> str:
     """The switch or branch with its name and end buses, as the options of a study take it too."""
+    if str(action.branch).startswith(ISLAND):
+        return f"the {action.name}"
     number = f"branch {action.branch}" if action.switch is None else f"switch {action.switch}"
     ends = f"{action.from_bus}-{action.to_bus}"
     if action.from_bus is None or action.name == ends:

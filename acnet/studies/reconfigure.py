@@ -103,12 +103,13 @@ def _switching_cost(run: Run, cost: float | None) -> dict[str, float]:
 def _notes(run: Run, named: bool) -> list[str]:
     grid, switching = run.case.grid, run.case.switching
     assert grid and switching
-    free = [branch for branch in grid.branches if branch.switchable and not forms_island(branch)]
+    branches = [branch for branch in grid.branches if not forms_island(branch)]
+    free = [branch for branch in branches if branch.switchable]
     lines = [branch for branch in grid.branches if branch.kind == "line"]
     if free == lines and not named and not any(branch.switches for branch in lines):
         notes = [f"The grid names no switches, so all {len(lines)} lines are candidates."]
     else:
-        notes = [f"{len(free)} of the {len(grid.branches)} branches are candidates."]
+        notes = [f"{len(free)} of the {len(branches)} branches are candidates."]
     if switching.cost_per_operation and run.objective is LOSS and not switching.operation_loss_mwh:
         notes.append(
             "An operation's price is not weighed against loss: give --objective cost or --switching-cost."

@@ -183,9 +183,9 @@ def test_a_grid_forming_device_carries_as_large_an_island_as_it_can(former, tmp_
         [1],
     )
     assert result.tables[former["kind"]].p_mw[0] == pytest.approx(0.45 + result.loss_kw / 1e3, abs=1e-6)
-    assert all(
-        step["within_limits"] for step in result.details["sequence"]
-    ) and "form the island of G" in str(result)
+    assert all(step["within_limits"] for step in result.details["sequence"])
+    assert "form the island of G" in str(result) and "island:" not in str(result)
+    assert "2 of the 3 branches are candidates." in result.notes
     assert acnet.check(case, tmp_path).verified
 
 

@@ -87,6 +87,8 @@ def test_three_generators_on_feeder33_give_the_loss_of_the_literature(tmp_path):
     }
     assert result.tables["generator"].name.tolist() == ["DG at 13", "DG at 23", "DG at 29"]
     assert acnet.check(tmp_path, tmp_path / "out").verified and "site_map" in result.figures()
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "33 devices" in page and "1 candidate" in page  # the source and 32 loads
 
 
 def test_a_battery_and_pv_grow_until_they_stop_paying():

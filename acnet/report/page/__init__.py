@@ -7,6 +7,7 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from acnet.case.case import Case
+from acnet.case.sites import site_groups
 from acnet.errors import listing
 from acnet.io.stored import members
 from acnet.report.figures import sections
@@ -87,7 +88,10 @@ def _size(case: Case) -> Iterator[str]:
         yield counted(len(case.grid.branches), "branch", "branches")
     if case.gas:
         yield counted(len(case.gas.nodes), "gas node")
-    yield counted(len(case.devices), "device")
+    candidates = site_groups(case)
+    yield counted(len(case.devices) - sum(len(sites) for _, sites in candidates), "device")
+    if candidates:
+        yield counted(len(candidates), "candidate")
     if case.periods > 1 or case.starts:
         yield horizon(case)
 
