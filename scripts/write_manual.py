@@ -24,7 +24,9 @@ def refreshed(page: Path, everything: bool) -> str:
             same = matched(text[place], outcome.printed)
             if everything or same is None:
                 text = text[: place.start] + (same or outcome.printed.strip("\n") + "\n") + text[place.stop :]
-        if example.picture and (everything or not (page.parent / example.picture).exists()):
+        if example.picture and (
+            everything or pictures.differences(outcome.figures, page.parent / example.picture)
+        ):
             pictures.draw(outcome.figures, page.parent / example.picture)
     return text
 

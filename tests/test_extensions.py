@@ -3,7 +3,8 @@
 import numpy as np
 import pandapower.networks
 import pytest
-from checkout import ROOT, blocks
+from checkout import ROOT
+from manual.examples import blocks
 from model_cases import case_of, line, load, market
 
 import acnet
@@ -16,7 +17,8 @@ from acnet.objectives import OBJECTIVES
 @pytest.fixture(scope="module")
 def case():
     names = {"__name__": __name__}
-    exec("\n".join(blocks(ROOT / "docs" / "development" / "architecture.md", "python")), names)
+    page = (ROOT / "docs" / "development" / "architecture.md").read_text(encoding="utf-8")
+    exec("\n".join(blocks(page, "python")), names)
     yield names["case"]
     del KINDS["mill"], OBJECTIVES["import"], STRATEGY[0], MODELS["planes"], BOUNDING[0]
 

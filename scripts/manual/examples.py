@@ -75,6 +75,11 @@ def examples(text: str) -> list[Example]:
     return [part for part in parts(text) if isinstance(part, Example)]
 
 
+def blocks(text: str, language: str) -> list[str]:
+    """What the page's fenced blocks of one language hold, whether or not they are run."""
+    return [block["body"] for block in _BLOCK.finditer(text) if block["language"] == language]
+
+
 def notebook(text: str) -> str:
     """The page as an .ipynb file with no outputs."""
     cells = [

@@ -7,8 +7,9 @@ from itertools import product
 
 import pytest
 import yaml
-from checkout import ROOT, blocks
+from checkout import ROOT
 from jsonschema import Draft7Validator
+from manual.examples import blocks
 
 import acnet
 from acnet.case.record import Record
@@ -183,7 +184,7 @@ def test_the_shared_studies_are_valid(shared):
 
 
 def test_the_cases_in_the_manual_are_valid():
-    pages = (ROOT / "docs").rglob("*.md")
+    pages = (page.read_text(encoding="utf-8") for page in (ROOT / "docs").rglob("*.md"))
     documents = [yaml.safe_load(block) for page in pages for block in blocks(page, "yaml")]
     cases = [one for one in documents if isinstance(one, dict) and one.keys() & SCHEMA["properties"].keys()]
     assert len(cases) >= 6

@@ -1,12 +1,13 @@
 """The manual shows what acnet prints, and its generated pages are current."""
 
 import ast
+import json
 import re
 import tomllib
 
 import pytest
 import yaml
-from manual import DOCS, PAGES, ROOT, TUTORIALS, commands
+from manual import DOCS, PAGES, ROOT, TUTORIALS, commands, pictures
 from manual.agreement import matched
 from manual.examples import examples, notebook, run
 
@@ -23,13 +24,16 @@ def name(page):
     return f"{page.parent.name}/{page.stem}" if page.parent != ROOT else page.stem
 
 
-def disagreements(text, folder):
+def disagreements(text, home, folder):
+    """`home` is the folder of the page, and `folder` the one in which its examples run."""
     shown = examples(text)
     for example, outcome in zip(shown, run(shown, folder), strict=True):
         if outcome.status != example.status:
             yield f"{example.source}\nexits with {outcome.status}:\n{outcome.printed}"
         if bool(outcome.figures) != bool(example.picture):
             yield f"{example.source}\nshows {len(outcome.figures)} figures, beside {example.picture}"
+        elif example.picture and (changes := pictures.differences(outcome.figures, home / example.picture)):
+            yield "\n".join([example.source, f"does not show {example.picture}:", *changes])
         if example.place or example.kind == "python":
             expected = text[example.place] if example.place else ""
             if matched(expected, outcome.printed) is None:
@@ -39,7 +43,7 @@ def disagreements(text, folder):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(read(page))], ids=name)
 def test_a_page_shows_what_its_examples_print(page, tmp_path):
     """A tutorial's examples are the cells of its notebook."""
-    found = list(disagreements(read(page), tmp_path))
+    found = list(disagreements(read(page), page.parent, tmp_path))
     assert not found, "\n\n".join(found)
 
 
@@ -52,8 +56,16 @@ def test_a_page_that_is_wrong_is_found_out(tmp_path):
         "```python\npass\n```\n\n![A picture](nothing.png)",
         "<!-- exit 0 0 2 -->\n```console\n$ acnet --version\nacnet 99\n$ acnet nonsense\n$ acnet other\n```",
     ]
-    found = [text.partition("\n")[0] for text in disagreements("\n\n".join(blocks) + "\n", tmp_path)]
+    found = [text.partition("\n")[0] for text in disagreements("\n\n".join(blocks) + "\n", DOCS, tmp_path)]
     assert found == ["print(6 * 9)", "print('not shown')", "pass", "!acnet --version", "!acnet nonsense"]
+
+
+@pytest.mark.parametrize(("load", "current"), [(1.0, True), (0.5, False)])
+def test_a_picture_of_another_answer_is_found_out(load, current):
+    drawn = acnet.reconfigure("feeder33", scale={"load": load}).figures()
+    figures = [json.loads(drawn[name].to_json()) for name in ("network_before", "network")]
+    assert (pictures.differences(figures, DOCS / "pictures" / "feeder33.png") == []) == current
+    assert pictures.differences(figures[:1], DOCS / "pictures" / "feeder33.png")
 
 
 @pytest.mark.parametrize(

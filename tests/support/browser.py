@@ -1,33 +1,22 @@
-"""Headless Chromium, driven through its DevTools pipe. It opens local files and can resolve no host."""
+"""Headless Chromium, driven through its DevTools pipe."""
 
 import json
 import os
 import select
-import shutil
 import subprocess
 from pathlib import Path
 
-CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-CHROMIUM = CHROMIUM if os.name == "posix" else None  # its pipe is set up by sh
-FLAGS = (
-    "--headless",
-    "--remote-debugging-pipe",
-    "--disable-gpu",
-    "--disable-dev-shm-usage",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--no-first-run",
-    "--host-resolver-rules=MAP * ~NOTFOUND",
-)
+import chromium
+
+CHROMIUM = chromium.CHROMIUM if os.name == "posix" else None  # its pipe is set up by sh
 PATIENCE_S = 120
 
 
 class Browser:
     def __init__(self, profile):
-        flags = [*FLAGS, f"--user-data-dir={profile}"]
-        flags += ["--no-sandbox"] * (os.geteuid() == 0)  # as root, it does not start otherwise
+        program = chromium.command(profile, "--remote-debugging-pipe")
         # Chromium listens on descriptor 3 and answers on 4.
-        command = ["sh", "-c", 'exec "$@" 3<&0 4>&1 </dev/null >/dev/null 2>&1', "sh", CHROMIUM, *flags]
+        command = ["sh", "-c", 'exec "$@" 3<&0 4>&1 </dev/null >/dev/null 2>&1', "sh", *program]
         self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
         self.unread, self.events, self.count, self.tab = b"", [], 0, {}
         target = self.call("Target.createTarget", url="about:blank")
