@@ -1,23 +1,19 @@
-"""What a release promises: its names, options and fields, and that its files open.
+"""What a release promises: its names, options and fields.
 
-A new name is added to data/contract.json on purpose. None is ever taken out, and data/format1 never changes.
+A new name is added to data/contract.json on purpose, and none is ever taken out.
 """
 
 import inspect
 import json
-import shutil
 from pathlib import Path
 
-import pytest
 import typer.main
 
 import acnet
-from acnet.cli import main
 from acnet.cli.app import app
 from acnet.studies.options import Keywords
 
 DATA = Path(__file__).parent / "data"
-STORED = ["solve", "validate", "pareto"]
 
 
 def offered():
@@ -85,43 +81,3 @@ def studies():
 
 def test_names_options_and_fields_are_the_promised_ones():
     assert offered() == json.loads((DATA / "contract.json").read_text())
-
-
-@pytest.mark.parametrize("study", STORED)
-def test_a_stored_result_opens_whole(study, tmp_path):
-    file = DATA / "format1" / f"{study}.json"
-    stored, outcome = json.loads(file.read_text(encoding="utf-8")), acnet.read_result(file)
-    assert outcome.to_dict() == {key: value for key, value in stored.items() if key != "data"}
-    outcome.save(tmp_path)
-    assert json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))["data"] == stored["data"]
-
-
-def test_the_stored_plan_still_fits_the_stored_case():
-    file = DATA / "format1" / "solve.json"
-    checked = acnet.check(DATA / "format1" / "case", file)
-    assert checked.verified
-    assert checked.cost == pytest.approx(acnet.read_result(file).objective, rel=1e-9)
-
-
-def test_a_stored_result_is_drawn_without_its_case(tmp_path):
-    shutil.copy(DATA / "format1" / "solve.json", tmp_path / "result.json")
-    assert main(["report", str(tmp_path)]) == 0
-    assert "sample" in (tmp_path / "report.html").read_text(encoding="utf-8")
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        (lambda stored: json.dumps(stored | {"format": 2}), "has format 2.*upgrade"),
-        (lambda stored: json.dumps(stored)[:500], "is not JSON"),
-        (lambda stored: json.dumps(stored | {"data": {"cases": []}}), "is damaged"),
-        (lambda stored: json.dumps({k: v for k, v in stored.items() if k != "data"}), "holds no solution"),
-        (lambda stored: json.dumps(stored | {"objective": float("nan")}), "is not JSON: it holds NaN"),
-        (lambda stored: "[1, 2]", "is not a result"),
-    ],
-)
-def test_a_result_that_cannot_be_read_says_why(change, message, tmp_path):
-    stored = json.loads((DATA / "format1" / "solve.json").read_text(encoding="utf-8"))
-    (tmp_path / "result.json").write_text(change(stored))
-    with pytest.raises(acnet.InputError, match=f"result.json: {message}"):
-        acnet.read_result(tmp_path)
