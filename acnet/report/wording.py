@@ -13,6 +13,7 @@ _NO_SOLUTION = ("no_ac_solution", "no_gas_solution")
 def amount(value: float | None, unit: str = "") -> str:
     if value is None:
         return "none"
+    value = round(value, 9) + 0.0  # what is left is round-off
     number = f"{value:,.{3 if abs(value) < 1e3 else 2}f}" if abs(value) >= 1 or not value else f"{value:.4g}"
     return f"{number} {unit}".rstrip()
 
@@ -40,7 +41,7 @@ def goal(result: Result) -> str:
 
 
 def cell(value: float | None, none: str) -> str:
-    return none if value is None else amount(round(value, 9) + 0.0)
+    return none if value is None else amount(value)
 
 
 def point_table(points: list[Result], none: str) -> tuple[list[tuple[str, str]], list[list[str]]]:
