@@ -78,3 +78,18 @@ def test_free_modes_serve_what_modes_in_advance_cannot():
     assert robust(case).status == "infeasible"
     free = robust(case, set={"uncertainty.store_modes_first": False})
     assert (free.status, free.verified, free.details["robust"]["commitment_holds"]) == ("optimal", True, True)
+
+
+def test_a_cautious_commitment_keeps_on_what_can_idle_for_nothing(monkeypatch):
+    """Both spare units are needed in the third hour alone, and only one has a cost for each hour."""
+    search = generation.ColumnAndConstraintGeneration
+    monkeypatch.setattr(search, "close", lambda self: self._iterate([np.ones(self.u.shape)]))
+    spare = {"bus": 1, "max_p_mw": 1, "committable": True, "initial_on": False, "start_cost": 10}
+    devices = (
+        acnet.Generator(name="base", bus=1, max_p_mw=5, cost=acnet.Cost(per_mwh=10)),
+        acnet.Generator(name="free", cost=acnet.Cost(per_mwh=50), **spare),
+        acnet.Generator(name="dear", cost=acnet.Cost(per_mwh=50, per_h=1), **spare),
+        acnet.Load(name="load", bus=1, p_mw=[3, 3, 6.2, 3, 3]),
+    )
+    on = robust(one_bus(5, *devices, budget=1, error=0.1), bound=False).tables["commitment"]
+    assert on.groupby("name")["value"].sum().to_dict() == {"free": 5, "dear": 1}

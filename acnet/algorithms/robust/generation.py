@@ -39,6 +39,7 @@ class ColumnAndConstraintGeneration:
     stages: TwoStage
     scale: float  # from the programs' costs to the objective's unit
     iterations: list[dict[str, Any]]
+    units: Array  # marks the columns that say whether a unit is on
     answer: Incumbent = field(default_factory=Incumbent)
     x: Array | None = None
     worst_found: float | None = None
@@ -151,7 +152,20 @@ class ColumnAndConstraintGeneration:
             self.answer.raise_bound(self.scale * found.bound)
         if found.x is None:
             raise Unsolved
-        return np.where(master.integer, np.round(found.x), found.x)[: first.sum()], master.value(found.x)
+        x = self._with_most_units_on(master, found.x) if served else found.x
+        return np.where(master.integer, np.round(x), x)[: first.sum()], master.value(x)
+
+    def _with_most_units_on(self, master: Program, x: Array) -> Array:
+        """Also keep on each unit that costs nothing more. The master may not need it, but a policy can."""
+        units, uses, cost = np.zeros(master.width), abs(master.rows.matrix), master.value(x)
+        units[np.flatnonzero(self.units[self.stages.first])] = 1.0
+        # Only what shares a constraint with a unit's state may move, which leaves a small problem.
+        held = np.flatnonzero((uses @ units > 0) @ uses + units == 0)
+        as_cheap = master.with_rows(master.objective, -math.inf, cost + _EXACT * abs(cost))
+        program = as_cheap.fixing(held, x[held])
+        program = replace(program, lower=np.where(units, np.round(x), program.lower))
+        found = self._search(program.with_cost(-units), 0.0, -math.inf, x, share=0.2)
+        return x if found.x is None else found.x
 
     def _find_worst_case(self, subproblem: Subproblem) -> bool:
         """Search until the commitment is shown to be too dear or good enough.

@@ -21,6 +21,7 @@ from acnet.algorithms.strategy import solve
 from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.errors import InputError
+from acnet.formulations.derive import PlanColumns
 from acnet.formulations.polyhedral import Polyhedral
 from acnet.formulations.published import Piecewise
 from acnet.formulations.registry import formulation_named
@@ -96,7 +97,8 @@ class _Commitment:
         model.release()
         compiled = problem.target.compiled
         stages = TwoStage.of(compiled, model.ranges, model.deviation_columns(compiled))
-        search = ColumnAndConstraintGeneration(problem.run, stages, compiled.objective_scale, iterations)
+        units, scale = PlanColumns(problem.target).of(("on",)), compiled.objective_scale
+        search = ColumnAndConstraintGeneration(problem.run, stages, scale, iterations, units)
         search.close()
         self.answer, self.x, self.u, self.worst_found = search.answer, search.x, search.u, search.worst_found
 
