@@ -68,8 +68,13 @@ def after_outage(
     return Outage(case.model_copy(update={"grid": grid, "devices": devices}), zone.openings, list(zone.buses))
 
 
+def stands_for_island(name: Id) -> bool:
+    """Whether the bus or branch of this id was added for a device that can form an island."""
+    return str(name).startswith(ISLAND)
+
+
 def forms_island(branch: Branch) -> bool:
-    return branch.id == branch.from_bus and str(branch.id).startswith(ISLAND)
+    return branch.id == branch.from_bus and stands_for_island(branch.id)
 
 
 class _FaultZone:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import fields
 from typing import Any
 
-from acnet.case.outage import ISLAND
+from acnet.case.outage import stands_for_island
 from acnet.errors import listing
 from acnet.report.series import aligned
 from acnet.report.wording import amount, cell, counted, operated, percent
@@ -18,7 +18,7 @@ _MENDED = {True: "yes", False: "no", None: "not found"}
 def step_words(row: dict[str, Any]) -> str:
     """Such as: close branch 32 (20-7)."""
     action = Action(**{field.name: row.get(field.name) for field in fields(Action)})  # type: ignore[arg-type]
-    return f"{'form' if str(action.branch).startswith(ISLAND) else action.action} {operated(action)}"
+    return f"{'form' if stands_for_island(action.branch) else action.action} {operated(action)}"
 
 
 def step_remark(row: dict[str, Any]) -> str:

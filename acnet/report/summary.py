@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from acnet.case.outage import ISLAND
+from acnet.case.outage import stands_for_island
 from acnet.errors import listing
 from acnet.report.hosting import describe_hosting
 from acnet.report.outages import describe_outages, step_remark, step_words
@@ -264,7 +264,7 @@ def extremes(result: Result) -> Iterator[tuple[str, str]]:
         ("Lowest pressure", "gas_node", "pressure_bar", 1),
     ):
         rows = [row for solution in result._solutions for row in solution.state.get(table, {}).items()]
-        rows = [row for row in rows if not str(row[0]).startswith(ISLAND)]  # those are no part of the grid
+        rows = [row for row in rows if not stands_for_island(row[0])]
         values = sign * np.array([columns[column] for _, columns in rows])
         if len(rows) <= len(result._solutions) or np.isnan(values).all():
             continue

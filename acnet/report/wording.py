@@ -3,7 +3,7 @@
 from itertools import groupby
 
 from acnet.case.case import Case
-from acnet.case.outage import ISLAND
+from acnet.case.outage import stands_for_island
 from acnet.results import Action, Result
 
 _GOALS = {"unserved": "unserved load"}
@@ -96,7 +96,7 @@ def horizon(case: Case) -> str:
 
 def operated(action: Action) -> str:
     """The switch or branch with its name and end buses, as the options of a study take it too."""
-    if str(action.branch).startswith(ISLAND):
+    if stands_for_island(action.branch):
         return f"the {action.name}"
     number = f"branch {action.branch}" if action.switch is None else f"switch {action.switch}"
     ends = f"{action.from_bus}-{action.to_bus}"
