@@ -2,6 +2,8 @@ from pathlib import Path
 
 import pytest
 
+from acnet.parallel import faults
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -11,6 +13,29 @@ def shared():
     if not (SHARED / "feeders").is_dir():
         pytest.skip("the benchmark data folder is not beside this checkout")
     return SHARED
+
+
+@pytest.fixture(scope="session", autouse=True)
+def fault_log(tmp_path_factory):
+    """Every process that a test starts inherits this file's name: solvers, workers, commands and kernels."""
+    file = tmp_path_factory.mktemp("faults") / "faults.log"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(faults.LOG, str(file))
+        yield file
+
+
+@pytest.fixture(autouse=True)
+def no_refuted_claim(request, fault_log):
+    """A bound or a proof of infeasibility that a checked plan contradicts fails the test."""
+    yield
+    found = fault_log.read_text(encoding="utf-8") if fault_log.exists() else ""
+    fault_log.unlink(missing_ok=True)
+    if found and not request.node.get_closest_marker("false_claim"):
+        pytest.fail(found[:8000], pytrace=False)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "false_claim: it has a search claim what a checked plan contradicts")
 
 
 def pytest_addoption(parser):

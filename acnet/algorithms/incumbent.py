@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from acnet.case.plan import Plan, Prices
+from acnet.parallel import faults
 from acnet.results import Status
 
 if TYPE_CHECKING:
@@ -31,11 +32,14 @@ class Incumbent:
     def __post_init__(self) -> None:
         # All bounds are kept, as a better plan may show the highest one to be wrong.
         self._bounds = [] if self.bound is None else [self.bound]
+        self._choose_bound()
 
     def offer(self, other: Incumbent, margin: float = ROUND_OFF) -> bool:
         """Take the other's plans if they are better by this share, and say whether they were."""
         if other.objective is None or not clearly_below(other.objective, self.objective, margin):
             return False
+        if self.infeasible:
+            refutes(other.objective, math.inf)
         self.objective, self.plans, self.verdicts = other.objective, other.plans, other.verdicts
         self.infeasible, self.prices = False, other.prices
         self._choose_bound()
@@ -51,19 +55,30 @@ class Incumbent:
 
     def prove_infeasible(self) -> None:
         """A checked plan outweighs a solver's word that there is none."""
-        if self.objective is None:
+        if not refutes(self.objective, math.inf):
             self.infeasible, self.bound, self._bounds = True, None, []
 
     def merge(self, other: Incumbent, margin: float = ROUND_OFF) -> None:
         """Take all that another search has learnt about the same problem."""
         self.offer(other, margin)
-        self.raise_bound(math.inf if other.infeasible else other.bound)
+        self.raise_bound(other.claim)
+
+    @property
+    def claim(self) -> float | None:
+        """The bound, which is infinity if there is said to be no plan."""
+        return math.inf if self.infeasible else self.bound
+
+    def face(self, objective: float | None) -> None:
+        """Drop the claims that a checked plan contradicts, for a plan that is not kept here."""
+        if objective is not None and refutes(objective, self.claim):
+            self.infeasible, self._bounds = False, [b for b in self._bounds if not lies_above(b, objective)]
+            self._choose_bound()
 
     def _choose_bound(self) -> None:
-        """A bound above a checked plan, by more than the solvers' tolerance, is wrong and is dropped."""
         best = math.inf if self.objective is None else self.objective
-        sound = [bound for bound in self._bounds if bound <= best + 1e-5 * abs(best) + 1e-6]
-        self.bound = min(max(sound), best) if sound else None
+        if self._bounds and refutes(best, max(self._bounds)):
+            self._bounds = [bound for bound in self._bounds if not lies_above(bound, best)]
+        self.bound = min(max(self._bounds), best) if self._bounds else None
 
     @property
     def gap(self) -> float | None:
@@ -80,6 +95,30 @@ class Incumbent:
         if self.objective is None:
             return "infeasible" if self.infeasible else "unknown"
         return "optimal" if self.closed(gap) else "feasible"
+
+
+def lies_above(bound: float, objective: float) -> bool:
+    """Whether it does so by more than the tolerances of the solvers and the check can explain."""
+    return bound > objective + 1e-5 * abs(objective) + 1e-6
+
+
+def refutes(objective: float | None, bound: float | None) -> bool:
+    """Whether a checked plan shows a lower bound to be wrong. If so, the study's result gets a note.
+
+    A bound of infinity says that there is no plan.
+    """
+    if objective is None or bound is None or not lies_above(bound, objective):
+        return False
+    claim = "that there is no plan" if bound == math.inf else f"a bound of {bound:.8g}"
+    note_false_claim(claim, f"a checked plan reaches {objective:.8g}")
+    return True
+
+
+def note_false_claim(claim: str, fact: str) -> None:
+    faults.note(
+        f"A search claimed {claim}, but {fact}, so the claim was dropped. This is a fault in acnet or in a "
+        "solver, and other bounds in this result may share it."
+    )
 
 
 def clearly_below(objective: float, best: float | None, margin: float = ROUND_OFF) -> bool:

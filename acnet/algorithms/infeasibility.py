@@ -5,12 +5,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import redirect_stdout, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
 
-from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.incumbent import Incumbent, note_false_claim
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import solve
@@ -29,6 +29,7 @@ from acnet.verify.findings import BALANCE
 
 _LEAST_SECONDS = 30.0  # an explanation may take this long, or three times what the study took
 _GAP = 0.01
+_NO_EXCESS = 1e-8  # of a limit: what an interior-point solver leaves of nothing
 # A plan with one of these is no state of the network, so it shows nothing about its limits.
 _UNPHYSICAL = ("no_ac_solution", "no_gas_solution", "claimed_voltage", "weymouth", "balance", "gas_balance")
 _PROVEN = "No plan keeps every limit: this is proven."
@@ -41,12 +42,21 @@ _REPORTS = (
 )
 
 
-def explain(run: Run, *, proven: bool) -> tuple[list[Violation], list[str]]:
-    """The reasons why a study found nothing, and notes for the user. `proven` says that there is no plan."""
+class Explanation(NamedTuple):
+    violations: list[Violation]
+    notes: list[str]
+    refuted: bool = False  # whether a plan has turned up, though there was said to be none
+
+
+def explain(run: Run, *, proven: bool, amended: bool = False) -> Explanation:
+    """The reasons why a study found nothing. `proven` says that there is no plan.
+
+    `amended` says that the study's model had constraints beyond those of its case.
+    """
     model = run.options.model
     if not formulation_named(model).is_bound:
         doubt = f"The {model} model is an approximation, so the real network may have a plan."
-        return [], [doubt if proven else _UNPROVEN]
+        return Explanation([], [doubt if proven else _UNPROVEN])
     seconds = min(run.left(), max(_LEAST_SECONDS, 3 * run.seconds()))
     changes: dict[str, Any] = {
         "model": "exact",
@@ -64,13 +74,17 @@ def explain(run: Run, *, proven: bool) -> tuple[list[Violation], list[str]]:
         demand = list(_unserved(part, causes)) if limits != [] and seconds and part.left() else []
     if run.options.debug and not run.interrupted:
         print_diagnostics(run, point)
+    kept = limits == [] and max(point.get("excess", {}).values(), default=0.0) < _NO_EXCESS
+    if proven and kept and not amended and run.options.method == "deterministic":
+        note_false_claim("that there is no plan", "the search for the reason found one that passes the check")
+        return Explanation([], run.fault_notes, refuted=True)
     died = any(stage.outcome == "died" for stage in run.stages)
     notes = [
         _PROVEN if proven else _AFTER_DEATH if died else _UNPROVEN,
         *_advice(run, limits, demand),
         *causes,
     ]
-    return [*(limits or ()), *demand], notes
+    return Explanation([*(limits or ()), *demand], notes)
 
 
 def constraints_at_fault(run: Run, model: Model, constraints: Mapping[str, Any]) -> list[Violation]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from acnet.algorithms.general.search import find_linearization_point
 from acnet.algorithms.general.steps import Steps
-from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.incumbent import Incumbent, refutes
 from acnet.algorithms.power_flow_plans import AS_IT_STANDS
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
@@ -20,6 +20,7 @@ from acnet.case.record import Array
 from acnet.model.build import Model
 from acnet.model.totals import cap, cap_shedding, expected, shed, shed_in
 from acnet.objectives import EMISSION
+from acnet.results import Result
 from acnet.solvers.catalogue import HIGHS, IPOPT
 from acnet.verify import Verdict
 
@@ -51,6 +52,21 @@ def memberships(points: Figures) -> Array:
 def compromise(points: Figures) -> int:
     """The fuzzy max-min choice: the point whose lesser membership is greatest, and the first if they tie."""
     return int(memberships(points).min(axis=1).round(9).argmax())
+
+
+def drop_refuted_bounds(points: Sequence[Result]) -> None:
+    """Each point's plan is also one of every other point whose limit on emission it keeps."""
+    plans = [(p.objective, p.emission) for p in points if p.objective is not None and p.emission is not None]
+    for point in points:
+        cleanest, limit = "emission_bound" in point.details, point.details.get("emission_limit")
+        limit = point.emission if cleanest else limit
+        if point.objective is None or not plans:
+            continue
+        costs = (cost for cost, emission in plans if limit is None or emission <= limit)
+        if refutes(min(costs, default=None), point.bound):
+            point.status, point.bound, point.gap = "feasible", None, None
+        if cleanest and refutes(min(emission for _, emission in plans), point.details["emission_bound"]):
+            point.details["emission_bound"] = None
 
 
 _FIRST_SHARE = 0.7  # of the time, at an end of the front
@@ -122,7 +138,8 @@ class _RadialPoint:
         answer = leading if first == "cost" else self._cheapest_like(leading)
         values = shed_in([verdict.state for verdict in answer.verdicts], self.probabilities, self.run.case)
         values |= {"cost": self._cost(answer.verdicts), "emission": self._emission(answer.verdicts)}
-        emission_bound = leading.bound if first == "emission" else None
+        sound = first == "emission" and not refutes(values["emission"], leading.bound)
+        emission_bound = leading.bound if sound else None
         return FrontPoint(answer, self.probabilities, values, emission_bound, leading.closed(self.aim))
 
     def _cheapest_like(self, cleanest: Incumbent) -> Incumbent:
@@ -207,7 +224,8 @@ def solve_point(
         leading.start_from(early)
     best = solve(leading)
     if early.plans and not _improves(leading, early):
-        return _unimproved(run, replace(early, bound=best.bound), probabilities)
+        early.raise_bound(best.claim)
+        return _unimproved(run, early, probabilities)
     if leading.x is None:
         return FrontPoint(best if first == "cost" else replace(best, bound=None), [1.0])
     values, bounds = both.values(leading), {first: best.bound, second: None}
@@ -219,6 +237,8 @@ def solve_point(
             best, values = tied.incumbent, better
     found = replace(best, objective=values["cost"], bound=None)
     found.raise_bound(bounds["cost"])
+    if refutes(values["emission"], bounds["emission"]):
+        bounds["emission"] = None
     return FrontPoint(found, probabilities, values, bounds["emission"], leading.closed)
 
 

@@ -7,11 +7,12 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
-from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.incumbent import Incumbent, lies_above
 from acnet.algorithms.options import Options
 from acnet.case.case import Case, Loaded
 from acnet.case.plan import Plan
 from acnet.objectives import OBJECTIVES, UNSERVED, Objective
+from acnet.parallel import faults
 from acnet.parallel.tasks import tasks_at_once
 from acnet.results import Stage
 
@@ -29,6 +30,7 @@ CHECK = "check"  # stands for the solver in a stage that needs none
 _LAST_CHECKS = 2.0  # the last plan's check, and the result
 _WRITING = 12.0  # the tables and the report of `out`
 _MOST_KEPT = 0.75  # of the time limit
+_MOST_FAULTS = 3
 
 
 class OutOfTime(Exception):
@@ -62,6 +64,7 @@ class Run:
     offset: float = 0.0  # what the study's objective has beyond that of its model
     reserve: float = 0.0  # seconds that are kept back for the last check and the result
     overtime: float = 0.0  # seconds beyond its limit that it may take for as long as it has no answer
+    _earlier_faults: int = field(default_factory=faults.count)
     _shown: Incumbent = field(default_factory=Incumbent)
     _standing: "tuple[Case, Verdict] | None" = None
 
@@ -99,6 +102,11 @@ class Run:
     def cores(self) -> int:
         """The number of cores that one solve may use. A task of a parallel study has one."""
         return tasks_at_once(self.options.scheduler)
+
+    @property
+    def fault_notes(self) -> list[str]:
+        """The first few faults that acnet has found in its own work since this run began."""
+        return list(dict.fromkeys(faults.since(self._earlier_faults)))[:_MOST_FAULTS]
 
     def seconds(self) -> float:
         return time.monotonic() - self.started
@@ -197,8 +205,11 @@ class Run:
         best, bound = (None if value is None else value + self.offset for value in (best, bound))
         if self.parent:
             return self.parent.show(stage, best, bound)
-        self._shown = replace(self._shown)  # it need not remember every bound that it has shown
-        self._shown.merge(Incumbent(best, bound), margin=0.0)
+        # The parts of a study may solve different problems, so one's plan refutes no other's bound.
+        best = min((one for one in (best, self._shown.objective) if one is not None), default=None)
+        bounds = (one for one in (bound, self._shown.bound) if one is not None)
+        bound = max((one for one in bounds if best is None or not lies_above(one, best)), default=None)
+        self._shown = Incumbent(best, bound)
         return listener.get()(stage, self._shown.objective, self._shown.bound)
 
 

@@ -80,6 +80,7 @@ class Reference(ABC):
         try:
             with run.until_stopped() as stop:
                 self._try(trial, exactly)
+                self._compare(trial)
             if stop.reason:
                 late = "its share of the time limit passed while a model was being built"
                 trial.failure = late if stop.reason == "time limit" else "interrupted"
@@ -89,6 +90,13 @@ class Reference(ABC):
             trial.failure = f"{type(error).__name__}: {error}"
         trial.seconds = trial.seconds or own.seconds()
         return trial
+
+    def _compare(self, trial: Trial) -> None:
+        """A relaxation's bound must hold for the exact plan, and the exact bound for any plan that passes."""
+        if trial.answer.is_bound:
+            trial.answer.face(self.answer.objective)
+        if not any(verdict.violations for verdict in trial.answer.verdicts):
+            self.answer.face(trial.real)
 
     @abstractmethod
     def _try(self, trial: Trial, exactly: Callable[[], Run]) -> None:
@@ -208,6 +216,9 @@ class TwoStageReference(Reference):
     def __init__(self, run: Run) -> None:
         self.found = solve_robustly(run, exact=True)
         super().__init__(run, self.found.answer)
+
+    def _compare(self, trial: Trial) -> None:
+        """A worst case that was only searched for refutes nothing."""
 
     def _try(self, trial: Trial, exactly: Callable[[], Run]) -> None:
         found = solve_robustly(trial.run, exact_bound=False)

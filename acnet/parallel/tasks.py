@@ -12,10 +12,10 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from acnet.errors import InputError
-from acnet.parallel import process
+from acnet.parallel import faults, process
 
 T = TypeVar("T")
 _ATTEMPTS = 2  # a process may be lost through no fault of its task
@@ -28,6 +28,11 @@ _CLUSTER_POLL = 1.0
 
 class TaskFailed(Exception):
     """A task's worker was lost, or its error could not be sent back."""
+
+
+class _WithFaults(NamedTuple):
+    value: Any
+    found: list[str]
 
 
 def map_tasks(
@@ -57,7 +62,11 @@ def map_tasks(
         replies = on_cluster(calls, scheduler)
     with closing(replies):
         for index, reply in replies:
-            yield index, pickle.loads(reply)
+            value = pickle.loads(reply)
+            if isinstance(value, _WithFaults):
+                faults.adopt(value.found)
+                value = value.value
+            yield index, value
 
 
 def gather(function: Callable[..., T], arguments: Sequence[tuple[Any, ...]], apart: bool) -> list[T]:
@@ -125,8 +134,12 @@ def _attempt(function: Callable[..., T], arguments: tuple[Any, ...]) -> T | Exce
 
 
 def _serve(call: bytes, send: Callable[[bytes], None]) -> None:
+    before = faults.count()
     value = _attempt(*pickle.loads(call))
-    send(_pickled_error(value) if isinstance(value, Exception) else pickle.dumps(value))
+    if isinstance(value, Exception):
+        send(_pickled_error(value))
+    else:
+        send(pickle.dumps(_WithFaults(value, found) if (found := faults.since(before)) else value))
 
 
 def _pickled_error(error: Exception) -> bytes:

@@ -143,5 +143,5 @@ def _explained(run: Run, result: Result, origin: _Origin, added: dict[str, Any])
     return (
         replace(result, violations=violations, seconds=run.seconds())
         if violations
-        else explained(run, result)
+        else explained(run, result, amended=bool(added))
     )

@@ -149,7 +149,7 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
         method=options.method,
         solver=solvers if options.solver == "auto" else options.solver,
         stages=run.stages,
-        notes=list(dict.fromkeys([*case.notes, *run.notes, *deaths, *by_itself(run)])),
+        notes=list(dict.fromkeys([*run.fault_notes, *case.notes, *run.notes, *deaths, *by_itself(run)])),
         details=plain(details),
         provenance=_provenance(run),
         seconds=run.seconds(),
@@ -260,11 +260,12 @@ def unbounded(problem: Problem) -> Result | None:
     return replace(result_of(problem.run, Incumbent()), violations=violations)
 
 
-def explained(run: Run, result: Result) -> Result:
+def explained(run: Run, result: Result, *, amended: bool = False) -> Result:
     """A result with no answer gets the reasons for it as its violations."""
     if result.objective is not None or result.violations or run.interrupted:
         return result
     from acnet.algorithms.infeasibility import explain
 
-    violations, notes = explain(run, proven=result.status == "infeasible")
-    return replace(result, violations=violations, notes=[*notes, *result.notes], seconds=run.seconds())
+    violations, notes, refuted = explain(run, proven=result.status == "infeasible", amended=amended)
+    status, notes = "unknown" if refuted else result.status, list(dict.fromkeys([*notes, *result.notes]))
+    return replace(result, status=status, violations=violations, notes=notes, seconds=run.seconds())

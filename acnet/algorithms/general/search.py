@@ -348,9 +348,10 @@ class GeneralSearch:
             last = self._branch(hull, solver, _HULL_SHARE * (end - self.run.seconds()))
             ended, found = last.outcome in _ENDED, problem.incumbent.objective
             # It is a relaxation, so the exact model is only needed where its best is no real plan's.
-            least = last.x is None or Incumbent(found, hull.value(last.x)).closed(self.run.gap)
-            if found is not None and least and (ended or last.outcome == "time limit"):
-                return ended
+            if found is not None and (ended or last.outcome == "time limit"):
+                least = found if last.x is None else min(hull.value(last.x), found)
+                if Incumbent(found, least).closed(self.run.gap):
+                    return ended
         return self._branch(problem.target, solver, end - self.run.seconds()).outcome in _ENDED
 
     def _branch(self, derived: Derived, solver: Solver, seconds: float) -> Update:

@@ -14,7 +14,7 @@ import numpy as np
 
 from acnet.algorithms.general.heuristics import relaxed
 from acnet.algorithms.general.steps import Steps
-from acnet.algorithms.incumbent import Incumbent, clearly_below
+from acnet.algorithms.incumbent import Incumbent, clearly_below, lies_above
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.robust.model import FirstStage, UncertainModel, first_stage_of, tie_first_stage
 from acnet.algorithms.robust.problems import Restricted, measure_of, objective_of
@@ -73,6 +73,7 @@ class ExactSearch:
         self.aim = run.gap if run.options.gap is not None else max(run.gap, run.rough_gap)
         self._model = model
         self._whole: Problem | None = None
+        self._posed: list[Array] = []  # the realizations that the master has had
 
     @property
     def best(self) -> Searched:
@@ -88,6 +89,24 @@ class ExactSearch:
 
     def search(self, start: Array, *, recommit: bool, bound: bool) -> None:
         """`start` is the linear model's worst case. Without `recommit`, no other commitment is tried."""
+        self._alternate(start, recommit, bound)
+        # An early commitment may look the best only because it has not met the later realizations.
+        while self.run.left() and self.best.worst.cost < math.inf and (unmet := self._unmet(self.best)):
+            self.try_also(self.best, unmet[0])
+
+    def bounded(self, searched: Searched) -> Incumbent:
+        """A commitment's worst case so far, with the master's bound."""
+        found = Incumbent(searched.worst.answer.objective)
+        bound = self.master.claim
+        # One that has not met all of the master's realizations may lie below a bound that is right.
+        if bound is not None and not (self._unmet(searched) and lies_above(bound, searched.worst.cost)):
+            found.raise_bound(bound)
+        return found
+
+    def _unmet(self, searched: Searched) -> list[Array]:
+        return [u for u in self._posed if not searched.at(u)]
+
+    def _alternate(self, start: Array, recommit: bool, bound: bool) -> None:
         known: list[Array] = []
         for _ in range(_ROUNDS):
             newest = self.searched[-1]
@@ -199,7 +218,7 @@ class ExactSearch:
 
     def _solve_master(self, realizations: Sequence[Array]) -> tuple[FirstStage, float]:
         """The best commitment for these realizations, if one is found, and what the dearest of them costs."""
-        run, names = self.run, self.searched[0].first.keys()
+        run, names, self._posed = self.run, self.searched[0].first.keys(), list(realizations)
 
         def pose(model: Model) -> None:
             tie_first_stage(model, names)
@@ -210,7 +229,7 @@ class ExactSearch:
         cases = [realized(run.case, self.ranges, u) for u in realizations]
         problem = Problem(part, cases, measure_of(part, self.prices, cases), pose=pose, needs_model=True)
         answer = solve(problem)
-        self.master.raise_bound(math.inf if answer.infeasible else answer.bound)
+        self.master.raise_bound(answer.claim)
         self._log(part, f"exact master problem {len(self.searched)}")
         if problem.x is None or answer.objective is None:
             return {}, math.inf

@@ -145,9 +145,10 @@ class ColumnAndConstraintGeneration:
             stage.objective = None if found.x is None else self.scale * master.value(found.x)
         if served and found.x is None:
             return None
-        if found.outcome == "infeasible" and self.x is None:
+        if found.outcome == "infeasible":
             self.answer.prove_infeasible()
-            return None
+            if self.answer.infeasible:
+                return None
         if found.bound is not None and not served:
             self.answer.raise_bound(self.scale * found.bound)
         if found.x is None:

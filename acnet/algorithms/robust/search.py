@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.general.search import find_linearization_point
-from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.robust.exact import Dispatch, ExactSearch, Searched
 from acnet.algorithms.robust.generation import ColumnAndConstraintGeneration, iteration
@@ -225,8 +224,7 @@ class _TwoStages:
         found, worst = self.found, best.worst
         self.run.options = replace(self.run.options, model="exact")
         found.guaranteed, found.first, found.robust["worst_found"] = False, best.first, worst.answer.objective
-        found.answer = Incumbent(worst.answer.objective)
-        found.answer.raise_bound(math.inf if search.master.infeasible else search.master.bound)
+        found.answer = search.bounded(best)
         if worst.answer.plans:
             self._show(worst.u, worst.answer.plans[0])
 
@@ -237,7 +235,7 @@ class _TwoStages:
         if best.tried:
             worst = best.worst
             found.exact_deviations = dict(zip(self.model.ranges, worst.u, strict=True))
-            search.master.offer(Incumbent(worst.answer.objective))
+            search.master = search.bounded(best)
             found.robust |= {
                 "commitment_holds": True
                 if worst.answer.plans

@@ -4,9 +4,10 @@ Once the commitment is fixed the scenarios are independent, and the objective ne
 rises. So solving each under one commitment gives an answer, and bounding each under none gives a bound.
 """
 
+import math
 from collections import defaultdict
 
-from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.incumbent import Incumbent, refutes
 from acnet.algorithms.problem import Problem, is_bound, is_final
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.run import Run
@@ -200,7 +201,7 @@ class StochasticSearch:
             problem.incumbent.raise_bound(bound)
         if self.best is not None and run.options.model == "exact":
             problem.start_from(self.answer)
-        if solve(problem).infeasible and self.best is None:
+        if solve(problem).infeasible and not refutes(self.answer.objective, math.inf):
             self.infeasible = True
             run.notes.append("No one commitment can serve all scenarios.")
         self._take(problem)
