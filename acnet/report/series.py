@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import Any
 
+from acnet.case.period_names import in_period
 from acnet.errors import listing
-from acnet.report.wording import amount, goal, horizon, model_cells, percent, point_table
+from acnet.report.key_figures import forgone_lines, shed
+from acnet.report.wording import amount, forgone_columns, goal, horizon, model_cells, percent, point_table
 from acnet.results import Points, Result, Validation
 from acnet.results.series import Comparison, Reproduction
 
@@ -71,6 +73,8 @@ def describe_reproduction(outcome: Reproduction) -> str:
     optimal, verified = sum(r.status == "optimal" for r in results), sum(r.verified for r in results)
     standing = f"{optimal} solved to the gap asked for, {verified} verified under the exact physics"
     lines += ["", f"{len(results)} runs: {standing}"]
+    if shedding := [_label(result) for result in results if shed(result)]:
+        lines.append(f"  Demand is shed in: {listing(shedding, 5)}.")
     return "\n".join([*lines, *remarks(results)])
 
 
@@ -121,6 +125,7 @@ def _head(exact: Result) -> Iterator[str]:
     yield f"{exact.name}: the exact model is {exact.status}{figures} ({exact.seconds:.1f} s)"
     if exact._case.periods > 1:
         yield f"  Horizon: {horizon(exact._case)}"
+    yield from (f"  {label}: {text}" for label, text in forgone_lines(exact))
     yield from (f"  {violation.message}" for violation in exact.violations[:3])
 
 
@@ -135,6 +140,8 @@ def _rows(exact: Result, models: list[Result]) -> Iterator[tuple[str, Callable[[
     yield "  is a bound", lambda r: "yes" if r.details["is_bound"] else "no"
     yield "  proven down to", shared("bound")
     yield f"Real {name}, {unit}", shared("real")
+    for column, cells in forgone_columns(models, _NONE).items():
+        yield ", ".join(column), dict(zip(models, cells, strict=True)).__getitem__
     yield "Limits broken", shared("violations")
     yield f"Regret, {unit}", shared("regret")
     yield "Decisions that differ", lambda r: _count(r.details["different_decisions"])
@@ -146,6 +153,8 @@ def _rows(exact: Result, models: list[Result]) -> Iterator[tuple[str, Callable[[
             yield "  worst at", _error(quantity, lambda e: e["element"].removeprefix("gas "))
             if exact._case.periods > 1:
                 yield "  in period", _error(quantity, lambda e: str(e["period"]))
+            if times := exact._case.starts:
+                yield "  from", _error(quantity, lambda e: times[e["period"] - 1])
     yield "Not tight", lambda r: _NONE if (c := r.details["slack_counts"]) is None else str(sum(c.values()))
     yield "Time, s", shared("seconds")
 
@@ -165,7 +174,7 @@ def _error(quantity: str, text: Callable[[dict[str, Any]], str]) -> Callable[[Re
 
 
 def _remarks(result: Result, exact: Result) -> Iterator[str]:
-    details, timed = result.details, result._case.periods > 1
+    details = result.details
     if details["failure"]:
         yield f"Failed: {details['failure']}."
     for row in details["broken_limits"]:
@@ -176,7 +185,7 @@ def _remarks(result: Result, exact: Result) -> Iterator[str]:
         yield f"Decides otherwise on {listing(elements, 6)}."
     for relation, count in (details["slack_counts"] or {}).items():
         worst = next(row for row in details["slacks"] if row["relation"] == relation)
-        where = worst["element"] + (f" in period {worst['period']}" if timed else "")
+        where = worst["element"] + in_period(result._case, worst["period"])
         size = f"{_small(abs(worst['slack']))} {worst['unit']}"
         yield f"Not tight: {count} {relation} equation{'s' * (count > 1)}, by up to {size} on {where}."
     yield from (note for note in result.notes if note not in exact.notes)

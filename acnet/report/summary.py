@@ -4,14 +4,14 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from acnet.case.outage import stands_for_island
+from acnet.case.period_names import period_label, period_spans
 from acnet.errors import listing
 from acnet.report.hosting import describe_hosting
+from acnet.report.key_figures import extremes, forgone_lines
 from acnet.report.outages import describe_outages, step_remark, step_words
 from acnet.report.series import describe_points, describe_reproduction, describe_validation
-from acnet.report.wording import amount, counted, horizon, operated, percent, spans
+from acnet.report.users_grid import on_users_grid
+from acnet.report.wording import amount, counted, horizon, operated, percent
 from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.long import by_limit, is_long
 from acnet.results.series import Contingencies, Reproduction
@@ -121,7 +121,8 @@ def _worst_case(result: Result) -> Iterator[str]:
         moves = []
         for factor in sorted({row[quantity] for row in rows} - {1.0}, reverse=True):
             periods = [row["period"] for row in rows if row[quantity] == factor]
-            moves.append(f"{100 * (factor - 1):+.3g}% in period{'s' * (len(periods) > 1)} {spans(periods)}")
+            when = f"period{'s' * (len(periods) > 1)} {period_spans(result._case, periods)}"
+            moves.append(f"{100 * (factor - 1):+.3g}% in {when}")
         yield f"{quantity} {'; '.join(moves) or 'as forecast'}"
 
 
@@ -144,6 +145,7 @@ _MOST_LINES = 10
 
 
 def summary(outcome: Outcome) -> str:
+    outcome = on_users_grid(outcome)
     if isinstance(outcome, Validation):
         return describe_validation(outcome)
     if isinstance(outcome, Reproduction):
@@ -161,6 +163,7 @@ def summary(outcome: Outcome) -> str:
 def _single(result: Result) -> str:
     rows = [
         *_figures(result),
+        *forgone_lines(result),
         *stochastic_lines(result),
         *robust_lines(result),
         *site_lines(result),
@@ -232,7 +235,7 @@ def _switching(result: Result) -> Iterator[tuple[str, str]]:
     for action in actions:
         groups[action.period, action.action].append(operated(action))
     for period, verb in sorted(groups, key=lambda key: (key[0], key[1] == "close"))[:_MOST_LINES]:
-        when = f" in period {period}" if any(p > 1 for p, _ in groups) else ""
+        when = f" in period {period_label(result._case, period)}" if any(p > 1 for p, _ in groups) else ""
         yield verb.capitalize() + when, listing(groups[period, verb], 15)
     if len(groups) > _MOST_LINES:
         yield "", f"and more, {len(actions)} operations in all"
@@ -254,27 +257,6 @@ def _switching(result: Result) -> Iterator[tuple[str, str]]:
         yield "Unfed", f"bus {listing(unfed, 15)}"
     if result._solutions and result._case.switching and not groups and result.study != "check":
         yield "Switching", "none: the grid stays as it stands"
-
-
-def extremes(result: Result) -> Iterator[tuple[str, str]]:
-    gas = result._case.gas
-    for label, table, column, sign in (
-        ("Lowest voltage", "bus", "vm_pu", 1),
-        ("Highest loading", "branch", "loading_percent", -1),
-        ("Lowest pressure", "gas_node", "pressure_bar", 1),
-    ):
-        rows = [row for solution in result._solutions for row in solution.state.get(table, {}).items()]
-        rows = [row for row in rows if not stands_for_island(row[0])]
-        values = sign * np.array([columns[column] for _, columns in rows])
-        if len(rows) <= len(result._solutions) or np.isnan(values).all():
-            continue
-        k, t = np.unravel_index(np.nanargmin(values), values.shape)
-        value, when = sign * values[k, t], f" in period {t + 1}" if values.shape[1] > 1 else ""
-        if gas and table == "gas_node":
-            yield label, f"{gas.shown(value):.2f} {gas.pressure_unit} at node {rows[k][0]}{when}"
-        else:
-            text = f"{value:.4f} pu at bus" if table == "bus" else f"{value:.1f}% on branch"
-            yield label, f"{text} {rows[k][0]}{when}"
 
 
 def _verdict(result: Result) -> Iterator[tuple[str, str]]:

@@ -1,9 +1,8 @@
 """Figures as words and table cells, the same in the terminal and on the page."""
 
-from itertools import groupby
-
 from acnet.case.case import Case
 from acnet.case.outage import stands_for_island
+from acnet.report.key_figures import curtailed, shed
 from acnet.results import Action, Result
 
 _GOALS = {"unserved": "unserved load"}
@@ -44,17 +43,33 @@ def cell(value: float | None, none: str) -> str:
     return none if value is None else amount(value)
 
 
+def forgone_columns(results: list[Result], none: str) -> dict[tuple[str, str], list[str]]:
+    """By title and unit, what each result sheds and curtails. A column of nothing is left out."""
+    amounts: dict[tuple[str, str], dict[int, float]] = {}
+    for k, result in enumerate(results):
+        for one in shed(result):
+            amounts.setdefault((f"Shed {one.what}", one.unit), {})[k] = one.amount
+        if plants := curtailed(result):
+            amounts.setdefault(("Curtailed", plants.unit), {})[k] = plants.amount
+    return {
+        column: [amount(own.get(k, 0.0)) if result._solutions else none for k, result in enumerate(results)]
+        for column, own in amounts.items()
+    }
+
+
 def point_table(points: list[Result], none: str) -> tuple[list[tuple[str, str]], list[list[str]]]:
     """The columns of a sweep, each as its title and unit, and a row for each point."""
     first, names = points[0], varied(points)
     emits = first.minimized != "emission" and any(point.emission for point in points)
     columns = [*((name, "") for name in names), (goal(first).capitalize(), first.objective_unit)]
-    columns += [*[("Emission", "kg")] * emits, ("Status", ""), ("Gap", ""), ("Verified", "")]
+    forgone = forgone_columns(points, none)
+    columns += [*[("Emission", "kg")] * emits, *forgone, ("Status", ""), ("Gap", ""), ("Verified", "")]
     rows = [
         [
             *(str(point.details["parameters"][name]) for name in names),
             cell(point.objective, none),
             *[cell(point.emission, none)] * emits,
+            *(cells[k] for cells in forgone.values()),
             point.status,
             *(
                 [none] * 2
@@ -62,7 +77,7 @@ def point_table(points: list[Result], none: str) -> tuple[list[tuple[str, str]],
                 else [percent(point.gap), "yes" if point.verified else "no"]
             ),
         ]
-        for point in points
+        for k, point in enumerate(points)
     ]
     return columns, rows
 
@@ -103,12 +118,3 @@ def operated(action: Action) -> str:
     if action.from_bus is None or action.name == ends:
         return f"{action.name} ({number})" if action.name else number
     return f"{action.name} ({number}: {ends})" if action.name else f"{number} ({ends})"
-
-
-def spans(periods: list[int]) -> str:
-    """Such as 3-5, 9."""
-    runs = [
-        [period for _, period in run]
-        for _, run in groupby(enumerate(periods), lambda pair: pair[1] - pair[0])
-    ]
-    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

@@ -84,7 +84,7 @@ class DeviceAudit(Findings):
     """A device's function reads its set points here, and writes down what follows from them."""
 
     def __init__(self, device: Device, context: AuditContext, given: Columns, fed: Array | None) -> None:
-        super().__init__(context.case.periods)
+        super().__init__(context.case)
         self.device, self.context, self.given = device, context, given
         self.hours = context.case.period_h
         self.fed = fed  # by period; None if a source always reaches it

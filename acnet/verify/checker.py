@@ -27,7 +27,7 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
     Without `balance`, every set point binds, and what the plan claims of voltages, gas flows and pressures
     must be true. With it, the devices at the sources take up the difference, and are held to their limits.
     """
-    given, found = Given(case, plan), Findings(case.periods)
+    given, found = Given(case, plan), Findings(case)
     topology = Topology(case.grid, case.switching, given, found) if case.grid else None
     if (sites := Sites(case, given, found)).sizes:
         case = case.model_copy(update={"devices": tuple(map(sites.as_built, case.devices))})

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from acnet.case.case import Case
+from acnet.case.period_names import period_label
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array
 
@@ -32,8 +34,8 @@ def amount(value: float, unit: str) -> str:
 class Findings:
     """The violations found so far."""
 
-    def __init__(self, periods: int) -> None:
-        self.periods = periods
+    def __init__(self, case: Case) -> None:
+        self.case, self.periods = case, case.periods
         self.violations: list[Violation] = []
         self.quantities: dict[Violation, str] = {}  # of each passed limit, such as "a voltage"
 
@@ -49,7 +51,7 @@ class Findings:
     ) -> None:
         """Record `text`, a sentence without its full stop, for period t (from 0)."""
         message = (
-            f"In period {t + 1}, {text}."
+            f"In period {period_label(self.case, t + 1)}, {text}."
             if t is not None and self.periods > 1
             else f"{text[0].upper()}{text[1:]}."
         )

@@ -270,7 +270,7 @@ class PowerFlow:
         )
 
     def _leftovers(self, net: Admittances, flow: NodeInjections, roles: Roles, u: Array, t: int) -> Findings:
-        found, ids = Findings(self.found.periods), self.topology.bus_ids
+        found, ids = Findings(self.found.case), self.topology.bus_ids
         p, q = self._unmet(net, flow, roles, u)
         tolerance = BALANCE * self.demand[t]
         for node in np.flatnonzero(np.maximum(np.abs(p), np.abs(q)) > tolerance).tolist():

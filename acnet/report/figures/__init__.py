@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from acnet.report.figures import comparison, dispatch, gas, power, prices, schedule, series, uncertainty
 from acnet.report.figures.chart import Chart, Shown, text
+from acnet.report.users_grid import on_users_grid
 from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.series import Contingencies, Reproduction
 
@@ -24,7 +25,7 @@ def figures(outcome: Outcome) -> "dict[str, Figure]":
     from plotly.graph_objects import Figure
 
     found = {}
-    for chart in (chart for section in sections(outcome) for chart in section.charts):
+    for chart in (chart for section in sections(on_users_grid(outcome)) for chart in section.charts):
         figure = found[chart.name] = Figure(chart.spec())
         title = {
             "text": text(chart.title),

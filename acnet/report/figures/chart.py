@@ -169,12 +169,14 @@ class Shown:
     state: Plan
     violations: Sequence[Violation]
     scenario: int | None = None  # from 1
+    islands: Sequence[str] = ()  # the devices that hold an island's voltage
 
     @staticmethod
     def of(result: Result) -> "Shown":
         case, solutions = result._case, result._solutions
         if len(solutions) <= 1:
-            return Shown(case, solutions[0].with_prices if solutions else {}, result.violations)
+            state = solutions[0].with_prices if solutions else {}
+            return Shown(case, state, result.violations, islands=result.details.get("islands", ()))
         number = 1 + int(np.argmax([solution.probability for solution in solutions]))
         rows = [row for row in result.details.get("scenario_factors", ()) if row["scenario"] == number]
         for quantity in rows[0].keys() - {"scenario", "period"} if rows else ():

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from acnet.case.period_names import in_period
 from acnet.report.figures.chart import (
     BLUE,
     INK,
@@ -84,9 +85,7 @@ def _errors(k: int, result: Result, quantity: str, unit: str) -> Iterator[Spec]:
         spread = np.linspace(worst, len(chosen) - 1, _MOST_POINTS - worst).astype(int)
         chosen = np.r_[chosen[:worst], chosen[spread]]
     if len(chosen):
-        places = (
-            rows[i // periods]["element"] + f", period {i % periods + 1}" * (periods > 1) for i in chosen
-        )
+        places = (rows[i // periods]["element"] + in_period(result._case, i % periods + 1) for i in chosen)
         said = hover(text(result.model), "%{hovertext}", f"Real: %{{x}} {unit}", f"Error: %{{y:.3~g}} {unit}")
         yield scatter(result.model, real[chosen], error[chosen], "markers", hovertemplate=said) | {
             "marker": mark(k, 7 if len(chosen) < 100 else 4) | {"opacity": 0.75},

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from acnet.case.grid import Grid
+from acnet.case.period_names import in_period
 from acnet.case.record import Array, Id
 from acnet.report.figures.chart import (
     BLUE,
@@ -69,6 +70,8 @@ def _as_it_stands(shown: Shown) -> Shown:
     from acnet.verify import check
 
     case = shown.case.model_copy(update={"switching": None})
+    if not (case.grid and case.grid.sources):  # an outage has taken the last one
+        return Shown(case, {}, ())
     verdict = check(case, {}, balance=True)
     return Shown(case, verdict.state, verdict.violations)
 
@@ -91,6 +94,11 @@ class _Drawing:
     def sources(self) -> list[int]:
         return [self.index[source.bus] for source in self.grid.sources]
 
+    def roots(self, shown: Shown) -> list[int]:
+        """The buses at which a source, or the device that forms an island, holds the voltage."""
+        formers = (device for device in shown.case.devices if device.name in shown.islands)
+        return list(dict.fromkeys([*self.sources, *(self.index[device.buses[0]] for device in formers)]))
+
     @cached_property
     def stands(self) -> Mask:
         return np.array([[branch.closed] * self.after.case.periods for branch in self.grid.branches])
@@ -98,7 +106,8 @@ class _Drawing:
     @cached_property
     def placement(self) -> Placement:
         closed = self.stands[:, 0]
-        return place(given_places(self.grid.buses), self._links(closed), self._links(~closed), self.sources)
+        roots = self.sources or self.roots(self.after)
+        return place(given_places(self.grid.buses), self._links(closed), self._links(~closed), roots)
 
     @cached_property
     def period(self) -> int:
@@ -188,7 +197,7 @@ class _Drawing:
             self.links,
             ("Bus", "Voltage", "pu"),
             self.voltages(shown),
-            self.sources,
+            self.roots(shown),
             self._broken(shown),
             list(self._styles(shown)),
             ["Branch"] * len(self.links),
@@ -231,7 +240,8 @@ class _Drawing:
             "yaxis": axis("Voltage", "pu"),
         }
         why = "the most violations" if self.faults.any() else "the lowest voltage"
-        when = f" in period {self.period + 1}, which has {why}" if self.after.case.periods > 1 else ""
+        when = in_period(self.after.case, self.period + 1)
+        when += f", which has {why}" * bool(when)
         many = len(self.grid.buses) > _MOST_MARKERS
         which = f"The {_MOST_MARKERS:,} buses farthest from 1 pu" if many else "Every bus"
         caption = f"{which}{when}." + " A line is a closed branch." * (not self.meshed and not when)
@@ -241,7 +251,7 @@ class _Drawing:
 
     def _along(self, shown: Shown, name: str, color: str) -> Iterator[Spec]:
         links, vm = self._links(self._closed(shown)[:, self.period]), self.voltages(shown)[:, self.period]
-        depth, few = depths(*forest(len(vm), links, self.sources)), len(vm) <= 150
+        depth, few = depths(*forest(len(vm), links, self.roots(shown))), len(vm) <= 150
         path = np.array([(a, b, -1) for a, b in links if not self.meshed], dtype=int).ravel()
         line = {"color": color, "width": 1.5 if few else 0.7}
         group: Spec = {"legendgroup": name, "showlegend": False, "hoverinfo": "skip"}

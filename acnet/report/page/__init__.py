@@ -13,6 +13,7 @@ from acnet.io.stored import members
 from acnet.report.figures import sections
 from acnet.report.page import tables
 from acnet.report.page.verdict import verdict
+from acnet.report.users_grid import on_users_grid
 from acnet.report.wording import counted, horizon
 from acnet.results import Outcome, Result
 from acnet.results.result import plain
@@ -33,6 +34,7 @@ _STUDIES = {
 def page(outcome: Outcome) -> str:
     from plotly.offline import get_plotlyjs
 
+    outcome = on_users_grid(outcome)
     results, parts = members(outcome), sections(outcome)
     first = results[0]
     study = first.study if isinstance(outcome, Result) else getattr(outcome, "study", "validate")
@@ -62,9 +64,8 @@ def page(outcome: Outcome) -> str:
 
 def card(outcome: Outcome) -> str:
     """The verdict alone, with no script, for a notebook's cell."""
-    return (
-        _templates().get_template("card.html").render(name=members(outcome)[0].name, verdict=verdict(outcome))
-    )
+    found = verdict(on_users_grid(outcome))
+    return _templates().get_template("card.html").render(name=members(outcome)[0].name, verdict=found)
 
 
 def _notes(outcome: Outcome) -> Iterator[str]:

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
+from acnet.case.period_names import period_label
 from acnet.case.plan import Violation
 from acnet.errors import listing
 from acnet.io.stored import members
 from acnet.report import hosting
+from acnet.report.key_figures import extremes, forgone_lines
 from acnet.report.outages import outage_table, step_remark, step_words
 from acnet.report.page.verdict import MOST_NAMED, switches
-from acnet.report.summary import extremes, robust_lines, stochastic_lines
+from acnet.report.summary import robust_lines, stochastic_lines
 from acnet.report.wording import cell, goal, model_cells, point_table
 from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.series import Contingencies, Reproduction
@@ -74,9 +76,8 @@ def _yes(value: bool) -> str:
 
 
 def _single(result: Result) -> Iterator[HtmlTable]:
-    yield HtmlTable(
-        "Key figures", (), "ll", [*stochastic_lines(result), *robust_lines(result), *extremes(result)]
-    )
+    lines = [*forgone_lines(result), *stochastic_lines(result), *robust_lines(result), *extremes(result)]
+    yield HtmlTable("Key figures", (), "ll", lines)
     if result.study == "hosting":
         head, cells = hosting.table(result, _NONE)
         yield HtmlTable("The buses, the weakest first", head, "lrrl", cells, file="buses.csv")
@@ -113,7 +114,7 @@ def _sequence(result: Result) -> HtmlTable:
     rows = [
         [
             str(row["step"]),
-            *[str(row["period"])] * several,
+            *[period_label(result._case, row["period"])] * several,
             step_words(row).capitalize()[:1] + step_words(row)[1:],
             step_remark(row),
             _NONE if row["min_vm_pu"] is None else f"{row['min_vm_pu']:.4f}",
@@ -160,8 +161,7 @@ def _actions(result: Result) -> Iterator[HtmlTable]:
         return
     rows = []
     for (scenario, period), group in groupby(actions, lambda action: (action.scenario, action.period)):
-        own, times = list(group), result._case.starts
-        when = f"{period} ({times[period - 1]})" if times else str(period)
+        own, when = list(group), period_label(result._case, period)
         names = [switches([a for a in own if a.action == verb], 200) for verb in ("open", "close")]
         rows.append([*[str(scenario)] * several, when, *names])
     head = [*["Scenario"] * several, "Period", "Open", "Close"]
@@ -179,7 +179,7 @@ def _shadow_prices(result: Result) -> HtmlTable:
             *key,
             cell(own[0]["shadow_price"], _NONE),
             own[0]["unit"],
-            *[str(own[0]["period"]), str(len(own))] * several,
+            *[period_label(result._case, own[0]["period"]), str(len(own))] * several,
         ]
         for key, own in sorted(by_limit.items(), key=lambda item: not item[0][0].startswith(_NETWORKS))
     ]

@@ -7,6 +7,7 @@ from typing import Literal
 from acnet.case.case import committable
 from acnet.errors import listing
 from acnet.report import hosting
+from acnet.report.key_figures import curtailed, shed, under
 from acnet.report.outages import findings
 from acnet.report.summary import site_lines
 from acnet.report.wording import amount, counted, goal, operated, percent, varied
@@ -14,7 +15,6 @@ from acnet.results import Action, Outcome, Points, Result, Validation
 from acnet.results.series import Contingencies, Reproduction
 
 Tone = Literal["good", "mixed", "bad"]
-_NO_SHEDDING = 1e-5  # MWh or m³: what a solver leaves of nothing
 MOST_NAMED = 10  # switches in one sentence
 
 
@@ -53,9 +53,13 @@ def of_result(result: Result) -> Assessment:
 def _checked(result: Result) -> Assessment:
     figures = [tile for tile in tiles(result) if tile[0] != "Gap"]
     if result.verified:
-        sentences = [check(result), "The plan was only checked, so a better one may exist."]
+        sentences = [
+            *_forgone(result),
+            check(result),
+            "The plan was only checked, so a better one may exist.",
+        ]
         return Assessment("good", "Verified", "The plan is feasible.", sentences, figures)
-    sentences = [check(result), "This does not show that the case has no feasible plan."]
+    sentences = [*_forgone(result), check(result), "This does not show that the case has no feasible plan."]
     return Assessment("bad", "Not verified", "The plan is not feasible.", sentences, figures)
 
 
@@ -106,19 +110,11 @@ def switches(actions: list[Action], most: int = MOST_NAMED) -> str:
     return listing([operated(action) for action in actions], most)
 
 
-def _shed(result: Result) -> Iterator[str]:
-    """A plan that leaves demand unserved keeps every limit too, so the check alone would not tell."""
-    amounts = []
-    for table, column, what, unit in (
-        ("load", "shed_mw", "power", "MWh"),
-        ("heat_load", "shed_mw", "heat", "MWh"),
-        ("gas_load", "shed_m3_per_h", "gas", "m³"),
-    ):
-        rows = ((s.probability, row) for s in result._solutions for row in s.state.get(table, {}).values())
-        total = result._case.period_h * sum(p * float(row[column].sum()) for p, row in rows if column in row)
-        amounts += [f"{amount(total, unit)} of {what}"] * (total > _NO_SHEDDING)
-    if amounts:
-        yield f"It sheds {' and '.join(amounts)} demand{' on average' * (len(result._solutions) > 1)}."
+def _forgone(result: Result) -> Iterator[str]:
+    if amounts := [f"{amount(one.amount, one.unit)} of {one.what}" for one in shed(result)]:
+        yield f"It sheds {' and '.join(amounts)} demand{under(result)}."
+    if plants := curtailed(result):
+        yield f"It curtails {amount(plants.amount, plants.unit)}{under(result)}."
 
 
 def decided(result: Result) -> Iterator[str]:
@@ -142,7 +138,7 @@ def decided(result: Result) -> Iterator[str]:
         used = [unit.name for unit in units if state[unit.kind][unit.name]["on"].any()]
         names_used = f": {listing(used, 6)}" if used else ""
         yield f"The plan commits {len(used)} of {counted(len(units), 'unit')}{names_used}."
-    yield from _shed(result)
+    yield from _forgone(result)
 
 
 def check(result: Result) -> str:
@@ -225,7 +221,8 @@ def _validation(outcome: Validation) -> Assessment:
         sentences.append(f"The exact model has no answer to compare with. {own.headline}")
     else:
         value = amount(exact.objective, exact.objective_unit)
-        sentences.append(f"The exact model's {goal(exact)} is {value}. {check(exact)} {proof(exact)}")
+        said = [f"The exact model's {goal(exact)} is {value}.", *_forgone(exact), check(exact), proof(exact)]
+        sentences.append(" ".join(said))
         figures += [
             (f"Exact {goal(exact)}", value, own.badge.lower()),
             ("Gap", percent(exact.gap), "of the exact answer"),
@@ -247,6 +244,8 @@ def _standing(points: list[Result], noun: str) -> tuple[Tone, str, str]:
     for status, words in (("infeasible", "Proven infeasible"), ("unknown", "Undecided")):
         count = sum(point.status == status for point in points)
         sentence += f" {words}: {counted(count, noun)}." * bool(count)
+    if shedding := sum(bool(shed(point)) for point in points):
+        sentence += f" Demand is shed in {counted(shedding, noun)}."
     proven = all(point.verified and point.status == "optimal" and point.model == "exact" for point in points)
     return (
         "good" if proven else "mixed" if verified else "bad",

@@ -1,0 +1,33 @@
+"""How every message names a period: by its number from 1, and by when it starts if the case has times."""
+
+from collections.abc import Iterable
+from itertools import groupby
+
+from acnet.case.case import Case
+
+
+def period_label(case: Case, period: int) -> str:
+    """Such as: 15 (2024-03-31 14:00)."""
+    return f"{period} ({case.starts[period - 1]})" if case.starts else str(period)
+
+
+def in_period(case: Case, period: int | None) -> str:
+    """To end a phrase with. Where there is only one period, nothing needs saying."""
+    return f" in period {period_label(case, period)}" if period and case.periods > 1 else ""
+
+
+def period_range(case: Case, first: int, last: int) -> str:
+    """Such as: periods 25 to 48 (from 2024-01-02 00:00)."""
+    if first == last:
+        return f"period {period_label(case, first)}"
+    return f"periods {first} to {last}" + (f" (from {case.starts[first - 1]})" if case.starts else "")
+
+
+def period_spans(case: Case, periods: Iterable[int]) -> str:
+    """Such as: 3-5 (from 02:00), 9 (08:00)."""
+    words = []
+    for _, pairs in groupby(enumerate(periods), lambda pair: pair[1] - pair[0]):
+        first, *later = (period for _, period in pairs)
+        start = f" (from {case.starts[first - 1]})" if case.starts else ""
+        words.append(f"{first}-{later[-1]}{start}" if later else period_label(case, first))
+    return ", ".join(words)

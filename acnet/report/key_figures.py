@@ -1,0 +1,153 @@
+"""What a plan gives up, and where it comes nearest to its limits.
+
+A plan that sheds demand or curtails a plant keeps every limit too, so neither its status nor the check tells.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from acnet.case.period_names import in_period
+from acnet.case.record import Array, Id
+from acnet.errors import listing
+from acnet.results import Result
+
+# What a solver leaves of nothing: a share of a device's peak, and an amount in its own unit.
+_ROUND_OFF, _LEAST = 1e-6, 1e-7
+# By carrier: the table, the columns of what is shed and served, and the units of a rate and of an amount.
+_DEMANDS = {
+    "power": ("load", "shed_mw", "p_mw", "MW", "MWh"),
+    "heat": ("heat_load", "shed_mw", "heat_mw", "MW", "MWh"),
+    "gas": ("gas_load", "shed_m3_per_h", "flow_m3_per_h", "m³/h", "m³"),
+}
+
+
+@dataclass(frozen=True)
+class Forgone:
+    """Demand that is shed, or output that is curtailed. With scenarios, `amount` and `share` are expected."""
+
+    what: str
+    amount: float
+    unit: str
+    share: float  # of all demand of its carrier, or of all that the plants could deliver
+    rates: Array  # by scenario and period
+    rate_unit: str
+    devices: list[Id]  # those that lose most come first
+
+
+def shed(result: Result) -> list[Forgone]:
+    """A restoration's unserved power is its objective, and is not counted again."""
+    found = (
+        _forgone(result, carrier, [table], *rest)
+        for carrier, (table, *rest) in _DEMANDS.items()
+        if (carrier, result.minimized) != ("power", "unserved")
+    )
+    return list(filter(None, found))
+
+
+def curtailed(result: Result) -> Forgone | None:
+    tables = [
+        table
+        for solution in result._solutions[:1]
+        for table, rows in solution.state.items()
+        if any("curtailed_mw" in row for row in rows.values())
+    ]
+    return _forgone(result, "power", tables, "curtailed_mw", "p_mw", "MW", "MWh")
+
+
+def _forgone(
+    result: Result, what: str, tables: list[str], lost: str, used: str, rate_unit: str, unit: str
+) -> Forgone | None:
+    rates, whole = np.zeros((len(result._solutions), result._case.periods)), 0.0
+    by_device: dict[Id, float] = {}
+    for k, solution in enumerate(result._solutions):
+        for name, row in (item for table in tables for item in solution.state.get(table, {}).items()):
+            rate = np.nan_to_num(row.get(lost, 0.0))
+            full = np.maximum(np.nan_to_num(row[used]) + rate, 0.0)
+            whole += solution.probability * full.sum()
+            if (real := rate * (rate > _ROUND_OFF * full.max() + _LEAST)).any():
+                rates[k] += real
+                by_device[name] = by_device.get(name, 0.0) + solution.probability * real.sum()
+    if not by_device:
+        return None
+    total, names = sum(by_device.values()), sorted(by_device, key=lambda name: -by_device[name])
+    share = total / max(whole, total) if total else 0.0
+    return Forgone(what, result._case.period_h * total, unit, share, rates, rate_unit, names)
+
+
+def forgone_lines(result: Result) -> Iterator[tuple[str, str]]:
+    for one in shed(result):
+        yield "Shed", _words(result, one, f"of the {one.what} demand")
+    if plants := curtailed(result):
+        yield "Curtailed", _words(result, plants, "of what was available")
+
+
+def _words(result: Result, one: Forgone, of_what: str) -> str:
+    case, count = result._case, len(one.rates)
+    k, t = np.unravel_index(one.rates.argmax(), one.rates.shape)
+    size, unit = (one.amount, one.unit) if case.periods > 1 else (one.amount / case.period_h, one.rate_unit)
+    text = f"{_size(size, unit)}{under(result)}, {100 * one.share:.3g}% {of_what}"
+    text += f", at {listing(one.devices, 3)}"
+    if count > 1:
+        text += f", in {one.rates.any(axis=1).sum()} of {count} scenarios"
+    if one.rates.size > 1:
+        text += f"; up to {_size(one.rates[k, t], one.rate_unit)}{_when(result, int(k), int(t))}"
+    return text
+
+
+def _size(value: float, unit: str) -> str:
+    return f"{value:,.0f} {unit}" if value >= 1e3 else f"{value:.4g} {unit}"
+
+
+def under(result: Result) -> str:
+    """Which of the uncertain outcomes an amount is of."""
+    if len(result._solutions) > 1:
+        return " on average"
+    return " in the worst case" * ("robust" in result.details)
+
+
+def _when(result: Result, scenario: int, t: int) -> str:
+    when = in_period(result._case, t + 1)
+    return when + f" {'of' if when else 'in'} scenario {scenario + 1}" * (len(result._solutions) > 1)
+
+
+def extremes(result: Result) -> Iterator[tuple[str, str]]:
+    yield from _voltages(result)
+    if found := _extreme(result, "branch", "loading_percent", -1):
+        yield "Highest loading", "{:.1f}% on branch {}{}".format(*found)
+    gas = result._case.gas
+    if gas and len(gas.nodes) > 1 and (found := _extreme(result, "gas_node", "pressure_bar", 1)):
+        bar, node, when = found
+        yield "Lowest pressure", f"{gas.shown(bar):.2f} {gas.pressure_unit} at node {node}{when}"
+
+
+def _voltages(result: Result) -> Iterator[tuple[str, str]]:
+    grid = result._case.grid
+    if grid is None or len(grid.buses) < 2:
+        return
+    star_points = frozenset(bus.id for bus in grid.buses if bus.internal)
+    lowest, highest = (_extreme(result, "bus", "vm_pu", sign, star_points) for sign in (1, -1))
+    if lowest and highest:
+        yield "Lowest voltage", "{:.4f} pu at bus {}{}".format(*lowest)
+        # Voltages that only fall from a source at 1 pu have no highest that is worth a line.
+        if round(highest[0], 4) != 1 or all(source.vm_pu != 1 for source in grid.sources):
+            yield "Highest voltage", "{:.4f} pu at bus {}{}".format(*highest)
+
+
+def _extreme(
+    result: Result, table: str, column: str, sign: int, left_out: frozenset[Id] = frozenset()
+) -> tuple[float, Id, str] | None:
+    """The least value, or with a sign of -1 the greatest, with its element and the words for when it is."""
+    rows = [
+        (k, name, row[column])
+        for k, solution in enumerate(result._solutions)
+        for name, row in solution.state.get(table, {}).items()
+        if name not in left_out
+    ]
+    values = sign * np.array([own for *_, own in rows])
+    if np.isnan(values).all():
+        return None
+    row, t = np.unravel_index(np.nanargmin(values), values.shape)
+    scenario, name, _ = rows[row]
+    return float(sign * values[row, t]), name, _when(result, scenario, int(t))

@@ -1,0 +1,47 @@
+"""An outcome on the user's own grid, which is all that the summary and the report are given.
+
+A restoration adds a bus, a source and a link for each device that can form an island, and a bus with a source
+if the outage leaves none. No such thing stands in the real grid.
+"""
+
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from acnet.results import Outcome, Points, Result, Validation
+
+AnyOutcome = TypeVar("AnyOutcome", bound=Outcome)
+
+
+def on_users_grid(outcome: AnyOutcome) -> AnyOutcome:
+    if isinstance(outcome, Validation):
+        return replace(outcome, exact=_of_result(outcome.exact), models=list(map(_of_result, outcome.models)))
+    if isinstance(outcome, Points):
+        return replace(outcome, points=list(map(_of_result, outcome.points)))
+    return _of_result(outcome) if isinstance(outcome, Result) else outcome
+
+
+def _of_result(result: Any) -> Any:
+    if (grid := result._case.grid) is None:
+        return result
+    sources = {source.bus for source in grid.sources}
+    if not (added := {bus.id for bus in grid.buses if bus.internal and bus.id in sources}):
+        return result
+    links = {branch.id for branch in grid.branches if branch.from_bus in added}
+    own = {
+        "buses": tuple(bus for bus in grid.buses if bus.id not in added),
+        "branches": tuple(branch for branch in grid.branches if branch.id not in links),
+        "sources": tuple(source for source in grid.sources if source.bus not in added),
+    }
+    gone = {"bus": added, "branch": links}
+    solutions = [
+        replace(
+            solution,
+            state={
+                table: {name: row for name, row in rows.items() if name not in gone.get(table, ())}
+                for table, rows in solution.state.items()
+            },
+        )
+        for solution in result._solutions
+    ]
+    case = result._case.model_copy(update={"grid": grid.model_copy(update=own)})
+    return replace(result, _case=case, _solutions=solutions)
