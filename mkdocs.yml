@@ -81,6 +81,7 @@ nav:
           - reference/case-format.md
           - reference/case-keys.md
           - reference/files.md
+          - reference/times.md
           - reference/pandapower.md
           - reference/matpower-gaslib.md
       - Output:
