@@ -14,7 +14,7 @@ from acnet.io.parsing.profiles import Profiles
 from acnet.io.parsing.schema import Schema, Shape, Slot, schema
 from acnet.io.parsing.table import Table, is_remark, names_table, read_table
 from acnet.io.parsing.text import shown, snake, squeeze
-from acnet.io.parsing.values import Entry, Names, blank, flag, label
+from acnet.io.parsing.values import Entry, Names, blank, flag, label, refuse_failed
 
 R = TypeVar("R", bound=BaseModel)
 
@@ -167,7 +167,7 @@ class Reader:
 
     def _read(self, values: Values, slot: Slot, entry: Entry, key: str, base: BaseModel | None) -> None:
         try:
-            value = entry[key]
+            refuse_failed(value := entry[key])
             if slot.shape.form in ("record", "mapping"):
                 value = {slot.inner: value} if slot.inner else value
                 old = values.get(slot.field, getattr(base, slot.field, None))
@@ -338,8 +338,9 @@ def _sound(made: Any) -> Any:
 
 
 def _number(value: Any, slot: Slot, entry: Entry, optional: bool) -> float | None:
-    if isinstance(value, str) and value.endswith("%") and units.is_share(slot.field):
-        return entry.origin.numbers.finite(value[:-1]) / 100
+    fits = units.is_ratio if entry.origin.tabular else units.is_share
+    if isinstance(value, str) and value.endswith("%") and fits(slot.field):
+        return entry.origin.numbers.share(value)
     number = entry.origin.numbers(value)
     if not math.isinf(number):
         return slot.unit(number)

@@ -36,11 +36,16 @@ def decode(data: bytes, path: File, notes: list[str]) -> str:
             f"{path} is not UTF-8 (line {line}) and was read as Windows-1252. "
             "If names look wrong, save it as UTF-8."
         )
-    text = _INVISIBLE.sub("", re.sub("\r+\n?", "\n", text)).rstrip("\x00\x1a")
+    text = as_seen(re.sub("\r+\n?", "\n", text)).rstrip("\x00\x1a")
     if control := _CONTROL.search(text):
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(f"{path}: is not a text file: line {line} has the control character {control[0]!r}")
-    return unicodedata.normalize("NFC", text)
+    return text
+
+
+def as_seen(text: str) -> str:
+    """Without invisible marks, and with each accented letter as one character."""
+    return text if text.isascii() else unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
 
 
 def _unmarked(data: bytes) -> str | None:
@@ -55,6 +60,7 @@ def _unmarked(data: bytes) -> str | None:
 def snake(label: str) -> str:
     """A heading as a key: 'Price ($/MWh)' becomes price_per_mwh."""
     text = unicodedata.normalize("NFKC", label).replace("Ω", "ohm").replace("μ", "u").casefold()
+    text = re.sub(r"(?<![\w./])1 ?/ ?(?:(h)|years?|yr|a)\b", lambda rate: f"/{rate[1] or 'year'}", text)
     return "_".join(re.findall(r"[^\W_]+", text.replace("/", " per ").replace("%", " percent ")))
 
 

@@ -105,6 +105,11 @@ def is_share(field: str) -> bool:
     return field.endswith(_SHARES)
 
 
+def is_ratio(field: str) -> bool:
+    """Whether a field has no unit, so that a spreadsheet may show it in percent."""
+    return is_share(field) or split(field)[1] in ([], ["pu"])
+
+
 def stated(column: str, field: str, hours: float) -> UnitOfMeasure | None:
     """The unit that a column's name states, as a unit of the field. ValueError if it cannot be one."""
     units = {unit.name: unit for unit in spellings(field).values() if unit.name}

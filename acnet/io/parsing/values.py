@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 from acnet.case.record import Id
 from acnet.errors import hint
@@ -38,12 +38,42 @@ _YES = {
     "verdadero",
 }
 _NO = {"0", "0.0", "0,0", "false", "f", "no", "n", "off", "falsch", "nein", "faux", "non", "falso"}
-_BLANK = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan"}
+_BLANK = {"", "-", "–", "—", "na", "n/a", "nan"}
 _PLAIN = re.compile(r"[+-]?(\d++\.?\d*+|\.\d++)([eE][+-]?\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", re.ASCII)
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0{1,2})?", re.ASCII)
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "$": None, "€": None, "£": None, "¥": None})
+_ERROR = re.compile(
+    r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!|ERROR!|NV|WERT!|BEZUG!|ZAHL!"
+    r"|NOM\?|VALEUR!|NOMBRE!|N/D|¡\w+(/0)?!|¿NOMBRE\?)|Err:\d{3}",
+    re.IGNORECASE,
+)
+
+Row = tuple[int, list[Any]]  # its line, and its cells: text, or a workbook's numbers and dates
+
+
+class Failed(str):
+    """A cell whose formula gave an error, or no value. It is a mistake only where its value is needed."""
+
+    cause: str
+
+    def __new__(cls, text: str, cause: str = "") -> Self:
+        cell = super().__new__(cls, text)
+        cell.cause = cause
+        return cell
+
+
+def text_cell(text: str, address: str = "") -> str:
+    """The text, marked as failed if it is a spreadsheet's error such as #DIV/0!."""
+    if text[:1] in ("#", "E") and _ERROR.fullmatch(text):
+        return Failed(text, f"{f'cell {address}' if address else 'the cell'} holds the error {text}")
+    return text
+
+
+def refuse_failed(value: object) -> None:
+    if isinstance(value, Failed):
+        raise ValueError(value.cause)
 
 
 class Numbers:
@@ -70,9 +100,16 @@ class Numbers:
             raise ValueError("must be finite")
         return number
 
+    def share(self, value: object) -> float:
+        """A finite number, which may be written in percent."""
+        if isinstance(value, str) and value.endswith("%"):
+            return self.finite(value[:-1]) / 100
+        return self.finite(value)
+
     def _read(self, text: str) -> float:
         if _PLAIN.fullmatch(text) and (text[-4:-3] != "." or not self._point_in_doubt):
             return float(text)
+        refuse_failed(text)
         bare = _bare(text)
         if bare.lstrip("+-.").casefold() in ("inf", "infinity", "∞"):
             return -math.inf if bare[0] == "-" else math.inf
@@ -108,7 +145,11 @@ class Numbers:
     def _marks(self) -> tuple[set[str], set[str]]:
         """The marks that some cell can only mean as a decimal mark, and those it can only mean to group."""
         decimals, groups = set[str](), set[str]()
-        texts = {cell for cell in self._cells() if isinstance(cell, str) and ("," in cell or "." in cell)}
+        texts = {
+            cell.removesuffix("%")
+            for cell in self._cells()
+            if isinstance(cell, str) and ("," in cell or "." in cell)
+        }
         for text in map(_bare, texts):
             if _EITHER.fullmatch(text):
                 continue

@@ -11,10 +11,11 @@ from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
 from acnet.errors import InputError, hint
 from acnet.io.formats import exists, neighbour
+from acnet.io.parsing import units
 from acnet.io.parsing.limits import File
 from acnet.io.parsing.reader import Reader
 from acnet.io.parsing.table import SUFFIXES, Table, sheet_names
-from acnet.io.parsing.values import blank
+from acnet.io.parsing.values import blank, refuse_failed
 from acnet.io.plans.names import Target, Vocabulary, table_named
 from acnet.io.plans.table import KNOWN_HEADINGS, Cell, PlanTable
 
@@ -99,7 +100,10 @@ class _Filling:
             earlier = row[column.name][when]
             if (earlier == earlier) if cell.period is not None else not np.isnan(earlier).all():
                 raise ValueError(self._twice(cell.target, cell.period))
-            row[column.name][when] = column.value(cell.value, table.origin.numbers)
+            refuse_failed(value := cell.value)
+            if isinstance(value, str) and value.endswith("%") and units.is_ratio(column.name):
+                value = table.origin.numbers.share(value)
+            row[column.name][when] = column.value(value, table.origin.numbers)
         except ValueError as error:
             self.reader.fail(f"{table.origin.at(cell.line)}, {cell.heading}: {error}")
 

@@ -14,7 +14,7 @@ from acnet.io.parsing.reader import Reader
 from acnet.io.parsing.table import Row, Table, is_remark
 from acnet.io.parsing.text import snake, squeeze
 from acnet.io.parsing.time_axis import HEADINGS, time_axis, time_columns
-from acnet.io.parsing.values import blank, label
+from acnet.io.parsing.values import blank, label, refuse_failed
 from acnet.io.plans.names import Target, Vocabulary, table_named
 
 # In order of preference: a table of generators may have a column bus, and one of branches a column name.
@@ -204,6 +204,7 @@ class PlanTable:
 
 
 def _word(cell: object) -> str:
+    refuse_failed(cell)
     if blank(cell) and cell != "NA":
         raise ValueError("has no value")
     return cell if isinstance(cell, str) else str(label(cell))

@@ -17,6 +17,7 @@ import pandas as pd
 from acnet.errors import InputError
 from acnet.io.formats.pandapower.decoding import Decoder
 from acnet.io.formats.pandapower.reading import Net, Reading, numbers
+from acnet.io.formats.pandapower.workbook import read_workbook
 from acnet.io.parsing.limits import read_bytes
 from acnet.io.parsing.text import decode
 
@@ -49,9 +50,9 @@ def read_net(path: Path) -> Net:
     try:
         with quietly():
             if path.suffix.lower() in (".xlsx", ".xlsm", ".xls"):
-                from acnet.io.formats.pandapower.decoding import read_workbook
+                import pandapower
 
-                return _network(read_workbook(path), [], path)
+                return _network(read_workbook(path, pandapower.create_empty_network()), [], path)
             notes: list[str] = []
             return _network(_read_json(decode(data, path, notes), path), notes, path)
     except InputError:

@@ -1,0 +1,117 @@
+"""A workbook of `pandapower.to_excel`: a sheet a table, and sheets for types and parameters."""
+
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from acnet.errors import InputError
+from acnet.io.formats.pandapower.decoding import Decoder, typed
+from acnet.io.parsing import units
+from acnet.io.parsing.layout import NUMBER
+from acnet.io.parsing.limits import MAX_TABLE_CELLS
+from acnet.io.parsing.values import Failed
+from acnet.io.parsing.workbook import Sheet, Workbook
+
+JSON_COLUMNS = ("object", "controller", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")
+SETTINGS = ("parameters", "user_pf_options", "dtypes")
+
+
+def read_workbook(path: Path, empty: dict[str, Any]) -> dict[str, Any]:
+    """The entries of the network. An `empty` network tells pandapower's tables from the user's own."""
+    book = Workbook(path)
+    read = ((title.strip().lower(), book.sheet(title)) for title in book.titles)
+    sheets = {name: _frame(sheet, path) for name, sheet in read if sheet.rows}
+    if "bus" not in sheets or "parameters" not in sheets:
+        raise InputError(f"{path}: is not a pandapower workbook, which has the sheets bus and parameters")
+    if problems := [f"{path}, sheet {n}: {cause}" for n in sheets for cause in _failed(n, sheets[n], empty)]:
+        raise InputError(*problems[:50])
+    dtypes: dict[str, dict[str, str]] = {}
+    for row in sheets.pop("dtypes", pd.DataFrame()).to_dict("records"):
+        dtypes.setdefault(row["element"], {})[row["column"]] = row["dtype"]
+    entries = _settings(sheets.pop("parameters"))
+    entries["user_pf_options"] = _settings(sheets.pop("user_pf_options", pd.DataFrame()))
+    for name, frame in sheets.items():
+        if name.endswith("_std_types"):
+            rows = zip(frame.index, frame.to_dict("records"), strict=True)
+            types = {
+                label: {key: cell for key, cell in row.items() if cell is not None} for label, row in rows
+            }
+            entries.setdefault("std_types", {})[name.removesuffix("_std_types")] = types
+        elif not name.endswith("_profiles"):
+            decoder = Decoder(f"{path}, sheet {name}")
+            for column in frame.columns[~frame.columns.duplicated(keep=False)]:
+                cells = [_decoded(cell, column, decoder) for cell in frame[column].tolist()]
+                frame[column] = pd.Series(cells, frame.index, dtype=object)
+            entries[name] = typed(frame, dtypes.get(name, {}))
+    return entries
+
+
+def _settings(frame: pd.DataFrame) -> dict[str, Any]:
+    """They are one row or, before pandapower 2.7, one column."""
+    if list(frame.columns) == ["parameter"]:
+        frame = frame.T
+    return {
+        key: cell for row in frame[:1].to_dict("records") for key, cell in row.items() if cell is not None
+    }
+
+
+def _decoded(cell: Any, column: str, decoder: Decoder) -> Any:
+    if not isinstance(cell, str) or not (column in (*JSON_COLUMNS, "points") or "_module" in cell):
+        return cell
+    try:
+        value = decoder.parse(cell.replace("(", "[").replace(")", "]") if column == "points" else cell)
+    except json.JSONDecodeError:
+        return cell
+    return json.dumps(value) if column == "geo" and isinstance(value, dict) else value
+
+
+def _failed(name: str, frame: pd.DataFrame, empty: dict[str, Any]) -> list[str]:
+    """The failed cells that the network needs. Results, and the user's own sheets and columns, may fail."""
+    usual = empty.get(name)
+    if name.startswith("res_") or not (name in SETTINGS or isinstance(usual, pd.DataFrame)):
+        return []
+    cells = [*frame.index, *frame.columns]
+    for k, column in enumerate(frame.columns):
+        if name in SETTINGS or column in getattr(usual, "columns", ()) or units.split(column)[1]:
+            cells += frame.iloc[:, k].tolist()
+    return [cell.cause for cell in cells if isinstance(cell, Failed)]
+
+
+def _frame(sheet: Sheet, path: Path) -> pd.DataFrame:
+    """The header is the first row with text past its first cell. The index is its unnamed column."""
+    width = max(len(cells) for _, cells in sheet.rows)
+    if width * len(sheet.rows) > MAX_TABLE_CELLS:
+        raise InputError(f"{path}: has more than {MAX_TABLE_CELLS:,} cells")
+    rows = [cells + [""] * (width - len(cells)) for _, cells in sheet.rows]
+    used = [n for n, column in enumerate(zip(*rows, strict=True)) if any(cell != "" for cell in column)]
+    top = next((k for k, row in enumerate(rows) if any(row[n] != "" for n in used[1:])), 0)
+    header, body = rows[top], rows[top + 1 :]
+    sheet.spread([(line, row) for (line, _), row in zip(sheet.rows[top + 1 :], body, strict=True)], used)
+    index = used[0]
+    if header[index] != "" and body:
+        index = next((n for n in used if header[n] == "" and all(row[n] != "" for row in body)), index)
+    kept = {
+        n: header[n] if isinstance(header[n], Failed) else _label(str(header[n]))
+        for n in used
+        if header[n] != "" and (n != index or not body)
+    }
+    cells = [[_value(row[n], label) for n, label in kept.items()] for row in body]
+    return pd.DataFrame(cells, [_value(row[index], "") for row in body], list(kept.values()), dtype=object)
+
+
+def _value(cell: Any, column: str) -> Any:
+    """12% is 12 in a column such as vk_percent, and 0.12 in one such as scaling."""
+    named = column in ("name", "std_type")
+    if isinstance(cell, str) and cell.endswith("%") and NUMBER.fullmatch(cell) and not named:
+        with suppress(ValueError):
+            return float(cell[:-1]) / (1 if "percent" in column else 100)
+    return None if cell == "" else cell
+
+
+def _label(text: str) -> str:
+    """pandapower's own columns are in lower case, with underscores. A user's voltLvl is left as it is."""
+    text = "_".join(text.replace("-", " ").split())
+    return text if text[:1].islower() and "_" not in text else text.lower()
