@@ -1,6 +1,7 @@
 """A long horizon, solved one window after another. docs/how-to/year.md describes it."""
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
 from acnet.case.devices import Boiler, DemandResponse, Device, Ev, Hydro, Load, Store, Unit
 from acnet.case.horizon import in_periods, plan_in_periods
+from acnet.case.period_names import period_range
 from acnet.case.plan import Plan
 from acnet.case.record import Array, series
 from acnet.results import Stage
@@ -22,69 +24,131 @@ _TOPOLOGY_SHARE = 0.2  # of the time, for choosing the one topology that serves 
 _NO_BOUND = "Each window was solved without knowing the later ones, so there is no bound on the whole."
 
 
-def roll(run: Run) -> Incumbent:
-    """The whole plan, checked as one, or nothing if a window has no answer."""
-    rolling, whole = Rolling(run), Incumbent()
-    with run.until_stopped():
-        rolling.solve()
-    if rolling.done < run.case.periods:
-        run.notes.append(rolling.failure or f"The windows got only as far as period {rolling.done}.")
-        return whole
-    with run.stage("exact", CHECK) as stage:
-        stage.detail = "the whole plan"
-        verdict = run.check([run.case], [rolling.plan], balance=False)[0]
-        if verdict.violations:
-            stage.outcome, stage.detail = "failed the check", verdict.violations[0].message
-            run.notes.append(f"The windows' plans do not fit together. {stage.detail}")
-            return whole
-        stage.outcome, stage.objective = "feasible", run.objective.value(run.case, verdict)
-        whole = Incumbent(stage.objective, plans=[verdict.state], verdicts=[verdict])
-        whole.raise_bound(rolling.bound)
-        run.show(stage, whole.objective, whole.bound)
-    run.notes += [_NO_BOUND] * (run.options.bound and not rolling.apart)
-    return whole
+@dataclass(frozen=True)
+class Step:
+    """What is kept of one solve: a window's periods, or the one topology."""
+
+    plan: Plan
+    stage: Stage
+    bound: float | None
+
+
+class Saved(Protocol):
+    """Where finished steps outlast the run. Both methods go on to the next step."""
+
+    def read(self) -> Step | None: ...
+
+    def write(self, step: Step) -> None: ...
 
 
 class Rolling:
     """`case` has all periods, and its devices and switches stand as the plan so far has left them."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, saved: Saved | None = None) -> None:
         assert run.options.window
-        self.run, self.case = run, run.case
+        self.run, self.case, self.saved = run, run.case, saved
         self.plan: Plan = {}
-        self.done, self.failure = 0, ""
+        self.done, self.resumed, self.failure = 0, 0, ""  # `resumed` of the periods done were read
         # Where nothing ties one period to another, the windows' bounds add up to one on the whole.
         self.apart = not _is_tied(run.case)
         self.bound: float | None = 0.0 if self.apart and run.options.bound else None
         self.length = run.options.window
         self.step = self.length - (0 if self.apart else run.options.overlap)
 
-    def solve(self) -> None:
+    def whole(self) -> Incumbent:
+        """The whole plan, checked as one. A part of the horizon is no answer."""
+        run, whole = self.run, Incumbent()
+        with run.until_stopped() as stop:
+            self._solve()
+            if self.done == run.case.periods:
+                whole = self._checked()
+        if self.resumed:
+            run.notes.append(
+                f"Resumed: {self.resumed:,} of {run.case.periods:,} periods are an earlier run's."
+            )
+        if stop.reason or self.done < run.case.periods:
+            run.notes.append(self.failure or self._not_reached())
+        return whole
+
+    def _checked(self) -> Incumbent:
+        run = self.run
+        with run.stage("exact", CHECK) as stage:
+            stage.detail = "the whole plan"
+            verdict = run.check([run.case], [self.plan], balance=False)[0]
+            if verdict.violations:
+                stage.outcome, stage.detail = "failed the check", verdict.violations[0].message
+                run.notes.append(f"The windows' plans do not fit together. {stage.detail}")
+                return Incumbent()
+            stage.outcome, stage.objective = "feasible", run.objective.value(run.case, verdict)
+            whole = Incumbent(stage.objective, plans=[verdict.state], verdicts=[verdict])
+            whole.raise_bound(self.bound)
+            run.show(stage, whole.objective, whole.bound)
+        run.notes += [_NO_BOUND] * (run.options.bound and not self.apart)
+        return whole
+
+    def _not_reached(self) -> str:
+        case = self.run.case
+        left = "the check of the whole plan"
+        if self.done < case.periods:
+            left = period_range(case, self.done + 1, case.periods)
+        text = f"Not reached{'' if self.run.interrupted else ' within the time limit'}: {left}."
+        if not self.done:
+            return text
+        if self.saved:
+            return f"{text} The finished windows are saved, and the same command goes on from there."
+        return f"{text} Only a solve or reconfigure with --out saves its finished windows."
+
+    def _solve(self) -> None:
         rules, last = self.case.switching, self.case.periods
-        if rules and not rules.per_period and not self._hold_one_topology():
-            return
-        while self.done < last and self.run.left():
+        if rules and not rules.per_period:
+            if (topology := self._earlier() or self._one_topology()) is None:
+                return
+            self.case = _switched(self.case, topology.plan).model_copy(update={"switching": None})
+        while self.done < last:
             periods = range(self.done, min(self.done + self.length, last))
             kept = len(periods) if periods.stop == last else self.step
-            found = self._window(periods, kept, with_reserve=True)
-            if found.objective is None and periods.stop < last and not self.apart and self.run.left():
-                found = self._window(periods, kept, with_reserve=False)
-            if found.objective is None:
-                why = "have no plan" if found.infeasible else "got no plan in their time"
-                self.failure = f"Periods {periods.start + 1} to {periods.stop} {why}, after the earlier ones."
+            if step := self._earlier():
+                self.resumed += kept
+            elif (step := self._next_window(periods, kept)) is None:
                 return
-            self.bound = (
-                None
-                if self.bound is None or found.bound is None
-                else self.bound + self._in_whole(found.bound, kept)
-            )
-            self._keep(plan_in_periods(found.verdicts[0].state, range(kept)), kept)
+            if self.bound is not None:
+                self.bound = None if step.bound is None else self.bound + self._in_whole(step.bound, kept)
+            self._keep(step.plan, kept)
+
+    def _earlier(self) -> Step | None:
+        if step := self.saved.read() if self.saved else None:
+            self.run.stages.append(step.stage)
+        return step
+
+    def _finished(self, plan: Plan, bound: float | None) -> Step:
+        """A solve that Ctrl-C cut short is not saved, as a rerun may do better."""
+        step = Step(plan, self.run.stages[-1], bound)
+        if self.saved and not self.run.interrupted:
+            self.saved.write(step)
+        return step
+
+    def _next_window(self, periods: range, kept: int) -> Step | None:
+        run, is_last = self.run, periods.stop == self.case.periods
+        if not run.left():
+            return None
+        found = self._window(periods, kept, with_reserve=True)
+        if found.objective is None and not (is_last or self.apart) and run.left():
+            found = self._window(periods, kept, with_reserve=False)
+        if found.objective is None and (found.infeasible or run.left()):
+            when = period_range(run.case, periods.start + 1, periods.stop)
+            why = f"{'have' if len(periods) > 1 else 'has'} no plan" if found.infeasible else "got no plan"
+            self.failure = f"P{when[1:]} {why}{', after the earlier ones' * bool(self.done)}."
+            if not is_last:
+                self.failure += f" Not reached: {period_range(run.case, periods.stop + 1, run.case.periods)}."
+        if found.objective is None or (run.interrupted and not is_last):
+            return None
+        return self._finished(plan_in_periods(found.verdicts[0].state, range(kept)), found.bound)
 
     def _in_whole(self, value: float, periods: int) -> float:
         """A single period's loss is a power, where that of several is an energy."""
         return value * self.case.period_h if periods == 1 and self.run.objective.name == "loss" else value
 
-    def _hold_one_topology(self) -> bool:
+    def _one_topology(self) -> Step | None:
         """The best for a sample of the periods, which has those of the most and the least load."""
         case = self.case
         demand = sum((series(load.p_mw, case.periods) for load in case.of(Load)), np.zeros(case.periods))
@@ -107,10 +171,12 @@ class Rolling:
         )
         found = self._solved(Problem.of(part), "one topology, for a sample of the periods")
         if found.objective is None:
-            self.failure = "No topology was found that serves a sample of the periods."
-            return False
-        self.case = _switched(case, found.verdicts[0].state).model_copy(update={"switching": None})
-        return True
+            if not self.run.interrupted:
+                self.failure = (
+                    "No topology was found that serves a sample of the periods, so no window was solved."
+                )
+            return None
+        return self._finished({"branch": found.verdicts[0].state["branch"]}, None)
 
     def _window(self, periods: range, kept: int, with_reserve: bool) -> Incumbent:
         """`with_reserve` has each store end at least where the whole horizon must."""
@@ -143,7 +209,7 @@ class Rolling:
             model.minimize(part.objective.expression(system))
 
         problem = Problem.of(part, pose=pose if stores or shifts else None)
-        return self._solved(problem, f"periods {periods.start + 1} to {periods.stop}")
+        return self._solved(problem, period_range(run.case, periods.start + 1, periods.stop))
 
     def _solved(self, problem: Problem, detail: str) -> Incumbent:
         """Solve, and log it as one stage."""

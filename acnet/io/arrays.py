@@ -2,12 +2,14 @@
 
 import hashlib
 import io
+import json
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.errors import InputError
 from acnet.io.parsing.limits import read_bytes
@@ -52,6 +54,28 @@ class Unpacked:
         if _key(array) != values["array"]:
             raise InputError(f"{self._file}: is damaged: its values have changed")
         return array
+
+
+def pack_plan(plan: Plan, facts: Any) -> bytes:
+    """All columns as one matrix, beside a JSON text of their names and the facts."""
+    names = [(table, name, column) for table, rows in plan.items() for name in rows for column in rows[name]]
+    values = np.array([plan[table][name][column] for table, name, column in names], dtype=float)
+    index = np.frombuffer(json.dumps([names, facts]).encode(), dtype=np.uint8)
+    np.savez(stream := io.BytesIO(), allow_pickle=False, index=index, values=values)
+    return stream.getvalue()
+
+
+def unpack_plan(file: Path) -> tuple[Plan, Any] | None:
+    """None if the file is missing, or fails the archive's checksums."""
+    plan: Plan = {}
+    try:
+        archive = np.load(io.BytesIO(read_bytes(file, _MOST_BYTES)), allow_pickle=False)
+        names, facts = json.loads(archive["index"].tobytes())
+        for (table, name, column), values in zip(names, archive["values"], strict=True):
+            plan.setdefault(table, {}).setdefault(name, {})[column] = values
+    except (InputError, LookupError, ValueError, OSError, EOFError, RuntimeError, zipfile.BadZipFile):
+        return None
+    return plan, facts
 
 
 def _key(array: Array) -> str:

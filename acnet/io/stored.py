@@ -1,4 +1,4 @@
-"""Stored results: result.json, and a checkpoint for each finished point of a sweep.
+"""Stored results: result.json, and a checkpoint for each finished point of a sweep or window of a horizon.
 
 result.json holds what `--json` prints and, under `data`, the case and the state behind each result.
 """
@@ -15,20 +15,20 @@ import numpy as np
 
 from acnet.case.case import Case, profiles
 from acnet.case.devices import KINDS, Device
-from acnet.case.plan import Violation
+from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array, as_profile
 from acnet.errors import InputError
-from acnet.io.arrays import ARRAYS, Packed, Unpacked
+from acnet.io.arrays import ARRAYS, Packed, Unpacked, pack_plan, unpack_plan
 from acnet.io.output import write_files
 from acnet.io.parsing.limits import File, check_nesting, read_bytes
 from acnet.results import Action, Outcome, Points, Result, Solution, Stage, Validation
-from acnet.results.long import is_long
+from acnet.results.long import LONG, is_long
 from acnet.results.result import FORMAT, plain
 from acnet.results.series import Contingencies, Reproduction
 
 FILE = "result.json"
 _MOST_BYTES = 2**31
-FOLDER = "points"
+FOLDER, WINDOWS = "points", "windows"
 
 
 def members(outcome: Outcome) -> list[Result]:
@@ -179,7 +179,9 @@ def _solution(data: dict[str, Any], periods: int, arrays: Unpacked) -> Solution:
 
 
 def fingerprint(case: Case, settings: Any) -> str:
-    text = json.dumps([_version(), dump_case(case), settings], sort_keys=True)
+    # A long profile stands in the text as its hash.
+    dumped = dump_case(case, Packed() if case.periods > LONG else None)
+    text = json.dumps([_version(), dumped, settings], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
@@ -202,3 +204,10 @@ class Checkpoints:
 
     def write(self, key: str, result: Result) -> None:
         write_files(self.out / FOLDER, {f"{key}.json": to_text(result)})
+
+    def read_plan(self, key: str) -> tuple[Plan, Any] | None:
+        """A window's plan and what was stored with it, or None if it is missing or damaged."""
+        return unpack_plan(self.out / WINDOWS / f"{key}.npz")
+
+    def write_plan(self, key: str, plan: Plan, facts: Any) -> None:
+        write_files(self.out / WINDOWS, {f"{key}.npz": pack_plan(plan, facts)})

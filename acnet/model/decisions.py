@@ -1,5 +1,6 @@
 """Discrete decisions: read them from a plan, fix them in a model, or make them the same in all scenarios."""
 
+from acnet.case.assumed import pressure_controls, voltage_controls
 from acnet.case.case import Case
 from acnet.case.devices import Generator
 from acnet.case.plan import DISCRETE, Plan
@@ -57,12 +58,18 @@ def _column(table: str, switching: bool) -> str:
 
 
 def decisions(model: Model, plan: Plan) -> Decisions:
-    """The plan's commitments, switches, taps, steps and valve states, where the model has a choice."""
+    """The plan's commitments, switches, taps, steps and valve states, where the model has a choice.
+
+    What a derived model's plan leaves open is no decision of that model's.
+    """
+    case = model.scenarios[0].system.case
+    left_open = {*voltage_controls(case, plan), *pressure_controls(case, plan)}
     return {
         (table, name, column, t): round(plan[table][name][column][t])
         for table, rows in model.scenarios[0].system.columns.items()
         for name, columns in rows.items()
         for column in DISCRETE
+        if (table, name, column) not in left_open
         for t, expression in enumerate(columns.get(column, ()))
         if not is_number(expression)
     }
@@ -80,11 +87,15 @@ def fix_decisions(model: Model, chosen: Decisions) -> None:
 
 
 def as_operated(case: Case, plan: Plan) -> Plan:
-    """A derived model's plan as set points. A unit that regulates a voltage is given no Mvar."""
-    units = {(unit.kind, unit.name) for unit in case.of(Generator) if unit.vm_pu is not None}
+    """A derived model's plan as set points.
+
+    A unit that regulates a voltage is given no Mvar. Without voltages, taps and banks stay as they stand.
+    """
+    left_out = {(unit.kind, unit.name, "q_mvar") for unit in case.of(Generator) if unit.vm_pu is not None}
+    left_out |= set(voltage_controls(case, plan))
     return {
         table: {
-            name: {c: v for c, v in row.items() if c != "q_mvar"} if (table, name) in units else row
+            name: {column: values for column, values in row.items() if (table, name, column) not in left_out}
             for name, row in rows.items()
         }
         for table, rows in plan.items()

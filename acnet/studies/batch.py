@@ -16,15 +16,12 @@ from acnet.io.load import load
 from acnet.io.output import check_folder
 from acnet.io.ownership import REPORT, refuse_foreign
 from acnet.io.slips import slips
-from acnet.io.stored import FILE, FOLDER, Checkpoints, fingerprint
+from acnet.io.stored import FILE, FOLDER, Checkpoints
 from acnet.parallel.tasks import TaskFailed, map_tasks
 from acnet.results import Result, Stage
-from acnet.results.result import plain
+from acnet.studies.checkpoints import checkpoint_key
 from acnet.studies.solve import by_method
 from acnet.studies.study import refuse_window, result_of, sited
-
-# The first three act through the case. The others do not change an answer.
-_NOT_DECIDING = ("set", "scale", "without", "scheduler", "out", "verbose", "debug")
 
 
 @dataclass(frozen=True)
@@ -51,11 +48,7 @@ class Task:
         return run
 
     def key(self, study: str) -> str:
-        options = {name: value for name, value in vars(self.options).items() if name not in _NOT_DECIDING}
-        for name in ("segments", "window", "overlap"):  # the first release's keys did not have these
-            if options[name] == getattr(Options, name):
-                del options[name]
-        return fingerprint(self.case, plain([study, self.recipe_key, self.arguments, options]))
+        return checkpoint_key(self.case, self.options, study, self.recipe_key, self.arguments)
 
 
 class Batch:
@@ -82,7 +75,8 @@ class Batch:
     def case(self, options: Options | None = None) -> Case:
         """With the changes of these options, or else of the study's."""
         options = options or self.options
-        return load(self._case, set=options.set, scale=options.scale, without=options.without).case
+        unchanged = replace(self.loaded, case=self._case)
+        return load(unchanged, set=options.set, scale=options.scale, without=options.without).case
 
     def solve(self, tasks: Sequence[Task]) -> list[Result]:
         """A result for each task, in order. One that failed or was never run is `unknown`, and says why."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.options import Options
-from acnet.algorithms.pareto import compromise, efficient, memberships, solve_point
+from acnet.algorithms.pareto import compromise, drop_refuted_bounds, efficient, memberships, solve_point
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run, deadline_of, start_of_study
 from acnet.case.case import Case
@@ -83,7 +83,9 @@ def front(batch: Batch, base: Task, count: int, started: float | None = None) ->
         task(f"at most {limit:,.6g} kg", first="cost", emission_limit=limit, most_shed=most_shed)
         for limit in _limits(ends, count)
     ]
-    points = _chosen(batch.study, [*ends, *solve(tasks, 0)])
+    drop_refuted_bounds(results := [*ends, *solve(tasks, 0)])
+    points = _chosen(batch.study, results)
+    points.points[0].notes = list(dict.fromkeys([*run.fault_notes, *points.points[0].notes]))
     for point in points.points:
         if aim > run.gap and point.status == "feasible":
             point.notes.append(

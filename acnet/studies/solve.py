@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from acnet.algorithms import strategy
@@ -11,6 +12,7 @@ from acnet.algorithms.run import Run
 from acnet.case.sites import site_groups
 from acnet.objectives import UNSERVED
 from acnet.results import Result
+from acnet.studies.checkpoints import SavedWindows
 from acnet.studies.outage import restored
 from acnet.studies.study import explained, result_of, saved, start, unbounded
 
@@ -54,9 +56,11 @@ def by_method(run: Run) -> Result:
 
 
 def _rolled(run: Run) -> Result:
-    from acnet.algorithms.rolling import roll
+    from acnet.algorithms.rolling import Rolling
 
-    return result_of(run, roll(run))
+    rolling = Rolling(run, None if run.options.out is None else SavedWindows(run, Path(run.options.out)))
+    answer = rolling.whole()
+    return result_of(run, answer, finished_periods=rolling.done, resumed=bool(rolling.resumed))
 
 
 def _deterministic(run: Run) -> Result:

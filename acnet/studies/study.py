@@ -19,6 +19,7 @@ from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import CHECK, Run, start_of_study
 from acnet.algorithms.unbounded import endless_gain
+from acnet.case.assumed import assumed, assumed_notes
 from acnet.case.case import Case
 from acnet.case.feeding import without_unfed
 from acnet.case.plan import Plan
@@ -125,6 +126,9 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
         details["shadow_prices"] = [vars(row) for row in answer.prices.limits]
     if verdicts and site_groups(case):
         details["sites"] = list(_built(case, verdicts[0]))
+    if options.model != "exact" and verdicts:
+        details["assumed"] = assumed(case, answer.plans, [verdict.state for verdict in verdicts])
+        run.notes += assumed_notes(options.model, details["assumed"], violations)
     nodal = answer.prices.nodal if answer.prices else {}
     return Result(
         study=run.study,

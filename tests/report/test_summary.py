@@ -61,7 +61,8 @@ def test_scenarios_give_the_expected_and_the_largest_shedding():
     uncertain = Uncertainty(scenario_table=[{"load": 1.0} | row for row in rows], assess=False)
     result = acnet.solve(short_town(uncertainty=uncertain), method="stochastic", scheduler="serial")
     assert lines(result, "Shed") == [
-        "50 MW on average, 38.1% of the power demand, at town, in 1 of 2 scenarios; up to 200 MW in scenario 2"
+        "50 MW on average, 38.1% of the power demand, at town, in 1 of 2 scenarios; "
+        "up to 200 MW in scenario 2"
     ]
 
 
