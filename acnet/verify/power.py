@@ -170,7 +170,7 @@ class PowerFlow:
         roles = Roles(
             net, self.topology.sources, self.controls, first, self.claimed_vm[:, first], self.balance
         )
-        if isinstance(flows := self._problem(net, roles, periods), str):
+        if isinstance(flows := self.problem(net, roles, periods), str):
             return
         flows.vm[~roles.needed(flows.slack)] = np.nan
         u = newton.solve_many(flows)
@@ -188,7 +188,7 @@ class PowerFlow:
     def _solve_period(self, newton: Newton, t: int, last: Array | None) -> Array | None:
         net = newton.network
         roles = Roles(net, self.topology.sources, self.controls, t, self.claimed_vm[:, t], self.balance)
-        if isinstance(flows := self._problem(net, roles, np.array([t])), str):
+        if isinstance(flows := self.problem(net, roles, np.array([t])), str):
             self._unsolved(flows, t)
             return None
         flow = flows.at(0)
@@ -212,7 +212,7 @@ class PowerFlow:
     def _unsolved(self, reason: str, t: int) -> None:
         self.found.add("no_ac_solution", "grid", f"no AC solution was found for the plan: {reason}", t)
 
-    def _problem(self, net: Admittances, roles: Roles, periods: Array) -> NodeInjections | str:
+    def problem(self, net: Admittances, roles: Roles, periods: Array) -> NodeInjections | str:
         """Or why these periods can have no solution."""
         if len(net.shorted):
             names = listing([self.topology.branch_ids[k] for k in net.shorted])
