@@ -192,11 +192,20 @@ class _Converter:
             branch.refuse(kept & (branch[column] < 0), column + " is negative")
 
     def _held_voltages(self, gen_on: Array, dc_on: Array) -> dict[int, float]:
-        """As in MATPOWER's power flow, the last set point given for a PV or reference bus counts."""
+        """The last set point that a generator gives a PV or reference bus counts, or else a converter's."""
         regulated = np.isin(self.gen["GEN_BUS"], self.bus["BUS_I"][self.bus["BUS_TYPE"] != BUS_TYPES["PQ"]])
-        rows = self.gen.rows(gen_on & regulated, "GEN_BUS VG")
-        rows += self.dcline.rows(dc_on, "F_BUS VF") + self.dcline.rows(dc_on, "T_BUS VT")
-        return {int(bus): vm for _, bus, vm in rows}
+        converters = self.dcline.rows(dc_on, "F_BUS VF") + self.dcline.rows(dc_on, "T_BUS VT")
+        rows = converters + self.gen.rows(gen_on & regulated, "GEN_BUS VG")
+        held = {int(bus): vm for _, bus, vm in rows if 0 < vm < np.inf}
+        self.found.note(
+            "The converter of dcline row {} takes the voltage set point of another unit at its bus.",
+            sorted({row for row, bus, vm in converters if vm > 0 and vm != held.get(int(bus))}),
+        )
+        # Files that are made for an optimal power flow often leave the set points at 0.
+        unset = np.isin(self.bus["BUS_I"], [bus for _, bus, _ in rows if bus not in held])
+        stated = {int(bus): vm if 0 < vm < np.inf else 1.0 for _, bus, vm in self.bus.rows(unset, "BUS_I VM")}
+        self.found.note("Bus {} has no voltage set point above 0, so it stands at VM, or at 1 pu.", [*stated])
+        return held | stated
 
     def _buses(self) -> tuple[Bus, ...]:
         names = self.fields.get("bus_name")
@@ -281,7 +290,7 @@ def _holds_data(value: Any) -> bool:
 
 def check_generators(gen: MatpowerTable, on: Array) -> None:
     lower, upper = "PMIN QMIN", "PMAX QMAX"
-    gen.require(on, "PG QG VG", lower, upper)
+    gen.require(on, "PG QG", lower, upper)
     gen.ordered(on, lower, upper)
     gen.refuse(
         on & _curve_binds(gen),
@@ -328,7 +337,7 @@ def generators(
 
 def check_dc_lines(dcline: MatpowerTable, on: Array) -> None:
     lower, upper = "PMIN QMINF QMINT", "PMAX QMAXF QMAXT"
-    dcline.require(on, "PF VF VT LOSS0 LOSS1 PMIN", "QMINF QMINT", upper)
+    dcline.require(on, "PF LOSS0 LOSS1 PMIN", "QMINF QMINT", upper)
     dcline.ordered(on, lower, upper)
 
 
