@@ -12,7 +12,19 @@ from typing import Any
 from manual import ROOT
 
 from acnet.case.devices import Burner, Candidate, Cost, Generator, Inverter, Renewable, Store, Trade, Unit
-from acnet.case.gas import Compressor, GasArc, GasNetwork, GasNode, Pipe, Regulator, Station, Valve
+from acnet.case.gas import (
+    ArcSetting,
+    Compressor,
+    Decision,
+    DecisionGroup,
+    GasArc,
+    GasNetwork,
+    GasNode,
+    Pipe,
+    Regulator,
+    Station,
+    Valve,
+)
 from acnet.case.grid import Source, Switching
 from acnet.case.uncertainty import Budgets, Distribution, Sampling, ScenarioRow, Uncertainty
 from acnet.io.casefile.json_schema import Json, Model, about, built_in_kinds, case_schema, shown
@@ -50,6 +62,7 @@ LINKS = {
     "GridKeys.branches": "files.md#buses-and-branches",
     "GridKeys.sources": "#sources",
     **{f"GasKeys.{key}": f"#{key}" for key in ("nodes", "pipes", "valves", "compressors", "regulators")},
+    "GasKeys.decision_groups": "#decision_groups",
     "Sizable.candidate": "#candidate",
     "Load.priority": "../how-to/outages.md",
     "IslandFormer.grid_forming": "../how-to/outages.md",
@@ -126,6 +139,9 @@ class Page:
         yield from self.group("### Station", Station, Compressor, "GasKeys.compressors")
         for arc in (Pipe, Valve, Compressor, Regulator):
             yield from self.section(f"### `{arc.kind}s`", arc, listed=f"GasKeys.{arc.kind}s")
+        yield from self.section("### `decision_groups`", DecisionGroup)
+        yield from self.section("### `decisions`", Decision)
+        yield from self.section("### `settings`", ArcSetting)
 
     def devices(self) -> Iterator[str]:
         kinds = built_in_kinds()

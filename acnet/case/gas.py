@@ -1,9 +1,11 @@
 """The gas network. Pressures are absolute, and volumes are at normal conditions (0 °C, 1.01325 bar)."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import ClassVar, Literal
 
+from acnet.case.plan import ACTIVE, CLOSED, OPEN
 from acnet.case.record import Id, NonNegative, Positive, Record, Share
 
 ATMOSPHERE_BAR = 1.01325
@@ -135,6 +137,49 @@ class Regulator(Station):
     """The largest drop in pressure from inlet to outlet while it is active."""
 
 
+class ArcSetting(Record):
+    """What a decision asks of one valve or station."""
+
+    kind: Literal["valve", "compressor", "regulator"]
+    """The kind of the arc."""
+    id: Id
+    """Its number or name."""
+    state: Literal["closed", "open", "active", "running"]
+    """Its state; an `open` station is bypassed, and a `running` one is active or bypassed."""
+    direction: Literal["forward", "backward"] | None = None
+    """The only way that gas may flow through it, where `forward` is from its `from_node`."""
+
+    @property
+    def states(self) -> tuple[int, ...]:
+        return {"closed": (CLOSED,), "open": (OPEN,), "active": (ACTIVE,)}.get(self.state, (OPEN, ACTIVE))
+
+
+class Decision(Record):
+    """One way to operate some valves and stations together. It leaves the others free."""
+
+    id: Id
+    """Its number or name."""
+    settings: tuple[ArcSetting, ...]
+    """What it asks of each."""
+
+    def faults(self) -> Iterator[str]:
+        counts = Counter(f"{setting.kind} {setting.id}" for setting in self.settings)
+        return (f"{arc} is given {count} times" for arc, count in counts.items() if count > 1)
+
+
+class DecisionGroup(Record):
+    """The ways in which a part of the network may be operated, as in GasLib's combined decisions."""
+
+    id: Id
+    """Its number or name."""
+    decisions: tuple[Decision, ...]
+    """In each period, one of these must hold."""
+
+    def faults(self) -> Iterator[str]:
+        if not self.decisions:
+            yield "has no decision"
+
+
 class GasNetwork(Record):
     """A gas network in steady state. Its supplies and demands are among the case's devices.
 
@@ -151,6 +196,8 @@ class GasNetwork(Record):
     """Its compressor stations."""
     regulators: tuple[Regulator, ...] = ()
     """Its pressure regulators."""
+    decision_groups: tuple[DecisionGroup, ...] = ()
+    """The combinations of states that its valves and stations may take, as a GasLib `.cdf` gives them."""
     energy_mwh_per_m3: Positive = 0.0111
     """The heating value of the gas, which turns a flow into fuel power."""
     density_kg_per_m3: Positive = 0.785
@@ -167,6 +214,13 @@ class GasNetwork(Record):
     @property
     def arcs(self) -> tuple[GasArc, ...]:
         return (*self.pipes, *self.valves, *self.compressors, *self.regulators)
+
+    def faults(self) -> Iterator[str]:
+        arcs = {(arc.kind, arc.id) for arc in self.arcs}
+        for group in self.decision_groups:
+            named = dict.fromkeys((s.kind, s.id) for decision in group.decisions for s in decision.settings)
+            for kind, key in (arc for arc in named if arc not in arcs):
+                yield f"decision group {group.id}: there is no {kind} {key}"
 
     def pipe_constant(self, pipe: Pipe) -> float:
         """k in m³/h per bar, for isothermal, level, fully turbulent flow with Nikuradse's friction factor."""

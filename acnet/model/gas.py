@@ -1,15 +1,16 @@
 """Steady-state gas flow, in squared pressures."""
 
 import math
+from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
-from acnet.case.gas import Compressor, GasArc, GasNetwork, Pipe, Regulator, Station, Valve
+from acnet.case.gas import Compressor, DecisionGroup, GasArc, GasNetwork, Pipe, Regulator, Station, Valve
 from acnet.case.plan import ACTIVE, CLOSED, OPEN
 from acnet.case.record import Id
 from acnet.errors import InputError
 from acnet.model import relations as rel
-from acnet.model.block import Expr, is_number, span, total
+from acnet.model.block import Expr, Key, is_number, span, total
 from acnet.model.layout import on_loops, spanning_order
 from acnet.model.system import System
 
@@ -30,6 +31,7 @@ class GasBuilder:
         self.nodes = {node.id: node for node in network.nodes}
         self.squared: dict[Id, Expr] = {}
         self._pressures: dict[Id, Expr] = {}
+        self._chosen: dict[tuple[str, Id], dict[int, Expr]] = {}  # 1 for the state that an arc is in
 
     def write(self) -> None:
         system, t = self.system, self.t
@@ -49,6 +51,8 @@ class GasBuilder:
             system.gas_m3_per_h[arc.to_node, t].append(flow)
         for name in self.nodes:
             self.block.balance("gas_balance", system.key(name, t), system.gas_m3_per_h[name, t])
+        for number, group in enumerate(self.network.decision_groups, 1):
+            self._add_group(group, system.key(number, t))
 
     def _flow_ranges(self) -> dict[Hashable, tuple[float, float]]:
         """What each arc can carry in any solution, before its own limits."""
@@ -108,6 +112,7 @@ class GasBuilder:
         chosen = {
             s: self.block.binary(f"{arc.kind}_state", (*key, s)) if len(states) > 1 else 1 for s in states
         }
+        self._chosen[arc.kind, arc.id] = chosen
         self.block.require(f"{arc.kind}_one_state", key, total(chosen.values()) == 1)
         if len(states) > 1 and math.isinf(high - low):
             raise InputError(f"{arc.kind} {arc.id} can change state, so it needs max_flow_m3_per_h")
@@ -130,6 +135,28 @@ class GasBuilder:
             total(s * on for s, on in chosen.items())
         )
         return total(flows.values())
+
+    def _add_group(self, group: DecisionGroup, key: Key) -> None:
+        """One decision is taken. It bars the states and the directions of flow that it does not allow."""
+        count = len(group.decisions)
+        taken = [self.block.binary("decision", (*key, n)) if count > 1 else 1 for n in range(count)]
+        self.block.require("one_decision", key, total(taken) == 1)
+        asked = defaultdict(list)
+        for decision, on in zip(group.decisions, taken, strict=True):
+            for setting in decision.settings:
+                asked[setting.kind, setting.id].append((setting, on))
+        for (kind, name), settings in asked.items():
+            for state, chosen in self._chosen[kind, name].items():
+                if barring := [on for setting, on in settings if state not in setting.states]:
+                    self.block.require("decided", (*key, kind, name, state), chosen + total(barring) <= 1)
+            for direction, sign in (("forward", -1), ("backward", 1)):
+                barring = [on for setting, on in settings if setting.direction == direction]
+                against = sign * self.system.columns[kind][name]["flow_m3_per_h"][-1]
+                if barring and (most := span(against)[1]) > 0:
+                    if math.isinf(most):
+                        raise InputError(f"{kind} {name} has a direction, so it needs max_flow_m3_per_h")
+                    place = (*key, kind, name, direction)
+                    self.block.require("decided_direction", place, against <= most * (1 - total(barring)))
 
     def _rules(self, arc: GasArc, state: int) -> Iterator[_Rule]:
         inlet, outlet = self.squared[arc.from_node], self.squared[arc.to_node]

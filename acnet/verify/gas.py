@@ -5,9 +5,10 @@ from math import inf
 
 import numpy as np
 
-from acnet.case.gas import Compressor, GasArc, GasNetwork, Pipe, Station, Valve
+from acnet.case.gas import ArcSetting, Compressor, GasArc, GasNetwork, Pipe, Station, Valve
 from acnet.case.plan import ACTIVE, CLOSED, OPEN, Plan
 from acnet.case.record import Array
+from acnet.errors import listing
 from acnet.verify.audit import Feed
 from acnet.verify.findings import BALANCE, WHOLE, Findings, amount, demand_size
 from acnet.verify.reading import Given, as_table, attribute, filled
@@ -100,6 +101,7 @@ class GasState:
         residual = self._residuals()
         self._flows()
         self._fittings()
+        self._decisions()
         state: Plan = {"gas_node": as_table(self.ids, pressure_bar=self.pressure)}
         for k, (arc, ratio) in enumerate(zip(self.arcs, self.ratio(), strict=True)):
             row = {"flow_m3_per_h": self.flow[k], "ratio": ratio}
@@ -146,6 +148,36 @@ class GasState:
         low = np.where(self.state == ACTIVE, np.maximum(low, 0.0), low)
         limits = np.where(self.state == CLOSED, 0.0, low), np.where(self.state == CLOSED, 0.0, high)
         self.found.within("gas_flow", self.name, "a flow", self.flow, limits, size, "m³/h")
+
+    def _decisions(self) -> None:
+        """In each group, the states and flows must fit one of the decisions."""
+        index = {(arc.kind, arc.id): k for k, arc in enumerate(self.arcs)}
+
+        def fits(setting: ArcSetting) -> Array:
+            k, sign = (
+                index[setting.kind, setting.id],
+                {"forward": 1, "backward": -1, None: 0}[setting.direction],
+            )
+            return np.isin(self.state[k], setting.states) & ~(sign * self.flow[k] < -BALANCE * self.demand)
+
+        for group in self.network.decision_groups:
+            fitting = [[fits(setting) for setting in decision.settings] for decision in group.decisions]
+            for t in range(self.found.periods):
+                misses = [
+                    [
+                        self.name(index[s.kind, s.id])
+                        for s, fit in zip(d.settings, row, strict=True)
+                        if not fit[t]
+                    ]
+                    for d, row in zip(group.decisions, fitting, strict=True)
+                ]
+                nearest = min(range(len(misses)), key=[len(names) for names in misses].__getitem__)
+                if misses[nearest]:
+                    text = (
+                        f"no decision of group {group.id} allows these states and directions of flow; "
+                        f"the nearest, {group.decisions[nearest].id}, differs at {listing(misses[nearest])}"
+                    )
+                    self.found.add("gas_state", f"decision group {group.id}", text, t)
 
     def _fittings(self) -> None:
         """The limits of active stations and closed valves."""

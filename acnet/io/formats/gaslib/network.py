@@ -1,31 +1,18 @@
-"""GasLib networks: a `.net` file, with the nomination in a `.scn` file beside it. The XML is read safely."""
+"""From GasLib's nodes, connections and nomination to a Case."""
 
 import math
-import re
 from collections import defaultdict
-from contextlib import suppress
 from pathlib import Path
 from statistics import fmean
-from typing import Any, TypeVar
-from xml.etree.ElementTree import Element, ParseError
-
-from defusedxml import DefusedXmlException
-from defusedxml.ElementTree import fromstring
-from pydantic import ValidationError
+from typing import Any
+from xml.etree.ElementTree import Element
 
 from acnet.case.case import Case
 from acnet.case.devices import Device, GasLoad, GasSupply
 from acnet.case.gas import ATMOSPHERE_BAR, Compressor, GasNetwork, GasNode, Pipe, Regulator, Valve
-from acnet.case.record import Record
 from acnet.errors import InputError, listing
-from acnet.io.parsing.limits import read_bytes
-from acnet.io.parsing.text import decode
+from acnet.io.formats.gaslib.items import Item, Units
 
-R = TypeVar("R", bound=Record)
-Units = dict[str, tuple[float, float]]  # a factor and an offset for each unit
-# What isothermal flow through ideal compressors has no use for. Any other unread element is refused.
-_UNUSED = {"molarMass", "heatTransferCoefficient", "soilTemperature", "path", "cooledOutputTemperature"}
-_LARGEST, _SMALLEST = 1e15, 1e-15  # of a number's size, so that no formula overflows
 _DROP: Units = {"bar": (1, 0), "barg": (1, 0), "Pa": (1e-5, 0), "kPa": (0.01, 0), "MPa": (10, 0)}
 _BAR: Units = _DROP | {"barg": (1, ATMOSPHERE_BAR)}
 _M3_PER_H: Units = {"m_cube_per_s": (3600, 0), "m_cube_per_hour": (1, 0), "1000m_cube_per_hour": (1e3, 0)}
@@ -43,121 +30,7 @@ _GAS: dict[str, Units] = {
 _STATION_LOSSES = {what + end for what in ("dragFactor", "diameter", "pressureLoss") for end in ("In", "Out")}
 
 
-_UNUSED |= {"increasedOutputTemperature", *(f"coefficient-{x}-heatCapacity" for x in "ABC")}
-
-
-def _text(data: bytes, path: Path) -> str:
-    """The declared encoding counts only if the bytes fit it, as editors leave the declaration as it was."""
-    if declared := re.match(rb"""<\?xml[^>]{0,80}encoding=["']((?!utf)[\w-]+)""", data, re.IGNORECASE):
-        with suppress(UnicodeError):
-            return data.decode(declared[1].decode())
-    return decode(data, path, [])
-
-
-def parse(path: Path, expected: str) -> Element:
-    data = read_bytes(path)
-    try:
-        root: Element = fromstring(_text(data, path), forbid_dtd=True)
-    except DefusedXmlException:
-        raise InputError(f"{path}: declares a document type or entities, as no GasLib file does") from None
-    except (ParseError, ValueError, LookupError) as error:
-        raise InputError(f"{path}: is not well-formed XML: {error}") from None
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2]
-    if root.tag != expected:
-        raise InputError(f"{path}: starts with <{root.tag}>, where GasLib has <{expected}>")
-    return root
-
-
-def scenario_file(path: Path) -> Path:
-    if (namesake := path.with_suffix(".scn")).exists():
-        return namesake
-    found = sorted(path.parent.glob("[!.]*.[sS][cC][nN]"))  # macOS leaves a hidden ._ twin beside a file
-    found = [file for file in found if file.stem.lower() == path.stem.lower()] or found
-    if len(found) != 1:
-        others = f"; give that name to one of {listing([file.name for file in found])}" if found else ""
-        raise InputError(f"{path}: needs its nomination beside it, as {namesake.name}{others}")
-    return found[0]
-
-
-class Item:
-    """A node or connection. It keeps track of what has been read, so that nothing is passed over."""
-
-    def __init__(self, element: Element, path: Path, problems: list[str]) -> None:
-        self.element, self.problems = element, problems
-        self.id = element.get("id", "").strip()
-        self.place = f"{path}: {element.tag} {self.id}".rstrip()
-        self.unread = {child.tag for child in element} - _UNUSED
-        self.sound = True
-        if not self.id:
-            self.fault("has no id")
-
-    def fault(self, cause: str) -> None:
-        self.problems.append(f"{self.place}: {cause}")
-        self.sound = False
-
-    def _value(self, child: Element, units: Units) -> float:
-        text, unit = child.get("value", ""), child.get("unit", "").strip()
-        try:
-            value = float(text)
-        except ValueError:
-            value = math.nan
-        if not (value == 0 or _SMALLEST <= abs(value) <= _LARGEST):
-            self.fault(f"{child.tag} has the value {text!r}, which is no usable number")
-        elif unit not in units:
-            known = ", ".join(filter(None, units)) or "none"
-            self.fault(f"{child.tag} has {f'the unit {unit!r}' if unit else 'no unit'}; it takes {known}")
-        else:
-            return value * units[unit][0] + units[unit][1]
-        return math.nan
-
-    def get(self, tag: str, units: Units) -> float | None:
-        self.unread.discard(tag)
-        values = [self._value(child, units) for child in self.element.findall(tag)]
-        if len(values) > 1:
-            self.fault(f"{tag} is given {len(values)} times")
-        return values[0] if values else None
-
-    def need(self, tag: str, units: Units, positive: bool = True) -> float:
-        if (value := self.get(tag, units)) is None:
-            self.fault(f"{tag} is missing")
-        elif value < 0 or (positive and value == 0):
-            self.fault(f"{tag} must be {'above' if positive else 'at least'} 0")
-        return value if value is not None and self.sound else math.nan
-
-    def limits(self, stem: str, units: Units) -> tuple[float, float]:
-        """The tightest of <stemMin>, <stemMax> and each <stem bound="...">."""
-        low, high = self.get(stem + "Min", units), self.get(stem + "Max", units)
-        lows, highs = [-math.inf if low is None else low], [math.inf if high is None else high]
-        self.unread.discard(stem)
-        for child in self.element.findall(stem):
-            bound, value = child.get("bound"), self._value(child, units)
-            if bound not in ("lower", "upper", "both"):
-                self.fault(f"{stem} has the bound {bound!r}; it takes lower, upper, both")
-            lows += [value] * (bound != "upper")
-            highs += [value] * (bound != "lower")
-        return max(lows), min(highs)
-
-    def make(self, kind: type[R], **fields: Any) -> list[R]:
-        """The record, or nothing if the item is faulty. An infinite limit is no limit."""
-        try:
-            finite = {key: None if value in (math.inf, -math.inf) else value for key, value in fields.items()}
-            return [kind(**finite)] if self.sound else []
-        except ValidationError as error:
-            for fault in error.errors():
-                cause = fault["msg"].removeprefix(f"Value error, {self.id}: ")
-                self.fault(" ".join([*map(str, fault["loc"]), cause]))
-            return []
-
-
-def read_gaslib(path: Path) -> Case:
-    """The network and its nomination, as a case with gas alone."""
-    net = parse(path, "network")
-    scenario = scenario_file(path)
-    return _Reader(path, net, scenario, parse(scenario, "boundaryValue")).case()
-
-
-class _Reader:
+class NetworkReader:
     def __init__(self, path: Path, net: Element, scenario_path: Path, boundary: Element) -> None:
         self.path = path
         self.problems: list[str] = []
@@ -169,7 +42,16 @@ class _Reader:
             self.notes.append(f"The nomination is the first of {len(scenarios)} in {scenario_path.name}.")
         self.nodes = [Item(e, path, self.problems) for e in net.iterfind("nodes/*")]
         self.arcs = [Item(e, path, self.problems) for e in net.iterfind("connections/*")]
-        self.settings = [Item(e, scenario_path, self.problems) for e in scenarios[0] if len(e) or e.get("id")]
+        if others := [e.tag for e in net if e.tag not in ("information", "nodes", "connections")]:
+            self.notes.append(f"Not read from {path.name}, and so not kept to: {listing(others)}.")
+        # The others describe the scenario, such as its date and its probability.
+        settings = (e for e in scenarios[0] if e.tag != "meta" and (len(e) or e.get("id")))
+        self.settings = [Item(e, scenario_path, self.problems) for e in settings]
+        for item in self.settings:
+            item.unread |= item.element.attrib.keys() & {"value", "mode", "state", "flowDirection"}
+        scenario = Item(scenarios[0], scenario_path, self.problems, named=False)
+        self.idle_by_default = scenario.flag("defaultPowerAndFlowZero", False)
+        self.free: list[str] = []
         self.nominations: dict[str, Item] = {}
         self.parts: dict[str, list[Any]] = defaultdict(list)
 
@@ -242,9 +124,11 @@ class _Reader:
         """One gas for the whole network: the mean of its sources', at the mean of the pressure limits."""
         sources = [node for node in self.nodes if node.element.tag == "source"]
         kelvin, density, energy, critical_bar, critical_kelvin = (
-            fmean(source.need(tag, units) for source in sources) for tag, units in _GAS.items()
+            fmean(self._property(source, tag) for source in sources) for tag in _GAS
         )
-        if not (nodes and all(source.sound for source in sources)):
+        for node in self.nodes:  # the gas that arrives elsewhere follows from the sources'
+            node.unread -= _GAS.keys()
+        if not nodes or math.isnan(kelvin + density + energy + critical_bar + critical_kelvin):
             return GasNetwork(nodes=nodes)  # only to go on looking for further problems
         bar = fmean((node.min_pressure_bar + node.max_pressure_bar) / 2 for node in nodes)
         p, t = bar / critical_bar, kelvin / critical_kelvin
@@ -266,6 +150,11 @@ class _Reader:
             compressibility=z,
         )
 
+    def _property(self, source: Item, tag: str) -> float:
+        """The nomination may give a source another gas than the network does."""
+        given = self.nominations.get(source.id)
+        return (given if given and tag in given.unread else source).need(tag, _GAS[tag])
+
     def _connection(self, arc: Item, gas: GasNetwork) -> None:
         low, high = arc.limits("flow", _M3_PER_H)
         if math.isinf(low) and not math.isinf(high):
@@ -274,10 +163,11 @@ class _Reader:
         base = {"id": arc.id, "from_node": start, "to_node": end}
         base_flow = base | {"min_flow_m3_per_h": low, "max_flow_m3_per_h": high}
         match arc.element.tag:
+            case "pipe" if (length := arc.need("length", _MM, positive=False)) == 0:
+                arc.unread -= {"diameter", "roughness"}
+                self.parts["valves"] += arc.make(Valve, **base_flow, state="open")
             case "pipe":
-                length, diameter, roughness = (
-                    arc.need(tag, _MM) for tag in ("length", "diameter", "roughness")
-                )
+                diameter, roughness = arc.need("diameter", _MM), arc.need("roughness", _MM)
                 if roughness >= diameter:
                     arc.fault("its roughness is not below its diameter")
                 sizes = {"length_km": length / 1e6, "diameter_mm": diameter, "roughness_mm": roughness}
@@ -330,7 +220,13 @@ class _Reader:
     def _nomination(self, node: Item, gas: GasNetwork) -> list[Device]:
         usual = {"source": "entry", "sink": "exit"}.get(node.element.tag)
         ranges, role = [node.limits("flow", _M3_PER_H)], usual
-        if given := self.nominations.get(node.id):
+        given = self.nominations.get(node.id)
+        if usual and not (given and any(tag.startswith(("flow", "power")) for tag in given.unread)):
+            if self.idle_by_default:
+                ranges.append((0.0, 0.0))
+            else:
+                self.free.append(node.id)
+        if given:
             role = given.element.get("type", usual)
             low, high = given.limits("power", _MW)
             ranges += [
@@ -353,9 +249,8 @@ class _Reader:
         return [*node.make(GasSupply, **place, min_flow_m3_per_h=low, max_flow_m3_per_h=high)]
 
     def _note_simplifications(self) -> None:
-        free = [n.id for n in self.nodes if n.element.tag != "innode" and n.id not in self.nominations]
-        if free:
-            self.notes.append(f"Not nominated, and so free within their flow limits: {listing(free)}.")
+        if self.free:
+            self.notes.append(f"Not nominated, and so free within their flow limits: {listing(self.free)}.")
         if self.parts["compressors"]:
             self.notes.append(
                 "Compressor stations are ideal: any pressure rise within their pressure and flow limits, "
@@ -370,7 +265,7 @@ class _Reader:
 def _station(arc: Item) -> dict[str, Any]:
     return {
         "can_close": True,
-        "can_bypass": arc.element.get("internalBypassRequired", "1").strip() not in ("0", "false"),
+        "can_bypass": arc.flag("internalBypassRequired", True),
         "min_inlet_pressure_bar": arc.get("pressureInMin", _BAR),
         "max_outlet_pressure_bar": arc.get("pressureOutMax", _BAR),
     }
