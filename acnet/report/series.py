@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import Any
 
+from acnet.case.assumed import bearing_on
 from acnet.case.period_names import in_period
 from acnet.errors import listing
 from acnet.report.key_figures import forgone_lines, shed
 from acnet.report.wording import amount, forgone_columns, goal, horizon, model_cells, percent, point_table
 from acnet.results import Points, Result, Validation
-from acnet.results.series import Comparison, Reproduction
+from acnet.results.series import NOT_REACHED, Comparison, Reproduction, not_reached
 
 _WIDTH = 110
 _VERDICTS = {True: "holds", False: "DOES NOT HOLD", None: "cannot tell"}
@@ -50,7 +51,10 @@ def remarks(results: Iterable[Result]) -> Iterator[str]:
     results = list(results)
     if resumed := sum(bool(result.details.get("resumed")) for result in results):
         yield f"  Resumed: {resumed} of {len(results)} were read from an earlier run."
-    for note in dict.fromkeys(note for result in results for note in result.notes):
+    if left := [_label(result) for result in results if not_reached(result)]:
+        count = f"{len(left)} of {len(results)}"
+        yield f"  Not reached, as the study was interrupted: {count} ({listing(left, 5)})."
+    for note in dict.fromkeys(note for result in results for note in result.notes if note != NOT_REACHED):
         labels = [_label(result) for result in results if note in result.notes]
         where = f" ({listing(labels, 5)})" if all(labels) and len(labels) < len(results) else ""
         yield f"  Note{where}: {note}"
@@ -103,7 +107,21 @@ def _table(rows: list[Comparison]) -> Iterator[str]:
 
 
 def describe_validation(outcome: Validation) -> str:
-    exact, models = outcome.exact, outcome.models
+    exact, models = outcome.exact, [result for result in outcome.models if not not_reached(result)]
+    notes = [*models_not_reached(outcome), *(f"Note: {note}" for note in exact.notes)]
+    parts = [list(_head(exact)), *(_comparison(exact, models) if models else ()), notes]
+    return "\n\n".join("\n".join(part) for part in parts if part)
+
+
+def models_not_reached(outcome: Validation) -> Iterator[str]:
+    if left := [result for result in outcome.models if not_reached(result)]:
+        stopped = any("interrupted" in result.details["failure"] for result in left)
+        why = ", as the study was interrupted" if stopped else " within the time limit"
+        yield f"Not reached{why}: {listing([result.model for result in left], 20)}."
+
+
+def _comparison(exact: Result, models: list[Result]) -> tuple[list[str], list[str]]:
+    """The table, and the remarks below it."""
     rows = [["", *(result.model for result in models)]]
     rows += [[label, *map(text, models)] for label, text in _rows(exact, models)]
     rows = [row for row in rows if set(row[1:]) != {_NONE}]
@@ -114,8 +132,7 @@ def describe_validation(outcome: Validation) -> str:
         for result in models
         for k, line in enumerate(_remarks(result, exact))
     ]
-    notes = [f"Note: {note}" for note in exact.notes]
-    return "\n\n".join("\n".join(part) for part in (list(_head(exact)), table, worst, notes) if part)
+    return table, worst
 
 
 def _head(exact: Result) -> Iterator[str]:
@@ -143,6 +160,7 @@ def _rows(exact: Result, models: list[Result]) -> Iterator[tuple[str, Callable[[
     for column, cells in forgone_columns(models, _NONE).items():
         yield ", ".join(column), dict(zip(models, cells, strict=True)).__getitem__
     yield "Limits broken", shared("violations")
+    yield "  values assumed", lambda r: _count(assumed_at_fault(r) or None)
     yield f"Regret, {unit}", shared("regret")
     yield "Decisions that differ", lambda r: _count(r.details["different_decisions"])
     for quantity in models[0].details["errors"]:
@@ -157,6 +175,11 @@ def _rows(exact: Result, models: list[Result]) -> Iterator[tuple[str, Callable[[
                 yield "  from", _error(quantity, lambda e: times[e["period"] - 1])
     yield "Not tight", lambda r: _NONE if (c := r.details["slack_counts"]) is None else str(sum(c.values()))
     yield "Time, s", shared("seconds")
+
+
+def assumed_at_fault(result: Result) -> list[dict[str, Any]]:
+    """The values that the check assumed for a model, in the networks whose limits its plan breaks."""
+    return bearing_on(result.details.get("assumed") or (), result.violations)
 
 
 def _small(value: float) -> str:
@@ -176,7 +199,7 @@ def _error(quantity: str, text: Callable[[dict[str, Any]], str]) -> Callable[[Re
 def _remarks(result: Result, exact: Result) -> Iterator[str]:
     details = result.details
     if details["failure"]:
-        yield f"Failed: {details['failure']}."
+        yield f"{'Failed' if result.objective is None else 'No regret was found'}: {details['failure']}."
     for row in details["broken_limits"]:
         more = f" The worst of {row['count']}." if row["count"] > 1 and row["excess"] is not None else ""
         yield row["message"] + (more or (f" And {row['count'] - 1} more." if row["count"] > 1 else ""))

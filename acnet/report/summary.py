@@ -66,6 +66,8 @@ def _worth(figure: dict[str, Any], unit: str, meaning: str) -> str:
 
 
 def _test(test: dict[str, Any], unit: str) -> str:
+    if test["unknown"] == test["scenarios"]:
+        return f"not reached: none of the {test['scenarios']} fresh scenarios was decided"
     parts = [f"{test['solved']} of {test['scenarios']} fresh scenarios served"]
     parts += [
         f"{test[key]} {word}"

@@ -4,6 +4,7 @@ from acnet.case.case import Case
 from acnet.case.outage import stands_for_island
 from acnet.report.key_figures import curtailed, shed
 from acnet.results import Action, Result
+from acnet.results.series import not_reached
 
 _GOALS = {"unserved": "unserved load"}
 _NO_SOLUTION = ("no_ac_solution", "no_gas_solution")
@@ -70,7 +71,7 @@ def point_table(points: list[Result], none: str) -> tuple[list[tuple[str, str]],
             cell(point.objective, none),
             *[cell(point.emission, none)] * emits,
             *(cells[k] for cells in forgone.values()),
-            point.status,
+            "not reached" if not_reached(point) else point.status,
             *(
                 [none] * 2
                 if point.objective is None
@@ -87,8 +88,9 @@ def model_cells(result: Result, none: str) -> dict[str, str]:
     details = result.details
     share, again = details["objective_error_share"], details["redispatch"]
     unsolved = any(violation.kind in _NO_SOLUTION for violation in result.violations)
+    status = "failed" if details["failure"] and result.objective is None else result.status
     return {
-        "status": "failed" if details["failure"] and result.objective is None else result.status,
+        "status": "not reached" if not_reached(result) else status,
         "claimed": cell(result.objective, none),
         "error": none if share is None else f"{100 * share:+z.3f}%",
         "bound": cell(result.bound, none),

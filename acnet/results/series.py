@@ -9,6 +9,22 @@ from acnet.results.result import FORMAT, Outcome, Result, plain
 if TYPE_CHECKING:
     import pandas as pd
 
+# The failures of a validation's model that are none of its own.
+_NO_TURN = (
+    "interrupted",
+    "no solution was found (interrupted)",
+    "no solution was found (time limit)",
+    "its share of the time limit passed while a model was being built",
+)
+NOT_REACHED = "No answer: the study was interrupted"  # the note of a part that was not solved
+
+
+def not_reached(result: Result) -> bool:
+    """Whether a part of a study has no answer only because the study ended first."""
+    return result.status == "unknown" and (
+        NOT_REACHED in result.notes or result.details.get("failure") in _NO_TURN
+    )
+
 
 @dataclass(repr=False, eq=False)
 class Validation(Outcome):

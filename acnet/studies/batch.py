@@ -19,6 +19,7 @@ from acnet.io.slips import slips
 from acnet.io.stored import FILE, FOLDER, Checkpoints
 from acnet.parallel.tasks import TaskFailed, map_tasks
 from acnet.results import Result, Stage
+from acnet.results.series import NOT_REACHED
 from acnet.studies.checkpoints import checkpoint_key
 from acnet.studies.solve import by_method
 from acnet.studies.study import refuse_window, result_of, sited
@@ -95,10 +96,8 @@ class Batch:
         errors = [value for value in found.values() if isinstance(value, InputError)]
         if errors and len(errors) == len(set(keys)):
             raise errors[0]
-        never = TaskFailed("the study was interrupted")
         return [
-            self._result(task, found.get(key, never), key in resumed)
-            for key, task in zip(keys, tasks, strict=True)
+            self._result(task, found.get(key), key in resumed) for key, task in zip(keys, tasks, strict=True)
         ]
 
     def _finished(self, waiting: dict[str, Task]) -> Iterator[tuple[str, Result | Exception]]:
@@ -111,13 +110,17 @@ class Batch:
                 answered = isinstance(result, Result) and result.status != "unknown"
                 if self.saved and isinstance(result, Result) and answered and not self.interrupted:
                     self.saved.write(key, result)
-                yield key, result
+                if answered or not self.interrupted:
+                    yield key, result
                 _show(waiting[key], result)
                 if self.interrupted:
                     return
 
-    def _result(self, task: Task, value: Result | Exception, resumed: bool) -> Result:
-        if isinstance(value, Exception):
+    def _result(self, task: Task, value: Result | Exception | None, resumed: bool) -> Result:
+        if value is None:
+            (run := task.start(self.study)).notes.append(NOT_REACHED)
+            value = result_of(run, Incumbent())
+        elif isinstance(value, Exception):
             run = task.start(self.study)
             plain_words = isinstance(value, InputError | TaskFailed)
             cause = str(value) if plain_words else f"{type(value).__name__}: {value}"

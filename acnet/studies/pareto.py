@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +13,10 @@ from acnet.algorithms.pareto import compromise, drop_refuted_bounds, efficient, 
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run, deadline_of, start_of_study
 from acnet.case.case import Case
-from acnet.errors import InputError
+from acnet.errors import InputError, listing
 from acnet.parallel.tasks import tasks_at_once
 from acnet.results import Points, Result
+from acnet.results.series import NOT_REACHED, not_reached
 from acnet.studies.batch import Batch, Task
 from acnet.studies.study import explained, result_of, saved, unbounded
 
@@ -76,7 +77,8 @@ def front(batch: Batch, base: Task, count: int, started: float | None = None) ->
         return batch.solve([replace(task, seconds=seconds, deadline=deadline) for task in tasks])
 
     # A blackout emits nothing, so no point may shed more than the cheapest does. That is seldom anything.
-    ends = solve([task("the cheapest end", first="cost"), cleanest({})], count - 2)
+    outer = [task("the cheapest end", first="cost"), cleanest({})]
+    ends = solve(outer, count - 2)
     if most_shed := _shed(ends[0]):
         ends[1:] = solve([cleanest(most_shed)], count - 2)
     tasks = [
@@ -84,7 +86,7 @@ def front(batch: Batch, base: Task, count: int, started: float | None = None) ->
         for limit in _limits(ends, count)
     ]
     drop_refuted_bounds(results := [*ends, *solve(tasks, 0)])
-    points = _chosen(batch.study, results)
+    points = _chosen(batch.study, results, [one.label for one in (*outer, *tasks)], count)
     points.points[0].notes = list(dict.fromkeys([*run.fault_notes, *points.points[0].notes]))
     for point in points.points:
         if aim > run.gap and point.status == "feasible":
@@ -149,26 +151,43 @@ def _limits(ends: list[Result], count: int) -> list[float]:
     return np.linspace(values[0][1], values[1][1], count)[1:-1].tolist()
 
 
-def _chosen(study: str, results: list[Result]) -> Points:
+def _chosen(study: str, results: list[Result], labels: list[str], count: int) -> Points:
     """The ends come first, so that they are the ones kept where points coincide."""
     answered = [result for result in results if result.objective is not None]
     if not answered:
-        return Points(study, [next((r for r in results if r.status == "infeasible"), results[0])])
+        shown = next((result for result in results if result.status == "infeasible"), results[0])
+        if shown.status == "unknown":
+            shown.notes = [*shown.notes, f"Not reached: any of the front's {count} points."]
+        return Points(study, [shown])
     kept = [answered[k] for k in efficient(_values(answered))]
     for result, (cost, emission) in zip(kept, memberships(_values(kept)).tolist(), strict=True):
         result.details |= {"cost_membership": cost, "emission_membership": emission}
-    kept[0].notes = list(dict.fromkeys([*kept[0].notes, *_left_out(results, answered, kept)]))
+    notes = [*_unanswered(results, labels, count), *_left_out(results, answered, kept)]
+    kept[0].notes = list(dict.fromkeys([*kept[0].notes, *notes]))
     return Points(study, kept, compromise(_values(kept)))
 
 
-def _left_out(results: list[Result], answered: list[Result], kept: list[Result]) -> list[str]:
-    notes = [note for result in results if result.objective is None for note in result.notes]
+def _unanswered(results: list[Result], labels: list[str], count: int) -> Iterator[str]:
+    missing = {label: one for label, one in zip(labels, results, strict=True) if one.objective is None}
+    yield from (note for one in missing.values() for note in one.notes if note != NOT_REACHED)
+    if left := [label for label, one in missing.items() if not_reached(one)]:
+        yield f"Not reached, as the study was interrupted: {listing(left, 5)}."
+    if failed := [label for label in missing if label not in left]:
+        yield f"Left out for want of an answer: {listing(failed, 5)}."
     if any(end.objective is None for end in results[:2]):
-        notes.append("An end of the front has no answer, so no point between the ends was solved.")
-    elif failed := len(results) - len(answered):
-        notes.append(f"Left out for want of an answer: {failed} of {len(results)} points.")
-    elif len(kept) == 1:
-        notes.append("Cost and emission do not conflict: one schedule is best for both.")
+        yield "An end of the front has no answer, so no point between the ends was solved."
+    if missing:
+        yield f"The compromise is chosen from {len(results) - len(missing)} of the {count} points asked for."
+
+
+def _left_out(results: list[Result], answered: list[Result], kept: list[Result]) -> Iterator[str]:
     if len(kept) > 1 and (dominated := len(answered) - len(kept)):
-        notes.append(f"Left out as repeated or dominated: {dominated} of {len(results)} points.")
-    return notes
+        yield f"Left out as repeated or dominated: {dominated} of {len(results)} points."
+    elif len(kept) == 1 and len(answered) == len(results):
+        if all(end.status == "optimal" for end in answered):
+            yield "Cost and emission do not conflict: one schedule is best for both."
+        else:
+            yield (
+                "One schedule is the best found for both cost and emission, so no point between the ends was "
+                "solved. The ends are not proven, and a longer search may part them."
+            )

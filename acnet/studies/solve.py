@@ -10,6 +10,7 @@ from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.case.sites import site_groups
+from acnet.errors import listing
 from acnet.objectives import UNSERVED
 from acnet.results import Result
 from acnet.studies.checkpoints import SavedWindows
@@ -18,6 +19,7 @@ from acnet.studies.study import explained, result_of, saved, start, unbounded
 
 if TYPE_CHECKING:
     from acnet.algorithms.robust.solution import RobustSolution
+    from acnet.algorithms.stochastic.search import StochasticSearch
 
 
 def solve(case: Any, **options: Any) -> Result:
@@ -75,13 +77,34 @@ def _deterministic(run: Run) -> Result:
 
 
 def _stochastic(run: Run) -> Result:
-    from acnet.algorithms.stochastic.assess import details
+    from acnet.algorithms.stochastic.assess import details, distribution
     from acnet.algorithms.stochastic.search import StochasticSearch
 
     search = StochasticSearch(run)
-    search.complete()
-    figures = details(search)
+    figures = None
+    with run.until_stopped():  # Ctrl-C may also come between two solves
+        search.complete()
+        figures = details(search)
+    figures = figures or search.stochastic.details() | distribution(search)
+    run.notes += _scenarios_not_reached(search)
     return result_of(run, search.answer, search.stochastic.probabilities, **figures)
+
+
+def _scenarios_not_reached(search: "StochasticSearch") -> list[str]:
+    """Without an answer, those that have no plan. With one that is not proven, those never solved alone."""
+    answer, count = search.answer, len(search.stochastic.cases)
+    if answer.infeasible or answer.closed(search.aim):
+        return []
+    if answer.plans:
+        if not (search.wait_and_see or search.run.interrupted):  # all were solved in one model
+            return []
+        parts, what = search.wait_and_see, "the best plan for scenario {} alone"
+    else:
+        parts = max(search.under.values(), key=lambda own: sum(bool(one.plans) for one in own), default=[])
+        what = "a plan for scenario {}"
+    reached = {k for k, one in enumerate(parts, start=1) if one.plans or one.infeasible}
+    left = [k for k in range(1, count + 1) if k not in reached]
+    return [f"Not reached in {len(left)} of {count} scenarios: {what.format(listing(left))}."] if left else []
 
 
 def _robust(run: Run) -> Result:

@@ -3,9 +3,13 @@ import math
 
 import pytest
 from derived_cases import one_pipe, three_buses, two_buses
+from model_cases import case_of, device, gas_network, line, load, market
 
 import acnet
+from acnet.case.case import Case
 from acnet.case.devices import Generator, Market
+from acnet.case.gas import Compressor
+from acnet.case.grid import Tap
 from acnet.cli import main
 from acnet.formulations.registry import MODELS
 from acnet.io.stored import read_result
@@ -147,3 +151,39 @@ def test_the_command_prints_the_models_that_are_asked_for(capsys):
     assert [model["model"] for model in printed["models"]] == ["taylor", "dc"]
     assert printed["models"][0]["real_objective"] == pytest.approx(202.677, abs=1e-3)
     assert main(["validate", "feeder33", "--models", "ac"]) == 2
+
+
+def test_a_compressor_that_the_dc_model_leaves_open_is_named_with_its_assumed_ratio():
+    """At a ratio of 1, 400 m³/h leave sqrt(50² - 40²) = 30 bar. A ratio of 1.2 would keep the limit."""
+    stations = (Compressor(id="C", from_node=1, to_node=2, max_ratio=1.4),)
+    gas = gas_network({1: (50, 50), 2: (30, 70), 3: (40, 70)}, [(2, 3, 10)], compressors=stations)
+    devices = (
+        device("gas_supply", gas_node=1, price_per_m3=1),
+        device("gas_load", gas_node=3, flow_m3_per_h=400),
+    )
+    outcome = acnet.validate(Case(gas=gas, devices=devices), models=["dc", "soc"])
+    blind, seeing = outcome.models
+    assert outcome.exact.verified and blind.violations[0].value == pytest.approx(30)
+    assert blind.details["assumed"] == [
+        {"element": "compressor C", "quantity": "pressure ratio", "min": 1, "max": 1, "unit": ""}
+    ]
+    assert "leaves open: pressure ratio 1 at compressor C." in str(outcome) and not seeing.details["assumed"]
+    assert "values assumed for what it leaves open: dc." in outcome._repr_html_()
+
+
+def test_taps_banks_and_reactive_power_are_assumed_as_they_stand_and_bring_no_regret():
+    """The voltage holds only with the tap at -1, which the dc model has no reason to choose."""
+    taps = tuple(Tap(position=k, x_pu=0.1, ratio=1 + 0.05 * k) for k in (-1, 0, 1))
+    branch = line("T", 0, 1, 0.0, 0.1, tap_position=0, taps=taps)
+    bank = device("shunt", bus=1, q_mvar=-0.01, step=0, controllable=True)
+    plant = device("pv", bus=1, rated_mw=0.1, available_mw=0.1, min_q_mvar=-0.01, max_q_mvar=0.01)
+    source = market(10, min_q_mvar=-9, max_q_mvar=9)
+    case = case_of(source, load(1, bus=1, q_mvar=0.5), bank, plant, branches=(branch,), band=(0.97, 1.1))
+    result = acnet.validate(case, models="dc").models[0]
+    assert [(row["element"], row["quantity"], row["max"]) for row in result.details["assumed"]] == [
+        ("branch T", "tap position", 0),
+        ("shunt shunt", "step", 0),
+        ("pv pv", "reactive power", 0),
+    ]
+    assert (result.details["regret"], result.details["different_decisions"]) == (0, [])
+    assert "tap position 0 at branch T" in acnet.solve(case, model="dc").notes[-1]

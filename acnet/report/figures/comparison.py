@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from acnet.case.period_names import in_period
+from acnet.errors import listing
 from acnet.report.figures.chart import (
     BLUE,
     INK,
@@ -20,6 +21,7 @@ from acnet.report.figures.chart import (
     scatter,
     text,
 )  # fmt: skip
+from acnet.report.series import assumed_at_fault
 from acnet.results import Result, Validation
 
 _MOST_POINTS = 600  # of one model in one figure
@@ -34,6 +36,8 @@ def charts(outcome: Validation) -> Iterator[Chart]:
             [r.model for r in answered], [len(r.violations) for r in answered], "Violations", "count"
         )
         caption = "Each model's plan, run through the exact physics. An element counts once in each period."
+        if unfair := [r.model for r in answered if assumed_at_fault(r)]:
+            caption += f" For {listing(unfair)}, values that the model leaves open were assumed."
         yield Chart("broken_limits", "Limits broken in the real network", caption, *bars)
     units = {row["quantity"]: row["unit"] for result in models for row in result.details["compared"]}
     for quantity, unit in units.items():

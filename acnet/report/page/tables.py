@@ -18,7 +18,7 @@ from acnet.report.page.verdict import MOST_NAMED, switches
 from acnet.report.summary import robust_lines, stochastic_lines
 from acnet.report.wording import cell, goal, model_cells, point_table
 from acnet.results import Outcome, Points, Result, Validation
-from acnet.results.series import Contingencies, Reproduction
+from acnet.results.series import Contingencies, Reproduction, not_reached
 
 _MOST_ROWS = 30
 _NETWORKS = ("bus ", "branch ", "gas node ", "pipe ", "valve ", "compressor ", "regulator ")
@@ -224,9 +224,8 @@ def _models(outcome: Validation) -> Iterator[HtmlTable]:
         [r.model, f"{row['count']:,}", row["message"]] for r in models for row in r.details["broken_limits"]
     ]
     yield HtmlTable("Broken limits", ["Model", "Count", "The worst of its kind"], "lrl", rows)
-    yield HtmlTable(
-        "Failures", (), "ll", [[r.model, r.details["failure"]] for r in models if r.details["failure"]]
-    )
+    failed = (r for r in models if r.details["failure"] and not not_reached(r))
+    yield HtmlTable("Failures", (), "ll", [[r.model, r.details["failure"]] for r in failed])
 
 
 def _error(error: dict[str, Any] | None) -> str:

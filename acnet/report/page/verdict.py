@@ -9,10 +9,11 @@ from acnet.errors import listing
 from acnet.report import hosting
 from acnet.report.key_figures import curtailed, shed, under
 from acnet.report.outages import findings
+from acnet.report.series import assumed_at_fault, models_not_reached
 from acnet.report.summary import site_lines
 from acnet.report.wording import amount, counted, goal, operated, percent, varied
 from acnet.results import Action, Outcome, Points, Result, Validation
-from acnet.results.series import Contingencies, Reproduction
+from acnet.results.series import Contingencies, Reproduction, not_reached
 
 Tone = Literal["good", "mixed", "bad"]
 MOST_NAMED = 10  # switches in one sentence
@@ -72,6 +73,9 @@ def _no_plan(result: Result) -> Assessment:
         )
     if result.status == "infeasible":
         return Assessment("bad", "Infeasible", f"No plan keeps every limit{where}.", sentences)
+    if done := result.details.get("finished_periods"):
+        headline = f"The windows got through {done:,} of {result._case.periods:,} periods."
+        return Assessment("mixed", "No answer", headline, ["A part of the horizon is not verified."])
     sentences.insert(0, "Nor is it proven that there is none. A longer time limit may settle it.")
     return Assessment("mixed", "No answer", f"No plan was found{where}.", sentences)
 
@@ -205,13 +209,17 @@ def verdict(outcome: Outcome) -> Assessment:
 def _validation(outcome: Validation) -> Assessment:
     exact, models = outcome.exact, outcome.models
     hold = [r.model for r in models if r.verified]
-    fail = [r.model for r in models if r.objective is not None and not r.verified]
-    mute = [r.model for r in models if r.objective is None]
-    sentences = [
-        f"{words}: {listing(names, 20)}."
-        for words, names in (("Holds", hold), ("Breaks a limit or a law", fail), ("Gave no answer", mute))
-        if names
-    ]
+    fail = [r for r in models if r.objective is not None and not r.verified]
+    groups = {
+        "Holds": hold,
+        "Breaks a limit or a law": [r.model for r in fail if not assumed_at_fault(r)],
+        "Breaks one with the values assumed for what it leaves open": [
+            r.model for r in fail if assumed_at_fault(r)
+        ],
+        "Gave no answer": [r.model for r in models if r.objective is None and not not_reached(r)],
+    }
+    sentences = [f"{words}: {listing(names, 20)}." for words, names in groups.items() if names]
+    sentences += models_not_reached(outcome)
     own = of_result(exact)
     figures = [("Plans that hold", f"{len(hold)} of {len(models)}", "under the exact physics")]
     if errors := [(x, r.model) for r in models if (x := r.details["objective_error_share"]) is not None]:
@@ -229,6 +237,8 @@ def _validation(outcome: Validation) -> Assessment:
         ]
     which = f"{len(hold)} of {counted(len(models), 'model')}" if hold else "No model"
     headline = f"{which} give{'s' * (len(hold) < 2)} a plan that holds in the real network."
+    if all(map(not_reached, models)):
+        headline = "The study ended before any model was compared."
     badge = f"{len(hold)} of {len(models)} verified"
     return Assessment(own.tone if len(hold) == len(models) else "mixed", badge, headline, sentences, figures)
 
@@ -242,8 +252,10 @@ def _standing(points: list[Result], noun: str) -> tuple[Tone, str, str]:
         sentence += f" The largest gap is {percent(max(known))}"
         sentence += "." if len(known) == len(gaps) else f", and it is unknown for {len(gaps) - len(known)}."
     for status, words in (("infeasible", "Proven infeasible"), ("unknown", "Undecided")):
-        count = sum(point.status == status for point in points)
+        count = sum(point.status == status and not not_reached(point) for point in points)
         sentence += f" {words}: {counted(count, noun)}." * bool(count)
+    if left := sum(map(not_reached, points)):
+        sentence += f" Not reached, as the study was interrupted: {counted(left, noun)}."
     if shedding := sum(bool(shed(point)) for point in points):
         sentence += f" Demand is shed in {counted(shedding, noun)}."
     proven = all(point.verified and point.status == "optimal" and point.model == "exact" for point in points)
