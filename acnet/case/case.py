@@ -46,6 +46,8 @@ class Case(Record):
     """The length of one period."""
     times: tuple[str, ...] = ()
     """When each period starts, if a profile says so, as in `2024-03-31 14:00` or `14:00`."""
+    time_zone: str | None = None
+    """The time zone of the dates that name none, such as `Europe/Berlin` or `UTC+1`."""
     currency: str = "$"
     """A label for money, which is never converted."""
     grid: Grid | None = None

@@ -235,6 +235,7 @@ def _sha256(case: Case) -> str:
     left_out: Any = {
         "notes": True,
         "times": True,
+        "time_zone": True,
         "grid": {"branches": {"__all__": unused(case.grid.branches if case.grid else ())}},
     }
     bare = case.model_copy(update={"devices": ()}).model_dump_json(exclude=left_out)

@@ -88,11 +88,11 @@ def test_files_in_two_zones_are_joined_by_the_instant(read):
 
 @pytest.mark.parametrize(
     "demand",
-    [timed("demand", PRICES, TIMES[1]), timed("demand", PRICES, step=4 * QUARTER)],
-    ids=["later", "hours"],
+    [timed("demand", PRICES, TIMES[1]), timed("demand", PRICES, step=timedelta(minutes=10))],
+    ids=["later", "ten minutes"],
 )
 def test_files_that_do_not_line_up_are_refused(read, demand):
-    with pytest.raises(InputError, match=r"b\.csv: its times (.*do not cover|are 1 h apart)"):
+    with pytest.raises(InputError, match=r"\.csv: its times .*do not cover"):
         read("p_mw: demand", a=timed("price", PRICES), b=demand)
 
 

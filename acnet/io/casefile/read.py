@@ -1,6 +1,6 @@
 """case.yaml: a grid, a gas network, profiles, devices, switching and uncertainty."""
 
-import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,13 @@ from acnet.io.casefile.networks import one_bus, read_gas, read_grid
 from acnet.io.casefile.overrides import checked
 from acnet.io.casefile.settings import changed, with_switching
 from acnet.io.parsing import limits
+from acnet.io.parsing.clocks import zone_named
 from acnet.io.parsing.document import parse
-from acnet.io.parsing.horizon import axis_of
+from acnet.io.parsing.horizon import axis_of, join
 from acnet.io.parsing.reader import Reader, Values
 from acnet.io.parsing.schema import Keys, schema
 from acnet.io.parsing.text import decode, shown, squeeze
-from acnet.io.parsing.time_axis import HEADINGS
+from acnet.io.parsing.time_columns import HEADINGS
 from acnet.io.parsing.values import Entry, Origin, label
 
 FORMAT = 1
@@ -46,7 +47,8 @@ class Top(Keys):
     series.
     """
     period_h: float
-    """The length of one period, by default the time step of the profiles, or 1 hour."""
+    """The length of one period, by default the shortest time step of the profiles, or 1 hour."""
+    time_zone: str
     profiles: Any
     """Named series: a table with one row a period, a mapping of names to lists, or a list of both."""
     grid: Any
@@ -68,7 +70,7 @@ def read_casefile(path: Path) -> Loaded:
     case = _horizon(reader, top, grid.case if grid else None)
     if grid:
         check_case_size(grid.case, case.periods)
-        case = grid.joined(case)
+        case = grid.joined(case).model_copy(update={"time_zone": case.time_zone})
     case = read_gas(reader, top, case)
     case = read_devices(reader, top, case if "grid" in top else one_bus(reader, case))
     if "grid" not in top and not any(device.buses for device in case.devices):
@@ -142,13 +144,19 @@ def _check_format(document: Entry, reader: Reader) -> None:
 
 def _read_profiles(reader: Reader, top: Values) -> None:
     given, before = top.get("profiles", []), reader.failures
+    if "time_zone" in top:
+        with reader.at(top.at("time_zone")):
+            zone = top.pop("time_zone")
+            zone_named(zone)
+            top["time_zone"] = zone
+    period_h = top["period_h"] if top.get("period_h", 0) > 0 else None
     for one in given if isinstance(given, list) else [given]:
         with reader.at(top.at("profiles")):
             if isinstance(one, Entry):
                 _inline_profiles(reader, one)
             elif isinstance(one, str):
                 table = reader.table(reader.path(one), {squeeze(name) for name in HEADINGS}, "profiles")
-                reader.profiles.add_table(table)
+                reader.profiles.add_table(table, period_h, top.get("time_zone"))
             else:
                 raise ValueError("needs a table's file name, or a mapping of names to lists")
     reader.profiles.broken = reader.failures > before
@@ -166,25 +174,34 @@ def _inline_profiles(reader: Reader, entry: Entry) -> None:
 
 def _horizon(reader: Reader, top: Values, grid: Case | None) -> Case:
     """An empty case with the periods that the file, its profiles and its grid agree on."""
-    profiles, times = reader.profiles, tuple[str, ...]()
-    if grid and grid.periods > 1:
-        profiles.lengths[top.at("grid")] = grid.periods
-        profiles.axes[top.at("grid")] = axis_of(grid.times, grid.period_h)
+    profiles, lengths, fixed = reader.profiles, reader.profiles.lengths, None
+    fields = {key: top[key] for key in ("periods", "period_h") if key in top}
+    if grid and (grid.periods > 1 or (grid.starts and not lengths and fields.get("periods", 1) == 1)):
+        fixed = top.at("grid")
+        lengths[fixed], profiles.axes[fixed] = (
+            grid.periods,
+            axis_of(grid.starts, grid.period_h, grid.time_zone),
+        )
+        profiles.axes[fixed] = replace(profiles.axes[fixed], periods=list(range(grid.periods)))
     with reader.at(top.at("profiles")):
-        times = profiles.join()
-        if top.at("grid") in profiles.windows and grid and len(times) < grid.periods:
-            raise ValueError(f"the profiles have {len(times)} periods, but the grid has {grid.periods}")
-    lengths = profiles.lengths
-    steps = {place: axis.period_h for place, axis in profiles.axes.items() if axis.period_h}
-    periods = top.get("periods", next(iter(lengths.values()), 1))
-    hours = top.get("period_h", next(iter(steps.values()), 1.0))
-    for place, length in lengths.items():
-        if length != periods:
-            reader.fail(f"{place}: has {length} periods, but the case has {periods}")
-    for place, step in steps.items():
-        if not math.isclose(step, hours, rel_tol=1e-3):
-            reader.fail(f"{place}: its times are {step:g} h apart, but the case's periods last {hours:g} h")
-    fields = {"periods": periods, "period_h": hours, "times": times if len(times) == periods else ()}
+        counts = [n for place, n in lengths.items() if place not in profiles.axes] + [
+            fields.get("periods", 0)
+        ]
+        given = fields["period_h"] if fields.get("period_h", 0) > 0 else None
+        horizon = join(profiles.axes, given, top.get("time_zone"), fixed, counts)
+        reader.notes += horizon.notes
+        profiles.rows = horizon.rows
+        lengths |= {place: len(rows.first) for place, rows in horizon.rows.items()}
+        fields = {"periods": next(iter(lengths.values()), 1), "period_h": horizon.period_h} | fields
+        for place, length in lengths.items():
+            if length != fields["periods"]:
+                reader.fail(f"{place}: has {length} periods, but the case has {fields['periods']}")
+        if len(horizon.times) == fields["periods"]:
+            fields |= {"times": horizon.times, "time_zone": horizon.zone}
+        if "time_zone" in top and not (horizon.zone or profiles.broken):
+            reader.fail(f"{top.at('time_zone')}: has no effect, as no profile has dates")
+    if "periods" not in fields:  # the tables could not be joined
+        profiles.broken, profiles.columns = True, {}
     case = reader.make(Case, fields, top) or Case()
     profiles.period_h, profiles.currency = case.period_h, top.get("currency", case.currency)
     with reader.at(top.at("periods")):

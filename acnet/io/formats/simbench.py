@@ -2,6 +2,8 @@
 
 import difflib
 import re
+from datetime import UTC, datetime, timedelta
+from itertools import chain
 from types import ModuleType
 
 import numpy as np
@@ -15,10 +17,11 @@ from acnet.io.formats.pandapower import from_net
 from acnet.io.formats.pandapower.files import quietly
 from acnet.io.formats.pandapower.reading import Net
 from acnet.io.formats.pandapower.transformers import Choice
+from acnet.io.parsing.clocks import with_offset, zone_named
 from acnet.io.parsing.horizon import labels
-from acnet.io.parsing.timestamps import stamp
 
 STEP_H = 0.25
+ZONE = "Europe/Berlin"
 WINDOW = re.compile(
     r"(?:(?P<step>\d{1,9})|(?P<day>\d{4}-\d\d-\d\d)(?:[T ](?P<time>\d\d:\d\d))?)"
     r"(?:\+(?P<count>[1-9]\d{0,8}))?(?:x(?P<hours>[1-9]\d{0,3})h)?"
@@ -75,14 +78,31 @@ def read_simbench(code: str, net: Net, **decisions: Choice) -> Case:
     steps = _steps(window, times, code)
     check_model_size(len(net.bus), len(steps))
     factors = _factors(net, steps, code)
-    note = f"SimBench's profiles from {times.iloc[steps[0, 0]]}. Storage follows its own profile."
+    note = (
+        f"SimBench's profiles from {times.iloc[steps[0, 0]]}, German clock time. "
+        "Storage follows its own profile, and a power plant stands still where its profile does."
+    )
+    devices = (_following(d, *factors[d.name]) if d.name in factors else [d] for d in case.devices)
     return case.replace(
         periods=len(steps),
         period_h=STEP_H * steps.shape[1],
-        times=labels([stamp(text, day_first=True) for text in times.iloc[steps[:, 0]]]),
-        devices=tuple(_following(d, *factors[d.name]) if d.name in factors else d for d in case.devices),
+        times=labels(_starts(times, steps)),
+        time_zone=ZONE,
+        devices=tuple(chain.from_iterable(devices)),
         notes=(*case.notes, note),
     )
+
+
+def _starts(times: pd.Series, steps: Array) -> list[datetime]:
+    """As the clock shows them, with its offset only if they begin in the hour that it shows a second time."""
+    starts = [datetime.strptime(text, "%d.%m.%Y %H:%M") for text in times.iloc[steps[:, 0]]]
+    if not times.iloc[: steps[0, 0] + 1].duplicated().iloc[-1]:
+        return starts
+    first, step = starts[0].replace(tzinfo=zone_named(ZONE), fold=1).astimezone(UTC), STEP_H * steps.shape[1]
+    return [
+        with_offset((first + timedelta(hours=k * step)).astimezone(zone_named(ZONE)))
+        for k in range(len(steps))
+    ]
 
 
 def _steps(window: re.Match[str], times: pd.Series, code: str) -> Array:
@@ -126,20 +146,30 @@ def _factors(net: Net, steps: Array, code: str) -> dict[str, tuple[Array, Array 
     return factors
 
 
-def _following(device: Device, active: Array, reactive: Array | float) -> Device:
+def _following(device: Device, active: Array, reactive: Array | float) -> list[Device]:
     if isinstance(device, Load):
-        return device.replace(
-            p_mw=as_profile(active * device.p_mw), q_mvar=as_profile(np.multiply(reactive, device.q_mvar))
-        )
+        q_mvar = as_profile(np.multiply(reactive, device.q_mvar))
+        return [device.replace(p_mw=as_profile(active * device.p_mw), q_mvar=q_mvar)]
     if isinstance(device, Renewable):
         p_mw = active * device.available(len(active))
+        plant = device.replace(available_mw=as_profile(np.maximum(p_mw, 0.0)))
         if p_mw.min() >= 0:
-            return device.replace(available_mw=as_profile(p_mw))
+            return [plant]
         # A turbine at rest draws a little power, which only a generator can do.
-        q = dict.fromkeys(("q_mvar", "min_q_mvar", "max_q_mvar"), device.min_q_mvar)
-        p = {key: as_profile(p_mw) for key in ("p_mw", "min_p_mw", "max_p_mw")}
-        return Generator.model_validate({"name": device.name, "bus": device.bus, **p, **q})
+        drawn = dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), as_profile(np.minimum(p_mw, 0.0)))
+        return [
+            plant,
+            Generator.model_validate({"name": f"{device.name}:standby", "bus": device.bus, **drawn}),
+        ]
     assert isinstance(device, Generator)
-    fixed = device.min_p_mw == device.max_p_mw == device.p_mw
-    keys = ("p_mw", "min_p_mw", "max_p_mw") if fixed else ("p_mw",)
-    return device.replace(**dict.fromkeys(keys, as_profile(active * device.p_mw)))
+    p_mw = active * device.p_mw
+    powers = {"p_mw": p_mw}
+    if device.min_p_mw == device.max_p_mw == device.p_mw:
+        powers |= {"min_p_mw": p_mw, "max_p_mw": p_mw}
+    else:
+        # The limits are those of a running plant. Its profile also has it at rest, starting and stopping.
+        if device.min_p_mw is not None:
+            powers["min_p_mw"] = np.where(active == 0, 0.0, np.minimum(device.min_p_mw, p_mw))
+        if device.max_p_mw is not None:
+            powers["max_p_mw"] = np.where(active == 0, 0.0, device.max_p_mw)
+    return [device.replace(**{key: as_profile(values) for key, values in powers.items()})]

@@ -1,11 +1,48 @@
 """Tables are joined by their times, and not by their rows."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from itertools import islice, product
+from typing import NamedTuple
 
+import numpy as np
+
+from acnet.case.case import check_model_size
+from acnet.case.record import Array
 from acnet.errors import InputError
-from acnet.io.parsing.time_axis import Axis
+from acnet.io.parsing.clocks import DAY, HOUR, changes, in_zone, wall_s, with_offset, zone_named
+from acnet.io.parsing.spacing import Axis, in_year
+from acnet.io.parsing.timeline import Spans, timeline
 from acnet.io.parsing.timestamps import stamp
+
+_BY_ROW = "to join them by row all the same, number its rows in a column period in their place"
+
+
+class Rows(NamedTuple):
+    """Which periods of a table each period of the case takes: from `first` up to, but not with, `last`."""
+
+    first: Array
+    last: Array
+    period_h: float  # of the table
+    order: Array | None = None  # of its periods, where a typical year is laid over real ones
+
+    def taken(self, values: Array) -> Array:
+        """A value holds through a longer period, and shorter ones give their mean."""
+        values = values if self.order is None else values[self.order]
+        sums = np.add.reduceat(np.append(values, 0.0), np.column_stack((self.first, self.last)).ravel())
+        return sums[::2] / (self.last - self.first)
+
+
+@dataclass
+class Horizon:
+    period_h: float
+    times: tuple[str, ...] = ()
+    zone: str | None = None
+    rows: dict[str, Rows] = field(default_factory=dict)  # of the tables that have times
+    notes: list[str] = field(default_factory=list)
 
 
 def labels(stamps: Sequence[datetime]) -> tuple[str, ...]:
@@ -15,14 +52,229 @@ def labels(stamps: Sequence[datetime]) -> tuple[str, ...]:
     return tuple(text if stamps[0].year > 1900 else text[11:] for text in texts)
 
 
-def axis_of(times: Sequence[str], period_h: float) -> Axis:
+def axis_of(times: Sequence[str], period_h: float, zone: str | None = None) -> Axis:
     """Of a case that has these labels."""
     stamps = (datetime.fromisoformat(text) if len(text) > 14 else stamp(text, True) for text in times)
-    return Axis(list(range(len(times))), period_h, (), stamps=tuple(stamps))
+    return Axis(list(range(len(times))), period_h, stamps=tuple(stamps), zone=zone)
 
 
 def is_dated(axis: Axis) -> bool:
     return bool(axis.stamps) and axis.stamps[0].year > 1900
+
+
+def join(
+    axes: Mapping[str, Axis],
+    period_h: float | None = None,
+    zone: str | None = None,
+    fixed: str | None = None,
+    counts: Collection[int] = (),
+) -> Horizon:
+    """The periods that these tables share, and each table's rows for them. Raises InputError.
+
+    `period_h` and `zone` are what the case gives, and `counts` the lengths of its lists. The periods of the
+    table named `fixed` are the horizon. Otherwise the shortest table gives its span, and the finest its step.
+    """
+    hours, notes = _step(axes, period_h, fixed, counts)
+    timed = {name: axis for name, axis in axes.items() if axis.stamps or axis.first_h}
+    readings = [
+        [replace(one, period_h=one.period_h or hours) for one in (a, *a.others)] for a in timed.values()
+    ]
+    horizon = Horizon(hours)
+    if timed:
+        for chosen in islice(product(*readings), 16 if any(a.others for a in timed.values()) else 0):
+            with suppress(InputError):
+                horizon = _Join(dict(zip(timed, chosen, strict=True)), hours, zone, fixed, False).horizon
+                break
+        else:
+            likeliest = {name: some[0] for name, some in zip(timed, readings, strict=True)}
+            horizon = _Join(likeliest, hours, zone, fixed, True).horizon
+    for name, axis in axes.items():
+        if name not in timed:
+            notes += axis.notes
+            if horizon.times and not (axis.headings or axis.doubt or name == fixed):
+                notes.append(f"{name} has no times, and its rows are taken in order from {horizon.times[0]}.")
+    horizon.notes += notes
+    return horizon
+
+
+def _step(
+    axes: Mapping[str, Axis], given: float | None, fixed: str | None, counts: Collection[int]
+) -> tuple[float, list[str]]:
+    """The length of the case's periods, and notes on the tables that do not tell theirs."""
+    steps = {name: axis.period_h for name, axis in axes.items() if axis.period_h}
+    doubts = [axis.doubt for axis in axes.values() if axis.doubt]
+    if not (given or steps):
+        if doubts:
+            raise InputError(
+                *(f"{doubt}; give period_h, or times such as 2024-03-31 14:00" for doubt in doubts)
+            )
+        # So many rows are more often a day or a year in shorter periods.
+        odd = {name: n for name, axis in axes.items() if (n := len(axis.periods)) in (96, 288, 17520, 35040)}
+        advice = "and no times, so each is taken as an hour. If they are shorter, give period_h."
+        return 1.0, [f"{name} has {count:,} rows {advice}" for name, count in odd.items()]
+    hours = given or (steps[fixed] if fixed else min(steps.values()))
+    same = [step for step in steps.values() if math.isclose(step, hours, rel_tol=1e-3)]
+    # A step that all tables contradict is a mistake, unless a list has a value for each such period.
+    counts = {*counts, *(len(axis.periods) for axis in axes.values() if not axis.period_h)}
+    meant = len({*steps.values()}) > 1 or any(
+        math.isclose(len(axes[name].periods) * step, count * hours, rel_tol=1e-3)
+        for name, step in steps.items()
+        for count in counts
+    )
+    wrong = [name for name in steps if steps[name] not in same and (name == fixed or not (same or meant))]
+    if wrong:
+        told = f"but the case's periods last {hours:g} h"
+        raise InputError(*(f"{name}: its times are {steps[name]:g} h apart, {told}" for name in wrong))
+    notes = [f"{doubt}. Its rows are taken as periods of {_length(hours)}." for doubt in doubts if not given]
+    return (same[0] if same else hours), notes
+
+
+class _Join:
+    """Of tables that have times. With `other_days`, one for other days is joined by the time of day."""
+
+    def __init__(
+        self, axes: dict[str, Axis], hours: float, zone: str | None, fixed: str | None, other_days: bool
+    ) -> None:
+        self.axes, self.step, self.other_days = axes, round(hours * HOUR), other_days
+        self.notes = [note for axis in axes.values() for note in axis.notes]
+        self.orders: dict[str, Array] = {}
+        if any(axis.any_year for axis in axes.values()):
+            self._lay_over_real_years()
+        dated = {name: a for name, a in axes.items() if is_dated(a) or a.any_year}
+        if len(dated) > 1:
+            self.spans = timeline(dated, zone, self.notes)
+        else:
+            self.spans = {name: _from_zero(axis) for name, axis in dated.items()}
+        self.name = (
+            fixed if fixed in axes and (fixed in dated or not dated) else self._shortest(dated or axes)
+        )
+        self.clock = self.name  # the table whose times the case shows
+        self.stamps, self.wanted = self._periods()
+        rows = {name: self._rows(name) for name in axes}
+        self.horizon = Horizon(hours, *self._labels(zone), rows, self.notes)
+
+    def _lay_over_real_years(self) -> None:
+        """A typical year holds for the year of the other tables."""
+        dated = [name for name, axis in self.axes.items() if is_dated(axis)]
+        real = self.axes[self._shortest(dated)].stamps if dated else ()
+        for name, axis in self.axes.items():
+            if not (axis.any_year and real):
+                continue
+            first, stamps, margin = axis.stamps[0], list[datetime](), timedelta(days=1)
+            years = range((real[0] - margin).year - 1, (real[-1] + margin).year + 1)
+            if len(axis.stamps) * axis.step_s < 365 * DAY:
+                last = axis.stamps[-1]
+                reaching = (
+                    y for y in years if in_year(last, y + last.year - first.year).date() >= real[0].date()
+                )
+                years = range(year := next(reaching, real[0].year), year + 1)
+            order = []
+            for year in years:
+                own = _in_year(axis.stamps, year)
+                order += [own[when] for when in sorted(own)]
+                stamps += sorted(own)
+            self.orders[name] = np.array(order)
+            self.axes[name] = replace(axis, stamps=tuple(stamps), periods=list(range(len(stamps))))
+            self.notes.append(f"{name} is for no year in particular, and is joined by the day of the year.")
+
+    def _shortest(self, names: Collection[str]) -> str:
+        def size(name: str) -> tuple[bool, int, bool]:
+            axis = self.axes[name]
+            return not axis.stamps, len(axis.periods) * axis.step_s, axis.step_s != self.step
+
+        return min(names, key=size)
+
+    def _periods(self) -> tuple[Sequence[datetime], Spans]:
+        """The case's periods: those of the shortest table, in the case's step."""
+        axis = self.axes[self.name]
+        spans = self.spans.get(self.name) or _from_zero(axis)
+        if axis.step_s == self.step:
+            return axis.stamps, spans
+        for name, own in self.spans.items():
+            if self.axes[name].step_s == self.step and self.name in self.spans:
+                inside = np.flatnonzero(_locate(spans, own)[2])
+                if own.only(inside).seconds == spans.seconds:
+                    self.clock = name
+                    return [self.axes[name].stamps[k] for k in inside], own.only(inside)
+        if self.step and axis.step_s % self.step == 0:
+            check_model_size(1, len(axis.periods) * axis.step_s // self.step)
+            inner = range(0, axis.step_s, self.step)
+            stamps = [one + timedelta(seconds=s) for one in axis.stamps for s in inner]
+            starts = np.add.outer(spans.starts, np.array(inner)).ravel()
+            return stamps, Spans(starts, starts + self.step)
+        each = self.step // axis.step_s
+        if not each or self.step % axis.step_s or len(axis.periods) % each:
+            raise InputError(
+                f"{self.name}: its {len(axis.periods)} periods of {_length(axis.step_s / HOUR)} do not make "
+                f"whole periods of {_length(self.step / HOUR)}; give a period_h that fits all tables"
+            )
+        return axis.stamps[::each], Spans(spans.starts[::each], spans.ends[each - 1 :: each])
+
+    def _rows(self, name: str) -> Rows:
+        axis, shortest = self.axes[name], self.axes[self.name]
+        both_dated = name in self.spans and self.name in self.spans
+        first, last, covered = (
+            _locate(self.spans[name], self.wanted) if both_dated else self._from_start(name)
+        )
+        if both_dated and not covered.all():
+            own = self.spans[name]
+            apart = own.ends[-1] <= self.wanted.starts[0] or own.starts[0] >= self.wanted.ends[-1]
+            if self.other_days and apart and own.seconds == self.wanted.seconds:
+                first, last, covered = self._from_start(name)
+                self.notes.append(
+                    f"{name} is for other days than {self.name}, and is joined by the time of day."
+                )
+        elif both_dated and self.spans[name].seconds > self.wanted.seconds and name not in self.orders:
+            self.notes.append(f"Of {name}, only the times of {self.name} are used.")
+        elif not both_dated and is_dated(shortest):
+            self.notes.append(f"{name} has no dates, and is taken to start with {self.name}.")
+        if not covered.all():
+            nested = axis.step_s % self.step == 0 or self.step % axis.step_s == 0
+            raise InputError(
+                f"{name}: its times ({_range(axis)}) do not cover those of {self.name} ({_range(shortest)})"
+                + (f"; {_BY_ROW}" if nested else " in whole periods; give a period_h that fits all tables")
+            )
+        if axis.step_s != self.step:
+            own, case = _length(axis.step_s / HOUR), _length(self.step / HOUR)
+            how = (
+                "Each value holds through its"
+                if axis.step_s > self.step
+                else "Each period takes the mean of its"
+            )
+            self.notes.append(
+                f"{name} has steps of {own}, and the case periods of {case}. "
+                f"{how} {own if axis.step_s > self.step else 'values'}."
+            )
+        return Rows(first, last, axis.step_s / HOUR, self.orders.get(name))
+
+    def _from_start(self, name: str) -> tuple[Array, Array, Array]:
+        """Where dates cannot tell, a table must start at the same time of day, and last as long."""
+        axis, shortest = self.axes[name], self.axes[self.name]
+        own, count = _from_zero(axis), len(self.wanted.starts)
+        if axis.step_s == self.step and len(axis.periods) != count and _start_together(axis, shortest):
+            raise InputError(f"{name}: has {len(axis.periods)} periods, but the case has {count}")
+        starts = self.step * np.arange(count)
+        first, last, covered = _locate(own, Spans(starts, starts + self.step))
+        if is_dated(axis) and changes(axis.stamps, axis.step_s) and changes(self.stamps, self.step):
+            # In another year the clocks change on other days.
+            walls, wanted = (
+                np.array([wall_s(t) - wall_s(some[0]) for t in some]) for some in (axis.stamps, self.stamps)
+            )
+            walls = np.maximum.accumulate(walls)
+            first = np.searchsorted(walls, wanted, "right") - 1
+            last = np.maximum(np.searchsorted(walls, wanted + self.step), first + 1)
+        return first, last, covered & (own.seconds == count * self.step and _start_together(axis, shortest))
+
+    def _labels(self, zone: str | None) -> tuple[tuple[str, ...], str | None]:
+        """The times, on the clock of the case's zone if it gives one, and that zone."""
+        stamps, own = self.stamps, self.axes[self.clock].zone
+        if not stamps or stamps[0].year <= 1900:
+            return labels(stamps), None
+        if zone and not stamps[0].tzinfo and own and own != zone:
+            stamps = in_zone(stamps, self.step, own)[0]
+        if zone and stamps[0].tzinfo:
+            stamps = [with_offset(one.astimezone(zone_named(zone))) for one in stamps]
+        return labels(stamps), zone or own
 
 
 def first_period(axis: Axis, name: str, horizon: Axis, other: str, notes: list[str]) -> int:
@@ -30,35 +282,62 @@ def first_period(axis: Axis, name: str, horizon: Axis, other: str, notes: list[s
 
     Raises InputError if the table does not cover the horizon. Their steps are compared elsewhere.
     """
-    count, own, wanted = len(horizon.periods), axis.stamps, horizon.stamps
-    if is_dated(axis) and is_dated(horizon):
-        if (own[0].tzinfo is None) != (wanted[0].tzinfo is None):
-            bare, zoned = (name, other) if own[0].tzinfo is None else (other, name)
-            notes.append(f"{bare} names no time zone, and is taken to be in that of {zoned}.")
-            own, wanted = (tuple(one.replace(tzinfo=None) for one in some) for some in (own, wanted))
-        keys = [[one.timestamp() if one.tzinfo else one for one in some] for some in (own, wanted)]
-        for first in (k for k, key in enumerate(keys[0]) if key == keys[1][0]):
-            if keys[0][first : first + count] == keys[1]:
-                notes += [f"Of {name}, only the times of {other} are used."] * (len(own) > count)
-                return first
-        if len(own) == count and _starts(axis) == _starts(horizon) and set(keys[0]).isdisjoint(keys[1]):
-            notes.append(f"{name} is for other days than {other}, and is joined by the time of day.")
-            return 0
-    elif not (_starts(axis) and _starts(horizon)) or _starts(axis) & _starts(horizon):
+    if not (horizon.stamps and (axis.stamps or axis.first_h)):
         return 0
-    raise InputError(
-        f"{name}: its times ({_range(axis)}) do not cover those of {other} ({_range(horizon)}); "
-        "to join them by row all the same, number its rows in a column period in their place"
-    )
+    readings = [replace(one, zone=one.zone or horizon.zone, any_year=False) for one in (axis, *axis.others)]
+    axes = {other: horizon, name: replace(readings[0], others=tuple(readings[1:]))}
+    joined = join(axes, horizon.period_h, horizon.zone, other)
+    notes += [note for note in joined.notes if note not in axis.notes and "has no dates" not in note]
+    return int(joined.rows[name].first[0])
+
+
+def _in_year(stamps: Sequence[datetime], year: int) -> dict[datetime, int]:
+    """Each time of a typical year in a real one, with its period. A missing 29 February repeats the 28th."""
+    found = {}
+    for k, one in enumerate(stamps):
+        moved = in_year(one, year + one.year - stamps[0].year)
+        if moved.day == one.day:
+            found[moved] = k
+        if (one.month, one.day) == (2, 28) and (moved + timedelta(days=1)).month == 2:
+            found[moved + timedelta(days=1)] = k
+    return found
+
+
+def _from_zero(axis: Axis) -> Spans:
+    starts = axis.step_s * np.arange(len(axis.periods))
+    return Spans(starts, starts + axis.step_s)
+
+
+def _locate(own: Spans, wanted: Spans) -> tuple[Array, Array, Array]:
+    """For each wanted period: the first own one in it, the one after the last, and whether they cover it.
+
+    They do if it lies within one of them, or is made of several whole ones.
+    """
+    first = np.searchsorted(own.starts, wanted.starts, "right") - 1
+    last = np.searchsorted(own.starts, wanted.ends)
+    start, end = own.starts[first], own.ends[last - 1]
+    within = (last - first == 1) & (end >= wanted.ends)
+    return first, last, (first >= 0) & (within | ((start == wanted.starts) & (end == wanted.ends)))
+
+
+def _start_together(axis: Axis, other: Axis) -> bool:
+    if (axis.elapsed and other.stamps) or (other.elapsed and axis.stamps):
+        return True
+    return bool(_starts(axis) & _starts(other))
 
 
 def _starts(axis: Axis) -> set[int]:
     """The seconds after midnight at which the first period may start."""
-    hours = [one.hour + one.minute / 60 + one.second / 3600 for one in axis.stamps[:1]] or axis.first_h
-    return {round(3600 * hour) % 86400 for hour in hours}
+    return {wall_s(one) % DAY for one in axis.stamps[:1]} or {
+        round(HOUR * hour) % DAY for hour in axis.first_h
+    }
+
+
+def _length(hours: float) -> str:
+    return f"{hours:g} h" if hours >= 1 else f"{60 * hours:g} min"
 
 
 def _range(axis: Axis) -> str:
     if not axis.stamps:
-        return f"from hour {axis.first_h[0]:g}"
-    return " to ".join(labels([axis.stamps[0], axis.stamps[-1] + timedelta(hours=axis.period_h or 0)]))
+        return f"{len(axis.periods) * axis.step_s / HOUR:g} h from hour {axis.first_h[-1]:g}"
+    return " to ".join(labels([axis.stamps[0], axis.stamps[-1] + timedelta(seconds=axis.step_s)]))

@@ -1,6 +1,5 @@
 """Named series with one value a period, and products of them such as `0.3 * demand_kw`."""
 
-import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,10 +10,13 @@ import numpy as np
 from acnet.case.record import Array, Profile, as_profile
 from acnet.errors import InputError, choices
 from acnet.io.parsing import units
-from acnet.io.parsing.horizon import first_period, is_dated, labels
+from acnet.io.parsing.horizon import Rows
+from acnet.io.parsing.spacing import Axis
 from acnet.io.parsing.table import Table, is_remark
 from acnet.io.parsing.text import shown, snake, squeeze
-from acnet.io.parsing.time_axis import Axis, time_axis, without_skipped_hour
+from acnet.io.parsing.time_axis import time_axis
+from acnet.io.parsing.time_columns import without_skipped_hour
+from acnet.io.parsing.time_headings import part_of_time
 from acnet.io.parsing.values import Numbers, blank
 
 
@@ -31,8 +33,8 @@ class Profiles:
     notes: list[str]
     columns: dict[str, _Column] = field(default_factory=dict)
     lengths: dict[str, int] = field(default_factory=dict)  # by the place that gives them
-    axes: dict[str, Axis] = field(default_factory=dict)  # of the tables that have a time column
-    windows: dict[str, slice] = field(default_factory=dict)  # of the tables that outlast the horizon
+    axes: dict[str, Axis] = field(default_factory=dict)  # of the tables
+    rows: dict[str, Rows] = field(default_factory=dict)  # of the tables that are joined by their times
     period_h: float = 1.0
     currency: str = "$"
     broken: bool = False  # a table could not be read, so an unknown column is no further mistake
@@ -42,38 +44,22 @@ class Profiles:
             raise InputError(f"{place}: the profile {name} is given twice")
         self.columns[squeeze(name)] = _Column(snake(name), name, place, values)
 
-    def add_table(self, table: Table) -> None:
-        """Add each column, in the order of time."""
+    def add_table(self, table: Table, period_h: float | None, zone: str | None) -> None:
+        """Add each column, in the order of time. `period_h` and `zone` are what the case gives."""
         table, place = without_skipped_hour(table), table.origin.name
         if not table.rows:
             raise InputError(f"{place}: has a header but no rows")
-        axis = time_axis(table)
-        order = np.argsort(axis.periods) if axis else np.arange(len(table.rows))
+        axis = time_axis(table, period_h, zone) or Axis(list(range(len(table.rows))), None)
+        order = np.argsort(axis.periods)
         for heading in table.header:
-            if is_remark(heading) or (axis and heading in axis.headings):
+            if is_remark(heading) or heading in axis.headings:
                 continue
-            # Two exports may each have a column such as Currency, which is no profile.
-            if squeeze(heading) not in self.columns or _has_figures(table, heading):
+            # Two exports may each have a column such as Currency or Month, which is no profile.
+            if squeeze(heading) not in self.columns or (
+                _has_figures(table, heading) and not part_of_time(heading)
+            ):
                 self.add(heading, cache(partial(_column, table, heading, order)), place)
-        self.lengths[place] = len(table.rows)
-        if axis:
-            self.axes[place] = axis
-            self.notes += axis.notes
-
-    def join(self) -> tuple[str, ...]:
-        """Cut the tables to the shortest one's times, and return those. Raises InputError if they differ."""
-        timed = {place: axis for place, axis in self.axes.items() if axis.stamps or axis.first_h}
-        if not timed:
-            return ()
-        name = min(timed, key=lambda n: (not is_dated(timed[n]), not timed[n].stamps, len(timed[n].periods)))
-        horizon = timed.pop(name)
-        for place, axis in timed.items():
-            if math.isclose(axis.period_h or 0, horizon.period_h or axis.period_h or 0, rel_tol=1e-3):
-                first = first_period(axis, place, horizon, name, self.notes)
-                if is_dated(axis):
-                    self.lengths[place] = len(horizon.periods)
-                    self.windows[place] = slice(first, first + len(horizon.periods))
-        return labels(horizon.stamps)
+        self.lengths[place], self.axes[place] = len(table.rows), axis
 
     def product(self, text: str, name: str, unit: units.UnitOfMeasure, numbers: Numbers) -> Profile:
         """The value of field `name`. A column whose own name has a unit is in that unit, not the key's."""
@@ -88,25 +74,30 @@ class Profiles:
                         raise
                     raise self._unknown(term) from None
                 share, own = self._unit(column, name)
-                value = value * column.values()[self.windows.get(column.place, slice(None))] * share
+                value = value * self._values(column) * share
                 stated += [own] if own else []
         if len(stated) > 1:
             raise ValueError(f"{shown(text)} multiplies two columns that each have a unit")
         return as_profile((stated[0] if stated else unit)(value))  # type: ignore[arg-type]
 
+    def _values(self, column: _Column) -> Array:
+        rows = self.rows.get(column.place)
+        return rows.taken(column.values()) if rows else column.values()
+
     def _unit(self, column: _Column, name: str) -> tuple[float, units.UnitOfMeasure | None]:
         """A factor for percent and cents, and the column's unit as one of the field's."""
         said, about = units.in_heading(column.heading), f"{column.place}: the column {column.heading}"
         ending = units.split(column.name)[1]
+        hours = self.rows[column.place].period_h if column.place in self.rows else self.period_h
         try:
-            own = units.stated(column.name, name, self.period_h) if ending or not said.words else None
-            own = own or (units.stated(f"x_{said.words}", name, self.period_h) if said.words else None)
+            own = units.stated(column.name, name, hours) if ending or not said.words else None
+            own = own or (units.stated(f"x_{said.words}", name, hours) if said.words else None)
         except ValueError:
             if len("".join(ending)) > 1:
                 raise
             own = None
         if own and own.name == "a period":
-            self.notes.append(f"{about} is taken as an amount in each period of {self.period_h:g} h.")
+            self.notes.append(f"{about} is taken as an amount in each period of {hours:g} h.")
         elif said.seen and not own and said.words not in ("percent", "pu"):
             self.notes.append(f"{about} is in {said.seen}, which is no unit of {name} and was not applied.")
         if said.currency and not units.same_currency(said.currency, self.currency):

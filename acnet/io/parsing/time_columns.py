@@ -1,0 +1,186 @@
+"""Which columns of a table tell the time, by their cells or their headings."""
+
+import re
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime, timedelta
+from itertools import pairwise
+from typing import Any
+
+from acnet.io.parsing.clocks import DAY, SMALL_HOURS, changing, wall_s
+from acnet.io.parsing.day_parts import number
+from acnet.io.parsing.table import Row, Table, is_remark
+from acnet.io.parsing.text import shown, squeeze
+from acnet.io.parsing.time_headings import mentions_time, part_of_time, words
+from acnet.io.parsing.timestamps import ZONES, form, stamp
+from acnet.io.parsing.values import blank
+
+# A column with one of these headings tells the time, whatever it holds.
+HEADINGS = (
+    *("timestamp", "datetime", "time", "snapshot", "start", "start_time", "utc", "time_utc", "local_time"),
+    *("hour", "hours", "hr", "h", "time_h", "hour_h", "hour_ending", "hour_of_day"),
+    *("period", "step", "time_step", "interval", "t", "date", "day", "index"),
+)
+_ALWAYS = {squeeze(name): part_of_time(name) or "time" for name in HEADINGS} | {"index": "index"}
+_REPEAT_FLAGS = ("dstflag", "repeatedhourflag", "repeathourflag")
+_LONG_NUMBER = re.compile(r"1\d{8}0(000)?|20\d{8}(\d\d){0,2}")
+_UNREAD = re.compile(r"\d[:ht]\d\d|^\d{4}[-/]w?\d\d|^\d\d?[-/.]\d\d?[-/. ]|^p\d*t\d+[hms]$", re.IGNORECASE)
+
+
+def time_columns(table: Table) -> list[str]:
+    """The columns that tell the time, besides numbers under one of `HEADINGS`."""
+    return [h for h, kind in kinds_of_time(table).items() if _ALWAYS.get(squeeze(h)) != kind]
+
+
+def kinds_of_time(table: Table) -> dict[str, str]:
+    """Each column that tells the time, with what it holds.
+
+    That is an `instant`, a `date` or a `clock` time as people write them; a `zone` for the time before it; a
+    flag for the hour that the clocks `repeat`; or numbers, which are named for their part of the time.
+    """
+    found: dict[str, str] = {}
+    for k, heading in enumerate(table.header):
+        sample = [*table.rows[:9], *table.rows[9 :: len(table.rows) // 17 + 1]]
+        cells = [row[k] for _, row in sample if not blank(row[k])]
+        if not cells or is_remark(heading):
+            continue
+        if found and all(str(cell).casefold() in ZONES for cell in cells):
+            found[heading] = "zone"
+        elif squeeze(heading) in _REPEAT_FLAGS:
+            found[heading] = "repeat"
+        elif kind := _by_cells(table, heading, cells) or _by_heading(table, heading, cells):
+            found[heading] = kind
+    return found
+
+
+def _by_cells(table: Table, heading: str, cells: list[Any]) -> str | None:
+    forms = Counter(map(form, cells))
+    if 2 * forms.pop(None, 0) >= len(cells):
+        return "instant" if _is_long_number(cells[:9]) else None
+    if "instant" not in forms:
+        return max(forms, key=forms.__getitem__)
+    # A date may be written with its midnight, and then stands in many rows.
+    with suppress(ValueError, OverflowError):
+        dates = {cell for _, cell in table.column(heading)}
+        if len(dates) < len(table.rows) and all(wall_s(_either_way(cell)) % DAY == 0 for cell in dates):
+            return "date"
+    return "instant"
+
+
+def _either_way(cell: object) -> datetime:
+    try:
+        return stamp(cell, True)
+    except ValueError:
+        return stamp(cell, False)
+
+
+def _is_long_number(cells: list[Any]) -> bool:
+    """Unix time, or a date and time written as one number."""
+    if not all(_LONG_NUMBER.fullmatch(str(cell)) for cell in cells):
+        return False
+    try:
+        steps = {b - a for a, b in pairwise(stamp(cell, True) for cell in cells)}
+    except (ValueError, TypeError):
+        return False
+    return len(steps) == 1 and timedelta(minutes=1) <= abs(steps.pop()) <= timedelta(days=1)
+
+
+def _by_heading(table: Table, heading: str, cells: list[Any]) -> str | None:
+    always = _ALWAYS.get(squeeze(heading))
+    if not (part := always or part_of_time(heading)):
+        return None
+    values = [value for cell in cells if (value := number(table, cell, part)) is not None]
+    if 2 * len(values) <= len(cells) or max(values) > _most(table, part):
+        # Not numbers that count anything, so dates or times in a form that shows less clearly.
+        if part in ("date", "day"):
+            readable = all(re.fullmatch(r"\d{5}([.,]\d+)?|\d{8}", str(cell)) for cell in cells)
+            return "date" if readable or (always and re.search(r"\d", str(cells[0]))) else None
+        return "instant" if always else None
+    if part == "date":
+        return "day" if always else None
+    if always or (part in ("year", "month", "day", "yearday") and not any(value % 1 for value in values)):
+        return part
+    if words(heading) == ("min",) and table.heading("max"):
+        return None
+    return part if _is_regular(table, heading, part) else None
+
+
+def _most(table: Table, part: str) -> float:
+    """Larger numbers are serial dates or Unix times."""
+    if part in ("date", "day"):
+        return 1000 + len(table.rows)
+    return (
+        1e9
+        if part in ("minute", "second", "millisecond")
+        else 20_000 + 60 * len(table.rows) * (part != "time")
+    )
+
+
+def _values(table: Table, heading: str, part: str = "") -> list[float]:
+    cells = {cell for _, cell in table.column(heading)}
+    return sorted({value for cell in cells if (value := number(table, cell, part)) is not None})
+
+
+def _is_regular(table: Table, heading: str, part: str) -> bool:
+    """Whether its numbers are mostly evenly spaced, as those of a time are and a measurement's are not."""
+    gaps = [b - a for a, b in pairwise(_values(table, heading, part))]
+    usual = sorted(gaps)[(len(gaps) - 1) // 2] if gaps else 0
+    return 3 * sum(abs(gap - usual) <= usual / 7 for gap in gaps) >= 2 * len(gaps)
+
+
+def unclear_column(table: Table, known: dict[str, str]) -> str:
+    """Why a table whose periods have no length yet may not be hourly, if a column suggests so."""
+    for heading in table.header if len(table.rows) > 1 else ():
+        cells = [cell for _, cell in table.column(heading)]
+        if is_remark(heading) or known.get(heading) in ("count", "time", "index", "instant", "clock", "date"):
+            continue
+        place = f"{table.origin.name}, {heading}"
+        if number(table, cells[0]) is None:
+            worded = mentions_time(heading) and len({*cells}) == len(cells)
+            digits = all(
+                _UNREAD.search(str(cell)) or (worded and re.search(r"\d", str(cell))) for cell in cells
+            )
+            if (digits and all(len(str(cell)) < 40 for cell in cells)) or (worded and heading in known):
+                return f"{place}: {shown(cells[0])} looks like a time, but is not understood"
+            continue
+        said, values = {*words(heading)}, [number(table, cell) or 0.0 for cell in cells]
+        gaps = {round(b - a, 6) for a, b in pairwise(values)}
+        if gaps == {0} and said & {"duration", "length", "resolution", "dt", "period", "step", "interval"}:
+            if part_of_time(re.sub("(?i)duration|length|resolution|dt", "time", heading)) and values[
+                0
+            ] not in (1, 60):
+                return f"{place}: looks like the length of a period, but is not read as one"
+        elif len(gaps) == 1 and min(gaps) > 0 and mentions_time(heading):
+            longer = known.get(heading) in ("year", "month", "yearday") or said == {"week"}
+            if longer or (gaps != {1} and len(values) > 3 and "per" not in said and _leads(table, heading)):
+                return f"{place}: looks like a time, but does not tell the length of a period"
+    return ""
+
+
+def _leads(table: Table, heading: str) -> bool:
+    """Whether it is the first column, and not the only one."""
+    return len(table.header) > 1 and heading == table.header[0]
+
+
+def without_skipped_hour(table: Table) -> Table:
+    """Some markets list the hour that the clocks skip in spring, with no figures."""
+    if not any(blank(cell) for _, cells in table.rows for cell in cells):
+        return table
+    kinds = kinds_of_time(table)
+
+    def skipped(row: Row) -> bool:
+        figures = [cell for heading, cell in zip(table.header, row[1], strict=True) if heading not in kinds]
+        if not any(map(blank, figures)) or any(number(table, c) is not None for c in figures if not blank(c)):
+            return False
+        for heading, cell in zip(table.header, row[1], strict=True):
+            for day_first in (True, False) if kinds.get(heading) in ("instant", "date") else ():
+                with suppress(ValueError, OverflowError):
+                    when = stamp(cell, day_first)
+                    night = kinds[heading] == "date" or 0 < when.hour < SMALL_HOURS
+                    if night and changing(when.date(), True):
+                        return True
+        return False
+
+    rows = [row for row in table.rows if not skipped(row)]
+    return replace(table, rows=rows) if rows else table

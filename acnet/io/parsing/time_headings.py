@@ -1,0 +1,143 @@
+"""What a column's heading says about time: which part of it, the start or the end, and in which zone."""
+
+import re
+from contextlib import suppress
+from functools import lru_cache
+
+from acnet.io.parsing.clocks import zone_named
+from acnet.io.parsing.text import snake
+from acnet.io.parsing.timestamps import ZONES
+
+_NOUNS = {
+    "year": "year yr yyyy jahr año ano anno année annee jaar",
+    "month": "month mon mo monat mes mês mois mese maand",
+    "day": "day days dy dd tag dia día jour giorno dag",
+    "yearday": "doy",
+    "date": "date dt datum fecha data",
+    "hour": "hour hours hr hrs h he stunde stunden std hora horas ora heure heures uur",
+    "minute": "minute minutes min mins minuten minuto minutos",
+    "second": "second seconds sec secs sekunde sekunden",
+    "count": "period step interval t sp isp ptu mtu slot block quarter qh half periodo período periode "
+    "intervall intervalo viertelstunde zeitschritt",
+    "time": "time timestamp stamp snapshot elapsed zeit uhrzeit zeitstempel zeitpunkt "
+    "tiempo temps tempo tijd",
+}
+_PART = {word: part for part, words in _NOUNS.items() for word in words.split()}
+_UNITS = {"s": "second", "ms": "millisecond", "d": "day"}  # too short to stand alone
+_ENDS = {"end", "ending", "ends", "ende", "bis", "to", "until", "stop", "fin", "he"}
+_STARTS = {"start", "starting", "starts", "begin", "beginning", "from", "von", "anfang", "beginn", "inicio"}
+_QUALIFIERS = {
+    *(
+        "delivery",
+        "settlement",
+        "trading",
+        "trade",
+        "dispatch",
+        "market",
+        "operating",
+        "oper",
+        "opr",
+        "local",
+    ),
+    *(
+        "sim",
+        "simulation",
+        "since",
+        "midnight",
+        "in",
+        "per",
+        "the",
+        "no",
+        "nr",
+        "num",
+        "number",
+        "id",
+        "index",
+    ),
+    *("ept", "cpt", "mpt", "ppt", "lst"),
+    *ZONES,
+    *_ENDS,
+    *_STARTS,
+}
+_LONG = sorted((word for word in {*_PART, *_QUALIFIERS} if len(word) > 2 or word == "id"), key=len)
+_RUN_TOGETHER = re.compile("|".join(reversed(_LONG)))
+_FORMAT = re.compile(r"(?i)[\[(][ymdhs/.: -]{4,}[\])]")
+_PLACE = re.compile(r"[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+){1,2}")
+_SEASONAL = {"cet/cest": "CET", "mez/mesz": "CET", "eet/eest": "EET", "wet/west": "WET", "gmt/bst": "WET"}
+_PLACES = {"CET": "Europe/Berlin", "EET": "Europe/Helsinki", "WET": "Europe/London"}
+# People write CET in summer too, but EST where the clocks never change.
+_LIKELY = {"cet": _PLACES["CET"], "mez": _PLACES["CET"], "eet": _PLACES["EET"], "aest": "UTC+10"}
+_LIKELY |= {"ept": "America/New_York", "cpt": "America/Chicago"}
+_LIKELY |= {"mpt": "America/Denver", "ppt": "America/Los_Angeles"}
+_LIKELY |= {name: f"UTC{ZONES[name]}" for name in ("est", "cst", "mst", "pst")}
+
+
+@lru_cache(maxsize=4096)
+def words(heading: str) -> tuple[str, ...]:
+    """HourEnding, hour_ending and HOURENDING have the same words."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", heading[:200])
+    found: list[str] = []
+    for word in snake(spaced).split("_"):
+        parts = _RUN_TOGETHER.findall(word)
+        found += parts if "".join(parts) == word else [word]
+    return tuple(found)
+
+
+def part_of_time(heading: str) -> str | None:
+    """The part that a heading names, if it names nothing else: `Time (min)` is minute, `Min load` none."""
+    said = words(_PLACE.sub("", _FORMAT.sub("", heading)))
+    if "of" in said:
+        said, whole = said[: said.index("of")], said[-1]
+        if said == ("day",) and whole != "month":
+            return "yearday" if whole == "year" else None
+        if _PART.get(whole) not in ("year", "month", "day", "hour") or {*said} <= _ENDS | _STARTS:
+            return None
+    said = tuple(word for word in said if word in _PART or not (word in _QUALIFIERS or word.isdigit()))
+    parts = {_PART.get(word) or (_UNITS.get(word) if k else None) for k, word in enumerate(said)}
+    if {"quarter", "half"} & {*said} and parts == {"count", "hour"}:
+        return "count"
+    if "date" in parts and len(parts) > 1:
+        return "time" if parts <= {"date", "time", "hour"} else None
+    parts = parts - {"time", "count"} or parts - {"time"} or parts
+    return parts.pop() if len(parts) == 1 else None
+
+
+def mentions_time(heading: str) -> bool:
+    said = words(heading)
+    return any(_PART.get(word) not in (None, "count") or word == "week" for word in said) or said[-1] == "s"
+
+
+def marks_end(heading: str) -> bool | None:
+    """Whether its times are the ends of periods or their starts, if it says so."""
+    said = {*words(heading)}
+    return False if said & _STARTS else True if said & _ENDS else None
+
+
+def is_publication(heading: str) -> bool:
+    """Whether it says when the figures were made, and not when they hold."""
+    return bool(re.search(r"publi|creat|issue|updat|modif|retriev|lastchanged", heading.casefold()))
+
+
+def day_comes_first(heading: str) -> bool | None:
+    found = re.search(r"(dd|tt|jj)[-/.]mm|(?<![y][-/.])mm[-/.]dd", heading.casefold())
+    return bool(found[1]) if found else None
+
+
+def zone_in(heading: str) -> str | None:
+    """The time zone that a heading names, as "MTU (CET/CEST)", "HourUTC" and "time (Asia/Tokyo)" do."""
+    text = heading.casefold()
+    if seasonal := next((name for pair, name in _SEASONAL.items() if pair in text), None):
+        return _PLACES[seasonal]
+    if found := re.search(r"(?<![a-z])(?:utc|gmt) ?([+-][01]?\d(?::?[0-5]\d)?)(?![\d:])", text):
+        return f"UTC{found[1]}"
+    if {"utc", "gmt"} & {*words(heading)}:
+        return "UTC"
+    with suppress(ValueError):
+        if (place := _PLACE.search(heading)) and zone_named(place[0]):
+            return place[0]
+    return None
+
+
+def likely_zone(heading: str) -> str | None:
+    """The zone that an abbreviation in a heading most often stands for."""
+    return next((_LIKELY[word] for word in words(heading) if word in _LIKELY), None)
