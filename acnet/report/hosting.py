@@ -1,14 +1,17 @@
 """The words and table cells for hosting capacity, in the terminal and on the page."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+from acnet.case.period_names import in_period, period_label
 from acnet.errors import listing
 from acnet.report.series import aligned
 from acnet.report.wording import amount, counted, horizon, percent
 from acnet.results import Result
 
-_MOST_ROWS = 15
+_MOST_ROWS, _MOST_CONTROLS = 15, 4
+_MOVES = {"tap_position": ("tap", 1, ""), "step": ("step", 1, ""), "q_mvar": ("reactive power", 1e3, " kvar")}
 
 
 def _known(result: Result) -> list[dict[str, Any]]:
@@ -21,16 +24,29 @@ def _kw(value: float | None, none: str) -> str:
 
 
 def table(result: Result, none: str) -> tuple[list[str], list[list[str]]]:
-    several = result._case.periods > 1
     rows = [*_known(result), *(row for row in result.details["buses"] if row["capacity_kw"] is None)]
     return ["Bus", "Capacity, kW", "At most, kW", "Limit"], [
         [
             str(row["bus"]) + f" ({row['name']})" * bool(row["name"]),
             _kw(row["capacity_kw"], none),
             _kw(row["bound_kw"], none),
-            row["limit"] + f" in period {row['period']}" * bool(several and row["period"]),
+            row["limit"] + in_period(result._case, row["period"]),
         ]
         for row in rows
+    ]
+
+
+def set_point_table(result: Result) -> tuple[list[str], list[list[str]]]:
+    return ["Bus", "Period", "Output, kW", "Element", "Set point", "Value"], [
+        [
+            "all" if row["bus"] is None else str(row["bus"]),
+            period_label(result._case, row["period"]),
+            _kw(row["output_kw"], ""),
+            row["element"],
+            row["set_point"],
+            "as it stands" if row["value"] is None else f"{row['value']:z.5g}",
+        ]
+        for row in result.details.get("set_points", ())
     ]
 
 
@@ -50,8 +66,35 @@ def findings(result: Result) -> Iterator[str]:
         yield f"The room for more {what} at a single bus ranges from {' to '.join(ends)}."
     if not asked["together"] and result.gap is not None:
         yield f"The largest gap between a capacity and its bound is {percent(result.gap)}."
+    yield from _needs(result)
     control = f"with control of {listing(asked['control'])}" if asked["control"] else "as the grid stands"
     yield f"Each value passed a check under the exact physics, {control}."
+
+
+def _needs(result: Result) -> Iterator[str]:
+    """What the controls must do, for each search that has moved any."""
+    together, grid = result.provenance["options"]["together"], result._case.grid
+    assert grid
+    for row in _known(result)[: 1 if together else _MOST_ROWS]:
+        needs = []
+        if (opened := row.get("open_branches")) is not None:
+            for verb, was_closed in (("open", True), ("close", False)):
+                ids = [b.id for b in grid.branches if b.closed == was_closed == (b.id in opened)]
+                needs += [f"{verb} branch {listing(ids, 20)}"] * bool(ids)
+        values = defaultdict(list)
+        for point in result.details.get("set_points", ()):
+            if together or point["bus"] == row["bus"]:
+                values[point["element"], point["set_point"]].append(point["value"])
+        for (element, column), some in list(values.items())[:_MOST_CONTROLS]:
+            known, (what, factor, unit) = [value for value in some if value is not None], _MOVES[column]
+            ends = dict.fromkeys(f"{factor * end(known):z,.0f}" for end in (min, max))
+            span = "between " * (len(ends) > 1) + " and ".join(ends)
+            needs.append(f"set the {what} of {element} {'at ' * (len(ends) == 1)}{span}{unit}")
+        needs += [f"move {len(values) - _MOST_CONTROLS} more"] * (len(values) > _MOST_CONTROLS)
+        if needs:
+            yield f"For {'that' if together else 'bus ' + str(row['bus'])}, {'; '.join(needs)}."
+    if result.details.get("set_points"):
+        yield "The table set_points has these values by period and output."
 
 
 def tiles(result: Result) -> list[tuple[str, str, str]]:
@@ -74,6 +117,9 @@ def describe_hosting(result: Result) -> str:
     shown = [head, *rows[:_MOST_ROWS]]
     figures = aligned([row[:-1] for row in shown], left=1)
     lines += [f"{start}  {row[-1]}" for start, row in zip(figures, shown, strict=True)]
-    lines += [f"  and {len(rows) - _MOST_ROWS} more, which can take more"] * (len(rows) > _MOST_ROWS)
+    larger = max(len(_known(result)) - _MOST_ROWS, 0)
+    lines += [f"  and {larger} more, which can take more"] * bool(larger)
+    if (rest := len(rows) - _MOST_ROWS - larger) > 0:
+        lines.append(f"  and {rest} more with no value")
     lines += [f"  {sentence}" for sentence in findings(result)] if result.objective is not None else []
     return "\n".join([*lines, *(f"  Note: {note}" for note in result.notes)])

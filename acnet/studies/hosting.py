@@ -1,6 +1,6 @@
 """How much more generation, or load, can connect."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.hosting.alone import capacities
-from acnet.algorithms.hosting.controlled import Hosted, most_hosted
+from acnet.algorithms.hosting.connection import NO_LIMIT, NOT_WORKED_OUT, Capacity, Connection
+from acnet.algorithms.hosting.controlled import Hosted, as_it_stands, most_hosted
 from acnet.algorithms.hosting.frozen import CONTROLS, frozen
-from acnet.algorithms.hosting.limits import Capacity, Connection, excess
-from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.hosting.limits import worst_limit
+from acnet.algorithms.incumbent import ROUND_OFF, Incumbent
 from acnet.algorithms.options import Options
 from acnet.algorithms.run import CHECK, Run, deadline_of
 from acnet.case.case import Case
 from acnet.case.devices import Renewable, Shunt
 from acnet.case.feeding import reached
 from acnet.case.record import Array, Id, series
-from acnet.errors import InputError, choices, hint
+from acnet.errors import InputError, choices, hint, listing
 from acnet.io.parsing.values import Names
 from acnet.parallel.tasks import map_tasks
 from acnet.results import Result
@@ -36,7 +37,7 @@ def hosting(
     kind: str = "generation",
     buses: Iterable[Id] | None = None,
     together: bool = False,
-    control: Iterable[str] = (),
+    control: Iterable[str] | None = (),
     power_factor: float | None = None,
     profile: str | Sequence[float] | None = None,
     **options: Any,
@@ -55,14 +56,18 @@ def hosting(
         **options: As for `solve`.
 
     Returns:
-        A result whose table "buses" has each capacity, and the limit that ends it.
+        A result whose table "buses" has each capacity, and the limit that ends it. Its table "set_points"
+        has what the taps and inverters must do on the way there.
     """
     run = start("hosting", case, Options.of(options, hosting))
-    given, settings, control = run.case, run.options, _words(control)
+    given, settings, control = run.case, run.options, list(dict.fromkeys(_words("control", control)))
     if (settings.method, settings.model, settings.objective) != ("deterministic", "exact", None):
         raise InputError(
             "hosting finds the most that can connect: leave out --method, --model and --objective"
         )
+    if not isinstance(together, bool | np.bool_ | int | None):
+        raise InputError(f"together is True or False, not {together!r}")
+    together = bool(together)
     connection = _connection(given, kind, control, power_factor, profile)
     chosen = _buses(given, buses, together)
     run.arguments = {
@@ -72,6 +77,8 @@ def hosting(
         "power_factor": connection.power_factor,
     }
     run.arguments |= {"buses": None if buses is None else chosen, "profile": profile}
+    if not isinstance(profile, str | list | tuple | None):
+        run.arguments["profile"] = connection.profile.tolist()
     standing = run.standing()
     if not standing.solved:
         raise InputError(f"{given.name}: has no power flow as it stands. {standing.violations[0].message}")
@@ -79,30 +86,34 @@ def hosting(
     with run.stage("exact", CHECK) as stage:
         stage.detail = "each bus alone, as the grid stands"
         alone = _alone(run, chosen, connection)
-        stage.outcome = "optimal" if all(one.limit != "not worked out" for one in alone) else "time limit"
-    bound, found = None, alone
-    if (together or control) and not run.interrupted:
+        stage.outcome = "optimal" if _complete(alone) else "time limit"
+    groups = [alone] if together else [[one] for one in alone]
+    if control or (together and not run.standing().violations):
         run.options = replace(settings, gap=settings.gap or _CONTROLLED_GAP)
         free = frozen(given, standing.state, control)
-        hosted = _optimized(
-            run, free, [alone] if together else [[one] for one in alone], connection, "inverters" in control
-        )
-        bound, found = hosted[0].bound_mw, [one for some in hosted for one in some.buses]
+        hosted = _optimized(run, free, groups, connection, "inverters" in control)
+    elif together:
+        hosted = [replace(as_it_stands(alone), bound_mw=0.0)]
+    else:
+        hosted = [Hosted([one], one.bound_mw) for one in alone]
     run.case = given
-    return saved(_result(run, found, bound, together), settings)
+    run.notes += _caveats(run, hosted, alone)
+    return saved(_result(run, hosted), settings)
 
 
-def _words(given: Any) -> list[str]:
-    items = [given] if isinstance(given, str | int) else given
+def _words(argument: str, given: Any) -> list[str]:
+    """From one value or several. A text may hold several, with commas between them."""
+    if isinstance(given, bool | bytes | Mapping):
+        raise InputError(f"{argument}: takes one value or a list of them, not {given!r}")
+    several = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1)
+    items = [] if given is None else given if several else [given]
     return [word.strip() for item in items for word in str(item).split(",") if word.strip()]
 
 
-def _connection(
-    case: Case, kind: str, control: list[str], power_factor: float | None, profile: Any
-) -> Connection:
+def _connection(case: Case, kind: str, control: list[str], power_factor: Any, profile: Any) -> Connection:
     if case.grid is None or not case.grid.branches:
         raise InputError(f"{case.name}: has no power grid with branches to connect to")
-    if kind not in _KINDS:
+    if not isinstance(kind, str) or kind not in _KINDS:
         raise InputError(f"there is no kind {kind!r}{choices(kind, _KINDS)}")
     if unknown := [word for word in control if word not in CONTROLS]:
         raise InputError(*(f"there is no control {word!r}{choices(word, CONTROLS)}" for word in unknown))
@@ -112,9 +123,13 @@ def _connection(
         raise InputError(f"{case.name}: has no tap changer or capacitor bank whose position is a decision")
     if power_factor is None:
         power_factor = _INVERTER_POWER_FACTOR if "inverters" in control and kind == "generation" else 1.0
-    if not 0.1 <= power_factor <= 1:
-        raise InputError(f"the power factor is from 0.1 to 1, not {power_factor}")
-    return Connection(kind == "load", _profile(case, profile), power_factor)
+    try:
+        number = float(power_factor)
+    except (TypeError, ValueError):
+        number = np.nan
+    if not 0.1 <= number <= 1:
+        raise InputError(f"the power factor is a number from 0.1 to 1, not {power_factor!r}")
+    return Connection(kind == "load", _profile(case, profile), number)
 
 
 def _profile(case: Case, given: Any) -> Array:
@@ -134,7 +149,7 @@ def _profile(case: Case, given: Any) -> Array:
         )
     else:
         try:
-            values = np.array(_words(given), dtype=float)
+            values = np.array(_words("profile", given), dtype=float)
         except (TypeError, ValueError):
             raise InputError(
                 f"profile: no load, generator, PV or wind is named {given!r}{hint(str(given), devices)}"
@@ -158,7 +173,8 @@ def _buses(case: Case, given: Any, together: bool) -> list[Id]:
         ]
     ids = Names("bus", (bus.id for bus in case.grid.buses if bus.id in fed))
     named = {bus.name: bus.id for bus in case.grid.buses if bus.name and bus.id in fed}
-    found = {word: named.get(word) if ids.get(word) is None else ids.get(word) for word in _words(given)}
+    words = _words("buses", given)
+    found = {word: named.get(word) if ids.get(word) is None else ids.get(word) for word in words}
     if not found or None in found.values():
         unknown = [word for word, bus in found.items() if bus is None] or [""]
         raise InputError(*(f"buses: no fed bus is named {word!r}{hint(word, named)}" for word in unknown))
@@ -167,13 +183,16 @@ def _buses(case: Case, given: Any, together: bool) -> list[Id]:
 
 def _alone(run: Run, buses: list[Id], connection: Connection) -> list[Capacity]:
     if not (broken := run.standing().violations):
-        return capacities(run, run.case, buses, connection)
+        return capacities(run, buses, connection)
     run.notes.append(
         f"The grid breaks a limit as it stands, so as it is it can take nothing. {broken[0].message}"
     )
-    shares, names = excess(run.case, run.standing())
-    limit, period = np.unravel_index(shares.argmax(), shares.shape)
-    return [Capacity(bus, 0.0, 0.0, names[limit], int(period) + 1) for bus in buses]
+    limit, period = worst_limit(broken)
+    return [Capacity(bus, 0.0, 0.0, limit, period) for bus in buses]
+
+
+def _complete(found: list[Capacity]) -> bool:
+    return all(one.limit != NOT_WORKED_OUT and one.proven for one in found)
 
 
 def _optimized(
@@ -189,19 +208,21 @@ def _optimized(
         seconds=share,
         deadline=deadline,
     )
-    if unlimited := [one.bus for group in groups for one in group if one.mw is None and len(group) > 1]:
-        raise InputError(
-            f"bus {unlimited[0]} has no limit alone, or the time was too short to find it: leave it out"
-        )
-    hosted = [Hosted([replace(one, bound_mw=None) for one in group], None, []) for group in groups]
-    places = [k for k, group in enumerate(groups) if group[0].mw is not None]
-    calls = [(task, groups[k], connection, inverters) for k in places]
+    if unlimited := [
+        one.bus for group in groups for one in group if one.limit == NO_LIMIT and len(group) > 1
+    ]:
+        raise InputError(f"bus {unlimited[0]} has no limit alone, so the sum has none: leave it out")
+    hosted = [as_it_stands(group) for group in groups]
+    places = [k for k, group in enumerate(groups) if all(one.mw is not None for one in group)]
+    calls = [(task, groups[k], connection, inverters) for k in places if not run.interrupted]
+    waiting = {one.bus: None for k in places for one in groups[k]}
     with (
         run.until_stopped(),
         closing(map_tasks(_search, calls, scheduler, verbose=run.options.verbose)) as replies,
     ):
         for index, reply in replies:
             label = "together" if len(groups[places[index]]) > 1 else f"bus {groups[places[index]][0].bus}"
+            waiting = {bus: None for bus in waiting if all(bus != one.bus for one in groups[places[index]])}
             if isinstance(reply, InputError):
                 raise reply
             if isinstance(reply, Exception):
@@ -209,6 +230,9 @@ def _optimized(
             else:
                 hosted[places[index]] = reply
                 run.take_stages(reply.stages, label)
+                run.notes += reply.notes
+    if waiting:
+        run.notes.append(f"No search has ended for bus {listing(list(waiting))}, so it has its value alone.")
     return hosted
 
 
@@ -218,10 +242,43 @@ def _search(task: Task, alone: list[Capacity], connection: Connection, inverters
     return most_hosted(run, alone, connection, inverters)
 
 
-def _result(run: Run, found: list[Capacity], bound_mw: float | None, together: bool) -> Result:
+def _caveats(run: Run, hosted: list[Hosted], alone: list[Capacity]) -> Iterator[str]:
+    """What the figures alone do not say."""
+    assert run.case.grid
+    found, asked = [one for some in hosted for one in some.buses], run.arguments
+    sources = {source.bus for source in run.case.grid.sources}
+    if buses := [one.bus for one in found if one.limit == NO_LIMIT and one.bus in sources]:
+        yield (
+            f"Bus {listing(buses)} is a source, which holds its voltage and has no limit on its supply in that "
+            "direction. So it has no capacity: that is set by the grid upstream, which the case does not have."
+        )
+    if buses := [one.bus for one in found if one.limit == NO_LIMIT and one.bus not in sources]:
+        yield (
+            f"Nothing in the case limits bus {listing(buses)}: it is tied to a source by next to no impedance, "
+            "with no rating on the way."
+        )
+    if buses := [one.bus for one in found if not one.proven]:
+        yield (
+            f"At bus {listing(buses)}, the time did not suffice to follow every period up from nothing. The "
+            "size has passed the check in all periods, but a smaller one may break a limit in some."
+        )
+    if run.options.bound and any(some.bound_mw is None and some.buses[0].mw is not None for some in hosted):
+        yield "Where a capacity has no bound, no search has shown that a larger one is out of reach."
+    if "switching" in asked["control"] and run.case.switching and run.case.switching.per_period:
+        yield "The case lets the topology change between periods, but hosting chooses one for all of them."
+    pairs = zip(found, alone, strict=True) if asked["together"] and not asked["control"] else ()
+    if buses := [one.bus for one, own in pairs if (one.mw or 0.0) > (1 + run.gap) * (own.mw or np.inf)]:
+        yield (
+            f"The share of bus {listing(buses)} is more than it can take alone, so it holds only while the "
+            "outputs at all the buses rise and fall in proportion."
+        )
+
+
+def _result(run: Run, hosted: list[Hosted]) -> Result:
     """The objective is a capacity, so its bound lies above it. Of buses alone, it is the weakest one's."""
     assert run.case.grid
     names = {bus.id: bus.name for bus in run.case.grid.buses}
+    found = [one for some in hosted for one in some.buses]
 
     def kw(mw: float | None) -> float | None:
         return None if mw is None else 1e3 * mw
@@ -247,21 +304,21 @@ def _result(run: Run, found: list[Capacity], bound_mw: float | None, together: b
         | ({} if one.open_branches is None else {"open_branches": one.open_branches})
         for one in found
     ]
-    known = [one for one in found if one.mw is not None]
-    pairs = (
-        [(sum(one.mw or 0.0 for one in known), bound_mw)]
-        if together
-        else [(one.mw or 0.0, one.bound_mw) for one in known]
-    )
-    gaps, complete = [gap(*pair) for pair in pairs], all(one.limit != "not worked out" for one in found)
+    pairs = [
+        (sum(one.mw or 0.0 for one in some.buses), some.bound_mw)
+        for some in hosted
+        if any(one.mw is not None for one in some.buses)
+    ]
+    gaps = [gap(*pair) for pair in pairs]
     widest = None if None in gaps or not gaps else max(one or 0.0 for one in gaps)
     least, bound = min(pairs, key=lambda pair: pair[0], default=(None, None))
-    result = result_of(run, Incumbent(verdicts=[run.standing()]), buses=rows)
+    set_points = [row for some in hosted for row in some.set_points]
+    result = result_of(run, Incumbent(verdicts=[run.standing()]), buses=rows, set_points=set_points)
     status = (
         "unknown"
         if least is None
         else "optimal"
-        if complete and widest is not None and widest <= run.gap
+        if _complete(found) and widest is not None and widest <= max(run.gap, ROUND_OFF)
         else "feasible"
     )
     figures = {"objective": kw(least), "bound": kw(bound), "gap": widest, "verified": least is not None}

@@ -1,196 +1,260 @@
-"""Hosting capacity as an optimization: at several buses together, or with switches, taps and inverters."""
+"""Hosting capacity as a search: at several buses together, or with switches, taps and inverters.
 
-from dataclasses import dataclass, replace
+A topology or a split counts only as far as its schedule leads, whoever has proposed it.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any
 
 import numpy as np
 
 from acnet.algorithms.feeder.scope import is_bare_feeder
-from acnet.algorithms.hosting.limits import Capacity, Connection, excess
-from acnet.algorithms.hosting.topologies import Configurations
-from acnet.algorithms.incumbent import Incumbent
-from acnet.algorithms.problem import Problem
+from acnet.algorithms.hosting.connection import NO_LIMIT, Capacity, Connection, rounding
+from acnet.algorithms.hosting.continuation import STRICT
+from acnet.algorithms.hosting.controls import Controls, Setting
+from acnet.algorithms.hosting.proposals import Proposal, Snapshot, propose
+from acnet.algorithms.hosting.schedules import Schedule, Scheduler
+from acnet.algorithms.hosting.topologies import Configurations, Sieve
+from acnet.algorithms.incumbent import refutes
 from acnet.algorithms.run import Run
-from acnet.algorithms.strategy import solve
-from acnet.case.case import Case
-from acnet.case.devices import Candidate, Generator, Load, Sizable
-from acnet.case.horizon import in_periods
-from acnet.case.plan import Plan
-from acnet.case.record import Id, as_profile
-from acnet.case.sites import with_sites
+from acnet.case.record import Array, Id
+from acnet.errors import listing
 from acnet.results import Stage
 
-_NEW = "new connection"
 _WIDE, _NARROW = 2.0, 1.05  # the largest size tried, over the best so far: for a plan, and for the bound
 _ROUNDS = 8
-_ON_THE_WAY = np.linspace(0.1, 0.9, 9).tolist()
+_FLOW = "power flow"
 
 
 @dataclass
 class Hosted:
     buses: list[Capacity]
-    bound_mw: float | None  # on their sum
-    stages: list[Stage]
+    bound_mw: float | None = None  # on their sum
+    stages: list[Stage] = field(default_factory=list)
+    set_points: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def as_it_stands(alone: list[Capacity]) -> Hosted:
+    """All at the bus that takes the most without control."""
+    first = max(alone, key=lambda one: one.mw or 0.0)
+    sizes = (first if one is first else replace(first, bus=one.bus, mw=0.0) for one in alone)
+    return Hosted([replace(one, bound_mw=None) for one in sizes])
 
 
 def most_hosted(run: Run, alone: list[Capacity], connection: Connection, inverters: bool) -> Hosted:
     """The run's case is frozen. `alone` are the buses' capacities as the grid stands."""
-    search = _Search(run, [one.bus for one in alone], connection, inverters)
-    start = max(one.mw or 0.0 for one in alone)
+    search = _Search(run, alone, Controls(run.case, [one.bus for one in alone], connection, inverters))
     with run.until_stopped():
-        if not search.enumerate(start):
-            search.grow(start, sum(one.mw or 0.0 for one in alone) or 1.0)
-    if search.total <= start or not search.best.verdicts:  # the grid as it stands is a plan too
-        first = max(alone, key=lambda one: one.mw or 0.0)
-        sizes = [one if one is first else replace(first, bus=one.bus, mw=0.0) for one in alone]
-    else:
-        sizes = search.capacities()
-    bound = None if search.bound is None else max(search.bound, start, search.total)
-    return Hosted(
-        [replace(one, bound_mw=bound if len(alone) == 1 else None) for one in sizes], bound, run.stages
-    )
+        search.search()
+    hosted = search.checked()
+    if (total := sum(math.inf if one.mw is None else one.mw for one in hosted.buses)) < math.inf:
+        if search.bound is not None and not refutes(-total, -search.bound):
+            hosted.bound_mw = max(search.bound, total)
+    if hosted.bound_mw is None and search.out_of_reach:
+        hosted.notes.append(
+            f"At bus {listing([one.bus for one in alone])}, a solver finds a larger size that keeps the limits, "
+            "but no way up to it was found. It may lie beyond a peak of the voltage, or on the lower branch."
+        )
+    if len(alone) == 1:
+        hosted.buses[0].bound_mw = hosted.bound_mw
+    return replace(hosted, stages=run.stages)
 
 
 class _Search:
-    def __init__(self, run: Run, buses: list[Id], connection: Connection, inverters: bool) -> None:
-        self.run, self.buses, self.connection, self.inverters = run, buses, connection, inverters
-        self.base, self.profile, self.periods = run.case, connection.profile, run.case.periods
-        rules = run.case.switching
-        if rules and not rules.per_period and self.profile.min() > 0:
-            # One topology has to serve while the new connection is idle too.
-            self.base = in_periods(run.case, [*range(self.periods)] * 2)
-            self.profile = np.append(self.profile, 0 * self.profile)
-        self.best, self.case = Incumbent(), self.base
+    def __init__(self, run: Run, alone: list[Capacity], controls: Controls) -> None:
+        assert run.case.grid
+        self.run, self.alone, self.controls, self.together = run, alone, controls, len(alone) > 1
+        profile, first = controls.connection.profile, (as_it_stands(alone).buses[0].period or 1) - 1
+        self.scheduler = Scheduler(run, controls, first)
+        self.found: list[Schedule] = []  # each leads further than the one before
         self.bound: float | None = None
-        self._most = np.inf  # a size at which a site is known to fail on its way up
+        self.out_of_reach = False  # whether a solver has a plan beyond the best, to which no way is known
+        self._snapshots: list[Snapshot] = [(first if profile[first] else int(profile.argmax()), 1.0)]
+        self._stands_open = frozenset(b.id for b in run.case.grid.branches if not b.closed)
 
     @property
-    def total(self) -> float:
-        return -(self.best.objective or 0.0)
+    def reached(self) -> float:
+        return self.found[-1].mw if self.found else 0.0
 
-    def enumerate(self, start: float) -> bool:
-        """Try every configuration, if switching is all there is to decide and the time suffices."""
-        run, new = self.run, self.connection
-        if len(self.buses) > 1 or self.inverters or not (run.options.bound and is_bare_feeder(self.base)):
-            return False
-        drawn = self.profile * complex(1 if new.is_load else -1, new.q_per_p)
-        every = Configurations(self.base, self.buses[0], drawn)
-        if every.seconds() > run.left():
-            return False
-        with run.until_stopped(), run.stage("exact", "power flow") as stage:
-            stage.detail = "every radial configuration"
-            self.bound, stage.outcome = every.search(run, start), "optimal"
-        if every.size > start:
-            self.case = self._with_sites(every.size, 0.0)
-            site, periods = self.case.devices[-1], self.case.periods
-            assert self.case.grid
-            states = {
-                b.id: {"closed": np.full(periods, float(b.id not in every.opened))}
-                for b in self.case.grid.branches
-            }
-            plan: Plan = {site.kind: {site.name: {"size_mw": np.full(periods, every.size)}}, "branch": states}
-            found = Problem.of(run.part(self.case, objective="cost")).checked([plan], balance=True)
-            self.best = self.best if isinstance(found, str) else found
-        return True
+    def search(self) -> None:
+        run, sizes = self.run, np.array([one.mw or 0.0 for one in self.alone])
+        splits = [np.eye(len(sizes))[sizes.argmax()]]
+        splits += [
+            sizes / sizes.sum() if sizes.any() else np.full(len(sizes), 1 / len(sizes))
+        ] * self.together
+        with run.stage("exact", _FLOW) as stage:
+            stage.detail = "the topology as it stands"
+            standing = [self._try(None, split) for split in splits][-1]
+            stage.outcome = "feasible" if self.found else "nothing found"
+        if standing.limit == NO_LIMIT and standing.idle_holds:
+            return
+        self._learn(standing, 0.0)
+        if not (self.together or run.case.switching) and standing.final:
+            self.bound = self.reached * (1 + rounding(run))
+            return
+        enumerated = self._enumerate(stage.seconds, standing.final)
+        if self.bound is None and (self.together or (run.case.switching and not enumerated)):
+            if not self._grow(_WIDE * max(self.reached, sizes.sum()) or 1.0) and self.together and self.found:
+                self._shift()
+        if self.bound is None and run.options.bound:
+            self._prove()
 
-    def grow(self, start: float, most: float) -> None:
-        """Plans under a wide cap on the size, then a bound under a narrow one. A plan at a cap raises it."""
-        most *= _WIDE
-        for _ in range(_ROUNDS):
-            self._solve(most, 0.0, bound=False)
-            if max(self._sizes(), default=0.0) < 0.999 * most or not self.run.left():
-                break
-            most *= _WIDE**2
-        for _ in range(_ROUNDS if self.run.options.bound else 0):
-            reached = max(self.total, start)
-            if not (reached and self.run.left()):
-                return
-            # One connection passes through every size on its way up, so only those just above need a bound.
-            found = self._solve(most := _NARROW * reached, reached * (len(self.buses) == 1), bound=True)
-            if found.bound is not None and -found.bound < 0.999 * most and most <= self._most:
-                self.bound = max(-found.bound, reached)
-            if self.bound is not None or self.total <= 1.001 * reached:
-                return
+    def checked(self) -> Hosted:
+        """The best schedule that passes the independent check, or else the grid as it stands."""
+        self.scheduler.hurried, hosted, buses = False, as_it_stands(self.alone), self.controls.buses
+        for found in reversed(self.found):
+            if found.limit == NO_LIMIT:
+                opened = None if found.opened is None else self._listed(found.opened)
+                return Hosted([Capacity(bus, None, None, NO_LIMIT, None, opened) for bus in buses])
+            found = self.scheduler.ending_at(found, found.mw * (1 - rounding(self.run)))
+            if violations := self.scheduler.violations(found):
+                hosted.notes = [f"The check refused set points that were found. {violations[0].message}"]
+                continue
+            opened = None if found.opened is None else self._listed(found.opened)
+            sizes = zip(buses, (found.mw * found.split).tolist(), strict=True)
+            shares = [Capacity(*one, None, found.limit, (found.period or 0) + 1, opened) for one in sizes]
+            return Hosted(shares, set_points=list(self._set_points(found)), notes=hosted.notes)
+        return hosted
 
-    def _with_sites(self, most: float, least: float) -> Case:
-        """Each MW that is built lowers the cost by 1, and nothing else has a price."""
-        rules = Candidate(
-            buses=tuple(self.buses),
-            max_count=len(self.buses),
-            min_size_mw=least,
-            max_size_mw=most,
-            cost_per_mw=-1.0,
-        )
-        return with_sites(self.base.model_copy(update={"devices": (*self.base.devices, self._device(rules))}))
+    def _listed(self, opened: frozenset[Id]) -> list[Id]:
+        assert self.run.case.grid
+        return [branch.id for branch in self.run.case.grid.branches if branch.id in opened]
 
-    def _solve(self, most: float, least: float, bound: bool) -> Incumbent:
-        case = self._with_sites(most := min(most, self._most), min(least, most))
-        problem = Problem.of(
-            self.run.part(case, share=0.9 if bound else 0.3, objective="cost", bound=bound, gap=self.run.gap)
-        )
-        found = solve(problem)
-        self.run.take_stages(
-            (replace(s, objective=None, bound=None) for s in problem.run.stages),
-            f"up to {1e3 * most:,.0f} kW",
-        )
-        if found.verdicts and (share := self._first_overvoltage(case, found.verdicts[0].state)):
-            largest = max(
-                row["size_mw"][0] for row in found.verdicts[0].state["generator"].values() if "size_mw" in row
-            )
-            self._most = share * largest
-            return self._solve(self._most, 0.0, bound=False) if self.run.left() and not bound else Incumbent()
-        if self.best.offer(replace(found, bound=None)):
-            self.case = case
+    def _try(self, opened: frozenset[Id] | None, split: Array, hints: Sequence[Setting] = ()) -> Schedule:
+        floor = self.reached * (1 + 1e-7) if self.found else -1.0
+        found = self.scheduler.schedule(None if opened == self._stands_open else opened, split, floor, hints)
+        if found.idle_holds and found.mw > floor:
+            self.found.append(found)
         return found
 
-    def _first_overvoltage(self, case: Case, state: Plan) -> float | None:
-        """Along a reactive line a voltage peaks and falls again, so a plan may lie beyond a size that fails.
+    def _enumerate(self, seconds_each: float, final: bool) -> bool:
+        """Try every radial configuration for one bus, if the time suffices. Says whether it does."""
+        run, controls, rules = self.run, self.controls, self.run.case.switching
+        if self.together or not (rules and rules.topology == "radial" and run.options.bound):
+            return False
+        sieve, every, step = None, Configurations(run.case), 1 + 0.9 * run.gap
+        if is_bare_feeder(run.case) and not controls.reactive and self.scheduler.allowed == STRICT:
+            sieve = Sieve(run.case, controls.buses[0], controls.connection)
+        if not every.at_most(run.left() / (sieve.seconds if sieve else 2 * seconds_each + 0.01)):
+            return False
+        with run.stage("exact", _FLOW) as stage:
+            stage.detail = "every radial configuration"
+            for opened in every:
+                run.tick()
+                if opened != self._stands_open and not (
+                    sieve and sieve.rules_out(opened, step * self.reached)
+                ):
+                    final &= self._try(opened, np.ones(1)).final
+            stage.outcome = "optimal" if final else "feasible"
+        if final:
+            self.bound = self.reached * max(step if sieve else 1.0, 1 + rounding(run))
+        return True
 
-        This gives the least share of its output at which one does.
-        """
-        sites = {name: row for name, row in state.get("generator", {}).items() if "size_mw" in row}
-        others = {name: row for name, row in state.get("generator", {}).items() if name not in sites}
-        for share in _ON_THE_WAY if sites else ():
-            # An inverter that is free to would absorb all that it can.
-            factors = {
-                "size_mw": ("size_mw", 1.0),
-                "p_mw": ("p_mw", 1.0),
-                "q_mvar": ("p_mw", -self.connection.q_per_p),
+    def _follow(self, proposal: Proposal) -> tuple[bool, bool]:
+        """Whether its schedule leads as far as it claims, and if not, whether that gives a new snapshot."""
+        claimed = float(proposal.sizes.sum())
+        split = proposal.sizes / claimed if claimed else np.full(len(self.alone), 1 / len(self.alone))
+        found = self._try(proposal.opened, split, proposal.settings)
+        if found.idle_holds and found.mw >= claimed * (1 - self.run.gap / 4):
+            return True, False
+        return False, self._learn(found, claimed)
+
+    def _learn(self, found: Schedule, claimed: float) -> bool:
+        """Add the snapshots in which a schedule fails short of this size. Says whether any is new."""
+        if (t := found.period) is None:
+            return False
+        shares = [1.0] if found.idle_holds else [0.0]
+        if found.idle_holds and (t, 1.0) in self._snapshots and claimed:
+            sizes = self.scheduler.worst_size(found, claimed), found.mw * (1 + self.run.gap / 4)
+            shares = [round(size / claimed, 6) for size in sizes if size < claimed]
+        new = [(t, share) for share in dict.fromkeys(shares) if (t, share) not in self._snapshots]
+        self._snapshots += new
+        return bool(new)
+
+    def _grow(self, most: float) -> bool:
+        """Proposals under a wide cap, which one at the cap raises. Says whether the last was borne out."""
+        if self.run.case.switching and (idle := (self._snapshots[0][0], 0.0)) not in self._snapshots:
+            self._snapshots.append(idle)
+        for _ in range(_ROUNDS):
+            self.run.tick()
+            if (proposal := propose(self.run, self.controls, self._snapshots, 0.0, most, False)[0]) is None:
+                break
+            holds, learnt = self._follow(proposal)
+            if holds and proposal.sizes.max() < 0.999 * most:
+                return True
+            if not (holds or learnt):
+                break
+            most *= _WIDE**2 if holds else 1.0
+        return False
+
+    def _shift(self) -> None:
+        """Move ever smaller parts of the sum from bus to bus, for as long as that gains."""
+        part, count = 0.25, len(self.alone)
+        with self.run.stage("exact", _FLOW) as stage:
+            stage.detail, until = "shares moved between the buses", self.run.left() / 2
+            while part > self.run.gap / 10 + 1e-6 and self.run.left() > until:
+                before = self.reached
+                for k, sign in product(range(count), (1, -1)):
+                    best = self.found[-1]
+                    split = np.maximum(best.split + sign * part * np.eye(count)[k], 0.0)
+                    self._try(best.opened, split / split.sum(), [r[-1].setting for r in best.routes.values()])
+                part /= 1 if self.reached > before * (1 + self.run.gap / 100) else 2
+            stage.outcome = "feasible"
+
+    def _prove(self) -> None:
+        """A connection passes through every size on its way up, so only those just above need a bound."""
+        run, closely = self.run, False
+        for _ in range(_ROUNDS):
+            run.tick()
+            reached = self.reached * (1 - rounding(run))
+            least, most = 0.0 if self.together else reached, _NARROW * reached or 1.0
+            if closely:  # the sizes that break a limit may be few
+                least, most = reached * (1 + 0.4 * run.gap), reached * (1 + 0.8 * run.gap)
+            proposal, highest = propose(run, self.controls, self._snapshots, least, most, True)
+            if highest is not None and highest < (1 - 1e-5) * most and self._believes(highest, least):
+                self.bound = min(max(highest, least, reached), math.inf if self.bound is None else self.bound)
+            if proposal is None or (self.bound is not None and self.bound <= reached * (1 + run.gap)):
+                return
+            holds, learnt = self._follow(proposal)
+            self.out_of_reach = not holds
+            if self.reached > reached * (1 + run.gap / 4):
+                closely = False
+            elif not (closely or self.together) and reached and run.gap:
+                closely = True
+            elif not learnt:
+                return
+
+    def _believes(self, highest: float, least: float) -> bool:
+        """Whether a solver's bound agrees with the best schedule, if that is one of the solver's plans."""
+        if not self.found or least > self.reached or self.scheduler.allowed > STRICT:
+            return True
+        radial = self.found[-1].opened is not None or all(
+            violation.kind not in ("loop", "island") for violation in self.run.standing().violations
+        )
+        return not (radial and refutes(-self.reached * (1 - rounding(self.run)), -highest))
+
+    def _set_points(self, found: Schedule) -> Iterator[dict[str, Any]]:
+        """For each control that ever leaves its place, its value at each point of each period's route."""
+        controls = self.controls
+        names = [(f"{one.table} {one.name}", one.column) for one in controls.stepped]
+        names += [(f"new plant at bus {bus}", "q_mvar") for bus in controls.buses[: controls.plants]]
+        names += [(unit.name, "q_mvar") for unit in controls.units]
+        steps, rows = len(controls.stepped), []
+        moved = np.zeros(len(names), bool)
+        for t, route in sorted(found.routes.items()):
+            for point in route:
+                moved[:steps] |= np.not_equal(point.setting, controls.standing)
+                moved[steps:] |= np.abs(point.q - controls.idle_q(t)) > 1e-9
+                positions = (one.positions[k] for one, k in zip(controls.stepped, point.setting, strict=True))
+                rows.append((t, point.p, [*positions, *point.q.tolist()]))
+        for (t, p, values), k in product(rows, np.flatnonzero(moved)):
+            place = {
+                "bus": None if self.together else controls.buses[0],
+                "period": t + 1,
+                "output_kw": 1e3 * p,
             }
-            scaled = {
-                name: {c: share * f * row[of] for c, (of, f) in factors.items()}
-                for name, row in sites.items()
-            }
-            (verdict,) = self.run.check([case], [state | {"generator": others | scaled}], balance=True)
-            if any(v.kind == "voltage" and (v.value or 0.0) > (v.limit or 0.0) for v in verdict.violations):
-                return share
-        return None
-
-    def _device(self, rules: Candidate) -> Sizable:
-        new, place = self.connection, {"name": _NEW, "bus": self.buses[0], "candidate": rules}
-        p, q = as_profile(self.profile), as_profile(new.q_per_p * self.profile)
-        if new.is_load:
-            return Load.model_validate(place | {"p_mw": p, "q_mvar": q})
-        absorbed = as_profile(np.negative(q))
-        reactive = {
-            "q_mvar": absorbed,
-            "min_q_mvar": absorbed,
-            "max_q_mvar": q if self.inverters else absorbed,
-        }
-        return Generator.model_validate(place | dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), p) | reactive)
-
-    def _sizes(self) -> list[float]:
-        if not self.best.verdicts:
-            return []
-        rows = self.best.verdicts[0].state["load" if self.connection.is_load else "generator"]
-        return [max(float(rows[f"{_NEW} at {bus}"]["size_mw"][0]), 0.0) for bus in self.buses]
-
-    def capacities(self) -> list[Capacity]:
-        verdict = self.best.verdicts[0]
-        shares, names = excess(self.case, verdict)
-        limit, period = np.unravel_index(shares[:, : self.periods].argmax(), (len(names), self.periods))
-        name = names[limit] if shares[limit, period] > -1e-3 else "the supply, or voltage stability"
-        opened = [b for b, row in verdict.state.get("branch", {}).items() if not row["closed"][period]]
-        return [
-            Capacity(bus, size, None, name, int(period) + 1, opened if self.case.switching else None)
-            for bus, size in zip(self.buses, self._sizes(), strict=True)
-        ]
+            yield place | {"element": names[k][0], "set_point": names[k][1], "value": values[k]}

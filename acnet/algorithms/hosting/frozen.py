@@ -18,7 +18,7 @@ CONTROLS = ("switching", "taps", "inverters")
 def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:
     """Only the sources balance, and only what `control` names may move. Nothing has a price."""
     assert case.grid
-    sources = {source.bus for source in case.grid.sources}
+    balancing = _balancing_names(case)
     rest: dict[Id, Array] = defaultdict(lambda: np.zeros(case.periods, complex))  # what other kinds draw
     devices: list[Device] = []
     for device in (device for device in case.devices if device.buses):
@@ -29,8 +29,8 @@ def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:
             devices.append(
                 device.model_copy(update={"controllable": device.controllable and "taps" in control})
             )
-        elif isinstance(device, Generator | Market) and bus in sources:
-            devices.append(_balancing(device, case.periods))
+        elif isinstance(device, Generator | Market) and device.name in balancing:
+            devices.append(_balancing(device, case.periods, None if balancing[device.name] else row))
         elif isinstance(device, Inverter):
             devices.append(_unit(device, row, "inverters" in control))
         else:
@@ -51,8 +51,16 @@ def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:
     )
     rules = None
     if "switching" in control:
-        rules = (case.switching or Switching()).replace(cost_per_operation=0.0, operation_loss_mwh=0.0)
-    grid = case.grid.model_copy(update={"branches": tuple(branches)})
+        rules = (case.switching or Switching()).replace(
+            cost_per_operation=0.0, operation_loss_mwh=0.0, per_period=False, restoration=False
+        )
+    sources = (
+        s.replace(vm_pu=s.vm_pu if s.holds_voltage else float(state["bus"][s.bus]["vm_pu"][0])).replace(
+            holds_voltage=True, holds_angle=True
+        )
+        for s in case.grid.sources
+    )
+    grid = case.grid.model_copy(update={"branches": tuple(branches), "sources": tuple(sources)})
     return case.model_copy(update={"grid": grid, "gas": None, "devices": tuple(devices), "switching": rules})
 
 
@@ -65,26 +73,52 @@ def _voltage(device: Inverter) -> dict[str, object]:
     return {"vm_pu": vm_pu, "holds_voltage": vm_pu is not None}
 
 
-def _balancing(device: Generator | Market, periods: int) -> Generator:
+def _balancing_names(case: Case) -> dict[str, bool]:
+    """The generators and markets at the sources, and whether each takes up the active power.
+
+    As in the check, an external grid does so before a market, and a market before a generator.
+    """
+    assert case.grid
+    names = {}
+    for source in case.grid.sources:
+        ranks = {
+            d.name: 0 if isinstance(d, ExternalGrid) else 1 if isinstance(d, Market) else 2
+            for d in case.devices
+            if isinstance(d, Generator | Market) and d.bus == source.bus
+        }
+        names |= {name: rank == min(ranks.values()) for name, rank in ranks.items()}
+    return names
+
+
+def _balancing(
+    device: Generator | Market, periods: int, stays: dict[str, Array] | None
+) -> Generator | Market:
+    """`stays` is the row of one whose active power does not move."""
+    if isinstance(device, Market) and stays is None:
+        prices = {"buy_price_per_mwh": 0.0, "sell_price_per_mwh": None, "emission_kg_per_mwh": 0.0}
+        return device.model_copy(update=prices)
     names = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
-    limits = {
+    own: dict[str, object] = {
         name: None if np.isinf(row).any() else _flat(row)
         for name, row in zip(names, output_range(device, periods), strict=True)
     }
-    kind = Generator if device.kind == "generator" else ExternalGrid
-    own = {
-        "name": device.name,
-        "bus": device.bus,
-        "max_s_mva": device.max_s_mva,
-        "p_mw": vars(device).get("p_mw", 0.0),
-    }
-    return kind.model_validate(own | limits | _voltage(device))
+    own |= {"name": device.name, "bus": device.bus, "max_s_mva": device.max_s_mva}
+    own |= {"p_mw": vars(device).get("p_mw", 0.0)}
+    if stays is not None:
+        own |= dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), _flat(stays["p_mw"]))
+        own |= {"q_mvar": _flat(stays["q_mvar"])}
+    kind = ExternalGrid if isinstance(device, ExternalGrid) else Generator
+    return kind.model_validate(own | _voltage(device))
 
 
 def _unit(device: Inverter, row: dict[str, Array], moves_q: bool) -> Generator:
     p, q = (_flat(np.nan_to_num(row[column])) for column in ("p_mw", "q_mvar"))
-    free = moves_q or vars(device).get("vm_pu") is not None
-    reactive = (device.min_q_mvar, device.max_q_mvar) if free else (q, q)
+    reactive: tuple[Profile | None, Profile | None] = q, q
+    if vars(device).get("vm_pu") is not None or (moves_q and vars(device).get("q_per_p") is None):
+        reactive = device.min_q_mvar, device.max_q_mvar
+        if not np.all(on := row.get("on", 1.0)):  # a unit that is off has no reactive power to give
+            low, high = (None if most is None else _flat(on * np.asarray(most)) for most in reactive)
+            reactive = low, high
     fixed = dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), p) | {"q_mvar": q, "max_s_mva": device.max_s_mva}
     own = {"name": device.name, "bus": device.bus, "min_q_mvar": reactive[0], "max_q_mvar": reactive[1]}
     return Generator.model_validate(own | fixed | _voltage(device))

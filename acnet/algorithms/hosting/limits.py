@@ -1,17 +1,24 @@
-"""What is to be connected, and which limit a state of the grid comes nearest to."""
+"""The limits of a frozen case, as smooth functions of its voltages."""
 
-import math
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass
 
 import numpy as np
 
-from acnet.case.case import Case
-from acnet.case.record import Array, Id
-from acnet.verify import Verdict
+from acnet.case.devices import Device
+from acnet.case.plan import Violation
+from acnet.case.record import Array
+from acnet.errors import listing
+from acnet.verify.audit import DeviceAudit, Lever, share
+from acnet.verify.newton import Admittances
+from acnet.verify.power import PowerFlow, Roles
+from acnet.verify.reading import attribute
 
+STABILITY = "voltage stability"
 _WORDS = {
-    "no_ac_solution": "voltage stability",
+    "no_ac_solution": STABILITY,
     "angle": "angle of {}",
+    "current": "loading of {}",
     "power": "supply by {}",
     "trade": "supply by {}",
     "reactive_power": "reactive power of {}",
@@ -19,59 +26,131 @@ _WORDS = {
 }
 
 
+def worst_limit(violations: list[Violation]) -> tuple[str, int]:
+    """The name of the limit that the check finds passed by the largest share, and its period from 1."""
+
+    def passed(v: Violation) -> float:
+        return 1.0 if v.limit is None or v.value is None else abs(v.value - v.limit) / (abs(v.limit) or 1.0)
+
+    v = max(violations, key=passed)
+    if v.kind == "voltage" and v.value and v.limit:
+        return f"{'upper' if v.value > v.limit else 'lower'} voltage at {v.element}", v.period or 1
+    kind = "current" if v.kind == "apparent_power" and v.element.startswith("branch ") else v.kind
+    return _WORDS.get(kind, kind.replace("_", " ") + " of {}").format(v.element), v.period or 1
+
+
 @dataclass(frozen=True)
-class Connection:
-    """Of 1 MW. Generation below unity power factor absorbs reactive power, as a load does."""
+class _Supply:
+    """The devices that take up what one node lacks of active power, or of reactive power."""
 
-    is_load: bool
-    profile: Array  # its output in each period, as a share of its size
-    power_factor: float
+    node: int
+    unit: complex  # 1 for active power, and 1j for reactive
+    buses: list[int]
+    levers: list[Lever]
+    devices: list[Device]
+    room: Array  # by period, how far they can go up together, and then down, in MW or Mvar
 
-    @property
-    def q_per_p(self) -> float:
-        return math.tan(math.acos(self.power_factor))
-
-
-@dataclass
-class Capacity:
-    """In MW. One that is None has no limit, or was not worked out."""
-
-    bus: Id
-    mw: float | None
-    bound_mw: float | None
-    limit: str
-    period: int | None = None
-    open_branches: list[Id] | None = field(default=None)
+    def moves(self, lack: Array, periods: Array) -> Array:
+        """What each delivers on top of its set point, shared out as the check does it."""
+        if len(self.levers) < 2:
+            return np.tile(lack, (len(self.levers), 1))
+        moves = np.empty((len(self.levers), len(lack)))
+        for k, t in enumerate(periods.tolist()):
+            share(self.levers, t, lack[k], from_lowest=self.unit == 1j)
+            moves[:, k] = [lever.moved[t] - lever.value[t] for lever in self.levers]
+        return moves
 
 
-def excess(case: Case, verdict: Verdict) -> tuple[Array, list[str]]:
-    """By limit and period, the share by which it is passed; and each limit's name.
+class Limits:
+    """Each is a row, which is above 0 by about the share by which the limit is passed.
 
-    The check lets a voltage or a loading pass its limit by a hair. These figures do not.
+    Magnitudes are compared by their squares, so that a row is a polynomial where the voltages are.
     """
-    assert case.grid
-    buses, branches, state = case.grid.buses, case.grid.branches, verdict.state
-    vm = np.array([state["bus"][bus.id]["vm_pu"] for bus in buses])
-    low, high = np.array([(bus.min_vm_pu, bus.max_vm_pu) for bus in buses]).T[:, :, None]
-    loading = np.array([state["branch"][b.id]["loading_percent"] for b in branches]).reshape(-1, case.periods)
-    # A voltage that is held at its limit is no obstacle.
-    held = {s.bus for s in case.grid.sources} | {d.buses[0] for d in case.devices if vars(d).get("vm_pu")}
-    moves = np.array([[bus.id not in held] for bus in buses])
-    rows = [np.where(moves, vm - high, np.nan), np.where(moves, low - vm, np.nan), loading / 100 - 1]
-    names = [f"{side} voltage at bus {bus.id}" for side in ("upper", "lower") for bus in buses]
-    names += [f"loading of branch {branch.id}" for branch in branches]
-    others: dict[str, Array] = {}
-    labels = {f"branch {branch.id}" for branch in branches}
-    for v in verdict.violations:
-        if v.kind not in ("current", "apparent_power") or v.element not in labels:
-            if v.kind == "voltage" and v.value and v.limit:
-                name = f"{'upper' if v.value > v.limit else 'lower'} voltage at {v.element}"
-            else:
-                name = _WORDS.get(v.kind, v.kind.replace("_", " ") + " of {}").format(v.element)
-            share = (
-                1.0 if v.limit is None or v.value is None else abs(v.value - v.limit) / max(abs(v.limit), 1.0)
-            )
-            others.setdefault(name, np.full(case.periods, -np.inf))[
-                v.period - 1 if v.period else slice(None)
-            ] = share
-    return np.nan_to_num(np.vstack([*rows, *others.values()]), nan=-np.inf, neginf=-np.inf), [*names, *others]
+
+    def __init__(
+        self, flow: PowerFlow, net: Admittances, roles: Roles, audits: list[DeviceAudit], held: Array
+    ) -> None:
+        self._flow, self._net, self._held = flow, net, held
+        buses, branches = flow.topology.grid.buses, flow.topology.grid.branches
+        self._fed = np.flatnonzero(net.fed)
+        self._band = [attribute(buses, name)[self._fed] for name in ("max_vm_pu", "min_vm_pu")]
+        self.names = [
+            f"{side} voltage at bus {buses[k].id}" for side in ("upper", "lower") for k in self._fed
+        ]
+
+        def limited(name: str, where: Array, what: str) -> tuple[Array, Array]:
+            values = attribute(branches, name)
+            chosen = np.flatnonzero(~np.isnan(values[:, 0]) & where)
+            self.names += [f"{what} of branch {branches[k].id}" for k in chosen]
+            return chosen, values[chosen]
+
+        ends = net.fed[net.start], net.fed[net.end]
+        self._currents = [
+            limited(name, fed, "loading")
+            for name, fed in zip(("max_i_from_pu", "max_i_to_pu"), ends, strict=True)
+        ]
+        self._powers = [limited("max_s_mva", fed, "loading") for fed in ends]
+        self._angles = [limited(f"{side}_angle_degree", net.closed, "angle") for side in ("max", "min")]
+        self._rated = np.concatenate([chosen for chosen, _ in (*self._currents, *self._powers)])
+        if not net.ideal[self._rated].any():  # the flows in couplers take time, and only a rating needs them
+            self._net = copy(net)
+            self._net.ideal = np.zeros_like(net.ideal)
+        self._read_supplies(roles, audits)
+
+    def _read_supplies(self, roles: Roles, audits: list[DeviceAudit]) -> None:
+        owner = {id(lever): audit.device for audit in audits for lever in audit.levers}
+        slack = np.unique(self._net.node[self._flow.topology.sources]).tolist()
+        self._supplies: list[_Supply] = []
+        for unit, free, what in ((1, roles.p, "supply by"), (1j, roles.q, "reactive power of")):
+            for node in dict.fromkeys([*slack, *free]):
+                buses, levers = ([pair[k] for pair in free.get(node, ())] for k in (0, 1))
+                devices, room = [owner[id(lever)] for lever in levers], np.zeros((2, len(self._flow.demand)))
+                for lever in levers:
+                    room += lever.high - lever.value, lever.value - lever.low
+                self._supplies.append(_Supply(node, unit, buses, levers, devices, room))
+                source = f"the source at bus {self._flow.topology.bus_ids[roles.named[node]]}"
+                self.names += [f"{what} {listing([device.label for device in devices]) or source}"] * 2
+        moving = {device.name for supply in self._supplies for device in supply.devices}
+        self.balancing = {d.name for supply in self._supplies if supply.unit == 1j for d in supply.devices}
+        self._converters = [
+            audit for audit in audits if audit.device.name in moving and vars(audit.device)["max_s_mva"]
+        ]
+        self.names += [f"rating of {audit.device.label}" for audit in self._converters]
+
+    def excess(self, u: Array, lack: Array, added: Array, periods: Array) -> Array:
+        """Each argument has a column a state: the nodes' voltages and lack, and the buses' new MVA."""
+        flow, net = self._flow, self._net
+        v = net.voltages(u)
+        # A held voltage is taken as it is set, so that round-off cannot make it an obstacle.
+        held = self._held[:, periods]
+        square = np.where(np.isnan(held), u.real**2 + u.imag**2, held**2)[net.node]
+        square *= np.abs(net.factor[:, None]) ** 2
+        high, low = self._band
+        rows = [(square[self._fed] - high**2) / 2, (low**2 - square[self._fed]) / 2]
+        supply, moved = [], {audit.device.name: audit.ports[0].s[periods] for audit in self._converters}
+        injection = np.zeros_like(v)
+        for one in self._supplies:
+            amount = (lack[one.node] / one.unit).real
+            supply.append(np.nan_to_num(([amount, -amount] - one.room[:, periods]), neginf=-1e3))
+            if moved or net.ideal.any():
+                for bus, device, move in zip(one.buses, one.devices, one.moves(amount, periods), strict=True):
+                    injection[bus] += one.unit * move
+                    if device.name in moved:
+                        moved[device.name] = moved[device.name] + one.unit * move
+        if net.ideal.any():
+            vm = np.sqrt(square)
+            injection += added + flow.s[:, periods] + vm * (flow.s_i[:, periods] + vm * flow.s_z[:, periods])
+        if len(self._rated):
+            nothing = np.zeros((len(net.start), len(periods)), complex)
+            powers = [s.real**2 + s.imag**2 for s in net.flows(v, injection / flow.base, nothing)]
+            for s, at, (k, most) in zip(powers, (net.start, net.end), self._currents, strict=True):
+                rows.append((s[k] / square[at[k]] / most**2 - 1) / 2)
+            for s, (k, most) in zip(powers, self._powers, strict=True):
+                rows.append((s[k] * (flow.base / most) ** 2 - 1) / 2)
+        for sign, (k, most) in zip((1, -1), self._angles, strict=True):
+            across = np.angle(v[net.start[k]] * np.conj(v[net.end[k]] * net.turns[k, None]))
+            rows.append(sign * (across + net.shift[k, None] - np.radians(most)))
+        rows.append(np.vstack(supply) / flow.demand[periods])
+        for audit in self._converters:
+            rows.append((np.abs(moved[audit.device.name] / vars(audit.device)["max_s_mva"]) ** 2 - 1) / 2)
+        return np.vstack(rows)

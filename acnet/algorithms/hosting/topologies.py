@@ -1,4 +1,4 @@
-"""One connection on a small feeder, under every radial configuration in turn.
+"""Every radial configuration of a small grid, and a quick way to rule most of them out.
 
 A relaxation can lower any voltage by inventing loss, so with switching it proves little.
 """
@@ -14,76 +14,63 @@ import numpy as np
 from acnet.algorithms.feeder import flow
 from acnet.algorithms.feeder.network import Network
 from acnet.algorithms.feeder.scope import skeleton
-from acnet.algorithms.run import Run
+from acnet.algorithms.hosting.connection import Connection
 from acnet.case.case import Case
-from acnet.case.record import Array, Id
+from acnet.case.feeding import DisjointSets, reached
+from acnet.case.horizon import in_periods
+from acnet.case.record import Id
 
 _SECONDS, _SECONDS_A_CELL = 3e-4, 1e-6  # of one power flow, and for each node and period in it
 _MOST_LOOPS = 12
 
 
 class Configurations:
-    """`drawn` is what 1 MW of the new connection draws in each period of this bare feeder."""
+    """Each is a set of open branches. Buses that no switch can part count as one, and so do the sources."""
 
-    def __init__(self, case: Case, bus: Id, drawn: Array) -> None:
-        self.net, shape = Network(case), skeleton(case)
-        assert shape
-        self._node, self._drawn, self._demand = (
-            shape.node[bus],
-            drawn,
-            self.net.demand[0, shape.node[bus]].copy(),
-        )
-        self.size, self.opened = 0.0, frozenset[Id]()  # the best so far
-        self._chains, self._loops = self._by_loops()
-
-    def seconds(self) -> float:
-        """About how long `search` takes."""
-        if self._loops > _MOST_LOOPS:
-            return math.inf
-        each, count = _SECONDS + _SECONDS_A_CELL * self.net.size * self.net.periods, 0
-        for chains in self._open_chains(list(self._chains), []):
-            if (count := count + math.prod(map(len, chains))) * each > 3600:
-                return math.inf
-        return count * each
-
-    def search(self, run: Run, start: float) -> float:
-        """A size that no configuration takes. Only those that take more than the best so far are bisected."""
-        self.size, step = start, 1 + 0.9 * run.gap
-        for chains in self._open_chains(list(self._chains), []):
-            for opened in map(frozenset, product(*chains)):
-                run.tick()
-                if self._takes(opened, low := max(step * self.size, 1e-6)):
-                    high = 1.1 * low
-                    while self._takes(opened, high) and high < 1e6:
-                        low, high = high, 2 * high
-                    while high > low * (1 + 0.1 * run.gap):
-                        middle = (low + high) / 2
-                        low, high = (middle, high) if self._takes(opened, middle) else (low, middle)
-                    self.size, self.opened = low, self.net.open_ids(opened)
-        return step * self.size
-
-    def _takes(self, opened: frozenset[int], size: float) -> bool:
-        self.net.demand[0, self._node] = self._demand + size * self._drawn
-        solved = flow.solve(self.net, opened)
-        return solved is not None and not solved.excess
-
-    def _by_loops(self) -> tuple[dict[int, list[int]], int]:
-        """The switchable edges by the fundamental loops that they lie on, as bits; and the loops' count."""
-        net, marks = self.net, np.zeros(len(self.net.ends), object)
-        ends = np.where(net.ends < net.sources, 0, net.ends).tolist()
-        ties = sorted(flow.spanning(net, net.stands_closed.astype(float)))
-        tree = nx.Graph((*pair, {"edge": edge}) for edge, pair in enumerate(ends) if edge not in ties)
-        tree.add_node(0)
+    def __init__(self, case: Case) -> None:
+        assert case.grid and case.switching
+        grid, rules = case.grid, case.switching
+        fed = reached(grid, (b for b in grid.branches if b.closed or b.switchable))
+        same, joined = DisjointSets(fed), DisjointSets(fed)
+        live = [b for b in grid.branches if {b.from_bus, b.to_bus} <= fed]
+        pairs = [(b.from_bus, b.to_bus) for b in live if b.closed and not b.switchable]
+        for pair in (*pairs, *((source.bus, grid.sources[0].bus) for source in grid.sources)):
+            same.join(*pair)
+        ends = {b.id: (same.find(b.from_bus), same.find(b.to_bus)) for b in live if b.switchable}
+        self._standing = frozenset(b.id for b in grid.branches if not b.closed)
+        self._always = self._standing.difference(ends)
+        most = 0 if rules.max_operations_per_switch == 0 else rules.max_operations
+        self._most_operations = math.inf if most is None else most
+        ties = [k for k in sorted(ends, key=self._standing.__contains__) if not joined.join(*ends[k])]
+        tree = nx.Graph((*pair, {"branch": k}) for k, pair in ends.items() if k not in ties)
+        tree.add_node(same.find(grid.sources[0].bus))
+        marks: dict[Id, int] = defaultdict(int)  # the fundamental loops that each branch lies on, as bits
         for bit, tie in enumerate(ties):
             path = nx.utils.pairwise(nx.shortest_path(tree, *ends[tie]))
-            marks[[tie, *(tree[a][b]["edge"] for a, b in path)]] += 1 << bit
-        chains = defaultdict(list)
-        for edge in np.flatnonzero(net.switchable & (marks != 0)).tolist():
-            chains[marks[edge]].append(edge)
-        return chains, len(ties)
+            for k in (tie, *(tree[a][b]["branch"] for a, b in path)):
+                marks[k] += 1 << bit
+        self._chains: dict[int, list[Id]] = defaultdict(list)
+        for k in sorted(marks, key=lambda k: k not in self._standing):
+            self._chains[marks[k]].append(k)
+        self._loops = len(ties)
 
-    def _open_chains(self, marks: list[int], basis: list[int]) -> Iterator[list[list[int]]]:
-        """Open edges leave a tree if there is one for each loop, and their marks are independent modulo 2."""
+    def at_most(self, count: float) -> bool:
+        """Whether there are no more than so many."""
+        if self._loops > _MOST_LOOPS:
+            return False
+        for chains in self._open_chains(list(self._chains), []):
+            if (count := count - math.prod(map(len, chains))) < 0:
+                return False
+        return True
+
+    def __iter__(self) -> Iterator[frozenset[Id]]:
+        for chains in self._open_chains(list(self._chains), []):
+            for opened in map(self._always.union, product(*chains)):
+                if len(opened ^ self._standing) <= self._most_operations:
+                    yield opened
+
+    def _open_chains(self, marks: list[int], basis: list[int]) -> Iterator[list[list[Id]]]:
+        """Open branches leave a tree if there is one for each loop, and their marks are independent modulo 2."""
         if len(basis) == self._loops:
             yield []
             return
@@ -93,3 +80,38 @@ class Configurations:
                 rest = min(rest, rest ^ other)
             for chains in self._open_chains(marks[k + 1 :], [*basis, rest]) if rest else ():
                 yield [self._chains[mark], *chains]
+
+
+class Sieve:
+    """Rules out a configuration of a bare feeder that breaks a limit while idle, or at one size."""
+
+    def __init__(self, case: Case, bus: Id, connection: Connection) -> None:
+        case = in_periods(case, [*range(case.periods)] * 2)
+        self._net = net = Network(case)
+        shape = skeleton(case)
+        assert shape
+        self._node, self._demand = shape.node[bus], net.demand[0, shape.node[bus]].copy()
+        self._drawn = -connection.injection * np.append(connection.profile, 0 * connection.profile)
+        self._edges = {net.ids[edge]: edge for edge in np.flatnonzero(net.switchable).tolist()}
+        self.seconds = _SECONDS + _SECONDS_A_CELL * net.size * net.periods  # for each configuration
+
+    def rules_out(self, opened: frozenset[Id], size: float) -> bool:
+        edges = frozenset(self._edges[k] for k in opened if k in self._edges)
+        self._net.demand[0, self._node] = self._demand + size * self._drawn
+        solved = flow.solve(self._net, edges)
+        assert solved
+        # Sweeps may fail where there is a solution.
+        return self._sags(edges) if math.isinf(solved.excess) else solved.excess > 0
+
+    def _sags(self, edges: frozenset[int]) -> bool:
+        """Whether a voltage is too low even with no loss, and with each demand at its least."""
+        net, tree = self._net, flow.Radial.of(self._net, edges)
+        assert tree
+        band = [limits[tree.nodes, None] / tree.gain for limits in (net.min_vm, net.max_vm)]
+        demand, drop = tree.referred(net.demand), np.zeros((net.size, net.periods))
+        for part, z in ((demand.real, tree.impedance.real), (demand.imag, tree.impedance.imag)):
+            if (z < 0).any():
+                return False
+            least = sum(np.minimum(part[k] * band[0] ** k, part[k] * band[1] ** k) for k in range(3))
+            drop += 2 * z * tree.forest.below(least)
+        return bool((net.source_vm[tree.source] ** 2 - tree.forest.above(drop) < band[0] ** 2).any())

@@ -1,0 +1,171 @@
+"""One period's output raised along straight lines, with the reactive powers steered away from the limits.
+
+A linear program only proposes each line. What counts is the part of it that the continuation has followed.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from acnet.algorithms.hosting.continuation import LOST, Continuation
+from acnet.algorithms.hosting.controls import Controls, Setting
+from acnet.algorithms.hosting.limits import STABILITY
+from acnet.case.record import Array
+
+_MOST_LINES, _MOST_REPAIRS = 150, 8
+_SETTLED = 2e-6  # a line that gains less than this share of the output is not worth following
+_MVAR_PER_MW = 2.0  # how far a reactive power may move on one line, against the output
+_RELUCTANCE = 1e-3  # the charge on moving a reactive power, so that those which do not help stay put
+
+
+@dataclass(frozen=True)
+class Point:
+    """A state of one period."""
+
+    setting: Setting
+    p: float  # the new connection's output in MW, over all its buses
+    q: Array
+    u: Array
+
+
+class Climb:
+    """In one period, with one topology and one setting of the taps. `split` shares the output among buses."""
+
+    def __init__(self, grid: Continuation, controls: Controls, split: Array, t: int) -> None:
+        self.grid, self.controls, self.t = grid, controls, t
+        self._per_mw, self._periods = controls.per_mw(split), np.array([t])
+        self._cone = controls.connection.q_per_p * split[: controls.plants]
+        self._idle_q, self._changes = controls.idle_q(t), np.column_stack([self._per_mw, controls.per_mvar])
+        self._nose: tuple[Array, Array] | None = None  # the outward normal of the one last met, and its place
+
+    def idle(self, setting: Setting) -> Point:
+        return Point(setting, 0.0, self._idle_q, self.grid.idle[:, self.t])
+
+    def added(self, p: float, q: Array) -> Array:
+        return p * self._per_mw + self.controls.per_mvar @ (q - self._idle_q)
+
+    def excess(self, point: Point) -> Array:
+        return self.grid.excess(self._periods, point.u[:, None], self.added(point.p, point.q)[:, None])[:, 0]
+
+    def line(self, start: Point, p: float, q: Array, *, limited: bool = True) -> tuple[Point, str | None]:
+        """Where the line towards this output and these reactive powers ends, and the limit that ends it."""
+        ends = self.added(start.p, start.q)[:, None], self.added(p, q)[:, None]
+        if np.array_equal(*ends):
+            return replace(start, p=p), None
+        end = self.grid.follow(self._periods, start.u[:, None], *ends, limited=limited)
+        if limit := end.limit[0]:
+            p, q = start.p + float(end.share[0]) * (p - start.p), start.q + end.share[0] * (q - start.q)
+        return Point(start.setting, p, q, end.u[:, 0]), limit
+
+    def towards(self, start: Point, target: float) -> tuple[list[Point], str | None]:
+        """The ends of the lines by which the output rises, and the limit that stops it short of the target."""
+        end, limit = self._onwards(start, target)
+        if limit is None or not self.controls.reactive:
+            return [end], limit
+        points, reach, caution = [start], max(end.p / 2, 0.01 * self.grid.demand_mw(self.t)), 0.1
+        for _ in range(_MOST_LINES):
+            if limit == STABILITY:  # no line can start from the nose itself
+                self._note_nose(points[-1], end)
+            elif limit != LOST and end.p > points[-1].p:
+                points.append(end)
+            here = points[-1]
+            move = self._proposal(here, reach, target - here.p, caution)
+            if move is None or move[0] < _SETTLED * here.p + 1e-9:
+                end, limit = self._onwards(here, target)
+                if limit is None or move is None or end.p < (1 + 5 * _SETTLED) * here.p + 1e-8:
+                    return [*points, end], limit
+                reach = end.p - here.p
+                continue
+            arrives = move[0] >= (1 - 1e-9) * (target - here.p)
+            end, limit = self.line(here, target if arrives else here.p + move[0], here.q + move[1])
+            if limit is None and arrives:
+                return [*points, end], None
+            if limit is None:
+                reach, caution = min(2 * reach, max(reach, end.p)), max(caution / 2, 0.01)
+            else:
+                length = max(move[0], np.abs(move[1]).max() / _MVAR_PER_MW)
+                reach, caution = max((end.p - here.p) / move[0], 0.3) * length, min(2 * caution, 0.4)
+        end, limit = self._onwards(points[-1], target)
+        return [*points, end], limit
+
+    def mended(self, point: Point, allowed: float) -> Point:
+        """At the same output, with the reactive powers moved until the limits hold, as far as that succeeds."""
+        low, high = self._range(point.p)
+        point = self.line(point, point.p, np.clip(point.q, low, high), limited=False)[0]
+        reach, worst = max(point.p, self.grid.demand_mw(self.t)) / 4, self.excess(point).max()
+        for _ in range(_MOST_REPAIRS):
+            if worst <= allowed or (move := self._proposal(point, reach, None, 1.0)) is None:
+                break
+            end, limit = self.line(point, point.p, point.q + move[1], limited=False)
+            if limit is None and (now := self.excess(end).max()) < worst:
+                point, worst = end, now
+            elif np.abs(move[1]).max() < 1e-6 * reach:
+                break
+            else:
+                reach /= 4
+        return point
+
+    def _onwards(self, start: Point, target: float) -> tuple[Point, str | None]:
+        """With the new plants at the power factors that they have."""
+        q = start.q.copy()
+        q[: self.controls.plants] *= target / start.p if start.p else 0.0
+        return self.line(start, target, q)
+
+    def _note_nose(self, start: Point, nose: Point) -> None:
+        """Keep the plane that touches the nose. Whatever is injected there turns the voltages the same way."""
+        turns = self.grid.turns(self.t, nose.u, self._changes)
+        place, way = np.append(nose.p, nose.q), np.append(nose.p - start.p, nose.q - start.q)
+        normal = ((turns @ way).conj() @ turns).real
+        if np.isfinite(normal).all() and normal.any():
+            self._nose = normal / np.linalg.norm(normal), place
+
+    def _range(self, p: float) -> tuple[Array, Array]:
+        """A unit that balances the grid's reactive power is no control."""
+        fixed = [unit.name in self.grid.limits.balancing for unit in self.controls.units]
+        stands, low, high = (
+            rows[:, self.t] for rows in (self.controls.q, self.controls.low, self.controls.high)
+        )
+        low, high = np.where(fixed, stands, low), np.where(fixed, stands, high)
+        return np.concatenate([-p * self._cone, low]), np.concatenate([p * self._cone, high])
+
+    def _proposal(
+        self, here: Point, reach: float, most: float | None, caution: float
+    ) -> tuple[float, Array] | None:
+        """The changes of output and of reactive powers that gain the most, by the limits' tangents.
+
+        Each limit is left a distance of `caution` times the gain, as room for its curvature. Without the
+        `most` that the output may rise, it stays, and the gain is only that distance.
+        """
+        from scipy.optimize import linprog  # slow to import, and only inverter control needs it
+
+        count, plants = len(here.q), self.controls.plants
+        excess, slopes = self.grid.slopes(self.t, here.u, self.added(here.p, here.q), self._changes)
+        if self._nose:
+            normal, place = self._nose
+            excess = np.append(excess, normal @ (np.append(here.p, here.q) - place))
+            slopes = np.vstack([slopes, normal])
+        if not np.isfinite(slopes).all():
+            return None
+        slopes, excess = reach * slopes, excess if most is None else np.minimum(excess, 0.0)
+        steep = np.linalg.norm(slopes, axis=1)
+        near = (excess + (1 + _MVAR_PER_MW) * np.abs(slopes).sum(axis=1) > 0) & (steep > 1e-9 * reach)
+        # The variables, in units of the reach: the gain, the output, and each reactive power up and then down.
+        slopes, moves = slopes[near] / steep[near, None], np.hstack([np.eye(count), -np.eye(count)])
+        rows = [np.column_stack([np.full(len(slopes), caution), slopes[:, 0], slopes[:, 1:] @ moves])]
+        low, high = self._range(here.p)
+        room = np.maximum([high - here.q, here.q - low], 0.0) / reach
+        sides = [-excess[near] / steep[near], *room[:, :plants].copy()]
+        rows += [np.column_stack([np.zeros(plants), -self._cone, sign * moves[:plants]]) for sign in (1, -1)]
+        room[:, :plants] = np.inf
+        bounds: list[tuple[float | None, float]] = [(None, 0.01), (0.0, 0.0)]
+        if most is not None:
+            bounds = [(0.0, 1.0), (0.0, min(1.0, most / reach))]
+            rows.append(np.array([[1.0, -1.0, *np.zeros(2 * count)]]))
+            sides.append(np.zeros(1))
+        bounds += [(0.0, one) for one in np.minimum(room, _MVAR_PER_MW).ravel()]
+        charges = [-1.0, -2 * _RELUCTANCE, *[_RELUCTANCE / count] * (2 * count)]
+        found = linprog(charges, np.vstack(rows), np.concatenate(sides), bounds=bounds)
+        if not found.success:
+            return None
+        rise = reach * float(found.x[1])
+        return rise, np.clip(here.q + reach * moves @ found.x[2:], *self._range(here.p + rise)) - here.q

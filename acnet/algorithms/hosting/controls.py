@@ -1,0 +1,117 @@
+"""What may follow the new connection's output: taps, banks and reactive power."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from acnet.algorithms.hosting.connection import Connection
+from acnet.case.case import Case
+from acnet.case.devices import Generator, Shunt
+from acnet.case.plan import Plan
+from acnet.case.record import Array, Id, series
+
+Setting = tuple[int, ...]  # for each tap changer and bank, a place in its list of positions
+
+
+@dataclass(frozen=True)
+class Stepped:
+    """A tap changer or a bank, as a plan names it."""
+
+    table: str
+    name: Id
+    column: str
+    positions: list[float]  # NaN is a branch's own circuit, if that has no position
+    stands: float
+
+    def nearest(self, position: float) -> int:
+        return 0 if math.isnan(position) else int(np.nanargmin(np.abs(np.subtract(self.positions, position))))
+
+
+class Controls:
+    """Of a frozen case. Reactive powers are in Mvar: first the new plants', then the existing units'."""
+
+    def __init__(self, case: Case, buses: list[Id], connection: Connection, inverters: bool) -> None:
+        assert case.grid
+        self.case, self.buses, self.connection = case, buses, connection
+        self.stepped = list(_stepped(case))
+        self.standing: Setting = tuple(one.nearest(one.stands) for one in self.stepped)
+        self.settings = math.prod(len(one.positions) for one in self.stepped)
+        self.plants = len(buses) if inverters and not connection.is_load and connection.q_per_p else 0
+        ranges = [(unit, _reactive_range(unit, case.periods)) for unit in case.of(Generator) if inverters]
+        ranges = [(unit, rows) for unit, rows in ranges if unit.vm_pu is None and (rows[1] < rows[2]).any()]
+        self.units = [unit for unit, _ in ranges]
+        by_unit = np.reshape([rows for _, rows in ranges], (-1, 3, case.periods))
+        # As they stand, the least and the most, by unit and period.
+        self.q, self.low, self.high = by_unit.transpose(1, 0, 2)
+        index = {bus.id: k for k, bus in enumerate(case.grid.buses)}
+        self.sites = [index[bus] for bus in buses]
+        places = [*self.sites[: self.plants], *(index[unit.bus] for unit in self.units)]
+        self.per_mvar = np.zeros((len(index), len(places)), complex)  # what each injects, by bus
+        self.per_mvar[places, np.arange(len(places))] = 1j
+
+    @property
+    def reactive(self) -> bool:
+        return bool(self.plants or self.units)
+
+    def idle_q(self, t: int) -> Array:
+        return np.concatenate([np.zeros(self.plants), self.q[:, t]])
+
+    def per_mw(self, split: Array) -> Array:
+        """What 1 MW of output injects at each bus, without the reactive power that is a control."""
+        added = np.zeros(len(self.per_mvar), complex)
+        added[self.sites] = split * (1.0 if self.plants else self.connection.injection)
+        return added
+
+    def neighbours(self, setting: Setting) -> Iterator[Setting]:
+        """All tap changers a step at once, as parallel transformers need, and then each one by itself."""
+        taps = [int(one.table == "branch") for one in self.stepped]
+        for move in (taps, *np.eye(len(setting), dtype=int).tolist()):
+            for sign in (1, -1):
+                moved = tuple(k + sign * step for k, step in zip(setting, move, strict=True))
+                if all(0 <= k < len(one.positions) for k, one in zip(moved, self.stepped, strict=True)):
+                    yield moved
+
+    def settings_in(self, state: Plan, periods: int) -> list[Setting]:
+        """The setting in each period of a plan."""
+        columns = [state[one.table][one.name][one.column] for one in self.stepped]
+        return [
+            tuple(one.nearest(column[t]) for one, column in zip(self.stepped, columns, strict=True))
+            for t in range(periods)
+        ]
+
+    def plan(self, opened: frozenset[Id] | None, settings: list[Setting]) -> Plan:
+        """With these branches open, or else those that stand open, and a setting for each period."""
+        assert self.case.grid
+        plan: Plan = {"branch": {}, "shunt": {}}
+        for branch in self.case.grid.branches if opened is not None else ():
+            plan["branch"][branch.id] = {
+                "closed": np.full(len(settings), float(branch.id not in (opened or ())))
+            }
+        for one, places in zip(self.stepped, np.transpose(settings), strict=True):
+            plan[one.table].setdefault(one.name, {})[one.column] = np.array(one.positions, float)[places]
+        return plan
+
+
+def _stepped(case: Case) -> Iterator[Stepped]:
+    assert case.grid
+    for branch in (branch for branch in case.grid.branches if branch.taps):
+        positions = {float(tap.position) for tap in branch.taps}
+        if branch.tap_position is None:
+            yield Stepped("branch", branch.id, "tap_position", [math.nan, *sorted(positions)], math.nan)
+        else:
+            stands = float(branch.tap_position)
+            yield Stepped("branch", branch.id, "tap_position", sorted({*positions, stands}), stands)
+    for bank in (shunt for shunt in case.of(Shunt) if shunt.controllable):
+        yield Stepped("shunt", bank.name, "step", list(map(float, range(bank.max_step + 1))), bank.step)
+
+
+def _reactive_range(unit: Generator, periods: int) -> Array:
+    """Rows of what it delivers as it stands, and of the least and the most that its rating leaves room for."""
+    room = np.sqrt(
+        np.maximum(series(unit.max_s_mva, periods, np.inf) ** 2 - series(unit.p_mw, periods) ** 2, 0)
+    )
+    low = np.maximum(series(unit.min_q_mvar, periods, -np.inf), -room)
+    high = np.minimum(series(unit.max_q_mvar, periods, np.inf), room)
+    return np.array([series(unit.q_mvar, periods), low, high])

@@ -1,0 +1,211 @@
+"""How far a connection can grow under one topology, and the set points that take it there.
+
+In each period the output rises from nothing. Where a limit stops it, the taps and banks move to a setting
+that holds at that same output and leads further. So every output up to the capacity has set points that hold.
+"""
+
+import heapq
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from itertools import count
+
+import numpy as np
+
+from acnet.algorithms.hosting.climb import Climb, Point
+from acnet.algorithms.hosting.connection import NO_LIMIT, endless_mw, starting_from, with_injections
+from acnet.algorithms.hosting.continuation import LOST, STRICT, Continuation
+from acnet.algorithms.hosting.controls import Controls, Setting
+from acnet.algorithms.hosting.limits import STABILITY
+from acnet.algorithms.run import Run
+from acnet.case.plan import Violation
+from acnet.case.record import Array, Id
+from acnet.verify import check
+
+_ALL_SETTINGS = 400  # up to which every setting is tried where a limit stops the output
+_SOME_SETTINGS = 24  # that are tried otherwise, and where each needs its own reactive powers
+_KEPT_CELLS = 2_000_000  # buses times periods, over all the settings whose equations are kept
+
+
+@dataclass
+class Schedule:
+    """The set points by which a connection reaches the size `mw`, at which it meets a limit."""
+
+    opened: frozenset[Id] | None  # None is the topology as it stands
+    split: Array
+    mw: float
+    limit: str = NO_LIMIT
+    period: int | None = None  # from 0
+    idle_holds: bool = True
+    final: bool = True  # whether no set points lead beyond `mw`, with this topology and split
+    routes: dict[int, list[Point]] = field(default_factory=dict)  # by period; straight lines join the points
+
+
+class Scheduler:
+    """The run's case is frozen, with the controls free."""
+
+    def __init__(self, run: Run, controls: Controls, first_period: int) -> None:
+        assert run.case.grid
+        self.run, self.case, self.controls = run, run.case, controls
+        self.profile, self._endless = controls.connection.profile, endless_mw(run.case)
+        self.hurried = True  # whether the time limit may cut the work short
+        self._order = sorted(range(self.case.periods), key=lambda t: (t != first_period, -self.profile[t]))
+        kept = max(_KEPT_CELLS // (len(run.case.grid.buses) * self.case.periods), 4)
+        self._grid = lru_cache(min(kept, _ALL_SETTINGS))(self._continuation)
+        self._unruled = self.case.model_copy(update={"switching": None})
+        self._open_ended = False  # whether the last search for a setting has left any untried
+        # A limit that the grid meets only within the check's tolerance counts as kept.
+        self.allowed, grid = STRICT, self._grid(None, controls.standing)
+        if grid.solved.all() and not check(self._unruled, {}, balance=True).violations:
+            nothing = np.zeros((len(controls.per_mvar), self.case.periods))
+            self.allowed += max(grid.excess(np.arange(self.case.periods), grid.idle, nothing).max(), 0.0)
+
+    def schedule(
+        self, opened: frozenset[Id] | None, split: Array, floor: float, hints: Sequence[Setting] = ()
+    ) -> Schedule:
+        """It is left unfinished as soon as it cannot exceed `floor`. The settings in `hints` are tried first."""
+        found = Schedule(opened, split, self._endless)
+        for t in self._order:
+            self._tick()
+            self._walk(found, t, hints)
+            if found.mw <= floor or not found.idle_holds:
+                break
+        if found.period is not None:
+            self._order.sort(key=lambda t: t != found.period)
+        return found
+
+    def worst_size(self, found: Schedule, beyond: float) -> float:
+        """Between a schedule's size and a larger one, where its last set points pass a limit the most."""
+        assert found.period is not None
+        point, worst = found.routes[found.period][-1], (-np.inf, found.mw)
+        climb = self._climb(found, point.setting, found.period)
+        shares = [*np.geomspace(1e-3, 0.1, 6), *np.linspace(0.15, 0.9, 9)]
+        for size in found.mw + (beyond - found.mw) * np.array(shares):
+            point, limit = climb.line(point, size * self.profile[found.period], point.q, limited=False)
+            if limit:
+                break
+            worst = max(worst, (climb.excess(point).max(), size))
+        return float(worst[1])
+
+    def ending_at(self, found: Schedule, mw: float) -> Schedule:
+        """Cut off at this size, and with as few lines as keep the limits."""
+        routes = {}
+        for t, route in found.routes.items():
+            p = mw * self.profile[t]
+            last = next(k for k, point in enumerate(route) if point.p >= p or point is route[-1])
+            route = route[: last + 1]
+            if last and route[-1].p > p:
+                before, after = route[-2:]
+                q = before.q + (after.q - before.q) * (p - before.p) / (after.p - before.p)
+                route[-1] = self._climb(found, before.setting, t).line(before, p, q, limited=False)[0]
+            routes[t] = self._straightened(found, t, route)
+        return replace(found, mw=mw, routes=routes)
+
+    def violations(self, found: Schedule) -> list[Violation]:
+        """What the independent check finds with the connection idle, and at its full size."""
+        case, controls = self._unruled if found.opened is None else self.case, self.controls
+        violations = []
+        for end in (0, -1):
+            points = [found.routes[t][end] for t in range(case.periods)]
+            q = np.transpose([point.q for point in points])
+            added = np.outer(controls.per_mw(found.split)[controls.sites], [point.p for point in points])
+            added[: controls.plants] += 1j * q[: controls.plants]
+            v = [self._grid(found.opened, point.setting).voltages(point.u) for point in points]
+            plan = controls.plan(found.opened, [point.setting for point in points])
+            plan |= starting_from(case, np.transpose(v))
+            for unit, row in zip(controls.units, q[controls.plants :], strict=True):
+                plan.setdefault(unit.kind, {})[unit.name] = {"q_mvar": row}
+            trial = with_injections(case, dict(zip(controls.buses, added, strict=True)))
+            violations += check(trial, plan, balance=True).violations
+        return violations
+
+    def _tick(self) -> None:
+        if self.hurried:
+            self.run.tick()
+
+    def _continuation(self, opened: frozenset[Id] | None, setting: Setting) -> Continuation:
+        return Continuation(self.case, self.controls.plan(opened, [setting] * self.case.periods), self._tick)
+
+    def _climb(self, found: Schedule, setting: Setting, t: int) -> Climb:
+        return Climb(self._grid(found.opened, setting), self.controls, found.split, t)
+
+    def _walk(self, found: Schedule, t: int, hints: Sequence[Setting]) -> None:
+        """Add this period's route, and lower the size if that ends short of it."""
+        controls, target = self.controls, found.mw * self.profile[t]
+        idle = Point(controls.standing, 0.0, controls.idle_q(t), np.empty(0))
+        if (start := next(self._holding(found, t, idle, [controls.standing, *hints]), None)) is None:
+            found.mw, found.period, found.idle_holds, found.final = 0.0, t, False, not self._open_ended
+            return
+        points, limit = self._climb(found, start.setting, t).towards(start, target)
+        route = found.routes[t] = [start, *points]
+        lost, gain = limit == LOST, 1 + (self.run.gap / 10 if controls.reactive else 1e-7)
+        while limit:
+            for point in self._holding(found, t, route[-1], hints, moves=True):
+                points, ending = self._climb(found, point.setting, t).towards(point, target)
+                lost |= ending == LOST
+                if ending is None or points[-1].p > gain * point.p + 1e-8:
+                    route, limit = [*route, point, *points], ending
+                    break
+            else:
+                found.mw, found.limit, found.period = route[-1].p / self.profile[t], limit, t
+                found.final = not (lost or self._open_ended)
+                break
+        found.routes[t] = route
+
+    def _holding(
+        self, found: Schedule, t: int, here: Point, first: Sequence[Setting], moves: bool = False
+    ) -> Iterator[Point]:
+        """The states that keep the limits at this output, nearby settings first. With `moves`, not its own."""
+        controls, order = self.controls, count()
+        most = _SOME_SETTINGS if controls.reactive or controls.settings > _ALL_SETTINGS else _ALL_SETTINGS
+        seen = {here.setting} if moves else set()
+        waiting, batch, self._open_ended = [(0.0, next(order), here.setting)], first, controls.reactive
+        while True:
+            for setting in batch:
+                if setting not in seen:
+                    seen.add(setting)
+                    point, excess = self._state(found, t, here, setting)
+                    heapq.heappush(waiting, (float(np.maximum(excess, 0).sum()), next(order), setting))
+                    if point and excess.max() <= 2 * self.allowed + self._drift(found, t, here):
+                        yield point
+            if not waiting or len(seen) >= most + len(first):
+                break
+            batch = list(controls.neighbours(heapq.heappop(waiting)[-1]))
+        self._open_ended |= len(seen) < controls.settings
+
+    def _drift(self, found: Schedule, t: int, here: Point) -> float:
+        """How far the lines so far have passed a limit, each by its own hair."""
+        return max(self._climb(found, here.setting, t).excess(here).max(), 0.0) if here.p else 0.0
+
+    def _state(self, found: Schedule, t: int, here: Point, setting: Setting) -> tuple[Point | None, Array]:
+        """At the same output with another setting, and each limit's excess. It is reached from idle, so that
+        it lies on the upper branch.
+        """
+        self._tick()
+        if not self._grid(found.opened, setting).solved[t]:
+            self._open_ended |= bool(here.p)
+            return None, np.array([np.inf])
+        climb = self._climb(found, setting, t)
+        point, limit = climb.line(climb.idle(setting), here.p, here.q, limited=False)
+        if limit:
+            self._open_ended |= limit != STABILITY
+            return None, np.array([np.inf])
+        if self.controls.reactive:
+            point = climb.mended(point, self.allowed)
+        return point, climb.excess(point)
+
+    def _straightened(self, found: Schedule, t: int, route: list[Point]) -> list[Point]:
+        kept, k = [route[0]], 0
+        while k < len(route) - 1:
+            here, far = route[k], k + 1
+            while route[k + 1].setting == here.setting and far + 1 < len(route):
+                if route[far + 1].setting != here.setting:
+                    break
+                far += 1
+            climb = self._climb(found, here.setting, t)
+            while far > k + 1 and climb.line(here, route[far].p, route[far].q)[1]:
+                far = (k + 1 + far) // 2
+            if route[far].p > here.p or route[far].setting != here.setting:
+                kept.append(route[far])
+            k = far
+        return kept
