@@ -1,5 +1,6 @@
 """The power grid: buses, branches and the sources that fix its voltage angle."""
 
+import math
 from collections.abc import Iterator
 from typing import Literal
 
@@ -50,6 +51,12 @@ class Circuit(Record):
     """The off-nominal turns ratio, at the from-bus."""
     shift_degree: float = 0.0
     """The phase shift, at the from-bus."""
+
+
+def same_circuit(one: Circuit, other: Circuit) -> bool:
+    """Apart from round-off."""
+    pairs = ((getattr(one, name), getattr(other, name)) for name in Circuit.model_fields)
+    return all(math.isclose(*pair, rel_tol=1e-12, abs_tol=1e-15) for pair in pairs)
 
 
 class Tap(Circuit):

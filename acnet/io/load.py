@@ -28,7 +28,7 @@ def load(
     `source` is a Case, a built-in name, a path, pandapower:NAME, simbench:CODE, a pandapowerNet or a graph.
     """
     loaded = _read(source)
-    case = apply(loaded.case, set=set, scale=scale, without=without)
+    case = apply(loaded.case, set=set, scale=scale, without=without, net=loaded.net)
     check_case_size(case, case.periods)
     if notes := [note for note in slips(case) if note not in case.notes]:
         case = case.model_copy(update={"notes": (*case.notes, *notes)})

@@ -13,6 +13,7 @@ from acnet.case.case import Case
 from acnet.case.devices import ExternalGrid, GasLoad, GasSupply, HeatDump, HeatLoad, HeatStore, Load, Trade
 from acnet.case.grid import Grid
 from acnet.case.record import Id
+from acnet.io.idle import IdleKeys
 
 
 def slips(case: Case) -> Iterator[str]:
@@ -21,6 +22,7 @@ def slips(case: Case) -> Iterator[str]:
         yield from _overload(case, case.grid)
     yield from _heat(case)
     yield from _free_power(case)
+    yield from IdleKeys(case).notes()
     if case.of(GasLoad) and not case.of(GasSupply):
         yield "The gas network has demand but no gas_supply."
 

@@ -84,6 +84,11 @@ class Topology:
             whole = abs(stated[t] - chosen[t]) <= WHOLE
             if not whole or chosen[t] not in allowed:
                 text = f"has no tap position {amount(stated[t], '')}"
+                if whole and not branch.taps and branch.tap_position is not None:
+                    text = (
+                        f"is at tap position {amount(stated[t], '')} in the plan, but its tap is no decision "
+                        f"and stands at {branch.tap_position}: name it under taps, or set its tap_position"
+                    )
                 self._fault("tap" if whole else "integer", k, text, t, None, stated[t])
                 chosen[t] = np.nan
         return chosen

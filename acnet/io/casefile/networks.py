@@ -4,19 +4,20 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from acnet.case.case import Case
+from acnet.case.devices import Shunt
 from acnet.case.gas import Compressor, GasArc, GasNetwork, GasNode, Pipe, Regulator, Valve
 from acnet.case.grid import Bus, Grid, Source
 from acnet.case.record import Profile
 from acnet.errors import InputError
 from acnet.io.casefile import builtin
+from acnet.io.casefile.edits import with_one_voltage
 from acnet.io.casefile.overrides import removed, scaled
-from acnet.io.formats import is_named, read_network
-from acnet.io.formats.tables import BranchRow, BusRow, grid_from_rows, number, table_in, unique
+from acnet.io.formats import is_named, is_tables, read_network
+from acnet.io.formats.tables import SHARED, BranchRow, BusRow, grid_from_rows, number, table_in, unique
 from acnet.io.parsing.reader import Item, Reader, Values
 from acnet.io.parsing.schema import Keys, schema
 from acnet.io.parsing.values import Names, flag
 
-_WRITTEN_OUT = ("buses", "branches", "base_mva", "vn_kv", "frequency_hz")
 ARCS: dict[str, type[GasArc]] = {
     "pipes": Pipe,
     "valves": Valve,
@@ -35,8 +36,8 @@ class GridKeys(Keys):
     `pandapower:NAME` or `simbench:CODE`; its loads and generators come with it.
     """
     taps: Any
-    """For a pandapower grid: `true` makes every tap position a decision, and a list such as `[trafo:3]` picks
-    some.
+    """For a pandapower grid: `true` makes every tap that can move a decision, and a list such as `[trafo:3]`
+    picks some.
     """
     shunts: Any
     """For a pandapower grid: `true` makes every shunt's step a decision, and a list such as `[shunt:0]` picks
@@ -51,11 +52,13 @@ class GridKeys(Keys):
     source.
     """
     base_mva: float
-    """The base power of `branches` that give none, which per-unit impedances need."""
+    """The base power of the branches, written out or in tables, that give none, which per-unit impedances
+    need.
+    """
     vn_kv: float
-    """The nominal line-to-line voltage of `buses` that give none."""
+    """The nominal line-to-line voltage of the buses, written out or in tables, that give none."""
     frequency_hz: float
-    """The frequency for `branches` that give none, which a capacitance needs."""
+    """The frequency for the branches, written out or in tables, that give none, which a capacitance needs."""
     min_vm_pu: float
     """The lowest voltage at every bus of a file, or at the `buses` that give none (there by default 0.9)."""
     max_vm_pu: float
@@ -84,13 +87,13 @@ class GridSection:
             update={key: getattr(empty, key) for key in ("periods", "period_h", "times")}
         )
         with self.reader.at(self.keys.at("without")):
-            case = removed(case, self.keys.get("without", ()), self.keys.at("without"))
+            case = removed(case, self.keys.get("without", ()), self.keys.at("without"), self.net)
         factors = self.keys.section(self.reader, "scale")
         for quantity in factors or ():
             assert factors is not None
             with self.reader.at(factors.at(quantity)):
                 factor = self.reader.convert(schema(Factor), "factor", factors, quantity)
-                case = scaled(case, quantity, factor)
+                case = scaled(case, quantity, factor, self.net)
         return case
 
 
@@ -109,7 +112,7 @@ def read_grid(reader: Reader, top: Values) -> GridSection | None:
         grid = _with_sources(reader, keys, case.grid)
         if not grid.sources and not reader.problems:
             reader.fail(f"{entry.at()}: the grid has no source; add sources: [{{bus: ...}}]")
-        return GridSection(reader, keys, case.model_copy(update={"grid": grid}), net)
+        return GridSection(reader, keys, with_one_voltage(case, case.model_copy(update={"grid": grid})), net)
     return None
 
 
@@ -120,18 +123,25 @@ def one_bus(reader: Reader, case: Case) -> Case:
 
 
 def _grid_from_file(reader: Reader, keys: Values) -> tuple[Case, Any]:
-    for name in (name for name in _WRITTEN_OUT if name in keys):
+    for name in (name for name in SHARED if name in keys):
         reader.fail(f"{keys.at(name)}: is for a grid that is written out; change a file's grid under set")
     name = keys["file"]
     path = reader.path(name)
     if name in builtin.folders() and not path.exists():
         path = builtin.folder(name)
     decisions = {key: _choice(keys[key]) for key in ("taps", "shunts") if key in keys}
-    loaded = read_network(name if is_named(name) else path, **decisions)
+    source = name if is_named(name) else path
+    loaded = read_network(source, keys, **decisions)
+    for key in (key for shared in SHARED.values() for key in shared if key in keys and not is_tables(source)):
+        reader.fail(f"{keys.at(key)}: is for tables, or a grid that is written out; {name} gives its own")
     reader.files += loaded.files
     reader.cost_faults = loaded.cost_faults
     if (grid := loaded.case.grid) is None:
         raise ValueError(f"{name} holds no power grid")
+    if decisions.get("taps") is True and not any(branch.taps for branch in grid.branches):
+        reader.fail(f"{keys.at('taps')}: no tap of {name} can move{_why_no_tap_moves()}")
+    if decisions.get("shunts") is True and not any(shunt.controllable for shunt in loaded.case.of(Shunt)):
+        reader.fail(f"{keys.at('shunts')}: {name} has no shunt in service whose step can be a decision")
     reader.names |= dict.fromkeys(("bus", "to_bus"), Names("bus", (bus.id for bus in grid.buses)))
     if limits := {key: keys[key] for key in ("min_vm_pu", "max_vm_pu") if key in keys}:
         buses = (
@@ -142,9 +152,15 @@ def _grid_from_file(reader: Reader, keys: Values) -> tuple[Case, Any]:
     return loaded.case.model_copy(update={"grid": grid}), loaded.net
 
 
+def _why_no_tap_moves() -> str:
+    from acnet.io.formats.pandapower.transformers import TO_MOVE
+
+    return f"; a transformer in service needs {TO_MOVE}"
+
+
 def _choice(value: Any) -> bool | list[str]:
     try:
-        return flag(value)
+        return value is not None and flag(value)
     except ValueError:
         return [str(one) for one in (value if isinstance(value, list) else [value])]
 

@@ -1,13 +1,14 @@
 """Changes to a case from any source: set, scale and without."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import KINDS, DemandResponse
-from acnet.case.record import Profile
+from acnet.case.devices import KINDS, DemandResponse, Device, Generator, Load
+from acnet.case.record import Array, Profile, as_profile
 from acnet.errors import InputError, choices, hint
 from acnet.io.casefile.settings import changed
 from acnet.io.parsing.document import parse
@@ -15,14 +16,20 @@ from acnet.io.parsing.reader import Reader
 from acnet.io.parsing.text import snake
 from acnet.io.parsing.values import Entry, Names, Numbers, Origin
 
+_POWER = re.compile(r"(min_|max_)?(p_mw|q_mvar)")
+
 
 def apply(
     case: Case,
     set: Mapping[str, Any] | None = None,
     scale: Mapping[str, Any] | None = None,
     without: Iterable[str] = (),
+    net: Any = None,
 ) -> Case:
-    """The case with values set by path, then quantities scaled, then devices, kinds or switching removed."""
+    """The case with values set by path, then quantities scaled, then devices, kinds or switching removed.
+
+    `net` is the pandapower network that the grid was read from, if it was.
+    """
     without = [without] if isinstance(without, str) else list(without or ())
     if not (set or scale or without):
         return case
@@ -34,14 +41,14 @@ def apply(
             origin = Origin(f"set {path}", keyed=False)
             listed = isinstance(value, str) and value.lstrip()[:1] in ("[", "{")
             settings.append(Entry({str(path): parse(value, origin)[0] if listed else value}, origin))
-    case = changed(reader, case, settings)
+    case = changed(reader, case, settings, net)
     for quantity, factor in (scale or {}).items():
         with reader.at(f"scale {quantity}"):
-            case = scaled(case, str(quantity), Numbers().finite(factor))
+            case = scaled(case, str(quantity), Numbers().finite(factor), net)
     with reader.at("without"):
-        case = removed(case, without, "without")
+        case = removed(case, without, "without", net)
     reader.finish()
-    return checked(case)
+    return checked(case.model_copy(update={"notes": (*case.notes, *reader.notes)}))
 
 
 def checked(case: Case, prefix: str = "") -> Case:
@@ -52,24 +59,56 @@ def checked(case: Case, prefix: str = "") -> Case:
         raise InputError(*(prefix + problem for problem in error.problems[:100])) from None
 
 
-def scaled(case: Case, quantity: str, factor: Profile) -> Case:
+def _other_kinds(case: Case, net: Any) -> dict[str, str]:
+    """By name, the kind of each element of a pandapower network that had to be read as another kind."""
+    if net is None:
+        return {}
+    from acnet.io.formats.pandapower.injections import true_kinds
+
+    kinds = true_kinds(net)
+    return {
+        d.name: kinds[d.name]
+        for d in (*case.of(Load), *case.of(Generator))
+        if kinds.get(d.name, d.kind) != d.kind
+    }
+
+
+def _power_scaled(device: Device, factor: Array, reactive_too: bool) -> Device:
+    """A load or a generator with its power, and the limits on it, multiplied."""
+    keys = [key for key, value in vars(device).items() if value is not None and _POWER.fullmatch(key)]
+    keys = [key for key in keys if reactive_too or key.endswith("_mw")]
+    return device.model_copy(update={key: as_profile(factor * getattr(device, key)) for key in keys})
+
+
+def scaled(case: Case, quantity: str, factor: Profile, net: Any = None) -> Case:
     known = dict.fromkeys(name for kind in KINDS.values() for name in kind.scales)
     if (name := snake(quantity)) not in known:
         raise ValueError(f"cannot be scaled{choices(quantity, known)}")
-    if not any(name in device.scales for device in case.devices):
+    others = _other_kinds(case, net)
+    if name not in others.values() and not any(
+        name in d.scales and d.name not in others for d in case.devices
+    ):
         raise ValueError(f"the case has no {name} to scale")
     if np.min(factor) < 0 and name != "price":
         raise ValueError("the factor cannot be negative")
-    return case.scaled(name, np.asarray(factor))
+
+    def one(device: Device) -> Device:
+        if device.name not in others:
+            return device.scaled(name, np.asarray(factor))
+        follows = others[device.name] == name
+        return _power_scaled(device, np.asarray(factor), reactive_too=name == "load") if follows else device
+
+    return case.model_copy(update={"devices": tuple(map(one, case.devices))})
 
 
-def removed(case: Case, words: Sequence[str], place: str) -> Case:
+def removed(case: Case, words: Sequence[str], place: str, net: Any = None) -> Case:
     """The case without the devices of these names or kinds, and without switching if that is named."""
     names = Names("device", (device.name for device in case.devices))
     gone: set[object] = set()
     problems, switching = [], case.switching
+    others = _other_kinds(case, net) if words else {}
     for word in map(str, words):
-        of_kind = {device.name for device in case.devices if device.kind == snake(word)}
+        of_kind = {d.name for d in case.devices if others.get(d.name, d.kind) == snake(word)}
         if not of_kind and names.get(word) is None:  # messages put the kind before the name
             of_kind = {device.name for device in case.devices if device.label == word}
         if snake(word) == "switching" and case.switching:

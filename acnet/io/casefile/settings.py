@@ -1,6 +1,5 @@
 """Set values in a case by their paths, such as devices.G1.max_p_kw, and read its section on switching."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -13,6 +12,9 @@ from acnet.case.record import Id, Record
 from acnet.case.uncertainty import Uncertainty
 from acnet.errors import choices
 from acnet.io.branch_names import BranchNames
+from acnet.io.casefile.edits import Editor, with_one_voltage
+from acnet.io.formats.tables import SHARED
+from acnet.io.idle import IdleKeys
 from acnet.io.parsing.reader import Item, Reader
 from acnet.io.parsing.schema import Keys, schema
 from acnet.io.parsing.text import snake, squeeze
@@ -83,16 +85,13 @@ def _branches(reader: Reader, branches: Sequence[Branch], place: str, words: Ite
     return []
 
 
-class InOhms(Keys):
-    r_ohm: float
-    x_ohm: float
-    max_i_ka: float | None
+def changed(reader: Reader, case: Case, settings: Iterable[Entry], net: Any = None) -> Case:
+    """The case with each setting: one path and its value. An element is checked after all of them.
 
-
-def changed(reader: Reader, case: Case, settings: Iterable[Entry]) -> Case:
-    """The case with each setting: one path and its value. An element is checked after all of them."""
+    `net` is the pandapower network that the grid was read from, if it was.
+    """
     edits: dict[Target, list[Entry]] = defaultdict(list)
-    paths = _Paths(case)
+    paths, before, resolved = _Paths(case), case, []
     for setting in settings:
         ((path, value),) = setting.items()
         with reader.at(setting.at(path)):
@@ -101,8 +100,13 @@ def changed(reader: Reader, case: Case, settings: Iterable[Entry]) -> Case:
                 value = {key: value}
             if not isinstance(value, Mapping):
                 raise ValueError("the path must end in a key, as in battery.max_e_mwh")
+            if len(targets) > 1 and [snake(key) for key in value] == ["tap_position"]:
+                targets = [
+                    t for t in targets if getattr(_element(case, t), "tap_position", 0) is not None
+                ] or targets
+            resolved.append((entry := setting.inner(path, value), targets))
             for target in targets:
-                edits[target].append(setting.inner(path, value))
+                edits[target].append(entry)
     if case.grid:
         reader.names |= dict.fromkeys(
             ("bus", "from_bus", "to_bus"), Names("bus", (b.id for b in case.grid.buses))
@@ -110,10 +114,14 @@ def changed(reader: Reader, case: Case, settings: Iterable[Entry]) -> Case:
     if case.gas:
         nodes = Names("gas node", (node.id for node in case.gas.nodes))
         reader.names |= dict.fromkeys(("gas_node", "from_node", "to_node"), nodes)
+    editor = Editor(reader, case.grid, net)
     for group in ("devices", *_GROUPS):
         if mine := {k: tuple(item) for (name, k), item in edits.items() if name == group}:
-            case = _with_members(reader, case, group, mine)
-    return _with_sections(reader, case, {name: tuple(item) for (name, _), item in edits.items()})
+            case = _with_members(editor, case, group, mine)
+    case = _with_sections(reader, case, {name: tuple(item) for (name, _), item in edits.items()})
+    case = with_one_voltage(before, case)
+    _judge(reader, before, case, resolved)
+    return case
 
 
 def _members(case: Case, group: str) -> tuple[Any, ...]:
@@ -121,36 +129,56 @@ def _members(case: Case, group: str) -> tuple[Any, ...]:
     return getattr(holder, group, ())
 
 
-def _with_members(reader: Reader, case: Case, group: str, edits: dict[int, Item]) -> Case:
+def _with_members(editor: Editor, case: Case, group: str, edits: dict[int, Item]) -> Case:
     members = list(_members(case, group))
-    levels = {bus.id: bus.vn_kv for bus in case.grid.buses} if case.grid and group == "branches" else {}
     for k, item in edits.items():
-        old = members[k]
-        if case.grid and isinstance(old, Branch):
-            members[k] = _branch(reader, old, item, levels, case.grid.base_mva) or old
-        else:
-            members[k] = reader.build(type(old), item, old) or old
+        members[k] = editor.edited(members[k], item) or members[k]
     if group == "devices":
         return case.model_copy(update={group: tuple(members)})
     part = _GROUPS[group][0]
     return case.model_copy(update={part: getattr(case, part).model_copy(update={group: tuple(members)})})
 
 
-def _branch(
-    reader: Reader, old: Branch, item: Item, levels: dict[Any, float | None], base: float
-) -> Branch | None:
-    values = reader.values(schema(Branch, InOhms), item)
-    start, end = levels[old.from_bus], levels[old.to_bus]
-    for name in [name for name in InOhms.model_fields if name in values]:
-        value = values.pop(name)
-        if not (start and end) or (name != "max_i_ka" and start != end):
-            reader.fail(f"{values.at(name)}: branch {old.id} has no single vn_kv, so give this in per unit")
-        elif name == "max_i_ka":
-            for field, level in (("max_i_from_pu", start), ("max_i_to_pu", end)):
-                values[field] = None if value is None else value * math.sqrt(3) * level / base
-        else:
-            values[name.replace("ohm", "pu")] = value * base / start / start
-    return reader.make(Branch, old.__dict__ | values, values) if values.sound else None
+def _element(case: Case, target: Target) -> Any:
+    """An element or the gas network. Any other section is None."""
+    group, k = target
+    if group == "devices" or group in _GROUPS:
+        return _members(case, group)[k]
+    return case.gas if group == "gas" else None
+
+
+def _changes(before: Case, case: Case, entry: Entry, targets: list[Target]) -> dict[str, list[Any]]:
+    """By field, the elements that a setting has given another value. The list is empty if there are none."""
+    found = defaultdict(list)
+    for old, new in ((_element(before, target), _element(case, target)) for target in targets):
+        slots = schema(type(new)).slots if new else {}
+        for field in (slots[squeeze(key)].field for key in entry if squeeze(key) in slots):
+            found[field] += [new] * (getattr(new, field) != getattr(old, field))
+    return found
+
+
+def _judge(reader: Reader, before: Case, case: Case, settings: list[tuple[Entry, list[Target]]]) -> None:
+    """Refuse a setting that has no effect on any of its elements, and note one that a study may overrule.
+
+    A setting stands if the key that it depends on is set too, as a sweep may pass through a price of 0.
+    """
+    changes = [(entry, _changes(before, case, entry, targets)) for entry, targets in settings]
+    named, idle = {field for _, fields in changes for field in fields}, IdleKeys(case)
+
+    def cause(element: Any, field: str) -> str | None:
+        rules = (*idle.of(element), *idle.overruled(element))
+        fits = (r for r in rules if field in r.keys.split() and named.isdisjoint(r.mended_by.split()))
+        return next((rule.cause for rule in fits), None)
+
+    for entry, fields in changes:
+        for field, elements in ((field, elements) for field, elements in fields.items() if elements):
+            if all(cause(element, field) for element in elements):
+                reader.fail(f"{entry.at()}: {field} would have no effect, as {cause(elements[0], field)}")
+            elif holder := next(filter(None, (idle.to_hold(element, field) for element in elements)), None):
+                reader.notes.append(
+                    f"{entry.at()}: {field} is only how the grid stands, and an optimization may move it. "
+                    f"To hold it, set {holder}."
+                )
 
 
 def _with_sections(reader: Reader, case: Case, items: dict[str, Item]) -> Case:
@@ -203,6 +231,8 @@ class _Paths:
             limit = key.startswith(("min_pressure", "max_pressure"))
             return self.within("nodes", None, rest) if limit else ([("gas", 0)], rest)
         shared = {"min_vm_pu": "buses", "max_vm_pu": "buses", "vm_pu": "sources", "holds_voltage": "sources"}
+        if key in (name for names in SHARED.values() for name in names):
+            raise ValueError(f"{key} is needed while the grid is read, so give it under grid in a case file")
         if key not in shared:
             raise ValueError(
                 f"the grid has no key {key!r}{choices(key, [*shared, 'buses', 'branches', 'sources'])}"

@@ -6,6 +6,7 @@ from typing import Any
 from acnet.case.case import Loaded
 from acnet.errors import InputError, hint
 from acnet.io.formats.tables import read_tables
+from acnet.io.parsing.reader import Values
 from acnet.io.parsing.table import SUFFIXES, sheet_names
 from acnet.io.parsing.text import squeeze
 
@@ -17,8 +18,11 @@ def is_named(text: str) -> bool:
     return text.partition(":")[0].casefold() in ("pandapower", "simbench") and ":" in text
 
 
-def read_network(source: str | Path, **decisions: Any) -> Loaded:
-    """A network from pandapower:NAME, simbench:CODE or a path. `decisions` are its taps and shunts."""
+def read_network(source: str | Path, shared: Values | None = None, **decisions: Any) -> Loaded:
+    """A network from pandapower:NAME, simbench:CODE or a path.
+
+    `shared` holds what the rows of tables start from, and `decisions` are its taps and shunts.
+    """
     if isinstance(source, str):
         return _named(source, decisions)
     suffix = source.suffix.casefold()
@@ -35,7 +39,7 @@ def read_network(source: str | Path, **decisions: Any) -> Loaded:
         return from_pandapower(read_net(source), source.stem, (source,), **decisions)
     if any(decisions.values()):
         raise InputError(f"{source}: taps and shunts can be decisions only in a pandapower grid")
-    return _other(source, suffix)
+    return _other(source, suffix, shared)
 
 
 def from_pandapower(net: Any, name: str, files: tuple[Path, ...] = (), **decisions: Any) -> Loaded:
@@ -71,13 +75,21 @@ def _named(source: str, decisions: dict[str, Any]) -> Loaded:
     return Loaded(read_simbench(name, net, **decisions), net)
 
 
+def is_tables(source: str | Path) -> bool:
+    """Whether a network that `read_network` can read consists of tables of buses and branches."""
+    if isinstance(source, str):
+        return False
+    suffix = source.suffix.casefold()
+    return source.is_dir() or (_holds_tables(source) if suffix == ".xlsx" else suffix in SUFFIXES)
+
+
 def _holds_tables(path: Path) -> bool:
     """Whether a workbook is ours. pandapower's sheets are called bus and line."""
     sheets = {squeeze(name) for name in sheet_names(path)}
     return "bus" not in sheets and (squeeze(path.stem) in ("buses", "branches") or "buses" in sheets)
 
 
-def _other(path: Path, suffix: str) -> Loaded:
+def _other(path: Path, suffix: str, shared: Values | None) -> Loaded:
     if path.is_dir() or suffix in SUFFIXES:
         beside = squeeze(path.stem) in ("buses", "branches") and path.is_file()
         if not (path.is_dir() or beside or suffix == ".xlsx"):
@@ -85,7 +97,8 @@ def _other(path: Path, suffix: str) -> Loaded:
                 f"{path}: one table is no grid; give the folder that holds buses.csv and branches.csv"
             )
         files: list[Path] = []
-        return Loaded(read_tables(path.parent if beside else path, files), files=tuple(dict.fromkeys(files)))
+        case = read_tables(path.parent if beside else path, files, shared)
+        return Loaded(case, files=tuple(dict.fromkeys(files)))
     if suffix in (".m", ".mat"):
         from acnet.io.formats.matpower import read_matpower
 

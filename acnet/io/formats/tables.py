@@ -1,7 +1,7 @@
 """A grid from a table of buses and a table of branches."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -124,6 +124,8 @@ class BranchRow(Keys):
     repair_h: float | None
 
 
+# The columns that a case file may give once, for all rows that give none.
+SHARED = {"buses": ("vn_kv",), "branches": ("base_mva", "frequency_hz")}
 _BUS_FIELDS = ("id", "name", "vn_kv", "min_vm_pu", "max_vm_pu", "x", "y")
 _AS_GIVEN = {"id", "name", "kind", "from_bus", "to_bus", "switchable", "ratio", "shift_degree"}
 _AS_GIVEN |= {"max_s_mva", "min_angle_degree", "max_angle_degree", "failure_rate_per_year", "repair_h"}
@@ -149,10 +151,10 @@ def table_in(folder: Path, stem: str) -> Path | None:
     return found[0] if found else None
 
 
-def read_tables(folder: File, files: list[Path] | None = None) -> Case:
+def read_tables(folder: File, files: list[Path] | None = None, shared: Values | None = None) -> Case:
     """A folder with buses and branches as CSV or .xlsx, or one workbook with both sheets.
 
-    The files that were read are added to `files`.
+    The files that were read are added to `files`. The rows start from the keys of `SHARED` in `shared`.
     """
     path, reader = Path(folder), Reader()
     if not path.exists():
@@ -166,7 +168,9 @@ def read_tables(folder: File, files: list[Path] | None = None) -> Case:
             table = reader.table(file, schema(keys).slots, stem)
             if not table.rows:
                 raise InputError(f"{table.origin.name}: has a header but no rows")
-            rows[stem] = [(row,) for row in table.entries()]
+            given = filter(None, (shared.source(name) for name in SHARED[stem])) if shared else ()
+            common = [entry.only([key]) for entry, key in given]
+            rows[stem] = [(*common, row) for row in table.entries()]
     reader.finish()
     if files is not None:
         files += reader.files
@@ -208,6 +212,8 @@ def grid_from_rows(
     branch_rows = [reader.values(schema(BranchRow), item) for item in branches]
     number(reader, "branch", branch_rows)
     _read_marks(branch_rows)
+    reader.notes += _overridden(bus_rows, ("vn_kv", "min_vm_pu", "max_vm_pu"))
+    reader.notes += _overridden(branch_rows, SHARED["branches"])
     made = [(row, bus) for row in bus_rows if (bus := _bus(reader, row))]
     voltages = {bus.id: bus.vn_kv for _, bus in made}
     base = base_mva or next((row["base_mva"] for row in branch_rows if row.get("base_mva", 0) > 0), None)
@@ -220,6 +226,20 @@ def grid_from_rows(
         sources=tuple(filter(None, sources)),
     )
     return grid, [device for row, _ in made for device in _devices(row)]
+
+
+def _overridden(rows: Sequence[Values], fields: Sequence[str]) -> Iterator[str]:
+    """A note for each value that was given for all rows, and that every row replaces by its own."""
+    for entry in rows[0].item[:-1] if rows else ():
+        for key in entry:
+            slot = rows[0].schema.slots.get(squeeze(key))
+            if slot and slot.field in fields and all(_has_value(row, slot.field) for row in rows):
+                yield f"{entry.at(key)}: has no effect, as every row gives its own."
+
+
+def _has_value(row: Values, name: str) -> bool:
+    found = row.source(name)
+    return found is not None and found[0] is row.item[-1] and not blank(found[0][found[1]])
 
 
 def unique(reader: Reader, what: str, rows: Iterable[Values], field: str = "id") -> None:

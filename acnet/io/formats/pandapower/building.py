@@ -44,6 +44,28 @@ def first(profile: Profile) -> float:
     return profile[0] if isinstance(profile, tuple) else profile
 
 
+def is_line(c: Circuit) -> bool:
+    """Whether pandapower's line can have this circuit."""
+    even = (c.g_from_pu, c.b_from_pu) == (c.g_to_pu, c.b_to_pu)
+    return even and c.ratio == 1 and c.shift_degree == 0 and bool(c.r_pu or c.x_pu)
+
+
+def line_columns(c: Circuit, base_ohm: float, f_hz: float) -> dict[str, float]:
+    """Of a single line of 1 km."""
+    return {
+        "r_ohm_per_km": c.r_pu * base_ohm,
+        "x_ohm_per_km": c.x_pu * base_ohm,
+        "c_nf_per_km": 1e9 * c.b_from_pu / base_ohm / (np.pi * f_hz),
+        "g_us_per_km": 2e6 * c.g_from_pu / base_ohm,
+    }
+
+
+def rated_mva(branch: Branch, base_mva: float) -> float | None:
+    """The lowest of its ratings at 1 pu, as pandapower has one rating a branch."""
+    currents = (current * base_mva for current in (branch.max_i_from_pu, branch.max_i_to_pu) if current)
+    return min(filter(None, (branch.max_s_mva, *currents)), default=None)
+
+
 @dataclass(frozen=True)
 class Snapshot:
     case: Case
@@ -177,11 +199,10 @@ class Builder:
     def _branch(self, branch: Branch) -> None:
         c, closed = self.snapshot.circuit(branch), self.snapshot.closed(branch)
         plain = c.ratio == 1 and c.shift_degree == 0
-        even = (c.g_from_pu, c.b_from_pu) == (c.g_to_pu, c.b_to_pu)
         one_level = self.vn_kv[branch.from_bus] == self.vn_kv[branch.to_bus]
         if plain and not (c.r_pu or c.x_pu):
             self._switch(branch.from_bus, self.index[branch.to_bus], "b", closed, _name(branch))
-        elif plain and even and one_level and branch.kind != "transformer":
+        elif is_line(c) and one_level and branch.kind != "transformer":
             self._line(branch, c, closed)
             return
         else:
@@ -191,8 +212,7 @@ class Builder:
 
     def _line(self, branch: Branch, c: Circuit, closed: bool) -> None:
         vn_kv = self.vn_kv[branch.from_bus]
-        base_ohm = vn_kv**2 / self.grid.base_mva
-        rated_mva = self._rating(branch)
+        mva = rated_mva(branch, self.grid.base_mva)
         hanging = not closed and branch.opens_at != "both"
         self.rows["line"].append(
             {
@@ -201,11 +221,8 @@ class Builder:
                 "from_buses": self.index[branch.from_bus],
                 "to_buses": self.index[branch.to_bus],
                 "length_km": 1.0,
-                "r_ohm_per_km": c.r_pu * base_ohm,
-                "x_ohm_per_km": c.x_pu * base_ohm,
-                "c_nf_per_km": 1e9 * c.b_from_pu / base_ohm / (np.pi * self.net.f_hz),
-                "g_us_per_km": 2e6 * c.g_from_pu / base_ohm,
-                "max_i_ka": rated_mva / np.sqrt(3) / vn_kv if rated_mva else UNRATED,
+                **line_columns(c, vn_kv**2 / self.grid.base_mva, self.net.f_hz),
+                "max_i_ka": mva / np.sqrt(3) / vn_kv if mva else UNRATED,
                 "in_service": closed or hanging,
                 "cut_at": getattr(branch, f"{branch.opens_at}_bus") if hanging else None,
             }
@@ -221,7 +238,7 @@ class Builder:
         self.rows["switch"].append(row)
 
     def _transformer(self, branch: Branch, c: Circuit, closed: bool) -> None:
-        sn_mva = self._rating(branch) or UNRATED
+        sn_mva = rated_mva(branch, self.grid.base_mva) or UNRATED
         percent = 100 * sn_mva / self.grid.base_mva
         self.rows["trafo"].append(
             {
@@ -239,10 +256,6 @@ class Builder:
                 "in_service": closed,
             }
         )
-
-    def _rating(self, branch: Branch) -> float | None:
-        current = branch.max_i_from_pu or branch.max_i_to_pu
-        return branch.max_s_mva or (current and current * self.grid.base_mva)
 
     def _shunt(self, name: str, bus: Id, drawn: complex) -> None:
         if drawn:

@@ -8,6 +8,7 @@ from acnet.case.grid import Bus, Grid
 from acnet.case.record import Array, Id
 from acnet.errors import listing
 from acnet.io.formats.pandapower.differences import note_differences
+from acnet.io.formats.pandapower.failures import with_failure_data
 from acnet.io.formats.pandapower.injections import Injections
 from acnet.io.formats.pandapower.injections import shunts as read_shunts
 from acnet.io.formats.pandapower.lines import Switches, impedances, lines, ward_branches
@@ -56,6 +57,7 @@ def from_net(net: Net, name: str = "network", *, taps: Choice = False, shunts: C
             *ward_branches(xwards),
             *switches.couplers(),
         )
+        branches = with_failure_data(reading, branches)
         ends = {bus for branch in branches for bus in (branch.from_bus, branch.to_bus)}
         all_buses = (
             *buses(reading, supply, nodes, ends),

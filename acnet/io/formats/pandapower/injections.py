@@ -7,7 +7,7 @@ import pandas as pd
 
 from acnet.case.devices import Device, Generator, Load, Pv, Shunt, Wind
 from acnet.case.record import Array
-from acnet.io.formats.pandapower.reading import NetTable, Reading
+from acnet.io.formats.pandapower.reading import Net, NetTable, Reading
 from acnet.io.formats.pandapower.supply import Costs, enforced, limited
 from acnet.io.formats.pandapower.transformers import Choice, chosen, looked_up
 
@@ -89,9 +89,8 @@ class Injections:
         )
         p_mw, q_mvar, rest = 0.0 - drawn.real, 0.0 - drawn.imag, ~as_load
         common = {"name": names, "bus": buses, "min_q_mvar": q_mvar, "max_q_mvar": q_mvar}
-        for kind, pattern in WEATHER.items():
-            typed = np.array([bool(pattern.search(text)) for text in table.text("type")], dtype=bool)
-            rows = rest & typed & (p_mw >= 0) & (table.element == "sgen")
+        for kind in WEATHER:
+            rows = rest & _of_type(table, kind) & (p_mw >= 0) & (table.element == "sgen")
             fields = {key: values[rows] for key, values in (common | {"available_mw": p_mw}).items()}
             devices += table.take(rows).records(kind, curtailable=False, **fields)
             rest &= ~rows
@@ -122,6 +121,26 @@ class Injections:
             }
         costs = {"cost": self.costs.of(table, "p"), "reactive_cost": self.costs.of(table, "q")}
         return table.records(Generator, name=table.ids(), bus=buses, **costs, **fields)
+
+
+def _of_type(table: NetTable, kind: type[Device]) -> Array:
+    return np.array([bool(WEATHER[kind].search(text)) for text in table.text("type")], dtype=bool)
+
+
+def true_kinds(net: Net) -> dict[str, str]:
+    """By name, what each element is to its user: a load, pv, wind or some other generator.
+
+    Its device may be of another kind. A controllable load is a generator, and a plant that follows the
+    voltage is a load.
+    """
+    reading = Reading(net, "network")
+    kinds = dict.fromkeys(reading.table("load").ids(), Load.kind)
+    for element in ("sgen", "gen", "storage", "asymmetric_sgen"):
+        table = reading.table(element)
+        kinds |= dict.fromkeys(table.ids(), Generator.kind)
+        for kind in reversed(WEATHER) if element != "storage" else ():
+            kinds |= dict.fromkeys(table.take(_of_type(table, kind)).ids(), kind.kind)
+    return kinds
 
 
 def _drawn(table: NetTable) -> Array:

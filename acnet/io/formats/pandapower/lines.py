@@ -164,9 +164,10 @@ def lines(reading: Reading, switches: Switches) -> list[Branch]:
     series, half_shunt = length / parallel / base_ohm, length * parallel * base_ohm / 2
     g = table.number("g_us_per_km", 0.0) * 1e-6 * half_shunt
     b = table.number("c_nf_per_km") * 1e-9 * 2 * np.pi * reading.f_hz * half_shunt
-    max_i_ka = (
-        rating(table.number("max_i_ka", np.nan)) * table.positive("df", 1.0) * parallel * loading(table)
-    )
+    derating = table.number("df", 1.0)
+    table.refuse(derating < 0, "df is negative")
+    table.note(derating == 0, "df is 0, which means no current limit, as in pandapower's OPF.")
+    max_i_ka = rating(table.number("max_i_ka", np.nan)) * rating(derating) * parallel * loading(table)
     return table.records(
         Branch,
         id=table.index,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from acnet.case.record import Array, Record
+from acnet.case.record import Array, Id, Record
 from acnet.errors import InputError, listing
 
 Net = Any  # a pandapowerNet
@@ -203,6 +203,14 @@ class NetTable:
                 if first["loc"]:
                     cause = f"its data give no valid {first['loc'][0]} ({cause.lower()})"
                 self.reading.refuse(f"{self.element} {index}: {cause}")
+
+
+def row_of(element: Id) -> tuple[str, int]:
+    """The table and index behind an id such as 4 (a line), "load:5" or "trafo3w:0:hv"."""
+    if isinstance(element, int):
+        return "line", element
+    table, index = element.split(":")[:2]
+    return table, int(index)
 
 
 def numbers(cells: pd.Series) -> Array:

@@ -1,6 +1,7 @@
 """A solution as a pandapower network, whose power flow gives the solution's voltages and loss."""
 
 import copy
+import logging
 from collections import defaultdict
 from typing import Any
 
@@ -13,12 +14,19 @@ from acnet.case.grid import Branch, Grid, Source
 from acnet.case.plan import Plan
 from acnet.case.record import Id
 from acnet.errors import InputError
+from acnet.io.formats.pandapower.branch_rows import BranchRows
 from acnet.io.formats.pandapower.building import Builder, Snapshot, first
 from acnet.io.formats.pandapower.convert import MODELLED, from_net
 from acnet.io.formats.pandapower.files import quietly
-from acnet.io.formats.pandapower.reading import Net
+from acnet.io.formats.pandapower.lines import SWITCHED
+from acnet.io.formats.pandapower.reading import Net, row_of
 
+LEAST_OHM = 1e-9
 IDLE_MW = 1e-12  # pandapower takes a DC line's direction from the sign of its power
+
+
+class _NoRow(Exception):
+    """A change that can be written neither into an element's row nor as a new element beside it."""
 
 
 def solution_json(case: Case, state: Plan, net: Net = None) -> str:
@@ -31,9 +39,16 @@ def solution_json(case: Case, state: Plan, net: Net = None) -> str:
     with quietly():
         import pandapower
 
-        solved = _solved(Snapshot(case, state), net)
+        try:
+            solved = _solved(Snapshot(case, state), net)
+        except _NoRow as cause:
+            logging.getLogger("acnet").warning(
+                "warning: network.json is an equivalent of the grid, as its own tables cannot hold %s", cause
+            )
+            solved = _solved(Snapshot(case, state), net := None)
         if not _same_dependence(case, solved):
             solved = _solved(Snapshot(case, state, frozen=True), net)
+        _let_start(solved)
         solved.pop("profiles", None)  # SimBench's whole year, which a snapshot has no use for
         if "object" in solved.controller:
             solved["controller"] = solved.controller[solved.controller.object.notna()]
@@ -50,8 +65,6 @@ def _solved(snapshot: Snapshot, original: Net) -> Net:
     if original is None:
         net = pandapower.create_empty_network(name=case.name, sn_mva=grid.base_mva)
         Builder(net, snapshot, {}).add(grid.buses, grid.branches, grid.sources, case.devices)
-        if (net.line.x_ohm_per_km == 0).any():  # the default start divides by the reactance
-            net.user_pf_options["init"] = "flat"
         return net
     net = copy.copy(original)
     for key, value in original.items():
@@ -65,9 +78,20 @@ def _solved(snapshot: Snapshot, original: Net) -> Net:
     return net
 
 
+def _let_start(net: Net) -> None:
+    """pandapower's default start divides by each reactance, and a flat start fails behind a phase shift."""
+    if not (resistive := net.line.x_ohm_per_km == 0).any():
+        return
+    if net.trafo.shift_degree.any() or len(net.trafo3w):
+        net.line.loc[resistive, "x_ohm_per_km"] = LEAST_OHM
+    else:
+        net.user_pf_options.setdefault("init", "flat")
+
+
 def _same_dependence(case: Case, net: Net) -> bool:
     """Whether pandapower, which has one voltage dependence a bus, gives every device its own."""
-    if not any(load.voltage_dependent for load in case.of(Load)):
+    shares = net.load.filter(regex="^const_.*_percent$")
+    if not (any(load.voltage_dependent for load in case.of(Load)) or shares.any(axis=None)):
         return True
 
     def dependent(loads: list[Load]) -> list[tuple[float, ...]]:
@@ -95,42 +119,67 @@ class Changes:
     def apply(self) -> None:
         branches, devices = self._branches(), self._devices()
         rooted = self._sources()
+        self._buses()
         live, links = self.net.bus.index[self.net.bus.in_service.astype(bool)], self.net.dcline
         for row in links.index[~(links.from_bus.isin(live) & links.to_bus.isin(live))]:
             self._set(f"dcline:{row}", in_service=False)  # pandapower would keep its other end running
         for (table, column), cells in self.cells.items():
             values = self.net[table].get(column)
-            if values is not None and values.dtype.kind in "iu":
+            if column == "tap_changer_type":
+                self.net[table][column] = None if values is None else values.astype(object)
+            elif values is not None and values.dtype.kind in "iu":
                 self.net[table][column] = values.astype(float)
             self.net[table].loc[list(cells), column] = list(cells.values())
         known = {bus.id for bus in self.base_grid.buses}
         index: dict[Id, int] = {bus: bus for bus in known if isinstance(bus, int)}
+        self._check_new(branches, devices, known - index.keys())
         Builder(self.net, self.snapshot, index).add(
             [bus for bus in self.grid.buses if bus.id not in known],
             branches,
             [source for source in self.grid.sources if source.bus not in rooted],
             devices,
         )
+        if self.net.user_pf_options.get("consider_line_temperature") and branches:
+            self.net.line["temperature_degree_celsius"] = self.net.line.temperature_degree_celsius.fillna(20)
+
+    def _check_new(self, branches: list[Branch], devices: list[Device], inner: set[Id]) -> None:
+        """Nothing can be connected to a bus inside an element."""
+        angles = self.net.user_pf_options.get("calculate_voltage_angles", True)
+        for branch in branches:
+            shifts = self.snapshot.circuit(branch).shift_degree
+            if not inner.isdisjoint((branch.from_bus, branch.to_bus)) or (shifts and not angles):
+                raise _NoRow(f"the change to branch {branch.id}")
+        for device in devices:
+            if not inner.isdisjoint(device.buses):
+                raise _NoRow(device.label)
+
+    def _buses(self) -> None:
+        old = {bus.id: bus for bus in self.base_grid.buses}
+        for bus in (bus for bus in self.grid.buses if bus.id in old and not bus.internal):
+            changed = [key for key in ("min_vm_pu", "max_vm_pu") if vars(bus)[key] != vars(old[bus.id])[key]]
+            self._set(f"bus:{bus.id}", **{key: vars(bus)[key] for key in changed})
 
     def _set(self, element: Id, **values: Any) -> None:
-        table, index = _row(element)
+        table, index = row_of(element)
         for column, value in values.items():
             self.cells[table, column][index] = value
 
     def _branches(self) -> list[Branch]:
-        """Operate the network's own branches, and return those that it does not have."""
-        now = {branch.id: branch for branch in self.grid.branches}
+        """Operate and edit the network's own branches, and return those that need a new element."""
+        now, rows = {branch.id: branch for branch in self.grid.branches}, BranchRows(self.net, self.snapshot)
         for old in self.base_grid.branches:
-            if (branch := now.pop(old.id, None)) is None:
+            if (branch := now.get(old.id)) is None:
                 live = old.closed or old.opens_at != "both"
                 if live and not self.fed.isdisjoint((old.from_bus, old.to_bus)):
                     self._take_out(old)
                 continue
-            closed, position = self.snapshot.closed(branch), self.snapshot.position(branch)
+            if (cells := rows.cells(old, branch)) is None:
+                self._take_out(old)
+                continue
+            closed = self.snapshot.closed(now.pop(old.id))
             if closed != old.closed or (not closed and branch.opens_at != old.opens_at):
                 self._operate(branch, closed)
-            if position != old.tap_position:
-                self._set(branch.id, tap_pos=float(position or 0))
+            self._set(branch.id, **cells)
         return list(now.values())
 
     def _operate(self, branch: Branch, closed: bool) -> None:
@@ -141,18 +190,32 @@ class Changes:
         if branch.kind == "switch" or cut <= switched:
             for switch in branch.switches:
                 self._set(f"switch:{switch.id}", closed=switch.end not in cut)
+        elif branch.opens_at != "both" and row_of(branch.id)[0] in ("line", "trafo"):
+            for switch in branch.switches:
+                self._set(f"switch:{switch.id}", closed=True)
+            self._set(branch.id, in_service=True)
+            self._cut(branch, getattr(branch, f"{branch.opens_at}_bus"))
         else:
             self._take_out(branch)
 
+    def _cut(self, branch: Branch, bus: Id) -> None:
+        import pandapower
+
+        table, index = row_of(branch.id)
+        kind = next(kind for kind, (element, _) in SWITCHED.items() if element == table)
+        pandapower.create_switch(self.net, bus, index, kind, closed=False)
+
     def _take_out(self, branch: Branch) -> None:
-        table, index = _row(branch.id)
+        table = row_of(branch.id)[0]
+        outer, inner = sorted((branch.from_bus, branch.to_bus), key=lambda bus: isinstance(bus, str))
+        charged = any((branch.g_from_pu, branch.b_from_pu, branch.g_to_pu, branch.b_to_pu))
+        # An extended ward would take its load along, and a winding would go on drawing its iron loss.
+        if (table == "xward" and outer in self.fed) or (table == "trafo3w" and charged and inner in self.fed):
+            raise _NoRow(f"the change to branch {branch.id}")
         if table == "switch":
             self._set(branch.id, closed=False)
         elif table == "trafo3w":  # only a switch can take out one winding
-            import pandapower
-
-            bus = branch.to_bus if isinstance(branch.from_bus, str) else branch.from_bus
-            pandapower.create_switch(self.net, bus, index, "t3", closed=False)
+            self._cut(branch, outer)
         else:
             self._set(branch.id, in_service=False)
 
@@ -161,7 +224,7 @@ class Changes:
         sources, rooted = {source.bus: source for source in self.grid.sources}, set()
         gone = self.cells["gen", "in_service"]
         for device in self.base.devices:
-            table, index = _row(device.name)
+            table, index = row_of(device.name)
             if table == "ext_grid" or (table == "gen" and index not in gone and self.net.gen.slack[index]):
                 if source := sources.get(device.buses[0]):
                     self._set(device.name, vm_pu=self.snapshot.vm_pu(source.bus, source.vm_pu))
@@ -175,7 +238,7 @@ class Changes:
         """Where pandapower cannot be given a source's angle, it is given its power."""
         import pandapower
 
-        angle, table = self.snapshot.va_degree(source), _row(device.name)[0]
+        angle, table = self.snapshot.va_degree(source), row_of(device.name)[0]
         if table == "gen":
             self._set(device.name, slack=source.holds_angle)
         elif source.holds_angle or self.net.user_pf_options.get("calculate_voltage_angles", True):
@@ -198,7 +261,7 @@ class Changes:
 
     def _update(self, old: Device, device: Device) -> bool:
         """Write the device's set points into its row. False if the row cannot hold them."""
-        snapshot, name, table = self.snapshot, old.name, _row(old.name)[0]
+        snapshot, name, table = self.snapshot, old.name, row_of(old.name)[0]
         if isinstance(old, Shunt) != isinstance(device, Shunt):
             return False
         if self.fed.isdisjoint(device.buses):
@@ -206,7 +269,7 @@ class Changes:
         bus, power = snapshot.delivered(device)[0]
         if table == "dcline" and isinstance(device, DcLine):
             ends = [snapshot.vm_pu(end) for end in device.buses]
-            forward = self.net.dcline.from_bus[_row(name)[1]] == bus
+            forward = self.net.dcline.from_bus[row_of(name)[1]] == bus
             vm_from_pu, vm_to_pu = ends if forward else ends[::-1]
             p_mw = max(-power.real, IDLE_MW) * (1 if forward else -1)
             self._set(name, p_mw=p_mw, vm_from_pu=vm_from_pu, vm_to_pu=vm_to_pu)
@@ -220,44 +283,40 @@ class Changes:
                 self._set(name, step=snapshot.step(device))
         elif name.endswith(":source"):
             self._set(name, vm_pu=snapshot.vm_pu(bus))
+            return abs(power.real) < 1e-9
         elif table == "gen":
             self._set(name, p_mw=power.real, scaling=1.0, vm_pu=snapshot.vm_pu(bus))
         elif table in ("ward", "xward"):
             self._set(name, ps_mw=-power.real, qs_mvar=-power.imag)
         elif table in ("load", "sgen", "storage"):
             self._power(name, power if table == "sgen" else -power)
-            if isinstance(device, Load) and table == "load" and snapshot.frozen:
-                self._set(name, **snapshot.shares(device))
+            if isinstance(device, Load) and isinstance(old, Load) and table == "load":
+                shares = snapshot.shares(device)
+                self._set(name, **(shares if snapshot.frozen or shares != snapshot.shares(old) else {}))
+        elif table == "ext_grid" and not any(source.bus == bus for source in self.grid.sources):
+            return False
         elif table != "ext_grid":  # a motor, or three phases
             return device == old and not snapshot.frozen and not snapshot.value("load", name, "shed_mw")
         return table != "dcline" or isinstance(device, DcLine)
 
     def _power(self, name: str, power: complex) -> None:
         """A row that gives this power already keeps its own p_mw and scaling."""
-        table, index = _row(name)
+        table, index = row_of(name)
         frame = self.net[table]
         if abs(complex(frame.p_mw[index], frame.q_mvar[index]) * frame.scaling[index] - power) < 1e-13:
             return
         self._set(name, p_mw=power.real, q_mvar=power.imag, scaling=1.0)
 
     def _flag(self, name: str, column: str) -> bool:
-        table, index = _row(name)
+        table, index = row_of(name)
         return column in self.net[table] and self.net[table][column][index] in (True, np.True_)
 
     def _remove(self, old: Device) -> None:
-        table = _row(old.name)[0]
+        table = row_of(old.name)[0]
         if old.name.endswith(":source"):
-            self._set(old.name, vm_pu=self.snapshot.vm_pu(self.net.xward.bus[_row(old.name)[1]].item()))
+            self._set(old.name, vm_pu=self.snapshot.vm_pu(self.net.xward.bus[row_of(old.name)[1]].item()))
         elif table in ("ward", "xward"):
             columns = ("pz_mw", "qz_mvar") if isinstance(old, Shunt) else ("ps_mw", "qs_mvar")
             self._set(old.name, **dict.fromkeys(columns, 0.0))
         elif table != "ext_grid":  # it stays as long as its bus is a source
             self._set(old.name, in_service=False)
-
-
-def _row(element: Id) -> tuple[str, int]:
-    """The table and index behind an id such as 4 (a line), "load:5" or "trafo3w:0:hv"."""
-    if isinstance(element, int):
-        return "line", element
-    table, index = element.split(":")[:2]
-    return table, int(index)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,17 @@ import pandas as pd
 from acnet.case.grid import Branch, Tap
 from acnet.case.record import Array, Id
 from acnet.io.formats.pandapower.lines import Ends, Switches, current_pu, loading, rating, state
-from acnet.io.formats.pandapower.reading import NetTable, Reading
+from acnet.io.formats.pandapower.reading import Net, NetTable, Reading
 
 Circuits = dict[str, Array]  # the fields of a Circuit, with one value a row
 Choice = bool | Collection[Id]
 MAX_POSITIONS = 1000
 SIDES = ["hv", "mv", "lv"]
+TO_MOVE = (
+    "tap_changer_type, tap_side, a step (at a star point, tap_step_degree too), tap_neutral, and whole "
+    f"numbers for tap_pos, tap_min and tap_max, with at most {MAX_POSITIONS} positions"
+)
+_NO_TYPE = ["", "nan", "None"]
 
 
 def chosen(table: NetTable, choice: Choice, able: Array) -> Array:
@@ -57,7 +63,7 @@ def factor(table: NetTable, position: Array, tap: str = "tap") -> Array:
     tabled = table.flag("tap_dependency_table", False) & (tap == "tap")
     ideal, adding = (kind == "Ideal") & ~tabled, np.isin(kind, ["Ratio", "Symmetrical"])
     table.refuse(
-        ~np.isin(kind, ["", "nan", "None", "Ratio", "Symmetrical", "Ideal", "Tabular"]),
+        ~np.isin(kind, [*_NO_TYPE, "Ratio", "Symmetrical", "Ideal", "Tabular"]),
         f"{tap}_changer_type must be Ratio, Symmetrical, Ideal or Tabular",
     )
     table.refuse(
@@ -75,8 +81,23 @@ def factor(table: NetTable, position: Array, tap: str = "tap") -> Array:
     return result
 
 
-def decided(table: NetTable, choice: Choice, sides: list[str]) -> Array:
-    """The transformers whose tap position is a decision."""
+def untyped(table: NetTable) -> Array:
+    """The tap changers at neutral that have a step in % and no type, as SimBench's and older files' do."""
+    at_neutral = table.number("tap_pos", np.nan) == table.number("tap_neutral", np.nan)
+    stepped = (table.number("tap_step_percent", 0.0) != 0) & ~table.flag("tap_dependency_table", False)
+    return np.asarray(np.isin(table.text("tap_changer_type"), _NO_TYPE) & at_neutral & stepped)
+
+
+def typed(table: NetTable) -> NetTable:
+    """With `untyped` tap changers as Ratio changers. At neutral that changes no power flow."""
+    if not (rows := untyped(table)).any():
+        return table
+    kinds = np.where(rows, "Ratio", table.text("tap_changer_type"))
+    return NetTable(table.reading, table.element, table.frame.assign(tap_changer_type=kinds))
+
+
+def movable(table: NetTable, sides: list[str]) -> Array:
+    """The transformers whose tap changer has positions, and a rule for what they do."""
     low, high = table.number("tap_min", np.nan), table.number("tap_max", np.nan)
     stepped = (table.number("tap_step_percent", 0.0) != 0) | (table.number("tap_step_degree", 0.0) != 0)
     ruled = np.isin(table.text("tap_changer_type"), ["Ratio", "Symmetrical", "Ideal"]) & stepped
@@ -85,18 +106,26 @@ def decided(table: NetTable, choice: Choice, sides: list[str]) -> Array:
     )
     able &= np.isin(table.text("tap_side"), sides) & (np.abs(high - low) < MAX_POSITIONS)
     able &= np.isin(np.stack([low, high, table.number("tap_pos", np.nan)]) % 1, 0).all(axis=0)
+    if table.element == "trafo3w":  # pandapower ignores a tap at the star point that has no step in degrees
+        by_rule = table.flag("tap_at_star_point", False) & ~table.flag("tap_dependency_table", False)
+        able &= ~(by_rule & np.isnan(table.number("tap_step_degree", np.nan)))
+    return np.asarray(able)
+
+
+def decided(table: NetTable, choice: Choice, sides: list[str]) -> Array:
+    """The transformers whose tap position is a decision."""
+    able = movable(typed(table), sides)
     wanted = chosen(table, choice, able)
-    table.refuse(
-        wanted & ~able,
-        "a tap that is a decision needs tap_changer_type, tap_side, a step, tap_neutral, and whole numbers "
-        f"for tap_pos, tap_min and tap_max, with at most {MAX_POSITIONS} positions",
-    )
+    table.refuse(wanted & ~able, f"a tap that is a decision needs {TO_MOVE}")
+    table.note(wanted & able & untyped(table), "the tap changer has no type, and is taken as Ratio.")
+    if choice is True:
+        table.note(~able & (table.text("tap_side") != ""), f"the tap stays as it stands. It needs {TO_MOVE}.")
     return wanted & able
 
 
 def tap_fields(
     table: NetTable, free: Array, circuits: Callable[[NetTable, Array], Circuits]
-) -> dict[str, object]:
+) -> dict[str, Any]:
     """The Branch fields for the circuit as it stands and, in the free rows, at every position."""
     position = table.number("tap_pos", np.nan)
     ends = np.sort([table.take(free).whole(key) for key in ("tap_min", "tap_max")], axis=0)
@@ -104,7 +133,7 @@ def tap_fields(
     taps: list[list[Tap]] = [[] for _ in range(len(table))]
     if len(rows):
         positions = np.concatenate([np.arange(low, high + 1) for low, high in ends.T])
-        each = table.take(rows)
+        each = typed(table).take(rows)
         records = each.records(Tap, position=positions, **circuits(each, positions.astype(float)))
         for row, tap in zip(rows, records, strict=False):
             taps[row].append(tap)
@@ -215,6 +244,24 @@ def three_winding(every: NetTable, switches: Switches, taps: Choice) -> list[Bra
             **fields,
         )
     return branches
+
+
+def tap_changers(net: Net) -> dict[Id, tuple[Tap, ...]]:
+    """By branch, the circuits of each tap changer that can move, whether or not it is a decision."""
+    reading = Reading(net, "network")
+    two = reading.table("trafo").on_known_buses("hv_bus", "lv_bus")
+    three = reading.table("trafo3w").on_known_buses("hv_bus", "mv_bus", "lv_bus")
+    three = three.take(~three.flag("tap_dependency_table", False))  # that would change all three windings
+    groups: list[tuple[NetTable, str, Callable[[NetTable, Array], Circuits]]] = [
+        (two, "", _two_winding_circuits),
+        *((three.take(three.text("tap_side") == s), f":{s}", partial(_star_circuits, s)) for s in SIDES),
+    ]
+    found: dict[Id, Any] = {}
+    for table, suffix, circuits in groups:
+        table = table.take(table.flag("in_service", True))
+        free = movable(typed(table), SIDES if suffix else ["hv", "lv"])
+        found.update(zip(table.ids(suffix), tap_fields(table, free, circuits)["taps"], strict=True))
+    return found
 
 
 def _star_circuits(side: str, table: NetTable, position: Array) -> Circuits:

@@ -1,0 +1,180 @@
+"""One element with the user's settings, and with whatever must change along with them to take effect."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+from acnet.case.case import Case
+from acnet.case.devices import Generator
+from acnet.case.grid import Branch, Bus, Circuit, Grid, Source, Tap, same_circuit
+from acnet.case.record import Id, Record
+from acnet.io.parsing.reader import Item, Reader, Values
+from acnet.io.parsing.schema import Keys, schema
+
+# Each field that is a voltage set point, and the field that names its bus.
+_SET_POINTS = {"vm_pu": "bus", "vm_from_pu": "bus", "vm_to_pu": "to_bus"}
+
+
+class InOhms(Keys):
+    r_ohm: float
+    x_ohm: float
+    max_i_ka: float | None
+
+
+class Editor:
+    """`net` is the pandapower network that the grid was read from, if it was."""
+
+    def __init__(self, reader: Reader, grid: Grid | None, net: Any) -> None:
+        self.reader, self.net = reader, net
+        self.base_mva = grid.base_mva if grid else 1.0
+        self.levels = {bus.id: bus.vn_kv for bus in grid.buses} if grid else {}
+
+    def edited(self, old: Record, item: Item) -> Record | None:
+        """None if the settings have a fault. Buses must be edited before their branches."""
+        keys = schema(Branch, InOhms) if isinstance(old, Branch) else schema(type(old))
+        values, before = self.reader.values(keys, item, old), self.reader.failures
+        if not values.sound:
+            return None
+        if isinstance(old, Branch):
+            self._in_per_unit(old, values)
+            self._move_tap(old, values)
+            self._operate_switches(old, values)
+        elif isinstance(old, Bus):
+            self._set_level(old, values)
+        elif isinstance(old, Generator):
+            _keep_fixed(old, values)
+        kept = {name: getattr(old, name) for name in old.model_fields_set}
+        return self.reader.make(type(old), kept | values, values) if self.reader.failures == before else None
+
+    def _set_level(self, old: Bus, values: Values) -> None:
+        level = self.levels[old.id] = values.get("vn_kv", old.vn_kv)
+        if old.vn_kv and level != old.vn_kv:
+            self.reader.fail(
+                f"{values.at('vn_kv')}: the branches are in per unit of the voltage that the grid gives, so "
+                "this would change no power flow; change it where the grid is written"
+            )
+
+    def _in_per_unit(self, old: Branch, values: Values) -> None:
+        start, end = (self.levels.get(values.get(key, getattr(old, key))) for key in ("from_bus", "to_bus"))
+        for name in [name for name in InOhms.model_fields if name in values]:
+            value, place = values.pop(name), values.at(name)
+            fields = ("max_i_from_pu", "max_i_to_pu") if name == "max_i_ka" else (name.replace("ohm", "pu"),)
+            if not (start and end) or (name != "max_i_ka" and start != end):
+                self.reader.fail(f"{place}: branch {old.id} has no single vn_kv, so give this in per unit")
+            elif name == "max_i_ka":
+                for field, level in zip(fields, (start, end), strict=True):
+                    current = None if value is None else value * math.sqrt(3) * level / self.base_mva
+                    self._derive(values, name, field, current)
+            else:
+                self._derive(values, name, fields[0], value * self.base_mva / start / start)
+
+    def _derive(self, values: Values, given: str, field: str, value: Any) -> None:
+        """Of two settings of one quantity, the later one counts."""
+        order = {id(entry): k for k, entry in enumerate(values.item)}
+        rank = [order[id(found[0])] if (found := values.source(key)) else -1 for key in (given, field)]
+        if rank[0] > rank[1]:
+            values[field] = value
+
+    @cached_property
+    def _changers(self) -> dict[Id, tuple[Tap, ...]]:
+        if self.net is None:
+            return {}
+        from acnet.io.formats.pandapower.transformers import tap_changers
+
+        return tap_changers(self.net)
+
+    def _move_tap(self, old: Branch, values: Values) -> None:
+        """A branch's own circuit is that of its tap position."""
+        taps, position = values.get("taps", old.taps), values.get("tap_position", old.tap_position)
+        circuit = [
+            name
+            for name in Circuit.model_fields
+            if values.get(name, getattr(old, name)) != getattr(old, name)
+        ]
+        if taps and circuit and "taps" not in values:
+            self.reader.fail(
+                f"{values.at(circuit[0])}: the tap of branch {old.id} is a decision, and each position "
+                f"has its own {circuit[0]}"
+            )
+        if position == old.tap_position:
+            return
+        place, by_position = (
+            values.at("tap_position"),
+            {t.position: t for t in taps or self._changers.get(old.id, ())},
+        )
+        stands = by_position.get(old.tap_position) if old.tap_position is not None else None
+        if not by_position:
+            self.reader.fail(f"{place}: no tap changer is known for branch {old.id}; set its ratio instead")
+        elif position not in by_position:
+            self.reader.fail(
+                f"{place}: branch {old.id} has the positions {min(by_position)} to {max(by_position)}"
+            )
+        elif not taps and stands and not same_circuit(stands, old):
+            self.reader.fail(
+                f"{place}: the circuit of branch {old.id} was changed, and its tap would undo that"
+            )
+        else:
+            for name in Circuit.model_fields:
+                values.setdefault(name, getattr(by_position[position], name))
+
+    def _operate_switches(self, old: Branch, values: Values) -> None:
+        """A branch and its switches tell the same story."""
+        closed, cut = values.get("closed", old.closed), values.get("opens_at", old.opens_at)
+        if "switches" in values:
+            if closed and not all(switch.closed for switch in values["switches"]):
+                self.reader.fail(f"{values.at('switches')}: a switch is open, so set the branch's closed too")
+        elif closed != old.closed or (not closed and cut != old.opens_at):
+            whole = cut == "both" or old.kind == "switch"
+            values["switches"] = tuple(
+                switch.replace(closed=closed or not (whole or switch.end == cut)) for switch in old.switches
+            )
+
+
+def _keep_fixed(old: Generator, values: Values) -> None:
+    """The limits of a unit with a fixed output follow that output."""
+    for name in ("p_mw", "q_mvar"):
+        limits = f"min_{name}", f"max_{name}"
+        fixed = all(getattr(old, limit) == getattr(old, name) for limit in limits)
+        if name in values and fixed and values.keys().isdisjoint(limits):
+            values.update(dict.fromkeys(limits, values[name]))
+
+
+def with_one_voltage(before: Case, case: Case) -> Case:
+    """A bus has one voltage. So a set point that was changed takes along those that agreed with it."""
+    if before.grid is None or case.grid is None:
+        return case
+    old = dict(_set_points(before))
+    moved: dict[Id, dict[float, float]] = defaultdict(dict)  # by bus, from the old voltage to the new
+    for key, vm_pu in _set_points(case):
+        if old.get(key, vm_pu) != vm_pu:
+            moved[key[-1]][old[key]] = vm_pu
+    if not moved:
+        return case
+
+    def follower(holder: Any) -> Any:
+        changes = {
+            key[1]: moved[key[-1]][vm_pu]
+            for key, vm_pu in _own_set_points(holder)
+            if old.get(key) == vm_pu and vm_pu in moved[key[-1]]
+        }
+        return holder.model_copy(update=changes) if changes else holder
+
+    grid = case.grid.model_copy(update={"sources": tuple(map(follower, case.grid.sources))})
+    return case.model_copy(update={"grid": grid, "devices": tuple(map(follower, case.devices))})
+
+
+_Held = tuple[tuple[str | None, str, Id], float]  # the device (None for a source), the field and the bus
+
+
+def _set_points(case: Case) -> Iterator[_Held]:
+    assert case.grid
+    for holder in (*case.grid.sources, *case.devices):
+        yield from _own_set_points(holder)
+
+
+def _own_set_points(holder: Any) -> Iterator[_Held]:
+    for field, end in _SET_POINTS.items():
+        if vm_pu := vars(holder).get(field):
+            yield (None if isinstance(holder, Source) else holder.name, field, getattr(holder, end)), vm_pu

@@ -1,0 +1,173 @@
+"""Keys that have no effect as the rest of their element stands, such as an efficiency with no fuel."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from acnet.case import devices as d
+from acnet.case.case import Case
+from acnet.case.gas import GasNetwork, Valve
+from acnet.case.record import Id, Profile
+from acnet.errors import listing
+
+_SAME_PU = 2e-5  # within which the pandapower reader takes two set points for one
+_FUEL = "gas_node fuel_price_per_mwh fuel_emission_kg_per_mwh"
+_RAMPS = "ramp_up_mw_per_h ramp_down_mw_per_h stop_ramp_mw"
+_WEATHER = (
+    "cut_in_m_per_s rated_speed_m_per_s cut_out_m_per_s curve "
+    "temperature_c air_temperature_c cell_rise_k temperature_coefficient_per_k"
+)
+
+
+class Idle(NamedTuple):
+    """The keys in both texts are parted by spaces."""
+
+    keys: str
+    cause: str
+    mended_by: str = ""  # the keys that could give them an effect
+
+
+def _none(limit: Profile | None) -> bool:
+    return limit is not None and not np.any(limit)
+
+
+class IdleKeys:
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        self.sources = {source.bus: source for source in case.grid.sources} if case.grid else {}
+
+    def of(self, element: Any) -> Iterator[Idle]:
+        """What no reader fills in by itself. So a value there that is not the default is the user's."""
+        kinds = type(element).__mro__  # as isinstance, which pydantic's metaclass makes slow
+        for kind, rules in _RULES.items():
+            if kind in kinds:
+                yield from rules(element)
+        if d.Generator in kinds and element.vm_pu and not element.holds_voltage:
+            source = self.sources.get(element.bus)
+            if source and abs(element.vm_pu - source.vm_pu) > _SAME_PU:
+                yield Idle("vm_pu", "the source at its bus sets the voltage")
+
+    def notes(self) -> Iterator[str]:
+        """A note for each key that is given and has no effect."""
+        case, owners = self.case, defaultdict(list)
+        for element in (*case.devices, *([case.gas, *case.gas.valves] if case.gas else ())):
+            fields = type(element).model_fields
+            for idle in self.of(element):
+                for key in element.model_fields_set.intersection(idle.keys.split()):
+                    if getattr(element, key) != fields[key].default:
+                        owners[key, idle.cause].append(_label(element))
+        for (key, cause), names in sorted(owners.items()):
+            yield f"{listing(names)}: {key} has no effect, as {cause}."
+
+    def overruled(self, element: Any) -> Iterator[Idle]:
+        """What a network file may well give, though something else settles it."""
+        if isinstance(element, d.Generator):
+            if element.bus in self.sources and self._suppliers[element.bus] == 1:
+                yield Idle("p_mw q_mvar", "it balances the grid at a source")
+            elif element.vm_pu and element.min_q_mvar != element.max_q_mvar:
+                yield Idle("q_mvar", "it holds vm_pu", "vm_pu")
+        elif isinstance(element, GasNetwork) and not any(map(_counts_energy, self.case.devices)):
+            yield Idle(
+                "energy_mwh_per_m3", "no device counts the gas by its energy", "gas_node price_per_mwh"
+            )
+
+    def to_hold(self, element: Any, key: str) -> str | None:
+        """If an optimization decides what this key sets, what would hold it."""
+        if key in ("vm_pu", "vm_from_pu", "vm_to_pu"):
+            source = self.sources.get(element.to_bus if key == "vm_to_pu" else element.bus)
+            return None if element.holds_voltage or (source and source.holds_voltage) else "holds_voltage"
+        if key in ("p_mw", "q_mvar") and isinstance(element, d.Generator | d.DcLine):
+            low, high = getattr(element, f"min_{key}"), getattr(element, f"max_{key}")
+            return None if low is not None and low == high else f"min_{key} and max_{key}"
+        if key == "tap_position" and element.taps:
+            return "taps to []"
+        return "controllable to false" if key == "step" and element.controllable else None
+
+    @cached_property
+    def _suppliers(self) -> Counter[Id]:
+        return Counter(device.bus for device in (*self.case.of(d.Generator), *self.case.of(d.Market)))
+
+
+def _label(element: d.Device | GasNetwork | Valve) -> str:
+    if isinstance(element, d.Device):
+        return element.label
+    return f"valve {element.id}" if isinstance(element, Valve) else "The gas network"
+
+
+def _counts_energy(device: d.Device) -> bool:
+    if isinstance(device, d.GasSupply):
+        return bool(np.any(device.price_per_mwh) or device.emission_kg_per_mwh)
+    return isinstance(device, d.Burner) and device.gas_node is not None
+
+
+def _unit(unit: d.Unit) -> Iterator[Idle]:
+    if not unit.committable:
+        yield Idle("initial_on initial_h", "it is not committable", "committable")
+    elif not (unit.min_up_h or unit.min_down_h):
+        yield Idle("initial_h", "it has no minimum time", "min_up_h min_down_h")
+    if all(getattr(unit, key) is None for key in _RAMPS.split()):
+        yield Idle("initial_mw", "it has no ramp limit", _RAMPS)
+
+
+def _burner(burner: d.Burner) -> Iterator[Idle]:
+    if not burner.counts_fuel:
+        keys = "efficiency power_loss_factor discharge_heat_rate simple_cycle_heat_rate"
+        yield Idle(keys, "its fuel has no price, emission or gas node", _FUEL)
+
+
+def _caes(plant: d.Caes) -> Iterator[Idle]:
+    if not plant.max_simple_cycle_mw:
+        yield Idle(
+            "simple_cycle_cost simple_cycle_heat_rate", "it has no simple cycle", "max_simple_cycle_mw"
+        )
+    if not (plant.discharge_heat_rate or plant.simple_cycle_heat_rate):
+        yield Idle(_FUEL, "it has no heat rate", "discharge_heat_rate simple_cycle_heat_rate")
+
+
+def _renewable(plant: d.Renewable) -> Iterator[Idle]:
+    if plant.available_mw is not None:
+        yield Idle(_WEATHER, "available_mw takes the place of the weather")
+    elif isinstance(plant, d.Pv) and plant.air_temperature_c is None:
+        yield Idle("cell_rise_k", "it has no air_temperature_c", "air_temperature_c")
+        if plant.temperature_c == 25:
+            yield Idle("temperature_coefficient_per_k", "its cells are at 25 °C", "temperature_c")
+    if not plant.curtailable:
+        yield Idle("curtailment_cost_per_mwh", "it is not curtailable", "curtailable")
+
+
+def _needs(limit: str, keys: str) -> Any:
+    """The rule for keys that describe something which a limit of 0 rules out."""
+    return lambda device: [Idle(keys, f"{limit} is 0", limit)] * _none(getattr(device, limit))
+
+
+def _link(link: d.DcLine) -> Iterator[Idle]:
+    if not (link.vm_from_pu or link.vm_to_pu):
+        yield Idle("holds_voltage", "it has no voltage to hold", "vm_from_pu vm_to_pu")
+
+
+def _gas(gas: GasNetwork) -> Iterator[Idle]:
+    if all(pipe.k_m3_per_h_per_bar for pipe in gas.pipes):
+        yield Idle("density_kg_per_m3 temperature_k compressibility", "no pipe is given by its size")
+
+
+def _valve(valve: Valve) -> Iterator[Idle]:
+    if valve.state == "open":
+        yield Idle("max_drop_bar", "it is held open", "state")
+
+
+_RULES: dict[type, Any] = {
+    d.Unit: _unit,
+    d.Burner: _burner,
+    d.Caes: _caes,
+    d.Renewable: _renewable,
+    d.Trade: _needs("max_sell_mw", "sell_price_per_mwh"),
+    d.Store: _needs("max_discharge_mw", "discharge_efficiency discharge_cost"),
+    d.Hydrogen: _needs("max_offtake_mw", "offtake_price_per_mwh"),
+    d.Hydro: _needs("max_pump_mw", "pump_m3_per_mwh"),
+    d.DcLine: _link,
+    GasNetwork: _gas,
+    Valve: _valve,
+}
