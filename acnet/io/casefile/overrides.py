@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from acnet.case.case import Case
 from acnet.case.devices import KINDS, DemandResponse, Device, Generator, Load
@@ -57,6 +58,9 @@ def checked(case: Case, prefix: str = "") -> Case:
         return case.replace()
     except InputError as error:
         raise InputError(*(prefix + problem for problem in error.problems[:100])) from None
+    except ValidationError as error:  # of a device that scaling has left with a fault
+        causes = (fault["msg"].removeprefix("Value error, ") for fault in error.errors()[:100])
+        raise InputError(*(prefix + cause for cause in causes)) from None
 
 
 def _other_kinds(case: Case, net: Any) -> dict[str, str]:
@@ -65,12 +69,9 @@ def _other_kinds(case: Case, net: Any) -> dict[str, str]:
         return {}
     from acnet.io.formats.pandapower.injections import true_kinds
 
-    kinds = true_kinds(net)
-    return {
-        d.name: kinds[d.name]
-        for d in (*case.of(Load), *case.of(Generator))
-        if kinds.get(d.name, d.kind) != d.kind
-    }
+    kinds, devices = true_kinds(net), (*case.of(Load), *case.of(Generator))
+    found = ((device, kinds.get(device.name.removesuffix(":standby"), device.kind)) for device in devices)
+    return {device.name: kind for device, kind in found if kind != device.kind}
 
 
 def _power_scaled(device: Device, factor: Array, reactive_too: bool) -> Device:

@@ -75,7 +75,7 @@ def read_casefile(path: Path) -> Loaded:
     case = read_devices(reader, top, case if "grid" in top else one_bus(reader, case))
     if "grid" not in top and not any(device.buses for device in case.devices):
         case = case.model_copy(update={"grid": None})
-    case = _sections(reader, top, with_markets(case))
+    case = _sections(reader, top, with_markets(case), grid.net if grid else None)
     if not (case.devices or case.grid or case.gas or reader.problems):
         reader.fail(f"{path}: has no grid, no gas network and no devices")
     reader.finish()
@@ -213,7 +213,7 @@ def _horizon(reader: Reader, top: Values, grid: Case | None) -> Case:
     return case
 
 
-def _sections(reader: Reader, top: Values, case: Case) -> Case:
+def _sections(reader: Reader, top: Values, case: Case, net: Any) -> Case:
     if "switching" in top:
         entry, key = top.source("switching") or (top.item[-1], "switching")
         with reader.at(entry.at(key)):
@@ -221,5 +221,5 @@ def _sections(reader: Reader, top: Values, case: Case) -> Case:
     if section := top.section(reader, "uncertainty"):
         case = case.model_copy(update={"uncertainty": reader.build(Uncertainty, (section,))})
     if (section := top.section(reader, "set")) and not reader.problems:
-        case = changed(reader, case, [section.only([path]) for path in section])
+        case = changed(reader, case, [section.only([path]) for path in section], net)
     return case

@@ -107,7 +107,8 @@ def _other(path: Path, suffix: str, shared: Values | None) -> Loaded:
     if suffix == ".net":
         from acnet.io.formats.gaslib import read_gaslib
 
-        return Loaded(read_gaslib(path), files=(path, *sorted(path.parent.glob("*.scn"))))
+        read: list[Path] = []
+        return Loaded(read_gaslib(path, read), files=tuple(read))
     if suffix in (".yaml", ".yml"):
         raise InputError(f"{path}: is a whole case, where a network file is needed")
     raise InputError(f"{path}: is of no format that acnet reads; give {_KNOWN}")
