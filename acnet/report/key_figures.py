@@ -131,7 +131,7 @@ def _voltages(result: Result) -> Iterator[tuple[str, str]]:
     if lowest and highest:
         yield "Lowest voltage", "{:.4f} pu at bus {}{}".format(*lowest)
         # Voltages that only fall from a source at 1 pu have no highest that is worth a line.
-        if round(highest[0], 4) != 1 or all(source.vm_pu != 1 for source in grid.sources):
+        if round(highest[0], 4) != 1:
             yield "Highest voltage", "{:.4f} pu at bus {}{}".format(*highest)
 
 
