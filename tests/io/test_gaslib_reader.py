@@ -112,6 +112,30 @@ def test_an_exit_may_be_nominated_as_a_range_of_power(read):
     assert (offtake.min_flow_m3_per_h, offtake.max_flow_m3_per_h) == pytest.approx((-200, -100))
 
 
+@pytest.mark.parametrize(
+    "left", ["", '<node type="entry" id="a"><pressureMin unit="bar" value="50"/></node>']
+)
+def test_a_node_without_a_flow_in_the_nomination(read, left):
+    scn = re.sub(r'(?s)<node type="entry".*?</node>', left, SCN)
+    free, idle = read(scn=scn), read(scn=scn.replace('id="day"', 'id="day" defaultPowerAndFlowZero="true"'))
+    assert free.devices[0].max_flow_m3_per_h == 500_000 and "free within their flow limits: a" in str(
+        free.notes
+    )
+    assert (idle.devices[0].min_flow_m3_per_h, idle.devices[0].max_flow_m3_per_h) == (0, 0)
+    assert idle.devices[1].flow_m3_per_h == 90_000 and "free" not in str(idle.notes)
+
+
+def test_a_nomination_may_change_the_gas_and_describe_itself(read):
+    scn = SCN.replace('id="a">', 'id="a"><calorificValue unit="kWh_per_m_cube" value="11"/>')
+    scn = scn.replace('id="day">', 'id="day"><meta><author>An operator</author></meta>')
+    assert read(scn=scn).gas.energy_mwh_per_m3 == pytest.approx(0.011)
+
+
+def test_a_pipe_with_no_length_is_a_short_pipe(read):
+    valve = read(NET.replace('value="2500"', 'value="0"')).gas.valves[0]
+    assert (valve.id, valve.state) == ("p", "open")
+
+
 def test_mistakes_are_reported_together(read):
     net = NET.replace('unit="cm"', 'unit="inch"').replace('id="s" from="b"', 'id="s" from="z"')
     net = net.replace("<pressureLossIn", "<pressureSet").replace('value="1.5"', 'value="1,5"')

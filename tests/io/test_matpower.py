@@ -153,6 +153,20 @@ def test_a_negative_limit_of_a_dc_line_is_on_the_power_at_its_to_bus(read):
     assert (link.min_p_mw, link.max_p_mw) == (-18, 20)
 
 
+def test_a_converter_leaves_a_generators_voltage_as_it_is(read):
+    plain, linked = read(""), read("mpc.dcline = [10 30 1 0 0 0 0 0.97 1 -20 20 -5 5 -5 5 0 0];")
+    assert (linked.of(Generator), linked.grid) == (plain.of(Generator), plain.grid)
+    assert linked.of(DcLine)[0].vm_from_pu == plain.grid.sources[0].vm_pu != 0.97
+    assert any("converter of dcline row 1" in note for note in linked.notes)
+
+
+@pytest.mark.parametrize(("vg", "vm", "stands"), [("0", 1.03, 1.03), ("NaN", 0, 1)])
+def test_generators_without_a_voltage_set_point(read, vg, vm, stands):
+    case = read(f"mpc.gen(:, VG) = {vg}; mpc.bus(:, VM) = {vm};")
+    assert case.grid.sources[0].vm_pu == case.of(Generator)[0].vm_pu == stands
+    assert any("no voltage set point" in note for note in case.notes)
+
+
 def test_a_converter_can_be_an_islands_reference(read):
     island = "mpc.branch(2:3, :) = []; mpc.bus(3, [BUS_TYPE GS BS]) = [REF 0 0];"
     case = read(f"{island} mpc.dcline = [10 30 1 0 0 0 0 1.02 1 0 100 -50 50 -50 50 0 0];")

@@ -60,6 +60,13 @@ def test_a_workbook_of_pandapower_3_gives_the_results_that_were_saved_in_it():
     assert [s.name for branch in loaded.case.grid.branches for s in branch.switches] == [None, "S1"]
 
 
+def test_a_result_table_with_an_index_and_no_columns(text, tmp_path):
+    document = json.loads(text)
+    frame = json.dumps({"columns": [], "index": [0, 1], "data": []})
+    document["_object"]["res_shunt_3ph"] = document["_object"]["bus"] | {"_object": frame, "dtype": {}}
+    assert load(saved(tmp_path, json.dumps(document))).case == load(saved(tmp_path, text)).case
+
+
 def test_a_star_point_tap_of_pandapower_2_is_refused():
     """That version gives bus 1 a voltage of 0.962 pu. With the same data, version 3 ignores the tap."""
     with pytest.raises(InputError, match="trafo3w 0: pandapower 2 and 3 disagree"):

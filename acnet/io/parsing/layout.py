@@ -65,12 +65,13 @@ def frame(
         at
         for at, cells in rows[:start]
         if filled(cells) >= filled(first) > 2 and any(map(numeric, filter(None, cells)))
+        if known or filled(cells) == filled(first)
     ]
     if above:
         raise InputError(f"{origin.at(above[0])}: there is data above the header in {origin.word} {line}")
     body = [row for row in rows[start + 1 :] if row[1] != first and not _is_comment(row[1])]
     header = _header(rows[start - 1][1] if start else [], first, body, known)
-    if body and _is_units(body):
+    if body and is_units(body):
         if all(map(blank, body[0][1])):
             notes.append(f"{origin.at(body[0][0])} holds only dashes, and was taken as a row of units.")
         stated = body.pop(0)[1] + [""] * len(header)
@@ -84,6 +85,10 @@ def frame(
 
 def _first(cells: list[Any]) -> Any:
     return next(cell for cell in cells if cell != "")
+
+
+def _worded(cells: list[Any]) -> bool:
+    return not any(numeric(cell) or is_time(cell) for cell in cells)
 
 
 def _is_comment(cells: list[Any]) -> bool:
@@ -100,7 +105,7 @@ def _header_index(rows: list[Row], known: Collection[str]) -> int:
         return scores.index(max(scores))
     plain = [k for k, cells in enumerate(top) if not _is_comment(cells)] or [0]
     # A legend may be longer than the table above it.
-    last = max((k for k in plain if any(numeric(c) or is_time(c) for c in top[k])), default=plain[-1])
+    last = max((k for k in plain if not _worded(top[k])), default=plain[-1])
     plain = [k for k in plain if k <= last]
     width = Counter(filled(top[k]) for k in reversed(plain)).most_common(1)[0][0]
     if width == 1 and not any(filled(top[k]) > 1 for k in plain):
@@ -108,7 +113,19 @@ def _header_index(rows: list[Row], known: Collection[str]) -> int:
     # pandas leaves the heading of its row labels blank.
     unnamed = {a for a, b in pairwise(plain) if top[a][0] == "" and any(map(numeric, top[b][1:]))}
     wide = (k for k in plain if filled(top[k]) >= max(2 - (k in unnamed), width - (top[k][0] == "")))
-    return next(wide, plain[0])
+    first = next(wide, plain[0])
+    return first if known else _past_metadata(top, [k for k in plain if k >= first])
+
+
+def _past_metadata(top: list[list[Any]], plain: list[int]) -> int:
+    """A weather service puts a small table of another width, about the site, above the table of its data."""
+    data = [k for k in plain if not _worded(top[k])]
+    for k in (k for k in plain if k + 1 in data and k not in data):
+        before, after = [filled(top[n]) for n in data if n < k], [filled(top[n]) for n in data if n > k]
+        main = len(after) > len(before) or (is_time(top[k + 1][0]) and not is_time(top[data[0]][0]))
+        if before and main and filled(top[k]) not in before and set(after) == {filled(top[k])} != {1}:
+            return k
+    return plain[0]
 
 
 def _header(above: list[Any], first: list[Any], body: list[Row], known: Collection[str]) -> list[str]:
@@ -125,12 +142,11 @@ def _header(above: list[Any], first: list[Any], body: list[Row], known: Collecti
 
     below = body[0][1] if len(body) > 1 else []
     # A first column with no heading is as pandas writes it, unless a known heading stands above it.
-    if names_all(header) or (
-        names_all([header[0] or "index", *header[1:]]) and squeeze(str(above[:1])) not in known
-    ):
+    indexed = not (above and squeeze(str(above[0])) in known)
+    if names_all([header[0] or "index" * indexed, *header[1:]]):
         return header
     for upper, lower in ((above, first), (first, below)):
-        worded = all(filled(row) > 1 and not any(map(numeric, row)) for row in (upper, lower))
+        worded = all(filled(row) > 1 and _worded(row) for row in (upper, lower))
         if worded and names_all(joined := _joined(_headings(upper), _headings(lower), known)):
             if lower is below:
                 del body[0]
@@ -161,10 +177,10 @@ def _is_unit(word: str) -> bool:
     return bool(units.unit_words(word)) or units.is_money(word)
 
 
-def _is_units(body: list[Row]) -> bool:
+def is_units(body: list[Row]) -> bool:
     """Whether the first row holds units. One such as A or 1/year counts only above a figure."""
     cells = body[0][1]
-    if any(numeric(cell) or is_time(cell) for cell in cells):
+    if not _worded(cells):
         return False
     if set(cells) <= {"-", ""} and len(cells) > 1:
         return True
@@ -172,8 +188,9 @@ def _is_units(body: list[Row]) -> bool:
     words = {k: cell for k, cell in enumerate(cells) if not blank(cell)}
     found = [k for k, word in words.items() if _is_unit(word)]
     likely = [k for k in figures & words.keys() if words[k] in _UNIT_NAMES or _UNIT_LIKE.fullmatch(words[k])]
-    # In a first column, A may be the name of a bus among numbered ones.
-    return 2 * len({*found, *likely} - ({0} - {*found} if len(cells) > 1 else set())) >= len(words) > 0
+    if likely == [0] and len(cells) > 1:  # such as a bus A among numbered ones
+        likely = []
+    return 2 * len({*found, *likely}) >= len(words) > 0
 
 
 def _with_unit(heading: str, unit: str, known: Collection[str]) -> str:
@@ -190,34 +207,37 @@ def _with_unit(heading: str, unit: str, known: Collection[str]) -> str:
 
 
 def _footer(body: list[Row], width: int) -> list[Row]:
-    """The last rows, if they are totals, a count of the rows, a legend or a source."""
+    """The last rows, if they are totals, a count of the rows, a legend or a source.
+
+    A row that might be an element, such as a last bus with a long name, is never one of them.
+    """
     if not body:
         return []
-    keys = [_first(cells) for _, cells in body]
-    count = next((n for n, key in enumerate(keys) if not (numeric(key) or is_time(key))), len(keys))
-    figures = {k for k, cell in enumerate(body[0][1]) if numeric(cell)}
-    end = len(body)
-    while end and isinstance(first := keys[end - 1], str) and not (numeric(first) or is_time(first)):
-        cells = body[end - 1][1]
-        rest = [(k, cell) for k, cell in enumerate(cells) if cell != ""][1:]
-        # Below rows that all begin with a number or a time, a row that begins with a word stands out.
-        keyed = 0 < count < end
-        apart = bool(_REMARK.match(first)) or (keyed and body[count][0] > body[count - 1][0] + 1)
-        prose = bool(_REMARK.match(first)) or (len(first.split()) > 2 and not first[0].isdigit())
-        # A sentence with commas in it spills words into the columns of figures.
-        words = all(
-            (k in figures or k >= len(body[0][1]))
+    top, keys = body[0][1], [_first(cells) for _, cells in body]
+    keyed = next((n for n, key in enumerate(keys) if _worded([key])), len(keys))  # by a number or a time
+
+    def belongs(n: int) -> bool:
+        first, rest = keys[n], [(k, cell) for k, cell in enumerate(body[n][1]) if cell != ""][1:]
+        stands_out, marked = 0 < keyed <= n, bool(_REMARK.match(first))
+        timed = stands_out and is_time(keys[0])
+        apart = marked or (stands_out and body[keyed][0] > body[keyed - 1][0] + 1)
+        prose = marked or (len(first.split()) > 2 and not first[0].isdigit())
+        if _TOTAL.fullmatch(first) or (timed and prose):
+            return True
+        if stands_out and _STATISTIC.fullmatch(first) and (timed or " " not in first):
+            return True
+        # A sentence with commas in it spills words, and maybe a year, into the columns of figures.
+        spilled = all(
+            (k >= len(top) or numeric(top[k]))
             and not blank(cell)
             and (not numeric(cell) or (apart and _YEARS.fullmatch(str(cell))))
             for k, cell in rest
         )
-        if not (
-            _TOTAL.fullmatch(first)
-            or (keyed and _STATISTIC.fullmatch(first) and (is_time(keys[0]) or len(first.split()) == 1))
-            or (keyed and prose and is_time(keys[0]))
-            or (words and width > 1 and (prose or (keyed and (apart or is_time(keys[0])))))
-            or (words and keyed and prose and apart)
-        ):
-            break
+        if width == 1:  # where a word may as well stand for a missing value
+            return spilled and stands_out and prose and apart
+        return spilled and (prose or timed or (stands_out and apart))
+
+    end = len(body)
+    while end and _worded([keys[end - 1]]) and belongs(end - 1):
         end -= 1
     return body[end:]

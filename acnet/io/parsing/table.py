@@ -80,7 +80,8 @@ def read_table(file: limits.File, known: Collection[str] = (), sheet: str | None
     if found and (merged := found.spread(body, [k for k, text in enumerate(header) if text or not k])):
         notes.append(f"{name}: each of the merged cells {listing(merged)} has the value that they show.")
     header, body = _aligned(header, body, origin, line)
-    _refuse_failed_keys(header, body, origin)
+    if not known or "time" in known:
+        _refuse_failed_times(header, body, origin)
     return Table(path, origin, header, body, notes, line)
 
 
@@ -97,7 +98,6 @@ def _delimited(text: str, path: Path) -> tuple[str, list[Row]]:
         raise InputError(f"{path}: has more than {limits.MAX_TABLE_CELLS:,} cells")
     # A remark's own quotes must not open a cell.
     text = re.sub(r"(?m)^#[ #].*$|^#$", lambda line: line[0].replace('"', ""), text)
-    text = re.sub(r"(?m)^```\w*$", "", text)  # pasted with the fence that it was shown in
     rows, line = [], 1
     try:
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
@@ -159,7 +159,8 @@ def _sheet(path: Path, asked: str | None, usual: str | None, notes: list[str]) -
 
 
 def _has_figures(rows: list[Row]) -> bool:
-    return any(numeric(cell) for _, cells in rows[1:TOP] for cell in cells)
+    cells = (cell for _, row in rows[1:TOP] for cell in row if not isinstance(cell, Failed))
+    return any(numeric(cell) or is_time(cell) for cell in cells)
 
 
 def _rounded(cell: object) -> object:
@@ -169,7 +170,7 @@ def _rounded(cell: object) -> object:
     return cell
 
 
-def _refuse_failed_keys(header: list[str], body: list[Row], origin: Origin) -> None:
+def _refuse_failed_times(header: list[str], body: list[Row], origin: Origin) -> None:
     """A failed cell is refused where it is read. One among the times might keep them from being seen."""
     failed = [(at, k, c) for at, cells in body for k, c in enumerate(cells) if isinstance(c, Failed)]
     timed = {k for _, cells in body[:TOP] for k, cell in enumerate(cells) if is_time(cell)}

@@ -40,7 +40,7 @@ def decode(data: bytes, path: File, notes: list[str]) -> str:
     if control := _CONTROL.search(text):
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(f"{path}: is not a text file: line {line} has the control character {control[0]!r}")
-    return text
+    return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text  # pasted with its Markdown fence
 
 
 def as_seen(text: str) -> str:

@@ -134,7 +134,7 @@ class Numbers:
             return large
         if decimals == {".,".replace(mark, "")} and (mark == "." or self._separator == ","):
             return large
-        raise ValueError(f"{text} could mean {small:g} or {large:.0f}; write {text}0 or {large:.0f}")
+        raise ValueError(f"{text} could mean {small:g} or {large:.0f}; write {small:.4f} or {large:.0f}")
 
     @cached_property
     def _point_in_doubt(self) -> bool:

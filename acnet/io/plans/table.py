@@ -25,6 +25,7 @@ _QUANTITIES = ("quantity", "variable", "attribute", "set_point", "parameter", "c
 _TABLES = ("table", "kind", "type", "element_type")
 _DESCRIPTIVE = ("from_bus", "to_bus", "from_node", "to_node", "heat_node", "vn_kv", "scenario", "index")
 _LABELS = {squeeze(name) for name in (*_ELEMENTS, *_PLACES, *_TABLES, *_DESCRIPTIVE, "load")}
+_NO_ELEMENT = "needs a column element, to say whose set points these are"
 KNOWN_HEADINGS = _LABELS | {squeeze(name) for name in (*HEADINGS, *_QUANTITIES, "value", "closed", "on")}
 
 
@@ -61,6 +62,8 @@ class PlanTable:
             {c for _, c in self.table.column(heading)}
         ) > 1:
             raise InputError(f"{self.table.origin.name}: holds several scenarios; keep the rows of one")
+        if not self.element and self.table.heading("value") and self.table.heading(*_QUANTITIES):
+            raise InputError(f"{self.table.origin.name}: {_NO_ELEMENT}")
         cells = self._by_element(self.element) if self.element else self._wide()
         return (cell for cell in cells if cell.period is None or 0 <= cell.period < self.case.periods)
 
@@ -83,9 +86,7 @@ class PlanTable:
             if isinstance(target, Target):
                 targets[heading] = target
             elif self.words.is_column(heading):
-                self.reader.fail(
-                    f"{self.table.origin.name}: needs a column element, to say whose set points these are"
-                )
+                self.reader.fail(f"{self.table.origin.name}: {_NO_ELEMENT}")
             else:
                 self.reader.fail(f"{self.table.origin.name}, column {heading}: {target}")
         rows = len(self.table.rows)

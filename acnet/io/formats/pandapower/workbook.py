@@ -10,9 +10,10 @@ import pandas as pd
 from acnet.errors import InputError
 from acnet.io.formats.pandapower.decoding import Decoder, typed
 from acnet.io.parsing import units
-from acnet.io.parsing.layout import NUMBER
+from acnet.io.parsing.layout import NUMBER, is_units
 from acnet.io.parsing.limits import MAX_TABLE_CELLS
-from acnet.io.parsing.values import Failed
+from acnet.io.parsing.text import snake
+from acnet.io.parsing.values import Failed, blank
 from acnet.io.parsing.workbook import Sheet, Workbook
 
 JSON_COLUMNS = ("object", "controller", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")
@@ -89,7 +90,10 @@ def _frame(sheet: Sheet, path: Path) -> pd.DataFrame:
     used = [n for n, column in enumerate(zip(*rows, strict=True)) if any(cell != "" for cell in column)]
     top = next((k for k, row in enumerate(rows) if any(row[n] != "" for n in used[1:])), 0)
     header, body = rows[top], rows[top + 1 :]
-    sheet.spread([(line, row) for (line, _), row in zip(sheet.rows[top + 1 :], body, strict=True)], used)
+    numbered = [(line, row) for (line, _), row in zip(sheet.rows[top + 1 :], body, strict=True)]
+    if body and is_units(numbered) and _repeats_units(header, body[0]):
+        del body[0], numbered[0]
+    sheet.spread(numbered, used)
     index = used[0]
     if header[index] != "" and body:
         index = next((n for n in used if header[n] == "" and all(row[n] != "" for row in body)), index)
@@ -100,6 +104,12 @@ def _frame(sheet: Sheet, path: Path) -> pd.DataFrame:
     }
     cells = [[_value(row[n], label) for n, label in kept.items()] for row in body]
     return pd.DataFrame(cells, [_value(row[index], "") for row in body], list(kept.values()), dtype=object)
+
+
+def _repeats_units(header: list[Any], row: list[Any]) -> bool:
+    """Whether a row of units says only what the names of the columns do. pandapower converts no unit."""
+    pairs = zip(header, row, strict=True)
+    return all(blank(unit) or snake(str(name)).endswith(snake(unit)) for name, unit in pairs)
 
 
 def _value(cell: Any, column: str) -> Any:
