@@ -1,8 +1,5 @@
 """How every message names a period: by its number from 1, and by when it starts if the case has times."""
 
-from collections.abc import Iterable
-from itertools import groupby
-
 from acnet.case.case import Case
 
 
@@ -21,13 +18,3 @@ def period_range(case: Case, first: int, last: int) -> str:
     if first == last:
         return f"period {period_label(case, first)}"
     return f"periods {first} to {last}" + (f" (from {case.starts[first - 1]})" if case.starts else "")
-
-
-def period_spans(case: Case, periods: Iterable[int]) -> str:
-    """Such as: 3-5 (from 02:00), 9 (08:00)."""
-    words = []
-    for _, pairs in groupby(enumerate(periods), lambda pair: pair[1] - pair[0]):
-        first, *later = (period for _, period in pairs)
-        start = f" (from {case.starts[first - 1]})" if case.starts else ""
-        words.append(f"{first}-{later[-1]}{start}" if later else period_label(case, first))
-    return ", ".join(words)

@@ -91,8 +91,8 @@ def as_operated(case: Case, plan: Plan) -> Plan:
 
     A unit that regulates a voltage is given no Mvar. Without voltages, taps and banks stay as they stand.
     """
-    left_out = {(unit.kind, unit.name, "q_mvar") for unit in case.of(Generator) if unit.vm_pu is not None}
-    left_out |= set(voltage_controls(case, plan))
+    left_out = set(voltage_controls(case, plan))
+    left_out |= {(unit.kind, unit.name, "q_mvar") for unit in case.of(Generator) if unit.vm_pu is not None}
     return {
         table: {
             name: {column: values for column, values in row.items() if (table, name, column) not in left_out}

@@ -4,14 +4,14 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from acnet.case.period_names import period_label, period_spans
+from acnet.case.period_names import period_label
 from acnet.errors import listing
 from acnet.report.hosting import describe_hosting
 from acnet.report.key_figures import extremes, forgone_lines
 from acnet.report.outages import describe_outages, step_remark, step_words
 from acnet.report.series import describe_points, describe_reproduction, describe_validation
 from acnet.report.users_grid import on_users_grid
-from acnet.report.wording import amount, counted, horizon, operated, percent
+from acnet.report.wording import amount, counted, horizon, operated, percent, spans
 from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.long import by_limit, is_long
 from acnet.results.series import Contingencies, Reproduction
@@ -123,7 +123,7 @@ def _worst_case(result: Result) -> Iterator[str]:
         moves = []
         for factor in sorted({row[quantity] for row in rows} - {1.0}, reverse=True):
             periods = [row["period"] for row in rows if row[quantity] == factor]
-            when = f"period{'s' * (len(periods) > 1)} {period_spans(result._case, periods)}"
+            when = f"period{'s' * (len(periods) > 1)} {spans(periods, result._case.starts)}"
             moves.append(f"{100 * (factor - 1):+.3g}% in {when}")
         yield f"{quantity} {'; '.join(moves) or 'as forecast'}"
 

@@ -1,5 +1,8 @@
 """Figures as words and table cells, the same in the terminal and on the page."""
 
+from collections.abc import Sequence
+from itertools import groupby
+
 from acnet.case.case import Case
 from acnet.case.outage import stands_for_island
 from acnet.report.key_figures import curtailed, shed
@@ -120,3 +123,13 @@ def operated(action: Action) -> str:
     if action.from_bus is None or action.name == ends:
         return f"{action.name} ({number})" if action.name else number
     return f"{action.name} ({number}: {ends})" if action.name else f"{number} ({ends})"
+
+
+def spans(periods: list[int], starts: Sequence[str] = ()) -> str:
+    """Such as 3-5, 9. With the case's times: 3-5 (from 02:00), 9 (08:00)."""
+    words = []
+    for _, pairs in groupby(enumerate(periods), lambda pair: pair[1] - pair[0]):
+        first, *later = (period for _, period in pairs)
+        start = f" ({'from ' * bool(later)}{starts[first - 1]})" if starts else ""
+        words.append(f"{first}-{later[-1]}{start}" if later else f"{first}{start}")
+    return ", ".join(words)

@@ -5,9 +5,9 @@ from model_cases import case_of, device, line, load, market
 
 import acnet
 from acnet.case.gas import GasNetwork, GasNode
-from acnet.case.period_names import period_spans
 from acnet.case.uncertainty import Uncertainty
 from acnet.report.page import page
+from acnet.report.wording import spans
 
 TIMES = ("2024-06-01 12:00", "2024-06-01 12:30", "2024-06-01 13:00")
 
@@ -91,10 +91,8 @@ def test_a_rise_in_voltage_and_its_violation_have_a_date():
 
 
 def test_spans_of_periods_say_when_they_start():
-    case = case_of(market((1, 2, 3, 4)))
-    assert period_spans(case, [1, 2, 4]) == "1-2, 4"
-    timed = case.replace(times=("00:00", "01:00", "02:00", "03:00"))
-    assert period_spans(timed, [1, 2, 4]) == "1-2 (from 00:00), 4 (03:00)"
+    assert spans([1, 2, 4]) == "1-2, 4"
+    assert spans([1, 2, 4], ("00:00", "01:00", "02:00", "03:00")) == "1-2 (from 00:00), 4 (03:00)"
 
 
 @pytest.mark.parametrize("outage", [1, "source:0"])
