@@ -22,7 +22,7 @@ class OuterApproximation(HighsModel):
     def __init__(self, job: Job) -> None:
         self.job, self.program = job, job.program
         program = job.program
-        super().__init__(program.lower, program.upper, program.cost, output_flag=job.verbose)
+        super().__init__(program.lower, program.upper, program.cost, output_flag=bool(job.verbose))
         self.integers = np.flatnonzero(program.integer).astype(np.int32)
         self.set(random_seed=job.seed, small_matrix_value=1e-12)
         self.set(primal_feasibility_tolerance=1e-8, mip_feasibility_tolerance=1e-7, mip_abs_gap=1e-7)
@@ -36,7 +36,7 @@ class OuterApproximation(HighsModel):
             )
             self.set(mip_allow_cut_separation_at_nodes=False, mip_pscost_minreliable=0)
             self.set(mip_heuristic_run_rens=program.width > 1000)  # the tree then seldom gets deep enough
-        self.highs.changeObjectiveOffset(program.offset)
+        self.set_offset(program.offset)
         self.add(program.rows, program.row_lower, program.row_upper)
         self.permanent = len(program.rows)
 
@@ -90,17 +90,15 @@ class OuterApproximation(HighsModel):
     def run(
         self, whole: bool = False, start: Array | None = None, confirm: bool = True, seconds: float = np.inf
     ) -> tuple[Outcome, Array | None]:
-        self.highs.changeColsIntegrality(
-            len(self.integers), self.integers, np.full(len(self.integers), whole, np.uint8)
-        )
+        self.set_integer(self.integers, whole)
         if start is not None:
-            self.highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+            self.start_from(start)
         for retry in (False, True):
             outcome = self.optimize(min(seconds, self.job.seconds_left()), integer=whole)
             # Presolve has called feasible models infeasible, so that word is confirmed without it.
             if retry or (outcome != "failed" and (outcome != "infeasible" or not confirm)):
                 break
-            self.highs.clearSolver()
+            self.forget_basis()
             self.set(presolve="off")
         self.set(presolve="choose")
         found = self.highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible

@@ -97,7 +97,7 @@ class CutLp(HighsModel):
         self.solves += 1
         point = self._run(enough)
         if point.x is None and point.value < enough and monotonic() < self._deadline:
-            self.highs.clearSolver()
+            self.forget_basis()
             point = self._run(inf)
         return point
 
@@ -111,8 +111,8 @@ class CutLp(HighsModel):
         outcome = self.optimize(max(self._deadline - monotonic(), 0))
         self.iterations += highs.getInfo().simplex_iteration_count
         if outcome == "infeasible":
-            _, exists, ray = highs.getDualRay()
-            proven = exists and self._bound(0 * self.cost, ray / np.abs(ray).max())[0] > ROUNDING
+            ray = self.dual_ray()
+            proven = ray is not None and self._bound(0 * self.cost, ray / np.abs(ray).max())[0] > ROUNDING
             return LpSolution(inf if proven else -inf)
         found = highs.getSolution()
         if not found.dual_valid:

@@ -47,7 +47,7 @@ class Master:
 
     def mixed(self, gap: float, nodes: int) -> tuple[float, Array | None]:
         outer = self._outer
-        outer.set(mip_rel_gap=gap, mip_max_nodes=nodes, mip_allow_restart=False)
+        outer.set(mip_rel_gap=gap, mip_max_nodes=min(nodes, 2**31 - 1), mip_allow_restart=False)
         outcome, x = solve_mixed(outer, self._hard)
         self.cut_short = outcome != "optimal"
         if outcome == "infeasible" or x is None:

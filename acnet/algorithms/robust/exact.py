@@ -210,8 +210,8 @@ class ExactSearch:
         linear = program.linearized(at.x, _STEP).without_constants()
         # A row of deviations alone would take a part of their multipliers.
         others = np.isin(np.arange(linear.width), columns, invert=True).astype(float)
-        simplex = Simplex(linear.on_rows(abs(linear.rows.matrix) @ others > 0), self.run.left)
         try:
+            simplex = Simplex(linear.on_rows(abs(linear.rows.matrix) @ others > 0), self.run.left)
             return None if simplex.solve() is None else simplex.slopes(columns)
         except Unsolved:
             return None

@@ -72,6 +72,8 @@ def copies(whole: Program, shared: Array, parts: list[Part]) -> tuple[Program, s
 class Simplex(HighsModel):
     """A linear program that is solved again and again, and whose solutions are verified."""
 
+    refusal = Unsolved
+
     def __init__(self, linear: Program, seconds_left: Callable[[], float]) -> None:
         self.linear, self.seconds_left = linear, seconds_left
         super().__init__(linear.lower, linear.upper, linear.cost, primal_feasibility_tolerance=1e-8)
@@ -91,7 +93,7 @@ class Simplex(HighsModel):
                 return None
             if outcome == "optimal" and self._holds(x := np.array(self.highs.getSolution().col_value)):
                 return x
-            self.highs.clearSolver()
+            self.forget_basis()
         raise Unsolved
 
     def slopes(self, columns: Array) -> Array:
