@@ -4,12 +4,15 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from inspect import signature
-from numbers import Integral
+from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from acnet.errors import InputError, choices
+from acnet.parallel import LONGEST_SECONDS
+
+_FRACTIONS, _COUNTS = ("gap", "accuracy", "time_limit"), ("segments", "window", "overlap", "seed")
 
 
 class UnknownOption(InputError, TypeError):
@@ -126,8 +129,20 @@ class Options:
     def __post_init__(self) -> None:
         without = [self.without] if isinstance(self.without, str) else self.without or ()
         object.__setattr__(self, "without", tuple(without))
-        if problems := list(self._problems()):
+        if problems := list(self._not_numbers()) or list(self._problems()):
             raise InputError(*problems)
+        # The solvers take only Python's own types. And a sum with a far longer time would lose its seconds.
+        object.__setattr__(self, "time_limit", min(self.time_limit, LONGEST_SECONDS))
+        for name in (*_FRACTIONS, *_COUNTS):
+            if (value := getattr(self, name)) is not None:
+                whole = name in _COUNTS or isinstance(value, Integral)
+                object.__setattr__(self, name, int(value) if whole else float(value))
+
+    def _not_numbers(self) -> Iterator[str]:
+        for name in (*_FRACTIONS, *_COUNTS):
+            value = getattr(self, name)
+            if not isinstance(value, Real) and not (value is None and name in ("gap", "window", "overlap")):
+                yield f"{name} takes a number, not {value!r}"
 
     def _problems(self) -> Iterator[str]:
         from acnet.objectives import OBJECTIVES  # it loads numpy, which `acnet --help` does without
@@ -144,7 +159,7 @@ class Options:
             yield f"the number of segments is a whole number from 1 to 1,000, not {self.segments}"
         if not 0 < self.time_limit < math.inf:
             yield f"the time limit is a positive number of seconds, not {self.time_limit}"
-        if not 0 <= self.seed < 2**31:
+        if not 0 <= self.seed < 2**31 or self.seed % 1:
             yield f"the seed is a whole number from 0 to {2**31 - 1}, not {self.seed}"
         if self.window is None:
             yield from ["--overlap needs --window"] * bool(self.overlap)

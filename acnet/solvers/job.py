@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from acnet.case.record import Array
+from acnet.parallel import LONGEST_SECONDS
 from acnet.solvers.program import Program
 
 # "infeasible" is a proof. A local solver that finds no point says "nothing found".
@@ -39,7 +40,7 @@ class Job:
     issued: float = field(default_factory=time.time)
 
     def seconds_left(self) -> float:
-        return max(self.issued + self.seconds - time.time(), 0.01)
+        return min(max(self.issued + self.seconds - time.time(), 0.01), LONGEST_SECONDS)
 
 
 @dataclass(frozen=True)
