@@ -274,11 +274,12 @@ class Problem:
             if self.run.options.model != "exact":  # such a plan may break limits, which the result lists
                 operated = list(map(as_operated, self.cases, plans))
                 verdicts = self.run.check(self.cases, operated, balance=True)
-                return Incumbent(target.value(x), plans=plans, verdicts=verdicts)
+                return Incumbent(target.compiled.objective_at(x), plans=plans, verdicts=verdicts)
             found = self.checked(plans)
         if isinstance(found, str):
             return found
-        return replace(found, objective=found.objective if self.measure else target.value(x), plans=plans)
+        objective = found.objective if self.measure else target.compiled.objective_at(x)
+        return replace(found, objective=objective, plans=plans)
 
 
 def is_bound(model: str) -> bool:

@@ -4,134 +4,22 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.common.numeric_types import native_numeric_types
-from pyomo.core.expr import numeric_expr as nodes
-from pyomo.core.expr.numvalue import value
 from scipy import sparse
 
 from acnet.case.record import Array
 from acnet.errors import InputError
 from acnet.solvers.affine import Affine
 from acnet.solvers.cones import Cones
+from acnet.solvers.expressions import ONE, ExpressionReader, Term, times
 from acnet.solvers.large_limits import LARGE_M, narrowed, near_cones, restricted
 from acnet.solvers.program import Function, Program, Terms
+from acnet.solvers.squares import Linear
 
-_SUMS = {nodes.SumExpression, nodes.LinearExpression}
-_CALLS = {nodes.UnaryFunctionExpression, nodes.AbsExpression}
-Linear = tuple[dict[int, float], float]  # coefficients by column, and a constant
-ONE: Linear = ({}, 1.0)
-_UNSUPPORTED = "cannot solve with {}: use + − * /, whole powers, sqrt, exp, log, sin, cos and abs"
 _ZERO: Linear = ({}, 0.0)
-
-
-class Term(NamedTuple):
-    """factor * left * function(right). A square has `left is right`."""
-
-    factor: float
-    left: Linear
-    function: Function
-    right: Linear
-
-
-class ExpressionReader:
-    """Numbers the variables as it meets them. A nested nonlinearity gets a column and a definition."""
-
-    def __init__(self) -> None:
-        self.columns: dict[int, int] = {}
-        self.variables: list[Any] = []  # a Pyomo variable, or the expression that a column stands for
-        self.definitions: list[tuple[Linear, list[Term]]] = []  # each is zero
-
-    def read(self, expression: Any) -> tuple[Linear, list[Term]]:
-        coefficients: dict[int, float] = {}
-        terms: list[Term] = []
-        constant = self._add(expression, 1.0, coefficients, terms)
-        return (coefficients, constant), terms
-
-    def linear(self, expression: Any) -> Linear:
-        (coefficients, constant), terms = self.read(expression)
-        if not terms:
-            return coefficients, constant
-        self.variables.append(expression)
-        column = len(self.variables) - 1
-        self.definitions.append((({**coefficients, column: -1.0}, constant), terms))
-        return {column: 1.0}, 0.0
-
-    def _add(self, node: Any, factor: float, coefficients: dict[int, float], terms: list[Term]) -> float:
-        """Add factor * node to the coefficients and terms, and return its constant part."""
-        kind = node.__class__
-        if kind is nodes.MonomialTermExpression:
-            scale, node = node.args
-            factor *= scale if scale.__class__ in native_numeric_types else value(scale)
-        elif kind in native_numeric_types:
-            return factor * node
-        elif kind in _SUMS:
-            return sum([self._add(part, factor, coefficients, terms) for part in node.args])
-        elif kind is nodes.NegationExpression:
-            return self._add(node.args[0], -factor, coefficients, terms)
-        elif kind is nodes.ProductExpression and node.args[0].__class__ in native_numeric_types:
-            return self._add(node.args[1], factor * node.args[0], coefficients, terms)
-        elif not getattr(node, "is_variable_type", bool)():
-            return self._add_compound(node, factor, coefficients, terms)
-        if node.fixed:
-            return factor * node.value
-        column = self.columns.get(id(node))
-        if column is None:
-            column = self.columns[id(node)] = len(self.variables)
-            self.variables.append(node)
-        coefficients[column] = coefficients.get(column, 0.0) + factor
-        return 0.0
-
-    def _add_compound(
-        self, node: Any, factor: float, coefficients: dict[int, float], terms: list[Term]
-    ) -> float:
-        if _fixed(node):
-            return factor * value(node)
-        if node.is_named_expression_type():
-            return self._add(node.expr, factor, coefficients, terms)
-        first, last = node.args[0], node.args[-1]
-        if isinstance(node, nodes.DivisionExpression) and _fixed(last):
-            return self._add(first, factor / value(last), coefficients, terms)
-        if isinstance(node, nodes.ProductExpression):
-            for scale, other in ((first, last), (last, first)):
-                if _fixed(scale):
-                    return self._add(other, factor * value(scale), coefficients, terms)
-        terms.append(Term(factor, *self._product(node, first, last)))
-        return 0.0
-
-    def _product(self, node: Any, first: Any, last: Any) -> tuple[Linear, Function, Linear]:
-        if isinstance(node, nodes.ProductExpression):
-            if last.__class__ in _CALLS:
-                return self.linear(first), _function(last), self.linear(last.args[0])
-            return self.linear(first), Function.IDENTITY, self.linear(last)
-        if isinstance(node, nodes.DivisionExpression):
-            return self.linear(first), Function.INVERSE, self.linear(last)
-        if node.__class__ in _CALLS:
-            return ONE, _function(node), self.linear(first)
-        if isinstance(node, nodes.PowExpression) and _fixed(last):
-            base, power = self.linear(first), value(last)
-            if power == 0.5:
-                return ONE, Function.SQRT, base
-            if power >= 2 and power == int(power):
-                return base, Function.IDENTITY, base if power == 2 else self.linear(first ** (power - 1))
-        raise InputError(_UNSUPPORTED.format(node))
-
-
-def _fixed(node: Any) -> bool:
-    """Whether it is a constant. Stops at the first free variable, which Pyomo's own test does not."""
-    if not hasattr(node, "is_expression_type"):
-        return True
-    return all(map(_fixed, node.args)) if node.is_expression_type() else node.is_fixed()
-
-
-def _function(call: Any) -> Function:
-    name = call.getname().upper()
-    if name not in Function.__members__:
-        raise InputError(_UNSUPPORTED.format(call))
-    return Function[name]
 
 
 @dataclass(frozen=True)
@@ -143,7 +31,7 @@ class Compiled:
     scale: Array
     objective_scale: float
     outputs: Affine  # the further expressions that were asked for, in their own units
-    constraints: list[Any]  # the model's, for each of the first rows and then for each cone
+    constraints: list[Any]  # the model's, for each of the first rows and then for each cone that has one
     row_weight: Array  # what each row is its constraint's multiple by
     cone_weight: Array  # likewise for p² + q² − b c. It is negative where the constraint is a lower limit
 
@@ -157,6 +45,17 @@ class Compiled:
         values = [v.value if v.is_variable_type() else pyo.value(v, exception=False) for v in self.variables]
         x = np.nan_to_num(np.array(values, dtype=float)) / self.scale
         return np.clip(x, self.program.lower, self.program.upper)
+
+    def objective_at(self, x: Array) -> float:
+        """The model's own objective. The program's has columns that may lie above what they stand for."""
+        if defined := [k for k in self.program.objective.matrix.indices if not self._is_variable(k)]:
+            self.load(x)
+            x = x.copy()
+            x[defined] = self.point()[defined]
+        return self.objective_scale * self.program.value(x)
+
+    def _is_variable(self, column: int) -> bool:
+        return self.variables[column].is_variable_type()
 
     def with_implied(self, components: Collection[Any]) -> "Compiled":
         """Mark the variables of these components as having bounds that follow from the constraints."""
@@ -179,7 +78,8 @@ class Compiled:
         """From the program's multipliers: what the objective rises by with each constraint's right side."""
         rows = len(self.constraints) - len(on_cones)
         gains = np.append((on_rows * self.row_weight)[:rows], on_cones * self.cone_weight)
-        return zip(self.constraints, (0.0 - self.objective_scale * gains).tolist(), strict=True)
+        pairs = zip(self.constraints, (0.0 - self.objective_scale * gains).tolist(), strict=True)
+        return (pair for pair in pairs if pair[0] is not None)
 
     def load(self, x: Array) -> None:
         values = np.where(self.program.integer, np.round(x), x * self.scale).tolist()
@@ -195,14 +95,14 @@ def compile_model(
 
     The suffix `typical`, on a variable's component, gives its typical size.
     """
-    reader = ExpressionReader()
+    reader = ExpressionReader(getattr(model, "typical", {}))
     goals = list(model.component_data_objects(pyo.Objective, active=True))
     if len(goals) != 1 or not goals[0].is_minimizing():
         raise InputError("the model needs exactly one active objective, to minimize")
-    objective = reader.linear(goals[0].expr)
+    objective = reader.objective(goals[0].expr)
     rows: list[tuple[Linear, list[Term], float, float]] = []
     cones: list[tuple[Linear, ...]] = []
-    of_rows, of_cones, signs = [], [], []
+    of_rows, of_cones, signs = list[Any](), list[Any](), list[float]()
     own = 0  # the number of rows of the model itself, which come before those of its blocks
     for constraint in model.component_data_objects(pyo.Constraint, active=True):
         tick()
@@ -215,17 +115,21 @@ def compile_model(
                 of_cones.append(constraint)
                 signs.append(sign)
                 continue
+            linear, terms = reader.with_epigraphs(linear, terms, sign)
         rows.append((linear, terms, -np.inf if lower is None else lower, np.inf if upper is None else upper))
         of_rows.append(constraint)
         own += constraint.parent_block() is model
     asked = [reader.linear(expression) for expression in outputs]
     rows += [(linear, terms, 0.0, 0.0) for linear, terms in reader.definitions]
-    compiled = _assemble(reader.variables, getattr(model, "typical", {}), objective, rows, own, cones, asked)
+    for column, base in reader.magnitudes.items():
+        sides = times(1.0, base), times(-1.0, base)
+        rows += [(({**side, column: -1.0}, constant), [], -np.inf, 0.0) for side, constant in sides]
+    for column, base in reader.squares.items():
+        cones.append((base, _ZERO, ({column: 1.0}, 0.0), ONE))
+        of_cones.append(None)
+        signs.append(1.0)
+    compiled = _assemble(reader, objective, rows, own, cones, asked)
     return replace(compiled, constraints=of_rows + of_cones, cone_weight=compiled.cone_weight * signs)
-
-
-def _times(factor: float, linear: Linear) -> Linear:
-    return {column: factor * value for column, value in linear[0].items()}, factor * linear[1]
 
 
 def _as_cone(
@@ -236,11 +140,11 @@ def _as_cone(
     others = [t for t in terms if not (t.left is t.right and sign * t.factor > 0)]
     if not 1 <= len(squares) <= 2 or len(others) > 1:
         return ()
-    p, q = [*(_times(abs(t.factor) ** 0.5, t.left) for t in squares), _ZERO][:2]
-    rest = _times(-sign, (linear[0], linear[1] - limit))
+    p, q = [*(times(abs(t.factor) ** 0.5, t.left) for t in squares), _ZERO][:2]
+    rest = times(-sign, (linear[0], linear[1] - limit))
     if not others:
         return p, q, rest, ONE
-    b, c = _times(-sign * others[0].factor, others[0].left), others[0].right
+    b, c = times(-sign * others[0].factor, others[0].left), others[0].right
     plain = others[0].function is Function.IDENTITY and not rest[0] and rest[1] == 0
     return (p, q, b, c) if plain and _never_negative(b, variables) and _never_negative(c, variables) else ()
 
@@ -285,23 +189,22 @@ def _balanced(cones: Cones) -> tuple[Cones, Array]:
 
 
 def _assemble(
-    variables: list[Any],
-    typical: Any,
+    reader: ExpressionReader,
     objective: Linear,
     rows: list[tuple[Linear, list[Term], float, float]],
     own: int,
     cones: list[tuple[Linear, ...]],
     outputs: list[Linear],
 ) -> Compiled:
-    sizes = {id(component): size for component, size in typical.items()}
+    variables = reader.variables
     facts = [
-        (*v.bounds, not v.is_continuous(), sizes.get(id(v.parent_component()), 1.0))
+        (*v.bounds, not v.is_continuous(), reader.size(k))
         if v.is_variable_type()
         else (None, None, False, 1.0)
-        for v in variables
+        for k, v in enumerate(variables)
     ]
     lower, upper, integer, scale = np.array(facts, dtype=float).reshape(-1, 4).T
-    scale = np.where(integer, 1.0, scale)
+    lower[[*reader.squares, *reader.magnitudes]] = 0.0
     linear = _affine([row[0] for row in rows], scale)
     listed = [(number, term) for number, row in enumerate(rows) for term in row[1]]
     at = np.array([number for number, _ in listed], dtype=int)

@@ -72,3 +72,37 @@ def test_other_models_and_misplaced_options_are_refused(model):
         acnet.solve(pyo.ConcreteModel())
     with pytest.raises(acnet.InputError, match="give scale to build_model"):
         acnet.solve(model, scale={"load": 2})
+
+
+@pytest.mark.parametrize(
+    ("term", "least"),
+    [
+        # With G's outputs a and b the cost is 100 + 30 a − 30 b, before the term is added.
+        (lambda a, b: 50 * b**2, 95.5),  # at b = 0.3
+        (lambda a, b: 100 * (a * a - 2 * a * b + b * b), 97.75),  # at b − a = 0.15
+        (lambda a, b: (10 * b - 1) * (5 * b + 2), 96.875),  # at b = 0.15
+        (lambda a, b: 40 * abs(b - 0.25), 92.5),
+    ],
+)
+def test_a_convex_term_in_the_objective_is_bounded_by_the_relaxation(model, term, least):
+    model.objective.expr += term(model.generator_p_mw["G", 1], model.generator_p_mw["G", 2])
+    result = acnet.solve(model)
+    assert result.status == "optimal" and all(stage.solver != "scip" for stage in result.stages)
+    assert result.objective == pytest.approx(least) == pyo.value(model.objective)
+
+
+def test_a_term_that_is_not_convex_is_not_taken_for_it(model):
+    """100 + 30 a − 30 b + 50 b² − 200 a b is least at a = b = 0.6, and only a local least at b = 0.3."""
+    a, b = model.generator_p_mw["G", 1], model.generator_p_mw["G", 2]
+    model.objective.expr += 50 * b**2 - 200 * a * b
+    result = acnet.solve(model)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(46, rel=1e-4))
+
+
+def test_a_convex_quadratic_constraint_holds_in_a_relaxation_and_has_its_dual(model):
+    """It allows b = √0.16, and the cost falls by 30 for each MW of b."""
+    a, b = model.generator_p_mw["G", 1], model.generator_p_mw["G", 2]
+    model.limit = pyo.Constraint(expr=a * a + a * b + b * b <= 0.16)
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    assert acnet.solve(model, model="soc").objective == pytest.approx(88)
+    assert model.dual[model.limit] == pytest.approx(-30 / 0.8, rel=1e-3)
