@@ -2,11 +2,13 @@
 
 import re
 import unicodedata
+from io import StringIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.repn.plugins.nl_writer import NLWriter
 
 from acnet.errors import InputError
 
@@ -50,12 +52,21 @@ def texts(model: Any, file: Path) -> dict[str, str]:
         raise InputError(
             f"{file}: this model is neither linear nor quadratic: export it as .nl, or choose a --model"
         )
-    options: dict[str, Any] = {"symbolic_solver_labels": True} if suffix == ".nl" else {"labeler": _Names()}
     model.name = _plain(model.name)
+    if suffix == ".nl":
+        body, row, col = _nl(model)
+        return {f"{file.stem}.col": col, file.name: body, f"{file.stem}.row": row}
     with TemporaryDirectory() as folder:
-        model.write(str(Path(folder) / f"model{suffix}"), io_options=options)
-        found = {part.suffix: part.read_text() for part in sorted(Path(folder).iterdir())}
-    if suffix == ".nl":  # not every reader takes the comments that come with the names
-        *header, body = found[suffix].split("\n", _NL_HEADER)
-        found[suffix] = "\n".join([*header, re.sub(r"[ \t]*#.*", "", body)])
-    return {file.name if ending == suffix else file.stem + ending: text for ending, text in found.items()}
+        model.write(str(path := Path(folder) / f"model{suffix}"), io_options={"labeler": _Names()})
+        text = path.read_text(encoding="ascii")
+    return {file.name: text.replace(" ^ 2", "^2")}  # SCIP takes no space in a square
+
+
+def _nl(model: Any) -> tuple[str, str, str]:
+    """The model, its rows' names and its columns'. Pyomo would write files in the locale's encoding."""
+    nl, row, col = StringIO(), StringIO(), StringIO()
+    as_it_is = dict.fromkeys(("scale_model", "linear_presolve", "skip_trivial_constraints"), False)
+    NLWriter().write(model, nl, row, col, symbolic_solver_labels=True, **as_it_is)
+    # Not every reader takes the comments that come with the names.
+    *header, body = nl.getvalue().split("\n", _NL_HEADER)
+    return "\n".join([*header, re.sub(r"[ \t]*#.*", "", body)]), row.getvalue(), col.getvalue()

@@ -50,9 +50,10 @@ def _solve(solver: Solver, job: Job, options: dict[str, Any]) -> Update:
             for k in np.flatnonzero(job.program.integer).tolist():
                 model.priority[model.x[k]] = 2 if job.branch_first[k] else 1
         _, symbols = model.write(str(folder / "model.nl"), format="nl")
-        (folder / f"{solver.name}.opt").write_text("".join(f"{k} {value}\n" for k, value in options.items()))
+        lines = "".join(f"{key} {value}\n" for key, value in options.items())
+        (folder / f"{solver.name}.opt").write_text(lines, encoding="utf-8")
         status, stopped = _run(solver, job, folder)
-        log = (folder / "log").read_text(errors="replace")
+        log = (folder / "log").read_text(encoding="utf-8", errors="replace")
         if status or not (folder / "model.sol").exists():
             if stopped:
                 return Update(outcome="time limit", detail="stopped before it had an answer")
@@ -95,7 +96,7 @@ def _run(solver: Solver, job: Job, folder: Path) -> tuple[int, bool]:
     for variable in ("LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH"):  # IDAES keeps the libraries beside them
         env[variable] = os.pathsep.join(filter(None, (env.get(variable), os.path.dirname(solver.executable))))
     command = [solver.executable, "model.nl", "-AMPL"]
-    with open(folder / "log", "wb") as log, open(folder / "log", errors="replace") as echo:
+    with open(folder / "log", "wb") as log, open(folder / "log", encoding="utf-8", errors="replace") as echo:
         program = subprocess.Popen(
             command, cwd=folder, env=env, stdin=subprocess.DEVNULL, stdout=log, stderr=log
         )

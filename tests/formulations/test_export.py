@@ -1,4 +1,5 @@
 import highspy
+import pyscipopt
 import pytest
 from derived_cases import random_network, three_buses
 
@@ -68,8 +69,30 @@ def test_all_scenarios_are_exported_as_one_model(tmp_path):
     assert "market_p_mw(grid,1,2)" in names
 
 
-def test_a_cone_model_is_written_with_its_squares(tmp_path):
-    assert "p(1,1) ^ 2" in acnet.export(three_buses(), tmp_path / "a.lp", model="soc")[0].read_text()
+@pytest.mark.parametrize("model", ["soc", "exact", "dc"])
+@pytest.mark.parametrize("ending", ["lp", "mps", "nl"])
+def test_scip_solves_each_format_whatever_the_names(tmp_path, ending, model):
+    """The load of 0.74 MW costs 100 a MWh, and so does the loss of 0.06 MW. The dear units stay idle."""
+    names = ["Łódź", "a#b c", "two\nlines", "x ^ 2", "1e5", "long" * 80]
+    units = [acnet.Generator(name=n, bus=1, max_p_mw=1, cost=acnet.Cost(per_mwh=900)) for n in names]
+    case = three_buses().replace(name="Łódź\n#", devices=(*three_buses().devices, *units))
+    acnet.export(case, file := tmp_path / f"model.{ending}", model=model)
+    scip = pyscipopt.Model()
+    scip.hideOutput()
+    scip.readProblem(str(file))
+    scip.optimize()
+    assert scip.getObjVal() == pytest.approx(74 if model == "dc" else 80, rel=1e-4)
+
+
+def test_names_are_written_in_utf_8_whatever_the_locale(tmp_path, monkeypatch):
+    def in_code_page(file, mode="r", *rest, encoding=None, real=open, **more):
+        return real(file, mode, *rest, encoding=None if "b" in mode else encoding or "cp1252", **more)
+
+    monkeypatch.setattr("builtins.open", in_code_page)
+    case = three_buses()
+    load = Load(name="Łódź", bus=1, p_mw=0.1, shed_price_per_mwh=1)
+    acnet.export(case.replace(devices=(*case.devices, load)), tmp_path / "a.nl")
+    assert "Łódź" in (tmp_path / "a.col").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(("name", "words"), [("a.lp", "export it as .nl"), ("a.txt", ".lp, .mps, .nl")])
