@@ -90,6 +90,8 @@ def firm_demands(case: Case) -> Iterator[tuple[Device, str]]:
 def _shed_price(device: Device) -> str | None:
     if isinstance(device, GasLoad):
         return "shed_price_per_m3" if device.shed_price_per_m3 is None else None
+    if vars(device).get("candidate"):  # it need not be built, so it is no firm demand
+        return None
     can = isinstance(device, HeatLoad) or (isinstance(device, Load) and not device.voltage_dependent)
     return "shed_price_per_mwh" if can and getattr(device, "shed_price_per_mwh", 0.0) is None else None
 

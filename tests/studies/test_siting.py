@@ -5,6 +5,7 @@ import itertools
 import networkx as nx
 import pandapower as pp
 import pytest
+from derived_cases import three_buses
 from model_cases import case_of, column, device, load, market
 from planning_nets import fed_graph, feeder, keeps_limits, open_lines
 from pydantic import ValidationError
@@ -134,3 +135,19 @@ def test_what_cannot_be_sited_is_refused():
     ):
         with pytest.raises(acnet.InputError, match="candidate"):
             study(case, **options)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"kind": "load", "p_mw": 0.2},
+        {"kind": "shunt", "q_mvar": 0.2},
+        {"kind": "generator", "max_p_mw": 1e-3},
+    ],
+)
+def test_an_infeasible_case_with_a_candidate_names_its_limit_and_its_firm_load(fields):
+    """The far bus is at 0.9 pu, and no candidate lifts it to 0.92."""
+    candidate = device(**fields, bus=1, candidate=Candidate(buses=(1,), cost_per_mw=-100))
+    result = acnet.solve(with_device(three_buses(min_vm_pu=0.92), candidate))
+    assert result.status == "infeasible"
+    assert [violation.element for violation in result.violations] == ["bus 2", "load far"]
