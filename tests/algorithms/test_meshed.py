@@ -11,9 +11,12 @@ from radial_cases import by_scip, switched
 from switching_cases import grid, ranking
 
 import acnet
+from acnet.algorithms.general import loops
 from acnet.algorithms.general.loops import LoopSearch
+from acnet.algorithms.general.search import GeneralSearch
 from acnet.algorithms.meshed.relaxation import _above
 from acnet.solvers.affine import Affine
+from acnet.verify import check
 
 
 def highest_bound(result):
@@ -179,3 +182,51 @@ def test_the_split_into_periods_takes_other_devices_and_agrees_with_scip(seed):
     assert "split into devices and periods" in [stage.detail for stage in result.stages]
     assert result.verified and result.objective <= other.objective + 1e-3 * abs(other.objective)
     assert highest_bound(result) <= other.objective + 1e-6 * abs(other.objective)
+
+
+def two_units_on_a_ring():
+    """The relaxations invent loss to make room for the cheap unit, so their best schedules have no plan."""
+    ends = [(1, 0), (2, 1), (3, 2), (2, 4), (1, 2), (3, 0)]
+    r, x = [0.005, 0.0126, 0.0096, 0.0349, 0.0053, 0.0232], [0.0055, 0.0091, 0.0109, 0.0392, 0.0057, 0.0268]
+    ring = acnet.Grid(
+        buses=[acnet.Bus(id=k, min_vm_pu=0.9968, max_vm_pu=1.0345) for k in range(5)],
+        sources=[acnet.Source(bus=0, vm_pu=1.028)],
+        branches=[
+            acnet.Branch(id=k, from_bus=a, to_bus=b, r_pu=r[k], x_pu=x[k]) for k, (a, b) in enumerate(ends)
+        ],
+    )
+    demand = {2: (0.0963, 0.1433, 0.0375, 0.0559), 3: (0.3491, 0.4111, 0.203, 0.2391)}
+    demand[4] = 0.3528, 0.4097, 0.0477, 0.0554
+    devices = [acnet.Load(name=f"L{k}", bus=k, p_mw=pq[:2], q_mvar=pq[2:]) for k, pq in demand.items()]
+    devices += [
+        acnet.Pv(name="pv", bus=2, available_mw=[0.6565, 0.2045], curtailable=False),
+        acnet.Market(name="grid", bus=0, buy_price_per_mwh=[59, 86], max_sell_mw=50),
+    ]
+    for name, p, price, start in (("large", 0.69, 41, 6), ("small", 0.41, 43, 1)):
+        size, cost = {"min_p_mw": p, "max_p_mw": p}, acnet.Cost(per_mwh=price)
+        devices.append(
+            acnet.Generator(name=name, bus=4, committable=True, start_cost=start, cost=cost, **size)
+        )
+    return acnet.Case(periods=2, grid=ring, devices=devices)
+
+
+@pytest.mark.parametrize("finder", ["the branching", "the next best integers"])
+@pytest.mark.slow
+def test_a_commitment_on_a_ring_is_the_best_of_all_schedules(finder, monkeypatch):
+    case = two_units_on_a_ring()
+    monkeypatch.setattr(GeneralSearch, "_worth_branching", lambda _: 0.0)
+    if finder == "the branching":  # and no point gets its turn after a slice of time
+        monkeypatch.setattr(GeneralSearch, "_splits", False)
+        monkeypatch.setattr(loops, "_POINTS", 0)
+        monkeypatch.setattr(loops, "from_other_starts", lambda _: None)
+    else:
+        monkeypatch.setattr(GeneralSearch, "_close_loops", lambda _: True)
+        monkeypatch.setattr(GeneralSearch, "_from_relaxation", lambda _: None)
+
+    def checked(on):
+        rows = zip(case.devices[-2:], np.reshape(on, (2, 2)).astype(float), strict=True)
+        plan = {"generator": {unit.name: {"on": row, "p_mw": unit.max_p_mw * row} for unit, row in rows}}
+        return check(case, plan, balance=True)
+
+    least = min(v.cost for v in map(checked, itertools.product((0, 1), repeat=4)) if not v.violations)
+    assert acnet.solve(case, scheduler="serial").objective == pytest.approx(least, rel=1e-6)

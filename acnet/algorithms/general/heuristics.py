@@ -116,11 +116,15 @@ class PrimalHeuristics:
                 start, seconds=self._patience, within=held, other_starts=False, detail=detail
             )
 
-    def complete(self, derived: Derived, held: Program, x: Array, detail: str) -> None:
-        """Make a plan of a relaxation's point. `held` fixes some integers, and the rest are rounded."""
+    def complete(self, derived: Derived, held: Program, x: Array, detail: str) -> bool:
+        """Make a plan of a relaxation's point, and say whether there is one.
+
+        `held` fixes some integers, and the rest are rounded.
+        """
         whole = self._rounded(held, x, PlanColumns(derived), detail) if held.discrete else x
-        if whole is not None:
-            self.fix_and_solve(self.target.point_from(derived, np.where(held.integer, whole, x)), detail)
+        if whole is None:
+            return False
+        return self.fix_and_solve(self.target.point_from(derived, np.where(held.integer, whole, x)), detail)
 
     def _start(self, plans: Sequence[Plan]) -> Array:
         """A starting point: the plans' power flow if they have one, and else the flat start."""

@@ -13,7 +13,7 @@ import numpy as np
 from acnet.algorithms.general.heuristics import relaxed
 from acnet.algorithms.general.steps import Steps
 from acnet.algorithms.meshed.relaxation import Box, Relaxation
-from acnet.algorithms.meshed.tree import explore, is_whole
+from acnet.algorithms.meshed.tree import choice_of, explore, is_whole, one_for_each_choice
 from acnet.formulations.cliques import effort
 from acnet.formulations.sdp import Mesh, Sdp
 from acnet.model.build import Model
@@ -25,7 +25,7 @@ _EQUATIONS = 4  # whose columns are narrowed in one round
 _GAIN = 0.01  # of the gap: a round of narrowing that closes less is idle
 _IDLE_ROUNDS = 4
 _SLICE = 4.0  # seconds, at most, for which the cores branch before they share what they have found
-_POINTS = 2  # made exact after each slice
+_POINTS = 2  # made exact after each slice, while the others wait
 
 
 def expected_seconds(model: Model) -> float:
@@ -53,6 +53,7 @@ class LoopSearch:
         self.is_complete = derived.formulation.has_all_equations and derived.compiled.program.convex
         self.root = self.relaxation.whole()
         self._root_seconds = 0.0
+        self._tried: set[bytes] = set()  # choices of the integers
 
     def bound(self, seconds: float) -> None:
         """Solve with the integers relaxed, and start the exact model from that point."""
@@ -110,25 +111,52 @@ class LoopSearch:
         """Branch and bound, on all cores. Says whether its time ran out."""
         if not self._can_go_on:
             return False
-        end, boxes, solves = time.time() + seconds, [self.root], 0
+        end, boxes, solves, points = time.time() + seconds, [self.root], 0, list[Box]()
         least, length = self._cutoff, 0.1  # what narrowing has cut off lies above the cutoff
         with self.run.stage(Sdp.name, CLARABEL.name) as stage:
             while self._open and boxes and time.time() < end:
                 boxes.sort(key=lambda box: box.bound)
                 cores, most = min(self.run.cores, len(boxes)), 2 + int(length / max(self._root_seconds, 0.01))
                 shares = [boxes[core : cores * most : cores] for core in range(cores)]
-                pause, boxes, points = min(time.time() + length, end), boxes[cores * most :], list[Box]()
+                pause, boxes, leaves = min(time.time() + length, end), boxes[cores * most :], list[Box]()
                 calls = [(self.relaxation, share, self._cutoff, pause, end) for share in shares]
                 for index, found in self.steps.apart(explore, calls):
                     shares[index], least = found.boxes, min(least, found.least)
-                    solves, points = solves + found.solves, points + found.points
+                    solves, points, leaves = (
+                        solves + found.solves,
+                        points + found.points,
+                        leaves + found.leaves,
+                    )
                 boxes += [box for share in shares for box in share]
                 self.steps.raise_bound(stage, self.derived, min([least, *(box.bound for box in boxes)]))
                 stage.detail, length = f"branching, {solves} nodes", min(2 * length, _SLICE)
-                for box in sorted(points, key=lambda box: box.bound)[:_POINTS]:
-                    self._start_from(box)
+                self._settle(leaves, end)
+                points = self._try_some(points, _POINTS if boxes else len(points))
             stage.outcome = self._outcome(end)
         return stage.outcome == "time limit"
+
+    def _settle(self, leaves: list[Box], end: float) -> None:
+        """The bound can never pass a leaf's, so its plan is sought with all the time and starts it needs."""
+        for box in sorted(leaves, key=lambda box: box.bound):
+            if self._open and box.x is not None and box.bound < self._cutoff:
+                self._tried.add(choice_of(self.relaxation, box))
+                self.steps.fix_and_solve(self.problem.target.point_from(self.derived, box.x), again=True)
+            if time.time() > end:
+                return
+
+    def _try_some(self, points: list[Box], count: int) -> list[Box]:
+        """Try the lowest, and new integers before old ones. Gives the new ones that are left for later."""
+
+        def known(box: Box) -> bool:
+            return choice_of(self.relaxation, box) in self._tried
+
+        points = one_for_each_choice(self.relaxation, points)
+        points.sort(key=lambda box: (known(box), box.bound))
+        points = [box for box in points if box.bound < self._cutoff]
+        for box in points[:count]:
+            if box.bound < self._cutoff:
+                self._start_from(box)
+        return [box for box in points[count:] if not known(box)]
 
     @property
     def _can_go_on(self) -> bool:
@@ -148,5 +176,6 @@ class LoopSearch:
 
     def _start_from(self, box: Box) -> None:
         if self._open and box.x is not None and is_whole(self.relaxation, box.x):
+            self._tried.add(choice_of(self.relaxation, box))
             start = self.problem.target.point_from(self.derived, box.x)
             self.steps.try_starts([start], "from the semidefinite model's point")

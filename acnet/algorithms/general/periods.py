@@ -23,6 +23,7 @@ _RELAXED_ROUNDS = 6  # at most. They are cheap, and teach the master most of wha
 _MASTER_SECONDS, _LONGER = 4.0, 1.4  # for the first round with integers, and the factor for each next one
 _LACK = 1e-3  # in typical sizes
 _IDLE_ROUNDS = 3
+_OTHER_CHOICES = 8  # of the integers, at most, if the master's best has no plan
 _GAIN = 0.02  # of the gap: a round that closes less is idle
 
 
@@ -34,7 +35,7 @@ class PeriodSearch:
         self.whole, self.scale = derived.compiled.program.convex_part(), derived.compiled.objective_scale
         master, self.periods = split(self.whole, *PlanColumns(derived).grids())
         self.cones, self.master = master.cones, replace(master, cones=master.cones[np.arange(0)])
-        self._tried: set[bytes] = set()
+        self._has_plan: dict[bytes, bool] = {}  # for each choice of the integers that was tried
         self._end = 0.0
 
     def search(self, seconds: float) -> bool:
@@ -49,6 +50,8 @@ class PeriodSearch:
                     y, allowed = y if last.x is None else last.x, _LONGER * allowed
                 else:
                     y, idle = last.x, 0 if self._gap < (1 - _GAIN) * before else idle + 1
+            if y is not None:
+                self._next_best(y)
             late = not (self._open or problem.closed)
             stage.outcome = "time limit" if late else "optimal" if problem.closed else "stopped"
         return late
@@ -104,6 +107,22 @@ class PeriodSearch:
                     break
         return last
 
+    def _next_best(self, y: Array) -> None:
+        """Where the relaxation invents loss, its best integers may have no plan. Then try the next ones."""
+        master = self.master
+        for _ in range(_OTHER_CHOICES):
+            if not self._open or self._has_plan.get(self._choice(y), True):
+                return
+            master, seconds = master.excluding(y), min(_MASTER_SECONDS, self._end - time.time())
+            x = gateway.solve(HIGHS, self.steps.job(master, y, seconds, gap=self.run.gap)).x
+            if x is None or not self._promising(x):
+                return
+            self._make_exact(self._dispatch(y := x, matrices=True))
+            self._has_plan.setdefault(self._choice(y), False)
+
+    def _choice(self, x: Array) -> bytes:
+        return np.round(x[self.master.integer]).astype(int).tobytes()
+
     def _promising(self, x: Array) -> bool:
         return clearly_below(self.scale * self.master.value(x), self.problem.incumbent.objective)
 
@@ -123,9 +142,7 @@ class PeriodSearch:
     def _make_exact(self, x: Array | None) -> None:
         if x is None or not self._promising(x):
             return
-        chosen = self.master.integer[: self.whole.width]
-        x = x[: self.whole.width]
-        if (choice := np.round(x[chosen]).astype(int).tobytes()) not in self._tried:
-            self._tried.add(choice)
-            held = self.whole.fixing(chosen, np.round(x[chosen]))
-            PrimalHeuristics(self.steps).complete(self.derived, held, x, "with the integers fixed")
+        if (choice := self._choice(x)) not in self._has_plan:
+            chosen, x = self.master.integer[: self.whole.width], x[: self.whole.width]
+            held, heuristics = self.whole.fixing(chosen, np.round(x[chosen])), PrimalHeuristics(self.steps)
+            self._has_plan[choice] = heuristics.complete(self.derived, held, x, "with the integers fixed")

@@ -161,17 +161,19 @@ class Steps:
         seconds: float = math.inf,
         within: Program | None = None,
         other_starts: bool = True,
+        again: bool = False,
         detail: str = "with the integers fixed",
     ) -> bool:
         """Fix the integers of `start` and solve for the rest. Says whether that gave a checked plan.
 
         If the solve fails from `start`, other starts are tried. `within` is the target program with more
-        fixed than its integers.
+        fixed than its integers. `again` solves a large model even for integers that have an answer.
         """
         problem, whole = self.problem, self.problem.target.compiled.program
         program, end = (within or whole).with_integers_at(start), time.monotonic() + seconds
         choice = program.lower[program.integer].astype(int).tobytes()
-        if within is None and choice in self._solved and len(start) > _SMALL and not self.run.options.prove:
+        again = again or self.run.options.prove or len(start) <= _SMALL
+        if within is None and choice in self._solved and not again:
             return True
         solver = HIGHS if program.linear else CLARABEL if program.matrices else self.local
         for point in self._starts(start, program) if other_starts else [start]:

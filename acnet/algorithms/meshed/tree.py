@@ -22,6 +22,7 @@ class Explored:
     boxes: list[Box] = field(default_factory=list)  # those that are still open
     least: float = math.inf  # the least bound of the others
     points: list[Box] = field(default_factory=list)  # those whose point has whole integers
+    leaves: list[Box] = field(default_factory=list)  # those of them that no split would tell more about
     solves: int = 0
 
 
@@ -33,6 +34,7 @@ def explore(relaxation: Relaxation, boxes: list[Box], cutoff: float, pause: floa
         box = heapq.heappop(heap)[2]
         if not (parts := _parts(relaxation, box)):
             found.least = min(found.least, box.bound)
+            found.leaves += [box] * (box.x is not None)
         for part in parts:
             solved, found.solves = relaxation.propagated(part, cutoff), found.solves + 1
             if solved.bound < cutoff:
@@ -42,7 +44,7 @@ def explore(relaxation: Relaxation, boxes: list[Box], cutoff: float, pause: floa
                 found.points.append(solved)
     found.boxes = [box for bound, _, box in heap if bound < cutoff]
     found.least = min([found.least, *(bound for bound, _, _ in heap if bound >= cutoff)])
-    found.points = _one_for_each_choice(relaxation, found.points)
+    found.points = one_for_each_choice(relaxation, found.points)
     return found
 
 
@@ -50,13 +52,17 @@ def is_whole(relaxation: Relaxation, x: Array) -> bool:
     return bool(np.all(np.abs(x - np.round(x))[relaxation.program.integer] < 0.01))
 
 
-def _one_for_each_choice(relaxation: Relaxation, boxes: list[Box]) -> list[Box]:
+def choice_of(relaxation: Relaxation, box: Box) -> bytes:
+    assert box.x is not None
+    return np.round(box.x[relaxation.program.integer]).astype(int).tobytes()
+
+
+def one_for_each_choice(relaxation: Relaxation, boxes: list[Box]) -> list[Box]:
     """For each choice of the integers, the box whose point is nearest to the equations."""
     nearest: dict[bytes, tuple[float, Box]] = {}
     for box in boxes:
         assert box.x is not None
-        choice = np.round(box.x[relaxation.program.integer]).astype(int).tobytes()
-        excess = relaxation.excess(box.x).sum()
+        choice, excess = choice_of(relaxation, box), relaxation.excess(box.x).sum()
         if choice not in nearest or excess < nearest[choice][0]:
             nearest[choice] = excess, box
     return [box for _, box in nearest.values()]
