@@ -25,6 +25,7 @@ listener: ContextVar[Listener] = ContextVar("listener", default=lambda stage, be
 # When the command began, on the monotonic clock. A study that is called from Python has none.
 launched: ContextVar[float | None] = ContextVar("launched", default=None)
 NO_TIME_TO_BUILD = "The time limit passed while a model was being built."
+INTERRUPTED = "Interrupted: this is the best answer so far."
 CHECK = "check"  # stands for the solver in a stage that needs none
 # Time that is kept back for the end of a study, as a multiple of what one check takes.
 _LAST_CHECKS = 2.0  # the last plan's check, and the result
@@ -171,7 +172,7 @@ class Run:
 
     def interrupt(self) -> None:
         if not self.interrupted:
-            self.notes.append("Interrupted: this is the best answer so far.")
+            self.notes.append(INTERRUPTED)
         self.interrupted = True
         if self.parent:
             self.parent.interrupt()

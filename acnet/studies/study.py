@@ -17,7 +17,7 @@ from acnet.algorithms.attribution import by_itself
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
-from acnet.algorithms.run import CHECK, Run, start_of_study
+from acnet.algorithms.run import CHECK, INTERRUPTED, Run, start_of_study
 from acnet.algorithms.unbounded import endless_gain
 from acnet.case.assumed import assumed, assumed_notes
 from acnet.case.case import Case
@@ -117,6 +117,8 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
         return plain(float(np.dot(probabilities, values))) if solved else None
 
     initial_loss_kw = plain(1e3 * run.standing().loss_mw.mean()) if case.grid else None
+    unanswered = {} if verdicts else {INTERRUPTED: "Interrupted before there was an answer."}
+    notes = [unanswered.get(note, note) for note in run.notes]
     deaths = [f"The solver {s.solver} died: {s.detail}." for s in run.stages if s.outcome == "died"]
     solvers = (
         "+".join(dict.fromkeys(name for s in run.stages if s.solver != CHECK for name in s.solver.split("+")))
@@ -153,7 +155,9 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
         method=options.method,
         solver=solvers if options.solver == "auto" else options.solver,
         stages=run.stages,
-        notes=list(dict.fromkeys([*run.fault_notes, *case.notes, *run.notes, *deaths, *by_itself(run)])),
+        notes=list(
+            dict.fromkeys([*run.fault_notes, *case.notes, *notes, *deaths, *by_itself(run, answer.objective)])
+        ),
         details=plain(details),
         provenance=_provenance(run),
         seconds=run.seconds(),

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import pytest
+from checkout import ROOT
 from derived_cases import three_buses
 
 import acnet
@@ -14,6 +15,7 @@ from acnet.algorithms.problem import Algorithm
 from acnet.parallel import faults
 from acnet.parallel.tasks import map_tasks
 
+pytest_plugins = ["pytester"]
 COST = 80.0  # of the three buses: 0.8 MW at 100 a MWh
 
 
@@ -88,3 +90,13 @@ def test_one_point_of_a_front_refutes_anothers_bound_only_within_its_limit():
     points = [point(10.0, 9.0, None), point(14.0, 6.0, 6.0), point(13.0, 4.0, 4.0)]
     drop_refuted_bounds(points)
     assert [(p.status, p.bound) for p in points] == [("optimal", 10), ("feasible", None), ("optimal", 13)]
+
+
+def test_a_test_fails_on_a_false_claim_unless_it_is_marked(pytester):
+    pytester.makeconftest((ROOT / "tests" / "conftest.py").read_text(encoding="utf-8"))
+    body = "def test_{}():\n    refutes(1.0, 2.0)\n"
+    head = "import pytest\nfrom acnet.algorithms.incumbent import refutes\n"
+    pytester.makepyfile(f"{head}{body.format('plain')}@pytest.mark.false_claim\n{body.format('marked')}")
+    outcome = pytester.runpytest_inprocess()
+    outcome.assert_outcomes(passed=2, errors=1)
+    outcome.stdout.fnmatch_lines(["*teardown of test_plain*", "*claimed a bound of 2,*"])

@@ -9,7 +9,7 @@ import numpy as np
 
 from acnet.algorithms.feeder.scope import is_bare_feeder
 from acnet.algorithms.feeder.search import SearchState, search
-from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.incumbent import Incumbent, refutes
 from acnet.algorithms.problem import Algorithm, Problem
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
@@ -65,6 +65,8 @@ def best_configurations(problem: Problem, count: int) -> list[Incumbent]:
     if len(found) < len(last.best):
         stage.outcome = "failed the check"
         return found or [Incumbent()]
+    if refutes(found[0].objective, stage.bound):
+        return found
     # Whatever ranks above the k-th was found too, so its bound is that of all that were not found.
     for one in found:
         assert one.objective is not None
