@@ -16,6 +16,7 @@ from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
 from acnet.case.devices import Device, GasLoad
+from acnet.case.period_names import in_period
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array
 from acnet.errors import InputError
@@ -173,7 +174,7 @@ def _as_need(v: Violation, what: str | None, case: Case) -> Violation:
     if v.limit is None or v.value is None or what is None:
         return v
     value, limit = _apart(v.value, v.limit)
-    when = f" in period {v.period}" if v.period and case.periods > 1 else ""
+    when = in_period(case, v.period)
     text = f"{v.element} needs {what} of {f'{value} {v.unit}'.strip()}{when}; its limit is {limit}."
     return replace(v, message=text[0].upper() + text[1:])
 
@@ -209,7 +210,7 @@ def _lacks(case: Case, device: Device, shed: Array, state: Plan) -> Iterator[Vio
         served = max(float(demand[t] - shed[t]), 0.0) if shed[t] < (1 - 10 * BALANCE) * demand[t] else 0.0
         got, wanted = _apart(served, demand[t])
         text = f"With every limit kept, {element} gets {got} of its {wanted} {unit}"
-        text += f" in period {t + 1}" if case.periods > 1 else ""
+        text += in_period(case, t + 1)
         if case.gas and isinstance(device, GasLoad):
             pressure = case.gas.shown(state["gas_node"][device.gas_node]["pressure_bar"][t])
             text += (

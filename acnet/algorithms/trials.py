@@ -143,7 +143,7 @@ class OneSolveReference(Reference):
         trial.redispatch = self._redispatch(exactly(), model, trial.chosen)
 
     def _redispatch(self, run: Run, model: Model, chosen: Decisions) -> Incumbent:
-        if self.answer.infeasible or not chosen or chosen == self._decisions(model):
+        if self.answer.infeasible or not chosen or chosen.items() <= (self._decisions(model) or {}).items():
             return replace(self.answer)
         if (known := next((answer for held, answer in self._kept if held == chosen), None)) is not None:
             return known

@@ -84,6 +84,8 @@ def _vss(search: StochasticSearch) -> dict[str, Any]:
 
 def _evpi(search: StochasticSearch) -> dict[str, Any]:
     """The expected value of perfect information: what knowing the scenario first would save."""
+    if search.coupled and not (search.wait_and_see and all(one.plans for one in search.wait_and_see)):
+        return _difference(search.answer, Incumbent()) | {"foresight_objective": None}
     known = zip(*search.under.values(), strict=True)
     least = [Incumbent(min(a.objective for a in own if a.objective is not None)) for own in known]
     wait_and_see = Incumbent(search.value(least), search.value(search.wait_and_see, "bound"))
