@@ -14,7 +14,7 @@ ALONE = "load\n5\n6\n7\n8\n"
 
 @pytest.fixture
 def read(tmp_path):
-    def read(text, known=()):
+    def read(text, known=("time", "hour")):
         (tmp_path / "table.csv").write_text(text, "utf-8")
         return read_table(tmp_path / "table.csv", known)
 
@@ -34,6 +34,7 @@ def read(tmp_path):
         "1) estimated, not metered",
         "\nConfidential",
         "END OF REPORT",
+        "FTR,4",
     ],
 )
 def test_footers_are_left_out_with_a_note(read, table, footer):
@@ -67,7 +68,8 @@ def test_a_last_row_that_may_be_data_is_kept(read, text):
     [
         "Source,Site,Latitude,Longitude,Zone\nA service,1234,39.7,-105.2,-7\n",
         "724666,GOLDEN,CO,-7.0,39.7,-105.2\n",
-        "Latitude (degrees):\t45.0\nElevation (m):\t250\n\n",
+        "Latitude (degrees):\t45.0\nElevation (m):\t250\n" * 3,
+        "HDR,Forecast,Day ahead\n",
         "Latitude (degrees): 45.0\nmonth,year\n" + "".join(f"{month},2011\n" for month in range(1, 13)),
     ],
 )

@@ -148,6 +148,7 @@ def test_a_merged_date_holds_for_its_hours_and_a_merged_title_is_no_header(day):
     rows += [[date(2024, 5, 7), "00:00", 3], [None, "01:00", 4], ["Read from the meter"]]
     text = "time,level\n2024-05-06 22:00,1\n2024-05-06 23:00,2\n2024-05-07 00:00,3\n2024-05-07 01:00,4"
     assert day(rows, merged=["A1:C1", "A3:A4", "A5:A6", "A7:C7"]) == day(text)
+    assert day("date,time,level\n2024-05-06,22:00,1\n,23:00,2\n2024-05-07,00:00,3\n,01:00,4") == day(text)
 
 
 def test_a_merged_rating_holds_for_each_of_its_lines(grid):
@@ -198,6 +199,7 @@ def test_what_a_formula_was_saved_with(grid):
         ([["level"], [1], [2], ["=A3+1"]], "cell A4 holds a formula"),
         ("level\n1\n2\n#DIV/0!\n4", "line 4, level: the cell holds the error"),
         ([["level", "Zeit"], [1, datetime(2024, 5, 6)], [2, "=B2+1/96"], [3, "=B3+1/96"]], "cell B3"),
+        ([["level", "Zeit"], [1, ("=Z1", "h:mm")], [2, ("=B2+1/96", "h:mm")]], "cell B2"),
         ([["hour", "=Z1"], [1, 2]], "cell B1 holds a formula"),
     ],
 )

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from datetime import date, time, timedelta
-from itertools import pairwise, zip_longest
+from itertools import pairwise, takewhile, zip_longest
 from typing import Any
 
 from acnet.errors import InputError
@@ -21,7 +21,7 @@ _TOTAL = re.compile(
     r"(grand )?(totals?|sum|summe|gesamt):?"
     r"|\(?(total:? )?[\d,.]+ (lines|rows?|records|entries|zeilen)( [a-z]+)?\)?\.?"
     r"|(total|number of) (lines|rows|records):?( [\d,.]+)?|(row|record) count:?( [\d,.]+)?"
-    r"|\W*(eof|end of (file|report|data|table))\W*",
+    r"|\W*(eof|ftr|end of (file|report|data|table))\W*",
     re.IGNORECASE,
 )
 _STATISTIC = re.compile(
@@ -46,7 +46,14 @@ def filled(cells: list[Any]) -> int:
 
 
 def is_time(cell: object) -> bool:
+    if isinstance(cell, Failed):
+        return cell.timed
     return isinstance(cell, date | time | timedelta) or (isinstance(cell, str) and bool(_TIME.match(cell)))
+
+
+def has_periods(known: Collection[str]) -> bool:
+    """Whether a table with such headings is a profile or a plan, whose other columns the user names."""
+    return "time" in known
 
 
 def frame(
@@ -65,7 +72,7 @@ def frame(
         at
         for at, cells in rows[:start]
         if filled(cells) >= filled(first) > 2 and any(map(numeric, filter(None, cells)))
-        if known or filled(cells) == filled(first)
+        if not has_periods(known) or filled(cells) == filled(first)
     ]
     if above:
         raise InputError(f"{origin.at(above[0])}: there is data above the header in {origin.word} {line}")
@@ -114,7 +121,14 @@ def _header_index(rows: list[Row], known: Collection[str]) -> int:
     unnamed = {a for a, b in pairwise(plain) if top[a][0] == "" and any(map(numeric, top[b][1:]))}
     wide = (k for k in plain if filled(top[k]) >= max(2 - (k in unnamed), width - (top[k][0] == "")))
     first = next(wide, plain[0])
-    return first if known else _past_metadata(top, [k for k in plain if k >= first])
+    if not has_periods(known):
+        return first
+    # A title of two cells is as wide as a table of two columns, but names no time.
+    titles = takewhile(lambda k: _worded(top[k]), (k for k in plain if k >= first))
+    first = next(
+        (k for k in titles if scores[k] and filled(top[k]) >= width and not is_units(rows[k:])), first
+    )
+    return _past_metadata(top, [k for k in plain if k >= first])
 
 
 def _past_metadata(top: list[list[Any]], plain: list[int]) -> int:
@@ -166,7 +180,7 @@ def _joined(upper: list[str], lower: list[str], known: Collection[str]) -> list[
             headings.append(over)
         elif _is_unit(own) or blank(own):
             headings.append(_with_unit(group, own, known))
-        elif squeeze(own) in known or (not known and lower.count(own) == 1):
+        elif squeeze(own) in known or (has_periods(known) and lower.count(own) == 1):
             headings.append(own)
         else:
             headings.append(f"{group} {own}".strip())

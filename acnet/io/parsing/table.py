@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from acnet.errors import InputError, choices, listing
 from acnet.io.parsing import limits
-from acnet.io.parsing.layout import NUMBER, TOP, filled, frame, is_time, numeric
+from acnet.io.parsing.layout import NUMBER, TOP, filled, frame, has_periods, is_time, numeric
 from acnet.io.parsing.text import decode, snake, squeeze
 from acnet.io.parsing.values import Entry, Failed, Numbers, Origin, text_cell
 from acnet.io.parsing.values import Row as Row
@@ -80,8 +80,9 @@ def read_table(file: limits.File, known: Collection[str] = (), sheet: str | None
     if found and (merged := found.spread(body, [k for k, text in enumerate(header) if text or not k])):
         notes.append(f"{name}: each of the merged cells {listing(merged)} has the value that they show.")
     header, body = _aligned(header, body, origin, line)
-    if not known or "time" in known:
+    if has_periods(known):
         _refuse_failed_times(header, body, origin)
+        notes += _fill_dates(header, body, origin)
     return Table(path, origin, header, body, notes, line)
 
 
@@ -123,7 +124,9 @@ def _unwrapped(cell: str) -> str:
 
 def _evenness(text: str, separator: str) -> tuple[bool, int, bool]:
     """How well a separator fits: a header, and then many rows, split into the same number of cells."""
-    lines = (line for line in text.split("\n") if line.strip() and not line.startswith("# "))
+    lines = (
+        line for line in text.split("\n") if line.strip() and not re.match(r"# |[^,;\t]+:\t[^\t]*$", line)
+    )
     rows = [re.sub(r'"[^"]*"', "q", line).split(separator) for line in islice(lines, 200)]
     widths = Counter(len(row) for row in rows if len(row) > 1)
     if not widths:
@@ -177,6 +180,18 @@ def _refuse_failed_times(header: list[str], body: list[Row], origin: Origin) -> 
     keys = {k for k in timed or {0} if failed and not is_remark(header[k])}
     if problems := [f"{origin.at(at)}, {header[k]}: {cell.cause}" for at, k, cell in failed if k in keys]:
         raise InputError(*problems[:20])
+
+
+def _fill_dates(header: list[str], body: list[Row], origin: Origin) -> Iterator[str]:
+    """A date that is merged over its hours is saved to CSV in the first of its rows alone."""
+    for k, heading in enumerate(header if len(body) > 1 else ()):
+        first = body[0][1][k]
+        dated = is_time(first) and ":" not in str(first).removesuffix(" 00:00:00") and not is_remark(heading)
+        gaps = [n for n, (_, cells) in enumerate(body) if cells[k] == ""] if dated else []
+        if 2 * len(gaps) >= len(body):
+            for n in gaps:
+                body[n][1][k] = body[n - 1][1][k]
+            yield f"{origin.name}, {heading}: each date holds for the blank cells below it."
 
 
 def _aligned(header: list[str], body: list[Row], origin: Origin, line: int) -> tuple[list[str], list[Row]]:

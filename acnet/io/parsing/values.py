@@ -57,10 +57,11 @@ class Failed(str):
     """A cell whose formula gave an error, or no value. It is a mistake only where its value is needed."""
 
     cause: str
+    timed: bool  # it has the format of a date or a time
 
-    def __new__(cls, text: str, cause: str = "") -> Self:
+    def __new__(cls, text: str, cause: str = "", timed: bool = False) -> Self:
         cell = super().__new__(cls, text)
-        cell.cause = cause
+        cell.cause, cell.timed = cause, timed
         return cell
 
 

@@ -29,6 +29,8 @@ _FIRST_DATE = 10_000  # days: a larger number has a date in it, whatever its for
 _LITERALS = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')
 _UNSAVED = "a formula with no saved value; recalculate the workbook in a spreadsheet program and save it"
 
+_Cell = dict[str, Any]  # as openpyxl parses it
+
 
 class Sheet(NamedTuple):
     rows: list[Row]  # those that hold anything, with "" in an empty cell
@@ -97,6 +99,11 @@ class Workbook:
 
     def _rows(self, parser: "_Parser", sheet: Any) -> list[Row]:
         form_of = cache(lambda style: _form(ReadOnlyCell(sheet, 1, 1, None, "n", style).number_format))
+
+        def failed(cell: _Cell, text: str, what: str) -> Failed:
+            timed = form_of(cell["style_id"]).startswith(("date", "clock", "elapsed"))
+            return Failed(text, f"cell {_address(cell['row'], cell['column'] - 1)} holds {what}", timed)
+
         rows: dict[int, list[Any]] = {}
         times: dict[int, list[_Time]] = defaultdict(list)  # by column
         for line, cells in parser.parse():
@@ -106,7 +113,7 @@ class Workbook:
             for cell in cells:
                 value, k = cell["value"], cell["column"] - 1
                 if cell["data_type"] == "e" and value:
-                    row[k] = Failed(value, f"cell {_address(line, k)} holds the error {value}")
+                    row[k] = failed(cell, value, f"the error {value}")
                 elif isinstance(value, str):
                     row[k] = text_cell(as_seen(value.replace("_x000D_", "")).strip(), _address(line, k))
                 elif type(value) in (int, float) and (form := form_of(cell["style_id"])):
@@ -120,8 +127,8 @@ class Workbook:
         for k, column in times.items():
             for time, shown in zip(column, _times(column, self._epoch), strict=True):
                 rows[time.line][k] = shown
-        for line, column in parser.unsaved(self._uncalculated):
-            rows[line][column - 1] = Failed("#FORMULA", f"cell {_address(line, column - 1)} holds {_UNSAVED}")
+        for cell in parser.unsaved(self._uncalculated):
+            rows[cell["row"]][cell["column"] - 1] = failed(cell, "#FORMULA", _UNSAVED)
         return [(line, row) for line, row in sorted(rows.items()) if row.count("") < len(row)]
 
 
@@ -130,25 +137,25 @@ class _Parser(WorkSheetParser):  # type: ignore[misc]
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
-        self._empty: list[tuple[int, int]] = []
-        self._zero: list[tuple[int, int]] = []
+        self._empty: list[_Cell] = []
+        self._zero: list[_Cell] = []
         self._calculated = False
 
-    def parse_cell(self, element: Any) -> dict[str, Any]:
-        cell: dict[str, Any] = super().parse_cell(element)
+    def parse_cell(self, element: Any) -> _Cell:
+        cell: _Cell = super().parse_cell(element)
         if element.find(FORMULA_TAG) is not None:
-            place = self.row_counter, cell["column"]
+            cell["row"] = self.row_counter
             empty_text = element.get("t") == "str" and element.find(VALUE_TAG) is not None
             if cell["value"] is None and not empty_text:
-                self._empty.append(place)
+                self._empty.append(cell)
             elif cell["value"]:
                 self._calculated = True
             else:
-                self._zero.append(place)
+                self._zero.append(cell)
         return cell
 
-    def unsaved(self, uncalculated: bool) -> list[tuple[int, int]]:
-        """The row and column of each formula with no value. XlsxWriter puts a 0 in place of every one."""
+    def unsaved(self, uncalculated: bool) -> list[_Cell]:
+        """The formulas with no value. XlsxWriter puts a 0 in place of every one."""
         return self._empty + (self._zero if uncalculated and not self._calculated else [])
 
 
@@ -190,9 +197,7 @@ def _times(column: list[_Time], epoch: datetime) -> Iterator[object]:
     for time, second in zip(column, seconds, strict=True):
         if second >= _FIRST_DATE * _DAY or (time.form.startswith("date") and second > _DAY):
             yield from_excel(second // _DAY, epoch) + timedelta(seconds=second % _DAY)
-        elif time.form == "elapsed" and days:
-            yield timedelta(seconds=second)
         else:
             # A whole day is the 24:00 that ends it, unless the clock runs on into the next.
-            hours, rest = divmod(second % _DAY if days else second, 3600)
+            hours, rest = divmod(second % _DAY if days and time.form != "elapsed" else second, 3600)
             yield f"{hours:02}:{rest // 60:02}" + (f":{rest % 60:02}" if rest % 60 else "")

@@ -13,7 +13,8 @@ from acnet.io.parsing.horizon import axis_of, first_period, is_dated
 from acnet.io.parsing.reader import Reader
 from acnet.io.parsing.table import Row, Table, is_remark
 from acnet.io.parsing.text import snake, squeeze
-from acnet.io.parsing.time_axis import HEADINGS, time_axis, time_columns
+from acnet.io.parsing.time_axis import time_axis
+from acnet.io.parsing.time_columns import HEADINGS, time_columns
 from acnet.io.parsing.values import blank, label, refuse_failed
 from acnet.io.plans.names import Target, Vocabulary, table_named
 
@@ -177,14 +178,14 @@ class PlanTable:
         return [period_of[time] for time in times]
 
     def _axis(self, table: Table) -> list[int | None]:
-        axis = time_axis(table)
+        axis = time_axis(table, self.case.period_h, self.case.time_zone)
         if axis is None:  # such as one date on every row
             return (
                 [None] * len(table.rows)
                 if len(table.rows) == 1
                 else list(range(self._counted(len(table.rows))))
             )
-        horizon = axis_of(self.case.starts, self.case.period_h)
+        horizon = axis_of(self.case.starts, self.case.period_h, self.case.time_zone)
         if not (is_dated(axis) and is_dated(horizon)):
             self._counted(len(axis.periods))
         if axis.period_h and not isclose(axis.period_h, self.case.period_h, rel_tol=1e-3):
