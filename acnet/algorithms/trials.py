@@ -178,7 +178,8 @@ class StochasticReference(Reference):
     def __init__(self, run: Run) -> None:
         stochastic = StochasticProgram.of(run)
         self.search = StochasticSearch(run, replace(stochastic, keys=stochastic.keys.replace(assess=False)))
-        self.search.complete()
+        with run.until_stopped():
+            self.search.complete()
         super().__init__(run, self.search.answer, stochastic.probabilities)
 
     def _try(self, trial: Trial, exactly: Callable[[], Run]) -> None:

@@ -11,7 +11,7 @@ from radial_cases import by_scip, switched
 from switching_cases import grid, ranking
 
 import acnet
-from acnet.algorithms.general import loops
+from acnet.algorithms.general import loops, search
 from acnet.algorithms.general.loops import LoopSearch
 from acnet.algorithms.general.search import GeneralSearch
 from acnet.algorithms.meshed.relaxation import _above
@@ -218,7 +218,7 @@ def test_a_commitment_on_a_ring_is_the_best_of_all_schedules(finder, monkeypatch
     if finder == "the branching":  # and no point gets its turn after a slice of time
         monkeypatch.setattr(GeneralSearch, "_splits", False)
         monkeypatch.setattr(loops, "_POINTS", 0)
-        monkeypatch.setattr(loops, "from_other_starts", lambda _: None)
+        monkeypatch.setattr(search, "from_other_starts", lambda _: None)
     else:
         monkeypatch.setattr(GeneralSearch, "_close_loops", lambda _: True)
         monkeypatch.setattr(GeneralSearch, "_from_relaxation", lambda _: None)
