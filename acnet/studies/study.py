@@ -130,7 +130,7 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
         details["sites"] = list(_built(case, verdicts[0]))
     if options.model != "exact" and verdicts:
         details["assumed"] = assumed(case, answer.plans, [verdict.state for verdict in verdicts])
-        run.notes += assumed_notes(options.model, details["assumed"], violations)
+        notes += assumed_notes(options.model, details["assumed"], violations)
     nodal = answer.prices.nodal if answer.prices else {}
     return Result(
         study=run.study,
