@@ -67,6 +67,12 @@ def test_a_result_table_with_an_index_and_no_columns(text, tmp_path):
     assert load(saved(tmp_path, json.dumps(document))).case == load(saved(tmp_path, text)).case
 
 
+def test_a_complex_number_of_a_short_circuit_study_is_handed_back(text, tmp_path):
+    document = json.loads(text)
+    document["_object"]["source_z"] = [{"_module": "builtins", "_class": "complex", "_object": "(1+2j)"}]
+    assert "(1+2j)" in pp.to_json(load(saved(tmp_path, json.dumps(document))).net)
+
+
 def test_a_star_point_tap_of_pandapower_2_is_refused():
     """That version gives bus 1 a voltage of 0.962 pu. With the same data, version 3 ignores the tap."""
     with pytest.raises(InputError, match="trafo3w 0: pandapower 2 and 3 disagree"):

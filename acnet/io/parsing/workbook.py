@@ -132,7 +132,7 @@ class Workbook:
         return [(line, row) for line, row in sorted(rows.items()) if row.count("") < len(row)]
 
 
-class _Parser(WorkSheetParser):  # type: ignore[misc]
+class _Parser(WorkSheetParser):
     """openpyxl's public readers give a formula or its value, never both, and stream no merged cells."""
 
     def __init__(self, *args: Any, **options: Any) -> None:

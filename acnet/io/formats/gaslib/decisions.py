@@ -5,6 +5,7 @@ from xml.etree.ElementTree import Element
 
 from acnet.case.case import Case
 from acnet.case.gas import ArcSetting, Decision, DecisionGroup
+from acnet.case.record import Id
 from acnet.errors import InputError
 from acnet.io.formats.gaslib.items import Item, parse
 
@@ -41,7 +42,7 @@ def with_decisions(case: Case, path: Path) -> Case:
     return case.replace(gas=case.gas.replace(decision_groups=tuple(groups)), notes=(*case.notes, note))
 
 
-def _setting(item: Item, arcs: set[tuple[str, object]]) -> list[ArcSetting]:
+def _setting(item: Item, arcs: set[tuple[str, Id]]) -> list[ArcSetting]:
     kind, mode, running = _KINDS[item.element.tag], item.element.get("mode"), item.flag("value")
     if (kind, item.id) not in arcs:
         item.fault(f"the network has no such {item.element.tag}")

@@ -163,15 +163,8 @@ class NetworkReader:
         base = {"id": arc.id, "from_node": start, "to_node": end}
         base_flow = base | {"min_flow_m3_per_h": low, "max_flow_m3_per_h": high}
         match arc.element.tag:
-            case "pipe" if (length := arc.need("length", _MM, positive=False)) == 0:
-                arc.unread -= {"diameter", "roughness"}
-                self.parts["valves"] += arc.make(Valve, **base_flow, state="open")
             case "pipe":
-                diameter, roughness = arc.need("diameter", _MM), arc.need("roughness", _MM)
-                if roughness >= diameter:
-                    arc.fault("its roughness is not below its diameter")
-                sizes = {"length_km": length / 1e6, "diameter_mm": diameter, "roughness_mm": roughness}
-                self.parts["pipes"] += arc.make(Pipe, **base_flow, **sizes)
+                self._pipe(arc, base_flow)
             case "shortPipe":
                 self.parts["valves"] += arc.make(Valve, **base_flow, state="open")
             case "valve":
@@ -191,6 +184,17 @@ class NetworkReader:
                 self.parts["regulators"] += arc.make(Regulator, **base_flow, **_station(arc), **drops)
             case _:
                 arc.fault("this kind of connection is not modelled")
+
+    def _pipe(self, arc: Item, fields: dict[str, Any]) -> None:
+        if (length := arc.need("length", _MM, positive=False)) == 0:
+            arc.unread -= {"diameter", "roughness"}
+            self.parts["valves"] += arc.make(Valve, **fields, state="open")
+            return
+        diameter, roughness = arc.need("diameter", _MM), arc.need("roughness", _MM)
+        if roughness >= diameter:
+            arc.fault("its roughness is not below its diameter")
+        sizes = {"length_km": length / 1e6, "diameter_mm": diameter, "roughness_mm": roughness}
+        self.parts["pipes"] += arc.make(Pipe, **fields, **sizes)
 
     def _drag(self, arc: Item, fields: dict[str, Any], gas: GasNetwork) -> None:
         """Δp = ζ ρ v² / 2 with ρ at the mean of the two pressures, which is a Weymouth pipe."""

@@ -104,7 +104,9 @@ class Decoder:
 def _scalar(kind: str, content: Any) -> Any:
     if "bool" in kind:
         return content in ("true", True)
-    return complex(content) if "complex" in kind else float(content) if "float" in kind else int(content)
+    if "complex" in kind:  # as a short-circuit study leaves them; pandapower can write only numpy's
+        return np.complex128(complex(content))
+    return float(content) if "float" in kind else int(content)
 
 
 def typed(frame: pd.DataFrame, dtypes: dict[Any, Any]) -> pd.DataFrame:
