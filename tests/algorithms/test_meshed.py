@@ -11,10 +11,15 @@ from radial_cases import by_scip, switched
 from switching_cases import grid, ranking
 
 import acnet
-from acnet.algorithms.general import loops, search
+from acnet.algorithms.general import loops
 from acnet.algorithms.general.loops import LoopSearch
-from acnet.algorithms.general.search import GeneralSearch
+from acnet.algorithms.general.periods import PeriodSearch
+from acnet.algorithms.general.steps import Steps
 from acnet.algorithms.meshed.relaxation import _above
+from acnet.algorithms.options import Options
+from acnet.algorithms.problem import Problem
+from acnet.algorithms.run import Run
+from acnet.case.case import Loaded
 from acnet.solvers.affine import Affine
 from acnet.verify import check
 
@@ -210,23 +215,31 @@ def two_units_on_a_ring():
     return acnet.Case(periods=2, grid=ring, devices=devices)
 
 
-@pytest.mark.parametrize("finder", ["the branching", "the next best integers"])
-@pytest.mark.slow
-def test_a_commitment_on_a_ring_is_the_best_of_all_schedules(finder, monkeypatch):
-    case = two_units_on_a_ring()
-    monkeypatch.setattr(GeneralSearch, "_worth_branching", lambda _: 0.0)
-    if finder == "the branching":  # and no point gets its turn after a slice of time
-        monkeypatch.setattr(GeneralSearch, "_splits", False)
-        monkeypatch.setattr(loops, "_POINTS", 0)
-        monkeypatch.setattr(search, "from_other_starts", lambda _: None)
-    else:
-        monkeypatch.setattr(GeneralSearch, "_close_loops", lambda _: True)
-        monkeypatch.setattr(GeneralSearch, "_from_relaxation", lambda _: None)
-
+def cheapest_schedule(case):
     def checked(on):
         rows = zip(case.devices[-2:], np.reshape(on, (2, 2)).astype(float), strict=True)
         plan = {"generator": {unit.name: {"on": row, "p_mw": unit.max_p_mw * row} for unit, row in rows}}
         return check(case, plan, balance=True)
 
-    least = min(v.cost for v in map(checked, itertools.product((0, 1), repeat=4)) if not v.violations)
-    assert acnet.solve(case, scheduler="serial").objective == pytest.approx(least, rel=1e-6)
+    return min(v.cost for v in map(checked, itertools.product((0, 1), repeat=4)) if not v.violations)
+
+
+def steps_of(case):
+    return Steps(Problem.of(Run("solve", case, Options(scheduler="serial"), Loaded(case))))
+
+
+@pytest.mark.slow
+def test_the_branching_finds_the_plan_that_it_proves_though_no_slice_gives_it_a_turn(monkeypatch):
+    monkeypatch.setattr(loops, "_POINTS", 0)
+    search = LoopSearch(steps_of(case := two_units_on_a_ring()))
+    search.bound(100)
+    search.branch(200)
+    best = search.problem.incumbent
+    assert best.objective == pytest.approx(cheapest_schedule(case)) and best.closed(1e-3)
+
+
+@pytest.mark.slow
+def test_the_search_by_periods_goes_on_to_integers_that_have_a_plan():
+    steps = steps_of(case := two_units_on_a_ring())
+    PeriodSearch(steps, steps.problem.derived("sdp")).search(200)
+    assert steps.problem.incumbent.objective == pytest.approx(cheapest_schedule(case))
