@@ -34,7 +34,14 @@ def _none(limit: Profile | None) -> bool:
     return limit is not None and not np.any(limit)
 
 
+def _is_fixed(device: d.Device, key: str) -> bool:
+    low, high = getattr(device, f"min_{key}"), getattr(device, f"max_{key}")
+    return low is not None and low == high
+
+
 class IdleKeys:
+    """Finds them in the elements of one case."""
+
     def __init__(self, case: Case) -> None:
         self.case = case
         self.sources = {source.bus: source for source in case.grid.sources} if case.grid else {}
@@ -63,25 +70,45 @@ class IdleKeys:
             yield f"{listing(names)}: {key} has no effect, as {cause}."
 
     def overruled(self, element: Any) -> Iterator[Idle]:
-        """What a network file may well give, though something else settles it."""
+        """What a network file or a table may well give, though the rest of the case leaves it no say."""
+        if getattr(element, "candidate", None) and element.candidate.buses:
+            yield Idle("bus", "a candidate is built at one of candidate.buses", "candidate")
+        if isinstance(element, d.Unit) and self.case.periods == 1 and element.initial_mw is None:
+            yield Idle(_RAMPS, "the case has one period, and the unit no initial_mw")
         if isinstance(element, d.Generator):
-            if element.bus in self.sources and self._suppliers[element.bus] == 1:
-                yield Idle("p_mw q_mvar", "it balances the grid at a source")
-            elif element.vm_pu and element.min_q_mvar != element.max_q_mvar:
-                yield Idle("q_mvar", "it holds vm_pu", "vm_pu")
+            yield from self._generator(element)
+        elif isinstance(element, d.Load) and _none(element.q_mvar):
+            yield Idle("const_z_q_share const_i_q_share", "it draws no reactive power", "q_mvar")
+        elif isinstance(element, d.Shunt) and not element.controllable:
+            yield Idle("max_step", "it is not controllable", "controllable step")
         elif isinstance(element, GasNetwork) and not any(map(_counts_energy, self.case.devices)):
-            yield Idle(
-                "energy_mwh_per_m3", "no device counts the gas by its energy", "gas_node price_per_mwh"
-            )
+            yield Idle("energy_mwh_per_m3", "no device counts gas by its energy", "gas_node price_per_mwh")
 
-    def to_hold(self, element: Any, key: str) -> str | None:
-        """If an optimization decides what this key sets, what would hold it."""
+    def _generator(self, unit: d.Generator) -> Iterator[Idle]:
+        source = self.sources.get(unit.bus)
+        if source and source.holds_voltage:
+            yield Idle("holds_voltage", f"sources.{unit.bus}.holds_voltage is true")
+        if source and self._suppliers[unit.bus] == 1:
+            yield Idle("p_mw q_mvar", "it balances the grid at a source")
+        elif unit.vm_pu and not _is_fixed(unit, "q_mvar"):
+            yield Idle("q_mvar", "it holds vm_pu", "vm_pu")
+        if _none(unit.min_q_mvar) and _none(unit.max_q_mvar) and not unit.reactive_cost.per_h:
+            yield Idle("reactive_cost", "its reactive power is held at 0", "min_q_mvar max_q_mvar")
+
+    def caveat(self, element: Any, key: str) -> str | None:
+        """If setting this key does less than a user may expect, what it does."""
+        if key == "rated_mw" and element.available_mw is not None and not element.candidate:
+            return "only caps the plant's scenarios. Its power is available_mw"
+        if how := self._to_hold(element, key):
+            return f"is only how the grid stands, and an optimization may move it. To hold it, set {how}"
+        return None
+
+    def _to_hold(self, element: Any, key: str) -> str | None:
         if key in ("vm_pu", "vm_from_pu", "vm_to_pu"):
             source = self.sources.get(element.to_bus if key == "vm_to_pu" else element.bus)
             return None if element.holds_voltage or (source and source.holds_voltage) else "holds_voltage"
         if key in ("p_mw", "q_mvar") and isinstance(element, d.Generator | d.DcLine):
-            low, high = getattr(element, f"min_{key}"), getattr(element, f"max_{key}")
-            return None if low is not None and low == high else f"min_{key} and max_{key}"
+            return None if _is_fixed(element, key) else f"min_{key} and max_{key}"
         if key == "tap_position" and element.taps:
             return "taps to []"
         return "controllable to false" if key == "step" and element.controllable else None

@@ -25,10 +25,12 @@ from acnet.case.feeding import without_unfed
 from acnet.case.plan import Plan
 from acnet.case.record import Id, Record
 from acnet.case.sites import site_groups, with_sites
+from acnet.case.uncertainty import Budgets, Sampling
 from acnet.errors import InputError, listing
 from acnet.io.load import load
 from acnet.io.output import check_folder
 from acnet.io.ownership import NETWORK, REPORT, refuse_foreign
+from acnet.io.parsing.text import snake
 from acnet.io.stored import FILE
 from acnet.parallel import process
 from acnet.results import Action, Outcome, Result, Solution
@@ -65,7 +67,18 @@ def start(study: str, source: Any, options: Options) -> Run:
         loaded.check_costs(options.objective)
     if options.out is not None:
         refuse_foreign(Path(options.out), _files_of(study, loaded.case))
-    return Run(study, without_unfed(loaded.case), options, loaded, started)
+    run = Run(study, without_unfed(loaded.case), options, loaded, started)
+    run.notes += _unread(options) if study != "check" else []
+    return run
+
+
+def _unread(options: Options) -> Iterator[str]:
+    """A note for each key of the uncertainty that is set, and that only another method reads."""
+    for path in options.set or ():
+        section, key, *_ = (*map(snake, str(path).split(".")), "")
+        for method, keys in (("stochastic", Sampling), ("robust", Budgets)):
+            if section == "uncertainty" and key in keys.model_fields and method != options.method:
+                yield f"{path} changes nothing here: only --method {method} reads it."
 
 
 def sited(study: str, case: Case, options: Options) -> Case:

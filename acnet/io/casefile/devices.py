@@ -11,6 +11,7 @@ from acnet.case.case import Case, check_case_size
 from acnet.case.devices import KINDS, Device, ExternalGrid, Market
 from acnet.case.record import Id, Profile, as_profile
 from acnet.errors import choices
+from acnet.io.casefile.edits import refuse_site
 from acnet.io.formats.tables import unique
 from acnet.io.parsing.reader import Item, Reader, Values
 from acnet.io.parsing.schema import Keys, Schema, schema
@@ -113,6 +114,7 @@ def _device(
 ) -> Device | None:
     if one_bus and "bus" in row.schema.required and not row.source("bus"):
         row["bus"] = 1
+    refuse_site(reader, row)
     if row.get("candidate") and not row.source("bus") and first_bus:
         row["bus"] = next(iter(row["candidate"].buses or first_bus))
     if not reader.complete(row, row.schema.required):

@@ -1,14 +1,13 @@
 """One element with the user's settings, and with whatever must change along with them to take effect."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from acnet.case.case import Case
 from acnet.case.devices import Generator
-from acnet.case.grid import Branch, Bus, Circuit, Grid, Source, Tap, same_circuit
+from acnet.case.grid import Branch, Bus, Circuit, Grid, Tap, same_circuit
 from acnet.case.record import Id, Record
 from acnet.io.parsing.reader import Item, Reader, Values
 from acnet.io.parsing.schema import Keys, schema
@@ -45,6 +44,7 @@ class Editor:
             self._set_level(old, values)
         elif isinstance(old, Generator):
             _keep_fixed(old, values)
+        refuse_site(self.reader, values, old)
         kept = {name: getattr(old, name) for name in old.model_fields_set}
         return self.reader.make(type(old), kept | values, values) if self.reader.failures == before else None
 
@@ -132,6 +132,13 @@ class Editor:
             )
 
 
+def refuse_site(reader: Reader, values: Values, old: Record | None = None) -> None:
+    """Only acnet says that a device is one site of a candidate."""
+    now, before = values.get("candidate"), getattr(old, "candidate", None)
+    if now and now.site_of != (before and before.site_of):
+        reader.fail(f"{values.at('candidate')}: site_of is set by acnet; give the candidate's buses instead")
+
+
 def _keep_fixed(old: Generator, values: Values) -> None:
     """The limits of a unit with a fixed output follow that output."""
     for name in ("p_mw", "q_mvar"):
@@ -145,19 +152,20 @@ def with_one_voltage(before: Case, case: Case) -> Case:
     """A bus has one voltage. So a set point that was changed takes along those that agreed with it."""
     if before.grid is None or case.grid is None:
         return case
-    old = dict(_set_points(before))
-    moved: dict[Id, dict[float, float]] = defaultdict(dict)  # by bus, from the old voltage to the new
-    for key, vm_pu in _set_points(case):
-        if old.get(key, vm_pu) != vm_pu:
-            moved[key[-1]][old[key]] = vm_pu
+    old = {key: vm_pu for one in (*before.grid.sources, *before.devices) for key, vm_pu in _set_points(one)}
+    moved: dict[tuple[Id, float | None], float] = {}  # from a bus and its old voltage to the new one
+    for key, vm_pu in (point for one in (*case.grid.sources, *case.devices) for point in _set_points(one)):
+        if vm_pu and old.get(key, vm_pu) != vm_pu:
+            # A unit that had no set point ran at that of its source.
+            moved[key.bus, old[key] or old.get(_SetPoint(None, "vm_pu", key.bus))] = vm_pu
     if not moved:
         return case
 
     def follower(holder: Any) -> Any:
         changes = {
-            key[1]: moved[key[-1]][vm_pu]
-            for key, vm_pu in _own_set_points(holder)
-            if old.get(key) == vm_pu and vm_pu in moved[key[-1]]
+            key.field: moved[key.bus, vm_pu]
+            for key, vm_pu in _set_points(holder)
+            if vm_pu and old.get(key) == vm_pu and (key.bus, vm_pu) in moved
         }
         return holder.model_copy(update=changes) if changes else holder
 
@@ -165,16 +173,14 @@ def with_one_voltage(before: Case, case: Case) -> Case:
     return case.model_copy(update={"grid": grid, "devices": tuple(map(follower, case.devices))})
 
 
-_Held = tuple[tuple[str | None, str, Id], float]  # the device (None for a source), the field and the bus
+class _SetPoint(NamedTuple):
+    device: str | None  # None for a source
+    field: str
+    bus: Id
 
 
-def _set_points(case: Case) -> Iterator[_Held]:
-    assert case.grid
-    for holder in (*case.grid.sources, *case.devices):
-        yield from _own_set_points(holder)
-
-
-def _own_set_points(holder: Any) -> Iterator[_Held]:
+def _set_points(holder: Record) -> Iterator[tuple[_SetPoint, float | None]]:
+    own = vars(holder)
     for field, end in _SET_POINTS.items():
-        if vm_pu := vars(holder).get(field):
-            yield (None if isinstance(holder, Source) else holder.name, field, getattr(holder, end)), vm_pu
+        if field in own and end in own:
+            yield _SetPoint(own.get("name"), field, own[end]), own[field]

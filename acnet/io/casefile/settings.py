@@ -148,19 +148,23 @@ def _element(case: Case, target: Target) -> Any:
 
 
 def _changes(before: Case, case: Case, entry: Entry, targets: list[Target]) -> dict[str, list[Any]]:
-    """By field, the elements that a setting has given another value. The list is empty if there are none."""
+    """By each field that a setting names, the elements to which it has given another value.
+
+    A unit's holds_voltage counts even if it stays false, as its user means to free the voltage.
+    """
     found = defaultdict(list)
     for old, new in ((_element(before, target), _element(case, target)) for target in targets):
         slots = schema(type(new)).slots if new else {}
         for field in (slots[squeeze(key)].field for key in entry if squeeze(key) in slots):
-            found[field] += [new] * (getattr(new, field) != getattr(old, field))
+            found[field] += [new] * (getattr(new, field) != getattr(old, field) or field == "holds_voltage")
     return found
 
 
 def _judge(reader: Reader, before: Case, case: Case, settings: list[tuple[Entry, list[Target]]]) -> None:
-    """Refuse a setting that has no effect on any of its elements, and note one that a study may overrule.
+    """Refuse an option that has an effect on none of its elements, and note one that does less than it seems.
 
     A setting stands if the key that it depends on is set too, as a sweep may pass through a price of 0.
+    In a case file it only gets a note, as an option may yet give it an effect.
     """
     changes = [(entry, _changes(before, case, entry, targets)) for entry, targets in settings]
     named, idle = {field for _, fields in changes for field in fields}, IdleKeys(case)
@@ -172,13 +176,13 @@ def _judge(reader: Reader, before: Case, case: Case, settings: list[tuple[Entry,
 
     for entry, fields in changes:
         for field, elements in ((field, elements) for field, elements in fields.items() if elements):
-            if all(cause(element, field) for element in elements):
+            if not all(cause(element, field) for element in elements):
+                caveat = next(filter(None, (idle.caveat(element, field) for element in elements)), None)
+                reader.notes += [f"{entry.at()}: {field} {caveat}."] * bool(caveat)
+            elif not entry.origin.keyed:
                 reader.fail(f"{entry.at()}: {field} would have no effect, as {cause(elements[0], field)}")
-            elif holder := next(filter(None, (idle.to_hold(element, field) for element in elements)), None):
-                reader.notes.append(
-                    f"{entry.at()}: {field} is only how the grid stands, and an optimization may move it. "
-                    f"To hold it, set {holder}."
-                )
+            elif not any(field in rule.keys.split() for rule in idle.of(elements[0])):  # those get one anyway
+                reader.notes.append(f"{entry.at()}: {field} has no effect, as {cause(elements[0], field)}.")
 
 
 def _with_sections(reader: Reader, case: Case, items: dict[str, Item]) -> Case:

@@ -36,16 +36,20 @@ def solution_json(case: Case, state: Plan, net: Net = None) -> str:
     """
     if case.grid is None:
         raise InputError(f"{case.name}: has no power grid to write as a pandapower network")
+    try:
+        return _json(case, state, net)
+    except _NoRow as cause:
+        logging.getLogger("acnet").warning(
+            "warning: network.json is an equivalent of the grid, as its own tables cannot hold %s", cause
+        )
+        return _json(case, state, None)
+
+
+def _json(case: Case, state: Plan, net: Net) -> str:
     with quietly():
         import pandapower
 
-        try:
-            solved = _solved(Snapshot(case, state), net)
-        except _NoRow as cause:
-            logging.getLogger("acnet").warning(
-                "warning: network.json is an equivalent of the grid, as its own tables cannot hold %s", cause
-            )
-            solved = _solved(Snapshot(case, state), net := None)
+        solved = _solved(Snapshot(case, state), net)
         if not _same_dependence(case, solved):
             solved = _solved(Snapshot(case, state, frozen=True), net)
         _let_start(solved)
