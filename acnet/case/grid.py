@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import Field
 
 from acnet.case.record import Id, NonNegative, Positive, Record
 
@@ -109,6 +111,14 @@ class Branch(Circuit):
     """The limit on the current at the to-bus."""
     max_s_mva: Positive | None = None
     """The limit on the apparent power at each end."""
+    emergency_percent: Positive | None = None
+    """After an outage, its limits on current and apparent power are this percentage of the normal ones."""
+    rate_b_mva: Positive | None = None
+    """MATPOWER's short-term rating, which replaces `max_s_mva` after an outage with `--ratings rate_b`."""
+    rate_c_mva: Positive | None = None
+    """MATPOWER's emergency rating, which replaces `max_s_mva` after an outage with `--ratings rate_c`."""
+    circuits: Annotated[int, Field(ge=1)] = 1
+    """How many equal circuits in parallel its data describe together; an outage takes one of them."""
     min_angle_degree: float | None = None
     """The lower limit on the from-bus's voltage angle less the to-bus's, while it is closed."""
     max_angle_degree: float | None = None
@@ -118,7 +128,7 @@ class Branch(Circuit):
     taps: tuple[Tap, ...] = ()
     """The circuits at the tap positions; if any are given, the position is a decision among them."""
     failure_rate_per_year: NonNegative | None = None
-    """How often it fails, for the energy not supplied."""
+    """How often each of its circuits fails, for the energy not supplied."""
     repair_h: NonNegative | None = None
     """How long a repair takes, for the energy not supplied."""
 

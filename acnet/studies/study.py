@@ -49,6 +49,10 @@ _LATER_FIELDS = {
     "candidate": None,
     "failure_rate_per_year": None,
     "repair_h": None,
+    "emergency_percent": None,
+    "rate_b_mva": None,
+    "rate_c_mva": None,
+    "circuits": 1,
 }
 _PACKAGES = ("acnet", "pyomo", "highspy", "pyscipopt", "casadi", "numpy", "scipy", "pandapower")
 

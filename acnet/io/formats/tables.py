@@ -122,6 +122,7 @@ class BranchRow(Keys):
     switch: str
     failure_rate_per_year: float | None
     repair_h: float | None
+    emergency_percent: float | None
 
 
 # The columns that a case file may give once, for all rows that give none.
@@ -129,6 +130,7 @@ SHARED = {"buses": ("vn_kv",), "branches": ("base_mva", "frequency_hz")}
 _BUS_FIELDS = ("id", "name", "vn_kv", "min_vm_pu", "max_vm_pu", "x", "y")
 _AS_GIVEN = {"id", "name", "kind", "from_bus", "to_bus", "switchable", "ratio", "shift_degree"}
 _AS_GIVEN |= {"max_s_mva", "min_angle_degree", "max_angle_degree", "failure_rate_per_year", "repair_h"}
+_AS_GIVEN |= {"emergency_percent"}
 # The columns that can give a branch's state, each with the values that mean closed.
 _STATES: dict[str, tuple[object, ...]] = {
     "closed": (True,),

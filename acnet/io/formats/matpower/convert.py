@@ -226,6 +226,11 @@ class _Converter:
     def _branches(self, kept: Array) -> tuple[Branch, ...]:
         kv = dict(zip(self.bus["BUS_I"].tolist(), self.bus["BASE_KV"].tolist(), strict=True))
         rows = self.branch.rows(kept, "F_BUS T_BUS BR_R BR_X BR_B RATE_A TAP SHIFT BR_STATUS ANGMIN ANGMAX")
+        # No power flow reads these two, so any value that is no rating stands for none.
+        later = {
+            row: {key: mva for key, mva in (("rate_b_mva", b), ("rate_c_mva", c)) if 0 < mva < np.inf}
+            for row, b, c in self.branch.rows(kept, "RATE_B RATE_C")
+        }
         made = []
         for row, start, end, r, x, b, rating, tap, shift, status, low, high in rows:
             # Some writers give lines a ratio of 1 in place of 0.
@@ -248,6 +253,7 @@ class _Converter:
                 max_s_mva=limit(rating) or None,
                 min_angle_degree=low if (low or high) and low > -360 else None,
                 max_angle_degree=high if (low or high) and high < 360 else None,
+                **later[row],
             )
         return tuple(made)
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from acnet.case.case import Case, check_model_size
+from acnet.case.equipment import couplers
 from acnet.case.grid import Bus, Grid
 from acnet.case.record import Array, Id
 from acnet.errors import listing
@@ -76,6 +77,8 @@ def from_net(net: Net, name: str = "network", *, taps: Choice = False, shunts: C
     costs.note_unused()
     note_differences(reading)
     reading.stop_if_wrong()
+    held = couplers(branches, {source.bus for source in sources})
+    branches = tuple(b.model_copy(update={"switchable": False}) if b.id in held else b for b in branches)
     grid = Grid(base_mva=reading.base_mva, buses=all_buses, branches=branches, sources=sources)
     return Case(name=name, currency="EUR", grid=grid, devices=devices, notes=tuple(reading.notes))
 

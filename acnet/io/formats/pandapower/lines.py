@@ -141,6 +141,21 @@ def loading(table: NetTable) -> Array:
     return rating(percent) / 100
 
 
+def after_an_outage(table: NetTable, rated_ka: Array, switch_ka: Array) -> dict[str, Array]:
+    """The Branch fields that an outage reads. A switch has no emergency rating."""
+    percent, parallel = table.number("max_loading_percent_nminus1", np.nan), table.number("parallel", 1.0)
+    table.refuse(percent <= 0, "max_loading_percent_nminus1 must be above 0")
+    table.note(
+        ~np.isnan(percent) & np.isnan(rated_ka), "max_loading_percent_nminus1 has no effect without a rating."
+    )
+    emergency_ka = np.minimum(rated_ka / loading(table) * percent / 100, np.nan_to_num(switch_ka, nan=np.inf))
+    whole = (parallel >= 1) & (parallel < 2**31) & (parallel % 1 == 0)
+    return {
+        "emergency_percent": 100 * emergency_ka / np.fmin(rated_ka, switch_ka),
+        "circuits": np.where(whole, parallel, 1).astype(int),
+    }
+
+
 def current_pu(reading: Reading, i_ka: Array, buses: Array) -> Array:
     return i_ka * np.sqrt(3) * reading.vn_kv(buses) / reading.base_mva
 
@@ -183,6 +198,7 @@ def lines(reading: Reading, switches: Switches) -> list[Branch]:
         switchable=(start.present | end.present | (not switches.operate)) & ~dead_from & ~dead_to,
         max_i_from_pu=current_pu(reading, np.fmin(max_i_ka, start.max_i_ka), ends[0]),
         max_i_to_pu=current_pu(reading, np.fmin(max_i_ka, end.max_i_ka), ends[1]),
+        **after_an_outage(table, max_i_ka, np.fmin(start.max_i_ka, end.max_i_ka)),
         **state(reading, start, end, start.opened | dead_from | tie, end.opened | dead_to | tie),
     )
 

@@ -10,7 +10,15 @@ import pandas as pd
 
 from acnet.case.grid import Branch, Tap
 from acnet.case.record import Array, Id
-from acnet.io.formats.pandapower.lines import Ends, Switches, current_pu, loading, rating, state
+from acnet.io.formats.pandapower.lines import (
+    Ends,
+    Switches,
+    after_an_outage,
+    current_pu,
+    loading,
+    rating,
+    state,
+)
 from acnet.io.formats.pandapower.reading import Net, NetTable, Reading
 
 Circuits = dict[str, Array]  # the fields of a Circuit, with one value a row
@@ -184,6 +192,7 @@ def two_winding(reading: Reading, switches: Switches, taps: Choice) -> list[Bran
     table = table.keeping(table.flag("in_service", True) & _placed(switches, "t", table, "hv", "lv"))
     start, end = switches.at("t", table, "hv_bus", "from"), switches.at("t", table, "lv_bus", "to")
     size = table.positive("df", 1.0) * table.positive("parallel", 1.0) * rating(table.positive("sn_mva"))
+    hv_switch_ka = start.max_i_ka * table.positive("vn_hv_kv") / table.positive("vn_lv_kv")  # on the low side
     return table.records(
         Branch,
         id=table.ids(),
@@ -193,6 +202,7 @@ def two_winding(reading: Reading, switches: Switches, taps: Choice) -> list[Bran
         to_bus=table.whole("lv_bus"),
         max_i_from_pu=_max_current(table, "hv", size, start),
         max_i_to_pu=_max_current(table, "lv", size, end),
+        **after_an_outage(table, _rated_ka(table, "lv", size), np.fmin(end.max_i_ka, hv_switch_ka)),
         **state(reading, start, end, start.opened, end.opened),
         **tap_fields(table, decided(table, taps, ["hv", "lv"]), _two_winding_circuits),
     )
@@ -228,11 +238,14 @@ def three_winding(every: NetTable, switches: Switches, taps: Choice) -> list[Bra
         inner = "to" if side == "hv" else "from"
         at_bus, at_star = switches.at("t3", table, f"{side}_bus", outer), Ends.bare(len(table))
         start, end = (at_bus, at_star) if side == "hv" else (at_star, at_bus)
-        tapped = table.text("tap_side") == side
+        tapped, size = table.text("tap_side") == side, rating(table.positive(f"sn_{side}_mva"))
         fields = tap_fields(table, free[rows] & tapped, partial(_star_circuits, side)) | {
             f"{outer}_bus": table.whole(f"{side}_bus"),
             f"{inner}_bus": table.ids(),
-            f"max_i_{outer}_pu": _max_current(table, side, rating(table.positive(f"sn_{side}_mva")), at_bus),
+            f"max_i_{outer}_pu": _max_current(table, side, size, at_bus),
+            "emergency_percent": after_an_outage(table, _rated_ka(table, side, size), at_bus.max_i_ka)[
+                "emergency_percent"
+            ],
         }
         fields["tap_position"] = np.where(tapped, np.asarray(fields["tap_position"]), np.nan)
         branches += table.records(
@@ -330,6 +343,10 @@ def _magnetizing(table: NetTable, sn_mva: Array) -> Array:
     return iron_mw - 1j * np.sqrt(np.maximum(idle_mva**2 - iron_mw**2, 0))
 
 
+def _rated_ka(table: NetTable, side: str, size_mva: Array) -> Array:
+    return size_mva * loading(table) / np.sqrt(3) / table.positive(f"vn_{side}_kv")
+
+
 def _max_current(table: NetTable, side: str, size_mva: Array, switches: Ends) -> Array:
-    rated_ka = size_mva * loading(table) / np.sqrt(3) / table.positive(f"vn_{side}_kv")
-    return current_pu(table.reading, np.fmin(rated_ka, switches.max_i_ka), table.whole(f"{side}_bus"))
+    most_ka = np.fmin(_rated_ka(table, side, size_mva), switches.max_i_ka)
+    return current_pu(table.reading, most_ka, table.whole(f"{side}_bus"))

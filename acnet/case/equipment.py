@@ -1,0 +1,114 @@
+"""Equipment as it is built, which is not always one branch of the model.
+
+A three-winding transformer is one thing, and three branches. A double line is two things, and one branch.
+A bus coupler is a switch, but no tie.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from typing import TypeVar
+
+from acnet.case.grid import Branch, Circuit, Grid
+from acnet.case.record import Id
+from acnet.errors import InputError, choices
+
+RATINGS = ("emergency", "normal", "rate_b", "rate_c")
+_LIMITS = ("max_i_from_pu", "max_i_to_pu", "max_s_mva")
+AnyCircuit = TypeVar("AnyCircuit", bound=Circuit)
+
+
+def star_points(grid: Grid) -> dict[Id, list[Branch]]:
+    """The windings of each three-winding transformer, by its star point, whose id is the transformer's."""
+    internal, windings = {bus.id for bus in grid.buses if bus.internal}, defaultdict(list)
+    for branch in grid.branches:
+        if branch.kind == "transformer":
+            for bus in internal & {branch.from_bus, branch.to_bus}:
+                windings[bus].append(branch)
+    return dict(windings)
+
+
+def equipment(grid: Grid) -> dict[Id, list[Branch]]:
+    """The branches of each line, transformer and switch, by its id."""
+    star_of = {winding.id: star for star, windings in star_points(grid).items() for winding in windings}
+    parts = defaultdict(list)
+    for branch in grid.branches:
+        parts[star_of.get(branch.id, branch.id)].append(branch)
+    return dict(parts)
+
+
+def couplers(branches: Sequence[Branch], sources: Collection[Id]) -> set[Id]:
+    """The switches that couple busbars.
+
+    Any other switch is in line with a feeder: on one side of it, and as far as further switches reach,
+    there is at most one line, and no transformer or source.
+    """
+    at = defaultdict(list)
+    for branch in branches:
+        at[branch.from_bus].append((branch, branch.to_bus))
+        at[branch.to_bus].append((branch, branch.from_bus))
+
+    def is_busbar(start: Id, switch: Branch) -> bool:
+        buses, lines = [start], set()
+        for bus in buses:
+            if bus in sources:
+                return True
+            for branch, other in at[bus]:
+                if branch.kind == "switch":
+                    if branch is not switch and other not in buses:
+                        buses.append(other)
+                    continue
+                lines.add(branch.id)
+                if branch.kind == "transformer" or len(lines) > 1:
+                    return True
+        return False
+
+    return {
+        b.id for b in branches if b.kind == "switch" and is_busbar(b.from_bus, b) and is_busbar(b.to_bus, b)
+    }
+
+
+def with_circuits(branch: Branch, count: int) -> Branch:
+    """The branch with only this many of its parallel circuits in service."""
+    share = count / branch.circuits
+
+    def thinned(circuit: AnyCircuit) -> AnyCircuit:
+        series = {key: getattr(circuit, key) / share for key in ("r_pu", "x_pu")}
+        shunts = {
+            key: getattr(circuit, key) * share for key in ("g_from_pu", "b_from_pu", "g_to_pu", "b_to_pu")
+        }
+        return circuit.model_copy(update=series | shunts)
+
+    changes = _scaled(branch, (*_LIMITS, "rate_b_mva", "rate_c_mva"), share)
+    return thinned(branch).model_copy(
+        update=changes | {"circuits": count, "taps": tuple(map(thinned, branch.taps))}
+    )
+
+
+def with_ratings(grid: Grid, ratings: str) -> tuple[Grid, list[str]]:
+    """The grid with the limits that apply after an outage, and notes that say which those are."""
+    if ratings not in RATINGS:
+        raise InputError(f"there are no ratings {ratings!r}{choices(ratings, RATINGS)}")
+    if ratings == "normal":
+        return grid, []
+    changes, notes = {}, []
+    if ratings == "emergency":
+        for branch in (b for b in grid.branches if b.emergency_percent is not None):
+            changes[branch.id] = _scaled(branch, _LIMITS, (branch.emergency_percent or 0.0) / 100)
+        if any({b.rate_b_mva, b.rate_c_mva} - {None, b.max_s_mva} for b in grid.branches):
+            notes.append("RATE_B and RATE_C do not apply after the outage, unless --ratings names one.")
+    else:
+        for branch in grid.branches:
+            if (mva := getattr(branch, f"{ratings}_mva")) is not None:
+                changes[branch.id] = {"max_s_mva": mva}
+        if not changes:
+            raise InputError(f"ratings: no branch has a {ratings.upper()}")
+    if changes:
+        name = "emergency ratings" if ratings == "emergency" else ratings.upper()
+        rest = ", and the others their normal ones" * (len(changes) < len(grid.branches))
+        notes.append(f"After the outage, {len(changes)} of the branches have their {name} as limits{rest}.")
+    branches = (b.model_copy(update=changes[b.id]) if b.id in changes else b for b in grid.branches)
+    return grid.model_copy(update={"branches": tuple(branches)}), notes
+
+
+def _scaled(branch: Branch, limits: Sequence[str], factor: float) -> dict[str, object]:
+    return {key: factor * limit for key in limits if (limit := getattr(branch, key)) is not None}
