@@ -7,6 +7,7 @@ from acnet.case.case import Case
 from acnet.case.devices import DemandResponse, Load
 from acnet.case.grid import Branch, Grid
 from acnet.case.record import Id, series
+from acnet.case.restoring import relied_on
 from acnet.errors import listing
 
 
@@ -53,6 +54,7 @@ def without_unfed(case: Case) -> Case:
     """The case without the buses that no decision can feed, and with a note that names them.
 
     The far bus of an open branch that still hangs on a fed bus stays, as the branch's charging is real.
+    In a restoration, a dark device stays if others rely on it, as that excuses them from their duties.
     """
     if case.grid is None:
         return case
@@ -63,6 +65,10 @@ def without_unfed(case: Case) -> Case:
     branches = [b for b in grid.branches if {b.from_bus, b.to_bus} <= fed or _hangs_on(b, fed)]
     ends = {bus for branch in branches for bus in (branch.from_bus, branch.to_bus)}
     idle = [device for device in case.devices if not set(device.buses) <= fed]
+    if case.switching and case.switching.restoration:
+        missed = {other.name: other for device in case.devices for other in relied_on(case, device)}
+        idle = [device for device in idle if device.name not in missed]
+        ends |= {bus for device in missed.values() for bus in device.buses}
     names = {device.name for device in idle}
     names |= {shift.name for shift in case.of(DemandResponse) if shift.load in names}
     note = f"No source feeds bus {listing([bus.id for bus in grid.buses if bus.id not in fed])}."

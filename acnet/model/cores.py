@@ -9,7 +9,7 @@ import numpy as np
 
 from acnet.case.devices import Burner, Caes, Cost, Inverter, Store, Unit
 from acnet.model.block import Expr, is_number, magnitude, span, total
-from acnet.model.device_builder import DeviceBuilder, Limit
+from acnet.model.device_builder import DeviceBuilder, Limit, is_one
 from acnet.model.relations import Circle, Product, Square
 
 Points = Sequence[tuple[float, float]]
@@ -23,16 +23,21 @@ def commit(
 ) -> tuple[list[Expr], list[Expr]]:
     """The unit's state u and main set point x, with least u ≤ x ≤ most u, minimum times and ramps.
 
-    start[t] − stop[t] = u[t] − u[t−1]. A unit that is not committable has u = 1.
+    start[t] − stop[t] = u[t] − u[t−1]. A unit that is not committable has u = 1 while it is fed.
+    One that loses its supply stops at once, whatever its ramps.
     """
-    low, high = builder.series(least, -math.inf), builder.series(most, math.inf)
-    if not unit.committable:
-        x, always = builder.set_points(column, low, high), [1] * len(low)
-        _ramp(builder, unit, x, always, [0] * len(low), math.inf)
-        return always, x
-    on = builder.report("on", [builder.binary("on", t) for t in builder.periods])
-    x = builder.set_points(column, [min(v, 0.0) for v in low], [max(v, 0.0) for v in high])
+    low, high, fed = builder.series(least, -math.inf), builder.series(most, math.inf), builder.fed
     reach = max(map(abs, [*low, *high, unit.initial_mw or 0.0]))
+    if not unit.committable:
+        x, always = builder.set_points_while(fed, column, low, high), [1] * len(low)
+        if all(map(is_one, fed)):
+            _ramp(builder, unit, x, always, [0] * len(low), math.inf)
+        elif reach < math.inf:  # with no limit on the output, only the check can hold the ramps
+            freed = [reach * (2 - before - now) for before, now in pairwise([1, *fed])]
+            _ramp(builder, unit, x, always, freed, math.inf)
+        return fed, x
+    on = switched_on(builder)
+    x = builder.set_points(column, [min(v, 0.0) for v in low], [max(v, 0.0) for v in high])
     ramps = unit.ramp_up_mw_per_h, unit.ramp_down_mw_per_h, unit.start_ramp_mw, unit.stop_ramp_mw
     if ramps != (None,) * 4 and reach > _LARGE * builder.system.sizes.power_mw:
         # A large limit is later cut to what can flow, for which it has to stand alone before a binary.
@@ -52,13 +57,26 @@ def commit(
             builder.require("most", t, x[t] <= high[t] * on[t])
         builder.require("change", t, start[t] - stop[t] == on[t] - (on[t - 1] if t else int(unit.initial_on)))
         if t and _binds(unit.stop_ramp_mw, high[t - 1]):
-            builder.require("stop_ramp", t, x[t - 1] <= high[t - 1] * stays[t] + unit.stop_ramp_mw * stop[t])
+            most_before = high[t - 1] * (stays[t] + 1 - fed[t]) + unit.stop_ramp_mw * stop[t]
+            builder.require("stop_ramp", t, x[t - 1] <= most_before)
         builder.pay(0.0, once=unit.start_cost * start[t] + unit.stop_cost * stop[t])
     if _binds(unit.stop_ramp_mw, unit.initial_mw or 0.0):
-        stop[0].setub(0)
+        if is_one(fed[0]):
+            stop[0].setub(0)
+        else:
+            builder.require("stop_ramp", 0, stop[0] <= 1 - fed[0])
     _minimum_times(builder, unit, on, start, stop)
     _ramp(builder, unit, x, stays, [reach * (start[t] + stop[t]) for t in builder.periods], 2 * reach)
     return on, x
+
+
+def switched_on(builder: DeviceBuilder) -> list[Expr]:
+    """The binary set point `on`, which is 0 while the device is dark."""
+    on = builder.report("on", [builder.binary("on", t) for t in builder.periods])
+    for t, fed in enumerate(builder.fed):
+        if not is_one(fed):
+            builder.require("on_if_fed", t, on[t] <= fed)
+    return on
 
 
 def _binds(ramp: float | None, high: float) -> bool:
@@ -79,10 +97,15 @@ def _minimum_times(
         if unit.initial_h is None
         else (unit.min_up_h if unit.initial_on else unit.min_down_h) - unit.initial_h
     )
+    excused = builder.excused if unit.min_up_h else 0
     for t in builder.periods:
-        builder.require("min_up", t, total(start[max(t - up + 1, 0) : t + 1]) <= on[t])
+        builder.require("min_up", t, total(start[max(t - up + 1, 0) : t + 1]) <= on[t] + up * excused)
+        if not is_number(excused):
+            builder.require("started", t, start[t] <= on[t])
         builder.require("min_down", t, total(stop[max(t - down + 1, 0) : t + 1]) <= 1 - on[t])
-        if t < periods(owed_h):
+        if t < periods(owed_h) and unit.initial_on and not is_number(excused):
+            builder.require("initial_state", t, on[t] >= 1 - excused)
+        elif t < periods(owed_h):
             builder.require("initial_state", t, on[t] == int(unit.initial_on))
 
 
@@ -246,11 +269,20 @@ def store(
             raise builder.refuse(f"{mode.name}_cost is negative just above 0 MW: give it the point [0, 0]")
     usable = [float(window is None or t in window) for t in builder.periods]
     power = {
-        m.name: builder.set_points(f"{m.name}_mw", 0.0, [m.most_mw * use for use in usable]) for m in modes
+        m.name: builder.set_points_while(
+            builder.fed, f"{m.name}_mw", 0.0, [m.most_mw * use for use in usable]
+        )
+        for m in modes
     }
     charging = [_one_mode(builder, t, modes, power) if usable[t] else 0 for t in builder.periods]
-    energy = builder.set_points("e_mwh", device.min_e_mwh, device.max_e_mwh)
+    floor = [device.min_e_mwh] * len(usable)
+    if device.min_e_mwh and device.loss_per_h and not is_number(builder.excused):
+        floor = [device.min_e_mwh * keep ** (t + 1) for t in builder.periods]  # what its leak alone can do
+    energy = builder.set_points("e_mwh", floor, device.max_e_mwh)
     for t in builder.periods:
+        if floor[t] < device.min_e_mwh:
+            short = builder.shortfall("level", t, device.min_e_mwh - floor[t])
+            builder.require("least_level", t, energy[t] >= device.min_e_mwh - short)
         gain = (
             eta_in * power["charge"][t]
             - power["discharge"][t] / eta_out
@@ -265,10 +297,13 @@ def store(
 
 def tie_end(builder: DeviceBuilder, final: str, last: Expr, initial: float) -> None:
     """Hold the last level to the initial one, as `final` says."""
-    if final != "free":
-        builder.require(
-            "final_level", builder.periods[-1], last == initial if final == "initial" else last >= initial
-        )
+    if final == "free":
+        return
+    t = builder.periods[-1]
+    wanted = initial - builder.shortfall("final_level", t, initial)
+    if final == "initial":
+        wanted += builder.shortfall("final_room", t, last.ub - initial)
+    builder.require("final_level", t, last == wanted if final == "initial" else last >= wanted)
 
 
 def _one_mode(builder: DeviceBuilder, t: int, modes: list[Mode], power: dict[str, list[Expr]]) -> Expr:
@@ -329,13 +364,8 @@ def deliver(
     high = [min(v, rating) for v in builder.series(device.max_q_mvar, math.inf)]
     if not any(low + high):
         q = builder.report("q_mvar", [0.0] * len(low))
-    elif on is None or is_number(on[0]):
-        q = builder.set_points("q_mvar", low, high)
     else:
-        q = builder.set_points("q_mvar", [min(v, 0.0) for v in low], [max(v, 0.0) for v in high])
-        for t in builder.periods:
-            builder.require("least_q", t, q[t] >= low[t] * on[t])
-            builder.require("most_q", t, q[t] <= high[t] * on[t])
+        q = builder.set_points_while(on or builder.fed, "q_mvar", low, high, rules=("least_q", "most_q"))
     for t in builder.periods:
         builder.power(device.bus, t, p_mw[t], q[t])
         if rating < math.inf:

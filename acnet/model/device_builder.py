@@ -1,16 +1,22 @@
 """A device's view of the model. Devices are written in the user's units: MW, MWh, m³/h, money."""
 
 import math
-from functools import singledispatch
+from functools import cached_property, singledispatch
 
-from acnet.case.devices import Device, Generator, Load, Renewable, Shunt
+from acnet.case.devices import Device, Load, Shunt
 from acnet.case.record import Id, Profile, series
+from acnet.case.restoring import excusing_buses, own_buses
 from acnet.errors import InputError
-from acnet.model.block import Expr, Key, span
+from acnet.model.block import Expr, Key, is_number, span, total
 from acnet.model.relations import BinaryProduct, Relation
 from acnet.model.system import System
 
 Limit = Profile | list[float] | None
+
+
+def is_one(state: Expr) -> bool:
+    """Whether a state is the number 1, and so no decision."""
+    return is_number(state) and state == 1
 
 
 class DeviceBuilder:
@@ -47,6 +53,87 @@ class DeviceBuilder:
         lows, highs = self.series(low, -math.inf), self.series(high, math.inf)
         return self.report(column, [self.var(column, t, lows[t], highs[t], size=size) for t in self.periods])
 
+    def set_points_while(
+        self,
+        on: list[Expr],
+        column: str,
+        low: Limit,
+        high: Limit,
+        size: float | None = None,
+        rules: tuple[str, str] | None = None,
+    ) -> list[Expr]:
+        """Set points that are within their limits while `on` is 1, and are 0 while it is 0.
+
+        `rules` names the two constraints.
+        """
+        if all(map(is_one, on)):
+            return self.set_points(column, low, high, size)
+        lows, highs = self.series(low, -math.inf), self.series(high, math.inf)
+        x = self.set_points(column, [min(v, 0.0) for v in lows], [max(v, 0.0) for v in highs], size)
+        least, most = rules or (f"least_{column}", f"most_{column}")
+        for t in self.periods:
+            if lows[t] > -math.inf:
+                self.require(least, t, x[t] >= lows[t] * on[t])
+            if highs[t] < math.inf:
+                self.require(most, t, x[t] <= highs[t] * on[t])
+        return x
+
+    def owed_set_points(self, column: str, low: Limit, high: Limit, size: float | None = None) -> list[Expr]:
+        """Set points whose lower limit is a duty. A device that is excused may go down to 0."""
+        lows = self.series(low, -math.inf)
+        if max(lows) <= 0 or is_number(self.excused):
+            return self.set_points(column, low, high, size)
+        x = self.set_points(column, [min(v, 0.0) for v in lows], high, size)
+        for t in (t for t in self.periods if lows[t] > 0):
+            self.require(f"least_{column}", t, x[t] >= lows[t] - self.shortfall(column, t, lows[t]))
+        return x
+
+    @cached_property
+    def fed(self) -> list[Expr]:
+        """By period, 1 while its buses are fed. Only in a restoration is that anything but the number 1."""
+        if not (self.system.energized or self.system.dead):
+            return [1] * len(self.periods)
+        buses = own_buses(self.system.case, self.device)
+        return [self._all_fed(buses, t) for t in self.periods]
+
+    def _all_fed(self, buses: list[Id], t: int) -> Expr:
+        if self.system.dead.intersection(buses):
+            return 0
+        each = [self.system.energized[bus, t] for bus in buses if (bus, t) in self.system.energized]
+        if len(each) < 2:
+            return each[0] if each else 1
+        both = self.var("all_fed", t, 0, 1, size=1)
+        for k, fed in enumerate(each):
+            self.require("each_fed", t, both <= fed, k)
+        self.require("all_fed", t, both >= total(each) - len(each) + 1)
+        return both
+
+    @cached_property
+    def excused(self) -> Expr:
+        """A binary that lifts its duties, and may be 1 only if it is ever dark. Or else the number 0."""
+        system = self.system
+        if not (system.energized or system.dead):
+            return 0
+        buses = excusing_buses(system.case, self.device)
+        states = (system.energized.get((bus, t)) for bus in buses for t in self.periods)
+        fed = {id(state): state for state in states if state is not None}
+        dead = system.dead.intersection(buses)
+        if not (fed or dead):
+            return 0
+        system.excused.append(excused := self.binary("excused", 0))
+        if not dead:
+            self.require("excused", 0, excused <= total(1 - state for state in fed.values()))
+        return excused
+
+    def shortfall(self, duty: str, t: int, most: float) -> Expr:
+        """How far it misses a duty: by up to `most` if it is excused, and otherwise not at all."""
+        if most <= 0 or is_number(self.excused):
+            return 0.0
+        share = self.var(f"short_of_{duty}", t, 0, 1, size=1)
+        self.require(f"short_of_{duty}", t, share <= self.excused)
+        self.system.shortfalls.append(share)
+        return most * share
+
     def report(self, column: str, values: list[Expr]) -> list[Expr]:
         """Put expressions into the plan as a column of this device, one a period."""
         self.system.columns[self.device.kind][self.device.name][column] = values
@@ -68,7 +155,7 @@ class DeviceBuilder:
         self.system.q_mvar[bus, t].append(q_mvar)
 
     def _while_fed(self, t: int, fed: Expr, power: Expr, *more: object) -> Expr:
-        """On an unfed bus, a device that can be idle is idle, and one that cannot is cut off."""
+        """On an unfed bus, a device that can be idle is idle, and a load or a shunt is cut off."""
         (low, high), device = span(power), self.device
         if low <= 0 <= high and not isinstance(device, Load | Shunt):
             if low < high < math.inf:
@@ -76,8 +163,7 @@ class DeviceBuilder:
             if -math.inf < low < high:
                 self.require("fed_low", t, power >= low * fed, *more)
             return power
-        alone = isinstance(device, Load | Shunt | Generator | Renewable) and not vars(device).get("gas_node")
-        if not alone or math.isinf(high - low):
+        if not isinstance(device, Load | Shunt) or math.isinf(high - low):
             raise self.refuse("it cannot be idle, so restoration cannot leave it unfed: leave it out")
         if low == high:
             return low * fed
@@ -107,8 +193,15 @@ class DeviceBuilder:
         return voltage.vm
 
     def hold_voltage(self, bus: Id, vm_pu: float) -> None:
-        for voltage in (self.system.voltages[bus, t] for t in self.periods):
-            voltage.low, voltage.high = max(voltage.low, vm_pu), min(voltage.high, vm_pu)
+        """For as long as the device is fed."""
+        for t, fed in enumerate(self.fed):
+            if is_one(fed):
+                voltage = self.system.voltages[bus, t]
+                voltage.low, voltage.high = max(voltage.low, vm_pu), min(voltage.high, vm_pu)
+            elif not is_number(fed):
+                w = self.squared_voltage(bus, t)
+                self.require("holds_up", t, w >= vm_pu**2 * fed + w.lb * (1 - fed), bus)
+                self.require("holds_down", t, w <= vm_pu**2 * fed + w.ub * (1 - fed), bus)
 
     def columns_of(self, other: Device) -> dict[str, list[Expr]]:
         """Another device's set points. It is written now if it has not been."""

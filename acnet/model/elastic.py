@@ -92,8 +92,8 @@ def _shed_price(device: Device) -> str | None:
         return "shed_price_per_m3" if device.shed_price_per_m3 is None else None
     if vars(device).get("candidate"):  # it need not be built, so it is no firm demand
         return None
-    can = isinstance(device, HeatLoad) or (isinstance(device, Load) and not device.voltage_dependent)
-    return "shed_price_per_mwh" if can and getattr(device, "shed_price_per_mwh", 0.0) is None else None
+    can = isinstance(device, HeatLoad | Load) and device.shed_price_per_mwh is None
+    return "shed_price_per_mwh" if can else None
 
 
 def unserved(case: Case, model: Model) -> Expr:

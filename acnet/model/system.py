@@ -75,6 +75,9 @@ class System:
         self.unserved_mwh: list[Expr] = []
         self.operations: Expr = 0
         self.energized: dict[tuple[Id, int], Expr] = {}  # for the buses that restoration may leave unfed
+        self.dead: set[Id] = set()  # the buses that restoration cannot feed at all
+        self.excused: list[Expr] = []  # for each device that darkness may excuse from its duties, a binary
+        self.shortfalls: list[Expr] = []  # of those duties, each as a share of the most that it can be
         # What goes into the plan, by table, element and column: one expression a period.
         self.columns: dict[str, dict[Id, dict[str, list[Expr]]]] = defaultdict(lambda: defaultdict(dict))
         sources = case.grid.sources if case.grid else ()

@@ -26,10 +26,13 @@ class SwitchState:
 def add_energized(system: System, layout: Layout) -> None:
     """In restoration, a binary for each group of buses says whether it is fed."""
     switching = system.case.switching
-    for t in system.periods if switching and switching.restoration else ():
+    if not (switching and switching.restoration and system.case.grid):
+        return
+    system.dead = {bus.id for bus in system.case.grid.buses} - layout.fed
+    for t in system.periods:
         for bus, group in layout.group.items():
             if group != ROOT:
-                key = system.key(group, t if switching and switching.per_period else 0)
+                key = system.key(group, t if switching.per_period else 0)
                 system.energized[bus, t] = system.block.binary("energized", key)
 
 

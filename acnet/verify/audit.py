@@ -1,6 +1,7 @@
 """The audit of one device: what it injects, burns, costs and emits, and which limits it breaks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from math import inf, isinf
@@ -9,6 +10,7 @@ import numpy as np
 
 from acnet.case.case import Case
 from acnet.case.devices import Device, GasLoad, HeatLoad, Load
+from acnet.case.plan import Violation
 from acnet.case.record import Array, Id, Profile
 from acnet.verify.findings import LIMIT, WHOLE, Bound, Findings, amount
 from acnet.verify.reading import Columns, Given, filled
@@ -83,11 +85,15 @@ class AuditContext:
 class DeviceAudit(Findings):
     """A device's function reads its set points here, and writes down what follows from them."""
 
-    def __init__(self, device: Device, context: AuditContext, given: Columns, fed: Array | None) -> None:
+    def __init__(
+        self, device: Device, context: AuditContext, given: Columns, fed: Array | None, excused: bool = False
+    ) -> None:
         super().__init__(context.case)
         self.device, self.context, self.given = device, context, given
         self.hours = context.case.period_h
         self.fed = fed  # by period; None if a source always reaches it
+        self.excused = excused  # from its duties, as a restoration leaves it or what it relies on dark
+        self.unmet: list[Violation] = []  # the duties that it is excused from, and misses
         self.size = LEAST_SIZE  # what a limit of 0 is measured against
         self.columns: Columns = {}
         self.ports: list[Port] = []
@@ -189,6 +195,25 @@ class DeviceAudit(Findings):
         if np.count_nonzero((values < limits[0]) | (values > limits[1])):
             values = values if where is None else np.where(where, values, np.nan)
             self.within(kind, lambda _: self.element, what, values[None], limits, size or self.size, unit)
+
+    @contextmanager
+    def duties(self) -> Iterator[None]:
+        """What is found within the block is no violation if the device is excused, but an unmet duty."""
+        count = len(self.violations)
+        yield
+        if self.excused:
+            self.unmet += self.violations[count:]
+            del self.violations[count:]
+
+    def owed(
+        self, kind: str, what: str, values: Array, limits: tuple[Array, Array], unit: str = "MW"
+    ) -> None:
+        """As `limit`, where keeping above a positive lower limit is a duty."""
+        low, high = limits
+        self.limit(kind, what, values, (np.minimum(low, 0.0) if self.excused else low, high), unit)
+        if self.excused:
+            with self.duties():
+                self.limit(kind, what, values, (low, inf), unit)
 
     def pay(self, item: str, per_hour: Array) -> None:
         self.pay_once(item, self.hours * sum(per_hour.tolist()))

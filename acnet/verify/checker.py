@@ -9,6 +9,7 @@ from acnet.case.case import Case
 from acnet.case.devices import DemandResponse, Device, Load
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
+from acnet.case.restoring import excusing_buses
 from acnet.verify.audit import LEAST_SIZE, AuditContext, DeviceAudit, Feed, Lever
 from acnet.verify.devices import audit_device
 from acnet.verify.findings import BALANCE, Findings, Verdict, demand_size
@@ -58,6 +59,7 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
         loss_mw=loss,
         solved=solved,
         quantities=found.quantities,
+        unmet_duties=[duty for audit in (*devices.audits, *devices.dead) for duty in audit.unmet],
     )
 
 
@@ -85,9 +87,15 @@ class DeviceAudits:
         return None if fed.all() else fed, bool(fed.any() or self.topology.feedable[buses].all())
 
     def _audited(self, device: Device, given: Columns, fed: Array | None) -> DeviceAudit:
-        audit = DeviceAudit(device, self.context, given, fed)
+        audit = DeviceAudit(device, self.context, given, fed, self._excused(device))
         audit_device(device, audit)
         return audit
+
+    def _excused(self, device: Device) -> bool:
+        case, topology = self.context.case, self.topology
+        if self.all_fed or not (topology and case.switching and case.switching.restoration):
+            return False
+        return any(not topology.fed[topology.index[bus]].all() for bus in excusing_buses(case, device))
 
     def settle(self) -> None:
         """Audit again each device whose injection a network has adjusted."""

@@ -51,11 +51,6 @@ class Load(Sizable):
     def unsizable(self) -> Iterator[str]:
         yield from ["shed_price_per_mwh"] * (self.shed_price_per_mwh is not None)
 
-    def faults(self) -> Iterator[str]:
-        yield from super().faults()
-        if self.shed_price_per_mwh is not None and self.voltage_dependent:
-            yield "a voltage-dependent load cannot be shed"
-
 
 class Shunt(Sizable):
     """A capacitor bank or a reactor. At a voltage of V pu it draws `step` × (`p_mw` + j `q_mvar`) × V².

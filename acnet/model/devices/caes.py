@@ -14,7 +14,7 @@ def _caes(plant: Caes, builder: DeviceBuilder) -> None:
     )
     discharge, simple = stored.power["discharge"], stored.power["simple_cycle"]
     output = [discharge[t] + simple[t] for t in builder.periods]
-    deliver(builder, plant, output, on=[1 - charging for charging in stored.charging])
+    deliver(builder, plant, output, on=[builder.fed[t] - stored.charging[t] for t in builder.periods])
     for t, charge in enumerate(stored.power["charge"]):
         builder.power(plant.bus, t, -charge)
     fuel = [

@@ -12,7 +12,7 @@ def _demand_response(shift: DemandResponse, builder: DeviceBuilder) -> None:
     q = builder.series(load.q_mvar)
     shed = builder.columns_of(load).get("shed_mw")
     most = [shift.share * max(value, 0.0) for value in p]
-    up, down = builder.set_points("up_mw", 0.0, most), builder.set_points("down_mw", 0.0, most)
+    up, down = (builder.set_points_while(builder.fed, column, 0.0, most) for column in ("up_mw", "down_mw"))
     builder.require("same_energy", 0, total(up) == total(down))
     for t in (t for t in builder.periods if most[t]):
         builder.power(load.bus, t, down[t] - up[t], q[t] / p[t] * (down[t] - up[t]))

@@ -1,8 +1,9 @@
 """Demand for power, heat and gas, of which a part can be shed at a price."""
 
 from acnet.case.devices import GasLoad, HeatLoad, Load
-from acnet.model.block import Expr
+from acnet.model.block import Expr, is_number
 from acnet.model.device_builder import DeviceBuilder, add_device
+from acnet.model.relations import Product
 
 
 def _shed(
@@ -16,22 +17,40 @@ def _shed(
     return shed
 
 
+def _served(builder: DeviceBuilder, load: Load, t: int, shed_share: Expr) -> tuple[Expr, Expr, Expr]:
+    """The share of a load that is served: by itself, times the voltage, and times its square."""
+
+    def times(name: str, voltage: Expr) -> Expr:
+        if is_number(shed_share):
+            return voltage
+        shed = builder.var(f"shed_{name}", t, 0.0, voltage.ub, size=1)
+        builder.relate(Product(builder.key(t, "shed", name), shed, shed_share, voltage))
+        return voltage - shed
+
+    has_i, has_z = load.const_i_p_share or load.const_i_q_share, load.const_z_p_share or load.const_z_q_share
+    return (
+        1 - shed_share,
+        times("vm", builder.voltage(load.bus, t)) if has_i else 0.0,
+        times("w", builder.squared_voltage(load.bus, t)) if has_z else 0.0,
+    )
+
+
 @add_device.register
 def _load(load: Load, builder: DeviceBuilder) -> None:
     p, q = builder.series(load.p_mw), builder.series(load.q_mvar)
     shed = _shed(builder, "shed_mw", p, load.shed_price_per_mwh)
     restoring = builder.system.case.switching is not None and builder.system.case.switching.restoration
 
-    def at_voltage(t: int, const_z: float, const_i: float) -> Expr:
-        by_square = const_z * builder.squared_voltage(load.bus, t) if const_z else 0.0
-        return (
-            1 - const_z - const_i + by_square + (const_i * builder.voltage(load.bus, t) if const_i else 0.0)
-        )
-
     for t in builder.periods:
-        served = 1 - shed[t] / p[t] if p[t] > 0 else 1.0
-        active = p[t] * served * at_voltage(t, load.const_z_p_share, load.const_i_p_share)
-        reactive = q[t] * served * at_voltage(t, load.const_z_q_share, load.const_i_q_share)
+        shed_share = shed[t] / p[t] if p[t] > 0 else 0.0
+        constant, by_current, by_impedance = _served(builder, load, t, shed_share)
+        active, reactive = (
+            nominal * ((1 - const_z - const_i) * constant + const_i * by_current + const_z * by_impedance)
+            for nominal, const_z, const_i in (
+                (p[t], load.const_z_p_share, load.const_i_p_share),
+                (q[t], load.const_z_q_share, load.const_i_q_share),
+            )
+        )
         builder.power(load.bus, t, -active, -reactive)
         if restoring:
             fed = builder.system.energized.get((load.bus, t), 1)
@@ -43,7 +62,12 @@ def _load(load: Load, builder: DeviceBuilder) -> None:
 @add_device.register
 def _heat_load(load: HeatLoad, builder: DeviceBuilder) -> None:
     demand = builder.series(load.heat_mw)
-    for t, shed in enumerate(_shed(builder, "shed_mw", demand, load.shed_price_per_mwh)):
+    unserved = _shed(builder, "shed_mw", demand, load.shed_price_per_mwh)
+    if load.shed_price_per_mwh is None and not is_number(builder.excused):
+        unserved = builder.report(
+            "shed_mw", [builder.shortfall("heat", t, mw) for t, mw in enumerate(demand)]
+        )
+    for t, shed in enumerate(unserved):
         builder.heat(load.heat_node, t, shed - demand[t])
 
 

@@ -52,7 +52,7 @@ def _gas_supply(supply: GasSupply, builder: DeviceBuilder) -> None:
     assert gas
     per_m3, per_mwh = builder.series(supply.price_per_m3), builder.series(supply.price_per_mwh)
     for t, flow in enumerate(
-        builder.set_points("flow_m3_per_h", supply.min_flow_m3_per_h, supply.max_flow_m3_per_h, size)
+        builder.owed_set_points("flow_m3_per_h", supply.min_flow_m3_per_h, supply.max_flow_m3_per_h, size)
     ):
         builder.gas(supply.gas_node, t, flow)
         builder.pay((per_m3[t] + per_mwh[t] * gas.energy_mwh_per_m3) * flow)

@@ -8,7 +8,7 @@ from acnet.model.device_builder import DeviceBuilder, add_device
 @add_device.register
 def _renewable(plant: Renewable, builder: DeviceBuilder) -> None:
     available = plant.available(len(builder.periods)).tolist()
-    p = builder.set_points("p_mw", 0.0 if plant.curtailable else available, available)
+    p = builder.set_points_while(builder.fed, "p_mw", 0.0 if plant.curtailable else available, available)
     deliver(builder, plant, p)
     for t in builder.periods:
         builder.pay(plant.cost_per_mwh * p[t])

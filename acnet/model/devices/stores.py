@@ -18,7 +18,7 @@ def _heat_store(tank: HeatStore, builder: DeviceBuilder) -> None:
 
 @add_device.register
 def _hydrogen(plant: Hydrogen, builder: DeviceBuilder) -> None:
-    offtake = builder.set_points("offtake_mw", plant.min_offtake_mw, plant.max_offtake_mw)
+    offtake = builder.owed_set_points("offtake_mw", plant.min_offtake_mw, plant.max_offtake_mw)
     deliver(builder, plant, store(builder, plant, withdrawn_mw=offtake).net)
     for t, price in enumerate(builder.series(plant.offtake_price_per_mwh)):
         builder.pay(-price * offtake[t])
@@ -28,6 +28,7 @@ def _hydrogen(plant: Hydrogen, builder: DeviceBuilder) -> None:
 def _ev(ev: Ev, builder: DeviceBuilder) -> None:
     window = ev.window(len(builder.periods), builder.hours)
     stored = store(builder, ev, window=set(window))
-    builder.require("departure", window[-1], stored.level[window[-1]] >= ev.required_e_mwh)
+    needed = ev.required_e_mwh - builder.shortfall("charge", window[-1], ev.required_e_mwh)
+    builder.require("departure", window[-1], stored.level[window[-1]] >= needed)
     for t, p in enumerate(stored.net):
         builder.power(ev.bus, t, p)

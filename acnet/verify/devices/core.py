@@ -1,5 +1,6 @@
 """What the checks of devices share: costs, fuel, reactive power and levels."""
 
+from contextlib import nullcontext
 from functools import singledispatch
 from math import inf
 
@@ -123,19 +124,21 @@ def level(
     initial: float,
     final: str,
     size: float | None = None,
+    keep: float = 1.0,
 ) -> None:
     """Hold a recomputed level to its limits, its final condition, and what the plan claims.
 
     The tolerance is a share of what passes through, and never of a cushion that stays.
-    `size` is what can pass in a period.
+    `size` is what can pass in a period, and `keep` the share that does not leak away in one.
     """
     audit.columns[column], last = values, audit.periods - 1
     passing = max(np.abs(np.diff(values, prepend=initial)).sum(), size or audit.hours * audit.size)
     room = LIMIT * min(passing, limits[1] or passing) + 1e-12 * np.abs(values).max()
     for t in np.flatnonzero((values < limits[0] - room) | (values > limits[1] + room)).tolist():
-        audit.beyond(
-            "level", audit.element, "a level", t, limits[int(values[t] > limits[1])], values[t], unit
-        )
+        by_leak = limits[0] * keep ** (t + 1) - room <= values[t] < limits[0]
+        with audit.duties() if by_leak else nullcontext():
+            limit = limits[int(values[t] > limits[1])]
+            audit.beyond("level", audit.element, "a level", t, limit, values[t], unit)
     claimed = audit.stated(column)  # another tool may have rounded it
     for t in np.flatnonzero(np.abs(claimed - values) > room + LIMIT * np.abs(values).max())[:1].tolist():
         text = f"holds {amount(values[t], unit)}, but the plan says {amount(claimed[t], unit)}"
@@ -143,4 +146,5 @@ def level(
     short = {"free": 0.0, "at_least_initial": initial - values[last], "initial": abs(initial - values[last])}
     if short[final] > room:
         text = f"ends with {amount(values[last], unit)}, but began with {amount(initial, unit)}"
-        audit.fault("final_level", text, last, initial, values[last], unit)
+        with audit.duties():
+            audit.fault("final_level", text, last, initial, values[last], unit)

@@ -82,7 +82,14 @@ def _demand_response(shift: DemandResponse, audit: DeviceAudit) -> None:
 @audit_device.register
 def _heat_load(load: HeatLoad, audit: DeviceAudit) -> None:
     demand = audit.series(load.heat_mw)
-    served = audit.columns["heat_mw"] = demand - _shed(audit, "shed_mw", demand, load.shed_price_per_mwh)
+    owed = load.shed_price_per_mwh is None and audit.excused
+    shed = _shed(audit, "shed_mw", demand, 0.0 if owed else load.shed_price_per_mwh)
+    if owed and audit.running(audit.columns["shed_mw"]).any():
+        lacking, wanted = audit.hours * np.sum(shed), audit.hours * np.maximum(demand, 0.0).sum()
+        with audit.duties():
+            text = f"lacks {amount(lacking, 'MWh')} of its {amount(wanted, 'MWh')} of heat"
+            audit.fault("heat_demand", text, None, wanted, wanted - lacking, "MWh")
+    served = audit.columns["heat_mw"] = demand - shed
     audit.heat.append(Feed(load.heat_node, -served))
 
 

@@ -31,9 +31,10 @@ def _hydro(plant: Hydro, audit: DeviceAudit) -> None:
     on = audit.live & _turbine_states(audit, flow > LIMIT * flows[-1]) if plant.committable else audit.live
     spill = audit.read("spill_m3_per_s")
     audit.limit("water_flow", "a flow", flow, (flows[0] * on, flows[-1] * on), "m³/s", audit.fed, flows[-1])
-    audit.limit(
-        "water_flow", "a spill", spill, audit.range(0.0, plant.max_spill_m3_per_s), "m³/s", size=flows[-1]
-    )
+    audit.limit("water_flow", "a spill", spill, (0.0, np.inf), "m³/s", size=flows[-1])
+    with audit.duties():
+        most = audit.range(None, plant.max_spill_m3_per_s)
+        audit.limit("water_flow", "a spill", spill, most, "m³/s", size=flows[-1])
     audit.limit("power", "a pumping power", pump, (0.0, plant.max_pump_mw))
     for t in np.flatnonzero(audit.running(pump) & (flow > LIMIT * flows[-1])).tolist():
         audit.fault("simultaneous", "pumps and runs its turbine at once", t, 0.0, pump[t], "MW")

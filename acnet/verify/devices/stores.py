@@ -34,7 +34,7 @@ def _store(store: Store, audit: DeviceAudit, net_column: str = "p_mw", taken: Bo
     gains = audit.hours * (store.charge_efficiency * charge - discharge / store.discharge_efficiency - taken)
     levels = list(accumulate(gains, lambda e, gain: keep * e + gain, initial=store.initial_e_mwh))
     limits = store.min_e_mwh, store.max_e_mwh
-    level(audit, "e_mwh", "MWh", np.array(levels[1:]), limits, store.initial_e_mwh, store.final)
+    level(audit, "e_mwh", "MWh", np.array(levels[1:]), limits, store.initial_e_mwh, store.final, keep=keep)
     return discharge - charge
 
 
@@ -72,9 +72,9 @@ def _caes(caes: Caes, audit: DeviceAudit) -> None:
 @audit_device.register
 def _hydrogen(plant: Hydrogen, audit: DeviceAudit) -> None:
     limits = audit.range(plant.min_offtake_mw, plant.max_offtake_mw)
-    offtake = audit.read("offtake_mw", limits[0])
+    offtake = audit.read("offtake_mw", limits[0] * audit.live if audit.excused else limits[0])
     inverter(plant, audit, _store(plant, audit, taken=offtake))
-    audit.limit("offtake", "an offtake", offtake, limits)
+    audit.owed("offtake", "an offtake", offtake, limits)
     audit.pay("sale", -audit.series(plant.offtake_price_per_mwh) * offtake)
 
 
@@ -86,6 +86,7 @@ def _ev(ev: Ev, audit: DeviceAudit) -> None:
     held, needed = audit.columns["e_mwh"][window[-1]], ev.required_e_mwh
     if needed > 0 and held < needed - margin(needed, audit.hours * audit.size):
         text = f"leaves with {amount(held, 'MWh')}, but needs {amount(needed, 'MWh')}"
-        audit.fault("required_energy", text, window[-1], needed, held, "MWh")
+        with audit.duties():
+            audit.fault("required_energy", text, window[-1], needed, held, "MWh")
     audit.columns.update(p_mw=-net, q_mvar=np.zeros(audit.periods))
     audit.ports.append(Port(ev.bus, net))

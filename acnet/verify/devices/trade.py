@@ -49,7 +49,7 @@ def _gas_supply(supply: GasSupply, audit: DeviceAudit) -> None:
     flow, energy = audit.read(column, np.clip(0.0, *limits)), audit.context.case.gas.energy_mwh_per_m3
     audit.size = 1.0
     audit.rate(*limits, flow, unit="m³/h")
-    audit.limit("gas_supply", "a flow", flow, limits, "m³/h")
+    audit.owed("gas_supply", "a flow", flow, limits, "m³/h")
     price = audit.series(supply.price_per_m3) + energy * audit.series(supply.price_per_mwh)
     audit.pay("purchase", price * np.maximum(flow, 0.0))
     audit.pay("sale", price * np.minimum(flow, 0.0))

@@ -1,5 +1,6 @@
 """Units that can be switched on and off."""
 
+from contextlib import nullcontext
 from math import inf
 
 import numpy as np
@@ -56,7 +57,8 @@ def _times(unit: Unit, audit: DeviceAudit, on: Array) -> None:
         audit.pay_once(item, money)
         if lasted < least - 1e-9:
             text = f"{item}s after {amount(lasted, 'h')}, but must wait {amount(least, 'h')}"
-            audit.fault(kind, text, t, least, lasted, "h")
+            with nullcontext() if on[t] else audit.duties():
+                audit.fault(kind, text, t, least, lasted, "h")
 
 
 def _ramps(unit: Unit, audit: DeviceAudit, x: Array, on: Array) -> None:
@@ -70,7 +72,7 @@ def _ramps(unit: Unit, audit: DeviceAudit, x: Array, on: Array) -> None:
         ("a rise", x - before, up, audit.hours, on & was_on),
         ("a fall", before - x, down, audit.hours, on & was_on),
         ("an output on starting", x, unit.start_ramp_mw, 1.0, on & ~was_on),
-        ("an output before stopping", before, unit.stop_ramp_mw, 1.0, was_on & ~on),
+        ("an output before stopping", before, unit.stop_ramp_mw, 1.0, was_on & ~on & audit.live),
     ):
         if most is not None:
             audit.limit("ramp", what, values, (-inf, most * hours), where=where)

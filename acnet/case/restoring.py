@@ -1,0 +1,132 @@
+"""What a restoration may ask of devices, and what it may excuse them from.
+
+A *duty* is what a device owes over the horizon: a vehicle's charge, a store's level, a minimum up time,
+a demand for heat. A device that is dark in any period is excused from its duties.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from acnet.case.case import Case
+from acnet.case.devices import (
+    Chp,
+    DemandResponse,
+    Device,
+    ExternalGrid,
+    GasSupply,
+    Generator,
+    HeatLoad,
+    HeatStore,
+    Hydro,
+    Load,
+    Renewable,
+)
+from acnet.case.plan import Plan
+from acnet.case.record import Array, Id, as_profile, series
+
+_AMPLE = 10.0  # times the whole load and a unit's least output: a limit that stands for none
+
+
+def own_buses(case: Case, device: Device) -> list[Id]:
+    """The buses that must be fed for it to run."""
+    if isinstance(device, DemandResponse):
+        return next(load.buses for load in case.of(Load) if load.name == device.load)
+    return device.buses
+
+
+def relied_on(case: Case, device: Device) -> list[Device]:
+    """For a device that is on no bus itself, those on the grid that make its heat or take its gas."""
+    if isinstance(device, HeatLoad | HeatStore):
+        return [d for d in case.devices if d.buses and vars(d).get("heat_node") == device.heat_node]
+    if isinstance(device, GasSupply):
+        return [d for d in case.devices if d.buses and vars(d).get("gas_node") is not None]
+    return []
+
+
+def excusing_buses(case: Case, device: Device) -> list[Id]:
+    """The device is excused from its duties if any of these is ever dark."""
+    return [*own_buses(case, device), *(bus for other in relied_on(case, device) for bus in other.buses)]
+
+
+def with_loads_sheddable(case: Case) -> Case:
+    """Any load may be shed in part."""
+    devices = (
+        d.model_copy(update={"shed_price_per_mwh": 0.0})
+        if isinstance(d, Load) and d.shed_price_per_mwh is None
+        else d
+        for d in case.devices
+    )
+    return case.model_copy(update={"devices": tuple(devices)})
+
+
+def with_generation_free(case: Case) -> Case:
+    """A plant of fixed output may be curtailed, and a unit that must run may be tripped.
+
+    It is the same case if there is no such plant.
+    """
+    peak_mw = sum(float(np.max(np.abs(load.p_mw))) for load in case.of(Load))
+    changes = {d.name: change for d in case.devices if (change := _freed(d, case.periods, peak_mw))}
+    devices = (d.model_copy(update=changes[d.name]) if d.name in changes else d for d in case.devices)
+    return case.model_copy(update={"devices": tuple(devices)}) if changes else case
+
+
+def reactive_as_set(case: Case) -> Plan:
+    """The Mvar of the wind and solar plants as they stand. Freeing widens the limits that say it."""
+    plan: Plan = {}
+    for plant in (plant for plant in case.of(Renewable) if not plant.curtailable):
+        low, high = (
+            series(plant.min_q_mvar, case.periods, -np.inf),
+            series(plant.max_q_mvar, case.periods, np.inf),
+        )
+        plan.setdefault(plant.kind, {})[plant.name] = {"q_mvar": np.clip(0.0, low, high)}
+    return plan
+
+
+def least_output(device: Device, periods: int) -> Array:
+    """The MW that a plant delivers in any case while it is fed, unless a restoration frees it."""
+    if isinstance(device, Renewable):
+        return device.available(periods) * (not device.curtailable)
+    if isinstance(device, Hydro):
+        return series(device.curve[0][1], periods) * (not device.committable)
+    if isinstance(device, ExternalGrid) or not isinstance(device, Generator | Chp):
+        return np.zeros(periods)
+    if isinstance(device, Chp):
+        least = series(min(p for piece in device.pieces() for _, p in piece), periods)
+    else:
+        least = np.maximum(series(device.min_p_mw, periods, 0.0), 0.0)
+    if not device.committable:
+        return least
+    hours = 0.0 if device.initial_h is None else device.min_up_h - device.initial_h
+    cannot_stop = device.stop_ramp_mw is not None and device.stop_ramp_mw < (device.initial_mw or 0.0)
+    return least * (device.initial_on and (hours > 0 or cannot_stop)) * (np.arange(periods) == 0)
+
+
+def _freed(device: Device, periods: int, peak_mw: float) -> dict[str, Any]:
+    if (least := float(least_output(device, periods).max())) <= 0:
+        return {}
+    if isinstance(device, Renewable):
+        return {"curtailable": True} | _reactive_down_to_zero(device)
+    if isinstance(device, Hydro):
+        return {"committable": True} | _finite(device, peak_mw + least)
+    assert isinstance(device, Generator | Chp)
+    if device.committable:
+        return {"initial_h": None, "stop_ramp_mw": None}
+    if isinstance(device, Generator) and (device.min_p_mw == device.max_p_mw or device.holds_voltage):
+        lowest = as_profile(np.minimum(device.min_p_mw or 0.0, 0.0))
+        return {"min_p_mw": lowest, "ramp_down_mw_per_h": None} | _reactive_down_to_zero(device)
+    return {"committable": True, "initial_on": True} | _finite(device, peak_mw + least)
+
+
+def _reactive_down_to_zero(device: Renewable | Generator) -> dict[str, Any]:
+    low, high = device.min_q_mvar, device.max_q_mvar
+    return {
+        "min_q_mvar": None if low is None else as_profile(np.minimum(low, 0.0)),
+        "max_q_mvar": None if high is None else as_profile(np.maximum(high, 0.0)),
+    }
+
+
+def _finite(device: Generator | Chp | Hydro, size_mw: float) -> dict[str, float]:
+    """A unit that can be switched off needs limits on all sides."""
+    signs = {"min_q_mvar": -1, "max_q_mvar": 1} | ({"max_p_mw": 1} if isinstance(device, Generator) else {})
+    return {key: sign * _AMPLE * size_mw for key, sign in signs.items() if getattr(device, key) is None}
