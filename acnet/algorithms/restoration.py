@@ -1,4 +1,4 @@
-"""Restoration: serve as much load as possible, and then use as few operations as that allows."""
+"""Restoration: serve as much load as possible, and then do as little as that allows."""
 
 import math
 from collections import Counter
@@ -10,7 +10,8 @@ import numpy as np
 
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
 from acnet.algorithms.feeder.scope import is_bare_feeder, radial_grid
-from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.incumbent import Incumbent, clearly_below
+from acnet.algorithms.least_change import least_change, with_least_change
 from acnet.algorithms.power_flow_plans import AS_IT_STANDS, GREEDY_RESTORATION
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
@@ -21,44 +22,84 @@ from acnet.case.devices import Load
 from acnet.case.feeding import DisjointSets, reached
 from acnet.case.grid import Branch
 from acnet.case.outage import forms_island
+from acnet.case.plan import Plan
 from acnet.case.record import Id, series
+from acnet.case.restoring import reactive_as_set, with_generation_free, with_loads_sheddable
 from acnet.objectives import UNSERVED, operations
 
 if TYPE_CHECKING:
     from acnet.algorithms.feeder.restoration import PartialSearch
     from acnet.model.build import Model
+    from acnet.verify import Verdict
 
 _OPERATIONS_GAP = 0.01
 _ANY = 0.999  # a gap that the first plan closes
 _LEAST_SECONDS = 1.0
 _ALL_SERVED = 1e-7  # unserved load up to this is round-off
 _MOST_TRIALS = 1000
+_CHANGE_SECONDS = 5.0  # for the least change of set points, or as long as the search took if that is more
+_IN_PART = "No switching alone keeps the limits, so any load may be shed in part."
 
 
-def restore(run: Run, unreachable: float) -> Incumbent:
-    """`unreachable` is the load on buses that nothing can feed, which are not in the run's case."""
-    part = run.part(share=0.7)
-    part.stages, part.offset = run.stages, unreachable
-    problem = Problem.of(part)
-    solve(problem, (AS_IT_STANDS, GREEDY_RESTORATION))
-    if not problem.closed and (found := _all_fed(part, None)):
-        problem.offer(found)
-    search = None if problem.closed and not problem.incumbent.objective else _partial_search(part)
-    if search and not problem.closed:
-        search.most_served(problem)
-    served = best = problem.incumbent if problem.closed or (search and not part.left()) else solve(problem)
+def restore(run: Run, unreachable: float, emergency: bool) -> Incumbent:
+    """`unreachable` is the load on buses that nothing can feed, which are not in the run's case.
+
+    In an `emergency`, generation is curtailed if that serves more load, and load is shed in part if nothing
+    else keeps the limits. The run's case then becomes the one that allows what the plan does.
+    """
+    as_set = run.case
+    free = with_generation_free(as_set) if emergency else as_set
+    served, search = _most_served(run, as_set, 0.7 if free is as_set else 0.45, unreachable, Incumbent())
+    if free is not as_set and (served.objective is None or served.objective > _ALL_SERVED):
+        # The bound so far holds only with the generation as it is set.
+        known = replace(served, bound=None, infeasible=False)
+        curtailed, curtailing = _most_served(run, free, 0.55, unreachable, known)
+        if curtailed.objective is None or clearly_below(curtailed.objective, served.objective, 1e-6):
+            run.case, served, search = free, curtailed, curtailing
+        else:
+            served = known
+            served.raise_bound(curtailed.bound)
+    if served.infeasible and emergency:
+        run.case = with_loads_sheddable(free)
+        run.notes.append(_IN_PART)
+        served, search = _most_served(run, run.case, 0.7, unreachable, Incumbent())
     if served.objective is None:
         return served
-    if operations(run.case, served.verdicts[0]):
+    best = served
+    if _effort(run.case, served.verdicts[0]):
         best = _fewest_operations(run, served, search)
-        if not best.closed(_OPERATIONS_GAP):
+        if not best.closed(_operations_gap(best)):
             run.notes.append("It is not proven that the load cannot be restored with fewer operations.")
-    unserved = served.objective if best is served else UNSERVED.value(run.case, best.verdicts[0])
-    found = replace(
-        served, objective=unserved + unreachable, bound=None, plans=best.plans, verdicts=best.verdicts
+    part = run.part(time_limit=max(min(0.8 * run.left(), max(_CHANGE_SECONDS, run.seconds())), 1e-3))
+    part.stages, part.notes = run.stages, run.notes
+    best = with_least_change(part, best, {} if run.case is as_set else reactive_as_set(as_set))
+    unserved = UNSERVED.value(run.case, best.verdicts[0])
+    found = Incumbent(
+        unserved + unreachable, is_bound=served.is_bound, plans=best.plans, verdicts=best.verdicts
     )
     found.raise_bound(None if served.bound is None else max(served.bound, 0.0) + unreachable)
     return found
+
+
+def _most_served(
+    run: Run, case: Case, share: float, unreachable: float, known: Incumbent
+) -> "tuple[Incumbent, PartialSearch | None]":
+    """`case` is the run's, or allows more. Also gives the search for a bare feeder, if one was set up."""
+    part, curtails = run.part(None if case is run.case else case, share=share), case is not run.case
+    part.stages, part.offset, part.aside = run.stages, unreachable, False
+    problem = Problem.of(part)
+    if known.plans:
+        problem.start_from(known)
+        problem.incumbent.raise_bound(0.0)
+    solve(problem, (AS_IT_STANDS, GREEDY_RESTORATION))
+    search = _partial_search(run, part) if curtails else None
+    if not (problem.closed or search) and (found := _all_fed(part, None)):
+        problem.offer(found)
+    if not curtails and not (problem.closed and not problem.incumbent.objective):
+        search = _partial_search(run)
+    if search and not problem.closed:
+        search.most_served(problem)
+    return problem.incumbent if problem.closed or (search and not part.left()) else solve(problem), search
 
 
 def _bare_feeder(run: Run) -> Case | None:
@@ -68,12 +109,21 @@ def _bare_feeder(run: Run) -> Case | None:
     return None if Problem.of(run).objection_to_radial_search() or not is_bare_feeder(case) else case
 
 
-def _partial_search(run: Run) -> "PartialSearch | None":
+def _partial_search(run: Run, freed: Run | None = None) -> "PartialSearch | None":
+    """`freed` has the run's case with its generation free, if the search is to curtail."""
     if (case := _bare_feeder(run)) is None:
         return None
     from acnet.algorithms.feeder.restoration import PartialSearch
 
-    return PartialSearch(case)
+    if freed is None:
+        return PartialSearch(case)
+
+    def curtail(switching: Plan) -> Incumbent:
+        part = run.part(freed.case, share=0.4)
+        part.stages = run.stages
+        return least_change(part, reactive_as_set(run.case), Incumbent(), switching=switching)
+
+    return PartialSearch(case, curtail)
 
 
 def _all_fed(run: Run, most_operations: int | None) -> Incumbent | None:
@@ -111,8 +161,8 @@ def _least_operations(case: Case) -> tuple[int, float, list[Branch]]:
     Each dead area with load takes one closing. To leave out a bus that has no load takes one opening more if
     it is on an idle spur. Elsewhere it takes two, and a closing for the load beyond it.
     """
-    grid = case.grid
-    assert grid
+    grid, rules = case.grid, case.switching
+    assert grid and rules
     closed, areas = [b for b in grid.branches if b.closed], DisjointSets(bus.id for bus in grid.buses)
     fed, feedable = (
         reached(grid, closed),
@@ -123,7 +173,9 @@ def _least_operations(case: Case) -> tuple[int, float, list[Branch]]:
     loaded = {load.bus for load in case.of(Load) if series(load.p_mw, case.periods).max() > 0}
     dead = {areas.find(bus) for bus in feedable - fed}
     count = len(dead & {areas.find(bus) for bus in loaded})
-    if count < len(dead) or any(map(forms_island, grid.branches)):
+    # With a topology for each period, a load may be left dark for as long as it has no demand.
+    pauses = rules.per_period and any(series(d.p_mw, case.periods).min() <= 0 for d in case.of(Load))
+    if count < len(dead) or pauses or any(map(forms_island, grid.branches)):
         return count, count, []
     idle = feedable - loaded - {source.bus for source in grid.sources}
     if _harmless(case, idle):
@@ -153,17 +205,37 @@ def _harmless(case: Case, buses: set[Id]) -> bool:
     )
 
 
+def _duty_weight(case: Case) -> int:
+    """More than all operations together."""
+    assert case.grid and case.switching
+    return 1 + sum(b.switchable for b in case.grid.branches) * (
+        case.periods if case.switching.per_period else 1
+    )
+
+
+def _effort(case: Case, verdict: "Verdict") -> int:
+    """The operations, and a charge for each device with unmet duties, so that none stays dark for ease."""
+    return operations(case, verdict) + _duty_weight(case) * len(
+        {duty.element for duty in verdict.unmet_duties}
+    )
+
+
+def _operations_gap(best: Incumbent) -> float:
+    """Less than one operation."""
+    return min(_OPERATIONS_GAP, 0.5 / max(best.objective or 0.0, 1.0))
+
+
 def _fewest_operations(run: Run, served: Incumbent, search: "PartialSearch | None") -> Incumbent:
-    """Among the plans that serve as much. The objective is the count, and `served` is the plan to beat."""
+    """Among the plans that serve as much. The objective is the effort, and `served` is the plan to beat."""
     assert served.objective is not None and run.case.grid and run.case.switching
-    best = replace(served, objective=operations(run.case, served.verdicts[0]), bound=None)
+    best = replace(served, objective=_effort(run.case, served.verdicts[0]), bound=None)
     seconds = (
         min(0.25 * run.left(), max(0.5 * run.seconds(), _LEAST_SECONDS))
         if served.objective > _ALL_SERVED
         else 0.25 * run.left()
     )
     part, most = (
-        run.part(time_limit=max(seconds, 1e-3), gap=_OPERATIONS_GAP),
+        run.part(time_limit=max(seconds, 1e-3), gap=_operations_gap(best)),
         served.objective * (1 + 1e-9) + 1e-9,
     )
     part.aside = True
@@ -173,9 +245,9 @@ def _fewest_operations(run: Run, served: Incumbent, search: "PartialSearch | Non
     def pose(model: "Model") -> None:
         system = model.scenarios[0].system
         model.block.require("as_much_served", (0,), UNSERVED.expression(system) <= most)
-        model.minimize(system.operations)
+        model.minimize(system.operations + _duty_weight(run.case) * system.total(system.excused))
 
-    problem = Problem(part, [run.case], lambda verdicts: operations(run.case, verdicts[0]), pose=pose)
+    problem = Problem(part, [run.case], lambda verdicts: _effort(run.case, verdicts[0]), pose=pose)
     problem.start_from(best)
     if not problem.closed and (search := search or _partial_search(part)):
         search.fewest_operations(problem, most)
@@ -189,11 +261,11 @@ def _fewest_for_all(run: Run, best: Incumbent) -> None:
     """In a radial grid with every bus fed, each closing beyond the least takes an opening too."""
     count, with_unfed, spurs = _least_operations(run.case)
     best.raise_bound(count)
-    if any(violation.kind == "loop" for violation in run.standing().violations):
+    if best.verdicts[0].unmet_duties or any(v.kind == "loop" for v in run.standing().violations):
         return
     while best.objective is not None and count < best.objective and (found := _all_fed(run, count)):
         if found.verdicts:
-            best.offer(replace(found, objective=operations(run.case, found.verdicts[0])))
+            best.offer(replace(found, objective=_effort(run.case, found.verdicts[0])))
         if not found.infeasible:
             return
         if spurs and count + 1 == with_unfed < best.objective and _drop_each(run, best, count, spurs):
@@ -219,6 +291,6 @@ def _drop_each(run: Run, best: Incumbent, closings: int, spurs: list[Branch]) ->
         states = {tie.id: {"closed": ones} for tie in chosen} | {spur.id: {"closed": 0 * ones}}
         found = problem.checked([{"branch": states}], balance=True)
         if not isinstance(found, str) and UNSERVED.value(run.case, found.verdicts[0]) <= _ALL_SERVED:
-            best.offer(replace(found, objective=operations(run.case, found.verdicts[0])))
+            best.offer(replace(found, objective=_effort(run.case, found.verdicts[0])))
             break
     return True

@@ -1,25 +1,28 @@
-"""The order in which to operate the switches, with every state on the way checked."""
+"""The order in which to operate the switches and move the set points, with every state on the way checked."""
 
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from acnet.algorithms.run import OutOfTime
+from acnet.algorithms.set_points import SetPoint, acting, as_they_stand, moved
 from acnet.case.case import Case
-from acnet.case.devices import DemandResponse, Load
+from acnet.case.devices import Load
 from acnet.case.feeding import DisjointSets, reached
 from acnet.case.grid import Branch, Switching
 from acnet.case.horizon import in_periods, plan_in_periods
 from acnet.case.plan import Plan, Violation
-from acnet.case.record import Id
+from acnet.case.record import Array, Id, series
+from acnet.case.restoring import own_buses
 from acnet.verify import Verdict, check
 
-Closed = frozenset[Id]
-Move = list[tuple[Branch, str]]  # one operation or two, each with its purpose
+Adjustment = tuple[SetPoint, ...]  # set points that are moved at once
+State = frozenset[Id | Adjustment]  # the branches that are closed, and the adjustments that are made
+Move = Sequence[Id | Adjustment]  # what changes, one after the other
 # The limits that hold at every instant. Those that tie periods together say nothing of a state on the way.
 _INSTANT = (
     "voltage",
@@ -33,73 +36,115 @@ _INSTANT = (
     "trade",
 )
 _TRIES = 25  # checks for each operation, after which the search settles for the least bad order
+_ONE_BY_ONE = 12  # devices, beyond which a redispatch is one step
 
 
 @dataclass(frozen=True)
 class Step:
-    """One branch operated, and the grid just after."""
+    """One branch operated or some set points moved, and the grid just after."""
 
-    branch: Branch
+    branch: Branch | None
     closes: bool
+    values: dict[SetPoint, float]
     purpose: str
     figures: dict[str, object]
 
 
-class Sequencer:
-    """From one set of closed branches to the plan's, with the loads and set points of one period.
+def set_points_before(case: Case, plan: Plan, period: int, given: Plan) -> dict[SetPoint, float]:
+    """Where the set points are as a period begins: as they stand, or as the period before left them."""
+    stands = as_they_stand(case, given)
+    values = {point: float(standing[period]) for point, standing in stands.items()}
+    for point, periods in moved(case, stands, plan).items() if period else ():
+        if periods[period - 1]:
+            available = (
+                plan[point.table][point.element].get("available_mw") if point.column == "p_mw" else None
+            )
+            values[point] = min(
+                point.of(plan)[period - 1], math.inf if available is None else available[period]
+            )
+    return values
 
-    With `loops`, a tie may be closed before the branch that it relieves is opened.
+
+class Sequencer:
+    """From one set of closed branches and the set points `before` to the plan, with the loads of one period.
+
+    Except in a restoration, a tie may be closed before the branch that it relieves is opened.
     """
 
-    def __init__(self, case: Case, plan: Plan, period: int, loops: bool, deadline: float) -> None:
+    def __init__(
+        self, case: Case, plan: Plan, period: int, before: dict[SetPoint, float], deadline: float
+    ) -> None:
         assert case.grid and case.switching
-        self.grid, self._loops, self._deadline = case.grid, loops, deadline
+        self.grid, self._loops, self._deadline = case.grid, not case.switching.restoration, deadline
         self._radial = case.switching.topology == "radial"
+        snapshot, plan = in_periods(case, [period]), plan_in_periods(plan, [period])
+        devices = tuple(device for device in snapshot.devices if own_buses(snapshot, device))
         rules = Switching(topology="meshed", restoration=True)
-        snapshot = in_periods(case, [period])
-        devices = tuple(d for d in snapshot.devices if d.buses or isinstance(d, DemandResponse))
         self._case = snapshot.model_copy(update={"switching": rules, "gas": None, "devices": devices})
-        set_points = [
-            d for d in devices if not isinstance(d, Load) or d.shed_price_per_mwh is not None or d.candidate
-        ]
-        held = {*(source.bus for source in case.grid.sources), *(bus for d in set_points for bus in d.buses)}
-        taps = ((name, row) for name, row in plan["branch"].items() if "tap_position" in row)
-        tables: Plan = {"bus": {bus: plan["bus"][bus] for bus in held}}
-        tables["branch"] = {name: {"tap_position": row["tap_position"]} for name, row in taps}
-        for device in set_points:
-            tables.setdefault(device.kind, {})[device.name] = plan[device.kind][device.name]
-        self._plan = plan_in_periods(tables, [period])
-        self.goal = frozenset(name for name, row in plan["branch"].items() if row["closed"][period])
-        self._place = {branch.id: k for k, branch in enumerate(case.grid.branches)}
-        self._stands = frozenset(branch.id for branch in case.grid.branches if branch.closed)
-        self._states: dict[Closed, tuple[float, bool, dict[str, object]]] = {}
-        self._currents: dict[Closed, np.ndarray] = {}  # in kA, by branch
+        names = {device.name for device in devices}  # a vehicle that is away is not among them
+        old = {
+            p: np.array([x]) for p, x in before.items() if p.table in ("bus", "branch") or p.element in names
+        }
+        changed = moved(self._case, old, plan)
+        self._new = {point: point.of(plan) for point in changed}
+        # What the plan moves by no more than round-off is taken from it, so that the last state is the plan.
+        same = (p for p, acts in acting(self._case, old, plan).items() if acts[0] and p not in changed)
+        self._old = old | {point: point.of(plan) for point in same}
+        built = (SetPoint(d.kind, d.name, "size_mw") for d in devices if vars(d).get("candidate"))
+        self._old |= {point: point.of(plan) for point in built}
+        self._adjustments = _adjustments(list(changed))
+        self._labels = {device.name: device.label for device in devices}
+        self._loaded = {load.bus for load in self._case.of(Load) if series(load.p_mw, 1)[0] > 0}
+        self.closed_in_plan = frozenset(name for name, row in plan["branch"].items() if row["closed"][0])
+        self._goal: State = self.closed_in_plan | frozenset(self._adjustments)
+        self._branches = {branch.id: branch for branch in case.grid.branches}
+        self._states: dict[State, tuple[float, bool, dict[str, object]]] = {}
+        self._currents: dict[State, dict[Id, float]] = {}  # in kA, in the branches that the plan closes
+        self._ties = [b.id for b in case.grid.branches if b.switchable and b.id in self.closed_in_plan]
 
-    def steps(self, start: Closed) -> list[Step]:
+    def steps(self, start: State) -> list[Step]:
         """Raises OutOfTime at the deadline."""
-        most, closed = _TRIES * len(start ^ self.goal), start
-        moves, steps = self._search(start, len(self._states) + most) or self._least_bad(start), []
-        for branch, purpose in (operation for move in moves for operation in move):
-            closed ^= {branch.id}
-            figures, place = self.figures(closed), self._place[branch.id]
-            current = self._currents[closed][place] if purpose == "close a loop" else None
-            steps.append(Step(branch, branch.id in closed, purpose, figures | {"loop_current_ka": current}))
+        most, state, steps = _TRIES * len(start ^ self._goal), start, []
+        moves = self._search(start, len(self._states) + most) or [self._least_bad(start)]
+        for change in (change for move in moves for change in move):
+            before, state = state, state ^ {change}
+            figures = self.figures(state) | {"loop_current_ka": None}
+            if isinstance(change, tuple):
+                values = {point: float(self._new[point][0]) for point in change}
+                steps.append(Step(None, False, values, "adjust", figures))
+                continue
+            purpose = self._purpose(self._branches[change], before, state)
+            if purpose == "close a loop":
+                figures["loop_current_ka"] = self._currents[state][change]
+            steps.append(Step(self._branches[change], change in state, {}, purpose, figures))
         return steps
 
-    def figures(self, closed: Closed) -> dict[str, object]:
-        return self._state(closed)[2]
+    def figures(self, state: State) -> dict[str, object]:
+        return self._state(state)[2]
 
-    def _search(self, start: Closed, most: int) -> list[Move] | None:
+    def _live(self, state: State) -> list[Branch]:
+        return [branch for branch in self.grid.branches if branch.id in state]
+
+    def _purpose(self, branch: Branch, before: State, after: State) -> str:
+        was, fed = (reached(self.grid, self._live(state)) for state in (before, after))
+        on_loop = was == fed and branch.from_bus in fed
+        if branch.id in after:
+            return "close a loop" if on_loop else "pick up" if fed - was else "prepare"
+        if (was - fed) & self._loaded:
+            return "interrupt"
+        return "open the loop" if on_loop else "disconnect" if was - fed else "section"
+
+    def _search(self, start: State, most: int) -> list[Move] | None:
         """Depth first. No state may break a limit by more than the one before it did."""
-        path: list[tuple[Closed, Move, Iterator[Move]]] = [(start, [], self._moves(start))]
+        path: list[tuple[State, Move, Iterator[Move]]] = [(start, [], self._moves(start))]
         seen = {start}
         while path and len(self._states) <= most:
-            closed, _, moves = path[-1]
-            if closed == self.goal:
+            state, _, moves = path[-1]
+            if state == self._goal:
                 return [move for _, move, _ in path]
             for move in moves:
-                after = closed ^ {branch.id for branch, _ in move}
-                if after not in seen and self._excess(closed, move) <= self._state(closed)[0] * (1 + 1e-6):
+                after = state ^ set(move)
+                if after not in seen and self._excess(state, move) <= self._state(state)[0] * (1 + 1e-6):
                     seen.add(after)
                     path.append((after, move, self._moves(after)))
                     break
@@ -107,38 +152,35 @@ class Sequencer:
                 path.pop()
         return None
 
-    def _pending(self, closed: Closed) -> list[Branch]:
-        return [branch for branch in self.grid.branches if (branch.id in closed) != (branch.id in self.goal)]
+    def _pending(self, state: State) -> tuple[list[Branch], list[Adjustment], list[Branch]]:
+        """The branches that are still to be opened, the adjustments to make, and the branches to close."""
+        opening = [b for b in self.grid.branches if b.id in state and b.id not in self._goal]
+        closing = [b for b in self.grid.branches if b.id in self._goal and b.id not in state]
+        return opening, [one for one in self._adjustments if one not in state], closing
 
-    def _least_bad(self, closed: Closed) -> list[Move]:
+    def _least_bad(self, state: State) -> Move:
         """Where every order breaks a limit, open first: that never closes a loop, and adds no load."""
-        pending = self._pending(closed)
-        return [
-            [(b, "interrupt" if b.id in closed else "pick up")]
-            for b in sorted(pending, key=lambda b: b.id not in closed)
-        ]
+        opening, adjustments, closing = self._pending(state)
+        return [*(branch.id for branch in opening), *adjustments, *(branch.id for branch in closing)]
 
-    def _moves(self, closed: Closed) -> Iterator[Move]:
+    def _moves(self, state: State) -> Iterator[Move]:
         """Those that cut off nobody come first."""
-        live = [branch for branch in self.grid.branches if branch.id in closed]
-        pending = self._pending(closed)
+        live, (opening, adjustments, closing) = self._live(state), self._pending(state)
         fed = reached(self.grid, live)
-        closing = {b: (b.from_bus in fed) + (b.to_bus in fed) for b in pending if b.id not in closed}
-        opening = [b for b in pending if b.id in closed]
-        if dead := [b for b in opening if b.from_bus not in fed]:
-            yield [(branch, "section") for branch in dead]
+        if dead := [branch.id for branch in opening if branch.from_bus not in fed]:
+            yield [*dead]
             return
-        yield from ([(branch, "pick up")] for branch, ends in closing.items() if ends == 1)
-        ties = [branch for branch, ends in closing.items() if ends == 2]
+        yield from ([adjustment] for adjustment in adjustments)
+        fed_ends = {b: (b.from_bus in fed) + (b.to_bus in fed) for b in closing}
+        yield from ([branch.id] for branch, ends in fed_ends.items() if ends == 1)
+        ties = [branch for branch, ends in fed_ends.items() if ends == 2]
         if not self._radial:
-            yield from ([(branch, "close a loop")] for branch in ties)
+            yield from ([tie.id] for tie in ties)
         pairs = list(self._exchanges(live, ties, opening)) if self._radial else []
-        yield from ([(tie, "close a loop"), (other, "open the loop")] for tie, other in pairs if self._loops)
-        yield from ([(other, "interrupt"), (tie, "pick up")] for tie, other in pairs)
-        for branch in opening:
-            still = not self._radial and reached(self.grid, (b for b in live if b is not branch)) == fed
-            yield [(branch, "open the loop" if still else "interrupt")]
-        yield from ([(branch, "prepare")] for branch, ends in closing.items() if not ends)
+        yield from ([tie.id, other.id] for tie, other in pairs if self._loops)
+        yield from ([other.id, tie.id] for tie, other in pairs)
+        yield from ([branch.id] for branch in opening)
+        yield from ([branch.id] for branch, ends in fed_ends.items() if not ends)
 
     def _exchanges(
         self, live: list[Branch], ties: list[Branch], opening: list[Branch]
@@ -165,45 +207,59 @@ class Sequencer:
             loop = set(feeding(tie.from_bus)) ^ set(feeding(tie.to_bus))
             yield from ((tie, branch) for branch in opening if branch.id in loop)
 
-    def _excess(self, closed: Closed, move: Move) -> float:
-        """The most by which a state on the way breaks a limit. Only one that is meant to may have a loop."""
-        worst = 0.0
-        for branch, purpose in move:
-            closed ^= {branch.id}
-            excess, looped, _ = self._state(closed)
-            worst = max(
-                worst,
-                math.inf
-                if looped and purpose != "close a loop" and not self._looped_before(closed, branch)
-                else excess,
-            )
-        return worst
+    def _excess(self, state: State, move: Move) -> float:
+        """The most by which a state on the way breaks a limit. No move may end with a new loop.
 
-    def _has_loop(self, closed: Closed) -> bool:
+        A grid may have loops as it stands, which are opened one by one.
+        """
+        worst, was_looped = 0.0, self._state(state)[1]
+        for change in move:
+            state ^= {change}
+            excess, looped, _ = self._state(state)
+            worst = max(worst, excess)
+        closes_last = not isinstance(move[-1], tuple) and move[-1] in state
+        return math.inf if looped and (closes_last or not was_looped) else worst
+
+    def _has_loop(self, state: State) -> bool:
         """Through a switch, among the fed buses. A path between two sources is one too."""
-        live = sorted((b for b in self.grid.branches if b.id in closed), key=lambda b: b.switchable)
+        live = sorted(self._live(state), key=lambda b: b.switchable)
         joined = DisjointSets(fed := reached(self.grid, live))
         for source in self.grid.sources:
             joined.join(source.bus, self.grid.sources[0].bus)
         return any(not joined.join(b.from_bus, b.to_bus) and b.switchable for b in live if b.from_bus in fed)
 
-    def _looped_before(self, closed: Closed, branch: Branch) -> bool:
-        """A grid may have loops as it stands, which are opened one by one."""
-        return branch.id not in closed and self._state(closed | {branch.id})[1]
+    def _plan(self, state: State) -> Plan:
+        made = (point for one in self._adjustments if one in state for point in one)
+        values: dict[SetPoint, Array] = self._old | {point: self._new[point] for point in made}
+        for branch in (b for b in self.grid.branches if b.closed != (b.id in state)):
+            values[SetPoint("branch", branch.id, "closed")] = np.array([float(branch.id in state)])
+        plan: Plan = {}
+        for (table, element, column), value in values.items():
+            plan.setdefault(table, {}).setdefault(element, {})[column] = value
+        return plan
 
-    def _state(self, closed: Closed) -> tuple[float, bool, dict[str, object]]:
-        if closed not in self._states:
+    def _state(self, state: State) -> tuple[float, bool, dict[str, object]]:
+        if state not in self._states:
             if time.monotonic() > self._deadline:
                 raise OutOfTime
-            rows = dict(self._plan["branch"])
-            for name in closed ^ self._stands:
-                rows[name] = rows.get(name, {}) | {"closed": np.array([float(name in closed)])}
-            verdict = check(self._case, self._plan | {"branch": rows}, balance=True)
-            broken = [violation for violation in verdict.violations if violation.kind in _INSTANT]
-            looped = self._radial and self._has_loop(closed)
-            self._states[closed] = max(map(_share, broken), default=0.0), looped, _figures(verdict, broken)
-            self._currents[closed] = np.array([row["i_ka"][0] for row in verdict.state["branch"].values()])
-        return self._states[closed]
+            verdict = check(self._case, self._plan(state), balance=True)
+            # A unit may stand outside its own range until its turn comes, which is no fault of the order.
+            waiting = {self._labels.get(str(p.element)) for one in self._pending(state)[1] for p in one}
+            broken = [v for v in verdict.violations if v.kind in _INSTANT and v.element not in waiting]
+            looped = self._radial and self._has_loop(state)
+            self._states[state] = max(map(_share, broken), default=0.0), looped, _figures(verdict, broken)
+            self._currents[state] = {name: verdict.state["branch"][name]["i_ka"][0] for name in self._ties}
+        return self._states[state]
+
+
+def _adjustments(points: list[SetPoint]) -> list[Adjustment]:
+    """One for each tap changer, and one for each device or held voltage unless those are many."""
+    by_element = defaultdict(list)
+    for point in points:
+        by_element[point.table, point.element].append(point)
+    taps = [tuple(own) for (table, _), own in by_element.items() if table == "branch"]
+    others = [tuple(own) for (table, _), own in by_element.items() if table != "branch"]
+    return [*taps, *(others if len(others) <= _ONE_BY_ONE else [sum(others, ())])]
 
 
 def _share(violation: Violation) -> float:
@@ -219,6 +275,7 @@ def _figures(verdict: Verdict, broken: list[Violation]) -> dict[str, object]:
     return {
         "served_kw": 1e3 * float(np.maximum(column("load", "p_mw"), 0.0).sum()),
         "min_vm_pu": np.fmin.reduce(column("bus", "vm_pu")),
+        "max_vm_pu": np.fmax.reduce(column("bus", "vm_pu")),
         "max_loading_percent": np.fmax.reduce(column("branch", "loading_percent"), initial=np.nan),
         "within_limits": not broken,
         "violation": max(broken, key=_share).message if broken else None,

@@ -1,18 +1,20 @@
 """A case after a fault: the part that the nearest switches cut out, and the islands that can be formed."""
 
-from collections import defaultdict
-from collections.abc import Collection
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from acnet.case.case import Case
 from acnet.case.devices import ExternalGrid, Market
 from acnet.case.devices.base import IslandFormer
+from acnet.case.equipment import with_circuits
 from acnet.case.grid import Branch, Bus, Grid, Source, Switch
+from acnet.case.plan import Violation
 from acnet.case.record import Id
 
 ISLAND = "island:"  # before a device's name: the source and the switch that stand for its forming an island
-_NO_SOURCE = "no source"
+NO_SOURCE = "no source"
 _ENDS = ("from", "to")
 
 
@@ -21,6 +23,7 @@ class Opening(NamedTuple):
 
     branch: Branch
     switch: Switch | None
+    circuits_left: int = 0  # in service, where only some circuits of the branch are opened
 
 
 @dataclass(frozen=True)
@@ -28,22 +31,28 @@ class Outage:
     case: Case  # with the fault isolated
     openings: list[Opening]
     buses: list[Id]  # that lie between those switches, and stay dead until the repair
+    broken_before: Sequence[Violation] = ()  # the limits that are eased, as the intact grid breaks them too
 
 
 def after_outage(
     case: Case, branches: Collection[Id], sources: Collection[Id], equipped: Collection[Id]
 ) -> Outage:
-    """`equipped` are the branches that can be opened at both ends though they name no switch."""
+    """`equipped` are the branches that can be opened at both ends though they name no switch.
+
+    A branch loses one of its circuits for each time that it is named. A circuit has breakers of its own.
+    """
     assert case.grid
-    zone = _FaultZone(case.grid, equipped)
-    for branch in case.grid.branches:
-        if branch.id in branches:
+    lost, zone, thinned = Counter(branches), _FaultZone(case.grid, equipped), {}
+    for branch in (branch for branch in case.grid.branches if branch.id in lost):
+        if lost[branch.id] < branch.circuits:
+            thinned[branch.id] = with_circuits(branch, branch.circuits - lost[branch.id])
+        else:
             zone.take(branch)
     kept = [source for source in case.grid.sources if source.bus not in sources]
     devices = tuple(
         d for d in case.devices if not (isinstance(d, ExternalGrid | Market) and d.bus in sources)
     )
-    buses, links = list(case.grid.buses), [zone.isolated(branch) for branch in case.grid.branches]
+    buses, links = list(case.grid.buses), [zone.isolated(thinned.get(b.id, b)) for b in case.grid.branches]
     by_id = {bus.id: bus for bus in buses}
     for device in (
         d for d in devices if isinstance(d, IslandFormer) and d.grid_forming and d.bus not in zone.buses
@@ -58,14 +67,15 @@ def after_outage(
             link.replace(name=f"island of {device.name}", kind="switch", closed=False, switchable=True)
         )
     if not kept:
-        buses.append(Bus(id=_NO_SOURCE, internal=True))
-        kept.append(Source(bus=_NO_SOURCE))
+        buses.append(Bus(id=NO_SOURCE, internal=True))
+        kept.append(Source(bus=NO_SOURCE))
     if not any(source.holds_angle for source in kept):
         kept[0] = kept[0].replace(holds_angle=True)
     grid = case.grid.model_copy(
         update={"buses": tuple(buses), "branches": tuple(links), "sources": tuple(kept)}
     )
-    return Outage(case.model_copy(update={"grid": grid, "devices": devices}), zone.openings, list(zone.buses))
+    openings = [*zone.openings, *(Opening(branch, None, branch.circuits) for branch in thinned.values())]
+    return Outage(case.model_copy(update={"grid": grid, "devices": devices}), openings, list(zone.buses))
 
 
 def stands_for_island(name: Id) -> bool:

@@ -39,6 +39,12 @@ CANDIDATES = Annotated[
 ]
 LOCKED = Annotated[list[str] | None, flag("--locked", "IDS", "These stay as they stand.")]
 MAX_ACTIONS = Annotated[int | None, flag("--max-actions", "N", "Open or close at most N branches in all.")]
+RATINGS = Annotated[
+    str | None,
+    flag(
+        "--ratings", "KIND", "After an outage: emergency (default), normal, or MATPOWER's rate_b or rate_c."
+    ),
+]
 _ROLLING = ("window", "overlap")
 _LINEAR = ("accuracy", "segments", "around")
 _OF_CHECK = ("objective", "set", "scale", "without", "out", "as_json", "debug")
@@ -92,6 +98,7 @@ def reconfigure(
         flag("--outage", "IDS", "Take out these branches, or source:BUS, and serve as much as possible."),
     ] = None,
     best: Annotated[int | None, flag("--best", "N", "Rank the N best configurations.")] = None,
+    ratings: RATINGS = None,
     **options: Any,
 ) -> Any:
     """Find the best radial switching, for least loss unless --objective says otherwise."""
@@ -105,6 +112,7 @@ def reconfigure(
         switching_cost=switching_cost,
         outage=outage or (),
         best=1 if best is None else best,
+        ratings=ratings,
         **options,
     )
 
@@ -125,11 +133,12 @@ def contingency(
     candidates: CANDIDATES = None,
     locked: LOCKED = None,
     max_actions: MAX_ACTIONS = None,
+    ratings: RATINGS = None,
     **options: Any,
 ) -> Any:
     """Take out each line, transformer and source in turn, and rank them. Each gets 15 s by default."""
     options |= {"topology": topology, "candidates": candidates, "locked": locked, "max_actions": max_actions}
-    return acnet.contingency(case, outage=outage or (), **options)
+    return acnet.contingency(case, outage=outage or (), ratings=ratings, **options)
 
 
 @study(

@@ -8,7 +8,7 @@ from acnet.case.period_names import period_label
 from acnet.errors import listing
 from acnet.report.hosting import describe_hosting
 from acnet.report.key_figures import extremes, forgone_lines
-from acnet.report.outages import describe_outages, step_remark, step_words
+from acnet.report.outages import describe_outages, step_lines
 from acnet.report.series import describe_points, describe_reproduction, describe_validation
 from acnet.report.users_grid import on_users_grid
 from acnet.report.wording import amount, counted, horizon, operated, percent, spans
@@ -241,24 +241,19 @@ def _switching(result: Result) -> Iterator[tuple[str, str]]:
         yield verb.capitalize() + when, listing(groups[period, verb], 15)
     if len(groups) > _MOST_LINES:
         yield "", f"and more, {len(actions)} operations in all"
-    steps = result.details.get("sequence", ())
-    if result.minimized == "unserved" and len(steps) <= 2 * _MOST_LINES:
-        for row in steps:
-            yield f"Step {row['step']}", ": ".join(filter(None, (step_words(row), step_remark(row))))
-    elif currents := [row["loop_current_ka"] for row in steps if row["loop_current_ka"] is not None]:
-        breaks = sum(row["purpose"] == "interrupt" for row in steps)
-        cut = f"{counted(breaks, 'brief interruption')}" if breaks else "no interruption"
-        yield (
-            "Sequence",
-            f"{counted(len(steps), 'step')}, with {cut} and loops of up to {1e3 * max(currents):,.1f} A",
-        )
+    yield from step_lines(result)
     for row in result.details.get("alternatives", ())[1:]:
         opened = f", with {listing(row['open_branches'], 15)} open" if result._case.periods == 1 else ""
         yield f"Rank {row['rank']}", amount(row["objective"], result.objective_unit) + opened
     if unfed := result.details.get("unfed_buses"):
         yield "Unfed", f"bus {listing(unfed, 15)}"
     if result._solutions and result._case.switching and not groups and result.study != "check":
-        yield "Switching", "none: the grid stays as it stands"
+        yield (
+            "Switching",
+            "none: the switches stay as they stand"
+            if "sequence" in result.details
+            else "none: the grid stays as it stands",
+        )
 
 
 def _verdict(result: Result) -> Iterator[tuple[str, str]]:

@@ -76,9 +76,13 @@ class Contingencies(Points):
 
     @property
     def eens_kwh_per_year(self) -> float | None:
-        """The expected energy not supplied, over the outages that have failure data and an answer."""
-        known = [kwh for result in self.points if (kwh := result.details["eens_kwh_per_year"]) is not None]
-        return sum(known) if known else None
+        """The expected energy not supplied, over the outages that have failure data.
+
+        It is None if any of those has no answer, as the sum would then be too low.
+        """
+        rated = [one.details for one in self.points if one.details["outage_h_per_year"] is not None]
+        energies = [details["eens_kwh_per_year"] for details in rated if details["outage_h_per_year"]]
+        return sum(energies, 0.0) if rated and None not in energies else None
 
     def to_dict(self) -> dict[str, Any]:
         outages = [result.to_dict() for result in self.points]

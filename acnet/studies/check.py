@@ -14,11 +14,12 @@ from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
-from acnet.case.devices import KINDS
+from acnet.case.devices import KINDS, Load
 from acnet.case.feeding import reached, without_unfed
 from acnet.case.grid import Switching
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
+from acnet.case.restoring import with_generation_free, with_loads_sheddable
 from acnet.case.scenarios import Scenarios
 from acnet.errors import InputError, listing
 from acnet.io.branch_names import BranchNames
@@ -29,7 +30,7 @@ from acnet.objectives import OBJECTIVES
 from acnet.results import Points, Result, Validation
 from acnet.results.long import is_long
 from acnet.results.result import plain
-from acnet.studies.outage import outage_of
+from acnet.studies.outage import to_redispatch, to_restore
 from acnet.studies.study import result_of, saved, start
 
 _ROUNDED = 1e-4  # of a set point: other tools round their results
@@ -65,7 +66,9 @@ def _checked(run: Run, stored: Result | None, given: Any, open: str | Iterable[I
             run.options = replace(run.options, objective=stored.minimized)
         run.notes += _changes(run, stored)
         run.arguments = {
-            key: value for key, value in stored.provenance.get("options", {}).items() if key == "outage"
+            key: value
+            for key, value in stored.provenance.get("options", {}).items()
+            if key in ("outage", "ratings")
         }
     if own := stored is not None and given is None:
         probabilities, plans = (
@@ -166,7 +169,7 @@ def _ruled_as(case: Case, result: Result) -> Case:
     """A reconfiguration brings its own switching rules, candidates and outage, and is held to them."""
     rules, grid = result._case.switching, result._case.grid
     if not (rules and grid and case.grid) or (
-        case.switching and result.study not in ("reconfigure", "check")
+        case.switching and result.study not in ("reconfigure", "contingency", "check")
     ):
         return case
     free = {branch.id: branch.switchable for branch in grid.branches}
@@ -175,10 +178,19 @@ def _ruled_as(case: Case, result: Result) -> Case:
     made = result.provenance.get("options", {})
     if not made.get("outage"):
         return ruled
-    named = {"switching.candidates": made["candidates"]} if made.get("candidates") else {}
-    extra = {b.id for b in apply(case, set=named).grid.branches if b.switchable}  # type: ignore[union-attr]
-    given = (b.model_copy(update={"switchable": b.switchable or b.id in extra}) for b in case.grid.branches)
-    return outage_of(ruled, made["outage"], case.replace(grid=case.grid.replace(branches=tuple(given)))).case
+    if "broken_limits" in result.details:
+        ruled = to_redispatch(case, made["outage"], made.get("ratings")).case
+    else:
+        named = {"switching.candidates": made["candidates"]} if made.get("candidates") else {}
+        extra = {b.id for b in apply(case, set=named).grid.branches if b.switchable}  # type: ignore[union-attr]
+        marked = (
+            b.model_copy(update={"switchable": b.switchable or b.id in extra}) for b in case.grid.branches
+        )
+        given = case.replace(grid=case.grid.replace(branches=tuple(marked)))
+        ruled = to_restore(ruled, made["outage"], given, made.get("ratings"), holds_loops=False).case
+    # A restoration may curtail and trip generation, and its result says if it may shed any load in part.
+    in_part = all(load.shed_price_per_mwh is not None for load in result._case.of(Load))
+    return with_generation_free(with_loads_sheddable(ruled) if in_part else ruled)
 
 
 def _scenarios(run: Run, result: Result) -> list[Case]:

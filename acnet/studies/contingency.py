@@ -11,6 +11,7 @@ from acnet.algorithms.options import Options
 from acnet.algorithms.redispatch import dispatch_after, held
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
+from acnet.case.equipment import RATINGS, equipment, with_ratings
 from acnet.case.feeding import parts_on_loops, without_unfed
 from acnet.case.grid import Branch
 from acnet.case.plan import Plan
@@ -22,8 +23,16 @@ from acnet.results import Points, Result
 from acnet.results.result import plain
 from acnet.results.series import Contingencies
 from acnet.studies.batch import Batch, Task
-from acnet.studies.outage import SOURCE, elements, outage_of, restored, served, unreachable
-from acnet.studies.sequence import with_sequence
+from acnet.studies.outage import (
+    SOURCE,
+    elements,
+    reported,
+    restored,
+    served,
+    to_redispatch,
+    to_restore,
+    unreachable,
+)
 from acnet.studies.solve import by_method
 from acnet.studies.study import saved
 
@@ -39,6 +48,7 @@ def contingency(
     candidates: Iterable[Id] | None = None,
     locked: Iterable[Id] | None = None,
     max_actions: int | None = None,
+    ratings: str | None = None,
     **options: Any,
 ) -> Points:
     """Take out each line, transformer and source in turn, and rank the outages.
@@ -51,11 +61,13 @@ def contingency(
         candidates: Only these branches may switch.
         locked: These branches stay as they stand.
         max_actions: At most this many branches change state after each outage.
+        ratings: The limits after an outage: "emergency" (the default) where a branch has such ratings,
+            "normal", or MATPOWER's "rate_b" or "rate_c".
         **options: As for `solve`. The time limit is for each outage. With `out`, a rerun resumes.
 
     Returns:
         Its `outages` are Results, with the most unserved load first. Its `eens_kwh_per_year` is the expected
-            energy not supplied.
+            energy not supplied, or None if an outage with failure data has no answer.
     """
     settings = Options.of({"time_limit": _SECONDS} | options, contingency)
     if (settings.method, settings.model, settings.objective) != ("deterministic", "exact", None):
@@ -69,6 +81,7 @@ def contingency(
     whole = batch.case()
     if (grid := whole.grid) is None or not grid.branches:
         raise InputError(f"{whole.name}: has no power grid with branches to take out")
+    with_ratings(grid, ratings or RATINGS[0])  # to refuse wrong ones before anything is solved
     names = BranchNames(grid.branches)
     named = {"candidates": candidates, "locked": locked}
     rules: dict[str, Any] = {
@@ -87,35 +100,42 @@ def contingency(
         task = Task("", whole, base.options, _restoration, "restoration", {"rules": rules})
     faults = _faults(whole, names.split(outage))
     tasks = [
-        replace(task, label=label, arguments={**task.arguments, "word": word})
+        replace(task, label=label, arguments={**task.arguments, "word": word, "ratings": ratings})
         for label, word in faults.items()
     ]
-    results, by_label = batch.solve(tasks), {f"branch {b.id}": b for b in grid.branches}
+    results = batch.solve(tasks)
+    by_label = {f"branch {name}": parts for name, parts in equipment(grid).items()}
     for label, result in zip(faults, results, strict=True):
-        _label(result, label, by_label.get(label))
+        _label(result, label, by_label.get(label, []))
     return saved(Contingencies("contingency", sorted(results, key=_severity)), batch.options)
 
 
 def _faults(case: Case, words: list[str]) -> dict[str, str]:
     """Each outage's label, and the word that names it."""
     assert case.grid
-    branches, sources = elements(case, words)
+    named, sources = elements(case, words)
     if not words:
-        branches = [b.id for b in case.grid.branches if b.closed and b.kind not in ("switch", "equivalent")]
+        named = [
+            name
+            for name, parts in equipment(case.grid).items()
+            if any(b.closed and b.kind not in ("switch", "equivalent") for b in parts)
+        ]
         sources = [source.bus for source in case.grid.sources]
-    return {f"branch {name}": str(name) for name in branches} | {
+    return {f"branch {name}": str(name) for name in named} | {
         f"source {bus}": f"{SOURCE}{bus}" for bus in sources
     }
 
 
-def _label(result: Result, label: str, branch: Branch | None) -> None:
-    hours, unserved = None, result.details.get("unserved_kw")
-    if branch and branch.failure_rate_per_year is not None and branch.repair_h is not None:
-        hours = branch.failure_rate_per_year * branch.repair_h
-    elif branch and (branch.failure_rate_per_year, branch.repair_h) != (None, None):
+def _label(result: Result, label: str, parts: list[Branch]) -> None:
+    """`parts` are the branches of the equipment that is out. It fails as often as the worst of them."""
+    data = [(part.circuits, part.failure_rate_per_year, part.repair_h) for part in parts]
+    known = [n * rate * repair for n, rate, repair in data if rate is not None and repair is not None]
+    hours, unserved = max(known, default=None), result.details.get("unserved_kw")
+    if hours is None and any(rate is not None or repair is not None for _, rate, repair in data):
         result.notes.append("The energy not supplied needs both failure_rate_per_year and repair_h.")
     energy = None if hours is None or unserved is None else hours * unserved
-    own = {"element": label, "element_name": branch and branch.name}
+    name = parts[0].name if parts else None
+    own = {"element": label, "element_name": name.removesuffix(" (hv)") if name and parts[1:] else name}
     result.details = own | result.details | {"outage_h_per_year": hours, "eens_kwh_per_year": energy}
 
 
@@ -125,21 +145,13 @@ def _severity(result: Result) -> tuple[float, int, int]:
     return -unserved, -len(result.details.get("broken_limits", ())), -len(result.actions)
 
 
-def _restoration(run: Run, word: str, rules: dict[str, Any]) -> Result:
-    given = run.case
-    assert given.grid
-    # Couplers and parallel transformers that are closed on a loop stay so.
-    looped = [
-        str(branch.id) for branch in parts_on_loops(given.grid) if branch.switchable and branch.kind != "line"
-    ]
-    settings = {"topology": "radial", **rules} | (
-        {"locked": [*rules.get("locked", ()), *looped]} if looped else {}
-    )
-    outage = outage_of(
-        apply(given, set={f"switching.{key}": value for key, value in settings.items()}), [word], given
-    )
-    run.case, run.arguments = without_unfed(outage.case), {"outage": [word], **rules}
-    return with_sequence(run, restored(run), outage.openings)
+def _restoration(run: Run, word: str, rules: dict[str, Any], ratings: str | None) -> Result:
+    given, settings = run.case, {"topology": "radial", **rules}
+    chosen = apply(given, set={f"switching.{key}": value for key, value in settings.items()})
+    outage = to_restore(chosen, [word], given, ratings, holds_loops="candidates" not in rules)
+    run.case = without_unfed(outage.case)
+    run.arguments = {"outage": [word], **rules} | ({"ratings": ratings} if ratings else {})
+    return reported(run, restored(run), outage)
 
 
 def _base_dispatch(task: Task) -> Plan:
@@ -158,29 +170,13 @@ def _base_dispatch(task: Task) -> Plan:
     return held(run.case, result._solutions[0].state)
 
 
-def _redispatch(run: Run, word: str, before: Plan) -> Result:
-    given = run.case
-    assert given.grid
-    # In a meshed grid every branch has breakers of its own, and nothing else is switched.
-    everywhere, nowhere = (
-        apply(given, set={"switching.topology": "meshed", f"switching.{key}": ["all"]})
-        for key in ("candidates", "locked")
-    )
-    outage = outage_of(_unnamed(nowhere), [word], _unnamed(everywhere))
-    run.case, run.arguments = without_unfed(outage.case), {"outage": [word]}
+def _redispatch(run: Run, word: str, before: Plan, ratings: str | None) -> Result:
+    outage = to_redispatch(run.case, [word], ratings)
+    run.case = without_unfed(outage.case)
+    run.arguments = {"outage": [word]} | ({"ratings": ratings} if ratings else {})
     broken, answer = dispatch_after(run, before, unreachable(run))
     mended = None if not broken else _mended(answer, unreachable(run))
-    return with_sequence(
-        run, served(run, answer, broken_limits=plain(broken), mended=mended), outage.openings
-    )
-
-
-def _unnamed(case: Case) -> Case:
-    assert case.grid
-    branches = tuple(
-        b.model_copy(update={"switches": ()}) if b.switches and b.closed else b for b in case.grid.branches
-    )
-    return case.model_copy(update={"grid": case.grid.model_copy(update={"branches": branches})})
+    return reported(run, served(run, answer, broken_limits=plain(broken), mended=mended), outage, before)
 
 
 def _mended(answer: Incumbent, cut_off: float) -> bool | None:

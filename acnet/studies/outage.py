@@ -9,37 +9,47 @@ from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.restoration import restore
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
-from acnet.case.devices import Load
-from acnet.case.outage import ISLAND, Outage, after_outage, forms_island
+from acnet.case.devices import Hydro, Load, Store, Unit
+from acnet.case.equipment import RATINGS, equipment, star_points, with_ratings
+from acnet.case.grid import Bus, Grid, Source, Switching
+from acnet.case.outage import ISLAND, NO_SOURCE, Outage, after_outage, forms_island
+from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id, series
+from acnet.case.restoring import least_output, reactive_as_set
 from acnet.case.sites import site_groups
 from acnet.errors import InputError, hint, listing
 from acnet.io.branch_names import BranchNames
 from acnet.objectives import in_energy_unit
 from acnet.results import Result
+from acnet.results.result import plain
+from acnet.studies.healthy_feeders import with_limits_eased, with_loops_held
+from acnet.studies.sequence import with_sequence
 from acnet.studies.study import result_of
 
 SOURCE = "source:"
+_MOST_DUTIES = 3  # in a note
+_ROUND_OFF = 1e-4  # of a plant's output
 
 
 def elements(case: Case, words: list[str]) -> tuple[list[Id], list[Id]]:
-    """The branches that these words name, and the buses of the sources ("source:BUS")."""
+    """The equipment that these words name, once a word, and the buses of the sources ("source:BUS")."""
     assert case.grid
     sources = {f"{SOURCE}{source.bus}": source.bus for source in case.grid.sources}
-    names = BranchNames(case.grid.branches)
-    if unknown := [word for word in words if word not in sources and not names.get(word)]:
+    names, whole = BranchNames(case.grid.branches), equipment(case.grid)
+    owner = {branch.id: name for name, parts in whole.items() for branch in parts}
+    stars = {str(star): [star] for star in star_points(case.grid)}
+    found = {word: [owner[branch] for branch in names.get(word)] or stars.get(word) for word in words}
+    if unknown := [word for word in words if word not in sources and not found[word]]:
         known = [
             *sources,
             *(str(word) for b in case.grid.branches for word in (b.id, b.name) if word is not None),
         ]
         raise InputError(*(f"outage: there is no branch or source {w!r}{hint(w, known)}" for w in unknown))
-    branches = [branch for word in words if word not in sources for branch in names.get(word)]
-    return list(dict.fromkeys(branches)), list(
-        dict.fromkeys(sources[word] for word in words if word in sources)
-    )
+    named = [name for word in words if word not in sources for name in dict.fromkeys(found[word] or ())]
+    return named, list(dict.fromkeys(sources[word] for word in words if word in sources))
 
 
-def outage_of(case: Case, words: list[str], given: Case) -> Outage:
+def outage_of(case: Case, words: list[str], given: Case, ratings: str | None = None) -> Outage:
     """`given` is the case before candidates were chosen: any switch may isolate a fault."""
     assert case.switching and case.grid and given.grid
     if site_groups(case):
@@ -47,12 +57,64 @@ def outage_of(case: Case, words: list[str], given: Case) -> Outage:
             "a candidate is not sited in a restoration: leave it out, or write it as it is built"
         )
     equipped = {branch.id for branch in (*case.grid.branches, *given.grid.branches) if branch.switchable}
-    outage = after_outage(case, *elements(case, words), equipped)
+    (named, sources), whole = elements(case, words), equipment(case.grid)
+    grid, notes = with_ratings(case.grid, ratings or RATINGS[0])
+    lost = [branch.id for name in named for branch in whole[name]]
+    outage = after_outage(case.model_copy(update={"grid": grid}), lost, sources, equipped)
+    for opening in (opening for opening in outage.openings if opening.circuits_left):
+        left, name = opening.circuits_left, opening.branch.id
+        notes.append(f"Branch {name} keeps {left} of its {whole[name][0].circuits} circuits in service.")
     cut_out = set(outage.buses)
     shown = [bus.id for bus in case.grid.buses if bus.id in cut_out and not bus.internal]
-    notes = [f"The nearest switches also cut out bus {listing(shown)}."] * bool(shown)
+    notes += [f"The nearest switches also cut out bus {listing(shown)}."] * bool(shown)
     changes = {"switching": case.switching.replace(restoration=True), "notes": (*case.notes, *notes)}
     return replace(outage, case=outage.case.model_copy(update=changes))
+
+
+def to_restore(case: Case, words: list[str], given: Case, ratings: str | None, holds_loops: bool) -> Outage:
+    """The outage for a restoration by switching, which leaves alone what the fault has not caused."""
+    assert case.grid
+    outage, whole = outage_of(case, words, given, ratings), equipment(case.grid)
+    named, sources = elements(case, words)
+    ends = {bus for name in named for branch in whole[name] for bus in (branch.from_bus, branch.to_bus)}
+    ends |= {
+        bus
+        for b in case.grid.branches
+        if {b.from_bus, b.to_bus} & {*sources}
+        for bus in (b.from_bus, b.to_bus)
+    }
+    intact = case.model_copy(
+        update={"grid": with_ratings(case.grid, ratings or RATINGS[0])[0], "switching": None}
+    )
+    after, broken = with_limits_eased(intact, outage.case, ends)
+    return replace(
+        outage, case=with_loops_held(intact, after, ends) if holds_loops else after, broken_before=broken
+    )
+
+
+def to_redispatch(case: Case, words: list[str], ratings: str | None) -> Outage:
+    """The outage in a meshed grid, where each branch has its own breakers and nothing else is switched."""
+    assert case.grid
+
+    def with_switches(switchable: bool) -> Case:
+        assert case.grid
+        branches = (
+            b.model_copy(update={"switchable": switchable, "switches": () if b.closed else b.switches})
+            for b in case.grid.branches
+        )
+        rules = (case.switching or Switching()).replace(topology="meshed")
+        return case.model_copy(
+            update={"grid": case.grid.model_copy(update={"branches": tuple(branches)}), "switching": rules}
+        )
+
+    return outage_of(with_switches(False), words, with_switches(True), ratings)
+
+
+def reported(run: Run, result: Result, outage: Outage, before: Plan | None = None) -> Result:
+    """The result with the limits that it was not held to, and with its sequence."""
+    if outage.broken_before:
+        result.details["broken_before"] = plain(outage.broken_before)
+    return with_sequence(run, result, outage.openings, before or reactive_as_set(outage.case))
 
 
 def restored(run: Run) -> Result:
@@ -60,7 +122,7 @@ def restored(run: Run) -> Result:
         raise InputError(
             "restoration is deterministic, and takes all periods at once: leave out --method and --window"
         )
-    return served(run, restore(run, unreachable(run)))
+    return served(run, restore(run, unreachable(run), emergency="outage" in run.arguments))
 
 
 def unreachable(run: Run) -> float:
@@ -90,14 +152,61 @@ def served(run: Run, answer: Incumbent, **details: Any) -> Result:
         for load in whole.of(Load)
     )
     formed = [b for b in case.grid.branches if forms_island(b) and state["branch"][b.id]["closed"].any()]
+    duties, curtailed = (
+        [*answer.verdicts[0].unmet_duties, *_unmet_elsewhere(whole, case)],
+        _curtailed(whole, state),
+    )
+    if duties:
+        run.notes.append(f"Not served, for want of supply: {_first_of_each(duties)}")
+    if curtailed:
+        amounts = listing([f"{name} by {kw:,.1f} kW" for name, kw in curtailed.items()])
+        run.notes.append(f"Generation is curtailed or tripped to keep the limits: {amounts}.")
     details = {
         "served_kw": 1e3 * (demand - unserved) / hours,
         "unserved_kw": 1e3 * unserved / hours,
         "unfed_buses": [bus.id for bus in whole.grid.buses if bus.id not in fed and not bus.internal],
         "islands": [str(branch.id).removeprefix(ISLAND) for branch in formed],
+        "unmet_duties": duties,
+        "curtailed_kw": sum(curtailed.values(), 0.0),
         **details,
     }
     return result_of(run, answer, **details)
+
+
+def _unmet_elsewhere(whole: Case, case: Case) -> list[Violation]:
+    """The duties of the devices that nothing can feed, and that the study's case has therefore left out."""
+    assert whole.grid
+    kept = {device.name for device in case.devices}
+    dark = [d for d in whole.devices if d.name not in kept and isinstance(d, Store | Hydro | Unit)]
+    if not (
+        dark := [
+            device for device in dark if vars(device).get("committable", True) or isinstance(device, Hydro)
+        ]
+    ):
+        return []
+    from acnet.verify import check  # it loads scipy
+
+    buses = (*whole.grid.buses, Bus(id=NO_SOURCE))
+    unfed = Grid(buses=buses, sources=(Source(bus=NO_SOURCE),))
+    changes = {"grid": unfed, "gas": None, "devices": tuple(dark), "switching": case.switching}
+    return check(whole.model_copy(update=changes), {}).unmet_duties
+
+
+def _first_of_each(duties: list[Violation]) -> str:
+    messages = list({duty.element: duty.message for duty in reversed(duties)}.values())[::-1]
+    more = len(messages) - _MOST_DUTIES
+    return " ".join(messages[:_MOST_DUTIES]) + f" And {more} more." * (more > 0)
+
+
+def _curtailed(whole: Case, state: Plan) -> dict[str, float]:
+    """For each fed plant that delivers less than the case allows it to, the mean kW that it gives up."""
+    lost = {}
+    for plant in (d for d in whole.devices if d.delivers_power and d.name in state.get(d.kind, ())):
+        least, fed = least_output(plant, whole.periods), ~np.isnan(state["bus"][plant.buses[0]]["vm_pu"])
+        below = fed * (least > 0) * np.maximum(least - state[plant.kind][plant.name]["p_mw"], 0.0)
+        if below.max() > _ROUND_OFF * least.max():
+            lost[plant.name] = 1e3 * float(below.mean())
+    return dict(sorted(lost.items(), key=lambda item: -item[1]))
 
 
 def _demand_mwh(case: Case, load: Load) -> float:

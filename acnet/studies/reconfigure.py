@@ -10,12 +10,12 @@ from acnet.algorithms.run import Run
 from acnet.case.feeding import without_unfed
 from acnet.case.outage import forms_island
 from acnet.case.record import Id
-from acnet.errors import InputError
+from acnet.errors import InputError, listing
 from acnet.io.branch_names import BranchNames
 from acnet.io.casefile.overrides import apply
 from acnet.objectives import COST, LOSS, UNSERVED, in_energy_unit, operations
 from acnet.results import Result
-from acnet.studies.outage import outage_of
+from acnet.studies.outage import reported, to_restore
 from acnet.studies.sequence import with_sequence
 from acnet.studies.solve import by_method
 from acnet.studies.study import explained, open_branches, result_of, saved, start
@@ -32,6 +32,7 @@ def reconfigure(
     switching_cost: float | None = None,
     outage: Iterable[Id] = (),
     best: int = 1,
+    ratings: str | None = None,
     **options: Any,
 ) -> Result:
     """The best radial switching, for least loss unless `objective` says otherwise.
@@ -48,6 +49,7 @@ def reconfigure(
         switching_cost: What one operation costs, in the objective's unit.
         outage: Take out these branches, or "source:BUS", and serve as much load as possible.
         best: Rank this many configurations, in the table "alternatives".
+        ratings: The limits after the outage, as for `contingency`.
         **options: As for `solve`.
     """
     options["objective"] = options.get("objective") or "loss"
@@ -57,6 +59,8 @@ def reconfigure(
         raise InputError(f"{given.name}: has no power grid with branches to reconfigure")
     names = BranchNames(given.grid.branches)
     outage = names.split(outage)
+    if ratings is not None and not outage:
+        raise InputError("--ratings names the limits after an outage, so it needs --outage")
     settings: dict[str, Any] = {
         "topology": topology or (given.switching.topology if given.switching else "radial"),
         "candidates": None if candidates is None else list(map(str, names.find(candidates, "candidates"))),
@@ -70,13 +74,14 @@ def reconfigure(
         "max_actions": max_actions,
         "per_period": per_period,
         "switching_cost": switching_cost,
+        "ratings": ratings,
     }
     own |= {key: settings[key] for key in ("candidates", "locked")} | {"outage": outage or None, "best": best}
     run.arguments = {name: value for name, value in own.items() if value is not None}
     chosen = apply(
         given, set={f"switching.{key}": value for key, value in settings.items() if value is not None}
     )
-    fault = outage_of(chosen, outage, given) if outage else None
+    fault = to_restore(chosen, outage, given, ratings, holds_loops=candidates is None) if outage else None
     run.case = without_unfed(fault.case if fault else chosen)
     run.notes += _notes(run, named=candidates is not None or locked is not None)
     if best < 1 or (
@@ -86,7 +91,7 @@ def reconfigure(
         raise InputError("--best is 1 or more, and ranks only deterministic studies with no outage or window")
     result = explained(run, _ranked(run, best)) if best > 1 else by_method(run)
     if run.options.method == "deterministic":
-        result = with_sequence(run, result, fault.openings if fault else ())
+        result = reported(run, result, fault) if fault else with_sequence(run, result)
     return saved(result, run.options)
 
 
@@ -110,6 +115,8 @@ def _notes(run: Run, named: bool) -> list[str]:
         notes = [f"The grid names no switches, so all {len(lines)} lines are candidates."]
     else:
         notes = [f"{len(free)} of the {len(branches)} branches are candidates."]
+    if not named and (held := [b.id for b in branches if b.kind == "switch" and not b.switchable]):
+        notes.append(f"These couplers stay as they stand, unless --candidates names them: {listing(held)}.")
     if switching.cost_per_operation and run.objective is LOSS and not switching.operation_loss_mwh:
         notes.append(
             "An operation's price is not weighed against loss: give --objective cost or --switching-cost."
@@ -123,7 +130,12 @@ def _ranked(run: Run, count: int) -> Result:
     answers = ranked_configurations(run, count)
     found = [answer for answer in answers if answer.objective is not None]
     if 0 < len(found) < count:
-        run.notes.append(f"Only {len(found)} feasible configurations were found.")
+        cut_short = (
+            " before the run was interrupted"
+            if run.interrupted
+            else " within the time limit" * (not run.left())
+        )
+        run.notes.append(f"Only {len(found)} feasible configurations were found{cut_short}.")
     rows = [
         {
             "rank": rank,

@@ -36,14 +36,18 @@ class Arc:
 
 
 class PartialFeeding:
-    """For one period of a network. `worth` is what it gains to feed each node."""
+    """For one period of a network. `worth` is what it gains to feed each node.
 
-    def __init__(self, net: Network, period: int, worth: Array) -> None:
+    `curtailable` is what curtailing may add to each node's demand: the least and most MW, and then Mvar.
+    """
+
+    def __init__(self, net: Network, period: int, worth: Array, curtailable: Array) -> None:
         self.net, self._period = net, period
         self._limits: list[tuple[float, float]] = []
         self._rows: list[tuple[Terms, float, float]] = []
         self._base = float(np.abs(net.demand[:, :, period]).sum()) or 1.0
         self._demand, self._z = net.demand[:, :, period] / self._base, net.impedance * self._base
+        self._curtailable = curtailable.reshape(2, 2, -1) / self._base
         self._slopes = [slope for k in range(20) if (slope := 2.5 / net.size * _SPACING**k) < 0.7]
         self._ranges()
         self.fed = [self._column(float(node < net.sources), 1.0) for node in range(net.size)]
@@ -80,12 +84,15 @@ class PartialFeeding:
         return live | (self.net.stands_closed & (x[self.fed][self.net.ends] < 0.5).all(axis=1))
 
     def rule_out(self, x: Array) -> None:
-        """Cut off this choice of arcs, and whatever else needs as little loss as it claims."""
-        used = [arc for arc in self.arcs if x[arc.on] > 0.5]
-        for arc in used:
+        """Cut off this choice of arcs."""
+        terms = [(arc.on, 1.0 if x[arc.on] > 0.5 else -1.0) for arc in self.arcs]
+        self.require(terms, -inf, sum(factor > 0 for _, factor in terms) - 1.0)
+
+    def tighten(self, x: Array) -> None:
+        """Cut off whatever needs as little loss as this point claims."""
+        for arc in (arc for arc in self.arcs if x[arc.on] > 0.5):
             for part in (0, 1):
                 self._tangents(arc, part, [x[arc.flow[part]] / (arc.head_scale * x[arc.at_head])])
-        self.require([(arc.on, 1.0 if x[arc.on] > 0.5 else -1.0) for arc in self.arcs], -inf, len(used) - 1.0)
 
     def _column(self, low: float, high: float) -> int:
         self._limits.append((low, high))
@@ -101,10 +108,13 @@ class PartialFeeding:
         shunts, ends = np.array([net.shunt, net.stub]) / self._base, high[net.ends] ** 2
         turns = float(np.prod(np.maximum(net.ratio, 1 / net.ratio)))
         drawn = np.abs(constant) / low + np.abs(current) + np.abs(impedance) * high
+        drawn += np.abs(self._curtailable).sum(axis=(0, 1)) / low
         self._current = turns * (drawn.sum() + (np.abs(shunts).max(axis=0) * high[net.ends]).sum())
         self._back, rise = [], 0.0
-        for part in (np.real, np.imag):
-            given = np.minimum(part([constant, current * high, impedance * high**2]), 0.0).sum()
+        for part, (least, _) in zip((np.real, np.imag), self._curtailable, strict=True):
+            given = np.minimum(
+                [part(constant) + least, *part([current * high, impedance * high**2])], 0.0
+            ).sum()
             given += (np.minimum(part(shunts).min(axis=0), 0.0) * ends).sum()
             self._back.append(-given if part(self._z).min() >= 0 else self._current * high.max())
             rise += 2 * np.abs(part(self._z)).sum() * self._back[-1]
@@ -199,6 +209,12 @@ class PartialFeeding:
         take, (constant, current, impedance) = (np.real, np.imag)[part], self._demand[:, node]
         impedance += self.net.stub[self.net.ends == node].sum() / self._base
         terms = [(column, factor * take(constant)) for column, factor in fed]
+        least, most = self._curtailable[part, :, node]
+        if least or most:
+            curtailed = self._column(least, most)
+            self.require([(curtailed, -1.0), *((c, f * most) for c, f in fed)], 0.0, inf)
+            self.require([(curtailed, -1.0), *((c, f * least) for c, f in fed)], -inf, 0.0)
+            terms.append((curtailed, 1.0))
         if take(current):  # the voltage is taken to be anywhere within its limits
             vm = self._column(0.0, self._high[node] ** 0.5)
             self.require([(vm, -1.0), *((c, f * self._high[node] ** 0.5) for c, f in fed)], 0.0, inf)

@@ -13,7 +13,7 @@ from acnet.errors import listing
 from acnet.io.stored import members
 from acnet.report import hosting
 from acnet.report.key_figures import extremes, forgone_lines
-from acnet.report.outages import outage_table, step_remark, step_words
+from acnet.report.outages import outage_table, reached, step_remark, step_words
 from acnet.report.page.verdict import MOST_NAMED, switches
 from acnet.report.summary import robust_lines, stochastic_lines
 from acnet.report.wording import cell, goal, model_cells, point_table
@@ -138,7 +138,7 @@ def _sequence(result: Result) -> HtmlTable:
 
 def _outages(outcome: Contingencies) -> Iterator[HtmlTable]:
     head, rows = outage_table(outcome, _NONE)
-    for result, row in zip(outcome.outages, rows, strict=True):
+    for result, row in zip(reached(outcome), rows, strict=True):
         steps = [
             step_words(step) for step in result.details.get("sequence", ()) if step["purpose"] != "isolate"
         ]

@@ -1,0 +1,118 @@
+"""What a restoration leaves alone: the loops and the broken limits that the grid had before the outage."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from typing import Any
+
+from acnet.case.case import Case
+from acnet.case.feeding import DisjointSets, parts_on_loops, reached
+from acnet.case.grid import Grid
+from acnet.case.plan import Violation
+from acnet.case.record import Id
+from acnet.errors import listing
+
+_LIMITS = {
+    "voltage": ("min_vm_pu", "max_vm_pu"),
+    "angle": ("min_angle_degree", "max_angle_degree"),
+    "current": ("max_i_from_pu", "max_i_to_pu"),
+    "apparent_power": ("max_s_mva",),
+}
+# By how much a broken limit may get worse. Behind a line or transformer that also feeds the fault, any
+# restoration moves it a little. Elsewhere only round-off does.
+_COUPLED = {"voltage": 0.005, "angle": 0.01, "current": 0.01, "apparent_power": 0.01}
+_ROUND_OFF = 1e-4
+
+Breach = tuple[str, str, bool]  # the kind of limit, its element, and whether the value is above it
+
+
+def with_loops_held(intact: Case, after: Case, faulted: Collection[Id]) -> Case:
+    """Couplers and transformers on a closed loop stay closed, and so does a healthy feeder's ring."""
+    assert intact.grid and after.grid and after.switching
+    closed = [branch for branch in after.grid.branches if branch.closed]
+    if after.switching.topology != "radial" or not parts_on_loops(after.grid):
+        return after
+    from acnet.model.layout import edges_from_root, on_loops  # it loads networkx
+
+    near, fed = _coupled_buses(intact.grid, faulted), reached(after.grid, closed)
+    looped = on_loops(edges_from_root(after.grid, (b for b in closed if b.from_bus in fed)))
+    held = [
+        b.id
+        for b in closed
+        if b.switchable and b.id in looped and (b.kind != "line" or not near & {b.from_bus, b.to_bus})
+    ]
+    if not held:
+        return after
+    branches = (
+        b.model_copy(update={"switchable": False}) if b.id in held else b for b in after.grid.branches
+    )
+    note = f"On a loop as the grid stands, and left closed unless --candidates names them: {listing(held)}."
+    grid = after.grid.model_copy(update={"branches": tuple(branches)})
+    return after.model_copy(update={"grid": grid, "notes": (*after.notes, note)})
+
+
+def with_limits_eased(intact: Case, after: Case, faulted: Collection[Id]) -> tuple[Case, list[Violation]]:
+    """A limit that is broken before the outage, and still is once the fault is isolated, may stay broken.
+
+    It may not get worse. Also gives the worst violation of each such limit before the outage.
+    """
+    assert intact.grid and after.grid
+    if not (before := _breaches(intact)) or not (still := before.keys() & _breaches(after).keys()):
+        return after, []
+    near = _coupled_buses(intact.grid, faulted)
+    by_label: dict[str, Any] = {f"bus {bus.id}": bus for bus in after.grid.buses}
+    by_label |= {f"branch {branch.id}": branch for branch in after.grid.branches}
+    changes: dict[str, dict[str, float]] = defaultdict(dict)
+    broken = [violation for breach, violation in before.items() if breach in still]
+    coupled = False
+    for violation in broken:
+        element, kind, limit, value = (
+            by_label[violation.element],
+            violation.kind,
+            violation.limit,
+            violation.value,
+        )
+        assert limit is not None and value is not None
+        buses = {element.id} if kind == "voltage" else {element.from_bus, element.to_bus}
+        room = _COUPLED[kind] if buses & near else _ROUND_OFF
+        coupled |= bool(buses & near)
+        if kind in ("voltage", "angle"):
+            room *= 1.0 if kind == "voltage" else abs(value)
+            changes[violation.element][_LIMITS[kind][value > limit]] = value + (
+                room if value > limit else -room
+            )
+        else:
+            keys = (key for key in _LIMITS[kind] if getattr(element, key))
+            changes[violation.element] |= {k: getattr(element, k) * value / limit * (1 + room) for k in keys}
+    eased = {label: by_label[label].model_copy(update=limits) for label, limits in changes.items()}
+    buses_and_branches = {
+        "buses": tuple(eased.get(f"bus {bus.id}", bus) for bus in after.grid.buses),
+        "branches": tuple(eased.get(f"branch {b.id}", b) for b in after.grid.branches),
+    }
+    note = (
+        f"A limit is already broken before the outage at {listing(list(changes))}. It may stay broken there, "
+        "and the plan is verified only not to make it worse"
+    )
+    note += " by more than 0.005 pu or 1%." if coupled else "."
+    grid = after.grid.model_copy(update=buses_and_branches)
+    return after.model_copy(update={"grid": grid, "notes": (*after.notes, note)}), broken
+
+
+def _breaches(case: Case) -> dict[Breach, Violation]:
+    """The worst violation of each limit of the grid, as the case stands."""
+    from acnet.verify import check  # it loads scipy
+
+    assert case.grid
+    places = {f"bus {bus.id}" for bus in case.grid.buses} | {f"branch {b.id}" for b in case.grid.branches}
+    found = [v for v in check(case, {}, balance=True).violations if v.kind in _LIMITS and v.element in places]
+    found.sort(key=lambda v: abs((v.value or 0.0) - (v.limit or 0.0)))
+    return {(v.kind, v.element, (v.value or 0.0) > (v.limit or 0.0)): v for v in found}
+
+
+def _coupled_buses(grid: Grid, faulted: Collection[Id]) -> set[Id]:
+    """The buses that hang together with these, other than through a source."""
+    sources, joined = {source.bus for source in grid.sources}, DisjointSets(bus.id for bus in grid.buses)
+    for branch in grid.branches:
+        if branch.closed and not sources & {branch.from_bus, branch.to_bus}:
+            joined.join(branch.from_bus, branch.to_bus)
+    areas = {joined.find(bus) for bus in faulted if bus not in sources}
+    return {bus.id for bus in grid.buses if joined.find(bus.id) in areas}
