@@ -4,9 +4,12 @@ import copy
 
 import networkx as nx
 import numpy as np
+import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 import pytest
 from pandapower_nets import assert_same_voltages, power_flow
+from time_tables import numbered
 
 from acnet.errors import InputError
 from acnet.io.formats.simbench import read_simbench, simbench_net
@@ -44,6 +47,36 @@ def test_periods_follow_simbenchs_own_profiles(grid, window, first, width):
 )
 def test_a_day_has_its_true_length(grid, window, periods):
     assert read_simbench(CODE + window, grid).periods == periods
+
+
+@pytest.mark.parametrize(
+    ("window", "utc"),
+    [
+        ("@2016-01-01T12:00+2x1h", "2016-01-01 11:00"),
+        ("@2016-07-01T12:00+2x1h", "2016-07-01 10:00"),
+        ("@2016-03-27x1h", "2016-03-26 23:00"),
+        ("@2016-10-30x1h", "2016-10-29 22:00"),
+        ("@29096+2x1h", "2016-10-30 01:00"),  # 02:00 for the second time
+    ],
+)
+def test_its_times_are_german_clock_times(grid, tmp_path, monkeypatch, window, utc):
+    monkeypatch.setattr("acnet.io.formats.simbench.simbench_net", lambda code: grid)
+    hours = pd.date_range(pd.Timestamp(utc) - pd.Timedelta(hours=3), periods=30, freq="h")
+    head = f'grid: {{file: "simbench:{CODE}{window}"}}\nprofiles: price.csv'
+    (tmp_path / "price.csv").write_text("\n".join(numbered("time", hours.strftime("%FT%H:%MZ"))))
+    market = f"devices: {{market: [{{bus: {grid.ext_grid.bus.iloc[0]}, buy_price_per_mwh: price}}]}}"
+    (tmp_path / "case.yaml").write_text(f"format: 1\n{head}\n{market}")
+    case = load(tmp_path).case
+    assert case.devices[-1].buy_price_per_mwh == tuple(range(3, 3 + case.periods))
+
+
+def test_a_power_plant_rests_where_its_profile_does(grid):
+    net = copy.deepcopy(grid)
+    pp.create_gen(net, net.load.bus.iloc[0], 0.1, min_p_mw=0.05, max_p_mw=0.12, profile="plant")
+    shares = np.resize([0, 0.2, 1], len(net.profiles["load"]))
+    net.profiles["powerplants"] = net.profiles["load"][["time"]].assign(plant=shares)
+    (plant,) = (device for device in read_simbench(f"{CODE}@0+3", net).devices if device.name == "gen:0")
+    assert (plant.min_p_mw, plant.max_p_mw) == (pytest.approx((0, 0.02, 0.05)), (0, 0.12, 0.12))
 
 
 @pytest.mark.parametrize(

@@ -14,10 +14,11 @@ from dateutil.parser import parserinfo
 
 from acnet.errors import InputError
 from acnet.io.parsing.clocks import DAY, HOUR, SMALL_HOURS, after_midnight, changing
-from acnet.io.parsing.spacing import NO_YEAR, Times
+from acnet.io.parsing.spacing import Times
 from acnet.io.parsing.table import Table
 from acnet.io.parsing.text import shown
 from acnet.io.parsing.time_headings import marks_end, words
+from acnet.io.parsing.timestamps import NO_YEAR
 from acnet.io.parsing.values import blank
 
 _IN_A_DAY = (24, 48, 96, 144, 288, 1440)
@@ -59,7 +60,9 @@ def numbers(table: Table, heading: str, part: str = "") -> list[float]:
 def named_step_s(heading: str) -> int | None:
     """The length of the periods that a heading counts, if their name tells it."""
     said = {*words(heading)}
-    if said & {"qh", "viertelstunde"} or {"quarter", "hour"} <= said:
+    if minutes := re.search(r"(?i)(?<!\d)(5|10|15|30)min", heading):
+        return 60 * int(minutes[1])
+    if said & {"qh", "viertelstunde", "kwartier"} or {"quarter", "hour"} <= said:
         return HOUR // 4
     return HOUR // 2 if "half" in said or {"settlement", "period"} <= said else None
 
@@ -91,6 +94,9 @@ class Parts:
         days = self._read("day" if by_month or not self.first("yearday") else "yearday")
         months = self._read("month") if by_month else [0.0] * len(days)
         years, found = self._read("year"), []
+        if min(days) == 0:  # days of the week, or days that are counted
+            return None
+        by_month = by_month and max(days) <= 31
         if not years or max(years) <= 1900:
             years = [NO_YEAR + (not by_month and max(days) < 366)] * len(days)
         for (line, _), year, month, day in zip(self.table.rows, years, months, days, strict=True):
@@ -114,6 +120,9 @@ class Parts:
 
     def times(self, days: list[datetime]) -> Times | None:
         """When each row starts, by the numbers beside its day."""
+        daily = len({*days}) == len(days) > 2
+        if daily and not any(map(named_step_s, self.headings("count"))):
+            return None
         if hour := self.first("hour"):
             hours = numbers(self.table, hour, "hour")
             if _is_hhmm(hours):
@@ -147,7 +156,7 @@ class Parts:
         if len({*minutes}) == 1 and "min" in words(self.first("minute") or "") and days[0].year < 1900:
             minutes = []  # the least of something
         repeats = 3 * len({*zip(days, hours, strict=True)}) <= 2 * len(hours)
-        if len({*minutes}) > 1:
+        if len({*minutes}) > 1 and (repeats or len(hours) <= 3):
             seconds = self._read("second") or [0.0] * len(hours)
             inner = [60 * m + s for m, s in zip(minutes, seconds, strict=True)]
             if max(inner) > HOUR:  # the minutes of the day
@@ -167,7 +176,7 @@ class Parts:
         else:
             step = _step([HOUR * h for h in hours]) if len({*hours}) > 1 else HOUR * (self.period_h or 1)
             step = min(step, HOUR) if max(hours) > 24 else step
-            back = (step if ends else 0) - 60 * (minutes[0] % 60 if minutes else 0)
+            back = (step if ends else 0) - 60 * (minutes[0] % 60 if len({*minutes}) == 1 else 0)
             starts = [HOUR * h - back for h in hours]
             return self._numbered(heading, days, starts, step, None if ends is None else False)
         ends = ends or (ends is None and min(hours) == 1)
@@ -176,7 +185,7 @@ class Parts:
 
     def quarters(self) -> tuple[float, list[float]] | None:
         """Where a column numbers the parts of an hour: their length, and when each starts within it."""
-        for heading in self.headings("count"):
+        for heading in self.headings("count", "minute"):
             values = numbers(self.table, heading)
             least = 1 if min(values) else 0
             if not any(value % 5 for value in values) and 0 < max(values) <= 60:  # by their minutes
@@ -190,13 +199,13 @@ class Parts:
 
     def _by_count(self, days: list[datetime]) -> Times | None:
         """Numbers that start again each day, such as settlement periods from 1 to 48."""
-        if len({*days}) == len(days) > 1 and not any(map(named_step_s, self.headings("count"))):
-            return None
         others = [h for h in self.table.header if h not in self.kinds]
+        if len(others) == 1 or len({*days}) == 1:  # the last column holds figures
+            others = others[:-1]
         for heading in self.headings("count", "time", "index") + others:
             if heading in others and not all(str(c).isdecimal() for _, c in self.table.column(heading)):
                 continue
-            if (places := _places(days, numbers(self.table, heading))) is None:
+            if (places := _places(days, numbers(self.table, heading))) is None or not any(places[1:] or [1]):
                 continue
             step = self._step_by_count(days, places)
             if heading in others and not (step and len({*zip(days, places, strict=True)}) == len(days)):
@@ -229,12 +238,14 @@ class Parts:
         starts = [60 * round(s / 60) if abs(s - 60 * round(s / 60)) < step / 10 else s for s in starts]
         step = 60 * round(step / 60) if step >= 60 else step
         stamps = [day + timedelta(seconds=round(s)) for day, s in zip(days, starts, strict=True)]
+        # In Europe, half hours are numbered where the clocks change at 01:00.
+        likely = zone or self.zone or (_BRITAIN if step == HOUR / 2 else None)
         rows = defaultdict[datetime, list[int]](list)
         for k, day in enumerate(days):
             rows[day].append(k)
         for day, own in rows.items():
             first, last = min(starts[k] for k in own), max(starts[k] for k in own) + step
-            forward, back = (changing(day.date(), way, zone or self.zone) for way in (True, False))
+            forward, back = (changing(day.date(), way, likely) for way in (True, False))
             unbroken = last - first == step * len(own)
             if last == DAY + HOUR and back and (repeated := _repeated_hour(own, starts)) is not None:
                 for k in (k for k in own if starts[k] >= DAY):

@@ -80,6 +80,8 @@ def join(
         [replace(one, period_h=one.period_h or hours) for one in (a, *a.others)] for a in timed.values()
     ]
     horizon = Horizon(hours)
+    if timed and not 1 <= hours * HOUR <= 366 * DAY * 100:
+        raise InputError(f"{next(iter(timed))}: has times, which periods of {hours:g} h cannot follow")
     if timed:
         for chosen in islice(product(*readings), 16 if any(a.others for a in timed.values()) else 0):
             with suppress(InputError):
@@ -168,6 +170,7 @@ class _Join:
                     y for y in years if in_year(last, y + last.year - first.year).date() >= real[0].date()
                 )
                 years = range(year := next(reaching, real[0].year), year + 1)
+            check_model_size(1, (len(years) - 3) * len(axis.stamps))
             order = []
             for year in years:
                 own = _in_year(axis.stamps, year)
@@ -178,9 +181,9 @@ class _Join:
             self.notes.append(f"{name} is for no year in particular, and is joined by the day of the year.")
 
     def _shortest(self, names: Collection[str]) -> str:
-        def size(name: str) -> tuple[bool, int, bool]:
+        def size(name: str) -> tuple[bool, int, bool, bool]:
             axis = self.axes[name]
-            return not axis.stamps, len(axis.periods) * axis.step_s, axis.step_s != self.step
+            return not axis.stamps, len(axis.periods) * axis.step_s, axis.any_year, axis.step_s != self.step
 
         return min(names, key=size)
 
@@ -287,7 +290,7 @@ def first_period(axis: Axis, name: str, horizon: Axis, other: str, notes: list[s
     readings = [replace(one, zone=one.zone or horizon.zone, any_year=False) for one in (axis, *axis.others)]
     axes = {other: horizon, name: replace(readings[0], others=tuple(readings[1:]))}
     joined = join(axes, horizon.period_h, horizon.zone, other)
-    notes += [note for note in joined.notes if note not in axis.notes and "has no dates" not in note]
+    notes += [note for note in joined.notes if note not in axis.notes]
     return int(joined.rows[name].first[0])
 
 

@@ -1,5 +1,6 @@
 """From a time in each row to evenly spaced periods, across midnight and changes of the clocks."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
@@ -7,12 +8,19 @@ from itertools import pairwise
 from statistics import median_low
 
 from acnet.errors import InputError
-from acnet.io.parsing.clocks import DAY, HOUR, SMALL_HOURS, changing, offset_s, wall_s, zone_by_change
+from acnet.io.parsing.clocks import (
+    DAY,
+    HOUR,
+    SMALL_HOURS,
+    changes,
+    changing,
+    offset_s,
+    wall_s,
+    zone_by_change,
+)
 from acnet.io.parsing.table import Table
 from acnet.io.parsing.text import shown
-from acnet.io.parsing.timestamps import form
-
-NO_YEAR = 1804  # stands in for a year that is not given: a leap year in which no clocks changed
+from acnet.io.parsing.timestamps import NO_YEAR, form
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,7 @@ class Axis:
     any_year: bool = False  # a typical year, or none is given
     standard: bool = False  # of a kind that keeps standard time all year, as weather data does
     doubt: str = ""  # why columns that look like a time do not give the length of a period
+    swappable: str = ""  # the column whose day and month could be the other way round
     others: tuple["Axis", ...] = ()  # less likely readings, for another table to choose among
 
     @property
@@ -104,7 +113,9 @@ def _typical(table: Table, times: Times, likely_zone: str | None) -> Axis | None
     for before, one in pairwise(stamps):
         years.append(years[-1] + ((before.month, one.month) == (12, 1)))
     # Midnight at the end of 28 February does not make a leap year.
-    leap = next((k for k, one in enumerate(stamps) if (one.month, one.day) == (2, 29) and one.hour), None)
+    days = (k for k, one in enumerate(stamps) if (one.month, one.day) == (2, 29))
+    daily = not any(one.hour for one in stamps)
+    leap = next((k for k in days if daily or stamps[k].hour), None)
     first = NO_YEAR + 1 if leap is None else NO_YEAR - years[leap]
     moved = [in_year(one, first + year) for one, year in zip(stamps, years, strict=True)]
     axis = _even(table, replace(times, stamps=moved), None, skips_days=yearless)
@@ -128,7 +139,7 @@ def _even(table: Table, times: Times, likely_zone: str | None, skips_days: bool 
     gaps = [seconds[b] - seconds[a] for a, b in pairwise(order)]
     step = round(times.step_s or 0) if times.numbered else 0
     step = step or median_low([gap for gap in gaps if gap > 0] or [0])
-    zone, shift, level, skipped = times.zone, 0, 0, list[datetime]()
+    shift, level, skipped = 0, 0, list[datetime]()
     for (before, k), gap in zip(pairwise(order), gaps, strict=True):
         jump = gap - step
         if step and jump and jump != level and _is_change(stamps[before], stamps[k], jump, likely_zone):
@@ -137,8 +148,6 @@ def _even(table: Table, times: Times, likely_zone: str | None, skips_days: bool 
                 f"{table.origin.at(table.rows[k][0])}: taken as a change of the clocks, "
                 f"so {stamps[k]:%Y-%m-%d} has {23 if jump > 0 else 25} hours."
             )
-            if not (zone or times.ends or times.numbered) and step <= HOUR:
-                zone = zone_by_change(stamps[before], stamps[k], step, likely_zone)
         elif skips_days and jump and step < DAY and _skips_days(stamps[k], jump):
             shift -= jump
             skipped.append(stamps[k])
@@ -152,11 +161,20 @@ def _even(table: Table, times: Times, likely_zone: str | None, skips_days: bool 
     period_h = axis.period_h or (times.step_s and times.step_s / HOUR) or None
     ordered = [stamps[k].replace(fold=0) for k in sorted(order, key=axis.periods.__getitem__)]
     if times.ends and period_h:
-        ordered = _starts(ordered, round(period_h * HOUR))
+        ordered = starts_of(ordered, round(period_h * HOUR))
+    zone = times.zone if times.numbered else zone_shown(ordered, step, likely_zone, bool(times.ends))
     return replace(axis, period_h=period_h, notes=tuple(notes), stamps=tuple(ordered), zone=zone)
 
 
-def _starts(ends: list[datetime], step: int) -> list[datetime]:
+def zone_shown(starts: Sequence[datetime], step: int, likely: str | None, ended: bool) -> str | None:
+    """The zone that a change of the clocks tells. An hour that ends with it does not show when it was."""
+    first = min(changes(starts, step), default=None)
+    if first is None or step > HOUR or (ended and step == HOUR) or starts[0].tzinfo:
+        return None
+    return zone_by_change(starts[first - 1], starts[first], step, likely)
+
+
+def starts_of(ends: Sequence[datetime], step: int) -> list[datetime]:
     # An end may be written as 00:14 or 00:14:59, the last moment that the period still holds.
     short = next((s for s in (1, 60) if s < step and (wall_s(ends[0]) + s) % step == 0), 0)
     starts = [one - timedelta(seconds=step - short) for one in ends]
@@ -224,7 +242,7 @@ def _past_midnight(table: Table, times: Times) -> tuple[list[datetime], list[str
         turned = unwound(seconds, DAY)
         return [one + timedelta(seconds=b - a) for one, a, b in zip(stamps, seconds, turned, strict=True)], []
     rows, notes = _rising(seconds), list[str]()
-    step = median_low([seconds[b] - seconds[a] for a, b in pairwise(rows)] or [0])
+    step = _usual_step([seconds[k] for k in rows])
     for before, k in pairwise(rows if len(rows) > 3 and 0 < step <= 6 * HOUR else ()):
         if seconds[k] + DAY == seconds[before] + step and (times.late or seconds[k] % DAY == 0):
             seconds[k], stamps[k] = seconds[k] + DAY, stamps[k] + timedelta(days=1)
@@ -233,11 +251,18 @@ def _past_midnight(table: Table, times: Times) -> tuple[list[datetime], list[str
     return stamps, notes
 
 
+def _usual_step(seconds: Sequence[float]) -> float:
+    """The step that at least half the rows take from the one before, or 0 if they are in no order."""
+    gaps = Counter(round(b - a) for a, b in pairwise(seconds))
+    step = max(gaps, key=lambda gap: (gaps[gap], -abs(gap)), default=0)
+    return step if 2 * gaps[step] >= gaps.total() else 0
+
+
 def unwound(seconds: Sequence[float], turn: int) -> list[float]:
     """Add a turn of the clock where it starts again, as in 22, 23, 0, 1, or take one off if it runs back."""
     if len(seconds) < 3:
         return list(seconds)
-    step, turns, out = median_low(b - a for a, b in pairwise(seconds)), 0, [seconds[0]]
+    step, turns, out = _usual_step(seconds), 0, [seconds[0]]
     turn = turn if step > 0 else -turn
     for before, second in pairwise(seconds):
         turns += step != 0 and abs(second - before - step + turn) < 1

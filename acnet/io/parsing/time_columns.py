@@ -10,9 +10,10 @@ from typing import Any
 
 from acnet.io.parsing.clocks import DAY, SMALL_HOURS, changing, wall_s
 from acnet.io.parsing.day_parts import number
+from acnet.io.parsing.elapsed import counts_up
 from acnet.io.parsing.table import Row, Table, is_remark
 from acnet.io.parsing.text import shown, squeeze
-from acnet.io.parsing.time_headings import mentions_time, part_of_time, words
+from acnet.io.parsing.time_headings import is_abbreviated, mentions_time, part_of_time, words, zone_of
 from acnet.io.parsing.timestamps import ZONES, form, stamp
 from acnet.io.parsing.values import blank
 
@@ -23,9 +24,17 @@ HEADINGS = (
     *("period", "step", "time_step", "interval", "t", "date", "day", "index"),
 )
 _ALWAYS = {squeeze(name): part_of_time(name) or "time" for name in HEADINGS} | {"index": "index"}
+# Above these, a column holds serial dates or Unix times.
+_LARGEST = {"date": 1000, "day": 1000, "minute": 1e9, "second": 1e9, "millisecond": 1e9}
+_LENGTHS = {"duration", "length", "resolution", "dt", "period", "step", "interval", "hours", "minutes"}
+_ZONE = re.compile(r"timezone|zeitzone|tz|(utc|gmt|tz)offset")
 _REPEAT_FLAGS = ("dstflag", "repeatedhourflag", "repeathourflag")
-_LONG_NUMBER = re.compile(r"1\d{8}0(000)?|20\d{8}(\d\d){0,2}")
+_LONG_NUMBER = re.compile(r"1\d{8}0(000|\.0+)?|20\d{8}(\d\d){0,2}")
 _UNREAD = re.compile(r"\d[:ht]\d\d|^\d{4}[-/]w?\d\d|^\d\d?[-/.]\d\d?[-/. ]|^p\d*t\d+[hms]$", re.IGNORECASE)
+
+
+def is_usual(heading: str) -> bool:
+    return squeeze(heading) in _ALWAYS
 
 
 def time_columns(table: Table) -> list[str]:
@@ -45,7 +54,8 @@ def kinds_of_time(table: Table) -> dict[str, str]:
         cells = [row[k] for _, row in sample if not blank(row[k])]
         if not cells or is_remark(heading):
             continue
-        if found and all(str(cell).casefold() in ZONES for cell in cells):
+        zoned = _ZONE.fullmatch(squeeze(heading))
+        if found and all(zone_of(cell) if zoned else str(cell).casefold() in ZONES for cell in cells):
             found[heading] = "zone"
         elif squeeze(heading) in _REPEAT_FLAGS:
             found[heading] = "repeat"
@@ -91,40 +101,31 @@ def _by_heading(table: Table, heading: str, cells: list[Any]) -> str | None:
     if not (part := always or part_of_time(heading)):
         return None
     values = [value for cell in cells if (value := number(table, cell, part)) is not None]
-    if 2 * len(values) <= len(cells) or max(values) > _most(table, part):
+    if 2 * len(values) <= len(cells) or min(values) > _LARGEST.get(part, 20_000):
         # Not numbers that count anything, so dates or times in a form that shows less clearly.
         if part in ("date", "day"):
             readable = all(re.fullmatch(r"\d{5}([.,]\d+)?|\d{8}", str(cell)) for cell in cells)
             return "date" if readable or (always and re.search(r"\d", str(cells[0]))) else None
-        return "instant" if always else None
+        serial = all(re.fullmatch(r"[345]\d{4}([.,]\d+)?|1\d{9}(\.\d+)?", str(cell)) for cell in cells)
+        return "instant" if always or (serial and part in ("time", "second")) else None
     if part == "date":
         return "day" if always else None
     if always or (part in ("year", "month", "day", "yearday") and not any(value % 1 for value in values)):
         return part
-    if words(heading) == ("min",) and table.heading("max"):
+    if "min" in words(heading) and table.heading(heading.casefold().replace("min", "max")):
         return None
-    return part if _is_regular(table, heading, part) else None
-
-
-def _most(table: Table, part: str) -> float:
-    """Larger numbers are serial dates or Unix times."""
-    if part in ("date", "day"):
-        return 1000 + len(table.rows)
-    return (
-        1e9
-        if part in ("minute", "second", "millisecond")
-        else 20_000 + 60 * len(table.rows) * (part != "time")
-    )
-
-
-def _values(table: Table, heading: str, part: str = "") -> list[float]:
-    cells = {cell for _, cell in table.column(heading)}
-    return sorted({value for cell in cells if (value := number(table, cell, part)) is not None})
+    whole = not any(value % 1 for value in values)
+    if is_abbreviated(heading) and not (whole and len(words(heading)) == 1 and max(values) <= 300):
+        return part if counts_up(table, heading) else None
+    return part if (whole or part != "count") and _is_regular(table, heading, part) else None
 
 
 def _is_regular(table: Table, heading: str, part: str) -> bool:
-    """Whether its numbers are mostly evenly spaced, as those of a time are and a measurement's are not."""
-    gaps = [b - a for a, b in pairwise(_values(table, heading, part))]
+    """Whether its numbers rise from 0 or are mostly evenly spaced, as a measurement's are not."""
+    values = [value for _, cell in table.column(heading) if (value := number(table, cell, part)) is not None]
+    if values == sorted({*values}) and values[0] == 0:
+        return True
+    gaps = [b - a for a, b in pairwise(sorted({*values}))]
     usual = sorted(gaps)[(len(gaps) - 1) // 2] if gaps else 0
     return 3 * sum(abs(gap - usual) <= usual / 7 for gap in gaps) >= 2 * len(gaps)
 
@@ -141,26 +142,33 @@ def unclear_column(table: Table, known: dict[str, str]) -> str:
             digits = all(
                 _UNREAD.search(str(cell)) or (worded and re.search(r"\d", str(cell))) for cell in cells
             )
-            if (digits and all(len(str(cell)) < 40 for cell in cells)) or (worded and heading in known):
+            named = worded and (heading in known or is_usual(heading))
+            if named or (digits and all(len(str(cell)) < 40 for cell in cells)):
                 return f"{place}: {shown(cells[0])} looks like a time, but is not understood"
             continue
         said, values = {*words(heading)}, [number(table, cell) or 0.0 for cell in cells]
         gaps = {round(b - a, 6) for a, b in pairwise(values)}
-        if gaps == {0} and said & {"duration", "length", "resolution", "dt", "period", "step", "interval"}:
+        if gaps == {0} and said & _LENGTHS:
             if part_of_time(re.sub("(?i)duration|length|resolution|dt", "time", heading)) and values[
                 0
             ] not in (1, 60):
                 return f"{place}: looks like the length of a period, but is not read as one"
+        elif 36_526 < values[0] < 55_000 and _are_minutes([1440 * gap for gap in gaps]):
+            return f"{place}: looks like a spreadsheet's dates, but is not headed time"
         elif len(gaps) == 1 and min(gaps) > 0 and mentions_time(heading):
             longer = known.get(heading) in ("year", "month", "yearday") or said == {"week"}
-            if longer or (gaps != {1} and len(values) > 3 and "per" not in said and _leads(table, heading)):
+            if longer or (
+                gaps != {1}
+                and len(values) > 3
+                and "per" not in said
+                and heading == table.header[0] != table.header[-1]
+            ):
                 return f"{place}: looks like a time, but does not tell the length of a period"
     return ""
 
 
-def _leads(table: Table, heading: str) -> bool:
-    """Whether it is the first column, and not the only one."""
-    return len(table.header) > 1 and heading == table.header[0]
+def _are_minutes(gaps: list[float]) -> bool:
+    return any(all(abs(gap - step) < 0.1 for gap in gaps) for step in (5, 10, 15, 30))
 
 
 def without_skipped_hour(table: Table) -> Table:

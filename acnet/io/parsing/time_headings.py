@@ -14,13 +14,13 @@ _NOUNS = {
     "day": "day days dy dd tag dia día jour giorno dag",
     "yearday": "doy",
     "date": "date dt datum fecha data",
-    "hour": "hour hours hr hrs h he stunde stunden std hora horas ora heure heures uur",
+    "hour": "hour hours hr hrs h he stunde stunden hora horas ora heure heures uur",
     "minute": "minute minutes min mins minuten minuto minutos",
     "second": "second seconds sec secs sekunde sekunden",
     "count": "period step interval t sp isp ptu mtu slot block quarter qh half periodo período periode "
-    "intervall intervalo viertelstunde zeitschritt",
+    "intervall intervalo viertelstunde viertel zeitschritt kwartier pte cuarto",
     "time": "time timestamp stamp snapshot elapsed zeit uhrzeit zeitstempel zeitpunkt "
-    "tiempo temps tempo tijd",
+    "hhmm tiempo temps tempo tijd",
 }
 _PART = {word: part for part, words in _NOUNS.items() for word in words.split()}
 _UNITS = {"s": "second", "ms": "millisecond", "d": "day"}  # too short to stand alone
@@ -61,7 +61,8 @@ _QUALIFIERS = {
 }
 _LONG = sorted((word for word in {*_PART, *_QUALIFIERS} if len(word) > 2 or word == "id"), key=len)
 _RUN_TOGETHER = re.compile("|".join(reversed(_LONG)))
-_FORMAT = re.compile(r"(?i)[\[(][ymdhs/.: -]{4,}[\])]")
+# A format such as (hh:mm), a range such as (1-24), an offset from UTC, or the length of an interval.
+_DETAIL = re.compile(r"(?i)[\[(]([ymdhs/.: -]{4,}|[01] ?- ?\d+)[\])]|(?<=utc|gmt) ?[+-][\d:]+|\d+min")
 _PLACE = re.compile(r"[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+){1,2}")
 _SEASONAL = {"cet/cest": "CET", "mez/mesz": "CET", "eet/eest": "EET", "wet/west": "WET", "gmt/bst": "WET"}
 _PLACES = {"CET": "Europe/Berlin", "EET": "Europe/Helsinki", "WET": "Europe/London"}
@@ -85,14 +86,16 @@ def words(heading: str) -> tuple[str, ...]:
 
 def part_of_time(heading: str) -> str | None:
     """The part that a heading names, if it names nothing else: `Time (min)` is minute, `Min load` none."""
-    said = words(_PLACE.sub("", _FORMAT.sub("", heading)))
+    said = words(_PLACE.sub("", _DETAIL.sub("", heading)))
     if "of" in said:
         said, whole = said[: said.index("of")], said[-1]
         if said == ("day",) and whole != "month":
             return "yearday" if whole == "year" else None
         if _PART.get(whole) not in ("year", "month", "day", "hour") or {*said} <= _ENDS | _STARTS:
             return None
-    said = tuple(word for word in said if word in _PART or not (word in _QUALIFIERS or word.isdigit()))
+    if "hours" in said and {*said} & {"operating", "market", "trading", "delivery"}:  # a duration
+        return None
+    said = tuple(word for word in said if word in _PART or word not in _QUALIFIERS)
     parts = {_PART.get(word) or (_UNITS.get(word) if k else None) for k, word in enumerate(said)}
     if {"quarter", "half"} & {*said} and parts == {"count", "hour"}:
         return "count"
@@ -100,6 +103,11 @@ def part_of_time(heading: str) -> str | None:
         return "time" if parts <= {"date", "time", "hour"} else None
     parts = parts - {"time", "count"} or parts - {"time"} or parts
     return parts.pop() if len(parts) == 1 else None
+
+
+def is_abbreviated(heading: str) -> bool:
+    """T_min may be a time in minutes or the least temperature, and SP a period or a set point."""
+    return all(len(word) <= 3 or word in ("block", "half") for word in words(heading))
 
 
 def mentions_time(heading: str) -> bool:
@@ -135,6 +143,16 @@ def zone_in(heading: str) -> str | None:
     with suppress(ValueError):
         if (place := _PLACE.search(heading)) and zone_named(place[0]):
             return place[0]
+    return None
+
+
+def zone_of(cell: object) -> str | None:
+    """The zone that a cell names, as CEST, +02:00, 2 and Europe/Berlin do."""
+    text = str(ZONES.get(str(cell).casefold(), cell))
+    text = f"+{text}" if text.isdecimal() else text
+    with suppress(ValueError):
+        if zone_named(text):
+            return text
     return None
 
 

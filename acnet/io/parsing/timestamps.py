@@ -7,6 +7,7 @@ from functools import lru_cache
 from dateutil.parser import parse
 
 NO_DATE = datetime(1899, 12, 30)  # also day 0 of a spreadsheet's serial dates
+NO_YEAR = 1804  # stands in for a year that is not given: a leap year in which no clocks changed
 ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "bst": 1, "eet": 2, "eest": 3}
 ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 ZONES |= {"aest": 10, "aedt": 11, "awst": 8, "nzst": 12, "nzdt": 13, "jst": 9}
@@ -26,8 +27,11 @@ _HOURS = re.compile(r"(\d\d?)[ab]? ?[-–] ?(\d\d?)[ab]?")
 # After a date, -01:00 with no spaces is a time zone.
 _SPAN = re.compile(r"(?<=[\dmtz]) (?:[-–—]|to|bis) (?=\d)|(?<=[\dz])/(?=\d{4}-)")
 _SHORT_SPAN = re.compile(r"(\d\d?:\d\d)[-–](\d\d?:\d\d)")
-# Other ways to write the time of day, each with its spelling as 14:30.
+_YEARLESS = (re.compile(r"^(\d\d?)([/.])(\d\d?)\.? +(?=\d\d?:)"), rf"\1\2\3\g<2>{NO_YEAR} ")
+# Other ways to write a date or the time of day, each with its usual spelling.
 _RESPELT = (
+    _YEARLESS,
+    (re.compile(r"(\d{4})年(\d\d?)月(\d\d?)日"), r"\1-\2-\3 "),
     (re.compile(r" ?\([a-z/]{3,9}\)"), ""),
     (re.compile(rf"^{PVGIS.pattern}$"), r"\1-\2-\3 \4:\5"),
     (re.compile(r"(?<=\d)[ab](?=:\d\d)"), ""),  # 2A:00 and 2B:00, where the clocks go back
@@ -82,7 +86,7 @@ def length(cell: object, day_first: bool) -> float | None:
 
 def day_and_month(cell: object) -> list[tuple[int, int, str]]:
     """Of each date such as 01/02/2024 in a cell: the two numbers that may be either, and the mark between."""
-    found = _YEAR_LAST.findall(cell[:80]) if isinstance(cell, str) else ()
+    found = _YEAR_LAST.findall(re.sub(*_YEARLESS, cell[:80])) if isinstance(cell, str) else ()
     return [(int(first), int(second), mark) for first, mark, second, _ in found]
 
 
