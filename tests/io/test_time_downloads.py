@@ -57,6 +57,8 @@ FORMS = {
         "INTERVALSTARTTIME_GMT;INTERVALENDTIME_GMT;OPR_DT;OPR_HR",
         "{ua:%FT%T}-00:00;{ub:%FT%T}-00:00;{a:%F};{e}",
     ),
+    "caiso, intervals": (CHICAGO, 15, "OPR_DT;OPR_HR;OPR_INTERVAL", "{a:%F};{h};{q}"),
+    "iso-ne": (CHICAGO, 60, "Date;Hr_End", "{a:%m/%d/%Y};{e:02}"),
     "nyiso": (CHICAGO, 60, "Time Stamp;Time Zone", "{a:%m/%d/%Y %H:%M};{a:%Z}"),
     "eia": (CHICAGO, 60, "UTC Time at End of Hour;Local Time at End of Hour", "{ub:%F %T};{b:%F %T}"),
     "aemo": (TOKYO, 30, "SETTLEMENTDATE", "{b:%Y/%m/%d %T}"),

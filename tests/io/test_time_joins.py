@@ -201,3 +201,13 @@ def test_dates_survive_a_window_and_a_stored_result(tmp_path):
     assert in_periods(case.whole, [2, 3]).starts == ("2024-10-27 02:00+02:00", "2024-10-27 02:00+01:00")
     acnet.check(case.whole, out=tmp_path / "out")
     assert acnet.read_result(tmp_path / "out")._case == case.whole
+
+
+@pytest.mark.parametrize("clock", ["utc", "numbered", "parts", "ends"])
+def test_a_plan_meets_the_case_at_the_same_instants(tmp_path, clock):
+    day, days = span("2024-10-27", 1, 60, BERLIN), span("2024-10-26", 3, 60, BERLIN)
+    case = read(tmp_path, f"time_zone: {BERLIN}", a=written("clock", day, "price")).whole
+    unit = acnet.Generator(name="G", bus=1, max_p_mw=100)
+    (tmp_path / "plan.csv").write_text("\n".join(written(clock, days, "G.p_mw")))
+    result = acnet.check(case.replace(devices=[*case.devices, unit]), tmp_path / "plan.csv")
+    assert result.tables["generator"].p_mw.tolist() == rows_at(days, day)

@@ -149,14 +149,13 @@ def _read_profiles(reader: Reader, top: Values) -> None:
             zone = top.pop("time_zone")
             zone_named(zone)
             top["time_zone"] = zone
-    period_h = top["period_h"] if top.get("period_h", 0) > 0 else None
     for one in given if isinstance(given, list) else [given]:
         with reader.at(top.at("profiles")):
             if isinstance(one, Entry):
                 _inline_profiles(reader, one)
             elif isinstance(one, str):
                 table = reader.table(reader.path(one), {squeeze(name) for name in HEADINGS}, "profiles")
-                reader.profiles.add_table(table, period_h, top.get("time_zone"))
+                reader.profiles.add_table(table, _period_h(top), top.get("time_zone"))
             else:
                 raise ValueError("needs a table's file name, or a mapping of names to lists")
     reader.profiles.broken = reader.failures > before
@@ -174,34 +173,15 @@ def _inline_profiles(reader: Reader, entry: Entry) -> None:
 
 def _horizon(reader: Reader, top: Values, grid: Case | None) -> Case:
     """An empty case with the periods that the file, its profiles and its grid agree on."""
-    profiles, lengths, fixed = reader.profiles, reader.profiles.lengths, None
-    fields = {key: top[key] for key in ("periods", "period_h") if key in top}
-    if grid and (grid.periods > 1 or (grid.starts and not lengths and fields.get("periods", 1) == 1)):
-        fixed = top.at("grid")
-        lengths[fixed], profiles.axes[fixed] = (
-            grid.periods,
-            axis_of(grid.starts, grid.period_h, grid.time_zone),
-        )
-        profiles.axes[fixed] = replace(profiles.axes[fixed], periods=list(range(grid.periods)))
+    profiles, fields = reader.profiles, {key: top[key] for key in ("periods", "period_h") if key in top}
+    unread, profiles.broken = profiles.broken, True
     with reader.at(top.at("profiles")):
-        counts = [n for place, n in lengths.items() if place not in profiles.axes] + [
-            fields.get("periods", 0)
-        ]
-        given = fields["period_h"] if fields.get("period_h", 0) > 0 else None
-        horizon = join(profiles.axes, given, top.get("time_zone"), fixed, counts)
-        reader.notes += horizon.notes
-        profiles.rows = horizon.rows
-        lengths |= {place: len(rows.first) for place, rows in horizon.rows.items()}
-        fields = {"periods": next(iter(lengths.values()), 1), "period_h": horizon.period_h} | fields
-        for place, length in lengths.items():
-            if length != fields["periods"]:
-                reader.fail(f"{place}: has {length} periods, but the case has {fields['periods']}")
-        if len(horizon.times) == fields["periods"]:
-            fields |= {"times": horizon.times, "time_zone": horizon.zone}
-        if "time_zone" in top and not (horizon.zone or profiles.broken):
-            reader.fail(f"{top.at('time_zone')}: has no effect, as no profile has dates")
-    if "periods" not in fields:  # the tables could not be joined
-        profiles.broken, profiles.columns = True, {}
+        fields = _joined(reader, top, grid) | fields
+        profiles.broken = unread
+    if not (profiles.broken or fields.get("time_zone")) and "time_zone" in top:
+        reader.fail(f"{top.at('time_zone')}: has no effect, as no profile has dates")
+    if profiles.broken and not unread:  # tables that could not be joined have no values for the periods
+        profiles.columns = {}
     case = reader.make(Case, fields, top) or Case()
     profiles.period_h, profiles.currency = case.period_h, top.get("currency", case.currency)
     with reader.at(top.at("periods")):
@@ -211,6 +191,30 @@ def _horizon(reader: Reader, top: Values, grid: Case | None) -> Case:
         return case
     reader.finish()
     return case
+
+
+def _joined(reader: Reader, top: Values, grid: Case | None) -> dict[str, Any]:
+    """Join the profiles, and return the fields of the case that follow. Raises InputError."""
+    profiles, lengths, fixed = reader.profiles, reader.profiles.lengths, None
+    if grid and (grid.periods > 1 or (grid.starts and not lengths and top.get("periods", 1) == 1)):
+        fixed, axis = top.at("grid"), axis_of(grid.starts, grid.period_h, grid.time_zone)
+        lengths[fixed], profiles.axes[fixed] = grid.periods, replace(axis, periods=list(range(grid.periods)))
+    counts = [top.get("periods", 0), *(n for place, n in lengths.items() if place not in profiles.axes)]
+    horizon = join(profiles.axes, _period_h(top), top.get("time_zone"), fixed, counts)
+    reader.notes += horizon.notes
+    profiles.rows = horizon.rows
+    lengths |= {place: len(rows.first) for place, rows in horizon.rows.items()}
+    periods = top.get("periods", next(iter(lengths.values()), 1))
+    for place, length in lengths.items():
+        if length != periods:
+            reader.fail(f"{place}: has {length} periods, but the case has {periods}")
+    times = horizon.times if len(horizon.times) == periods else ()
+    return {"periods": periods, "period_h": horizon.period_h, "times": times, "time_zone": horizon.zone}
+
+
+def _period_h(top: Values) -> float | None:
+    """As the file gives it. One that is not positive is refused with the case's other fields."""
+    return top["period_h"] if top.get("period_h", 0) > 0 else None
 
 
 def _sections(reader: Reader, top: Values, case: Case, net: Any) -> Case:

@@ -88,7 +88,7 @@ class Parts:
 
     def dates(self) -> list[datetime] | None:
         """From a year, month and day, or a year and its day. The year may be left out."""
-        by_month = self.first("month") and self.first("day")
+        by_month = bool(self.first("month") and self.first("day"))
         if not (by_month or self.first("yearday") or (self.first("year") and self.first("day"))):
             return None
         days = self._read("day" if by_month or not self.first("yearday") else "yearday")
@@ -106,9 +106,7 @@ class Parts:
                 first = datetime(int(year), int(month) if by_month else 1, 1)
                 found.append(first.replace(day=int(day)) if by_month else first + timedelta(days=day - 1))
             except (ValueError, OverflowError):
-                given = (
-                    f"day {day:g}{f' of month {month:g}' * bool(by_month)}{f' in {year:g}' * (year > 1900)}"
-                )
+                given = f"day {day:g}{f' of month {month:g}' * by_month}{f' in {year:g}' * (year > 1900)}"
                 raise InputError(f"{self.table.origin.at(line)}: there is no {given}") from None
         return found
 
@@ -183,10 +181,12 @@ class Parts:
         starts = [HOUR * (h - ends) + s for h, s in zip(hours, within, strict=True)]
         return self._numbered(heading, days, starts, step, False)
 
-    def quarters(self) -> tuple[float, list[float]] | None:
+    def quarters(self, cycling: bool = False) -> tuple[float, list[float]] | None:
         """Where a column numbers the parts of an hour: their length, and when each starts within it."""
         for heading in self.headings("count", "minute"):
             values = numbers(self.table, heading)
+            if cycling and len({*values}) == len(values):
+                continue
             least = 1 if min(values) else 0
             if not any(value % 5 for value in values) and 0 < max(values) <= 60:  # by their minutes
                 step = _step([60 * value for value in values])

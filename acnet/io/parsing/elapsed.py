@@ -49,7 +49,7 @@ def elapsed(table: Table, heading: str, unit: str) -> Axis:
             raise
         axis = spaced(table, heading, seconds := unwound(minutes, turn))
     first, step, ends = min(seconds) / HOUR, axis.step_s / HOUR, marks_end(heading)
-    starts = (first, first - step) if ends is None else (first - step * ends,)
+    starts: tuple[float, ...] = (first, first - step) if ends is None else (first - step * ends,)
     starts = tuple(hour for hour in starts if hour >= 0) or starts
     of_the_day = squeeze(heading) in ("hour", "hourofday", "hourending")
     return replace(axis, first_h=starts, elapsed=0 in starts and not of_the_day)

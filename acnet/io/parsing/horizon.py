@@ -238,16 +238,10 @@ class _Join:
                 + (f"; {_BY_ROW}" if nested else " in whole periods; give a period_h that fits all tables")
             )
         if axis.step_s != self.step:
-            own, case = _length(axis.step_s / HOUR), _length(self.step / HOUR)
-            how = (
-                "Each value holds through its"
-                if axis.step_s > self.step
-                else "Each period takes the mean of its"
-            )
-            self.notes.append(
-                f"{name} has steps of {own}, and the case periods of {case}. "
-                f"{how} {own if axis.step_s > self.step else 'values'}."
-            )
+            table, case = _length(axis.step_s / HOUR), _length(self.step / HOUR)
+            held, mean = f"Each value holds through its {table}.", "Each period takes the mean of its values."
+            how = held if axis.step_s > self.step else mean
+            self.notes.append(f"{name} has steps of {table}, and the case periods of {case}. {how}")
         return Rows(first, last, axis.step_s / HOUR, self.orders.get(name))
 
     def _from_start(self, name: str) -> tuple[Array, Array, Array]:
@@ -272,7 +266,7 @@ class _Join:
         """The times, on the clock of the case's zone if it gives one, and that zone."""
         stamps, own = self.stamps, self.axes[self.clock].zone
         if not stamps or stamps[0].year <= 1900:
-            return labels(stamps), None
+            return labels(stamps) if self.step < DAY else (), None
         if zone and not stamps[0].tzinfo and own and own != zone:
             stamps = in_zone(stamps, self.step, own)[0]
         if zone and stamps[0].tzinfo:
@@ -290,7 +284,8 @@ def first_period(axis: Axis, name: str, horizon: Axis, other: str, notes: list[s
     readings = [replace(one, zone=one.zone or horizon.zone, any_year=False) for one in (axis, *axis.others)]
     axes = {other: horizon, name: replace(readings[0], others=tuple(readings[1:]))}
     joined = join(axes, horizon.period_h, horizon.zone, other)
-    notes += [note for note in joined.notes if note not in axis.notes]
+    # The notes of the reading that lined up take the place of the likeliest one's.
+    notes[:] = [*(note for note in notes if note not in axis.notes), *joined.notes]
     return int(joined.rows[name].first[0])
 
 

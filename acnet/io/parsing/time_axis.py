@@ -16,11 +16,9 @@ from acnet.io.parsing.readings import each_reading, in_either_order
 from acnet.io.parsing.spacing import Axis, Times, axis_from
 from acnet.io.parsing.table import Table
 from acnet.io.parsing.text import shown, squeeze
-from acnet.io.parsing.time_columns import HEADINGS, is_usual, kinds_of_time, time_columns, unclear_column
+from acnet.io.parsing.time_columns import is_usual, kinds_of_time, unclear_column
 from acnet.io.parsing.time_headings import is_publication, likely_zone, marks_end, words, zone_in, zone_of
 from acnet.io.parsing.timestamps import NO_DATE, PVGIS, length, stamp
-
-__all__ = ["HEADINGS", "time_axis", "time_columns"]
 
 # Australia's market operator names each interval by its end, under these headings.
 _AEMO = ("settlementdate", "intervaldatetime")
@@ -185,7 +183,7 @@ class _Columns(Parts):
         if len({one.tzinfo is None for one in stamps}) > 1:
             raise InputError(f"{self._place(heading)}: some times have a time zone and some have none")
         ends, step = self._says_end(heading), self._length(heading, day_first)
-        if 3 * len({*stamps}) <= 2 * len(stamps) and (quarters := self.quarters()):
+        if 3 * len({*stamps}) <= 2 * len(stamps) and (quarters := self.quarters(cycling=True)):
             step, within = quarters
             back, ends = HOUR * bool(ends), False
             stamps = [one + timedelta(seconds=s - back) for one, s in zip(stamps, within, strict=True)]

@@ -107,7 +107,8 @@ def part_of_time(heading: str) -> str | None:
 
 def is_abbreviated(heading: str) -> bool:
     """T_min may be a time in minutes or the least temperature, and SP a period or a set point."""
-    return all(len(word) <= 3 or word in ("block", "half") for word in words(heading))
+    said = {*words(heading)}
+    return all(len(word) <= 3 for word in said - {"block", "half"}) and not said & {"opr", "end", *ZONES}
 
 
 def mentions_time(heading: str) -> bool:
