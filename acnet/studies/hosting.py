@@ -249,13 +249,13 @@ def _caveats(run: Run, hosted: list[Hosted], alone: list[Capacity]) -> Iterator[
     sources = {source.bus for source in run.case.grid.sources}
     if buses := [one.bus for one in found if one.limit == NO_LIMIT and one.bus in sources]:
         yield (
-            f"Bus {listing(buses)} is a source, which holds its voltage and has no limit on its supply in that "
-            "direction. So it has no capacity: that is set by the grid upstream, which the case does not have."
+            f"Bus {listing(buses)} is a source, which holds its voltage and has no limit on its supply in "
+            "that direction. What can connect there depends on the grid upstream, which the case lacks."
         )
     if buses := [one.bus for one in found if one.limit == NO_LIMIT and one.bus not in sources]:
         yield (
-            f"Nothing in the case limits bus {listing(buses)}: it is tied to a source by next to no impedance, "
-            "with no rating on the way."
+            f"Nothing in the case limits bus {listing(buses)}: it is tied to a source by next to no "
+            "impedance, with no rating on the way."
         )
     if buses := [one.bus for one in found if not one.proven]:
         yield (

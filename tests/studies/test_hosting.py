@@ -150,10 +150,28 @@ def test_a_size_beyond_the_peak_of_the_voltage_does_not_count():
     assert together.objective == pytest.approx(alone, rel=2e-3) and alone < 5000
 
 
-def test_a_grid_that_breaks_a_limit_takes_nothing():
-    result = acnet.hosting("feeder33", buses=[5], set={"grid.min_vm_pu": 0.95})
+@pytest.mark.parametrize("together", [False, True])
+def test_a_grid_that_breaks_a_limit_takes_nothing(together):
+    result = acnet.hosting("feeder33", buses=[17, 32], together=together, set={"grid.min_vm_pu": 0.95})
     assert (result.objective, result.details["buses"][0]["limit"]) == (0, "lower voltage at bus 17")
+    assert (result.status, result.bound) == ("optimal", 0)
     assert any("breaks a limit as it stands" in note for note in result.notes)
+
+
+def test_a_source_takes_what_its_market_may_sell_or_says_why_it_has_no_capacity():
+    case = case_of(
+        market(1, name="spot", max_sell_mw=2), load(0.5, bus=1), branches=(line(1, 0, 1, 0, 0.01),)
+    )
+    (row,) = acnet.hosting(case, buses=0).details["buses"]
+    assert (row["capacity_kw"], row["limit"]) == (pytest.approx(2500, rel=1e-4), "supply by market spot")
+    result = acnet.hosting("feeder33", buses=0)
+    assert result.status == "unknown" and "Bus 0 is a source, which holds its voltage" in str(result)
+
+
+def test_arguments_may_be_text_none_or_numpy_values():
+    plain = acnet.hosting("feeder33", buses=[17], power_factor=0.9).objective
+    odd = acnet.hosting("feeder33", buses=np.int64(17), power_factor="0.9", control=None, profile=np.ones(1))
+    assert odd.objective == plain and odd.provenance["options"]["power_factor"] == 0.9
 
 
 def test_the_command_prints_json_and_draws_a_map(tmp_path, capsys):
@@ -176,6 +194,14 @@ def test_the_command_prints_json_and_draws_a_map(tmp_path, capsys):
         ({"profile": [1, 2]}, "has 2 values"),
         ({"profile": "sun"}, "named 'sun'"),
         ({"power_factor": 1.2}, "from 0.1 to 1"),
+        ({"power_factor": "high"}, "a number from 0.1 to 1, not 'high'"),
+        ({"power_factor": [0.9]}, "a number from 0.1 to 1"),
+        ({"kind": ["load"]}, "no kind"),
+        ({"control": True}, "control: takes one value or a list"),
+        ({"buses": {3: 1}}, "buses: takes one value or a list"),
+        ({"buses": 2.5}, "no fed bus is named '2.5'"),
+        ({"together": "no"}, "True or False"),
+        ({"buses": [0, 1], "together": True}, "bus 0 has no limit alone"),
     ],
 )
 def test_bad_arguments_are_refused(arguments, words):

@@ -14,6 +14,7 @@ from acnet.case.record import Array
 
 _MOST_LINES, _MOST_REPAIRS = 150, 8
 _SETTLED = 2e-6  # a line that gains less than this share of the output is not worth following
+_OFF_THE_NOSE = 1e-6  # the share of the output by which the lines keep their distance from it
 _MVAR_PER_MW = 2.0  # how far a reactive power may move on one line, against the output
 _RELUCTANCE = 1e-3  # the charge on moving a reactive power, so that those which do not help stay put
 
@@ -57,9 +58,14 @@ class Climb:
             p, q = start.p + float(end.share[0]) * (p - start.p), start.q + end.share[0] * (q - start.q)
         return Point(start.setting, p, q, end.u[:, 0]), limit
 
+    def between(self, start: Point, end: Point, p: float) -> Point:
+        """The point at this output on a line that has been followed."""
+        q = start.q + (end.q - start.q) * (p - start.p) / (end.p - start.p)
+        return self.line(start, p, q, limited=False)[0]
+
     def towards(self, start: Point, target: float) -> tuple[list[Point], str | None]:
-        """The ends of the lines by which the output rises, and the limit that stops it short of the target."""
-        end, limit = self._onwards(start, target)
+        """The ends of the lines by which the output rises, and any limit that stops it short."""
+        end, limit = self.onwards(start, target)
         if limit is None or not self.controls.reactive:
             return [end], limit
         points, reach, caution = [start], max(end.p / 2, 0.01 * self.grid.demand_mw(self.t)), 0.1
@@ -71,7 +77,7 @@ class Climb:
             here = points[-1]
             move = self._proposal(here, reach, target - here.p, caution)
             if move is None or move[0] < _SETTLED * here.p + 1e-9:
-                end, limit = self._onwards(here, target)
+                end, limit = self.onwards(here, target)
                 if limit is None or move is None or end.p < (1 + 5 * _SETTLED) * here.p + 1e-8:
                     return [*points, end], limit
                 reach = end.p - here.p
@@ -85,11 +91,11 @@ class Climb:
             else:
                 length = max(move[0], np.abs(move[1]).max() / _MVAR_PER_MW)
                 reach, caution = max((end.p - here.p) / move[0], 0.3) * length, min(2 * caution, 0.4)
-        end, limit = self._onwards(points[-1], target)
+        end, limit = self.onwards(points[-1], target)
         return [*points, end], limit
 
     def mended(self, point: Point, allowed: float) -> Point:
-        """At the same output, with the reactive powers moved until the limits hold, as far as that succeeds."""
+        """At the same output, with the reactive powers moved until the limits hold, if they can."""
         low, high = self._range(point.p)
         point = self.line(point, point.p, np.clip(point.q, low, high), limited=False)[0]
         reach, worst = max(point.p, self.grid.demand_mw(self.t)) / 4, self.excess(point).max()
@@ -105,19 +111,19 @@ class Climb:
                 reach /= 4
         return point
 
-    def _onwards(self, start: Point, target: float) -> tuple[Point, str | None]:
+    def onwards(self, start: Point, target: float) -> tuple[Point, str | None]:
         """With the new plants at the power factors that they have."""
         q = start.q.copy()
         q[: self.controls.plants] *= target / start.p if start.p else 0.0
         return self.line(start, target, q)
 
     def _note_nose(self, start: Point, nose: Point) -> None:
-        """Keep the plane that touches the nose. Whatever is injected there turns the voltages the same way."""
+        """Keep the plane that touches the nose. There, any injection turns the voltages the same way."""
         turns = self.grid.turns(self.t, nose.u, self._changes)
-        place, way = np.append(nose.p, nose.q), np.append(nose.p - start.p, nose.q - start.q)
+        way = np.append(nose.p - start.p, nose.q - start.q)
         normal = ((turns @ way).conj() @ turns).real
         if np.isfinite(normal).all() and normal.any():
-            self._nose = normal / np.linalg.norm(normal), place
+            self._nose = normal / np.linalg.norm(normal), np.append((1 - _OFF_THE_NOSE) * nose.p, nose.q)
 
     def _range(self, p: float) -> tuple[Array, Array]:
         """A unit that balances the grid's reactive power is no control."""
@@ -149,7 +155,7 @@ class Climb:
         slopes, excess = reach * slopes, excess if most is None else np.minimum(excess, 0.0)
         steep = np.linalg.norm(slopes, axis=1)
         near = (excess + (1 + _MVAR_PER_MW) * np.abs(slopes).sum(axis=1) > 0) & (steep > 1e-9 * reach)
-        # The variables, in units of the reach: the gain, the output, and each reactive power up and then down.
+        # The variables, in units of the reach: the gain, the output, and the reactive powers up and down.
         slopes, moves = slopes[near] / steep[near, None], np.hstack([np.eye(count), -np.eye(count)])
         rows = [np.column_stack([np.full(len(slopes), caution), slopes[:, 0], slopes[:, 1:] @ moves])]
         low, high = self._range(here.p)

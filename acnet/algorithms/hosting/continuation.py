@@ -110,7 +110,7 @@ class Continuation:
     def follow(self, periods: Array, u: Array, start: Array, end: Array, *, limited: bool = True) -> Ends:
         """From the voltages `u` at the injections `start`, towards `end`. Each has a column a line.
 
-        A limit that is passed at the start may not be passed further. Without `limited`, only the nose counts.
+        A limit that is passed at the start may not be passed further. Unless `limited`, only the nose counts.
         """
         lines, count = _Lines(periods, start, end - start), len(periods)
         share, u, limit = np.zeros(count), u.copy(), np.full(count, LOST, object)
@@ -266,7 +266,7 @@ class Continuation:
 
 @cache
 def _interpolation(degree: int) -> tuple[Array, Array]:
-    """The points from -1 to 1 that fix a polynomial, and the matrix from its values to its Chebyshev terms."""
+    """The points from -1 to 1 that fix a polynomial, and the matrix from values to Chebyshev terms."""
     points = chebyshev.chebpts2(max(degree, 8) + 1)
     return points, np.linalg.inv(chebyshev.chebvander(points, len(points) - 1)).T
 

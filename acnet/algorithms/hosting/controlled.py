@@ -51,13 +51,13 @@ def most_hosted(run: Run, alone: list[Capacity], connection: Connection, inverte
     with run.until_stopped():
         search.search()
     hosted = search.checked()
-    if (total := sum(math.inf if one.mw is None else one.mw for one in hosted.buses)) < math.inf:
-        if search.bound is not None and not refutes(-total, -search.bound):
-            hosted.bound_mw = max(search.bound, total)
+    total = sum(math.inf if one.mw is None else one.mw for one in hosted.buses)
+    if total < math.inf and search.bound is not None and not refutes(-total, -search.bound):
+        hosted.bound_mw = max(search.bound, total)
     if hosted.bound_mw is None and search.out_of_reach:
         hosted.notes.append(
-            f"At bus {listing([one.bus for one in alone])}, a solver finds a larger size that keeps the limits, "
-            "but no way up to it was found. It may lie beyond a peak of the voltage, or on the lower branch."
+            f"At bus {listing([one.bus for one in alone])}, a solver finds a larger size that holds, but no "
+            "way up to it was found. It may lie beyond a peak of the voltage, or on the lower branch."
         )
     if len(alone) == 1:
         hosted.buses[0].bound_mw = hosted.bound_mw
@@ -98,7 +98,8 @@ class _Search:
             return
         enumerated = self._enumerate(stage.seconds, standing.final)
         if self.bound is None and (self.together or (run.case.switching and not enumerated)):
-            if not self._grow(_WIDE * max(self.reached, sizes.sum()) or 1.0) and self.together and self.found:
+            borne_out = self._grow(_WIDE * max(self.reached, sizes.sum()) or 1.0)
+            if self.together and self.found and not borne_out:
                 self._shift()
         if self.bound is None and run.options.bound:
             self._prove()

@@ -108,7 +108,7 @@ def _stepped(case: Case) -> Iterator[Stepped]:
 
 
 def _reactive_range(unit: Generator, periods: int) -> Array:
-    """Rows of what it delivers as it stands, and of the least and the most that its rating leaves room for."""
+    """What it delivers as it stands, and the least and the most that its rating leaves room for."""
     room = np.sqrt(
         np.maximum(series(unit.max_s_mva, periods, np.inf) ** 2 - series(unit.p_mw, periods) ** 2, 0)
     )

@@ -32,7 +32,7 @@ class Proposal:
 def propose(
     run: Run, controls: Controls, snapshots: list[Snapshot], least: float, most: float, bound: bool
 ) -> tuple[Proposal | None, float | None]:
-    """With each bus's size between these two. The bound on their sum is minus infinity if there is no plan."""
+    """With each size between these two. The bound on their sum is minus infinity if there is no plan."""
     output = np.array([share * controls.connection.profile[t] for t, share in snapshots])
     peak = float(output.max())  # a candidate's size is its largest output
     rules = Candidate(

@@ -8,7 +8,7 @@ import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from itertools import count
+from itertools import count, groupby
 
 import numpy as np
 
@@ -63,7 +63,7 @@ class Scheduler:
     def schedule(
         self, opened: frozenset[Id] | None, split: Array, floor: float, hints: Sequence[Setting] = ()
     ) -> Schedule:
-        """It is left unfinished as soon as it cannot exceed `floor`. The settings in `hints` are tried first."""
+        """It is left unfinished once it cannot exceed `floor`. The settings in `hints` are tried first."""
         found = Schedule(opened, split, self._endless)
         for t in self._order:
             self._tick()
@@ -95,10 +95,8 @@ class Scheduler:
             last = next(k for k, point in enumerate(route) if point.p >= p or point is route[-1])
             route = route[: last + 1]
             if last and route[-1].p > p:
-                before, after = route[-2:]
-                q = before.q + (after.q - before.q) * (p - before.p) / (after.p - before.p)
-                route[-1] = self._climb(found, before.setting, t).line(before, p, q, limited=False)[0]
-            routes[t] = self._straightened(found, t, route)
+                route[-1] = self._climb(found, route[-1].setting, t).between(route[-2], route[-1], p)
+            routes[t] = self._straightened(found, t, self._changing_early(found, t, route))
         return replace(found, mw=mw, routes=routes)
 
     def violations(self, found: Schedule) -> list[Violation]:
@@ -155,18 +153,19 @@ class Scheduler:
     def _holding(
         self, found: Schedule, t: int, here: Point, first: Sequence[Setting], moves: bool = False
     ) -> Iterator[Point]:
-        """The states that keep the limits at this output, nearby settings first. With `moves`, not its own."""
+        """The states that hold at this output, nearby settings first. With `moves`, not its own setting."""
         controls, order = self.controls, count()
         most = _SOME_SETTINGS if controls.reactive or controls.settings > _ALL_SETTINGS else _ALL_SETTINGS
         seen = {here.setting} if moves else set()
         waiting, batch, self._open_ended = [(0.0, next(order), here.setting)], first, controls.reactive
+        allowed = STRICT + max(self.allowed, self._drift(found, t, here))
         while True:
             for setting in batch:
                 if setting not in seen:
                     seen.add(setting)
                     point, excess = self._state(found, t, here, setting)
                     heapq.heappush(waiting, (float(np.maximum(excess, 0).sum()), next(order), setting))
-                    if point and excess.max() <= 2 * self.allowed + self._drift(found, t, here):
+                    if point and excess.max() <= allowed:
                         yield point
             if not waiting or len(seen) >= most + len(first):
                 break
@@ -178,8 +177,9 @@ class Scheduler:
         return max(self._climb(found, here.setting, t).excess(here).max(), 0.0) if here.p else 0.0
 
     def _state(self, found: Schedule, t: int, here: Point, setting: Setting) -> tuple[Point | None, Array]:
-        """At the same output with another setting, and each limit's excess. It is reached from idle, so that
-        it lies on the upper branch.
+        """At the same output with another setting, and each limit's excess.
+
+        It is reached from idle, so that it lies on the upper branch.
         """
         self._tick()
         if not self._grid(found.opened, setting).solved[t]:
@@ -194,18 +194,27 @@ class Scheduler:
             point = climb.mended(point, self.allowed)
         return point, climb.excess(point)
 
+    def _changing_early(self, found: Schedule, t: int, route: list[Point]) -> list[Point]:
+        """With each change of setting moved off the limit, halfway back to where the new one holds."""
+        moved = route[:1]
+        for point in route[1:]:
+            if point.setting != moved[-1].setting and len(moved) > 1 and moved[-2].p < point.p:
+                old, new = (self._climb(found, one.setting, t) for one in (moved[-1], point))
+                earliest = new.onwards(point, moved[-2].p)[0]
+                if (p := (earliest.p + point.p) / 2) < point.p:
+                    moved[-1:] = old.between(moved[-2], moved[-1], p), new.between(point, earliest, p)
+            moved.append(point)
+        return moved
+
     def _straightened(self, found: Schedule, t: int, route: list[Point]) -> list[Point]:
-        kept, k = [route[0]], 0
-        while k < len(route) - 1:
-            here, far = route[k], k + 1
-            while route[k + 1].setting == here.setting and far + 1 < len(route):
-                if route[far + 1].setting != here.setting:
-                    break
-                far += 1
-            climb = self._climb(found, here.setting, t)
-            while far > k + 1 and climb.line(here, route[far].p, route[far].q)[1]:
-                far = (k + 1 + far) // 2
-            if route[far].p > here.p or route[far].setting != here.setting:
-                kept.append(route[far])
-            k = far
+        kept = []
+        for setting, same in groupby(route, lambda point: point.setting):
+            points, climb = list(same), self._climb(found, setting, t)
+            while points:
+                kept.append(here := points[0])
+                points = [point for point in points if point.p > here.p]
+                far = len(points) - 1
+                while far > 0 and climb.line(here, points[far].p, points[far].q)[1]:
+                    far //= 2
+                points = points[far:]
         return kept

@@ -70,7 +70,7 @@ class Configurations:
                     yield opened
 
     def _open_chains(self, marks: list[int], basis: list[int]) -> Iterator[list[list[Id]]]:
-        """Open branches leave a tree if there is one for each loop, and their marks are independent modulo 2."""
+        """Open branches leave a tree if each loop has one, and their marks are independent modulo 2."""
         if len(basis) == self._loops:
             yield []
             return
