@@ -211,3 +211,8 @@ def test_a_plan_meets_the_case_at_the_same_instants(tmp_path, clock):
     (tmp_path / "plan.csv").write_text("\n".join(written(clock, days, "G.p_mw")))
     result = acnet.check(case.replace(devices=[*case.devices, unit]), tmp_path / "plan.csv")
     assert result.tables["generator"].p_mw.tolist() == rows_at(days, day)
+
+
+def test_a_column_of_local_times_gives_the_clock(tmp_path):
+    cells = [f"2024-06-03T{hour}:30+05:30;2024-06-03 {hour - 3}:00" for hour in (15, 16)]
+    assert read(tmp_path, a=numbered("time;local_time", cells)).times[0] == "2024-06-03 12:00+02:00"

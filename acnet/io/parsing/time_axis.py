@@ -105,8 +105,8 @@ class _Columns(Parts):
             elif later == -axis.step_s:
                 axis = other
             known = known or abs(later) == axis.step_s or self._says_end(others[0]) is not None
-        if zoned and not local:
-            bare = next((h for h in dated if h not in zoned), None)
+        bare = next((h for h in dated if h not in zoned), None)
+        if zoned and (not local or "local" in words(bare or "")):
             if bare and self._says_end(bare) and not known:
                 axis, known = each_reading(axis, lambda one: one.moved(-one.step_s)), True
             with suppress(InputError):  # UTC alone tells the periods
