@@ -140,7 +140,7 @@ class _Search:
         sieve, every, step = None, Configurations(run.case), 1 + 0.9 * run.gap
         if is_bare_feeder(run.case) and not controls.reactive and self.scheduler.allowed == STRICT:
             sieve = Sieve(run.case, controls.buses[0], controls.connection)
-        if not every.at_most(run.left() / (sieve.seconds if sieve else 2 * seconds_each + 0.01)):
+        if not every.at_most(run.left() / (sieve.seconds if sieve else seconds_each + 0.01)):
             return False
         with run.stage("exact", _FLOW) as stage:
             stage.detail = "every radial configuration"

@@ -158,23 +158,18 @@ class Scheduler:
         most = _SOME_SETTINGS if controls.reactive or controls.settings > _ALL_SETTINGS else _ALL_SETTINGS
         seen = {here.setting} if moves else set()
         waiting, batch, self._open_ended = [(0.0, next(order), here.setting)], first, controls.reactive
-        allowed = STRICT + max(self.allowed, self._drift(found, t, here))
         while True:
             for setting in batch:
                 if setting not in seen:
                     seen.add(setting)
                     point, excess = self._state(found, t, here, setting)
                     heapq.heappush(waiting, (float(np.maximum(excess, 0).sum()), next(order), setting))
-                    if point and excess.max() <= allowed:
+                    if point and excess.max() <= self.allowed + STRICT / 2:
                         yield point
             if not waiting or len(seen) >= most + len(first):
                 break
             batch = list(controls.neighbours(heapq.heappop(waiting)[-1]))
         self._open_ended |= len(seen) < controls.settings
-
-    def _drift(self, found: Schedule, t: int, here: Point) -> float:
-        """How far the lines so far have passed a limit, each by its own hair."""
-        return max(self._climb(found, here.setting, t).excess(here).max(), 0.0) if here.p else 0.0
 
     def _state(self, found: Schedule, t: int, here: Point, setting: Setting) -> tuple[Point | None, Array]:
         """At the same output with another setting, and each limit's excess.
