@@ -85,7 +85,7 @@ def by_local_clock(utc: Axis, local: Axis) -> Axis:
     """The same instants as the local clock beside them shows them, so that tables in either time can join."""
     found = []
     for one, clock in product((utc, *utc.others), (local, *local.others)):
-        offsets = [wall_s(a) - wall_s(b) for a, b in zip(clock.stamps, one.stamps, strict=True)]
+        offsets = [wall_s(a) - wall_s(b) + offset_s(b) for a, b in zip(clock.stamps, one.stamps, strict=True)]
         steady = {abs(b - a) for a, b in pairwise(offsets)} <= {0, HOUR}
         if steady and all(abs(s) <= 14 * HOUR and s % 900 == 0 for s in offsets):
             zones = (timezone(timedelta(seconds=s)) for s in offsets)
