@@ -74,7 +74,7 @@ class IdleKeys:
         if getattr(element, "candidate", None) and element.candidate.buses:
             yield Idle("bus", "a candidate is built at one of candidate.buses", "candidate")
         if isinstance(element, d.Unit) and self.case.periods == 1 and element.initial_mw is None:
-            yield Idle(_RAMPS, "the case has one period, and the unit no initial_mw")
+            yield Idle(_RAMPS, "the case has one period, and the unit no initial_mw", "initial_mw")
         if isinstance(element, d.Generator):
             yield from self._generator(element)
         elif isinstance(element, d.Load) and _none(element.q_mvar):

@@ -81,12 +81,15 @@ def test_a_tap_changer_with_no_type_moves_as_a_ratio_changer(in_case_file):
     assert_same_voltages(power_flow(change(feeder(), "trafo", tap_pos=-2.0)), state)
 
 
-@pytest.mark.parametrize(
-    ("key", "words"), [("taps", "no tap of grid.json can move"), ("shunts", "has no shunt")]
-)
-def test_decisions_that_the_grid_does_not_have_are_refused(in_case_file, key, words):
-    with pytest.raises(acnet.InputError, match=words):
+@pytest.mark.parametrize("key", ["taps", "shunts"])
+def test_decisions_that_the_grid_does_not_have_are_refused(in_case_file, key):
+    with pytest.raises(acnet.InputError, match=f"none of the {key} of grid.json can move"):
         in_case_file(change(untyped(), "trafo", tap_pos=3.0), {key: True})
+
+
+def test_taps_that_the_network_itself_frees_are_named_beside_taps_false(in_case_file):
+    case = in_case_file(change(feeder(), "trafo", controllable=True), {"taps": False})
+    assert any("taps: has no effect on trafo:4" in note for note in case.notes)
 
 
 def test_a_plan_that_moves_a_fixed_tap_is_told_that_it_is_no_decision():

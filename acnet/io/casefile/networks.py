@@ -7,8 +7,8 @@ from acnet.case.case import Case
 from acnet.case.devices import Shunt
 from acnet.case.gas import Compressor, GasArc, GasNetwork, GasNode, Pipe, Regulator, Valve
 from acnet.case.grid import Bus, Grid, Source
-from acnet.case.record import Profile
-from acnet.errors import InputError
+from acnet.case.record import Id, Profile
+from acnet.errors import InputError, listing
 from acnet.io.casefile import builtin
 from acnet.io.casefile.edits import with_one_voltage
 from acnet.io.casefile.overrides import removed, scaled
@@ -138,10 +138,7 @@ def _grid_from_file(reader: Reader, keys: Values) -> tuple[Case, Any]:
     reader.cost_faults = loaded.cost_faults
     if (grid := loaded.case.grid) is None:
         raise ValueError(f"{name} holds no power grid")
-    if decisions.get("taps") is True and not any(branch.taps for branch in grid.branches):
-        reader.fail(f"{keys.at('taps')}: no tap of {name} can move{_why_no_tap_moves()}")
-    if decisions.get("shunts") is True and not any(shunt.controllable for shunt in loaded.case.of(Shunt)):
-        reader.fail(f"{keys.at('shunts')}: {name} has no shunt in service whose step can be a decision")
+    _check_decisions(reader, keys, decisions, loaded.case)
     reader.names |= dict.fromkeys(("bus", "to_bus"), Names("bus", (bus.id for bus in grid.buses)))
     if limits := {key: keys[key] for key in ("min_vm_pu", "max_vm_pu") if key in keys}:
         buses = (
@@ -152,10 +149,27 @@ def _grid_from_file(reader: Reader, keys: Values) -> tuple[Case, Any]:
     return loaded.case.model_copy(update={"grid": grid}), loaded.net
 
 
-def _why_no_tap_moves() -> str:
-    from acnet.io.formats.pandapower.transformers import TO_MOVE
+def _check_decisions(reader: Reader, keys: Values, decisions: dict[str, Any], case: Case) -> None:
+    """Refuse a choice of taps or shunts that frees none, and note one that the network overrules."""
+    assert case.grid
+    free: dict[str, list[Id]] = {
+        "taps": [branch.id for branch in case.grid.branches if branch.taps],
+        "shunts": [shunt.name for shunt in case.of(Shunt) if shunt.controllable],
+    }
+    for key, choice in decisions.items():
+        if choice and not free[key]:
+            from acnet.io.formats.pandapower.transformers import TO_MOVE
 
-    return f"; a transformer in service needs {TO_MOVE}"
+            needs = (
+                f"one in service needs {TO_MOVE}"
+                if key == "taps"
+                else "one in service needs steps of one size"
+            )
+            reader.fail(f"{keys.at(key)}: none of the {key} of {keys['file']} can move; {needs}")
+        elif free[key] and not choice:
+            reader.notes.append(
+                f"{keys.at(key)}: has no effect on {listing(free[key])}, whose controllable column is true."
+            )
 
 
 def _choice(value: Any) -> bool | list[str]:

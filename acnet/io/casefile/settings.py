@@ -152,9 +152,9 @@ def _changes(before: Case, case: Case, entry: Entry, targets: list[Target]) -> d
 
     A unit's holds_voltage counts even if it stays false, as its user means to free the voltage.
     """
-    found = defaultdict(list)
+    found: dict[str, list[Any]] = defaultdict(list)
     for old, new in ((_element(before, target), _element(case, target)) for target in targets):
-        slots = schema(type(new)).slots if new else {}
+        slots = schema(new.__class__).slots if new else {}
         for field in (slots[squeeze(key)].field for key in entry if squeeze(key) in slots):
             found[field] += [new] * (getattr(new, field) != getattr(old, field) or field == "holds_voltage")
     return found

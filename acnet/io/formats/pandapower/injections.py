@@ -162,6 +162,9 @@ def shunts(reading: Reading, choice: Choice) -> list[Shunt]:
     tabled = table.flag("step_dependency_table", False)
     free = chosen(table, choice, ~tabled)
     table.refuse(free & tabled, "its step cannot be a decision, as a characteristic table gives its power")
+    table.note(
+        tabled & (choice is True), "the step stays as it stands, as a characteristic table gives its power."
+    )
     rated = (reading.vn_kv(buses) / table.positive("vn_kv", reading.vn_kv(buses))) ** 2
     power = {key: np.empty(len(table)) for key in ("p_mw", "q_mvar")}
     for key, values in power.items():
