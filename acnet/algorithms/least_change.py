@@ -76,9 +76,7 @@ def with_least_change(run: Run, found: Incumbent, before: Plan) -> Incumbent:
     if not (could_do_more or moved(case, as_they_stand(case, before), verdict.state)):
         return found
     most = UNSERVED.value(case, verdict) * (1 + 1e-9) + 1e-9
-    switching: Plan = {
-        "branch": {name: {"closed": row["closed"]} for name, row in verdict.state["branch"].items()}
-    }
+    switching = switching_of(verdict.state)
     if not (before or could_do_more):
         unmoved = Problem.of(run).checked([switching], balance=True)
         if (
@@ -95,6 +93,11 @@ def with_least_change(run: Run, found: Incumbent, before: Plan) -> Incumbent:
             return nearest
     run.notes.append("There was no time left to look for a plan that moves fewer set points.")
     return found
+
+
+def switching_of(state: Plan) -> Plan:
+    """A checked plan's branch states, and nothing else of it."""
+    return {"branch": {name: {"closed": row["closed"]} for name, row in state["branch"].items()}}
 
 
 def _move(system: "System", point: SetPoint, t: int, old: float) -> "Expr":

@@ -53,7 +53,8 @@ def _objection_to_greed(problem: Problem) -> str | None:
     return "it has run" if problem.incumbent.bound is not None else _objection(problem)
 
 
-def _restore_greedily(problem: Problem) -> None:
+def restore_greedily(problem: Problem, set_points: Plan | None = None) -> None:
+    """With these set points, and the others as they stand."""
     from acnet.algorithms.pickup import pick_up  # it loads networkx
 
     run = problem.run
@@ -63,7 +64,7 @@ def _restore_greedily(problem: Problem) -> None:
     def unserved(plan: Plan) -> float | None:
         if not run.left():
             raise OutOfTime
-        found = incumbent_of(run, run.check([run.case], [plan], balance=True)[0])
+        found = incumbent_of(run, run.check([run.case], [plan | (set_points or {})], balance=True)[0])
         if best.offer(found, margin=0.0):
             stage.objective = best.objective
             problem.offer(best)
@@ -77,4 +78,4 @@ def _restore_greedily(problem: Problem) -> None:
 
 
 AS_IT_STANDS = Algorithm("the case as it stands", _objection_to_standing, _as_it_stands)
-GREEDY_RESTORATION = Algorithm("greedy restoration", _objection_to_greed, _restore_greedily)
+GREEDY_RESTORATION = Algorithm("greedy restoration", _objection_to_greed, restore_greedily)

@@ -11,8 +11,8 @@ import numpy as np
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
 from acnet.algorithms.feeder.scope import is_bare_feeder, radial_grid
 from acnet.algorithms.incumbent import Incumbent, clearly_below
-from acnet.algorithms.least_change import least_change, with_least_change
-from acnet.algorithms.power_flow_plans import AS_IT_STANDS, GREEDY_RESTORATION
+from acnet.algorithms.least_change import least_change, switching_of, with_least_change
+from acnet.algorithms.power_flow_plans import AS_IT_STANDS, GREEDY_RESTORATION, restore_greedily
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.run import Run
@@ -38,7 +38,11 @@ _LEAST_SECONDS = 1.0
 _ALL_SERVED = 1e-7  # unserved load up to this is round-off
 _MOST_TRIALS = 1000
 _CHANGE_SECONDS = 5.0  # for the least change of set points, or as long as the search took if that is more
+_NO_GAIN = 1e-6  # of the unserved load
 _IN_PART = "No switching alone keeps the limits, so any load may be shed in part."
+
+# The best plan with its bound, and the search for a bare feeder if one has been set up for it.
+Served = tuple[Incumbent, "PartialSearch | None"]
 
 
 def restore(run: Run, unreachable: float, emergency: bool) -> Incumbent:
@@ -49,20 +53,14 @@ def restore(run: Run, unreachable: float, emergency: bool) -> Incumbent:
     """
     as_set = run.case
     free = with_generation_free(as_set) if emergency else as_set
-    served, search = _most_served(run, as_set, 0.7 if free is as_set else 0.45, unreachable, Incumbent())
-    if free is not as_set and (served.objective is None or served.objective > _ALL_SERVED):
-        # The bound so far holds only with the generation as it is set.
-        known = replace(served, bound=None, infeasible=False)
-        curtailed, curtailing = _most_served(run, free, 0.55, unreachable, known)
-        if curtailed.objective is None or clearly_below(curtailed.objective, served.objective, 1e-6):
-            run.case, served, search = free, curtailed, curtailing
-        else:
-            served = known
-            served.raise_bound(curtailed.bound)
+    if free is as_set:
+        served, search = _most_served(run, _problem(run, as_set, 0.7, unreachable))
+    else:
+        served, search = _most_served_curtailing(run, free, unreachable)
     if served.infeasible and emergency:
         run.case = with_loads_sheddable(free)
         run.notes.append(_IN_PART)
-        served, search = _most_served(run, run.case, 0.7, unreachable, Incumbent())
+        served, search = _most_served(run, _problem(run, run.case, 0.7, unreachable))
     if served.objective is None:
         return served
     best = served
@@ -81,25 +79,73 @@ def restore(run: Run, unreachable: float, emergency: bool) -> Incumbent:
     return found
 
 
-def _most_served(
-    run: Run, case: Case, share: float, unreachable: float, known: Incumbent
-) -> "tuple[Incumbent, PartialSearch | None]":
-    """`case` is the run's, or allows more. Also gives the search for a bare feeder, if one was set up."""
-    part, curtails = run.part(None if case is run.case else case, share=share), case is not run.case
+def _problem(run: Run, case: Case, share: float, unreachable: float) -> Problem:
+    """The least unserved load in a case that is the run's, or allows more."""
+    part = run.part(None if case is run.case else case, share=share)
     part.stages, part.offset, part.aside = run.stages, unreachable, False
-    problem = Problem.of(part)
-    if known.plans:
-        problem.start_from(known)
-        problem.incumbent.raise_bound(0.0)
+    return Problem.of(part)
+
+
+def _quick_plans(problem: Problem) -> None:
     solve(problem, (AS_IT_STANDS, GREEDY_RESTORATION))
-    search = _partial_search(run, part) if curtails else None
-    if not (problem.closed or search) and (found := _all_fed(part, None)):
+    if not problem.closed and (found := _all_fed(problem.run, None)):
         problem.offer(found)
-    if not curtails and not (problem.closed and not problem.incumbent.objective):
-        search = _partial_search(run)
+
+
+def _searched(problem: Problem, search: "PartialSearch | None") -> Incumbent:
     if search and not problem.closed:
         search.most_served(problem)
-    return problem.incumbent if problem.closed or (search and not part.left()) else solve(problem), search
+    return problem.incumbent if problem.closed or (search and not problem.run.left()) else solve(problem)
+
+
+def _most_served(run: Run, problem: Problem) -> Served:
+    _quick_plans(problem)
+    search = None if problem.closed and not problem.incumbent.objective else _partial_search(run)
+    return _searched(problem, search), search
+
+
+def _most_served_curtailing(run: Run, free: Case, unreachable: float) -> Served:
+    """Plan and bound are sought with the generation free. A plan that leaves it as set is preferred."""
+    _quick_plans(as_set := _problem(run, run.case, 0.4, unreachable))
+    if as_set.closed and not as_set.incumbent.objective:
+        return as_set.incumbent, None
+    problem = _problem(run, free, 0.65, unreachable)
+    if as_set.incumbent.plans:
+        problem.start_from(replace(as_set.incumbent, bound=None))
+    problem.incumbent.raise_bound(0.0)
+    if off := _plants_off(run.case, free):
+        restore_greedily(problem, off)
+    search = _partial_search(run, problem.run)
+    if not (problem.closed or search) and (found := _all_fed(problem.run, None)):
+        problem.offer(found)
+    best = _searched(problem, search)
+    # The bound with the generation free holds without too, so this search ends once it serves as much.
+    rival = _problem(run, run.case, 0.3, unreachable)
+    if best.objective is not None:
+        rival.start_from(as_set.incumbent)
+        rival.incumbent.raise_bound(best.bound)
+        rival.offer_plans([switching_of(best.verdicts[0].state)])
+        if best.objective > _ALL_SERVED and clearly_below(
+            best.objective, rival.incumbent.objective, _NO_GAIN
+        ):
+            _searched(rival, _partial_search(run))
+    if best.objective is None or clearly_below(best.objective, rival.incumbent.objective, _NO_GAIN):
+        run.case = free
+        return best, search
+    served = replace(rival.incumbent, bound=None)
+    served.raise_bound(best.bound)
+    return served, None
+
+
+def _plants_off(as_set: Case, free: Case) -> Plan:
+    """Set points that keep the plants of the dead area off, as their protection has left them."""
+    assert as_set.grid
+    fed, zeros = reached(as_set.grid, (b for b in as_set.grid.branches if b.closed)), np.zeros(as_set.periods)
+    plan: Plan = {}
+    for plant, freed in zip(as_set.devices, free.devices, strict=True):
+        if plant is not freed and plant.buses[0] not in fed:
+            plan.setdefault(plant.kind, {})[plant.name] = {"p_mw": zeros, "q_mvar": zeros}
+    return plan
 
 
 def _bare_feeder(run: Run) -> Case | None:

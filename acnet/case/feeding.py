@@ -73,7 +73,9 @@ def without_unfed(case: Case) -> Case:
     names |= {shift.name for shift in case.of(DemandResponse) if shift.load in names}
     note = f"No source feeds bus {listing([bus.id for bus in grid.buses if bus.id not in fed])}."
     if idle:
-        lost = sum(series(d.p_mw, case.periods).mean() for d in idle if isinstance(d, Load))
+        lost = sum(
+            series(d.p_mw, case.periods).mean() for d in idle if isinstance(d, Load) and not d.candidate
+        )
         note += f" Left out there, with {1e3 * lost:,.1f} kW of load: {listing([d.name for d in idle])}."
     buses = tuple(bus for bus in grid.buses if bus.id in fed or bus.id in ends)
     changes = {
