@@ -48,7 +48,8 @@ def as_squares(
     form, sizes = np.zeros((len(columns) + 1,) * 2), np.array([typical(k) for k in columns])
     for factor, *sides in products:
         at = [[*(place[k] for k in side[0]), len(columns)] for side in sides]
-        form[np.ix_(*at)] += factor * np.outer(*([*side[0].values(), side[1]] for side in sides))
+        left, right = ([*side[0].values(), side[1]] for side in sides)
+        form[np.ix_(*at)] += factor * np.outer(left, right)
     form = (form + form.T) / 2
     values, vectors = np.linalg.eigh(form[:-1, :-1] * np.outer(sizes, sizes))
     noise = _ROUND_OFF * len(columns) * np.abs(values).max()

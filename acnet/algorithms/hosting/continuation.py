@@ -178,7 +178,7 @@ class Continuation:
         lack = self._lack(periods, u, added)
         size = self._nodes.size[periods] + np.abs(added).sum(axis=0) / self._base
         solves = np.abs(self._free(lack)).sum(axis=0) <= _MISMATCH * size + self._round_off
-        rows = [[(share - 1) / shares[1, :, None], -rate / shares[1, :, None]]]
+        rows = [np.array([share - 1, -rate]) / shares[1, :, None]]
         if limited:
             rows.append(self.limits.excess(u, self._base * lack, added, periods).reshape(-1, *shape))
         return np.concatenate(rows), solves.reshape(shape).all(axis=1)

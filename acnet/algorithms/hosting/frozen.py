@@ -79,7 +79,7 @@ def _balancing_names(case: Case) -> dict[str, bool]:
     As in the check, an external grid does so before a market, and a market before a generator.
     """
     assert case.grid
-    names = {}
+    names: dict[str, bool] = {}
     for source in case.grid.sources:
         ranks = {
             d.name: 0 if isinstance(d, ExternalGrid) else 1 if isinstance(d, Market) else 2

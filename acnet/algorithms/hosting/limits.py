@@ -103,7 +103,8 @@ class Limits:
         self._supplies: list[_Supply] = []
         for unit, free, what in ((1, roles.p, "supply by"), (1j, roles.q, "reactive power of")):
             for node in dict.fromkeys([*slack, *free]):
-                buses, levers = ([pair[k] for pair in free.get(node, ())] for k in (0, 1))
+                buses = [bus for bus, _ in free.get(node, ())]
+                levers = [lever for _, lever in free.get(node, ())]
                 devices, room = [owner[id(lever)] for lever in levers], np.zeros((2, len(self._flow.demand)))
                 for lever in levers:
                     room += lever.high - lever.value, lever.value - lever.low

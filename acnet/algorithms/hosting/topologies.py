@@ -112,6 +112,6 @@ class Sieve:
         for part, z in ((demand.real, tree.impedance.real), (demand.imag, tree.impedance.imag)):
             if (z < 0).any():
                 return False
-            least = sum(np.minimum(part[k] * band[0] ** k, part[k] * band[1] ** k) for k in range(3))
+            least = np.sum([np.minimum(part[k] * band[0] ** k, part[k] * band[1] ** k) for k in range(3)], 0)
             drop += 2 * z * tree.forest.below(least)
         return bool((net.source_vm[tree.source] ** 2 - tree.forest.above(drop) < band[0] ** 2).any())
