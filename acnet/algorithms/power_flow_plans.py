@@ -55,7 +55,7 @@ def _objection_to_greed(problem: Problem) -> str | None:
 
 def restore_greedily(problem: Problem, set_points: Plan | None = None) -> None:
     """With these set points, and the others as they stand."""
-    from acnet.algorithms.pickup import pick_up  # it loads networkx
+    from acnet.algorithms.grid.pickup import pick_up  # it loads networkx
 
     run = problem.run
     problem.incumbent.raise_bound(0.0)

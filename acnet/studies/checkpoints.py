@@ -14,7 +14,7 @@ from acnet.results import Stage
 from acnet.results.result import plain
 
 if TYPE_CHECKING:
-    from acnet.algorithms.rolling import Step
+    from acnet.algorithms.series.rolling import Step
 
 # The first three act through the case. The others do not change an answer.
 _NOT_DECIDING = ("set", "scale", "without", "scheduler", "out", "verbose", "debug")
@@ -41,7 +41,7 @@ class SavedWindows:
         self._saved, self._key = Checkpoints(out), checkpoint_key(run.case, run.options, run.study, "roll")
 
     def read(self) -> "Step | None":
-        from acnet.algorithms.rolling import Step
+        from acnet.algorithms.series.rolling import Step
 
         if (found := self._saved.read_plan(self._key)) is None:
             return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
-from acnet.algorithms.redispatch import dispatch_after, held
+from acnet.algorithms.restoration.redispatch import dispatch_after, held
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
 from acnet.case.equipment import RATINGS, equipment, with_ratings

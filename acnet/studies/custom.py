@@ -5,7 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo  # with the writers and solvers, which a user expects of a model
 
-from acnet.algorithms.infeasibility import constraints_at_fault
+from acnet.algorithms.diagnosis.infeasibility import constraints_at_fault
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run

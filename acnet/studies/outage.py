@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.incumbent import Incumbent
-from acnet.algorithms.restoration import restore
+from acnet.algorithms.restoration.search import restore
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
 from acnet.case.devices import Hydro, Load, Store, Unit

@@ -9,9 +9,15 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.options import Options
-from acnet.algorithms.pareto import compromise, drop_refuted_bounds, efficient, memberships, solve_point
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run, deadline_of, start_of_study
+from acnet.algorithms.series.pareto import (
+    compromise,
+    drop_refuted_bounds,
+    efficient,
+    memberships,
+    solve_point,
+)
 from acnet.case.case import Case
 from acnet.errors import InputError, listing
 from acnet.parallel.tasks import tasks_at_once

@@ -5,8 +5,8 @@ from typing import Any
 
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
-from acnet.algorithms.reconfiguration import ranked_configurations
 from acnet.algorithms.run import Run
+from acnet.algorithms.series.ranking import ranked_configurations
 from acnet.case.feeding import without_unfed
 from acnet.case.outage import forms_island
 from acnet.case.record import Id

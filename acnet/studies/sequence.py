@@ -56,7 +56,7 @@ def with_sequence(
 
 def _steps(result: Result, isolation: Sequence[Opening], given: Plan, deadline: float) -> Iterator[list[Row]]:
     """Each step's rows. There are several where set points are moved at once."""
-    from acnet.algorithms.sequence import Sequencer, set_points_before  # it loads scipy
+    from acnet.algorithms.restoration.sequence import Sequencer, set_points_before  # it loads scipy
 
     case, state = result._case, result._solutions[0].state
     assert case.grid

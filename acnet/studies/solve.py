@@ -58,7 +58,7 @@ def by_method(run: Run) -> Result:
 
 
 def _rolled(run: Run) -> Result:
-    from acnet.algorithms.rolling import Rolling
+    from acnet.algorithms.series.rolling import Rolling
 
     rolling = Rolling(run, None if run.options.out is None else SavedWindows(run, Path(run.options.out)))
     answer = rolling.whole()

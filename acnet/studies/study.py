@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from acnet.algorithms.attribution import by_itself
+from acnet.algorithms.diagnosis.unbounded import endless_gain
+from acnet.algorithms.general.attribution import by_itself
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import CHECK, INTERRUPTED, Run, start_of_study
-from acnet.algorithms.unbounded import endless_gain
 from acnet.case.assumed import assumed, assumed_notes
 from acnet.case.case import Case
 from acnet.case.feeding import without_unfed
@@ -290,7 +290,7 @@ def explained(run: Run, result: Result, *, amended: bool = False) -> Result:
     """A result with no answer gets the reasons for it as its violations."""
     if result.objective is not None or result.violations or run.interrupted:
         return result
-    from acnet.algorithms.infeasibility import explain
+    from acnet.algorithms.diagnosis.infeasibility import explain
 
     violations, notes, refuted = explain(run, proven=result.status == "infeasible", amended=amended)
     status, notes = "unknown" if refuted else result.status, list(dict.fromkeys([*notes, *result.notes]))

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from acnet.algorithms.diagnosis.unbounded import endless_gain
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.robust.search import has_two_stages, serves_two_stages
 from acnet.algorithms.run import Run
+from acnet.algorithms.series.trials import Reference, StochasticReference, Trial, TwoStageReference
 from acnet.algorithms.stochastic.assess import details as stochastic_details
-from acnet.algorithms.trials import Reference, StochasticReference, Trial, TwoStageReference
-from acnet.algorithms.unbounded import endless_gain
 from acnet.errors import InputError, listing
 from acnet.formulations.registry import MODELS, formulation_named
 from acnet.model.layout import Layout

@@ -10,8 +10,8 @@ from derived_cases import three_buses
 import acnet
 from acnet.algorithms import strategy
 from acnet.algorithms.incumbent import Incumbent, refutes
-from acnet.algorithms.pareto import drop_refuted_bounds
 from acnet.algorithms.problem import Algorithm
+from acnet.algorithms.series.pareto import drop_refuted_bounds
 from acnet.parallel import faults
 from acnet.parallel.tasks import map_tasks
 

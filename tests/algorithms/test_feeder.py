@@ -7,18 +7,18 @@ import math
 import numpy as np
 import pytest
 
-from acnet.algorithms.feeder import flow
 from acnet.algorithms.feeder import hierarchy as hierarchy
 from acnet.algorithms.feeder import proof as proof
-from acnet.algorithms.feeder.chains import Chains
 from acnet.algorithms.feeder.exchange import Pool
 from acnet.algorithms.feeder.hierarchy import groupings
-from acnet.algorithms.feeder.network import Network
 from acnet.algorithms.feeder.relaxation import Relaxation
-from acnet.algorithms.feeder.scope import is_bare_feeder
 from acnet.algorithms.feeder.search import search
 from acnet.algorithms.feeder.setting import prepare
 from acnet.algorithms.feeder.subtrees import fold
+from acnet.algorithms.grid import flow
+from acnet.algorithms.grid.chains import Chains
+from acnet.algorithms.grid.network import Network
+from acnet.algorithms.grid.scope import is_bare_feeder
 from acnet.case.case import Case
 from acnet.case.devices import ExternalGrid, Load, Pv, Shunt
 from acnet.case.grid import Branch, Bus, Grid, Source, Switching

@@ -11,10 +11,10 @@ from radial_cases import by_scip, switched
 from switching_cases import grid, ranking
 
 import acnet
-from acnet.algorithms.general import loops
-from acnet.algorithms.general.loops import LoopSearch
-from acnet.algorithms.general.periods import PeriodSearch
 from acnet.algorithms.general.steps import Steps
+from acnet.algorithms.meshed import loops
+from acnet.algorithms.meshed.commitment import PeriodSearch
+from acnet.algorithms.meshed.loops import LoopSearch
 from acnet.algorithms.meshed.relaxation import _above
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem

@@ -10,8 +10,8 @@ import pytest
 from radial_cases import FEATURES, SWITCHING, by_scip, random_study, switched, topologies
 
 import acnet
-from acnet.algorithms.feeder.flow import spanning
-from acnet.algorithms.feeder.scope import radial_grid
+from acnet.algorithms.grid.flow import spanning
+from acnet.algorithms.grid.scope import radial_grid
 from acnet.algorithms.radial import plans, pricing
 from acnet.algorithms.radial.flows import Flows, Quantities
 from acnet.algorithms.radial.search import search

@@ -9,8 +9,8 @@ from parallel_tasks import town
 from radial_cases import random_study
 
 import acnet
-from acnet.algorithms.rolling import Rolling
 from acnet.algorithms.run import Run, listener
+from acnet.algorithms.series.rolling import Rolling
 from acnet.algorithms.stochastic.search import StochasticSearch
 from acnet.case.uncertainty import Uncertainty
 from acnet.report.page import page

@@ -9,7 +9,7 @@ import pytest
 from substations import breaks, follow, substation, switch_states
 
 import acnet
-from acnet.algorithms import restoration
+from acnet.algorithms.restoration import search as restoration
 
 
 def two_buses():

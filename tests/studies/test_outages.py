@@ -14,7 +14,7 @@ from planning_nets import best_restoration, fed_graph, feeder, keeps_limits
 from radial_cases import random_study
 
 import acnet
-from acnet.algorithms.feeder.restoration import PartialSearch
+from acnet.algorithms.restoration.partial_search import PartialSearch
 from acnet.cli import main
 from acnet.objectives import UNSERVED
 from acnet.solvers import gateway

@@ -11,7 +11,7 @@ from radial_cases import random_study
 from scipy.optimize import linprog
 
 import acnet
-from acnet.algorithms.pareto import compromise, efficient, memberships
+from acnet.algorithms.series.pareto import compromise, efficient, memberships
 from acnet.case.uncertainty import Uncertainty
 from acnet.cli import main
 from acnet.errors import InputError

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from acnet.algorithms.feeder.scope import is_bare_feeder
 from acnet.algorithms.feeder.search import SearchState, search
+from acnet.algorithms.grid.scope import is_bare_feeder
 from acnet.algorithms.incumbent import Incumbent, refutes
 from acnet.algorithms.problem import Algorithm, Problem
 from acnet.algorithms.run import Run

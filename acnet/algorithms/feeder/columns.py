@@ -6,7 +6,6 @@ from math import inf
 
 import numpy as np
 
-from acnet.algorithms.feeder.chains import Chains
 from acnet.algorithms.feeder.cut_lp import Rows
 from acnet.algorithms.feeder.setting import Setting
 from acnet.algorithms.feeder.subtrees import (
@@ -18,6 +17,7 @@ from acnet.algorithms.feeder.subtrees import (
     SHORTFALL,
     SubtreeEquations,
 )
+from acnet.algorithms.grid.chains import Chains
 from acnet.case.record import Array
 
 Triplets = tuple[Array, Array, Array]  # row, column, value

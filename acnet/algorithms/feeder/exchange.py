@@ -14,9 +14,9 @@ from time import monotonic
 
 import numpy as np
 
-from acnet.algorithms.feeder import flow
-from acnet.algorithms.feeder.flow import Flow, Radial
-from acnet.algorithms.feeder.network import Network
+from acnet.algorithms.grid import flow
+from acnet.algorithms.grid.flow import Flow, Radial
+from acnet.algorithms.grid.network import Network
 from acnet.case.feeding import DisjointSets
 from acnet.case.record import Array
 

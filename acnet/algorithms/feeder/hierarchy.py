@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acnet.algorithms.feeder.chains import Chains
 from acnet.algorithms.feeder.exchange import Pool
-from acnet.algorithms.feeder.flow import Flow
-from acnet.algorithms.feeder.network import Network
 from acnet.algorithms.feeder.relaxation import Relaxation
 from acnet.algorithms.feeder.setting import is_one_way, prepare
 from acnet.algorithms.feeder.subtrees import Unsettled, fold
+from acnet.algorithms.grid.chains import Chains
+from acnet.algorithms.grid.flow import Flow
+from acnet.algorithms.grid.network import Network
 from acnet.case.record import Array
 
 ENTRIES = 8e6  # in the subtrees' tables, at about 200 bytes each while they are solved

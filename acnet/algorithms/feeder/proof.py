@@ -7,11 +7,11 @@ from math import inf
 from random import Random
 from time import monotonic
 
-from acnet.algorithms.feeder import flow
-from acnet.algorithms.feeder.chains import Chains
 from acnet.algorithms.feeder.exchange import Pool, anneal
 from acnet.algorithms.feeder.hierarchy import Level, RelaxationHierarchy
 from acnet.algorithms.feeder.tree import Frontier, Tree
+from acnet.algorithms.grid import flow
+from acnet.algorithms.grid.chains import Chains
 from acnet.case.record import Array
 from acnet.parallel.tasks import gather
 

@@ -4,11 +4,11 @@ from math import inf
 
 import numpy as np
 
-from acnet.algorithms.feeder.chains import Chains
 from acnet.algorithms.feeder.columns import ColumnLayout, linking_constraints
 from acnet.algorithms.feeder.cut_lp import CutLp, LpSolution, Rows
 from acnet.algorithms.feeder.setting import Setting, most_loss
 from acnet.algorithms.feeder.subtrees import PASSED_P, PASSED_Q, SHARE
+from acnet.algorithms.grid.chains import Chains
 from acnet.case.record import Array
 
 STEEP = 1.5  # times all demand: the largest flow at which a tangent touches

@@ -8,10 +8,10 @@ from random import Random
 from time import monotonic
 from typing import TYPE_CHECKING
 
-from acnet.algorithms.feeder import flow
-from acnet.algorithms.feeder.chains import Chains
 from acnet.algorithms.feeder.exchange import Pool, anneal
-from acnet.algorithms.feeder.network import Network
+from acnet.algorithms.grid import flow
+from acnet.algorithms.grid.chains import Chains
+from acnet.algorithms.grid.network import Network
 from acnet.case.case import Case
 from acnet.case.record import Id
 

@@ -5,9 +5,9 @@ from math import inf
 
 import numpy as np
 
-from acnet.algorithms.feeder.chains import Chains
-from acnet.algorithms.feeder.flow import LIMIT_TOLERANCE, Flow
-from acnet.algorithms.feeder.network import Network
+from acnet.algorithms.grid.chains import Chains
+from acnet.algorithms.grid.flow import LIMIT_TOLERANCE, Flow
+from acnet.algorithms.grid.network import Network
 from acnet.case.record import Array
 
 

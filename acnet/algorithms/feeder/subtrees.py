@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from acnet.algorithms.feeder.chains import Chains, Subtree
-from acnet.algorithms.feeder.flow import Forest
 from acnet.algorithms.feeder.setting import Setting, largest, least_of
+from acnet.algorithms.grid.chains import Chains, Subtree
+from acnet.algorithms.grid.flow import Forest
 from acnet.case.record import Array
 
 SHARE, SHORTFALL, PASSED_P, PASSED_Q, EXCESS, FLEXIBLE = range(6)  # the kinds of slot

@@ -10,8 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
-from acnet.algorithms.feeder.chains import Chains
 from acnet.algorithms.feeder.cut_lp import LpSolution
+from acnet.algorithms.grid.chains import Chains
 from acnet.case.record import Array
 
 ROOT = 0.04  # of the gap: the root is cut until three rounds gain less

@@ -5,12 +5,12 @@ from contextlib import suppress
 from functools import cached_property
 
 from acnet.algorithms.general.heuristics import PrimalHeuristics
-from acnet.algorithms.general.loops import LoopSearch, expected_seconds
-from acnet.algorithms.general.neighbours import exchange, from_other_starts
-from acnet.algorithms.general.periods import PeriodSearch
 from acnet.algorithms.general.sites import SiteSearch
 from acnet.algorithms.general.steps import Steps
 from acnet.algorithms.incumbent import Incumbent, clearly_below
+from acnet.algorithms.meshed.commitment import PeriodSearch
+from acnet.algorithms.meshed.loops import LoopSearch, expected_seconds
+from acnet.algorithms.meshed.neighbours import exchange, from_other_starts
 from acnet.algorithms.problem import Problem
 from acnet.case.sites import limits_sites
 from acnet.errors import InputError

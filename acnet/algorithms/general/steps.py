@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from acnet.algorithms.attribution import mark_idle
+from acnet.algorithms.general.attribution import mark_idle
 from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.problem import Problem
 from acnet.case.record import Array

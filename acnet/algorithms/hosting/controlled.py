@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from acnet.algorithms.feeder.scope import is_bare_feeder
+from acnet.algorithms.grid.scope import is_bare_feeder
 from acnet.algorithms.hosting.connection import NO_LIMIT, Capacity, Connection, rounding
 from acnet.algorithms.hosting.continuation import STRICT
 from acnet.algorithms.hosting.controls import Controls, Setting

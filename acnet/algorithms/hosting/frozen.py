@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from acnet.algorithms.feeder.scope import output_range
+from acnet.algorithms.grid.scope import output_range
 from acnet.case.case import Case
 from acnet.case.devices import Device, ExternalGrid, Generator, Inverter, Load, Market, Shunt
 from acnet.case.grid import Switching

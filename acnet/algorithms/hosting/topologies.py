@@ -11,9 +11,9 @@ from itertools import product
 import networkx as nx
 import numpy as np
 
-from acnet.algorithms.feeder import flow
-from acnet.algorithms.feeder.network import Network
-from acnet.algorithms.feeder.scope import skeleton
+from acnet.algorithms.grid import flow
+from acnet.algorithms.grid.network import Network
+from acnet.algorithms.grid.scope import skeleton
 from acnet.algorithms.hosting.connection import Connection
 from acnet.case.case import Case
 from acnet.case.feeding import DisjointSets, reached

@@ -6,7 +6,7 @@ from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from acnet.algorithms.feeder.scope import radial_grid
+from acnet.algorithms.grid.scope import radial_grid
 from acnet.algorithms.problem import Algorithm, Problem
 from acnet.case.sites import limits_sites
 from acnet.errors import listing

@@ -13,11 +13,11 @@ from time import monotonic
 
 import numpy as np
 
-from acnet.algorithms.feeder.chains import Chains
 from acnet.algorithms.feeder.columns import choices
 from acnet.algorithms.feeder.cut_lp import LpSolution
-from acnet.algorithms.feeder.flow import Radial
 from acnet.algorithms.feeder.setting import Setting
+from acnet.algorithms.grid.chains import Chains
+from acnet.algorithms.grid.flow import Radial
 from acnet.algorithms.radial.study import Block
 from acnet.case.record import Array
 from acnet.solvers.affine import Affine, stack

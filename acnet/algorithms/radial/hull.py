@@ -9,11 +9,11 @@ from math import inf
 
 import numpy as np
 
-from acnet.algorithms.feeder.chains import Chains
 from acnet.algorithms.feeder.columns import linking_constraints
 from acnet.algorithms.feeder.cut_lp import CutLp, Rows
 from acnet.algorithms.feeder.relaxation import Relaxation
 from acnet.algorithms.feeder.setting import Setting
+from acnet.algorithms.grid.chains import Chains
 from acnet.algorithms.radial.study import Block
 from acnet.case.record import Array
 from acnet.solvers.affine import Affine

@@ -6,7 +6,7 @@ from random import Random
 
 import numpy as np
 
-from acnet.algorithms.feeder import flow
+from acnet.algorithms.grid import flow
 from acnet.algorithms.radial.candidates import Candidates
 from acnet.algorithms.radial.commitment import integers_near, rounded
 from acnet.algorithms.radial.dispatch import Dispatch, Dispatcher

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from acnet.algorithms.feeder.scope import radial_grid
+from acnet.algorithms.grid.scope import radial_grid
 from acnet.algorithms.prices import PriceReader
 from acnet.algorithms.radial.flows import Flows, Quantities
 from acnet.algorithms.radial.split import Split

@@ -9,12 +9,12 @@ from time import monotonic
 
 import numpy as np
 
-from acnet.algorithms.feeder import flow
-from acnet.algorithms.feeder.chains import Chains
 from acnet.algorithms.feeder.hierarchy import UNFOLDED
 from acnet.algorithms.feeder.setting import Freedom, prepare
 from acnet.algorithms.feeder.subtrees import Unsettled
 from acnet.algorithms.feeder.tree import Frontier, Tree
+from acnet.algorithms.grid import flow
+from acnet.algorithms.grid.chains import Chains
 from acnet.algorithms.radial.cones import ConeRelaxation
 from acnet.algorithms.radial.hull import HullRelaxation
 from acnet.algorithms.radial.study import Block, Opened

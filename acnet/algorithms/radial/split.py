@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from acnet.algorithms.feeder.network import Network
-from acnet.algorithms.feeder.scope import RadialGrid
+from acnet.algorithms.grid.network import Network
+from acnet.algorithms.grid.scope import RadialGrid
 from acnet.algorithms.radial.study import Calendar, Devices, Schedule, Study
 from acnet.case.case import Case
 from acnet.case.grid import Switching

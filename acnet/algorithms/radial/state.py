@@ -20,9 +20,9 @@ from functools import cached_property
 
 import numpy as np
 
-from acnet.algorithms.feeder.flow import Radial
-from acnet.algorithms.feeder.network import Network
 from acnet.algorithms.feeder.setting import largest, least_of
+from acnet.algorithms.grid.flow import Radial
+from acnet.algorithms.grid.network import Network
 from acnet.case.record import Array
 
 LOW, HIGH, LOADING = range(3)  # the kinds: lower voltages, upper voltages, and branches' ratings and angles

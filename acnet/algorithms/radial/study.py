@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from acnet.algorithms.feeder.network import Network
+from acnet.algorithms.grid.network import Network
 from acnet.algorithms.radial.state import Limits
 from acnet.case.record import Array
 from acnet.solvers.affine import Affine

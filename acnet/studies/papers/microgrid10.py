@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from acnet.algorithms.pareto import compromise, memberships
+from acnet.algorithms.series.pareto import compromise, memberships
 from acnet.case.devices import Market
 from acnet.results import Result
 from acnet.studies.papers.paper import Paper, change, cheaper, every, number, series, signed

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
-from acnet.algorithms.feeder.scope import is_bare_feeder, radial_grid
+from acnet.algorithms.grid.scope import is_bare_feeder, radial_grid
 from acnet.algorithms.incumbent import Incumbent, clearly_below
-from acnet.algorithms.least_change import least_change, switching_of, with_least_change
 from acnet.algorithms.power_flow_plans import AS_IT_STANDS, GREEDY_RESTORATION, restore_greedily
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
+from acnet.algorithms.restoration.least_change import least_change, switching_of, with_least_change
 from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
@@ -28,7 +28,7 @@ from acnet.case.restoring import reactive_as_set, with_generation_free, with_loa
 from acnet.objectives import UNSERVED, operations
 
 if TYPE_CHECKING:
-    from acnet.algorithms.feeder.restoration import PartialSearch
+    from acnet.algorithms.restoration.partial_search import PartialSearch
     from acnet.model.build import Model
     from acnet.verify import Verdict
 
@@ -159,7 +159,7 @@ def _partial_search(run: Run, freed: Run | None = None) -> "PartialSearch | None
     """`freed` has the run's case with its generation free, if the search is to curtail."""
     if (case := _bare_feeder(run)) is None:
         return None
-    from acnet.algorithms.feeder.restoration import PartialSearch
+    from acnet.algorithms.restoration.partial_search import PartialSearch
 
     if freed is None:
         return PartialSearch(case)

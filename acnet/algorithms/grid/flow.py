@@ -9,7 +9,7 @@ from math import inf
 
 import numpy as np
 
-from acnet.algorithms.feeder.network import Network
+from acnet.algorithms.grid.network import Network
 from acnet.case.feeding import DisjointSets
 from acnet.case.record import Array
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
+from acnet.algorithms.restoration.set_points import SetPoint, as_they_stand, moved
 from acnet.algorithms.run import Run
-from acnet.algorithms.set_points import SetPoint, as_they_stand, moved
 from acnet.algorithms.strategy import solve
 from acnet.case.plan import Plan
 from acnet.objectives import UNSERVED

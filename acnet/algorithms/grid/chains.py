@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acnet.algorithms.feeder.flow import Flow, Radial
-from acnet.algorithms.feeder.network import Network
+from acnet.algorithms.grid.flow import Flow, Radial
+from acnet.algorithms.grid.network import Network
 from acnet.case.record import Array
 
 

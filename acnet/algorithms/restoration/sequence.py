@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from acnet.algorithms.restoration.set_points import SetPoint, acting, as_they_stand, moved
 from acnet.algorithms.run import OutOfTime
-from acnet.algorithms.set_points import SetPoint, acting, as_they_stand, moved
 from acnet.case.case import Case
 from acnet.case.devices import Load
 from acnet.case.feeding import DisjointSets, reached

@@ -6,11 +6,11 @@ from contextlib import closing
 
 import numpy as np
 
-from acnet.algorithms.feeder.network import Network
-from acnet.algorithms.feeder.partial import PartialFeeding, Terms
-from acnet.algorithms.feeder.scope import Supplier, output_range, skeleton
+from acnet.algorithms.grid.network import Network
+from acnet.algorithms.grid.scope import Supplier, output_range, skeleton
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
+from acnet.algorithms.restoration.partial import PartialFeeding, Terms
 from acnet.case.case import Case
 from acnet.case.devices import Load
 from acnet.case.plan import Plan

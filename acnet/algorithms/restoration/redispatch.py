@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.incumbent import Incumbent, clearly_below
-from acnet.algorithms.least_change import least_change, with_least_change
 from acnet.algorithms.power_flow_plans import incumbent_of
 from acnet.algorithms.problem import Problem
+from acnet.algorithms.restoration.least_change import least_change, with_least_change
 from acnet.algorithms.run import CHECK, Run
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case

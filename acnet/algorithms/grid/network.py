@@ -9,7 +9,7 @@ from math import inf
 
 import numpy as np
 
-from acnet.algorithms.feeder import scope
+from acnet.algorithms.grid import scope
 from acnet.case.case import Case
 from acnet.case.devices import Load, Shunt
 from acnet.case.grid import Branch, Circuit

@@ -11,7 +11,7 @@ from math import inf
 
 import numpy as np
 
-from acnet.algorithms.feeder.network import Network
+from acnet.algorithms.grid.network import Network
 from acnet.case.record import Array
 from acnet.solvers.affine import Affine
 from acnet.solvers.program import Program

@@ -1,0 +1,1 @@
+"""Why a study has no answer: its case is infeasible, or unbounded."""

@@ -1,0 +1,1 @@
+"""A radial grid as arrays: its skeleton, its chains and its power flow. The radial searches share them."""
