@@ -76,6 +76,7 @@ nav:
   - Reference:
       - Running it:
           - reference/commands.md
+          - reference/combinations.md
           - reference/api.md
       - Input:
           - reference/case-format.md

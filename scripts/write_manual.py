@@ -1,4 +1,4 @@
-"""Bring the manual up to date: the output that its pages show, their pictures, the notebooks, the commands.
+"""Bring the manual up to date: its pages' output and pictures, the notebooks, and the generated pages.
 
 A block that still agrees with its example stays as it is, and so does a picture, unless --all is given.
 Read the changes before you commit them: this script takes whatever acnet prints as right.
@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from manual import PAGES, TUTORIALS, commands, pictures
+from manual import PAGES, TUTORIALS, combinations, commands, pictures
 from manual.agreement import matched
 from manual.examples import examples, notebook, run
 
@@ -46,7 +46,8 @@ def main() -> None:
         write(page, refreshed(page, given.all))
     for page in TUTORIALS:
         write(page.with_suffix(".ipynb"), notebook(page.read_text(encoding="utf-8")))
-    write(commands.PAGE, commands.page())
+    for generated in (commands, combinations):
+        write(generated.PAGE, generated.page())
 
 
 if __name__ == "__main__":

@@ -162,12 +162,8 @@ class Options:
         if not 0 <= self.seed < 2**31 or self.seed % 1:
             yield f"the seed is a whole number from 0 to {2**31 - 1}, not {self.seed}"
         if self.window is None:
-            yield from ["--overlap needs --window"] * bool(self.overlap)
-        elif not (isinstance(self.window, Integral) and self.window > 0):
+            return
+        if not (isinstance(self.window, Integral) and self.window > 0):
             yield f"the window is a whole number of periods from 1, not {self.window}"
         elif not (isinstance(self.overlap, Integral) and 0 <= self.overlap < self.window):
             yield f"the overlap is a whole number of periods from 0 to {self.window - 1}, not {self.overlap}"
-        elif (self.method, self.model) != ("deterministic", "exact"):
-            yield "--window takes only the deterministic method and the exact model"
-        if self.prove and not self.bound:
-            yield "a proof needs a bound: ask for either --prove or --no-bound"

@@ -125,6 +125,13 @@ class Exact(BlockBuilder):
     def circle(self, c: rel.Circle) -> None:
         self.require("rating", c.key, c.p**2 + c.q**2 <= c.radius**2 * c.w)
 
+    def sized_circle(self, s: rel.SizedCircle) -> None:
+        c, radius = s.largest, s.largest.radius * s.share
+        self.require("site_rating", s.key, c.p**2 + c.q**2 <= radius * radius)
+
+    def sized_voltage(self, s: rel.SizedVoltage) -> None:
+        self.product(s)
+
     def binary_product(self, g: rel.BinaryProduct) -> None:
         """y = on x, by its four McCormick rows, which are exact for a binary."""
         low, high = span(g.x)

@@ -10,8 +10,6 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from acnet.errors import InputError
-
 FORMATS = (".lp", ".mps", ".nl")
 _NL_HEADER = 10  # lines
 _LONGEST = 200  # readers take names of up to 255 characters, and the writers add a prefix
@@ -44,14 +42,15 @@ def _plain(key: object) -> str:
     return re.sub(r"[^A-Za-z0-9_.]", "_", "".join(letters))
 
 
+def is_quadratic(model: Any) -> bool:
+    """Whether no constraint is of a higher degree, as LP and MPS files require."""
+    rows = model.component_data_objects(pyo.Constraint, active=True)
+    return all(row.body.polynomial_degree() in (0, 1, 2) for row in rows)
+
+
 def texts(model: Any, file: Path) -> dict[str, str]:
     """By file name. An NL file keeps its names in a .row and a .col file beside it."""
     suffix = file.suffix.casefold()
-    rows = model.component_data_objects(pyo.Constraint, active=True)
-    if suffix != ".nl" and any(row.body.polynomial_degree() not in (0, 1, 2) for row in rows):
-        raise InputError(
-            f"{file}: this model is neither linear nor quadratic: export it as .nl, or choose a --model"
-        )
     model.name = _plain(model.name)
     if suffix == ".nl":
         body, row, col = _nl(model)

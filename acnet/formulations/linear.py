@@ -92,6 +92,13 @@ class LinDistFlow(Polyhedral):
         near = math.sqrt(self.reference(c.w, 1.0))
         self.polygon(c, c.radius * (c.w + near**2) / (2 * near), self.accuracy, inside=True)
 
+    def sized_circle(self, s: rel.SizedCircle) -> None:
+        self.polygon(s.largest, s.largest.radius * s.share, self.accuracy, inside=True)
+
+    def sized_voltage(self, s: rel.SizedVoltage) -> None:
+        """At the reference voltage. Planes round the product would let a capacitor choose its output."""
+        self.require("sized", s.key, s.y == self.reference(s.b, 1.0) * s.a)
+
     @staticmethod
     def is_idle(w: rel.Weymouth, flow: float) -> bool:
         return abs(flow) <= _IDLE * max(-w.low, w.high)
@@ -167,6 +174,10 @@ class Dc(LinDistFlow):
 
     def circle(self, c: rel.Circle) -> None:
         self.require("rating", c.key, (-c.radius, c.p + self.pyomo.model().zero, c.radius))
+
+    def sized_circle(self, s: rel.SizedCircle) -> None:
+        for side in (1, -1):
+            self.require("site_rating", (*s.key, side), side * s.largest.p <= s.largest.radius * s.share)
 
     def weymouth(self, w: rel.Weymouth) -> None:
         limit(w.flow, *w.limits)

@@ -114,6 +114,9 @@ class Polyhedral(Soc):
         self.tangents("rating_root", c.key, volts, c.w, 1, touching(low, high, FLOOR * low, accuracy))
         self.polygon(c, c.radius * volts, accuracy, inside=False)
 
+    def sized_circle(self, s: rel.SizedCircle) -> None:
+        self.polygon(s.largest, s.largest.radius * s.share, self.accuracy, inside=False)
+
     def polygon(self, c: rel.Circle, radius: Expr, accuracy: float, *, inside: bool) -> None:
         """A regular polygon in the circle or round it. Either way it touches the circle on both axes."""
         p, q = (self.absolute("rating", (*c.key, k), x) for k, x in enumerate((c.p, c.q)))

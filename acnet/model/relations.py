@@ -104,6 +104,15 @@ class Circle(Relation):
 
 
 @dataclass(slots=True)
+class SizedCircle(Relation):
+    """A candidate's rating: its circle at the largest size, with the radius times the share that is built."""
+
+    steps = ("sized_circle",)
+    largest: Circle
+    share: Expr
+
+
+@dataclass(slots=True)
 class BinaryProduct(Relation):
     """y = on x, for a binary `on`."""
 
@@ -134,6 +143,13 @@ class Product(Relation):
     y: Expr
     a: Expr
     b: Expr
+
+
+@dataclass(slots=True)
+class SizedVoltage(Product):
+    """y = a b, where a is the share of a candidate that is built, and b a voltage or its square."""
+
+    steps = ("sized_voltage",)
 
 
 @dataclass(slots=True)

@@ -11,7 +11,7 @@ from acnet.case.record import Id
 from acnet.case.sites import site_groups
 from acnet.model.block import Expr, is_number, span, total
 from acnet.model.device_builder import DeviceBuilder, add_device
-from acnet.model.relations import BinaryProduct, Circle, Product, Relation
+from acnet.model.relations import BinaryProduct, Circle, Relation, SizedCircle, SizedVoltage
 from acnet.model.system import System
 
 SHARE, BUILT = "site_share", "site_built"
@@ -86,10 +86,8 @@ class SiteBuilder(DeviceBuilder):
 
     def relate(self, relation: Relation) -> None:
         if isinstance(relation, Circle):
-            radius, p, q = relation.radius * self.share, relation.p, relation.q
-            self.system.block.require("site_rating", relation.key, p**2 + q**2 <= radius * radius)
-        else:
-            super().relate(relation)
+            relation = SizedCircle(relation.key, relation, self.share)
+        super().relate(relation)
 
     def report(self, column: str, values: list[Expr]) -> list[Expr]:
         super().report(column, [self._sized(value, t) for t, value in enumerate(values)])
@@ -120,7 +118,7 @@ class SiteBuilder(DeviceBuilder):
             for k, (part, factor) in enumerate(self._digits or [(1.0, self.share)]):
                 parts.append(part * (product := super().var("sized", t, 0.0, high, name, k, size=1.0)))
                 super().relate(
-                    (BinaryProduct if self._digits else Product)(
+                    (BinaryProduct if self._digits else SizedVoltage)(
                         self.key(t, name, k), product, factor, voltage
                     )
                 )

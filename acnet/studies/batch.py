@@ -11,6 +11,7 @@ from acnet.algorithms.options import Options
 from acnet.algorithms.run import Run, before, listener
 from acnet.case.case import Case, Loaded
 from acnet.case.feeding import without_unfed
+from acnet.case.sites import with_sites
 from acnet.errors import InputError
 from acnet.io.load import load
 from acnet.io.output import check_folder
@@ -21,8 +22,9 @@ from acnet.parallel.tasks import TaskFailed, map_tasks
 from acnet.results import Result, Stage
 from acnet.results.series import NOT_REACHED
 from acnet.studies.checkpoints import checkpoint_key
+from acnet.studies.combinations import idle_notes, refuse
 from acnet.studies.solve import by_method
-from acnet.studies.study import refuse_window, result_of, sited
+from acnet.studies.study import result_of
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Task:
     def start(self, study: str) -> Run:
         options = before(self.options, self.deadline)
         run = Run(study, self.case, options, Loaded(self.case), aside=True)
+        run.notes += idle_notes(study, options, self.case)
         if self.seconds is not None and self.seconds < options.time_limit:
             run.options = replace(options, time_limit=self.seconds)
             run.overtime = 0.0 if self.deadline is None else options.time_limit - self.seconds
@@ -57,7 +60,6 @@ class Batch:
 
     def __init__(self, study: str, source: Any, options: Options) -> None:
         self.study, self.options, self.interrupted = study, options, False
-        refuse_window(study, options)
         self.saved = None if options.out is None else Checkpoints(Path(options.out))
         if self.saved:
             check_folder(self.saved.out / FOLDER)
@@ -71,7 +73,10 @@ class Batch:
     def task(self, label: str, **changes: Any) -> Task:
         """A plain solve, with some options changed."""
         options = replace(self.options, out=None, **changes)
-        return Task(label, without_unfed(sited(self.study, self.case(options), options)), options)
+        case = self.case(options)
+        # A paper's experiments set options that its user may not.
+        refuse("solve" if self.study == "reproduce" else self.study, options, case)
+        return Task(label, without_unfed(with_sites(case)), options)
 
     def case(self, options: Options | None = None) -> Case:
         """With the changes of these options, or else of the study's."""

@@ -34,7 +34,6 @@ from acnet.studies.outage import to_redispatch, to_restore
 from acnet.studies.study import result_of, saved, start
 
 _ROUNDED = 1e-4  # of a set point: other tools round their results
-_OPTIONS = ("objective", "set", "scale", "without", "out", "debug")
 
 
 def check(case: Any, plan: Any = None, *, open: str | Iterable[Id] | None = None, **options: Any) -> Result:
@@ -48,8 +47,6 @@ def check(case: Any, plan: Any = None, *, open: str | Iterable[Id] | None = None
         **options: `objective`, `set`, `scale`, `without` and `out`, as for `solve`.
     """
     settings = Options.of(options, check)
-    if unused := [name for name in options if name not in _OPTIONS]:
-        raise InputError(f"check solves nothing, so it takes no {listing(unused)}")
     run = start("check", case, settings)
     stored, edited = _stored(plan, run)
     if isinstance(stored, Points):

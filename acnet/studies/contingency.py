@@ -23,6 +23,7 @@ from acnet.results import Points, Result
 from acnet.results.result import plain
 from acnet.results.series import Contingencies
 from acnet.studies.batch import Batch, Task
+from acnet.studies.combinations import refuse
 from acnet.studies.outage import (
     SOURCE,
     elements,
@@ -70,14 +71,10 @@ def contingency(
             energy not supplied, or None if an outage with failure data has no answer.
     """
     settings = Options.of({"time_limit": _SECONDS} | options, contingency)
-    if (settings.method, settings.model, settings.objective) != ("deterministic", "exact", None):
-        raise InputError(
-            "contingency finds the least unserved load: leave out --method, --model and --objective"
-        )
     if topology not in (None, *_TOPOLOGIES):
         raise InputError(f"there is no topology {topology!r}{choices(topology, _TOPOLOGIES)}")
     batch = Batch("contingency", case, replace(settings, objective="loss"))
-    base = batch.task("the intact grid", objective=None)
+    base = batch.task("the intact grid", objective=settings.objective)
     whole = batch.case()
     if (grid := whole.grid) is None or not grid.branches:
         raise InputError(f"{whole.name}: has no power grid with branches to take out")
@@ -89,11 +86,7 @@ def contingency(
     }
     rules |= {} if max_actions is None else {"max_operations": max_actions}
     meshed = topology == "meshed" if topology else any(b.kind == "line" for b in parts_on_loops(grid))
-    if meshed and rules:
-        raise InputError(
-            "a meshed grid is redispatched and not switched: "
-            "leave out --candidates, --locked and --max-actions, or give --topology radial"
-        )
+    refuse("contingency", settings, whole, meshed=meshed, switching_rules=bool(rules))
     if meshed:
         task = Task("", base.case, base.options, _redispatch, "redispatch", {"before": _base_dispatch(base)})
     else:

@@ -14,9 +14,8 @@ from acnet.errors import InputError
 from acnet.formulations.derive import formulate
 from acnet.objectives import COST
 from acnet.results import Result
+from acnet.studies.combinations import idle_notes, refuse
 from acnet.studies.study import explained, result_of, saved, start, unbounded
-
-_OF_THE_CASE = ("objective", "set", "scale", "without")
 
 
 @dataclass
@@ -39,10 +38,7 @@ def build_model(case: Any, **options: Any) -> Any:
         case: As for `solve`.
         **options: `objective`, `set`, `scale` and `without`, as for `solve`.
     """
-    settings = Options.of(options, build_model)
-    if others := [name for name in options if name not in _OF_THE_CASE]:
-        raise InputError(f"give {', '.join(others)} to solve, and not to build_model")
-    problem = Problem.of(start("solve", case, settings))
+    problem = Problem.of(start("build_model", case, Options.of(options, build_model)))
     problem.in_full = True
     formulate(problem.model)
     model = problem.model.pyomo
@@ -54,18 +50,13 @@ def build_model(case: Any, **options: Any) -> Any:
 
 def solve_model(model: Any, options: dict[str, Any]) -> Result:
     """Afterwards the model's variables hold the answer, and its suffix `dual`, if any, the multipliers."""
-    if options.get("window"):
-        raise InputError("a Pyomo model has all its periods at once: leave out window")
     origin: _Origin | None = getattr(model, "_acnet", None)
     if origin is None:
         raise InputError("only a Pyomo model from acnet.build_model can be solved, and not a clone of one")
-    if fixed := [name for name in options if name in _OF_THE_CASE]:
-        raise InputError(f"give {', '.join(fixed)} to build_model, and not to solve")
-    Options.of(options, solve_model)
     built, inner = origin.problem.run, origin.problem.model
+    refuse("solve", Options.of(options, solve_model), built.case, pyomo=True)
     run = Run("solve", built.case, replace(built.options, **options), built.loaded)
-    if run.options.method != "deterministic":
-        raise InputError("a model from build_model is deterministic")
+    run.notes += idle_notes("solve", run.options, run.case)
     run.notes.append("The model was changed in Python. The check covers the case, and not what was added.")
     goal = model.component("objective")
     same_goal = goal is not None and goal.active and goal.expr is origin.objective

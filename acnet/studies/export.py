@@ -11,10 +11,9 @@ from acnet.algorithms.run import OutOfTime
 from acnet.algorithms.stochastic.program import StochasticProgram, extensive_form
 from acnet.errors import InputError
 from acnet.formulations.derive import formulated
-from acnet.formulations.export import FORMATS, texts
-from acnet.formulations.registry import formulation_named
-from acnet.formulations.sdp import Sdp
+from acnet.formulations.export import FORMATS, is_quadratic, texts
 from acnet.io.output import write_files
+from acnet.studies.combinations import refuse
 from acnet.studies.study import start
 
 
@@ -30,21 +29,19 @@ def export(case: Any, file: str | PathLike[str], **options: Any) -> list[Path]:
         The files that were written.
     """
     path, settings = Path(file), Options.of(options, export)
-    if issubclass(formulation_named(settings.model), Sdp):
-        raise InputError(f"{path}: none of {', '.join(FORMATS)} can hold a semidefinite model: export soc")
     if path.suffix.casefold() not in FORMATS:
         raise InputError(
             f"{path}: a model is exported as {', '.join(FORMATS)}: end the name with one of them"
         )
-    if settings.method == "robust":
-        raise InputError("a robust study is a series of models, so it cannot be exported as one")
-    run = start("solve", case, settings)
+    run = start("export", case, settings)
     stochastic = settings.method == "stochastic"
     problem = extensive_form(run, StochasticProgram.of(run)) if stochastic else Problem.of(run)
     problem.in_full = True
     try:
         find_linearization_point(problem)
         with formulated(problem.model, problem.formulation(settings.model)):
+            beyond = not is_quadratic(problem.model.pyomo)
+            refuse("export", settings, run.case, suffix=path.suffix.casefold(), beyond_quadratic=beyond)
             written = texts(problem.model.pyomo, path)
     except OutOfTime:
         raise InputError(f"{path}: the time limit passed while the model was being built") from None

@@ -59,17 +59,13 @@ def hosting(
         A result whose table "buses" has each capacity, and the limit that ends it. Its table "set_points"
         has what the taps and inverters must do on the way there.
     """
-    run = start("hosting", case, Options.of(options, hosting))
-    given, settings, control = run.case, run.options, list(dict.fromkeys(_words("control", control)))
-    if (settings.method, settings.model, settings.objective) != ("deterministic", "exact", None):
-        raise InputError(
-            "hosting finds the most that can connect: leave out --method, --model and --objective"
-        )
     if not isinstance(together, bool | np.bool_ | int | None):
         raise InputError(f"together is True or False, not {together!r}")
     together = bool(together)
+    run = start("hosting", case, Options.of(options, hosting), together=together, buses=buses)
+    given, settings, control = run.case, run.options, list(dict.fromkeys(_words("control", control)))
     connection = _connection(given, kind, control, power_factor, profile)
-    chosen = _buses(given, buses, together)
+    chosen = _buses(given, buses)
     run.arguments = {
         "kind": kind,
         "together": together,
@@ -161,12 +157,10 @@ def _profile(case: Case, given: Any) -> Array:
     return np.maximum(values, 0.0) / values.max()
 
 
-def _buses(case: Case, given: Any, together: bool) -> list[Id]:
+def _buses(case: Case, given: Any) -> list[Id]:
     assert case.grid
     fed = reached(case.grid, (branch for branch in case.grid.branches if branch.closed))
     if given is None:
-        if together:
-            raise InputError("--together needs --buses")
         sources = {source.bus for source in case.grid.sources}
         return [
             bus.id for bus in case.grid.buses if bus.id in fed and not (bus.internal or bus.id in sources)

@@ -16,7 +16,6 @@ from acnet.case.outage import ISLAND, NO_SOURCE, Outage, after_outage, forms_isl
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id, series
 from acnet.case.restoring import least_output, reactive_as_set
-from acnet.case.sites import site_groups
 from acnet.errors import InputError, hint, listing
 from acnet.io.branch_names import BranchNames
 from acnet.objectives import in_energy_unit
@@ -52,10 +51,6 @@ def elements(case: Case, words: list[str]) -> tuple[list[Id], list[Id]]:
 def outage_of(case: Case, words: list[str], given: Case, ratings: str | None = None) -> Outage:
     """`given` is the case before candidates were chosen: any switch may isolate a fault."""
     assert case.switching and case.grid and given.grid
-    if site_groups(case):
-        raise InputError(
-            "a candidate is not sited in a restoration: leave it out, or write it as it is built"
-        )
     equipped = {branch.id for branch in (*case.grid.branches, *given.grid.branches) if branch.switchable}
     (named, sources), whole = elements(case, words), equipment(case.grid)
     grid, notes = with_ratings(case.grid, ratings or RATINGS[0])
@@ -118,10 +113,6 @@ def reported(run: Run, result: Result, outage: Outage, before: Plan | None = Non
 
 
 def restored(run: Run) -> Result:
-    if run.options.method != "deterministic" or run.options.window:
-        raise InputError(
-            "restoration is deterministic, and takes all periods at once: leave out --method and --window"
-        )
     return served(run, restore(run, unreachable(run), emergency="outage" in run.arguments))
 
 

@@ -48,11 +48,7 @@ def pareto(case: Any, points: int = 6, **options: Any) -> Points:
 def front_options(points: int, options: Options) -> Options:
     if not (isinstance(points, int | np.integer) and 2 <= points <= _MOST_POINTS):
         raise InputError(f"a front has a whole number of points from 2 to {_MOST_POINTS:,}, not {points}")
-    if options.method == "robust":
-        raise InputError("a front is deterministic or stochastic: the robust method has one objective")
-    if options.objective not in (None, "cost"):
-        raise InputError("a front sets cost against emission, so it takes no objective")
-    return replace(options, objective="cost")
+    return replace(options, objective=options.objective or "cost")
 
 
 def front(batch: Batch, base: Task, count: int, started: float | None = None) -> Points:
@@ -130,8 +126,6 @@ def _point(
 
 
 def _check_objectives(case: Case) -> None:
-    if case.switching and case.switching.restoration:
-        raise InputError(f"{case.name}: a restoration minimizes the unserved load, so it has no front")
     if not any(device.emits for device in case.devices):
         raise InputError(
             f"{case.name}: nothing emits, so there is no front: give a unit, market or gas supply an "

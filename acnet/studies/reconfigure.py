@@ -13,8 +13,9 @@ from acnet.case.record import Id
 from acnet.errors import InputError, listing
 from acnet.io.branch_names import BranchNames
 from acnet.io.casefile.overrides import apply
-from acnet.objectives import COST, LOSS, UNSERVED, in_energy_unit, operations
+from acnet.objectives import COST, LOSS, in_energy_unit, operations
 from acnet.results import Result
+from acnet.studies.combinations import idle_notes, refuse
 from acnet.studies.outage import reported, to_restore
 from acnet.studies.sequence import with_sequence
 from acnet.studies.solve import by_method
@@ -53,14 +54,17 @@ def reconfigure(
         **options: As for `solve`.
     """
     options["objective"] = options.get("objective") or "loss"
+    if best < 1:
+        raise InputError(f"--best is 1 or more, not {best}")
     run = start("reconfigure", case, Options.of(options, reconfigure))
     given = run.loaded.case
     if given.grid is None or not given.grid.branches:
         raise InputError(f"{given.name}: has no power grid with branches to reconfigure")
     names = BranchNames(given.grid.branches)
     outage = names.split(outage)
-    if ratings is not None and not outage:
-        raise InputError("--ratings names the limits after an outage, so it needs --outage")
+    asked = {"outage": outage, "best": best, "ratings": ratings, "switching_cost": switching_cost}
+    refuse("reconfigure", run.options, given, **asked)
+    run.notes += idle_notes("reconfigure", run.options, given, **asked)
     settings: dict[str, Any] = {
         "topology": topology or (given.switching.topology if given.switching else "radial"),
         "candidates": None if candidates is None else list(map(str, names.find(candidates, "candidates"))),
@@ -84,11 +88,6 @@ def reconfigure(
     fault = to_restore(chosen, outage, given, ratings, holds_loops=candidates is None) if outage else None
     run.case = without_unfed(fault.case if fault else chosen)
     run.notes += _notes(run, named=candidates is not None or locked is not None)
-    if best < 1 or (
-        best > 1
-        and (run.objective is UNSERVED or run.options.method != "deterministic" or run.options.window)
-    ):
-        raise InputError("--best is 1 or more, and ranks only deterministic studies with no outage or window")
     result = explained(run, _ranked(run, best)) if best > 1 else by_method(run)
     if run.options.method == "deterministic":
         result = reported(run, result, fault) if fault else with_sequence(run, result)
@@ -99,8 +98,6 @@ def _switching_cost(run: Run, cost: float | None) -> dict[str, float]:
     case = run.case
     if cost is None:
         return {}
-    if run.objective not in (COST, LOSS):
-        raise InputError("a switching cost needs the objective cost or loss")
     mwh = cost / in_energy_unit(case, 1.0)
     return {"cost_per_operation": cost} if run.objective is COST else {"operation_loss_mwh": mwh}
 

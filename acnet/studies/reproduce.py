@@ -1,6 +1,5 @@
 """Each paper's experiments, with our figures beside its own. docs/reference/cases.md has the outcome."""
 
-from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -9,10 +8,9 @@ from acnet.errors import InputError, choices
 from acnet.io.casefile import builtin
 from acnet.results.series import Reproduction
 from acnet.studies.batch import Batch
+from acnet.studies.combinations import refuse
 from acnet.studies.papers.paper import FIGURES, Paper
 from acnet.studies.study import saved
-
-_FIXED = ("objective", "scale", "without")  # the experiments set these
 
 
 def reproduce(name: str, **options: Any) -> Reproduction:
@@ -28,13 +26,11 @@ def reproduce(name: str, **options: Any) -> Reproduction:
     known = {case: folder for case, folder in builtin.folders().items() if (folder / FIGURES).is_file()}
     if name not in known:
         raise InputError(f"there is no paper for {name!r}{choices(name, known)}")
-    if fixed := [option for option in _FIXED if options.get(option)]:
-        raise InputError(*(f"the paper's experiments decide `{option}`: leave it out" for option in fixed))
     recipe = import_module(f"acnet.studies.papers.{name.replace('-', '_')}")
-    if (method := options.get("method", recipe.METHODS[0])) not in recipe.METHODS:
-        raise InputError(f"the experiments of {name} are {' or '.join(recipe.METHODS)}, not {method}")
+    settings = Options.of({"method": recipe.METHODS[0]} | options, reproduce)
     case = builtin.variant(f"{name}/paper.yaml") or known[name]
-    batch = Batch("reproduce", case, replace(Options.of(options, reproduce), method=method))
+    batch = Batch("reproduce", case, settings)
+    refuse("reproduce", settings, batch.loaded.case, methods=recipe.METHODS)
     paper = Paper(batch, known[name], options)
     recipe.run(paper)
     return saved(paper.outcome(recipe.PAPER), batch.options)

@@ -26,7 +26,6 @@ from acnet.case.plan import Plan
 from acnet.case.record import Id, Record
 from acnet.case.sites import site_groups, with_sites
 from acnet.case.uncertainty import Budgets, Sampling
-from acnet.errors import InputError, listing
 from acnet.io.load import load
 from acnet.io.output import check_folder
 from acnet.io.ownership import NETWORK, REPORT, refuse_foreign
@@ -36,6 +35,7 @@ from acnet.parallel import process
 from acnet.results import Action, Outcome, Result, Solution
 from acnet.results.result import plain
 from acnet.solvers import ADAPTERS
+from acnet.studies.combinations import idle_notes, refuse
 
 if TYPE_CHECKING:
     from acnet.verify import Verdict
@@ -57,22 +57,26 @@ _LATER_FIELDS = {
 _PACKAGES = ("acnet", "pyomo", "highspy", "pyscipopt", "casadi", "numpy", "scipy", "pandapower")
 
 
-def start(study: str, source: Any, options: Options) -> Run:
-    """Read the input, and see that the output can be written. The clock starts before either."""
+def start(study: str, source: Any, options: Options, **own: Any) -> Run:
+    """Read the input, and see that the study can be run and its output written. The clock starts first.
+
+    `own` has those of the study's own arguments that do not go with everything.
+    """
     started = start_of_study()
-    refuse_window(study, options)
     if options.out is not None:
         check_folder(Path(options.out))
     if study != "check":
         process.prepare(1, options.verbose, ADAPTERS)
     loaded = load(source, set=options.set, scale=options.scale, without=options.without)
-    loaded = replace(loaded, case=sited(study, loaded.case, options))
+    refuse(study, options, loaded.case, **own)
+    loaded = replace(loaded, case=with_sites(loaded.case))
     if study != "check" or options.objective:
         loaded.check_costs(options.objective)
     if options.out is not None:
         refuse_foreign(Path(options.out), _files_of(study, loaded.case))
     run = Run(study, without_unfed(loaded.case), options, loaded, started)
-    run.notes += _unread(options) if study != "check" else []
+    if study != "check":
+        run.notes += [*_unread(options), *idle_notes(study, options, run.case, **own)]
     return run
 
 
@@ -83,26 +87,6 @@ def _unread(options: Options) -> Iterator[str]:
         for method, keys in (("stochastic", Sampling), ("robust", Budgets)):
             if section == "uncertainty" and key in keys.model_fields and method != options.method:
                 yield f"{path} changes nothing here: only --method {method} reads it."
-
-
-def sited(study: str, case: Case, options: Options) -> Case:
-    """With a device for each site of a candidate, if the study can decide what to build."""
-    if not (names := [device.label for device in case.devices if vars(device).get("candidate")]):
-        return case
-    plain = (
-        options.method == "deterministic" and options.model in ("exact", "soc", "sdp") and not options.window
-    )
-    if not (plain and study in ("solve", "reconfigure", "check", "sweep", "pareto")):
-        raise InputError(
-            f"{listing(names)}: a candidate is sited only by a deterministic solve or reconfigure, with the "
-            "exact physics and all periods at once. Leave it out with --without, or write it as it is built"
-        )
-    return with_sites(case)
-
-
-def refuse_window(study: str, options: Options) -> None:
-    if options.window and study not in ("solve", "reconfigure", "sweep"):
-        raise InputError(f"{study} takes all periods at once: leave out --window")
 
 
 def _files_of(study: str, case: Case) -> list[str]:

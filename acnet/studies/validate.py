@@ -10,15 +10,15 @@ import numpy as np
 from acnet.algorithms.diagnosis.unbounded import endless_gain
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
-from acnet.algorithms.robust.search import has_two_stages, serves_two_stages
 from acnet.algorithms.run import Run
 from acnet.algorithms.series.trials import Reference, StochasticReference, Trial, TwoStageReference
 from acnet.algorithms.stochastic.assess import details as stochastic_details
-from acnet.errors import InputError, listing
+from acnet.errors import InputError
 from acnet.formulations.registry import MODELS, formulation_named
 from acnet.model.layout import Layout
 from acnet.results import Result, Validation
 from acnet.results.comparison import COMPARED, broken_limits, claimed_loss_kw, joined, pairs, price_pairs
+from acnet.studies.combinations import refusals
 from acnet.studies.solve import robust_result
 from acnet.studies.study import explained, result_of, saved, start
 
@@ -37,10 +37,8 @@ def validate(case: Any, *, models: str | Iterable[str] | None = None, **options:
             is for the whole study.
     """
     names, settings = _names(models), Options.of(options, validate)
-    if settings.model != "exact":
-        raise InputError("validate takes no model: name the ones to compare in `models`")
-    run = start("validate", case, settings)
-    names = _usable(run, names) if models is not None else _by_default(run, names)
+    run = start("validate", case, settings, models=() if models is None else names)
+    names = _by_default(run, names) if models is None else names
     if endless := endless_gain(Problem.of(run)):  # there is no answer to compare the models with
         raise InputError(f"{run.case.name}: {endless[0].message}")
     reference = Reference.solved(run.part(share=0.4))
@@ -55,24 +53,13 @@ def validate(case: Any, *, models: str | Iterable[str] | None = None, **options:
     return saved(Validation(exact, [_result(trials[name], reference) for name in names]), run.options)
 
 
-def _refuses(run: Run, name: str) -> bool:
-    return run.options.method == "robust" and has_two_stages(run) and not serves_two_stages(name)
-
-
-def _usable(run: Run, names: list[str]) -> list[str]:
-    if refused := [name for name in names if _refuses(run, name)]:
-        raise InputError(
-            f"a robust schedule in two stages needs a linear program: leave out {listing(refused)}"
-        )
-    return names
-
-
 def _by_default(run: Run, names: list[str]) -> list[str]:
     """One paper's own model must be asked for, and some models are another's without pipes or loops."""
     grid, gas = run.case.grid, run.case.gas
     idle = {"shams", *([] if gas and gas.pipes else ["piecewise"])}
     idle |= set() if grid and Layout.of(grid, run.case.switching).looped else {"sdp"}
-    return [name for name in names if name not in idle and not _refuses(run, name)]
+    idle |= {name for name in names if any(refusals("validate", run.options, run.case, models=[name]))}
+    return [name for name in names if name not in idle]
 
 
 def _exact_result(reference: Reference) -> Result:

@@ -123,7 +123,7 @@ def test_validate_says_what_a_robust_schedule_costs_in_the_real_network(tmp_path
     assert (lossless["redispatch"], lossless["regret"]) == ("infeasible", None)
     assert [row["element"] for row in lossless["different_decisions"]] == ["generator spare"] * 2
     assert relaxed["regret"] == pytest.approx(0, abs=1e-4)
-    with pytest.raises(acnet.InputError, match="leave out soc"):
+    with pytest.raises(acnet.InputError, match="the model soc"):
         acnet.validate(tight(), method="robust", models=["soc"])
 
 

@@ -232,9 +232,9 @@ def test_the_generated_dual_has_the_primal_optimum(seed):
 @pytest.mark.parametrize(
     ("share", "options", "message"),
     [
-        (0.5, {}, "load town: an uncertain load that depends on voltage"),
-        (0.0, {"model": "soc"}, "soc is not one"),
-        (0.0, {"solver": "ipopt"}, "which ipopt does not give"),
+        (0.5, {}, "the uncertain load town"),
+        (0.0, {"model": "soc"}, "the model soc"),
+        (0.0, {"solver": "ipopt"}, "--solver ipopt"),
     ],
 )
 def test_refuses_by_name(share, options, message):

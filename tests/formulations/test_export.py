@@ -95,7 +95,7 @@ def test_names_are_written_in_utf_8_whatever_the_locale(tmp_path, monkeypatch):
     assert "Łódź" in (tmp_path / "a.col").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize(("name", "words"), [("a.lp", "export it as .nl"), ("a.txt", ".lp, .mps, .nl")])
+@pytest.mark.parametrize(("name", "words"), [("a.lp", "Export it as .nl"), ("a.txt", ".lp, .mps, .nl")])
 def test_a_format_that_cannot_hold_the_model_is_refused(tmp_path, name, words):
     with pytest.raises(acnet.InputError, match=words):
         acnet.export(random_network(1), tmp_path / name)

@@ -117,5 +117,5 @@ def test_validate_has_it_where_there_are_loops():
 
 
 def test_a_solver_without_matrices_is_refused():
-    with pytest.raises(acnet.InputError, match="scip cannot solve a semidefinite model"):
+    with pytest.raises(acnet.InputError, match="scip does not go with --model sdp"):
         acnet.solve(pglib("5_pjm"), model="sdp", solver="scip")

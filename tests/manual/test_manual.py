@@ -7,7 +7,7 @@ import tomllib
 
 import pytest
 import yaml
-from manual import DOCS, PAGES, ROOT, TUTORIALS, commands, pictures
+from manual import DOCS, PAGES, ROOT, TUTORIALS, combinations, commands, pictures
 from manual.agreement import matched
 from manual.examples import examples, notebook, run
 
@@ -102,6 +102,10 @@ def test_the_notebooks_are_the_tutorials():
 
 def test_the_page_of_commands_is_their_help():
     assert read(commands.PAGE) == commands.page(), STALE
+
+
+def test_the_page_of_combinations_is_their_table():
+    assert read(combinations.PAGE) == combinations.page(), STALE
 
 
 def test_the_api_page_and_the_stub_have_every_public_name():

@@ -135,7 +135,7 @@ def test_integer_variables_never_reach_ipopt(programs):
 
 def test_highs_is_refused_on_a_model_that_is_not_convex():
     for name in ("highs", "appsi_highs"):
-        with pytest.raises(InputError, match=f"{name} cannot solve the exact model"):
+        with pytest.raises(InputError, match=f"{name} does not go with the exact model"):
             acnet.solve(three_buses(), solver=name)
     last = gateway.solve(HIGHS, disc(convex=False))
     assert last.x is None and "would ignore the non-convex constraints" in last.detail

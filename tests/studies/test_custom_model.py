@@ -70,7 +70,7 @@ def test_another_objective_is_reported_as_such(model):
 def test_other_models_and_misplaced_options_are_refused(model):
     with pytest.raises(acnet.InputError, match="build_model"):
         acnet.solve(pyo.ConcreteModel())
-    with pytest.raises(acnet.InputError, match="give scale to build_model"):
+    with pytest.raises(acnet.InputError, match=r"--scale.* Give that to build_model"):
         acnet.solve(model, scale={"load": 2})
 
 

@@ -128,7 +128,7 @@ def test_a_window_with_no_plan_is_named_and_proves_nothing():
     [
         ({"overlap": 2}, "needs --window"),
         ({"window": 2, "overlap": 2}, "from 0 to 1"),
-        ({"window": 2, "model": "dc"}, "exact model"),
+        ({"window": 2, "model": "dc"}, "does not go with --model"),
     ],
 )
 def test_bad_windows_are_refused(options, words):

@@ -163,8 +163,8 @@ def test_an_infeasible_case_has_no_compromise():
     [
         (town(), 1, {}, "from 2 to"),
         (town(), 2.5, {}, "whole number"),
-        (town(), 3, {"method": "robust"}, "deterministic or stochastic"),
-        (town(), 3, {"objective": "loss"}, "takes no objective"),
+        (town(), 3, {"method": "robust"}, "Use --method stochastic"),
+        (town(), 3, {"objective": "loss"}, "Leave out --objective"),
         (town(unit("coal", 20, 0)), 3, {}, "nothing emits"),
         (town(unit("coal", 0, 1000)), 3, {}, "nothing has a cost"),
     ],

@@ -168,8 +168,8 @@ def test_hemmatis_tables_on_two_scenarios_of_two_hours(tmp_path, monkeypatch):
     ("name", "options", "message"),
     [
         ("feeder33", {}, "no paper for 'feeder33'"),
-        ("hub21", {"method": "stochastic"}, "are robust, not stochastic"),
-        ("hydrogen6", {"without": ["wind"]}, "decide `without`"),
+        ("hub21", {"method": "stochastic"}, "does not go with --method stochastic"),
+        ("hydrogen6", {"without": ["wind"]}, "does not go with --without"),
     ],
 )
 def test_bad_input_is_refused(name, options, message):

@@ -296,7 +296,7 @@ def _is_relaxed(relation: rel.Relation) -> bool:
     """Whether the cone model allows more than the relation does."""
     if isinstance(relation, rel.Square):
         return relation.side != "above"
-    return not isinstance(relation, rel.Circle | rel.BinaryProduct | rel.PressureRule)
+    return not isinstance(relation, rel.Circle | rel.SizedCircle | rel.BinaryProduct | rel.PressureRule)
 
 
 def _carried(source: Compiled, target: Compiled) -> Affine:

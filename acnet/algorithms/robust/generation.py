@@ -13,7 +13,6 @@ from acnet.algorithms.robust.stages import FeasibilityCut, TwoStage, Unsolved
 from acnet.algorithms.robust.subproblem import Subproblem, subproblem_of
 from acnet.algorithms.run import Run
 from acnet.case.record import Array
-from acnet.errors import InputError
 from acnet.solvers import gateway
 from acnet.solvers.catalogue import HIGHS, find
 from acnet.solvers.job import Job, Update
@@ -47,11 +46,6 @@ class ColumnAndConstraintGeneration:
     def __post_init__(self) -> None:
         name = self.run.options.solver
         self.solver = HIGHS if name == "auto" else find(name)
-        if not (self.solver.integers and self.solver.proves):
-            raise InputError(
-                f"the two-stage robust method needs proven bounds on integer programs, which {name} does not "
-                "give: use highs or scip"
-            )
         self.u = np.zeros(self.stages.deviations.shape)
         self.realizations: list[Array] = [self.u]
         self.feasibility_cuts: list[FeasibilityCut] = []

@@ -113,10 +113,6 @@ def _stretch(builder: DeviceBuilder, column: str, change: list[Expr]) -> None:
 
 @_deviate.register
 def _load(load: Load, builder: DeviceBuilder, change: list[Expr]) -> None:
-    if load.voltage_dependent:
-        raise builder.refuse(
-            "an uncertain load that depends on voltage is not linear: leave load out of uncertainty.uncertain"
-        )
     p, q = builder.series(load.p_mw), builder.series(load.q_mvar)
     _stretch(builder, "shed_mw", change)
     for t in builder.periods:

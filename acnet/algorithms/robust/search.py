@@ -19,11 +19,7 @@ from acnet.algorithms.run import NO_TIME_TO_BUILD, Run
 from acnet.algorithms.strategy import solve
 from acnet.case.plan import Plan
 from acnet.case.record import Array
-from acnet.errors import InputError
 from acnet.formulations.derive import PlanColumns
-from acnet.formulations.polyhedral import Polyhedral
-from acnet.formulations.published import Piecewise
-from acnet.formulations.registry import formulation_named
 from acnet.model.block import limit
 from acnet.verify import check
 
@@ -46,12 +42,6 @@ def solve_robustly(run: Run, *, exact: bool = False, exact_bound: bool = True) -
 
 def has_two_stages(run: Run) -> bool:
     return any(one.quantity != "price" for one in ranges_of(run.case, run.objective.name))
-
-
-def serves_two_stages(model: str) -> bool:
-    """Its dispatch must be a linear program. A pipe's segment would have to be chosen in advance."""
-    kind = formulation_named(model)
-    return issubclass(kind, Polyhedral) and not issubclass(kind, Piecewise)
 
 
 def price_problem(run: Run) -> Problem:
@@ -119,11 +109,6 @@ class _TwoStages:
         self.run, self.found, self.named = run, found, run.options.model != "exact"
         if not self.named:
             run.options = replace(run.options, model=_LINEAR)
-        if not serves_two_stages(run.options.model):
-            raise InputError(
-                f"uncertain loads, heat, wind or pv need a linear program, and {run.options.model} is not "
-                "one: use lindistflow, taylor, lpac, shams, polyhedral, dc or copperplate"
-            )
         assert run.case.uncertainty
         self.model = _model(run, found, run.case.uncertainty.store_modes_first)
 

@@ -1,0 +1,509 @@
+"""What goes with what. Every refusal of a combination, and docs/reference/combinations.md, comes from here.
+
+A malformed value or missing data is no combination, and is refused where it is read.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from acnet.algorithms.options import Options
+from acnet.algorithms.robust.sets import ranges_of
+from acnet.case.case import Case
+from acnet.case.devices import Load
+from acnet.errors import InputError, listing
+from acnet.solvers.catalogue import HIGHS, Solver, find
+
+if TYPE_CHECKING:
+    from acnet.formulations.exact import Exact
+
+_OF_THE_CASE = ("objective", "set", "scale", "without")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a user asks for. `own` has the study's own arguments, such as `best`."""
+
+    study: str
+    options: Options
+    case: Case
+    own: Mapping[str, Any]
+
+    @property
+    def models(self) -> list[str]:
+        """The models that are named in place of the exact one."""
+        return [name for name in (self.options.model, *self.own.get("models", ())) if name != "exact"]
+
+    @property
+    def solver(self) -> Solver | None:
+        """None also for one that is not found here, as the workers of a cluster may have it."""
+        with suppress(InputError):
+            return None if self.options.solver == "auto" else find(self.options.solver)
+        return None
+
+    @property
+    def uncertain(self) -> set[str]:
+        """The quantities that the robust method varies."""
+        if self.options.method != "robust" or self.case.uncertainty is None:
+            return set()
+        objective = self.options.objective or self.case.default_objective
+        return {one.quantity for one in ranges_of(self.case, objective)}
+
+    def given(self, *names: str) -> str:
+        """Those of these options that are not at their defaults, as flags."""
+        defaults = {option.name: option.default for option in fields(Options)}
+        changed = (name for name in names if getattr(self.options, name) not in (defaults[name], {}))
+        return listing(["--" + name.replace("_", "-") for name in changed])
+
+    def given_but(self, *names: str) -> str:
+        return self.given(*(option.name for option in fields(Options) if option.name not in names))
+
+
+class Thing(NamedTuple):
+    """A study, an option, or something that a case has."""
+
+    name: str  # as the manual has it
+    found: Callable[[Request], object]  # true if a request has it. A text is what a message then calls it
+
+    def called(self, request: Request) -> str:
+        return found if isinstance(found := self.found(request), str) else self.name.replace("`", "")
+
+
+class Pair(NamedTuple):
+    first: Thing
+    second: Thing
+    reason: str
+    remedy: str = ""
+
+    def applies(self, request: Request) -> bool:
+        return bool(self.first.found(request) and self.second.found(request))
+
+
+def _formulation(name: str) -> "type[Exact]":
+    from acnet.formulations.registry import formulation_named  # it loads Pyomo
+
+    return formulation_named(name)
+
+
+def _is(model: str, base: str) -> bool:
+    """Whether a model is the base, or is derived from it."""
+    return model != "exact" and issubclass(_formulation(model), _formulation(base))
+
+
+def _study(name: str) -> Thing:
+    return Thing(f"`{name}`", lambda r: r.study == name)
+
+
+def _method(name: str) -> Thing:
+    return Thing(f"`--method {name}`", lambda r: r.options.method == name)
+
+
+def _candidates(r: Request) -> str:
+    rules = ((device, vars(device).get("candidate")) for device in r.case.devices)
+    names = list(dict.fromkeys(own.site_of or device.name for device, own in rules if own))
+    return f"the candidate {listing(names)}" if names else ""
+
+
+def _restores(r: Request) -> bool:
+    rules = r.case.switching
+    return r.study == "contingency" or bool(r.own.get("outage") or (rules and rules.restoration))
+
+
+def _no_linear_program(r: Request) -> str:
+    names = [name for name in r.models if not _is(name, "polyhedral") or _is(name, "piecewise")]
+    return f"the model {listing(names)}" if names else ""
+
+
+def _linear_solver(r: Request) -> str:
+    return f"--solver {r.solver.name}" if r.solver and not r.solver.nonconvex else ""
+
+
+def _not_linear(r: Request) -> str:
+    """HiGHS also takes cones, through planes. The robust method in two stages solves a linear model."""
+    case, model = r.case, r.options.model
+    if _is(model, "polyhedral") or (model != "exact" and r.solver is HIGHS) or TWO_STAGES.found(r):
+        return ""
+    branches = case.grid.branches if case.grid else ()
+    lossy = any((b.r_pu or b.x_pu) and (b.closed or b.switchable) for b in branches)
+    return f"the {model} model of this network" if lossy or (case.gas and case.gas.pipes) else ""
+
+
+def _semidefinite(r: Request) -> bool:
+    """Without a loop it has no matrix, and is the cone model."""
+    if not (_is(r.options.model, "sdp") and r.case.grid):
+        return False
+    from acnet.model.layout import Layout
+
+    return bool(Layout.of(r.case.grid, r.case.switching).looped)
+
+
+def _dependent_loads(r: Request) -> str:
+    names = [load.name for load in r.case.of(Load) if load.voltage_dependent]
+    return f"the uncertain load {listing(names)}" if names and "load" in r.uncertain else ""
+
+
+def _uses(r: Request, base: str) -> bool:
+    """Whether a model of this kind is solved: as the target, as the start, or as the robust method's own."""
+    start = [r.options.warm_start] if isinstance(r.options.warm_start, str) else []
+    own = ["lindistflow"] if TWO_STAGES.found(r) and not r.models else []
+    return r.study == "validate" or any(_is(name, base) for name in (*r.models, *start, *own))
+
+
+VALIDATE, CHECK, CONTINGENCY, HOSTING, PARETO, REPRODUCE, BUILD_MODEL = map(
+    _study, ("validate", "check", "contingency", "hosting", "pareto", "reproduce", "build_model")
+)
+EXPORT = Thing("`--export`", lambda r: r.study == "export")
+OWN_MODEL = Thing("a model from `build_model`", lambda r: r.own.get("pyomo"))
+
+STOCHASTIC, ROBUST = _method("stochastic"), _method("robust")
+UNCERTAINTY = Thing(
+    "`--method stochastic` or `robust`", lambda r: r.given("method") and f"--method {r.options.method}"
+)
+TWO_STAGES = Thing(
+    "`--method robust` for uncertain load, heat, wind or PV", lambda r: r.uncertain - {"price"}
+)
+MODEL = Thing("`--model`", lambda r: r.given("model"))
+OBJECTIVE = Thing("`--objective`", lambda r: r.given("objective"))
+WINDOW = Thing("`--window`", lambda r: r.options.window)
+BEST = Thing("`--best`", lambda r: r.own.get("best", 1) > 1)
+PROVE = Thing("`--prove`", lambda r: r.options.prove)
+SWITCHING_COST = Thing("`--switching-cost`", lambda r: r.own.get("switching_cost") is not None)
+CANDIDATE = Thing("a candidate", _candidates)
+RESTORATION = Thing("a restoration", _restores)
+
+REFUSED = (
+    # Windows
+    Pair(
+        WINDOW,
+        STOCHASTIC,
+        "Each scenario ends a window in a state of its own, so the next has no one state to start from.",
+        "Leave out --window, or keep fewer scenarios.",
+    ),
+    Pair(
+        WINDOW,
+        ROBUST,
+        "The budget of forecast errors is spent over the whole horizon, which no window sees.",
+        "Leave out --window.",
+    ),
+    Pair(
+        WINDOW,
+        MODEL,
+        "Each window starts from the checked end of the one before, and a derived model's plan need not pass "
+        "the check.",
+        "Leave out one of the two.",
+    ),
+    Pair(
+        WINDOW,
+        CANDIDATE,
+        "What is built has to pay over all periods, and a window sees only its own.",
+        "Leave out --window, or site on some typical days first.",
+    ),
+    Pair(
+        WINDOW,
+        RESTORATION,
+        "Stored energy and operations have to last the whole outage, and an early window would use them up.",
+        "Leave out --window.",
+    ),
+    Pair(
+        WINDOW,
+        BEST,
+        "A ranking compares configurations over all periods, and no window sees them all.",
+        "Leave out one of the two.",
+    ),
+    Pair(
+        WINDOW,
+        VALIDATE,
+        "A model's error is measured against the exact optimum, which windows do not find.",
+        "Leave out --window, or validate a shorter horizon.",
+    ),
+    Pair(WINDOW, PARETO, "The limit on emission is one for the whole horizon.", "Leave out --window."),
+    Pair(WINDOW, HOSTING, "A capacity is one size that holds in all periods.", "Leave out --window."),
+    Pair(WINDOW, REPRODUCE, "The papers solve their horizons at once.", "Leave out --window."),
+    Pair(WINDOW, OWN_MODEL, "Your constraints may tie any periods together.", "Leave out --window."),
+    Pair(
+        WINDOW,
+        EXPORT,
+        "Each window's model depends on the answer of the one before, so there is no one model to write.",
+        "Leave out --window to export all periods.",
+    ),
+    Pair(
+        Thing("`--overlap`", lambda r: r.options.overlap),
+        Thing("no `--window`", lambda r: not r.options.window),
+        "It is the end of a window that overlaps.",
+        "Give --window too.",
+    ),
+    # Candidates
+    Pair(
+        CANDIDATE,
+        RESTORATION,
+        "Nothing is built while a fault lasts.",
+        "Leave it out with --without, or write it as it is built.",
+    ),
+    Pair(
+        CANDIDATE,
+        HOSTING,
+        "A hosting capacity is what the grid takes with the devices that it has.",
+        "Leave it out with --without, or write it as it is built.",
+    ),
+    Pair(
+        CANDIDATE,
+        TWO_STAGES,
+        "The guarantee rests on a commitment of yes-or-no decisions, and on forecast errors that no decision "
+        "multiplies. A size breaks both.",
+        "Site it with --method stochastic, and write it as it is built.",
+    ),
+    Pair(
+        CANDIDATE,
+        Thing("`validate` or scenarios", lambda r: VALIDATE.found(r) or STOCHASTIC.found(r)),
+        "What is built is not among the decisions that they hold.",
+        "Write it as it is built.",
+    ),
+    # Restoration and ranking
+    Pair(
+        RESTORATION,
+        UNCERTAINTY,
+        "A restoration is planned once the fault has happened, for the loads as they are.",
+        "Leave out --method, and try other loads with --scale.",
+    ),
+    Pair(
+        RESTORATION,
+        BEST,
+        "The next best switchings mostly serve the same load with needless operations.",
+        "Leave out --best, and bar a switch with --locked to see another plan.",
+    ),
+    Pair(
+        RESTORATION,
+        PARETO,
+        "A restoration minimizes the unserved load, so it has no front.",
+        "Give --set switching.restoration=false.",
+    ),
+    Pair(
+        Thing("`--ratings`", lambda r: r.own.get("ratings") is not None),
+        Thing("no `--outage`", lambda r: r.study == "reconfigure" and not r.own.get("outage")),
+        "It names the limits after an outage.",
+        "Give --outage too.",
+    ),
+    Pair(
+        BEST,
+        UNCERTAINTY,
+        "The switches follow each scenario or realization, so there is no one configuration to rank.",
+        "Leave out one of the two.",
+    ),
+    Pair(
+        SWITCHING_COST,
+        Thing("an `--objective` but cost or loss", lambda r: r.options.objective not in ("cost", "loss")),
+        "An operation is priced in money or in lost energy.",
+        "Limit the operations with --max-actions.",
+    ),
+    # The robust method
+    Pair(
+        TWO_STAGES,
+        Thing("`soc`, `sdp` or `piecewise`", _no_linear_program),
+        "The worst case is found through the dual of the dispatch, which has to be a linear program.",
+        "Use lindistflow, taylor, lpac, shams, polyhedral, dc or copperplate.",
+    ),
+    Pair(
+        TWO_STAGES,
+        Thing(
+            "`--solver ipopt` or `bonmin`",
+            lambda r: (
+                r.solver and not (r.solver.integers and r.solver.proves) and f"--solver {r.solver.name}"
+            ),
+        ),
+        "The guarantee needs proven bounds on integer programs.",
+        "Use highs or scip.",
+    ),
+    Pair(
+        ROBUST,
+        Thing("an uncertain load that depends on voltage", _dependent_loads),
+        "The error would multiply the voltage, and the worst case need not lie at a vertex of the set.",
+        "Leave load out of uncertainty.uncertain.",
+    ),
+    Pair(
+        ROBUST,
+        PARETO,
+        "The worst case for cost is not that for emission, so a point would have no one pair of values.",
+        "Use --method stochastic.",
+    ),
+    # Solvers and files
+    Pair(
+        Thing("a `--solver` for linear models, such as `highs`", _linear_solver),
+        Thing("the exact model of lines or pipes", _not_linear),
+        "The flow of power and gas is not linear.",
+        "Choose another --solver or --model.",
+    ),
+    Pair(
+        Thing(
+            "a `--solver` but `highs`",
+            lambda r: r.solver not in (None, HIGHS) and f"--solver {r.options.solver}",
+        ),
+        Thing("`--model sdp` on a meshed grid", _semidefinite),
+        "That solver takes no semidefinite constraint.",
+        "Leave out --solver.",
+    ),
+    Pair(
+        PROVE,
+        Thing("`--no-bound`", lambda r: not r.options.bound),
+        "A proof is a bound.",
+        "Leave out one of the two.",
+    ),
+    Pair(
+        EXPORT,
+        ROBUST,
+        "A robust study is a series of models, so there is no one model to write.",
+        "Leave out --method.",
+    ),
+    Pair(
+        EXPORT,
+        Thing("`--model sdp`", lambda r: _is(r.options.model, "sdp")),
+        "None of the formats holds a semidefinite constraint.",
+        "Export --model soc.",
+    ),
+    Pair(
+        Thing("an `.lp` or `.mps` file", lambda r: r.own.get("suffix") in (".lp", ".mps")),
+        Thing("a model that is neither linear nor quadratic", lambda r: r.own.get("beyond_quadratic")),
+        "Such a file holds no sine of a loop's angles, and no pipe that can flow both ways.",
+        "Export it as .nl, or choose a --model.",
+    ),
+    # What a study decides itself
+    Pair(VALIDATE, MODEL, "It compares several models with the exact one.", "Name them in --models."),
+    Pair(
+        PARETO,
+        Thing("an `--objective` but cost", lambda r: r.options.objective not in (None, "cost")),
+        "A front sets cost against emission.",
+        "Leave out --objective.",
+    ),
+    Pair(
+        CONTINGENCY,
+        Thing("`--model` or `--objective`", lambda r: r.given("model", "objective")),
+        "It finds the least unserved load under the exact physics.",
+        "Leave that out.",
+    ),
+    Pair(
+        Thing("`contingency` on a meshed grid", lambda r: r.own.get("meshed")),
+        Thing("`--candidates`, `--locked` or `--max-actions`", lambda r: r.own.get("switching_rules")),
+        "A meshed grid is redispatched and not switched.",
+        "Leave them out, or give --topology radial.",
+    ),
+    Pair(
+        HOSTING,
+        Thing("`--method`, `--model` or `--objective`", lambda r: r.given("method", "model", "objective")),
+        "It finds the most that can connect under the exact physics, in the case's own periods.",
+        "Leave that out.",
+    ),
+    Pair(
+        Thing("`--together`", lambda r: r.own.get("together")),
+        Thing("no `--buses`", lambda r: r.own.get("buses") is None),
+        "Over all buses, the largest sum would sit next to the source.",
+        "Give --buses too.",
+    ),
+    Pair(
+        CHECK,
+        Thing("an option of the search", lambda r: r.given_but(*_OF_THE_CASE, "out", "debug")),
+        "A check solves nothing.",
+        "Leave that out.",
+    ),
+    Pair(
+        REPRODUCE,
+        Thing("`--objective`, `--scale` or `--without`", lambda r: r.given("objective", "scale", "without")),
+        "The paper's experiments decide that.",
+        "Leave that out, or solve the paper's case.",
+    ),
+    Pair(
+        REPRODUCE,
+        Thing(
+            "a `--method` that the paper does not use",
+            lambda r: r.options.method not in r.own["methods"] and f"--method {r.options.method}",
+        ),
+        "The paper has no figures for it.",
+        "Leave out --method.",
+    ),
+    Pair(
+        BUILD_MODEL,
+        Thing("an option of the search", lambda r: r.given_but(*_OF_THE_CASE)),
+        "Building a model solves nothing.",
+        "Give that to solve.",
+    ),
+    Pair(
+        OWN_MODEL,
+        Thing("`objective`, `set`, `scale` or `without`", lambda r: r.given(*_OF_THE_CASE)),
+        "The case and the objective are written into the model already.",
+        "Give that to build_model.",
+    ),
+    Pair(
+        OWN_MODEL,
+        UNCERTAINTY,
+        "Your constraints name the variables of one scenario, the forecast.",
+        "Leave out --method.",
+    ),
+)
+
+# These run, and a note says that the first changes nothing.
+IDLE = (
+    Pair(
+        Thing("`--accuracy`", lambda r: r.given("accuracy")),
+        Thing("`exact`, `soc` or `sdp`", lambda r: not _uses(r, "polyhedral")),
+        "Only a linear model has planes.",
+    ),
+    Pair(
+        Thing("`--around`", lambda r: r.given("around")),
+        Thing(
+            "the exact model or a relaxation",
+            lambda r: not _uses(r, "lindistflow") and all(_formulation(name).is_bound for name in r.models),
+        ),
+        "Only an approximation is linearized at a point.",
+    ),
+    Pair(
+        Thing("`--segments`", lambda r: r.given("segments")),
+        Thing("a model but `piecewise`", lambda r: not _uses(r, "piecewise")),
+        "Only the piecewise model cuts a pipe's flow into pieces.",
+    ),
+    Pair(
+        Thing("`--warm-start MODEL`", lambda r: isinstance(r.options.warm_start, str) and "--warm-start"),
+        Thing("`--model`", lambda r: r.given("model") and not TWO_STAGES.found(r)),
+        "A derived model is convex, and needs no start.",
+    ),
+    Pair(
+        PROVE,
+        Thing("`--window`", lambda r: r.options.window and r.options.window < r.case.periods),
+        "Each window is searched only for its plan.",
+    ),
+    Pair(
+        Thing(
+            "`--objective cost` or `emission`",
+            lambda r: r.options.objective not in (None, "loss") and "--objective",
+        ),
+        RESTORATION,
+        "A restoration serves the most load.",
+    ),
+    Pair(
+        SWITCHING_COST,
+        RESTORATION,
+        "A restoration serves the most load, and then takes the fewest operations.",
+    ),
+)
+
+
+def refusals(study: str, options: Options, case: Case, **own: Any) -> Iterator[str]:
+    request = Request(study, options, case, own)
+    for pair in (pair for pair in REFUSED if pair.applies(request)):
+        first, second = pair.first.called(request), pair.second.called(request)
+        clash = (
+            f"needs {second.removeprefix('no ')}"
+            if second.startswith("no ")
+            else f"does not go with {second}"
+        )
+        yield f"{first} {clash}. {pair.reason} {pair.remedy}"
+
+
+def refuse(study: str, options: Options, case: Case, **own: Any) -> None:
+    """Raise an InputError that names each pair of the request that does not go together."""
+    if problems := list(refusals(study, options, case, **own)):
+        raise InputError(*problems)
+
+
+def idle_notes(study: str, options: Options, case: Case, **own: Any) -> list[str]:
+    request = Request(study, options, case, own)
+    idle = (pair for pair in IDLE if pair.applies(request))
+    return [f"{pair.first.called(request)} changes nothing here. {pair.reason}" for pair in idle]

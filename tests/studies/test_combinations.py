@@ -1,0 +1,190 @@
+"""Each pair of the table is refused or noted, and what the table allows gives a checked answer."""
+
+import random
+
+import pytest
+from model_cases import case_of, device, gas_network, line, load, market
+
+import acnet
+from acnet import Candidate
+from acnet.algorithms.run import listener
+from acnet.studies.combinations import IDLE, REFUSED
+
+
+def ring(has=()):
+    """Three buses and two periods. The tie is open, unless the case `has` a loop."""
+    branches = [
+        line(k, *ends, r_pu=0.01 * (k + 1), x_pu=0.02, switchable=True, closed=k < 2 or "loop" in has)
+        for k, ends in enumerate([(0, 1), (1, 2), (0, 2)])
+    ]
+    fuel = {"gas_node": "town", "efficiency": 0.4} if "gas" in has else {}
+    devices = [
+        market((40, 90), min_q_mvar=-9, max_q_mvar=9, emission_kg_per_mwh=800),
+        load((0.4, 0.8), bus=2, q_mvar=0.2, const_z_p_share=0.3 * ("motors" in has)),
+        device("generator", bus=1, max_p_mw=0.3, committable=True, cost={"per_h": 2, "per_mwh": 60}, **fuel),
+    ]
+    fields = {}
+    if "candidate" in has:
+        rules = Candidate(cost_per_mw=20)
+        devices.append(device("pv", available_mw=(0.1, 0.2), max_s_mva=0.2, candidate=rules))
+    if "store" in has:
+        size = {"max_e_mwh": 0.2, "initial_e_mwh": 0.1, "max_charge_mw": 0.1, "max_discharge_mw": 0.1}
+        devices.append(device("battery", bus=2, **size))
+    if "gas" in has:
+        devices.append(device("gas_supply", gas_node="well", price_per_m3=0.05))
+        fields["gas"] = gas_network({"well": (50, 50), "town": (40, 50)}, [("well", "town", 10)])
+    if {"switching", "restoration"} & {*has}:
+        fields["switching"] = acnet.Switching(restoration="restoration" in has)
+    uncertainty = {"samples": 2, "test_scenarios": 1, "budget": 1, "error": 0.1}
+    uncertainty |= {"uncertain": ["price"]} if "prices alone" in has else {}
+    uncertainty |= {"switching_first": "switching first" in has}
+    return case_of(*devices, branches=branches, uncertainty=uncertainty, **fields)
+
+
+def ask(folder, study="solve", has=(), file="model.nl", **options):
+    case = ring(has)
+    if study == "export":
+        return acnet.export(case, folder / file, **options)
+    if study == "own model":
+        return acnet.solve(acnet.build_model(case), **options)
+    if study == "reproduce":
+        return acnet.reproduce("thermal-storage", **options)
+    if study not in ("check", "build_model"):
+        options["scheduler"] = "serial"
+    own = {"sweep": {"scale": {"load": [1, 1.1]}}, "pareto": {"points": 3}, "validate": {"models": "dc"}}
+    return getattr(acnet, study)(case, **own.get(study, {}) | options)
+
+
+def joined(*parts):
+    keywords = {key: value for part in parts for key, value in part.items()}
+    return keywords | {"has": [what for part in parts for what in part.get("has", ())]}
+
+
+STUDIES = ("validate", "check", "contingency", "hosting", "pareto", "reproduce", "build_model")
+# How to ask for each thing that the table names.
+ASKED = {f"`{study}`": {"study": study} for study in STUDIES} | {
+    "`--export`": {"study": "export"},
+    "a model from `build_model`": {"study": "own model"},
+    "`--method stochastic`": {"method": "stochastic"},
+    "`--method robust`": {"method": "robust"},
+    "`--method stochastic` or `robust`": {"method": "stochastic"},
+    "`--method robust` for uncertain load, heat, wind or PV": {"method": "robust"},
+    "`--model`": {"model": "dc"},
+    "`--model sdp`": {"model": "sdp"},
+    "`--model sdp` on a meshed grid": {"model": "sdp", "has": ["loop"]},
+    "`soc`, `sdp` or `piecewise`": {"model": "soc"},
+    "`--window`": {"window": 1},
+    "`--overlap`": {"overlap": 1},
+    "`--best`": {"study": "reconfigure", "best": 2},
+    "`--ratings`": {"study": "reconfigure", "ratings": "normal"},
+    "`--switching-cost`": {"study": "reconfigure", "switching_cost": 1},
+    "`--prove`": {"prove": True},
+    "`--no-bound`": {"bound": False},
+    "`--together`": {"study": "hosting", "together": True},
+    "`--accuracy`": {"accuracy": 0.1},
+    "`--around`": {"around": "solved"},
+    "`--segments`": {"segments": 3},
+    "`--warm-start MODEL`": {"warm_start": "taylor"},
+    "a candidate": {"has": ["candidate"]},
+    "a restoration": {"has": ["restoration"]},
+    "an uncertain load that depends on voltage": {"has": ["motors"]},
+    "an `--objective` but cost or loss": {"objective": "emission"},
+    "an `--objective` but cost": {"objective": "loss"},
+    "`--objective cost` or `emission`": {"objective": "cost"},
+    "`--solver ipopt` or `bonmin`": {"solver": "ipopt"},
+    "a `--solver` for linear models, such as `highs`": {"solver": "highs"},
+    "a `--solver` but `highs`": {"solver": "scip"},
+    "an `.lp` or `.mps` file": {"study": "export", "file": "model.lp"},
+    "a model that is neither linear nor quadratic": {"has": ["loop"]},
+    "`--model` or `--objective`": {"objective": "cost"},
+    "`--method`, `--model` or `--objective`": {"model": "soc"},
+    "`contingency` on a meshed grid": {"study": "contingency", "has": ["loop"]},
+    "`--candidates`, `--locked` or `--max-actions`": {"max_actions": 2},
+    "an option of the search": {"gap": 0.1},
+    "`--objective`, `--scale` or `--without`": {"scale": {"load": 2}},
+    "`objective`, `set`, `scale` or `without`": {"scale": {"load": 2}},
+    "a `--method` that the paper does not use": {"method": "stochastic"},
+    "`validate` or scenarios": {"study": "validate"},
+}
+
+
+def asked(pair):
+    """What is not listed is what a study has by default."""
+    return joined(ASKED[pair.first.name], ASKED.get(pair.second.name, {}))
+
+
+def name(pair):
+    return f"{pair.first.name} with {pair.second.name}".replace("`", "")
+
+
+@pytest.mark.parametrize("pair", REFUSED, ids=name)
+def test_a_refusal_says_why_and_what_to_do_before_anything_is_solved(pair, tmp_path):
+    stages = []
+    token = listener.set(lambda stage, *_: stages.append(stage))
+    try:
+        with pytest.raises(acnet.InputError) as refusal:
+            ask(tmp_path, **asked(pair))
+    finally:
+        listener.reset(token)
+    assert pair.remedy and f"{pair.reason} {pair.remedy}" in str(refusal.value)
+    assert (stages, list(tmp_path.iterdir())) == ([], [])
+
+
+@pytest.mark.parametrize("pair", IDLE, ids=name)
+def test_an_option_of_no_effect_is_noted(pair, tmp_path):
+    assert any(pair.reason in note for note in ask(tmp_path, **asked(pair)).notes)
+
+
+def test_a_refusal_names_what_the_user_gave():
+    with pytest.raises(acnet.InputError, match=r"^--window does not go with the candidate pv\. What"):
+        acnet.solve(ring(["candidate"]), window=1)
+
+
+# One of each line may be combined with one of any other.
+CHOICES = [
+    [{"study": study} for study in ("reconfigure", "validate", "sweep", "pareto", "export", "own model")]
+    + [{"study": "contingency"}, {"study": "hosting"}, {"study": "hosting", "control": "switching"}]
+    + [{"study": "reconfigure", **own} for own in ({"best": 2}, {"outage": [1]}, {"per_period": True})]
+    + [{"study": "reconfigure", "best": 2, "has": ["switching first"]}],
+    [
+        {"method": "stochastic"},
+        {"method": "robust"},
+        {"method": "robust", "has": ["prices alone"], "objective": "cost"},
+    ],
+    [{"model": model} for model in ("soc", "sdp", "polyhedral", "lindistflow", "lpac", "dc", "copperplate")],
+    [{"objective": objective} for objective in ("loss", "emission")],
+    [{"window": 1}, {"prove": True}, {"bound": False}, {"warm_start": False}, {"around": "solved"}],
+    [{"solver": solver} for solver in ("highs", "scip", "ipopt")],
+    [{"has": [what]} for what in ("candidate", "restoration", "switching", "loop")],
+    [{"has": [what]} for what in ("gas", "store", "motors")],
+]
+
+
+def faults(outcome, keywords):
+    """What is wrong with the outcome of a request that is allowed."""
+    if keywords.get("study") == "export":
+        return [file for file in outcome if not file.stat().st_size]
+    results = (
+        [outcome.exact, *outcome.models]
+        if keywords.get("study") == "validate"
+        else getattr(outcome, "points", [outcome])
+    )
+    return [
+        f"{result.model}: {result.status} {result.notes} {result.details.get('failure')}"
+        for result in results
+        if result.objective is None or (result.model == "exact" and not result.verified)
+    ]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_what_is_allowed_has_a_checked_answer(seed, tmp_path):
+    draw = random.Random(seed)
+    while True:
+        keywords = joined(*(draw.choice(line) for line in [CHOICES[0], *draw.sample(CHOICES[1:], 2)]))
+        try:
+            outcome = ask(tmp_path, **keywords)
+        except acnet.InputError as error:
+            assert " does not go with " in str(error), keywords
+        else:
+            break
+    assert not faults(outcome, keywords), keywords
