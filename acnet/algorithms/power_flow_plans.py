@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from acnet.algorithms.grid.pickup import pick_up
 from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.run import CHECK, OutOfTime, Run
 from acnet.case.plan import Plan
@@ -55,8 +56,6 @@ def _objection_to_greed(problem: Problem) -> str | None:
 
 def restore_greedily(problem: Problem, set_points: Plan | None = None) -> None:
     """With these set points, and the others as they stand."""
-    from acnet.algorithms.grid.pickup import pick_up  # it loads networkx
-
     run = problem.run
     problem.incumbent.raise_bound(0.0)
     best = Incumbent()

@@ -1,8 +1,8 @@
-"""Which buses a source can reach."""
+"""A grid as a graph: which buses a source can reach, and which branches close a loop."""
 
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 
+from acnet import graph
 from acnet.case.case import Case
 from acnet.case.devices import DemandResponse, Load
 from acnet.case.grid import Branch, Grid
@@ -10,44 +10,34 @@ from acnet.case.record import Id, series
 from acnet.case.restoring import relied_on
 from acnet.errors import listing
 
+ROOT = ("sources",)  # all sources as one node; no id can equal it
 
-class DisjointSets:
-    """Union-find for Kruskal's algorithm, which the branch and bound runs in its inner loop."""
 
-    def __init__(self, members: Iterable[Id]) -> None:
-        self._above = {member: member for member in members}
+def links(branches: Iterable[Branch]) -> list[graph.Link]:
+    return [(b.from_bus, b.to_bus) for b in branches]
 
-    def find(self, member: Id) -> Id:
-        above = self._above
-        while above[member] != member:
-            above[member] = above[above[member]]
-            member = above[member]
-        return member
 
-    def join(self, first: Id, second: Id) -> bool:
-        """Merge two sets, and say whether they were apart."""
-        first, second = self.find(first), self.find(second)
-        self._above[first] = second
-        return first != second
+def edges(branches: Iterable[Branch]) -> list[graph.Edge]:
+    return [(b.id, b.from_bus, b.to_bus) for b in branches]
+
+
+def edges_from_root(grid: Grid, branches: Iterable[Branch]) -> list[graph.Edge]:
+    """The branches as edges, with all sources merged into ROOT."""
+    node = {source.bus: ROOT for source in grid.sources}
+    return [(b.id, node.get(b.from_bus, b.from_bus), node.get(b.to_bus, b.to_bus)) for b in branches]
 
 
 def reached(grid: Grid, branches: Iterable[Branch]) -> set[Id]:
-    """The buses that these branches connect to a source.
+    """The buses that these branches connect to a source."""
+    return graph.reach(edges(branches), [source.bus for source in grid.sources])
 
-    Every command asks this first, and importing a graph library would take longer than a small study does.
-    """
-    neighbours = defaultdict(list)
-    for branch in branches:
-        neighbours[branch.from_bus].append(branch.to_bus)
-        neighbours[branch.to_bus].append(branch.from_bus)
-    queue = [source.bus for source in grid.sources]
-    seen = set(queue)
-    for bus in queue:
-        for other in neighbours[bus]:
-            if other not in seen:
-                seen.add(other)
-                queue.append(other)
-    return seen
+
+def zones(grid: Grid, branches: Iterable[Branch]) -> dict[Id, Hashable]:
+    """For each bus, the first bus that these branches connect it to, or ROOT if they reach a source."""
+    joined = [*links(branches), *((source.bus, ROOT) for source in grid.sources)]
+    zone = graph.components(joined, [ROOT, *(bus.id for bus in grid.buses)])
+    del zone[ROOT]
+    return zone
 
 
 def without_unfed(case: Case) -> Case:
@@ -98,14 +88,11 @@ def parts_on_loops(grid: Grid) -> list[Branch]:
 
     Lines that run side by side and cannot be switched count as one.
     """
-    joined, found, fixed = DisjointSets(bus.id for bus in grid.buses), [], set()
-    for source in grid.sources:
-        joined.join(source.bus, grid.sources[0].bus)
-    for branch in sorted(
-        (b for b in grid.branches if b.closed), key=lambda b: (b.kind == "line", b.switchable)
-    ):
-        ends = frozenset((branch.from_bus, branch.to_bus))
-        if not joined.join(branch.from_bus, branch.to_bus) and (branch.switchable or ends not in fixed):
-            found.append(branch)
-        fixed |= set() if branch.switchable else {ends}
-    return found
+    parts, fixed = [], set()
+    for b in sorted((b for b in grid.branches if b.closed), key=lambda b: (b.kind == "line", b.switchable)):
+        ends = frozenset((b.from_bus, b.to_bus))
+        if b.switchable or ends not in fixed:
+            parts.append((b, b.from_bus, b.to_bus))
+        if not b.switchable:
+            fixed.add(ends)
+    return graph.closing_loops(parts, [source.bus for source in grid.sources])

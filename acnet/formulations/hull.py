@@ -14,9 +14,10 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-import networkx as nx
 import numpy as np
 
+from acnet import graph
+from acnet.case.feeding import ROOT, zones
 from acnet.case.grid import Branch
 from acnet.case.record import Array, Id
 from acnet.formulations.soc import Soc
@@ -24,7 +25,6 @@ from acnet.model import relations as rel
 from acnet.model.block import Expr, Key, is_number, limit, span, total
 from acnet.model.build import Model
 from acnet.model.circuits import Pi
-from acnet.model.layout import ROOT
 from acnet.model.power import PowerBuilder
 
 _PASSED_ON = np.geomspace(0.03, 0.8, 8)  # shares of the demand, at which a chain's loss gets its tangents
@@ -48,13 +48,10 @@ class Chains:
 
     def __init__(self, power: PowerBuilder, t: int, flows: list[tuple[Branch, Pi, rel.BranchFlow]]) -> None:
         self.power, self.t, layout = power, t, power.layout
-        node = nx.utils.UnionFind()
-        node.union(ROOT, *(source.bus for source in power.grid.sources))
-        for branch in (branch for branch in power.grid.branches if branch.id in layout.closed):
-            node.union(branch.from_bus, branch.to_bus)
-        self.root, self.top = node[ROOT], self._highest()
+        node = zones(power.grid, (branch for branch in power.grid.branches if branch.id in layout.closed))
+        self.top = self._highest()
         self.ends: dict[Hashable, list[End]] = defaultdict(list)
-        self._junctions = {self.root}
+        self._junctions = set[Hashable]([ROOT])
         for branch, pi, f in flows:
             buses, state = (branch.from_bus, branch.to_bus), power.states[branch.id][t]
             if branch.taps or min(f.r, f.x) < 0:  # it is in no chain, and can feed the nodes at its ends
@@ -98,11 +95,10 @@ class Chains:
 
     def paths(self) -> Iterator[list[End]]:
         """Each chain from each of its two junctions, as the ends at which its branches arrive."""
-        for first in (end for node, ends in self.ends.items() if node in self._junctions for end in ends):
-            path = [first.far]
-            while path[-1].node not in self._junctions:
-                path.append(next(end for end in self.ends[path[-1].node] if end is not path[-1]).far)
-            yield path
+        steps = {node: [(end.flow.key, end.far.node) for end in ends] for node, ends in self.ends.items()}
+        arriving = {(end.flow.key, node): end for node, ends in self.ends.items() for end in ends}
+        for _, path in graph.chains(steps, [node for node in self.ends if node in self._junctions]):
+            yield [arriving[step] for step in path]
 
 
 class Hull(Soc):
@@ -132,7 +128,7 @@ class Hull(Soc):
 
     def _cut(self, chains: Chains) -> None:
         paths, losses = list(chains.paths()), dict[End, Expr]()
-        demand = sum(np.maximum(least, 0.0) for node, least in chains.least.items() if node != chains.root)
+        demand = sum(np.maximum(least, 0.0) for node, least in chains.least.items() if node != ROOT)
         brought = {path[-1]: self._brought(chains, path[-1]) for path in paths}
         for path in paths:
             start, last = path[0].far, path[-1]
@@ -146,7 +142,7 @@ class Hull(Soc):
                 _loss_plane(path[:count], before[count] - before[:count], np.zeros(2))[2] * share
                 for count, share in enumerate(stops, start=1)
             )
-            if last.node != chains.root:
+            if last.node != ROOT:
                 feeding = self.var("feeding_loss", last.key, 0.0, size=0.01)
                 for k, part in enumerate(_PASSED_ON):
                     by_p, by_q, constant = _loss_plane(path, before[-1] - before, part * demand)
@@ -160,7 +156,7 @@ class Hull(Soc):
 
     def _brought(self, chains: Chains, end: End) -> list[Expr]:
         """The power that a chain brings to the junction at this end. It is 0 unless the chain feeds that."""
-        if end.node == chains.root:
+        if end.node == ROOT:
             return [0.0, 0.0]
         most, parts = end.flow.max_current * math.sqrt(end.highest), []
         for k, one_way in enumerate(chains.power.one_way[chains.t]):

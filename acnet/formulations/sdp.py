@@ -10,11 +10,12 @@ import cmath
 import math
 from collections import defaultdict
 from dataclasses import replace
+from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 from scipy import sparse
 
+from acnet import graph
 from acnet.case.grid import Branch
 from acnet.case.record import Array, Id
 from acnet.formulations.cliques import Clique, Pair, chordal_cliques, ordered
@@ -34,6 +35,16 @@ _SHORTEST, _LONGEST = 1e-3, 1.0  # the impedances, in per unit, that a differenc
 Circuits = list[tuple[Pi, rel.BranchFlow]]  # a branch's, one for each position of its taps
 
 
+class _Tie(NamedTuple):
+    """With no load, the voltage at `tail` is `turn` times that at `head`."""
+
+    tail: Id
+    head: Id
+    turn: complex
+    rigid: bool  # whether that holds under any load
+    impedance: float
+
+
 class Mesh:
     """The buses on loops as nodes, whose voltages U would be nearly equal with no load.
 
@@ -45,33 +56,29 @@ class Mesh:
         layout, grid = power.layout, power.grid
         usable = layout.closed | {branch.id for branch in layout.free}
         self.branches = [b for b in grid.branches if b.id in layout.looped and b.id in usable]
-        graph, joined = nx.MultiGraph(), nx.utils.UnionFind()
+        ties = []
         for b in self.branches:
             pi = Pi.of(b, power.rebase)
             rigid = not (pi.z or b.taps or power.system.energized) and b.id in layout.closed
-            turn = cmath.rect(pi.ratio, pi.shift)
-            graph.add_edge(
-                b.from_bus, b.to_bus, weight=-1 if rigid else abs(pi.z), tail=b.from_bus, turn=turn
-            )
-        self.sources = [s for s in grid.sources if s.holds_angle and s.bus in graph]
+            ties.append(_Tie(b.from_bus, b.to_bus, cmath.rect(pi.ratio, pi.shift), rigid, abs(pi.z)))
+        buses = dict.fromkeys(bus for tie in ties for bus in (tie.tail, tie.head))
+        self.sources = [s for s in grid.sources if s.holds_angle and s.bus in buses]
         held = [s for s in self.sources if s.holds_voltage]
         for source in held[1:]:
-            turn = cmath.rect(
-                source.vm_pu / held[0].vm_pu, math.radians(source.va_degree - held[0].va_degree)
-            )
-            graph.add_edge(source.bus, held[0].bus, weight=-1, tail=source.bus, turn=turn)
-        tree = nx.Graph(nx.minimum_spanning_tree(graph))
-        self.turn: dict[Id, complex] = {}
-        for root in (bus for bus in tree if bus not in self.turn):
-            self.turn[root] = 1.0
-            for parent, child in nx.bfs_edges(tree, root):
-                edge = tree[parent][child]
-                self.turn[child] = self.turn[parent] * edge["turn"] ** (1 if edge["tail"] == child else -1)
-                if edge["weight"] < 0:
-                    joined.union(parent, child)
-        self.buses = list(dict.fromkeys(joined[bus] for bus in tree))  # one for each node
+            angle = math.radians(source.va_degree - held[0].va_degree)
+            turn = cmath.rect(source.vm_pu / held[0].vm_pu, angle)
+            ties.append(_Tie(source.bus, held[0].bus, turn, True, 0.0))
+        # The turns come from the tree of the stiffest ties.
+        ties.sort(key=lambda tie: (not tie.rigid, tie.impedance))
+        edges = [(k, tie.tail, tie.head) for k, tie in enumerate(ties)]
+        spare = set(graph.closing_loops(edges))
+        self.turn: dict[Id, complex] = dict.fromkeys(buses, 1.0)
+        for k, parent, child in graph.spanning_order((e for e in edges if e[0] not in spare), buses):
+            self.turn[child] = self.turn[parent] * ties[k].turn ** (1 if ties[k].tail == child else -1)
+        same = graph.components(((tie.tail, tie.head) for tie in ties if tie.rigid), buses)
+        self.buses = list(dict.fromkeys(same.values()))  # one for each node
         number = {bus: k for k, bus in enumerate(self.buses)}
-        self.node = {bus: number[joined[bus]] for bus in tree}
+        self.node = {bus: number[same[bus]] for bus in buses}
         lengths: dict[Pair, float] = {}
         for b in self.branches:
             if len(set(pair := self.pair(b.from_bus, b.to_bus))) == 2:

@@ -3,8 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from heapq import heappop, heappush
-from itertools import count
 from statistics import median
 
 import numpy as np
@@ -12,7 +10,7 @@ import numpy as np
 from acnet.case.case import Case
 from acnet.case.devices import ExternalGrid, GasLoad, GasSupply, HeatDump, HeatLoad, HeatStore, Load, Trade
 from acnet.case.grid import Grid
-from acnet.case.record import Id
+from acnet.graph import distances
 from acnet.io.idle import IdleKeys
 
 
@@ -45,7 +43,8 @@ def _overload(case: Case, grid: Grid) -> Iterator[str]:
     if not loads or not grid.branches:
         return
     supplied = {device.buses[0] for device in case.devices if device.buses and hasattr(device, "max_s_mva")}
-    reach = _impedances(grid, supplied | {source.bus for source in grid.sources})
+    impedances = ((math.hypot(b.r_pu, b.x_pu), b.from_bus, b.to_bus) for b in grid.branches)
+    reach = distances(impedances, supplied | {source.bus for source in grid.sources})
     ratios = [4 * reach[bus] * mw / grid.base_mva for bus, mw in loads if mw > 0 and reach.get(bus)]
     if ratios and (median(ratios) > 1 or max(ratios) > 20):
         yield (
@@ -56,25 +55,6 @@ def _overload(case: Case, grid: Grid) -> Iterator[str]:
 
 def _peak(profile: float | tuple[float, ...]) -> float:
     return max(profile) if isinstance(profile, tuple) else profile
-
-
-def _impedances(grid: Grid, roots: set[Id]) -> dict[Id, float]:
-    """The least |z| from a root to each bus, in per unit."""
-    neighbours = defaultdict(list)
-    for branch in grid.branches:
-        size = math.hypot(branch.r_pu, branch.x_pu)
-        neighbours[branch.from_bus].append((size, branch.to_bus))
-        neighbours[branch.to_bus].append((size, branch.from_bus))
-    order = count()  # ids of mixed types cannot break ties
-    queue, reach = [(0.0, next(order), root) for root in roots], {}
-    while queue:
-        distance, _, bus = heappop(queue)
-        if bus not in reach:
-            reach[bus] = distance
-            for size, other in neighbours[bus]:
-                if other not in reach:
-                    heappush(queue, (distance + size, next(order), other))
-    return reach
 
 
 def _heat(case: Case) -> Iterator[str]:

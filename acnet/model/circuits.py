@@ -6,10 +6,12 @@ from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+from acnet.case.feeding import ROOT, edges_from_root
 from acnet.case.grid import Branch, Circuit
 from acnet.case.record import Id
+from acnet.graph import on_loops, spanning_order
 from acnet.model.block import magnitude, span, total
-from acnet.model.layout import ROOT, Layout, edges_from_root, on_loops, spanning_order
+from acnet.model.layout import Layout
 from acnet.model.system import System
 
 
@@ -76,7 +78,7 @@ class Currents:
         }
         edges = edges_from_root(self.grid, self.branches)
         optional, on_path = on_loops(edges), defaultdict[Hashable, float](lambda: 1.0)
-        for name, parent, child in spanning_order(edges):
+        for name, parent, child in spanning_order(edges, [ROOT]):
             on_path[child] = on_path[parent] * (1.0 if name in optional else gains[name])
         return max(on_path.values(), default=1.0) * math.prod(gains[name] for name in optional)
 

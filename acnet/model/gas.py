@@ -9,9 +9,9 @@ from acnet.case.gas import Compressor, DecisionGroup, GasArc, GasNetwork, Pipe, 
 from acnet.case.plan import ACTIVE, CLOSED, OPEN
 from acnet.case.record import Id
 from acnet.errors import InputError
+from acnet.graph import on_loops, spanning_order
 from acnet.model import relations as rel
 from acnet.model.block import Expr, Key, is_number, span, total
-from acnet.model.layout import on_loops, spanning_order
 from acnet.model.system import System
 
 
@@ -76,7 +76,7 @@ class GasBuilder:
             side[compressor.from_node][0] -= compressor.fuel_share * most if compressor.fuel_share else 0.0
         # An arc on no loop carries what its far side injects. The tree grows from the largest supply, whose
         # own range is often unlimited.
-        for name, parent, child in reversed(spanning_order(edges, first=max(side, key=lambda n: side[n][1]))):
+        for name, parent, child in reversed(spanning_order(edges, [max(side, key=lambda n: side[n][1])])):
             low, high = side[child]
             side[parent] = [side[parent][0] + low, side[parent][1] + high]
             if name not in looped:

@@ -7,13 +7,15 @@ import cmath
 import math
 from collections import defaultdict
 
+from acnet.case.feeding import ROOT
 from acnet.case.grid import Branch, Bus, Grid
 from acnet.case.record import Id
 from acnet.errors import InputError
+from acnet.graph import spanning_order
 from acnet.model import relations as rel
 from acnet.model.block import Expr, is_number, total
 from acnet.model.circuits import Currents, Pi
-from acnet.model.layout import ROOT, Layout, spanning_order
+from acnet.model.layout import Layout
 from acnet.model.system import System
 from acnet.model.topology import SwitchState, add_topology
 
@@ -74,7 +76,7 @@ class PowerBuilder:
         known = {
             source.bus: math.radians(source.va_degree) for source in self.grid.sources if source.holds_angle
         }
-        tree = spanning_order(edges)
+        tree = spanning_order(edges, [ROOT])
         known |= dict.fromkeys({a for _, a, _ in tree} - {b for _, _, b in tree} - {ROOT}, 0.0)
         for bus in dict.fromkeys(bus for name, *ends in edges if name is not None for bus in ends):
             low, high = (known[bus],) * 2 if bus in known else (-4 * math.pi, 4 * math.pi)

@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from acnet.case.feeding import ROOT
 from acnet.case.plan import Plan
 from acnet.case.record import Id
+from acnet.graph import spanning_order
 from acnet.model.block import Expr, is_number
-from acnet.model.layout import ROOT, spanning_order
 from acnet.model.power import PowerBuilder
 from acnet.model.system import System
 
@@ -80,7 +81,7 @@ def bus_angles(power: PowerBuilder) -> dict[tuple[Id, int], float]:
                 (number[branch.from_bus, t], number[branch.to_bus, t], across, 1 / (abs(pi.z) + 1e-6))
             )
     along_tree: dict[object, float] = defaultdict(float)
-    for k, parent, child in spanning_order(((k, a, b) for k, (a, b, _, _) in enumerate(links)), first=0):
+    for k, parent, child in spanning_order(((k, a, b) for k, (a, b, _, _) in enumerate(links)), [0]):
         tail, _, across, _ = links[k]
         along_tree[child] = along_tree[parent] + (across if child == tail else -across)
     angles = np.array([along_tree[k] for k in range(len(number) + 1)])
@@ -106,7 +107,7 @@ def start_angles(power: PowerBuilder) -> None:
     angles = bus_angles(power)
     # A mesh with no source has its own reference, so its angles are carried over as differences.
     edges = power.layout.meshes(power.grid)
-    tree = [(parent, child) for _, parent, child in spanning_order(edges) if parent != ROOT]
+    tree = [(parent, child) for _, parent, child in spanning_order(edges, [ROOT]) if parent != ROOT]
     for variable in system.angles.values():
         variable.set_value(variable.lb if variable.lb == variable.ub else 0.0)
     for t in system.periods:

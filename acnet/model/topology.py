@@ -5,11 +5,12 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import pairwise
 
+from acnet.case.feeding import ROOT
 from acnet.case.grid import Branch, Switching
 from acnet.case.plan import Plan
 from acnet.case.record import Id
 from acnet.model.block import Expr, total
-from acnet.model.layout import ROOT, Layout
+from acnet.model.layout import Layout
 from acnet.model.system import System
 
 

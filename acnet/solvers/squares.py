@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import sparse
+
+from acnet.graph import components
 
 Linear = tuple[dict[int, float], float]  # coefficients by column, and a constant
 Product = tuple[float, Linear, Linear]  # a factor times two linear parts
@@ -17,16 +18,14 @@ def groups(products: Sequence[Product]) -> list[list[int]]:
     """The numbers of the products, in groups that share no column."""
     if (count := len(products)) < 2:
         return [[0]] * count
-    # A graph that joins each product to its columns.
-    node: dict[int, int] = {}
-    links = [
-        (number, node.setdefault(k, count + len(node)))
+    first_user: dict[int, int] = {}  # of each column
+    links = (
+        (number, first_user.setdefault(k, number))
         for number, (_, left, right) in enumerate(products)
         for k in (*left[0], *right[0])
-    ]
-    ends, size = np.array(links, dtype=np.int32).reshape(-1, 2).T, count + len(node)
-    graph, found = sparse.coo_array((np.ones(len(links)), tuple(ends)), (size, size)), defaultdict(list)
-    for number, group in enumerate(sparse.csgraph.connected_components(graph, directed=False)[1][:count]):
+    )
+    found = defaultdict(list)
+    for number, group in components((link for link in links if link[0] != link[1]), range(count)).items():
         found[group].append(number)
     return list(found.values())
 

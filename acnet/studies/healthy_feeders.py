@@ -5,11 +5,12 @@ from collections.abc import Collection
 from typing import Any
 
 from acnet.case.case import Case
-from acnet.case.feeding import DisjointSets, parts_on_loops, reached
+from acnet.case.feeding import edges, edges_from_root, parts_on_loops, reached
 from acnet.case.grid import Grid
 from acnet.case.plan import Violation
 from acnet.case.record import Id
 from acnet.errors import listing
+from acnet.graph import on_loops, reach
 
 _LIMITS = {
     "voltage": ("min_vm_pu", "max_vm_pu"),
@@ -31,8 +32,6 @@ def with_loops_held(intact: Case, after: Case, faulted: Collection[Id]) -> Case:
     closed = [branch for branch in after.grid.branches if branch.closed]
     if after.switching.topology != "radial" or not parts_on_loops(after.grid):
         return after
-    from acnet.model.layout import edges_from_root, on_loops  # it loads networkx
-
     near, fed = _coupled_buses(intact.grid, faulted), reached(after.grid, closed)
     looped = on_loops(edges_from_root(after.grid, (b for b in closed if b.from_bus in fed)))
     held = [
@@ -110,9 +109,6 @@ def _breaches(case: Case) -> dict[Breach, Violation]:
 
 def _coupled_buses(grid: Grid, faulted: Collection[Id]) -> set[Id]:
     """The buses that hang together with these, other than through a source."""
-    sources, joined = {source.bus for source in grid.sources}, DisjointSets(bus.id for bus in grid.buses)
-    for branch in grid.branches:
-        if branch.closed and not sources & {branch.from_bus, branch.to_bus}:
-            joined.join(branch.from_bus, branch.to_bus)
-    areas = {joined.find(bus) for bus in faulted if bus not in sources}
-    return {bus.id for bus in grid.buses if joined.find(bus.id) in areas}
+    sources = {source.bus for source in grid.sources}
+    inner = (b for b in grid.branches if b.closed and not sources & {b.from_bus, b.to_bus})
+    return reach(edges(inner), set(faulted) - sources)

@@ -17,8 +17,8 @@ import numpy as np
 from acnet.algorithms.grid import flow
 from acnet.algorithms.grid.flow import Flow, Radial
 from acnet.algorithms.grid.network import Network
-from acnet.case.feeding import DisjointSets
 from acnet.case.record import Array
+from acnet.graph import components
 
 Move = tuple[float, int, int, list[int]]  # estimated change in loss, edge to close, edge to open, the loop
 DOUBT = 2e-4  # of the loss: a move estimated to cost less than this is still tried exactly
@@ -77,12 +77,10 @@ class Pool:
         """Try on the leader each independent part of its difference from another configuration."""
         assert self.leader
         differ = self.leader.opened ^ other.opened
-        linked, parts = DisjointSets(differ), defaultdict(set)
-        for _, tie, edge, _ in moves(self.net, self.leader, inf):
-            if tie in differ and edge in differ:
-                linked.join(tie, edge)
-        for edge in sorted(differ):
-            parts[linked.find(edge)].add(edge)
+        swaps = ((tie, edge) for _, tie, edge, _ in moves(self.net, self.leader, inf))
+        parts = defaultdict(set)
+        for edge, first in components(filter(differ.issuperset, swaps), sorted(differ)).items():
+            parts[first].add(edge)
         for part in parts.values():
             if monotonic() < self.deadline:
                 self.solve(self.leader.opened ^ part)

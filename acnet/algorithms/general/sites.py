@@ -9,14 +9,15 @@ import math
 from itertools import count
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 
 from acnet.algorithms.general.heuristics import PrimalHeuristics, relaxed
 from acnet.algorithms.general.steps import Steps
 from acnet.case.case import Case
+from acnet.case.feeding import edges
 from acnet.case.record import Array
 from acnet.case.sites import site_groups
+from acnet.graph import depth_first
 from acnet.model.sites import BUILT, SHARE
 from acnet.solvers.catalogue import CLARABEL
 from acnet.solvers.conic import Conic
@@ -84,9 +85,8 @@ class SiteSearch:
 
     def _root(self, case: Case) -> Node:
         assert case.grid
-        graph = nx.Graph((b.from_bus, b.to_bus) for b in case.grid.branches if b.closed)
-        graph.add_edges_from(((), source.bus) for source in case.grid.sources)
-        place = {bus: k for k, bus in enumerate(nx.dfs_preorder_nodes(graph, ()))}
+        closed = edges(b for b in case.grid.branches if b.closed)
+        place = {bus: k for k, bus in enumerate(depth_first(closed, [s.bus for s in case.grid.sources]))}
         shares = self.problem.model.pyomo.component(SHARE)
         return tuple(
             Stretch(

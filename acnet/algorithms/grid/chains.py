@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from acnet import graph
 from acnet.algorithms.grid.flow import Flow, Radial
 from acnet.algorithms.grid.network import Network
 from acnet.case.record import Array
@@ -61,12 +62,11 @@ class Chains:
             self._modes.append((source, -1, -1))
             self._edges.append([])
         seen: set[int] = set()
-        for junction in self.junctions:
-            for edge, node in self._core[junction]:
-                if edge not in seen:
-                    nodes, edges = self._follow(junction, edge, node)
-                    seen.update(edges)
-                    self._add(nodes, edges)
+        for junction, path in graph.chains(self._core, self.junctions):
+            edges, nodes = map(list, zip(*path, strict=True))
+            if edges[0] not in seen:  # from its other end
+                seen.update(edges)
+                self._add([junction, *nodes], edges)
         self.chain_sides = self.sides[:]
         self.hanging_trees: list[Subtree] = []  # of each node that is not itself in one
         for node in range(net.size):
@@ -150,14 +150,6 @@ class Chains:
             if not out.any():
                 return allowed
             allowed = allowed & ~out
-
-    def _follow(self, junction: int, edge: int, node: int) -> tuple[list[int], list[int]]:
-        nodes, edges = [junction, node], [edge]
-        while node >= self.net.sources and len(self._core[node]) == 2:
-            edge, node = next(step for step in self._core[node] if step[0] != edge)
-            nodes.append(node)
-            edges.append(edge)
-        return nodes, edges
 
     def _add(self, nodes: list[int], edges: list[int]) -> None:
         chain = len(self._edges)

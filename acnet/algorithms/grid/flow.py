@@ -10,8 +10,8 @@ from math import inf
 import numpy as np
 
 from acnet.algorithms.grid.network import Network
-from acnet.case.feeding import DisjointSets
 from acnet.case.record import Array
+from acnet.graph import closing_loops
 
 LIMIT_TOLERANCE = 1e-7  # relative; far inside what the independent check allows
 SWEEPS = 200
@@ -71,12 +71,9 @@ class Flow:
 
 def spanning(net: Network, preference: Array) -> frozenset[int]:
     """The open edges of the spanning tree that closes the most preferred edges (Kruskal)."""
-    joined = DisjointSets(range(net.size))
-    for source in range(net.sources):
-        joined.join(0, source)
-    order = np.lexsort((-preference, net.switchable)).tolist()
-    ends = net.ends.tolist()
-    return frozenset(edge for edge in order if not joined.join(*ends[edge]))
+    order = np.lexsort((-preference, net.switchable))
+    edges = zip(order.tolist(), *net.ends[order].T.tolist(), strict=True)
+    return frozenset(closing_loops(edges, range(net.sources)))
 
 
 def operations(net: Network, opened: frozenset[int]) -> int:

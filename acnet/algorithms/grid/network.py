@@ -9,6 +9,7 @@ from math import inf
 
 import numpy as np
 
+from acnet import graph
 from acnet.algorithms.grid import scope
 from acnet.case.case import Case
 from acnet.case.devices import Load, Shunt
@@ -57,10 +58,8 @@ class Network:
         self._read_buses(case, shape)
         self._read_edges(shape)
         self.ratings = self._ratings(shape)
-        self.neighbours: list[list[tuple[int, int]]] = [[] for _ in range(self.size)]
-        for edge, (a, b) in enumerate(self.ends.tolist()):
-            self.neighbours[a].append((edge, b))
-            self.neighbours[b].append((edge, a))
+        steps = graph.neighbours((edge, a, b) for edge, (a, b) in enumerate(self.ends.tolist()))
+        self.neighbours = [steps[node] for node in range(self.size)]
 
     def open_ids(self, opened: frozenset[int]) -> frozenset[Id]:
         return self._always_open | {self.ids[edge] for edge in opened}

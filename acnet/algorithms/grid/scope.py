@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from acnet import graph
 from acnet.case.case import Case
 from acnet.case.devices import Device, Generator, Load, Market, Renewable, Shunt
-from acnet.case.feeding import DisjointSets, reached
+from acnet.case.feeding import links, reached
 from acnet.case.grid import Branch, Grid, Source, Switching
 from acnet.case.record import Array, Id, series
 
@@ -113,28 +114,28 @@ def skeleton(case: Case) -> Skeleton | None:
     if rules.max_operations_per_switch == 0:
         return None
     fed = reached(grid, (b for b in grid.branches if b.closed or b.switchable))
-    live, always_open = [], []
-    same = DisjointSets(fed)
+    live, couplers, always_open = [], [], []
     for branch in grid.branches:
         if not (branch.closed or branch.switchable) or branch.from_bus not in fed:
             always_open += [] if branch.closed else [branch]
         elif _is_coupler(branch):
-            same.join(branch.from_bus, branch.to_bus)
+            couplers.append(branch)
         else:
             live.append(branch)
     buses = [source.bus for source in grid.sources] + [bus.id for bus in grid.buses if bus.id in fed]
-    numbers = {head: k for k, head in enumerate(dict.fromkeys(map(same.find, buses)))}
-    node = {bus: numbers[same.find(bus)] for bus in buses}
+    same = graph.components(links(couplers), buses)
+    numbers = {first: k for k, first in enumerate(dict.fromkeys(same.values()))}
+    node = {bus: numbers[same[bus]] for bus in buses}
     if any(node[source.bus] != k for k, source in enumerate(grid.sources)):
         return None
     fixed = defaultdict(list)
     for branch in live:
         if not branch.switchable:
             fixed[frozenset((node[branch.from_bus], node[branch.to_bus]))].append(branch)
-    joined = DisjointSets(numbers.values())
-    for k in range(len(grid.sources)):
-        joined.join(0, k)
-    if not all(len(ends) == 2 and joined.join(*ends) and _alike(some, node) for ends, some in fixed.items()):
+    edges = ((lead.id, node[lead.from_bus], node[lead.to_bus]) for lead, *_ in fixed.values())
+    if graph.closing_loops(edges, range(len(grid.sources))):
+        return None
+    if not all(_alike(parallel, node) for parallel in fixed.values()):
         return None
     return Skeleton(node, [*fixed.values(), *([b] for b in live if b.switchable)], always_open)
 

@@ -8,15 +8,15 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import product
 
-import networkx as nx
 import numpy as np
 
+from acnet import graph
 from acnet.algorithms.grid import flow
 from acnet.algorithms.grid.network import Network
 from acnet.algorithms.grid.scope import skeleton
 from acnet.algorithms.hosting.connection import Connection
 from acnet.case.case import Case
-from acnet.case.feeding import DisjointSets, reached
+from acnet.case.feeding import ROOT, reached, zones
 from acnet.case.horizon import in_periods
 from acnet.case.record import Id
 
@@ -31,23 +31,18 @@ class Configurations:
         assert case.grid and case.switching
         grid, rules = case.grid, case.switching
         fed = reached(grid, (b for b in grid.branches if b.closed or b.switchable))
-        same, joined = DisjointSets(fed), DisjointSets(fed)
-        live = [b for b in grid.branches if {b.from_bus, b.to_bus} <= fed]
-        pairs = [(b.from_bus, b.to_bus) for b in live if b.closed and not b.switchable]
-        for pair in (*pairs, *((source.bus, grid.sources[0].bus) for source in grid.sources)):
-            same.join(*pair)
-        ends = {b.id: (same.find(b.from_bus), same.find(b.to_bus)) for b in live if b.switchable}
+        zone = zones(grid, (b for b in grid.branches if b.closed and not b.switchable))
+        switches = (b for b in grid.branches if b.switchable and b.from_bus in fed)
+        ends = {b.id: (zone[b.from_bus], zone[b.to_bus]) for b in switches}
         self._standing = frozenset(b.id for b in grid.branches if not b.closed)
         self._always = self._standing.difference(ends)
         most = 0 if rules.max_operations_per_switch == 0 else rules.max_operations
         self._most_operations = math.inf if most is None else most
-        ties = [k for k in sorted(ends, key=self._standing.__contains__) if not joined.join(*ends[k])]
-        tree = nx.Graph((*pair, {"branch": k}) for k, pair in ends.items() if k not in ties)
-        tree.add_node(same.find(grid.sources[0].bus))
+        ties = graph.closing_loops((k, *ends[k]) for k in sorted(ends, key=self._standing.__contains__))
+        tree = graph.breadth_first(((k, *pair) for k, pair in ends.items() if k not in ties), [ROOT])
         marks: dict[Id, int] = defaultdict(int)  # the fundamental loops that each branch lies on, as bits
-        for bit, tie in enumerate(ties):
-            path = nx.utils.pairwise(nx.shortest_path(tree, *ends[tie]))
-            for k in (tie, *(tree[a][b]["branch"] for a, b in path)):
+        for bit, path in enumerate(graph.tree_paths(tree, map(ends.__getitem__, ties))):
+            for k in (ties[bit], *(k for k in ends if k in path)):
                 marks[k] += 1 << bit
         self._chains: dict[int, list[Id]] = defaultdict(list)
         for k in sorted(marks, key=lambda k: k not in self._standing):

@@ -19,7 +19,7 @@ from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
 from acnet.case.devices import Load
-from acnet.case.feeding import DisjointSets, reached
+from acnet.case.feeding import reached, zones
 from acnet.case.grid import Branch
 from acnet.case.outage import forms_island
 from acnet.case.plan import Plan
@@ -209,16 +209,15 @@ def _least_operations(case: Case) -> tuple[int, float, list[Branch]]:
     """
     grid, rules = case.grid, case.switching
     assert grid and rules
-    closed, areas = [b for b in grid.branches if b.closed], DisjointSets(bus.id for bus in grid.buses)
+    closed = [b for b in grid.branches if b.closed]
     fed, feedable = (
         reached(grid, closed),
         reached(grid, (b for b in grid.branches if b.closed or b.switchable)),
     )
-    for branch in closed:
-        areas.join(branch.from_bus, branch.to_bus)
+    area = zones(grid, closed)
     loaded = {load.bus for load in case.of(Load) if series(load.p_mw, case.periods).max() > 0}
-    dead = {areas.find(bus) for bus in feedable - fed}
-    count = len(dead & {areas.find(bus) for bus in loaded})
+    dead = {area[bus] for bus in feedable - fed}
+    count = len(dead & {area[bus] for bus in loaded})
     # With a topology for each period, a load may be left dark for as long as it has no demand.
     pauses = rules.per_period and any(series(d.p_mw, case.periods).min() <= 0 for d in case.of(Load))
     if count < len(dead) or pauses or any(map(forms_island, grid.branches)):

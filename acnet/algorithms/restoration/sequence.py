@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from acnet import graph
 from acnet.algorithms.restoration.set_points import SetPoint, acting, as_they_stand, moved
 from acnet.algorithms.run import OutOfTime
 from acnet.case.case import Case
 from acnet.case.devices import Load
-from acnet.case.feeding import DisjointSets, reached
+from acnet.case.feeding import edges, links, reached
 from acnet.case.grid import Branch, Switching
 from acnet.case.horizon import in_periods, plan_in_periods
 from acnet.case.plan import Plan, Violation
@@ -186,25 +187,8 @@ class Sequencer:
         self, live: list[Branch], ties: list[Branch], opening: list[Branch]
     ) -> Iterator[tuple[Branch, Branch]]:
         """Each tie with each branch that has to open on the loop that it would close."""
-        neighbours = defaultdict(list)
-        for branch in live:
-            neighbours[branch.from_bus].append((branch.to_bus, branch.id))
-            neighbours[branch.to_bus].append((branch.from_bus, branch.id))
-        queue = [source.bus for source in self.grid.sources]
-        above: dict[Id, tuple[Id, Id] | None] = dict.fromkeys(queue)
-        for bus in queue:
-            for other, name in neighbours[bus]:
-                if other not in above:
-                    above[other] = bus, name
-                    queue.append(other)
-
-        def feeding(bus: Id) -> Iterator[Id]:
-            while step := above[bus]:
-                bus, name = step
-                yield name
-
-        for tie in ties:
-            loop = set(feeding(tie.from_bus)) ^ set(feeding(tie.to_bus))
+        tree = graph.breadth_first(edges(live), [source.bus for source in self.grid.sources])
+        for tie, loop in zip(ties, graph.tree_paths(tree, links(ties)), strict=True):
             yield from ((tie, branch) for branch in opening if branch.id in loop)
 
     def _excess(self, state: State, move: Move) -> float:
@@ -223,10 +207,9 @@ class Sequencer:
     def _has_loop(self, state: State) -> bool:
         """Through a switch, among the fed buses. A path between two sources is one too."""
         live = sorted(self._live(state), key=lambda b: b.switchable)
-        joined = DisjointSets(fed := reached(self.grid, live))
-        for source in self.grid.sources:
-            joined.join(source.bus, self.grid.sources[0].bus)
-        return any(not joined.join(b.from_bus, b.to_bus) and b.switchable for b in live if b.from_bus in fed)
+        fed, sources = reached(self.grid, live), [source.bus for source in self.grid.sources]
+        closing = graph.closing_loops(((b, b.from_bus, b.to_bus) for b in live if b.from_bus in fed), sources)
+        return any(branch.switchable for branch in closing)
 
     def _plan(self, state: State) -> Plan:
         made = (point for one in self._adjustments if one in state for point in one)

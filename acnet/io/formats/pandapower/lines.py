@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from acnet.case.grid import Branch, Switch
 from acnet.case.record import Array
+from acnet.graph import components
 from acnet.io.formats.pandapower.reading import NetTable, Reading
 
 # For each value of a switch's `et`, the table it points into and the columns that hold that element's buses.
@@ -97,9 +96,8 @@ class Switches:
         """A label for each row of the bus table, shared by buses that closed ideal couplers fuse."""
         table, buses = self.between, self.reading.buses
         table = table.take(table.flag("closed", True) & (table.number("z_ohm", 0.0) <= 0))
-        pairs = buses.rows_of(table.whole("bus")), buses.rows_of(table.whole("element"))
-        graph = coo_array((np.ones(len(table)), pairs), shape=(len(buses), len(buses)))
-        return np.asarray(connected_components(graph, directed=False)[1])
+        ends = (buses.rows_of(table.whole(column)).tolist() for column in ("bus", "element"))
+        return np.array(list(components(zip(*ends, strict=True), range(len(buses))).values()), int)
 
 
 def _check_places(switches: NetTable, branches: NetTable, columns: tuple[str, ...]) -> None:

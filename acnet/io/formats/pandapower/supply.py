@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 
 from acnet.case.devices import DcLine, ExternalGrid, Generator
 from acnet.case.devices.base import FREE, Cost
+from acnet.case.feeding import links
 from acnet.case.grid import Branch, Source
 from acnet.case.record import Array
 from acnet.errors import listing
+from acnet.graph import components
 from acnet.io.formats.pandapower.reading import NetTable, Reading
 
 PRICED = ["ext_grid", "gen", "sgen", "load", "storage", "dcline"]
@@ -123,11 +124,8 @@ def enforced(table: NetTable, quantity: str) -> Array:
 
 def _first_in_island(sources: list[int], branches: Sequence[Branch]) -> Array:
     """Which of these buses no earlier one is connected to."""
-    joined = nx.utils.UnionFind()
-    for branch in branches if len(sources) > 1 else ():
-        if branch.closed:
-            joined.union(branch.from_bus, branch.to_bus)
-    return ~pd.Index([joined[bus] for bus in sources]).duplicated()
+    island = components(links(b for b in branches if b.closed) if len(sources) > 1 else (), sources)
+    return ~pd.Index([island[bus] for bus in sources]).duplicated()
 
 
 def _turned(cost: Cost, loss_share: float, loss_mw: float) -> Cost:
