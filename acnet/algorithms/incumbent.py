@@ -28,6 +28,8 @@ class Incumbent:
     verdicts: list[Verdict] = field(default_factory=list)  # what the check makes of it
     is_bound: bool = True  # whether `bound` holds for the real network, and not just for an approximation
     prices: Prices | None = None
+    guaranteed: bool = True  # False where the objective itself is not proven, so that no gap makes it optimal
+    why_open: str | None = None  # why the search has ended with the gap open and time left
 
     def __post_init__(self) -> None:
         # All bounds are kept, as a better plan may show the highest one to be wrong.
@@ -94,7 +96,7 @@ class Incumbent:
     def status(self, gap: float) -> Status:
         if self.objective is None:
             return "infeasible" if self.infeasible else "unknown"
-        return "optimal" if self.closed(gap) else "feasible"
+        return "optimal" if self.guaranteed and self.closed(gap) else "feasible"
 
 
 def lies_above(bound: float, objective: float) -> bool:

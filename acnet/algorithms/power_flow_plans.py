@@ -4,15 +4,13 @@ from typing import TYPE_CHECKING
 
 from acnet.algorithms.grid.pickup import pick_up
 from acnet.algorithms.incumbent import Incumbent, clearly_below
+from acnet.algorithms.problem import Algorithm, Problem
 from acnet.algorithms.run import CHECK, OutOfTime, Run
 from acnet.case.plan import Plan
+from acnet.objectives import UNSERVED
 
 if TYPE_CHECKING:
     from acnet.verify import Verdict
-
-
-from acnet.algorithms.problem import Algorithm, Problem
-from acnet.objectives import UNSERVED
 
 
 def incumbent_of(run: Run, verdict: "Verdict") -> Incumbent:
@@ -32,25 +30,26 @@ def _objection_to_standing(problem: Problem) -> str | None:
     best = problem.incumbent
     if (reason := _objection(problem)) or not (best.plans or best.infeasible):
         return reason
-    stands = incumbent_of(problem.run, problem.run.standing()).objective
-    return None if stands is not None and clearly_below(stands, best.objective) else "it would be no better"
+    stands = problem.accepted(problem.standing())
+    better = not isinstance(stands, str) and clearly_below(stands.objective or 0.0, best.objective)
+    return None if better else "it would be no better"
 
 
 def _as_it_stands(problem: Problem) -> None:
     """Every switch, tap and set point as the case has it, with the sources taking up the balance."""
-    run = problem.run
-    with run.stage("exact", CHECK) as stage:
-        verdict = run.standing()
-        found = incumbent_of(run, verdict)
-        stage.objective, stage.outcome = found.objective, "feasible" if found.plans else "nothing found"
-        stage.detail = "; ".join(["the case as it stands", *(v.message for v in verdict.violations[:1])])
-        problem.offer(found)
+    with problem.run.stage("exact", CHECK) as stage:
+        stage.detail = "the case as it stands"
+        if isinstance(found := problem.accepted(problem.standing()), str):
+            stage.outcome, stage.detail = "nothing found", f"{stage.detail}; {found}"
+        else:
+            stage.outcome, stage.objective = "feasible", found.objective
+            problem.offer(found)
         problem.show(stage)
 
 
 def _objection_to_greed(problem: Problem) -> str | None:
-    if problem.run.objective is not UNSERVED:
-        return "nothing is to be restored"
+    if problem.goal.name != UNSERVED.name or problem.rules:
+        return "it only restores, and under no further rule"
     return "it has run" if problem.incumbent.bound is not None else _objection(problem)
 
 

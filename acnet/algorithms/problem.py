@@ -1,23 +1,25 @@
-"""What the algorithms work on, and what an algorithm is.
+"""A problem as data that every search reads, and what an algorithm is.
 
-Pyomo takes a second to import and the feeder search does without it, so the model is imported on first use.
+The Pyomo model defines the problem. But Pyomo takes a second to import, and some searches do without the
+model, so it is built when an algorithm asks for it.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
+from acnet.algorithms.goals import Goal, Measure, Rule, capped, excluding, fixing, sharing
 from acnet.algorithms.incumbent import ROUND_OFF, Incumbent, clearly_below
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
-from acnet.case.plan import Plan
+from acnet.case.plan import Decisions, Plan
 from acnet.case.record import Array
 from acnet.errors import InputError
-from acnet.objectives import COST
+from acnet.objectives import COST, Objective
 from acnet.results import Stage
 
 if TYPE_CHECKING:
@@ -25,14 +27,16 @@ if TYPE_CHECKING:
     from acnet.formulations.derive import Derived
     from acnet.formulations.exact import Exact
     from acnet.model.build import Model, Values
-    from acnet.model.decisions import Commitment
     from acnet.verify import Verdict
 
-_FEASIBLE = 1e-5  # on the scaled rows. It guards what the check does not know, such as a user's constraint
+FEASIBLE = 1e-5  # on the scaled rows. It guards what the check does not know, such as a user's constraint
 NO_PRICES = "There are no prices, as the time did not suffice to find them at an optimal dispatch."
 _PRICE_SHARE = 0.1  # of the time limit
-_LEAST_SECONDS = 2.0  # that the general search needs to build its models
-_LARGE = 3000  # buses times snapshots, beyond which the general search has no hope of narrowing a gap
+T = TypeVar("T")
+
+
+class Advice(str):
+    """An objection that the user is told of if the gap stays open."""
 
 
 @dataclass(frozen=True)
@@ -40,42 +44,83 @@ class Algorithm:
     name: str
     objection: Callable[[Problem], str | None]  # why it does not apply to a problem, or None if it does
     run: Callable[[Problem], None]  # offers its plans and bounds to the problem
+    share: float | Callable[[Problem], float] = 1.0  # of the time that is left, for `Problem.seconds`
+
+
+class DevicePoint(Protocol):
+    """A plan of a search that has the devices' model, but not the grid's."""
+
+    objective: float | None
+
+    def load_into(self, model: Model) -> None: ...
+
+    def read_prices(self, seconds: float) -> PriceReader | None: ...
 
 
 @dataclass(eq=False)
 class Problem:
-    """The cases of one or more scenarios, what to minimize over them, and the incumbent."""
+    """One or more cases, what to minimize over them and under which further rules, and the incumbent."""
 
     run: Run
     cases: Sequence[Case]
-    # The objective from the check's verdicts. Without it, the model's own value is taken.
-    measure: Callable[[list[Verdict]], float] | None
-    built: Model | None = None  # the model with its objective, once it exists
-    pose: Callable[[Model], None] | None = None  # gives a new model its objective, if that is not the run's
-    fixed: Commitment = ()  # decisions that are already made
-    shared_switching: bool = False  # whether all scenarios have the same topologies
-    needs_model: bool = False  # whether the caller wants the model's own point, and not just a plan
+    goal: Goal
+    caps: Sequence[tuple[Goal, float]] = ()  # other totals, each with its most
+    fixed: Decisions = field(default_factory=dict)  # decisions that are already made
+    excluded: Sequence[Plan] = ()  # plans whose switching may not be chosen again
+    shared: Collection[str] = ()  # the columns of the decisions that are the same in all cases
+    rows: Sequence[Rule] = ()  # a study's own, or the user's
+    own_model: Model | None = None  # the whole problem as the caller has written it, so that none is built
     any_answer: bool = False  # whether the first plan will do
-    start: Values | None = None  # for `any_answer`: a solution whose integers are tried first
+    start: Values | None = None  # a solution whose integers are tried first
 
     def __post_init__(self) -> None:
+        self.rules = [sharing(self.shared)] if self.shared else []
+        self.rules += [capped(goal, most) for goal, most in self.caps]
+        self.rules += [fixing(self.fixed)] if self.fixed else []
+        self.rules += [excluding(self.excluded)] if self.excluded else []
+        self.rules += self.rows
         self.incumbent = Incumbent(is_bound=is_bound(self.run.options.model))
         self.searched = False  # whether a search has worked on the incumbent, and not only a power flow
         self.searched_radially = False  # whether the feeder search or the radial search has run
         self.x: Array | None = None  # the best point of the target model
         self.at_x: float | None = None  # the objective there
-        # The objective of the radial search's best plan, and what reads its prices within so many seconds.
-        self.radial_prices: tuple[float | None, Callable[[float], PriceReader | None]] | None = None
+        self.device_point: DevicePoint | None = None  # the radial search's best
         self.solved: Values | None = None  # the exact solution to linearize at, for `around="solved"`
         self.compile_seconds = 0.0  # of the slowest formulation
         self.in_full = False  # whether the model charges penalties in full, and not up to a ceiling
+        self.patience_ends = math.inf  # when it stops narrowing a gap, on the run's clock
+        self._step_ends = math.inf
         self._underpriced: float | None = None  # the model's value of its best point, if that pays a penalty
+        self._model = self.own_model
         self._derived: dict[str, Derived] = {}
+        self._standing: list[Verdict] = []
+        self._kept: dict[Any, Any] = {}
 
     @staticmethod
     def of(run: Run, **fields: Any) -> Problem:
         """The run's own case and objective."""
-        return Problem(run, [run.case], lambda verdicts: run.objective.value(run.case, verdicts[0]), **fields)
+        return Problem(run, [run.case], Goal.of(run.objective, [run.case]), **fields)
+
+    @classmethod
+    def on(cls, run: Run, model: Model, value: Measure | None = None, **fields: Any) -> Self:
+        """A problem that only this model of the run's case can state."""
+        goal = Goal("objective", lambda own: own.pyomo.objective.expr, value, needs_flows=True)
+        return cls(run, [run.case], goal, own_model=model, **fields)
+
+    def allow(self, share: float) -> None:
+        """Give the next algorithm this share of the time that is left. Nothing else shares it out."""
+        now = self.run.seconds()
+        self._step_ends = now + share * min(self.run.left(), self.patience_ends - now)
+
+    def seconds(self) -> float:
+        """What the present algorithm has left of its share."""
+        return max(min(self._step_ends - self.run.seconds(), self.run.left()), 0.0)
+
+    def kept(self, kind: Callable[[Problem], T]) -> T:
+        """What several algorithms work with. It is made when the first one asks."""
+        if kind not in self._kept:
+            self._kept[kind] = kind(self)
+        return self._kept[kind]
 
     @property
     def closed(self) -> bool:
@@ -98,28 +143,37 @@ class Problem:
         """Begin again with the true penalties, if the best point pays one. Says whether it does."""
         if self._underpriced is None:
             return False
-        self.in_full, self._underpriced, self._derived, self.searched_radially = True, None, {}, False
-        claimed = self.measure is None or self.run.options.model != "exact"
-        if claimed:  # the objective is the model's own, and so too low
+        self.in_full, self._underpriced, self.searched_radially = True, None, False
+        self._derived, self._kept, self.patience_ends = {}, {}, math.inf
+        if self.goal.value is None or self.run.options.model != "exact":  # the model's objective is too low
             self.incumbent = Incumbent(bound=self.incumbent.bound, is_bound=self.incumbent.is_bound)
-        if claimed or self.pose:
-            self.x = self.at_x = None
-        if self.pose:  # it may scale variables of its own by the prices
-            self.built = None
+        # A goal may scale variables of its own by the prices, so the model is built again.
+        self._model, self.x, self.at_x = self.own_model, None, None
         return True
 
     @property
     def plain(self) -> bool:
-        """Whether the check alone can accept a plan, as the model has no constraint beyond the case's."""
-        return not (self.built or self.pose or self.fixed or self.start) and self.run.options.model == "exact"
+        """Whether the check alone can accept a plan, and say what it reaches."""
+        known = self.goal.value is not None and all(rule.holds for rule in self.rules)
+        return known and not self.needs_flows and self.run.options.model == "exact"
+
+    @property
+    def needs_flows(self) -> bool:
+        """Whether the goal or a rule reads the grid's flows, which only the whole model has."""
+        return self.goal.needs_flows or any(rule.needs_flows for rule in self.rules)
+
+    @property
+    def optimized(self) -> bool:
+        """Whether a search has worked on the incumbent, and not only a power flow."""
+        return self.x is not None or (self.searched and self.incumbent.objective is not None)
 
     def objection_to_radial_search(self) -> str | None:
         """What rules out both the feeder search and the radial search, whatever the grid."""
         options = self.run.options
         if (options.model, options.solver, options.warm_start) != ("exact", "auto", True):
             return "the user has chosen a model, a solver or a start"
-        if self.built or self.needs_model:
-            return "it works without the whole model"
+        if self.needs_flows:
+            return "the problem reads the grid's flows"
         return "its work is done" if self.searched_radially or self.closed else None
 
     def start_from(self, known: Incumbent) -> None:
@@ -127,12 +181,25 @@ class Problem:
         self.incumbent.merge(known)
         self.searched = True
 
+    def standing(self) -> list[Verdict]:
+        """The check of each case as it stands."""
+        run, cases = self.run, self.cases
+        if not self._standing:
+            own = len(cases) == 1 and cases[0] is run.case
+            self._standing = [run.standing()] if own else run.check(cases, [{}] * len(cases), balance=True)
+        return self._standing
+
     def checked(self, plans: Sequence[Plan], *, balance: bool = False) -> Incumbent | str:
         """The plans with their objective if they pass the check, or else the first fault."""
-        verdicts = self.run.check(self.cases, plans, balance=balance)
+        return self.accepted(self.run.check(self.cases, plans, balance=balance))
+
+    def accepted(self, verdicts: list[Verdict]) -> Incumbent | str:
+        """Likewise for verdicts. They must also keep each of the problem's rules that the check knows."""
         if violations := [violation for verdict in verdicts for violation in verdict.violations]:
             return violations[0].message
-        objective = self.measure(verdicts) if self.measure else None
+        if broken := next((rule for rule in self.rules if rule.holds and not rule.holds(verdicts)), None):
+            return f"it breaks {broken.name}"
+        objective = self.goal.value(verdicts) if self.goal.value else None
         return Incumbent(objective, plans=[verdict.state for verdict in verdicts], verdicts=verdicts)
 
     def offer_plans(self, plans: Sequence[Plan]) -> None:
@@ -157,27 +224,22 @@ class Problem:
         self.run.show(stage, self.incumbent.objective, self.incumbent.bound)
 
     def pose_on(self, model: Model) -> Model:
-        """Give a new model this problem's objective and constraints."""
-        from acnet.model.decisions import fix_commitment
-
+        """Give a new model this problem's rules and its goal."""
         model.charge_penalties(self.in_full)
-        if self.pose:
-            self.pose(model)
-        else:
-            model.minimize(self.run.objective.expression(model.scenarios[0].system))
-        if self.fixed:
-            fix_commitment(model, self.fixed)
+        for rule in self.rules:
+            rule.write(model)
+        model.minimize(self.goal.expression(model))
         return model
 
     @property
     def model(self) -> Model:
         """The exact model. Building it may raise OutOfTime."""
-        if self.built is None:
+        if self._model is None:
             self.run.tick()
             from acnet.model.build import Model
 
-            self.built = self.pose_on(Model(self.cases, self.run.tick))
-        return self.built
+            self._model = self.pose_on(Model(self.cases, self.run.tick))
+        return self._model
 
     @property
     def target(self) -> Derived:
@@ -235,23 +297,41 @@ class Problem:
         self.target.compiled.load(self.x)
         return self.model.values()
 
+    def totals(self, objective: Objective) -> list[float]:
+        """The incumbent's value of an objective in each case: by the check, or in an inexact model by that."""
+        if self.x is None or self.run.options.model == "exact":
+            return list(map(objective.value, self.cases, self.incumbent.verdicts))
+        from pyomo.core import value
+
+        self.target.compiled.load(self.x)
+        return [value(objective.expression(scenario.system)) for scenario in self.model.scenarios]
+
+    def is_best(self, objective: float | None) -> bool:
+        """Whether a point with this objective is as good as the incumbent, but for round-off."""
+        best = self.incumbent.objective
+        return not (best is None or objective is None or clearly_below(best, objective, 1e-5))
+
+    def load_incumbent(self) -> None:
+        """Set the model's variables. Without a point of the model, some auxiliary ones are left out."""
+        if self.x is not None and self.is_best(self.at_x):
+            self.target.compiled.load(self.x)
+        elif self.incumbent.verdicts:
+            self.model.start_at([verdict.state for verdict in self.incumbent.verdicts])
+            if self.device_point and self.is_best(self.device_point.objective):
+                self.device_point.load_into(self.model)
+
     def read_prices(self) -> PriceReader | None:
         """The multipliers at the incumbent. They may take a little longer than the time limit allows."""
-        run, best = self.run, self.incumbent.objective
-        if best is None or run.interrupted or len(self.cases) > 1:
+        run, devices = self.run, self.device_point
+        if run.interrupted or len(self.cases) > 1:
             return None
-        from acnet.algorithms.prices import PriceReader
-
-        def is_best(objective: float | None) -> bool:
-            return objective is not None and not clearly_below(best, objective, 1e-5)
-
         seconds = max(run.options.time_limit - run.seconds(), _PRICE_SHARE * run.options.time_limit)
-        if self.x is not None and is_best(self.at_x):
+        if self.x is not None and self.is_best(self.at_x):
+            from acnet.algorithms.prices import PriceReader
+
             reader = PriceReader(self.model, self.target.compiled, self.x)
             return reader if reader.read(self.target.compiled.program, seconds) else None
-        return (
-            self.radial_prices[1](seconds) if self.radial_prices and is_best(self.radial_prices[0]) else None
-        )
+        return devices.read_prices(seconds) if devices and self.is_best(devices.objective) else None
 
     def priced(self) -> Incumbent:
         """The incumbent, with its prices if it is a plan of least cost."""
@@ -267,7 +347,7 @@ class Problem:
         from acnet.model.decisions import as_operated
 
         target = self.target
-        if (violation := target.compiled.program.violation(x)) > _FEASIBLE:
+        if (violation := target.compiled.program.violation(x)) > FEASIBLE:
             return f"its point breaks a constraint by {violation:.1e}"
         with self.run.checking():
             plans = target.plans(x)
@@ -278,7 +358,7 @@ class Problem:
             found = self.checked(plans)
         if isinstance(found, str):
             return found
-        objective = found.objective if self.measure else target.compiled.objective_at(x)
+        objective = found.objective if self.goal.value else target.compiled.objective_at(x)
         return replace(found, objective=objective, plans=plans)
 
 
@@ -289,12 +369,3 @@ def is_bound(model: str) -> bool:
     from acnet.formulations.registry import formulation_named
 
     return formulation_named(model).is_bound
-
-
-def is_final(run: Run, best: Incumbent, scenarios: int) -> bool:
-    """Whether what a search of the radial grid has found leaves the general search nothing to gain."""
-    assert run.case.grid
-    if best.infeasible or best.closed(run.gap) or run.left() <= _LEAST_SECONDS * (best.objective is not None):
-        return True
-    large = len(run.case.grid.buses) * run.case.periods * scenarios > _LARGE and best.bound is not None
-    return best.objective is not None and (not run.options.bound or (large and not run.options.prove))

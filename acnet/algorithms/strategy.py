@@ -2,40 +2,92 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
+from acnet.algorithms.general import bounds, cheap_plans
+from acnet.algorithms.general.algorithm import objection_to_the_model
 from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.meshed import algorithm as meshed
 from acnet.algorithms.power_flow_plans import AS_IT_STANDS, GREEDY_RESTORATION
-from acnet.algorithms.problem import Algorithm, Problem, is_final
+from acnet.algorithms.problem import Advice, Algorithm, Problem
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.run import NO_TIME_TO_BUILD
 
 
-def _general_search(problem: Problem) -> None:
-    from acnet.algorithms.general.search import search  # it loads Pyomo
+def find_linearization_point(problem: Problem) -> None:
+    """Solve the exact model first, if an approximation is to be linearized at its answer."""
+    run, options = problem.run, problem.run.options
+    models = [options.model, *([options.warm_start] if isinstance(options.warm_start, str) else [])]
+    if problem.solved is not None or not any(map(problem.linearizes_at_solution, models)):
+        return
+    part = run.part(share=0.5, model="exact", solver="auto", warm_start=True, bound=False, prove=False)
+    if problem.model.is_physical:
+        exact = replace(problem, run=part, own_model=problem.model, any_answer=False, start=None)
+    else:
+        exact = Problem.of(part)
+    solve(exact, GENERAL_SEARCH)
+    problem.solved = exact.solution()
+    run.stages += part.stages
 
-    search(problem)
 
+LINEARIZATION_POINT = Algorithm(
+    "an exact solution to linearize at",
+    lambda problem: objection_to_the_model(problem, is_named=True),
+    find_linearization_point,
+)
 
-def _objection_to_general_search(problem: Problem) -> str | None:
-    final = problem.searched_radially and is_final(problem.run, problem.incumbent, len(problem.cases))
-    return "a radial search has left it nothing to gain" if final else None
-
-
-GENERAL_SEARCH = Algorithm("general search", _objection_to_general_search, _general_search)
-
-STRATEGY = [FEEDER_SEARCH, RADIAL_SEARCH, AS_IT_STANDS, GREEDY_RESTORATION, GENERAL_SEARCH]
+# These need no model of the grid.
+FAST_SEARCHES = [FEEDER_SEARCH, RADIAL_SEARCH, AS_IT_STANDS, GREEDY_RESTORATION]
+GENERAL_SEARCH = [
+    LINEARIZATION_POINT,
+    cheap_plans.GIVEN_START,
+    cheap_plans.PLAN_IN_HAND,
+    cheap_plans.EVERY_UNIT_ON,
+    cheap_plans.DC_SCHEDULE,
+    cheap_plans.ROUNDING,
+    cheap_plans.FLAT_START,
+    cheap_plans.STANDING_IN_THE_MODEL,
+    bounds.CONVEX_MODEL,
+    bounds.WARM_START_MODEL,
+    bounds.COIN_FIRST,
+    bounds.SITES,
+    meshed.BY_PERIODS,
+    bounds.CONE_MODEL,
+    bounds.NEXT_BEST,
+    meshed.SEMIDEFINITE_MODEL,
+    meshed.SWITCH_MOVES,
+    meshed.OTHER_STARTS,
+    meshed.SEMIDEFINITE_INTEGERS,
+    meshed.TIGHTENING,
+    meshed.BRANCHING,
+    bounds.NAMED_SOLVER,
+    bounds.GLOBAL_SOLVER,
+]
+STRATEGY = [*FAST_SEARCHES, *GENERAL_SEARCH]
 
 
 def solve(problem: Problem, only: Sequence[Algorithm] = ()) -> Incumbent:
     """Run each algorithm that applies. The incumbent survives a dead solver, the time limit and Ctrl-C."""
-    run = problem.run
+    run, advice = problem.run, None
     for algorithm in only or STRATEGY:
         with run.until_stopped() as stop:
             if reason := algorithm.objection(problem):
                 logging.getLogger("acnet").debug("%s does not apply: %s", algorithm.name, reason)
+                advice = advice or (reason if isinstance(reason, Advice) else None)
             elif not problem.ceiling_spent:
+                problem.allow(algorithm.share(problem) if callable(algorithm.share) else algorithm.share)
                 algorithm.run(problem)
-        if stop.reason == "time limit" and problem.x is None:
+        if stop.reason == "time limit" and problem.x is None and NO_TIME_TO_BUILD not in run.notes:
             run.notes.append(NO_TIME_TO_BUILD)
+    problem.incumbent.why_open = advice and str(advice)
     return solve(problem, only) if problem.charge_in_full() else problem.incumbent
+
+
+def find_point(problem: Problem) -> None:
+    """Give the problem the model's own point for its incumbent, if a fast search has found that."""
+    if problem.incumbent.verdicts and not problem.is_best(problem.at_x):
+        from acnet.algorithms.general.steps import Steps  # it loads Pyomo
+
+        with problem.run.until_stopped():
+            cheap_plans.adopt_plan_in_hand(Steps(problem))

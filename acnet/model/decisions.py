@@ -1,60 +1,43 @@
 """Discrete decisions: read them from a plan, fix them in a model, or make them the same in all scenarios."""
 
+from collections.abc import Collection
+
 from acnet.case.assumed import pressure_controls, voltage_controls
 from acnet.case.case import Case
 from acnet.case.devices import Generator
-from acnet.case.plan import DISCRETE, Plan
+from acnet.case.plan import DISCRETE, Decisions, Plan
 from acnet.case.record import Id
-from acnet.model.block import Expr, is_number, limit
-from acnet.model.build import Model, Scenario
+from acnet.model.block import is_number, limit
+from acnet.model.build import Model
 
-Decision = tuple[str, Id, int]  # a table, an element, and a period from 1
-Commitment = tuple[tuple[Decision, int], ...]
-Decisions = dict[tuple[str, Id, str, int], int]  # by table, element, column and period from 0
+Commitment = tuple[tuple[tuple[str, Id, str, int], int], ...]  # decisions in a form that can be a key
 
 
-def first_stage(scenario: Scenario, switching: bool) -> dict[Decision, Expr]:
-    """The binary variables of the units' states and, with `switching`, of the branches'."""
-    found: dict[int, tuple[Decision, Expr]] = {}
-    for table, rows in scenario.system.columns.items():
-        for name, columns in rows.items():
-            for period, variable in enumerate(columns.get(_column(table, switching), ()), start=1):
-                if not is_number(variable):  # one variable may serve all periods
-                    found.setdefault(id(variable), ((table, name, period), variable))
-    return dict(found.values())
-
-
-def add_nonanticipativity(model: Model, switching: bool) -> None:
-    """Make each first-stage decision the same in all scenarios."""
-    first, *others = (first_stage(scenario, switching) for scenario in model.scenarios)
-    for number, own in enumerate(others, start=2):
+def add_nonanticipativity(model: Model, columns: Collection[str]) -> None:
+    """Make the decisions in these columns the same in all scenarios."""
+    first, *others = (scenario.system for scenario in model.scenarios)
+    for system in others:
         model.tick()
-        for decision, variable in own.items():
-            model.block.require("same_in_all_scenarios", (*decision, number), variable == first[decision])
+        tied: set[int] = set()  # one variable may serve all periods
+        for table, rows in system.columns.items():
+            for name, column in ((name, c) for name, row in rows.items() for c in columns if c in row):
+                pairs = zip(rows[name][column], first.columns[table][name][column], strict=True)
+                for t, (own, common) in enumerate(pairs):
+                    if not (is_number(own) or own is common or id(own) in tied):
+                        tied.add(id(own))
+                        key = system.key(name, t, table, column)
+                        model.block.require("same_in_all_scenarios", key, own == common)
 
 
-def decided(plan: Plan, switching: bool) -> Commitment:
-    """The first stage of a plan."""
-    values = (
-        ((table, name, period), round(value))
+def decided(plan: Plan, columns: Collection[str]) -> Decisions:
+    """What a plan has in these columns."""
+    return {
+        (table, name, column, t): round(value)
         for table, rows in plan.items()
-        for name, columns in rows.items()
-        for period, value in enumerate(columns.get(_column(table, switching), ()), start=1)
-    )
-    return tuple(values)
-
-
-def fix_commitment(model: Model, commitment: Commitment) -> None:
-    """Take these decisions as made. Call it before the model is compiled."""
-    values = dict(commitment)
-    for scenario in model.scenarios:
-        for decision, variable in first_stage(scenario, switching=True).items():
-            if decision in values:
-                limit(variable, values[decision], values[decision])
-
-
-def _column(table: str, switching: bool) -> str:
-    return "closed" if table == "branch" and switching else "on"
+        for name, row in rows.items()
+        for column in columns
+        for t, value in enumerate(row.get(column, ()))
+    }
 
 
 def decisions(model: Model, plan: Plan) -> Decisions:
@@ -76,14 +59,16 @@ def decisions(model: Model, plan: Plan) -> Decisions:
 
 
 def fix_decisions(model: Model, chosen: Decisions) -> None:
-    """Fix these decisions in a model of one scenario."""
-    system = model.scenarios[0].system
-    for (table, name, column, t), choice in chosen.items():
-        expression = system.columns[table][name][column][t]
-        if expression.is_variable_type():
-            limit(expression, choice, choice)
-        else:
-            model.block.require("held", system.key(name, t, table, column), expression == choice)
+    """Take these decisions as made, in every scenario. Call it before the model is compiled."""
+    for system in (scenario.system for scenario in model.scenarios):
+        for (table, name, column, t), choice in chosen.items():
+            expressions = system.columns[table][name].get(column)
+            if expressions is None or is_number(expression := expressions[t]):
+                continue
+            if expression.is_variable_type():
+                limit(expression, choice, choice)
+            else:
+                model.block.require("held", system.key(name, t, table, column), expression == choice)
 
 
 def as_operated(case: Case, plan: Plan) -> Plan:

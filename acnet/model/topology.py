@@ -147,9 +147,14 @@ def _count_operations(system: System, switching: Switching, history: dict[Id, li
 
 def forbid(system: System, plan: Plan, number: int) -> None:
     """Rule out the switching of a plan."""
-    changes = [
-        1 - state if closed else state
-        for name, row in system.columns["branch"].items()
-        for state, closed in zip(row["closed"], plan["branch"][name]["closed"], strict=True)
-    ]
+    grid, rules = system.case.grid, system.case.switching
+    assert grid and rules
+    # Any other radial grid that feeds every bus closes one of the switches that this one has open.
+    by_closing = rules.topology == "radial" and not rules.restoration
+    changes = []
+    for branch in (branch for branch in grid.branches if branch.switchable):
+        for t, closed in enumerate(plan["branch"][branch.id]["closed"][: None if rules.per_period else 1]):
+            if not (closed and by_closing):
+                state = system.columns["branch"][branch.id]["closed"][t]
+                changes.append(1 - state if closed else state)
     system.block.require("another_topology", system.key(number, 0), total(changes) >= 1)

@@ -69,14 +69,8 @@ def _shed_parts(model: Model, name: str, probabilities: Sequence[float]) -> list
     ]
 
 
-def shed(model: Model, probabilities: Sequence[float]) -> dict[str, float]:
-    """The expected demand that is shed at the model's present values, for what can be shed at all."""
-    parts = {name: _shed_parts(model, name, probabilities) for name in _SHED}
-    return {name: sum(weight * part.value for weight, part in own) for name, own in parts.items() if own}
-
-
 def shed_in(plans: Sequence[Plan], probabilities: Sequence[float], case: Case) -> dict[str, float]:
-    """The same for plans, one a scenario."""
+    """The expected demand that these plans shed, one a scenario, for what can be shed at all."""
     totals: dict[str, float] = {}
     for probability, plan in zip(probabilities, plans, strict=True):
         for row, (name, column) in product(

@@ -1,32 +1,26 @@
 """Hand the Pyomo model of a case to the user, and solve it once they have added to it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import pyomo.environ as pyo  # with the writers and solvers, which a user expects of a model
 
 from acnet.algorithms.diagnosis.infeasibility import constraints_at_fault
+from acnet.algorithms.general.algorithm import is_large
+from acnet.algorithms.general.cheap_plans import STANDING_IN_THE_MODEL
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
-from acnet.algorithms.strategy import solve
+from acnet.algorithms.strategy import FAST_SEARCHES, GENERAL_SEARCH, LINEARIZATION_POINT, find_point, solve
 from acnet.errors import InputError
 from acnet.formulations.derive import formulate
 from acnet.objectives import COST
 from acnet.results import Result
+from acnet.studies.additions import AsBuilt
 from acnet.studies.combinations import idle_notes, refuse
 from acnet.studies.study import explained, result_of, saved, start, unbounded
 
-
-@dataclass
-class _Origin:
-    problem: Problem
-    objective: Any  # the expression as built
-    bounds: list[tuple[Any, tuple[float | None, float | None]]]  # of each variable as built
-    constraints: set[int]  # the ids of the components that hold acnet's own
-
-    def __deepcopy__(self, memo: Any) -> None:
-        """A clone of the model has other variables, so it is no longer ours."""
+_OVERTIME = 60.0  # seconds beyond the limit, at most, for an answer that is in hand to pass through the model
 
 
 def build_model(case: Any, **options: Any) -> Any:
@@ -41,16 +35,13 @@ def build_model(case: Any, **options: Any) -> Any:
     problem = Problem.of(start("build_model", case, Options.of(options, build_model)))
     problem.in_full = True
     formulate(problem.model)
-    model = problem.model.pyomo
-    bounds = [(variable, variable.bounds) for variable in model.component_data_objects(pyo.Var)]
-    own = {id(rows) for rows in model.component_objects(pyo.Constraint, descend_into=False)}
-    model._acnet = _Origin(problem, model.objective.expr, bounds, own)
-    return model
+    problem.model.pyomo._acnet = AsBuilt(problem)
+    return problem.model.pyomo
 
 
 def solve_model(model: Any, options: dict[str, Any]) -> Result:
     """Afterwards the model's variables hold the answer, and its suffix `dual`, if any, the multipliers."""
-    origin: _Origin | None = getattr(model, "_acnet", None)
+    origin: AsBuilt | None = getattr(model, "_acnet", None)
     if origin is None:
         raise InputError("only a Pyomo model from acnet.build_model can be solved, and not a clone of one")
     built, inner = origin.problem.run, origin.problem.model
@@ -58,8 +49,7 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
     run = Run("solve", built.case, replace(built.options, **options), built.loaded)
     run.notes += idle_notes("solve", run.options, run.case)
     run.notes.append("The model was changed in Python. The check covers the case, and not what was added.")
-    goal = model.component("objective")
-    same_goal = goal is not None and goal.active and goal.expr is origin.objective
+    same_goal = origin.has_its_objective()
     # Formulations set bounds of their own, so the user's are kept as constraints.
     changed = [(variable, variable.bounds) for variable, bounds in origin.bounds if variable.bounds != bounds]
     model.changed_bounds = pyo.ConstraintList()
@@ -68,14 +58,14 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
         for variable, (low, high) in changed
         if (low, high) != (None, None)
     }
-    inner.tick = run.tick
-    problem = Problem(run, [run.case], origin.problem.measure if same_goal else None, inner)
+    inner.tick, problem = run.tick, origin.as_changed(run)
     suffix, duals = model.component("dual"), dict[Any, float]()
     suffix = suffix if isinstance(suffix, pyo.Suffix) and suffix.import_enabled() else None
     try:
+        solve(problem, FAST_SEARCHES)
         inner.start_flat()
-        if not (result := unbounded(replace(problem))):
-            solve(problem)
+        if not (result := unbounded(replace(problem)) if problem.incumbent.bound is None else None):
+            _finish(problem, wants_duals=suffix is not None)
             costs = same_goal and run.objective is COST
             if (costs or suffix is not None) and (reader := problem.read_prices()):
                 problem.incumbent.prices = reader.prices() if costs else None
@@ -90,8 +80,7 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
         formulate(inner)
         for variable, bounds in changed:
             variable.bounds = bounds
-    if problem.x is not None:
-        problem.target.compiled.load(problem.x)
+    problem.load_incumbent()
     if suffix is not None:  # the block `physics` is new, so its constraints are found by name
         rows = model.component_data_objects(pyo.Constraint, active=True)
         suffix.clear()
@@ -100,6 +89,19 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
     if not same_goal:
         result.minimized, result.objective_unit = "objective", ""
     return saved(result, run.options)
+
+
+def _finish(problem: Problem, wants_duals: bool) -> None:
+    """Go on with the whole model, and give it a point of its own unless that would take long."""
+    run = problem.run
+    solve(problem, GENERAL_SEARCH)
+    if not problem.incumbent.plans:
+        run.overtime = _OVERTIME
+        solve(problem, [LINEARIZATION_POINT, STANDING_IN_THE_MODEL])
+    elif wants_duals or not is_large(run):
+        run.overtime = _OVERTIME * wants_duals
+        find_point(problem)
+    run.end_overtime()
 
 
 def _place(row: Any) -> tuple[Any, ...]:
@@ -112,13 +114,12 @@ def _place(row: Any) -> tuple[Any, ...]:
     )
 
 
-def _explained(run: Run, result: Result, origin: _Origin, added: dict[str, Any]) -> Result:
+def _explained(run: Run, result: Result, origin: AsBuilt, added: dict[str, Any]) -> Result:
     """Name what the user has added that stands in the way of a plan, or else what in the case does."""
     inner = origin.problem.model
     model, values = inner.pyomo, []
-    for row in model.component_data_objects(pyo.Constraint, active=True):
-        ours = id(row.parent_component()) in origin.constraints or row.parent_block() is model.physics
-        if not (ours or row.parent_component() is model.changed_bounds):
+    for row in origin.added_rows():
+        if row.parent_component() is not model.changed_bounds:
             added[f"constraint {row.name}"] = row
     for variable, bounds in origin.bounds:
         variable.bounds = bounds

@@ -4,11 +4,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from acnet.algorithms.general.search import find_linearization_point
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import OutOfTime
 from acnet.algorithms.stochastic.program import StochasticProgram, extensive_form
+from acnet.algorithms.strategy import find_linearization_point
 from acnet.errors import InputError
 from acnet.formulations.derive import formulated
 from acnet.formulations.export import FORMATS, is_quadratic, texts

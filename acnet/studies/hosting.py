@@ -12,7 +12,7 @@ from acnet.algorithms.hosting.connection import NO_LIMIT, NOT_WORKED_OUT, Capaci
 from acnet.algorithms.hosting.controlled import Hosted, as_it_stands, most_hosted
 from acnet.algorithms.hosting.frozen import CONTROLS, frozen
 from acnet.algorithms.hosting.limits import worst_limit
-from acnet.algorithms.incumbent import ROUND_OFF, Incumbent
+from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
 from acnet.algorithms.run import CHECK, Run, deadline_of
 from acnet.case.case import Case
@@ -308,12 +308,8 @@ def _result(run: Run, hosted: list[Hosted]) -> Result:
     least, bound = min(pairs, key=lambda pair: pair[0], default=(None, None))
     set_points = [row for some in hosted for row in some.set_points]
     result = result_of(run, Incumbent(verdicts=[run.standing()]), buses=rows, set_points=set_points)
-    status = (
-        "unknown"
-        if least is None
-        else "optimal"
-        if _complete(found) and widest is not None and widest <= max(run.gap, ROUND_OFF)
-        else "feasible"
-    )
+    # An incumbent minimizes. This one stands for the capacity whose gap is widest, taken as -1.
+    weakest = Incumbent(None if least is None else -1.0, None if widest is None else -1.0 - widest)
+    status = replace(weakest, guaranteed=_complete(found)).status(run.gap)
     figures = {"objective": kw(least), "bound": kw(bound), "gap": widest, "verified": least is not None}
     return replace(result, status=status, minimized="capacity", objective_unit="kW", **figures)  # type: ignore[arg-type]

@@ -10,7 +10,7 @@ import numpy as np
 
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
-from acnet.algorithms.run import Run, deadline_of, start_of_study
+from acnet.algorithms.run import WITHIN_AIM, Run, deadline_of, start_of_study
 from acnet.algorithms.series.pareto import (
     compromise,
     drop_refuted_bounds,
@@ -92,9 +92,7 @@ def front(batch: Batch, base: Task, count: int, started: float | None = None) ->
     points.points[0].notes = list(dict.fromkeys([*run.fault_notes, *points.points[0].notes]))
     for point in points.points:
         if aim > run.gap and point.status == "feasible":
-            point.notes.append(
-                f"On a network of this size the search ends within {aim:.1%}. Give --gap to go on."
-            )
+            point.notes.append(f"{WITHIN_AIM} {aim:.1%}. Give --gap to go on.")
     return points
 
 
@@ -110,7 +108,7 @@ def _point(
     point = solve_point(run, first, aim, emission_limit, most_shed)
     result, values = result_of(run, point.incumbent, point.probabilities), dict(point.values)
     if not values:
-        return explained(run, result) if most_shed is None and point.searched else result
+        return explained(run, result) if most_shed is None and run.left() else result
     checked = {"checked_cost": result.cost, "checked_emission": result.emission}
     result.cost, result.emission = values.pop("cost"), values.pop("emission")
     result.details = {"emission_limit": emission_limit, **checked, **values}

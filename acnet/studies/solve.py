@@ -115,6 +115,5 @@ def _robust(run: Run) -> Result:
 
 def robust_result(run: Run, found: "RobustSolution", **details: Any) -> Result:
     """Its tables and its report are of the worst case. One that was only searched for is never optimal."""
-    result = result_of(run, found.answer, **found.details(), **details)
-    status = "feasible" if result.status == "optimal" and not found.guaranteed else result.status
-    return replace(result, status=status, _case=found.worst_case)
+    answer = replace(found.answer, guaranteed=found.guaranteed)
+    return replace(result_of(run, answer, **found.details(), **details), _case=found.worst_case)

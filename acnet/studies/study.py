@@ -18,7 +18,7 @@ from acnet.algorithms.general.attribution import by_itself
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
-from acnet.algorithms.run import CHECK, INTERRUPTED, Run, start_of_study
+from acnet.algorithms.run import CHECK, INTERRUPTED, WITHIN_AIM, Run, start_of_study
 from acnet.case.assumed import assumed, assumed_notes
 from acnet.case.case import Case
 from acnet.case.feeding import without_unfed
@@ -54,6 +54,8 @@ _LATER_FIELDS = {
     "rate_c_mva": None,
     "circuits": 1,
 }
+_TIME_TO_SPARE = 0.1  # of the limit
+_ALL_ENDED = "Each search that applies has got as far as it can, or has used its share of the time limit."
 _PACKAGES = ("acnet", "pyomo", "highspy", "pyscipopt", "casadi", "numpy", "scipy", "pandapower")
 
 
@@ -120,6 +122,7 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
     initial_loss_kw = plain(1e3 * run.standing().loss_mw.mean()) if case.grid else None
     unanswered = {} if verdicts else {INTERRUPTED: "Interrupted before there was an answer."}
     notes = [unanswered.get(note, note) for note in run.notes]
+    notes += _why_open(run, answer)
     deaths = [f"The solver {s.solver} died: {s.detail}." for s in run.stages if s.outcome == "died"]
     solvers = (
         "+".join(dict.fromkeys(name for s in run.stages if s.solver != CHECK for name in s.solver.split("+")))
@@ -169,6 +172,19 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
         _net=run.loaded.net,
         _inputs=run.loaded.files,
     )
+
+
+def _why_open(run: Run, answer: Incumbent) -> list[str]:
+    """A note on why a search that could have gone on has ended with its gap open."""
+    options = run.options
+    if run.study not in ("solve", "reconfigure", "sweep", "validate") or not options.bound or options.window:
+        return []
+    if answer.objective is None or answer.closed(run.gap) or run.interrupted:
+        return []
+    if answer.why_open:
+        return [answer.why_open]
+    has_time = run.left() > max(_TIME_TO_SPARE * options.time_limit, 2.0)
+    return [_ALL_ENDED] if has_time and not any(WITHIN_AIM in note for note in run.notes) else []
 
 
 def _built(case: Case, verdict: Verdict) -> Iterator[dict[str, Any]]:
@@ -276,6 +292,8 @@ def explained(run: Run, result: Result, *, amended: bool = False) -> Result:
         return result
     from acnet.algorithms.diagnosis.infeasibility import explain
 
-    violations, notes, refuted = explain(run, proven=result.status == "infeasible", amended=amended)
-    status, notes = "unknown" if refuted else result.status, list(dict.fromkeys([*notes, *result.notes]))
+    proven = result.status == "infeasible"
+    violations, notes, refuted = explain(run, proven=proven, amended=amended)
+    status = Incumbent(infeasible=proven and not refuted).status(run.gap)
+    notes = list(dict.fromkeys([*notes, *result.notes]))
     return replace(result, status=status, violations=violations, notes=notes, seconds=run.seconds())

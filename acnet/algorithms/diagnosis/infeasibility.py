@@ -98,7 +98,7 @@ def constraints_at_fault(run: Run, model: Model, constraints: Mapping[str, Any])
     try:
         slacks = elastic.give_way(model, rows)
         model.pyomo.give_way.goal = pyo.Objective(expr=sum(slacks) + model.pyomo.zero)
-        if solve(problem := Problem(part, [run.case], None, model)).plans:
+        if solve(problem := Problem.on(part, model)).plans:
             problem.solution()
             return [
                 _given_way(name, row)
@@ -158,7 +158,7 @@ def _limits_needed(run: Run) -> tuple[list[Violation] | None, Values]:
         part = run.part(share=0.5)
         model = Model([elastic.with_wide_limits(run.case)], part.tick)
         model.minimize(elastic.Excess(run.case, model, of_devices=of_devices).total)
-        problem = _Elastic(part, [run.case], None, model)
+        problem = _Elastic.on(part, model)
         if verdicts := solve(problem).verdicts:
             needs = [_as_need(v, verdicts[0].quantities.get(v), run.case) for v in verdicts[0].violations]
             return sorted(needs, key=lambda v: -_share(v)), problem.solution()
@@ -192,11 +192,12 @@ def _apart(value: float, limit: float) -> tuple[str, str]:
 def _unserved(run: Run, causes: list[str]) -> Iterator[Violation]:
     """The least demand that must go unserved. The limits that stand in its way are added to `causes`."""
     case, part = elastic.with_shedding(run.case), run.part(share=0.95)
+    part.case = case
     if not (firm := list(elastic.firm_demands(run.case))):
         return
     model = Model([case], part.tick)
     model.minimize(elastic.unserved(run.case, model))
-    for verdict in solve(Problem(part, [case], None, model)).verdicts:
+    for verdict in solve(Problem.on(part, model)).verdicts:
         causes += limits_met(case, verdict.state)
         for device, column in firm:
             yield from _lacks(case, device, verdict.state[device.kind][device.name][column], verdict.state)

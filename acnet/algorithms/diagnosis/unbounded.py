@@ -17,7 +17,7 @@ _UNITS = ("_mw", "_mvar", "_m3_per_h")
 def endless_gain(problem: Problem) -> list[Violation]:
     """The devices along a direction in which any plan can go on for ever, with a falling objective."""
     run = problem.run
-    if not (problem.built or _may_be_unbounded(run.case)):
+    if not (problem.own_model or _may_be_unbounded(run.case)):
         return []
     from acnet.solvers import gateway
     from acnet.solvers.affine import stack

@@ -21,8 +21,10 @@ from acnet.parallel import process
 
 def _objection(problem: Problem) -> str | None:
     run, rules = problem.run, problem.run.case.switching
-    if not problem.plain or run.objective is not LOSS or (rules and rules.operation_loss_mwh > 0):
+    if problem.goal.name != LOSS.name or (rules and rules.operation_loss_mwh > 0):
         return "it minimizes the loss alone"
+    if problem.rules or len(problem.cases) > 1:
+        return "it takes one case, under no further rule"
     reason = problem.objection_to_radial_search()
     return reason or (None if is_bare_feeder(run.case) else "the case has more to decide than one topology")
 

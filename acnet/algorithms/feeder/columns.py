@@ -237,7 +237,7 @@ def linking_constraints(layout: ColumnLayout) -> Rows:
 
 
 def choices(chains: Chains, mode: Array) -> Iterator[RowBlock]:
-    """One mode a chain, one feeder a junction, one position a tap changer, and the cap on operations.
+    """One mode a chain, one feeder a junction, the cap on operations, the rules, one position a tap changer.
 
     The columns are shares, each of the mode that is given for it.
     """
@@ -250,6 +250,10 @@ def choices(chains: Chains, mode: Array) -> Iterator[RowBlock]:
         change = np.append((2.0 * net.stands_closed - 1) * net.switchable, 0)[opens]
         spare = net.max_operations - (net.switchable & ~net.stands_closed).sum()
         yield np.array([-inf]), spare, [(0 * mode, columns, change)]
+    if net.rules:
+        factors = np.pad(net.rules.factors, ((0, 0), (0, 1)))[:, opens]  # a mode that opens no edge has -1
+        rule, column = np.nonzero(factors)
+        yield np.full(len(factors), -inf), net.rules.most, [(rule, column, factors[rule, column])]
     if net.tap_changers:
         changer, unused = np.append(net.changer, -1)[opens], np.bincount(net.changer[net.changer >= 0]) - 1
         yield unused, unused, [(changer, columns, 1.0 * (changer >= 0))]

@@ -100,6 +100,8 @@ class Pool:
     def _neighbours(self, now: Flow) -> Iterator[frozenset[int]]:
         net = self.net
         options = moves(net, now, inf if now.excess else DOUBT * now.loss)
+        if rules := net.rules:
+            options.sort(key=lambda move: rules.excess(now.opened ^ {move[1], move[2]}))
         if net.max_operations < inf:
             spare = max(net.max_operations - flow.operations(net, now.opened), 0)
             stands = net.stands_closed.astype(int)

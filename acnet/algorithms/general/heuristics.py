@@ -14,6 +14,7 @@ from acnet.algorithms.general.steps import Steps
 from acnet.case.plan import DISCRETE, NETWORK, Plan
 from acnet.case.record import Array
 from acnet.formulations.derive import Derived, PlanColumns
+from acnet.formulations.linear import Dc
 from acnet.solvers.catalogue import HIGHS, IPOPT
 from acnet.solvers.program import Program
 
@@ -22,6 +23,7 @@ from acnet.solvers.program import Program
 _SECONDS, _COMPILES = 3.0, 15.0
 _FIXED_SHARE = 0.25  # of the time, if that is more, for the solve that makes a plan of it
 _ROUGH = 0.02  # the gap of a plan that only has to come soon
+_DC_GAP = 1e-3
 _ROUNDING_GAP = 0.05  # of the distance to the relaxed point
 # A unit is cheaper to leave on than to miss, so it is first rounded up from a small fraction. If that gives
 # no plan, all units are tried, and then the nearest choice.
@@ -40,7 +42,7 @@ class PrimalHeuristics:
 
     def from_flat(self) -> None:
         """A model with no integers needs only its dispatch optimized."""
-        seconds = max(3 * self._patience, self.run.left() / 2)  # it is the study's main solve
+        seconds = max(3 * self._patience, self.problem.seconds())  # it is the study's main solve
         self.problem.model.start_flat()
         self.steps.fix_and_solve(self.target.compiled.point(), seconds=seconds)
 
@@ -69,6 +71,10 @@ class PrimalHeuristics:
             cones, x = problem.relaxation, problem.x
             start = cones.compiled.point() if x is None else cones.point_from(self.target, x)
             self._relax_and_round(cones, cones.compiled.program.convex_part(), start, "a rounded relaxation")
+
+    def from_dc_schedule(self) -> None:
+        """Commit the units under DC flow, which is quick, and dispatch them under AC flow."""
+        self.steps.search(self.problem.derived(Dc.name, Dc), HIGHS, self.problem.seconds(), gap=_DC_GAP)
 
     def all_on(self, plans: Sequence[Plan]) -> None:
         """Optimize the dispatch with the network of these plans, and with every unit on that can be."""
@@ -104,6 +110,9 @@ class PrimalHeuristics:
     def adopt(self, plans: Sequence[Plan], objective: float | None, detail: str) -> None:
         """Find the model's point for checked plans, or a better one with the same integers."""
         columns, start = self._columns, self._start(plans)
+        if objective is not None and self.problem.is_best(objective):
+            self.problem.load_incumbent()
+            start = self.target.compiled.point()
         held = columns.at_set_points(columns.fixing(self.program, plans, DISCRETE), plans)
         whole = self._rounded(held, start, columns, detail)
         if whole is None:  # they break a constraint that only the model has

@@ -17,10 +17,9 @@ from acnet.formulations.derive import Derived
 from acnet.parallel.tasks import TaskFailed, map_tasks
 from acnet.results import Stage
 from acnet.solvers import gateway
-from acnet.solvers.catalogue import CLARABEL, HIGHS, IPOPT, Solver
+from acnet.solvers.catalogue import CLARABEL, HIGHS, IPOPT, Solver, find
 from acnet.solvers.job import Job, Update
 from acnet.solvers.program import Program
-from acnet.verify import Verdict
 
 T = TypeVar("T")
 _PAUSE = 3.0  # seconds between exact solves of the points that a search finds on its way
@@ -34,15 +33,20 @@ class Steps:
     """Solves of one problem. A relaxation's points become exact plans by fixing their integers."""
 
     problem: Problem
-    local: Solver = IPOPT  # solves the model once its integers are fixed
     fallback: Callable[[], None] | None = None  # tried once, if a search's point gives no first plan
 
     def __post_init__(self) -> None:
         self.run = self.problem.run
+        named = None if self.run.options.solver == "auto" else find(self.run.options.solver)
+        self.named = named if named and named.integers else None  # the user's solver, if it can branch
+        # Solves the model once its integers are fixed.
+        self.local = named if named and named.nonconvex and not named.integers else IPOPT
+        self.has_branched = False  # whether the user's solver has searched to the end
+        self.out_of_patience = False  # whether a search of a meshed grid has used all the time for its gap
+        self.relaxed = Update()  # how the cone model's search has ended
         self._pending: list[tuple[Derived, Array]] = []  # found and not yet made exact, the newest last
         self._solved: set[bytes] = set()  # the choices of integers that have an answer
         self._fixed_seconds = 0.0  # seconds that the last such answer took
-        self._standing: list[Verdict] = []
 
     def search(
         self, derived: Derived, solver: Solver, seconds: float, *, without: Program | None = None, **job: Any
@@ -237,7 +241,7 @@ class Steps:
         if not np.array_equal(flat := compiled.point(), first):
             yield flat
         if problem.model.layout and not compiled.program.discrete and self.run.left():
-            verdicts = self.standing()
+            verdicts = problem.standing()
             if all(verdict.solved for verdict in verdicts):
                 problem.model.start_at([verdict.state for verdict in verdicts])
                 yield compiled.point()
@@ -267,15 +271,6 @@ class Steps:
                     self.run.notes.append(f"A part of the search for a bound was lost: {reply}.")
                 else:
                     raise reply
-
-    def standing(self) -> list[Verdict]:
-        """The check of each scenario as it stands."""
-        run = self.run
-        if not self._standing:
-            cases = self.problem.cases
-            own = len(cases) == 1 and cases[0] is run.case
-            self._standing = [run.standing()] if own else run.check(cases, [{}] * len(cases), balance=True)
-        return self._standing
 
     def job(self, program: Program, start: Array, seconds: float, **job: Any) -> Job:
         options = self.run.options

@@ -193,6 +193,8 @@ def solve(net: Network, opened: frozenset[int]) -> Flow | None:
         excess += by_edge.sum()
     if net.max_operations < inf:
         excess += max(operations(net, opened) - net.max_operations, 0)
+    if net.rules:
+        excess += net.rules.excess(opened)
     strained = (forest.below(by_node[tree.nodes] > 0) > 0) | (by_edge[tree.edge] > 0)
     return Flow(
         opened,

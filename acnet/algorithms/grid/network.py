@@ -29,6 +29,19 @@ class Ratings:
     angle: Array  # least and most across the series impedance, in radians
 
 
+@dataclass(frozen=True)
+class SwitchRules:
+    """Linear rules on a configuration: the factors of its open edges add up to no more than `most`."""
+
+    factors: Array  # by rule and edge
+    most: Array
+
+    def excess(self, opened: frozenset[int]) -> float:
+        """By how much they are broken in all."""
+        beyond = self.factors[:, list(opened)].sum(1) - self.most
+        return float(beyond[beyond > 1e-6].sum())
+
+
 class Network:
     """Nodes, of which the first are sources, and edges. Edge e joins ends[e, 0] to ends[e, 1].
 
@@ -46,6 +59,7 @@ class Network:
         self.size = max(shape.node.values()) + 1
         self.sources = len(case.grid.sources)
         self.max_operations = inf if case.switching.max_operations is None else case.switching.max_operations
+        self.rules: SwitchRules | None = None
         self._base = case.grid.base_mva
         self.demand = np.zeros((3, self.size, self.periods), complex)  # draws demand[k] |V|^k, summed over k
         self.source_vm = np.ones((self.sources, 1))  # one column, or one a period
@@ -64,9 +78,10 @@ class Network:
     def open_ids(self, opened: frozenset[int]) -> frozenset[Id]:
         return self._always_open | {self.ids[edge] for edge in opened}
 
-    def loaded(self, demand: Array, source_vm: Array, weight: Array) -> "Network":
+    def loaded(self, demand: Array, source_vm: Array, weight: Array, rules: SwitchRules | None) -> "Network":
         """The same grid in other periods, with no limit on the supply."""
         net = copy(self)
+        net.rules = rules
         net.periods, net.demand, net.source_vm, net.weight = len(weight), demand, source_vm, weight
         net.supply = np.multiply.outer([-inf, inf, -inf, inf], np.ones(source_vm.shape))
         return net

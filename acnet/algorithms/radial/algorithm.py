@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from contextlib import closing
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from acnet.algorithms.grid.scope import radial_grid
-from acnet.algorithms.problem import Algorithm, Problem
+from acnet.algorithms.problem import FEASIBLE, Algorithm, Problem
 from acnet.case.sites import limits_sites
 from acnet.errors import listing
 from acnet.parallel import process
@@ -16,14 +16,15 @@ from acnet.results import Stage
 if TYPE_CHECKING:
     from acnet.algorithms.prices import PriceReader
     from acnet.algorithms.radial.split import Split
-    from acnet.algorithms.radial.study import News
+    from acnet.algorithms.radial.study import News, Schedule
+    from acnet.case.record import Array
+    from acnet.model.build import Model
 
 _SEARCH = "acnet.algorithms.radial.search"
+_OF_THE_GRID = ("w", "vm")  # the devices' model has values for them only where a device needs them
 
 
 def _objection(problem: Problem) -> str | None:
-    if any(table == "branch" for (table, _, _), _ in problem.fixed):
-        return "it can fix the state of a unit, but not that of a switch"
     reason = problem.objection_to_radial_search()
     return reason or (None if radial_grid(problem.run.case) else "the grid is not always radial and fed")
 
@@ -44,10 +45,21 @@ def _run(problem: Problem) -> None:
         monitor.end("died" if isinstance(error, process.ChildDied) else "failed", str(error))
 
 
-def _read_prices(*arguments: Any) -> PriceReader | None:
-    from acnet.algorithms.radial.prices import read_prices
+@dataclass(frozen=True)
+class _Point:
+    objective: float | None
+    split: Split
+    schedule: Schedule
+    x: Array
 
-    return read_prices(*arguments)
+    def load_into(self, model: Model) -> None:
+        self.split.plans(self.schedule, self.x)
+        model.load({name: own for name, own in self.split.model.values().items() if name not in _OF_THE_GRID})
+
+    def read_prices(self, seconds: float) -> PriceReader | None:
+        from acnet.algorithms.radial.prices import read_prices
+
+        return read_prices(self.split, self.schedule, self.x, seconds)
 
 
 RADIAL_SEARCH = Algorithm("radial search", _objection, _run)
@@ -67,10 +79,10 @@ class _Monitor:
 
         problem, grid = self.problem, radial_grid(self.run.case)
         assert grid
-        model = DeviceModel(problem.cases, self.run.tick, problem.shared_switching)
+        model = DeviceModel(problem.cases, self.run.tick, "closed" in problem.shared)
         problem.pose_on(model)
         try:
-            split = Split(model, grid)
+            split = Split(model, grid, [verdict.state for verdict in problem.incumbent.verdicts])
         except Contradiction:
             problem.incumbent.prove_infeasible()
             self.end("infeasible", "the devices' limits contradict each other")
@@ -87,7 +99,7 @@ class _Monitor:
         run, seconds = self.run, self.run.left()
         # For one topology, branching over the sites gives the bound.
         siting = limits_sites(run.case)
-        bound = run.options.bound and not split.restricts and not (siting and not split.study.reconfigurable)
+        bound = run.options.bound and not split.restricts and not (siting and not split.study.has_choice)
         request = Request(max(0.95 * seconds, seconds - 1), 0.99 * run.gap, bound, run.cores)
         news = process.stream(f"{_SEARCH}:search", (split.study, request), seconds, run.options.verbose)
         with closing(news):
@@ -135,10 +147,15 @@ class _Monitor:
         assert news.plan
         with self.run.checking():
             found = self.problem.checked(split.plans(*news.plan))
+        if not (isinstance(found, str) or self.problem.plain):  # the check does not know all of the problem
+            if (violation := split.violation()) > FEASIBLE:
+                found = f"its point breaks a constraint by {violation:.1e}"
+            elif found.objective is None:
+                found.objective = split.value(news.plan[1])
         if isinstance(found, str):
             self._stage.outcome, self._stage.detail = "failed the check", found
             return False
         self.problem.offer(found, margin=0.0)
-        self.problem.radial_prices = found.objective, partial(_read_prices, split, *news.plan)
+        self.problem.device_point = _Point(found.objective, split, *news.plan)
         self.problem.note_penalty(split.model, news.value or 0.0)
         return True

@@ -130,6 +130,7 @@ class Candidates:
         """By snapshot: the lenient cost, the strict one, and what a new dispatch may gain."""
         flows = self._flows(schedule)
         value, broken = self._value(flows)
+        value += PENALTY * self.scale * self.study.breaks_own_rules(schedule)
         return np.array(
             [value - self._zero, value - self._zero + PENALTY * self.scale * broken, self._gain(flows)]
         )
@@ -174,9 +175,10 @@ class Candidates:
             snapshots = ranked[np.linspace(0, len(ranked) - 1, SAMPLED).round().astype(int)]
         demand, weight = study.demand[:, :, snapshots], np.maximum(self.loss_price[snapshots], 0) + 1e-12
         demand[0] -= flows.injected[:, snapshots]
-        net = study.net.loaded(demand, np.sqrt(flows.source_square[:, snapshots]), weight / weight.sum())
+        source_vm, middle = np.sqrt(flows.source_square[:, snapshots]), snapshots[len(snapshots) // 2]
+        net = study.net.loaded(demand, source_vm, weight / weight.sum(), study.own_rules[middle])
         pool = Pool(net, count, self.deadline)
-        pool.polish(self.center.schedule[snapshots[len(snapshots) // 2]])
+        pool.polish(self.center.schedule[middle])
         for _ in anneal(pool, sweeps, random) if random else ():
             pass
         # The devices may mend a limit, so the least loss of all is worth a look too.

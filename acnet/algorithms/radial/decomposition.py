@@ -55,7 +55,9 @@ class Decomposition:
         bounded = (np.isfinite(low) | np.isfinite(high))[study.inputs :]
         upper_voltages = prices[study.outputs + study.net.size :][: study.net.size]
         return Block(
-            net=study.net.loaded(demand, np.sqrt(flows.source_square[:, [snapshot]]), np.ones(1)),
+            net=study.net.loaded(
+                demand, np.sqrt(flows.source_square[:, [snapshot]]), np.ones(1), study.own_rules[snapshot]
+            ),
             opened=center.schedule[snapshot],
             devices=replace(devices, objective=Affine(devices.objective.matrix, np.array([offset]))),
             x=center.x[self.columns[snapshot]],
@@ -66,6 +68,7 @@ class Decomposition:
             linked=study.used[snapshot]
             & (bounded | (prices[: study.outputs] != 0) | (np.arange(study.outputs) == study.loss)),
             sensed=study.sensed,
+            switches=study.switches,
             source_vm=np.sqrt([low[ports : study.inputs], high[ports : study.inputs]]),
             rewarded=bool((prices[: study.loss + 1] < 0).any() or upper_voltages.any() or len(study.sensed)),
             scale=float(self.candidates.scale[snapshot]),

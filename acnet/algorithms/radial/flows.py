@@ -60,7 +60,8 @@ class Flows:
             tree = state.tree
             supply, sensed = state.flow[tree.place[:sources]], tree.place[study.sensed]
             outputs = supply.real, supply.imag, state.loss, state.square[sensed] * tree.gain[sensed] ** 2
-            self.values[some, : study.outputs] = np.vstack(outputs).T
+            self.values[some, : study.first_switch] = np.vstack(outputs).T
+            self.values[some, study.first_switch : study.outputs] = tree.closed[study.switches]
             self.values[some, study.outputs + limits.number[:, None]] = limits.values(
                 state.flow, state.square, state.current
             )
@@ -205,8 +206,10 @@ class Flows:
         on_flow = (quantity < study.net.sources) + 1j * (
             (quantity >= study.net.sources) & (quantity < study.loss)
         )
-        on_square = ((quantity > study.loss) & (quantity < study.outputs)) * tree.gain[place, 0] ** 2
+        on_square = ((quantity > study.loss) & (quantity < study.first_switch)) * tree.gain[place, 0] ** 2
         on_current, constant = np.zeros((2, len(place)))
+        of_switch = (quantity >= study.first_switch) & (quantity < study.outputs)
+        constant[of_switch] = tree.closed[study.switches[quantity[of_switch] - study.first_switch]]
         on, at = row >= 0, (place[row >= 0], local[row >= 0])
         on_flow[on], on_square[on], on_current[on], constant[on] = state.limits.tangents(
             row[on], state.flow[at], state.square[at], state.current[at]

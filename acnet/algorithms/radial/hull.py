@@ -46,7 +46,7 @@ class HullRelaxation(Relaxation):
         block, layout, devices = self.block, self.layout, self.block.devices
         self.scale, self.unit, self.ceiling = block.scale, block.scale / 100, inf
         self.offset, cost = devices.offset, devices.cost
-        by_modes, linked = np.zeros(len(layout.size)), block.linked.copy()
+        by_modes, linked = np.zeros(len(layout.size)), block.linked[: block.first_switch].copy()
         by_modes[: len(layout.corner_mode)] = np.append(block.opening, 0)[
             self.chains.opens[layout.corner_mode]
         ]
@@ -58,7 +58,13 @@ class HullRelaxation(Relaxation):
             cost[lost.indices[0]], linked[loss] = 0, False
         own = self._on_devices(devices.rows, devices.row_lower, devices.row_upper)
         rows = Rows.stacked(
-            [linking_constraints(layout), own, self._port_links(), self._output_links(linked)]
+            [
+                linking_constraints(layout),
+                own,
+                self._port_links(),
+                self._output_links(linked),
+                self._switch_links(),
+            ]
         )
         box = np.array([devices.lower, devices.upper])
         return CutLp(np.append(by_modes, cost) / self.unit, layout.size, rows, deadline, box)
@@ -117,6 +123,19 @@ class HullRelaxation(Relaxation):
         # With one-way flow the modes only say the least that is drawn and lost.
         low = -inf if self.setting.one_way else 0.0
         return self._linked(terms, self.block.outputs[np.flatnonzero(linked)].times(-1.0), low, unit[linked])
+
+    def _switch_links(self) -> Rows:
+        """A switch is closed but for the share of the mode that opens it."""
+        block = self.block
+        used = np.flatnonzero(block.linked[block.first_switch :])
+        closed = self._on_devices(block.outputs[block.first_switch + used], 1.0, 1.0)
+        row, column = np.nonzero(block.switches[used, None] == self.chains.opens[self.layout.corner_mode])
+        return replace(
+            closed,
+            row=np.append(closed.row, row),
+            column=np.append(closed.column, column),
+            value=np.append(closed.value, np.ones(len(row))),
+        )
 
     def _cut_broken(self, x: Array, slots: Array, limited: bool) -> bool:
         broken = super()._cut_broken(x, slots, limited) | self._cut_devices(x[len(self.layout.size) :], 1e-5)

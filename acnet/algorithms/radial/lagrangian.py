@@ -80,6 +80,7 @@ class Lagrangian:
         costs += (center.prices[:, : study.outputs] * (flows.mismatch() - center.flows.mismatch())).sum(1)
         balanced = (np.abs(flows.mismatch()) < 10 * _MENDED * study.output_size).all(1)
         holds = flows.settled & balanced & (flows.values[:, study.outputs :].max(1) < _MENDED)
+        holds &= ~study.breaks_own_rules(schedule)
         return np.where(holds, study.devices.unit * costs, np.inf)
 
     def leeway(self, price: Array, dispatcher: Dispatcher) -> Array:

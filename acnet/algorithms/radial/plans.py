@@ -6,7 +6,6 @@ from random import Random
 
 import numpy as np
 
-from acnet.algorithms.grid import flow
 from acnet.algorithms.radial.candidates import Candidates
 from acnet.algorithms.radial.commitment import integers_near, rounded
 from acnet.algorithms.radial.dispatch import Dispatch, Dispatcher
@@ -42,15 +41,14 @@ class PlanSearch:
         return self.best.value if self.best else inf
 
     def start(self) -> bool:
-        """Dispatch the grid as it stands, or the radial one nearest to it. Says whether that worked."""
-        study = self.study
-        schedule = (flow.spanning(study.net, study.net.stands_closed.astype(float)),) * study.snapshots
+        """Dispatch the study's first schedule. Says whether that worked."""
+        study, schedule = self.study, self.study.start
         if (center := self.dispatcher.relaxed(schedule)) is None:
             return False
         self.center = self._standing = center
         self._tried.add(schedule)
-        self.choose_integers(center, thorough=not study.reconfigurable)
-        if study.reconfigurable:
+        self.choose_integers(center, thorough=not study.has_choice)
+        if study.has_choice:
             self.candidates = Candidates(center, self.dispatcher)
         return True
 
@@ -61,7 +59,7 @@ class PlanSearch:
         fixed = None if integers is None else self.dispatcher.fixed(near, integers, schedule)
         if fixed is None or fixed.strain:
             return fixed
-        if fixed.value < self.value and self.study.within_caps(fixed.schedule):
+        if fixed.value < self.value and self.study.allows(fixed.schedule):
             exact = self.dispatcher.exact(fixed)
             if exact and exact.value < self.value:
                 self.best, self.whole = exact, fixed
@@ -118,8 +116,8 @@ class PlanSearch:
         self.choose_integers(found)
 
     def dispatch(self, schedule: Schedule, near: Dispatch, beat: float | None = None) -> Dispatch | None:
-        """None if it has been tried, or breaks a cap."""
-        if schedule in self._tried or not self.study.within_caps(schedule):
+        """None if it has been tried, or is not allowed."""
+        if schedule in self._tried or not self.study.allows(schedule):
             return None
         self._tried.add(schedule)
         return self.dispatcher.relaxed(schedule, near, self.value if beat is None else beat)
@@ -180,7 +178,7 @@ class PlanSearch:
         )
 
     def _beats(self, one: Dispatch, other: Dispatch) -> bool:
-        if not self.study.within_caps(other.schedule):
+        if not self.study.allows(other.schedule):
             return True
         if one.strain or other.strain:
             return one.strain < 0.999 * other.strain

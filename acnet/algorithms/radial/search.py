@@ -33,7 +33,7 @@ def search(study: Study, request: Request, send: Callable[[News], None]) -> None
     with suppress(TimeoutError):
         if not plans.start():
             return
-        if not study.reconfigurable:
+        if not study.has_choice:
             if bounded or plans.best is None:  # the master's integers are plans too
                 begin(BOUND)
                 proof.for_one_topology()

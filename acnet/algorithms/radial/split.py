@@ -13,8 +13,9 @@ import numpy as np
 from acnet.algorithms.grid.network import Network
 from acnet.algorithms.grid.scope import RadialGrid
 from acnet.algorithms.radial.study import Calendar, Devices, Schedule, Study
+from acnet.algorithms.radial.switches import Switches
 from acnet.case.case import Case
-from acnet.case.grid import Switching
+from acnet.case.grid import Branch, Switching
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
 from acnet.formulations.derive import formulate
@@ -45,6 +46,27 @@ class _Voltages(dict[tuple[Id, int], rel.Voltage]):
         return self[key]
 
 
+class _Branch(dict[str, list[Expr]]):
+    """A branch gets variables for its state, or for its tap, only if a rule or the goal asks for them."""
+
+    def __init__(self, system: System, branch: Branch) -> None:
+        self._system, self._branch = system, branch
+
+    def __missing__(self, column: str) -> list[Expr]:
+        system, branch, rules = self._system, self._branch, self._system.case.switching
+        if column == "tap_position":
+            self[column] = [system.block.var(column, system.key(branch.id, t)) for t in system.periods]
+        elif rules and branch.switchable:
+            keys = (system.key(branch.id, t if rules.per_period else 0) for t in system.periods)
+            self[column] = [system.block.var(column, key, 0.0, 1.0) for key in keys]
+        else:
+            self[column] = [int(branch.closed)] * len(system.periods)
+        return self[column]
+
+    def get(self, column: str, default: Any = None) -> Any:
+        return self[column]
+
+
 class DeviceModel(Model):
     """The model without its power grid. The loss and the number of operations are free variables in it."""
 
@@ -60,6 +82,8 @@ class DeviceModel(Model):
     def _write(self, system: System) -> Scenario:
         case, rules = system.case, system.case.switching or Switching()
         system.voltages = _Voltages(system)
+        assert case.grid
+        system.columns["branch"] = {branch.id: _Branch(system, branch) for branch in case.grid.branches}
         scenario = super()._write(system)
         for t in system.periods:
             self.losses.append(self.block.var("loss_mw", system.key("grid", t), size=system.sizes.power_mw))
@@ -76,8 +100,9 @@ class DeviceModel(Model):
 class Split:
     """Raises Contradiction if the devices alone have no solution."""
 
-    def __init__(self, model: DeviceModel, grid: RadialGrid) -> None:
-        self.model, self._grid = model, grid
+    def __init__(self, model: DeviceModel, grid: RadialGrid, near: Sequence[Plan] = ()) -> None:
+        """The search starts from the switches and taps of the plans `near`, or else as they stand."""
+        self.model, self._grid, self._near = model, grid, near
         self.restricts = False  # whether some plans are cut off, so that no bound holds
         self._systems = [scenario.system for scenario in model.scenarios]
         self._periods = self._systems[0].case.periods
@@ -88,16 +113,16 @@ class Split:
         self._demand = np.repeat(net.demand, self._snapshots, axis=2)
         self._read_injections()
         self._read_voltages()
+        self._switches = Switches(net, self._calendar(), self._systems)
         self.study = self._assemble()
 
     def plans(self, schedule: Schedule, x: Array) -> list[Plan]:
         """A plan for each scenario, from a point of the exact devices' program."""
         net, study = self._net, self.study
-        self._final.load(x if study.exact else self._reduced.expand(x))
+        self._final.load(self.unreduced(x)[2])
         terminals = (study.exact or study.devices).terminals(x).reshape(self._snapshots, -1)
-        closed = np.ones((len(net.ends), self._snapshots))
-        for snapshot, opened in enumerate(schedule):
-            closed[list(opened), snapshot] = 0
+        closed = 1 - study.opened(schedule).T
+        self._switches.load(closed)
         plans = []
         for number, scenario in enumerate(self.model.scenarios):
             own = slice(number * self._periods, (number + 1) * self._periods)
@@ -113,6 +138,13 @@ class Split:
             }
             plans.append(plan)
         return plans
+
+    def value(self, x: Array) -> float:
+        return self._final.objective_at(self.unreduced(x)[2])
+
+    def violation(self) -> float:
+        """Of the devices' rows, by the plans that were last put together."""
+        return self._final.program.violation(self._final.point())
 
     def unreduced(self, x: Array) -> tuple[Compiled, Affine, Array]:
         """The exact devices with all their columns: their program, their terminals, and this point."""
@@ -148,8 +180,8 @@ class Split:
     def _compile(self, formulation: type[Exact]) -> tuple[Compiled, Affine, Array]:
         """The program; its outputs without what the grid takes over; and that part, as demand.
 
-        The outputs are the injections, the squared voltages, the losses and the operations. An injection in
-        proportion to its own node's voltage, or to its square, is a load that the power flow knows.
+        The outputs are the injections, the squared voltages, the losses, the switches and the operations. An
+        injection in proportion to its own node's voltage, or to its square, is a load that the power flow knows.
         """
         model, node = self.model, self._grid.shape.node
         self._written = formulate(model, formulation)
@@ -157,6 +189,7 @@ class Split:
             *(e for e, _, _ in self._injections),
             *(v.w for v, *_ in self._voltages),
             *model.losses,
+            *self._switches.variables,
             *model.operations,
         ]
         compiled = compile_model(model.pyomo, model.tick, asked)
@@ -209,6 +242,9 @@ class Split:
             compiled, outputs, dependent = self._compile(Soc)
             needed = self._needed(compiled, outputs)
         self._final, self._reduced = compiled, presolve(self._without_idle(compiled, needed).convex_part())
+        first = len(outputs) - len(self.model.operations) - len(self._switches.variables)
+        states = self._reduced.on_kept(outputs[first + np.arange(len(self._switches.variables))])
+        convex = self._switches.take_rules(self._reduced.program, states)
         gather, ports, sensed, used = self._terminals(self._reduced.on_kept(outputs), needed)
 
         def devices(program: Program, found: Affine, unit: float) -> Devices:
@@ -229,8 +265,9 @@ class Split:
             port_node=ports // 2,
             port_unit=np.where(ports % 2, 1j, 1),
             sensed=sensed,
+            switches=self._switches.read_edges,
             used=used,
-            devices=devices(self._reduced.program, self._reduced.on_kept(outputs), compiled.objective_scale),
+            devices=devices(convex, self._reduced.on_kept(outputs), compiled.objective_scale),
             exact=exact,
             lift=lift,
             column_snapshot=np.array(
@@ -238,6 +275,9 @@ class Split:
             ),
             calendar=self._calendar(),
             power_mw=self._systems[0].sizes.power_mw,
+            rules=self._switches.rules,
+            start=self._switches.start(self._near),
+            has_choice=self._switches.has_choice,
         )
 
     def _terminals(self, outputs: Affine, needed: set[int]) -> tuple[Affine, Array, Array, Array]:
@@ -263,7 +303,12 @@ class Split:
                 entries.append((when, loss + 1 + sensed.setdefault(bus, len(sensed)), k))
         first = count + len(self._voltages)
         entries += [(k, loss, first + k) for k, lost in enumerate(self.model.losses) if id(lost) in needed]
-        width, (snapshot, terminal, output) = loss + 1 + len(sensed), np.array(entries, int).T
+        first, switch = first + len(self.model.losses), loss + 1 + len(sensed)
+        entries += [(when, switch + place, first + k) for when, place, k in self._switches.outputs()]
+        width, (snapshot, terminal, output) = (
+            switch + len(self._switches.read_edges),
+            np.array(entries, int).T,
+        )
         used = np.zeros((self._snapshots, width), bool)
         used[:, supply:loss] = used[snapshot, terminal] = True
         gather = Affine.from_entries(
@@ -274,6 +319,8 @@ class Split:
     def _snapshot_of(self, variable: Any) -> int:
         """From its key. The bounds hold for any answer, and are tightest for the true one."""
         key = variable.index() if variable.is_variable_type() else None
+        if self._switches.spans_snapshots(variable):
+            return -1
         period, scenario = (*key, None, None)[1:3] if isinstance(key, tuple) else (None, None)
         scenario = scenario if len(self._systems) > 1 else 1
         if period in range(1, self._periods + 1) and scenario in range(1, len(self._systems) + 1):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from acnet.algorithms.grid.network import Network
+from acnet.algorithms.grid.network import Network, SwitchRules
 from acnet.algorithms.radial.state import Limits
 from acnet.case.record import Array
 from acnet.solvers.affine import Affine
@@ -63,7 +63,8 @@ class Study:
     """A snapshot's terminals are the grid's inputs and then its outputs.
 
     Inputs: the MW or Mvar that devices inject at each port, and each source's squared voltage.
-    Outputs: each source's MW, each source's Mvar, the loss, and the squared voltages that devices depend on.
+    Outputs: each source's MW, each source's Mvar, the loss, and the squared voltages and the states of
+    switches that the devices' program reads.
     """
 
     net: Network
@@ -71,6 +72,7 @@ class Study:
     port_node: Array
     port_unit: Array  # 1 for active power, and j for reactive
     sensed: Array  # the nodes whose squared voltage is an output
+    switches: Array  # the edges whose state is an output: 1 if closed
     used: Array  # by snapshot and output: whether the devices have it
     devices: Devices  # convex apart from its integers, and a relaxation if `exact` is given
     exact: Devices | None
@@ -78,6 +80,11 @@ class Study:
     column_snapshot: Array  # of each column of `devices`, or -1
     calendar: Calendar
     power_mw: float  # a typical power
+    # Each is at most 0. It has a column for each snapshot and edge, which is 1 where that is open. A switch
+    # has its column in the first snapshot of its slot.
+    rules: Affine
+    start: Schedule
+    has_choice: bool  # whether the rules leave more than one schedule
 
     @property
     def snapshots(self) -> int:
@@ -97,12 +104,41 @@ class Study:
         return 2 * self.net.sources
 
     @property
-    def reconfigurable(self) -> bool:
-        return len(self.net.ends) > self.net.size - self.net.sources
+    def first_switch(self) -> int:
+        """Its place among the outputs."""
+        return self.loss + 1 + len(self.sensed)
 
     @cached_property
     def output_size(self) -> Array:
-        return np.append(np.full(self.loss + 1, self.power_mw), np.ones(len(self.sensed)))
+        return np.where(np.arange(self.outputs) <= self.loss, self.power_mw, 1.0)
+
+    @cached_property
+    def own_rules(self) -> list[SwitchRules | None]:
+        """For each snapshot, the rules that concern no other configuration than its own."""
+        if not len(self.rules):
+            return [None] * self.snapshots
+        edges, matrix, found = np.arange(len(self.net.ends)), self.rules.matrix, []
+        by_column, first = matrix.tocsc(), self.calendar.first.ravel()[self.calendar.slot]
+        for snapshot in range(self.snapshots):
+            part = by_column[:, np.where(self.net.switchable, first[snapshot], snapshot) * len(edges) + edges]
+            own = np.flatnonzero(np.diff(part.tocsr().indptr) == np.diff(matrix.indptr))
+            found.append(SwitchRules(part[own].toarray(), -self.rules.offset[own]) if len(own) else None)
+        return found
+
+    def opened(self, schedule: Schedule) -> Array:
+        """By snapshot and edge, 1 where it is open."""
+        marks = np.zeros((self.snapshots, len(self.net.ends)))
+        for row, opened in zip(marks, schedule, strict=True):
+            row[list(opened)] = 1
+        return marks
+
+    def keeps_rules(self, schedule: Schedule) -> bool:
+        return not len(self.rules) or bool(self.rules(self.opened(schedule).ravel()).max() <= 1e-6)
+
+    def breaks_own_rules(self, schedule: Schedule) -> Array:
+        """By snapshot."""
+        pairs = zip(self.own_rules, schedule, strict=True)
+        return np.array([rules is not None and rules.excess(opened) > 0 for rules, opened in pairs])
 
     @cached_property
     def ranges(self) -> Array:
@@ -156,11 +192,13 @@ class Study:
             calendar.max_operations, self.net.switchable.sum() * min(calendar.steps, calendar.max_per_switch)
         )
 
-    def within_caps(self, schedule: Schedule) -> bool:
+    def allows(self, schedule: Schedule) -> bool:
+        """Whether it keeps the caps on operations, and the rules."""
         counts, calendar = self.operations(schedule), self.calendar
         return bool(
             counts.sum(1).max() <= calendar.max_operations
             and counts.max(initial=0) <= calendar.max_per_switch
+            and self.keeps_rules(schedule)
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -184,9 +222,15 @@ class Block:
     outputs: Affine
     linked: Array  # which outputs are tied to the grid. Leaving one loose is a relaxation
     sensed: Array
+    switches: Array
     source_vm: Array  # the least and the most
     rewarded: bool  # whether more loss, or a lower voltage, may pay
     scale: float  # the priced loss
+
+    @property
+    def first_switch(self) -> int:
+        """Its place among the outputs."""
+        return len(self.outputs) - len(self.switches)
 
 
 @dataclass(frozen=True)

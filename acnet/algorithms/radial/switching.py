@@ -39,12 +39,10 @@ def best_schedule(candidates: Candidates, strict: bool, least_gain: float = 0.0)
     start = deviations.sum(1)
     apart = start[:, None] + start - 2 * deviations @ deviations.T if calendar.steps > 1 else None
     paths, gain = [], 0.0
-    for own, price, now in zip(
-        np.split(costs, calendar.tracks),
-        operation_prices(candidates),
-        candidates.chosen[calendar.first],
-        strict=True,
+    for track, (own, price) in enumerate(
+        zip(np.split(costs, calendar.tracks), operation_prices(candidates), strict=True)
     ):
+        now = candidates.chosen[calendar.first[track]]
         price += 1e-7 * candidates.scale.mean()  # of equal schedules, the one with fewer operations
         total, before = own[0] + price * start, []
         if apart is None:
@@ -58,22 +56,48 @@ def best_schedule(candidates: Candidates, strict: bool, least_gain: float = 0.0)
             path.append(earlier[path[-1]])
         chosen = np.array(path[::-1])
         counts = np.abs(np.diff(deviations[chosen], axis=0, prepend=0)).sum(0)
-        if counts.sum() > calendar.max_operations or counts.max() > calendar.max_per_switch:
+        rules = _rules_on_choices(candidates, track)
+        taken = np.eye(len(deviations))[chosen].ravel() if len(rules) else np.zeros(0)
+        too_many = counts.sum() > calendar.max_operations or counts.max() > calendar.max_per_switch
+        if too_many or (len(rules) and rules(taken).max() > 1e-6):
             capped = _within_caps(
-                own, deviations, price, calendar, np.append(now, chosen), candidates.deadline
+                own, deviations, price, calendar, rules, np.append(now, chosen), candidates.deadline
             )
             chosen = now if capped is None else capped
         paths.append(chosen)
         spared = [np.abs(np.diff(deviations[way], axis=0, prepend=0)).sum() for way in (now, chosen)]
         gain += price * (spared[0] - spared[1]) - own[np.arange(len(own)), chosen].sum()
     center = candidates.center
-    if gain < least_gain and not center.strain and candidates.study.within_caps(center.schedule):
+    if gain < least_gain and not center.strain and candidates.study.allows(center.schedule):
         return center.schedule
     return candidates.schedule(np.concatenate(paths)[calendar.slot])
 
 
+def _rules_on_choices(candidates: Candidates, track: int) -> Affine:
+    """The study's rules, with a column for each step of a track and each candidate. All else stays."""
+    study, first = candidates.study, candidates.study.calendar.first[track]
+    if not len(study.rules):
+        return study.rules
+    held, edges = study.opened(candidates.center.schedule), len(study.net.ends)
+    held[np.ix_(first, study.net.switchable)] = 0
+    topology, edge = (
+        np.array([(k, e) for k, some in enumerate(candidates.topologies) for e in some], int).reshape(-1, 2).T
+    )
+    count, step = len(candidates.topologies), np.arange(len(first))[:, None]
+    row, column = (first[:, None] * edges + edge).ravel(), (step * count + topology).ravel()
+    return study.rules.of(
+        Affine.from_entries(row, column, np.ones(len(row)), held.ravel(), len(first) * count)
+    )
+
+
 def _within_caps(
-    costs: Array, deviations: Array, price: float, calendar: Calendar, wanted: Array, deadline: float
+    costs: Array,
+    deviations: Array,
+    price: float,
+    calendar: Calendar,
+    rules: Affine,
+    wanted: Array,
+    deadline: float,
 ) -> Array | None:
     """The same path as a mixed-integer program, over the wanted topologies and the best others."""
     steps, away = len(costs), deviations.sum(1)
@@ -106,6 +130,9 @@ def _within_caps(
     program = program.with_rows(
         rows(every % len(edges), choices + every, len(edges)), 0.0, calendar.max_per_switch
     )
+    if len(rules):
+        on_kept = Affine(rules.matrix[:, (step * len(deviations) + kept).ravel()], rules.offset)
+        program = program.with_rows(on_kept.widened(changes), -inf, 0.0)
     outer = OuterApproximation(Job(program, np.zeros(width), deadline - monotonic()))
     outer.set(mip_rel_gap=1e-3, mip_max_nodes=200)
     x = outer.run(whole=True)[1]

@@ -3,10 +3,12 @@
 The unserved load alone leaves most set points open, and a solver would move them all for nothing.
 """
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from acnet.algorithms.goals import Goal
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.restoration.set_points import SetPoint, as_they_stand, moved
@@ -40,24 +42,26 @@ def least_change(
     case = run.case
     stands = as_they_stand(case, before)
 
-    def pose(model: "Model") -> None:
+    def change(model: "Model") -> "Expr":
         system = model.scenarios[0].system
         unserved = system.total(system.unserved_mwh) / (case.period_h * system.sizes.power_mw)
-        if most is not None:
-            model.block.require("as_much_served", (0,), UNSERVED.expression(system) <= most)
-            unserved = 0.0
         moves = system.total(
             _move(system, point, t, old[t]) for point, old in stands.items() for t in system.periods
         )
-        model.minimize(_LEAST_MOVE + moves + _DUTY * system.total(system.shortfalls) + _UNSERVED * unserved)
+        missed = _DUTY * system.total(system.shortfalls) + (_UNSERVED * unserved if most is None else 0.0)
+        return _LEAST_MOVE + moves + missed
 
-    states = (switching or {}).get("branch", {}).items()
-    fixed = tuple(
-        (("branch", name, t), round(x)) for name, row in states for t, x in enumerate(row["closed"], 1)
-    )
+    from acnet.model.decisions import decided
+
     part = run.part(gap=_GAP, bound=False, prove=False)
     part.aside = True
-    problem = Problem(part, [case], None, pose=pose, fixed=fixed)
+    problem = Problem(
+        part,
+        [case],
+        Goal("change", change, None, needs_flows=True),
+        caps=[] if most is None else [(replace(Goal.of(UNSERVED, [case]), value=None), most)],
+        fixed=decided(switching or {}, ("closed",)),
+    )
     if start.plans:
         problem.start_from(Incumbent(_NOT_YET_VALUED, plans=start.plans, verdicts=start.verdicts))
     found = solve(problem)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
+from acnet.algorithms.goals import Goal
 from acnet.algorithms.grid.scope import is_bare_feeder, radial_grid
 from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.power_flow_plans import AS_IT_STANDS, GREEDY_RESTORATION, restore_greedily
@@ -29,6 +30,7 @@ from acnet.objectives import UNSERVED, operations
 
 if TYPE_CHECKING:
     from acnet.algorithms.restoration.partial_search import PartialSearch
+    from acnet.model.block import Expr
     from acnet.model.build import Model
     from acnet.verify import Verdict
 
@@ -287,12 +289,14 @@ def _fewest_operations(run: Run, served: Incumbent, search: "PartialSearch | Non
     if served.objective <= _ALL_SERVED:
         _fewest_for_all(part, best)
 
-    def pose(model: "Model") -> None:
+    def effort(model: "Model") -> "Expr":
         system = model.scenarios[0].system
-        model.block.require("as_much_served", (0,), UNSERVED.expression(system) <= most)
-        model.minimize(system.operations + _duty_weight(run.case) * system.total(system.excused))
+        return system.operations + _duty_weight(run.case) * system.total(system.excused)
 
-    problem = Problem(part, [run.case], lambda verdicts: _effort(run.case, verdicts[0]), pose=pose)
+    goal = Goal("effort", effort, lambda verdicts: _effort(run.case, verdicts[0]))
+    problem = Problem(
+        part, [run.case], goal, caps=[(replace(Goal.of(UNSERVED, [run.case]), value=None), most)]
+    )
     problem.start_from(best)
     if not problem.closed and (search := search or _partial_search(part)):
         search.fewest_operations(problem, most)

@@ -14,6 +14,7 @@ import numpy as np
 
 from acnet.algorithms.general.heuristics import relaxed
 from acnet.algorithms.general.steps import Steps
+from acnet.algorithms.goals import Goal, Rule
 from acnet.algorithms.incumbent import Incumbent, clearly_below, lies_above
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.robust.model import FirstStage, UncertainModel, first_stage_of, tie_first_stage
@@ -23,6 +24,7 @@ from acnet.algorithms.robust.stages import Simplex, Unsolved
 from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import solve
 from acnet.case.record import Array
+from acnet.model.block import Expr
 from acnet.model.build import Model
 from acnet.model.totals import greatest
 from acnet.solvers.catalogue import IPOPT
@@ -174,7 +176,7 @@ class ExactSearch:
                 self._model = UncertainModel(self.run.case, self.ranges, self.run.tick)
                 self._model.minimize(objective_of(self.run, self._model.scenarios[0].system, self.prices))
             self._model.release()
-            self._whole = Problem(self.run.part(**_EXACT), [self.run.case], None, self._model)
+            self._whole = Problem.on(self.run.part(**_EXACT), self._model)
         case = realized(self.run.case, self.ranges, u)
         part = self.run.part(case, share=0.5, bound=False, **_EXACT)
         return Restricted.of_whole(self._whole, part, measure_of(part, self.prices), first, u)
@@ -220,14 +222,15 @@ class ExactSearch:
         """The best commitment for these realizations, if one is found, and what the dearest of them costs."""
         run, names, self._posed = self.run, self.searched[0].first.keys(), list(realizations)
 
-        def pose(model: Model) -> None:
-            tie_first_stage(model, names)
-            totals = [objective_of(run, scenario.system, self.prices) for scenario in model.scenarios]
-            model.minimize(greatest(model, totals))
+        def dearest(model: Model) -> Expr:
+            return greatest(model, [objective_of(run, one.system, self.prices) for one in model.scenarios])
 
         part = run.part(run.case, share=0.6, gap=self.aim, **_EXACT)
         cases = [realized(run.case, self.ranges, u) for u in realizations]
-        problem = Problem(part, cases, measure_of(part, self.prices, cases), pose=pose, needs_model=True)
+        goal = Goal("the dearest realization", dearest, measure_of(part, self.prices, cases))
+        # The first stage is every binary of the model, so those of the grid too.
+        tied = Rule("one first stage", lambda model: tie_first_stage(model, names), needs_flows=True)
+        problem = Problem(part, cases, goal, rows=[tied])
         answer = solve(problem)
         self.master.raise_bound(answer.claim)
         self._log(part, f"exact master problem {len(self.searched)}")

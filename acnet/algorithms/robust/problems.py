@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from acnet.algorithms.goals import Measure
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.robust.model import FirstStage, UncertainModel, first_stage_of, protection, worst_prices
 from acnet.algorithms.robust.sets import Range
@@ -19,8 +20,6 @@ from acnet.model.block import Expr
 from acnet.model.build import Model
 from acnet.model.system import System
 from acnet.verify import Verdict
-
-Measure = Callable[[list[Verdict]], float]
 
 
 def objective_of(run: Run, system: System, prices: Range | None) -> Expr:
@@ -59,7 +58,7 @@ class Restricted(Problem):
         }
         for variables, row in zip(model.deviations, () if u is None else u.tolist(), strict=False):
             values |= dict(zip(map(id, variables), row, strict=True))
-        problem = Restricted(run, [run.case], measure, model, whole=whole, values=values)
+        problem = Restricted.on(run, model, measure, whole=whole, values=values)
         problem.solved, problem.compile_seconds = whole.solved, whole.compile_seconds
         return problem
 

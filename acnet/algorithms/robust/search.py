@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from acnet.algorithms.general.search import find_linearization_point
+from acnet.algorithms.goals import Goal
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.robust.exact import Dispatch, ExactSearch, Searched
 from acnet.algorithms.robust.generation import ColumnAndConstraintGeneration, iteration
@@ -16,7 +16,7 @@ from acnet.algorithms.robust.sets import ranges_of, realized
 from acnet.algorithms.robust.solution import RobustSolution
 from acnet.algorithms.robust.stages import TwoStage
 from acnet.algorithms.run import NO_TIME_TO_BUILD, Run
-from acnet.algorithms.strategy import solve
+from acnet.algorithms.strategy import find_linearization_point, solve
 from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.formulations.derive import PlanColumns
@@ -46,8 +46,13 @@ def has_two_stages(run: Run) -> bool:
 
 def price_problem(run: Run) -> Problem:
     """Prices change no constraint, so one solve of any model does, with the protection in its objective."""
-    found = RobustSolution(ranges_of(run.case, run.objective.name), run.case, run.case)
-    return Problem(run, [run.case], measure_of(run, found.prices), _model(run, found))
+    prices = RobustSolution(ranges_of(run.case, run.objective.name), run.case, run.case).prices
+    goal = Goal(
+        f"{run.objective.name} at the dearest prices",
+        lambda model: objective_of(run, model.scenarios[0].system, prices),
+        measure_of(run, prices),
+    )
+    return Problem(run, [run.case], goal)
 
 
 def _price_only(run: Run, found: RobustSolution) -> None:
@@ -62,7 +67,7 @@ def _price_only(run: Run, found: RobustSolution) -> None:
         _at_worst_prices(found, exact=run.options.model == "exact")
 
 
-def _model(run: Run, found: RobustSolution, store_modes: bool = True) -> UncertainModel:
+def _model(run: Run, found: RobustSolution, store_modes: bool) -> UncertainModel:
     model = UncertainModel(run.case, found.moving, run.tick, store_modes=store_modes)
     model.minimize(objective_of(run, model.scenarios[0].system, found.prices))
     return model
@@ -143,7 +148,7 @@ class _TwoStages:
         model, found, part = self.model, self.found, self._part(_SEARCH_SHARE)
 
         def problem() -> Problem:
-            return Problem(part, [part.case], measure_of(part, found.prices), model)
+            return Problem.on(part, model, measure_of(part, found.prices))
 
         linear, penalized = None, model.scenarios[0].system.penalized if model.ranges else []
         if bounds := [(variable, variable.bounds) for variable, _, _ in penalized]:

@@ -1,5 +1,8 @@
 """The N best configurations."""
 
+import math
+from dataclasses import replace
+
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH, best_configurations
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
@@ -11,15 +14,18 @@ def ranked_configurations(run: Run, count: int) -> list[Incumbent]:
     """Each one's bound holds for every configuration that is not ranked above it."""
     if FEEDER_SEARCH.objection(problem := Problem.of(run)) is None:
         return best_configurations(problem, count)
-    from acnet.model.topology import forbid  # it loads Pyomo
-
-    ranked: list[Incumbent] = []
-    with run.until_stopped():
-        while len(ranked) < count and run.left() and all(one.plans for one in ranked):
-            part = run.part(share=1 / (count - len(ranked)))
-            part.stages = run.stages
-            problem = Problem.of(part, needs_model=True)
-            for number, better in enumerate(ranked):
-                forbid(problem.model.scenarios[0].system, better.plans[0], number)
-            ranked.append(solve(problem))
-    return ranked
+    found: list[Incumbent] = []
+    while len(found) < count and (run.left() or not found) and all(one.plans for one in found):
+        part = run.part(share=1 / (count - len(found)))
+        part.stages, part.aside = run.stages, bool(found)
+        problem = Problem.of(part, excluded=[one.verdicts[0].state for one in found])
+        problem.incumbent.raise_bound(found[-1].bound if found else None)
+        found.append(solve(problem))
+    # A search that was cut short may have missed a configuration that a later one has found.
+    ranked = sorted(found, key=lambda one: math.inf if one.objective is None else one.objective)
+    bounds = [-math.inf if one.claim is None else one.claim for one in ranked]
+    least = [min(bounds[rank:]) for rank in range(len(ranked))]
+    return [
+        replace(one, bound=bound if math.isfinite(bound) else None)
+        for one, bound in zip(ranked, least, strict=True)
+    ]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from acnet.algorithms.goals import Rule
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import CHECK, Run
@@ -192,7 +193,7 @@ class Rolling:
         ]
         shifts = window.of(DemandResponse) if kept < len(periods) else []
 
-        def pose(model: "Model") -> None:
+        def hand_over(model: "Model") -> None:
             system = model.scenarios[0].system
             for store in stores:
                 column, initial = _level(store)
@@ -206,9 +207,8 @@ class Rolling:
                 row = system.columns[shift.kind][shift.name]
                 moved = system.total(row["up_mw"][:kept]) - system.total(row["down_mw"][:kept])
                 model.block.require("window_shift", (shift.name,), moved == 0)
-            model.minimize(part.objective.expression(system))
 
-        problem = Problem.of(part, pose=pose if stores or shifts else None)
+        problem = Problem.of(part, rows=[Rule("the window's end", hand_over)] if stores or shifts else [])
         return self._solved(problem, period_range(run.case, periods.start + 1, periods.stop))
 
     def _solved(self, problem: Problem, detail: str) -> Incumbent:

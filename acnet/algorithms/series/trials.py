@@ -9,23 +9,25 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
 from acnet.algorithms.general.steps import Steps
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
+from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.robust.problems import measure_of
 from acnet.algorithms.robust.search import has_two_stages, price_problem, solve_robustly
 from acnet.algorithms.robust.solution import RobustSolution
 from acnet.algorithms.run import Run
 from acnet.algorithms.stochastic.program import StochasticProgram
 from acnet.algorithms.stochastic.search import StochasticSearch
-from acnet.algorithms.strategy import solve
+from acnet.algorithms.strategy import find_point, solve
 from acnet.case.case import Case
+from acnet.case.plan import Decisions
 from acnet.formulations.tightness import Slack, slacks
 from acnet.model.build import Model, Values
-from acnet.model.decisions import Commitment, Decisions, as_operated, decisions, fix_decisions
+from acnet.model.decisions import as_operated, decisions
 
 _PATIENCE = 0.06  # of the time that the exact model may take
+_POINT_SHARE = 0.25  # of that time too, beyond it, for the model's own point at a fast search's answer
 _OWN_SHARE = 0.75  # of a trial's time. The rest is for the exact re-dispatch
 
 
@@ -109,14 +111,11 @@ class OneSolveReference(Reference):
     def __init__(self, run: Run, problem_of: Callable[[Run], Problem]) -> None:
         problem, self._problem_of = problem_of(run), problem_of
         self._kept: list[tuple[Decisions, Incumbent]] = []
-        by_feeder_search = FEEDER_SEARCH.objection(problem) is None and run.options.around == "flat"
-        problem.needs_model = not by_feeder_search
         super().__init__(run, self._solve(problem))
+        run.overtime = _POINT_SHARE * run.options.time_limit
+        find_point(problem)
+        run.end_overtime()
         self.point: Values = problem.solution()  # to linearize at, and to start the relaxations from
-        if by_feeder_search:
-            branches = self.answer.verdicts[0].state["branch"] if self.answer.verdicts else {}
-            closed = {(name, t + 1): x for name, row in branches.items() for t, x in enumerate(row["closed"])}
-            self.point = {"closed": closed} if closed else {}
 
     def _solve(self, problem: Problem) -> Incumbent:
         answer = problem.incumbent if problem.closed else solve(problem)
@@ -129,7 +128,7 @@ class OneSolveReference(Reference):
         problem = self._problem_of(trial.run)
         problem.solved, model = self.point, problem.model
         borrowed = self._start_at_exact(problem) if problem.incumbent.is_bound and self.point else 0.0
-        trial.take(self._solve(problem), problem.measure)
+        trial.take(self._solve(problem), problem.goal.value)
         trial.seconds = borrowed + trial.run.seconds()
         if problem.x is None:
             return
@@ -147,9 +146,7 @@ class OneSolveReference(Reference):
             return replace(self.answer)
         if (known := next((answer for held, answer in self._kept if held == chosen), None)) is not None:
             return known
-        problem = self._problem_of(run)
-        fix_decisions(problem.model, chosen)
-        answer = self._solve(problem)
+        answer = self._solve(replace(self._problem_of(run), fixed=chosen))
         self._kept.append((chosen, answer))
         self.answer.offer(answer, margin=0.0)
         return answer
@@ -163,7 +160,9 @@ class OneSolveReference(Reference):
         problem.model.load(self.point)
         if not (target.compiled.program.discrete and Steps(problem).fix_and_solve(target.compiled.point())):
             return 0.0
+        # The radial search has cuts that the cone model lacks, so its bound is none on that model.
         stages = [s for s in self.run.stages if s.model == run.options.model and s.bound is not None]
+        stages = [stage for stage in stages if stage.solver != RADIAL_SEARCH.name]
         for stage in stages:
             problem.incumbent.raise_bound(stage.bound)
         run.stages += stages
@@ -192,8 +191,8 @@ class StochasticReference(Reference):
         trial.seconds = run.seconds()
         if (commitment := search.best) is None:
             return
-        trial.chosen = _as_decisions(commitment)
-        trial.exact_decisions = lambda: None if reference.best is None else _as_decisions(reference.best)
+        trial.chosen = dict(commitment)
+        trial.exact_decisions = lambda: None if reference.best is None else dict(reference.best)
         if self.answer.infeasible or commitment == reference.best:
             trial.redispatch = self.answer
             return
@@ -202,13 +201,6 @@ class StochasticReference(Reference):
         for known, found in zip(reference.under[commitment], again.under[commitment], strict=True):
             known.offer(found, margin=0.0)
         self.answer = reference.answer
-
-
-def _as_decisions(commitment: Commitment) -> Decisions:
-    return {
-        (table, name, "closed" if table == "branch" else "on", period - 1): value
-        for (table, name, period), value in commitment
-    }
 
 
 class TwoStageReference(Reference):

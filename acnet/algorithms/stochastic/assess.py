@@ -33,8 +33,7 @@ def distribution(search: StochasticSearch) -> dict[str, Any]:
         **{name: None if best is None else measure(values) for name, measure in measures.items()},
         "scenarios": rows,
         "commitment": [
-            {"kind": kind, "name": name, "period": period, "on": on}
-            for (kind, name, period), on in best or ()
+            {"kind": kind, "name": name, "period": t + 1, "on": on} for (kind, name, _, t), on in best or ()
         ],
     }
 

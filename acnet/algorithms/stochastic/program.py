@@ -1,12 +1,13 @@
 """The two-stage stochastic program of a case: its scenarios, its measure of risk and its extensive form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyomo.core as pyo
 from numpy.typing import ArrayLike
 
+from acnet.algorithms.goals import Goal
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
@@ -17,8 +18,9 @@ from acnet.case.record import Array
 from acnet.case.scenarios import Scenarios, forecast, from_table
 from acnet.case.uncertainty import QUANTITIES, Distribution, Sampling
 from acnet.errors import InputError
+from acnet.model.block import Expr
 from acnet.model.build import Model
-from acnet.model.decisions import Commitment, add_nonanticipativity, decided
+from acnet.model.decisions import Commitment, decided
 from acnet.model.totals import cvar, expected
 from acnet.verify import Verdict
 
@@ -86,6 +88,11 @@ class StochasticProgram:
     def probabilities(self) -> list[float]:
         return self.risk.probabilities.tolist()
 
+    @property
+    def first_stage(self) -> tuple[str, ...]:
+        """The columns that are decided before the scenario is known."""
+        return ("on", "closed") if self.keys.switching_first else ("on",)
+
     def mean(self, case: Case) -> Case:
         return self.scenarios.mean().cases(case)[0]
 
@@ -96,9 +103,10 @@ class StochasticProgram:
         for unit in committable(case):
             if unit.name in plan.get(unit.kind, {}):
                 stage.setdefault(unit.kind, {})[unit.name] = plan[unit.kind][unit.name]
-        if switching := self.keys.switching_first and case.switching is not None:
-            stage["branch"] = answer.verdicts[0].state["branch"]
-        return decided(stage, switching)
+        made = decided(stage, ("on",))
+        if self.keys.switching_first and case.switching is not None:
+            made |= decided(answer.verdicts[0].state, ("closed",))
+        return tuple(made.items())
 
     def details(self) -> dict[str, Any]:
         keys, reduced = self.keys, self.drawn > len(self.scenarios)
@@ -170,32 +178,27 @@ def _whole(run: Run, keys: Sampling, distributions: dict[str, Distribution]) -> 
     return draw(case, distributions, keys.samples, run.options.seed, stratified=stratified)
 
 
-def extensive_form(run: Run, stochastic: StochasticProgram, **fields: Any) -> Problem:
+def extensive_form(run: Run, stochastic: StochasticProgram) -> Problem:
     """All scenarios under one commitment, for the least expected objective plus the weight times its CVaR."""
-    risk, objective, switching = stochastic.risk, run.objective, stochastic.keys.switching_first
+    risk, objective = stochastic.risk, run.objective
 
-    def pose(model: Model) -> None:
-        add_nonanticipativity(model, switching)
+    def expression(model: Model) -> Expr:
         totals = [objective.expression(scenario.system) for scenario in model.scenarios]
         goal = expected(totals, stochastic.probabilities)
         if risk.weight:
             goal += risk.weight * cvar(model, objective.name, totals, stochastic.probabilities, risk.level)
-        model.minimize(goal)
+        return goal
 
-    def measure(verdicts: list[Verdict]) -> float:
+    def value(verdicts: Sequence[Verdict]) -> float:
         return risk.objective([objective.value(run.case, verdict) for verdict in verdicts])
 
-    return Problem(run, stochastic.cases, measure, pose=pose, shared_switching=switching, **fields)
+    goal = Goal(objective.name, expression, value)
+    return Problem(run, stochastic.cases, goal, shared=stochastic.first_stage)
 
 
 def by_scenario(problem: Problem) -> list[Incumbent]:
     """Each scenario's part of a solved extensive form. The parts have no bounds of their own."""
-    run, whole = problem.run, problem.incumbent
-    if problem.x is None or run.options.model == "exact":
-        values = [run.objective.value(run.case, verdict) for verdict in whole.verdicts]
-    else:
-        problem.target.compiled.load(problem.x)
-        values = [pyo.value(run.objective.expression(one.system)) for one in problem.model.scenarios]
+    whole, values = problem.incumbent, problem.totals(problem.run.objective)
     return [
         Incumbent(value, plans=[plan], verdicts=[verdict], is_bound=whole.is_bound)
         for value, plan, verdict in zip(values, whole.plans, whole.verdicts, strict=True)

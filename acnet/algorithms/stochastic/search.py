@@ -7,13 +7,14 @@ rises. So solving each under one commitment gives an answer, and bounding each u
 import math
 from collections import defaultdict
 
+from acnet.algorithms.general.algorithm import why_final
 from acnet.algorithms.incumbent import Incumbent, refutes
-from acnet.algorithms.problem import Problem, is_bound, is_final
+from acnet.algorithms.problem import Problem, is_bound
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
-from acnet.algorithms.run import Run
+from acnet.algorithms.run import WITHIN_AIM, Run
 from acnet.algorithms.stochastic.program import StochasticProgram, by_scenario, extensive_form
 from acnet.algorithms.stochastic.tasks import ScenarioTask, first_plans, solve_all, solve_with_retry
-from acnet.algorithms.strategy import solve
+from acnet.algorithms.strategy import GENERAL_SEARCH, solve
 from acnet.case.case import committable
 from acnet.errors import listing
 from acnet.model.decisions import Commitment
@@ -62,9 +63,7 @@ class StochasticSearch:
         if self.coupled and not (settled or self.infeasible) and run.left():
             self._solve_extensive_form()
         if run.options.bound and self.answer.closed(self.aim) and not self.answer.closed(run.gap):
-            run.notes.append(
-                f"On a network of this size the search ends within {self.aim:.1%}. Give --gap to go on."
-            )
+            run.notes.append(f"{WITHIN_AIM} {self.aim:.1%}. Give --gap to go on.")
 
     def value(self, answers: list[Incumbent], field: str = "objective") -> float | None:
         """The objective, or its bound, if every scenario has one."""
@@ -181,7 +180,7 @@ class StochasticSearch:
             return False
         RADIAL_SEARCH.run(problem)
         self._solved.update(self._take(problem))
-        if not problem.incumbent.plans or not is_final(run, self.answer, len(stochastic.cases)):
+        if not problem.incumbent.plans or not why_final(run, self.answer, len(stochastic.cases)):
             return False
         if stochastic.keys.assess:
             self._solve_wait_and_see()
@@ -196,12 +195,12 @@ class StochasticSearch:
 
     def _solve_extensive_form(self) -> None:
         run = self.run
-        problem = extensive_form(run.part(share=self._share, gap=self.aim), self.stochastic, needs_model=True)
+        problem = extensive_form(run.part(share=self._share, gap=self.aim), self.stochastic)
         for bound in self.bounds:
             problem.incumbent.raise_bound(bound)
         if self.best is not None and run.options.model == "exact":
             problem.start_from(self.answer)
-        if solve(problem).infeasible and not refutes(self.answer.objective, math.inf):
+        if solve(problem, GENERAL_SEARCH).infeasible and not refutes(self.answer.objective, math.inf):
             self.infeasible = True
             run.notes.append("No one commitment can serve all scenarios.")
         self._take(problem)

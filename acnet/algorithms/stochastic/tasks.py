@@ -52,7 +52,7 @@ class ScenarioResult:
 def solve_task(task: ScenarioTask, options: Options, deadline: float | None = None) -> ScenarioResult:
     """`deadline` is the study's, by the system's clock."""
     run = Run("solve", task.case, before(options, deadline), Loaded(task.case), aside=True)
-    problem = Problem.of(run, fixed=task.commitment)
+    problem = Problem.of(run, fixed=dict(task.commitment))
     if task.first and RADIAL_SEARCH.objection(problem):
         problem.any_answer, problem.start = True, task.start
     answer = solve(problem)
