@@ -298,7 +298,7 @@ class Problem:
         return self.model.values()
 
     def totals(self, objective: Objective) -> list[float]:
-        """The incumbent's value of an objective in each case: by the check, or in an inexact model by that."""
+        """The incumbent's value of an objective in each case: the check's, or an inexact model's own."""
         if self.x is None or self.run.options.model == "exact":
             return list(map(objective.value, self.cases, self.incumbent.verdicts))
         from pyomo.core import value

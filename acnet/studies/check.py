@@ -1,7 +1,10 @@
 """Someone else's plan under the exact physics, with no optimization."""
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,12 +13,24 @@ from acnet import verify
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
 from acnet.algorithms.run import Run
-from acnet.case.feeding import without_unfed
+from acnet.case.case import Case
+from acnet.case.devices import KINDS, Load
+from acnet.case.feeding import reached, without_unfed
+from acnet.case.grid import Switching
 from acnet.case.plan import Plan
-from acnet.case.record import Id
+from acnet.case.record import Array, Id
+from acnet.case.restoring import with_generation_free, with_loads_sheddable
+from acnet.case.scenarios import Scenarios
 from acnet.errors import InputError, listing
+from acnet.io.branch_names import BranchNames
+from acnet.io.casefile.overrides import apply
+from acnet.io.ownership import edited_tables, own_files
+from acnet.io.stored import FILE, read_result
 from acnet.objectives import OBJECTIVES
-from acnet.results import Points, Result
+from acnet.results import Points, Result, Validation
+from acnet.results.long import is_long
+from acnet.results.result import plain
+from acnet.studies.outage import to_redispatch, to_restore
 from acnet.studies.study import result_of, saved, start
 
 _ROUNDED = 1e-4  # of a set point: other tools round their results
@@ -105,3 +120,147 @@ def _result(
     passes = not any(verdict.violations for verdict in verdicts)
     answer = Incumbent(objective if passes else None, plans=plans, verdicts=verdicts)
     return replace(result_of(run, answer, probabilities), objective=objective)
+
+
+def _stored(plan: Any, run: Run) -> tuple[Result | Points | None, bool]:
+    """The result that `plan` stands for, if it does, and whether the tables in its folder were edited."""
+    edited: list[str] = []
+    if isinstance(plan, str | PathLike):
+        path = Path(plan)
+        if path.suffix.casefold() == ".json":
+            plan = read_result(path)
+        elif (path / FILE).is_file() and FILE in own_files(path):
+            edited = edited_tables(path, plan := read_result(path))
+            if edited and isinstance(plan, Result) and is_long(plan):
+                raise InputError(
+                    f"{path}: {listing(edited)} was edited, but a long result may lack other tables: "
+                    f"copy the tables that you want checked to a folder of their own"
+                )
+            differ = f"{listing(edited)} {'differs' if len(edited) == 1 else 'differ'} from {FILE}"
+            run.notes.append(
+                f"The tables in {path} were checked, as {differ}."
+                if edited
+                else f"{path / FILE} was checked, as the tables beside it say the same."
+            )
+            run.loaded = replace(run.loaded, files=(*run.loaded.files, *(path / name for name in edited)))
+    if isinstance(plan, Validation):
+        plan = plan.exact
+    if isinstance(plan, Result) and not plan._solutions:
+        raise InputError(f"the result holds no plan, as its status is {plan.status}")
+    return plan if isinstance(plan, Result | Points) else None, bool(edited)
+
+
+def _given(plan: Any, run: Run) -> Plan:
+    if plan is None or isinstance(plan, Mapping):
+        return dict(plan or {})
+    if not isinstance(plan, str | PathLike):
+        raise InputError(f"a plan is a Result, a path or a mapping, not a {type(plan).__name__}")
+    from acnet.io.plans.file import read_plan
+
+    if Path(plan).is_file():  # so that `out` cannot replace it
+        run.loaded = replace(run.loaded, files=(*run.loaded.files, Path(plan)))
+    return read_plan(plan, run.case, run.notes)
+
+
+def _ruled_as(case: Case, result: Result) -> Case:
+    """A reconfiguration brings its own switching rules, candidates and outage, and is held to them."""
+    rules, grid = result._case.switching, result._case.grid
+    if not (rules and grid and case.grid) or (
+        case.switching and result.study not in ("reconfigure", "contingency", "check")
+    ):
+        return case
+    free = {branch.id: branch.switchable for branch in grid.branches}
+    branches = (b.model_copy(update={"switchable": free.get(b.id, b.switchable)}) for b in case.grid.branches)
+    ruled = case.replace(switching=rules, grid=case.grid.replace(branches=tuple(branches)))
+    made = result.provenance.get("options", {})
+    if not made.get("outage"):
+        return ruled
+    if "broken_limits" in result.details:
+        ruled = to_redispatch(case, made["outage"], made.get("ratings")).case
+    else:
+        named = {"switching.candidates": made["candidates"]} if made.get("candidates") else {}
+        extra = {b.id for b in apply(case, set=named).grid.branches if b.switchable}  # type: ignore[union-attr]
+        marked = (
+            b.model_copy(update={"switchable": b.switchable or b.id in extra}) for b in case.grid.branches
+        )
+        given = case.replace(grid=case.grid.replace(branches=tuple(marked)))
+        ruled = to_restore(ruled, made["outage"], given, made.get("ratings"), holds_loops=False).case
+    # A restoration may curtail and trip generation, and its result says if it may shed any load in part.
+    in_part = all(load.shed_price_per_mwh is not None for load in result._case.of(Load))
+    return with_generation_free(with_loads_sheddable(ruled) if in_part else ruled)
+
+
+def _scenarios(run: Run, result: Result) -> list[Case]:
+    """The case in each scenario of a stochastic result, or in the worst case of a robust one."""
+    case, count = run.case, len(result._solutions)
+    if result._case.periods != case.periods:
+        raise InputError(f"the plan has {result._case.periods} periods, and the case has {case.periods}")
+    rows = result.details.get("scenario_factors") or result.details.get("worst_case") or [{}]
+    try:
+        factors = {
+            quantity: np.array([row[quantity] for row in rows], dtype=float).reshape(count, case.periods)
+            for quantity in rows[0]
+            if quantity not in ("scenario", "period")
+        }
+        by_node: dict[tuple[str, Id | None], Array] = defaultdict(lambda: np.ones(case.periods))
+        for row in result.details.get("worst_case_by_node", ()):
+            by_node[row["quantity"], row["node"]][row["period"] - 1] = row["factor"]
+    except (LookupError, TypeError, ValueError):
+        raise InputError("the result is damaged: its scenarios do not fit its plans") from None
+    if result.method == "stochastic":
+        return Scenarios(list(map(str, range(count))), np.ones(count), factors).cases(case)
+    for quantity in factors.keys() - {quantity for quantity, _ in by_node}:
+        by_node[quantity, None] = factors[quantity][0]
+    for (quantity, node), values in by_node.items():
+        case = case.scaled(quantity, values, node)
+    return [case] * count
+
+
+def _changes(run: Run, result: Result) -> list[str]:
+    """A plan is checked on the case as given, so one that was made for a changed case needs a word."""
+    made, now = result.provenance.get("options", {}), plain(vars(run.options))
+    missed = [
+        f"--{name} {key}" + (f"={made[name][key]}" if name != "without" else "")
+        for name in ("set", "scale", "without")
+        for key in made.get(name) or ()
+        if key not in (now[name] or ()) and not key.startswith("uncertainty")
+    ]
+    return [f"The plan was made with {listing(missed)}, and is checked without that."] if missed else []
+
+
+def _switches_a_feeder(case: Case, plan: Plan) -> bool:
+    """A grid that is radial as it stands is held to that by any plan that sets its switches."""
+    if case.grid is None or not any("closed" in row for row in plan.get("branch", {}).values()):
+        return False
+    closed = [branch for branch in case.grid.branches if branch.closed]
+    fed = reached(case.grid, closed)
+    links = {frozenset((b.from_bus, b.to_bus)) for b in closed if b.from_bus in fed}
+    return len(links) == len(fed) - len(case.grid.sources)
+
+
+def _radial(case: Case) -> Case:
+    return case if case.switching else case.replace(switching=Switching())
+
+
+def _opened(case: Case, plan: Plan, open: str | Iterable[Id]) -> Plan:
+    if case.grid is None:
+        raise InputError("--open: the case has no power grid")
+    opened = set(BranchNames(case.grid.branches).find(open, "--open"))
+    rows = {str(name): row for name, row in plan.get("branch", {}).items()}
+    states = {
+        b.id: rows.get(str(b.id), {}) | {"closed": np.full(case.periods, float(b.id not in opened))}
+        for b in case.grid.branches
+    }
+    return plan | {"branch": states}
+
+
+def _taken_up(plan: Plan, state: Plan) -> Iterator[str]:
+    """Say where a source does not deliver what the plan has it deliver."""
+    for kind in (kind for kind in plan if kind in KINDS):
+        for name, row in plan[kind].items():
+            stated = np.asarray(row.get("p_mw", np.nan), dtype=float)
+            moved = np.nan_to_num(state[kind][str(name)].get("p_mw", np.nan) - stated).ravel()
+            most = moved[np.argmax(np.abs(moved))]
+            if abs(most) > _ROUNDED * np.abs(np.nan_to_num(stated)).max(initial=0.01):
+                change = f"{abs(most):.4g} MW {'more' if most > 0 else 'less'}"
+                yield f"To balance the grid, {kind} {name} delivers up to {change} than the plan says."

@@ -14,18 +14,17 @@ from scipy.optimize import minimize_scalar
 from switching_cases import LINES, LOADS, STANDS, flow, grid, ranking, shapes
 
 import acnet
-from acnet.algorithms.general import heuristics, steps
+from acnet.algorithms import strategy
+from acnet.algorithms.general import bounds, heuristics, steps
 from acnet.algorithms.general.heuristics import concentrated
-from acnet.algorithms.general.search import GeneralSearch
 from acnet.algorithms.options import Options
 from acnet.algorithms.power_flow_plans import incumbent_of
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import OutOfTime
 from acnet.algorithms.stochastic.program import StochasticProgram
 from acnet.algorithms.stochastic.search import StochasticSearch
-from acnet.algorithms.strategy import solve
+from acnet.algorithms.strategy import GENERAL_SEARCH, solve
 from acnet.case.uncertainty import Uncertainty
-from acnet.model.topology import forbid
 from acnet.solvers import gateway
 from acnet.solvers.catalogue import HIGHS
 from acnet.solvers.job import Update
@@ -38,7 +37,9 @@ GENERAL = {"warm_start": "soc"}  # and not the feeder search
 @pytest.fixture
 def no_search(monkeypatch):
     monkeypatch.setattr("acnet.algorithms.radial.algorithm.radial_grid", lambda case: None)
-    monkeypatch.setattr(GeneralSearch, "_search", lambda self: None)
+    cheap = strategy.STRATEGY[: strategy.STRATEGY.index(bounds.CONVEX_MODEL)]
+    monkeypatch.setattr(strategy, "STRATEGY", cheap)
+    monkeypatch.setattr("acnet.studies.custom.GENERAL_SEARCH", [a for a in cheap if a in GENERAL_SEARCH])
 
 
 def switched(net=None, **settings):
@@ -124,7 +125,7 @@ def test_a_small_model_is_rounded_once_a_point_of_its_search_has_failed(monkeypa
             yield from real(solver, job)
 
     monkeypatch.setattr(gateway, "news", all_off)
-    monkeypatch.setattr(GeneralSearch, "_worth_branching", lambda self: 0.0)
+    monkeypatch.setattr(strategy, "STRATEGY", [a for a in strategy.STRATEGY if a is not bounds.GLOBAL_SOLVER])
     unit = device("generator", max_p_mw=1, max_q_mvar=1, committable=True, cost={"per_h": 100, "per_mwh": 10})
     result = acnet.solve(case_of(unit, load(0.5, bus=1), branches=[line(1, 0, 1, x_pu=0.01)]))
     assert (result.verified, result.objective) == (True, pytest.approx(105, rel=1e-5))
@@ -137,8 +138,7 @@ def test_only_equal_fractions_of_one_group_are_concentrated():
 
 def test_a_forbidden_topology_is_no_cheap_plan(no_search):
     problem = problem_of(switched(), objective="loss")
-    forbid(problem.model.scenarios[0].system, with_open(problem, STANDS).plans[0], 0)
-    assert solve(problem).objective is None
+    assert solve(replace(problem, excluded=with_open(problem, STANDS).plans)).objective is None
 
 
 def test_the_standing_plan_must_keep_a_users_constraint():
@@ -183,9 +183,8 @@ def test_a_greedy_restoration_holds_in_pandapower_and_needs_no_model(monkeypatch
 def test_an_answer_that_is_handed_in_is_the_start_and_is_never_lost(rank):
     (least, _), (loss, opened) = ranking()[0], ranking()[rank]
     problem = problem_of(switched(), objective="loss")
-    problem.needs_model = True
     problem.start_from(given := replace(with_open(problem, opened), bound=0.5 * least))
-    answer = solve(problem)
+    answer = solve(problem, GENERAL_SEARCH)
     assert answer.objective <= given.objective and answer.objective == pytest.approx(least, rel=1e-6)
     assert answer.closed(1e-4) and given.bound == 0.5 * least
     assert not any("as it stands" in stage.detail for stage in problem.run.stages)
@@ -200,9 +199,8 @@ def test_an_answer_that_is_handed_in_outlasts_solvers_that_die(monkeypatch):
 
     monkeypatch.setattr(gateway, "news", dying)
     problem = problem_of(switched(), objective="loss")
-    problem.needs_model = True
     problem.start_from(given := replace(with_open(problem, ranking()[1][1]), bound=1.0))
-    answer = solve(problem)
+    answer = solve(problem, GENERAL_SEARCH)
     assert (answer.objective, answer.bound, answer.plans) == (given.objective, 1.0, given.plans)
 
 

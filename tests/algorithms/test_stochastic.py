@@ -33,7 +33,7 @@ def solve(case, scheduler="serial", **options):
 
 def whole_model(case, **options):
     run = start("solve", case, Options(**options))
-    return extensive_form(run, StochasticProgram.of(run), needs_model=True)
+    return extensive_form(run, StochasticProgram.of(run))
 
 
 def town(unit=None, market=None, p_mw=100.0, periods=1, **keys):
@@ -110,7 +110,7 @@ def test_the_search_and_the_extensive_form_equal_enumeration(seed):
     assert (result.objective, result.bound) == pytest.approx((least, least), rel=1e-5)
     assert "vss" not in result.details
     problem = whole_model(case, gap=1e-6)
-    strategy.solve(problem)
+    strategy.solve(problem, strategy.GENERAL_SEARCH)
     assert problem.target.value(problem.x) == pytest.approx(least, rel=1e-5)
     assert StochasticProgram.of(problem.run).probabilities == pytest.approx(counts / 20)
 

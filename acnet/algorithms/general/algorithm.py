@@ -30,7 +30,7 @@ def on_the_model(
     *,
     is_named: bool = False,
 ) -> Algorithm:
-    """An algorithm on the whole model. One that `is_named` runs the user's solver even if the gap is closed."""
+    """One that `is_named` runs the user's solver, and does so even if the gap is closed."""
 
     def why_not(problem: Problem) -> str | None:
         if reason := objection_to_the_model(problem, is_named):
@@ -106,7 +106,7 @@ def is_meshed_commitment(steps: Steps) -> bool:
 
 
 def within_patience(share: Callable[[Steps], float]) -> Callable[[Steps], float]:
-    """For the algorithms that narrow the gap of a meshed grid. From the first on, they have a minute in all."""
+    """For the algorithms that narrow the gap of a meshed grid, which have a minute in all."""
 
     def limited(steps: Steps) -> float:
         problem = steps.problem

@@ -181,7 +181,8 @@ class Split:
         """The program; its outputs without what the grid takes over; and that part, as demand.
 
         The outputs are the injections, the squared voltages, the losses, the switches and the operations. An
-        injection in proportion to its own node's voltage, or to its square, is a load that the power flow knows.
+        injection in proportion to its own node's voltage, or to its square, is a load that the power flow
+        knows.
         """
         model, node = self.model, self._grid.shape.node
         self._written = formulate(model, formulation)

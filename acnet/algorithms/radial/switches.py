@@ -25,7 +25,7 @@ _LOOSE = (-1.0, 2.0)
 
 
 class _State(NamedTuple):
-    """A variable of the devices' model. It is the sum of the `worth` of those of its edges that are closed."""
+    """A variable of the devices' model. It is the sum of the `worth` of its closed edges."""
 
     variable: Expr
     snapshots: Array  # in which it holds. The rules name it by the first

@@ -80,8 +80,8 @@ def _rules_on_choices(candidates: Candidates, track: int) -> Affine:
         return study.rules
     held, edges = study.opened(candidates.center.schedule), len(study.net.ends)
     held[np.ix_(first, study.net.switchable)] = 0
-    topology, edge = (
-        np.array([(k, e) for k, some in enumerate(candidates.topologies) for e in some], int).reshape(-1, 2).T
+    topology, edge = np.nonzero(
+        np.abs(candidates.deviations() - ~study.net.stands_closed) * study.net.switchable
     )
     count, step = len(candidates.topologies), np.arange(len(first))[:, None]
     row, column = (first[:, None] * edges + edge).ravel(), (step * count + topology).ravel()
