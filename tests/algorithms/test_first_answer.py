@@ -256,7 +256,7 @@ def test_a_first_commitment_has_a_plan_in_every_scenario(most_bought, on, cost):
     run = start("solve", town(most_bought, (0.05, 0.1, 0.6)), Options(scheduler="serial"))
     search = StochasticSearch(run, StochasticProgram.of(run))
     search.begin()
-    assert search.best == ((("generator", "generator", 1), on),) and not search.bounds
+    assert search.best == ((("generator", "generator", "on", 0), on),) and not search.bounds
     assert search.answer.objective == pytest.approx(cost)
 
 
