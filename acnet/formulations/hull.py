@@ -20,11 +20,11 @@ from acnet import graph
 from acnet.case.feeding import ROOT, zones
 from acnet.case.grid import Branch
 from acnet.case.record import Array, Id
+from acnet.circuit import Pi
 from acnet.formulations.soc import Soc
 from acnet.model import relations as rel
 from acnet.model.block import Expr, Key, is_number, limit, span, total
 from acnet.model.build import Model
-from acnet.model.circuits import Pi
 from acnet.model.power import PowerBuilder
 
 _PASSED_ON = np.geomspace(0.03, 0.8, 8)  # shares of the demand, at which a chain's loss gets its tangents

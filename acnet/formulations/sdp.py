@@ -18,13 +18,13 @@ from scipy import sparse
 from acnet import graph
 from acnet.case.grid import Branch
 from acnet.case.record import Array, Id
+from acnet.circuit import Pi
 from acnet.formulations.cliques import Clique, Pair, chordal_cliques, ordered
 from acnet.formulations.exact import FLOWS
 from acnet.formulations.soc import Soc
 from acnet.model import relations as rel
 from acnet.model.block import Expr, Key, is_number, total
 from acnet.model.build import Model
-from acnet.model.circuits import Pi
 from acnet.model.power import PowerBuilder
 from acnet.solvers.affine import Affine
 from acnet.solvers.cones import Cones, Matrices

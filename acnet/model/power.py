@@ -10,11 +10,12 @@ from collections import defaultdict
 from acnet.case.feeding import ROOT
 from acnet.case.grid import Branch, Bus, Grid
 from acnet.case.record import Id
+from acnet.circuit import Pi
 from acnet.errors import InputError
 from acnet.graph import spanning_order
 from acnet.model import relations as rel
 from acnet.model.block import Expr, is_number, total
-from acnet.model.circuits import Currents, Pi
+from acnet.model.currents import Currents
 from acnet.model.layout import Layout
 from acnet.model.system import System
 from acnet.model.topology import SwitchState, add_topology

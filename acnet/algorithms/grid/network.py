@@ -5,7 +5,7 @@ A shunt is stored as the complex power it draws at 1 pu, the conjugate of its ad
 
 from copy import copy
 from dataclasses import dataclass, replace
-from math import inf
+from math import inf, radians
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from acnet.case.case import Case
 from acnet.case.devices import Load, Shunt
 from acnet.case.grid import Branch, Circuit
 from acnet.case.record import Array, Id, series
+from acnet.circuit import Pi
 
 
 @dataclass(frozen=True)
@@ -163,44 +164,43 @@ class Network:
         self.switchable = np.array([b.switchable for b in leads], bool)
         self.stands_closed = np.array([b.closed for b in leads], bool)
         self.counted = np.array([b.kind != "equivalent" for b in leads], float)
-        self.impedance = np.array([self._impedance(b) for b in leads], complex)
-        self.shunt = np.array([self._shunt(b) for b in leads], complex).reshape(-1, 2)
+        circuits = [self._pi(b) for b in leads]
+        self.impedance = np.array([pi.z for pi in circuits], complex)
+        self.shunt = np.array([pi.shunts() for pi in circuits], complex).reshape(-1, 2).conj()
         stubs = [self._stub(b) for b in leads]
         self.stub = np.array([drawn for drawn, _ in stubs], complex).reshape(-1, 2)
         self.stub_max_vm = np.array([most for _, most in stubs]).reshape(-1, 2)
         for edge, bundle in enumerate(shape.bundles):
             if len(bundle) > 1:
-                self.impedance[edge] = 1 / sum(1 / self._impedance(b) for b in bundle)
-                turns = [1 if shape.node[b.from_bus] == self.ends[edge, 0] else -1 for b in bundle]
-                self.shunt[edge] = np.sum(
-                    [self._shunt(b)[::t] for b, t in zip(bundle, turns, strict=True)], 0
-                )
+                self.impedance[edge] = 1 / sum(1 / self._pi(b).z for b in bundle)
+                shunts = (self._pi(b).shunts()[:: self._direction(b, edge, shape)] for b in bundle)
+                self.shunt[edge] = np.sum(list(shunts), 0).conj()
 
     def _ratings(self, shape: scope.Skeleton) -> Ratings:
-        rows = []
-        self.rated: list[tuple[Id, int]] = []  # each row's branch, and -1 if that runs against its edge
+        edges, shares, shunts, currents, powers, angles = [], [], [], [], [], []
+        self.rated: list[tuple[Id, int]] = []  # each row's branch, and its direction along its edge
         for edge, bundle in enumerate(shape.bundles):
             for b in bundle:
-                angles = b.min_angle_degree, b.max_angle_degree
-                if not (b.max_i_from_pu or b.max_i_to_pu or b.max_s_mva) and angles == (None, None):
+                low = -inf if b.min_angle_degree is None else b.min_angle_degree
+                high = inf if b.max_angle_degree is None else b.max_angle_degree
+                if not (b.max_i_from_pu or b.max_i_to_pu or b.max_s_mva or low > -inf or high < inf):
                     continue
-                turn = 1 if shape.node[b.from_bus] == self.ends[edge, 0] else -1
-                share = 1 if len(bundle) == 1 else self.impedance[edge] / self._impedance(b)
-                low = -inf if angles[0] is None else angles[0]
-                high = inf if angles[1] is None else angles[1]
-                angle = [turn * np.radians(limit - b.shift_degree) for limit in (low, high)]
-                pairs = self._shunt(b), self._currents(b), angle
-                shunt, current, angle = (list(pair)[::turn] for pair in pairs)
-                self.rated.append((b.id, turn))
-                rows.append((edge, share, shunt, current, b.max_s_mva or inf, angle))
-        return Ratings(*(np.array([row[k] for row in rows]) for k in range(6)))
+                pi, way = self._pi(b), self._direction(b, edge, shape)
+                self.rated.append((b.id, way))
+                edges.append(edge)
+                shares.append(1 if len(bundle) == 1 else self.impedance[edge] / pi.z)
+                shunts.append([y.conjugate() for y in pi.shunts()[::way]])
+                currents.append(self._currents(b)[::way])
+                powers.append(b.max_s_mva or inf)
+                angles.append([way * radians(limit - b.shift_degree) for limit in (low, high)][::way])
+        return Ratings(*map(np.array, (edges, shares, shunts, currents, powers, angles)))
 
-    def _impedance(self, b: Branch) -> complex:
-        return complex(b.r_pu, b.x_pu) / self._base
+    def _direction(self, b: Branch, edge: int, shape: scope.Skeleton) -> int:
+        """1 if a branch runs along its edge, and -1 if against it. As a step, it puts a pair in order."""
+        return 1 if shape.node[b.from_bus] == self.ends[edge, 0] else -1
 
-    def _shunt(self, b: Branch) -> tuple[complex, complex]:
-        first, second = complex(b.g_from_pu, -b.b_from_pu), complex(b.g_to_pu, -b.b_to_pu)
-        return self._base * first / b.ratio**2, self._base * second
+    def _pi(self, b: Branch) -> Pi:
+        return Pi.of(b, 1 / self._base)
 
     def _currents(self, b: Branch) -> tuple[float, float]:
         return self._base * (b.max_i_from_pu or inf), self._base * (b.max_i_to_pu or inf)
@@ -208,12 +208,8 @@ class Network:
     def _stub(self, b: Branch) -> tuple[list[complex], list[float]]:
         """What an open branch draws at each end, and the voltage there at which it reaches a rating."""
         drawn, most = [0j, 0j], [inf, inf]
-        if b.opens_at != "both":
-            live = int(b.opens_at == "from")
-            first, second = self._shunt(b)
-            inner = first * b.ratio**2, second
-            near, far = inner[live], inner[1 - live]
-            drawn[live] = (near + far / (1 + far * self._impedance(b).conjugate())) / (b.ratio**2, 1)[live]
-            if size := abs(drawn[live]):
-                most[live] = min(self._currents(b)[live] / size, ((b.max_s_mva or inf) / size) ** 0.5)
+        for end, y in enumerate(self._pi(b).hanging(b.opens_at) if b.opens_at != "both" else ()):
+            if y:
+                drawn[end] = y.conjugate()
+                most[end] = min(self._currents(b)[end] / abs(y), ((b.max_s_mva or inf) / abs(y)) ** 0.5)
         return drawn, most

@@ -11,8 +11,10 @@ from acnet.case.devices import Device, Generator, Load, Market, Renewable, Shunt
 from acnet.case.feeding import links, reached
 from acnet.case.grid import Branch, Grid, Source, Switching
 from acnet.case.record import Array, Id, series
+from acnet.circuit import Pi
 
 Supplier = Generator | Market | Renewable
+_IDEAL = Pi(z=0, y_from=0, y_to=0, ratio=1, shift=0)
 
 
 @dataclass(frozen=True)
@@ -141,8 +143,9 @@ def skeleton(case: Case) -> Skeleton | None:
 
 
 def _is_coupler(b: Branch) -> bool:
-    circuit = b.r_pu, b.x_pu, b.g_from_pu, b.b_from_pu, b.g_to_pu, b.b_to_pu, b.ratio - 1, b.shift_degree
-    if b.switchable or b.taps or any(circuit) or b.max_i_from_pu or b.max_i_to_pu or b.max_s_mva:
+    """Whether a branch is always closed, and has no impedance, shunt, ratio or limit that could bind."""
+    rated = b.max_i_from_pu or b.max_i_to_pu or b.max_s_mva
+    if b.switchable or b.taps or rated or Pi.of(b) != _IDEAL:
         return False
     return (b.min_angle_degree or 0) <= 0 <= (b.max_angle_degree or 0)
 
@@ -153,7 +156,7 @@ def _alike(parallel: list[Branch], node: dict[Id, int]) -> bool:
         return True
     traits = {(b.ratio, b.shift_degree, b.kind == "equivalent") for b in parallel}
     aligned = len({node[b.from_bus] for b in parallel}) == 1
-    impedances = [complex(b.r_pu, b.x_pu) for b in parallel]
+    impedances = [Pi.of(b).z for b in parallel]
     if len(traits) > 1 or not all(impedances) or not sum(1 / z for z in impedances):
         return False
     return aligned or (parallel[0].ratio, parallel[0].shift_degree) == (1, 0)

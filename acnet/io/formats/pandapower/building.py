@@ -23,6 +23,7 @@ from acnet.case.devices import (
 from acnet.case.grid import Branch, Bus, Circuit, Source
 from acnet.case.plan import Plan
 from acnet.case.record import Id, Profile
+from acnet.circuit import Pi
 from acnet.io.formats.pandapower.reading import Net
 
 MAX_INDEX = 10**7  # pandapower allocates an array as long as the highest bus index
@@ -207,7 +208,8 @@ class Builder:
             return
         else:
             self._transformer(branch, c, closed)
-        for bus, y in _end_admittances(branch, c, closed):
+        admittances = Pi.of(c).shunts() if closed else Pi.of(c).hanging(branch.opens_at)
+        for bus, y in zip((branch.from_bus, branch.to_bus), admittances, strict=True):
             self._shunt(f"{_name(branch)} (charging)", bus, y.conjugate() * self.grid.base_mva)
 
     def _line(self, branch: Branch, c: Circuit, closed: bool) -> None:
@@ -295,15 +297,3 @@ def _indices(ids: list[Id], taken: Iterable[int]) -> list[int]:
     start = 1 + max([*used, *(int(key) for key, fits in zip(ids, usable, strict=True) if fits)], default=-1)
     fresh = iter(range(start, start + len(ids)))
     return [int(key) if fits else next(fresh) for key, fits in zip(ids, usable, strict=True)]
-
-
-def _end_admittances(branch: Branch, c: Circuit, closed: bool) -> list[tuple[Id, complex]]:
-    """What a branch draws beside its series current, as seen from its buses."""
-    z = complex(c.r_pu, c.x_pu)
-    y_from = complex(c.g_from_pu, c.b_from_pu)
-    y_to = complex(c.g_to_pu, c.b_to_pu)
-    if closed:
-        return [(branch.from_bus, y_from / c.ratio**2), (branch.to_bus, y_to)]
-    if branch.opens_at == "to":
-        return [(branch.from_bus, (y_from + y_to / (1 + z * y_to)) / c.ratio**2)]
-    return [(branch.to_bus, y_to + y_from / (1 + z * y_from))] if branch.opens_at == "from" else []

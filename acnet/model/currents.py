@@ -1,41 +1,18 @@
-"""Branch data on the model's base, and bounds on branch currents that every exact solution keeps."""
+"""Bounds on branch currents that every exact solution keeps."""
 
 import cmath
 import math
 from collections import defaultdict
 from collections.abc import Hashable
-from dataclasses import dataclass
 
 from acnet.case.feeding import ROOT, edges_from_root
-from acnet.case.grid import Branch, Circuit
+from acnet.case.grid import Branch
 from acnet.case.record import Id
+from acnet.circuit import Pi
 from acnet.graph import on_loops, spanning_order
 from acnet.model.block import magnitude, span, total
 from acnet.model.layout import Layout
 from acnet.model.system import System
-
-
-@dataclass(frozen=True, slots=True)
-class Pi:
-    """A circuit in per unit of the model's base."""
-
-    z: complex
-    y_from: complex
-    y_to: complex
-    ratio: float
-    shift: float  # radians
-
-    @staticmethod
-    def of(c: Circuit, rebase: float) -> "Pi":
-        """`rebase` is the model's base over the grid's."""
-        y_from, y_to = complex(c.g_from_pu, c.b_from_pu) / rebase, complex(c.g_to_pu, c.b_to_pu) / rebase
-        return Pi(complex(c.r_pu, c.x_pu) * rebase, y_from, y_to, c.ratio, math.radians(c.shift_degree))
-
-    def hanging(self, opens_at: str) -> tuple[complex, complex]:
-        """The admittances that an open branch shows its two buses. Only an end that stays on has one."""
-        if opens_at == "to":
-            return (self.y_from + self.y_to / (1 + self.z * self.y_to)) / self.ratio**2, 0j
-        return 0j, self.y_to + self.y_from / (1 + self.z * self.y_from) if opens_at == "from" else 0j
 
 
 def _per(amount: float, voltage: float) -> float:
@@ -88,10 +65,7 @@ class Currents:
         for branch in self.grid.branches:
             pis = self.circuits[branch.id]
             top = max(self.buses[b].max_vm_pu for b in (branch.from_bus, branch.to_bus))
-            shunts = max(
-                abs(pi.y_from) / pi.ratio**2 + abs(pi.y_to) + sum(map(abs, pi.hanging(branch.opens_at)))
-                for pi in pis
-            )
+            shunts = max(sum(map(abs, (*pi.shunts(), *pi.hanging(branch.opens_at)))) for pi in pis)
             skew = max(abs(1 - cmath.rect(1 / pi.ratio, pi.shift)) for pi in pis)
             circulating = skew * self.own[branch.id] if skew and branch.id in self.layout.looped else 0.0
             for bus in (branch.from_bus, branch.to_bus):
