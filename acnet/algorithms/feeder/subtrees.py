@@ -11,11 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from acnet.algorithms.feeder.setting import Setting, largest, least_of
+from acnet.algorithms.grid.adjoint import Weights, adjoint_sweep
 from acnet.algorithms.grid.chains import Chains, Subtree
 from acnet.algorithms.grid.flow import Forest
 from acnet.case.record import Array
 
 SHARE, SHORTFALL, PASSED_P, PASSED_Q, EXCESS, FLEXIBLE = range(6)  # the kinds of slot
+_SWEEPS = 100
 WIDEST = 3  # radians between the two rays of a folded tree
 
 
@@ -173,7 +175,7 @@ class SubtreeEquations:
         """Flows, squared voltages and squared currents, with a column a slot."""
         tree, z, slope = self.forest, self.impedance[:, None], self.slope[:, None]
         square, current = top, excess
-        for _ in range(100):
+        for _ in range(_SWEEPS):
             lost = z * current
             flow = tree.below(load + shunt[:, None] * square + lost) - lost
             last, square = square, top - tree.above((z.conj() * (2 * flow + lost)).real)
@@ -217,42 +219,43 @@ def fold(chains: Chains, setting: Setting) -> Setting:
     trees = SubtreeEquations(chains, setting, subtrees * groups, np.arange(groups).repeat(len(subtrees)))
     if trees.by_current[trees.fed].any():
         raise Unsettled
-    p, q, loss = _response(trees, 1, 0), _response(trees, 1j, 0), _response(trees, 0, 1)
-    at = trees.node[trees.root], trees.group
+    at, count = (trees.node[trees.root], trees.group), len(trees.root)
+    constant, by_square, by_excess = _response(trees)
     demand, own_loss = setting.demand.copy(), setting.own_loss.copy()
-    for part, power in enumerate((0, 2)):
-        demand[power][at], own_loss[part][at] = p[part] + 1j * q[part], loss[part]
+    demand[0][at], own_loss[0][at] = constant
+    demand[2][at], own_loss[1][at] = by_square
     least, rays, ray_loss = setting.least.copy(), setting.rays.copy(), setting.ray_loss.copy()
     least[at] = trees.least
-    drawn, lost = (p[2] + 1j * q[2])[trees.free], loss[2][trees.free]
-    rays[:, *at], ray_loss[:, *at] = _cone(drawn, lost, trees.subtree[trees.free], len(trees.root))
+    drawn, lost = (part[trees.free] for part in by_excess)
+    rays[:, *at], ray_loss[:, *at] = _cone(drawn, lost, trees.subtree[trees.free], count)
     return replace(
         setting, demand=demand, own_loss=own_loss, least=least, rays=rays, ray_loss=ray_loss, folded=True
     )
 
 
-def _response(trees: SubtreeEquations, on_draw: complex, on_loss: float) -> tuple[Array, Array, Array]:
-    """A weighted sum of each tree's draw and loss: its constant, and its slopes in voltage and each δ.
-
-    These are the adjoint equations of `SubtreeEquations.solve`. Each variable holds the derivative of the sum
-    by the quantity that it is named after.
-    """
-    tree, z, slope, shunt = trees.forest, trees.impedance, trees.slope, trees.shunt * trees.gain
-    flow, current = on_draw * ~trees.fed + 0j, 0 * z.real
-    for _ in range(100):
-        load = tree.above(flow)
-        square = (
-            on_loss * trees.shunt_loss * trees.gain
-            - np.abs(slope) ** 2 * current
-            + (shunt.conj() * load).real
-        )
-        top = tree.below(square)
-        last = np.append(flow, current)
-        current = on_loss * trees.resistance + (z.conj() * (load - flow)).real - np.abs(z) ** 2 * top
-        flow = on_draw * ~trees.fed + 2 * slope * current - 2 * z * top
-        if np.abs(np.append(flow, current) - last).max() <= 1e-11 * np.abs(last).max():
-            return np.add.reduceat((load.conj() * trees.load).real, trees.root), top[trees.root], current
-    raise Unsettled
+def _response(trees: SubtreeEquations) -> list[tuple[Array, Array]]:
+    """Each tree's draw and loss: their constants, their slopes by its root's u, and those by each δ."""
+    z, slope, gain = trees.impedance[:, None], trees.slope[:, None], trees.gain[:, None]
+    on_draw, on_loss = np.array([1, 1j, 0]), np.array([0, 0, 1])  # the three sums: P, Q and the loss
+    weights = Weights(
+        on_flow=np.outer(~trees.fed, on_draw),
+        on_square=np.outer(trees.shunt_loss, on_loss) * gain,
+        on_current=np.outer(trees.resistance, on_loss),
+    )
+    slopes = adjoint_sweep(
+        trees.forest,
+        z,
+        trees.shunt[:, None] * gain,
+        weights,
+        current_by_flow=2 * slope,
+        current_by_square=-(np.abs(slope) ** 2),
+        sweeps=_SWEEPS,
+    )
+    if not slopes.settled.all():
+        raise Unsettled
+    constant = np.add.reduceat((slopes.by_demand.conj() * trees.load[:, None]).real, trees.root)
+    parts = constant.T, slopes.by_square[trees.root].T, slopes.by_remainder.T
+    return [(p + 1j * q, loss) for p, q, loss in parts]
 
 
 def _cone(drawn: Array, lost: Array, owner: Array, count: int) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from functools import cached_property
 import numpy as np
 
 from acnet.algorithms.feeder.setting import largest, least_of
+from acnet.algorithms.grid.adjoint import Weights, adjoint_sweep
 from acnet.algorithms.grid.flow import Radial
 from acnet.algorithms.grid.network import Network
 from acnet.case.record import Array
@@ -28,7 +29,6 @@ from acnet.case.record import Array
 LOW, HIGH, LOADING = range(3)  # the kinds: lower voltages, upper voltages, and branches' ratings and angles
 PER_RATED = 6  # limits of a rated branch: power and current at each end, and two angles
 _SWEEPS = 60
-_SETTLED = 1e-11
 _NARROWINGS = 6  # passes of interval arithmetic over the equations
 Box = tuple[Array, Array]  # the least and the most; for a power, of its real and imaginary parts apart
 
@@ -180,7 +180,7 @@ class FlowState:
     def tangent(self, at: Array, a: Array, b: Array, c: Array) -> Plane:
         """The plane that touches Σ Re(a* S) + b u + c ℓ, in the snapshots `at`, one a column."""
         slope = self.slope[:, at]
-        return self._adjoint(at, a, b, c, 2 * slope, -(np.abs(slope) ** 2), np.zeros(slope.shape))
+        return self._plane(at, Weights(a, b, c), 2 * slope, -(np.abs(slope) ** 2), np.zeros(slope.shape))
 
     def support(self, at: Array, a: Array, b: Array, c: Array, ranges: "Callable[[], Ranges]") -> Plane:
         """A plane that is below that sum at every solution. Its constant is not finite if there is none.
@@ -197,7 +197,7 @@ class FlowState:
             # P² ≤ (least + most) P − least × most, and Q² likewise.
             by_flow = np.where(over, (least + most) / low, 2 * slope)
             constant = np.where(over, -(least.real * most.real + least.imag * most.imag) / low, 0)
-            plane = self._adjoint(at, a, b, c, by_flow, -(np.abs(slope) ** 2) * ~over, constant)
+            plane = self._plane(at, Weights(a, b, c), by_flow, -(np.abs(slope) ** 2) * ~over, constant)
             shift = least_of(-slope, low, high), -least_of(slope, low, high)
             error = np.where(
                 over,
@@ -212,26 +212,23 @@ class FlowState:
             owed -= np.where(weight > 0, weight * below, 0)
         return Plane(plane.constant + owed, plane.price, plane.by_square, plane.multiplier)
 
-    def _adjoint(
-        self, at: Array, a: Array, b: Array, c: Array, by_flow: Array, by_square: Array, constant: Array
-    ) -> Plane:
-        """With ℓ = Re(by_flow* S) + by_square u + constant. Each name holds the sum's derivative by it."""
-        forest, z = self.tree.forest, self.tree.impedance
-        fixed, vm = self.fixed[:, :, at], np.sqrt(self.square[:, at])
-        by_voltage = (fixed[2] + fixed[1] / (2 * vm)).conj()  # the demand's slope in u
-        dependent, size = by_voltage.any(), np.abs(z) ** 2
-        flow, current = a, c
-        for sweep in range(_SWEEPS):
-            demand = forest.above(flow)
-            square = b + current * by_square
-            square = forest.below(square + (by_voltage * demand).real if dependent else square)
-            current = c + (z.conj() * (demand - flow)).real - size * square
-            last, flow = flow, a + current * by_flow - 2 * z * square
-            settled = np.abs(flow - last).max(0) <= _SETTLED * np.abs(demand).max(0)
-            if sweep and settled.all():
-                break
-        total = (demand.conj() * (fixed[0] + fixed[1] * vm / 2)).real + current * constant
-        return Plane(np.where(settled, total, np.nan), demand, square, current * (size > 0))
+    def _plane(self, at: Array, weights: Weights, by_flow: Array, by_square: Array, constant: Array) -> Plane:
+        """The weighted sum, with ℓ = Re(by_flow* S) + by_square u + constant."""
+        z, (power, by_current, shunt) = self.tree.impedance, self.fixed[:, :, at]
+        # A load of constant current draws along the tangent |V| ≈ vm / 2 + u / (2 vm).
+        vm = np.sqrt(self.square[:, at])
+        slopes = adjoint_sweep(
+            self.tree.forest,
+            z,
+            shunt + by_current / (2 * vm),
+            weights,
+            current_by_flow=by_flow,
+            current_by_square=by_square,
+            sweeps=_SWEEPS,
+        )
+        by_loads = (slopes.by_demand.conj() * (power + by_current * vm / 2)).real
+        total = np.where(slopes.settled, by_loads + slopes.by_remainder * constant, np.nan)
+        return Plane(total, slopes.by_demand, slopes.by_square, slopes.by_remainder * (z != 0))
 
 
 class Ranges:
