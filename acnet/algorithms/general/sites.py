@@ -4,15 +4,14 @@ A relaxation builds a little at every bus, and ruling out one bus changes next t
 put in depth-first order, and a node says how many may be built in each stretch of them.
 """
 
-import heapq
 import math
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
 from acnet.algorithms.general.heuristics import PrimalHeuristics, relaxed
 from acnet.algorithms.general.steps import Steps
+from acnet.algorithms.tree import BestFirst
 from acnet.case.case import Case
 from acnet.case.feeding import edges
 from acnet.case.record import Array
@@ -43,7 +42,10 @@ class Stretch(NamedTuple):
         return [(Stretch(first, k), Stretch(second, self.most - k)) for k in counts]
 
 
-Node = tuple[Stretch, ...]
+class Node(NamedTuple):
+    stretches: tuple[Stretch, ...]
+    bound: float
+    x: Array | None  # the relaxation's best point
 
 
 class SiteSearch:
@@ -57,33 +59,32 @@ class SiteSearch:
         self._tried: set[bytes] = set()
 
     def search(self, seconds: float) -> None:
-        problem, end, order = self.problem, self.run.seconds() + seconds, count()
+        problem, end = self.problem, self.run.seconds() + seconds
         root = self._root(problem.cases[0])
         with self.run.stage(self.derived.formulation.name, CLARABEL.name) as stage:
-            heap, least, solves = [(*self._solved(root, -math.inf, order), root)], math.inf, 1
-            while heap and not problem.closed and self.run.left() and self.run.seconds() < end:
-                bound, _, x, node = heapq.heappop(heap)
-                worst = None if x is None else max(node, key=lambda stretch: stretch.excess(x))
-                if x is None or worst is None or worst.excess(x) < _NOTHING or bound >= self._cutoff:
-                    least = min(least, bound)
-                    if x is not None and bound < self._cutoff:
-                        self._make_exact(node, x)
-                else:
-                    for halves in worst.halves(x):
-                        child, solves = (
-                            (*(other for other in node if other is not worst), *halves),
-                            solves + 1,
-                        )
-                        heapq.heappush(heap, (*self._solved(child, bound, order), child))
-                self.steps.raise_bound(stage, self.derived, min(least, heap[0][0] if heap else math.inf))
-                stage.detail = f"branching over the sites, {solves} nodes"
-            stage.outcome = "optimal" if problem.closed else "time limit" if heap else "stopped"
+            tree = BestFirst([self._solved(root, -math.inf)], self._split)
+            while tree and not problem.closed and self.run.left() and self.run.seconds() < end:
+                tree.branch()
+                self.steps.raise_bound(stage, self.derived, tree.bound)
+                stage.detail = f"branching over the sites, {1 + tree.made} nodes"
+            stage.outcome = "optimal" if problem.closed else "time limit" if tree else "stopped"
+
+    def _split(self, node: Node) -> list[Node]:
+        """Halve the stretch that most exceeds its count. A node in which none does gives a plan."""
+        if (x := node.x) is None or node.bound >= self._cutoff:
+            return []
+        worst = max(node.stretches, key=lambda stretch: stretch.excess(x))
+        if worst.excess(x) < _NOTHING:
+            self._make_exact(node.stretches, x)
+            return []
+        others = [stretch for stretch in node.stretches if stretch is not worst]
+        return [self._solved((*others, *halves), node.bound) for halves in worst.halves(x)]
 
     @property
     def _cutoff(self) -> float:
         return math.inf if (cutoff := self.steps.cutoff(self.derived)) is None else cutoff
 
-    def _root(self, case: Case) -> Node:
+    def _root(self, case: Case) -> tuple[Stretch, ...]:
         assert case.grid
         closed = edges(b for b in case.grid.branches if b.closed)
         place = {bus: k for k, bus in enumerate(depth_first(closed, [s.bus for s in case.grid.sources]))}
@@ -99,15 +100,15 @@ class SiteSearch:
             for rules, sites in site_groups(case)
         )
 
-    def _solved(self, node: Node, above: float, order: "count[int]") -> tuple[float, int, Array | None]:
-        reduced, barred = self._reduced, [k for stretch in node if not stretch.most for k in stretch.shares]
+    def _solved(self, stretches: tuple[Stretch, ...], parents_bound: float) -> Node:
+        reduced, barred = self._reduced, [k for s in stretches if not s.most for k in s.shares]
         upper = np.where(np.isin(reduced.kept, barred), 0.0, reduced.program.upper)
         bound, x = self._conic.bound(upper, self.run.left())
-        return max(bound, above), next(order), None if x is None else reduced.expand(x)
+        return Node(stretches, max(bound, parents_bound), None if x is None else reduced.expand(x))
 
-    def _make_exact(self, node: Node, x: Array) -> None:
+    def _make_exact(self, stretches: tuple[Stretch, ...], x: Array) -> None:
         """With no more built in each stretch than it allows."""
-        barred = [k for s in node for k in sorted(s.shares, key=lambda k: -x[k])[s.most :]]
+        barred = [k for s in stretches for k in sorted(s.shares, key=lambda k: -x[k])[s.most :]]
         if (key := np.sort(barred).tobytes()) not in self._tried:
             self._tried.add(key)
             held = self._whole.fixing(np.array(barred, int), np.zeros(len(barred)))

@@ -1,14 +1,13 @@
 """Branch and bound on the semidefinite model: first on the integers, then on flows and voltages."""
 
-import heapq
 import math
 import time
 from dataclasses import dataclass, field, replace
-from itertools import count
 
 import numpy as np
 
 from acnet.algorithms.meshed.relaxation import Box, Relaxation
+from acnet.algorithms.tree import BestFirst
 from acnet.case.record import Array
 
 _WHOLE = 1e-6  # an integer variable this close to a whole number is taken to be one
@@ -28,22 +27,22 @@ class Explored:
 
 def explore(relaxation: Relaxation, boxes: list[Box], cutoff: float, pause: float, end: float) -> Explored:
     """Split the box with the least bound, again and again. No split begins after `pause`."""
-    order, found = count(), Explored()
-    heap = sorted((box.bound, next(order), box) for box in boxes)
-    while heap and heap[0][0] < cutoff and (time.time() < pause or not found.solves):
-        box = heapq.heappop(heap)[2]
-        if not (parts := _parts(relaxation, box)):
-            found.least = min(found.least, box.bound)
-            found.leaves += [box] * (box.x is not None)
+    found = Explored()
+
+    def split(box: Box) -> list[Box]:
+        parts = [relaxation.propagated(part, cutoff) for part in _parts(relaxation, box)]
+        if not parts and box.x is not None:
+            found.leaves.append(box)
+        parts = [relaxation.solved(part, end) if part.bound < cutoff else part for part in parts]
         for part in parts:
-            solved, found.solves = relaxation.propagated(part, cutoff), found.solves + 1
-            if solved.bound < cutoff:
-                solved = relaxation.solved(solved, end)
-            heapq.heappush(heap, (solved.bound, next(order), solved))
-            if solved.bound < cutoff and solved.x is not None and is_whole(relaxation, solved.x):
-                found.points.append(solved)
-    found.boxes = [box for bound, _, box in heap if bound < cutoff]
-    found.least = min([found.least, *(bound for bound, _, _ in heap if bound >= cutoff)])
+            if part.bound < cutoff and part.x is not None and is_whole(relaxation, part.x):
+                found.points.append(part)
+        return parts
+
+    tree = BestFirst(boxes, split)
+    while tree.least < cutoff and (time.time() < pause or not tree.made):
+        tree.branch()
+    (found.boxes, found.least), found.solves = tree.pruned(cutoff), tree.made
     found.points = one_for_each_choice(relaxation, found.points)
     return found
 
