@@ -9,6 +9,7 @@ about as large as currents. docs/methods/meshed.md has the equations.
 import cmath
 import math
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from acnet import graph
-from acnet.case.grid import Branch
+from acnet.case.grid import Branch, Source
 from acnet.case.record import Array, Id
 from acnet.circuit import Pi
 from acnet.formulations.cliques import Clique, Pair, chordal_cliques, ordered
@@ -31,6 +32,8 @@ from acnet.solvers.cones import Cones, Matrices
 from acnet.solvers.program import Program
 
 _SHORTEST, _LONGEST = 1e-3, 1.0  # the impedances, in per unit, that a difference of voltages is divided by
+_BETWEEN_SOURCES = 0.1  # and the one for two sources that no branch joins
+_UNRATED = 1e4  # a squared rating above this, in per unit, only harms the solver's arithmetic
 
 Circuits = list[tuple[Pi, rel.BranchFlow]]  # a branch's, one for each position of its taps
 
@@ -41,41 +44,59 @@ class _Tie(NamedTuple):
     tail: Id
     head: Id
     turn: complex
-    rigid: bool  # whether that holds under any load
-    impedance: float
+
+
+class Across(NamedTuple):
+    """What the matrix needs of two nodes i ≤ j, beside their own squared voltages."""
+
+    apart: Expr  # |U_i − U_j|²
+    turned: Expr  # Im(U_i conj U_j)
+
+
+def _tie(branch: Branch) -> _Tie:
+    pi = Pi.of(branch)
+    return _Tie(branch.from_bus, branch.to_bus, cmath.rect(pi.ratio, pi.shift))
+
+
+def _angle_sources(power: PowerBuilder, buses: Collection[Id]) -> list[Source]:
+    return [source for source in power.grid.sources if source.holds_angle and source.bus in buses]
+
+
+def _rigid_ties(power: PowerBuilder, buses: Collection[Id]) -> list[_Tie]:
+    """Those that hold under any load: ideal branches that are always live, and sources that are held."""
+    always_live = set() if power.system.energized else power.layout.closed & power.layout.looped
+    ties = [_tie(b) for b in power.grid.branches if b.id in always_live and not (b.r_pu or b.x_pu or b.taps)]
+    held = [source for source in _angle_sources(power, buses) if source.holds_voltage]
+    for source in held[1:]:
+        angle = math.radians(source.va_degree - held[0].va_degree)
+        ties.append(_Tie(source.bus, held[0].bus, cmath.rect(source.vm_pu / held[0].vm_pu, angle)))
+    return ties
 
 
 class Mesh:
     """The buses on loops as nodes, whose voltages U would be nearly equal with no load.
 
-    A bus's voltage is V = `turn` U. Buses whose voltages keep a fixed ratio are one node, as a matrix that
-    held both would be singular at every point.
+    A bus's voltage is V = `turn` U. Buses whose voltages keep the same fixed ratio in every scenario are one
+    node, as a matrix that held both would be singular at every point.
     """
 
-    def __init__(self, power: PowerBuilder) -> None:
-        layout, grid = power.layout, power.grid
+    def __init__(self, power: PowerBuilder, *other_scenarios: PowerBuilder) -> None:
+        layout = power.layout
         usable = layout.closed | {branch.id for branch in layout.free}
-        self.branches = [b for b in grid.branches if b.id in layout.looped and b.id in usable]
-        ties = []
-        for b in self.branches:
-            pi = Pi.of(b, power.rebase)
-            rigid = not (pi.z or b.taps or power.system.energized) and b.id in layout.closed
-            ties.append(_Tie(b.from_bus, b.to_bus, cmath.rect(pi.ratio, pi.shift), rigid, abs(pi.z)))
-        buses = dict.fromkeys(bus for tie in ties for bus in (tie.tail, tie.head))
-        self.sources = [s for s in grid.sources if s.holds_angle and s.bus in buses]
-        held = [s for s in self.sources if s.holds_voltage]
-        for source in held[1:]:
-            angle = math.radians(source.va_degree - held[0].va_degree)
-            turn = cmath.rect(source.vm_pu / held[0].vm_pu, angle)
-            ties.append(_Tie(source.bus, held[0].bus, turn, True, 0.0))
+        self.branches = [b for b in power.grid.branches if b.id in layout.looped and b.id in usable]
+        buses = dict.fromkeys(bus for b in self.branches for bus in (b.from_bus, b.to_bus))
+        rigid = _rigid_ties(power, buses)
+        for other in other_scenarios:
+            theirs = set(_rigid_ties(other, buses))
+            rigid = [tie for tie in rigid if tie in theirs]
         # The turns come from the tree of the stiffest ties.
-        ties.sort(key=lambda tie: (not tie.rigid, tie.impedance))
+        ties = rigid + [_tie(b) for b in sorted(self.branches, key=lambda b: abs(Pi.of(b).z))]
         edges = [(k, tie.tail, tie.head) for k, tie in enumerate(ties)]
         spare = set(graph.closing_loops(edges))
         self.turn: dict[Id, complex] = dict.fromkeys(buses, 1.0)
         for k, parent, child in graph.spanning_order((e for e in edges if e[0] not in spare), buses):
             self.turn[child] = self.turn[parent] * ties[k].turn ** (1 if ties[k].tail == child else -1)
-        same = graph.components(((tie.tail, tie.head) for tie in ties if tie.rigid), buses)
+        same = graph.components(((tie.tail, tie.head) for tie in rigid), buses)
         self.buses = list(dict.fromkeys(same.values()))  # one for each node
         number = {bus: k for k, bus in enumerate(self.buses)}
         self.node = {bus: number[same[bus]] for bus in buses}
@@ -84,9 +105,10 @@ class Mesh:
             if len(set(pair := self.pair(b.from_bus, b.to_bus))) == 2:
                 own = min(max(abs(Pi.of(b, power.rebase).z), _SHORTEST), _LONGEST)
                 lengths[pair] = min(lengths.get(pair, own), own)
-        for source in self.sources[1:]:
-            if len(set(pair := self.pair(source.bus, self.sources[0].bus))) == 2:
-                lengths.setdefault(pair, 0.1)
+        sources = _angle_sources(power, buses)
+        for source in sources[1:]:
+            if len(set(pair := self.pair(source.bus, sources[0].bus))) == 2:
+                lengths.setdefault(pair, _BETWEEN_SOURCES)
         self.cliques, self.distance = chordal_cliques(lengths)
 
     def pair(self, a: Id, b: Id) -> Pair:
@@ -120,7 +142,8 @@ class Sdp(Soc):
     def write(self, relation: rel.Relation) -> None:
         super().write(relation)
         concave = isinstance(relation, rel.Square) and relation.side == "below"
-        self.has_all_equations &= not (concave or isinstance(relation, rel.Product | rel.Weymouth))
+        if concave or isinstance(relation, rel.Product | rel.Weymouth):
+            self.has_all_equations = False
 
     def equations(self, outputs: Affine) -> Cones:
         """The cones on whose surface every exact solution lies."""
@@ -128,12 +151,12 @@ class Sdp(Soc):
         return Cones(*(outputs[np.arange(first + k, len(outputs), 4)] for k in range(4)))
 
     def finish(self, model: Model) -> None:
-        """The outputs are, for each scenario and period: each node's |U|², and two for each pair.
+        """The outputs are, for each scenario and period: each node's |U|², and each pair's `Across`.
 
         The sides of the equations follow.
         """
         powers = [scenario.power for scenario in model.scenarios if scenario.power]
-        self.mesh = mesh = Mesh(powers[0]) if powers else None
+        self.mesh = mesh = Mesh(*powers) if powers else None
         for power in powers:
             assert mesh
             circuits: dict[tuple[Id, int], Circuits] = defaultdict(list)
@@ -160,68 +183,78 @@ class Sdp(Soc):
             squared = f.current_squared + abs(y) ** 2 * w + 2 * (y.real * p - y.imag * q)
             voltage = power.system.voltages[bus, t]
             low, high = (voltage.low / ratio) ** 2, (voltage.high / ratio) ** 2
-            if amperes and (most := (ratio * amperes / power.rebase) ** 2) < 1e4:
+            if amperes and (most := (ratio * amperes / power.rebase) ** 2) < _UNRATED:
                 self.require("rated_current", (*f.key, side), squared <= most * f.on)
-            if branch.max_s_mva and low > 0 and (most := (branch.max_s_mva / power.base) ** 2) < 1e4:
+            if branch.max_s_mva and low > 0 and (most := (branch.max_s_mva / power.base) ** 2) < _UNRATED:
                 secant = ((low + high) * f.on - w) / (low * high)
                 self.require("rated_power", (*f.key, side), squared <= most * secant)
 
     def _snapshot(
         self, mesh: Mesh, power: PowerBuilder, t: int, circuits: dict[tuple[Id, int], Circuits]
     ) -> None:
-        """A pair of nodes has |U_i − U_j|² and Im(U_i conj U_j). Its first branch, if any, gives them."""
+        """The outputs of one period of one scenario, and the rows that tie them to its branches.
+
+        A pair's first branch that is always live gives its values. Any other pair gets two variables.
+        """
         system = power.system
         voltages = [system.voltages[bus, t] for bus in mesh.buses]
         squares = [v.w / abs(mesh.turn[bus]) ** 2 for v, bus in zip(voltages, mesh.buses, strict=True)]
         tops = [v.high / abs(mesh.turn[bus]) for v, bus in zip(voltages, mesh.buses, strict=True)]
-        products: dict[Pair, tuple[Expr, Expr]] = {}
-        waiting: list[tuple[Branch, Pair, Expr, Expr, Expr]] = []
-        given: dict[Pair, set[Id]] = {}
+        pairs: dict[Pair, Across] = {}
+        giver: dict[Pair, Branch] = {}
+        others: list[tuple[Branch, Pair, Across, Expr]] = []  # which must agree with their pair while live
         for branch in mesh.branches:
-            own, pair = circuits[branch.id, t], mesh.pair(branch.from_bus, branch.to_bus)
-            parts = [_across(mesh, branch, pi, flow) for pi, flow in own]
-            apart, imaginary = total(a for a, _ in parts), total(b for _, b in parts)
-            state, ends = power.states[branch.id][t].live, {branch.from_bus, branch.to_bus}
-            if pair[0] == pair[1]:
-                if own[0][0].z or not is_number(state):
-                    waiting.append((branch, pair, apart, imaginary, state))
-            elif is_number(state) and pair not in products:
-                products[pair], given[pair] = (apart, imaginary), ends
-            elif not is_number(state) or given[pair] != ends or branch.taps:
-                waiting.append((branch, pair, apart, imaginary, state))
+            pair, live = mesh.pair(branch.from_bus, branch.to_bus), power.states[branch.id][t].live
+            positions = [_across(mesh, branch, pi, flow) for pi, flow in circuits[branch.id, t]]
+            own = Across(total(one.apart for one in positions), total(one.turned for one in positions))
+            if not is_number(live):
+                needs_rows = True
+            elif pair[0] == pair[1]:  # an ideal branch within a node would repeat its own voltage drop
+                needs_rows = any(pi.z for pi, _ in circuits[branch.id, t])
+            elif pair in pairs:
+                needs_rows = not _tied_by_the_cone_model(branch, giver[pair])
+            else:
+                needs_rows, pairs[pair], giver[pair] = False, own, branch
+            if needs_rows:
+                others.append((branch, pair, own, live))
         for (i, j), length in mesh.distance.items():
-            if (i, j) not in products:
+            if (i, j) not in pairs:
                 key, most = system.key(mesh.buses[i], t, mesh.buses[j]), tops[i] * tops[j] / length
                 apart = self.var("apart", key, 0.0, ((tops[i] + tops[j]) / length) ** 2)
-                products[i, j] = length**2 * apart, length * self.var("turned", key, -most, most)
-        for branch, (i, j), apart, imaginary, state in waiting:
-            whole = products.get((i, j), (0.0, 0.0))
-            self._while_closed(
-                system.key(branch.id, t), whole[0] - apart, whole[1] - imaginary, state, tops[i], tops[j]
-            )
-        first = mesh.sources[0] if mesh.sources else None
-        for source in mesh.sources[1:]:
-            assert first
+                pairs[i, j] = Across(length**2 * apart, length * self.var("turned", key, -most, most))
+        for branch, (i, j), own, live in others:
+            whole = Across(0.0, 0.0) if i == j else pairs[i, j]
+            rest = Across(whole.apart - own.apart, whole.turned - own.turned)
+            self._zero_while_live(system.key(branch.id, t), rest, live, tops[i], tops[j])
+        self._source_angles(mesh, power, t, squares, pairs)
+        self.outputs += [*squares, *(part for pair in mesh.distance for part in pairs[pair])]
+
+    def _source_angles(
+        self, mesh: Mesh, power: PowerBuilder, t: int, squares: list[Expr], pairs: dict[Pair, Across]
+    ) -> None:
+        """Each source keeps its angle to the first."""
+        sources = _angle_sources(power, mesh.node)
+        for source in sources[1:]:
+            first = sources[0]
             i, j = mesh.node[source.bus], mesh.node[first.bus]
-            if i != j:
-                apart, imaginary = products[ordered(i, j)]
-                real, imaginary = (squares[i] + squares[j] - apart) / 2, imaginary if i < j else -imaginary
+            if (across := pairs.get(ordered(i, j))) is not None:
+                real = (squares[i] + squares[j] - across.apart) / 2
+                imaginary = across.turned if i < j else -across.turned
                 angle = math.radians(source.va_degree - first.va_degree)
                 angle -= cmath.phase(mesh.turn[source.bus] / mesh.turn[first.bus])
-                key = system.key(source.bus, t)
+                key = power.system.key(source.bus, t)
                 self.require("source_angle", key, math.cos(angle) * imaginary == math.sin(angle) * real)
-        self.outputs += [*squares, *(part for pair in mesh.distance for part in products[pair])]
 
-    def _while_closed(self, key: Key, apart: Expr, imaginary: Expr, on: Expr, *tops: float) -> None:
-        """A pair's two values less a branch's part in them. That is nothing while the branch is closed."""
-        if is_number(on):
-            self.require("same_apart", key, apart == 0)
-            self.require("same_turned", key, imaginary == 0)
+    def _zero_while_live(self, key: Key, rest: Across, live: Expr, top_i: float, top_j: float) -> None:
+        """`rest` is a pair's values less a branch's, which are 0 while it is open."""
+        if is_number(live):
+            self.require("same_apart", key, rest.apart == 0)
+            self.require("same_turned", key, rest.turned == 0)
             return
-        self.require("apart_low", key, apart >= 0)
-        self.require("apart_high", key, apart <= sum(tops) ** 2 * (1 - on))
-        self.require("turned_low", key, imaginary >= -math.prod(tops) * (1 - on))
-        self.require("turned_high", key, imaginary <= math.prod(tops) * (1 - on))
+        self.require("apart_low", key, rest.apart >= 0)
+        self.require("apart_high", key, rest.apart <= (top_i + top_j) ** 2 * (1 - live))
+        self.require("turned_low", key, rest.turned >= -top_i * top_j * (1 - live))
+        self.require("turned_high", key, rest.turned <= top_i * top_j * (1 - live))
 
     def completed(self, program: Program, outputs: Affine) -> Program:
         mesh = self.mesh
@@ -233,18 +266,21 @@ class Sdp(Soc):
             row, column, value = _entries(clique, place)
             parts.append((first + row, column, value))
             first += len(clique.nodes) ** 2
-        width, outputs = (
-            len(mesh.buses) + 2 * len(place),
-            outputs[np.arange(len(outputs) - 4 * len(self._equations))],
-        )
+        width = len(mesh.buses) + 2 * len(place)  # of one snapshot's outputs
+        outputs = outputs[np.arange(len(outputs) - 4 * len(self._equations))]
         one, snapshots = Affine.from_parts(parts, np.zeros(first), width), len(outputs) // width
         every = sparse.csr_array(sparse.kron(sparse.eye_array(snapshots), one.matrix, format="csr"))
         order = np.tile([len(clique.nodes) for clique in mesh.cliques], snapshots)
         return replace(program, matrices=Matrices(Affine(every, np.zeros(every.shape[0])).of(outputs), order))
 
 
-def _across(mesh: Mesh, branch: Branch, pi: Pi, f: rel.BranchFlow) -> tuple[Expr, Expr]:
-    """|U_i − U_j|² and Im(U_i conj U_j) for the branch's nodes in order, or 0 while this circuit is open.
+def _tied_by_the_cone_model(a: Branch, b: Branch) -> bool:
+    """It ties the angles of parallel branches, unless one has taps."""
+    return {a.from_bus, a.to_bus} == {b.from_bus, b.to_bus} and not (a.taps or b.taps)
+
+
+def _across(mesh: Mesh, branch: Branch, pi: Pi, f: rel.BranchFlow) -> Across:
+    """For the branch's nodes in order, or 0 while this circuit is open.
 
     With A the voltage behind the ideal transformer, U_from − U_to is (miss A + z I) / turn_to. `miss` is 0 on
     the tree that gave the turns.
@@ -260,13 +296,14 @@ def _across(mesh: Mesh, branch: Branch, pi: Pi, f: rel.BranchFlow) -> tuple[Expr
     )
     imaginary = miss.imag * f.real + (1 + miss.real) * f.imaginary
     sign = 1 if mesh.node[branch.from_bus] < mesh.node[branch.to_bus] else -1
-    return apart / abs(head) ** 2, sign * imaginary / abs(head) ** 2
+    return Across(apart / abs(head) ** 2, sign * imaginary / abs(head) ** 2)
 
 
 def _entries(clique: Clique, place: dict[Pair, int]) -> tuple[Array, Array, Array]:
     """The entries of a clique's matrix as sums of one snapshot's outputs: rows, outputs and weights.
 
-    Line a of the matrix stands for (U_a − U_parent) / length, and the first for U itself.
+    Line a of the matrix stands for (U_a − U_parent) / length, and the first for U itself. So an entry is a
+    sum over the two ends of each of its two lines. `place` has each pair's first output.
     """
     nodes, count = clique.nodes.tolist(), len(clique.nodes)
     output = np.array([[place.get(ordered(i, j), 0) for j in nodes] for i in nodes])
@@ -279,7 +316,9 @@ def _entries(clique: Clique, place: dict[Pair, int]) -> tuple[Array, Array, Arra
             weight, pair = first[a] * second[b], (i[a], j[b])
             # Re(U_i conj U_j) = (|U_i|² + |U_j|² − |U_i − U_j|²) / 2, and the squares cancel in a difference.
             weight = weight * np.where(a <= b, -0.5 * np.abs(sign[pair]), sign[pair])
-            parts.append(((a * count + b).ravel(), (output[pair] + (a > b)).ravel(), weight.ravel()))
+            column = np.where(a <= b, output[pair], output[pair] + 1)  # `apart`, or `turned`
+            parts.append(((a * count + b).ravel(), column.ravel(), weight.ravel()))
+        # In the first line the squares remain.
         parts.append((np.arange(count), clique.nodes[i], first * np.where(np.arange(count), 0.5, 1.0)))
     row, column, value = map(np.concatenate, zip(*parts, strict=True))
     return row, column, value

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import networkx as nx
 import numpy as np
+import pyomo.core as pyo
 import pytest
 from meshed_cases import pglib, random_meshed
 from model_cases import everything
@@ -14,10 +15,16 @@ import acnet
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.strategy import solve
+from acnet.case.grid import Tap
 from acnet.formulations.cliques import chordal_cliques, ordered
+from acnet.formulations.derive import derive
+from acnet.formulations.sdp import Sdp
+from acnet.model.build import Model
+from acnet.model.relations import BinaryProduct
 from acnet.parallel import process
 from acnet.solvers.conic import Conic
 from acnet.studies.study import start
+from acnet.verify import check
 
 
 def problem_of(case, **options):
@@ -59,6 +66,96 @@ def test_it_lies_between_the_cone_model_and_a_checked_plan(make):
     (_, cones), (value, bound) = (value_and_bound(problem, name) for name in ("soc", "sdp"))
     assert cones - 1e-5 * abs(plan) <= value <= plan + 1e-5 * abs(plan)
     assert value - 0.01 * abs(value) <= bound <= plan + 1e-7 * abs(plan)
+
+
+def awkward(vm_pu=1.02, va_degree=-1.0, holds_voltage=True, ratio=1.01):
+    """Two sources, phase shifters, an ideal transformer, parallels in both directions, taps and switches."""
+    taps = [Tap(position=k, r_pu=0.01, x_pu=0.08, ratio=1 + 0.02 * k, shift_degree=k) for k in (-1, 0, 1)]
+    line = {"r_pu": 0.02, "x_pu": 0.06, "b_from_pu": 0.03, "g_to_pu": 0.01, "b_to_pu": 0.02}
+    branches = [
+        (0, 1, line | {"ratio": 0.98, "shift_degree": 2.0}),
+        (1, 2, {"ratio": ratio, "shift_degree": -1.0}),
+        (2, 3, {"r_pu": 0.01, "x_pu": 0.08, "taps": taps, "tap_position": 0}),
+        (3, 2, line),
+        (3, 4, line),
+        (4, 3, line | {"ratio": 1.02}),
+        (4, 5, line),
+        (5, 6, line),
+        (1, 5, line | {"switchable": True, "opens_at": "to"}),
+        (2, 1, line | {"switchable": True}),
+        (4, 0, line | {"switchable": True}),
+        (0, 6, line),
+    ]
+    sources = [
+        acnet.Source(bus=0),
+        acnet.Source(bus=6, vm_pu=vm_pu, va_degree=va_degree, holds_voltage=holds_voltage),
+    ]
+    grid = acnet.Grid(
+        buses=[acnet.Bus(id=bus) for bus in range(7)],
+        branches=[
+            acnet.Branch(id=k, from_bus=a, to_bus=b, max_i_from_pu=3, max_i_to_pu=3, max_s_mva=3, **fields)
+            for k, (a, b, fields) in enumerate(branches)
+        ],
+        sources=sources,
+    )
+    devices = [acnet.Load(name=f"load {bus}", bus=bus, p_mw=0.1 * bus, q_mvar=0.1) for bus in range(1, 6)]
+    devices += [acnet.ExternalGrid(name=f"grid {source.bus}", bus=source.bus) for source in sources]
+    return acnet.Case(grid=grid, devices=devices, switching=acnet.Switching(topology="meshed"))
+
+
+def breach(cases, states):
+    """The most by which these power flows, one a scenario, miss a row or a matrix of the formulation."""
+    model = Model(cases)
+    model.minimize(0)
+    derived = derive(model, Sdp)
+    model.start_at(states)
+    mesh, physics = derived.formulation.mesh, model.pyomo.physics
+    for scenario, state in zip(model.scenarios, states, strict=True):
+        for gate in (one for one in scenario.system.relations if isinstance(one, BinaryProduct)):
+            gate.y.value = pyo.value(gate.on * gate.x)
+        rows = [(state["bus"][bus], mesh.turn[bus]) for bus in mesh.buses]
+        u = [row["vm_pu"][0] * np.exp(1j * np.radians(row["va_degree"][0])) / turn for row, turn in rows]
+        for (i, j), length in mesh.distance.items():
+            if (key := scenario.system.key(mesh.buses[i], 0, mesh.buses[j])) in physics.apart:
+                physics.apart[key].value = abs(u[i] - u[j]) ** 2 / length**2
+                physics.turned[key].value = (u[i] * u[j].conjugate()).imag / length
+    slacks = [row.slack() for row in physics.component_data_objects(pyo.Constraint)]
+    return max(-min(slacks), derived.compiled.program.matrices.excess(derived.compiled.point()).max())
+
+
+def power_flow(case, tap=0, opened=()):
+    rows = {k: {"closed": np.array([float(k not in opened)])} for k in (8, 9, 10)}
+    verdict = check(case, {"branch": rows | {2: {"tap_position": np.array([tap])}}}, balance=True)
+    assert not verdict.violations
+    return verdict.state
+
+
+@pytest.mark.parametrize("holds_voltage", [True, False])
+@pytest.mark.parametrize(("tap", "opened"), [(1, (8,)), (0, ()), (-1, (9, 10))])
+def test_a_power_flow_keeps_every_row_and_matrix(tap, opened, holds_voltage):
+    case = awkward(holds_voltage=holds_voltage)
+    assert breach([case], [power_flow(case, tap, opened)]) < 1e-6
+
+
+@pytest.mark.parametrize("change", [{"vm_pu": 0.99}, {"va_degree": 2.0}, {"ratio": 0.99}])
+def test_each_scenario_has_its_own_sources_and_ratios(change):
+    cases = [awkward(), awkward(**change)]
+    assert breach(cases, [power_flow(case) for case in cases]) < 1e-6
+
+
+def test_the_order_of_a_tap_changer_and_its_parallel_does_not_weaken_the_bound():
+    circuit = {"r_pu": 0.01, "x_pu": 0.05}
+    tap = Tap(position=0, ratio=1.05, **circuit)
+    branches = [
+        acnet.Branch(id=0, from_bus=0, to_bus=1, ratio=1.05, taps=[tap], tap_position=0, **circuit),
+        acnet.Branch(id=1, from_bus=0, to_bus=1, r_pu=0.04, x_pu=0.02),
+    ]
+    devices = [acnet.Load(name="load", bus=1, p_mw=1, q_mvar=0.2), acnet.ExternalGrid(name="grid", bus=0)]
+    buses = [acnet.Bus(id=0), acnet.Bus(id=1)]
+    for order in (branches, branches[::-1]):
+        grid = acnet.Grid(buses=buses, branches=order, sources=[acnet.Source(bus=0)])
+        problem = problem_of(acnet.Case(grid=grid, devices=devices), objective="loss")
+        assert value_and_bound(problem, "sdp")[0] == pytest.approx(solve(problem).objective, rel=1e-4)
 
 
 def test_it_closes_the_gap_of_19_percent_that_the_cone_model_leaves_on_30_buses():
