@@ -80,7 +80,7 @@ def fixing(decisions: Decisions) -> Rule:
             (state[table][name].get(column), t, choice)
             for (table, name, column, t), choice in decisions.items()
         )
-        return all(values is None or values[t] == choice for values, t, choice in columns)
+        return all(values is None or np.isclose(values[t], choice, 1e-6) for values, t, choice in columns)
 
     return Rule("a decision that is made", write, lambda verdicts: all(kept(v.state) for v in verdicts))
 

@@ -7,45 +7,45 @@ import numpy as np
 from acnet.algorithms.problem import Problem
 from acnet.case.devices import Battery, Generator, Renewable
 from acnet.case.plan import Plan
+from acnet.case.record import Array
 from acnet.case.sites import site_groups
 from acnet.objectives import COST
-from acnet.verify import check
 
 _HALVINGS = 20
 _ROOM = 1 + 1e-4  # so that the size does not rest on the check's tolerance
 
 
 def trim_sizes(problem: Problem) -> None:
-    """Give each site the least size that its set points allow, found for all at once by bisection."""
-    run, best, case = problem.run, problem.incumbent, problem.cases[0]
-    if not best.verdicts or best.objective is None or run.options.model != "exact":
+    """Give each site the least size that its set points allow in every case, found by bisection."""
+    run, best, cases, value = problem.run, problem.incumbent, problem.cases, problem.goal.value
+    if not (value and best.verdicts and all(verdict.solved for verdict in best.verdicts)):
         return
-    state = best.verdicts[0].state
+    states = [verdict.state for verdict in best.verdicts]
     sites = [
         (rules, device)
-        for rules, devices in site_groups(case)
+        for rules, devices in site_groups(cases[0])
         for device in devices
         if isinstance(device, Generator | Renewable | Battery)
-        and state[device.kind][device.name]["size_mw"][0] > 0
+        and states[0][device.kind][device.name]["size_mw"][0] > 0
         if not (run.objective is COST and rules.cost_per_mw)
     ]
     if not sites:
         return
 
-    def with_sizes(sizes: np.ndarray) -> Plan:
-        plan = {table: dict(rows) for table, rows in state.items()}
-        for (_, device), size in zip(sites, sizes, strict=True):
-            row = plan[device.kind][device.name]
-            plan[device.kind][device.name] = {c: row[c] for c in row if c != "e_mwh"} | {
-                "size_mw": np.full(case.periods, size)
-            }
-        return plan
+    def with_sizes(plans: list[Plan], sizes: Array) -> list[Plan]:
+        plans = [{table: dict(rows) for table, rows in plan.items()} for plan in plans]
+        for plan in plans:
+            for (_, device), size in zip(sites, sizes, strict=True):
+                row = {c: values for c, values in plan[device.kind][device.name].items() if c != "e_mwh"}
+                plan[device.kind][device.name] = row | {"size_mw": np.full(run.case.periods, size)}
+        return plans
 
-    built = high = np.array([state[device.kind][device.name]["size_mw"][0] for _, device in sites])
+    built = high = np.array([states[0][device.kind][device.name]["size_mw"][0] for _, device in sites])
     low = np.zeros(len(sites))
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        broken = {v.element for v in check(case, with_sizes(middle)).violations if v.kind != "size"}
+        verdicts = run.check(cases, with_sizes(states, middle), balance=False)
+        broken = {v.element for verdict in verdicts for v in verdict.violations if v.kind != "size"}
         small = np.array([device.label in broken for _, device in sites])
         low, high = np.where(small, middle, low), np.where(small, high, middle)
     least, steps = np.array([(rules.min_size_mw, rules.step_mw or np.nan) for rules, _ in sites]).T
@@ -53,9 +53,14 @@ def trim_sizes(problem: Problem) -> None:
     sizes = np.where(
         np.isnan(steps), np.maximum(_ROOM * high, least) * (low > 0), steps * np.ceil(needed / steps - 1e-4)
     )
-    found = problem.checked([with_sizes(np.minimum(sizes, built))])
-    if not isinstance(found, str) and (found.objective or 0.0) <= best.objective + 1e-9 * abs(best.objective):
-        problem.incumbent = replace(
-            best, objective=found.objective, plans=found.plans, verdicts=found.verdicts, bound=None
-        )
+    sizes = np.minimum(sizes, built)
+    verdicts, before = run.check(cases, with_sizes(states, sizes), balance=False), value(best.verdicts)
+    # A derived model's plan may break limits, but no more than it did.
+    holds = all(
+        len(new.violations) <= len(old.violations) for new, old in zip(verdicts, best.verdicts, strict=True)
+    )
+    if holds and value(verdicts) <= before + 1e-9 * abs(before):
+        objective = value(verdicts) if run.options.model == "exact" else best.objective
+        plans = with_sizes(best.plans, sizes)
+        problem.incumbent = replace(best, objective=objective, plans=plans, verdicts=verdicts, bound=None)
         problem.incumbent.raise_bound(best.bound)

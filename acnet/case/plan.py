@@ -20,7 +20,10 @@ Plan = dict[str, dict[Id, dict[str, Array]]]
 NETWORK_TABLES = ("bus", "branch", "gas_node", "pipe", "valve", "compressor", "regulator")
 NETWORK = ("closed", "tap_position", "step", "state")  # the columns of switches, taps, banks and valves
 DISCRETE = ("on", *NETWORK)
-Decisions = dict[tuple[str, Id, str, int], int]  # by table, element, one of those columns, and period from 0
+SIZE = "size_mw"  # of a candidate's site. It is decided once, so it counts as a decision of the first period
+Decisions = dict[
+    tuple[str, Id, str, int], float
+]  # by table, element, one of those columns, and period from 0
 CLOSED, OPEN, ACTIVE = 0, 1, 2  # a station that is OPEN is bypassed
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import Device, Renewable
+from acnet.case.devices import Device, Load, Renewable
 from acnet.case.record import Array, Id, series
 from acnet.case.uncertainty import QUANTITIES, ScenarioRow
 from acnet.errors import InputError
@@ -37,9 +37,14 @@ class Scenarios:
         devices = case.devices
         for quantity, values in self.factors.items():
             devices = tuple(
-                d.scaled(quantity, _capped(d, values[k])) if quantity in d.scales else d for d in devices
+                d.scaled(quantity, _capped(d, values[k])) if _varies(d, quantity) else d for d in devices
             )
         return case.model_copy(update={"devices": devices, "uncertainty": None})
+
+
+def _varies(device: Device, quantity: str) -> bool:
+    """A candidate load's size is its peak, which is one in all scenarios."""
+    return quantity in device.scales and not (isinstance(device, Load) and device.candidate)
 
 
 def _capped(device: Device, factor: Array) -> Array:

@@ -1,16 +1,17 @@
-"""Discrete decisions: read them from a plan, fix them in a model, or make them the same in all scenarios."""
+"""Decisions: read them from a plan, fix them in a model, or make them the same in all scenarios."""
 
 from collections.abc import Collection
 
 from acnet.case.assumed import pressure_controls, voltage_controls
 from acnet.case.case import Case
 from acnet.case.devices import Generator
-from acnet.case.plan import DISCRETE, Decisions, Plan
+from acnet.case.plan import DISCRETE, SIZE, Decisions, Plan
 from acnet.case.record import Id
 from acnet.model.block import is_number, limit
 from acnet.model.build import Model
+from acnet.model.sites import fix_sizes, sizes_in
 
-Commitment = tuple[tuple[tuple[str, Id, str, int], int], ...]  # decisions in a form that can be a key
+Commitment = tuple[tuple[tuple[str, Id, str, int], float], ...]  # decisions in a form that can be a key
 
 
 def add_nonanticipativity(model: Model, columns: Collection[str]) -> None:
@@ -41,13 +42,13 @@ def decided(plan: Plan, columns: Collection[str]) -> Decisions:
 
 
 def decisions(model: Model, plan: Plan) -> Decisions:
-    """The plan's commitments, switches, taps, steps and valve states, where the model has a choice.
+    """The plan's commitments, switches, taps, steps, valve states and sizes, where the model has a choice.
 
     What a derived model's plan leaves open is no decision of that model's.
     """
     case = model.scenarios[0].system.case
     left_open = {*voltage_controls(case, plan), *pressure_controls(case, plan)}
-    return {
+    return sizes_in(case, plan) | {
         (table, name, column, t): round(plan[table][name][column][t])
         for table, rows in model.scenarios[0].system.columns.items()
         for name, columns in rows.items()
@@ -61,9 +62,10 @@ def decisions(model: Model, plan: Plan) -> Decisions:
 def fix_decisions(model: Model, chosen: Decisions) -> None:
     """Take these decisions as made, in every scenario. Call it before the model is compiled."""
     for system in (scenario.system for scenario in model.scenarios):
+        fix_sizes(system, chosen)
         for (table, name, column, t), choice in chosen.items():
             expressions = system.columns[table][name].get(column)
-            if expressions is None or is_number(expression := expressions[t]):
+            if expressions is None or column == SIZE or is_number(expression := expressions[t]):
                 continue
             if expression.is_variable_type():
                 limit(expression, choice, choice)

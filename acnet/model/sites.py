@@ -6,18 +6,22 @@ from typing import Any
 from pyomo.core.expr import EqualityExpression
 from pyomo.repn import generate_standard_repn
 
+from acnet.case.case import Case
 from acnet.case.devices import Candidate, Sizable
+from acnet.case.plan import SIZE, Decisions, Plan
 from acnet.case.record import Id
 from acnet.case.sites import site_groups
-from acnet.model.block import Expr, is_number, span, total
+from acnet.model.block import Expr, is_number, limit, span, total
 from acnet.model.device_builder import DeviceBuilder, add_device
 from acnet.model.relations import BinaryProduct, Circle, Relation, SizedCircle, SizedVoltage
 from acnet.model.system import System
 
-SHARE, BUILT = "site_share", "site_built"
+SHARE, BUILT, _DIGIT = "site_share", "site_built", "site_digit"
+_NOTHING = 1e-6  # of the largest size
 
 
 def add_sites(system: System) -> None:
+    """The variables of a site have no scenario in their key, so all scenarios share what is built."""
     for rules, devices in site_groups(system.case):
         builders = [SiteBuilder(system, device, rules, len(devices)) for device in devices]
         for builder in builders:
@@ -35,6 +39,43 @@ def add_sites(system: System) -> None:
             )
 
 
+def sizes_in(case: Case, plan: Plan) -> Decisions:
+    """What a plan builds at each site, without a solver's round-off."""
+    sizes: Decisions = {}
+    for rules, devices in site_groups(case):
+        assert rules.max_size_mw
+        for device in devices:
+            size = float(plan[device.kind][device.name][SIZE][0])
+            if rules.step_mw:
+                size = rules.step_mw * round(size / rules.step_mw)
+            allowed = min(max(size, rules.min_size_mw), rules.max_size_mw)
+            is_built = size > _NOTHING * rules.max_size_mw
+            sizes[device.kind, device.name, SIZE, 0] = float(f"{allowed:.12g}") if is_built else 0.0
+    return sizes
+
+
+def fix_sizes(system: System, chosen: Decisions) -> None:
+    """A size settles its site's binaries too, so the search is left with none of them."""
+    model = system.block.pyomo
+    for rules, devices in site_groups(system.case):
+        assert rules.max_size_mw
+        for device in devices:
+            if (size := chosen.get((device.kind, device.name, SIZE, 0))) is None:
+                continue
+            steps = round(size / rules.step_mw) if rules.step_mw else 0
+            values = {(SHARE, (device.name,)): size / rules.max_size_mw, (BUILT, (device.name,)): size > 0}
+            values |= {(_DIGIT, (device.name, k)): steps >> k & 1 for k in range(_digits(rules))}
+            for (name, key), value in values.items():
+                if (variables := model.component(name)) is not None and key in variables:
+                    limit(variables[key], value, value)
+
+
+def _digits(rules: Candidate) -> int:
+    """How many binary digits the number of steps has."""
+    assert rules.max_size_mw
+    return math.floor(rules.max_size_mw / rules.step_mw + 1e-9).bit_length() if rules.step_mw else 0
+
+
 class SiteBuilder(DeviceBuilder):
     """The device's own function writes through this, and needs to know nothing of sizes."""
 
@@ -50,9 +91,8 @@ class SiteBuilder(DeviceBuilder):
             block.require("site_least", key, self.size >= rules.min_size_mw * self.built)
         self._digits: list[tuple[float, Expr]] = []  # of the number of steps, each with its part of the share
         if rules.step_mw:
-            count = math.floor(most / rules.step_mw + 1e-9).bit_length()
             self._digits = [
-                (2**k * rules.step_mw / most, block.binary("site_digit", (*key, k))) for k in range(count)
+                (2**k * rules.step_mw / most, block.binary(_DIGIT, (*key, k))) for k in range(_digits(rules))
             ]
             block.require(
                 "site_steps", key, self.share == total(part * digit for part, digit in self._digits)
@@ -61,7 +101,7 @@ class SiteBuilder(DeviceBuilder):
         self._products: dict[int, Expr] = {}
 
     def write(self) -> None:
-        self.system.columns[self.device.kind][self.device.name] = {"size_mw": [self.size] * len(self.periods)}
+        self.system.columns[self.device.kind][self.device.name] = {SIZE: [self.size] * len(self.periods)}
         add_device(self.device, self)
 
     def var(

@@ -110,6 +110,11 @@ def _restores(r: Request) -> bool:
     return r.study == "contingency" or bool(r.own.get("outage") or (rules and rules.restoration))
 
 
+def _switch_by_scenario(r: Request) -> bool:
+    keys = r.case.uncertainty
+    return r.options.method == "stochastic" and not (keys and keys.switching_first)
+
+
 def _no_linear_program(r: Request) -> str:
     names = [name for name in r.models if not _is(name, "polyhedral") or _is(name, "piecewise")]
     return f"the model {listing(names)}" if names else ""
@@ -188,13 +193,6 @@ REFUSED = (
     ),
     Pair(
         WINDOW,
-        MODEL,
-        "Each window starts from the checked end of the one before, and a derived model's plan need not pass "
-        "the check.",
-        "Leave out one of the two.",
-    ),
-    Pair(
-        WINDOW,
         CANDIDATE,
         "What is built has to pay over all periods, and a window sees only its own.",
         "Leave out --window, or site on some typical days first.",
@@ -253,12 +251,6 @@ REFUSED = (
         "multiplies. A size breaks both.",
         "Site it with --method stochastic, and write it as it is built.",
     ),
-    Pair(
-        CANDIDATE,
-        Thing("`validate` or scenarios", lambda r: VALIDATE.found(r) or STOCHASTIC.found(r)),
-        "What is built is not among the decisions that they hold.",
-        "Write it as it is built.",
-    ),
     # Restoration and ranking
     Pair(
         RESTORATION,
@@ -286,9 +278,15 @@ REFUSED = (
     ),
     Pair(
         BEST,
-        UNCERTAINTY,
-        "The switches follow each scenario or realization, so there is no one configuration to rank.",
-        "Leave out one of the two.",
+        Thing("scenarios that each have their own switching", _switch_by_scenario),
+        "There is then no one configuration to rank.",
+        "Give --set uncertainty.switching_first=true.",
+    ),
+    Pair(
+        BEST,
+        TWO_STAGES,
+        "A configuration's worst case under the exact physics is only searched for, so no order is proven.",
+        "Leave out --best, and bar a switch with --locked to see another plan.",
     ),
     Pair(
         SWITCHING_COST,
@@ -442,6 +440,14 @@ REFUSED = (
 # These run, and a note says that the first changes nothing.
 IDLE = (
     Pair(
+        Thing(
+            "a scenario's factor on a candidate load",
+            lambda r: any(load.candidate for load in r.case.of(Load)),
+        ),
+        STOCHASTIC,
+        "Its size is its peak, which is one in all scenarios.",
+    ),
+    Pair(
         Thing("`--accuracy`", lambda r: r.given("accuracy")),
         Thing("`exact`, `soc` or `sdp`", lambda r: not _uses(r, "polyhedral")),
         "Only a linear model has planes.",
@@ -506,4 +512,5 @@ def refuse(study: str, options: Options, case: Case, **own: Any) -> None:
 def idle_notes(study: str, options: Options, case: Case, **own: Any) -> list[str]:
     request = Request(study, options, case, own)
     idle = (pair for pair in IDLE if pair.applies(request))
-    return [f"{pair.first.called(request)} changes nothing here. {pair.reason}" for pair in idle]
+    notes = (f"{pair.first.called(request)} changes nothing here. {pair.reason}" for pair in idle)
+    return [note[0].upper() + note[1:] for note in notes]

@@ -1,12 +1,16 @@
 """The best switching."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
+
+import numpy as np
 
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
+from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.series.ranking import ranked_configurations
+from acnet.algorithms.sizing import trim_sizes
 from acnet.case.feeding import without_unfed
 from acnet.case.outage import forms_island
 from acnet.case.record import Id
@@ -18,7 +22,7 @@ from acnet.results import Result
 from acnet.studies.combinations import idle_notes, refuse
 from acnet.studies.outage import reported, to_restore
 from acnet.studies.sequence import with_sequence
-from acnet.studies.solve import by_method
+from acnet.studies.solve import by_method, robust_result
 from acnet.studies.study import explained, open_branches, result_of, saved, start
 
 
@@ -62,9 +66,6 @@ def reconfigure(
         raise InputError(f"{given.name}: has no power grid with branches to reconfigure")
     names = BranchNames(given.grid.branches)
     outage = names.split(outage)
-    asked = {"outage": outage, "best": best, "ratings": ratings, "switching_cost": switching_cost}
-    refuse("reconfigure", run.options, given, **asked)
-    run.notes += idle_notes("reconfigure", run.options, given, **asked)
     settings: dict[str, Any] = {
         "topology": topology or (given.switching.topology if given.switching else "radial"),
         "candidates": None if candidates is None else list(map(str, names.find(candidates, "candidates"))),
@@ -85,6 +86,9 @@ def reconfigure(
     chosen = apply(
         given, set={f"switching.{key}": value for key, value in settings.items() if value is not None}
     )
+    asked = {"outage": outage, "best": best, "ratings": ratings, "switching_cost": switching_cost}
+    refuse("reconfigure", run.options, chosen, **asked)
+    run.notes += idle_notes("reconfigure", run.options, chosen, **asked)
     fault = to_restore(chosen, outage, given, ratings, holds_loops=candidates is None) if outage else None
     run.case = without_unfed(fault.case if fault else chosen)
     run.notes += _notes(run, named=candidates is not None or locked is not None)
@@ -124,8 +128,43 @@ def _notes(run: Run, named: bool) -> list[str]:
 
 
 def _ranked(run: Run, count: int) -> Result:
-    answers = ranked_configurations(run, count)
-    found = [answer for answer in answers if answer.objective is not None]
+    """The best configuration as its method reports it, with the table of all."""
+    if run.options.method == "stochastic":
+        return _ranked_over_scenarios(run, count)
+    if run.options.method == "robust":
+        from acnet.algorithms.robust.search import price_problem, solve_robustly
+
+        ranked = ranked_configurations(run, count, price_problem)
+        rows = _alternatives(run, ranked, count)
+        return robust_result(run, solve_robustly(run, solved=ranked[0]), alternatives=rows)
+    ranked = ranked_configurations(run, count, Problem.of)
+    if ranked:
+        trim_sizes(ranked[0])
+    rows = _alternatives(run, ranked, count)
+    return result_of(run, ranked[0].incumbent if ranked else Incumbent(), alternatives=rows)
+
+
+def _ranked_over_scenarios(run: Run, count: int) -> Result:
+    from acnet.algorithms.stochastic.assess import distribution
+    from acnet.algorithms.stochastic.program import extensive_form
+    from acnet.algorithms.stochastic.search import StochasticSearch
+
+    search = StochasticSearch(run)
+    stochastic = search.stochastic
+    ranked = ranked_configurations(run, count, lambda part: extensive_form(part, stochastic))
+    trim_sizes(best := ranked[0])
+    search.keep(best)
+    if stochastic.keys.assess:
+        run.notes.append("A ranking has no VSS, EVPI or out-of-sample test: leave out --best for them.")
+    rows = _alternatives(run, ranked, count, stochastic.probabilities)
+    details = stochastic.details() | distribution(search)
+    return result_of(run, best.incumbent, stochastic.probabilities, **details, alternatives=rows)
+
+
+def _alternatives(
+    run: Run, ranked: list[Problem], count: int, probabilities: Sequence[float] = (1.0,)
+) -> list[dict[str, Any]]:
+    found = [problem.incumbent for problem in ranked if problem.incumbent.objective is not None]
     if 0 < len(found) < count:
         cut_short = (
             " before the run was interrupted"
@@ -133,16 +172,15 @@ def _ranked(run: Run, count: int) -> Result:
             else " within the time limit" * (not run.left())
         )
         run.notes.append(f"Only {len(found)} feasible configurations were found{cut_short}.")
-    rows = [
+    return [
         {
             "rank": rank,
             "objective": answer.objective,
             "gap": answer.gap if run.options.bound and answer.is_bound else None,
-            "loss_kw": 1e3 * answer.verdicts[0].loss_mw.mean(),
+            "loss_kw": 1e3 * np.dot(probabilities, [one.loss_mw.mean() for one in answer.verdicts]),
             "operations": operations(run.case, answer.verdicts[0]),
-            "verified": not answer.verdicts[0].violations,
+            "verified": not any(one.violations for one in answer.verdicts),
             "open_branches": open_branches(run.case, answer.verdicts[0].state),
         }
         for rank, answer in enumerate(found, start=1)
     ]
-    return result_of(run, answers[0] if answers else Incumbent(), alternatives=rows)

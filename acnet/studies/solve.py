@@ -9,7 +9,7 @@ from acnet.algorithms import strategy
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
-from acnet.case.sites import site_groups
+from acnet.algorithms.sizing import trim_sizes
 from acnet.errors import listing
 from acnet.objectives import UNSERVED
 from acnet.results import Result
@@ -69,10 +69,7 @@ def _deterministic(run: Run) -> Result:
     problem = Problem.of(run)
     strategy.solve(problem)
     problem.priced()
-    if site_groups(run.case):
-        from acnet.algorithms.sizing import trim_sizes
-
-        trim_sizes(problem)
+    trim_sizes(problem)
     return result_of(run, problem.incumbent)
 
 

@@ -1,5 +1,6 @@
 """Each derived model against the exact one."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
@@ -13,6 +14,7 @@ from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.series.trials import Reference, StochasticReference, Trial, TwoStageReference
 from acnet.algorithms.stochastic.assess import details as stochastic_details
+from acnet.case.plan import SIZE
 from acnet.errors import InputError
 from acnet.formulations.registry import MODELS, formulation_named
 from acnet.model.layout import Layout
@@ -22,6 +24,7 @@ from acnet.studies.combinations import refusals
 from acnet.studies.solve import robust_result
 from acnet.studies.study import explained, result_of, saved, start
 
+_SAME_SIZE = 0.01  # near its optimum a size hardly moves the objective, so a solver leaves it this loose
 _MOST_SLACKS = 20  # listed for each relation
 # The quick ones go first, so that what they leave of the time goes to those that need it.
 _SLOW = ("lpac", "piecewise", "polyhedral", "soc", "sdp")
@@ -115,7 +118,7 @@ def _regret(trial: Trial, reference: Reference) -> dict[str, Any]:
             "exact": other,
         }
         for (table, name, column, t), value in trial.chosen.items()
-        if theirs and (other := theirs.get((table, name, column, t), value)) != value
+        if theirs and _differs(column, value, other := theirs.get((table, name, column, t), value))
     ]
     found = "infeasible" if again and again.infeasible else "unknown"
     objective = again.objective if again else None
@@ -125,6 +128,10 @@ def _regret(trial: Trial, reference: Reference) -> dict[str, Any]:
         **_against("regret", objective, reference.answer.objective),
         "different_decisions": None if theirs is None else differences,
     }
+
+
+def _differs(column: str, value: float, other: float) -> bool:
+    return not math.isclose(value, other, rel_tol=_SAME_SIZE if column == SIZE else 0.0)
 
 
 def _tightness(trial: Trial) -> dict[str, Any]:

@@ -27,6 +27,8 @@ def ring(has=()):
     if "candidate" in has:
         rules = Candidate(cost_per_mw=20)
         devices.append(device("pv", available_mw=(0.1, 0.2), max_s_mva=0.2, candidate=rules))
+    if "new load" in has:
+        devices.append(load(0.1, name="new", candidate=Candidate(cost_per_mw=-200)))
     if "store" in has:
         size = {"max_e_mwh": 0.2, "initial_e_mwh": 0.1, "max_charge_mw": 0.1, "max_discharge_mw": 0.1}
         devices.append(device("battery", bus=2, **size))
@@ -104,7 +106,8 @@ ASKED = {f"`{study}`": {"study": study} for study in STUDIES} | {
     "`--objective`, `--scale` or `--without`": {"scale": {"load": 2}},
     "`objective`, `set`, `scale` or `without`": {"scale": {"load": 2}},
     "a `--method` that the paper does not use": {"method": "stochastic"},
-    "`validate` or scenarios": {"study": "validate"},
+    "scenarios that each have their own switching": {"method": "stochastic"},
+    "a scenario's factor on a candidate load": {"has": ["new load"]},
 }
 
 
@@ -138,6 +141,22 @@ def test_an_option_of_no_effect_is_noted(pair, tmp_path):
 def test_a_refusal_names_what_the_user_gave():
     with pytest.raises(acnet.InputError, match=r"^--window does not go with the candidate pv\. What"):
         acnet.solve(ring(["candidate"]), window=1)
+
+
+@pytest.mark.parametrize(("method", "has"), [("stochastic", "switching first"), ("robust", "prices alone")])
+def test_a_ranking_under_uncertainty_is_that_of_each_topology_alone(method, has, tmp_path):
+    case, options = ring([has]), {"method": method, "objective": "cost", "gap": 1e-6, "scheduler": "serial"}
+    case = case.replace(uncertainty=case.uncertainty.replace(assess=False))
+    result, costs = acnet.reconfigure(case, best=2, out=tmp_path, **options), {}
+    for opened in range(3):
+        branches = [branch.replace(closed=branch.id != opened) for branch in case.grid.branches]
+        costs[opened] = acnet.solve(
+            case.replace(grid=case.grid.replace(branches=branches)), **options
+        ).objective
+    order, rows = sorted(costs, key=costs.get)[:2], result.details["alternatives"]
+    assert [row["open_branches"][0] for row in rows] == [[opened] for opened in order]
+    assert [row["objective"] for row in rows] == pytest.approx([costs[opened] for opened in order], rel=1e-5)
+    assert (result.status, result.objective, result.verified) == ("optimal", rows[0]["objective"], True)
 
 
 # One of each line may be combined with one of any other.

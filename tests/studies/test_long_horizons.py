@@ -4,6 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks
 import pytest
+from derived_cases import two_buses
 from model_cases import case_of, column, device, everything, load, market
 from radial_cases import random_study
 
@@ -128,7 +129,6 @@ def test_a_window_with_no_plan_is_named_and_proves_nothing():
     [
         ({"overlap": 2}, "needs --window"),
         ({"window": 2, "overlap": 2}, "from 0 to 1"),
-        ({"window": 2, "model": "dc"}, "does not go with --model"),
     ],
 )
 def test_bad_windows_are_refused(options, words):
@@ -163,3 +163,22 @@ def test_a_long_result_without_its_arrays_says_so(tmp_path):
     (tmp_path / "result.npz").write_bytes(b"PK")
     with pytest.raises(acnet.InputError, match=r"result\.npz: is damaged"):
         acnet.read_result(tmp_path)
+
+
+@pytest.mark.parametrize("overlap", [0, 1])
+def test_a_linear_model_carries_its_stores_and_units_from_window_to_window(overlap):
+    """On one bus the DC model is exact."""
+    size = {"max_e_mwh": 1, "initial_e_mwh": 0, "max_charge_mw": 1, "max_discharge_mw": 1}
+    unit = device("generator", max_p_mw=2, ramp_up_mw_per_h=0.2, initial_mw=0, cost={"per_mwh": 5})
+    case = case_of(market((10, 50, 20, 90)), load((2, 2, 2, 2)), device("battery", **size), unit)
+    exact, linear = (acnet.solve(case, window=2, overlap=overlap, model=model) for model in ("exact", "dc"))
+    assert (linear.verified, linear.objective) == (True, pytest.approx(exact.objective, rel=1e-5))
+    assert linear.tables["generator"].p_mw.tolist() == pytest.approx([0.2, 0.4, 0.6, 0.8])
+
+
+def test_windows_in_a_linear_model_report_what_the_real_network_does():
+    case = two_buses((0.2, 0.9), r_pu=0.1, x_pu=0.1, min_vm_pu=0.95)
+    rolled, whole = acnet.solve(case, window=1, model="dc"), acnet.solve(case, model="dc")
+    assert (rolled.verified, rolled.bound, rolled.violations) == (False, None, whole.violations)
+    assert rolled.objective == pytest.approx(whole.cost) and whole.objective < whole.cost
+    assert any("under the exact physics" in note for note in rolled.notes)

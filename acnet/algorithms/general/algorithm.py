@@ -118,15 +118,13 @@ def within_patience(share: Callable[[Steps], float]) -> Callable[[Steps], float]
 
 
 def _steps(problem: Problem) -> Steps:
-    """Build the model, and see that the named solver can take it."""
+    """Build the model. Only now can it show whether a device or a user's row is beyond the named solver."""
     program, options = problem.target.compiled.program, problem.run.options
     from acnet.algorithms.general.steps import Steps
     from acnet.solvers.catalogue import HIGHS, find
 
     if options.solver != "auto":
         named = find(options.solver)
-        if program.matrices and named is not HIGHS:
-            raise InputError(f"{named.name} cannot solve a semidefinite model: leave out --solver")
         if not named.nonconvex and not (program.convex if named is HIGHS else program.linear):
             raise InputError(
                 f"{named.name} cannot solve the {options.model} model of this case, "

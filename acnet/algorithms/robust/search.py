@@ -16,6 +16,7 @@ from acnet.algorithms.robust.sets import ranges_of, realized
 from acnet.algorithms.robust.solution import RobustSolution
 from acnet.algorithms.robust.stages import TwoStage
 from acnet.algorithms.run import NO_TIME_TO_BUILD, Run
+from acnet.algorithms.sizing import trim_sizes
 from acnet.algorithms.strategy import find_linearization_point, solve
 from acnet.case.plan import Plan
 from acnet.case.record import Array
@@ -27,8 +28,13 @@ _LINEAR = "lindistflow"  # the smallest model that has voltages and pressures
 _SEARCH_SHARE = 0.7  # of the time. The rest is kept for the exact physics
 
 
-def solve_robustly(run: Run, *, exact: bool = False, exact_bound: bool = True) -> RobustSolution:
-    """The decisions whose worst case is cheapest. With `exact`, no figure is that of a linear model."""
+def solve_robustly(
+    run: Run, *, exact: bool = False, exact_bound: bool = True, solved: Problem | None = None
+) -> RobustSolution:
+    """The decisions whose worst case is cheapest. With `exact`, no figure is that of a linear model.
+
+    `solved` is the problem of uncertain prices, if the caller has solved it already.
+    """
     found = RobustSolution(ranges_of(run.case, run.objective.name), run.case, run.case)
     if all(one.certain for one in found.ranges):
         run.notes.append("The budget or the error is 0, so the forecast is the only realization.")
@@ -36,7 +42,7 @@ def solve_robustly(run: Run, *, exact: bool = False, exact_bound: bool = True) -
         if has_two_stages(run):
             _TwoStages(run, found).solve(exact, exact_bound and run.options.bound)
         else:
-            _price_only(run, found)
+            _price_only(run, found, solved)
     return found
 
 
@@ -55,8 +61,11 @@ def price_problem(run: Run) -> Problem:
     return Problem(run, [run.case], goal)
 
 
-def _price_only(run: Run, found: RobustSolution) -> None:
-    found.answer = answer = solve(price_problem(run))
+def _price_only(run: Run, found: RobustSolution, problem: Problem | None) -> None:
+    if problem is None:
+        solve(problem := price_problem(run))
+    trim_sizes(problem)
+    found.answer = answer = problem.incumbent
     found.robust["worst_found"] = answer.objective
     found.iterations.append(iteration(1, answer.bound, answer.objective, answer.objective, run.seconds()))
     if answer.plans:

@@ -1,31 +1,35 @@
 """The N best configurations."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH, best_configurations
-from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import solve
 
 
-def ranked_configurations(run: Run, count: int) -> list[Incumbent]:
-    """Each one's bound holds for every configuration that is not ranked above it."""
-    if FEEDER_SEARCH.objection(problem := Problem.of(run)) is None:
-        return best_configurations(problem, count)
-    found: list[Incumbent] = []
-    while len(found) < count and (run.left() or not found) and all(one.plans for one in found):
+def ranked_configurations(run: Run, count: int, problem_of: Callable[[Run], Problem]) -> list[Problem]:
+    """A solved problem for each. Its bound holds for every configuration that is not ranked above it."""
+    if run.options.method == "deterministic" and not FEEDER_SEARCH.objection(problem := problem_of(run)):
+        answers = best_configurations(problem, count)
+        found = [problem_of(run) for _ in answers]
+        for problem, answer in zip(found, answers, strict=True):
+            problem.incumbent = answer
+        return found
+    found = []
+    while len(found) < count and (run.left() or not found) and all(one.incumbent.plans for one in found):
         part = run.part(share=1 / (count - len(found)))
         part.stages, part.aside = run.stages, bool(found)
-        problem = Problem.of(part, excluded=[one.verdicts[0].state for one in found])
-        problem.incumbent.raise_bound(found[-1].bound if found else None)
-        found.append(solve(problem))
+        problem = replace(problem_of(part), excluded=[one.incumbent.verdicts[0].state for one in found])
+        problem.incumbent.raise_bound(found[-1].incumbent.bound if found else None)
+        solve(problem)
+        found.append(problem)
     # A search that was cut short may have missed a configuration that a later one has found.
-    ranked = sorted(found, key=lambda one: math.inf if one.objective is None else one.objective)
-    bounds = [-math.inf if one.claim is None else one.claim for one in ranked]
-    least = [min(bounds[rank:]) for rank in range(len(ranked))]
-    return [
-        replace(one, bound=bound if math.isfinite(bound) else None)
-        for one, bound in zip(ranked, least, strict=True)
-    ]
+    found.sort(key=lambda one: math.inf if one.incumbent.objective is None else one.incumbent.objective)
+    bounds = [-math.inf if one.incumbent.claim is None else one.incumbent.claim for one in found]
+    for rank, problem in enumerate(found):
+        least = min(bounds[rank:])
+        problem.incumbent = replace(problem.incumbent, bound=least if math.isfinite(least) else None)
+    return found

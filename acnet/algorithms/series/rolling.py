@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from acnet.model.build import Model
 
 _TOPOLOGY_SHARE = 0.2  # of the time, for choosing the one topology that serves all periods
+_AS_CHECKED = "The objective is what the windows' plans come to under the exact physics, and has no bound."
 _NO_BOUND = "Each window was solved without knowing the later ones, so there is no bound on the whole."
 
 
@@ -52,7 +53,8 @@ class Rolling:
         self.done, self.resumed, self.failure = 0, 0, ""  # `resumed` of the periods done were read
         # Where nothing ties one period to another, the windows' bounds add up to one on the whole.
         self.apart = not _is_tied(run.case)
-        self.bound: float | None = 0.0 if self.apart and run.options.bound else None
+        self.exact = run.options.model == "exact"
+        self.bound: float | None = 0.0 if self.apart and self.exact and run.options.bound else None
         self.length = run.options.window
         self.step = self.length - (0 if self.apart else run.options.overlap)
 
@@ -72,19 +74,26 @@ class Rolling:
         return whole
 
     def _checked(self) -> Incumbent:
-        run = self.run
+        """A derived model's plan is run as set points, and may break limits, which the result lists."""
+        run, plan = self.run, self.plan
+        if not self.exact:
+            from acnet.model.decisions import as_operated
+
+            plan = as_operated(run.case, plan)
         with run.stage("exact", CHECK) as stage:
             stage.detail = "the whole plan"
-            verdict = run.check([run.case], [self.plan], balance=False)[0]
-            if verdict.violations:
+            verdict = run.check([run.case], [plan], balance=not self.exact)[0]
+            if verdict.violations and (self.exact or not verdict.solved):
                 stage.outcome, stage.detail = "failed the check", verdict.violations[0].message
-                run.notes.append(f"The windows' plans do not fit together. {stage.detail}")
+                run.notes.append(f"The windows' plans fail the check as a whole. {stage.detail}")
                 return Incumbent()
             stage.outcome, stage.objective = "feasible", run.objective.value(run.case, verdict)
-            whole = Incumbent(stage.objective, plans=[verdict.state], verdicts=[verdict])
+            whole = Incumbent(
+                stage.objective, plans=[verdict.state if self.exact else self.plan], verdicts=[verdict]
+            )
             whole.raise_bound(self.bound)
             run.show(stage, whole.objective, whole.bound)
-        run.notes += [_NO_BOUND] * (run.options.bound and not self.apart)
+        run.notes += [_NO_BOUND] * (run.options.bound and not self.apart) if self.exact else [_AS_CHECKED]
         return whole
 
     def _not_reached(self) -> str:
@@ -143,7 +152,8 @@ class Rolling:
                 self.failure += f" Not reached: {period_range(run.case, periods.stop + 1, run.case.periods)}."
         if found.objective is None or (run.interrupted and not is_last):
             return None
-        return self._finished(plan_in_periods(found.verdicts[0].state, range(kept)), found.bound)
+        plan = found.verdicts[0].state if self.exact else found.plans[0]
+        return self._finished(plan_in_periods(plan, range(kept)), found.bound)
 
     def _in_whole(self, value: float, periods: int) -> float:
         """A single period's loss is a power, where that of several is an energy."""
@@ -217,7 +227,9 @@ class Rolling:
         solvers = "+".join(dict.fromkeys(stage.solver for stage in part.stages if stage.solver != CHECK))
         outcome = found.status(part.gap).replace("unknown", "nothing found")
         self.run.stages.append(
-            Stage("exact", solvers or CHECK, outcome, found.objective, None, part.seconds(), detail)
+            Stage(
+                part.options.model, solvers or CHECK, outcome, found.objective, None, part.seconds(), detail
+            )
         )
         return found
 
@@ -303,12 +315,13 @@ def _after(device: Device, row: dict[str, Array], hours: float) -> Device:
         limits = (getattr(device, f"{side}_{column}") for side in ("min", "max"))
         changes = {initial: float(np.clip(row[column][-1], *limits))}
     elif isinstance(device, Unit):
-        on = row["on"] > 0
+        outputs = row["heat_mw" if isinstance(device, Boiler) else "p_mw"]
+        on = row.get("on", np.ones(len(outputs))) > 0
         lasted = hours * float(np.mean(np.logical_and.accumulate(on[::-1] == on[-1])))
         since: float | None = lasted
         if np.all(on == device.initial_on):
             since = None if device.initial_h is None else device.initial_h + lasted
-        output = float(row["heat_mw" if isinstance(device, Boiler) else "p_mw"][-1])
+        output = float(outputs[-1])
         changes = {"initial_on": bool(on[-1]), "initial_h": since, "initial_mw": output if on[-1] else None}
     return device.model_copy(update=changes) if changes else device
 

@@ -17,6 +17,7 @@ from acnet.algorithms.robust.problems import measure_of
 from acnet.algorithms.robust.search import has_two_stages, price_problem, solve_robustly
 from acnet.algorithms.robust.solution import RobustSolution
 from acnet.algorithms.run import Run
+from acnet.algorithms.sizing import trim_sizes
 from acnet.algorithms.stochastic.program import StochasticProgram
 from acnet.algorithms.stochastic.search import StochasticSearch
 from acnet.algorithms.strategy import find_point, solve
@@ -33,7 +34,7 @@ _OWN_SHARE = 0.75  # of a trial's time. The rest is for the exact re-dispatch
 
 @dataclass
 class Trial:
-    """One derived model's answer. `redispatch` is the best exact plan that keeps its discrete decisions."""
+    """One derived model's answer. `redispatch` is the best exact plan that keeps its decisions."""
 
     run: Run
     case: Case  # the one that its plans are for, or the forecast if there are scenarios
@@ -118,8 +119,13 @@ class OneSolveReference(Reference):
         self.point: Values = problem.solution()  # to linearize at, and to start the relaxations from
 
     def _solve(self, problem: Problem) -> Incumbent:
-        answer = problem.incumbent if problem.closed else solve(problem)
-        return problem.priced() if problem.run.options.method == "deterministic" else answer
+        if not problem.closed:
+            solve(problem)
+        if problem.run.options.method == "deterministic":
+            problem.priced()
+        if not problem.fixed:
+            trim_sizes(problem)
+        return problem.incumbent
 
     def _decisions(self, model: Model) -> Decisions | None:
         return decisions(model, self.answer.verdicts[0].state) if self.answer.verdicts else None

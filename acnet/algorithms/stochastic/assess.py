@@ -9,6 +9,7 @@ from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.stochastic.sampling import draw
 from acnet.algorithms.stochastic.search import StochasticSearch
 from acnet.algorithms.stochastic.tasks import ScenarioTask, solve_all
+from acnet.case.plan import SIZE
 
 
 def details(search: StochasticSearch) -> dict[str, Any]:
@@ -33,7 +34,9 @@ def distribution(search: StochasticSearch) -> dict[str, Any]:
         **{name: None if best is None else measure(values) for name, measure in measures.items()},
         "scenarios": rows,
         "commitment": [
-            {"kind": kind, "name": name, "period": t + 1, "on": on} for (kind, name, _, t), on in best or ()
+            {"kind": kind, "name": name, "period": t + 1, "on": on}
+            for (kind, name, column, t), on in best or ()
+            if column != SIZE
         ],
     }
 

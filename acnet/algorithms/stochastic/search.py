@@ -6,16 +6,19 @@ rises. So solving each under one commitment gives an answer, and bounding each u
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 
 from acnet.algorithms.general.algorithm import why_final
 from acnet.algorithms.incumbent import Incumbent, refutes
 from acnet.algorithms.problem import Problem, is_bound
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.run import WITHIN_AIM, Run
+from acnet.algorithms.sizing import trim_sizes
 from acnet.algorithms.stochastic.program import StochasticProgram, by_scenario, extensive_form
 from acnet.algorithms.stochastic.tasks import ScenarioTask, first_plans, solve_all, solve_with_retry
 from acnet.algorithms.strategy import GENERAL_SEARCH, solve
 from acnet.case.case import committable
+from acnet.case.sites import site_groups
 from acnet.errors import listing
 from acnet.model.decisions import Commitment
 from acnet.results import Stage
@@ -29,7 +32,7 @@ class StochasticSearch:
     def __init__(self, run: Run, stochastic: StochasticProgram | None = None) -> None:
         self.run = run
         self.stochastic = stochastic = stochastic or StochasticProgram.of(run)
-        self.coupled = bool(committable(run.case)) or (
+        self.coupled = bool(committable(run.case) or site_groups(run.case)) or (
             stochastic.keys.switching_first and run.case.switching is not None
         )
         rough = run.rough_gap
@@ -48,6 +51,30 @@ class StochasticSearch:
         self.slowest = 0.0  # seconds that a scenario took
 
     def complete(self) -> None:
+        self._search()
+        self._trim()
+
+    def _trim(self) -> None:
+        """Build no more than some scenario uses."""
+        if (best := self.best) is None or not site_groups(self.run.case):
+            return
+        whole = extensive_form(self.run, self.stochastic)
+        whole.incumbent = self.answer
+        trim_sizes(whole)
+        trimmed = zip(self.under[best], whole.incumbent.plans, whole.incumbent.verdicts, strict=True)
+        parts = [replace(part, plans=[plan], verdicts=[verdict]) for part, plan, verdict in trimmed]
+        for part in (
+            parts if self.run.options.model == "exact" else ()
+        ):  # a smaller plant may cost less to run
+            part.objective = min(
+                part.objective or 0.0, self.run.objective.value(self.run.case, part.verdicts[0])
+            )
+        others = dict(self.under)
+        self.under.clear()
+        others.pop(commitment := self._commitment(parts[0]), None)
+        self.under |= {commitment: parts} | others  # of two that are equally good, the first is taken
+
+    def _search(self) -> None:
         run = self.run
         self.begin()
         if self.coupled and self._solve_radially():
@@ -206,9 +233,12 @@ class StochasticSearch:
         self._take(problem)
 
     def _take(self, problem: Problem) -> list[tuple[Commitment, int]]:
-        """Keep what was learnt about the extensive form. Returns each scenario's commitment and number."""
         self.run.take_stages(problem.run.stages, "all scenarios")
         self.run.notes += problem.run.notes
+        return self.keep(problem)
+
+    def keep(self, problem: Problem) -> list[tuple[Commitment, int]]:
+        """Keep a solved extensive form's plans and bound. Returns each scenario's commitment and number."""
         self.bounds += [] if problem.incumbent.bound is None else [problem.incumbent.bound]
         taken = []
         for k, answer in enumerate(by_scenario(problem)):

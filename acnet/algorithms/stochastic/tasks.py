@@ -14,7 +14,7 @@ from acnet.algorithms.run import CHECK, NO_TIME_TO_BUILD, Run, before, deadline_
 from acnet.algorithms.stochastic.program import StochasticProgram
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case, Loaded
-from acnet.case.plan import Plan
+from acnet.case.plan import SIZE, Plan
 from acnet.errors import InputError
 from acnet.model.build import Values
 from acnet.model.decisions import Commitment, as_operated
@@ -164,12 +164,14 @@ def first_plans(run: Run, stochastic: StochasticProgram) -> Iterator[list[Incumb
 
 
 def _running(commitment: Commitment) -> Commitment:
-    return tuple((decision, on) for decision, on in commitment if on and decision[0] != "branch")
+    return tuple((decision, on) for decision, on in commitment if on and decision[2] == "on")
 
 
 def _schedule(case: Case, plan: Plan) -> Plan:
     """The part of one scenario's plan that another could follow."""
-    schedule = {t: rows for t, rows in as_operated(case, plan).items() if t not in (*_FOLLOWING, *_BALANCING)}
+    schedule = {t: rows for t, rows in as_operated(case, plan).items() if t not in _BALANCING}
+    for table in schedule.keys() & _FOLLOWING:
+        schedule[table] = {name: {SIZE: row[SIZE]} for name, row in schedule[table].items() if SIZE in row}
     for table in schedule.keys() & {"branch", "valve", "compressor", "regulator"}:
         rows = schedule[table]
         schedule[table] = {name: {c: row[c] for c in _OF_A_NETWORK if c in row} for name, row in rows.items()}
