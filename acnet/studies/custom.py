@@ -58,7 +58,7 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
         for variable, (low, high) in changed
         if (low, high) != (None, None)
     }
-    inner.tick, problem = run.tick, origin.as_changed(run)
+    inner.tick, problem, physics = run.tick, origin.as_changed(run), model.physics
     suffix, duals = model.component("dual"), dict[Any, float]()
     suffix = suffix if isinstance(suffix, pyo.Suffix) and suffix.import_enabled() else None
     try:
@@ -77,7 +77,8 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
         model.del_component("changed_bounds")
         inner.tick = lambda: None
         inner.charge_penalties(in_full=True)
-        formulate(inner)
+        if model.physics is not physics:
+            formulate(inner)
         for variable, bounds in changed:
             variable.bounds = bounds
     problem.load_incumbent()

@@ -153,6 +153,11 @@ def master_of(study: Study, decompositions: list[Decomposition]) -> Program:
     program = devices.program.with_rows(devices.operations, 0.0, study.most_operations).with_columns(
         -free, free
     )
+    outputs = np.arange(len(devices.terminals)) % (study.inputs + study.outputs) - study.inputs
+    states = devices.terminals[np.flatnonzero(outputs >= study.first_switch)].matrix.indices
+    is_state = np.isin(np.arange(program.width), states)
+    lower, upper = np.where(is_state, 0.0, program.lower), np.where(is_state, 1.0, program.upper)
+    program = replace(program, lower=lower, upper=upper, integer=program.integer | is_state)
     cuts, width = [lossless_cuts(study).of(devices.terminals)], program.width
     cuts += [parts.cuts(size + k * study.snapshots, width) for k, parts in enumerate(decompositions)]
     return program.with_rows(stack(*(usable(rows, width) for rows in cuts)), -inf, 0.0)

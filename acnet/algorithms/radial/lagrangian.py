@@ -40,6 +40,7 @@ class Lagrangian:
         by_grid = at.flows.summed(Quantities.of(at.prices)).of(study.devices.terminals).matrix
         own = self._cost + by_grid.sum(0) if grid_only is None else 0.0
         width, none, found = study.inputs + study.outputs, np.zeros(program.width), []
+        in_rows = abs(program.rows.matrix)
         for snapshot in range(study.snapshots):
             terminals = study.devices.terminals[snapshot * width + np.arange(width)]
             mine = study.column_snapshot == snapshot
@@ -47,7 +48,7 @@ class Lagrangian:
             free[terminals.matrix.indices] = True
             cost = study.devices.unit * (own * mine - by_grid[[snapshot]].toarray()[0])
             part = Program.over(program.lower[free], program.upper[free], cost[free])
-            rows = np.flatnonzero(self._rows == snapshot)
+            rows = np.flatnonzero(in_rows @ ~free == 0)  # a row that is priced may be enforced as well
             part = replace(
                 part,
                 rows=program.rows[rows].given(free, none),

@@ -154,7 +154,8 @@ class BoundSearch:
     def _with_integers(self, decompositions: list[Decomposition], work: float) -> None:
         """Where the gap is that of the devices' integers, give the master cuts with which to close it."""
         plans, center = self.plans, self.plans.center
-        if self.study.snapshots == 1 or not plans.value - center.value > 0.2 * (plans.value - self.bound):
+        integers_matter = plans.value - center.value > 0.2 * (plans.value - self.bound)
+        if self.study.snapshots == 1 or not (integers_matter or len(self.study.switches)):
             return
         nodes, at = NODES, plans.whole or center
         for _ in range(3):
