@@ -71,11 +71,12 @@ class ColumnLayout:
         passes = ((kind == PASSED_P) | (kind == PASSED_Q)) & (chains.feeds[mode] >= 0)
         varies = (kind == SHORTFALL) & (width > 0)
         least = self._least_passed()[subtree]
-        by_share = (kind == SHARE) + passes * np.where(kind == PASSED_P, least.real, least.imag)
+        least = np.where(kind == PASSED_P, least.real, least.imag)
+        by_share = np.select([kind == SHARE, passes], [1.0, least])  # each slot's part that follows the share
         corners = self._corners(mode, by_share, width * (varies & (group == 0)))
 
         own = np.flatnonzero((kind >= EXCESS) | passes | (varies & (group > 0)))
-        unit = np.array([1, 0.1, self.power_unit, self.power_unit, loss_unit, self.power_unit])[kind[own]]
+        unit = np.select([kind[own] == SHORTFALL, kind[own] == EXCESS], [0.1, loss_unit], self.power_unit)
         self.column_mode = np.append(self.corner_mode, mode[own])
         others = own, np.arange(len(self.corner_mode), len(self.column_mode)), unit
         slot, column, value = (np.concatenate(part) for part in zip(*corners, others, strict=True))
@@ -141,10 +142,11 @@ class ColumnLayout:
         batches: dict[int, list] = {}
         for subtree in chains.subtrees:
             if allowed[subtree.mode]:
-                wide = len(chains.rows(subtree, setting.folded)[0]) * (subtree.cut < 0 or not setting.one_way)
-                batches.setdefault(wide.bit_length(), []).append(subtree)
+                has_remainders = subtree.cut < 0 or not setting.one_way
+                width = len(chains.rows(subtree, setting.folded)[0]) if has_remainders else 0
+                batches.setdefault(width.bit_length(), []).append(subtree)
         groups = len(setting.weight)
-        tables: list[list[dict[str, Array]]] = [[], [], [], []]
+        tables: list[list[dict[str, Array]]] = [[], [], [], []]  # by subtree, slot, row and entry
         for subtrees in batches.values():
             trees = SubtreeEquations(
                 chains, setting, subtrees * groups, np.arange(groups).repeat(len(subtrees))
@@ -179,9 +181,9 @@ def _tables(
         "side": trees.side,
         "group": trees.group,
         "root": trees.node[trees.root],
-        "high": high[trees.root],
+        "high": high[trees.root],  # of the root's squared voltage
         "least": trees.least,
-        "width": (high - low)[trees.root],
+        "width": (high - low)[trees.root],  # of its range
     }
     by_slot = {
         "subtree": subtrees + subtree,
@@ -189,19 +191,19 @@ def _tables(
         "port": solved.port[used],
         "loss": solved.loss[used],
         "most": solved.most[used],
-        "drawn": solved.flow[trees.root][used],
-        "passed": (solved.square[trees.tip] * trees.gain[trees.tip, None])[used],
+        "drawn": solved.flow[trees.root][used],  # power at the root
+        "passed": (solved.square[trees.tip] * trees.gain[trees.tip, None])[used],  # the tip's u
     }
     feeds_devices = trees.forest.below(trees.flexible.any(0)) > 0
     by_row = {
         "subtree": subtrees + trees.subtree,
-        "share": first + SHARE,
+        "share": first + SHARE,  # the numbers of two slots
         "excess": first + solved.excess_slot,
         "node": np.where(trees.fed, trees.node, -1),
         "gain": trees.gain,
         "cone": trees.free & ((chains.opens[trees.mode] < 0)[trees.subtree] | feeds_devices),
         "slope": trees.slope,
-        "size": np.abs(trees.impedance),
+        "size": np.abs(trees.impedance),  # |z|
         "low": low / trees.gain * trees.fed,
         "high": high / trees.gain,
         "current": np.append(setting.current, inf)[trees.edge] * np.sqrt(trees.series_gain),
@@ -247,7 +249,8 @@ def choices(chains: Chains, mode: Array) -> Iterator[RowBlock]:
     junction = np.searchsorted(chains.junctions, feeds) - net.sources
     yield np.ones(len(chains.junctions) - net.sources), 1, [(junction, columns, 1.0 * (feeds >= 0))]
     if net.max_operations < inf:
-        change = np.append((2.0 * net.stands_closed - 1) * net.switchable, 0)[opens]
+        # Count from all switches closed. To open one adds an operation, or saves one if it stands open.
+        change = np.append(np.where(net.stands_closed, 1.0, -1.0) * net.switchable, 0)[opens]
         spare = net.max_operations - (net.switchable & ~net.stands_closed).sum()
         yield np.array([-inf]), spare, [(0 * mode, columns, change)]
     if net.rules:
@@ -255,6 +258,7 @@ def choices(chains: Chains, mode: Array) -> Iterator[RowBlock]:
         rule, column = np.nonzero(factors)
         yield np.full(len(factors), -inf), net.rules.most, [(rule, column, factors[rule, column])]
     if net.tap_changers:
+        # All positions but one are open.
         changer, unused = np.append(net.changer, -1)[opens], np.bincount(net.changer[net.changer >= 0]) - 1
         yield unused, unused, [(changer, columns, 1.0 * (changer >= 0))]
 

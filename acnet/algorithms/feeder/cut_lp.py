@@ -70,7 +70,7 @@ class CutLp(HighsModel):
         self._on = np.ones(len(cost), bool)
         self._used = np.zeros(0, int)  # when each row last had a dual value
         self._rows = Rows(self._used, self._used, *np.zeros((3, 0)))
-        self.solves = self.iterations = self._swept = 0
+        self.solves = self.iterations = self._last_drop = 0
         self.add(rows)
         self._linking = self._rows
 
@@ -122,8 +122,8 @@ class CutLp(HighsModel):
         if outcome != "optimal":
             return LpSolution(value)
         self._used[dual != 0] = self.solves
-        if self.solves >= self._swept + IDLE // 2:
-            self._sweep(np.array(found.row_value))
+        if self.solves >= self._last_drop + IDLE // 2:
+            self._drop_idle(np.array(found.row_value))
         return LpSolution(value, np.array(found.col_value), reduced, dual)
 
     def _bound(self, cost: Array, dual: Array) -> tuple[float, Array]:
@@ -139,12 +139,12 @@ class CutLp(HighsModel):
     def _paid(self, rows: Rows, dual: Array) -> Array:
         return np.bincount(rows.column, rows.value * dual[rows.row], len(self.cost))
 
-    def _sweep(self, activity: Array) -> None:
-        """Drop idle cuts. They read Ax ≥ low, and dropping only slack ones keeps the basis."""
+    def _drop_idle(self, activity: Array) -> None:
+        """Cuts read Ax ≥ low, and dropping only slack ones keeps the basis."""
         idle = (self._used < self.solves - IDLE) & (activity > self._rows.low + 1e-7)
         idle[: len(self._linking.low)] = False
         self.delete_rows(np.flatnonzero(idle))
-        self._used, self._swept = self._used[~idle], self.solves
+        self._used, self._last_drop = self._used[~idle], self.solves
         old, on = self._rows, ~idle[self._rows.row]
         number = (~idle).cumsum() - 1
         self._rows = Rows(number[old.row[on]], old.column[on], old.value[on], old.low[~idle], old.high[~idle])

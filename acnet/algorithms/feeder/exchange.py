@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from math import inf, log
 from random import Random
 from time import monotonic
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +21,17 @@ from acnet.algorithms.grid.network import Network
 from acnet.case.record import Array
 from acnet.graph import components
 
-Move = tuple[float, int, int, list[int]]  # estimated change in loss, edge to close, edge to open, the loop
 DOUBT = 2e-4  # of the loss: a move estimated to cost less than this is still tried exactly
 TRIES = 30  # exact power flows spent on finding one better neighbour
 HOT, COLD = 0.35, 0.01  # the first and last temperature, as shares of the loss per open edge
 STAGES = 8  # temperatures, each of which ends with an exact power flow
+
+
+class Move(NamedTuple):
+    change: float  # in the loss, estimated
+    tie: int  # the edge to close
+    edge: int  # the edge to open
+    loop: list[int]  # its places
 
 
 class Pool:
@@ -91,7 +98,7 @@ class Pool:
             if monotonic() > self.deadline:
                 break
             target = (now.excess, now.loss * (1 - 1e-9 * np.sign(now.loss)))
-            if self.ranks.get(opened, (-inf, 0)) < target:
+            if opened not in self.ranks or self.ranks[opened] < target:
                 found = self.solve(opened)
                 if found and found.rank < target:
                     return found
@@ -101,11 +108,11 @@ class Pool:
         net = self.net
         options = moves(net, now, inf if now.excess else DOUBT * now.loss)
         if rules := net.rules:
-            options.sort(key=lambda move: rules.excess(now.opened ^ {move[1], move[2]}))
+            options.sort(key=lambda move: rules.excess(now.opened ^ {move.tie, move.edge}))
         if net.max_operations < inf:
             spare = max(net.max_operations - flow.operations(net, now.opened), 0)
-            stands = net.stands_closed.astype(int)
-            options = [move for move in options if 2 * (stands[move[2]] - stands[move[1]]) <= spare]
+            stands = net.stands_closed.astype(int).tolist()
+            options = [move for move in options if _added_operations(stands, move.tie, move.edge) <= spare]
         else:
             # Exchanges on loops that share no edge do not disturb each other's estimates.
             opened, busy = set(now.opened), set[int]()
@@ -117,6 +124,11 @@ class Pool:
                 yield frozenset(opened)
         for _, tie, edge, _ in options[:TRIES]:
             yield now.opened ^ {tie, edge}
+
+
+def _added_operations(stands_closed: list[int], tie: int, edge: int) -> int:
+    """By closing `tie` and opening `edge`. Each adds one operation, or takes one back."""
+    return 2 * (stands_closed[edge] - stands_closed[tie])
 
 
 @dataclass(frozen=True)
@@ -169,7 +181,8 @@ def moves(net: Network, now: Flow, most: float) -> list[Move]:
         useful &= np.bincount(found.loop, now.strained[found.place] * found.sign)[found.loop] * found.sign > 0
     chosen = np.flatnonzero(useful)
     chosen = chosen[np.argsort(change[chosen], kind="stable")]
-    return [(change[k], int(found.tie[k]), int(edge[k]), found.loops[found.loop[k]]) for k in chosen.tolist()]
+    columns = (column[chosen].tolist() for column in (change, found.tie, edge, found.loop))
+    return [Move(*first, found.loops[loop]) for *first, loop in zip(*columns, strict=True)]
 
 
 def anneal(pool: Pool, sweeps: int, random: Random) -> Iterator[None]:
@@ -232,7 +245,7 @@ class AnnealingState:
             self._exchange(number, *chosen)
 
     def _may_open(self, edge: int, tie: int) -> bool:
-        return self._switchable[edge] and 2 * (self._stands[edge] - self._stands[tie]) <= self._spare
+        return self._switchable[edge] and _added_operations(self._stands, tie, edge) <= self._spare
 
     def _loop(self, tie: int) -> tuple[list[int], list[int]]:
         """The places from each end of an open edge up to where the two paths meet."""
@@ -254,10 +267,11 @@ class AnnealingState:
         for place in near[count:]:
             current[place] -= moved
         # The path from the old open edge to the new one turns round.
-        feed = sum(self._ends[tie]) - near[0], tie, moved
+        across_tie = sum(self._ends[tie]) - near[0]
+        feed = across_tie, tie, moved  # a place's parent, edge and current
         for place in near[:count]:
             following = place, self._edge[place], moved - current[place]
             self._parent[place], self._edge[place], current[place] = feed
             feed = following
         self.ties[number] = feed[1]
-        self._spare -= 2 * (self._stands[feed[1]] - self._stands[tie])
+        self._spare -= _added_operations(self._stands, tie, self.ties[number])

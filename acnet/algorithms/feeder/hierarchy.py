@@ -44,7 +44,7 @@ class RelaxationHierarchy:
         assert pool.leader
         if last is None or last.limited == pool.limited:
             self._hidden /= FINER
-        scale, whole = abs(pool.leader.loss) or 1.0, self._entries(False)
+        scale, whole = abs(pool.leader.loss) or 1.0, self._entries(folded=False)
         members, slack = self._grouping(scale)
         folded = not is_one_way(chains.net) and whole * len(members) > (ENTRIES if pool.limited else UNFOLDED)
         plan = folded, [some.tolist() for some in members]
@@ -64,8 +64,9 @@ class RelaxationHierarchy:
         return last and Level(last.relaxation, 0, pool.limited)
 
     def _grouping(self, scale: float) -> tuple[list[Array], float]:
+        """The periods of each group, and the loss that they hide; 0 if no finer grouping would follow."""
         assert self.pool.leader
-        most = min(MODES / len(self.chains.chain), ENTRIES / self._entries(True))
+        most = min(MODES / len(self.chains.chain), ENTRIES / self._entries(folded=True))
         for members, hidden in groupings(self.chains.net, self.pool.leader, self.pool.limited):
             if hidden <= self.gap * scale / 2 or len(members) + 1 > most:
                 break

@@ -67,7 +67,8 @@ class LossTree(Tree):
     def _refine(self) -> float:
         """Change to a finer relaxation if this one has little more to give."""
         stalls = self._level.slack and self._waiting[0].bound > self.enough - 2 * self._level.slack
-        if stalls or self.pool.limited > self._level.limited:
+        limits_now_bind = self.pool.limited and not self._level.limited
+        if stalls or limits_now_bind:
             self._level = self._hierarchy.refine(self._level) or self._level
             self.relaxation = self._level.relaxation
         return self.enough - self._level.slack

@@ -54,8 +54,8 @@ class Relaxation:
                 break
             slots = layout.at(point.x)
             broken = self._cut_broken(point.x, slots, limited)
-            bent = self._cut_cones(point, slots, tolerance / unit, enough - point.value)
-            if not (bent or broken):
+            short = self._cut_cones(point, slots, tolerance / unit, enough - point.value)
+            if not (short or broken):
                 break
             point = program.solve(enough)
         self.last, self.pivots, self.solves = point, program.iterations, program.solves
@@ -112,6 +112,7 @@ class Relaxation:
         ranked = np.sort(gains[gains > 0])
         chosen = gains >= ranked[np.searchsorted(ranked.cumsum(), SKIPPED * total)]
         weight = self._weights(by_flow, by_square, price)
+        # Where those weights would cut less than half as deep, the prices themselves serve.
         blunt = np.bincount(cones["subtree"], weight * short, len(gains)) < gains / 2
         self._cut_tangents(by_flow, by_square, np.where(blunt[cones["subtree"]], price, weight), chosen)
         return True
@@ -126,10 +127,9 @@ class Relaxation:
         return weight
 
     def _summed(self, by_flow: Array, by_square: Array, weight: Array) -> Array:
-        cones = self._cones
-        terms = ((weight * by_flow)[cones.row] * cones.flow).real + (weight * by_square)[
-            cones.row
-        ] * cones.square
+        """The weighted sum of the tangents, as a factor on each slot."""
+        cones, by_flow, by_square = self._cones, weight * by_flow, weight * by_square
+        terms = (by_flow[cones.row] * cones.flow).real + by_square[cones.row] * cones.square
         return np.bincount(cones.slot, terms, len(self.layout.slots["kind"])).astype(float)
 
     def _cut_tangents(self, by_flow: Array, by_square: Array, weight: Array, chosen: Array) -> None:
@@ -161,16 +161,16 @@ class Relaxation:
         most = np.where(rated, nodes.data["current"], 1)
         slope *= rated / np.maximum(1, np.abs(slope) / (2 * most)) / most
         zero = 0 * most
-        limits = [
-            (zero, zero + 1, -nodes.data["low"]),
-            (-2 * slope.conj() / most, np.abs(slope) ** 2, zero + 1),
-        ]
-        if not self.setting.one_way:
-            limits.append((zero, zero - 1, nodes.data["high"]))
+        # Each limit as its factors on S, on u and on the mode's share.
+        least_voltage = zero, zero + 1, -nodes.data["low"]
+        most_voltage = zero, zero - 1, nodes.data["high"]
+        most_current = -2 * slope.conj() / most, np.abs(slope) ** 2, zero + 1
+        limits = [least_voltage, most_current] + ([] if self.setting.one_way else [most_voltage])
         for by_flow, by_square, by_share in limits:
             slack = (by_flow * flow).real + by_square * square + by_share * slots[share]
             added |= self._cut_rows(slack, by_flow, by_square, [(share, by_share)])
-        self.limits_cut += added
+        if added:
+            self.limits_cut += 1
         return added
 
     def _cut_rows(
@@ -197,6 +197,7 @@ class Relaxation:
         return len(broken) > 0
 
     def _add(self, row: Array, slot: Array, value: Array, count: int) -> None:
+        """Add so many cuts, each at least 0, from their triplets on the slots."""
         row, column, value = self.layout.on_columns(row, slot, value)
         largest = np.full(count, 1e-12)
         np.maximum.at(largest, row, np.abs(value))

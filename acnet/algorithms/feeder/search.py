@@ -93,11 +93,12 @@ def _tree(pool: Pool, gap: float) -> "LossTree | None":
 
 def _prove(tree: "LossTree", gap: float, random: Random, cores: int) -> Iterator[tuple[str, float]]:
     """Branch and bound, with annealing in between. Pivots set the pace, so that runs repeat exactly."""
-    sweeps, spent, root = 2 * SWEEPS, 0, 0
+    sweeps, spent, root_pivots = 2 * SWEEPS, 0, 0
     for _ in chain(tree.cut_root(), tree.branch()):
         yield PROOF, tree.bound
-        root = root if tree.nodes else tree.pivots
-        if tree.pivots > ALONE and root < ROUND / 5:  # each round solves the root again
+        if not tree.nodes:
+            root_pivots = tree.pivots
+        if tree.pivots > ALONE and root_pivots < ROUND / 5:  # each round solves the root again
             from acnet.algorithms.feeder.proof import shared_search
 
             yield from (

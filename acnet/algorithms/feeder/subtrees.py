@@ -1,9 +1,15 @@
 """The branch-flow equations of every subtree, solved for what the linear program decides.
 
-A subtree has these variables, its slots: its mode's share y; the shortfall s of its root's squared voltage
-w = high y − s; the P and Q that it passes on; and an excess δ of squared current over a tangent for each
-edge that needs one. Loads of constant current and folded trees add slots like a δ, and so does what devices
-draw beyond their least. Every flow and squared voltage in the subtree is linear in them.
+A subtree's variables are called its *slots*. Each of its flows and squared voltages is linear in them:
+
+    SHARE       the share y of its mode
+    SHORTFALL   s, where its root's squared voltage is high × y − s
+    PASSED_P/Q  the power that it passes on to the junction that it feeds
+    EXCESS      the remainder δ of an edge's squared current over its tangent. A load of constant current
+                has one more such slot, and a folded tree has two
+    FLEXIBLE    what the devices at a node draw beyond their least
+
+To *fold* a hanging tree is to replace it by what it draws at the node that it hangs on.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +24,7 @@ from acnet.case.record import Array
 
 SHARE, SHORTFALL, PASSED_P, PASSED_Q, EXCESS, FLEXIBLE = range(6)  # the kinds of slot
 _SWEEPS = 100
-WIDEST = 3  # radians between the two rays of a folded tree
+WIDEST = 3  # radians, at most, between the two directions in which a folded tree may draw more
 
 
 class Unsettled(ArithmeticError):
@@ -42,13 +48,13 @@ class SubtreeEquations:
             [(p.mode, p.side, p.cut, p.cut_end) for p in subtrees]
         ).T
         self.tip, self.group = self.root + tip, groups
-        self.passes = chains.feeds[self.mode] >= 0
+        self.passes = chains.feeds[self.mode] >= 0  # whether each subtree passes power on
         self.at = self.node, groups[self.subtree]  # picks each row's value from an array by node and group
 
         fed, edge = np.flatnonzero(self.fed), self.edge[self.fed]
-        end = (net.ends[edge, 1] == self.node[fed]).astype(int)
+        end = (net.ends[edge, 1] == self.node[fed]).astype(int)  # which end of its edge each fed node is
         steps = np.zeros(len(self.node))
-        steps[fed] = np.log(net.ratio[edge]) * (2 - 4 * end)
+        steps[fed] = np.log(net.ratio[edge]) * np.where(end, -2, 2)
         # A node's squared voltage over that referred to the root.
         self.gain = np.exp(self.forest.above(steps))
         self.series_gain = self.gain.copy()
@@ -77,11 +83,9 @@ class SubtreeEquations:
         self.least = np.add.reduceat(least, self.root)  # P and Q that each subtree can draw for itself
 
         self.free = self.impedance != 0  # the edges with a δ
-        if setting.one_way:
-            tips = self.tip[self.subtree]
-            self.free &= (
-                self.passes[self.subtree] & (np.arange(len(tips)) <= tips) & (tips < self.forest.stop)
-            )
+        if setting.one_way:  # only those on the way to a junction that is fed
+            rows, tips = np.arange(len(self.node)), self.tip[self.subtree]
+            self.free &= self.passes[self.subtree] & (rows <= tips) & (tips < self.forest.stop)
         self.slope = self._touching()
 
     def _touching(self) -> Array:
@@ -111,6 +115,7 @@ class SubtreeEquations:
         """Express every flow, voltage and loss as a linear function of the slots."""
         high = self.setting.high[self.at]
         current_loads = self.by_current != 0
+        # Number each subtree's slots: the first four, its edges, its current loads, its rays, its devices.
         excess_slot = self._number(self.free) + EXCESS
         counts = np.add.reduceat(self.free.astype(int), self.root) + EXCESS
         bulge_slot = self._number(current_loads) + counts[self.subtree]
@@ -160,7 +165,8 @@ class SubtreeEquations:
         for part, (rows, slots) in enumerate(flexible):
             most[self.subtree[rows], slots] = self.flexible[part, rows]
             port[self.subtree[rows], slots] = 2 * self.node[rows] + part
-        return SlotFunctions(flow, square, np.add.reduceat(loss, self.root), most, counts, excess_slot, port)
+        loss = np.add.reduceat(loss, self.root)
+        return SlotFunctions(flow, square, loss, most, slots=counts, excess_slot=excess_slot, port=port)
 
     def most_current(self) -> Array:
         """By row, referred: the currents of all that its edge can feed, at their worst voltages."""
@@ -211,8 +217,8 @@ def fold(chains: Chains, setting: Setting) -> Setting:
     """Fold the hanging trees into the nodes that they hang on, for a smaller program.
 
     A tree's draw and loss are linear in the squared voltage of its node and in its δ. The first part is a
-    load and a shunt. The δ draw within a cone, for which its two edges stand. The trees' limits are dropped.
-    The flow must not be one-way.
+    load and a shunt. What the δ draw lies within a cone of the PQ plane, whose two edges, the *rays*,
+    replace them. The trees' limits are dropped. The flow must not be one-way.
     """
     groups = len(setting.weight)
     subtrees = chains.hanging_trees

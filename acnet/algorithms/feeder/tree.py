@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from math import inf
 from time import monotonic
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,7 +20,7 @@ TOLERANCE = 0.25  # of a node's gap: cuts that could gain less are not worth a s
 PROBES = 20  # untried splits whose halves are solved before a node branches
 ROUNDING = 20  # nodes between roundings of the relaxation
 LAST = 0.3  # of the root's gap: once no more is left, all of it is searched depth first
-SWEEP = 0.3  # nodes in this lower share of the gap are searched depth first, which spares pivots
+DIVE = 0.3  # nodes in this lower share of the gap are searched depth first, which spares pivots
 
 
 class Bounding(Protocol):
@@ -40,11 +40,19 @@ class Bounding(Protocol):
     ) -> LpSolution: ...
 
 
+class Origin(NamedTuple):
+    """The branching that made a node."""
+
+    split: int
+    side: int
+    moved: float  # the share of the parent's solution that this side rules out
+
+
 @dataclass(order=True)
 class Node:
     bound: float
     allowed: Array = field(compare=False)  # which modes remain
-    origin: tuple[int, int, float] | None = field(default=None, compare=False)  # split, side, share moved
+    origin: Origin | None = field(default=None, compare=False)  # None if its gain is known already
 
 
 @dataclass(frozen=True)
@@ -127,7 +135,8 @@ class Tree(ABC):
             self._waiting = [replace(node, bound=max(node.bound, root)) for node in self._waiting]
             yield
             gap = min(self.enough - root, self._scale / 10)
-            if point.x is None or self.relaxation.by_edge or not gap > 0 or root - history[-4] <= ROOT * gap:
+            stalled = root - history[-4] <= ROOT * gap
+            if point.x is None or self.relaxation.by_edge or not gap > 0 or stalled:
                 break
 
     def branch(self) -> Iterator[None]:
@@ -137,12 +146,13 @@ class Tree(ABC):
             self._stack = [heapq.heappop(self._waiting)]
             lowest = self._stack[0].bound
             rest = min(stall - lowest, self._scale / 4)
-            level = lowest + (rest if rest < LAST * (stall - self._root) < inf else SWEEP * rest)
+            nearly_closed = rest < LAST * (stall - self._root) < inf
+            depth_first_below = lowest + (rest if nearly_closed else DIVE * rest)
             while self._stack:
                 if monotonic() > self._deadline:
                     return
                 for child in self._expand(self._stack.pop())[::-1]:
-                    if child.bound > level:
+                    if child.bound > depth_first_below:
                         heapq.heappush(self._waiting, child)
                     else:
                         self._stack.append(child)
@@ -183,7 +193,7 @@ class Tree(ABC):
             return self._set_aside(bound)
         if point.x is None or point.reduced is None:
             return self._halve(bound, allowed, 0)
-        with_mode = point.value + point.reduced
+        with_mode = point.value + point.reduced  # a bound on the configurations that take each mode
         if (hopeless := allowed & (with_mode >= self.enough)).any():
             self._set_aside(float(with_mode[hopeless].min()))
             allowed = self.chains.propagate(allowed & ~hopeless)
@@ -195,10 +205,11 @@ class Tree(ABC):
         """Pseudocost branching, with strong branching on splits that have not been tried."""
         chain = self.chains.chain
         used = np.flatnonzero((shares > 1e-4) & allowed)
+        # A split lies halfway between two modes of one chain that are both in use.
         splits = (used[:-1] + used[1:] - 1)[chain[used[:-1]] == chain[used[1:]]] // 2
         if not len(splits):
             return self._halve(bound, allowed, shares + np.roll(shares, -1))
-        earlier = shares.cumsum()[splits] - chain[splits]
+        earlier = shares.cumsum()[splits] - chain[splits]  # as the shares of each chain before add up to 1
         opened = np.bincount(chain, shares * (self.chains.opens >= 0))
         if self.relaxation.by_edge and len(mixed := np.flatnonzero((opened > 1e-3) & (opened < 1 - 1e-3))):
             splits, earlier = len(chain) + mixed, opened[mixed]
@@ -223,7 +234,7 @@ class Tree(ABC):
             Node(
                 float(bounds[side, k]),
                 self.chains.half(allowed, splits[k], side),
-                None if k in probed else (splits[k], side, moved[side, k]),
+                None if k in probed else Origin(splits[k], side, moved[side, k]),
             )
             for side in np.argsort(rises[:, k])
         ]
@@ -246,9 +257,12 @@ class Tree(ABC):
         self._seen[side, split] += 1
 
     def _is_single(self, allowed: Array) -> bool:
-        return bool(allowed.sum() < len(self.chains.first))
+        """Whether each chain has no more than one mode left."""
+        chains = len(self.chains.first) - 1
+        return bool(allowed.sum() <= chains)
 
     def _seek(self, shares: Array) -> None:
+        """Try a relaxed solution that takes whole modes, and now and then round one that does not."""
         if shares[shares > 1e-6].min() > 1 - 1e-6:
             self._try(shares > 0.5)
         elif self.nodes % ROUNDING == 1:

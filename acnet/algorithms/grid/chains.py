@@ -6,6 +6,7 @@ or closed and feeding the junction at one end.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,8 +37,14 @@ class Subtree:
     side: int
     size: int
     tip: int  # the row of its last node on the chain
-    cut: int  # the open edge that follows the tip, or -1
-    cut_end: int  # which end of that edge the tip is
+    cut: int = -1  # the open edge that follows the tip, if any
+    cut_end: int = 0  # which end of that edge the tip is
+
+
+class _Mode(NamedTuple):
+    chain: int
+    feeds: int = -1  # a junction
+    opens: int = -1  # an edge
 
 
 class Chains:
@@ -52,14 +59,14 @@ class Chains:
         self.net = net
         self.sides: list[Side] = []
         self.subtrees: list[Subtree] = []
-        self._modes: list[tuple[int, int, int]] = []
+        self._modes: list[_Mode] = []
         self.hanging, self._core = _peel(net)
         self.junctions = [n for n, near in enumerate(self._core) if n < net.sources or len(near) > 2]
         self._edges: list[list[int]] = []
         for source in range(net.sources):
             side = self._side([source], [], own=True)
-            self.subtrees.append(Subtree(source, side, len(self.sides[side].rows), 0, -1, 0))
-            self._modes.append((source, -1, -1))
+            self.subtrees.append(Subtree(source, side, len(self.sides[side].rows), tip=0))
+            self._modes.append(_Mode(source))
             self._edges.append([])
         seen: set[int] = set()
         for junction, path in graph.chains(self._core, self.junctions):
@@ -67,15 +74,15 @@ class Chains:
             if edges[0] not in seen:  # from its other end
                 seen.update(edges)
                 self._add([junction, *nodes], edges)
-        self.chain_sides = self.sides[:]
+        self.chain_sides = self.sides[:]  # without those of the hanging trees, which follow
         self.hanging_trees: list[Subtree] = []  # of each node that is not itself in one
         for node in range(net.size):
             if node < net.sources or (self._core[node] and self.hanging[node]):
                 side = self._side([node], [], own=True)
-                self.hanging_trees.append(Subtree(0, side, len(self.sides[side].rows), 0, -1, 0))
+                self.hanging_trees.append(Subtree(0, side, len(self.sides[side].rows), tip=0))
         # For each mode: its chain, the junction it feeds or -1, and the edge it opens or -1.
         self.chain, self.feeds, self.opens = np.array(self._modes).T
-        self.first = np.searchsorted(self.chain, np.arange(len(self._edges) + 1))
+        self.first = np.searchsorted(self.chain, np.arange(len(self._edges) + 1))  # mode of each chain
         # The junction it feeds, counting those that are not sources from 1; or 0.
         self._fed_junction = np.searchsorted(self.junctions[net.sources :], self.feeds, "right")
 
@@ -93,9 +100,13 @@ class Chains:
             [self.sides[subtree.side].path.index(subtree.tip) + 1.0 for subtree in self.subtrees]
         )
         rows = np.array([subtree.size for subtree in self.subtrees])
-        if one_way:
-            return float(rows @ (4 + on_path * [subtree.cut < 0 for subtree in self.subtrees]))
-        return float(on_path @ (4 + 3 * on_path) if folded else rows @ (4.0 + rows))
+        # Each row has a number for each slot. Four slots are always there, and the others are remainders.
+        if one_way:  # only the edges that pass power on have a remainder
+            passes_on = [subtree.cut < 0 for subtree in self.subtrees]
+            return float(rows @ (4 + np.where(passes_on, on_path, 0)))
+        if folded:  # each node on the path has its edge's remainder, and two slots for its tree
+            return float(on_path @ (4 + 3 * on_path))
+        return float(rows @ (4.0 + rows))
 
     def edge_chains(self) -> tuple[Array, Array]:
         """The chain of each edge that is in one, and those edges."""
@@ -128,8 +139,8 @@ class Chains:
         The splits that are numbered after the modes, one a chain, keep it open (side 0) or closed (side 1).
         """
         if split >= len(self.chain):
-            dropped = (self.chain == split - len(self.chain)) & ((self.opens >= 0) == bool(side))
-            return self.propagate(allowed & ~dropped)
+            unwanted = self.opens >= 0 if side else self.opens < 0
+            return self.propagate(allowed & ~(unwanted & (self.chain == split - len(self.chain))))
         chain, kept = self.chain[split], allowed.copy()
         kept[slice(self.first[chain], split + 1) if side else slice(split + 1, self.first[chain + 1])] = False
         return self.propagate(kept)
@@ -140,18 +151,20 @@ class Chains:
         while True:
             in_chain = np.bincount(chain, allowed)
             at_junction = np.bincount(junction, allowed, len(self.junctions) - self.net.sources + 1)
-            at_junction[0] = 2
+            at_junction[0] = 2  # the modes that feed no junction: none is forced for that reason
             if not (in_chain.all() and at_junction.all()):
-                return allowed & False
+                return np.zeros_like(allowed)
             forced = allowed & ((in_chain[chain] == 1) | (at_junction[junction] == 1))
             rivals = np.bincount(junction, forced)
             rivals[0] = 0
+            # A mode is out if another of its chain, or another that feeds its junction, is forced.
             out = allowed & (np.maximum(np.bincount(chain, forced)[chain], rivals[junction]) > forced)
             if not out.any():
                 return allowed
             allowed = allowed & ~out
 
     def _add(self, nodes: list[int], edges: list[int]) -> None:
+        """A chain with its two sides, its modes and their subtrees."""
         chain = len(self._edges)
         ahead, back = self._side(nodes, edges), self._side(nodes[::-1], edges[::-1])
         self._edges.append(edges)
@@ -164,16 +177,18 @@ class Chains:
                     self.subtrees.append(
                         Subtree(len(self._modes), side, path[reach + 1], path[reach], edge, end)
                     )
-                self._modes.append((chain, -1, edge))
+                self._modes.append(_Mode(chain, opens=edge))
         self._add_through(chain, ahead, nodes[-1])
 
     def _add_through(self, chain: int, side: int, far: int) -> None:
+        """The mode that feeds the far junction, unless that is a source or the chain's other end too."""
         tree = self.sides[side]
         if far >= self.net.sources and far != tree.root:
-            self.subtrees.append(Subtree(len(self._modes), side, len(tree.rows), tree.path[-1], -1, 0))
-            self._modes.append((chain, far, -1))
+            self.subtrees.append(Subtree(len(self._modes), side, len(tree.rows), tip=tree.path[-1]))
+            self._modes.append(_Mode(chain, feeds=far))
 
     def _side(self, nodes: list[int], edges: list[int], own: bool = False) -> int:
+        """Add a side, and give its number. Only with `own` does it have the trees that hang on its root."""
         rows: list[tuple[int, int, int]] = []
         path: list[int] = []
         for node, edge in zip(nodes, [-1, *edges], strict=True):

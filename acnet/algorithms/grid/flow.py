@@ -6,6 +6,7 @@ slice, so a sweep is one cumulative sum.
 
 from dataclasses import dataclass
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +16,19 @@ from acnet.graph import closing_loops
 
 LIMIT_TOLERANCE = 1e-7  # relative; far inside what the independent check allows
 SWEEPS = 200
+_SETTLING = 10  # sweeps, after which a change that does not shrink means divergence
 
-Walk = tuple[list[int], list[int], list[int]]  # nodes in depth-first order; the edge and place that feed each
+
+class Walk(NamedTuple):
+    """By place: its node, and the edge and the place that feed it. At a source those two are -1."""
+
+    nodes: list[int]
+    edges: list[int]
+    parents: list[int]
 
 
 class Forest:
-    """SubtreeEquations in depth-first order, so that each subtree is a slice. A root's parent is -1."""
+    """Trees whose nodes are in depth-first order, so that each subtree is a slice. A root's parent is -1."""
 
     def __init__(self, parent: list[int]) -> None:
         depth, size = [0] * len(parent), [1] * len(parent)
@@ -32,7 +40,7 @@ class Forest:
                 size[parent[k]] += size[k]
         place = np.arange(len(parent))
         self.parent = np.array(parent)
-        self.stop = place + size
+        self.stop = place + size  # the first place after each subtree
         # Where a walk round the trees enters and leaves each place.
         self._enter = 2 * place - depth
         self._leave = self._enter + 2 * np.array(size) - 1
@@ -77,6 +85,7 @@ def spanning(net: Network, preference: Array) -> frozenset[int]:
 
 
 def operations(net: Network, opened: frozenset[int]) -> int:
+    """How many switches are not as they stand."""
     changed = ~net.stands_closed
     changed[list(opened)] ^= True
     return int((changed & net.switchable).sum())
@@ -98,7 +107,7 @@ def _walk(net: Network, opened: frozenset[int]) -> Walk | None:
         for edge, other in net.neighbours[node]:
             if edge != via and edge not in opened:
                 stack.append((other, edge, here))
-    return (nodes, edges, parents) if len(nodes) == net.size else None
+    return Walk(nodes, edges, parents) if len(nodes) == net.size else None
 
 
 class Radial:
@@ -110,14 +119,15 @@ class Radial:
 
     def __init__(self, net: Network, opened: frozenset[int], walk: Walk) -> None:
         self.opened = opened
-        self.nodes, self.edge, self.forest = np.array(walk[0]), np.array(walk[1]), Forest(walk[2])
+        self.nodes, self.edge, self.forest = np.array(walk.nodes), np.array(walk.edges), Forest(walk.parents)
         self.place = place = np.empty(net.size, int)
         place[self.nodes] = np.arange(net.size)
         self.fed = fed = np.flatnonzero(self.edge >= 0)
         used, self.closed = self.edge[fed], np.zeros(len(net.ends), bool)
         self.closed[used] = True
         self.forward = net.ends[used, 1] == self.nodes[fed]  # whether each fed place is its edge's second end
-        self.source = self.nodes[self.edge < 0][(self.edge < 0).cumsum() - 1]  # that feeds each place
+        is_source = self.edge < 0
+        self.source = self.nodes[is_source][is_source.cumsum() - 1]  # that feeds each place
 
         steps = np.zeros(net.size)
         steps[fed] = np.log(net.ratio[used]) * np.where(self.forward, -1, 1)
@@ -163,7 +173,7 @@ class Radial:
                 settled = change < 1e-10
                 if settled.all():
                     return voltage, current, settled
-                if sweep > 10:
+                if sweep > _SETTLING:
                     diverged |= ~(change < before) & ~settled
                     if (settled | diverged).all():
                         break
@@ -197,16 +207,16 @@ def solve(net: Network, opened: frozenset[int]) -> Flow | None:
         excess += net.rules.excess(opened)
     strained = (forest.below(by_node[tree.nodes] > 0) > 0) | (by_edge[tree.edge] > 0)
     return Flow(
-        opened,
-        forest,
-        place,
-        tree.edge,
-        tree.resistance,
-        current,
-        voltage,
-        strained,
-        float(tree.loss(referred, current) @ net.weight),
-        float(excess) if settled.all() else inf,
+        opened=opened,
+        forest=forest,
+        place=place,
+        edge=tree.edge,
+        resistance=tree.resistance,
+        current=current,
+        voltage=voltage,
+        strained=strained,
+        loss=float(tree.loss(referred, current) @ net.weight),
+        excess=float(excess) if settled.all() else inf,
     )
 
 
@@ -220,8 +230,8 @@ def _over(values: Array, limits: Array) -> Array:
 
 
 def _supply_excess(net: Network, supplied: Array) -> float:
-    parts = np.array([supplied.real, supplied.imag])
-    boxed = _over(parts, net.supply[1::2]) + _over(-parts, -net.supply[::2])
+    parts, least, most = np.array([supplied.real, supplied.imag]), net.supply[::2], net.supply[1::2]
+    boxed = _over(parts, most) + _over(-parts, -least)
     return boxed.sum() + _over(np.abs(supplied), net.supply_rating).sum()
 
 

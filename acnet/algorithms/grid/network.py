@@ -128,8 +128,8 @@ class Network:
             elif isinstance(device, Shunt):
                 drawn[2] += device.step * complex(device.p_mw, device.q_mvar)
             elif isinstance(device, scope.Supplier) and device.name not in balancing:
-                output = scope.output_range(device, case.periods)
-                drawn[0] -= output[0] + 1j * output[2]
+                p, _, q, _ = scope.output_range(device, case.periods)  # its least is also its most
+                drawn[0] -= p + 1j * q
 
     def _read_sources(self, case: Case) -> None:
         assert case.grid
@@ -152,7 +152,7 @@ class Network:
             for bus, drawn, most in zip((branch.from_bus, branch.to_bus), *self._stub(branch), strict=True):
                 if (k := shape.node.get(bus)) is not None:
                     self.demand[2, k] += drawn
-                    self.idle_loss[k] += drawn.real * (branch.kind != "equivalent")
+                    self.idle_loss[k] += 0.0 if branch.kind == "equivalent" else drawn.real
                     self.max_vm[k] = min(self.max_vm[k], most)
 
     def _read_edges(self, shape: scope.Skeleton) -> None:
@@ -163,7 +163,7 @@ class Network:
         self.ratio = np.array([b.ratio for b in leads])
         self.switchable = np.array([b.switchable for b in leads], bool)
         self.stands_closed = np.array([b.closed for b in leads], bool)
-        self.counted = np.array([b.kind != "equivalent" for b in leads], float)
+        self.counted = np.array([b.kind != "equivalent" for b in leads], float)  # 1 if its loss counts
         circuits = [self._pi(b) for b in leads]
         self.impedance = np.array([pi.z for pi in circuits], complex)
         self.shunt = np.array([pi.shunts() for pi in circuits], complex).reshape(-1, 2).conj()

@@ -83,9 +83,8 @@ class _Search:
     def search(self) -> None:
         run, sizes = self.run, np.array([one.mw or 0.0 for one in self.alone])
         splits = [np.eye(len(sizes))[sizes.argmax()]]
-        splits += [
-            sizes / sizes.sum() if sizes.any() else np.full(len(sizes), 1 / len(sizes))
-        ] * self.together
+        if self.together:
+            splits.append(sizes / sizes.sum() if sizes.any() else np.full(len(sizes), 1 / len(sizes)))
         with run.stage("exact", _FLOW) as stage:
             stage.detail = "the topology as it stands"
             standing = [self._try(None, split) for split in splits][-1]

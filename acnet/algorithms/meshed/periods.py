@@ -65,13 +65,14 @@ class Period:
         return Dispatch(found.x[:count], cuts, math.inf if found.is_ray else float(found.x[count:].sum()))
 
     def _cut(self, plane: tuple[float, Array] | None) -> Affine:
-        count = len(self.columns)
-        if plane is None or not (size := np.abs(plane[1]).max(initial=0.0)):
+        """A constant and its slopes as a scaled row. A faint slope is replaced by the least that it adds."""
+        count, (offset, slopes) = len(self.columns), plane or (0.0, np.zeros(0))
+        if not (size := np.abs(slopes).max(initial=0.0)):
             return Affine(sparse.csr_array((0, self.width)), np.zeros(0))
-        slopes = plane[1][:count] / size
+        slopes = slopes[:count] / size
         least = np.where(slopes > 0, self.program.lower[:count], self.program.upper[:count])
         faint = (np.abs(slopes) < _FAINT) & np.isfinite(least)
-        constant = np.array([plane[0] / size + slopes[faint] @ least[faint]])
+        constant = np.array([offset / size + slopes[faint] @ least[faint]])
         return Affine.from_entries(np.zeros(count, int), self.columns, slopes * ~faint, constant, self.width)
 
 
@@ -103,6 +104,7 @@ def split(program: Program, grid: Array, period: Array) -> tuple[Program, list[P
 
 
 def _with_grid_costs(program: Program, grid: Array, period: Array) -> tuple[Program, Array]:
+    """Move each grid's cost to a new column that is at least as large. Also gives each column's period."""
     cost, width = program.cost, program.width
     paying = np.flatnonzero(grid & (cost != 0))
     numbers, row = np.unique(period[paying], return_inverse=True)
@@ -114,14 +116,16 @@ def _with_grid_costs(program: Program, grid: Array, period: Array) -> tuple[Prog
 
 
 def _period(program: Program, uses: sparse.csr_array, grids: Array, own: Array) -> Period:
+    """`own` marks the period's columns, and `uses` has the columns in each row and then in each cone."""
     grid, count = grids & own, len(program.rows)
     movable = np.flatnonzero(own & ~program.integer)
     part = uses[:, movable]
+    # The dispatch may move each continuous column that a run of constraints joins to the grid.
     group = connected_components(part.T @ part, directed=False)[1]
     free = np.zeros(program.width, bool)
     free[movable[np.isin(group, group[grid[movable]])]] = True
-    chosen, of_grid = uses @ free > 0, uses @ grid > 0
-    used = chosen @ uses > 0
+    chosen, of_grid = uses @ free > 0, uses @ grid > 0  # marks on the constraints
+    used = chosen @ uses > 0  # and on the columns that the chosen ones need
     rows, matrices = np.flatnonzero(chosen[:count]), program.matrices
     if matrices:
         matrices = matrices[np.bincount(matrices.owner, abs(matrices.entries.matrix) @ grid) > 0]

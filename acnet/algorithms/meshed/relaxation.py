@@ -23,6 +23,7 @@ from acnet.solvers.program import Program
 _WIDEST = 200.0  # in typical sizes. The planes over a wider box cut off nothing
 _NARROWEST = 1e-4  # the solver needs an interior
 _PASSES, _ROUND_OFF = 10, 1e-8
+_COST = 100.0  # the largest cost in a compiled model
 _ROUGH = 1e-5  # the accuracy of a solve for one side of the box
 
 
@@ -81,13 +82,19 @@ class Relaxation:
         )
         program = self.program
         for _ in range(_PASSES):
-            ends = np.array(self._rows.range(lower, upper))[:, len(program.rows) + 1 :].reshape(2, 4, -1)
-            flows, (b, c) = ends[:, :2], np.maximum(ends[:, 2:], 0.0).swapaxes(0, 1)
-            least, most = np.maximum(np.maximum(flows[0], -flows[1]), 0.0) ** 2, np.square(flows).max(0)
+            # Its rows are the program's, the objective, and then p, q, b and c of all equations.
+            ends = np.array(self._rows.range(lower, upper))
+            lows, highs = ends[:, len(program.rows) + 1 :].reshape(2, 4, -1)
+            (least_b, least_c), (most_b, most_c) = np.maximum(lows[2:], 0.0), np.maximum(highs[2:], 0.0)
+            # The least and the most of p², and of q².
+            least = np.maximum(np.maximum(lows[:2], -highs[:2]), 0.0) ** 2
+            most = np.maximum(lows[:2] ** 2, highs[:2] ** 2)
             with np.errstate(invalid="ignore", divide="ignore"):
-                reach = np.sqrt(np.maximum(b[1] * c[1] - least[::-1], 0.0))
-                low = np.r_[program.row_lower, -math.inf, *-reach, least.sum(0) / c[1], least.sum(0) / b[1]]
-                high = np.r_[program.row_upper, cutoff, *reach, most.sum(0) / c[0], most.sum(0) / b[0]]
+                # p² + q² = b c, solved for |p| and |q|, for b, and for c.
+                reach = np.sqrt(np.maximum(most_b * most_c - least[::-1], 0.0))
+                least, most = least.sum(0), most.sum(0)
+                low = np.r_[program.row_lower, -math.inf, *-reach, least / most_c, least / most_b]
+                high = np.r_[program.row_upper, cutoff, *reach, most / least_c, most / least_b]
             low[~np.isfinite(low)], high[~np.isfinite(high)] = -math.inf, math.inf
             lower, upper = self._rows.box_within(low - _ROUND_OFF, high + _ROUND_OFF, lower, upper)
             if np.any(lower > upper):
@@ -117,13 +124,14 @@ class Relaxation:
                 reduced = self._within(box, cutoff)
             except Contradiction:
                 return replace(box, bound=math.inf)
-            if not (cost := sign * 100.0 * (reduced.kept == column)).any():
+            if not (cost := sign * _COST * (reduced.kept == column)).any():
                 continue
             found = Conic(reduced.program.with_cost(cost)).certificate(
                 deadline - time.time(), accuracy=_ROUGH
             )
-            if (least := found.bound() / 100) == math.inf:
+            if (least := found.bound() / _COST) == math.inf:
                 return replace(box, bound=math.inf)
+            # The side stops a little short of the opposite one, unless it passes that and empties the box.
             other = box.upper[column] if sign > 0 else -box.lower[column]
             box = box.cut(column, sign, sign * (min(least, other - _NARROWEST) if least <= other else least))
         return box
@@ -132,18 +140,20 @@ class Relaxation:
         program = replace(self.program, lower=box.lower, upper=box.upper)
         if np.any(box.lower > box.upper):
             raise Contradiction
-        planes = stack(self._planes(box), *[program.objective.times(0.01)] * (cutoff < math.inf))
-        limits = np.zeros(len(planes))
-        limits[len(limits) - (cutoff < math.inf) :] = 0.01 * cutoff
-        return presolve(program.with_rows(planes, -math.inf, limits))
+        program = program.with_rows(self._planes(box), -math.inf, 0.0)
+        if cutoff < math.inf:
+            program = program.with_rows(program.objective.times(1 / _COST), -math.inf, 1 / _COST * cutoff)
+        return presolve(program)
 
     def _planes(self, box: Box) -> Affine:
         """Rows that are at most 0. They are b less a plane above p² / c and one above q² / c."""
-        ends = np.array([side.range(box.lower, box.upper) for side in vars(self.equations).values()])
+        sides = self.equations.p, self.equations.q, self.equations.c
+        p, q, c = (np.array(side.range(box.lower, box.upper)) for side in sides)  # the least and the most
         with np.errstate(invalid="ignore"):
-            useful = (np.ptp(ends[:2], axis=1).max(0) < _WIDEST) & (ends[3, 0] > 0) & np.isfinite(ends[3, 1])
-        cones, ends = self.equations[np.flatnonzero(useful)], ends[:, :, useful]
-        above = [_above(side, cones.c, *ends[k], *ends[3]) for k, side in enumerate((cones.p, cones.q))]
+            narrow = np.maximum(p[1] - p[0], q[1] - q[0]) < _WIDEST
+        useful = np.flatnonzero(narrow & (c[0] > 0) & np.isfinite(c[1]))
+        cones, p, q, c = self.equations[useful], p[:, useful], q[:, useful], c[:, useful]
+        above = _above(cones.p, cones.c, *p, *c), _above(cones.q, cones.c, *q, *c)
         planes = stack(*(cones.b + (first + second).times(-1.0) for first, second in product(*above)))
         return planes.times(1 / np.maximum(planes.size(), 1e-9))
 

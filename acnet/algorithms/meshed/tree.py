@@ -74,12 +74,12 @@ def _parts(relaxation: Relaxation, box: Box) -> list[Box]:
     box, free = replace(box, x=None), relaxation.program.integer & (box.lower < box.upper)
     fraction = np.where(free, np.abs(x - np.round(x)), -1.0)
     choice = None if fraction.max() > _WHOLE else _widest(relaxation, box, x)
-    if choice is None and free.any():
+    if choice is None:  # an integer is not whole, or x is exact and the integers may still change
+        if not free.any():
+            return []
         column = int(fraction.argmax())
         below = min(max(math.floor(x[column]), box.lower[column]), box.upper[column] - 1)
         return [box.cut(column, -1, below), box.cut(column, 1, below + 1)]
-    if choice is None:
-        return []
     low, high, at = box.lower[choice], box.upper[choice], x[choice]
     if math.isfinite(margin := _MARGIN * (high - low)):
         at = min(max(at, low + margin), high - margin)
@@ -97,7 +97,10 @@ def _widest(relaxation: Relaxation, box: Box, x: Array) -> int | None:
         return None
     worst = int(excess.argmax())
     cone = equations[np.array([worst])]
-    sides = [(side(x)[0], *np.ravel(side.range(box.lower, box.upper))) for side in (cone.p, cone.q, cone.c)]
-    room = np.array([max(value - low, 1e-9) * max(high - value, 1e-9) for value, low, high in sides])
-    room[2] *= (sides[0][0] ** 2 + sides[1][0] ** 2 + 1e-9) / max(sides[2][0], 1e-9) ** 2
+    sides, room = (cone.p, cone.q, cone.c), np.zeros(3)
+    p, q, c = values = [side(x)[0] for side in sides]
+    for k, (value, side) in enumerate(zip(values, sides, strict=True)):
+        low, high = np.ravel(side.range(box.lower, box.upper))
+        room[k] = max(value - low, 1e-9) * max(high - value, 1e-9)  # by which a secant is above a square
+    room[2] *= (p**2 + q**2 + 1e-9) / max(c, 1e-9) ** 2  # the curvature of (p² + q²) / c in c, over that in p
     return int(columns[worst, np.where(open_[worst], room, -1.0).argmax()])

@@ -15,6 +15,7 @@ from acnet.solvers.program import Program
 SLACK = 1e-6  # by which rounding may break a row, and still count as free
 KNOTS = 0.004 * 2.2 ** np.arange(8)  # changes of flow, in typical powers, at which their squares are exact
 NODES = 300  # of branch and bound in one step
+ATTEMPTS, SELECTIVE = 6, 3  # solves in all, and those after which not yet every integer is branched on
 
 
 def rounded(program: Program, x: Array) -> tuple[Array, Array]:
@@ -27,9 +28,9 @@ def rounded(program: Program, x: Array) -> tuple[Array, Array]:
         moved = activity[entries.row] + entries.data * (side - x[columns])[entries.col]
         beyond = np.maximum(program.row_lower[entries.row] - moved, moved - program.row_upper[entries.row])
         np.maximum.at(worst, entries.col, beyond)
-    upward = broken[1] + 1e-9 * (sides[1] - x[columns]) < broken[0] + 1e-9 * (x[columns] - sides[0])
+    down, up = broken + 1e-9 * np.abs(sides - x[columns])  # if both break as much, the nearer side
     whole, hard = x.copy(), np.zeros(len(x), bool)
-    whole[columns], hard[columns] = np.where(upward, sides[1], sides[0]), broken.min(0) > SLACK
+    whole[columns], hard[columns] = np.where(up < down, sides[1], sides[0]), broken.min(0) > SLACK
     return whole, hard
 
 
@@ -39,7 +40,7 @@ def solve_mixed(outer: OuterApproximation, hard: Array) -> tuple[Outcome, Array 
     So it branches on the `hard` ones, and adds to them any that its solution cannot round.
     """
     program = outer.program
-    for attempt in range(6):
+    for attempt in range(ATTEMPTS):
         outer.integers = np.flatnonzero(hard).astype(np.int32)
         outcome, x = outer.run(whole=True)
         if x is None:
@@ -47,7 +48,7 @@ def solve_mixed(outer: OuterApproximation, hard: Array) -> tuple[Outcome, Array 
         whole, more = rounded(program, x)
         if outcome != "optimal" or not (more & ~hard).any():
             break
-        hard |= more if attempt < 3 else program.integer
+        hard |= more if attempt < SELECTIVE else program.integer
     return outcome, whole
 
 

@@ -29,6 +29,7 @@ BALANCE = 2e-7  # of the load; the check allows 1e-6
 PENALTY = 1e4  # for breaking a row of the grid, where the devices' largest price is 100
 NOISE = 1e-7  # of the largest multiplier: a smaller one is what an interior-point method leaves of zero
 DAMPING = 1e-4  # the least curvature, as a share of what a typical price would give
+STUCK = 0.02  # a strain that changes by a smaller share in a step will not go away
 PATIENCE = 5  # steps after which the damping grows
 
 
@@ -74,34 +75,29 @@ class QpStep:
             stack(grid, counted), np.append(np.where(output, 0, -inf), 0 * counted.offset), 0.0
         )
         self.first, self.size = len(devices.program.rows), program.width
-        by_terminals, by_changes, self.curvature = _changes(flows, prices, damping)
-        free = np.full(len(self.curvature), inf)
-        sums = by_terminals.of(devices.terminals).widened(len(free)) + Affine.from_entries(
-            by_changes[0],
-            self.size + by_changes[1],
-            by_changes[2],
-            np.zeros(len(free)),
-            self.size + len(free),
-        )
+        by_terminals, (row, change, value), self.curvature = _changes(flows, prices, damping)
+        count = len(self.curvature)
+        by_changes = Affine.from_entries(row, self.size + change, value, np.zeros(count), self.size + count)
+        sums, free = by_terminals.of(devices.terminals).widened(count) + by_changes, np.full(count, inf)
         self.program = program.with_columns(-free, free).with_rows(sums, 0.0, 0.0)
 
     def solve(self, seconds: float, accuracy: float = ROUGH) -> tuple[ConicSolution | None, float]:
         """The solution, and by how much it must break the grid's rows."""
         if found := Conic(self.program).solve(np.pad(self.curvature, (self.size, 0)), seconds, accuracy):
             return found, 0.0
-        rows, width = self.first + np.arange(len(self.scale)), self.program.width
-        rows = np.append(rows, rows[self.program.row_lower[rows] == 0])
-        signs, none = np.where(np.arange(len(rows)) < len(self.scale), -1.0, 1.0), np.zeros(len(rows))
-        elastic = self.program.with_columns(none, none + inf, PENALTY)
+        # A slack lets each of the grid's rows be passed, and each of its equations be missed either way.
+        grid, width = self.first + np.arange(len(self.scale)), self.program.width
+        equations = grid[self.program.row_lower[grid] == 0]
+        rows, signs = np.append(grid, equations), np.repeat([-1.0, 1.0], [len(grid), len(equations)])
+        count = len(rows)
+        elastic = self.program.with_columns(np.zeros(count), np.full(count, inf), PENALTY)
         slack = Affine.from_entries(
-            rows, width + np.arange(len(rows)), signs, 0 * elastic.row_lower.clip(0, 0), width + len(rows)
+            rows, width + np.arange(count), signs, np.zeros(len(elastic.rows)), width + count
         )
-        found = Conic(replace(elastic, rows=elastic.rows + slack)).solve(
-            np.pad(self.curvature, (self.size, len(rows))),
-            seconds,
-        )
+        elastic = replace(elastic, rows=elastic.rows + slack)
+        found = Conic(elastic).solve(np.pad(self.curvature, (self.size, count)), seconds)
         strain = inf if found is None else float(found.x[width:].sum())
-        return found, strain * (strain > LIMIT)
+        return found, strain if strain > LIMIT else 0.0
 
     def solve_locally(self, start: Array, seconds: float) -> Array | None:
         """For devices that are not convex, by Ipopt. A cone holds each square."""
@@ -150,6 +146,7 @@ def _changes(flows: Flows, prices: Array, damping: float) -> tuple[Affine, tuple
         for unit in (1, 1j):
             chosen = np.flatnonzero(study.port_unit == unit)
             at = tree.place[study.port_node[chosen]]
+            # A segment begins at each edge that feeds fewer ports than the edge before it.
             below = tree.forest.below(np.bincount(at, minlength=len(parent))) * (parent >= 0)
             heads = (below > 0) & (below != below[parent] * (parent >= 0))
             if not heads.any():
@@ -225,6 +222,7 @@ class Dispatcher:
         )
 
     def _watched(self, prices: Array) -> Array:
+        """Marks the quantities that get a row: the outputs in use, and the limits that have a price."""
         watched = prices != 0
         watched[:, : self.study.outputs] = self.study.used
         return watched
@@ -233,6 +231,7 @@ class Dispatcher:
         return DAMPING * self.price * 3.0 ** max(number - PATIENCE, 0)
 
     def _holds(self, flows: Flows) -> bool:
+        """Whether the limits and the balances are kept as closely as the check asks."""
         study = self.study
         size = np.where(np.arange(study.outputs) <= study.loss, study.load_mw[:, None], 0.5)
         within = (flows.values[:, study.outputs :] <= LIMIT).all() and flows.settled.all()
@@ -271,7 +270,7 @@ class Dispatcher:
                 step.scale * multipliers * (np.abs(multipliers) > noise)
             )
             flows = Flows(study, schedule, devices.terminals(x))
-            owed = prices[:, : study.outputs] * flows.mismatch()
+            owed = prices[:, : study.outputs] * flows.mismatch()  # for what the tangents have missed
             value = devices.unit * (program.value(x) + owed.sum())
             gained = devices.unit * max(
                 np.abs(owed).sum(), step.curvature @ found.x[step.size : step.program.width] ** 2
@@ -283,15 +282,13 @@ class Dispatcher:
             # The step's curvature came from the prices before it, so those must have been real ones.
             steady = last is not None and not last.strain and not strain
             within = bool((flows.values[:, study.outputs :] <= 10 * LIMIT).all() and flows.settled.all())
-            if (
-                steady
-                and gained <= self.accuracy * abs(value) + 1e-10 * devices.unit
-                and (self._holds(flows) if finish else within)
-            ):
+            converged = gained <= self.accuracy * abs(value) + 1e-10 * devices.unit
+            if steady and converged and (self._holds(flows) if finish else within):
                 return now
-            if steady and value - gained > beat:
+            if steady and value - gained > beat:  # it will not be the best
                 return now
-            if number and strain and last and abs(last.strain - strain) <= 0.02 * strain:
+            if number and strain and last and abs(last.strain - strain) <= STUCK * strain:
                 return now
             last = now
-        return replace(now, strain=max(strain, float(not flows.settled.all()), LIMIT))
+        # It has not converged, so it counts as strained, and by much if a power flow has no solution.
+        return replace(now, strain=max(strain, LIMIT if flows.settled.all() else 1.0))

@@ -17,7 +17,8 @@ from acnet.solvers.program import Program
 
 def usable(cuts: Affine, width: int) -> Affine:
     """Rows that are at most 0, scaled for a solver. One whose constant is not finite says nothing."""
-    cuts = cuts[np.flatnonzero(np.isfinite(cuts.offset) & ~(cuts.constant & (cuts.offset <= 1e-6)))]
+    always_met = cuts.constant & (cuts.offset <= 1e-6)
+    cuts = cuts[np.flatnonzero(np.isfinite(cuts.offset) & ~always_met)]
     size = cuts.size()
     return cuts.times(1 / np.where(size > 0, size, 1.0)).widened(width - cuts.matrix.shape[1])
 
@@ -30,7 +31,7 @@ class Master:
         self._outer = OuterApproximation(Job(program, np.pad(x, (0, self._extra)), seconds))
         self.cut_short = False  # whether the last branch and bound ended at its limit of nodes
         self.touch(x)
-        self._hard = rounded(program, np.pad(x, (0, self._extra)))[1]
+        self._hard = rounded(program, np.pad(x, (0, self._extra)))[1]  # the integers to branch on
 
     def touch(self, x: Array) -> None:
         """Add the planes of the devices' own cones near this point."""
@@ -40,12 +41,14 @@ class Master:
         self._outer.add(usable(cuts, self._outer.program.width), -inf, 0.0)
 
     def relaxed(self, accuracy: float) -> tuple[float, Array | None]:
+        """The bound and its point, with the integers relaxed."""
         outcome, x = self._outer.refine(accuracy)
         if x is None:
             return inf if outcome == "infeasible" else -inf, None
         return self.study.devices.unit * self._outer.program.value(x), x[: len(x) - self._extra]
 
     def mixed(self, gap: float, nodes: int) -> tuple[float, Array | None]:
+        """The bound and the best point, after no more than so many nodes of branch and bound."""
         outer = self._outer
         outer.set(mip_rel_gap=gap, mip_max_nodes=min(nodes, 2**31 - 1), mip_allow_restart=False)
         outcome, x = solve_mixed(outer, self._hard)
@@ -87,12 +90,8 @@ class ScheduleMaster(Master):
         flows = Flows(study, self.schedule, terminals(x))
         weights, error = flows.worst_limits(10 * LIMIT).astype(float), flows.mismatch()
         (low, high), true = study.ranges[:, :, study.inputs :], flows.values[:, : study.outputs]
-        matters = (
-            self._priced[:, : study.outputs]
-            | (true < low)
-            | (true > high)
-            | (np.arange(study.outputs) < study.net.sources)
-        )
+        is_supply = np.arange(study.outputs) < study.net.sources  # a source's MW
+        matters = self._priced[:, : study.outputs] | (true < low) | (true > high) | is_supply
         weights[:, : study.outputs] = np.sign(error) * matters * (np.abs(error) > 1e-7 * study.output_size)
         cuts = flows.rows(Quantities.of(weights), valid=True).of(terminals)
         deep = np.flatnonzero(cuts(x) > 1e-7 * cuts.size())
@@ -112,6 +111,7 @@ def lossless_cuts(study: Study) -> Affine:
     drawn = np.sum([(study.demand[k].real * vm**k).min(0) for k in range(3)], axis=(0, 1))
     # The iron of a transformer that cannot be opened is always fed.
     iron = (net.shunt.real * net.min_vm[net.ends] ** 2).sum(1) * ~net.switchable * (net.changer < 0)
+    # Two rows a snapshot: drawn + iron − all MW that are injected or supplied ≤ 0, and iron − loss ≤ 0.
     giving = np.append(ports, study.inputs + np.arange(net.sources))
     rows = np.append(snapshots.repeat(len(giving)), len(snapshots) + snapshots)
     columns = np.append(

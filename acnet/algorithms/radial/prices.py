@@ -6,7 +6,7 @@ from acnet.algorithms.grid.scope import radial_grid
 from acnet.algorithms.prices import PriceReader
 from acnet.algorithms.radial.flows import Flows, Quantities
 from acnet.algorithms.radial.split import Split
-from acnet.algorithms.radial.state import PER_RATED
+from acnet.algorithms.radial.state import ANGLE, CURRENT, PER_RATED
 from acnet.algorithms.radial.study import Schedule
 from acnet.case.record import Array
 
@@ -44,7 +44,7 @@ def read_prices(split: Split, schedule: Schedule, point: Array, seconds: float) 
         flows.by_limit(binding).tolist(),
         strict=True,
     ):
-        if number < 2 * net.size:
+        if number < 2 * net.size:  # the lower voltage limits come first, and then the upper ones
             high, at = divmod(number, net.size)
             joined = [bus for bus in buses if node[bus.id] == at]
             bus = min(joined, key=lambda bus: bus.max_vm_pu if high else -bus.min_vm_pu)
@@ -52,9 +52,10 @@ def read_prices(split: Split, schedule: Schedule, point: Array, seconds: float) 
                 reader.limit(f"bus {bus.id}", "max_vm_pu" if high else "min_vm_pu", t + 1, gain, "pu")
             continue
         row, which = divmod(number - 2 * net.size, PER_RATED)
-        (branch, turn), (kind, end) = net.rated[row], divmod(which, 2)
-        if kind < 2:
-            reader.rating(branch, ("from", "to")[::turn][end] if kind else None, t + 1, gain)
-        else:
-            reader.angle(branch, ("min", "max")[::turn][end], t + 1, gain)
+        (branch, direction), end = net.rated[row], which % 2
+        if which >= ANGLE:
+            reader.angle(branch, ("min", "max")[::direction][end], t + 1, gain)
+        else:  # a current is rated at each end, and apparent power once for both
+            side = ("from", "to")[::direction][end] if which >= CURRENT else None
+            reader.rating(branch, side, t + 1, gain)
     return reader

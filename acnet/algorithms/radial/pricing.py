@@ -1,6 +1,5 @@
 """A lower bound on one block, over all its configurations and dispatches, by branch and bound."""
 
-from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -33,7 +32,7 @@ class Progress:
 
     frontier: Frontier | None = None
     leaves: dict[Opened, float] = field(default_factory=dict)  # with their bounds
-    limited: bool = False
+    limited: bool = False  # whether voltage or current limits are known to bind
     box: Array | None = None  # bounds on the devices, beyond which no point is below the floor
     hopeless: bool = False  # the relaxation cannot be built
 
@@ -64,47 +63,47 @@ class PricingJob:
     work: float  # in pivots. With none, only the root is solved
 
 
-def advance(orders: list[PricingJob], deadline: float) -> list[Progress]:
+def advance(jobs: list[PricingJob], deadline: float) -> list[Progress]:
     """Carry on with the searches of some blocks of one grid."""
-    chains = Chains(orders[0].block.net)
-    return [
-        _advance(chains, order, deadline) if monotonic() < deadline else order.progress for order in orders
-    ]
+    chains = Chains(jobs[0].block.net)
+    return [_advance(chains, job, deadline) if monotonic() < deadline else job.progress for job in jobs]
 
 
-def _advance(chains: Chains, order: PricingJob, deadline: float) -> Progress:
-    block, progress, chains.net = order.block, order.progress, order.block.net
+def _advance(chains: Chains, job: PricingJob, deadline: float) -> Progress:
+    block, progress, chains.net = job.block, job.progress, job.block.net
     if (reference := flow.solve(block.net, block.opened)) is None:
         return Progress(hopeless=True)
     box = np.array([block.devices.lower, block.devices.upper]) if progress.box is None else progress.box
-    if (tree := _new_tree(chains, order, reference, box, deadline)) is None:
+    if (tree := _new_tree(chains, job, reference, box, deadline)) is None:
         return Progress(hopeless=True)
     cutting = tree.cut_root()
-    deque(islice(cutting, FIRST_CUTS), 0)
+    for _ in islice(cutting, FIRST_CUTS):
+        pass
     # Most devices are held at a limit by their prices. Knowing that makes a much tighter relaxation.
     if isinstance(tree.relaxation, HullRelaxation) and tree.bound < tree.enough:
         narrower, frontier = tree.relaxation.box_below(tree.enough), tree.frontier
         before, after = (np.diff(block.ports.range(*ends), axis=0).sum() for ends in (box, narrower))
         if after < WORTH_NARROWING * before:
             progress = replace(progress, frontier=replace(frontier, floor=min(frontier.floor, tree.enough)))
-            tree = _new_tree(chains, replace(order, progress=progress), reference, narrower, deadline) or tree
+            tree = _new_tree(chains, replace(job, progress=progress), reference, narrower, deadline) or tree
             box, cutting = narrower, tree.cut_root()
     for _ in cutting:
         if tree.paused:
             break
-    for _ in () if tree.paused or not order.work else tree.branch():
-        if tree.pivots + SOLVE_WORK * tree.solves > order.work or tree.paused:
-            break
+    if job.work and not tree.paused:
+        for _ in tree.branch():
+            if tree.pivots + SOLVE_WORK * tree.solves > job.work or tree.paused:
+                break
     return Progress(tree.frontier, tree.leaves, tree.limited, box)
 
 
 def _new_tree(
-    chains: Chains, order: PricingJob, reference: flow.Flow, box: Array, deadline: float
+    chains: Chains, job: PricingJob, reference: flow.Flow, box: Array, deadline: float
 ) -> "PricedTree | None":
-    block = replace(order.block, devices=replace(order.block.devices, lower=box[0], upper=box[1]))
+    block = replace(job.block, devices=replace(job.block.devices, lower=box[0], upper=box[1]))
     if (relaxation := _relaxation(chains, block, reference, deadline)) is None:
         return None
-    return PricedTree(relaxation, order, deadline)
+    return PricedTree(relaxation, job, deadline)
 
 
 def _relaxation(
@@ -116,15 +115,14 @@ def _relaxation(
     room[:, block.port] = high - now, now - low
     if not np.isfinite(room).all():
         return None
-    less, more = room[:, ::2] + 1j * room[:, 1::2]
+    less, more = room[:, ::2] + 1j * room[:, 1::2]  # by node, as each has a port for P and one for Q
     freedom = Freedom(less, more, block.source_vm, block.rewarded)
     setting = prepare(chains, reference, [np.arange(1)], freedom)
     flexible = (setting.flexible[:, :, 0] > 0).sum(0)
-    copies = sum(flexible[chains.rows(subtree, folded=False)[0][1:, 0]].sum() for subtree in chains.subtrees)
-    if (
-        copies <= max(COPIES * len(chains.subtrees), FEW)
-        and chains.entries(setting.one_way, folded=False) <= UNFOLDED
-    ):
+    tables = (chains.rows(subtree, folded=False)[0] for subtree in chains.subtrees)
+    copies = sum(flexible[rows[1:, 0]].sum() for rows in tables)  # the nodes of each, but for its root
+    few_copies = copies <= max(COPIES * len(chains.subtrees), FEW)
+    if few_copies and chains.entries(setting.one_way, folded=False) <= UNFOLDED:
         with suppress(Unsettled):
             loss = max(abs(reference.loss), 1e-5 * setting.most_power, 1e-9)
             return HullRelaxation(chains, setting, block, loss, deadline)
@@ -134,40 +132,38 @@ def _relaxation(
 class PricedTree(Tree):
     """A configuration is settled by its own relaxation, and is then a leaf."""
 
-    def __init__(
-        self, relaxation: HullRelaxation | ConeRelaxation, order: PricingJob, deadline: float
-    ) -> None:
-        super().__init__(relaxation, deadline, order.progress.frontier)
-        self._order, self.leaves = order, dict(order.progress.leaves)
-        self.limited = order.progress.limited or relaxation.block.rewarded
-        self._cutoff = min(order.cutoff, min(self.leaves.values(), default=inf) + order.margin)
+    def __init__(self, relaxation: HullRelaxation | ConeRelaxation, job: PricingJob, deadline: float) -> None:
+        super().__init__(relaxation, deadline, job.progress.frontier)
+        self._job, self.leaves = job, dict(job.progress.leaves)
+        self.limited = job.progress.limited or relaxation.block.rewarded
+        self._cutoff = min(job.cutoff, min(self.leaves.values(), default=inf) + job.margin)
 
     @property
     def enough(self) -> float:
-        return self._cutoff - self._order.tolerance
+        return self._cutoff - self._job.tolerance
 
     @property
     def paused(self) -> bool:
-        return self.bound >= self._cutoff - self._order.pause > -inf
+        return self.bound >= self._cutoff - self._job.pause > -inf
 
     @property
     def _limited(self) -> bool:
         return self.limited
 
     def _refine(self) -> float:
-        return self._cutoff - self._order.pause
+        return self._cutoff - self._job.pause
 
     def _try(self, taken: Array) -> bool:
         opened, relaxation = self.chains.opened(taken), self.relaxation
         if opened not in self.leaves and flow.Radial.of(self.chains.net, opened):
             before = relaxation.limits_cut
             # Past the cutoff its exact value is of no use.
-            value = self._solve(taken, self._order.tolerance / 20, 40, self._cutoff, limited=True).value
+            value = self._solve(taken, self._job.tolerance / 20, 40, self._cutoff, limited=True).value
             self.limited |= relaxation.limits_cut > before and value < inf
             if value == -inf:
                 return False
             self.leaves[opened] = value
-            self._cutoff = min(self._cutoff, value + self._order.margin)
+            self._cutoff = min(self._cutoff, value + self._job.margin)
         return True
 
     def _try_near(self, shares: Array) -> None:

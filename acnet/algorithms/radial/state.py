@@ -14,9 +14,10 @@ A limit is a function of S, u and ℓ at one place that must not be above zero. 
 so each of its tangents holds at every feasible point.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +28,8 @@ from acnet.algorithms.grid.network import Network
 from acnet.case.record import Array
 
 LOW, HIGH, LOADING = range(3)  # the kinds: lower voltages, upper voltages, and branches' ratings and angles
-PER_RATED = 6  # limits of a rated branch: power and current at each end, and two angles
+POWER, CURRENT, ANGLE = 0, 2, 4  # where a rated branch's limits begin: two ends, two ends, least and most
+PER_RATED = 6
 _SWEEPS = 60
 _NARROWINGS = 6  # passes of interval arithmetic over the equations
 Box = tuple[Array, Array]  # the least and the most; for a power, of its real and imaginary parts apart
@@ -38,9 +40,8 @@ def kinds(net: Network) -> Array:
     return np.repeat([LOW, HIGH, LOADING], [net.size, net.size, PER_RATED * len(net.ratings.edge)])
 
 
-@dataclass(frozen=True)
-class Form:
-    """by_flow S + by_conjugate S* + by_square u + by_current ℓ, with one row a limit."""
+class Form(NamedTuple):
+    """by_flow S + by_conjugate S* + by_square u + by_current ℓ, with one entry a limit."""
 
     by_flow: Array
     by_conjugate: Array
@@ -48,10 +49,35 @@ class Form:
     by_current: Array
 
 
-class Limits:
-    """Limit k is weight |E|² + Re(F) + constant ≤ 0, where E and F are forms. It is near a share of its size.
+class _Rows(NamedTuple):
+    """Some limits. Each of their forms is an array with a line for each part of a `Form`."""
 
-    Only the limits that apply have a row. The voltages come first.
+    number: Array
+    place: Array
+    constant: Array
+    weight: Array
+    linear: Array
+    squared: Array
+
+    def only(self, kept: Array) -> "_Rows":
+        return _Rows(*(column[..., kept] for column in self))
+
+
+def _form(none: Array, **parts: Array) -> Array:
+    """The parts that are not given are `none`."""
+    return np.array(Form(none, none, none, none)._replace(**parts))
+
+
+def _linear_rows(number: Array, place: Array, constant: Array, **parts: Array) -> _Rows:
+    none = np.zeros(len(place))
+    return _Rows(number, place, constant, weight=none, linear=_form(none, **parts), squared=_form(none))
+
+
+class Limits:
+    """Limit k is weight |squared|² + Re(linear) + constant ≤ 0, where `squared` and `linear` are forms.
+
+    Its value is about the share by which it is passed. Only the limits that apply have a row, and the
+    voltages come first.
     """
 
     def __init__(self, net: Network, tree: Radial) -> None:
@@ -59,18 +85,18 @@ class Limits:
         high, opened = net.max_vm.copy(), ~tree.closed
         np.minimum.at(high, net.ends[opened], net.stub_max_vm[opened])
         self.low, self.high = net.min_vm[tree.nodes] ** 2 / square, high[tree.nodes] ** 2 / square  # on u
-        places, none = np.arange(net.size), np.zeros(net.size)
-        # The columns are number, place, constant, weight, and then those of F and of E.
-        rows = [
-            (tree.nodes, places, self.low * square / 2, *[none] * 3, -square / 2, *[none] * 5),
-            (net.size + tree.nodes, places, -self.high * square / 2, *[none] * 3, square / 2, *[none] * 5),
-            *_branch_rows(net, tree),
-        ]
-        number, place, self.constant, self.weight, *forms = map(np.concatenate, zip(*rows, strict=True))
-        self.number, self.place = number, place
-        self.linear, self.squared = Form(*forms[:4]), Form(*forms[4:])
+        # The lower and then the upper voltage limits, as (low − u) / 2 and (u − high) / 2 in true voltages.
+        places, half = np.arange(2 * net.size) % net.size, np.concatenate([-square, square]) / 2
+        numbers, limit = np.concatenate([tree.nodes, net.size + tree.nodes]), np.append(self.low, self.high)
+        every = _linear_rows(numbers, places, -half * limit, by_square=half)
+        if len(net.ratings.edge):
+            rows = every, *_branch_rows(net, tree)
+            every = _Rows(*(np.concatenate(column, -1) for column in zip(*rows, strict=True)))
+        self.number, self.place = every.number, every.place
+        self.constant, self.weight = every.constant, every.weight
+        self.linear, self.squared = Form(*every.linear), Form(*every.squared)
         self.row = np.full(len(kinds(net)), -1)
-        self.row[number] = np.arange(len(number))
+        self.row[self.number] = np.arange(len(self.number))
 
     @staticmethod
     def of(net: Network, opened: frozenset[int]) -> "Limits | None":
@@ -116,34 +142,33 @@ def _value(form: Form, rows: Array, flow: Array, square: Array, current: Array) 
     return by_power + form.by_square[rows] * square + form.by_current[rows] * current
 
 
-def _branch_rows(net: Network, tree: Radial) -> list[tuple[Array, ...]]:
+def _branch_rows(net: Network, tree: Radial) -> Iterator[_Rows]:
+    """The limits of the rated branches that are closed. Each lies at the place that its branch feeds."""
     rated = net.ratings
-    if not len(rated.edge):
-        return []
     on = np.flatnonzero(tree.closed[rated.edge])
     ends = tree.place[net.ends[rated.edge[on]]]
     place = ends.max(1)  # a place comes after the one that feeds it
     z, share, none = tree.impedance[place, 0], np.conj(rated.share[on]), np.zeros(len(on))
-    number, rows = 2 * net.size + PER_RATED * on, []
+    first = 2 * net.size + PER_RATED * on
+    # The squared voltage, and the power that enters the series impedance, at the two ends.
+    sending_square = _form(none, by_flow=z.conj(), by_conjugate=z, by_square=none + 1, by_current=abs(z) ** 2)
+    sent, received = _form(none, by_flow=share, by_current=share * z), _form(none, by_flow=-share)
+    fed_square = _form(none, by_square=none + 1)
     for end in (0, 1):
-        sends, gain = ends[:, end] != place, tree.gain[ends[:, end], 0] ** 2
-        # The end's true squared voltage. At the sending end it is u + 2 Re(z* S) + |z|² ℓ.
-        square = gain * np.array([sends * z.conj(), sends * z, none + 1, sends * np.abs(z) ** 2])
-        power = np.array([np.where(sends, share, -share), none, none, sends * share * z])
-        power = power + rated.shunt[on, end] * square
-        rows.append((number + end, place, none - 0.5, 0.5 / rated.power[on] ** 2, *(0 * square), *power))
-        rows.append(
-            (number + 2 + end, place, none, 0.5 / rated.current[on, end] ** 2, *(-square / 2), *power)
-        )
-    rows = [tuple(column[row[3] > 0] for column in row) for row in rows]
+        sends = ends[:, end] != place
+        square = tree.gain[ends[:, end], 0] ** 2 * np.where(sends, sending_square, fed_square)
+        power = np.where(sends, sent, received) + rated.shunt[on, end] * square
+        # |power|² ≤ rating², and |power|² ≤ rating² × square, each divided by 2 rating².
+        by_power, by_current = 0.5 / rated.power[on] ** 2, 0.5 / rated.current[on, end] ** 2
+        yield _Rows(first + POWER + end, place, none - 0.5, by_power, 0 * square, power).only(by_power > 0)
+        yield _Rows(first + CURRENT + end, place, none, by_current, -square / 2, power).only(by_current > 0)
     for side, sign in enumerate((-1, 1)):
         # V_sending V* = u + z S* must lie on the near side of the limit's ray.
         limit, way = rated.angle[on, side], np.where(ends[:, 1] == place, 1, -1)
-        some = np.abs(limit) < np.pi / 2
-        turn = -1j * sign * way * np.exp(-1j * way * np.where(some, limit, 0))
-        row = number + 4 + side, place, none, none, none, turn * z, turn, *[none] * 5
-        rows.append(tuple(column[some] for column in row))
-    return rows
+        applies = np.abs(limit) < np.pi / 2
+        turn = -1j * sign * way * np.exp(-1j * way * np.where(applies, limit, 0))
+        rows = _linear_rows(first + ANGLE + side, place, none, by_conjugate=turn * z, by_square=turn)
+        yield rows.only(applies)
 
 
 @dataclass(frozen=True)
@@ -191,13 +216,15 @@ class FlowState:
         plane = self.tangent(at, a, b, c)
         if (plane.multiplier >= 0).all() and not self.fixed[1].any():
             return plane
-        box, slope, over = ranges(), self.slope[:, at], plane.multiplier < 0
+        box, slope = ranges(), self.slope[:, at]
+        over = plane.multiplier < 0  # the ℓ that get a plane above them
         (least, most), (low, high) = ([end[:, at] for end in pair] for pair in (box.flow, box.square))
         with np.errstate(all="ignore"):
             # P² ≤ (least + most) P − least × most, and Q² likewise.
             by_flow = np.where(over, (least + most) / low, 2 * slope)
             constant = np.where(over, -(least.real * most.real + least.imag * most.imag) / low, 0)
             plane = self._plane(at, Weights(a, b, c), by_flow, -(np.abs(slope) ** 2) * ~over, constant)
+            # The most by which each ℓ can differ from its plane, which counts if its multiplier changed sign.
             shift = least_of(-slope, low, high), -least_of(slope, low, high)
             error = np.where(
                 over,
@@ -244,35 +271,23 @@ class Ranges:
         with np.errstate(all="ignore"):
             for _ in range(_NARROWINGS):
                 vm = np.sqrt(low), np.sqrt(high)
-                least = (
-                    fixed[0]
-                    - injected[1][tree.nodes]
-                    + least_of(fixed[1], *vm)
-                    + least_of(fixed[2], low, high)
-                )
-                most = (
-                    fixed[0]
-                    - injected[0][tree.nodes]
-                    - least_of(-fixed[1], *vm)
-                    - least_of(-fixed[2], low, high)
-                )
+                least, most = (fixed[0] - end[tree.nodes] for end in injected[::-1])
+                least = least + least_of(fixed[1], *vm) + least_of(fixed[2], low, high)
+                most = most - least_of(-fixed[1], *vm) - least_of(-fixed[2], low, high)
                 # No edge carries more than the currents of all that it feeds.
                 most_current = np.minimum(most_current, forest.below(largest(least, most) / vm[0]) ** 2)
                 lost = least_of(z, least_current, most_current), -least_of(-z, least_current, most_current)
                 least, most = forest.below(least + lost[0]) - lost[0], forest.below(most + lost[1]) - lost[1]
-                drops = [
-                    2
-                    * sign
-                    * (
-                        least_of(sign * z.real, least.real, most.real)
-                        + least_of(sign * z.imag, least.imag, most.imag)
-                    ).real
-                    + np.abs(z) ** 2 * current
-                    for sign, current in ((1, least_current), (-1, most_current))
-                ]
-                low = np.maximum(low, top[0] - forest.above(drops[1]))
-                high = np.maximum(np.minimum(high, top[1] - forest.above(drops[0])), low)
+                least_drop = 2 * _least_product(z, least, most) + np.abs(z) ** 2 * least_current
+                most_drop = -2 * _least_product(-z, least, most) + np.abs(z) ** 2 * most_current
+                low = np.maximum(low, top[0] - forest.above(most_drop))
+                high = np.maximum(np.minimum(high, top[1] - forest.above(least_drop)), low)
                 nearest = np.hypot(np.clip(0, least.real, most.real), np.clip(0, least.imag, most.imag))
                 least_current = nearest**2 / high
                 most_current = np.minimum(most_current, largest(least, most) ** 2 / low)
         self.flow, self.square = (least, most), (low, high)
+
+
+def _least_product(z: Array, least: Array, most: Array) -> Array:
+    """The least Re(z* S), for S in a box."""
+    return (least_of(z.real, least.real, most.real) + least_of(z.imag, least.imag, most.imag)).real

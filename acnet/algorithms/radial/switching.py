@@ -17,6 +17,7 @@ from acnet.solvers.program import Program
 
 CAPPED = 1500  # topologies times steps, among which a schedule with caps is chosen
 NEAR = 0.03  # of a snapshot's priced loss: a neighbour that may come this near to its best is a candidate
+GOOD = 0.1  # likewise: a candidate this near to its best shows what a new dispatch can gain
 ADDED = 150_000  # nodes times snapshots, of the candidates that one round adds
 ROWS = 12  # topologies a snapshot that each round adds to the program of the prices
 DISPATCHED = 3000  # columns of the devices times topologies a snapshot, dispatched anew in each round
@@ -36,6 +37,7 @@ def best_schedule(candidates: Candidates, strict: bool, least_gain: float = 0.0)
     calendar, deviations = candidates.study.calendar, candidates.deviations()
     costs = np.zeros((calendar.tracks * calendar.steps, len(deviations)))
     np.add.at(costs, calendar.slot, candidates.costs(strict, redispatched=not strict).T)
+    # The operations that lead to each candidate: from the grid as it stands, and from each other candidate.
     start = deviations.sum(1)
     apart = start[:, None] + start - 2 * deviations @ deviations.T if calendar.steps > 1 else None
     paths, gain = [], 0.0
@@ -44,18 +46,12 @@ def best_schedule(candidates: Candidates, strict: bool, least_gain: float = 0.0)
     ):
         now = candidates.chosen[calendar.first[track]]
         price += 1e-7 * candidates.scale.mean()  # of equal schedules, the one with fewer operations
-        total, before = own[0] + price * start, []
+        first = own[0] + price * start
         if apart is None:
-            total[(start > calendar.max_operations)] = inf
-        for step in own[1:] if apart is not None else ():
-            arriving = total[:, None] + price * apart
-            before.append(arriving.argmin(0))
-            total = arriving.min(0) + step
-        path = [int(total.argmin())]
-        for earlier in reversed(before):
-            path.append(earlier[path[-1]])
-        chosen = np.array(path[::-1])
-        counts = np.abs(np.diff(deviations[chosen], axis=0, prepend=0)).sum(0)
+            chosen = np.array([np.where(start > calendar.max_operations, inf, first).argmin()])
+        else:
+            chosen = _shortest_path(first, own[1:], price * apart)
+        counts = _operations(deviations[chosen])
         rules = _rules_on_choices(candidates, track)
         taken = np.eye(len(deviations))[chosen].ravel() if len(rules) else np.zeros(0)
         too_many = counts.sum() > calendar.max_operations or counts.max() > calendar.max_per_switch
@@ -65,12 +61,30 @@ def best_schedule(candidates: Candidates, strict: bool, least_gain: float = 0.0)
             )
             chosen = now if capped is None else capped
         paths.append(chosen)
-        spared = [np.abs(np.diff(deviations[way], axis=0, prepend=0)).sum() for way in (now, chosen)]
-        gain += price * (spared[0] - spared[1]) - own[np.arange(len(own)), chosen].sum()
+        spared = _operations(deviations[now]).sum() - _operations(deviations[chosen]).sum()
+        gain += price * spared - own[np.arange(len(own)), chosen].sum()
     center = candidates.center
     if gain < least_gain and not center.strain and candidates.study.allows(center.schedule):
         return center.schedule
     return candidates.schedule(np.concatenate(paths)[calendar.slot])
+
+
+def _shortest_path(first: Array, later: Array, change: Array) -> Array:
+    """A candidate for each step, from their costs in the first and the later steps, and of each change."""
+    total, before = first, []
+    for step in later:
+        arriving = total[:, None] + change
+        before.append(arriving.argmin(0))
+        total = arriving.min(0) + step
+    path = [int(total.argmin())]
+    for earlier in reversed(before):
+        path.append(earlier[path[-1]])
+    return np.array(path[::-1])
+
+
+def _operations(deviations: Array) -> Array:
+    """By edge, from whether each is not as it stands in each step."""
+    return np.abs(np.diff(deviations, axis=0, prepend=0)).sum(0)
 
 
 def _rules_on_choices(candidates: Candidates, track: int) -> Affine:
@@ -99,7 +113,10 @@ def _within_caps(
     wanted: Array,
     deadline: float,
 ) -> Array | None:
-    """The same path as a mixed-integer program, over the wanted topologies and the best others."""
+    """The same path as a mixed-integer program, over the wanted topologies and the best others.
+
+    Its columns: a binary for each step and topology, and then whether each edge operates in each step.
+    """
     steps, away = len(costs), deviations.sum(1)
     regret = (costs - costs.min(1)[:, None]).sum(0)
     # The best for each number of operations come first, as the cap may leave few.
@@ -120,6 +137,7 @@ def _within_caps(
     def rows(row: Array, column: Array, count: int) -> Affine:
         return Affine.from_entries(row.ravel(), column.ravel(), np.ones(row.size), np.zeros(count), width)
 
+    # `state` says whether an edge is not as it stands, and `moved` is its change from the step before.
     step, every = np.arange(steps)[:, None], np.arange(changes)
     state = rows(step * len(edges) + edge, step * len(kept) + topology, changes)
     moved = state + rows(step[1:] * len(edges) + edge, step[:-1] * len(kept) + topology, changes).times(-1.0)
@@ -220,10 +238,10 @@ def _exchange(candidates: Candidates, prices: SwitchPrices) -> None:
     opening = prices.deviation.T * np.where(study.net.stands_closed, 1, -1)[:, None]
     above, wanted = (paid - paid.min(0)) / candidates.scale, dict[Opened, float]()
     # A new dispatch gains about as much in a neighbour as the most that it has in any good candidate.
-    hope = (
-        (candidates.costs(strict=True) - candidates.costs(strict=True, redispatched=True)) * (above < 0.1)
-    ).max(0)
+    by_dispatch = candidates.costs(strict=True) - candidates.costs(strict=True, redispatched=True)
+    hope = (by_dispatch * (above < GOOD)).max(0)
     unseen = np.where([[topology in candidates.explored] for topology in candidates.topologies], inf, above)
+    # For each snapshot: its best candidate, and the two best whose neighbours are not known yet.
     leaders = np.vstack([above.argmin(0), np.argsort(unseen, axis=0)[:2]])
     for number in np.unique(leaders).tolist():
         topology = candidates.topologies[number]
@@ -286,6 +304,7 @@ def _best_prices(candidates: Candidates, known: Array, centre: Array) -> SwitchP
         candidates.costs(strict=True, redispatched=True)[topology, snapshot]
         + (moved * centre[:, edges][snapshot]).sum(1)
     ) / size
+    # A snapshot's least priced cost is at most that of each known candidate.
     below = rows(
         -np.minimum(paid, 1e3),
         (np.arange(len(paid)), least[snapshot], 1.0),
@@ -294,6 +313,7 @@ def _best_prices(candidates: Candidates, known: Array, centre: Array) -> SwitchP
     at, track = np.arange(slots * count).reshape(slots, count), np.arange(slots) // calendar.steps
     followed, by_slot = (np.arange(slots) + 1) % calendar.steps > 0, np.zeros((slots, count))
     np.add.at(by_slot, calendar.slot, centre[:, edges] / size)
+    # A slot's μ is its own prices plus the next slot's μ.
     summed = rows(
         by_slot,
         (at[calendar.slot], own, 1.0),
@@ -301,6 +321,7 @@ def _best_prices(candidates: Candidates, known: Array, centre: Array) -> SwitchP
         (at[followed], onward[1:][followed[:-1]], 1.0),
     )
     program = Program.over(lower, upper, cost).with_rows(below, -inf, 0.0).with_rows(summed, 0.0, 0.0)
+    # No |μ| exceeds what an operation pays. In a track's first slot only its upper limit counts.
     for sign, some in ((1.0, at), (-1.0, at[np.arange(slots) % calendar.steps > 0])):
         parts = (at, onward, sign), (at, total[track][:, None], -1.0), (at, each[track], -1.0)
         program = program.with_rows(rows(-price[track].repeat(count), *parts)[some.ravel()], -inf, 0.0)

@@ -116,7 +116,9 @@ class ExactSearch:
             worst = newest.worst
             if any(np.array_equal(worst.u, u) for u in known) or not self.run.left():
                 return
-            known += [worst.u] if known or worst.cost < math.inf or worst.u is start else [worst.u, start]
+            # A realization with no dispatch says little of the cost, so the first master also gets the start.
+            needs_start = not known and worst.cost == math.inf and worst.u is not start
+            known += [worst.u, start] if needs_start else [worst.u]
             if not (bound or (recommit and self.best.worst.cost == math.inf)):
                 return
             first, cost = self._solve_master(known)

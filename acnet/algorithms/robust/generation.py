@@ -60,6 +60,7 @@ class ColumnAndConstraintGeneration:
 
     @property
     def polished(self) -> bool:
+        """Whether the master is solved so closely that a smaller gap would not help."""
         return self.master_gap <= (0.5 if self._loose else 0.01) * self.run.gap
 
     def close(self) -> None:
@@ -67,14 +68,13 @@ class ColumnAndConstraintGeneration:
         try:
             while self.run.left() and not (self.answer.closed(self.run.gap) or self.answer.infeasible):
                 surprise = self._iterate()
-                if self._unbounded and surprise <= self.master_gap <= 0.5 * self.run.gap:
+                as_expected, exactly = surprise <= self.master_gap, surprise <= _EXACT
+                if self._unbounded and as_expected and self.master_gap <= 0.5 * self.run.gap:
                     self._commit_cautiously()
-                    continue
-                if surprise <= (self.master_gap if self._loose else _EXACT) and self.polished:
-                    raise Unsolved
-                if surprise <= max(self.master_gap, _EXACT):
-                    tighter = self.master_gap * (0.2 if surprise <= _EXACT else 1.0)
-                    self.master_gap = min(0.5 * self.run.gap, tighter)
+                elif self.polished and (as_expected if self._loose else exactly):
+                    raise Unsolved  # another round would repeat this one
+                elif as_expected or exactly:  # what is left of the gap is the master's own
+                    self.master_gap = min(0.5 * self.run.gap, self.master_gap * (0.2 if exactly else 1.0))
         except (Unsolved, Contradiction):
             if self.run.left() > 0.1 * self.run.options.time_limit and not self.answer.closed(self.run.gap):
                 self.run.notes.append("The solver could not bring the two bounds any closer.")
@@ -109,10 +109,11 @@ class ColumnAndConstraintGeneration:
         try:
             if (proposal := self._solve_master(served)) is None:
                 return math.inf
+            commitment, expected = proposal
             with self.run.stage(self.run.options.model, self.solver.name) as stage:
                 stage.detail = f"worst case {len(self.iterations) + 1}"
-                if not (self._subproblem and np.array_equal(self._subproblem.commitment, proposal[0])):
-                    self._subproblem = subproblem_of(self.stages, proposal[0], self._search, self.run.left)
+                if not (self._subproblem and np.array_equal(self._subproblem.commitment, commitment)):
+                    self._subproblem = subproblem_of(self.stages, commitment, self._search, self.run.left)
                 unserved = self._find_worst_case(subproblem := self._subproblem)
                 stage.outcome = "no dispatch" if unserved else "worst case found"
                 stage.objective = None if unserved else self.scale * subproblem.worst.cost
@@ -121,14 +122,14 @@ class ColumnAndConstraintGeneration:
         worst = subproblem.worst
         if new := not any(np.array_equal(worst.u, u) for u in self.realizations):
             self.realizations.append(worst.u)
-        return math.inf if unserved else new * (worst.cost - proposal[1]) / (abs(worst.cost) or 1.0)
+        if unserved:
+            return math.inf
+        return (worst.cost - expected) / (abs(worst.cost) or 1.0) if new else 0.0
 
     def _solve_master(self, served: Sequence[Array]) -> tuple[Array, float] | None:
         """A commitment and what the master takes it to cost; None if there is none."""
-        master, first = (
-            self.stages.master(self.realizations, self.feasibility_cuts, served),
-            self.stages.first,
-        )
+        master = self.stages.master(self.realizations, self.feasibility_cuts, served)
+        first = self.stages.first
         start = np.zeros(master.width)
         if self.x is not None:
             start[: first.sum()] = self.x[first]
@@ -168,9 +169,7 @@ class ColumnAndConstraintGeneration:
         Says whether some realization has no dispatch at all.
         """
         if not subproblem.tried:
-            feasibility_cuts = [
-                moment for moment in subproblem.violated_cuts() if moment not in self.feasibility_cuts
-            ]
+            feasibility_cuts = [cut for cut in subproblem.violated_cuts() if cut not in self.feasibility_cuts]
             self.feasibility_cuts += feasibility_cuts
             subproblem.climb(self.realizations)
             if feasibility_cuts:
@@ -183,11 +182,10 @@ class ColumnAndConstraintGeneration:
             stalled = tried >= 2 if self.few else subproblem.stalled(_PATIENCE, 0.01 * room)
             if subproblem.bound <= enough:
                 return False
-            if not self.few and (
-                # Only a better lower bound can close the gap; or that would do, and costs less than a proof.
-                (worst - noise > lower + room and (subproblem.bound < math.inf or tried >= 4))
-                or (stalled and not self.polished and subproblem.bound <= worst + room)
-            ):
+            # Only a better lower bound can close the gap; or that would do, and costs less than a proof.
+            too_dear = worst - noise > lower + room and (subproblem.bound < math.inf or tried >= 4)
+            master_is_cheaper = stalled and not self.polished and subproblem.bound <= worst + room
+            if not self.few and (too_dear or master_is_cheaper):
                 return False
             if stalled and not (subproblem.provable or self._insist):
                 self._unbounded = subproblem.bound == math.inf

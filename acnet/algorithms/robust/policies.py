@@ -43,7 +43,7 @@ class _Period:
 
     def __init__(self, limits: Array, forced: Array, free: Array) -> None:
         self.limits, self.forced, self.free = limits, forced, free
-        self.rigid = np.abs(free[:-1]).max(axis=1, initial=0.0) < _NONE
+        self.rigid = np.abs(free[:-1]).max(axis=1, initial=0.0) < _NONE  # the limits that no w moves
 
     def steer(self, known: Array, room: Array, kinds: Array) -> None:
         """Write the responses as `base` u + `levers` z, where z are those of some of the known limits.
@@ -93,14 +93,13 @@ class Policies:
         most = np.concatenate(
             [linear.row_upper[~equal], linear.upper[moving], -linear.row_lower[~equal], -linear.lower[moving]]
         )
-        period = np.tile(np.append(recourse.row_period[~equal], recourse.period[moving]), 2)[
-            np.isfinite(most)
-        ]
-        self.matrix = sparse.csr_array(sparse.vstack([sides, -sides], format="csr")[np.isfinite(most)])
-        self.most = most[np.isfinite(most)]
-        self.reach = np.array([min(one.budget, 1.0) for one in ranges])
-        self.allowed = np.array([(True, one.may_rise) for one in ranges])
-        self.known = np.zeros(len(self.most), bool)
+        finite = np.isfinite(most)
+        period = np.tile(np.append(recourse.row_period[~equal], recourse.period[moving]), 2)[finite]
+        self.matrix = sparse.csr_array(sparse.vstack([sides, -sides], format="csr")[finite])
+        self.most = most[finite]
+        self.reach = np.array([min(one.budget, 1.0) for one in ranges])  # the most of one deviation
+        self.allowed = np.array([(True, one.may_rise) for one in ranges])  # by range: to fall, and to rise
+        self.known = np.zeros(len(self.most), bool)  # the limits that have been seen to matter
         periods = [
             self._period(t, np.flatnonzero(period == t), moving[recourse.period[moving] == t], own)
             for t, own in enumerate(recourse.row_period[equal] == np.arange(self.asked.shape[1])[:, None])
@@ -159,7 +158,10 @@ class Policies:
     def _choose_responses(self, favoured: Array | None) -> list[Array] | None:
         """Each period's z. The worst case is priced by the dual of the budgets, as for a schedule."""
         count, most = len(self.ranges), self.most.copy()
-        blocks, uses, prices, costs, uppers, floors = [], [], [], [], [], []
+        # Each period's part of three sets of rows: a margin covers its responses (`blocks` ≥ `floors`), the
+        # base point keeps the margins (`uses`), and the budgets' duals cover each gain (`prices`).
+        blocks, floors, uses, prices = [], [], [], []
+        costs, uppers = [], []  # of each period's columns
         for t, period in enumerate(self.periods):
             rigid = np.flatnonzero(period.rigid)
             most[period.limits[rigid]] -= self._margins(period.forced[rigid, :, None] * _SIGNS)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from acnet.algorithms.robust.sets import Range
-from acnet.algorithms.robust.stages import Recourse, Simplex, copies, free, picking
+from acnet.algorithms.robust.stages import Part, Recourse, Simplex, copies, free, picking
 from acnet.case.record import Array
 from acnet.solvers.program import Program
 
@@ -26,9 +26,7 @@ class CostTable:
     """A row a period, a column a pattern."""
 
     cost: Array
-    missed: (
-        Array  # how far the deviations are from any that can be served. Only where it is 0 does cost count
-    )
+    missed: Array  # how far the deviations are from any that can be served; the cost counts only at 0
 
 
 def tabulate(
@@ -78,10 +76,10 @@ def best_schedule(
         given = np.full(linear.width, np.nan)
         given[recourse.asked[:, t]] = patterns[k]
         columns = np.flatnonzero(recourse.period == t)
-        parts.append((np.flatnonzero(recourse.row_period == t), columns, given[columns]))
-    parts.append((np.flatnonzero(recourse.row_period < 0), np.zeros(0, dtype=int), np.zeros(0)))
+        parts.append(Part(np.flatnonzero(recourse.row_period == t), columns, given[columns]))
+    parts.append(Part(np.flatnonzero(recourse.row_period < 0), np.zeros(0, dtype=int), np.zeros(0)))
     stacked, costs = copies(linear, shared, parts)
-    weights = np.array([_FAVOUR * (entry in favoured) for entry in sorted(entries)])
+    weights = np.array([_FAVOUR if entry in favoured else 0.0 for entry in sorted(entries)])
     stacked = stacked.with_cost(weights @ costs[:-1])
     count = recourse.asked.shape[1]
     stacked = stacked.with_columns(np.zeros(len(ranges)), np.inf, [one.budget for one in ranges])

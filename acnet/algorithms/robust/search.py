@@ -69,10 +69,8 @@ def _price_only(run: Run, found: RobustSolution, problem: Problem | None) -> Non
     found.robust["worst_found"] = answer.objective
     found.iterations.append(iteration(1, answer.bound, answer.objective, answer.objective, run.seconds()))
     if answer.plans:
-        found.dispatch, found.deviations = (
-            answer.plans[0],
-            {one: np.zeros(one.periods) for one in found.ranges},
-        )
+        found.dispatch = answer.plans[0]
+        found.deviations = {one: np.zeros(one.periods) for one in found.ranges}
         _at_worst_prices(found, exact=run.options.model == "exact")
 
 
@@ -202,11 +200,8 @@ class _TwoStages:
     def _take(self, linear: _Commitment) -> None:
         found = self.found
         assert linear.x is not None
-        found.answer, found.first, found.robust["worst_found"] = (
-            linear.answer,
-            linear.first,
-            linear.worst_found,
-        )
+        found.answer, found.first = linear.answer, linear.first
+        found.robust["worst_found"] = linear.worst_found
         self._show(linear.u, linear.problem.target.plans(linear.x)[0])
 
     def _show(self, u: Array, dispatch: Plan) -> None:
@@ -235,12 +230,9 @@ class _TwoStages:
             worst = best.worst
             found.exact_deviations = dict(zip(self.model.ranges, worst.u, strict=True))
             search.master = search.bounded(best)
+            undecided = not (worst.answer.plans or worst.answer.infeasible)
             found.robust |= {
-                "commitment_holds": True
-                if worst.answer.plans
-                else False
-                if worst.answer.infeasible
-                else None,
+                "commitment_holds": None if undecided else bool(worst.answer.plans),
                 "exact_worst_found": worst.answer.objective,
                 "exact_bound": search.master.bound if run.options.bound else None,
                 "exact_realizations": len(best.tried),

@@ -38,7 +38,8 @@ class Range:
     def levels(self) -> list[float]:
         """The values that u[t] takes at the vertices. A convex function is greatest at one of those."""
         sizes = {1.0} if self.budget >= self.periods else {0.0, min(self.budget, 1.0), self.budget % 1}
-        return sorted({-size + 0.0 for size in sizes} | (sizes if self.may_rise else set()))
+        falls = {0.0 - size for size in sizes}  # a plain minus sign would give −0.0
+        return sorted(falls | sizes if self.may_rise else falls)
 
     @property
     def vertices(self) -> int:
@@ -124,7 +125,7 @@ def joint_patterns(ranges: Sequence[Range]) -> Array:
 
 def vertices_of(one: Range) -> Iterator[Array]:
     whole, rest = divmod(one.budget, 1)
-    sizes = [1.0] * int(whole) + [rest] * bool(rest)
+    sizes = [1.0] * int(whole) + ([rest] if rest else [])
     for full in combinations(range(one.periods), int(whole)):
         for places in [(*full, t) for t in range(one.periods) if t not in full] if rest else [full]:
             for signs in product((-1, 1) if one.may_rise else (-1,), repeat=len(sizes)):

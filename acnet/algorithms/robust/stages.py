@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,10 +15,16 @@ from acnet.solvers.presolve import Reduced, presolve
 from acnet.solvers.program import Program
 
 _FEASIBLE = 1e-6  # on scaled rows; a solver's point that misses one by more is not believed
-# Rows and columns of a program, and values for those of its columns that are given (NaN for the others).
-Part = tuple[Array, Array, Array]
 # A period from 0, and each quantity's deviation in it, for which the master must have a dispatch.
 FeasibilityCut = tuple[int, tuple[float, ...]]
+
+
+class Part(NamedTuple):
+    """Of a program."""
+
+    rows: Array
+    columns: Array
+    given: Array  # a value for each of those columns, or NaN if it is free
 
 
 class Unsolved(Exception):
@@ -59,8 +65,8 @@ def copies(whole: Program, shared: Array, parts: list[Part]) -> tuple[Program, s
         own.append(block[:, its])
         costs.append(sparse.csr_array(cost[its][None, :]))
         columns.append(its)
-    source, rows = np.concatenate(columns), np.concatenate([part[0] for part in parts])
-    given = np.concatenate([np.full(len(columns[0]), np.nan), *(part[2] for part in parts)])
+    source, rows = np.concatenate(columns), np.concatenate([part.rows for part in parts])
+    given = np.concatenate([np.full(len(columns[0]), np.nan), *(part.given for part in parts)])
     lower, upper = (np.where(np.isnan(given), bound[source], given) for bound in (whole.lower, whole.upper))
     matrix = sparse.csr_array(sparse.hstack([sparse.vstack(tied), sparse.block_diag(own)], format="csr"))
     stacked = replace(Program.over(lower, upper, np.zeros(len(source))), integer=whole.integer[source])
@@ -160,7 +166,7 @@ class TwoStage:
     def _part(self, rows: Array, columns: Array, u: Array) -> Part:
         given = np.full(self.whole.width, np.nan)
         given[self.deviations] = u
-        return np.flatnonzero(rows), np.flatnonzero(columns), given[columns]
+        return Part(np.flatnonzero(rows), np.flatnonzero(columns), given[columns])
 
 
 def _period(variable: Any, periods: int) -> int:
@@ -229,7 +235,7 @@ def _with_shares(linear: Program, period: Array) -> Program:
     begins, ends = period_span(linear.rows.matrix, period)
     spanning, equal = begins < ends, linear.row_lower == linear.row_upper
     split = linear.on_rows(~spanning)
-    sides = (
+    sides = (  # which rows, the limit of their shares' sum, and the range of each part less its share
         (equal, linear.row_lower, 0.0, 0.0),
         (~equal & np.isfinite(linear.row_lower), linear.row_lower, 0.0, np.inf),
         (~equal & np.isfinite(linear.row_upper), linear.row_upper, -np.inf, 0.0),

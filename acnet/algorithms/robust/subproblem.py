@@ -94,19 +94,24 @@ class Subproblem:
         )
         ceiling = schedules.ceiling_of(self.tables)
         choices = schedules.choices(self.ranges, self.patterns, self.tables, ceiling)
-        dearest = choices.with_cost(np.append(np.zeros(choices.width - 1), -1.0), -self.offset)
-        found = self.search(dearest, gap, -math.inf)
-        if found.x is None or found.bound is None:
-            raise Unsolved
-        if -found.bound - self.offset < ceiling - 0.5:
-            self.bound = min(self.bound, -found.bound)
+        u, most = self._dearest(choices, gap)
+        if most - self.offset < ceiling - 0.5:  # then some schedule serves each realization
+            self.bound = min(self.bound, most)
         self._progress.append(self.bound)
-        missed, u = self.tables[-1].missed, self._chosen(found.x)
+        missed = self.tables[-1].missed
         self._entries |= self._entries_of(u) | {
             (t, int(row.argmax())) for t, row in enumerate(missed) if row.any()
         }
         self._candidate = self._dispatch(u)
         self.climb([u])
+
+    def _dearest(self, choices: Program, gap: float) -> tuple[Array, float]:
+        """The realization whose cost, which is the last column, is greatest; and a bound on that cost."""
+        dearest = choices.with_cost(np.append(np.zeros(choices.width - 1), -1.0), -self.offset)
+        found = self.search(dearest, gap, -math.inf)
+        if found.x is None or found.bound is None:
+            raise Unsolved
+        return self._chosen(found.x), -found.bound
 
     def stalled(self, count: int, least: float) -> bool:
         """Whether the last tables have not lowered the bound by more than `least`."""
@@ -168,6 +173,7 @@ class Subproblem:
         return aim.x[self.recourse.shares]
 
     def _entries_of(self, u: Array) -> set[schedules.Entry]:
+        """Each period, with the pattern that is nearest to its deviations."""
         return set(enumerate(np.abs(u.T[:, None, :] - self.patterns).sum(axis=2).argmin(axis=1).tolist()))
 
     def _chosen(self, x: Array) -> Array:
@@ -204,19 +210,15 @@ class PolicySubproblem(Subproblem):
         assert self.worst.x is not None
         if policy := self._maker.best(self.worst.x, self._candidate.u if self.policies else None):
             self.policies.append(policy)
-            choices = self._choices(0.0)
-            dearest = choices.with_cost(np.append(np.zeros(choices.width - 1), -1.0), -self.offset)
-            found = self.search(dearest, gap, -math.inf)
-            if found.x is None or found.bound is None:
-                raise Unsolved
-            self.bound = min(self.bound, -found.bound)
-            self._candidate = self._dispatch(u := self._chosen(found.x))
+            u, most = self._dearest(self._choices(0.0), gap)
+            self.bound, self._candidate = min(self.bound, most), self._dispatch(u)
             self.climb([u])
         self._progress.append(self.bound)
 
     def stalled(self, count: int, least: float) -> bool:
         """A policy takes far longer than a schedule, so it has to gain more."""
-        return bool(self.tried and not self.policies) or super().stalled(2, count * least)
+        found_none = self.tried > 0 and not self.policies
+        return found_none or super().stalled(2, count * least)
 
     def _choices(self, most: float) -> Program:
         """One level for each deviation, within the budgets. The last column is at most each policy's cost."""
