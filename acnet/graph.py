@@ -66,11 +66,11 @@ def neighbours(edges: Iterable[Edge]) -> dict[Any, list[Step]]:
     return steps
 
 
-def _grow(steps: Neighbours, roots: Iterable[Hashable], seen: set[Hashable]) -> Iterator[Edge]:
+def _grow(steps: Neighbours, roots: Iterable[Any], seen: set[Hashable]) -> Iterator[Edge]:
     queue = [root for root in roots if root not in seen]
     seen.update(queue)
     for parent in queue:
-        for name, child in steps[parent]:  # type: ignore[index]
+        for name, child in steps[parent]:
             if child not in seen:
                 seen.add(child)
                 queue.append(child)
@@ -151,6 +151,25 @@ def on_loops(edges: Sequence[Edge]) -> set[Any]:
             looped.add(k)
             shrunk.join(lower, parent)
     return {edges[k][0] for k in looped}
+
+
+def peel(
+    steps: Sequence[Sequence[Step]], roots: Collection[int]
+) -> tuple[list[list[Step]], list[list[Step]]]:
+    """By node, the steps into the trees that hang on it, and the steps that are left without those trees.
+
+    The nodes are numbered from 0. A tree hangs if it has no root, and one edge joins it to the rest.
+    """
+    core = [list(near) for near in steps]
+    hanging: list[list[Step]] = [[] for _ in core]
+    leaves = [node for node, near in enumerate(core) if len(near) == 1 and node not in roots]
+    for leaf in (leaf for leaf in leaves if core[leaf]):
+        name, node = core[leaf].pop()
+        core[node].remove((name, leaf))
+        hanging[node].append((name, leaf))
+        if len(core[node]) == 1 and node not in roots:
+            leaves.append(node)
+    return hanging, core
 
 
 def chains(steps: Neighbours, junctions: Collection[Any]) -> Iterator[tuple[Any, list[Step]]]:

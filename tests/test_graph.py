@@ -57,6 +57,13 @@ def test_a_path_between_two_roots_is_a_loop():
     assert list(graph.tree_paths(graph.breadth_first(edges, [0, 3]), [(1, 2)])) == [{"a", "b"}]
 
 
+def test_trees_are_peeled_off_down_to_the_roots_and_the_loops():
+    steps = graph.neighbours([("a", 0, 1), ("b", 1, 2), ("c", 2, 1), ("d", 2, 3), ("e", 3, 4)])
+    hanging, core = graph.peel([steps[node] for node in range(5)], [0])
+    assert hanging == [[], [], [("d", 3)], [("e", 4)], []]
+    assert {name for near in core for name, _ in near} == {"a", "b", "c"}
+
+
 def test_each_chain_is_found_from_both_ends():
     steps = graph.neighbours([("a", 0, 1), ("b", 1, 2), ("c", 2, 3), ("d", 3, 2)])
     found = [(start, "".join(name for name, _ in path)) for start, path in graph.chains(steps, [0, 2])]

@@ -69,7 +69,7 @@ class GasBuilder:
         most = min(entering, leaving * (1 + burnt) ** len(self.network.compressors))
         edges = [(name, arc.from_node, arc.to_node) for name, arc in arcs.items()]
         looped = on_loops(edges)
-        if any(isinstance(arcs[name], Station) for name in looped):  # type: ignore[index]
+        if any(isinstance(arcs[name], Station) for name in looped):
             most += (1 + burnt) * sum(max(map(abs, self._by_pressure(pipe))) for pipe in self.network.pipes)
         ranges: dict[Hashable, tuple[float, float]] = dict.fromkeys(arcs, (-most, most))
         for compressor in self.network.compressors:

@@ -181,8 +181,8 @@ def moves(net: Network, now: Flow, most: float) -> list[Move]:
         useful &= np.bincount(found.loop, now.strained[found.place] * found.sign)[found.loop] * found.sign > 0
     chosen = np.flatnonzero(useful)
     chosen = chosen[np.argsort(change[chosen], kind="stable")]
-    columns = (column[chosen].tolist() for column in (change, found.tie, edge, found.loop))
-    return [Move(*first, found.loops[loop]) for *first, loop in zip(*columns, strict=True)]
+    columns = (column[chosen].tolist() for column in (change, found.tie, edge))
+    return list(map(Move, *columns, (found.loops[k] for k in found.loop[chosen].tolist())))
 
 
 def anneal(pool: Pool, sweeps: int, random: Random) -> Iterator[None]:

@@ -60,7 +60,7 @@ class Chains:
         self.sides: list[Side] = []
         self.subtrees: list[Subtree] = []
         self._modes: list[_Mode] = []
-        self.hanging, self._core = _peel(net)
+        self.hanging, self._core = graph.peel(net.neighbours, range(net.sources))
         self.junctions = [n for n, near in enumerate(self._core) if n < net.sources or len(near) > 2]
         self._edges: list[list[int]] = []
         for source in range(net.sources):
@@ -200,17 +200,3 @@ class Chains:
                     stack += [(child, via, len(rows) - 1) for via, child in self.hanging[rows[-1][0]]]
         self.sides.append(Side(len(self._edges), nodes[0], np.array(rows), path))
         return len(self.sides) - 1
-
-
-def _peel(net: Network) -> tuple[list[list[tuple[int, int]]], list[list[tuple[int, int]]]]:
-    """For each node, the (edge, node) pairs that hang on it in every configuration, and the others."""
-    core = [list(near) for near in net.neighbours]
-    hanging: list[list[tuple[int, int]]] = [[] for _ in core]
-    leaves = [node for node in range(net.sources, net.size) if len(core[node]) == 1]
-    for leaf in leaves:
-        edge, node = core[leaf].pop()
-        core[node].remove((edge, leaf))
-        hanging[node].append((edge, leaf))
-        if node >= net.sources and len(core[node]) == 1:
-            leaves.append(node)
-    return hanging, core
