@@ -3,17 +3,18 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from acnet.case.case import Case
-from acnet.case.devices import ExternalGrid, Market
+from acnet.case.devices import KINDS, ExternalGrid, Market
 from acnet.case.devices.base import IslandFormer
 from acnet.case.equipment import with_circuits
 from acnet.case.grid import Branch, Bus, Grid, Source, Switch
-from acnet.case.plan import Violation
+from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id
 
 ISLAND = "island:"  # before a device's name: the source and the switch that stand for its forming an island
+SOURCE = "source:"  # before a bus: the source there, and its breaker
 NO_SOURCE = "no source"
 _ENDS = ("from", "to")
 
@@ -32,6 +33,7 @@ class Outage:
     openings: list[Opening]
     buses: list[Id]  # that lie between those switches, and stay dead until the repair
     broken_before: Sequence[Violation] = ()  # the limits that are eased, as the intact grid breaks them too
+    rated: Grid | None = None  # with the true limits, if any are eased
 
 
 def after_outage(
@@ -75,7 +77,24 @@ def after_outage(
         update={"buses": tuple(buses), "branches": tuple(links), "sources": tuple(kept)}
     )
     openings = [*zone.openings, *(Opening(branch, None, branch.circuits) for branch in thinned.values())]
+    for failed in sources:
+        breaker = Branch.model_construct(id=f"{SOURCE}{failed}", from_bus=failed, to_bus=failed)
+        openings.append(Opening(breaker, None))
     return Outage(case.model_copy(update={"grid": grid, "devices": devices}), openings, list(zone.buses))
+
+
+def left_of(plan: Plan, case: Case) -> Plan:
+    """The plan without the rows of what the case has lost."""
+    assert case.grid
+    known: dict[str, set[Any]] = {
+        "bus": {bus.id for bus in case.grid.buses},
+        "branch": {branch.id for branch in case.grid.branches},
+    }
+    known |= {kind: {device.name for device in case.devices if device.kind == kind} for kind in KINDS}
+    return {
+        table: {name: row for name, row in rows.items() if name in known.get(table, rows)}
+        for table, rows in plan.items()
+    }
 
 
 def stands_for_island(name: Id) -> bool:

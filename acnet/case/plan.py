@@ -58,3 +58,10 @@ class Prices:
 
     nodal: Plan  # "bus": price_per_mwh, price_per_mvarh; "gas_node": price_per_m3; "heat_node": price_per_mwh
     limits: list[ShadowPrice]
+
+
+def share_beyond(violation: Violation) -> float:
+    """By how much it passes its limit, as a share of that limit."""
+    if violation.limit is None or violation.value is None:
+        return float("inf")
+    return abs(violation.value - violation.limit) / (abs(violation.limit) or 1.0)

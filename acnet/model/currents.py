@@ -4,12 +4,13 @@ import cmath
 import math
 from collections import defaultdict
 from collections.abc import Hashable
+from itertools import chain
 
-from acnet.case.feeding import ROOT, edges_from_root
+from acnet.case.feeding import ROOT, edges_from_root, links
 from acnet.case.grid import Branch
 from acnet.case.record import Id
 from acnet.circuit import Pi
-from acnet.graph import on_loops, spanning_order
+from acnet.graph import components, on_loops, spanning_order
 from acnet.model.block import magnitude, span, total
 from acnet.model.layout import Layout
 from acnet.model.system import System
@@ -86,7 +87,24 @@ class Currents:
             limits[name] = min(
                 own, circling if name in self.layout.looped else beyond_root if name in free else everywhere
             )
-        return limits
+        return limits | self._through_busbars([name for name in limits if limits[name] == math.inf], drawn)
+
+    def _through_busbars(self, ideal: list[Id], drawn: dict[Id, float]) -> dict[Id, float]:
+        """For the couplers that nothing else bounds, as some device somewhere has no limit.
+
+        Such couplers join buses to a busbar. If at most one of its buses has a source or such a device, each
+        coupler has a side with neither, and carries no more than the devices and other branches there.
+        """
+        couplers = [branch for branch in self.branches if branch.id in ideal]
+        ends = links(couplers)
+        busbar, most = components(ends, chain(*ends)), defaultdict[Id, float](float)
+        for b in (b for b in self.branches if couplers and b.id not in ideal):
+            for bus in (b.from_bus, b.to_bus):
+                most[bus] += self.gain * self.own[b.id]
+        parts = defaultdict(list)
+        for bus, bar in busbar.items():
+            parts[bar].append(most[bus] + drawn.get(bus, math.inf))
+        return {b.id: self.gain * sum(sorted(parts[busbar[b.from_bus]])[:-1]) for b in couplers}
 
     def _drawn(self, bus: Id, t: int) -> float:
         p, q = (magnitude(total(parts[bus, t])) for parts in (self.system.p_mw, self.system.q_mvar))

@@ -32,13 +32,13 @@ def step_words(row: dict[str, Any]) -> str:
 def step_lines(result: Result) -> Iterator[tuple[str, str]]:
     """A restoration's steps in full, and so are those of a plan that does more than switch."""
     rows = result.details.get("sequence", ())
-    adjusted = [row for row in rows if row["purpose"] == "adjust"]
+    adjusted = [row for row in rows if row["action"] == "set" and row["purpose"] != "isolate"]
     if (adjusted or result.minimized == "unserved") and len(rows) <= _MOST_STEPS:
         for row in rows:
             when = in_period(result._case, row["period"]) * any(other["period"] > 1 for other in rows)
             yield f"Step {row['step']}", ": ".join(filter(None, (step_words(row) + when, step_remark(row))))
     elif rows:
-        breaks = len({(row["period"], row["branch"]) for row in rows if row["purpose"] == "interrupt"})
+        breaks = len({(r["period"], r["branch"]) for r in rows if r["purpose"] == "interrupt"})
         facts = [counted(breaks, "interruption") if breaks else "no interruption"]
         if currents := [row["loop_current_ka"] for row in rows if row["loop_current_ka"] is not None]:
             facts.append(f"loops of up to {1e3 * max(currents):,.1f} A")
@@ -119,7 +119,7 @@ def findings(outcome: Contingencies) -> Iterator[str]:
         yield f"Not reached, as the study was interrupted: {which}."
     for key, what in (
         ("curtailed_kw", "generation is curtailed or tripped"),
-        ("unmet_duties", "a device that is dark misses a duty"),
+        ("unmet_duties", "a device misses a duty"),
     ):
         if some := [r.details["element"] for r in results if r.details.get(key)]:
             yield f"After {counted(len(some), 'outage')}, {what}: {listing(some, 5)}."
@@ -135,6 +135,12 @@ def _energy_not_supplied(outcome: Contingencies) -> Iterator[str]:
     if (eens := outcome.eens_kwh_per_year) is not None:
         source = f"{counted(len(rated), 'outage')} with failure data"
         yield f"The expected energy not supplied is {amount(eens, 'kWh')} a year, from {source}."
+        if unproven := [
+            r.details["element"]
+            for r in outcome.outages
+            if r.details["eens_kwh_per_year"] and r.status != "optimal"
+        ]:
+            yield f"That is an upper estimate, as more load may be restorable after {listing(unproven, 5)}."
     elif rated:
         known = sum(details["eens_kwh_per_year"] or 0.0 for details in rated)
         lacking = listing([d["element"] for d in rated if d["eens_kwh_per_year"] is None], 5)

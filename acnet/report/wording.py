@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from acnet.case.case import Case
-from acnet.case.outage import stands_for_island
+from acnet.case.outage import SOURCE, stands_for_island
 from acnet.report.key_figures import curtailed, shed
 from acnet.results import Action, Result
 from acnet.results.series import not_reached
@@ -118,6 +118,8 @@ def operated(action: Action) -> str:
     """The switch or branch with its name and end buses, as the options of a study take it too."""
     if stands_for_island(action.branch):
         return f"the {action.name}"
+    if action.branch == f"{SOURCE}{action.from_bus}":
+        return f"the breaker of the source at bus {action.from_bus}"
     number = f"branch {action.branch}" if action.switch is None else f"switch {action.switch}"
     ends = f"{action.from_bus}-{action.to_bus}"
     if action.from_bus is None or action.name == ends:

@@ -17,7 +17,8 @@ from acnet.case.case import Case
 from acnet.case.devices import KINDS, Load
 from acnet.case.feeding import reached, without_unfed
 from acnet.case.grid import Switching
-from acnet.case.plan import Plan
+from acnet.case.outage import Outage
+from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array, Id
 from acnet.case.restoring import with_generation_free, with_loads_sheddable
 from acnet.case.scenarios import Scenarios
@@ -30,7 +31,7 @@ from acnet.objectives import OBJECTIVES
 from acnet.results import Points, Result, Validation
 from acnet.results.long import is_long
 from acnet.results.result import plain
-from acnet.studies.outage import to_redispatch, to_restore
+from acnet.studies.outage import as_rated, not_served, to_redispatch, to_restore
 from acnet.studies.study import result_of, saved, start
 
 _ROUNDED = 1e-4  # of a set point: other tools round their results
@@ -56,9 +57,9 @@ def check(case: Any, plan: Any = None, *, open: str | Iterable[Id] | None = None
 
 def _checked(run: Run, stored: Result | None, given: Any, open: str | Iterable[Id] | None) -> Result:
     """A stored result brings its rules, and its plans unless others are given."""
-    run.case = run.loaded.case
+    run.case, outage = run.loaded.case, None
     if stored is not None:
-        run.case = _ruled_as(run.case, stored)
+        run.case, outage = _ruled_as(run.case, stored)
         if run.options.objective is None and stored.minimized in OBJECTIVES:
             run.options = replace(run.options, objective=stored.minimized)
         run.notes += _changes(run, stored)
@@ -86,7 +87,11 @@ def _checked(run: Run, stored: Result | None, given: Any, open: str | Iterable[I
     run.notes += without_unfed(run.case).notes
     if balance:
         run.notes += _taken_up(plans[0], verdicts[0].state)
-    return _result(run, plans, verdicts, probabilities)
+    result = _result(run, plans, verdicts, probabilities)
+    if duties := verdicts[0].unmet_duties:
+        result.details["unmet_duties"] = plain(duties)
+        result.notes.append(not_served(duties))
+    return as_rated(run, result, outage) if outage else result
 
 
 def _points(run: Run, case: Any, stored: Points, open: str | Iterable[Id] | None) -> Result:
@@ -162,21 +167,22 @@ def _given(plan: Any, run: Run) -> Plan:
     return read_plan(plan, run.case, run.notes)
 
 
-def _ruled_as(case: Case, result: Result) -> Case:
+def _ruled_as(case: Case, result: Result) -> tuple[Case, Outage | None]:
     """A reconfiguration brings its own switching rules, candidates and outage, and is held to them."""
     rules, grid = result._case.switching, result._case.grid
     if not (rules and grid and case.grid) or (
         case.switching and result.study not in ("reconfigure", "contingency", "check")
     ):
-        return case
+        return case, None
     free = {branch.id: branch.switchable for branch in grid.branches}
     branches = (b.model_copy(update={"switchable": free.get(b.id, b.switchable)}) for b in case.grid.branches)
     ruled = case.replace(switching=rules, grid=case.grid.replace(branches=tuple(branches)))
     made = result.provenance.get("options", {})
     if not made.get("outage"):
-        return ruled
+        return ruled, None
     if "broken_limits" in result.details:
-        ruled = to_redispatch(case, made["outage"], made.get("ratings")).case
+        eased = [Violation(**row) for row in result.details.get("broken_before", ())]
+        outage = to_redispatch(case, made["outage"], made.get("ratings"), before=None, eased=eased)
     else:
         named = {"switching.candidates": made["candidates"]} if made.get("candidates") else {}
         extra = {b.id for b in apply(case, set=named).grid.branches if b.switchable}  # type: ignore[union-attr]
@@ -184,10 +190,10 @@ def _ruled_as(case: Case, result: Result) -> Case:
             b.model_copy(update={"switchable": b.switchable or b.id in extra}) for b in case.grid.branches
         )
         given = case.replace(grid=case.grid.replace(branches=tuple(marked)))
-        ruled = to_restore(ruled, made["outage"], given, made.get("ratings"), holds_loops=False).case
+        outage = to_restore(ruled, made["outage"], given, made.get("ratings"), holds_loops=False)
     # A restoration may curtail and trip generation, and its result says if it may shed any load in part.
     in_part = all(load.shed_price_per_mwh is not None for load in result._case.of(Load))
-    return with_generation_free(with_loads_sheddable(ruled) if in_part else ruled)
+    return with_generation_free(with_loads_sheddable(outage.case) if in_part else outage.case), outage
 
 
 def _scenarios(run: Run, result: Result) -> list[Case]:

@@ -14,9 +14,10 @@ from acnet.case.case import Case
 from acnet.case.equipment import RATINGS, equipment, with_ratings
 from acnet.case.feeding import parts_on_loops, without_unfed
 from acnet.case.grid import Branch
-from acnet.case.plan import Plan
+from acnet.case.outage import SOURCE, left_of
+from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id
-from acnet.errors import InputError, choices, listing
+from acnet.errors import InputError, choices
 from acnet.io.branch_names import BranchNames
 from acnet.io.casefile.overrides import apply
 from acnet.results import Points, Result
@@ -24,8 +25,8 @@ from acnet.results.result import plain
 from acnet.results.series import Contingencies
 from acnet.studies.batch import Batch, Task
 from acnet.studies.combinations import refuse
+from acnet.studies.healthy_feeders import breaches, eased, with_true_limits, worst
 from acnet.studies.outage import (
-    SOURCE,
     elements,
     reported,
     restored,
@@ -34,11 +35,16 @@ from acnet.studies.outage import (
     to_restore,
     unreachable,
 )
+from acnet.studies.sequence import Row, moved_set_points
 from acnet.studies.solve import by_method
 from acnet.studies.study import saved
 
 _SECONDS = 15.0  # for each outage, unless a time limit is given
 _TOPOLOGIES = ("radial", "meshed")
+_FROM_OPTIMAL = (
+    "The case as it stands breaks a limit, so the outage starts from the optimal dispatch. "
+    "dispatch_before lists the set points that differ."
+)
 
 
 def contingency(
@@ -88,7 +94,7 @@ def contingency(
     meshed = topology == "meshed" if topology else any(b.kind == "line" for b in parts_on_loops(grid))
     refuse("contingency", settings, whole, meshed=meshed, switching_rules=bool(rules))
     if meshed:
-        task = Task("", base.case, base.options, _redispatch, "redispatch", {"before": _base_dispatch(base)})
+        task = Task("", base.case, base.options, _redispatch, "redispatch", _base_dispatch(base))
     else:
         task = Task("", whole, base.options, _restoration, "restoration", {"rules": rules})
     faults = _faults(whole, names.split(outage))
@@ -147,29 +153,55 @@ def _restoration(run: Run, word: str, rules: dict[str, Any], ratings: str | None
     return reported(run, restored(run), outage)
 
 
-def _base_dispatch(task: Task) -> Plan:
-    """The set points before any outage: as the case stands, or the optimal ones if that breaks a limit."""
-    run = replace(
-        task,
-        case=task.case.model_copy(update={"switching": None}),
-        options=replace(task.options, bound=False, prove=False),
-    ).start("contingency")
-    if not run.standing().violations:
-        return held(run.case, run.standing().state)
-    result = by_method(run)
+def _base_dispatch(task: Task) -> dict[str, Any]:
+    """The set points `before` any outage, and those of them that are `moved` from how the case stands.
+
+    If the case as it stands breaks a limit, they are the optimal ones. A limit that no dispatch mends
+    may stay broken.
+    """
+    intact = task.case.model_copy(update={"switching": None})
+    options = replace(task.options, bound=False, prove=False)
+
+    def started(broken: Iterable[Violation]) -> Run:
+        case = eased(intact, broken) if broken else intact
+        return replace(task, case=case, options=options).start("contingency")
+
+    run = started(())
+    case, stands = run.case, run.standing()
+    if not stands.violations:
+        return {"before": held(case, stands.state), "moved": []}
+    result, broken = by_method(run), breaches(case, {})
+    unmended = [violation for breach, violation in broken.items() if breach in worst(result.violations)]
+    if not result.verified and 0 < len(unmended) < len(broken):
+        result = by_method(started(unmended))
+    if not result.verified and broken:
+        if not (run := started(broken.values())).standing().violations:
+            return {"before": held(case, stands.state), "moved": []}
+        result = by_method(run)
     if not result.verified:
-        reasons = [violation.message for violation in result.violations[:3]]
-        raise InputError(f"{run.case.name}: no dispatch was found for the intact grid. {listing(reasons)}")
-    return held(run.case, result._solutions[0].state)
+        reasons = (violation.message for violation in result.violations[:3])
+        raise InputError(" ".join([f"{case.name}: no dispatch was found for the intact grid.", *reasons]))
+    state = result._solutions[0].state
+    return {"before": held(case, state), "moved": moved_set_points(case, state)}
 
 
-def _redispatch(run: Run, word: str, before: Plan, ratings: str | None) -> Result:
-    outage = to_redispatch(run.case, [word], ratings)
+def _redispatch(run: Run, word: str, before: Plan, moved: list[Row], ratings: str | None) -> Result:
+    outage = to_redispatch(run.case, [word], ratings, before=before)
     run.case = without_unfed(outage.case)
     run.arguments = {"outage": [word]} | ({"ratings": ratings} if ratings else {})
+    run.notes += [_FROM_OPTIMAL] * bool(moved)
     broken, answer = dispatch_after(run, before, unreachable(run))
-    mended = None if not broken else _mended(answer, unreachable(run))
-    return reported(run, served(run, answer, broken_limits=plain(broken), mended=mended), outage, before)
+    if broken and outage.rated:  # they are told against the true limits
+        case = with_true_limits(run.case, outage)
+        true = run.check([case], [left_of(before, case)], balance=True)[0].violations
+        told = {(v.kind, v.element, v.period): v for v in true}
+        broken = [told.get((v.kind, v.element, v.period), v) for v in broken]
+    details = {
+        "broken_limits": plain(broken),
+        "mended": _mended(answer, unreachable(run)) if broken else None,
+    }
+    details |= {"dispatch_before": moved} if moved else {}
+    return reported(run, served(run, answer, **details), outage, before)
 
 
 def _mended(answer: Incumbent, cut_off: float) -> bool | None:

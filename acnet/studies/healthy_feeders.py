@@ -1,13 +1,15 @@
 """What a restoration leaves alone: the loops and the broken limits that the grid had before the outage."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from dataclasses import replace
 from typing import Any
 
 from acnet.case.case import Case
 from acnet.case.feeding import edges, edges_from_root, parts_on_loops, reached
-from acnet.case.grid import Grid
-from acnet.case.plan import Violation
+from acnet.case.grid import Branch, Bus, Grid
+from acnet.case.outage import Outage, left_of
+from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id
 from acnet.errors import listing
 from acnet.graph import on_loops, reach
@@ -23,7 +25,8 @@ _LIMITS = {
 _COUPLED = {"voltage": 0.005, "angle": 0.01, "current": 0.01, "apparent_power": 0.01}
 _ROUND_OFF = 1e-4
 
-Breach = tuple[str, str, bool]  # the kind of limit, its element, and whether the value is above it
+# By the kind of limit, its element, and whether the value is above it.
+Breaches = dict[tuple[str, str, bool], Violation]
 
 
 def with_loops_held(intact: Case, after: Case, faulted: Collection[Id]) -> Case:
@@ -49,19 +52,24 @@ def with_loops_held(intact: Case, after: Case, faulted: Collection[Id]) -> Case:
     return after.model_copy(update={"grid": grid, "notes": (*after.notes, note)})
 
 
-def with_limits_eased(intact: Case, after: Case, faulted: Collection[Id]) -> tuple[Case, list[Violation]]:
+def with_limits_eased(outage: Outage, intact: Case, faulted: Collection[Id], before: Breaches) -> Outage:
     """A limit that is broken before the outage, and still is once the fault is isolated, may stay broken.
 
-    It may not get worse. Also gives the worst violation of each such limit before the outage.
+    It may not get worse. `before` has those limits.
     """
-    assert intact.grid and after.grid
-    if not (before := _breaches(intact)) or not (still := before.keys() & _breaches(after).keys()):
-        return after, []
-    near = _coupled_buses(intact.grid, faulted)
-    by_label: dict[str, Any] = {f"bus {bus.id}": bus for bus in after.grid.buses}
-    by_label |= {f"branch {branch.id}": branch for branch in after.grid.branches}
+    assert intact.grid
+    if not before:
+        return outage
+    case = eased(outage.case, before.values(), _coupled_buses(intact.grid, faulted))
+    return replace(outage, case=case, broken_before=list(before.values()), rated=outage.case.grid)
+
+
+def eased(case: Case, broken: Iterable[Violation], near: Collection[Id] = ()) -> Case:
+    """The case with its limits moved to just beyond these violations, and further at the buses `near`."""
+    assert case.grid
+    by_label: dict[str, Any] = {f"bus {bus.id}": bus for bus in case.grid.buses}
+    by_label |= {f"branch {branch.id}": branch for branch in case.grid.branches}
     changes: dict[str, dict[str, float]] = defaultdict(dict)
-    broken = [violation for breach, violation in before.items() if breach in still]
     coupled = False
     for violation in broken:
         element, kind, limit, value = (
@@ -72,8 +80,8 @@ def with_limits_eased(intact: Case, after: Case, faulted: Collection[Id]) -> tup
         )
         assert limit is not None and value is not None
         buses = {element.id} if kind == "voltage" else {element.from_bus, element.to_bus}
-        room = _COUPLED[kind] if buses & near else _ROUND_OFF
-        coupled |= bool(buses & near)
+        room = _COUPLED[kind] if buses.intersection(near) else _ROUND_OFF
+        coupled |= bool(buses.intersection(near))
         if kind in ("voltage", "angle"):
             room *= 1.0 if kind == "voltage" else abs(value)
             changes[violation.element][_LIMITS[kind][value > limit]] = value + (
@@ -82,28 +90,58 @@ def with_limits_eased(intact: Case, after: Case, faulted: Collection[Id]) -> tup
         else:
             keys = (key for key in _LIMITS[kind] if getattr(element, key))
             changes[violation.element] |= {k: getattr(element, k) * value / limit * (1 + room) for k in keys}
-    eased = {label: by_label[label].model_copy(update=limits) for label, limits in changes.items()}
+    moved = {label: by_label[label].model_copy(update=limits) for label, limits in changes.items()}
     buses_and_branches = {
-        "buses": tuple(eased.get(f"bus {bus.id}", bus) for bus in after.grid.buses),
-        "branches": tuple(eased.get(f"branch {b.id}", b) for b in after.grid.branches),
+        "buses": tuple(moved.get(f"bus {bus.id}", bus) for bus in case.grid.buses),
+        "branches": tuple(moved.get(f"branch {b.id}", b) for b in case.grid.branches),
     }
     note = (
         f"A limit is already broken before the outage at {listing(list(changes))}. It may stay broken there, "
         "and the plan is verified only not to make it worse"
     )
     note += " by more than 0.005 pu or 1%." if coupled else "."
-    grid = after.grid.model_copy(update=buses_and_branches)
-    return after.model_copy(update={"grid": grid, "notes": (*after.notes, note)}), broken
+    grid = case.grid.model_copy(update=buses_and_branches)
+    return case.model_copy(update={"grid": grid, "notes": (*case.notes, note)})
 
 
-def _breaches(case: Case) -> dict[Breach, Violation]:
-    """The worst violation of each limit of the grid, as the case stands."""
+def with_true_limits(case: Case, outage: Outage) -> Case:
+    """A case that was made from the outage's, with the limits that were eased set back."""
+    assert case.grid and outage.rated
+    buses, branches = (
+        {one.id: one for one in parts} for parts in (outage.rated.buses, outage.rated.branches)
+    )
+
+    def restored(one: Bus | Branch, true: Bus | Branch) -> Bus | Branch:
+        keys = (key for keys in _LIMITS.values() for key in keys if key in vars(true))
+        return one.model_copy(update={key: getattr(true, key) for key in keys})
+
+    parts = {
+        "buses": tuple(restored(bus, buses[bus.id]) for bus in case.grid.buses),
+        "branches": tuple(restored(branch, branches[branch.id]) for branch in case.grid.branches),
+    }
+    return case.model_copy(update={"grid": case.grid.model_copy(update=parts)})
+
+
+def still_broken(intact: Case, after: Case, dispatch: Plan) -> Breaches:
+    """The limits that this dispatch breaks both before the outage and after it, as they were before."""
+    if not (before := breaches(intact, dispatch)):
+        return {}
+    still = breaches(after, left_of(dispatch, after))
+    return {breach: violation for breach, violation in before.items() if breach in still}
+
+
+def breaches(case: Case, dispatch: Plan) -> Breaches:
+    """The worst violation of each limit of the grid."""
     from acnet.verify import check  # it loads scipy
 
     assert case.grid
     places = {f"bus {bus.id}" for bus in case.grid.buses} | {f"branch {b.id}" for b in case.grid.branches}
-    found = [v for v in check(case, {}, balance=True).violations if v.kind in _LIMITS and v.element in places]
-    found.sort(key=lambda v: abs((v.value or 0.0) - (v.limit or 0.0)))
+    violations = check(case, dispatch, balance=True).violations
+    return worst(v for v in violations if v.kind in _LIMITS and v.element in places)
+
+
+def worst(violations: Iterable[Violation]) -> Breaches:
+    found = sorted(violations, key=lambda v: abs((v.value or 0.0) - (v.limit or 0.0)))
     return {(v.kind, v.element, (v.value or 0.0) > (v.limit or 0.0)): v for v in found}
 
 

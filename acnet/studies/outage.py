@@ -1,5 +1,7 @@
 """An outage that a user names, and the result of restoring it."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +14,7 @@ from acnet.case.case import Case
 from acnet.case.devices import Hydro, Load, Store, Unit
 from acnet.case.equipment import RATINGS, equipment, star_points, with_ratings
 from acnet.case.grid import Bus, Grid, Source, Switching
-from acnet.case.outage import ISLAND, NO_SOURCE, Outage, after_outage, forms_island
+from acnet.case.outage import ISLAND, NO_SOURCE, SOURCE, Outage, after_outage, forms_island
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id, series
 from acnet.case.restoring import least_output, reactive_as_set
@@ -21,11 +23,16 @@ from acnet.io.branch_names import BranchNames
 from acnet.objectives import in_energy_unit
 from acnet.results import Result
 from acnet.results.result import plain
-from acnet.studies.healthy_feeders import with_limits_eased, with_loops_held
+from acnet.studies.healthy_feeders import (
+    still_broken,
+    with_limits_eased,
+    with_loops_held,
+    with_true_limits,
+    worst,
+)
 from acnet.studies.sequence import with_sequence
 from acnet.studies.study import result_of
 
-SOURCE = "source:"
 _MOST_DUTIES = 3  # in a note
 _ROUND_OFF = 1e-4  # of a plant's output
 
@@ -59,6 +66,10 @@ def outage_of(case: Case, words: list[str], given: Case, ratings: str | None = N
     for opening in (opening for opening in outage.openings if opening.circuits_left):
         left, name = opening.circuits_left, opening.branch.id
         notes.append(f"Branch {name} keeps {left} of its {whole[name][0].circuits} circuits in service.")
+    for name, count in Counter(named).items():
+        if count > (circuits := whole[name][0].circuits):
+            has = f"{circuits} circuits" if circuits > 1 else "one circuit"
+            notes.append(f"Branch {name} is named {count} times, but has only {has}. It goes out whole.")
     cut_out = set(outage.buses)
     shown = [bus.id for bus in case.grid.buses if bus.id in cut_out and not bus.internal]
     notes += [f"The nearest switches also cut out bus {listing(shown)}."] * bool(shown)
@@ -68,27 +79,34 @@ def outage_of(case: Case, words: list[str], given: Case, ratings: str | None = N
 
 def to_restore(case: Case, words: list[str], given: Case, ratings: str | None, holds_loops: bool) -> Outage:
     """The outage for a restoration by switching, which leaves alone what the fault has not caused."""
+    outage, intact, ends = outage_of(case, words, given, ratings), _intact(case, ratings), _ends(case, words)
+    outage = with_limits_eased(outage, intact, ends, still_broken(intact, outage.case, {}))
+    return replace(outage, case=with_loops_held(intact, outage.case, ends)) if holds_loops else outage
+
+
+def _intact(case: Case, ratings: str | None) -> Case:
+    """With the limits that apply after an outage."""
     assert case.grid
-    outage, whole = outage_of(case, words, given, ratings), equipment(case.grid)
-    named, sources = elements(case, words)
-    ends = {bus for name in named for branch in whole[name] for bus in (branch.from_bus, branch.to_bus)}
-    ends |= {
-        bus
-        for b in case.grid.branches
-        if {b.from_bus, b.to_bus} & {*sources}
-        for bus in (b.from_bus, b.to_bus)
-    }
-    intact = case.model_copy(
-        update={"grid": with_ratings(case.grid, ratings or RATINGS[0])[0], "switching": None}
-    )
-    after, broken = with_limits_eased(intact, outage.case, ends)
-    return replace(
-        outage, case=with_loops_held(intact, after, ends) if holds_loops else after, broken_before=broken
-    )
+    grid = with_ratings(case.grid, ratings or RATINGS[0])[0]
+    return case.model_copy(update={"grid": grid, "switching": None})
 
 
-def to_redispatch(case: Case, words: list[str], ratings: str | None) -> Outage:
-    """The outage in a meshed grid, where each branch has its own breakers and nothing else is switched."""
+def _ends(case: Case, words: list[str]) -> set[Id]:
+    """The buses of the equipment that fails, and those next to a source that does."""
+    assert case.grid
+    (named, sources), whole = elements(case, words), equipment(case.grid)
+    branches = [branch for name in named for branch in whole[name]]
+    branches += [b for b in case.grid.branches if {b.from_bus, b.to_bus} & {*sources}]
+    return {bus for branch in branches for bus in (branch.from_bus, branch.to_bus)}
+
+
+def to_redispatch(
+    case: Case, words: list[str], ratings: str | None, *, before: Plan | None, eased: Sequence[Violation] = ()
+) -> Outage:
+    """The outage in a meshed grid, where each branch has its own breakers and nothing else is switched.
+
+    The limits that the dispatch `before` breaks in any case may stay broken. Without one, `eased` names them.
+    """
     assert case.grid
 
     def with_switches(switchable: bool) -> Case:
@@ -102,14 +120,35 @@ def to_redispatch(case: Case, words: list[str], ratings: str | None) -> Outage:
             update={"grid": case.grid.model_copy(update={"branches": tuple(branches)}), "switching": rules}
         )
 
-    return outage_of(with_switches(False), words, with_switches(True), ratings)
+    outage, intact = (
+        outage_of(with_switches(False), words, with_switches(True), ratings),
+        _intact(case, ratings),
+    )
+    broken = worst(eased) if before is None else still_broken(intact, outage.case, before)
+    return with_limits_eased(outage, intact, _ends(case, words), broken)
 
 
 def reported(run: Run, result: Result, outage: Outage, before: Plan | None = None) -> Result:
     """The result with the limits that it was not held to, and with its sequence."""
-    if outage.broken_before:
-        result.details["broken_before"] = plain(outage.broken_before)
-    return with_sequence(run, result, outage.openings, before or reactive_as_set(outage.case))
+    held_to = result._case
+    result = as_rated(run, result, outage)
+    return with_sequence(run, result, outage.openings, before or reactive_as_set(outage.case), held_to)
+
+
+def as_rated(run: Run, result: Result, outage: Outage) -> Result:
+    """The result with its loadings measured against the true ratings, where some were eased."""
+    if not outage.rated:
+        return result
+    case, solutions = with_true_limits(result._case, outage), []
+    for solution in result._solutions:
+        measured = run.check([case], [solution.state], balance=True)[0].state["branch"]
+        rows = {
+            name: row | {"loading_percent": measured[name]["loading_percent"]}
+            for name, row in solution.state["branch"].items()
+        }
+        solutions.append(replace(solution, state=solution.state | {"branch": rows}))
+    details = result.details | {"broken_before": plain(outage.broken_before)}
+    return replace(result, details=details, _case=case, _solutions=solutions)
 
 
 def restored(run: Run) -> Result:
@@ -148,7 +187,7 @@ def served(run: Run, answer: Incumbent, **details: Any) -> Result:
         _curtailed(whole, state),
     )
     if duties:
-        run.notes.append(f"Not served, for want of supply: {_first_of_each(duties)}")
+        run.notes.append(not_served(duties))
     if curtailed:
         amounts = listing([f"{name} by {kw:,.1f} kW" for name, kw in curtailed.items()])
         run.notes.append(f"Generation is curtailed or tripped to keep the limits: {amounts}.")
@@ -183,10 +222,12 @@ def _unmet_elsewhere(whole: Case, case: Case) -> list[Violation]:
     return check(whole.model_copy(update=changes), {}).unmet_duties
 
 
-def _first_of_each(duties: list[Violation]) -> str:
+def not_served(duties: list[Violation]) -> str:
+    """A note with the first of each device's unmet duties."""
     messages = list({duty.element: duty.message for duty in reversed(duties)}.values())[::-1]
     more = len(messages) - _MOST_DUTIES
-    return " ".join(messages[:_MOST_DUTIES]) + f" And {more} more." * (more > 0)
+    first = " ".join(messages[:_MOST_DUTIES])
+    return f"Not served, for want of supply: {first}" + f" And {more} more." * (more > 0)
 
 
 def _curtailed(whole: Case, state: Plan) -> dict[str, float]:

@@ -112,7 +112,9 @@ def _notes(run: Run, named: bool) -> list[str]:
     branches = [branch for branch in grid.branches if not forms_island(branch)]
     free = [branch for branch in branches if branch.switchable]
     lines = [branch for branch in grid.branches if branch.kind == "line"]
-    if free == lines and not named and not any(branch.switches for branch in lines):
+    if not branches:
+        return []
+    if lines and free == lines and not named and not any(branch.switches for branch in lines):
         notes = [f"The grid names no switches, so all {len(lines)} lines are candidates."]
     else:
         notes = [f"{len(free)} of the {len(branches)} branches are candidates."]

@@ -1,7 +1,6 @@
 """An outage in a meshed grid: the limits that it breaks, and the least load that a redispatch must shed."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from acnet.algorithms.restoration.least_change import least_change, with_least_c
 from acnet.algorithms.run import CHECK, Run
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
-from acnet.case.devices import KINDS, Generator, Load
+from acnet.case.devices import Generator, Load
+from acnet.case.outage import left_of
 from acnet.case.plan import Plan, Violation
 from acnet.case.restoring import with_generation_free, with_loads_sheddable
 
@@ -36,7 +36,7 @@ def held(case: Case, state: Plan) -> Plan:
 def dispatch_after(run: Run, before: Plan, cut_off: float) -> tuple[list[Violation], Incumbent]:
     """`cut_off` is the load on the buses that have lost every source, which are not in the run's case."""
     with run.stage("exact", CHECK) as stage:
-        verdict = run.check([run.case], [_left_of(before, run.case)], balance=True)[0]
+        verdict = run.check([run.case], [left_of(before, run.case)], balance=True)[0]
         stage.outcome, stage.detail = (
             "nothing found" if verdict.violations else "feasible",
             "the dispatch as before",
@@ -49,19 +49,6 @@ def dispatch_after(run: Run, before: Plan, cut_off: float) -> tuple[list[Violati
     )
     answer.raise_bound(max(found.bound or 0.0, 0.0) + cut_off)
     return verdict.violations, answer
-
-
-def _left_of(plan: Plan, case: Case) -> Plan:
-    assert case.grid
-    known: dict[str, set[Any]] = {
-        "bus": {bus.id for bus in case.grid.buses},
-        "branch": {branch.id for branch in case.grid.branches},
-    }
-    known |= {kind: {device.name for device in case.devices if device.kind == kind} for kind in KINDS}
-    return {
-        table: {name: row for name, row in rows.items() if name in known.get(table, rows)}
-        for table, rows in plan.items()
-    }
 
 
 def _redispatched(run: Run, before: Plan) -> Incumbent:

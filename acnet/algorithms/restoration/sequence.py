@@ -9,17 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from acnet import graph
-from acnet.algorithms.restoration.set_points import SetPoint, acting, as_they_stand, moved
+from acnet.algorithms.restoration.set_points import SetPoint, acting, moved
 from acnet.algorithms.run import OutOfTime
 from acnet.case.case import Case
 from acnet.case.devices import Load
 from acnet.case.feeding import edges, links, reached
-from acnet.case.grid import Branch, Switching
+from acnet.case.grid import Branch, Grid, Switching
 from acnet.case.horizon import in_periods, plan_in_periods
-from acnet.case.plan import Plan, Violation
+from acnet.case.plan import Plan, Violation, share_beyond
 from acnet.case.record import Array, Id, series
 from acnet.case.restoring import own_buses
-from acnet.verify import Verdict, check
+from acnet.verify import check
 
 Adjustment = tuple[SetPoint, ...]  # set points that are moved at once
 State = frozenset[Id | Adjustment]  # the branches that are closed, and the adjustments that are made
@@ -42,28 +42,12 @@ _ONE_BY_ONE = 12  # devices, beyond which a redispatch is one step
 
 @dataclass(frozen=True)
 class Step:
-    """One branch operated or some set points moved, and the grid just after."""
+    """One branch operated or some set points moved, and the state just after."""
 
     branch: Branch | None
-    closes: bool
     values: dict[SetPoint, float]
     purpose: str
-    figures: dict[str, object]
-
-
-def set_points_before(case: Case, plan: Plan, period: int, given: Plan) -> dict[SetPoint, float]:
-    """Where the set points are as a period begins: as they stand, or as the period before left them."""
-    stands = as_they_stand(case, given)
-    values = {point: float(standing[period]) for point, standing in stands.items()}
-    for point, periods in moved(case, stands, plan).items() if period else ():
-        if periods[period - 1]:
-            available = (
-                plan[point.table][point.element].get("available_mw") if point.column == "p_mw" else None
-            )
-            values[point] = min(
-                point.of(plan)[period - 1], math.inf if available is None else available[period]
-            )
-    return values
+    state: State
 
 
 class Sequencer:
@@ -95,13 +79,12 @@ class Sequencer:
         self._old |= {point: point.of(plan) for point in built}
         self._adjustments = _adjustments(list(changed))
         self._labels = {device.name: device.label for device in devices}
-        self._loaded = {load.bus for load in self._case.of(Load) if series(load.p_mw, 1)[0] > 0}
+        self.demand_mw = {load.name: series(load.p_mw, 1)[0] for load in self._case.of(Load)}
+        self._loaded = {load.bus for load in self._case.of(Load) if self.demand_mw[load.name] > 0}
         self.closed_in_plan = frozenset(name for name, row in plan["branch"].items() if row["closed"][0])
         self._goal: State = self.closed_in_plan | frozenset(self._adjustments)
         self._branches = {branch.id: branch for branch in case.grid.branches}
-        self._states: dict[State, tuple[float, bool, dict[str, object]]] = {}
-        self._currents: dict[State, dict[Id, float]] = {}  # in kA, in the branches that the plan closes
-        self._ties = [b.id for b in case.grid.branches if b.switchable and b.id in self.closed_in_plan]
+        self._states: dict[State, tuple[float, bool]] = {}
 
     def steps(self, start: State) -> list[Step]:
         """Raises OutOfTime at the deadline."""
@@ -109,19 +92,24 @@ class Sequencer:
         moves = self._search(start, len(self._states) + most) or [self._least_bad(start)]
         for change in (change for move in moves for change in move):
             before, state = state, state ^ {change}
-            figures = self.figures(state) | {"loop_current_ka": None}
             if isinstance(change, tuple):
-                values = {point: float(self._new[point][0]) for point in change}
-                steps.append(Step(None, False, values, "adjust", figures))
-                continue
-            purpose = self._purpose(self._branches[change], before, state)
-            if purpose == "close a loop":
-                figures["loop_current_ka"] = self._currents[state][change]
-            steps.append(Step(self._branches[change], change in state, {}, purpose, figures))
+                steps.append(Step(None, {p: float(self._new[p][0]) for p in change}, "adjust", state))
+            else:
+                branch = self._branches[change]
+                steps.append(Step(branch, {}, self._purpose(branch, before, state), state))
         return steps
 
-    def figures(self, state: State) -> dict[str, object]:
-        return self._state(state)[2]
+    def checked(self, state: State, grid: Grid | None = None) -> tuple[Plan, list[Violation]]:
+        """A state's power flow, and the limits that it breaks: the case's own, or those of `grid`."""
+        if time.monotonic() > self._deadline:
+            raise OutOfTime
+        case = self._case.model_copy(update={"grid": grid}) if grid else self._case
+        verdict = check(case, self._plan(state), balance=True)
+        # A unit may stand outside its own range until its turn comes, which is no fault of the order.
+        waiting = {self._labels.get(str(p.element)) for one in self._pending(state)[1] for p in one}
+        return verdict.state, [
+            v for v in verdict.violations if v.kind in _INSTANT and v.element not in waiting
+        ]
 
     def _live(self, state: State) -> list[Branch]:
         return [branch for branch in self.grid.branches if branch.id in state]
@@ -199,7 +187,7 @@ class Sequencer:
         worst, was_looped = 0.0, self._state(state)[1]
         for change in move:
             state ^= {change}
-            excess, looped, _ = self._state(state)
+            excess, looped = self._state(state)
             worst = max(worst, excess)
         closes_last = not isinstance(move[-1], tuple) and move[-1] in state
         return math.inf if looped and (closes_last or not was_looped) else worst
@@ -221,17 +209,11 @@ class Sequencer:
             plan.setdefault(table, {}).setdefault(element, {})[column] = value
         return plan
 
-    def _state(self, state: State) -> tuple[float, bool, dict[str, object]]:
+    def _state(self, state: State) -> tuple[float, bool]:
+        """The most by which it breaks a limit, and whether it has a loop that it may not keep."""
         if state not in self._states:
-            if time.monotonic() > self._deadline:
-                raise OutOfTime
-            verdict = check(self._case, self._plan(state), balance=True)
-            # A unit may stand outside its own range until its turn comes, which is no fault of the order.
-            waiting = {self._labels.get(str(p.element)) for one in self._pending(state)[1] for p in one}
-            broken = [v for v in verdict.violations if v.kind in _INSTANT and v.element not in waiting]
-            looped = self._radial and self._has_loop(state)
-            self._states[state] = max(map(_share, broken), default=0.0), looped, _figures(verdict, broken)
-            self._currents[state] = {name: verdict.state["branch"][name]["i_ka"][0] for name in self._ties}
+            excess = max(map(share_beyond, self.checked(state)[1]), default=0.0)
+            self._states[state] = excess, self._radial and self._has_loop(state)
         return self._states[state]
 
 
@@ -243,23 +225,3 @@ def _adjustments(points: list[SetPoint]) -> list[Adjustment]:
     taps = [tuple(own) for (table, _), own in by_element.items() if table == "branch"]
     others = [tuple(own) for (table, _), own in by_element.items() if table != "branch"]
     return [*taps, *(others if len(others) <= _ONE_BY_ONE else [sum(others, ())])]
-
-
-def _share(violation: Violation) -> float:
-    if violation.limit is None or violation.value is None:
-        return math.inf
-    return abs(violation.value - violation.limit) / (abs(violation.limit) or 1.0)
-
-
-def _figures(verdict: Verdict, broken: list[Violation]) -> dict[str, object]:
-    def column(table: str, name: str) -> np.ndarray:
-        return np.array([row[name][0] for row in verdict.state.get(table, {}).values()])
-
-    return {
-        "served_kw": 1e3 * float(np.maximum(column("load", "p_mw"), 0.0).sum()),
-        "min_vm_pu": np.fmin.reduce(column("bus", "vm_pu")),
-        "max_vm_pu": np.fmax.reduce(column("bus", "vm_pu")),
-        "max_loading_percent": np.fmax.reduce(column("branch", "loading_percent"), initial=np.nan),
-        "within_limits": not broken,
-        "violation": max(broken, key=_share).message if broken else None,
-    }

@@ -79,6 +79,17 @@ def moved(case: Case, before: dict[SetPoint, Array], state: Plan) -> dict[SetPoi
     return changes
 
 
+def as_period_begins(
+    stands: dict[SetPoint, Array], changes: dict[SetPoint, Array], state: Plan, period: int
+) -> dict[SetPoint, float]:
+    """The set points as they stand, or as the period before left them. `changes` are those of `moved`."""
+    values = {point: float(standing[period]) for point, standing in stands.items()}
+    for point in (point for point, periods in changes.items() if period and periods[period - 1]):
+        available = state[point.table][point.element].get("available_mw") if point.column == "p_mw" else None
+        values[point] = min(point.of(state)[period - 1], np.inf if available is None else available[period])
+    return values
+
+
 def acting(case: Case, points: dict[SetPoint, Array], state: Plan) -> dict[SetPoint, Array]:
     """For each set point, the periods in which a checked plan gives it a meaning.
 
