@@ -142,6 +142,7 @@ def test_a_corrupted_plan_of_the_radial_search_is_never_returned(monkeypatch):
     assert_refused(three_buses())
 
 
+@pytest.mark.false_claim
 def test_the_answer_of_a_model_with_a_wrong_equation_is_never_returned(monkeypatch):
     def without_the_current(self, f):
         self.require("drop", f.key, f.w_from - f.w_to == 2 * f.r * f.p + 2 * f.x * f.q)

@@ -64,7 +64,7 @@ class _Branch(dict[str, list[Expr]]):
         return self[column]
 
     def get(self, column: str, default: Any = None) -> Any:
-        return self[column]
+        return self[column] if column in ("closed", "tap_position") else default
 
 
 class DeviceModel(Model):
