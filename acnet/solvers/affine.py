@@ -26,8 +26,29 @@ class Affine:
     def __getitem__(self, rows: Array) -> "Affine":
         return Affine(self.matrix[rows], self.offset[rows])
 
-    def __add__(self, other: "Affine") -> "Affine":
+    def __add__(self, other: "Affine | Array | float") -> "Affine":
+        """A function of fewer columns does not depend on the later ones."""
+        if not isinstance(other, Affine):
+            return Affine(self.matrix, self.offset + other)
+        if more := other.width - self.width:
+            return self.widened(more) + other if more > 0 else self + other.widened(-more)
         return Affine(self.matrix + other.matrix, self.offset + other.offset)
+
+    def __neg__(self) -> "Affine":
+        return Affine(-self.matrix, -self.offset)
+
+    def __sub__(self, other: "Affine | Array | float") -> "Affine":
+        return self + -other
+
+    @property
+    def width(self) -> int:
+        return self.matrix.shape[1]
+
+    def summed(self, into: Array | int = 0, count: int = 1) -> "Affine":
+        """`count` sums, where `into` says which of them each row is part of."""
+        rows = np.arange(len(self))
+        sums = Affine.from_entries(into + 0 * rows, rows, np.ones(len(rows)), np.zeros(count), len(rows))
+        return sums.of(self)
 
     def times(self, factors: Array | float) -> "Affine":
         each, matrix = np.broadcast_to(factors, len(self)), self.matrix.copy()

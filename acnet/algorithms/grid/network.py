@@ -76,6 +76,11 @@ class Network:
         steps = graph.neighbours((edge, a, b) for edge, (a, b) in enumerate(self.ends.tolist()))
         self.neighbours = [steps[node] for node in range(self.size)]
 
+    @property
+    def branch_of_edge(self) -> Array:
+        """A number for each edge, which the positions of a tap changer share."""
+        return np.cumsum((self.changer < 0) | (np.diff(self.changer, prepend=-1) != 0)) - 1
+
     def open_ids(self, opened: frozenset[int]) -> frozenset[Id]:
         return self._always_open | {self.ids[edge] for edge in opened}
 
