@@ -57,7 +57,7 @@ class Scenario:
 def _blank_unfed(system: System, plan: Plan) -> None:
     """An unfed bus has no voltage, and what the model holds for the devices on it means nothing."""
     dead = {place for place, fed in system.energized.items() if fed.value < 0.5}
-    for bus, t in dead:
+    for bus, t in dead if "bus" in plan else ():
         plan["bus"][bus]["vm_pu"][t] = plan["bus"][bus]["va_degree"][t] = np.nan
     for device in system.case.devices if dead else ():
         unfed = [t for t in system.periods if any((bus, t) in dead for bus in device.buses)]

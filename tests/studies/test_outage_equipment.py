@@ -239,14 +239,14 @@ def test_load_on_a_busbar_is_shed_in_part_if_no_switch_can_relieve_its_transform
 
 def test_an_outage_with_no_answer_leaves_the_energy_not_supplied_unknown(monkeypatch):
     rates = {"branches.failure_rate_per_year": 0.1, "branches.repair_h": 5}
-    calls, quick_plans = itertools.count(), restoration._quick_plans
+    calls, quick_plans = itertools.count(), restoration._try_quick_plans
 
     def fails_once(problem):
         if not next(calls):
             raise RuntimeError("the machine ran out of memory")
         return quick_plans(problem)
 
-    monkeypatch.setattr(restoration, "_quick_plans", fails_once)
+    monkeypatch.setattr(restoration, "_try_quick_plans", fails_once)
     study = acnet.contingency("feeder33", outage=[16, 0], set=rates, scheduler="serial")
     assert study.eens_kwh_per_year is None
     assert "no answer for branch 16. The other outages give 1,857.50 kWh" in str(study)

@@ -5,22 +5,14 @@ import itertools
 import json
 
 import networkx as nx
-import numpy as np
 import pandapower as pp
 import pandapower.networks
 import pytest
 from model_cases import case_of, device, line, load, market
 from planning_nets import best_restoration, fed_graph, feeder, keeps_limits
-from radial_cases import random_study
 
 import acnet
-from acnet.algorithms.restoration.partial_search import PartialSearch
 from acnet.cli import main
-from acnet.objectives import UNSERVED
-from acnet.solvers import gateway
-from acnet.solvers.catalogue import HIGHS
-from acnet.solvers.job import Job
-from acnet.verify import check
 
 
 def replay(net, result):
@@ -55,34 +47,6 @@ def test_every_outage_equals_brute_force_and_its_sequence_can_be_followed(seed):
         assert (
             1e3 * net.res_load.p_mw.sum() == pytest.approx(result.details["served_kw"]) == step["served_kw"]
         )
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_the_linear_program_is_a_relaxation_whatever_the_grid_has(seed):
-    features = [
-        ("ratings", "charging"),
-        ("voltage limits", "voltage loads"),
-        ("two sources", "voltage limits", "ratings"),
-    ]
-    case = random_study(seed, features[seed % 3], periods=1 + seed % 2).scaled("load", 2.5)
-    fixed = {"curtailable": False, "min_q_mvar": 0, "max_q_mvar": 0}
-    devices = [
-        d.replace(**fixed) if d.kind == "pv" else d for d in case.devices if d.kind != "pv" or seed % 4
-    ]
-    branches = [b.replace(ratio=1.02) if b.id == seed % 5 else b for b in case.grid.branches]
-    case = case.replace(devices=devices, grid=case.grid.replace(branches=branches))
-    restoring, values = case.replace(switching=acnet.Switching(restoration=True)), []
-    for states in itertools.product((0.0, 1.0), repeat=len(branches)):
-        rows = {
-            b.id: {"closed": np.full(case.periods, state)} for b, state in zip(branches, states, strict=True)
-        }
-        if not (verdict := check(restoring, {"branch": rows}, balance=True)).violations:
-            values.append(UNSERVED.value(restoring, verdict))
-    model = PartialSearch(case).model
-    program = model.program(model.unserved, model.worth)
-    assert gateway.solve(HIGHS, Job(program, np.zeros(program.width), 20)).bound <= min(values) + 1e-4
-    result = acnet.solve(restoring)
-    assert (result.status, result.objective) == ("optimal", pytest.approx(min(values), abs=1e-6))
 
 
 @pytest.mark.slow

@@ -70,7 +70,7 @@ def prepare(chains: Chains, reference: Flow, members: list[Array], freedom: Free
         mean(net.supply),
         np.tile(vm[0] ** 2, len(members)),
         np.tile(vm[1] ** 2, len(members)),
-        _series_limits(net, low, high),
+        series_limits(net, low, high),
         mean(square),
         mean(_passed_on(chains, reference)),
         chains.modes_of(reference),
@@ -103,7 +103,7 @@ def is_one_way(net: Network) -> bool:
     return constant and all((part.real >= 0).all() and (part.imag >= 0).all() for part in parts)
 
 
-def _series_limits(net: Network, low: Array, high: Array) -> Array:
+def series_limits(net: Network, low: Array, high: Array) -> Array:
     """A branch's series current is its current at an end, less that of the shunt there."""
     most, rated = np.full(len(net.ends), inf), net.ratings
     if len(rated.edge):

@@ -24,9 +24,11 @@ from acnet.formulations.soc import Soc
 from acnet.model import relations as rel
 from acnet.model.block import Expr, is_number, limit
 from acnet.model.build import Model, Scenario
+from acnet.model.layout import Layout
 from acnet.model.penalties import ORDINARY
 from acnet.model.power import new_voltage
 from acnet.model.system import System
+from acnet.model.topology import add_energized
 from acnet.solvers.affine import Affine, stack
 from acnet.solvers.compile import Compiled, compile_model
 from acnet.solvers.large_limits import BigM, has_large_limits
@@ -84,6 +86,8 @@ class DeviceModel(Model):
         system.voltages = _Voltages(system)
         assert case.grid
         system.columns["branch"] = {branch.id: _Branch(system, branch) for branch in case.grid.branches}
+        if rules.restoration:
+            add_energized(system, Layout.of(case.grid, rules))
         scenario = super()._write(system)
         for t in system.periods:
             self.losses.append(self.block.var("loss_mw", system.key("grid", t), size=system.sizes.power_mw))

@@ -1,248 +1,301 @@
-"""Which nodes of a feeder to feed, and by which edges, as a mixed-integer linear program.
+"""Which nodes of a grid to feed, and by which branches, as a mixed-integer linear program.
 
-Each edge is two arcs, one for each direction of supply, with their own copies of the squared voltages at both
-ends. A node's voltage is that of the arc that feeds it. docs/methods/planning.md says why it is a relaxation.
+A branch has two ways, one for each direction of supply, and way k ^ 1 is the reverse of way k. In each period
+a way is an arc of `grid/arcs.py`, or one arc for each tap position. A node's voltage is that of the way that
+feeds it. docs/methods/planning.md says why the program is a relaxation.
 """
 
-from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import inf
 
 import numpy as np
 
-from acnet.algorithms.grid.network import Network
+from acnet.algorithms.feeder.setting import series_limits
+from acnet.algorithms.grid.arcs import PARTS, Arcs, demand_with_stubs, demanded
+from acnet.algorithms.grid.flow import LIMIT_TOLERANCE
+from acnet.algorithms.restoration.devices import Devices
+from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.solvers.affine import Affine
+from acnet.solvers.cones import Cones
+from acnet.solvers.draft import Draft
 from acnet.solvers.program import Program
 
-Terms = list[tuple[int, float]]  # columns with their factors
 _SPACING = 2.4  # between the flows at which the loss gets its first tangents
+_SIDES = 16  # of the first polygon round a rating's circle
+_NO_LIMIT = 1e3  # times the load: a limit on an injection that stands for none
 
 
-@dataclass(frozen=True)
-class Arc:
-    """Its columns. `flow` is the active and reactive power that arrives, and `squares` their parts of ℓ."""
-
-    edge: int
-    tail: int
-    head: int
-    on: int
-    at_tail: int
-    at_head: int
-    flow: tuple[int, int]
-    squares: tuple[int, int]
-    head_scale: float  # from the head's squared voltage to that at the impedance
+class Unbounded(Exception):
+    """Nothing limits the current in some branch."""
 
 
 class PartialFeeding:
-    """For one period of a network. `worth` is what it gains to feed each node.
+    """The devices in all periods, and the grid in those that are kept. Powers are in `unit` MVA."""
 
-    `curtailable` is what curtailing may add to each node's demand: the least and most MW, and then Mvar.
-    """
+    def __init__(self, devices: Devices, unit: float) -> None:
+        self.devices, self.net, self.unit, net = devices, devices.net, unit, devices.net
+        self.draft = draft = Draft(replace(devices.program, cones=devices.program.cones[np.arange(0)]))
+        self.periods: dict[int, _Period] = {}
+        self.cones = [devices.program.cones]  # of which the program has only planes
+        self.enclose(devices.program.cones)
+        self._edges = np.unique(net.branch_of_edge, return_index=True)[1]  # one of each branch
+        ends = net.ends[self._edges]
+        self.tail, self.head = ends.ravel(), ends[:, ::-1].ravel()
+        self.reverse = np.arange(len(self.tail)) ^ 1
+        self.on = draft.columns(0.0, 1.0 * ((self.head >= net.sources) & (self.head != self.tail)), True)
+        self.is_source = np.arange(net.size) < net.sources
+        draft.require(self.on.summed(self.head, net.size) + 1.0 * self.is_source - devices.fed)
+        # A way leaves a node that some other way feeds.
+        self.could_leave = self.before(self.on) + 1.0 * self.is_source[self.tail]
+        draft.require(self.could_leave - self.on, 0.0, inf)
+        self._stands_closed = net.stands_closed[self._edges]
+        self.operations = self._count_operations()
 
-    def __init__(self, net: Network, period: int, worth: Array, curtailable: Array) -> None:
-        self.net, self._period = net, period
-        self._limits: list[tuple[float, float]] = []
-        self._rows: list[tuple[Terms, float, float]] = []
-        self._base = float(np.abs(net.demand[:, :, period]).sum()) or 1.0
-        self._demand, self._z = net.demand[:, :, period] / self._base, net.impedance * self._base
-        self._curtailable = curtailable.reshape(2, 2, -1) / self._base
-        self._slopes = [slope for k in range(20) if (slope := 2.5 / net.size * _SPACING**k) < 0.7]
-        self._ranges()
-        self.fed = [self._column(float(node < net.sources), 1.0) for node in range(net.size)]
-        self.arcs = [self._arc(edge, turn) for edge in range(len(net.ends)) for turn in (1, -1)]
-        self._into, self._out = defaultdict[int, list[int]](list), defaultdict[int, list[int]](list)
-        for k, arc in enumerate(self.arcs):
-            self._into[arc.head].append(k)
-            self._out[arc.tail].append(k)
-        for node in range(net.size):
-            self._node(node)
-        self.operations = [term for edge in range(len(net.ends)) for term in self._edge(edge)]
-        self._rows.append((self.operations, -inf, net.max_operations))
-        self.unserved = [(column, -value) for column, value in zip(self.fed, worth.tolist(), strict=True)]
-        self.worth = float(worth.sum())
+    def before(self, arriving: Affine) -> Affine:
+        """For each way, the sum over the other branches' ways into its tail."""
+        return arriving.summed(self.head, self.net.size)[self.tail] - arriving[self.reverse]
 
-    def program(self, objective: Terms, offset: float = 0.0) -> Program:
-        (lower, upper), cost = np.array(self._limits).T, np.zeros(len(self._limits))
-        for column, factor in objective:
-            cost[column] += factor
-        integer = np.isin(np.arange(len(cost)), [*self.fed, *(arc.on for arc in self.arcs)])
-        entries = [(k, *term) for k, (terms, _, _) in enumerate(self._rows) for term in terms]
-        row, place, value = map(np.array, zip(*entries, strict=True))
-        rows = Affine.from_entries(row, place, value, np.zeros(len(self._rows)), len(cost))
-        low, high = np.array([limits for _, *limits in self._rows]).T
-        program = replace(Program.over(lower, upper, cost), integer=integer).with_cost(cost, offset)
-        return program.with_rows(rows, low, high)
+    def keep(self, period: int) -> None:
+        self.periods[period] = _Period(self, period)
 
-    def require(self, terms: Terms, low: float, high: float) -> None:
-        self._rows.append((terms, low, high))
+    def at(self, x: Array, rows: Affine) -> Array:
+        return self.draft.full(rows)(x)
 
-    def closed(self, x: Array) -> Array:
-        """By edge. One between two unfed nodes stays as it stands."""
-        live = np.array([x[arc.on] for arc in self.arcs]).reshape(-1, 2).sum(axis=1) > 0.5
-        return live | (self.net.stands_closed & (x[self.fed][self.net.ends] < 0.5).all(axis=1))
+    def plan(self, x: Array) -> Plan:
+        """The switches at this point. A branch between two dark nodes stays as it stands."""
+        net, live = self.net, self.at(x, self.on).reshape(-1, 2).sum(axis=1) > 0.5
+        dark = (self.at(x, self.devices.fed)[net.ends[self._edges]] < 0.5).all(axis=1)
+        states = zip(self._edges, live | (dark & self._stands_closed), strict=True)
+        rows = {
+            net.ids[e]: {"closed": np.full(net.periods, 1.0 * on)} for e, on in states if net.switchable[e]
+        }
+        return {"branch": rows}
 
-    def rule_out(self, x: Array) -> None:
-        """Cut off this choice of arcs."""
-        terms = [(arc.on, 1.0 if x[arc.on] > 0.5 else -1.0) for arc in self.arcs]
-        self.require(terms, -inf, sum(factor > 0 for _, factor in terms) - 1.0)
+    def dispatched(self, x: Array) -> Plan:
+        """With the set points and the taps too. A period that is not kept has the taps of the first."""
+        assert self.devices.set_points
+        net, plan, first = self.net, self.devices.set_points(x) | self.plan(x), next(iter(self.periods))
+        kept = (self.periods[t if t in self.periods else first] for t in range(net.periods))
+        live = np.array([self.at(x, period.on).reshape(-1, 2).sum(axis=1) > 0.5 for period in kept])
+        for changer, name in enumerate(net.tap_changers):
+            if (own := live & (net.changer == changer)).any():
+                plan["branch"].setdefault(name, {})["tap_position"] = 1.0 * own @ net.position
+        return plan
+
+    def currents(self) -> Affine:
+        """The sum of all squared currents."""
+        return self.draft.full(*(period.arcs.current for period in self.periods.values())).summed()
+
+    def with_cones(self, x: Array) -> Program:
+        """The cone program in which this point's integers are held."""
+        sides = (self.draft.full(*(getattr(cones, side) for cones in self.cones)) for side in "pqbc")
+        return replace(self.draft.program(self.operations), cones=Cones(*sides)).with_integers_at(x)
 
     def tighten(self, x: Array) -> None:
-        """Cut off whatever needs as little loss as this point claims."""
-        for arc in (arc for arc in self.arcs if x[arc.on] > 0.5):
-            for part in (0, 1):
-                self._tangents(arc, part, [x[arc.flow[part]] / (arc.head_scale * x[arc.at_head])])
+        """Add the planes of the cones that this point lies on, or outside of."""
+        for cones in (cones.each(self.draft.full) for cones in self.cones):
+            near = (cones.excess(x) > -1e-6) & (np.hypot(cones.p(x), cones.q(x)) > 1e-5)
+            self.draft.require(cones[np.flatnonzero(near)].planes(x), -inf, 0.0)
 
-    def _column(self, low: float, high: float) -> int:
-        self._limits.append((low, high))
-        return len(self._limits) - 1
+    def enclose(self, cones: Cones) -> None:
+        """Add planes all round these cones, which touch them where b = c, or where both are constant."""
+        constant = cones.b.constant & cones.c.constant & (cones.b.offset * cones.c.offset > 0)
+        even = np.sqrt(np.divide(cones.c.offset, cones.b.offset, out=np.ones(len(cones)), where=constant))
+        radius = cones.b.times(even / 2) + cones.c.times(0.5 / even)
+        for angle in 2 * np.pi * np.arange(_SIDES if len(cones) else 0) / _SIDES:
+            cos, sin = np.round([np.cos(angle), np.sin(angle)], 15)
+            self.draft.require(cones.p.times(cos) + cones.q.times(sin) - radius, -inf, 0.0)
 
-    def _ranges(self) -> None:
-        """Of the squared voltages, the current, and what can flow back towards the sources."""
-        net, (constant, current, impedance) = self.net, self._demand
-        low, high = np.maximum(net.min_vm, 0.1), np.minimum(net.max_vm, 2.0)
-        low[: net.sources] = high[: net.sources] = np.broadcast_to(net.source_vm, (net.sources, net.periods))[
-            :, self._period
-        ]
-        shunts, ends = np.array([net.shunt, net.stub]) / self._base, high[net.ends] ** 2
-        turns = float(np.prod(np.maximum(net.ratio, 1 / net.ratio)))
-        drawn = np.abs(constant) / low + np.abs(current) + np.abs(impedance) * high
-        drawn += np.abs(self._curtailable).sum(axis=(0, 1)) / low
-        self._current = turns * (drawn.sum() + (np.abs(shunts).max(axis=0) * high[net.ends]).sum())
-        self._back, rise = [], 0.0
-        for part, (least, _) in zip((np.real, np.imag), self._curtailable, strict=True):
-            given = np.minimum(
-                [part(constant) + least, *part([current * high, impedance * high**2])], 0.0
-            ).sum()
-            given += (np.minimum(part(shunts).min(axis=0), 0.0) * ends).sum()
-            self._back.append(-given if part(self._z).min() >= 0 else self._current * high.max())
-            rise += 2 * np.abs(part(self._z)).sum() * self._back[-1]
+    def rule_out(self, x: Array) -> None:
+        """Cut off this choice of ways."""
+        taken = self.at(x, self.on) > 0.5
+        self.draft.require(self.on.times(2.0 * taken - 1).summed(), -inf, taken.sum() - 1.0)
+
+    def cut_off_rings(self, x: Array) -> bool:
+        """Whether a ring feeds itself at this point. If so, it now needs a way in from outside."""
+        taken, parent = self.at(x, self.on) > 0.5, np.arange(self.net.size)
+        parent[self.head[taken]] = self.tail[taken]
+        root = parent
+        for _ in range(self.net.size.bit_length()):
+            root = root[root]
+        on_ring = np.isin(np.arange(len(root)), root) & (parent != np.arange(len(root)))
+        entering = self.on.times(1.0 * (on_ring[self.head] & ~on_ring[self.tail])).summed()
+        nodes = np.flatnonzero(on_ring)
+        self.draft.require(entering[0 * nodes] - self.devices.fed[nodes], 0.0, inf)
+        return len(nodes) > 0
+
+    def _count_operations(self) -> Affine:
+        """A tie counts if it is live. Another branch counts unless it is live, or dark at both ends.
+
+        Each fed node but a source has one live branch. Counted that way, each closing is two operations and
+        each fed node one less, from which the solver sees that an exchange takes two.
+        """
+        net, fed, closed = self.net, self.devices.fed, np.flatnonzero(self._stands_closed)
+        live = self.on.summed(np.arange(len(self.tail)) // 2, len(self._edges))
+        dark = self.draft.columns(0.0, np.ones(len(closed)), integer=True)
+        for end in net.ends[self._edges[closed]].T:
+            self.draft.require(dark + fed[end], -inf, 1.0)
+        self.draft.require(
+            (live[closed] + dark)[np.flatnonzero(~net.switchable[self._edges[closed]])], 1.0, 1.0
+        )
+        closings = live.times(1.0 * ~self._stands_closed).summed()
+        count = closings.times(2.0) - fed.summed() - dark.summed() + float(len(closed) + net.sources)
+        self.draft.require(count, -inf, net.max_operations)
+        return count
+
+
+class _Period:
+    """Writes the power flow of one period."""
+
+    def __init__(self, feeding: PartialFeeding, period: int) -> None:
+        self._feeding, self._draft, self._net, self._period = feeding, feeding.draft, feeding.net, period
+        draft, net, devices, unit = feeding.draft, feeding.net, feeding.devices, feeding.unit
+        box = devices.program.lower, devices.program.upper
+        self._demand = demand_with_stubs(net, period) / unit
+        rows = 2 * period * net.size + np.arange(2 * net.size).reshape(2, -1)
+        self._given = [devices.given[some].times(1 / unit) for some in rows]
+        least, most = np.array([given.range(*box) for given in self._given]).swapaxes(0, 1)
+        self._least, self._most = (
+            np.where(least < -_NO_LIMIT, -inf, least),
+            np.where(most > _NO_LIMIT, inf, most),
+        )
+        own = np.flatnonzero(devices.squared_at[0] == period)
+        sensed, nodes = devices.squared[own], devices.squared_at[1, own]
+        sensed_range = np.array(sensed.range(*box))
+        self._find_ranges(nodes, sensed_range)
+        self._write_arcs()
+        at_tail, self._at_head = map(self._by_way, self.arcs.copies)
+        sources = np.arange(net.sources)
+        self._at_source = draft.columns(self._low[sources], self._high[sources]).summed(sources, net.size)
+        # A way leaves a node at the voltage of the way that feeds it.
+        tail, rest = feeding.tail, feeding.before(self._at_head) + self._at_source[feeding.tail] - at_tail
+        draft.require_while(feeding.could_leave - feeding.on, rest, self._low[tail], self._high[tail])
+        # The voltage that a device sees means nothing while it is dark.
+        squared = self._at_head.summed(feeding.head, net.size) + self._at_source
+        draft.require_while(-devices.fed[nodes] + 1.0, sensed - squared[nodes], *sensed_range)
+        self._balance()
+        self._rate()
+
+    def _find_ranges(self, nodes: Array, sensed: Array) -> None:
+        """Of the squared voltages, the currents, and what can flow back towards the sources."""
+        net, unit, inner = self._net, self._feeding.unit, ~self._feeding.is_source
+        low, high = net.min_vm * (1 - LIMIT_TOLERANCE), net.max_vm * (1 + LIMIT_TOLERANCE)
+        held = nodes < net.sources
+        low[~inner], high[~inner] = 0.0, inf
+        np.maximum.at(low, nodes[held], np.sqrt(sensed[0, held]))
+        np.minimum.at(high, nodes[held], np.sqrt(sensed[1, held]))
+        constant, by_current, by_impedance = net.demand[:, :, self._period] / unit
+        least = np.array([part(constant) for part in PARTS]) - self._most
+        most = np.array([part(constant) for part in PARTS]) - self._least
+        by_ratio = np.zeros(len(net.ends))  # one position of a tap changer is in use
+        np.maximum.at(by_ratio, net.branch_of_edge, np.abs(np.log(net.ratio)))
+        turns, z = np.exp(by_ratio.sum()), net.impedance * unit
+        shunts = np.array([net.shunt, net.stub]) / unit  # of an edge that is closed, and of one that is open
+        # No branch carries more than the currents of all nodes together, or than its voltages can drive.
+        drawn = np.hypot(*np.maximum(-least, most))
+        with np.errstate(divide="ignore"):
+            drawn = np.divide(drawn, low, out=0 * low, where=drawn > 0)
+            driven = (high[net.ends[:, 0]] / net.ratio + high[net.ends[:, 1]]) / np.abs(z)
+        drawn += np.abs(by_current) + np.abs(by_impedance) * high
+        total = turns * (drawn[inner].sum() + (np.abs(shunts).max(axis=0) * high[net.ends]).sum())
+        self._current = np.minimum(np.minimum(total, driven), series_limits(net, low, high) / unit)
+        if not np.isfinite(self._current).all():
+            raise Unbounded
+        self._back, rise = np.full(2, inf), 0.0
+        for k, part in enumerate(PARTS):
+            parts = np.array([least[k], part(by_current) * high, part(by_impedance) * high**2])[:, inner]
+            if (part(z) >= 0).all():
+                by_shunts = part(shunts).min(axis=0) * high[net.ends] ** 2
+                self._back[k] = -np.minimum(np.append(parts, by_shunts), 0.0).sum()
+            most_back = np.minimum(self._back[k], turns * self._current * high.max())
+            rise += 2 * np.abs(part(z)) @ most_back
         # Along a path from a source, a voltage rises only by a ratio or by power that flows back.
-        self._low, self._high = (
-            low**2,
-            np.minimum(high**2, turns**2 * (high[: net.sources].max() ** 2 + rise)),
+        self._low = low**2
+        self._high = np.minimum(high**2, turns**2 * (high[: net.sources].max() ** 2 + rise))
+
+    def _write_arcs(self) -> None:
+        feeding, draft, net = self._feeding, self._draft, self._net
+        edge, backwards = np.divmod(np.arange(2 * len(net.ends)), 2)
+        self._way, taps = 2 * net.branch_of_edge[edge] + backwards, np.flatnonzero(net.changer[edge] >= 0)
+        positions = draft.columns(0.0, np.ones(len(taps)), integer=True).summed(taps, len(edge))
+        self.on = feeding.on[self._way].times(1.0 * (net.changer[edge] < 0)) + positions
+        draft.require((self._by_way(positions) - feeding.on)[np.unique(self._way[taps])])
+        self.arcs = arcs = Arcs(draft, net, feeding.unit, edge, 1 - backwards)
+        copies = [
+            draft.columns_while(self.on, self._low[end], self._high[end]) for end in (arcs.tail, arcs.head)
+        ]
+        arcs.write(self.on, copies, self._current[edge], self._high, self._back, planes=True)
+        feeding.cones += arcs.cones()
+        slopes = [slope for k in range(20) if (slope := 2.5 / net.size * _SPACING**k) < 0.7]
+        for part, back in enumerate(self._back):
+            for slope in [*slopes, *(-slope for slope in slopes if slope < back)]:
+                some = np.flatnonzero(abs(slope) < arcs.most)
+                arcs.add_tangents(part, some, np.full(len(some), slope))
+            rated = np.flatnonzero(arcs.most < 1)
+            arcs.add_tangents(part, rated, arcs.most[rated])
+
+    def _by_way(self, by_arc: Affine) -> Affine:
+        return by_arc.summed(self._way, len(self._feeding.tail))
+
+    def _balance(self) -> None:
+        """A junction has one balance. Along a chain, each direction of supply has its own."""
+        feeding, draft, size = self._feeding, self._draft, self._net.size
+        tail, head, ways = feeding.tail, feeding.head, np.arange(len(feeding.tail))
+        degree = np.bincount(head, minlength=size)
+        in_chain = (degree == 2) & ~feeding.is_source
+        feeder = np.bincount(head, ways, size).astype(int)[tail] - feeding.reverse  # of a way out of a chain
+        node = np.append(np.flatnonzero(~in_chain), head[in_chain[head]])  # of each balance
+        of_node, of_way = np.cumsum(~in_chain) - 1, np.sum(~in_chain) + np.cumsum(in_chain[head]) - 1
+        arrives = np.where(in_chain[head], of_way, of_node[head])
+        leaves = np.where(in_chain[tail], of_way[feeder * in_chain[tail]], of_node[tail])
+        fed = feeding.on.summed(arrives, len(node)) + 1.0 * feeding.is_source[node]
+        squared = self._at_head.summed(arrives, len(node)) + self._at_source[node]
+        loads = demanded(draft, self._demand[:, node], fed, squared, self._low[node], self._high[node], True)
+        for part, drawn in enumerate(loads):
+            sent, at_head = map(self._by_way, self.arcs.drawn(part))
+            least, most = self._least[part], self._most[part]
+            some = np.flatnonzero((least[node] != 0) | (most[node] != 0))
+            given = draft.columns_while(fed[some], least[node[some]], most[node[some]])
+            draft.require((given.summed(node[some], size) - self._given[part])[np.unique(node[some])])
+            drawn += sent.summed(leaves, len(node)) + at_head.summed(arrives, len(node))
+            draft.require(drawn - given.summed(some, len(node)))
+            self._limit_junctions(part, sent, -at_head, (degree > 2) & ~feeding.is_source)
+
+    def _limit_junctions(self, part: int, sent: Affine, brought: Affine, is_junction: Array) -> None:
+        """No way out of a junction carries more than the other ways bring in and than can flow back."""
+        feeding, back, head = self._feeding, self._back[part], self._feeding.head
+        if back == inf or self._net.shunt.any():
+            return
+        constant, by_current, by_impedance = PARTS[part](self._demand)
+        by_current = np.minimum(by_current * np.sqrt(self._low), by_current * np.sqrt(self._high))
+        least = np.where(is_junction, constant + by_current - self._most[part], 0.0)
+        # What the junction itself can give is part of `back` already.
+        spare = brought + feeding.on.times(back - np.maximum(least, 0.0)[head])
+        spare -= self._at_head.times(np.maximum(by_impedance, 0.0)[head])
+        self._draft.require(spare[np.flatnonzero(is_junction[head])], 0.0, inf)
+        self._draft.require(
+            (feeding.before(spare) - sent)[np.flatnonzero(is_junction[feeding.tail])], 0.0, inf
         )
 
-    def _arc(self, edge: int, turn: int) -> Arc:
-        net, z = self.net, self._z[edge]
-        (tail, head), scales = net.ends[edge, ::turn].tolist(), (net.ratio[edge] ** -2, 1.0)[::turn]
-        on = self._column(0.0, float(head >= net.sources and head != tail))
-        copies = [self._column(0.0, self._high[node]) for node in (tail, head)]
-        for copy, node in zip(copies, (tail, head), strict=True):
-            self.require([(copy, 1.0), (on, -self._low[node])], 0.0, inf)
-            self.require([(copy, 1.0), (on, -self._high[node])], -inf, 0.0)
-        current = min(self._current, self._rated_current(edge))
-        most = current * (scales[1] * self._high[head]) ** 0.5
-        p, q = (self._column(-min(back, most), most) for back in self._back)
-        squares = self._column(0.0, current**2), self._column(0.0, current**2)
-        arc = Arc(edge, tail, head, on, copies[0], copies[1], (p, q), squares, scales[1])
-        for part, flow in enumerate(arc.flow):
-            self.require([(flow, 1.0), (on, -most)], -inf, 0.0)
-            self.require([(flow, 1.0), (on, min(self._back[part], most))], 0.0, inf)
-            slopes = [slope for slope in self._slopes if slope < most] + [most] * bool(most < 1)
-            self._tangents(arc, part, [*slopes, *(-slope for slope in slopes if slope < self._back[part])])
-        self.require([*((square, 1.0) for square in squares), (on, -(current**2))], -inf, 0.0)
-        drop = [(p, 2 * z.real), (q, 2 * z.imag), *((square, abs(z) ** 2) for square in squares)]
-        self.require([(arc.at_tail, -scales[0]), (arc.at_head, scales[1]), *drop], 0.0, 0.0)
-        return arc
-
-    def _rated_current(self, edge: int) -> float:
-        """The most in the series impedance: a rating at either end, and what the shunt there adds."""
-        net, most = self.net, inf
-        rated, turns = net.ratings, np.array([net.ratio[edge], 1.0])
-        low, high = self._low[net.ends[edge]] ** 0.5, self._high[net.ends[edge]] ** 0.5
-        for row in np.flatnonzero(rated.edge == edge).tolist():
-            at_ends = np.minimum(rated.current[row], rated.power[row] / low) + np.abs(rated.shunt[row]) * high
-            most = min(most, (1 + 1e-5) * (turns * at_ends).min() / abs(rated.share[row]) / self._base)
-        return most
-
-    def _tangents(self, arc: Arc, part: int, slopes: Iterable[float]) -> None:
-        """x² / u ≥ 2 σ x − σ² u."""
-        for slope in slopes:
-            terms = [
-                (arc.squares[part], 1.0),
-                (arc.flow[part], -2 * slope),
-                (arc.at_head, slope**2 * arc.head_scale),
-            ]
-            self.require(terms, 0.0, inf)
-
-    def _node(self, node: int) -> None:
-        arcs, into, out = self.arcs, self._into[node], self._out[node]
-        if node < self.net.sources:
-            for part, (low, high) in enumerate(
-                self.net.supply[:, node, self._period % self.net.supply.shape[2]].reshape(2, 2) / self._base
-            ):
-                own = self._drawn(node, part, [(self.fed[node], 1.0)], [(self.fed[node], self._low[node])])
-                self.require(
-                    [*own, *(term for k in out for term in self._sent(k, part))], low - 1e-6, high + 1e-6
-                )
+    def _rate(self) -> None:
+        """The ratings at the ends of each branch that has none in parallel, as cones."""
+        net, arcs, feeding, rated = self._net, self.arcs, self._feeding, self._net.ratings
+        alone = np.flatnonzero(rated.share == 1)
+        if not len(alone):
             return
-        self.require([(self.fed[node], -1.0), *((arcs[k].on, 1.0) for k in into)], 0.0, 0.0)
-        for k in out:  # an arc leaves a node that another edge feeds, and at that edge's voltage
-            others = [arcs[j] for j in into if j != k ^ 1]
-            self.require([(arcs[k].on, -1.0), *((other.on, 1.0) for other in others)], 0.0, inf)
-            for w, limits in ((self._low[node], (0.0, inf)), (self._high[node], (-inf, 0.0))):
-                fed = [term for other in others for term in ((other.at_head, 1.0), (other.on, -w))]
-                self.require([*fed, (arcs[k].at_tail, -1.0), (arcs[k].on, w)], *limits)
-        for part in (0, 1):
-            # Along a chain, each direction of supply balances by itself.
-            groups = (
-                [([k], [j for j in out if j != k ^ 1]) for k in into] if len(into) <= 2 else [(into, out)]
-            )
-            for some, onward in groups:
-                self.require(self._balance(node, part, some, onward), 0.0, 0.0)
-            if len(into) > 2 and not self._back[part] and not self.net.shunt.any():
-                for k in out:
-                    self.require(self._balance(node, part, [j for j in into if j != k ^ 1], [k]), 0.0, inf)
-                    self.require(self._balance(node, part, [k ^ 1], []), 0.0, inf)
-
-    def _balance(self, node: int, part: int, into: list[int], onward: list[int]) -> Terms:
-        """What these arcs bring, less what the node draws while they feed it, less what those send on."""
-        arcs, ends = [self.arcs[k] for k in into], [self._shunt(k, part, head=True) for k in into]
-        drawn = self._drawn(node, part, [(arc.on, 1.0) for arc in arcs], [(arc.at_head, 1.0) for arc in arcs])
-        taken = [*drawn, *ends, *(term for k in onward for term in self._sent(k, part))]
-        return [*((arc.flow[part], 1.0) for arc in arcs), *((column, -factor) for column, factor in taken)]
-
-    def _drawn(self, node: int, part: int, fed: Terms, squared: Terms) -> Terms:
-        """By its loads, and by its edges as if all were open."""
-        take, (constant, current, impedance) = (np.real, np.imag)[part], self._demand[:, node]
-        impedance += self.net.stub[self.net.ends == node].sum() / self._base
-        terms = [(column, factor * take(constant)) for column, factor in fed]
-        least, most = self._curtailable[part, :, node]
-        if least or most:
-            curtailed = self._column(least, most)
-            self.require([(curtailed, -1.0), *((c, f * most) for c, f in fed)], 0.0, inf)
-            self.require([(curtailed, -1.0), *((c, f * least) for c, f in fed)], -inf, 0.0)
-            terms.append((curtailed, 1.0))
-        if take(current):  # the voltage is taken to be anywhere within its limits
-            vm = self._column(0.0, self._high[node] ** 0.5)
-            self.require([(vm, -1.0), *((c, f * self._high[node] ** 0.5) for c, f in fed)], 0.0, inf)
-            self.require([(vm, -1.0), *((c, f * self._low[node] ** 0.5) for c, f in fed)], -inf, 0.0)
-            terms.append((vm, take(current)))
-        return [*terms, *((column, factor * take(impedance)) for column, factor in squared)]
-
-    def _shunt(self, k: int, part: int, head: bool) -> tuple[int, float]:
-        """What an arc draws at one end, beyond what it does while open."""
-        arc, end = self.arcs[k], (k + head) % 2
-        more = (self.net.shunt[arc.edge, end] - self.net.stub[arc.edge, end]) / self._base
-        return arc.at_head if head else arc.at_tail, (more.real, more.imag)[part]
-
-    def _sent(self, k: int, part: int) -> Terms:
-        arc = self.arcs[k]
-        z = (self._z[arc.edge].real, self._z[arc.edge].imag)[part]
-        return [
-            (arc.flow[part], 1.0),
-            *((square, z) for square in arc.squares),
-            self._shunt(k, part, head=False),
-        ]
-
-    def _edge(self, edge: int) -> Terms:
-        """Ties it to its ends, and gives its number of operations."""
-        live = [(arc.on, 1.0) for arc in self.arcs[2 * edge : 2 * edge + 2]]
-        if not self.net.stands_closed[edge]:
-            return live
-        opened = self._column(0.0, float(self.net.switchable[edge]))
-        for node in self.net.ends[edge].tolist():
-            self.require([(opened, 1.0), *live, (self.fed[node], -1.0)], 0.0, inf)
-        return [(opened, 1.0)]
+        row, backwards = np.repeat(alone, 2), np.tile([0, 1], len(alone))
+        edge = rated.edge[row]
+        arc, on = 2 * edge + backwards, self.on[2 * edge + backwards]
+        for side, end in enumerate((backwards, 1 - backwards)):
+            copy, stub = arcs.copies[side][arc], net.stub[edge, end] / feeding.unit
+            p, q = (arcs.drawn(k)[side][arc] + copy.times(part(stub)) for k, part in enumerate(PARTS))
+            power, current = np.array([rated.power[row], rated.current[row, end]]) / feeding.unit
+            some = np.flatnonzero((power < inf) & (power <= 1.5 * arcs.most[arc]))
+            radius = on[some].times((1 + LIMIT_TOLERANCE) * power[some])
+            feeding.cones.append(Cones(p[some], q[some], radius, radius))
+            if not side:
+                feeding.enclose(feeding.cones[-1])
+            some = np.flatnonzero(current < inf)
+            most = (1 + LIMIT_TOLERANCE) * current[some]
+            feeding.cones.append(Cones(p[some], q[some], on[some].times(most), copy[some].times(most)))
