@@ -120,7 +120,8 @@ class Sdp(Soc):
 
     @property
     def implied_bounds(self) -> tuple[str, ...]:
-        return (*FLOWS, "apart", "turned")
+        """With no matrix it is the cone model, whose invented loss only the bounds limit."""
+        return (*FLOWS, "apart", "turned") if self.mesh and self.mesh.cliques else ()
 
     def start(self) -> None:
         self._equations: list[tuple[Expr, Expr, Expr, Expr]] = []

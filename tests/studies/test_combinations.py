@@ -159,6 +159,10 @@ def test_a_ranking_under_uncertainty_is_that_of_each_topology_alone(method, has,
     assert (result.status, result.objective, result.verified) == ("optimal", rows[0]["objective"], True)
 
 
+def test_the_semidefinite_model_restores_a_radial_grid():
+    assert acnet.solve(ring(["restoration"]), model="sdp").objective == pytest.approx(0, abs=1e-6)
+
+
 # One of each line may be combined with one of any other.
 CHOICES = [
     [{"study": study} for study in ("reconfigure", "validate", "sweep", "pareto", "export", "own model")]
