@@ -11,7 +11,7 @@ from acnet.case.devices import Candidate, Sizable
 from acnet.case.plan import SIZE, Decisions, Plan
 from acnet.case.record import Id
 from acnet.case.sites import site_groups
-from acnet.model.block import Expr, is_number, limit, span, total
+from acnet.model.block import Expr, Key, is_number, limit, span, total
 from acnet.model.device_builder import DeviceBuilder, add_device
 from acnet.model.relations import BinaryProduct, Circle, Relation, SizedCircle, SizedVoltage
 from acnet.model.system import System
@@ -63,7 +63,10 @@ def fix_sizes(system: System, chosen: Decisions) -> None:
             if (size := chosen.get((device.kind, device.name, SIZE, 0))) is None:
                 continue
             steps = round(size / rules.step_mw) if rules.step_mw else 0
-            values = {(SHARE, (device.name,)): size / rules.max_size_mw, (BUILT, (device.name,)): size > 0}
+            values: dict[tuple[str, Key], float] = {
+                (SHARE, (device.name,)): size / rules.max_size_mw,
+                (BUILT, (device.name,)): size > 0,
+            }
             values |= {(_DIGIT, (device.name, k)): steps >> k & 1 for k in range(_digits(rules))}
             for (name, key), value in values.items():
                 if (variables := model.component(name)) is not None and key in variables:

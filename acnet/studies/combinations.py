@@ -290,7 +290,9 @@ REFUSED = (
     ),
     Pair(
         SWITCHING_COST,
-        Thing("an `--objective` but cost or loss", lambda r: r.options.objective not in ("cost", "loss")),
+        Thing(
+            "an `--objective` other than cost or loss", lambda r: r.options.objective not in ("cost", "loss")
+        ),
         "An operation is priced in money or in lost energy.",
         "Limit the operations with --max-actions.",
     ),
@@ -333,7 +335,7 @@ REFUSED = (
     ),
     Pair(
         Thing(
-            "a `--solver` but `highs`",
+            "a `--solver` other than `highs`",
             lambda r: r.solver not in (None, HIGHS) and f"--solver {r.options.solver}",
         ),
         Thing("`--model sdp` on a meshed grid", _semidefinite),
@@ -368,7 +370,7 @@ REFUSED = (
     Pair(VALIDATE, MODEL, "It compares several models with the exact one.", "Name them in --models."),
     Pair(
         PARETO,
-        Thing("an `--objective` but cost", lambda r: r.options.objective not in (None, "cost")),
+        Thing("an `--objective` other than cost", lambda r: r.options.objective not in (None, "cost")),
         "A front sets cost against emission.",
         "Leave out --objective.",
     ),
@@ -462,7 +464,7 @@ IDLE = (
     ),
     Pair(
         Thing("`--segments`", lambda r: r.given("segments")),
-        Thing("a model but `piecewise`", lambda r: not _uses(r, "piecewise")),
+        Thing("a model other than `piecewise`", lambda r: not _uses(r, "piecewise")),
         "Only the piecewise model cuts a pipe's flow into pieces.",
     ),
     Pair(
@@ -474,6 +476,19 @@ IDLE = (
         PROVE,
         Thing("`--window`", lambda r: r.options.window and r.options.window < r.case.periods),
         "Each window is searched only for its plan.",
+    ),
+    Pair(
+        PROVE,
+        Thing(
+            "`--model` in a single solve",
+            lambda r: r.given("model") and not r.given("method") and r.study != "pareto",
+        ),
+        "A derived model is solved to its own optimum anyway.",
+    ),
+    Pair(
+        Thing("`--solver`, `--warm-start` or `--prove`", lambda r: r.given("solver", "warm_start", "prove")),
+        Thing("`hosting` of each bus alone, with no control", lambda r: r.own.get("by_power_flow")),
+        "Power flows alone find that capacity.",
     ),
     Pair(
         Thing(

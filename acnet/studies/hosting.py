@@ -61,9 +61,10 @@ def hosting(
     """
     if not isinstance(together, bool | np.bool_ | int | None):
         raise InputError(f"together is True or False, not {together!r}")
-    together = bool(together)
-    run = start("hosting", case, Options.of(options, hosting), together=together, buses=buses)
-    given, settings, control = run.case, run.options, list(dict.fromkeys(_words("control", control)))
+    together, control = bool(together), list(dict.fromkeys(_words("control", control)))
+    own = {"together": together, "buses": buses, "by_power_flow": not (control or together)}
+    run = start("hosting", case, Options.of(options, hosting), **own)
+    given, settings = run.case, run.options
     connection = _connection(given, kind, control, power_factor, profile)
     chosen = _buses(given, buses)
     run.arguments = {

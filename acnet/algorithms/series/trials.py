@@ -240,7 +240,7 @@ class TwoStageReference(Reference):
 def _first_stage(found: RobustSolution) -> Decisions:
     """`battery_mode` of the option `charge` becomes the decision "mode charge" of a battery."""
     kinds = sorted({device.kind for device in found.forecast.devices}, key=len, reverse=True)
-    chosen = {}
+    chosen: Decisions = {}
     for (variable, (name, period, *option)), value in found.first.items():
         table = next((kind for kind in kinds if variable.startswith(f"{kind}_")), None)
         table = table or ("branch" if variable in ("closed", "tap") else variable.partition("_")[0])
