@@ -50,7 +50,8 @@ class Algorithm:
 class DevicePoint(Protocol):
     """A plan of a search that has the devices' model, but not the grid's."""
 
-    objective: float | None
+    @property
+    def objective(self) -> float | None: ...
 
     def load_into(self, model: Model) -> None: ...
 

@@ -34,7 +34,9 @@ class AsBuilt:
         self._is_integer = {id(variable): variable.is_integer() for variable, _ in self.bounds}
         rows = model.component_data_objects(pyo.Constraint, descend_into=False)
         self._rows = {id(row): (row, row.expr) for row in rows}
-        kinds = {part.kind for part in (*case.devices, *(case.gas.arcs if case.gas else ()))}
+        kinds = {device.kind for device in case.devices} | {
+            a.kind for a in (case.gas.arcs if case.gas else ())
+        }
         self._kinds = tuple(f"{kind}_" for kind in (*kinds, "site"))
 
     def __deepcopy__(self, memo: Any) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from acnet.algorithms.general.attribution import mark_idle
 from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.problem import Problem
+from acnet.algorithms.run import Run
 from acnet.case.record import Array
 from acnet.formulations.derive import Derived
 from acnet.parallel.tasks import TaskFailed, map_tasks
@@ -36,12 +37,12 @@ class Steps:
     fallback: Callable[[], None] | None = None  # tried once, if a search's point gives no first plan
 
     def __post_init__(self) -> None:
-        self.run = self.problem.run
+        self.run: Run = self.problem.run
         named = None if self.run.options.solver == "auto" else find(self.run.options.solver)
-        self.named = named if named and named.integers else None  # the user's solver, if it can branch
+        self.named: Solver | None = named if named and named.integers else None  # if it can branch
         # Solves the model once its integers are fixed.
         self.local = named if named and named.nonconvex and not named.integers else IPOPT
-        self.has_branched = False  # whether the user's solver has searched to the end
+        self.has_branched: bool = False  # whether the user's solver has searched to the end
         self.out_of_patience = False  # whether a search of a meshed grid has used all the time for its gap
         self.relaxed = Update()  # how the cone model's search has ended
         self._pending: list[tuple[Derived, Array]] = []  # found and not yet made exact, the newest last
