@@ -30,12 +30,12 @@ from acnet.case.uncertainty import QUANTITIES, ScenarioRow, Uncertainty
 from acnet.errors import InputError
 from acnet.formulations.derive import derive
 from acnet.formulations.exact import Exact
-from acnet.io.casefile.devices import keys_of
-from acnet.io.casefile.edits import InOhms
+from acnet.io.casefile.edits import InOhms, settable
 from acnet.io.casefile.json_schema import _declared, built_in_kinds, case_schema
 from acnet.io.casefile.networks import ARCS, ArcKeys, GasKeys, GridKeys, NodeKeys
 from acnet.io.casefile.read import Top
 from acnet.io.casefile.settings import Selection
+from acnet.io.casefile.shorthands import keys_of
 from acnet.io.formats.tables import BranchRow, BusRow
 from acnet.io.load import load
 from acnet.io.parsing.schema import schema
@@ -360,7 +360,7 @@ def walk_devices(walk):
     for kind, record in built_in_kinds().items():
         loaded = walk.read(document := with_device(kind))
         tried = [device for device in loaded.case.devices if device.name.startswith("tried")]
-        walk.by_set(kind, loaded, [(f"devices.{d.name}", schema(record), d) for d in tried], deep=True)
+        walk.by_set(kind, loaded, [(f"devices.{d.name}", settable(d), d) for d in tried], deep=True)
         # A case file has a few more keys than the device has fields.
         if extras := keys_of(record).classes[1:]:
             walk.in_file(kind, document, [(schema(*extras), "devices", kind, 0)])

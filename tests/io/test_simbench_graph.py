@@ -54,6 +54,7 @@ def test_a_day_has_its_true_length(grid, window, periods):
     [
         ("@2016-01-01T12:00+2x1h", "2016-01-01 11:00"),
         ("@2016-07-01T12:00+2x1h", "2016-07-01 10:00"),
+        ("@2016-07-01T12:00+1", "2016-07-01 10:00"),
         ("@2016-03-27x1h", "2016-03-26 23:00"),
         ("@2016-10-30x1h", "2016-10-29 22:00"),
         ("@29096+2x1h", "2016-10-30 01:00"),  # 02:00 for the second time
@@ -67,7 +68,8 @@ def test_its_times_are_german_clock_times(grid, tmp_path, monkeypatch, window, u
     market = f"devices: {{market: [{{bus: {grid.ext_grid.bus.iloc[0]}, buy_price_per_mwh: price}}]}}"
     (tmp_path / "case.yaml").write_text(f"format: 1\n{head}\n{market}")
     case = load(tmp_path).case
-    assert case.devices[-1].buy_price_per_mwh == tuple(range(3, 3 + case.periods))
+    assert case.periods == read_simbench(CODE + window, grid).periods
+    assert np.atleast_1d(case.devices[-1].buy_price_per_mwh).tolist() == list(range(3, 3 + case.periods))
 
 
 def test_a_power_plant_rests_where_its_profile_does(grid):

@@ -1,31 +1,17 @@
 """The devices section. Each kind's keys come from its class, so a new kind needs no code here."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator
-from functools import cache
-
-import numpy as np
 
 from acnet.case.case import Case, check_case_size
 from acnet.case.devices import KINDS, Device, ExternalGrid, Market
-from acnet.case.record import Id, Profile, as_profile
+from acnet.case.record import Id
 from acnet.errors import choices
 from acnet.io.casefile.edits import refuse_site
+from acnet.io.casefile.shorthands import keys_of, write_out
 from acnet.io.formats.tables import unique
 from acnet.io.parsing.reader import Item, Reader, Values
-from acnet.io.parsing.schema import Keys, Schema, schema
 from acnet.io.parsing.text import squeeze
-
-
-class Scaled(Keys):
-    scale: Profile
-    """A factor on a load's demand, on what a wind or PV plant has available, or on a market's prices."""
-
-
-class Powered(Keys):
-    power_factor: float
-    """The power factor, in place of `q_mvar`; it is negative if the load is leading."""
 
 
 def read_devices(reader: Reader, top: Values, case: Case) -> Case:
@@ -75,20 +61,6 @@ def with_markets(case: Case) -> Case:
     return case.model_copy(update={"devices": devices, "notes": (*case.notes, *notes)})
 
 
-def _scaled_fields(kind: type[Device]) -> list[str]:
-    if kind.scales:
-        return [name for names in kind.scales.values() for name in names]
-    keys = schema(kind)
-    demands = [name for name in keys.required if keys.shapes[name].form == "profile"]
-    return demands if kind.kind.endswith("load") else []
-
-
-@cache
-def keys_of(kind: type[Device]) -> Schema:
-    fields = _scaled_fields(kind)
-    return schema(kind, *[Scaled] * bool(fields), *[Powered] * ("q_mvar" in fields))
-
-
 def _name(rows: list[tuple[type[Device], Values]], taken: set[str]) -> None:
     """Call a device with no name after its kind and its place, as in 'load 7'."""
     used = taken | {row["name"] for _, row in rows if row.get("name")}
@@ -119,13 +91,4 @@ def _device(
         row["bus"] = next(iter(row["candidate"].buses or first_bus))
     if not reader.complete(row, row.schema.required):
         return None
-    if (factor := row.pop("power_factor", None)) is not None:
-        if "q_mvar" in row or not 1e-6 < abs(factor) <= 1:
-            reader.fail(f"{row.at('power_factor')}: must be above 0 and at most 1, and replaces q_mvar")
-            return None
-        row["q_mvar"] = as_profile(np.multiply(row["p_mw"], math.sqrt(1 - factor**2) / factor))
-    scale = row.pop("scale", None)
-    for name in _scaled_fields(kind) if scale is not None else ():
-        if (value := row.get(name, kind.model_fields[name].default)) is not None:
-            row[name] = as_profile(np.multiply(value, scale))
-    return reader.make(kind, row, row)
+    return reader.make(kind, row, row) if write_out(reader, kind, row) else None

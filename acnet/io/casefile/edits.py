@@ -6,20 +6,45 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from acnet.case.case import Case
-from acnet.case.devices import Generator
+from acnet.case.devices import Device, Generator
 from acnet.case.grid import Branch, Bus, Circuit, Grid, Tap, same_circuit
 from acnet.case.record import Id, Record
+from acnet.io.casefile.shorthands import keys_of, write_out
+from acnet.io.formats.tables import BranchRow, BusRow
 from acnet.io.parsing.reader import Item, Reader, Values
-from acnet.io.parsing.schema import Keys, schema
+from acnet.io.parsing.schema import Keys, Schema, schema
+from acnet.io.parsing.text import squeeze
 
 # Each field that is a voltage set point, and the field that names its bus.
 _SET_POINTS = {"vm_pu": "bus", "vm_from_pu": "bus", "vm_to_pu": "to_bus"}
+# The columns of the tables that the grid does not keep, and what to set in their place.
+_INSTEAD = {
+    "length_km r_ohm_per_km x_ohm_per_km b_us_per_km c_nf_per_km": (
+        "a branch keeps only its whole impedance and charging; set r_ohm, x_ohm and b_us"
+    ),
+    "c_nf frequency_hz": "a branch keeps its charging as a susceptance; set b_us",
+    "base_mva": "all branches are in per unit of the grid's one base; set r_pu and x_pu on that base",
+    "normally_open status": "a branch keeps one state; set closed",
+    "switch": "it gives a branch its switch; set switchable, closed or switches",
+    "p_mw q_mvar": "a bus's load is a device; set it there, as in 'devices.load 7.p_mw'",
+    "capacitor_mvar": "a capacitor is a device; set it there, as in 'devices.capacitor 7.q_mvar'",
+    "vm_pu va_degree": "a voltage belongs to a source; set it there, as in sources.1.vm_pu",
+    "is_source": "it adds a source and its supply; change it where the grid is written",
+}
 
 
 class InOhms(Keys):
     r_ohm: float
     x_ohm: float
+    b_us: float
+    b_pu: float
     max_i_ka: float | None
+
+
+def settable(element: Record) -> Schema:
+    if isinstance(element, Device):
+        return keys_of(type(element))
+    return schema(Branch, InOhms) if isinstance(element, Branch) else schema(type(element))
 
 
 class Editor:
@@ -32,7 +57,9 @@ class Editor:
 
     def edited(self, old: Record, item: Item) -> Record | None:
         """None if the settings have a fault. Buses must be edited before their branches."""
-        keys = schema(Branch, InOhms) if isinstance(old, Branch) else schema(type(old))
+        keys = settable(old)
+        if self._not_kept(old, keys, item):
+            return None
         values, before = self.reader.values(keys, item, old), self.reader.failures
         if not values.sound:
             return None
@@ -44,9 +71,24 @@ class Editor:
             self._set_level(old, values)
         elif isinstance(old, Generator):
             _keep_fixed(old, values)
+        if isinstance(old, Device):
+            write_out(self.reader, type(old), values, old)
         refuse_site(self.reader, values, old)
         kept = {name: getattr(old, name) for name in old.model_fields_set}
         return self.reader.make(type(old), kept | values, values) if self.reader.failures == before else None
+
+    def _not_kept(self, old: Record, keys: Schema, item: Item) -> bool:
+        """Refuse the keys that are used up while a grid is read, and say whether there are any."""
+        if not isinstance(old, Branch | Bus):
+            return False
+        columns, before = schema(BranchRow if isinstance(old, Branch) else BusRow).slots, self.reader.failures
+        for entry, key in ((one, name) for one in item for name in one):
+            if squeeze(key) not in keys.slots and (slot := columns.get(squeeze(key))):
+                said = f"{entry.at(key)}: {slot.field} counts only while the grid is read"
+                self.reader.fail(
+                    *(f"{said}, as {why}" for own, why in _INSTEAD.items() if slot.field in own.split())
+                )
+        return self.reader.failures > before
 
     def _set_level(self, old: Bus, values: Values) -> None:
         level = self.levels[old.id] = values.get("vn_kv", old.vn_kv)
@@ -61,14 +103,22 @@ class Editor:
         for name in [name for name in InOhms.model_fields if name in values]:
             value, place = values.pop(name), values.at(name)
             fields = ("max_i_from_pu", "max_i_to_pu") if name == "max_i_ka" else (name.replace("ohm", "pu"),)
-            if not (start and end) or (name != "max_i_ka" and start != end):
+            if name == "b_pu":
+                self._charge(values, name, value)
+            elif not (start and end) or (name != "max_i_ka" and start != end):
                 self.reader.fail(f"{place}: branch {old.id} has no single vn_kv, so give this in per unit")
             elif name == "max_i_ka":
                 for field, level in zip(fields, (start, end), strict=True):
                     current = None if value is None else value * math.sqrt(3) * level / self.base_mva
                     self._derive(values, name, field, current)
+            elif name == "b_us":
+                self._charge(values, name, value * 1e-6 * start * start / self.base_mva)
             else:
                 self._derive(values, name, fields[0], value * self.base_mva / start / start)
+
+    def _charge(self, values: Values, given: str, b_pu: float) -> None:
+        for field in ("b_from_pu", "b_to_pu"):
+            self._derive(values, given, field, b_pu / 2)
 
     def _derive(self, values: Values, given: str, field: str, value: Any) -> None:
         """Of two settings of one quantity, the later one counts."""

@@ -25,7 +25,7 @@ from acnet.case.devices import KINDS, Cost, Sizable
 from acnet.case.gas import GasNetwork, GasNode
 from acnet.case.grid import Branch, Bus, Source, Switching
 from acnet.case.uncertainty import QUANTITIES, Uncertainty
-from acnet.io.casefile.devices import keys_of, kind_spellings
+from acnet.io.casefile.devices import kind_spellings
 from acnet.io.casefile.json_values import (
     Json,
     array,
@@ -39,6 +39,7 @@ from acnet.io.casefile.json_values import (
 from acnet.io.casefile.networks import ARCS, ArcKeys, Factor, GasKeys, GridKeys, NodeKeys
 from acnet.io.casefile.read import FORMAT, Top
 from acnet.io.casefile.settings import Selection
+from acnet.io.casefile.shorthands import keys_of
 from acnet.io.formats.tables import BranchRow, BusRow
 from acnet.io.parsing import units
 from acnet.io.parsing.schema import Schema, Shape, Slot, schema

@@ -9,8 +9,8 @@ from pydantic import ValidationError
 
 from acnet.case.case import Case
 from acnet.case.devices import KINDS, DemandResponse, Device, Generator, Load
-from acnet.case.record import Array, Profile, as_profile
-from acnet.errors import InputError, choices, hint
+from acnet.case.record import Array, Id, Profile, as_profile
+from acnet.errors import InputError, choices, hint, listing
 from acnet.io.casefile.settings import changed
 from acnet.io.parsing.document import parse
 from acnet.io.parsing.reader import Reader
@@ -99,7 +99,25 @@ def scaled(case: Case, quantity: str, factor: Profile, net: Any = None) -> Case:
         follows = others[device.name] == name
         return _power_scaled(device, np.asarray(factor), reactive_too=name == "load") if follows else device
 
-    return case.model_copy(update={"devices": tuple(map(one, case.devices))})
+    loads = case.of(Load) if name == "load" and net is not None else ()
+    wards = [load.name for load in loads if load.name.startswith(("ward:", "xward:"))]
+    notes = [f"The constant power of {listing(wards)} is a load, and was scaled too."] if wards else []
+    return case.model_copy(update={"devices": tuple(map(one, case.devices)), "notes": (*case.notes, *notes)})
+
+
+def _whole_elements(case: Case, name: Id | None, word: str, net: Any) -> set[str]:
+    """The device of this name. In a pandapower network, all devices of the elements that a word names.
+
+    A ward is a load and a shunt. The word may be an element's id, its `name`, or its table.
+    """
+    if net is None:
+        return set() if name is None else {str(name)}
+    from acnet.io.formats.pandapower.injections import called, in_table
+
+    ids = {str(name)} if name is not None else {*(in_table(net, snake(word)) or called(net, word) or [word])}
+    parts = ("shunt", "source", "standby")
+    ids |= {f"{element}:{part}" for element in ids for part in parts}
+    return {device.name for device in case.devices if device.name in ids}
 
 
 def removed(case: Case, words: Sequence[str], place: str, net: Any = None) -> Case:
@@ -114,8 +132,10 @@ def removed(case: Case, words: Sequence[str], place: str, net: Any = None) -> Ca
             of_kind = {device.name for device in case.devices if device.label == word}
         if snake(word) == "switching" and case.switching:
             switching = None
-        elif of_kind or names.get(word) is not None:
-            gone |= of_kind or {names.get(word)}
+        elif of_kind:
+            gone |= of_kind
+        elif found := _whole_elements(case, names.get(word), word, net):
+            gone |= found
         elif snake(word) in (*KINDS, "switching"):
             problems.append(f"{place}: the case has no {snake(word)}")
         else:

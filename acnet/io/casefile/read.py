@@ -17,7 +17,7 @@ from acnet.io.casefile.settings import changed, with_switching
 from acnet.io.parsing import limits
 from acnet.io.parsing.clocks import zone_named
 from acnet.io.parsing.document import parse
-from acnet.io.parsing.horizon import axis_of, join
+from acnet.io.parsing.horizon import axis_of, is_dated, join
 from acnet.io.parsing.reader import Reader, Values
 from acnet.io.parsing.schema import Keys, schema
 from acnet.io.parsing.text import decode, shown, squeeze
@@ -196,7 +196,9 @@ def _horizon(reader: Reader, top: Values, grid: Case | None) -> Case:
 def _joined(reader: Reader, top: Values, grid: Case | None) -> dict[str, Any]:
     """Join the profiles, and return the fields of the case that follow. Raises InputError."""
     profiles, lengths, fixed = reader.profiles, reader.profiles.lengths, None
-    if grid and (grid.periods > 1 or (grid.starts and not lengths and top.get("periods", 1) == 1)):
+    # A grid of one period picks its time from tables that have dates. Beside other series, it holds in each.
+    dated = any(is_dated(axis) or axis.any_year for axis in profiles.axes.values())
+    if grid and (grid.periods > 1 or (grid.starts and (dated or not lengths) and top.get("periods", 1) == 1)):
         fixed, axis = top.at("grid"), axis_of(grid.starts, grid.period_h, grid.time_zone)
         lengths[fixed], profiles.axes[fixed] = grid.periods, replace(axis, periods=list(range(grid.periods)))
     counts = [top.get("periods", 0), *(n for place, n in lengths.items() if place not in profiles.axes)]
@@ -208,6 +210,8 @@ def _joined(reader: Reader, top: Values, grid: Case | None) -> dict[str, Any]:
     for place, length in lengths.items():
         if length != periods:
             reader.fail(f"{place}: has {length} periods, but the case has {periods}")
+    if grid and grid.starts and not fixed and periods > 1:
+        reader.notes.append(f"The grid's powers are those of {grid.starts[0]}, in all {periods} periods.")
     times = horizon.times if len(horizon.times) == periods else ()
     return {"periods": periods, "period_h": horizon.period_h, "times": times, "time_zone": horizon.zone}
 

@@ -91,7 +91,7 @@ def changed(reader: Reader, case: Case, settings: Iterable[Entry], net: Any = No
     `net` is the pandapower network that the grid was read from, if it was.
     """
     edits: dict[Target, list[Entry]] = defaultdict(list)
-    paths, before, resolved = _Paths(case), case, []
+    paths, before, resolved = _Paths(case, net), case, []
     for setting in settings:
         ((path, value),) = setting.items()
         with reader.at(setting.at(path)):
@@ -203,8 +203,8 @@ def _with_sections(reader: Reader, case: Case, items: dict[str, Item]) -> Case:
 class _Paths:
     """Splits a path into the elements that it names and the keys inside them."""
 
-    def __init__(self, case: Case) -> None:
-        self.case = case
+    def __init__(self, case: Case, net: Any) -> None:
+        self.case, self.net = case, net
         self.found: dict[tuple[str, str | None], tuple[Names, dict[Any, int]]] = {}
 
     def resolve(self, parts: list[str]) -> tuple[list[Target], list[str]]:
@@ -258,7 +258,7 @@ class _Paths:
         if group == "branches":
             return BranchNames(members).get(word)
         if group == "devices":
-            return [device.name for device in members if device.label == word]
+            return [d.name for d in members if d.label == word] or _called(self.net, word)
         return [member.id for member in members if getattr(member, "name", None) == word]
 
     def within(self, group: str, kind: str | None, rest: list[str]) -> tuple[list[Target], list[str]]:
@@ -270,8 +270,8 @@ class _Paths:
         for cut in range(len(rest) - 1, 0, -1):
             if (name := names.get(".".join(rest[:cut]))) is not None:
                 return [(group, places[name])], rest[cut:]
-            if named := self.by_name(group, ".".join(rest[:cut])):
-                return [(group, places[key]) for key in named if key in places], rest[cut:]
+            if named := [key for key in self.by_name(group, ".".join(rest[:cut])) if key in places]:
+                return [(group, places[key]) for key in named], rest[cut:]
         if group == "devices" and kind is None:
             if len(rest) > 1 and snake(rest[0]) in KINDS:
                 return self.within(group, snake(rest[0]), rest[1:])
@@ -282,6 +282,15 @@ class _Paths:
         return [
             (group, k) for k in places.values() if not (isinstance(members[k], Bus) and members[k].internal)
         ], rest
+
+
+def _called(net: Any, word: str) -> list[str]:
+    """The pandapower elements with this `name`, unless it is that of a kind."""
+    if net is None or snake(word) in KINDS:
+        return []
+    from acnet.io.formats.pandapower.injections import called
+
+    return called(net, word)
 
 
 def _group(word: str) -> str | None:

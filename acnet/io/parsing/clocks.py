@@ -33,7 +33,7 @@ def zone_named(name: str) -> tzinfo:
     if found := re.fullmatch(r"(?i)(?:utc|gmt)? ?([+-])([01]?\d)(?::?([0-5]\d))?|utc|gmt", name):
         offset = timedelta(hours=int(found[2] or 0), minutes=int(found[3] or 0))
         return timezone(-offset if found[1] == "-" else offset)
-    if re.fullmatch(r"[A-Z][\w+-]{2,30}(/[\w+-]{1,30}){0,2}", name, re.ASCII):
+    if re.fullmatch(r"[A-Z][\w+-]{1,30}(/[\w+-]{1,30}){0,2}", name, re.ASCII):
         try:
             return ZoneInfo(name)
         except (KeyError, OSError, ValueError):
@@ -61,6 +61,12 @@ def changing(day: date, forward: bool, likely: str | None = None) -> str | None:
         if offset_s(noon) - offset_s(noon - timedelta(days=1)) == (HOUR if forward else -HOUR):
             return name
     return None
+
+
+def is_skipped(when: datetime, zone: str) -> bool:
+    """Whether the zone's clocks jump over this time, which has no offset of its own."""
+    before, after = (offset_s(when.replace(tzinfo=zone_named(zone), fold=fold)) for fold in (0, 1))
+    return not when.tzinfo and when.year > 1900 and before < after
 
 
 def after_midnight(day: date, seconds: float, zone: str) -> datetime:

@@ -4,7 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from itertools import pairwise
 from statistics import median_low
@@ -60,11 +60,27 @@ def numbers(table: Table, heading: str, part: str = "") -> list[float]:
 def named_step_s(heading: str) -> int | None:
     """The length of the periods that a heading counts, if their name tells it."""
     said = {*words(heading)}
-    if minutes := re.search(r"(?i)(?<!\d)(5|10|15|30)min", heading):
+    if minutes := re.search(r"(?i)(?<!\d)(5|10|15|30)[ _-]?min", heading):
         return 60 * int(minutes[1])
     if said & {"qh", "viertelstunde", "kwartier"} or {"quarter", "hour"} <= said:
         return HOUR // 4
-    return HOUR // 2 if "half" in said or {"settlement", "period"} <= said else None
+    return HOUR // 2 if "half" in said or said == {"hh"} else None
+
+
+def usual_step_s(heading: str) -> int | None:
+    """How long the periods of this name last in most markets."""
+    said = {*words(heading)}
+    if said & {"ptu", "isp", "pte"} or {"imbalance", "period"} <= said:
+        return HOUR // 4
+    traded = said & {"settlement", "trading"} and said & {"period", "interval"}
+    return HOUR // 2 if traded or said & {"sp", "tp"} else None
+
+
+def assumed_step(table: Table, heading: str, step_s: float) -> str:
+    return (
+        f"{table.origin.name}, {heading}: its periods are taken to last {step_s / 60:g} min, "
+        "as in most markets. If they do not, give period_h."
+    )
 
 
 @dataclass
@@ -119,11 +135,11 @@ class Parts:
     def times(self, days: list[datetime]) -> Times | None:
         """When each row starts, by the numbers beside its day."""
         daily = len({*days}) == len(days) > 2
-        if daily and not any(map(named_step_s, self.headings("count"))):
+        if daily and not any(named_step_s(h) or usual_step_s(h) for h in self.headings("count")):
             return None
         if hour := self.first("hour"):
             hours = numbers(self.table, hour, "hour")
-            if _is_hhmm(hours):
+            if is_hhmm(hours):
                 return self._by_clock(hour, days, [h // 100 * HOUR + h % 100 * 60 for h in hours])
             if max(hours) > 25 and len({*days}) > 1:  # the hours of the year
                 least = 1 if min(hours) else 0
@@ -133,7 +149,7 @@ class Parts:
             if (heading := self.first(kind)) and max(seconds := [size * n for n in self._read(kind)]) <= DAY:
                 return self._by_clock(heading, days, seconds)
         for heading in self.headings("time"):
-            if _is_hhmm(values := numbers(self.table, heading)):
+            if is_hhmm(values := numbers(self.table, heading)):
                 return self._by_clock(heading, days, [v // 100 * HOUR + v % 100 * 60 for v in values])
             if 0 <= min(values) <= max(values) <= 1 and any(value % 1 for value in values):
                 return self._by_clock(heading, days, [60 * round(1440 * value) for value in values])
@@ -212,12 +228,26 @@ class Parts:
                 continue
             if heading in others and Counter(days).most_common(1)[0][1] != max(places) + 1:
                 continue
-            step = step or named_step_s(heading) or (self.period_h and HOUR * self.period_h)
+            step, assumed = self._step_by_name(heading, step, len({*days}) == 1)
             if step and max(places) * step < DAY + HOUR:
                 british = step == HOUR / 2 and "settlement" in words(heading)
                 starts = [step * place for place in places]
-                return self._numbered(heading, days, starts, step, False, _BRITAIN if british else None)
+                times = self._numbered(heading, days, starts, step, False, _BRITAIN if british else None)
+                return replace(times, notes=(assumed_step(self.table, heading, step),) * assumed)
         return None
+
+    def _step_by_name(self, heading: str, filling: float | None, one_day: bool) -> tuple[float | None, bool]:
+        """The length of numbered periods, and whether it is assumed. With `filling` they would fill a day."""
+        named, usual = named_step_s(heading), usual_step_s(heading)
+        given = self.period_h and HOUR * self.period_h
+        if named or not usual:
+            return named or filling or given, False
+        # One date with 24 settlement periods may be a day of hours, or half a day.
+        if filling and (filling <= usual or filling == given or not one_day):
+            return filling, False
+        if given and not filling and given < usual:
+            return given, False
+        return usual, given != usual
 
     def _step_by_count(self, days: list[datetime], places: list[float]) -> float | None:
         most = max(places) + 1
@@ -282,11 +312,15 @@ def _step(seconds: Sequence[float]) -> float:
     return median_low([b - a for a, b in pairwise(sorted({*seconds}))] or [HOUR])
 
 
-def _is_hhmm(values: list[float]) -> bool:
+def is_hhmm(values: list[float]) -> bool:
     """Whether they are clock times without the colon, such as 30, 100 and 130."""
     plain = all(0 <= value <= 2400 and value % 5 == 0 and value % 100 < 60 for value in values)
     minutes = sorted({value // 100 * 60 + value % 100 for value in values})
-    return plain and max(values) >= 100 and len({b - a for a, b in pairwise(minutes)}) == 1
+    gaps = [(b - a, b) for a, b in pairwise(minutes)]
+    step = min(gaps, default=(0, 0))[0]
+    odd = [(gap, end) for gap, end in gaps if gap != step]
+    skipped = len(odd) == 1 and odd[0][0] == step + 60 and odd[0][1] < 60 * SMALL_HOURS  # by the clocks
+    return plain and max(values) >= 100 and bool(gaps) and (skipped or not odd)
 
 
 def _places(days: list[datetime], values: list[float]) -> list[float] | None:

@@ -6,13 +6,14 @@ from itertools import pairwise
 
 from acnet.errors import InputError
 from acnet.io.parsing.clocks import DAY, HOUR
-from acnet.io.parsing.day_parts import named_step_s, number, numbers
+from acnet.io.parsing.day_parts import assumed_step, named_step_s, number, numbers, usual_step_s
 from acnet.io.parsing.spacing import Axis, spaced, unwound
 from acnet.io.parsing.table import Table
 from acnet.io.parsing.text import snake, squeeze
-from acnet.io.parsing.time_headings import is_abbreviated, marks_end
+from acnet.io.parsing.time_headings import is_abbreviated, marks_end, words
 
 SECONDS = {"hour": HOUR, "minute": 60, "second": 1, "millisecond": 1e-3, "day": DAY}
+_RUNNING = {"elapsed", "since", "sim", "simulation", "time", "year"}
 
 
 def _values(table: Table, heading: str) -> list[float]:
@@ -51,7 +52,11 @@ def elapsed(table: Table, heading: str, unit: str) -> Axis:
     first, step, ends = min(seconds) / HOUR, axis.step_s / HOUR, marks_end(heading)
     starts: tuple[float, ...] = (first, first - step) if ends is None else (first - step * ends,)
     starts = tuple(hour for hour in starts if hour >= 0) or starts
-    of_the_day = squeeze(heading) in ("hour", "hourofday", "hourending")
+    said = {*words(heading)}
+    hour = said & {"hour", "he", "stunde", "hora", "ora", "heure", "uur"} and not said & _RUNNING
+    of_the_day = squeeze(heading) in ("hour", "hourofday", "hourending") or (
+        (hour or said & {"day", "midnight"}) and unit != "day" and max(seconds) <= DAY
+    )
     return replace(axis, first_h=starts, elapsed=0 in starts and not of_the_day)
 
 
@@ -62,7 +67,16 @@ def counted(table: Table, heading: str, kind: str, period_h: float | None) -> Ax
         axis, step = spaced(table, heading, seconds, HOUR), named_step_s(heading)
         if snake(heading) == "quarter" and len(seconds) > 4:  # and so not of a year
             step = HOUR // 4
-        if step and period_h in (None, step / HOUR):
+            step = step if period_h in (None, step / HOUR) else None
+        usual = usual_step_s(heading)
+        if usual and not step and period_h in (None, usual / HOUR):
+            if not (period_h or "settlement" in words(heading)):
+                doubt = f"{table.origin.name}, {heading}: does not tell how long its periods last"
+                return replace(axis, period_h=None, doubt=doubt, likely_h=usual / HOUR)
+            step = usual
+            if not period_h and max(seconds) / HOUR not in (46, 48, 50):
+                axis = replace(axis, notes=(assumed_step(table, heading, usual),))
+        if step:
             first = max(min(seconds) / HOUR - 1, 0) * step / HOUR
             return replace(axis, period_h=step / HOUR, first_h=(first,))
         return replace(axis, period_h=None)

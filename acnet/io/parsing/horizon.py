@@ -1,6 +1,5 @@
 """Tables are joined by their times, and not by their rows."""
 
-import math
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -13,9 +12,20 @@ import numpy as np
 from acnet.case.case import check_model_size
 from acnet.case.record import Array
 from acnet.errors import InputError
-from acnet.io.parsing.clocks import DAY, HOUR, changes, in_zone, wall_s, with_offset, zone_named
+from acnet.io.parsing.clocks import (
+    DAY,
+    HOUR,
+    SMALL_HOURS,
+    changes,
+    changing,
+    in_zone,
+    wall_s,
+    with_offset,
+    zone_named,
+)
+from acnet.io.parsing.period_length import duration, period_length
 from acnet.io.parsing.spacing import Axis, in_year
-from acnet.io.parsing.timeline import Spans, timeline
+from acnet.io.parsing.timeline import Spans, from_zero, locate, timeline
 from acnet.io.parsing.timestamps import stamp
 
 _BY_ROW = "to join them by row all the same, number its rows in a column period in their place"
@@ -68,13 +78,15 @@ def join(
     zone: str | None = None,
     fixed: str | None = None,
     counts: Collection[int] = (),
+    daily: bool = True,
 ) -> Horizon:
     """The periods that these tables share, and each table's rows for them. Raises InputError.
 
     `period_h` and `zone` are what the case gives, and `counts` the lengths of its lists. The periods of the
     table named `fixed` are the horizon. Otherwise the shortest table gives its span, and the finest its step.
+    If `daily`, a table of the hours of a day holds on every day.
     """
-    hours, notes = _step(axes, period_h, fixed, counts)
+    hours, notes = period_length(axes, period_h, fixed, counts)
     timed = {name: axis for name, axis in axes.items() if axis.stamps or axis.first_h}
     readings = [
         [replace(one, period_h=one.period_h or hours) for one in (a, *a.others)] for a in timed.values()
@@ -85,11 +97,13 @@ def join(
     if timed:
         for chosen in islice(product(*readings), 16 if any(a.others for a in timed.values()) else 0):
             with suppress(InputError):
-                horizon = _Join(dict(zip(timed, chosen, strict=True)), hours, zone, fixed, False).horizon
+                horizon = _Join(
+                    dict(zip(timed, chosen, strict=True)), hours, zone, fixed, False, daily
+                ).horizon
                 break
         else:
             likeliest = {name: some[0] for name, some in zip(timed, readings, strict=True)}
-            horizon = _Join(likeliest, hours, zone, fixed, True).horizon
+            horizon = _Join(likeliest, hours, zone, fixed, True, daily).horizon
     for name, axis in axes.items():
         if name not in timed:
             notes += axis.notes
@@ -99,43 +113,17 @@ def join(
     return horizon
 
 
-def _step(
-    axes: Mapping[str, Axis], given: float | None, fixed: str | None, counts: Collection[int]
-) -> tuple[float, list[str]]:
-    """The length of the case's periods, and notes on the tables that do not tell theirs."""
-    steps = {name: axis.period_h for name, axis in axes.items() if axis.period_h}
-    doubts = [axis.doubt for axis in axes.values() if axis.doubt]
-    if not (given or steps):
-        if doubts:
-            raise InputError(
-                *(f"{doubt}; give period_h, or times such as 2024-03-31 14:00" for doubt in doubts)
-            )
-        # So many rows are more often a day or a year in shorter periods.
-        odd = {name: n for name, axis in axes.items() if (n := len(axis.periods)) in (96, 288, 17520, 35040)}
-        advice = "and no times, so each is taken as an hour. If they are shorter, give period_h."
-        return 1.0, [f"{name} has {count:,} rows {advice}" for name, count in odd.items()]
-    hours = given or (steps[fixed] if fixed else min(steps.values()))
-    same = [step for step in steps.values() if math.isclose(step, hours, rel_tol=1e-3)]
-    # A step that all tables contradict is a mistake, unless a list has a value for each such period.
-    counts = {*counts, *(len(axis.periods) for axis in axes.values() if not axis.period_h)}
-    meant = len({*steps.values()}) > 1 or any(
-        math.isclose(len(axes[name].periods) * step, count * hours, rel_tol=1e-3)
-        for name, step in steps.items()
-        for count in counts
-    )
-    wrong = [name for name in steps if steps[name] not in same and (name == fixed or not (same or meant))]
-    if wrong:
-        told = f"but the case's periods last {hours:g} h"
-        raise InputError(*(f"{name}: its times are {steps[name]:g} h apart, {told}" for name in wrong))
-    notes = [f"{doubt}. Its rows are taken as periods of {_length(hours)}." for doubt in doubts if not given]
-    return (same[0] if same else hours), notes
-
-
 class _Join:
     """Of tables that have times. With `other_days`, one for other days is joined by the time of day."""
 
     def __init__(
-        self, axes: dict[str, Axis], hours: float, zone: str | None, fixed: str | None, other_days: bool
+        self,
+        axes: dict[str, Axis],
+        hours: float,
+        zone: str | None,
+        fixed: str | None,
+        other_days: bool,
+        daily: bool,
     ) -> None:
         self.axes, self.step, self.other_days = axes, round(hours * HOUR), other_days
         self.notes = [note for axis in axes.values() for note in axis.notes]
@@ -146,14 +134,16 @@ class _Join:
         if len(dated) > 1:
             self.spans = timeline(dated, zone, self.notes)
         else:
-            self.spans = {name: _from_zero(axis) for name, axis in dated.items()}
+            self.spans = {name: from_zero(axis) for name, axis in dated.items()}
         self.name = (
             fixed if fixed in axes and (fixed in dated or not dated) else self._shortest(dated or axes)
         )
         self.clock = self.name  # the table whose times the case shows
         self.stamps, self.wanted = self._periods()
-        rows = {name: self._rows(name) for name in axes}
-        self.horizon = Horizon(hours, *self._labels(zone), rows, self.notes)
+        self.shown, self.zone = self._on_the_clock(zone)
+        rows = {name: (daily and self._by_time_of_day(name)) or self._rows(name) for name in axes}
+        times = labels(self.shown) if self.shown and (self.step < DAY or self.shown[0].year > 1900) else ()
+        self.horizon = Horizon(hours, times, self.zone, rows, self.notes)
 
     def _lay_over_real_years(self) -> None:
         """A typical year holds for the year of the other tables."""
@@ -190,12 +180,12 @@ class _Join:
     def _periods(self) -> tuple[Sequence[datetime], Spans]:
         """The case's periods: those of the shortest table, in the case's step."""
         axis = self.axes[self.name]
-        spans = self.spans.get(self.name) or _from_zero(axis)
+        spans = self.spans.get(self.name) or from_zero(axis)
         if axis.step_s == self.step:
             return axis.stamps, spans
         for name, own in self.spans.items():
             if self.axes[name].step_s == self.step and self.name in self.spans:
-                inside = np.flatnonzero(_locate(spans, own)[2])
+                inside = np.flatnonzero(locate(spans, own)[2])
                 if own.only(inside).seconds == spans.seconds:
                     self.clock = name
                     return [self.axes[name].stamps[k] for k in inside], own.only(inside)
@@ -208,17 +198,15 @@ class _Join:
         each = self.step // axis.step_s
         if not each or self.step % axis.step_s or len(axis.periods) % each:
             raise InputError(
-                f"{self.name}: its {len(axis.periods)} periods of {_length(axis.step_s / HOUR)} do not make "
-                f"whole periods of {_length(self.step / HOUR)}; give a period_h that fits all tables"
+                f"{self.name}: its {len(axis.periods)} periods of {duration(axis.step_s / HOUR)} do not make "
+                f"whole periods of {duration(self.step / HOUR)}; give a period_h that fits all tables"
             )
         return axis.stamps[::each], Spans(spans.starts[::each], spans.ends[each - 1 :: each])
 
     def _rows(self, name: str) -> Rows:
         axis, shortest = self.axes[name], self.axes[self.name]
         both_dated = name in self.spans and self.name in self.spans
-        first, last, covered = (
-            _locate(self.spans[name], self.wanted) if both_dated else self._from_start(name)
-        )
+        first, last, covered = locate(self.spans[name], self.wanted) if both_dated else self._from_start(name)
         if both_dated and not covered.all():
             own = self.spans[name]
             apart = own.ends[-1] <= self.wanted.starts[0] or own.starts[0] >= self.wanted.ends[-1]
@@ -237,8 +225,51 @@ class _Join:
                 f"{name}: its times ({_range(axis)}) do not cover those of {self.name} ({_range(shortest)})"
                 + (f"; {_BY_ROW}" if nested else " in whole periods; give a period_h that fits all tables")
             )
+        return self._taken(name, first, last)
+
+    def _by_time_of_day(self, name: str) -> Rows | None:
+        """A table with the hours of one day and no date, such as a tariff, if it has all that are needed."""
+        axis, shortest, own = self.axes[name], self.axes[self.name], from_zero(self.axes[name])
+        if name == self.name or name in self.spans or axis.elapsed or shortest.elapsed or own.seconds > DAY:
+            return None
+        hours = axis.first_h
+        if self.shown:
+            walls = np.array([wall_s(one) for one in self._in_zone_of(axis)])
+            # Hours 1 to 24 are the ends of a day's hours, unless the horizon is those very 24 from 01:00.
+            together = [h for h in hours if round(HOUR * h) % DAY == walls[0] % DAY]
+            if together and own.seconds == self.wanted.seconds:
+                hours = (together[0],)
+            elif 0 in hours and own.seconds == DAY:
+                hours = (0,)
+        else:
+            walls = round(HOUR * shortest.first_h[0]) + self.step * np.arange(len(self.wanted.starts))
+        start = wall_s(axis.stamps[0]) if axis.stamps else round(HOUR * hours[0])
+        since = (walls - start) % DAY
+        first, last, covered = locate(own, Spans(since, since + self.step))
+        in_step = own.seconds == self.wanted.seconds and np.array_equal(
+            since, self.step * np.arange(len(since))
+        )
+        if not covered.all() or (in_step and _start_together(axis, shortest)):
+            return None
+        self.notes.append(
+            f"{name} has no dates, and is joined by the time of day{f' in {self.zone}' * bool(self.zone)}. "
+            f"Its first period starts at {start % DAY // HOUR:02}:{start % HOUR // 60:02}."
+        )
+        return self._taken(name, first, last)
+
+    def _in_zone_of(self, axis: Axis) -> Sequence[datetime]:
+        """The case's periods on the clock of a table, as far as both zones are known."""
+        zone = (axis.stamps and axis.stamps[0].tzinfo) or (axis.zone and zone_named(axis.zone))
+        stamps = self.shown
+        if not zone or not (stamps[0].tzinfo or (self.zone and self.zone != axis.zone)):
+            return stamps
+        stamps = stamps if stamps[0].tzinfo else in_zone(stamps, self.step, self.zone or "UTC")[0]
+        return [one.astimezone(zone) for one in stamps] if stamps[0].year > 1900 else stamps
+
+    def _taken(self, name: str, first: Array, last: Array) -> Rows:
+        axis = self.axes[name]
         if axis.step_s != self.step:
-            table, case = _length(axis.step_s / HOUR), _length(self.step / HOUR)
+            table, case = duration(axis.step_s / HOUR), duration(self.step / HOUR)
             held, mean = f"Each value holds through its {table}.", "Each period takes the mean of its values."
             how = held if axis.step_s > self.step else mean
             self.notes.append(f"{name} has steps of {table}, and the case periods of {case}. {how}")
@@ -247,11 +278,11 @@ class _Join:
     def _from_start(self, name: str) -> tuple[Array, Array, Array]:
         """Where dates cannot tell, a table must start at the same time of day, and last as long."""
         axis, shortest = self.axes[name], self.axes[self.name]
-        own, count = _from_zero(axis), len(self.wanted.starts)
+        own, count = from_zero(axis), len(self.wanted.starts)
         if axis.step_s == self.step and len(axis.periods) != count and _start_together(axis, shortest):
             raise InputError(f"{name}: has {len(axis.periods)} periods, but the case has {count}")
         starts = self.step * np.arange(count)
-        first, last, covered = _locate(own, Spans(starts, starts + self.step))
+        first, last, covered = locate(own, Spans(starts, starts + self.step))
         if is_dated(axis) and changes(axis.stamps, axis.step_s) and changes(self.stamps, self.step):
             # In another year the clocks change on other days.
             walls, wanted = (
@@ -262,16 +293,25 @@ class _Join:
             last = np.maximum(np.searchsorted(walls, wanted + self.step), first + 1)
         return first, last, covered & (own.seconds == count * self.step and _start_together(axis, shortest))
 
-    def _labels(self, zone: str | None) -> tuple[tuple[str, ...], str | None]:
-        """The times, on the clock of the case's zone if it gives one, and that zone."""
+    def _on_the_clock(self, zone: str | None) -> tuple[Sequence[datetime], str | None]:
+        """When the periods start, on the clock of the case's zone if it gives one, and that zone."""
         stamps, own = self.stamps, self.axes[self.clock].zone
         if not stamps or stamps[0].year <= 1900:
-            return labels(stamps) if self.step < DAY else (), None
+            return stamps, None
         if zone and not stamps[0].tzinfo and own and own != zone:
-            stamps = in_zone(stamps, self.step, own)[0]
+            try:
+                stamps = in_zone(stamps, self.step, own)[0]
+            except ValueError as error:
+                raise InputError(f"{self.clock}: {error}") from None
+            if len(self.spans) == 1:  # or their timeline has said so
+                self.notes.append(f"The times of {self.clock} are taken to be those of {own}.")
+        elif (
+            zone and not stamps[0].tzinfo and len(self.spans) == 1 and _never_changes(stamps, self.step, zone)
+        ):
+            self.notes.append(f"The clocks of {self.clock} never change, though those of {zone} do.")
         if zone and stamps[0].tzinfo:
             stamps = [with_offset(one.astimezone(zone_named(zone))) for one in stamps]
-        return labels(stamps), zone or own
+        return stamps, zone or own
 
 
 def first_period(axis: Axis, name: str, horizon: Axis, other: str, notes: list[str]) -> int:
@@ -283,7 +323,7 @@ def first_period(axis: Axis, name: str, horizon: Axis, other: str, notes: list[s
         return 0
     readings = [replace(one, zone=one.zone or horizon.zone, any_year=False) for one in (axis, *axis.others)]
     axes = {other: horizon, name: replace(readings[0], others=tuple(readings[1:]))}
-    joined = join(axes, horizon.period_h, horizon.zone, other)
+    joined = join(axes, horizon.period_h, horizon.zone, other, daily=False)
     # The notes of the reading that lined up take the place of the likeliest one's.
     notes[:] = [*(note for note in notes if note not in axis.notes), *joined.notes]
     return int(joined.rows[name].first[0])
@@ -301,21 +341,12 @@ def _in_year(stamps: Sequence[datetime], year: int) -> dict[datetime, int]:
     return found
 
 
-def _from_zero(axis: Axis) -> Spans:
-    starts = axis.step_s * np.arange(len(axis.periods))
-    return Spans(starts, starts + axis.step_s)
-
-
-def _locate(own: Spans, wanted: Spans) -> tuple[Array, Array, Array]:
-    """For each wanted period: the first own one in it, the one after the last, and whether they cover it.
-
-    They do if it lies within one of them, or is made of several whole ones.
-    """
-    first = np.searchsorted(own.starts, wanted.starts, "right") - 1
-    last = np.searchsorted(own.starts, wanted.ends)
-    start, end = own.starts[first], own.ends[last - 1]
-    within = (last - first == 1) & (end >= wanted.ends)
-    return first, last, (first >= 0) & (within | ((start == wanted.starts) & (end == wanted.ends)))
+def _never_changes(stamps: Sequence[datetime], step_s: int, zone: str) -> bool:
+    """Whether they run on evenly through a night in which the zone's clocks change."""
+    nights = {one.date() for one in stamps[1:] if one.hour == SMALL_HOURS and step_s <= HOUR}
+    nights -= {stamps[0].date()} if stamps[0].hour else set()
+    changed = any(changing(day, forward, zone) == zone for day in nights for forward in (True, False))
+    return changed and not changes(stamps, step_s)
 
 
 def _start_together(axis: Axis, other: Axis) -> bool:
@@ -329,10 +360,6 @@ def _starts(axis: Axis) -> set[int]:
     return {wall_s(one) % DAY for one in axis.stamps[:1]} or {
         round(HOUR * hour) % DAY for hour in axis.first_h
     }
-
-
-def _length(hours: float) -> str:
-    return f"{hours:g} h" if hours >= 1 else f"{60 * hours:g} min"
 
 
 def _range(axis: Axis) -> str:

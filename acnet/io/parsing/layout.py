@@ -8,7 +8,7 @@ from itertools import pairwise, takewhile, zip_longest
 from typing import Any
 
 from acnet.errors import InputError
-from acnet.io.parsing import units
+from acnet.io.parsing import heading_units
 from acnet.io.parsing.text import shown, snake, squeeze
 from acnet.io.parsing.values import Failed, Origin, Row, blank
 
@@ -39,6 +39,11 @@ def numeric(cell: object) -> bool:
     if isinstance(cell, Failed) or not isinstance(cell, str):
         return True
     return len(cell) < 40 and bool(NUMBER.fullmatch(cell))
+
+
+def is_total(text: str) -> bool:
+    """Whether it labels a row of sums or means, or counts the rows."""
+    return bool(_TOTAL.fullmatch(text) or _STATISTIC.fullmatch(text))
 
 
 def filled(cells: list[Any]) -> int:
@@ -188,7 +193,7 @@ def _joined(upper: list[str], lower: list[str], known: Collection[str]) -> list[
 
 
 def _is_unit(word: str) -> bool:
-    return bool(units.unit_words(word)) or units.is_money(word)
+    return bool(heading_units.unit_words(word)) or heading_units.is_money(word)
 
 
 def is_units(body: list[Row]) -> bool:
@@ -211,9 +216,9 @@ def _with_unit(heading: str, unit: str, known: Collection[str]) -> str:
     """A heading that has the unit already stays as it is, unless its money is in cents."""
     unit = unit.strip("[]()")
     unit = _UNIT_NAMES.get(unit.casefold(), unit)
-    said = units.in_heading(f"({unit})")
+    said = heading_units.in_heading(f"({unit})")
     repeated = snake(heading).endswith(f"_{said.words or snake(unit)}") and not said.cents
-    if blank(unit) or not heading or repeated or units.is_money(unit):
+    if blank(unit) or not heading or repeated or heading_units.is_money(unit):
         return heading
     # Under a name or a flag, such a row often explains the values.
     explains = re.fullmatch(r"(?i)[01]/[01]|y(es)?/no?|true/false|open/closed|closed/open|text|id|no\.", unit)

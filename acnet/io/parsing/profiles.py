@@ -10,6 +10,7 @@ import numpy as np
 from acnet.case.record import Array, Profile, as_profile
 from acnet.errors import InputError, choices
 from acnet.io.parsing import units
+from acnet.io.parsing.heading_units import as_unit_of, in_heading, is_cent, same_currency
 from acnet.io.parsing.horizon import Rows
 from acnet.io.parsing.spacing import Axis
 from acnet.io.parsing.table import Table, is_remark
@@ -17,6 +18,7 @@ from acnet.io.parsing.text import shown, snake, squeeze
 from acnet.io.parsing.time_axis import time_axis
 from acnet.io.parsing.time_columns import without_skipped_hour
 from acnet.io.parsing.time_headings import part_of_time
+from acnet.io.parsing.unit_columns import UnitColumn, unit_columns
 from acnet.io.parsing.values import Numbers, blank
 
 
@@ -26,6 +28,7 @@ class _Column:
     heading: str
     place: str
     values: Callable[[], Array]  # read on first use, so that a table may hold text that nothing needs
+    beside: UnitColumn | None = None
 
 
 @dataclass
@@ -39,10 +42,12 @@ class Profiles:
     currency: str = "$"
     broken: bool = False  # a table could not be read, so an unknown column is no further mistake
 
-    def add(self, name: str, values: Callable[[], Array], place: str) -> None:
+    def add(
+        self, name: str, values: Callable[[], Array], place: str, beside: UnitColumn | None = None
+    ) -> None:
         if squeeze(name) in self.columns:
             raise InputError(f"{place}: the profile {name} is given twice")
-        self.columns[squeeze(name)] = _Column(snake(name), name, place, values)
+        self.columns[squeeze(name)] = _Column(snake(name), name, place, values, beside)
 
     def add_table(self, table: Table, period_h: float | None, zone: str | None) -> None:
         """Add each column, in the order of time. `period_h` and `zone` are what the case gives."""
@@ -51,6 +56,8 @@ class Profiles:
             raise InputError(f"{place}: has a header but no rows")
         axis = time_axis(table, period_h, zone) or Axis(list(range(len(table.rows))), None)
         order = np.argsort(axis.periods)
+        series = [h for h in table.header if h not in axis.headings and not part_of_time(h)]
+        beside = unit_columns(table, [h for h in series if _has_figures(table, h)])
         for heading in table.header:
             if is_remark(heading) or heading in axis.headings:
                 continue
@@ -58,7 +65,7 @@ class Profiles:
             if squeeze(heading) not in self.columns or (
                 _has_figures(table, heading) and not part_of_time(heading)
             ):
-                self.add(heading, cache(partial(_column, table, heading, order)), place)
+                self.add(heading, cache(partial(_column, table, heading, order)), place, beside.get(heading))
         self.lengths[place], self.axes[place] = len(table.rows), axis
 
     def product(self, text: str, name: str, unit: units.UnitOfMeasure, numbers: Numbers) -> Profile:
@@ -85,28 +92,34 @@ class Profiles:
         return rows.taken(column.values()) if rows else column.values()
 
     def _unit(self, column: _Column, name: str) -> tuple[float, units.UnitOfMeasure | None]:
-        """A factor for percent and cents, and the column's unit as one of the field's."""
-        said, about = units.in_heading(column.heading), f"{column.place}: the column {column.heading}"
-        ending = units.split(column.name)[1]
+        """A factor for percent, cents and thousands, and the column's unit as one of the field's."""
+        said, about = in_heading(column.heading), f"{column.place}: the column {column.heading}"
         hours = self.rows[column.place].period_h if column.place in self.rows else self.period_h
-        try:
-            own = units.stated(column.name, name, hours) if ending or not said.words else None
-            own = own or (units.stated(f"x_{said.words}", name, hours) if said.words else None)
-        except ValueError:
-            if len("".join(ending)) > 1:
-                raise
-            own = None
+        own = as_unit_of(column.heading, name, hours)
+        if beside := column.beside:
+            listed, unit = beside.unit_of(name, hours, about)
+            if not (own or said.seen):
+                said, own = listed._replace(currency=said.currency or listed.currency), unit
+                self.notes += [f"{about} is taken to be in {listed.seen}, as {beside.heading} says."] * bool(
+                    own
+                )
+            elif own and unit and beside.alone and (own.size, said.cents) != (unit.size, listed.cents):
+                raise ValueError(f"{about} is in {said.seen}, but {beside.heading} says {listed.seen}")
         if own and own.name == "a period":
             self.notes.append(f"{about} is taken as an amount in each period of {hours:g} h.")
         elif said.seen and not own and said.words not in ("percent", "pu"):
             self.notes.append(f"{about} is in {said.seen}, which is no unit of {name} and was not applied.")
-        if said.currency and not units.same_currency(said.currency, self.currency):
+        if own and said.times != 1:
+            self.notes.append(f"{about} is taken to be in units of {said.seen}.")
+        elif own and said.unread and said.unread.casefold() != self.currency.casefold():
+            self.notes.append(f"{about} has {said.unread} before its unit, which was not applied.")
+        if said.currency and not same_currency(said.currency, self.currency):
             self.notes.append(
                 f"{about} is in {said.currency} and the case's currency is {self.currency}. "
                 "No rate of exchange was applied."
             )
-        cents = said.cents and not units.is_cent(self.currency)
-        return 0.01 if cents or said.words == "percent" else 1.0, own
+        cents = said.cents and not is_cent(self.currency)
+        return (0.01 if cents or said.words == "percent" else 1.0) * (said.times if own else 1.0), own
 
     def _find(self, term: str) -> _Column | None:
         """The column of that name, or else the only one with that name in another unit."""
@@ -117,7 +130,7 @@ class Profiles:
         if len(fits) != 1:
             return None
         # Dropping the unit from the heading must not make demand_kw a demand in MW.
-        said = units.in_heading(fits[0].heading)
+        said = in_heading(fits[0].heading)
         bare = snake(re.sub(r" \([^()]*\)$", "", fits[0].heading))
         if unit and bare == snake(term) and said.words != "_".join(unit):
             raise ValueError(f"{fits[0].place}: the column {fits[0].heading} has two units")
@@ -149,7 +162,7 @@ def _column(table: Table, heading: str, order: Array) -> Array:
             if blank(cell):
                 raise ValueError("has no value")
             if isinstance(cell, str) and cell.endswith("%"):
-                share = 1 if units.in_heading(heading).words == "percent" else 100
+                share = 1 if in_heading(heading).words == "percent" else 100
                 values.append(table.origin.numbers.finite(cell[:-1]) / share)
             else:
                 values.append(table.origin.numbers.finite(cell))

@@ -13,7 +13,7 @@ from acnet.io.parsing.clocks import DAY, HOUR, changes, offset_s, wall_s
 from acnet.io.parsing.spacing import Axis, starts_of, zone_shown
 from acnet.io.parsing.table import Table
 from acnet.io.parsing.text import shown
-from acnet.io.parsing.time_headings import day_comes_first, likely_zone
+from acnet.io.parsing.time_headings import day_comes_first
 from acnet.io.parsing.timestamps import day_and_month
 
 
@@ -94,12 +94,15 @@ def by_local_clock(utc: Axis, local: Axis) -> Axis:
     return replace(found[0], others=tuple(found[1:])) if found else utc
 
 
-def as_ends(axis: Axis, place: str, why: str) -> Axis:
-    """These times as the ends of their periods, and as the starts only if nothing else lines up."""
-    starts = starts_of(axis.stamps, axis.step_s)
+def as_ends(axis: Axis, place: str, why: str, likely_zone: str | None, named: bool) -> Axis:
+    """These times as the ends of their periods, and as the starts only if nothing else lines up.
+
+    Unless its zone is `named`, the hour at which the clocks change tells it anew.
+    """
+    starts = starts_of(axis.stamps, axis.step_s, likely_zone)
     zone = axis.zone
-    if changes(starts, axis.step_s):
-        zone = likely_zone(place.rpartition(", ")[2]) or zone_shown(starts, axis.step_s, None, ended=True)
+    if changes(starts, axis.step_s) and not named:
+        zone = zone_shown(starts, axis.step_s, None, ended=True)
     note = f"{place}: {why}, so its times are taken as the ends of periods. If not, head the column start."
     other = axis.moved(0, f"{place}: its times are taken as the starts of periods, as only those line up.")
     return replace(axis, stamps=tuple(starts), zone=zone, notes=(*axis.notes, note), others=(other,))

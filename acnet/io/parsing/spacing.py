@@ -14,6 +14,7 @@ from acnet.io.parsing.clocks import (
     SMALL_HOURS,
     changes,
     changing,
+    is_skipped,
     offset_s,
     wall_s,
     zone_by_change,
@@ -38,6 +39,7 @@ class Axis:
     any_year: bool = False  # a typical year, or none is given
     standard: bool = False  # of a kind that keeps standard time all year, as weather data does
     doubt: str = ""  # why columns that look like a time do not give the length of a period
+    likely_h: float | None = None  # the length to assume in that doubt, if nothing else gives one
     swappable: str = ""  # the column whose day and month could be the other way round
     others: tuple["Axis", ...] = ()  # less likely readings, for another table to choose among
 
@@ -62,6 +64,7 @@ class Times:
     numbered: bool = False  # worked out from the numbers of hours or periods
     late: bool = False  # times after midnight may stand beside the date of the day before
     skips_days: bool = False  # it may be a choice of days
+    notes: tuple[str, ...] = ()
 
 
 def axis_from(table: Table, times: Times, likely_zone: str | None) -> Axis:
@@ -140,9 +143,19 @@ def _even(table: Table, times: Times, likely_zone: str | None, skips_days: bool 
     step = round(times.step_s or 0) if times.numbered else 0
     step = step or median_low([gap for gap in gaps if gap > 0] or [0])
     shift, level, skipped = 0, 0, list[datetime]()
+    margins = [
+        timedelta(hours=hours) for hours in range(2 if times.ends else 1)
+    ]  # an end comes that much later
     for (before, k), gap in zip(pairwise(order), gaps, strict=True):
         jump = gap - step
-        if step and jump and jump != level and _is_change(stamps[before], stamps[k], jump, likely_zone):
+        if (
+            step
+            and jump
+            and jump != level
+            and any(
+                _is_change(stamps[before] - back, stamps[k] - back, jump, likely_zone) for back in margins
+            )
+        ):
             shift, level = shift - jump, jump
             notes.append(
                 f"{table.origin.at(table.rows[k][0])}: taken as a change of the clocks, "
@@ -161,9 +174,9 @@ def _even(table: Table, times: Times, likely_zone: str | None, skips_days: bool 
     period_h = axis.period_h or (times.step_s and times.step_s / HOUR) or None
     ordered = [stamps[k].replace(fold=0) for k in sorted(order, key=axis.periods.__getitem__)]
     if times.ends and period_h:
-        ordered = starts_of(ordered, round(period_h * HOUR))
+        ordered = starts_of(ordered, round(period_h * HOUR), likely_zone)
     zone = times.zone if times.numbered else zone_shown(ordered, step, likely_zone, bool(times.ends))
-    return replace(axis, period_h=period_h, notes=tuple(notes), stamps=tuple(ordered), zone=zone)
+    return replace(axis, period_h=period_h, notes=(*times.notes, *notes), stamps=tuple(ordered), zone=zone)
 
 
 def zone_shown(starts: Sequence[datetime], step: int, likely: str | None, ended: bool) -> str | None:
@@ -174,15 +187,32 @@ def zone_shown(starts: Sequence[datetime], step: int, likely: str | None, ended:
     return zone_by_change(starts[first - 1], starts[first], step, likely)
 
 
-def starts_of(ends: Sequence[datetime], step: int) -> list[datetime]:
+def starts_of(ends: Sequence[datetime], step: int, likely_zone: str | None) -> list[datetime]:
     # An end may be written as 00:14 or 00:14:59, the last moment that the period still holds.
     short = next((s for s in (1, 60) if s < step and (wall_s(ends[0]) + s) % step == 0), 0)
     starts = [one - timedelta(seconds=step - short) for one in ends]
+    if (
+        likely_zone
+        and step <= HOUR
+        and is_skipped(starts[0], likely_zone)
+        and not is_skipped(ends[0], likely_zone)
+    ):
+        starts[0] -= timedelta(hours=1)
     for k, (before, one) in enumerate(pairwise(ends), 1):
         # A period that ends as the clocks change began by the old clock.
-        if step < HOUR and abs(wall_s(one) - wall_s(before) - step) == HOUR and not one.minute:
+        changed = abs(wall_s(one) - wall_s(before) - step) == HOUR and not one.minute
+        if changed and (step < HOUR or (step == HOUR and _ends_by_new_clock(before, one, likely_zone))):
             starts[k] = before
     return starts
+
+
+def _ends_by_new_clock(before: datetime, end: datetime, likely_zone: str | None) -> bool:
+    """Where 02:00 becomes 03:00, the hour from 01:00 is said to end at either. Only the zone tells which."""
+    if end.tzinfo:
+        return True
+    zone, hour = changing(end.date(), end > before, likely_zone), timedelta(hours=1)
+    as_ends, as_starts = (zone_by_change(before - k * hour, end - k * hour, HOUR, zone) for k in (0, 1))
+    return as_ends is not None and (as_ends == zone or as_starts is None)
 
 
 def _is_change(before: datetime, after: datetime, jump: int, likely_zone: str | None) -> bool:

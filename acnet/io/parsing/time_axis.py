@@ -1,7 +1,6 @@
 """The period of each row of a table, by those of its time columns that tell the most."""
 
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -9,15 +8,17 @@ from functools import cached_property, partial
 
 from acnet.errors import InputError
 from acnet.io.parsing import readings
-from acnet.io.parsing.clocks import DAY, HOUR, in_zone, offset_s, wall_s, zone_named
-from acnet.io.parsing.day_parts import Parts, filled, numbers
+from acnet.io.parsing.clocks import DAY, HOUR, offset_s, wall_s
+from acnet.io.parsing.column_zones import ZonedColumns
+from acnet.io.parsing.day_parts import filled, numbers
 from acnet.io.parsing.elapsed import SECONDS, counted, elapsed, runs_on
 from acnet.io.parsing.readings import each_reading, in_either_order
+from acnet.io.parsing.short_forms import with_24_hours, with_year_at_either_end
 from acnet.io.parsing.spacing import Axis, Times, axis_from
 from acnet.io.parsing.table import Table
 from acnet.io.parsing.text import shown, squeeze
-from acnet.io.parsing.time_columns import is_usual, kinds_of_time, unclear_column
-from acnet.io.parsing.time_headings import is_publication, likely_zone, marks_end, words, zone_in, zone_of
+from acnet.io.parsing.time_columns import is_usual, kinds_of_time, rising_column, unclear_column
+from acnet.io.parsing.time_headings import is_publication, marks_end, words
 from acnet.io.parsing.timestamps import NO_DATE, PVGIS, length, stamp
 
 # Australia's market operator names each interval by its end, under these headings.
@@ -32,6 +33,11 @@ def time_axis(table: Table, period_h: float | None = None, zone: str | None = No
     if not table.rows:
         return None
     kinds = kinds_of_time(table)
+    read = partial(_axis, kinds=kinds, period_h=period_h, zone=zone)
+    return with_year_at_either_end(with_24_hours(table, kinds), kinds, read)
+
+
+def _axis(table: Table, kinds: dict[str, str], period_h: float | None, zone: str | None) -> Axis | None:
     # When the figures were published is a last resort.
     delivery = {heading: kind for heading, kind in kinds.items() if not is_publication(heading)}
     try:
@@ -42,6 +48,8 @@ def time_axis(table: Table, period_h: float | None = None, zone: str | None = No
         raise InputError(f"{table.origin.name}: its times lie outside the calendar") from None
     if not (axis and (axis.period_h or axis.doubt)) and (doubt := unclear_column(table, kinds)):
         axis = replace(axis or Axis(list(range(len(table.rows))), None), doubt=doubt)
+    if axis is None and (doubt := rising_column(table)):
+        axis = Axis(list(range(len(table.rows))), None, doubt=doubt, likely_h=1.0)
     if axis is None:
         return None
     # Numbers under other headings stay at hand as profiles, as a month may be one.
@@ -50,7 +58,7 @@ def time_axis(table: Table, period_h: float | None = None, zone: str | None = No
     return each_reading(axis, readings.with_order_noted)
 
 
-class _Columns(Parts):
+class _Columns(ZonedColumns):
     def axis(self) -> Axis | None:
         """By times as people write them, or else by numbers beside a date, or else by numbers alone."""
         if axis := self._stamped():
@@ -58,10 +66,6 @@ class _Columns(Parts):
         if self.date or self.in_parts:
             return self._numbered_in_days() or self._by_dates()
         return self._undated()
-
-    @property
-    def date(self) -> str | None:
-        return self.first("date")
 
     @cached_property
     def in_parts(self) -> list[datetime] | None:
@@ -74,9 +78,6 @@ class _Columns(Parts):
 
     def _constant(self, heading: str) -> bool:
         return len(self.table.rows) > 1 and len({cell for _, cell in self.table.column(heading)}) == 1
-
-    def _place(self, heading: str) -> str:
-        return f"{self.table.origin.name}, {heading}"
 
     def _stamped(self) -> Axis | None:
         axes, errors = dict[str, Axis](), list[InputError]()
@@ -128,10 +129,14 @@ class _Columns(Parts):
     def _starts_or_ends(self, heading: str, axis: Axis) -> Axis:
         """Where neither the heading nor another column says which they are."""
         place, first = self._place(heading), axis.stamps[0]
+        named = self._zone_said(heading)
         if readings.ends_at_midnight(axis):
-            return readings.as_ends(axis, place, f"runs from {first:%H:%M} to midnight")
+            why = f"runs from {first:%H:%M} to midnight"
+            return readings.as_ends(axis, place, why, named or self.zone, bool(named))
         if squeeze(heading) in _AEMO and axis.period_h and wall_s(first) % DAY:
-            return readings.as_ends(axis, place, "is headed as in AEMO's files")
+            return readings.as_ends(
+                axis, place, "is headed as in AEMO's files", named or self.zone, bool(named)
+            )
         return axis
 
     def _says_end(self, heading: str) -> bool | None:
@@ -189,19 +194,6 @@ class _Columns(Parts):
             stamps = [one + timedelta(seconds=s - back) for one, s in zip(stamps, within, strict=True)]
         return self._spaced(Times(heading, self.marked(stamps), ends, step, late=bool(days)))
 
-    def _zone_of_rows(self) -> str | None:
-        """The zone that columns give for all rows alike."""
-        zones = {
-            zone_of(cell) for h in self.headings("zone") for cell in {c for _, c in self.table.column(h)}
-        }
-        return zones.pop() if len(zones) == 1 else None
-
-    def _with_offsets(self, stamps: list[datetime], zones: str) -> Iterator[datetime]:
-        for one, (line, name) in zip(stamps, self.table.column(zones), strict=True):
-            if (zone := zone_of(name)) is None:
-                raise InputError(f"{self.table.origin.at(line)}, {zones}: {shown(name)} is no time zone")
-            yield one if one.tzinfo else one.replace(tzinfo=zone_named(zone))
-
     def _length(self, heading: str, day_first: bool) -> float | None:
         """Of the intervals in a column. The last of a day ends on the next, which tells day from month."""
         cells = self.table.column(heading)
@@ -216,26 +208,8 @@ class _Columns(Parts):
     def _spaced(self, times: Times) -> Axis:
         in_parts = self.kinds.get(times.heading) != "instant" and bool(self.in_parts)
         times = replace(times, skips_days=in_parts or bool(self.table.heading("period")))
-        axis = axis_from(self.table, times, self.zone)
+        axis = axis_from(self.table, times, self._zone_said(times.heading) or self.zone)
         return replace(axis, standard=axis.standard or in_parts)
-
-    def _zoned(self, axis: Axis, heading: str, usual: str | None = None) -> Axis:
-        """In the zone that the heading of the time or of the date names."""
-        headings = [heading, self.date] if self.date and self.kinds.get(heading) != "instant" else [heading]
-        named = next(filter(None, map(zone_in, headings)), usual or self._zone_of_rows())
-        likely = next(filter(None, map(likely_zone, headings)), None)
-
-        def placed(one: Axis) -> Axis:
-            if one.stamps[0].tzinfo or (one.stamps[0].year <= 1900 and not one.any_year):
-                return one
-            if not named or (one.any_year and not named.startswith("UTC")):
-                return replace(one, zone=named or likely or one.zone)
-            try:
-                return replace(one, stamps=tuple(in_zone(one.stamps, one.step_s, named)[0]))
-            except ValueError as error:
-                raise InputError(f"{self._place(heading)}: {error}") from None
-
-        return each_reading(axis, placed)
 
     def _numbered_in_days(self) -> Axis | None:
         return in_either_order(self.table, self.date, lambda first: self._beside(self._days(first)))
@@ -294,6 +268,13 @@ class _Columns(Parts):
 
     def _undated(self) -> Axis | None:
         """Numbers tell the time only under a heading that says so."""
+        hour, minute, one_day = self.first("hour"), self.first("minute"), [NO_DATE] * len(self.table.rows)
+        if hour and minute and not self._constant(minute) and max(numbers(self.table, hour)) <= 24:
+            try:
+                return self._beside(self.counted_days() or one_day)
+            except InputError:
+                if squeeze(hour) == "hh":  # which is an hour only beside its minutes
+                    raise
         kinds = ("hour", "minute", "second", "millisecond", "time", "count", "day", "index")
         found = [h for h in self.headings(*kinds) if is_usual(h) or runs_on(self.table, h)]
         moving = [heading for heading in found if not self._constant(heading)]
@@ -301,11 +282,7 @@ class _Columns(Parts):
             self.kinds[heading] == "day" and not moving
         ):
             return None
-        kind, one_day = self.kinds[heading], [NO_DATE] * len(self.table.rows)
-        hour, minute = self.first("hour"), self.first("minute")
-        if hour and minute and not self._constant(minute) and max(numbers(self.table, hour)) <= 24:
-            with suppress(InputError):
-                return self._beside(self.counted_days() or one_day)
+        kind = self.kinds[heading]
         try:
             if kind in SECONDS and not (kind == "day" and self.period_h):
                 return elapsed(self.table, heading, kind)

@@ -9,13 +9,15 @@ from itertools import pairwise
 from typing import Any
 
 from acnet.io.parsing.clocks import DAY, SMALL_HOURS, changing, wall_s
-from acnet.io.parsing.day_parts import number
+from acnet.io.parsing.day_parts import is_hhmm, number
 from acnet.io.parsing.elapsed import counts_up
 from acnet.io.parsing.table import Row, Table, is_remark
-from acnet.io.parsing.text import shown, squeeze
-from acnet.io.parsing.time_headings import is_abbreviated, mentions_time, part_of_time, words, zone_of
+from acnet.io.parsing.text import shown, snake, squeeze
+from acnet.io.parsing.time_headings import is_abbreviated, mentions_time, part_of_time, words
 from acnet.io.parsing.timestamps import ZONES, form, stamp
+from acnet.io.parsing.units import split
 from acnet.io.parsing.values import blank
+from acnet.io.parsing.zone_names import zone_of
 
 # A column with one of these headings tells the time, whatever it holds.
 HEADINGS = (
@@ -30,11 +32,28 @@ _LENGTHS = {"duration", "length", "resolution", "dt", "period", "step", "interva
 _ZONE = re.compile(r"timezone|zeitzone|tz|(utc|gmt|tz)offset")
 _REPEAT_FLAGS = ("dstflag", "repeatedhourflag", "repeathourflag")
 _LONG_NUMBER = re.compile(r"1\d{8}0(000|\.0+)?|20\d{8}(\d\d){0,2}")
-_UNREAD = re.compile(r"\d[:ht]\d\d|^\d{4}[-/]w?\d\d|^\d\d?[-/.]\d\d?[-/. ]|^p\d*t\d+[hms]$", re.IGNORECASE)
+_UNREAD = re.compile(
+    r"\d[:ht]\d\d|^\d{4}[-/]w?\d\d|^\d\d?[-/._]\d\d?[-/._ ]|^p\d*t\d+[hms]$"
+    r"|(?<!\d)(19|20)\d\d(\D\d\d?\D\d|[01]\d[0-3]\d\D\d)",
+    re.IGNORECASE,
+)
+_AFTERNOON = {"am": False, "vorm": False, "午前": False, "上午": False}
+_AFTERNOON |= {"pm": True, "nachm": True, "午後": True, "下午": True}
+_MINUTES = ("mm", "mi", "mn")
+# The usual lengths of a period, in hours, minutes, seconds and milliseconds.
+_STEPS = (0.25, 0.5, 5, 10, 15, 30, 300, 600, 900, 1800, 300_000, 600_000, 900_000, 1_800_000)
 
 
 def is_usual(heading: str) -> bool:
     return squeeze(heading) in _ALWAYS
+
+
+def is_afternoon(cell: object) -> bool | None:
+    return _AFTERNOON.get(squeeze(str(cell)))
+
+
+def names_zones(heading: str) -> bool:
+    return bool(_ZONE.fullmatch(squeeze(heading)))
 
 
 def time_columns(table: Table) -> list[str]:
@@ -46,7 +65,8 @@ def kinds_of_time(table: Table) -> dict[str, str]:
     """Each column that tells the time, with what it holds.
 
     That is an `instant`, a `date` or a `clock` time as people write them; a `zone` for the time before it; a
-    flag for the hour that the clocks `repeat`; or numbers, which are named for their part of the time.
+    flag for the hour that the clocks `repeat`; AM or PM, the `meridiem`; or numbers, which are named for
+    their part of the time.
     """
     found: dict[str, str] = {}
     for k, heading in enumerate(table.header):
@@ -54,14 +74,42 @@ def kinds_of_time(table: Table) -> dict[str, str]:
         cells = [row[k] for _, row in sample if not blank(row[k])]
         if not cells or is_remark(heading):
             continue
-        zoned = _ZONE.fullmatch(squeeze(heading))
+        zoned = names_zones(heading)
         if found and all(zone_of(cell) if zoned else str(cell).casefold() in ZONES for cell in cells):
             found[heading] = "zone"
         elif squeeze(heading) in _REPEAT_FLAGS:
             found[heading] = "repeat"
-        elif kind := _by_cells(table, heading, cells) or _by_heading(table, heading, cells):
+        elif isinstance(cells[0], str) and all(is_afternoon(cell) is not None for cell in cells):
+            found[heading] = "meridiem"
+        elif kind := (
+            _by_cells(table, heading, cells)
+            or _by_neighbours(table, k, found)
+            or _by_heading(table, heading, cells)
+        ):
             found[heading] = kind
     return found
+
+
+def _by_neighbours(table: Table, k: int, found: dict[str, str]) -> str | None:
+    """MM is a month, a minute or a rainfall, and HH an hour, a half hour or a household."""
+    if (name := squeeze(heading := table.header[k])) not in ("hh", "ss", *_MINUTES):
+        return None
+    values = [number(table, cell) for _, cell in table.column(heading)]
+    whole = [value for value in values if value is not None and value >= 0 and value % 1 == 0]
+    if len(whole) < len(values):
+        return None
+    before, after = found.get(table.header[k - 1]), squeeze("".join(table.header[k + 1 : k + 2]))
+    if name == "hh":
+        dated = before in ("date", "day", "yearday", "year") and _is_regular(table, heading, "hour")
+        if max(whole) <= 24 and (dated or after in _MINUTES or part_of_time(after) == "minute"):
+            return "hour"
+        return (
+            "count" if max(whole) > 24 and whole[:2] == [1, 2] and _is_regular(table, heading, "") else None
+        )
+    if max(whole) <= 60 and before == ("minute" if name == "ss" else "hour"):
+        return "second" if name == "ss" else "minute"
+    beside_day = before in ("year", "day") or part_of_time(after) == "day"
+    return "month" if name != "ss" and beside_day and 1 <= min(whole) <= max(whole) <= 12 else None
 
 
 def _by_cells(table: Table, heading: str, cells: list[Any]) -> str | None:
@@ -164,6 +212,21 @@ def unclear_column(table: Table, known: dict[str, str]) -> str:
                 and heading == table.header[0] != table.header[-1]
             ):
                 return f"{place}: looks like a time, but does not tell the length of a period"
+    return ""
+
+
+def rising_column(table: Table) -> str:
+    """A first column that rises from 0 as times do, under some other heading, may yet be a profile."""
+    heading = table.header[0]
+    if len(table.header) < 2 or len(table.rows) < 5 or split(snake(heading))[1]:
+        return ""
+    values = [number(table, cell) or 0.0 for _, cell in table.column(heading)]
+    gaps = {round(b - a, 6) for a, b in pairwise(values)}
+    even = len(gaps) == 1 and min(gaps) in _STEPS
+    if values[0] == 0 and (even or (len(gaps) > 1 and min(gaps) > 0 and is_hhmm(values))):
+        return (
+            f"{table.origin.name}, {heading}: rises as times do, but is not headed as one, such as time (min)"
+        )
     return ""
 
 

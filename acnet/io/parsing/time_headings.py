@@ -1,10 +1,8 @@
-"""What a column's heading says about time: which part of it, the start or the end, and in which zone."""
+"""What a column's heading says about time: which part of it, and whether the start or the end."""
 
 import re
-from contextlib import suppress
 from functools import lru_cache
 
-from acnet.io.parsing.clocks import zone_named
 from acnet.io.parsing.text import snake
 from acnet.io.parsing.timestamps import ZONES
 
@@ -17,15 +15,35 @@ _NOUNS = {
     "hour": "hour hours hr hrs h he stunde stunden hora horas ora heure heures uur",
     "minute": "minute minutes min mins minuten minuto minutos",
     "second": "second seconds sec secs sekunde sekunden",
-    "count": "period step interval t sp isp ptu mtu slot block quarter qh half periodo período periode "
+    "count": "period step interval t sp tp isp ptu mtu slot block quarter qh half periodo período periode "
     "intervall intervalo viertelstunde viertel zeitschritt kwartier pte cuarto",
     "time": "time timestamp stamp snapshot elapsed zeit uhrzeit zeitstempel zeitpunkt "
-    "hhmm tiempo temps tempo tijd",
+    "hhmm tiempo temps tempo tijd epoch unix",
 }
 _PART = {word: part for part, words in _NOUNS.items() for word in words.split()}
 _UNITS = {"s": "second", "ms": "millisecond", "d": "day"}  # too short to stand alone
 _ENDS = {"end", "ending", "ends", "ende", "bis", "to", "until", "stop", "fin", "he"}
+_ENDS |= {
+    "ended",
+    "till",
+    "finish",
+    "fine",
+    "fim",
+    "hasta",
+    "eind",
+    "einde",
+    "slut",
+    "slutt",
+    "loppu",
+    "koniec",
+}
 _STARTS = {"start", "starting", "starts", "begin", "beginning", "from", "von", "anfang", "beginn", "inicio"}
+_STARTS |= {"inizio", "início", "debut", "début", "desde", "alku", "początek"}
+_COMPOUND = re.compile(
+    r"(\w*?(?:periode|intervall|zeit|zeitraum|stunde|liefer|mess|block|uur))(?:ung)?(?:s|n)?"
+    r"(ende|beginn|anfang|start|einde)"
+    r"|(end|eind|slutt?|loppu|start|begin)(zeit\w*|datum|tijd\w*|tid|tidspunkt|dato|aika)"
+)
 _QUALIFIERS = {
     *(
         "delivery",
@@ -54,7 +72,7 @@ _QUALIFIERS = {
         "id",
         "index",
     ),
-    *("ept", "cpt", "mpt", "ppt", "lst"),
+    *("ept", "cpt", "mpt", "ppt", "lst", "hkt", "sgt", "kst", "prevailing"),
     *ZONES,
     *_ENDS,
     *_STARTS,
@@ -63,14 +81,24 @@ _LONG = sorted((word for word in {*_PART, *_QUALIFIERS} if len(word) > 2 or word
 _RUN_TOGETHER = re.compile("|".join(reversed(_LONG)))
 # A format such as (hh:mm), a range such as (1-24), an offset from UTC, or the length of an interval.
 _DETAIL = re.compile(r"(?i)[\[(]([ymdhs/.: -]{4,}|[01] ?- ?\d+)[\])]|(?<=utc|gmt) ?[+-][\d:]+|\d+min")
-_PLACE = re.compile(r"[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+){1,2}")
-_SEASONAL = {"cet/cest": "CET", "mez/mesz": "CET", "eet/eest": "EET", "wet/west": "WET", "gmt/bst": "WET"}
-_PLACES = {"CET": "Europe/Berlin", "EET": "Europe/Helsinki", "WET": "Europe/London"}
-# People write CET in summer too, but EST where the clocks never change.
-_LIKELY = {"cet": _PLACES["CET"], "mez": _PLACES["CET"], "eet": _PLACES["EET"], "aest": "UTC+10"}
-_LIKELY |= {"ept": "America/New_York", "cpt": "America/Chicago"}
-_LIKELY |= {"mpt": "America/Denver", "ppt": "America/Los_Angeles"}
-_LIKELY |= {name: f"UTC{ZONES[name]}" for name in ("est", "cst", "mst", "pst")}
+PLACE = re.compile(r"Etc/GMT[+-]\d\d?|(?!Dat|Time/)[A-Z][A-Za-z]+(?:/[A-Z][A-Za-z_-]+){1,2}")
+_ZONE = re.compile(r"[\[(]([A-Z]{1,3}T|(?i:eastern|central|mountain|pacific)[\w ]*)[\])]")
+# They may stand beside a time, and name no zone.
+_PLAIN = {
+    "of",
+    "de",
+    "di",
+    "lt",
+    "lokal",
+    "lokalzeit",
+    "ortszeit",
+    "locale",
+    "iso",
+    "am",
+    "pm",
+    "last",
+    "dst",
+}
 
 
 @lru_cache(maxsize=4096)
@@ -79,6 +107,9 @@ def words(heading: str) -> tuple[str, ...]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", heading[:200])
     found: list[str] = []
     for word in snake(spaced).split("_"):
+        if compound := _COMPOUND.fullmatch(word):
+            found += filter(None, compound.groups())
+            continue
         parts = _RUN_TOGETHER.findall(word)
         found += parts if "".join(parts) == word else [word]
     return tuple(found)
@@ -86,7 +117,7 @@ def words(heading: str) -> tuple[str, ...]:
 
 def part_of_time(heading: str) -> str | None:
     """The part that a heading names, if it names nothing else: `Time (min)` is minute, `Min load` none."""
-    said = words(_PLACE.sub("", _DETAIL.sub("", heading)))
+    said = words(_ZONE.sub("", _DETAIL.sub("", _without_place(heading.replace("−", "-")))))
     if "of" in said:
         said, whole = said[: said.index("of")], said[-1]
         if said == ("day",) and whole != "month":
@@ -105,6 +136,19 @@ def part_of_time(heading: str) -> str | None:
     return parts.pop() if len(parts) == 1 else None
 
 
+def _without_place(heading: str) -> str:
+    return PLACE.sub(lambda found: found[0] if is_known(found[0]) else "", heading)
+
+
+def is_known(text: str) -> bool:
+    """Whether all its words are usual in the heading of a time, or spell a format such as dd/mm/yyyy."""
+    known = (_PART, _QUALIFIERS, _PLAIN)
+    return all(
+        any(word in some for some in known) or re.fullmatch(r"[ymdhsjt\d]+|a{2,4}|\d+min", word)
+        for word in words(text)
+    )
+
+
 def is_abbreviated(heading: str) -> bool:
     """T_min may be a time in minutes or the least temperature, and SP a period or a set point."""
     said = {*words(heading)}
@@ -119,7 +163,7 @@ def mentions_time(heading: str) -> bool:
 def marks_end(heading: str) -> bool | None:
     """Whether its times are the ends of periods or their starts, if it says so."""
     said = {*words(heading)}
-    return False if said & _STARTS else True if said & _ENDS else None
+    return False if said & _STARTS else True if said & _ENDS or said & {"tot", "til", "até"} else None
 
 
 def is_publication(heading: str) -> bool:
@@ -130,33 +174,3 @@ def is_publication(heading: str) -> bool:
 def day_comes_first(heading: str) -> bool | None:
     found = re.search(r"(dd|tt|jj)[-/.]mm|(?<![y][-/.])mm[-/.]dd", heading.casefold())
     return bool(found[1]) if found else None
-
-
-def zone_in(heading: str) -> str | None:
-    """The time zone that a heading names, as "MTU (CET/CEST)", "HourUTC" and "time (Asia/Tokyo)" do."""
-    text = heading.casefold()
-    if seasonal := next((name for pair, name in _SEASONAL.items() if pair in text), None):
-        return _PLACES[seasonal]
-    if found := re.search(r"(?<![a-z])(?:utc|gmt) ?([+-][01]?\d(?::?[0-5]\d)?)(?![\d:])", text):
-        return f"UTC{found[1]}"
-    if {"utc", "gmt"} & {*words(heading)}:
-        return "UTC"
-    with suppress(ValueError):
-        if (place := _PLACE.search(heading)) and zone_named(place[0]):
-            return place[0]
-    return None
-
-
-def zone_of(cell: object) -> str | None:
-    """The zone that a cell names, as CEST, +02:00, 2 and Europe/Berlin do."""
-    text = str(ZONES.get(str(cell).casefold(), cell))
-    text = f"+{text}" if text.isdecimal() else text
-    with suppress(ValueError):
-        if zone_named(text):
-            return text
-    return None
-
-
-def likely_zone(heading: str) -> str | None:
-    """The zone that an abbreviation in a heading most often stands for."""
-    return next((_LIKELY[word] for word in words(heading) if word in _LIKELY), None)

@@ -29,6 +29,23 @@ class Spans(NamedTuple):
         return int((self.ends - self.starts).sum())
 
 
+def locate(own: Spans, wanted: Spans) -> tuple[Array, Array, Array]:
+    """For each wanted period: the first own one in it, the one after the last, and whether they cover it.
+
+    They do if it lies within one of them, or is made of several whole ones.
+    """
+    first = np.searchsorted(own.starts, wanted.starts, "right") - 1
+    last = np.searchsorted(own.starts, wanted.ends)
+    start, end = own.starts[first], own.ends[last - 1]
+    within = (last - first == 1) & (end >= wanted.ends)
+    return first, last, (first >= 0) & (within | ((start == wanted.starts) & (end == wanted.ends)))
+
+
+def from_zero(axis: Axis) -> Spans:
+    starts = axis.step_s * np.arange(len(axis.periods))
+    return Spans(starts, starts + axis.step_s)
+
+
 def timeline(axes: Mapping[str, Axis], zone: str | None, notes: list[str]) -> dict[str, Spans]:
     """Of tables with dates, by their names. `zone` is the one that the case gives.
 

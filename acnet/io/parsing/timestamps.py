@@ -31,6 +31,11 @@ _YEARLESS = (re.compile(r"^(\d\d?)([/.])(\d\d?)\.? +(?=\d\d?:)"), rf"\1\2\3\g<2>
 # Other ways to write a date or the time of day, each with its usual spelling.
 _RESPELT = (
     _YEARLESS,
+    (re.compile("−"), "-"),
+    (re.compile(r" uhr$"), ""),
+    (re.compile(r"^((?:19|20)\d\d)_(\d\d)_(\d\d)(?!\d)"), r"\1-\2-\3"),
+    (re.compile(r"^((?:19|20)\d\d)-?(\d\d)-?(\d\d)[_ -](\d\d)[_-]?(\d\d)(?:[_-]?00)?$"), r"\1-\2-\3 \4:\5"),
+    (re.compile(r"^(\d{4}-\d\d-\d\d)_(?=\d\d:)"), r"\1 "),
     (re.compile(r"(\d{4})年(\d\d?)月(\d\d?)日"), r"\1-\2-\3 "),
     (re.compile(r" ?\([a-z/]{3,9}\)"), ""),
     (re.compile(rf"^{PVGIS.pattern}$"), r"\1-\2-\3 \4:\5"),

@@ -1,8 +1,6 @@
 """Units in names: every way to spell a field such as max_p_mw, and how each converts to it."""
 
 import math
-import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from functools import cache
@@ -11,7 +9,6 @@ from typing import NamedTuple
 
 from acnet.case.gas import ATMOSPHERE_BAR, BAR_PER_PSI
 from acnet.errors import hint
-from acnet.io.parsing.text import snake
 
 # Each unit that the case's fields use, and the size of the others of its family in that unit.
 _FAMILIES: dict[str, dict[str, float]] = {
@@ -40,12 +37,7 @@ _WORDS |= {"pu", "percent", "barg", "psig", "us"}
 
 # Lists of pairs have no unit in their name. With _kw, these members of each pair are in kW.
 _PAIRS = {"region": (0, 1), "points": (0,), "curve": (1,)}
-_ALIASES = {f"{unit}{mark}": unit for unit in ("kw", "mw", "gw") for mark in ("e", "el", "th", "p")}
-_CURRENCIES = {"$": "$", "usd": "$", "€": "EUR", "eur": "EUR", "euro": "EUR", "£": "GBP", "gbp": "GBP"}
-_CURRENCIES |= {
-    code: code.upper() for code in ("chf", "dkk", "nok", "sek", "pln", "czk", "aud", "cad", "jpy")
-}
-_CENTS = "cts?|cents?|eurocents?|pence|rp|[øöo]re"
+ALIASES = {f"{unit}{mark}": unit for unit in ("kw", "mw", "gw") for mark in ("e", "el", "th", "p")}
 _SHARES = ("share", "efficiency", "loss_per_h", "error", "error_of", "std", "within", "probability")
 
 
@@ -115,6 +107,7 @@ def stated(column: str, field: str, hours: float) -> UnitOfMeasure | None:
     units = {unit.name: unit for unit in spellings(field).values() if unit.name}
     if units.keys() & {"mw", "mvar", "mva"}:  # reactive power is often given as a share of active power
         units |= {u.name: u for power in ("p_mw", "q_mvar", "s_mva") for u in spellings(power).values()}
+        units |= {f"{name}h_per_h": unit for name, unit in units.items()}
     if fits := [name for name in units if f"_{column}".endswith(f"_{name}")]:
         best = max(fits, key=len)
         if len(best) >= len("_".join(split(column)[1])):
@@ -139,50 +132,9 @@ def _percent(field: str) -> dict[str, UnitOfMeasure]:
     return {} if name == field else {name: UnitOfMeasure("percent", 0.01)}
 
 
-class Heading(NamedTuple):
-    """The unit that a column's heading gives, wherever it stands."""
-
-    words: str = ""  # such as per_mwh
-    seen: str = ""  # as it is written, also if it is not understood
-    cents: bool = False
-    currency: str = ""
-
-
-def in_heading(heading: str) -> Heading:
-    """A unit in brackets comes first, then one that ends the name, then one inside it."""
-    heading = unicodedata.normalize("NFKC", heading)
-    brackets = re.findall(r"[\[(]([^\[\]()]+)[\])]", heading)
-    money = (_CURRENCIES.get(word) for word in re.findall(r"[$€£]|[^\W_]+", heading.casefold()))
-    currency, name = next(filter(None, money), ""), snake(heading)
-    cents = bool(re.search(rf"(^|_)({_CENTS})(_per_|$)", name) or re.search(r"([\[(]\s*[cp]|¢)\s*/", heading))
-    for text in reversed(brackets):
-        if words := unit_words(text):
-            return Heading(words, text, cents, currency)
-    parts = name.split("_")
-    for end in range(len(parts), 1, -1):
-        # One letter may be a label, as in load_a, and inside a name only power and energy are clear.
-        words = "_".join(split("_".join(_ALIASES.get(part, part) for part in parts[:end]))[1])
-        if len(words) > 1 and (end == len(parts) or re.search(r"[kmg](wh?|var?)$", words)):
-            return Heading(words, words, cents, currency)
-    odd = [text for text in brackets if re.search(r"(?i)/|°|wh?$|^[a-z]$", text) and "|" not in text]
-    return Heading("", odd[-1] if odd else "", cents, currency)
-
-
-def unit_words(text: str) -> str:
-    """A text that is only a unit, without its money: EUR/MWh is per_mwh. Anything else gives ""."""
-    words = [_ALIASES.get(word, word) for word in snake(text).split("_")]
-    if "per" in words[1:2] and (words[0] in (*_CURRENCIES, "c", "p") or re.fullmatch(_CENTS, words[0])):
-        words = words[1:]
-    return "_".join(words) if split("_".join(["x", *words]))[0] == "x" and len("".join(words)) > 1 else ""
-
-
-def is_money(text: str) -> bool:
-    return text.casefold().strip("[]() ") in _CURRENCIES
-
-
 def near_miss(name: str, options: Iterable[str]) -> str:
     """'; did you mean ...?' for a misspelt name. Taking the hint never changes the unit that it gives."""
-    options, unit = list(options), split("_".join(_ALIASES.get(word, word) for word in name.split("_")))[1]
+    options, unit = list(options), split("_".join(ALIASES.get(word, word) for word in name.split("_")))[1]
     stem = "_".join(name.split("_")[: -len(unit) or None])
     if found := hint(name, [option for option in options if split(option)[1] == unit]):
         return found
@@ -201,11 +153,3 @@ def near_miss(name: str, options: Iterable[str]) -> str:
     if alike := [option for option in options if split(option)[0] in stems and split(option)[1]]:
         return f"; the unit is part of the name, so give the values as {' or '.join(alike[:2])}"
     return "" if unit else hint(name, options).replace("?", ", and in that unit?")
-
-
-def same_currency(first: str, second: str) -> bool:
-    return _CURRENCIES.get(first.casefold(), first) == _CURRENCIES.get(second.casefold(), second)
-
-
-def is_cent(currency: str) -> bool:
-    return bool(re.fullmatch(f"{_CENTS}|c|p|¢", currency.casefold()))

@@ -16,7 +16,7 @@ import pandas as pd
 
 from acnet.errors import InputError
 from acnet.io.formats.pandapower.decoding import Decoder
-from acnet.io.formats.pandapower.reading import Net, Reading, numbers
+from acnet.io.formats.pandapower.reading import Cells, Net, Reading, numbers
 from acnet.io.formats.pandapower.workbook import read_workbook
 from acnet.io.parsing.limits import read_bytes
 from acnet.io.parsing.text import decode
@@ -47,13 +47,14 @@ def read_net(path: Path) -> Net:
             f"{path}: is a pickle, and loading one can run any code. If you trust it, convert it with "
             'pandapower.to_json(pandapower.from_pickle(file), "network.json")'
         )
+    notes: list[str] = []
     try:
         with quietly():
             if path.suffix.lower() in (".xlsx", ".xlsm", ".xls"):
                 import pandapower
 
-                return _network(read_workbook(path, pandapower.create_empty_network()), [], path)
-            notes: list[str] = []
+                entries, cells = read_workbook(path, pandapower.create_empty_network(), notes)
+                return _network(entries, notes, path, cells)
             return _network(_read_json(decode(data, path, notes), path), notes, path)
     except InputError:
         raise
@@ -73,7 +74,9 @@ def _read_json(text: str, path: Path) -> dict[str, Any]:
     return entries
 
 
-def _network(entries: dict[str, Any], notes: list[str], path: Path) -> Net:
+def _network(
+    entries: dict[str, Any], notes: list[str], path: Path, cells: dict[str, Cells] | None = None
+) -> Net:
     import pandapower
 
     written = _version(entries.get("format_version", entries.get("version")))
@@ -83,6 +86,7 @@ def _network(entries: dict[str, Any], notes: list[str], path: Path) -> Net:
         raise InputError(f"{path}: is in a newer format than pandapower {pandapower.__version__} reads")
     net = pandapower.create_empty_network()
     net["_acnet_notes"] = notes  # from_net passes them on; pandapower saves no "_" key
+    net["_acnet_cells"] = cells or {}
     net.std_types.update(entries.pop("std_types", {}))
     entries["format_version"] = ".".join(map(str, written))
     entries["version"] = pandapower.__version__

@@ -12,6 +12,10 @@ from acnet.io.formats.pandapower.supply import Costs, enforced, limited
 from acnet.io.formats.pandapower.transformers import Choice, chosen, looked_up
 
 SHARES = ("const_z_p", "const_i_p", "const_z_q", "const_i_q")
+DEVICE_TABLES = (
+    *("load", "sgen", "gen", "storage", "motor", "ward", "xward", "shunt", "ext_grid", "dcline"),
+    *("asymmetric_load", "asymmetric_sgen"),
+)
 WEATHER: dict[type[Device], re.Pattern[str]] = {
     Pv: re.compile(r"(?<![a-z])pv|solar|photovolt", re.I),
     Wind: re.compile(r"wind|^w[pt]$", re.I),
@@ -141,6 +145,18 @@ def true_kinds(net: Net) -> dict[str, str]:
         for kind in reversed(WEATHER) if element != "storage" else ():
             kinds |= dict.fromkeys(table.take(_of_type(table, kind)).ids(), kind.kind)
     return kinds
+
+
+def in_table(net: Net, element: str) -> list[str]:
+    """The ids of a table's elements, if they are read as devices."""
+    return Reading(net, "network").table(element).ids() if element in DEVICE_TABLES else []
+
+
+def called(net: Net, name: str) -> list[str]:
+    """The ids of the elements with this `name` that are read as devices."""
+    reading = Reading(net, "network")
+    tables = map(reading.table, DEVICE_TABLES)
+    return [one for table in tables for one in table.take(table.text("name") == name).ids()] if name else []
 
 
 def _drawn(table: NetTable) -> Array:

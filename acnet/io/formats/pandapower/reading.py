@@ -18,6 +18,20 @@ R = TypeVar("R", bound=Record)
 NO_LIMIT = 1e9  # pandapower writes this, or more, for a power limit that does not exist
 
 
+@dataclass(frozen=True)
+class Cells:
+    """Where a table stands in the sheet of a workbook."""
+
+    rows: dict[Any, int]  # by index
+    letters: dict[str, str]  # by column, with "" for the index
+
+    def of(self, indices: list[Any], column: str) -> str:
+        """For a message: the cells of these elements, or their rows if there is no such column."""
+        letter = self.letters.get(column, "")
+        found = [f"{letter}{self.rows[index]}" for index in indices if index in self.rows]
+        return f" ({'cell' if letter else 'row'}{'s' * (len(found) > 1)} {listing(found)})" if found else ""
+
+
 class Reading:
     """One pass over a network, with what it found wrong, assumed and left out."""
 
@@ -40,6 +54,10 @@ class Reading:
     def refuse(self, problem: str) -> None:
         self.problems[f"{self.name}: {problem}"] = None
 
+    def cells(self, element: str, indices: list[Any], column: str = "") -> str:
+        sheet: Cells | None = self.net.get("_acnet_cells", {}).get(element)
+        return sheet.of(indices, column) if sheet else ""
+
     def stop_if_wrong(self) -> None:
         if self.problems:
             raise InputError(*self.problems)
@@ -58,10 +76,13 @@ class Reading:
             index = numbers(frame.index.to_series()) if frame.index.nlevels == 1 else np.array([np.nan])
             if not (whole := (np.abs(index) < 2**53) & (index == np.round(index))).all():
                 wrong = frame.index[int(np.argmin(whole))]
-                self.refuse(f"the index of {element} must hold whole numbers, not {wrong!s:.40}")
+                place = self.cells(element, [None if pd.isna(wrong) else wrong])
+                self.refuse(f"the index of {element} must hold whole numbers, not {wrong!s:.40}{place}")
             elif (twice := pd.Index(index).duplicated()).any():
                 repeated = np.unique(index[twice]).astype(int).tolist()
-                self.refuse(f"{element} {listing(repeated)}: the index is repeated")
+                self.refuse(
+                    f"{element} {listing(repeated)}: the index is repeated{self.cells(element, repeated)}"
+                )
             elif not frame.columns.is_unique:
                 self.refuse(f"{element} has two columns of one name")
             else:
@@ -127,7 +148,9 @@ class NetTable:
 
     def refuse(self, rows: Array, cause: str) -> None:
         if rows.any():
-            self.reading.refuse(f"{self.place(rows)}: {cause}")
+            # A cause that lies in one column begins with its name.
+            cells = self.reading.cells(self.element, self.index[rows].tolist(), cause.split()[0])
+            self.reading.refuse(f"{self.place(rows)}: {cause}{cells}")
 
     def note(self, rows: Array, remark: str) -> None:
         if rows.any() and (note := f"{self.place(rows)}: {remark}") not in self.reading.notes:
@@ -202,7 +225,7 @@ class NetTable:
                 cause = first["msg"].rpartition(": ")[2].removeprefix("Value error, ")
                 if first["loc"]:
                     cause = f"its data give no valid {first['loc'][0]} ({cause.lower()})"
-                self.reading.refuse(f"{self.element} {index}: {cause}")
+                self.refuse(self.index == index, cause)
 
 
 def row_of(element: Id) -> tuple[str, int]:

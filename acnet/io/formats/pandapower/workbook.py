@@ -1,30 +1,44 @@
 """A workbook of `pandapower.to_excel`: a sheet a table, and sheets for types and parameters."""
 
 import json
-from contextlib import suppress
+import re
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from openpyxl.utils import get_column_letter
 
 from acnet.errors import InputError
 from acnet.io.formats.pandapower.decoding import Decoder, typed
+from acnet.io.formats.pandapower.reading import Cells
 from acnet.io.parsing import units
-from acnet.io.parsing.layout import NUMBER, is_units
+from acnet.io.parsing.layout import NUMBER, filled, is_total, is_units, numeric
 from acnet.io.parsing.limits import MAX_TABLE_CELLS
-from acnet.io.parsing.text import snake
-from acnet.io.parsing.values import Failed, blank
+from acnet.io.parsing.text import shown, snake
+from acnet.io.parsing.values import Failed, Numbers, blank
 from acnet.io.parsing.workbook import Sheet, Workbook
 
 JSON_COLUMNS = ("object", "controller", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")
+LABELS = ("name", "zone", "geo")  # no power flow needs them
+TEXTS = (*LABELS, "std_type", "type")
+PLACED = re.compile(r"(\w+_)?bus|element|vn_kv")  # every element has one of these
 SETTINGS = ("parameters", "user_pf_options", "dtypes")
 
 
-def read_workbook(path: Path, empty: dict[str, Any]) -> dict[str, Any]:
-    """The entries of the network. An `empty` network tells pandapower's tables from the user's own."""
+def read_workbook(
+    path: Path, empty: dict[str, Any], notes: list[str]
+) -> tuple[dict[str, Any], dict[str, Cells]]:
+    """The entries of the network, and where each table stands.
+
+    An `empty` network tells pandapower's tables from the user's own.
+    """
     book = Workbook(path)
     read = ((title.strip().lower(), book.sheet(title)) for title in book.titles)
-    sheets = {name: _frame(sheet, path) for name, sheet in read if sheet.rows}
+    sheets, places = dict[str, pd.DataFrame](), dict[str, Cells]()
+    for name, sheet in (pair for pair in read if pair[1].rows):
+        elements, said = isinstance(empty.get(name), pd.DataFrame), list[str]()
+        sheets[name], places[name] = _frame(sheet, path, elements, said)
+        notes += [f"{path}, sheet {name}: {note}" for note in said if not name.startswith("res_")]
     if "bus" not in sheets or "parameters" not in sheets:
         raise InputError(f"{path}: is not a pandapower workbook, which has the sheets bus and parameters")
     if problems := [f"{path}, sheet {n}: {cause}" for n in sheets for cause in _failed(n, sheets[n], empty)]:
@@ -47,7 +61,7 @@ def read_workbook(path: Path, empty: dict[str, Any]) -> dict[str, Any]:
                 cells = [_decoded(cell, column, decoder) for cell in frame[column].tolist()]
                 frame[column] = pd.Series(cells, frame.index, dtype=object)
             entries[name] = typed(frame, dtypes.get(name, {}))
-    return entries
+    return entries, places
 
 
 def _settings(frame: pd.DataFrame) -> dict[str, Any]:
@@ -81,7 +95,7 @@ def _failed(name: str, frame: pd.DataFrame, empty: dict[str, Any]) -> list[str]:
     return [cell.cause for cell in cells if isinstance(cell, Failed)]
 
 
-def _frame(sheet: Sheet, path: Path) -> pd.DataFrame:
+def _frame(sheet: Sheet, path: Path, elements: bool, notes: list[str]) -> tuple[pd.DataFrame, Cells]:
     """The header is the first row with text past its first cell. The index is its unnamed column."""
     width = max(len(cells) for _, cells in sheet.rows)
     if width * len(sheet.rows) > MAX_TABLE_CELLS:
@@ -96,14 +110,57 @@ def _frame(sheet: Sheet, path: Path) -> pd.DataFrame:
     sheet.spread(numbered, used)
     index = used[0]
     if header[index] != "" and body:
-        index = next((n for n in used if header[n] == "" and all(row[n] != "" for row in body)), index)
+        index = next((n for n in used if header[n] == "" and body[0][n] != "" and _is_index(body, n)), index)
+    if elements:
+        footers = [(line, row) for line, row in numbered if _is_footer(header, row, index)]
+        for line, row in footers[:5]:
+            first = next(cell for cell in row if cell != "")
+            notes.append(f"row {line} is no element, and was left out: {shown(first)}.")
+        numbered = [one for one in numbered if one not in footers]
+        body = [row for _, row in numbered]
     kept = {
         n: header[n] if isinstance(header[n], Failed) else _label(str(header[n]))
         for n in used
         if header[n] != "" and (n != index or not body)
     }
-    cells = [[_value(row[n], label) for n, label in kept.items()] for row in body]
-    return pd.DataFrame(cells, [_value(row[index], "") for row in body], list(kept.values()), dtype=object)
+    for n in (n for n, label in kept.items() if elements and label in LABELS):
+        for row in (row for row in body if isinstance(row[n], Failed)):
+            notes.append(f"{row[n].cause}, and its {kept[n]} is left blank.")
+            row[n] = ""
+    numbers = Numbers(lambda: (row[n] for row in body for n in kept if kept[n] not in TEXTS), "")
+    letters = {label: get_column_letter(n + 1) for n, label in (*kept.items(), (index, ""))}
+    cells = [
+        [_value(row[n], label, numbers, f"{letters[label]}{line}") for n, label in kept.items()]
+        for line, row in numbered
+    ]
+    labels = [None if row[index] == "" else row[index] for row in body]
+    lines = {_key(label): line for label, (line, _) in zip(labels, numbered, strict=True)}
+    return pd.DataFrame(cells, labels, list(kept.values()), dtype=object), Cells(lines, letters)
+
+
+def _key(index: Any) -> Any:
+    return int(index) if isinstance(index, str) and index.isdecimal() else index
+
+
+def _is_index(body: list[list[Any]], n: int) -> bool:
+    """Whether a column is filled, but for the rows of a footer."""
+    gaps = [k for k, row in enumerate(body) if row[n] == ""]
+    return not gaps or (gaps[0] + len(gaps) == len(body) and len(gaps) <= gaps[0])
+
+
+def _is_footer(header: list[Any], row: list[Any], index: int) -> bool:
+    """A total or a remark has no index. Nor has an element that was added by hand, which is a mistake."""
+    if isinstance(row[index], Failed) or numeric(row[index]):
+        return False
+    words = [cell for cell in row if cell != "" and not numeric(cell)]
+    places = [cell for name, cell in zip(header, row, strict=True) if PLACED.fullmatch(_label(str(name)))]
+    if any(map(is_total, words)) or len(words) == filled(row) <= 2:
+        return True
+    return (
+        bool(places)
+        and not any(map(numeric, places))
+        and (row[index] != "" or len(words) in (0, filled(row)))
+    )
 
 
 def _repeats_units(header: list[Any], row: list[Any]) -> bool:
@@ -112,13 +169,18 @@ def _repeats_units(header: list[Any], row: list[Any]) -> bool:
     return all(blank(unit) or snake(str(name)).endswith(snake(unit)) for name, unit in pairs)
 
 
-def _value(cell: Any, column: str) -> Any:
-    """12% is 12 in a column such as vk_percent, and 0.12 in one such as scaling."""
-    named = column in ("name", "std_type")
-    if isinstance(cell, str) and cell.endswith("%") and NUMBER.fullmatch(cell) and not named:
-        with suppress(ValueError):
-            return float(cell[:-1]) / (1 if "percent" in column else 100)
-    return None if cell == "" else cell
+def _value(cell: Any, column: str, numbers: Numbers, address: str) -> Any:
+    """Text may be a number, as 0,5 is. 12% is 12 in a column such as vk_percent, and 0.12 in scaling."""
+    if not isinstance(cell, str) or column in TEXTS or not NUMBER.fullmatch(cell) or cell.isdecimal():
+        return None if cell == "" else cell
+    if column.endswith("version"):
+        return cell
+    try:
+        return numbers(cell.removesuffix("%")) / (
+            100 if cell.endswith("%") and "percent" not in column else 1
+        )
+    except ValueError as error:
+        return Failed(cell, f"cell {address}: {error}")
 
 
 def _label(text: str) -> str:
