@@ -23,9 +23,9 @@ from acnet.objectives import COST, Objective
 from acnet.results import Stage
 
 if TYPE_CHECKING:
-    from acnet.algorithms.prices import PriceReader
     from acnet.formulations.derive import Derived
     from acnet.formulations.exact import Exact
+    from acnet.formulations.prices import PriceReader
     from acnet.model.build import Model, Values
     from acnet.verify import Verdict
 
@@ -328,7 +328,7 @@ class Problem:
             return None
         seconds = max(run.options.time_limit - run.seconds(), _PRICE_SHARE * run.options.time_limit)
         if self.x is not None and self.is_best(self.at_x):
-            from acnet.algorithms.prices import PriceReader
+            from acnet.formulations.prices import PriceReader
 
             reader = PriceReader(self.model, self.target.compiled, self.x)
             return reader if reader.read(self.target.compiled.program, seconds) else None

@@ -27,6 +27,7 @@ launched: ContextVar[float | None] = ContextVar("launched", default=None)
 NO_TIME_TO_BUILD = "The time limit passed while a model was being built."
 INTERRUPTED = "Interrupted: this is the best answer so far."
 WITHIN_AIM = "On a network of this size the search ends within"  # how the note on `rough_gap` begins
+IDLE, ENDED_WITH = "added nothing", "it ended with: "  # an idle stage's outcome, and its detail
 CHECK = "check"  # stands for the solver in a stage that needs none
 # Time that is kept back for the end of a study, as a multiple of what one check takes.
 _LAST_CHECKS = 2.0  # the last plan's check, and the result

@@ -132,6 +132,8 @@ def by_outage(results: Sequence[dict[str, Any]]) -> dict[str, pd.DataFrame]:
         )
         for name in ("sequence", "actions", "broken_limits")
     }
-    before = next((one["dispatch_before"] for one in results if "dispatch_before" in one), [])
+    before: list[dict[str, Any]] = next(
+        (one["dispatch_before"] for one in results if "dispatch_before" in one), []
+    )
     lists["dispatch_before"] = pd.DataFrame(before)
     return _filled({"outages": pd.DataFrame(rows).dropna(axis="columns", how="all"), **lists})

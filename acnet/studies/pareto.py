@@ -11,19 +11,14 @@ import numpy as np
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import WITHIN_AIM, Run, deadline_of, start_of_study
-from acnet.algorithms.series.pareto import (
-    compromise,
-    drop_refuted_bounds,
-    efficient,
-    memberships,
-    solve_point,
-)
+from acnet.algorithms.series.pareto import solve_point
 from acnet.case.case import Case
 from acnet.errors import InputError, listing
 from acnet.parallel.tasks import tasks_at_once
 from acnet.results import Points, Result
 from acnet.results.series import NOT_REACHED, not_reached
 from acnet.studies.batch import Batch, Task
+from acnet.studies.front import compromise, drop_refuted_bounds, efficient, memberships
 from acnet.studies.study import explained, result_of, saved, unbounded
 
 _MOST_POINTS = 1000

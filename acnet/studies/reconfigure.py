@@ -147,9 +147,9 @@ def _ranked(run: Run, count: int) -> Result:
 
 
 def _ranked_over_scenarios(run: Run, count: int) -> Result:
-    from acnet.algorithms.stochastic.assess import distribution
     from acnet.algorithms.stochastic.program import extensive_form
     from acnet.algorithms.stochastic.search import StochasticSearch
+    from acnet.studies.assessment import distribution
 
     search = StochasticSearch(run)
     stochastic = search.stochastic

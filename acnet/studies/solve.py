@@ -74,8 +74,8 @@ def _deterministic(run: Run) -> Result:
 
 
 def _stochastic(run: Run) -> Result:
-    from acnet.algorithms.stochastic.assess import details, distribution
     from acnet.algorithms.stochastic.search import StochasticSearch
+    from acnet.studies.assessment import details, distribution
 
     search = StochasticSearch(run)
     figures = None

@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from acnet.algorithms.diagnosis.unbounded import endless_gain
-from acnet.algorithms.general.attribution import by_itself
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
@@ -35,6 +34,7 @@ from acnet.parallel import process
 from acnet.results import Action, Outcome, Result, Solution
 from acnet.results.result import plain
 from acnet.solvers import ADAPTERS
+from acnet.studies.attribution import by_itself
 from acnet.studies.combinations import idle_notes, refuse
 
 if TYPE_CHECKING:

@@ -13,13 +13,13 @@ from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.series.trials import Reference, StochasticReference, Trial, TwoStageReference
-from acnet.algorithms.stochastic.assess import details as stochastic_details
 from acnet.case.plan import SIZE
 from acnet.errors import InputError
 from acnet.formulations.registry import MODELS, formulation_named
 from acnet.model.layout import Layout
 from acnet.results import Result, Validation
 from acnet.results.comparison import COMPARED, broken_limits, claimed_loss_kw, joined, pairs, price_pairs
+from acnet.studies.assessment import details as stochastic_details
 from acnet.studies.combinations import refusals
 from acnet.studies.solve import robust_result
 from acnet.studies.study import explained, result_of, saved, start

@@ -11,9 +11,9 @@ import acnet
 from acnet.algorithms import strategy
 from acnet.algorithms.incumbent import Incumbent, refutes
 from acnet.algorithms.problem import Algorithm
-from acnet.algorithms.series.pareto import drop_refuted_bounds
 from acnet.parallel import faults
 from acnet.parallel.tasks import map_tasks
+from acnet.studies.front import drop_refuted_bounds
 
 pytest_plugins = ["pytester"]
 COST = 80.0  # of the three buses: 0.8 MW at 100 a MWh

@@ -166,7 +166,7 @@ def test_a_start_leaves_a_users_fixed_variable_alone():
     assert acnet.solve(model).objective == pytest.approx(best, rel=1e-4)
 
 
-@pytest.mark.parametrize(("outage", "factor"), [(3, 1.0), (0, 1.0), (0, 1.6), (1, 1.5), (2, 4.0)])
+@pytest.mark.parametrize(("outage", "factor"), [(3, 1.0), (0, 1.0), (0, 1.6), (1, 1.5)])
 def test_a_greedy_restoration_holds_in_pandapower_and_needs_no_model(monkeypatch, outage, factor):
     def no_time(*_):
         raise OutOfTime
@@ -177,6 +177,14 @@ def test_a_greedy_restoration_holds_in_pandapower_and_needs_no_model(monkeypatch
     assert result.verified and result.objective == pytest.approx(flow(opened, factor, outage)[1], abs=1e-3)
     idle = flow(frozenset({outage, *STANDS}), factor, outage)
     assert result.objective < (idle[1] if idle else 1e3 * factor * sum(LOADS.values())) - 1
+
+
+def test_a_greedy_restoration_of_an_overloaded_grid_starts_with_its_feeders_dead():
+    case = switched(grid(factor=4.0, both_ends=True), restoration=True)
+    found = solve(problem_of(case), strategy.FAST_SEARCHES)
+    opened = frozenset(name for name, row in found.plans[0]["branch"].items() if not row["closed"][0])
+    assert flow(STANDS, 4.0) is None and found.objective == pytest.approx(flow(opened, 4.0)[1], abs=1e-3)
+    assert found.objective < 4e3 * sum(LOADS.values()) - 1
 
 
 @pytest.mark.parametrize("rank", [0, 2])

@@ -8,8 +8,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from acnet.algorithms.stochastic.program import Risk
-from acnet.algorithms.stochastic.sampling import draw, points, quantile, reduce
 from acnet.case.case import Case
+from acnet.case.sampling import draw, points, quantile, reduce
 from acnet.case.scenarios import Scenarios, from_table
 from acnet.case.uncertainty import Distribution
 from acnet.errors import InputError

@@ -17,7 +17,6 @@ from scipy import sparse
 from setting_inputs import DECISIONS, DEVICES, GAS, INPUTS, SCENARIOS, lay_out, with_device, write_case
 
 from acnet.algorithms.options import Options
-from acnet.algorithms.robust.sets import ranges_of
 from acnet.algorithms.run import Run
 from acnet.algorithms.stochastic.program import StochasticProgram
 from acnet.case.case import Loaded
@@ -27,6 +26,7 @@ from acnet.case.grid import Branch, Bus, Source, Switching
 from acnet.case.outage import after_outage
 from acnet.case.sites import with_sites
 from acnet.case.uncertainty import QUANTITIES, ScenarioRow, Uncertainty
+from acnet.case.uncertainty_sets import ranges_of
 from acnet.errors import InputError
 from acnet.formulations.derive import derive
 from acnet.formulations.exact import Exact

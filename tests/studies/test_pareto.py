@@ -11,11 +11,11 @@ from radial_cases import random_study
 from scipy.optimize import linprog
 
 import acnet
-from acnet.algorithms.series.pareto import compromise, efficient, memberships
 from acnet.case.uncertainty import Uncertainty
 from acnet.cli import main
 from acnet.errors import InputError
 from acnet.io.casefile.builtin import folder
+from acnet.studies.front import compromise, efficient, memberships
 
 TWO_BUSES = """\
 format: 1

@@ -9,10 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from acnet.algorithms.general.attribution import mark_idle
 from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.problem import Problem
-from acnet.algorithms.run import Run
+from acnet.algorithms.run import ENDED_WITH, IDLE, Run
 from acnet.case.record import Array
 from acnet.formulations.derive import Derived
 from acnet.parallel.tasks import TaskFailed, map_tasks
@@ -285,4 +284,4 @@ def _mark_if_idle(stage: Stage, before: Incumbent, after: Incumbent) -> None:
     small = 1e-6 * abs(before.objective) + 1e-9
     raised = after.bound is not None and (before.bound is None or after.bound > before.bound + small)
     if after.objective > before.objective - small and not raised and stage.outcome not in ("died", "failed"):
-        mark_idle(stage)
+        stage.outcome, stage.detail = IDLE, ENDED_WITH + stage.outcome

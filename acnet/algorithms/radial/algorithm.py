@@ -14,10 +14,10 @@ from acnet.parallel import process
 from acnet.results import Stage
 
 if TYPE_CHECKING:
-    from acnet.algorithms.prices import PriceReader
     from acnet.algorithms.radial.split import Split
     from acnet.algorithms.radial.study import News, Schedule
     from acnet.case.record import Array
+    from acnet.formulations.prices import PriceReader
     from acnet.model.build import Model
 
 _SEARCH = "acnet.algorithms.radial.search"

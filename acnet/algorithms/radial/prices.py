@@ -3,12 +3,12 @@
 import numpy as np
 
 from acnet.algorithms.grid.scope import radial_grid
-from acnet.algorithms.prices import PriceReader
 from acnet.algorithms.radial.flows import Flows, Quantities
 from acnet.algorithms.radial.split import Split
 from acnet.algorithms.radial.state import ANGLE, CURRENT, PER_RATED
 from acnet.algorithms.radial.study import Schedule
 from acnet.case.record import Array
+from acnet.formulations.prices import PriceReader
 
 _NEAR = 1e-4  # of a limit's size
 

@@ -17,13 +17,13 @@ from acnet.algorithms.general.steps import Steps
 from acnet.algorithms.goals import Goal, Rule
 from acnet.algorithms.incumbent import Incumbent, clearly_below, lies_above
 from acnet.algorithms.problem import Problem
-from acnet.algorithms.robust.model import FirstStage, UncertainModel, first_stage_of, tie_first_stage
 from acnet.algorithms.robust.problems import Restricted, measure_of, objective_of
-from acnet.algorithms.robust.sets import Range, joint_patterns, realized, vertices_of
 from acnet.algorithms.robust.stages import Simplex, Unsolved
 from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import solve
 from acnet.case.record import Array
+from acnet.case.uncertainty_sets import Range, joint_patterns, realized, vertices_of
+from acnet.formulations.uncertain import FirstStage, UncertainModel, first_stage_of, tie_first_stage
 from acnet.model.block import Expr
 from acnet.model.build import Model
 from acnet.model.totals import greatest

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from acnet.algorithms.robust.sets import Range
 from acnet.algorithms.robust.stages import Recourse, Simplex, picking
 from acnet.case.record import Array
+from acnet.case.uncertainty_sets import Range
 from acnet.solvers.program import Program
 
 _NONE = 1e-9  # a response, a margin or a multiplier that is smaller is round-off

@@ -9,13 +9,13 @@ import numpy as np
 
 from acnet.algorithms.goals import Measure
 from acnet.algorithms.problem import Problem
-from acnet.algorithms.robust.model import FirstStage, UncertainModel, first_stage_of, protection, worst_prices
-from acnet.algorithms.robust.sets import Range
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
 from acnet.case.record import Array
+from acnet.case.uncertainty_sets import Range
 from acnet.formulations.derive import Derived
 from acnet.formulations.exact import Exact
+from acnet.formulations.uncertain import FirstStage, UncertainModel, first_stage_of, protection, worst_prices
 from acnet.model.block import Expr
 from acnet.model.build import Model
 from acnet.model.system import System

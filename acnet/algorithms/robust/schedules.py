@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from acnet.algorithms.robust.sets import Range
 from acnet.algorithms.robust.stages import Part, Recourse, Simplex, copies, free, picking
 from acnet.case.record import Array
+from acnet.case.uncertainty_sets import Range
 from acnet.solvers.program import Program
 
 _MET = 1e-7  # a deviation that is missed by less counts as served

@@ -10,9 +10,7 @@ from acnet.algorithms.goals import Goal
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.robust.exact import Dispatch, ExactSearch, Searched
 from acnet.algorithms.robust.generation import ColumnAndConstraintGeneration, iteration
-from acnet.algorithms.robust.model import FirstStage, UncertainModel, worst_prices
 from acnet.algorithms.robust.problems import Restricted, measure_of, objective_of
-from acnet.algorithms.robust.sets import ranges_of, realized
 from acnet.algorithms.robust.solution import RobustSolution
 from acnet.algorithms.robust.stages import TwoStage
 from acnet.algorithms.run import NO_TIME_TO_BUILD, Run
@@ -20,7 +18,9 @@ from acnet.algorithms.sizing import trim_sizes
 from acnet.algorithms.strategy import find_linearization_point, solve
 from acnet.case.plan import Plan
 from acnet.case.record import Array
+from acnet.case.uncertainty_sets import ranges_of, realized
 from acnet.formulations.derive import PlanColumns
+from acnet.formulations.uncertain import FirstStage, UncertainModel, worst_prices
 from acnet.model.block import limit
 from acnet.verify import check
 

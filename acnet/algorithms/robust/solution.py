@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.incumbent import Incumbent
-from acnet.algorithms.robust.model import FirstStage
-from acnet.algorithms.robust.sets import Range, devices_with
 from acnet.case.case import Case
 from acnet.case.devices import KINDS
 from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.case.scenarios import forecast
+from acnet.case.uncertainty_sets import Range, devices_with
+from acnet.formulations.uncertain import FirstStage
 
 _FIGURES = ("worst_found", "price_premium", "exact_objective", "commitment_holds")
 _EXACT_FIGURES = ("exact_worst_found", "exact_bound", "exact_realizations", "exact_commitments")

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from acnet.algorithms.robust.sets import Range
 from acnet.case.record import Array
+from acnet.case.uncertainty_sets import Range
 from acnet.solvers.compile import Compiled
 from acnet.solvers.highs_model import HighsModel
 from acnet.solvers.presolve import Reduced, presolve

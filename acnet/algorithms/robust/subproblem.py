@@ -10,7 +10,6 @@ from scipy import sparse
 
 from acnet.algorithms.robust import schedules
 from acnet.algorithms.robust.policies import Policies, Policy
-from acnet.algorithms.robust.sets import joint_patterns, patterns_of
 from acnet.algorithms.robust.stages import (
     FeasibilityCut,
     Recourse,
@@ -21,6 +20,7 @@ from acnet.algorithms.robust.stages import (
     picking,
 )
 from acnet.case.record import Array
+from acnet.case.uncertainty_sets import joint_patterns, patterns_of
 from acnet.solvers.job import Update
 from acnet.solvers.program import Program
 

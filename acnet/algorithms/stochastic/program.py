@@ -11,10 +11,10 @@ from acnet.algorithms.goals import Goal
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
-from acnet.algorithms.stochastic.sampling import DEFAULTS, MOST_SCENARIOS, draw, points, reduce
 from acnet.case.case import Case, check_model_size, committable
 from acnet.case.plan import Plan
 from acnet.case.record import Array
+from acnet.case.sampling import DEFAULTS, MOST_SCENARIOS, draw, points, reduce
 from acnet.case.scenarios import Scenarios, forecast, from_table
 from acnet.case.uncertainty import QUANTITIES, Distribution, Sampling
 from acnet.errors import InputError

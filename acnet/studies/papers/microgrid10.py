@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from acnet.algorithms.series.pareto import compromise, memberships
 from acnet.case.devices import Market
 from acnet.results import Result
+from acnet.studies.front import compromise, memberships
 from acnet.studies.papers.paper import Paper, change, cheaper, every, number, series, signed
 from acnet.studies.pareto import front
 

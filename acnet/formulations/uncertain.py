@@ -11,11 +11,11 @@ from functools import singledispatch
 import numpy as np
 import pyomo.core as pyo
 
-from acnet.algorithms.robust.sets import Range, devices_with
 from acnet.case.case import Case
 from acnet.case.devices import DemandResponse, Device, HeatLoad, Load, Market, Renewable
 from acnet.case.plan import Plan
 from acnet.case.record import Array, series
+from acnet.case.uncertainty_sets import Range, devices_with
 from acnet.model.block import Expr, Key, limit, span, total
 from acnet.model.build import Model, Scenario
 from acnet.model.device_builder import DeviceBuilder

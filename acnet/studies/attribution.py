@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 
 from acnet.algorithms.incumbent import lies_above
-from acnet.algorithms.run import Run
+from acnet.algorithms.run import ENDED_WITH, IDLE, Run
 from acnet.results import Stage
 
-IDLE, _ENDED_WITH = "added nothing", "it ended with: "
 _ENDINGS = {
     "time limit": "before its time ran out",
     "interrupted": "before it was interrupted",
@@ -46,10 +45,5 @@ def _findings(own: Sequence[Stage], found: Sequence[Stage], unit: str, best: flo
     return f"{text} {ending}" if ending else f"{text}, and searched to the end"
 
 
-def mark_idle(stage: Stage) -> None:
-    """Say that a stage improved neither the plan nor the bound, and keep how it ended."""
-    stage.outcome, stage.detail = IDLE, _ENDED_WITH + stage.outcome
-
-
 def _ended_with(stage: Stage, outcome: str) -> bool:
-    return stage.outcome == outcome or stage.detail == _ENDED_WITH + outcome
+    return stage.outcome == outcome or stage.detail == ENDED_WITH + outcome

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.incumbent import Incumbent
-from acnet.algorithms.stochastic.sampling import draw
 from acnet.algorithms.stochastic.search import StochasticSearch
 from acnet.algorithms.stochastic.tasks import ScenarioTask, solve_all
 from acnet.case.plan import SIZE
+from acnet.case.sampling import draw
 
 
 def details(search: StochasticSearch) -> dict[str, Any]:
