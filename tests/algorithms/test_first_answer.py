@@ -183,7 +183,9 @@ def test_a_greedy_restoration_of_an_overloaded_grid_starts_with_its_feeders_dead
     case = switched(grid(factor=4.0, both_ends=True), restoration=True)
     found = solve(problem_of(case), strategy.FAST_SEARCHES)
     opened = frozenset(name for name, row in found.plans[0]["branch"].items() if not row["closed"][0])
-    assert flow(STANDS, 4.0) is None and found.objective == pytest.approx(flow(opened, 4.0)[1], abs=1e-3)
+    assert flow(frozenset(STANDS), 4.0) is None and found.objective == pytest.approx(
+        flow(opened, 4.0)[1], abs=1e-3
+    )
     assert found.objective < 4e3 * sum(LOADS.values()) - 1
 
 

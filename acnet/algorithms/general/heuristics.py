@@ -5,6 +5,7 @@ whole point is found by a small MILP: the model's linear rows, without those of 
 """
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -13,6 +14,7 @@ import numpy as np
 from acnet.algorithms.general.steps import Steps
 from acnet.case.plan import DISCRETE, NETWORK, Plan
 from acnet.case.record import Array
+from acnet.errors import InputError
 from acnet.formulations.derive import Derived, PlanColumns
 from acnet.formulations.linear import Dc
 from acnet.solvers.catalogue import HIGHS, IPOPT
@@ -74,7 +76,8 @@ class PrimalHeuristics:
 
     def from_dc_schedule(self) -> None:
         """Commit the units under DC flow, which is quick, and dispatch them under AC flow."""
-        self.steps.search(self.problem.derived(Dc.name, Dc), HIGHS, self.problem.seconds(), gap=_DC_GAP)
+        with suppress(InputError):  # it cannot take every constraint of a user's
+            self.steps.search(self.problem.derived(Dc.name, Dc), HIGHS, self.problem.seconds(), gap=_DC_GAP)
 
     def all_on(self, plans: Sequence[Plan]) -> None:
         """Optimize the dispatch with the network of these plans, and with every unit on that can be."""
