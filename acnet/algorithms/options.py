@@ -65,7 +65,12 @@ class Options:
     )
     gap: float | None = _option(
         None,
-        Flag(float, "FRACTION", "Stop this close to the bound. Default: 1e-4 for one period, 1e-3 for more."),
+        Flag(
+            float,
+            "FRACTION",
+            "Stop this close to the bound. Default: 1e-4 for one period, but 1e-3 for more, and for hosting "
+            "with --control or --together.",
+        ),
     )
     time_limit: float = _option(
         300.0, Flag(float, "SECONDS", "For the whole command, or each point of a sweep. Default: 300.")

@@ -157,11 +157,11 @@ def hosting(
         list[str] | None, flag("--control", "WORDS", "What may help: switching, taps, inverters.")
     ] = None,
     power_factor: Annotated[
-        float | None, flag("--power-factor", "X", "Default: 1, or down to 0.95 with inverter control.")
+        float | None, flag("--power-factor", "X", "From 0.1. Default: 1, or down to 0.95 with inverters.")
     ] = None,
     profile: Annotated[
         str | None,
-        flag("--profile", "NAME", "Follow this device, or these values. Default: full output throughout."),
+        flag("--profile", "NAME", "Follow this device or these values, scaled to a peak of 1. Default: 1."),
     ] = None,
     **options: Any,
 ) -> Any:

@@ -74,7 +74,7 @@ class Pair(NamedTuple):
     first: Thing
     second: Thing
     reason: str
-    remedy: str = ""
+    remedy: str | Callable[[Request], str] = ""
 
     def applies(self, request: Request) -> bool:
         return bool(self.first.found(request) and self.second.found(request))
@@ -331,7 +331,9 @@ REFUSED = (
         Thing("a `--solver` for linear models, such as `highs`", _linear_solver),
         Thing("the exact model of lines or pipes", _not_linear),
         "The flow of power and gas is not linear.",
-        "Choose another --solver or --model.",
+        lambda r: (
+            f"Choose another --solver{'' if HOSTING.found(r) or CONTINGENCY.found(r) else ' or --model'}."
+        ),
     ),
     Pair(
         Thing(
@@ -515,7 +517,8 @@ def refusals(study: str, options: Options, case: Case, **own: Any) -> Iterator[s
             if second.startswith("no ")
             else f"does not go with {second}"
         )
-        yield f"{first} {clash}. {pair.reason} {pair.remedy}"
+        remedy = pair.remedy(request) if callable(pair.remedy) else pair.remedy
+        yield f"{first} {clash}. {pair.reason} {remedy}"
 
 
 def refuse(study: str, options: Options, case: Case, **own: Any) -> None:

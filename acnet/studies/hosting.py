@@ -9,15 +9,15 @@ import numpy as np
 
 from acnet.algorithms.hosting.alone import capacities
 from acnet.algorithms.hosting.connection import NO_LIMIT, NOT_WORKED_OUT, Capacity, Connection
-from acnet.algorithms.hosting.controlled import Hosted, as_it_stands, most_hosted
+from acnet.algorithms.hosting.controlled import Hosted, has_loop, most_hosted
 from acnet.algorithms.hosting.frozen import CONTROLS, frozen
 from acnet.algorithms.hosting.limits import worst_limit
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.options import Options
 from acnet.algorithms.run import CHECK, Run, deadline_of
-from acnet.case.case import Case
-from acnet.case.devices import Renewable, Shunt
-from acnet.case.feeding import reached
+from acnet.case.case import Case, Loaded
+from acnet.case.devices import Load, Renewable, Shunt
+from acnet.case.feeding import reached, zones
 from acnet.case.record import Array, Id, series
 from acnet.errors import InputError, choices, hint, listing
 from acnet.io.parsing.values import Names
@@ -50,10 +50,11 @@ def hosting(
         buses: Only these, by id or name. By default, all but the sources.
         together: Find the largest sum over the buses, and not the most at each bus alone.
         control: What may help: any of "switching", "taps" and "inverters".
-        power_factor: 1 by default, or down to 0.95 with inverter control. Below 1, the connection absorbs
-            reactive power.
-        profile: The new connection's output in each period, or the name of a device that it follows.
-        **options: As for `solve`.
+        power_factor: From 0.1 to 1. It is 1 by default, or down to 0.95 with inverter control. Below 1, the
+            connection absorbs reactive power.
+        profile: The new connection's output in each period, or the name of a device that it follows. It is
+            scaled to a peak of 1. Where it is below 0, generation draws power and a load delivers it.
+        **options: As for `solve`. With `control` or `together`, the default `gap` is 1e-3.
 
     Returns:
         A result whose table "buses" has each capacity, and the limit that ends it. Its table "set_points"
@@ -65,7 +66,7 @@ def hosting(
     own = {"together": together, "buses": buses, "by_power_flow": not (control or together)}
     run = start("hosting", case, Options.of(options, hosting), **own)
     given, settings = run.case, run.options
-    connection = _connection(given, kind, control, power_factor, profile)
+    connection = _connection(replace(run.loaded, case=given), kind, control, power_factor, profile)
     chosen = _buses(given, buses)
     run.arguments = {
         "kind": kind,
@@ -85,16 +86,17 @@ def hosting(
         alone = _alone(run, chosen, connection)
         stage.outcome = "optimal" if _complete(alone) else "time limit"
     groups = [alone] if together else [[one] for one in alone]
+    if (control or together) and settings.gap is None:
+        run.options = replace(settings, gap=_CONTROLLED_GAP)
     if control or (together and not run.standing().violations):
-        run.options = replace(settings, gap=settings.gap or _CONTROLLED_GAP)
         free = frozen(given, standing.state, control)
         hosted = _optimized(run, free, groups, connection, "inverters" in control)
     elif together:
-        hosted = [replace(as_it_stands(alone), bound_mw=0.0)]
+        hosted = [Hosted(_as_it_stands(alone), 0.0)]
     else:
         hosted = [Hosted([one], one.bound_mw) for one in alone]
     run.case = given
-    run.notes += _caveats(run, hosted, alone)
+    run.notes += [*_assumptions(run, chosen, connection), *_caveats(run, hosted, alone)]
     return saved(_result(run, hosted), settings)
 
 
@@ -102,12 +104,13 @@ def _words(argument: str, given: Any) -> list[str]:
     """From one value or several. A text may hold several, with commas between them."""
     if isinstance(given, bool | bytes | Mapping):
         raise InputError(f"{argument}: takes one value or a list of them, not {given!r}")
-    several = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1)
+    several = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1) > 0
     items = [] if given is None else given if several else [given]
     return [word.strip() for item in items for word in str(item).split(",") if word.strip()]
 
 
-def _connection(case: Case, kind: str, control: list[str], power_factor: Any, profile: Any) -> Connection:
+def _connection(loaded: Loaded, kind: str, control: list[str], power_factor: Any, profile: Any) -> Connection:
+    case = loaded.case
     if case.grid is None or not case.grid.branches:
         raise InputError(f"{case.name}: has no power grid with branches to connect to")
     if not isinstance(kind, str) or kind not in _KINDS:
@@ -126,36 +129,48 @@ def _connection(case: Case, kind: str, control: list[str], power_factor: Any, pr
         number = np.nan
     if not 0.1 <= number <= 1:
         raise InputError(f"the power factor is a number from 0.1 to 1, not {power_factor!r}")
-    return Connection(kind == "load", _profile(case, profile), number)
+    return Connection(kind == "load", _profile(loaded, profile), number)
 
 
-def _profile(case: Case, given: Any) -> Array:
+def _profile(loaded: Loaded, given: Any) -> Array:
+    case = loaded.case
     if given is None:
         return np.ones(case.periods)
-    devices = {
-        device.name: device
-        for device in case.devices
-        if isinstance(device, Renewable) or "p_mw" in vars(device)
-    }
-    if isinstance(given, str) and given in devices:
-        one = devices[given]
-        values = (
-            one.available(case.periods)
-            if isinstance(one, Renewable)
-            else series(vars(one)["p_mw"], case.periods)
-        )
-    else:
+    values = _output_of(loaded, given) if isinstance(given, str) else None
+    if values is None:
         try:
             values = np.array(_words("profile", given), dtype=float)
         except (TypeError, ValueError):
-            raise InputError(
-                f"profile: no load, generator, PV or wind is named {given!r}{hint(str(given), devices)}"
-            ) from None
+            near = hint(str(given), [device.name for device in case.devices])
+            raise InputError(f"profile: no load, generator, PV or wind is named {given!r}{near}") from None
     if len(values) != case.periods:
         raise InputError(f"profile: has {len(values)} values, but the case has {case.periods} periods")
     if not (np.isfinite(values).all() and values.max() > 0):
         raise InputError("profile: needs finite values, of which one is above 0")
-    return np.maximum(values, 0.0) / values.max()
+    return values / np.abs(values).max()
+
+
+def _output_of(loaded: Loaded, name: str) -> Array | None:
+    """What the plant of this name delivers, or the load draws. A pandapower element also has its own name."""
+    case, kinds = loaded.case, {}
+    devices = {d.name: d for d in case.devices if isinstance(d, Renewable) or "p_mw" in vars(d)}
+    names = [name] if name in devices else []
+    if loaded.net is not None:
+        from acnet.io.formats.pandapower.injections import true_kinds  # it loads pandas
+
+        kinds = true_kinds(loaded.net)
+        elements = ((key, *key.split(":")) for key in kinds if key in devices and not names)
+        names += [key for key, table, k in elements if str(loaded.net[table].name[int(k)]) == name]
+    if len(names) > 1:
+        raise InputError(f"profile: {listing(names)} are all named {name!r}, so give one of these")
+    if not names:
+        return None
+    one = devices[names[0]]
+    if isinstance(one, Renewable):
+        return one.available(case.periods)
+    # A plant that follows the voltage is held as a load, and a controllable load as a generator.
+    turned = (kinds.get(one.name, one.kind) == Load.kind) != isinstance(one, Load)
+    return (-1 if turned else 1) * series(vars(one)["p_mw"], case.periods)
 
 
 def _buses(case: Case, given: Any) -> list[Id]:
@@ -179,9 +194,8 @@ def _buses(case: Case, given: Any) -> list[Id]:
 def _alone(run: Run, buses: list[Id], connection: Connection) -> list[Capacity]:
     if not (broken := run.standing().violations):
         return capacities(run, buses, connection)
-    run.notes.append(
-        f"The grid breaks a limit as it stands, so as it is it can take nothing. {broken[0].message}"
-    )
+    so = "a control has to mend that first" if run.arguments["control"] else "it can take nothing"
+    run.notes.append(f"The grid breaks a limit as it stands, so {so}. {broken[0].message}")
     limit, period = worst_limit(broken)
     return [Capacity(bus, 0.0, 0.0, limit, period) for bus in buses]
 
@@ -193,7 +207,7 @@ def _complete(found: list[Capacity]) -> bool:
 def _optimized(
     run: Run, case: Case, groups: list[list[Capacity]], connection: Connection, inverters: bool
 ) -> list[Hosted]:
-    """One search for each group of buses, side by side. One that fails keeps its value as the grid stands."""
+    """One search for each group of buses, side by side."""
     seconds, scheduler = run.left(), "serial" if len(groups) == 1 else run.options.scheduler
     share, deadline = seconds * min(run.cores / len(groups), 1.0), deadline_of(seconds, scheduler)
     task = Task(
@@ -207,34 +221,87 @@ def _optimized(
         one.bus for group in groups for one in group if one.limit == NO_LIMIT and len(group) > 1
     ]:
         raise InputError(f"bus {unlimited[0]} has no limit alone, so the sum has none: leave it out")
-    hosted = [as_it_stands(group) for group in groups]
+    looped = bool(case.switching) and has_loop(run.part(case))
+    if looped:
+        run.notes.append(
+            "The grid stands with a loop, and switching opens every loop, so it may take less than it does "
+            "now. To allow loops, set switching.topology to meshed."
+        )
+    hosted = [Hosted() for _ in groups]
     places = [k for k, group in enumerate(groups) if all(one.mw is not None for one in group)]
     calls = [(task, groups[k], connection, inverters) for k in places if not run.interrupted]
-    waiting = {one.bus: None for k in places for one in groups[k]}
+    waiting, ended = dict.fromkeys(places), set()
     with (
         run.until_stopped(),
         closing(map_tasks(_search, calls, scheduler, verbose=run.options.verbose)) as replies,
     ):
         for index, reply in replies:
-            label = "together" if len(groups[places[index]]) > 1 else f"bus {groups[places[index]][0].bus}"
-            waiting = {bus: None for bus in waiting if all(bus != one.bus for one in groups[places[index]])}
+            del waiting[k := places[index]]
+            label = "together" if len(groups[k]) > 1 else f"bus {groups[k][0].bus}"
             if isinstance(reply, InputError):
                 raise reply
             if isinstance(reply, Exception):
                 run.notes.append(f"The search for {label} failed: {type(reply).__name__}: {reply}")
             else:
-                hosted[places[index]] = reply
+                hosted[k] = reply
+                ended |= set() if reply.out_of_time or run.interrupted else {k}
                 run.take_stages(reply.stages, label)
                 run.notes += reply.notes
-    if waiting:
-        run.notes.append(f"No search has ended for bus {listing(list(waiting))}, so it has its value alone.")
+    if buses := [one.bus for k in waiting for one in groups[k]]:
+        run.notes.append(f"No search has ended for bus {listing(buses)}.")
+    for k, (some, group) in enumerate(zip(hosted, groups, strict=True)):
+        some.buses = some.buses or (
+            _without_schedule(group, looped, k in ended) if k in places else _as_it_stands(group)
+        )
+        sizes = [one.mw for one in some.buses if one.mw is not None]
+        some.bound_mw = None if some.bound_mw is None or not sizes else max(some.bound_mw, sum(sizes))
+        if len(group) == 1:
+            some.buses[0].bound_mw = some.bound_mw
     return hosted
+
+
+def _as_it_stands(alone: list[Capacity]) -> list[Capacity]:
+    """All at the bus that takes the most without control."""
+    first = max(alone, key=lambda one: one.mw or 0.0)
+    sizes = (first if one is first else replace(first, bus=one.bus, mw=0.0) for one in alone)
+    return [replace(one, bound_mw=None) for one in sizes]
+
+
+def _without_schedule(alone: list[Capacity], looped: bool, ended: bool) -> list[Capacity]:
+    """What is known where a search has found nothing. Only one that has run to its end may say 0."""
+    if not ended and (looped or not any(one.mw for one in alone)):
+        return [Capacity(one.bus, None, None, NOT_WORKED_OUT) for one in alone]
+    if looped:
+        return [Capacity(one.bus, 0.0, None, "no radial topology found that holds") for one in alone]
+    return _as_it_stands(alone)
 
 
 def _search(task: Task, alone: list[Capacity], connection: Connection, inverters: bool) -> Hosted:
     run = task.start("hosting")
     run.overtime = 0.0
     return most_hosted(run, alone, connection, inverters)
+
+
+def _assumptions(run: Run, buses: list[Id], connection: Connection) -> Iterator[str]:
+    """Where the connection may be other than its user expects."""
+    case = run.case
+    assert case.grid
+    if reversed_in := np.count_nonzero(connection.profile < 0):
+        yield (
+            f"The profile is below 0 in {reversed_in} of {case.periods} periods. There the connection "
+            f"{'delivers' if connection.is_load else 'draws'} up to {-100 * connection.profile.min():.3g}% "
+            "of its size."
+        )
+    if run.loaded.net is not None:
+        couplers = (b for b in case.grid.branches if b.closed and not (b.r_pu or b.x_pu))
+        node = zones(case.grid, couplers)
+        dependent = {node[load.bus] for load in case.of(Load) if load.voltage_dependent}
+        if beside := [bus for bus in buses if node[bus] in dependent]:
+            yield (
+                f"The loads at bus {listing(beside)} depend on the voltage, but the new connection has "
+                "constant power. pandapower would make an element that is added there follow the voltage "
+                "too, so its power flow may differ."
+            )
 
 
 def _caveats(run: Run, hosted: list[Hosted], alone: list[Capacity]) -> Iterator[str]:
@@ -256,6 +323,16 @@ def _caveats(run: Run, hosted: list[Hosted], alone: list[Capacity]) -> Iterator[
         yield (
             f"At bus {listing(buses)}, the time did not suffice to follow every period up from nothing. The "
             "size has passed the check in all periods, but a smaller one may break a limit in some."
+        )
+    if buses := [one.bus for some in hosted if some.out_of_time for one in some.buses]:
+        yield (
+            f"The time limit of {run.options.time_limit:g} s cut the search short at bus {listing(buses)}, "
+            "so more may fit there. Raise --time-limit, or name fewer buses."
+        )
+    if buses := [b.bus for some in hosted if some.out_of_reach and some.bound_mw is None for b in some.buses]:
+        yield (
+            f"At bus {listing(buses)}, a solver finds a larger size that holds, but no way up to it was "
+            "found. It may lie beyond a peak of the voltage, or on the lower branch."
         )
     if run.options.bound and any(some.bound_mw is None and some.buses[0].mw is not None for some in hosted):
         yield "Where a capacity has no bound, no search has shown that a larger one is out of reach."
@@ -279,13 +356,7 @@ def _result(run: Run, hosted: list[Hosted]) -> Result:
         return None if mw is None else 1e3 * mw
 
     def gap(mw: float | None, bound: float | None) -> float | None:
-        return (
-            None
-            if mw is None or bound is None
-            else 0.0
-            if bound - mw < 1e-7
-            else (bound - mw) / max(mw, 1e-7)
-        )
+        return None if mw is None or bound is None else Incumbent(-mw, -bound).gap
 
     rows = [
         {

@@ -168,6 +168,36 @@ def test_a_source_takes_what_its_market_may_sell_or_says_why_it_has_no_capacity(
     assert result.status == "unknown" and "Bus 0 is a source, which holds its voltage" in str(result)
 
 
+def test_without_a_bound_buses_together_still_get_their_best_topology():
+    """A solver's first plan stays at the topology as it stands, where all passes through one line."""
+    branches = (
+        line("head", 0, 1, 0.007, 0.007, max_i_from_pu=7, switchable=True),
+        line("spur", 1, 2, 0.004, 0.004, switchable=True),
+        line("tie", 0, 2, 0.007, 0.002, max_i_from_pu=5, closed=False, switchable=True),
+    )
+    case = case_of(market(1, max_sell_mw=None), load(0.3, bus=1), branches=branches, band=(0.9, 1.05))
+    apart = case.grid.replace(branches=[b.replace(closed=b.id != "spur") for b in branches])
+    best = acnet.hosting(case.replace(grid=apart)).tables["buses"].capacity_kw.sum()
+    result = acnet.hosting(case, buses=[1, 2], together=True, control="switching", bound=False)
+    assert result.objective == pytest.approx(best, rel=1e-3)
+
+
+def test_a_note_names_the_buses_at_which_pandapower_would_make_the_plant_follow_the_voltage():
+    net = feeder(0)
+    pp.create_load(net, 3, 0.1, const_z_p_percent=100)
+    assert "The loads at bus 3 depend on the voltage" in str(acnet.hosting(net, buses=[2, 3]))
+    assert "depend on the voltage" not in str(acnet.hosting(net, buses=[2]))
+
+
+def test_a_profile_takes_a_pandapower_element_by_its_own_name():
+    net = feeder(0)
+    pp.create_load(net, 3, 0.1, const_z_p_percent=100)  # which makes the plant a negative load
+    pp.create_sgens(net, [3, 4, 5], 0.1, name=["farm", "roof", "roof"])
+    assert acnet.hosting(net, buses=2, profile="farm").objective == acnet.hosting(net, buses=2).objective
+    with pytest.raises(acnet.InputError, match="are all named 'roof'"):
+        acnet.hosting(net, profile="roof")
+
+
 def test_arguments_may_be_text_none_or_numpy_values():
     plain = acnet.hosting("feeder33", buses=[17], power_factor=0.9).objective
     odd = acnet.hosting("feeder33", buses=np.int64(17), power_factor="0.9", control=None, profile=np.ones(1))
@@ -200,6 +230,8 @@ def test_the_command_prints_json_and_draws_a_map(tmp_path, capsys):
         ({"control": True}, "control: takes one value or a list"),
         ({"buses": {3: 1}}, "buses: takes one value or a list"),
         ({"buses": 2.5}, "no fed bus is named '2.5'"),
+        ({"profile": [-1]}, "one is above 0"),
+        ({"solver": "highs"}, r"Choose another --solver\.$"),
         ({"together": "no"}, "True or False"),
         ({"buses": [0, 1], "together": True}, "bus 0 has no limit alone"),
     ],

@@ -5,7 +5,7 @@ import pytest
 from model_cases import case_of, device, line, load, market
 
 import acnet
-from acnet.algorithms.hosting import alone
+from acnet.algorithms.hosting import alone, controlled, topologies
 from acnet.algorithms.run import OutOfTime
 from acnet.case.grid import Source, Switching, Tap
 
@@ -92,14 +92,17 @@ def ring(demand, **fields):
     return case_of(GRID, *loads, branches=lines, band=(0.95, 1.05), **fields)
 
 
-@pytest.mark.parametrize("bound", [True, False])  # by enumeration, and by a solver's proposals
+@pytest.mark.parametrize("listed", [True, False])  # by enumeration, and by a solver's proposals
 @pytest.mark.parametrize(
     ("demand", "profile", "rules"),
     [((0.3, 0.8), [0, 1], None), ((0.8, 0.3), [0.01, 1], Switching(per_period=True))],
 )
-def test_one_topology_holds_in_every_period_also_while_the_plant_is_idle(demand, profile, rules, bound):
+def test_one_topology_holds_in_every_period_also_while_the_plant_is_idle(
+    demand, profile, rules, listed, monkeypatch
+):
+    monkeypatch.setattr(topologies.Configurations, "at_most", lambda every, count: listed)
     case = ring(demand, switching=rules)
-    result = acnet.hosting(case, buses=[1], control="switching", profile=profile, bound=bound)
+    result = acnet.hosting(case, buses=[1], control="switching", profile=profile, bound=False)
     assert result.objective == pytest.approx(1e3 * demand[1] + sent_kw(1.05, 0.04, 0.04)[0], rel=2e-5)
     assert "open_branches" not in result.details["buses"][0]
     assert ("one for all of them" in str(result)) == bool(rules)
@@ -109,6 +112,75 @@ def test_the_summary_names_the_branches_to_operate():
     result = acnet.hosting(ring(0.3), buses=[1], control="switching")
     (opened,) = result.details["buses"][0]["open_branches"]
     assert f"For bus 1, open branch {opened}; close branch tie." in str(result)
+
+
+def closed_ring(demand):
+    case = ring(demand)
+    return case.replace(grid=case.grid.replace(branches=[b.replace(closed=True) for b in case.grid.branches]))
+
+
+def test_switching_opens_a_ring_that_stands_closed_unless_loops_are_allowed():
+    case, asked = closed_ring(0.3), {"buses": [1], "control": "switching"}
+    radial = acnet.hosting(case, **asked)
+    assert radial.objective == pytest.approx(acnet.hosting(ring(0.3), **asked).objective)
+    assert radial.status == "optimal" and len(radial.details["buses"][0]["open_branches"]) == 1
+    assert "switching opens every loop" in str(radial)
+    meshed = acnet.hosting(case, set={"switching.topology": "meshed"}, bound=False, time_limit=5, **asked)
+    assert meshed.objective == pytest.approx(acnet.hosting(case, buses=[1]).objective)
+    assert meshed.objective > 1.3 * radial.objective and "every loop" not in str(meshed)
+
+
+def test_a_ring_that_holds_only_while_it_is_closed_takes_nothing_with_switching():
+    case = closed_ring(0.0)
+    case = case.replace(devices=(*case.devices, load(1.6, name="mill", bus=1)))
+    result = acnet.hosting(case, buses=[1], control="switching")
+    assert not acnet.check(case).violations and (result.status, result.objective) == ("optimal", 0)
+
+
+@pytest.mark.parametrize(("gap", "used"), [(None, 1e-3), (1e-5, 1e-5), (0, 0)])
+def test_a_search_of_every_topology_meets_the_gap_that_its_provenance_gives(gap, used):
+    result = acnet.hosting(ring(0.3), buses=[1], control="switching", gap=gap)
+    assert (result.status, result.provenance["options"]["gap"]) == ("optimal", used)
+
+
+@pytest.mark.parametrize(
+    ("case", "known"), [(ring(0.3), True), (closed_ring(0.3), False), (ring(1.5), False)]
+)
+def test_a_search_that_is_cut_short_names_the_time_limit_and_never_says_zero(case, known, monkeypatch):
+    def out_of_time(search):
+        raise OutOfTime
+
+    monkeypatch.setattr(controlled._Search, "search", out_of_time)
+    result = acnet.hosting(case, buses=[1], control="switching", time_limit=50)
+    assert result.objective == (acnet.hosting(case, buses=[1]).objective if known else None)
+    assert "The time limit of 50 s cut the search short at bus 1" in str(result)
+    assert "take nothing" not in str(result)
+
+
+@pytest.mark.parametrize("asked", [{}, {"together": True}, {"control": "switching"}])
+@pytest.mark.parametrize(("kind", "sign"), [("generation", 1), ("load", -1)])
+def test_where_the_profile_is_negative_the_power_is_reversed(kind, sign, asked):
+    case = one_line(load((0, 0), bus=1), band=(0.95, 1.05), r=0.04, x=0.04)
+    result = acnet.hosting(case, buses=[1], kind=kind, profile=[2 * sign, -2 * sign], **asked)
+    assert result.objective == pytest.approx(-sent_kw(0.95, 0.04, 0.04)[0], rel=2e-5)
+    assert (result.status, result.details["buses"][0]["period"]) == ("optimal", 2)
+    assert "below 0 in 1 of 2 periods" in str(result)
+
+
+def test_a_plant_that_draws_a_little_at_night_has_the_capacity_of_its_day():
+    case = one_line(load((0.1,) * 6, bus=1), band=(0.95, 1.05), r=0.04, x=0.04)
+    result = acnet.hosting(case, profile=[-1e-3, -1e-12, 0.4, 1, 0, -2e-3])
+    assert result.objective == pytest.approx(100 + sent_kw(1.05, 0.04, 0.04)[0], rel=2e-5)
+
+
+def test_inverters_hold_up_the_voltage_while_a_battery_charges():
+    case = one_line(load((0, 0), bus=1), band=(0.95, 1.05), r=0.04, x=0.04)
+    result = acnet.hosting(case, control="inverters", profile=[1, -1], power_factor=0.8, time_limit=30)
+    # At the lowest voltage V, |z|² |s|² + 2 V² (r p + x q) + V⁴ = V², with q = -0.75 p drawn.
+    most = np.roots([0.0032 / 0.64, 2 * 0.95**2 * 0.01, 0.95**4 - 0.95**2]).max()
+    assert (result.status, result.objective) == ("optimal", pytest.approx(1e3 * most, rel=1e-3))
+    last = result.details["set_points"][-1]
+    assert (last["output_kw"], last["value"]) == pytest.approx((-1e3 * most, 0.75 * most), rel=1e-3)
 
 
 def test_inverters_lead_on_to_the_nose_at_the_highest_voltage():

@@ -145,6 +145,8 @@ def set_points_hold(case, asked, result, points=40):
         assert outputs[0] == 0 and np.isclose(outputs[-1], share * total / 1e3)
         for k in range(max(len(outputs) - 1, 1)):
             way, last = np.linspace(0, 1, points), min(k + 1, len(outputs) - 1)
+            if k and outputs[k] == outputs[last]:  # a tap and the reactive powers step together
+                way = np.ones(points)
             p, added = outputs[k] + way * (outputs[last] - outputs[k]), {}
             for row in rows:
                 added[row["bus"]] = p * row["capacity_kw"] / (total or 1) * per_mw(asked)

@@ -49,16 +49,17 @@ def capacities(run: Run, buses: list[Id], connection: Connection) -> list[Capaci
 class _Scan:
     def __init__(self, run: Run, buses: list[Id], connection: Connection) -> None:
         assert run.case.grid
-        self.run, self.case, self.connection = run, run.case, connection
+        self.run, self.case = run, run.case
         self.found = {bus: Capacity(bus, None, None, NOT_WORKED_OUT) for bus in buses}
         self._index = {bus.id: k for k, bus in enumerate(run.case.grid.buses)}
-        self._grid, self._endless = Continuation(run.case, {}, run.tick), endless_mw(run.case)
-        self.running = running = np.flatnonzero(connection.profile > 0)
+        self._grid, endless = Continuation(run.case, {}, run.tick), endless_mw(run.case)
+        self._per_mw = connection.injection(connection.profile)  # of its size, by period
+        self.running, forward = np.flatnonzero(connection.profile), np.flatnonzero(connection.profile > 0)
         strain = np.abs(self._grid.idle).mean(axis=0) * (-1 if connection.is_load else 1)
-        likely = {running[strain[running].argmax()], connection.profile.argmax()}
-        self._likely = sorted(map(int, running if len(running) <= _FEW else likely))
+        likely = {forward[strain[forward].argmax()], connection.profile.argmax()}
+        self._likely = sorted(map(int, self.running if len(self.running) <= _FEW else likely))
         # So far, for each bus: the size at which a limit is met, and the periods followed up to that.
-        self._met = {bus: Capacity(bus, self._endless, None, NO_LIMIT) for bus in buses}
+        self._met = {bus: Capacity(bus, endless, None, NO_LIMIT) for bus in buses}
         self._followed: dict[Id, set[int]] = {bus: set() for bus in buses}
 
     def settle(self, buses: list[Id]) -> None:
@@ -106,9 +107,7 @@ class _Scan:
 
     def _from_idle(self, lines: list[tuple[Id, int]], sizes: Array) -> Ends:
         periods, end = np.array([t for _, t in lines]), np.zeros((len(self._index), len(lines)), complex)
-        end[[self._index[bus] for bus, _ in lines], np.arange(len(lines))] = (
-            sizes * self.connection.profile[periods] * self.connection.injection
-        )
+        end[[self._index[bus] for bus, _ in lines], np.arange(len(lines))] = sizes * self._per_mw[periods]
         return self._grid.follow(periods, self._grid.idle[:, periods], 0 * end, end)
 
     def _follow(self, lines: list[tuple[Id, int]]) -> None:
@@ -126,8 +125,7 @@ class _Scan:
         periods, limited = self.running.tolist(), [bus for bus in buses if self._met[bus].limit != NO_LIMIT]
         failing: dict[Id, set[int]] = {bus: set() for bus in buses}
         if limited:
-            output = self.connection.profile[periods] * self.connection.injection
-            rows = np.kron(np.diag([self._size(bus) for bus in limited]), output)
+            rows = np.kron(np.diag([self._size(bus) for bus in limited]), self._per_mw[periods])
             trial = in_periods(self.case, periods * len(limited))
             verdict = check(with_injections(trial, dict(zip(limited, rows, strict=True))), {}, balance=True)
             for violation in verdict.violations:
@@ -138,7 +136,5 @@ class _Scan:
     def _passes_from_own_voltages(self, bus: Id, periods: list[int]) -> bool:
         size, trial = self._size(bus), in_periods(self.case, periods)
         v = self._grid.voltages(self._from_idle([(bus, t) for t in periods], np.full(len(periods), size)).u)
-        trial = with_injections(
-            trial, {bus: size * self.connection.profile[periods] * self.connection.injection}
-        )
+        trial = with_injections(trial, {bus: size * self._per_mw[periods]})
         return not check(trial, starting_from(trial, v), balance=True).violations

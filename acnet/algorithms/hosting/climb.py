@@ -24,7 +24,7 @@ class Point:
     """A state of one period."""
 
     setting: Setting
-    p: float  # the new connection's output in MW, over all its buses
+    p: float  # the new connection's output in MW, over all its buses and in whichever direction
     q: Array
     u: Array
 
@@ -34,7 +34,7 @@ class Climb:
 
     def __init__(self, grid: Continuation, controls: Controls, split: Array, t: int) -> None:
         self.grid, self.controls, self.t = grid, controls, t
-        self._per_mw, self._periods = controls.per_mw(split), np.array([t])
+        self._per_mw, self._periods = controls.per_mw(split, t), np.array([t])
         self._cone = controls.connection.q_per_p * split[: controls.plants]
         self._idle_q, self._changes = controls.idle_q(t), np.column_stack([self._per_mw, controls.per_mvar])
         self._nose: tuple[Array, Array] | None = None  # the outward normal of the one last met, and its place
@@ -68,6 +68,7 @@ class Climb:
         end, limit = self.onwards(start, target)
         if limit is None or not self.controls.reactive:
             return [end], limit
+        # `reach` is how far in MW the tangents are trusted. It grows with each line that holds.
         points, reach, caution = [start], max(end.p / 2, 0.01 * self.grid.demand_mw(self.t)), 0.1
         for _ in range(_MOST_LINES):
             if limit == STABILITY:  # no line can start from the nose itself
@@ -128,10 +129,8 @@ class Climb:
     def _range(self, p: float) -> tuple[Array, Array]:
         """A unit that balances the grid's reactive power is no control."""
         fixed = [unit.name in self.grid.limits.balancing for unit in self.controls.units]
-        stands, low, high = (
-            rows[:, self.t] for rows in (self.controls.q, self.controls.low, self.controls.high)
-        )
-        low, high = np.where(fixed, stands, low), np.where(fixed, stands, high)
+        stands = self.controls.q[:, self.t]
+        low, high = (np.where(fixed, stands, q[:, self.t]) for q in (self.controls.low, self.controls.high))
         return np.concatenate([-p * self._cone, low]), np.concatenate([p * self._cone, high])
 
     def _proposal(

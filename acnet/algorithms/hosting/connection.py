@@ -18,19 +18,19 @@ _ENDLESS = 1e4  # as a multiple of the demand
 
 @dataclass(frozen=True)
 class Connection:
-    """Of 1 MW. Generation below unity power factor absorbs reactive power, as a load does."""
+    """Below unity power factor it absorbs reactive power, whichever way its active power flows."""
 
     is_load: bool
-    profile: Array  # its output in each period, as a share of its size
+    profile: Array  # its output in each period, as a share of its size. Below 0, its power is reversed
     power_factor: float
 
     @property
     def q_per_p(self) -> float:
         return math.tan(math.acos(self.power_factor))
 
-    @property
-    def injection(self) -> complex:
-        return complex(-1 if self.is_load else 1, -self.q_per_p)
+    def injection(self, output: Array | float) -> Array:
+        """The MVA that it delivers at these outputs in MW."""
+        return (-1 if self.is_load else 1) * output - 1j * self.q_per_p * np.abs(output)
 
 
 @dataclass

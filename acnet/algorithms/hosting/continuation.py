@@ -7,9 +7,9 @@ branch. docs/methods/planning.md has the argument.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -33,7 +33,7 @@ _MISMATCH = 1e-8  # of the demand and the new power, summed over the nodes
 _KINK = 1e-7  # what a limit's polynomial may leave out
 _STRIDE_PU, _STRIDE_DEMANDS = 0.4, 10.0  # the most that one step's tangent adds to a voltage, and in power
 _BEYOND = 1.5  # how far a step may go along its tangent, as the curve falls behind that
-_MOST_STEPS = 300
+_MOST_STEPS, _MOST_HALVINGS = 300, 50
 _CELLS = 2_000  # nodes times lines in one batch, which fit the processor's cache
 
 
@@ -141,24 +141,23 @@ class Continuation:
         voltages, shares, length = self._series(lines, u, share)
         order = len(shares) - 1
         points, to_chebyshev = _interpolation(2 * order)
-        rows, unsure = None, np.arange(len(share))
-        for _ in range(50):
+        count, unsure = 2 + (0 if allowed is None else len(allowed)), np.arange(len(share))
+        rows = np.empty((count, len(share), len(points)))
+        for _ in range(_MOST_HALVINGS):
             powers = (length[unsure, None] * (points + 1) / 2) ** np.arange(order + 1)[:, None, None]
             values, solves = self._on_step(
                 lines.at(unsure), voltages[..., unsure], shares[:, unsure], powers, allowed is not None
             )
             if allowed is not None:
                 values[2:] -= allowed[:, unsure, None]
-            found = values @ to_chebyshev
-            rows = found if rows is None else rows
-            rows[:, unsure] = found
+            rows[:, unsure] = found = values @ to_chebyshev
             # A limit that is no polynomial shows it in its last terms, which matters if it is near.
             rest = np.abs(found[..., -2:]).sum(axis=2)
             rough = ((rest > _KINK) & (values.max(axis=2) + 100 * rest > 0)).any(axis=0)
             if not len(unsure := unsure[rough | ~solves]):
                 break
             length[unsure] /= 2
-        assert rows is not None
+        # A line that is still unsure stays where it is, with every row at -1, and so is lost.
         rows[:, unsure], length[unsure] = -1.0 * (np.arange(len(points)) == 0), 0.0
         place, met = first_roots(rows)
         powers = (length * (place + 1) / 2) ** np.arange(order + 1)[:, None]
@@ -193,13 +192,11 @@ class Continuation:
         u = u + solve(self._lack(periods, u, added))
         tangent, vm, s_i = solve(-change), np.abs(u), self._nodes.s_i[:, periods]
         demand = self._nodes.size[periods] + np.abs(added).sum(axis=0) / self._base
-        strides = (
-            _STRIDE_PU / np.abs(tangent).max(axis=0),
-            _STRIDE_DEMANDS * demand / np.abs(change).sum(axis=0),
-        )
+        stride = _STRIDE_PU / np.abs(tangent).max(axis=0)
+        stride = np.minimum(stride, _STRIDE_DEMANDS * demand / np.abs(change).sum(axis=0))
         voltages, currents = np.zeros((2, _ORDER + 1, *u.shape), complex)  # the latter conjugated
         shares, sizes = np.zeros((_ORDER + 1, len(share))), np.zeros(voltages.shape)  # the latter of |u|
-        shares[:2] = share, np.minimum(np.maximum(1 - share, 1e-12), np.minimum(*strides))
+        shares[:2] = share, np.minimum(np.maximum(1 - share, 1e-12), stride)
         voltages[:2], sizes[:2] = (u, shares[1] * tangent), (vm, shares[1] * (u.conj() * tangent).real / vm)
         currents[:2] = self._currents(voltages[0]), self._currents(voltages[1])
         weight, dependent = np.maximum((np.abs(tangent) ** 2).sum(axis=0), 1e-200), s_i.any()
@@ -219,9 +216,7 @@ class Continuation:
             if dependent:
                 sizes[k] += (u.conj() * (voltages[k] - level)).real / vm
             # Every other term can vanish, as it does on a single line.
-            length = np.minimum(
-                *((_LAST_TERM / np.abs(voltages[j]).max(axis=0)) ** (1 / j) for j in (k - 1, k))
-            )
+            length = np.min([(_LAST_TERM / np.abs(voltages[j]).max(0)) ** (1 / j) for j in (k - 1, k)], 0)
             if length.min() >= _BEYOND:
                 break
         return voltages[: k + 1], shares[: k + 1], np.minimum(length, _BEYOND)
@@ -229,21 +224,17 @@ class Continuation:
     def _solver(self, periods: Array, u: Array) -> Callable[[Array], Array]:
         """What gives the change in each state's voltages that removes a lack of power, to first order."""
         jacobian, vm, outflow = self._jacobian, np.abs(u), self._net.outflow(u)
-        factors: list[Any] = []
-        known: dict[tuple[int, bytes], Any] = {}  # lines that start together share their factors
-        for k, t in enumerate(periods.tolist() if jacobian.size else ()):
-            if (key := (t, u[:, k].tobytes())) not in known:
-                try:
-                    known[key] = jacobian.factors(self._nodes.at(t), u[:, k], outflow[:, k])
-                except RuntimeError:  # singular
-                    known[key] = None
-            factors.append(known[key])
+        keys = [(t, u[:, k].tobytes()) for k, t in enumerate(periods.tolist() if jacobian.size else ())]
+        factors = {}  # lines that start together share them, and a singular state has none
+        for key, k in {key: k for k, key in enumerate(keys)}.items():
+            with suppress(RuntimeError):
+                factors[key] = jacobian.factors(self._nodes.at(key[0]), u[:, k], outflow[:, k])
 
         def solve(lack: Array) -> Array:
             wanted, step = -self._free(lack), np.zeros((2 * len(u), lack.shape[1]))
-            for k, one in enumerate(factors):
-                columns = k if len(factors) > 1 else slice(None)
-                wanted[:, columns] = one.solve(wanted[:, columns]) if one else np.nan
+            for k, key in enumerate(keys):
+                columns = k if len(keys) > 1 else slice(None)  # one state serves any number of columns
+                wanted[:, columns] = factors[key].solve(wanted[:, columns]) if key in factors else np.nan
             step[jacobian.free] = wanted
             return u * (step[len(u) :] / vm + 1j * step[: len(u)])
 

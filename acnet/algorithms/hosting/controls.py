@@ -58,10 +58,11 @@ class Controls:
     def idle_q(self, t: int) -> Array:
         return np.concatenate([np.zeros(self.plants), self.q[:, t]])
 
-    def per_mw(self, split: Array) -> Array:
-        """What 1 MW of output injects at each bus, without the reactive power that is a control."""
+    def per_mw(self, split: Array, t: int) -> Array:
+        """What 1 MW of this period's output injects at each bus, without reactive power that is a control."""
         added = np.zeros(len(self.per_mvar), complex)
-        added[self.sites] = split * (1.0 if self.plants else self.connection.injection)
+        power = self.connection.injection(-1.0 if self.connection.profile[t] < 0 else 1.0)
+        added[self.sites] = split * (power.real if self.plants else power)
         return added
 
     def neighbours(self, setting: Setting) -> Iterator[Setting]:
@@ -73,22 +74,18 @@ class Controls:
                 if all(0 <= k < len(one.positions) for k, one in zip(moved, self.stepped, strict=True)):
                     yield moved
 
-    def settings_in(self, state: Plan, periods: int) -> list[Setting]:
+    def settings_in(self, state: Plan) -> list[Setting]:
         """The setting in each period of a plan."""
-        columns = [state[one.table][one.name][one.column] for one in self.stepped]
-        return [
-            tuple(one.nearest(column[t]) for one, column in zip(self.stepped, columns, strict=True))
-            for t in range(periods)
-        ]
+        columns = (map(one.nearest, state[one.table][one.name][one.column]) for one in self.stepped)
+        return list(zip(*columns, strict=True))
 
     def plan(self, opened: frozenset[Id] | None, settings: list[Setting]) -> Plan:
         """With these branches open, or else those that stand open, and a setting for each period."""
         assert self.case.grid
         plan: Plan = {"branch": {}, "shunt": {}}
-        for branch in self.case.grid.branches if opened is not None else ():
-            plan["branch"][branch.id] = {
-                "closed": np.full(len(settings), float(branch.id not in (opened or ())))
-            }
+        if opened is not None:
+            states = {b.id: float(b.id not in opened) for b in self.case.grid.branches}
+            plan["branch"] = {k: {"closed": np.full(len(settings), closed)} for k, closed in states.items()}
         for one, places in zip(self.stepped, np.transpose(settings), strict=True):
             plan[one.table].setdefault(one.name, {})[one.column] = np.array(one.positions, float)[places]
         return plan
@@ -97,21 +94,17 @@ class Controls:
 def _stepped(case: Case) -> Iterator[Stepped]:
     assert case.grid
     for branch in (branch for branch in case.grid.branches if branch.taps):
-        positions = {float(tap.position) for tap in branch.taps}
-        if branch.tap_position is None:
-            yield Stepped("branch", branch.id, "tap_position", [math.nan, *sorted(positions)], math.nan)
-        else:
-            stands = float(branch.tap_position)
-            yield Stepped("branch", branch.id, "tap_position", sorted({*positions, stands}), stands)
+        stands, positions = branch.tap_position, {float(tap.position) for tap in branch.taps}
+        listed = [math.nan, *sorted(positions)] if stands is None else sorted({*positions, float(stands)})
+        yield Stepped("branch", branch.id, "tap_position", listed, math.nan if stands is None else stands)
     for bank in (shunt for shunt in case.of(Shunt) if shunt.controllable):
         yield Stepped("shunt", bank.name, "step", list(map(float, range(bank.max_step + 1))), bank.step)
 
 
 def _reactive_range(unit: Generator, periods: int) -> Array:
     """What it delivers as it stands, and the least and the most that its rating leaves room for."""
-    room = np.sqrt(
-        np.maximum(series(unit.max_s_mva, periods, np.inf) ** 2 - series(unit.p_mw, periods) ** 2, 0)
-    )
+    rating, p = series(unit.max_s_mva, periods, np.inf), series(unit.p_mw, periods)
+    room = np.sqrt(np.maximum(rating**2 - p**2, 0))
     low = np.maximum(series(unit.min_q_mvar, periods, -np.inf), -room)
     high = np.minimum(series(unit.max_q_mvar, periods, np.inf), room)
     return np.array([series(unit.q_mvar, periods), low, high])

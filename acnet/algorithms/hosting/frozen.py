@@ -26,9 +26,7 @@ def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:
         if isinstance(device, Load):
             devices.append(device.model_copy(update={"shed_price_per_mwh": None}))
         elif isinstance(device, Shunt):
-            devices.append(
-                device.model_copy(update={"controllable": device.controllable and "taps" in control})
-            )
+            devices.append(device if "taps" in control else device.model_copy(update={"controllable": False}))
         elif isinstance(device, Generator | Market) and device.name in balancing:
             devices.append(_balancing(device, case.periods, None if balancing[device.name] else row))
         elif isinstance(device, Inverter):
@@ -40,27 +38,21 @@ def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:
     for bus, row in state["bus"].items():
         drawn = rest[bus] - np.nan_to_num(row["p_mw"] + 1j * row["q_mvar"])
         if np.abs(drawn).max() > 1e-7:
-            devices.append(
-                Load(
-                    name=f"other devices at {bus}", bus=bus, p_mw=_flat(drawn.real), q_mvar=_flat(drawn.imag)
-                )
-            )
-    branches = (
-        b if "taps" in control or not b.taps else b.model_copy(update={"taps": ()})
-        for b in case.grid.branches
-    )
+            p, q = _flat(drawn.real), _flat(drawn.imag)
+            devices.append(Load(name=f"other devices at {bus}", bus=bus, p_mw=p, q_mvar=q))
+    branches = case.grid.branches
+    if "taps" not in control:
+        branches = tuple(b.model_copy(update={"taps": ()}) if b.taps else b for b in branches)
     rules = None
     if "switching" in control:
         rules = (case.switching or Switching()).replace(
             cost_per_operation=0.0, operation_loss_mwh=0.0, per_period=False, restoration=False
         )
-    sources = (
-        s.replace(vm_pu=s.vm_pu if s.holds_voltage else float(state["bus"][s.bus]["vm_pu"][0])).replace(
-            holds_voltage=True, holds_angle=True
-        )
-        for s in case.grid.sources
-    )
-    grid = case.grid.model_copy(update={"branches": tuple(branches), "sources": tuple(sources)})
+    sources = []
+    for source in case.grid.sources:
+        vm_pu = source.vm_pu if source.holds_voltage else float(state["bus"][source.bus]["vm_pu"][0])
+        sources.append(source.replace(vm_pu=vm_pu, holds_voltage=True, holds_angle=True))
+    grid = case.grid.model_copy(update={"branches": branches, "sources": tuple(sources)})
     return case.model_copy(update={"grid": grid, "gas": None, "devices": tuple(devices), "switching": rules})
 
 
@@ -81,18 +73,13 @@ def _balancing_names(case: Case) -> dict[str, bool]:
     assert case.grid
     names: dict[str, bool] = {}
     for source in case.grid.sources:
-        ranks = {
-            d.name: 0 if isinstance(d, ExternalGrid) else 1 if isinstance(d, Market) else 2
-            for d in case.devices
-            if isinstance(d, Generator | Market) and d.bus == source.bus
-        }
-        names |= {name: rank == min(ranks.values()) for name, rank in ranks.items()}
+        there = (d for d in case.devices if isinstance(d, Generator | Market) and d.bus == source.bus)
+        ranks = {d.name: (isinstance(d, ExternalGrid), isinstance(d, Market)) for d in there}
+        names |= {name: rank == max(ranks.values()) for name, rank in ranks.items()}
     return names
 
 
-def _balancing(
-    device: Generator | Market, periods: int, stays: dict[str, Array] | None
-) -> Generator | Market:
+def _balancing(device: Generator | Market, periods: int, stays: dict[str, Array] | None) -> Device:
     """`stays` is the row of one whose active power does not move."""
     if isinstance(device, Market) and stays is None:
         prices = {"buy_price_per_mwh": 0.0, "sell_price_per_mwh": None, "emission_kg_per_mwh": 0.0}

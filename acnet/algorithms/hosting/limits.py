@@ -74,9 +74,8 @@ class Limits:
         buses, branches = flow.topology.grid.buses, flow.topology.grid.branches
         self._fed = np.flatnonzero(net.fed)
         self._band = [attribute(buses, name)[self._fed] for name in ("max_vm_pu", "min_vm_pu")]
-        self.names = [
-            f"{side} voltage at bus {buses[k].id}" for side in ("upper", "lower") for k in self._fed
-        ]
+        fed = [buses[k].id for k in self._fed]
+        self.names = [f"{side} voltage at bus {bus}" for side in ("upper", "lower") for bus in fed]
 
         def limited(name: str, where: Array, what: str) -> tuple[Array, Array]:
             values = attribute(branches, name)
@@ -84,12 +83,9 @@ class Limits:
             self.names += [f"{what} of branch {branches[k].id}" for k in chosen]
             return chosen, values[chosen]
 
-        ends = net.fed[net.start], net.fed[net.end]
-        self._currents = [
-            limited(name, fed, "loading")
-            for name, fed in zip(("max_i_from_pu", "max_i_to_pu"), ends, strict=True)
-        ]
-        self._powers = [limited("max_s_mva", fed, "loading") for fed in ends]
+        ends = {"from": net.fed[net.start], "to": net.fed[net.end]}
+        self._currents = [limited(f"max_i_{end}_pu", fed, "loading") for end, fed in ends.items()]
+        self._powers = [limited("max_s_mva", fed, "loading") for fed in ends.values()]
         self._angles = [limited(f"{side}_angle_degree", net.closed, "angle") for side in ("max", "min")]
         self._rated = np.concatenate([chosen for chosen, _ in (*self._currents, *self._powers)])
         if not net.ideal[self._rated].any():  # the flows in couplers take time, and only a rating needs them
@@ -113,9 +109,7 @@ class Limits:
                 self.names += [f"{what} {listing([device.label for device in devices]) or source}"] * 2
         moving = {device.name for supply in self._supplies for device in supply.devices}
         self.balancing = {d.name for supply in self._supplies if supply.unit == 1j for d in supply.devices}
-        self._converters = [
-            audit for audit in audits if audit.device.name in moving and vars(audit.device)["max_s_mva"]
-        ]
+        self._converters = [a for a in audits if a.device.name in moving and vars(a.device)["max_s_mva"]]
         self.names += [f"rating of {audit.device.label}" for audit in self._converters]
 
     def excess(self, u: Array, lack: Array, added: Array, periods: Array) -> Array:

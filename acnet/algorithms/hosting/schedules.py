@@ -8,7 +8,8 @@ import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from itertools import count, groupby
+from itertools import count, groupby, product
+from typing import Any
 
 import numpy as np
 
@@ -47,8 +48,7 @@ class Scheduler:
     def __init__(self, run: Run, controls: Controls, first_period: int) -> None:
         assert run.case.grid
         self.run, self.case, self.controls = run, run.case, controls
-        self.profile, self._endless = controls.connection.profile, endless_mw(run.case)
-        self.hurried = True  # whether the time limit may cut the work short
+        self.profile, self._endless = np.abs(controls.connection.profile), endless_mw(run.case)
         self._order = sorted(range(self.case.periods), key=lambda t: (t != first_period, -self.profile[t]))
         kept = max(_KEPT_CELLS // (len(run.case.grid.buses) * self.case.periods), 4)
         self._grid = lru_cache(min(kept, _ALL_SETTINGS))(self._continuation)
@@ -66,7 +66,6 @@ class Scheduler:
         """It is left unfinished once it cannot exceed `floor`. The settings in `hints` are tried first."""
         found = Schedule(opened, split, self._endless)
         for t in self._order:
-            self._tick()
             self._walk(found, t, hints)
             if found.mw <= floor or not found.idle_holds:
                 break
@@ -106,7 +105,8 @@ class Scheduler:
         for end in (0, -1):
             points = [found.routes[t][end] for t in range(case.periods)]
             q = np.transpose([point.q for point in points])
-            added = np.outer(controls.per_mw(found.split)[controls.sites], [point.p for point in points])
+            by_bus = [point.p * controls.per_mw(found.split, t) for t, point in enumerate(points)]
+            added = np.transpose(by_bus)[controls.sites]
             added[: controls.plants] += 1j * q[: controls.plants]
             v = [self._grid(found.opened, point.setting).voltages(point.u) for point in points]
             plan = controls.plan(found.opened, [point.setting for point in points])
@@ -117,12 +117,29 @@ class Scheduler:
             violations += check(trial, plan, balance=True).violations
         return violations
 
-    def _tick(self) -> None:
-        if self.hurried:
-            self.run.tick()
+    def set_points(self, found: Schedule) -> list[dict[str, Any]]:
+        """For each control that ever leaves its place, its value at each point of each period's route."""
+        controls, rows = self.controls, []
+        names = [(f"{one.table} {one.name}", one.column) for one in controls.stepped]
+        names += [(f"new plant at bus {bus}", "q_mvar") for bus in controls.buses[: controls.plants]]
+        names += [(unit.name, "q_mvar") for unit in controls.units]
+        moved, bus = np.zeros(len(names), bool), None if len(controls.buses) > 1 else controls.buses[0]
+        for t, route in sorted(found.routes.items()):
+            sign = -1 if controls.connection.profile[t] < 0 else 1
+            for point in route:
+                steps = np.subtract(point.setting, controls.standing)
+                moved |= np.abs([*steps, *point.q - controls.idle_q(t)]) > 1e-9
+                positions = (one.positions[k] for one, k in zip(controls.stepped, point.setting, strict=True))
+                place = {"bus": bus, "period": t + 1, "output_kw": 1e3 * sign * point.p or 0.0}
+                rows.append((place, [*positions, *point.q.tolist()]))
+        return [
+            place | {"element": names[k][0], "set_point": names[k][1], "value": values[k]}
+            for (place, values), k in product(rows, np.flatnonzero(moved))
+        ]
 
     def _continuation(self, opened: frozenset[Id] | None, setting: Setting) -> Continuation:
-        return Continuation(self.case, self.controls.plan(opened, [setting] * self.case.periods), self._tick)
+        plan = self.controls.plan(opened, [setting] * self.case.periods)
+        return Continuation(self.case, plan, self.run.tick)
 
     def _climb(self, found: Schedule, setting: Setting, t: int) -> Climb:
         return Climb(self._grid(found.opened, setting), self.controls, found.split, t)
@@ -135,7 +152,7 @@ class Scheduler:
             found.mw, found.period, found.idle_holds, found.final = 0.0, t, False, not self._open_ended
             return
         points, limit = self._climb(found, start.setting, t).towards(start, target)
-        route = found.routes[t] = [start, *points]
+        route = [start, *points]
         lost, gain = limit == LOST, 1 + (self.run.gap / 10 if controls.reactive else 1e-7)
         while limit:
             for point in self._holding(found, t, route[-1], hints, moves=True):
@@ -176,7 +193,7 @@ class Scheduler:
 
         It is reached from idle, so that it lies on the upper branch.
         """
-        self._tick()
+        self.run.tick()
         if not self._grid(found.opened, setting).solved[t]:
             self._open_ended |= bool(here.p)
             return None, np.array([np.inf])

@@ -44,6 +44,7 @@ class Configurations:
         for bit, path in enumerate(graph.tree_paths(tree, map(ends.__getitem__, ties))):
             for k in (ties[bit], *(k for k in ends if k in path)):
                 marks[k] += 1 << bit
+        # Branches that lie on the same loops form a chain, of which at most one is open.
         self._chains: dict[int, list[Id]] = defaultdict(list)
         for k in sorted(marks, key=lambda k: k not in self._standing):
             self._chains[marks[k]].append(k)
@@ -60,9 +61,8 @@ class Configurations:
 
     def __iter__(self) -> Iterator[frozenset[Id]]:
         for chains in self._open_chains(list(self._chains), []):
-            for opened in map(self._always.union, product(*chains)):
-                if len(opened ^ self._standing) <= self._most_operations:
-                    yield opened
+            every = map(self._always.union, product(*chains))
+            yield from (opened for opened in every if len(opened ^ self._standing) <= self._most_operations)
 
     def _open_chains(self, marks: list[int], basis: list[int]) -> Iterator[list[list[Id]]]:
         """Open branches leave a tree if each loop has one, and their marks are independent modulo 2."""
@@ -86,7 +86,7 @@ class Sieve:
         shape = skeleton(case)
         assert shape
         self._node, self._demand = shape.node[bus], net.demand[0, shape.node[bus]].copy()
-        self._drawn = -connection.injection * np.append(connection.profile, 0 * connection.profile)
+        self._drawn = -connection.injection(np.append(connection.profile, 0 * connection.profile))
         self._edges = {net.ids[edge]: edge for edge in np.flatnonzero(net.switchable).tolist()}
         self.seconds = _SECONDS + _SECONDS_A_CELL * net.size * net.periods  # for each configuration
 
