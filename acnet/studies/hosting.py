@@ -156,11 +156,10 @@ def _output_of(loaded: Loaded, name: str) -> Array | None:
     devices = {d.name: d for d in case.devices if isinstance(d, Renewable) or "p_mw" in vars(d)}
     names = [name] if name in devices else []
     if loaded.net is not None:
-        from acnet.io.formats.pandapower.injections import true_kinds  # it loads pandas
+        from acnet.io.formats.pandapower.injections import called, true_kinds  # it loads pandas
 
         kinds = true_kinds(loaded.net)
-        elements = ((key, *key.split(":")) for key in kinds if key in devices and not names)
-        names += [key for key, table, k in elements if str(loaded.net[table].name[int(k)]) == name]
+        names = names or [key for key in called(loaded.net, name) if key in devices]
     if len(names) > 1:
         raise InputError(f"profile: {listing(names)} are all named {name!r}, so give one of these")
     if not names:

@@ -13,6 +13,7 @@ from planning_nets import fed_graph, feeder, keeps_limits, open_lines
 from radial_cases import random_study
 
 import acnet
+from acnet.algorithms.hosting import controlled
 from acnet.case.grid import Tap
 from acnet.cli import main
 
@@ -168,8 +169,12 @@ def test_a_source_takes_what_its_market_may_sell_or_says_why_it_has_no_capacity(
     assert result.status == "unknown" and "Bus 0 is a source, which holds its voltage" in str(result)
 
 
-def test_without_a_bound_buses_together_still_get_their_best_topology():
-    """A solver's first plan stays at the topology as it stands, where all passes through one line."""
+def test_without_a_bound_buses_together_get_their_best_topology_though_the_solver_misses_it(monkeypatch):
+    def never_switching(run, *arguments, propose=controlled.propose):
+        run.case = run.case.replace(switching=None)
+        return propose(run, *arguments)
+
+    monkeypatch.setattr(controlled, "propose", never_switching)
     branches = (
         line("head", 0, 1, 0.007, 0.007, max_i_from_pu=7, switchable=True),
         line("spur", 1, 2, 0.004, 0.004, switchable=True),

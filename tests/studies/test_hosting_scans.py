@@ -47,6 +47,15 @@ def test_with_switches_or_taps_the_set_points_hold_and_none_lead_to_the_bound(se
     assert none_reaches(result.bound, case, asked, {5: 1}, topologies, settings=settings)
 
 
+@pytest.mark.parametrize("control", ["switching", "taps"])
+def test_a_battery_holds_on_its_way_to_the_full_charge_which_binds(control):
+    case, asked = substation(5)
+    asked |= {"control": control, "power_factor": 1, "profile": [1, -0.9, 0.5, 0, -0.001, 0.2]}
+    result = acnet.hosting(case, buses=[5], **asked)
+    assert (result.status, result.details["buses"][0]["period"]) == ("optimal", 2)
+    assert set_points_hold(case, asked, result)
+
+
 @pytest.mark.parametrize(("seed", "control"), [(1, "inverters"), (5, "inverters,taps")])
 def test_with_inverters_the_set_points_hold_and_no_reactive_power_leads_further(seed, control):
     case, asked = substation(seed)
