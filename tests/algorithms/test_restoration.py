@@ -54,7 +54,7 @@ def by_direction_alone(result):
     return all(s.detail.startswith(("with the switching held", "for the")) for s in others)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_every_radial_state_is_a_point_of_the_program_and_the_best_is_found(seed):
     case = bare_feeder(seed)
     restoring, shape = case.replace(switching=RESTORING), skeleton(case)

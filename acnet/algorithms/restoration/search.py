@@ -5,22 +5,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
 from acnet.algorithms.goals import Goal
-from acnet.algorithms.grid.scope import radial_grid, skeleton
+from acnet.algorithms.grid.scope import skeleton
 from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.power_flow_plans import AS_IT_STANDS, GREEDY_RESTORATION, restore_greedily
 from acnet.algorithms.problem import Problem
-from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
+from acnet.algorithms.restoration.all_served import ALL_SERVED, count_exchanges, feed_all
 from acnet.algorithms.restoration.least_change import switching_of, with_least_change
 from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
-from acnet.case.devices import Load
-from acnet.case.feeding import reached, zones
-from acnet.case.outage import forms_island
+from acnet.case.feeding import reached
 from acnet.case.plan import Plan
-from acnet.case.record import series
 from acnet.case.restoring import reactive_as_set, with_generation_free, with_loads_sheddable
 from acnet.objectives import UNSERVED, operations
 
@@ -32,13 +28,10 @@ if TYPE_CHECKING:
 # Each step's share of the time that is left.
 _SERVING = 0.7
 _AS_SET_FIRST, _CURTAILING, _AS_SET_AGAIN = 0.4, 0.65, 0.3  # in its place, if plants could be curtailed
-_FEEDING_ALL = 0.3  # within any of those
 _COUNTING = 0.25
 _CHANGING = 0.8
 _COUNT_SECONDS = 1.0  # if load stays unserved, or half as long as the search took if that is more
 _CHANGE_SECONDS = 5.0  # for the least change of set points, or as long as the search took if that is more
-_ANY = 0.999  # a gap that the first plan closes
-_ALL_SERVED = 1e-7  # unserved load up to this is round-off
 _NO_GAIN = 1e-6  # of the unserved load
 _IN_PART = "No switching alone keeps the limits, so any load may be shed in part."
 _COUNT_OPEN = "It is not proven that the load cannot be restored with fewer operations."
@@ -94,7 +87,8 @@ def _most_served_curtailing(run: Run, free: Case, unreachable: float) -> Incumbe
     curtailing.incumbent.raise_bound(0.0)
     if off := _plants_off(run.case, free):
         restore_greedily(curtailing, off)
-    _try_feeding_all(curtailing)
+    if not curtailing.closed:
+        feed_all(curtailing)
     best = _searched(curtailing)
     if best.objective is not None:
         # The bound with the generation free holds without too, so this search ends once it serves as much.
@@ -102,9 +96,7 @@ def _most_served_curtailing(run: Run, free: Case, unreachable: float) -> Incumbe
         rival.start_from(as_set.incumbent)
         rival.incumbent.raise_bound(best.bound)
         rival.offer_plans([switching_of(best.verdicts[0].state)])
-        if best.objective > _ALL_SERVED and clearly_below(
-            best.objective, rival.incumbent.objective, _NO_GAIN
-        ):
+        if best.objective > ALL_SERVED and clearly_below(best.objective, rival.incumbent.objective, _NO_GAIN):
             _searched(rival)
         if not clearly_below(best.objective, rival.incumbent.objective, _NO_GAIN):
             return replace(rival.incumbent, bound=best.bound)
@@ -125,39 +117,8 @@ def _plants_off(as_set: Case, free: Case) -> Plan:
 
 def _try_quick_plans(problem: Problem) -> None:
     solve(problem, (AS_IT_STANDS, GREEDY_RESTORATION))
-    _try_feeding_all(problem)
-
-
-def _try_feeding_all(problem: Problem) -> None:
-    """Offer any plan of the radial searches, which feed every bus."""
-    run = problem.run
-    if problem.closed or not run.left() or (case := _as_reconfiguration(run.case)) is None:
-        return
-    part = run.part(case, share=_FEEDING_ALL, objective="loss", gap=_ANY, bound=True, prove=False)
-    found = solve(Problem.of(part), (FEEDER_SEARCH, RADIAL_SEARCH))
-    run.take_stages(part.stages, "all buses fed")
-    if found.plans and not isinstance(checked := problem.checked(found.plans), str):
-        problem.offer(checked)
-
-
-def _as_reconfiguration(case: Case) -> Case | None:
-    """The case with no bus dark, no load shed and no island. None unless that is a radial grid."""
-    rules, grid = case.switching, case.grid
-    assert rules and grid
-    islands = {branch.id for branch in grid.branches if forms_island(branch)}
-    kept = {
-        "buses": tuple(bus for bus in grid.buses if bus.id not in islands),
-        "branches": tuple(branch for branch in grid.branches if branch.id not in islands),
-        "sources": tuple(source for source in grid.sources if source.bus not in islands),
-    }
-    whole = (
-        d.model_copy(update={"shed_price_per_mwh": None}) if isinstance(d, Load) else d for d in case.devices
-    )
-    rules = rules.replace(restoration=False, operation_loss_mwh=0.0)
-    fed = case.model_copy(
-        update={"switching": rules, "grid": grid.model_copy(update=kept), "devices": tuple(whole)}
-    )
-    return fed if kept["sources"] and radial_grid(fed) else None
+    if not problem.closed:
+        feed_all(problem)
 
 
 def _searched(problem: Problem) -> Incumbent:
@@ -179,7 +140,7 @@ def _least_effort(run: Run, served: Incumbent) -> Incumbent:
     assert unserved is not None
     if not effort:
         return served
-    all_served, seconds = unserved <= _ALL_SERVED, _COUNTING * run.left()
+    all_served, seconds = unserved <= ALL_SERVED, _COUNTING * run.left()
     if not all_served:
         seconds = min(seconds, max(0.5 * run.seconds(), _COUNT_SECONDS))
     part = run.part(time_limit=max(seconds, 1e-3), gap=min(0.01, 0.5 / effort))  # less than one operation
@@ -193,7 +154,9 @@ def _least_effort(run: Run, served: Incumbent) -> Incumbent:
     as_much_served = replace(Goal.of(UNSERVED, [case]), value=None), unserved * (1 + 1e-9) + 1e-9
     goal = Goal("effort", in_model, lambda verdicts: _effort(case, verdicts[0]))
     problem = Problem(part, [case], goal, caps=[as_much_served])
-    problem.start_from(replace(served, objective=effort, bound=_dead_areas(case) if all_served else None))
+    problem.start_from(replace(served, objective=effort, bound=None))
+    if all_served:
+        count_exchanges(problem)
     best = _searched(problem)
     run.stages += [replace(stage, detail="for the fewest operations") for stage in part.stages]
     if not problem.closed:
@@ -212,13 +175,3 @@ def _duty_weight(case: Case) -> int:
     assert case.grid and case.switching
     topologies = case.periods if case.switching.per_period else 1
     return 1 + topologies * sum(b.switchable for b in case.grid.branches)
-
-
-def _dead_areas(case: Case) -> int:
-    """The number of those that have load and can be fed. To serve all load, each takes one closing."""
-    assert case.grid
-    grid, closed = case.grid, [b for b in case.grid.branches if b.closed]
-    dead = reached(grid, (b for b in grid.branches if b.closed or b.switchable)) - reached(grid, closed)
-    loaded = {load.bus for load in case.of(Load) if series(load.p_mw, case.periods).max() > 0}
-    area = zones(grid, closed)
-    return len({area[bus] for bus in dead & loaded})
