@@ -1,9 +1,11 @@
 """What a restoration may ask of devices, and what it may excuse them from.
 
 A *duty* is what a device owes over the horizon: a vehicle's charge, a store's level, a minimum up time,
-a demand for heat. A device that is dark in any period is excused from its duties.
+a demand for heat. A device that is dark in any period is excused from its duties. After an outage every
+device is, as load comes first.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,15 +19,32 @@ from acnet.case.devices import (
     GasSupply,
     Generator,
     HeatLoad,
+    HeatPump,
     HeatStore,
     Hydro,
     Load,
     Renewable,
 )
-from acnet.case.plan import Plan
+from acnet.case.grid import Switching
+from acnet.case.plan import Plan, Violation, share_beyond
 from acnet.case.record import Array, Id, as_profile, series
 
 _AMPLE = 10.0  # times the whole load and a unit's least output: a limit that stands for none
+
+
+class AfterOutage(Switching):
+    """The rules of a restoration after an outage that a study names. No case file can state them."""
+
+
+def load_comes_first(case: Case) -> bool:
+    """Whether a device may miss a duty though it is fed."""
+    return isinstance(case.switching, AfterOutage) and case.switching.restoration
+
+
+def share_missed(duties: Sequence[Violation]) -> float:
+    """The sum of the shares by which these duties are missed. A unit that stops too soon counts 1."""
+    units = {duty.element for duty in duties if duty.kind == "min_up_time"}
+    return len(units) + sum(share_beyond(duty) for duty in duties if duty.kind != "min_up_time")
 
 
 def own_buses(case: Case, device: Device) -> list[Id]:
@@ -103,6 +122,8 @@ def least_output(device: Device, periods: int) -> Array:
 
 
 def _freed(device: Device, periods: int, peak_mw: float) -> dict[str, Any]:
+    if isinstance(device, HeatPump) and not device.committable and np.max(device.min_p_mw) > 0:
+        return {"committable": True, "initial_on": True}
     if (least := float(least_output(device, periods).max())) <= 0:
         return {}
     if isinstance(device, Renewable):
@@ -111,7 +132,7 @@ def _freed(device: Device, periods: int, peak_mw: float) -> dict[str, Any]:
         return {"committable": True} | _finite(device, peak_mw + least)
     assert isinstance(device, Generator | Chp)
     if device.committable:
-        return {"initial_h": None, "stop_ramp_mw": None}
+        return {} if device.stop_ramp_mw is None else {"stop_ramp_mw": None}
     if isinstance(device, Generator) and (device.min_p_mw == device.max_p_mw or device.holds_voltage):
         lowest = as_profile(np.minimum(device.min_p_mw or 0.0, 0.0))
         return {"min_p_mw": lowest, "ramp_down_mw_per_h": None} | _reactive_down_to_zero(device)

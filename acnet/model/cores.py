@@ -98,6 +98,7 @@ def _minimum_times(
         else (unit.min_up_h if unit.initial_on else unit.min_down_h) - unit.initial_h
     )
     excused = builder.excused if unit.min_up_h else 0
+    builder.system.shortfalls.append(excused)
     for t in builder.periods:
         builder.require("min_up", t, total(start[max(t - up + 1, 0) : t + 1]) <= on[t] + up * excused)
         if not is_number(excused):
@@ -281,7 +282,7 @@ def store(
     energy = builder.set_points("e_mwh", floor, device.max_e_mwh)
     for t in builder.periods:
         if floor[t] < device.min_e_mwh:
-            short = builder.shortfall("level", t, device.min_e_mwh - floor[t])
+            short = builder.shortfall("level", t, device.min_e_mwh - floor[t], device.min_e_mwh)
             builder.require("least_level", t, energy[t] >= device.min_e_mwh - short)
         gain = (
             eta_in * power["charge"][t]
@@ -300,9 +301,9 @@ def tie_end(builder: DeviceBuilder, final: str, last: Expr, initial: float) -> N
     if final == "free":
         return
     t = builder.periods[-1]
-    wanted = initial - builder.shortfall("final_level", t, initial)
+    wanted = initial - builder.shortfall("final_level", t, initial, initial)
     if final == "initial":
-        wanted += builder.shortfall("final_room", t, last.ub - initial)
+        wanted += builder.shortfall("final_room", t, last.ub - initial, initial)
     builder.require("final_level", t, last == wanted if final == "initial" else last >= wanted)
 
 

@@ -5,7 +5,7 @@ from functools import cached_property, singledispatch
 
 from acnet.case.devices import Device, Load, Shunt
 from acnet.case.record import Id, Profile, series
-from acnet.case.restoring import excusing_buses, own_buses
+from acnet.case.restoring import excusing_buses, load_comes_first, own_buses
 from acnet.errors import InputError
 from acnet.model.block import Expr, Key, is_number, span, total
 from acnet.model.relations import BinaryProduct, Relation
@@ -85,7 +85,7 @@ class DeviceBuilder:
             return self.set_points(column, low, high, size)
         x = self.set_points(column, [min(v, 0.0) for v in lows], high, size)
         for t in (t for t in self.periods if lows[t] > 0):
-            self.require(f"least_{column}", t, x[t] >= lows[t] - self.shortfall(column, t, lows[t]))
+            self.require(f"least_{column}", t, x[t] >= lows[t] - self.shortfall(column, t, lows[t], lows[t]))
         return x
 
     @cached_property
@@ -110,28 +110,29 @@ class DeviceBuilder:
 
     @cached_property
     def excused(self) -> Expr:
-        """A binary that lifts its duties, and may be 1 only if it is ever dark. Or else the number 0."""
+        """A binary that lifts its duties, or the number 0. Unless load comes first, it needs darkness."""
         system = self.system
-        if not (system.energized or system.dead):
+        unconditional = load_comes_first(system.case)
+        if not (unconditional or system.energized or system.dead):
             return 0
         buses = excusing_buses(system.case, self.device)
         states = (system.energized.get((bus, t)) for bus in buses for t in self.periods)
         fed = {id(state): state for state in states if state is not None}
-        dead = system.dead.intersection(buses)
-        if not (fed or dead):
+        unconditional |= bool(system.dead.intersection(buses))
+        if not (fed or unconditional):
             return 0
         system.excused.append(excused := self.binary("excused", 0))
-        if not dead:
+        if not unconditional:
             self.require("excused", 0, excused <= total(1 - state for state in fed.values()))
         return excused
 
-    def shortfall(self, duty: str, t: int, most: float) -> Expr:
-        """How far it misses a duty: by up to `most` if it is excused, and otherwise not at all."""
+    def shortfall(self, duty: str, t: int, most: float, owed: float) -> Expr:
+        """How far it misses a duty of the size `owed`: by up to `most` if it is excused."""
         if most <= 0 or is_number(self.excused):
             return 0.0
         share = self.var(f"short_of_{duty}", t, 0, 1, size=1)
         self.require(f"short_of_{duty}", t, share <= self.excused)
-        self.system.shortfalls.append(share)
+        self.system.shortfalls.append(most / (owed or 1.0) * share)
         return most * share
 
     def report(self, column: str, values: list[Expr]) -> list[Expr]:

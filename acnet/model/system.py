@@ -76,8 +76,8 @@ class System:
         self.operations: Expr = 0
         self.energized: dict[tuple[Id, int], Expr] = {}  # for the buses that restoration may leave unfed
         self.dead: set[Id] = set()  # the buses that restoration cannot feed at all
-        self.excused: list[Expr] = []  # for each device that darkness may excuse from its duties, a binary
-        self.shortfalls: list[Expr] = []  # of those duties, each as a share of the most that it can be
+        self.excused: list[Expr] = []  # for each device that may be excused from its duties, a binary
+        self.shortfalls: list[Expr] = []  # of those duties, which add up to `share_missed`
         # What goes into the plan, by table, element and column: one expression a period.
         self.columns: dict[str, dict[Id, dict[str, list[Expr]]]] = defaultdict(lambda: defaultdict(dict))
         sources = case.grid.sources if case.grid else ()

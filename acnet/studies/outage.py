@@ -17,7 +17,7 @@ from acnet.case.grid import Bus, Grid, Source, Switching
 from acnet.case.outage import ISLAND, NO_SOURCE, SOURCE, Outage, after_outage, forms_island
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id, series
-from acnet.case.restoring import least_output, reactive_as_set
+from acnet.case.restoring import AfterOutage, least_output, reactive_as_set
 from acnet.errors import InputError, hint, listing
 from acnet.io.branch_names import BranchNames
 from acnet.objectives import in_energy_unit
@@ -73,7 +73,8 @@ def outage_of(case: Case, words: list[str], given: Case, ratings: str | None = N
     cut_out = set(outage.buses)
     shown = [bus.id for bus in case.grid.buses if bus.id in cut_out and not bus.internal]
     notes += [f"The nearest switches also cut out bus {listing(shown)}."] * bool(shown)
-    changes = {"switching": case.switching.replace(restoration=True), "notes": (*case.notes, *notes)}
+    rules = AfterOutage(**vars(case.switching)).replace(restoration=True)
+    changes = {"switching": rules, "notes": (*case.notes, *notes)}
     return replace(outage, case=outage.case.model_copy(update=changes))
 
 

@@ -9,7 +9,7 @@ from acnet.case.case import Case
 from acnet.case.devices import DemandResponse, Device, Load
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
-from acnet.case.restoring import excusing_buses
+from acnet.case.restoring import excusing_buses, load_comes_first
 from acnet.verify.audit import LEAST_SIZE, AuditContext, DeviceAudit, Feed, Lever
 from acnet.verify.devices import audit_device
 from acnet.verify.findings import BALANCE, Findings, Verdict, demand_size
@@ -93,6 +93,8 @@ class DeviceAudits:
 
     def _excused(self, device: Device) -> bool:
         case, topology = self.context.case, self.topology
+        if load_comes_first(case):
+            return True
         if self.all_fed or not (topology and case.switching and case.switching.restoration):
             return False
         return any(not topology.fed[topology.index[bus]].all() for bus in excusing_buses(case, device))

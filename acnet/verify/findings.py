@@ -103,7 +103,7 @@ class Verdict:
     loss_mw: Array  # in lines and transformers, a period; NaN where there is no AC solution
     solved: bool  # whether every power flow and gas flow has a solution
     quantities: dict[Violation, str]  # for each violation that is a passed limit, what it limits: "a voltage"
-    unmet_duties: list[Violation] = field(default_factory=list)  # of devices that a restoration leaves dark
+    unmet_duties: list[Violation] = field(default_factory=list)  # of devices that a restoration excuses
 
     @property
     def cost(self) -> float:

@@ -233,7 +233,7 @@ def test_the_command_prints_json_stores_and_resumes(tmp_path, capsys):
     stored = acnet.read_result(tmp_path)
     assert (
         stored.tables["outages"].unserved_kw.round().tolist() == [3715, 0, 0]
-        and len(stored.tables["sequence"]) == 4
+        and len(stored.tables["sequence"]) == 5
     )
     assert "close branch" in (tmp_path / "report.html").read_text("utf-8")
 

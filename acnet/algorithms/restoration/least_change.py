@@ -1,4 +1,4 @@
-"""The dispatch after an outage that moves the set points least.
+"""The dispatch after an outage that misses the least of the duties, and then moves the set points least.
 
 The unserved load alone leaves most set points open, and a solver would move them all for nothing.
 """
@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from acnet.algorithms.goals import Goal
-from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.restoration.set_points import SetPoint, as_they_stand, moved
 from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import solve
+from acnet.case.case import Case
 from acnet.case.plan import Plan
+from acnet.case.restoring import load_comes_first, share_missed, with_generation_free
 from acnet.objectives import UNSERVED
 
 if TYPE_CHECKING:
@@ -25,19 +27,53 @@ if TYPE_CHECKING:
 # What one unit of a set point counts, where moving active power by a typical amount counts 1.
 _WEIGHTS = {"tap_position": 0.01, "step": 0.01, "on": 0.01, "vm_pu": 1.0, "va_degree": 0.01}
 _REACTIVE = 0.1  # of active power, as it costs nothing
-_UNSERVED, _DUTY = 1e3, 1e2  # a typical amount of unserved load, and a duty that is missed in full
+_UNSERVED = 1e3  # a typical amount of unserved load
+_MISSED_SECONDS = 5.0
 _NOT_YET_VALUED = 1e9  # above what any plan moves, so that a plan in hand is only the start
 _GAP = 1e-3
 _LEAST_MOVE = 0.1  # is added to the objective, so that a gap has a meaning where nothing need move
 
 
-def least_change(
-    run: Run, before: Plan, start: Incumbent, *, switching: Plan | None = None, most: float | None = None
-) -> Incumbent:
+MISSED = Goal(
+    "missed duties",
+    lambda model: model.scenarios[0].system.total(model.scenarios[0].system.shortfalls),
+    lambda verdicts: share_missed(verdicts[0].unmet_duties),
+)
+
+
+def as_good_as(case: Case, found: Incumbent) -> list[tuple[Goal, float]]:
+    """Caps on the unserved load and the missed duties. Only a search with the first as a row can keep it."""
+    unserved, missed = UNSERVED.value(case, found.verdicts[0]), share_missed(found.verdicts[0].unmet_duties)
+    served = replace(Goal.of(UNSERVED, [case]), value=None), unserved * (1 + 1e-9) + 1e-9
+    return [served, (MISSED, missed * (1 + 1e-6) + 1e-9)]
+
+
+def with_least_missed(run: Run, found: Incumbent) -> Incumbent:
+    """A plan that serves as much, and misses as little of the duties as it can.
+
+    After an outage it curtails generation if that misses less. The run's case then becomes the freed one.
+    """
+    free = with_generation_free(run.case) if load_comes_first(run.case) else run.case
+    for case in [run.case] if free is run.case else [run.case, free]:
+        if not (missed := share_missed(found.verdicts[0].unmet_duties)):
+            return found
+        part = run.part(case, time_limit=max(min(0.4 * run.left(), _MISSED_SECONDS), 1e-3), gap=_GAP)
+        problem = Problem(part, [case], MISSED, caps=as_good_as(case, found)[:1])
+        problem.start_from(Incumbent(missed, 0.0, plans=found.plans, verdicts=found.verdicts))
+        least = solve(problem)
+        run.take_stages(part.stages, "for the duties")
+        if least.objective is not None and clearly_below(least.objective, missed, _GAP):
+            run.case, found = case, _by_unserved(case, least)
+    if not problem.closed:
+        run.notes.append("It is not proven that the devices must miss so much of their duties.")
+    return found
+
+
+def least_change(run: Run, before: Plan, start: Incumbent, *, settled: bool = False) -> Incumbent:
     """A checked plan with its unserved load as the objective, or none. There is no bound.
 
-    It serves load first, then meets duties, and then stays near `before`. It keeps the branch states of
-    `switching`, and leaves at most `most` unserved. If it finds nothing, it gives back `start`.
+    It serves load first, and then stays near `before`. If `start` is `settled`, it keeps its switching, and
+    does as well by load and duties. If it finds nothing, it gives back `start`.
     """
     case = run.case
     stands = as_they_stand(case, before)
@@ -48,8 +84,7 @@ def least_change(
         moves = system.total(
             _move(system, point, t, old[t]) for point, old in stands.items() for t in system.periods
         )
-        missed = _DUTY * system.total(system.shortfalls) + (_UNSERVED * unserved if most is None else 0.0)
-        return _LEAST_MOVE + moves + missed
+        return _LEAST_MOVE + moves + (system.total(system.excused) if settled else _UNSERVED * unserved)
 
     from acnet.model.decisions import decided
 
@@ -59,8 +94,8 @@ def least_change(
         part,
         [case],
         Goal("change", change, None, needs_flows=True),
-        caps=[] if most is None else [(replace(Goal.of(UNSERVED, [case]), value=None), most)],
-        fixed=decided(switching or {}, ("closed",)),
+        caps=as_good_as(case, start) if settled else [],
+        fixed=decided(switching_of(start.verdicts[0].state), ("closed",)) if settled else {},
     )
     if start.plans:
         problem.start_from(Incumbent(_NOT_YET_VALUED, plans=start.plans, verdicts=start.verdicts))
@@ -68,33 +103,26 @@ def least_change(
     run.take_stages(part.stages, "for the least change")
     if not found.verdicts:
         return Incumbent(infeasible=found.infeasible)
+    return _by_unserved(case, found)
+
+
+def _by_unserved(case: Case, found: Incumbent) -> Incumbent:
     return Incumbent(UNSERVED.value(case, found.verdicts[0]), plans=found.plans, verdicts=found.verdicts)
 
 
 def with_least_change(run: Run, found: Incumbent, before: Plan) -> Incumbent:
-    """A plan with the same switching that serves as much, and moves no set point that it need not."""
+    """A plan with the same switching that does as well, and moves no set point that it need not."""
     case, verdict = run.case, found.verdicts[0]
-    # A device that is dark throughout can do nothing about its duties. Heat may have other sources.
-    by_period = case.switching is not None and case.switching.per_period
-    could_do_more = any(by_period or duty.kind == "heat_demand" for duty in verdict.unmet_duties)
-    if not (could_do_more or moved(case, as_they_stand(case, before), verdict.state)):
+    if not moved(case, as_they_stand(case, before), verdict.state):
         return found
-    most = UNSERVED.value(case, verdict) * (1 + 1e-9) + 1e-9
-    switching = switching_of(verdict.state)
-    if not (before or could_do_more):
-        unmoved = Problem.of(run).checked([switching], balance=True)
-        if (
-            not isinstance(unmoved, str)
-            and UNSERVED.value(case, unmoved.verdicts[0]) <= most
-            and len(unmoved.verdicts[0].unmet_duties) <= len(verdict.unmet_duties)
-        ):
+    (_, most), missed = as_good_as(case, found)
+    if not before:
+        unmoved = Problem.of(run, caps=[missed]).checked([switching_of(verdict.state)], balance=True)
+        if not isinstance(unmoved, str) and UNSERVED.value(case, unmoved.verdicts[0]) <= most:
             return unmoved
-    if run.left():
-        nearest = least_change(run, before, found, switching=switching, most=most)
-        if nearest.verdicts[0] is not verdict and UNSERVED.value(case, nearest.verdicts[0]) <= most * (
-            1 + 1e-6
-        ):
-            return nearest
+    nearest = least_change(run, before, found, settled=True) if run.left() else found
+    if nearest.verdicts[0] is not verdict and UNSERVED.value(case, nearest.verdicts[0]) <= most * (1 + 1e-6):
+        return nearest
     run.notes.append("There was no time left to look for a plan that moves fewer set points.")
     return found
 

@@ -7,7 +7,7 @@ import numpy as np
 from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.power_flow_plans import incumbent_of
 from acnet.algorithms.problem import Problem
-from acnet.algorithms.restoration.least_change import least_change, with_least_change
+from acnet.algorithms.restoration.least_change import least_change, with_least_change, with_least_missed
 from acnet.algorithms.run import CHECK, Run
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
@@ -44,6 +44,9 @@ def dispatch_after(run: Run, before: Plan, cut_off: float) -> tuple[list[Violati
     found = incumbent_of(run, verdict)
     if not found.plans or found.objective:
         found = _redispatched(run, before)
+    if found.plans and (dutiful := with_least_missed(run, found)) is not found:
+        nearest = with_least_change(run, dutiful, before)
+        found = replace(found, plans=nearest.plans, verdicts=nearest.verdicts)
     answer = replace(
         found, objective=None if found.objective is None else found.objective + cut_off, bound=None
     )

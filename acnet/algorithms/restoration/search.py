@@ -11,7 +11,12 @@ from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.power_flow_plans import AS_IT_STANDS, GREEDY_RESTORATION, restore_greedily
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.restoration.all_served import ALL_SERVED, count_exchanges, feed_all
-from acnet.algorithms.restoration.least_change import switching_of, with_least_change
+from acnet.algorithms.restoration.least_change import (
+    as_good_as,
+    switching_of,
+    with_least_change,
+    with_least_missed,
+)
 from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
@@ -55,6 +60,8 @@ def restore(run: Run, unreachable: float, emergency: bool) -> Incumbent:
     if served.objective is None:
         return served
     best = _least_effort(run, served)
+    if (dutiful := with_least_missed(run, best)) is not best:
+        best = _least_effort(run, dutiful)
     part = run.part(time_limit=max(min(_CHANGING * run.left(), max(_CHANGE_SECONDS, run.seconds())), 1e-3))
     part.stages, part.notes = run.stages, run.notes
     best = with_least_change(part, best, {} if run.case is as_set else reactive_as_set(as_set))
@@ -150,10 +157,8 @@ def _least_effort(run: Run, served: Incumbent) -> Incumbent:
         system = model.scenarios[0].system
         return system.operations + _duty_weight(case) * system.total(system.excused)
 
-    # With no value for the check, only searches that have the cap as a row can offer a plan.
-    as_much_served = replace(Goal.of(UNSERVED, [case]), value=None), unserved * (1 + 1e-9) + 1e-9
     goal = Goal("effort", in_model, lambda verdicts: _effort(case, verdicts[0]))
-    problem = Problem(part, [case], goal, caps=[as_much_served])
+    problem = Problem(part, [case], goal, caps=as_good_as(case, served))
     problem.start_from(replace(served, objective=effort, bound=None))
     if all_served:
         count_exchanges(problem)

@@ -33,10 +33,10 @@ def _hydro(plant: Hydro, builder: DeviceBuilder) -> None:
 
 
 def _spill(builder: DeviceBuilder, limit: float | None, inflow: float, size: float) -> list[Expr]:
-    """A plant that is dark may have to let all of its inflow pass, whatever its limit."""
+    """A plant that is excused may have to let all of its inflow pass, whatever its limit."""
     if limit is None or limit >= inflow or is_number(builder.excused):
         return builder.set_points("spill_m3_per_s", 0.0, limit, size=size)
     spill = builder.set_points("spill_m3_per_s", 0.0, inflow, size=size)
     for t in builder.periods:
-        builder.require("spill", t, spill[t] <= limit + builder.shortfall("spill", t, inflow - limit))
+        builder.require("spill", t, spill[t] <= limit + builder.shortfall("spill", t, inflow - limit, limit))
     return spill

@@ -64,8 +64,9 @@ def _heat_load(load: HeatLoad, builder: DeviceBuilder) -> None:
     demand = builder.series(load.heat_mw)
     unserved = _shed(builder, "shed_mw", demand, load.shed_price_per_mwh)
     if load.shed_price_per_mwh is None and not is_number(builder.excused):
+        owed = sum(max(mw, 0.0) for mw in demand)
         unserved = builder.report(
-            "shed_mw", [builder.shortfall("heat", t, mw) for t, mw in enumerate(demand)]
+            "shed_mw", [builder.shortfall("heat", t, mw, owed) for t, mw in enumerate(demand)]
         )
     for t, shed in enumerate(unserved):
         builder.heat(load.heat_node, t, shed - demand[t])

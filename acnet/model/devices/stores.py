@@ -28,7 +28,7 @@ def _hydrogen(plant: Hydrogen, builder: DeviceBuilder) -> None:
 def _ev(ev: Ev, builder: DeviceBuilder) -> None:
     window = ev.window(len(builder.periods), builder.hours)
     stored = store(builder, ev, window=set(window))
-    needed = ev.required_e_mwh - builder.shortfall("charge", window[-1], ev.required_e_mwh)
+    needed = ev.required_e_mwh - builder.shortfall("charge", window[-1], ev.required_e_mwh, ev.required_e_mwh)
     builder.require("departure", window[-1], stored.level[window[-1]] >= needed)
     for t, p in enumerate(stored.net):
         builder.power(ev.bus, t, p)
