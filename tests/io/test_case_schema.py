@@ -49,6 +49,8 @@ ACCEPTED = [
     f"devices: {{batteries: {{{STORE}, charge_efficiency: 95%, discharge_efficiency_percent: 95}}}}",
     f"devices: {{battery: [&one {{name: a, {STORE}}}, {{<<: *one, name: b}}]}}",
     f"gas: {{min_pressure_psig: -2, max_pressure_kpa: 500, temperature_c: -5, nodes: [1, 2], {PIPE}}}",
+    "gas: {max_pressure_bar: 9, nodes: [1, 2], valves: [{id: v, from_node: 1, to_node: 2}], decision_groups: "
+    "[{id: g, decisions: [{id: shut, settings: [{kind: valve, id: v, state: closed}]}]}]}",
     f"{LOAD}\nuncertainty: {{uncertain: load, error: 10%, error_of: {{price: 5%}}, scenarios: null}}",
     f"{LOAD}\nuncertainty: {{distributions: {{load: {{std: 0.1}}}}, distributions_wind_std: 0.2}}",
     f"{LOAD}\nuncertainty: {{scenario_table: [{{scenario: a, prob: 1, demand: 2}}]}}",
