@@ -11,11 +11,11 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from acnet.algorithms.options import Options
 from acnet.algorithms.run import Run
 from acnet.algorithms.stochastic.program import StochasticProgram, extensive_form
 from acnet.case.case import Case, Loaded
 from acnet.io.load import load
+from acnet.options import Options
 
 MOST_GROWTH = 15
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from acnet.algorithms.incumbent import Incumbent, lies_above
-from acnet.algorithms.options import Options
 from acnet.case.case import Case, Loaded
 from acnet.case.plan import Plan
 from acnet.objectives import OBJECTIVES, UNSERVED, Objective
+from acnet.options import Options
 from acnet.parallel import faults
 from acnet.parallel.tasks import tasks_at_once
 from acnet.results import Stage

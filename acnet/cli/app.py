@@ -9,9 +9,9 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from acnet.algorithms.options import Options
 from acnet.cli.terminal import progress, show
 from acnet.errors import InputError
+from acnet.options import Options
 from acnet.parallel import process
 from acnet.solvers import ADAPTERS
 

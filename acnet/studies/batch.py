@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from acnet.algorithms.incumbent import Incumbent
-from acnet.algorithms.options import Options
 from acnet.algorithms.run import Run, before, listener
 from acnet.case.case import Case, Loaded
 from acnet.case.feeding import without_unfed
@@ -18,6 +17,7 @@ from acnet.io.output import check_folder
 from acnet.io.ownership import REPORT, refuse_foreign
 from acnet.io.slips import slips
 from acnet.io.stored import FILE, FOLDER, Checkpoints
+from acnet.options import Options
 from acnet.parallel.tasks import TaskFailed, map_tasks
 from acnet.results import Result, Stage
 from acnet.results.series import NOT_REACHED

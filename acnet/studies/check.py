@@ -11,7 +11,6 @@ import numpy as np
 
 from acnet import verify
 from acnet.algorithms.incumbent import Incumbent
-from acnet.algorithms.options import Options
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
 from acnet.case.devices import KINDS, Load
@@ -28,6 +27,7 @@ from acnet.io.casefile.overrides import apply
 from acnet.io.ownership import edited_tables, own_files
 from acnet.io.stored import FILE, read_result
 from acnet.objectives import OBJECTIVES
+from acnet.options import Options
 from acnet.results import Points, Result, Validation
 from acnet.results.long import is_long
 from acnet.results.result import plain

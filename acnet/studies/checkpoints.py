@@ -5,11 +5,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from acnet.algorithms.options import Options
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
 from acnet.io.output import check_folder
 from acnet.io.stored import WINDOWS, Checkpoints, fingerprint
+from acnet.options import Options
 from acnet.results import Stage
 from acnet.results.result import plain
 

@@ -8,11 +8,11 @@ from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from acnet.algorithms.options import Options
 from acnet.case.case import Case
 from acnet.case.devices import Load
 from acnet.case.uncertainty_sets import ranges_of
 from acnet.errors import InputError, listing
+from acnet.options import Options
 from acnet.solvers.catalogue import HIGHS, Solver, find
 
 if TYPE_CHECKING:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.incumbent import Incumbent
-from acnet.algorithms.options import Options
 from acnet.algorithms.restoration.redispatch import dispatch_after, held
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
@@ -20,6 +19,7 @@ from acnet.case.record import Id
 from acnet.errors import InputError, choices
 from acnet.io.branch_names import BranchNames
 from acnet.io.casefile.overrides import apply
+from acnet.options import Options
 from acnet.results import Points, Result
 from acnet.results.result import plain
 from acnet.results.series import Contingencies

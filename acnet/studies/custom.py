@@ -8,13 +8,13 @@ import pyomo.environ as pyo  # with the writers and solvers, which a user expect
 from acnet.algorithms.diagnosis.infeasibility import constraints_at_fault
 from acnet.algorithms.general.algorithm import is_large
 from acnet.algorithms.general.cheap_plans import STANDING_IN_THE_MODEL
-from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import FAST_SEARCHES, GENERAL_SEARCH, LINEARIZATION_POINT, find_point, solve
 from acnet.errors import InputError
 from acnet.formulations.derive import formulate
 from acnet.objectives import COST
+from acnet.options import Options
 from acnet.results import Result
 from acnet.studies.additions import AsBuilt
 from acnet.studies.combinations import idle_notes, refuse

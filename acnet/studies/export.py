@@ -4,7 +4,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import OutOfTime
 from acnet.algorithms.stochastic.program import StochasticProgram, extensive_form
@@ -13,6 +12,7 @@ from acnet.errors import InputError
 from acnet.formulations.derive import formulated
 from acnet.formulations.export import FORMATS, is_quadratic, texts
 from acnet.io.output import write_files
+from acnet.options import Options
 from acnet.studies.combinations import refuse
 from acnet.studies.study import start
 

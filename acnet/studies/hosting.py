@@ -10,10 +10,8 @@ import numpy as np
 from acnet.algorithms.hosting.alone import capacities
 from acnet.algorithms.hosting.connection import NO_LIMIT, NOT_WORKED_OUT, Capacity, Connection
 from acnet.algorithms.hosting.controlled import Hosted, has_loop, most_hosted
-from acnet.algorithms.hosting.frozen import CONTROLS, frozen
 from acnet.algorithms.hosting.limits import worst_limit
 from acnet.algorithms.incumbent import Incumbent
-from acnet.algorithms.options import Options
 from acnet.algorithms.run import CHECK, Run, deadline_of
 from acnet.case.case import Case, Loaded
 from acnet.case.devices import Load, Renewable, Shunt
@@ -21,9 +19,11 @@ from acnet.case.feeding import reached, zones
 from acnet.case.record import Array, Id, series
 from acnet.errors import InputError, choices, hint, listing
 from acnet.io.parsing.values import Names
+from acnet.options import Options
 from acnet.parallel.tasks import map_tasks
 from acnet.results import Result
 from acnet.studies.batch import Task
+from acnet.studies.frozen import CONTROLS, frozen
 from acnet.studies.study import result_of, saved, start
 
 _KINDS = ("generation", "load")

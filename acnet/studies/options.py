@@ -2,6 +2,6 @@
 
 from typing import TypedDict, get_type_hints
 
-from acnet.algorithms.options import Options
+from acnet.options import Options
 
 Keywords = TypedDict("Keywords", get_type_hints(Options), total=False)  # type: ignore[misc]

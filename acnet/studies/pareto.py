@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import WITHIN_AIM, Run, deadline_of, start_of_study
 from acnet.algorithms.series.pareto import solve_point
 from acnet.case.case import Case
 from acnet.errors import InputError, listing
+from acnet.options import Options
 from acnet.parallel.tasks import tasks_at_once
 from acnet.results import Points, Result
 from acnet.results.series import NOT_REACHED, not_reached

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.incumbent import Incumbent
-from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.series.ranking import ranked_configurations
@@ -18,6 +17,7 @@ from acnet.errors import InputError, listing
 from acnet.io.branch_names import BranchNames
 from acnet.io.casefile.overrides import apply
 from acnet.objectives import COST, LOSS, in_energy_unit, operations
+from acnet.options import Options
 from acnet.results import Result
 from acnet.studies.combinations import idle_notes, refuse
 from acnet.studies.outage import reported, to_restore

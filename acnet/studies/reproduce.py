@@ -3,9 +3,9 @@
 from importlib import import_module
 from typing import Any
 
-from acnet.algorithms.options import Options
 from acnet.errors import InputError, choices
 from acnet.io.casefile import builtin
+from acnet.options import Options
 from acnet.results.series import Reproduction
 from acnet.studies.batch import Batch
 from acnet.studies.combinations import refuse

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from acnet.algorithms import strategy
-from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.sizing import trim_sizes
 from acnet.errors import listing
 from acnet.objectives import UNSERVED
+from acnet.options import Options
 from acnet.results import Result
 from acnet.studies.checkpoints import SavedWindows
 from acnet.studies.outage import restored

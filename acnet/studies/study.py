@@ -15,7 +15,6 @@ import numpy as np
 
 from acnet.algorithms.diagnosis.unbounded import endless_gain
 from acnet.algorithms.incumbent import Incumbent
-from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import CHECK, INTERRUPTED, WITHIN_AIM, Run, start_of_study
 from acnet.case.assumed import assumed, assumed_notes
@@ -30,6 +29,7 @@ from acnet.io.output import check_folder
 from acnet.io.ownership import NETWORK, REPORT, refuse_foreign
 from acnet.io.parsing.text import snake
 from acnet.io.stored import FILE
+from acnet.options import Options
 from acnet.parallel import process
 from acnet.results import Action, Outcome, Result, Solution
 from acnet.results.result import plain

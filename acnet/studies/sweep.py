@@ -6,11 +6,11 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
-from acnet.algorithms.options import Options
 from acnet.case.uncertainty import Budgets, Sampling
 from acnet.errors import InputError
 from acnet.io.parsing.ranges import MOST_POINTS, as_data, values_of
 from acnet.io.parsing.text import snake
+from acnet.options import Options
 from acnet.results import Points
 from acnet.results.result import plain
 from acnet.studies.batch import Batch, Task

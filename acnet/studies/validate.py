@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.diagnosis.unbounded import endless_gain
-from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.series.trials import Reference, StochasticReference, Trial, TwoStageReference
@@ -17,6 +16,7 @@ from acnet.case.plan import SIZE
 from acnet.errors import InputError
 from acnet.formulations.registry import MODELS, formulation_named
 from acnet.model.layout import Layout
+from acnet.options import Options
 from acnet.results import Result, Validation
 from acnet.results.comparison import COMPARED, broken_limits, claimed_loss_kw, joined, pairs, price_pairs
 from acnet.studies.assessment import details as stochastic_details

@@ -14,8 +14,8 @@ from solver_standins import disc, isolate
 
 import acnet
 from acnet.algorithms import run
-from acnet.algorithms.options import Options
 from acnet.algorithms.run import Run
+from acnet.options import Options
 from acnet.results import Stage
 from acnet.solvers import gateway
 from acnet.solvers.catalogue import find

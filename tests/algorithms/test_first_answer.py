@@ -17,7 +17,6 @@ import acnet
 from acnet.algorithms import strategy
 from acnet.algorithms.general import bounds, heuristics, steps
 from acnet.algorithms.general.heuristics import concentrated
-from acnet.algorithms.options import Options
 from acnet.algorithms.power_flow_plans import incumbent_of
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import OutOfTime
@@ -25,6 +24,7 @@ from acnet.algorithms.stochastic.program import StochasticProgram
 from acnet.algorithms.stochastic.search import StochasticSearch
 from acnet.algorithms.strategy import GENERAL_SEARCH, solve
 from acnet.case.uncertainty import Uncertainty
+from acnet.options import Options
 from acnet.solvers import gateway
 from acnet.solvers.catalogue import HIGHS
 from acnet.solvers.job import Update

@@ -5,9 +5,9 @@ import small_milp
 from model_cases import case_of, column, device, everything, gas_network, line, load, market, optimum, trader
 
 import acnet
-from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.strategy import solve
+from acnet.options import Options
 from acnet.studies.study import start
 
 HUGE = (9999.0, 1e6, 1e9, 1e12)

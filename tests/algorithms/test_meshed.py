@@ -16,10 +16,10 @@ from acnet.algorithms.meshed import loops
 from acnet.algorithms.meshed.commitment import PeriodSearch
 from acnet.algorithms.meshed.loops import LoopSearch
 from acnet.algorithms.meshed.relaxation import _above
-from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.case.case import Loaded
+from acnet.options import Options
 from acnet.solvers.affine import Affine
 from acnet.verify import check
 

@@ -14,11 +14,11 @@ from radial_cases import random_study, switched, topologies
 
 import acnet
 from acnet.algorithms.goals import Goal
-from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.radial import pricing
 from acnet.algorithms.strategy import FAST_SEARCHES, GENERAL_SEARCH, STRATEGY, solve
 from acnet.objectives import EMISSION, LOSS
+from acnet.options import Options
 from acnet.studies.study import start
 from acnet.verify import check
 

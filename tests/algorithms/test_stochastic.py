@@ -8,7 +8,6 @@ import pytest
 
 import acnet
 from acnet.algorithms import strategy
-from acnet.algorithms.options import Options
 from acnet.algorithms.stochastic.program import StochasticProgram, extensive_form
 from acnet.case.case import Case
 from acnet.case.devices import Cost, Generator, Load, Market, Wind
@@ -16,6 +15,7 @@ from acnet.case.grid import Branch, Bus, Grid, Source, Switching
 from acnet.case.uncertainty import Uncertainty
 from acnet.errors import InputError
 from acnet.io.stored import read_result, to_text
+from acnet.options import Options
 from acnet.studies.study import start
 from acnet.verify import check
 

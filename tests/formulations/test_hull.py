@@ -5,10 +5,10 @@ import pytest
 from radial_cases import FEATURES, random_study, topologies
 
 import acnet
-from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.formulations.derive import PlanColumns
 from acnet.formulations.hull import Hull
+from acnet.options import Options
 from acnet.solvers.job import Job
 from acnet.solvers.outer import OuterApproximation
 from acnet.studies.study import start

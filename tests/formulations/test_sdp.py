@@ -12,7 +12,6 @@ from model_cases import everything
 from random_nets import for_optimal_power_flow
 
 import acnet
-from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.strategy import solve
 from acnet.case.grid import Tap
@@ -21,6 +20,7 @@ from acnet.formulations.derive import derive
 from acnet.formulations.sdp import Sdp
 from acnet.model.build import Model
 from acnet.model.relations import BinaryProduct
+from acnet.options import Options
 from acnet.parallel import process
 from acnet.solvers.conic import Conic
 from acnet.studies.study import start

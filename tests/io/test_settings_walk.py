@@ -16,7 +16,6 @@ import pytest
 from scipy import sparse
 from setting_inputs import DECISIONS, DEVICES, GAS, INPUTS, SCENARIOS, lay_out, with_device, write_case
 
-from acnet.algorithms.options import Options
 from acnet.algorithms.run import Run
 from acnet.algorithms.stochastic.program import StochasticProgram
 from acnet.case.case import Loaded
@@ -41,6 +40,7 @@ from acnet.io.load import load
 from acnet.io.parsing.schema import schema
 from acnet.model.build import Model
 from acnet.objectives import COST, EMISSION, LOSS, UNSERVED
+from acnet.options import Options
 from acnet.verify import check
 
 pytestmark = [

@@ -11,12 +11,12 @@ from checkout import ROOT
 from parallel_tasks import town, troubled
 
 import acnet
-from acnet.algorithms.options import Options
 from acnet.case.uncertainty import Uncertainty
 from acnet.cli import main
 from acnet.errors import InputError
 from acnet.io.parsing.ranges import values_of
 from acnet.io.stored import read_result
+from acnet.options import Options
 from acnet.studies.batch import Batch
 
 CASE = """\

@@ -3,13 +3,13 @@
 import numpy as np
 
 from acnet.algorithms.general.steps import Steps
-from acnet.algorithms.options import Options
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import OutOfTime, Run
 from acnet.case.case import Case, Loaded
 from acnet.case.devices import DcLine, Device, ExternalGrid, Generator, Load, Shunt
 from acnet.case.plan import Plan
 from acnet.case.record import as_profile
+from acnet.options import Options
 from acnet.verify import check
 
 _RATINGS = ("max_i_from_pu", "max_i_to_pu", "max_s_mva", "min_angle_degree", "max_angle_degree")

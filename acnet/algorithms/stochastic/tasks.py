@@ -6,7 +6,6 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 
 from acnet.algorithms.incumbent import Incumbent
-from acnet.algorithms.options import Options
 from acnet.algorithms.power_flow_plans import incumbent_of
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
@@ -18,6 +17,7 @@ from acnet.case.plan import SIZE, Plan
 from acnet.errors import InputError
 from acnet.model.build import Values
 from acnet.model.decisions import Commitment, as_operated
+from acnet.options import Options
 from acnet.parallel.tasks import TaskFailed, map_tasks, tasks_at_once
 from acnet.results import Stage
 
