@@ -117,6 +117,9 @@ class Problem:
         """What the present algorithm has left of its share."""
         return max(min(self._step_ends - self.run.seconds(), self.run.left()), 0.0)
 
+    def keeps(self, kind: Callable[[Problem], object]) -> bool:
+        return kind in self._kept
+
     def kept(self, kind: Callable[[Problem], T]) -> T:
         """What several algorithms work with. It is made when the first one asks."""
         if kind not in self._kept:

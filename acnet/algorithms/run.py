@@ -28,6 +28,7 @@ NO_TIME_TO_BUILD = "The time limit passed while a model was being built."
 INTERRUPTED = "Interrupted: this is the best answer so far."
 WITHIN_AIM = "On a network of this size the search ends within"  # how the note on `rough_gap` begins
 IDLE, ENDED_WITH = "added nothing", "it ended with: "  # an idle stage's outcome, and its detail
+_ALL_ENDED = "Each search that applies has ended, or could add nothing in the time that was left."
 CHECK = "check"  # stands for the solver in a stage that needs none
 # Time that is kept back for the end of a study, as a multiple of what one check takes.
 _LAST_CHECKS = 2.0  # the last plan's check, and the result
@@ -117,6 +118,10 @@ class Run:
     def left(self) -> float:
         """Seconds for which the search may go on."""
         return 0.0 if self.interrupted else max(self._end() - self.seconds(), 0.0)
+
+    def why_ended(self) -> str | None:
+        """For a search that ends now with its gap open, unless it is simply out of time."""
+        return _ALL_ENDED if self.left() > max(0.1 * self.options.time_limit, 0.5) else None
 
     def tick(self) -> None:
         """Raise OutOfTime if the time limit has passed. Whatever builds a model calls this often."""

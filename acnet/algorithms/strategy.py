@@ -80,7 +80,7 @@ def solve(problem: Problem, only: Sequence[Algorithm] = ()) -> Incumbent:
                 algorithm.run(problem)
         if stop.reason == "time limit" and problem.x is None and NO_TIME_TO_BUILD not in run.notes:
             run.notes.append(NO_TIME_TO_BUILD)
-    problem.incumbent.why_open = advice and str(advice)
+    problem.incumbent.why_open = str(advice) if advice else run.why_ended()
     return solve(problem, only) if problem.charge_in_full() else problem.incumbent
 
 

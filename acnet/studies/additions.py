@@ -9,14 +9,17 @@ from dataclasses import replace
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import is_constant
 from pyomo.core.expr.visitor import identify_variables, replace_expressions
 
 from acnet.algorithms.goals import Goal, Rule
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
+from acnet.errors import InputError
 from acnet.model.block import Expr
 from acnet.model.build import Model
 
+_READ = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)  # of the components that can be active
 _OFF_THE_FLOWS = ("zero", "w", "closed", "pressure_squared", "pressure_bar")  # beside devices and gas arcs
 
 
@@ -31,6 +34,7 @@ class AsBuilt:
         problem.model.minimize(model.case_objective)
         self._objective = model.objective.expr
         self.bounds = [(variable, variable.bounds) for variable in model.component_data_objects(pyo.Var)]
+        self._parts = {part.name: part for part in model.component_objects(pyo.Var, descend_into=False)}
         self._is_integer = {id(variable): variable.is_integer() for variable, _ in self.bounds}
         rows = model.component_data_objects(pyo.Constraint, descend_into=False)
         self._rows = {id(row): (row, row.expr) for row in rows}
@@ -41,6 +45,39 @@ class AsBuilt:
 
     def __deepcopy__(self, memo: Any) -> None:
         """A clone of the model has other variables, so it is no longer ours."""
+
+    def refuse_what_is_not_read(self) -> None:
+        model = self._model
+        if gone := [name for name, part in self._parts.items() if model.component(name) is not part]:
+            raise InputError(f"acnet's variable {gone[0]} has been replaced: give yours another name")
+        for part in model.component_objects(active=True):
+            if part.ctype not in _READ and hasattr(part, "deactivate"):
+                raise InputError(
+                    f"{part.name}: acnet cannot solve a model with a {part.ctype.__name__}: "
+                    "write it with binaries and ordinary constraints"
+                )
+        for variable in self._users_variables():
+            low, _, step = variable.domain.get_interval()
+            if not (step == 0 or (step == 1 and (low or 0) % 1 == 0)):
+                raise InputError(
+                    f"{variable.name}: its domain is neither a range nor a run of whole numbers: "
+                    "write its values with binaries"
+                )
+
+    def changed_bounds(self) -> list[tuple[Any, tuple[Expr, Expr]]]:
+        """The variables whose bounds the user has set, or has crossed, with those bounds as given."""
+        changed = [
+            variable
+            for variable, bounds in self.bounds
+            if variable.bounds != bounds or not (is_constant(variable.lower) and is_constant(variable.upper))
+        ]
+        crossed = (v for v in self._users_variables() if v.has_lb() and v.has_ub() and v.lb > v.ub)
+        return [(variable, (variable.lower, variable.upper)) for variable in (*changed, *crossed)]
+
+    def _users_variables(self) -> Iterator[Any]:
+        for variable in self._model.component_data_objects(pyo.Var):
+            if id(variable) not in self._is_integer and variable.parent_block() is not self._model.physics:
+                yield variable
 
     def has_its_objective(self) -> bool:
         goals = self._objectives()

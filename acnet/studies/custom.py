@@ -49,15 +49,9 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
     run = Run("solve", built.case, replace(built.options, **options), built.loaded)
     run.notes += idle_notes("solve", run.options, run.case)
     run.notes.append("The model was changed in Python. The check covers the case, and not what was added.")
-    same_goal = origin.has_its_objective()
-    # Formulations set bounds of their own, so the user's are kept as constraints.
-    changed = [(variable, variable.bounds) for variable, bounds in origin.bounds if variable.bounds != bounds]
-    model.changed_bounds = pyo.ConstraintList()
-    added = {
-        f"bound on {variable.name}": model.changed_bounds.add((low, variable, high))
-        for variable, (low, high) in changed
-        if (low, high) != (None, None)
-    }
+    origin.refuse_what_is_not_read()
+    same_goal, changed = origin.has_its_objective(), origin.changed_bounds()
+    added = _as_constraints(model, [variable for variable, _ in changed])
     inner.tick, problem, physics = run.tick, origin.as_changed(run), model.physics
     suffix, duals = model.component("dual"), dict[Any, float]()
     suffix = suffix if isinstance(suffix, pyo.Suffix) and suffix.import_enabled() else None
@@ -79,8 +73,8 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
         inner.charge_penalties(in_full=True)
         if model.physics is not physics:
             formulate(inner)
-        for variable, bounds in changed:
-            variable.bounds = bounds
+        for variable, (lower, upper) in changed:
+            variable.lower, variable.upper = lower, upper
     problem.load_incumbent()
     if suffix is not None:  # the block `physics` is new, so its constraints are found by name
         rows = model.component_data_objects(pyo.Constraint, active=True)
@@ -90,6 +84,20 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
     if not same_goal:
         result.minimized, result.objective_unit = "objective", ""
     return saved(result, run.options)
+
+
+def _as_constraints(model: Any, variables: list[Any]) -> dict[str, Any]:
+    """Formulations set bounds of their own, so the user's are kept as constraints. Gives each by its name."""
+    model.changed_bounds, added = pyo.ConstraintList(), {}
+    for variable in variables:
+        (low, high), name = variable.bounds, variable.name
+        if low is not None and high is not None and low > high:  # no solver takes such a variable
+            variable.bounds = high, low
+            added[f"lower bound on {name}"] = model.changed_bounds.add(variable >= low)
+            added[f"upper bound on {name}"] = model.changed_bounds.add(variable <= high)
+        elif (low, high) != (None, None):
+            added[f"bound on {name}"] = model.changed_bounds.add((low, variable, high))
+    return added
 
 
 def _finish(problem: Problem, wants_duals: bool) -> None:

@@ -54,8 +54,6 @@ _LATER_FIELDS = {
     "rate_c_mva": None,
     "circuits": 1,
 }
-_TIME_TO_SPARE = 0.1  # of the limit
-_ALL_ENDED = "Each search that applies has got as far as it can, or has used its share of the time limit."
 _PACKAGES = ("acnet", "pyomo", "highspy", "pyscipopt", "casadi", "numpy", "scipy", "pandapower")
 
 
@@ -181,10 +179,8 @@ def _why_open(run: Run, answer: Incumbent) -> list[str]:
         return []
     if answer.objective is None or answer.closed(run.gap) or run.interrupted:
         return []
-    if answer.why_open:
-        return [answer.why_open]
-    has_time = run.left() > max(_TIME_TO_SPARE * options.time_limit, 2.0)
-    return [_ALL_ENDED] if has_time and not any(WITHIN_AIM in note for note in run.notes) else []
+    reason = answer.why_open or run.why_ended()
+    return [reason] if reason and not any(WITHIN_AIM in note for note in run.notes) else []
 
 
 def _built(case: Case, verdict: Verdict) -> Iterator[dict[str, Any]]:

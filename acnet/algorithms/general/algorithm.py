@@ -56,7 +56,8 @@ def objection_to_the_model(problem: Problem, is_named: bool = False) -> str | No
         return "the gap is closed"
     if problem.any_answer and problem.x is not None:
         return "any answer will do"
-    return why_final(run, problem.incumbent, len(problem.cases)) if problem.searched_radially else None
+    is_first = problem.searched_radially and not problem.keeps(_steps)
+    return why_final(run, problem.incumbent, len(problem.cases)) if is_first else None
 
 
 def why_final(run: Run, best: Incumbent, scenarios: int) -> str | None:

@@ -1,6 +1,7 @@
 """Restoration: serve as much load as possible, and then do as little as that allows."""
 
 from dataclasses import replace
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -162,11 +163,31 @@ def _least_effort(run: Run, served: Incumbent) -> Incumbent:
     problem.start_from(replace(served, objective=effort, bound=None))
     if all_served:
         count_exchanges(problem)
+    _take_back(problem, unserved)
     best = _searched(problem)
     run.stages += [replace(stage, detail="for the fewest operations") for stage in part.stages]
     if not problem.closed:
         run.notes.append(_COUNT_OPEN)
     return best
+
+
+def _take_back(problem: Problem, unserved: float) -> None:
+    """Undo one closing and one opening at a time, for as long as that keeps the limits and serves as much."""
+    case, before = problem.run.case, None
+    assert case.grid
+    while not problem.closed and (state := problem.incumbent.verdicts[0].state) is not before:
+        before, rows = state, switching_of(state)["branch"]
+        moved = [b for b in case.grid.branches if (rows[b.id]["closed"] != b.closed).any()]
+        for pair in product((b for b in moved if b.closed), (b for b in moved if not b.closed)):
+            undone = {branch.id: {"closed": np.full(case.periods, float(branch.closed))} for branch in pair}
+            if not problem.run.left() or problem.incumbent.verdicts[0].state is not state:
+                break
+            found = problem.checked([{"branch": rows | undone}], balance=True)
+            if (
+                not isinstance(found, str)
+                and UNSERVED.value(case, found.verdicts[0]) <= unserved + ALL_SERVED
+            ):
+                problem.offer(found)
 
 
 def _effort(case: Case, verdict: "Verdict") -> int:
