@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.stochastic.program import StochasticProgram
 from acnet.algorithms.stochastic.search import StochasticSearch
 from acnet.algorithms.stochastic.tasks import ScenarioTask, solve_all
 from acnet.case.plan import SIZE
@@ -14,10 +15,31 @@ from acnet.case.sampling import draw
 
 def details(search: StochasticSearch) -> dict[str, Any]:
     """What a stochastic result has beyond any other. docs/how-to/stochastic.md lists it."""
-    figures = search.stochastic.details() | distribution(search)
+    figures = distribution(search)
     return (
         figures | assessment(search) if search.stochastic.keys.assess and search.best is not None else figures
     )
+
+
+def _sampling(stochastic: StochasticProgram) -> dict[str, Any]:
+    keys, reduced = stochastic.keys, stochastic.drawn > len(stochastic.scenarios)
+    return {
+        "sampling": {
+            "method": "table" if keys.scenario_table else keys.sampling,
+            "samples": stochastic.drawn,
+            "reduction": keys.reduction if reduced else None,
+            "scenarios": len(stochastic.scenarios),
+            "distance": stochastic.distance,
+        },
+        "cvar_weight": keys.cvar_weight,
+        "cvar_level": keys.cvar_level,
+        "scenario_factors": [
+            {"scenario": k + 1, "period": t + 1}
+            | {quantity: values[k, t] for quantity, values in stochastic.scenarios.factors.items()}
+            for k, case in enumerate(stochastic.cases)
+            for t in range(case.periods)
+        ],
+    }
 
 
 def distribution(search: StochasticSearch) -> dict[str, Any]:
@@ -31,6 +53,7 @@ def distribution(search: StochasticSearch) -> dict[str, Any]:
     values, risk = np.array([answer.objective for answer in answers], dtype=float), stochastic.risk
     measures = {"expected": risk.expected, "var": risk.var, "cvar": risk.cvar}
     return {
+        **_sampling(stochastic),
         **{name: None if best is None else measure(values) for name, measure in measures.items()},
         "scenarios": rows,
         "commitment": [

@@ -159,7 +159,7 @@ def _ranked_over_scenarios(run: Run, count: int) -> Result:
     if stochastic.keys.assess:
         run.notes.append("A ranking has no VSS, EVPI or out-of-sample test: leave out --best for them.")
     rows = _alternatives(run, ranked, count, stochastic.probabilities)
-    details = stochastic.details() | distribution(search)
+    details = distribution(search)
     return result_of(run, best.incumbent, stochastic.probabilities, **details, alternatives=rows)
 
 

@@ -82,7 +82,7 @@ def _stochastic(run: Run) -> Result:
     with run.until_stopped():  # Ctrl-C may also come between two solves
         search.complete()
         figures = details(search)
-    figures = figures or search.stochastic.details() | distribution(search)
+    figures = figures or distribution(search)
     run.notes += _scenarios_not_reached(search)
     return result_of(run, search.answer, search.stochastic.probabilities, **figures)
 
@@ -112,5 +112,7 @@ def _robust(run: Run) -> Result:
 
 def robust_result(run: Run, found: "RobustSolution", **details: Any) -> Result:
     """Its tables and its report are of the worst case. One that was only searched for is never optimal."""
+    from acnet.studies.worst_cases import robust_details
+
     answer = replace(found.answer, guaranteed=found.guaranteed)
-    return replace(result_of(run, answer, **found.details(), **details), _case=found.worst_case)
+    return replace(result_of(run, answer, **robust_details(found), **details), _case=found.worst_case)

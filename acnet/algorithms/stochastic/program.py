@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -108,26 +107,6 @@ class StochasticProgram:
         if self.keys.switching_first and case.switching is not None:
             made |= decided(answer.verdicts[0].state, ("closed",))
         return tuple(made.items())
-
-    def details(self) -> dict[str, Any]:
-        keys, reduced = self.keys, self.drawn > len(self.scenarios)
-        return {
-            "sampling": {
-                "method": "table" if keys.scenario_table else keys.sampling,
-                "samples": self.drawn,
-                "reduction": keys.reduction if reduced else None,
-                "scenarios": len(self.scenarios),
-                "distance": self.distance,
-            },
-            "cvar_weight": keys.cvar_weight,
-            "cvar_level": keys.cvar_level,
-            "scenario_factors": [
-                {"scenario": k + 1, "period": t + 1}
-                | {quantity: values[k, t] for quantity, values in self.scenarios.factors.items()}
-                for k, case in enumerate(self.cases)
-                for t in range(case.periods)
-            ],
-        }
 
 
 def _check_size(case: Case, keys: Sampling, drawn: int, count: int) -> None:
