@@ -1,3 +1,4 @@
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -35,14 +36,25 @@ def no_refuted_claim(request, fault_log):
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "thorough: it takes long, and CI leaves it out")
     config.addinivalue_line("markers", "false_claim: it has a search claim what a checked plan contradicts")
 
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="Only each test's first case, and no slow test.")
+    parser.addoption("--seeds", type=int, help="Only this many seeds of each seeded test.")
 
 
 def pytest_collection_modifyitems(config, items):
+    if most := config.getoption("--seeds"):
+        seeds, beyond = defaultdict(list), set()
+        for item in items:
+            if (seed := getattr(item, "callspec", None) and item.callspec.params.get("seed")) is not None:
+                own = seeds[item.nodeid.partition("[")[0]]
+                own += [seed] * (seed not in own)
+                beyond |= {item} if own.index(seed) >= most else set()
+        config.hook.pytest_deselected(items=list(beyond))
+        items[:] = [item for item in items if item not in beyond]
     if config.getoption("--quick"):
         first = {}
         for item in items:

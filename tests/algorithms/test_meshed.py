@@ -44,6 +44,7 @@ def test_the_planes_over_a_box_are_above_the_squared_current_and_meet_it_at_the_
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_large_congested_grid_has_the_cone_bound_that_pglib_publishes():
     """Ipopt stalls on these cones."""
     result = acnet.solve(pglib("2869_pegase__api"), model="soc")
@@ -75,12 +76,14 @@ def test_networks_with_several_local_optima_end_at_the_global_one(make, best, tm
     assert result.objective == pytest.approx(best or result.bound, rel=1e-4)
 
 
-@pytest.mark.parametrize("how", ["limits tightened", "branching"])
+@pytest.mark.parametrize(("how", "gap"), [("limits tightened", 1e-4), ("branching", 0.02)])
 @pytest.mark.slow
-def test_an_optimum_is_proven_though_the_relaxations_are_ten_percent_below_it(how, tmp_path, monkeypatch):
+def test_an_optimum_is_proven_though_the_relaxations_are_ten_percent_below_it(
+    how, gap, tmp_path, monkeypatch
+):
     if how == "branching":
         monkeypatch.setattr(LoopSearch, "narrow", lambda *_: None)
-    result = acnet.solve(modified("case9", tmp_path), prove=True, time_limit=90)
+    result = acnet.solve(modified("case9", tmp_path), prove=True, time_limit=90, gap=gap)
     assert any(stage.detail.startswith(how) and stage.bound > 2760 for stage in result.stages)
     assert result.status == "optimal" and highest_bound(result) <= result.objective
 

@@ -267,6 +267,7 @@ def test_scenarios_agree_with_scip_on_the_model_of_them_all(switching_first, cva
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_result_does_not_depend_on_the_number_of_processes():
     case = random_study(1, ["battery"], "charged", periods=24, buses=20, ties=3).scaled("load", 0.2)
     apart, serial = (acnet.solve(case, gap=0.01, scheduler=scheduler) for scheduler in (None, "serial"))

@@ -65,7 +65,8 @@ def least_loss_kw(seed):
 @pytest.mark.parametrize("warm_start", [True, "soc"], ids=["default", "general"])
 @pytest.mark.parametrize("seed", range(6))
 def test_reconfigure_equals_brute_force(seed, warm_start):
-    result, least = acnet.reconfigure(random_feeder(seed), warm_start=warm_start), least_loss_kw(seed)
+    result = acnet.reconfigure(random_feeder(seed), candidates=["all"], warm_start=warm_start)
+    least = least_loss_kw(seed)
     assert (result.status, result.verified) == ("optimal", True)
     assert least * (1 - 1e-6) <= result.objective <= least * (1 + 1e-4)
     assert result.bound <= least * (1 + 1e-6)

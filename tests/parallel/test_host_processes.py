@@ -57,7 +57,13 @@ def printed(folder, text, *arguments):
 
 
 @pytest.mark.parametrize(
-    ("method", "kind"), [("spawn", "pool"), ("spawn", "executor"), ("forkserver", "pool"), ("fork", "pool")]
+    ("method", "kind"),
+    [
+        ("spawn", "pool"),
+        ("fork", "pool"),
+        pytest.param("spawn", "executor", marks=pytest.mark.thorough),
+        pytest.param("forkserver", "pool", marks=pytest.mark.thorough),
+    ],
 )
 @pytest.mark.slow
 def test_results_and_errors_come_back_from_a_hosts_worker(tmp_path, method, kind):

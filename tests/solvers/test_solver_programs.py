@@ -81,6 +81,7 @@ def test_a_program_reaches_the_published_loss_of_16_buses_alone(shared, name):
 
 @needs("bonmin")
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_bonmin_program_finds_the_best_of_33_buses_from_a_plan_in_hand():
     result = acnet.reconfigure("feeder33", solver="bonmin", bound=False)
     assert result.verified and result.loss_kw == pytest.approx(139.551, abs=1e-3)

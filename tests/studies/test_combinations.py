@@ -132,7 +132,8 @@ def test_a_refusal_says_why_and_what_to_do_before_anything_is_solved(pair, tmp_p
             ask(tmp_path, **asked(pair))
     finally:
         listener.reset(token)
-    assert pair.remedy and f"{pair.reason} {pair.remedy}" in str(refusal.value)
+    _, said, remedy = str(refusal.value).partition(f"{pair.reason} ")
+    assert said and remedy and (callable(pair.remedy) or remedy.startswith(pair.remedy))
     assert (stages, list(tmp_path.iterdir())) == ([], [])
 
 

@@ -134,6 +134,7 @@ def test_shams_model_with_budgets_by_node_on_three_hours(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_tans_tables_on_ten_hours(tmp_path, monkeypatch):
     shortened("hydro-pv-wind", range(1, 41), tmp_path, monkeypatch)
     outcome = acnet.reproduce(
@@ -151,6 +152,7 @@ def test_tans_tables_on_ten_hours(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_hemmatis_tables_on_two_scenarios_of_two_hours(tmp_path, monkeypatch):
     shortened("microgrid10", [3, 19], tmp_path, monkeypatch)
     outcome = acnet.reproduce("microgrid10", method="stochastic", set={"uncertainty.scenarios": 2}, gap=5e-3)
