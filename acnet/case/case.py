@@ -9,6 +9,7 @@ from typing import Annotated, Any, Self, TypeVar, cast
 import numpy as np
 from pydantic import Field, SerializeAsAny, model_validator
 
+from acnet.case import legs
 from acnet.case.devices import DemandResponse, Device, Ev, Hydro, Load, Unit
 from acnet.case.gas import GasNetwork
 from acnet.case.grid import Grid, Switching
@@ -73,6 +74,10 @@ class Case(Record):
         return "loss" if has_branches and not any(device.priced for device in self.devices) else "cost"
 
     @property
+    def unbalanced(self) -> bool:
+        return self.grid is not None and self.grid.unbalanced
+
+    @property
     def starts(self) -> tuple[str, ...]:
         """The times, unless the case has been given another number of periods since."""
         return self.times if len(self.times) == self.periods else ()
@@ -122,6 +127,7 @@ def _grid_problems(grid: Grid | None) -> Iterator[str]:
         yield "the grid has no source"
     elif not any(source.holds_angle for source in grid.sources):
         yield "no source holds its angle"
+    yield from legs.grid_problems(grid)
 
 
 def _gas_problems(gas: GasNetwork | None) -> Iterator[str]:
@@ -137,11 +143,12 @@ def _gas_problems(gas: GasNetwork | None) -> Iterator[str]:
 
 def _device_problems(case: Case) -> Iterator[str]:
     yield from _repeats("the device name", (device.name for device in case.devices))
-    buses = {bus.id for bus in case.grid.buses} if case.grid else set()
+    buses = {bus.id: bus for bus in case.grid.buses} if case.grid else {}
     gas_nodes = {node.id for node in case.gas.nodes} if case.gas else set()
     for device in case.devices:
         place = device.label
         yield from (f"{place}: there is no bus {bus!r}" for bus in device.buses if bus not in buses)
+        yield from legs.device_problems(device, buses)
         if candidate := device.__dict__.get("candidate"):
             yield from (
                 f"{place}: candidate: there is no bus {bus!r}" for bus in candidate.buses if bus not in buses

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from acnet.case.phases import GROUND, PHASES, Conductors, Leg, Matrix, Node, shape_faults
 from acnet.case.record import Id, NonNegative, Positive, Record
 
 
@@ -28,6 +29,33 @@ class Bus(Record):
     """Its vertical position in drawings."""
     internal: bool = False
     """Whether a reader made it, as it does the star point of a three-winding transformer."""
+    nodes: tuple[Node, ...] = ()
+    """In an unbalanced grid, the numbers of its nodes: 1, 2 and 3 are the phases a, b and c."""
+    neutral: Node | None = None
+    """The node that is its neutral. Voltages are limited against it, or against the ground without one."""
+    grounded: bool = True
+    """If not, as in a three-wire delta, its voltages are limited between phases."""
+    max_unbalance_percent: Positive | None = None
+    """The limit on its negative-sequence voltage over its positive-sequence one, if it has three phases."""
+
+    @property
+    def phases(self) -> tuple[int, ...]:
+        return tuple(node for node in PHASES if node in self.nodes and node != self.neutral)
+
+    @property
+    def limited(self) -> list[Leg]:
+        """The pairs of nodes whose voltage is limited. 1 pu is vn_kv between phases, and else vn_kv / √3."""
+        phases = () if self.internal else self.phases
+        if self.grounded:
+            return [(phase, self.neutral or GROUND) for phase in phases]
+        return [(a, b) for a, b in ((1, 2), (2, 3), (3, 1)) if a in phases and b in phases]
+
+    def faults(self) -> Iterator[str]:
+        yield from super().faults()
+        if GROUND in self.nodes or len(set(self.nodes)) < len(self.nodes):
+            yield "nodes must differ from each other and from 0, which is the ground"
+        if self.nodes and self.neutral not in (None, *self.nodes):
+            yield f"its neutral {self.neutral} is not among its nodes"
 
 
 class Circuit(Record):
@@ -131,6 +159,8 @@ class Branch(Circuit):
     """How often each of its circuits fails, for the energy not supplied."""
     repair_h: NonNegative | None = None
     """How long a repair takes, for the energy not supplied."""
+    conductors: Conductors | None = None
+    """Its circuit in an unbalanced grid, where a limit on its current holds for each conductor."""
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()
@@ -156,10 +186,17 @@ class Source(Record):
     """Whether `va_degree` is fixed; if not, the optimizer may move it, as for a second source in an
     island.
     """
+    r_ohm: Matrix = ()
+    """In an unbalanced grid, the resistance behind which its voltages are held, with a row for each phase."""
+    x_ohm: Matrix = ()
+    """Likewise the reactance. The loss in this impedance is not the grid's."""
+
+    def faults(self) -> Iterator[str]:
+        yield from shape_faults(self, len(self.r_ohm or self.x_ohm), "r_ohm", "x_ohm")
 
 
 class Grid(Record):
-    """A balanced three-phase power grid. Its loads and generators are among the case's devices."""
+    """A power grid, which is unbalanced if its buses have nodes. Its loads and generators are devices."""
 
     base_mva: Positive = 1.0
     """The base power of all per-unit values."""
@@ -169,6 +206,10 @@ class Grid(Record):
     """Its lines, transformers and bus couplers."""
     sources: tuple[Source, ...]
     """The buses that fix the voltage angle, of which there must be at least one."""
+
+    @property
+    def unbalanced(self) -> bool:
+        return bool(self.buses and self.buses[0].nodes)
 
 
 class Switching(Record):

@@ -3,7 +3,8 @@
 import math
 from functools import cached_property, singledispatch
 
-from acnet.case.devices import Device, Load, Shunt
+from acnet.case.devices import DemandResponse, Device, Load, Shunt
+from acnet.case.legs import stands_for_source
 from acnet.case.record import Id, Profile, series
 from acnet.case.restoring import excusing_buses, load_comes_first, own_buses
 from acnet.errors import InputError
@@ -150,10 +151,20 @@ class DeviceBuilder:
     def power(self, bus: Id, t: int, p_mw: Expr, q_mvar: Expr = 0.0) -> None:
         """Deliver power to a bus. Demand is negative, here and for heat and gas."""
         if (fed := self.system.energized.get((bus, t))) is not None:
-            number = len(self.system.p_mw[bus, t])
+            number = len(self.system.p_mw.get((bus, t), ()))
             p_mw, q_mvar = (self._while_fed(t, fed, x, bus, number, k) for k, x in enumerate((p_mw, q_mvar)))
-        self.system.p_mw[bus, t].append(p_mw)
-        self.system.q_mvar[bus, t].append(q_mvar)
+        if self._has_legs_at(bus):
+            owner = self.device.load if isinstance(self.device, DemandResponse) else self.device.name
+            self.system.on_legs[owner, bus, t].append((p_mw, q_mvar))
+        else:
+            self.system.p_mw[bus, t].append(p_mw)
+            self.system.q_mvar[bus, t].append(q_mvar)
+
+    def _has_legs_at(self, bus: Id) -> bool:
+        if not self.system.case.unbalanced:
+            return False
+        moves_load = isinstance(self.device, DemandResponse)
+        return moves_load or not (bus in self.system.held_vm_pu and stands_for_source(self.device))
 
     def _while_fed(self, t: int, fed: Expr, power: Expr, *more: object) -> Expr:
         """On an unfed bus, a device that can be idle is idle, and a load or a shunt is cut off."""

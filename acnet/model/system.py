@@ -65,6 +65,9 @@ class System:
         self.relations: list[Relation] = []
         self.p_mw: dict[tuple[Id, int], list[Expr]] = defaultdict(list)
         self.q_mvar: dict[tuple[Id, int], list[Expr]] = defaultdict(list)
+        # In an unbalanced grid, by the device whose legs carry them, bus and period: the active and reactive
+        # powers that are delivered at 1 pu. Only what stands for a source is then in p_mw and q_mvar.
+        self.on_legs: dict[tuple[str, Id, int], list[tuple[Expr, Expr]]] = defaultdict(list)
         self.heat_mw: dict[tuple[Id, int], list[Expr]] = defaultdict(list)
         self.gas_m3_per_h: dict[tuple[Id, int], list[Expr]] = defaultdict(list)
         self.cost: list[Expr] = []

@@ -17,6 +17,7 @@ from acnet.algorithms.diagnosis.unbounded import endless_gain
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import CHECK, INTERRUPTED, WITHIN_AIM, Run, start_of_study
+from acnet.case import legs
 from acnet.case.assumed import assumed, assumed_notes
 from acnet.case.case import Case
 from acnet.case.feeding import without_unfed
@@ -53,6 +54,10 @@ _LATER_FIELDS = {
     "rate_b_mva": None,
     "rate_c_mva": None,
     "circuits": 1,
+    "conductors": None,
+    **legs.DEVICE_FIELDS,
+    **legs.BUS_FIELDS,
+    **legs.SOURCE_FIELDS,
 }
 _PACKAGES = ("acnet", "pyomo", "highspy", "pyscipopt", "casadi", "numpy", "scipy", "pandapower")
 
@@ -92,6 +97,7 @@ def _unread(options: Options) -> Iterator[str]:
 def _files_of(study: str, case: Case) -> list[str]:
     tables = {"cost", *(device.kind for device in case.devices), *["models"] * (study == "validate")}
     tables |= {"bus", "branch"} if case.grid else set()
+    tables |= {"node"} if case.unbalanced else set()
     tables |= {"gas_node", *(arc.kind for arc in case.gas.arcs)} if case.gas else set()
     network = [NETWORK] if case.grid and case.periods == 1 else []
     return [FILE, REPORT, *(f"{name}.csv" for name in sorted(tables)), *network]
@@ -253,7 +259,10 @@ def _sha256(case: Case) -> str:
         "notes": True,
         "times": True,
         "time_zone": True,
-        "grid": {"branches": {"__all__": unused(case.grid.branches if case.grid else ())}},
+        "grid": {
+            part: {"__all__": unused(getattr(case.grid, part, ()))}
+            for part in ("buses", "branches", "sources")
+        },
     }
     bare = case.model_copy(update={"devices": ()}).model_dump_json(exclude=left_out)
     before, opening, after = bare.partition('"devices":[')

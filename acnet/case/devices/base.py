@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field
 
+from acnet.case.phases import Node
 from acnet.case.record import Array, Id, NonNegative, Positive, Profile, Record, as_profile
 
 Fields = tuple[str, ...]
@@ -89,6 +90,25 @@ class OnBus(Device):
 
     bus: Id
     """The bus that it is connected to."""
+    phases: tuple[Node, ...] = ()
+    """In an unbalanced grid, the nodes that share its power equally, by default all phases of the bus."""
+    connection: Literal["wye", "delta"] | None = None
+    """Whether its legs lie between each phase and the neutral, or between phases; by default `wye` at a bus
+    that is grounded.
+    """
+    neutral: Node | None = None
+    """The node on which a wye returns, where 0 is the ground; by default the bus's neutral, or the ground."""
+    leg_kv: Positive | None = None
+    """The voltage across one leg that is 1 pu to the device, by default that which the bus's `vn_kv` gives."""
+    band_pu: tuple[Positive, Positive] | None = None
+    """The lowest and highest voltage across a leg at which it keeps its rule; beyond, it is an impedance."""
+
+    def faults(self) -> Iterator[str]:
+        yield from super().faults()
+        if len(set(self.phases)) < len(self.phases):
+            yield "phases names a node twice"
+        if self.band_pu and self.band_pu[0] > self.band_pu[1]:
+            yield "band_pu must give the lower voltage first"
 
 
 class Candidate(Record):

@@ -39,10 +39,30 @@ class Load(Sizable):
     """The price of demand that is not served; without it, none may be shed."""
     priority: Positive = 1.0
     """After an outage, each MW of it that is not served counts this many times."""
+    p_exponent: float | None = None
+    """In an unbalanced grid, it draws `p_mw` × V to this power, in place of the shares. Beyond `band_pu` it
+    then draws what a constant power would.
+    """
+    q_exponent: float | None = None
+    """Likewise for `q_mvar`."""
+    impedance_below_pu: NonNegative = 0.0
+    """Below `band_pu` its current falls on a straight line to that of its nominal impedance at this voltage,
+    and below that it is this impedance.
+    """
 
     @property
     def voltage_dependent(self) -> bool:
-        return any((self.const_z_p_share, self.const_i_p_share, self.const_z_q_share, self.const_i_q_share))
+        shares = self.const_z_p_share, self.const_i_p_share, self.const_z_q_share, self.const_i_q_share
+        return any((*shares, self.p_exponent, self.q_exponent))
+
+    def faults(self) -> Iterator[str]:
+        yield from super().faults()
+        if self.p_exponent is not None and (self.const_z_p_share or self.const_i_p_share):
+            yield "give either p_exponent or the shares of its active power"
+        if self.q_exponent is not None and (self.const_z_q_share or self.const_i_q_share):
+            yield "give either q_exponent or the shares of its reactive power"
+        if self.impedance_below_pu and not (self.band_pu and self.impedance_below_pu <= self.band_pu[0]):
+            yield "impedance_below_pu needs a band_pu that lies above it"
 
     @property
     def rating_mw(self) -> float:

@@ -20,6 +20,9 @@ def _shed(
 def _served(builder: DeviceBuilder, load: Load, t: int, shed_share: Expr) -> tuple[Expr, Expr, Expr]:
     """The share of a load that is served: by itself, times the voltage, and times its square."""
 
+    if builder.system.case.unbalanced:  # each leg follows its own voltage, which the grid's model writes
+        return (1 - shed_share,) * 3
+
     def times(name: str, voltage: Expr) -> Expr:
         if is_number(shed_share):
             return voltage

@@ -1,0 +1,1 @@
+"""An unbalanced grid as arrays, for the model and the searches. The check has its own."""
