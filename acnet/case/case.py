@@ -27,7 +27,7 @@ def profiles(device: Device) -> dict[str, tuple[float, ...]]:
     return {
         key: value
         for key, value in vars(device).items()
-        if type(value) is tuple and value and np.isscalar(value[0])
+        if type(value) is tuple and value and np.isscalar(value[0]) and key not in legs.DEVICE_FIELDS
     }
 
 

@@ -76,7 +76,7 @@ def grid_problems(grid: Grid) -> Iterator[str]:
         balanced += [key for key in _BALANCED_LIMITS if getattr(branch, key) is not None]
         yield from (f"{place}: {key} has no meaning in an unbalanced grid" for key in balanced)
         if own.in_series and (branch.ratio != 1 or branch.taps):
-            yield f"{place}: a ratio or taps need a transformer, which has an admittance and no r_ohm or x_ohm"
+            yield f"{place}: a ratio or taps need a transformer, with an admittance and no r_ohm or x_ohm"
         for end, nodes in ((branch.from_bus, own.from_nodes), (branch.to_bus, own.to_nodes)):
             unknown = {*nodes} - {GROUND, *buses[end].nodes} if end in buses else ()
             yield from (f"{place}: bus {end} has no node {node}" for node in sorted(unknown))

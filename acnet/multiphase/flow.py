@@ -37,7 +37,7 @@ class Flow:
         self.factors = splu(sparse.csc_array(network.matrix + held))
 
     def solve(self, drawn: Array, start: Array | None = None) -> Array:
-        """x for the powers that the legs draw at 1 pu. Each row of powers gets a column, NaN if it has none."""
+        """x for the powers that the legs draw at 1 pu. Each row of powers gets a column, which may be NaN."""
         powers, across = np.atleast_2d(drawn) * self.fed, self.legs.voltage
         first = self.factors.solve(self.network.held) if start is None else start
         first = np.broadcast_to(first.reshape(len(first), -1), (len(first), len(powers)))

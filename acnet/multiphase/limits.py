@@ -103,7 +103,8 @@ class GridLimits:
     def _add_branches(self) -> None:
         wiring, first = self._wiring, self._wiring.width
         for branch in wiring.grid.branches:
-            assert (own := branch.conductors)
+            own = branch.conductors
+            assert own
             for bus, nodes, rating in (
                 (branch.from_bus, own.from_nodes, branch.max_i_from_pu),
                 (branch.to_bus, own.to_nodes, branch.max_i_to_pu),

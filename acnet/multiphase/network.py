@@ -48,7 +48,8 @@ def block_diagonal(blocks: Sequence[Array]) -> sparse.csr_array:
 
 def hanging_admittance(branch: Branch) -> Array:
     """In siemens, what an open branch still shows the end that stays connected."""
-    assert (own := branch.conductors)
+    own = branch.conductors
+    assert own
     y, count = own.admittance, len(own.from_nodes)
     at_from, shown = np.arange(len(y)) < count, np.zeros_like(y)
     if branch.opens_at == "both":
@@ -102,7 +103,8 @@ class Wiring:
         terminals: list[tuple[int, bool, bool, int, int, float]] = []
         admittances, hanging, impedances, starts = [], [], [], list[int]()
         for k, branch in enumerate(branches):
-            assert (own := branch.conductors)
+            own = branch.conductors
+            assert own
             if own.in_series:
                 starts += range(len(terminals), len(terminals) + len(own.from_nodes))
                 impedances.append(own.impedance)
@@ -169,7 +171,7 @@ class Wiring:
 
 
 class Network:
-    """One state of the switches and taps. `matrix` @ x = `held`, less the currents that are drawn at nodes."""
+    """One state of the switches and taps. `matrix` @ x = `held`, less the currents drawn at the nodes."""
 
     def __init__(self, wiring: Wiring, closed: Array | None = None, ratio: Array | None = None) -> None:
         """Both are by branch, and by default as the grid stands."""
@@ -199,7 +201,7 @@ class Network:
 
     @cached_property
     def fed(self) -> Array:
-        """By node, whether conductors and windings lead to it from a source. One more entry is the ground's."""
+        """By node, whether conductors and windings lead to it from a source. The ground comes last."""
         wiring, count = self.wiring, len(self.wiring.nodes)
         one, other = (wiring.terminal_column[ends] for ends in wiring.links)
         real = self.closed[wiring.terminal_branch[wiring.links[0]]] & (one >= 0) & (other >= 0)

@@ -99,7 +99,7 @@ class OnBus(Device):
     neutral: Node | None = None
     """The node on which a wye returns, where 0 is the ground; by default the bus's neutral, or the ground."""
     leg_kv: Positive | None = None
-    """The voltage across one leg that is 1 pu to the device, by default that which the bus's `vn_kv` gives."""
+    """The voltage across one leg that is 1 pu to the device, by default from the bus's `vn_kv`."""
     band_pu: tuple[Positive, Positive] | None = None
     """The lowest and highest voltage across a leg at which it keeps its rule; beyond, it is an impedance."""
 
