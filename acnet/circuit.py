@@ -19,6 +19,8 @@ class Pi:
     @staticmethod
     def of(c: Circuit, rebase: float = 1.0) -> "Pi":
         """In per unit of a base power that is `rebase` times the grid's."""
+        if getattr(c, "conductors", None):
+            raise ValueError("a branch of an unbalanced grid has no balanced circuit")
         y_from, y_to = complex(c.g_from_pu, c.b_from_pu) / rebase, complex(c.g_to_pu, c.b_to_pu) / rebase
         return Pi(complex(c.r_pu, c.x_pu) * rebase, y_from, y_to, c.ratio, math.radians(c.shift_degree))
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from acnet.algorithms.grid.pickup import pick_up
 from acnet.algorithms.incumbent import Incumbent, clearly_below
-from acnet.algorithms.problem import Algorithm, Problem
+from acnet.algorithms.problem import BALANCED_ONLY, Algorithm, Problem
 from acnet.algorithms.run import CHECK, OutOfTime, Run
 from acnet.case.plan import Plan
 from acnet.objectives import UNSERVED
@@ -48,6 +48,8 @@ def _as_it_stands(problem: Problem) -> None:
 
 
 def _objection_to_greed(problem: Problem) -> str | None:
+    if problem.run.case.unbalanced:
+        return BALANCED_ONLY
     if problem.goal.name != UNSERVED.name or problem.rules:
         return "it only restores, and under no further rule"
     return "it has run" if problem.incumbent.bound is not None else _objection(problem)

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 FEASIBLE = 1e-5  # on the scaled rows. It guards what the check does not know, such as a user's constraint
 NO_PRICES = "There are no prices, as the time did not suffice to find them at an optimal dispatch."
+BALANCED_ONLY = "it is for balanced grids"
 _PRICE_SHARE = 0.1  # of the time limit
 T = TypeVar("T")
 
@@ -172,8 +173,10 @@ class Problem:
         return self.x is not None or (self.searched and self.incumbent.objective is not None)
 
     def objection_to_radial_search(self) -> str | None:
-        """What rules out both the feeder search and the radial search, whatever the grid."""
+        """What rules out both the feeder search and the radial search, whatever the topology."""
         options = self.run.options
+        if self.run.case.unbalanced:
+            return BALANCED_ONLY
         if (options.model, options.solver, options.warm_start) != ("exact", "auto", True):
             return "the user has chosen a model, a solver or a start"
         if self.needs_flows:

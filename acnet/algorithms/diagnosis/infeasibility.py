@@ -55,6 +55,8 @@ def explain(run: Run, *, proven: bool, amended: bool = False) -> Explanation:
     `amended` says that the study's model had constraints beyond those of its case.
     """
     model = run.options.model
+    if run.case.unbalanced:
+        return Explanation([], [_PROVEN if proven else _UNPROVEN])
     if not formulation_named(model).is_bound:
         doubt = f"The {model} model is an approximation, so the real network may have a plan."
         return Explanation([], [doubt if proven else _UNPROVEN])

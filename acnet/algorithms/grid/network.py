@@ -53,6 +53,8 @@ class Network:
 
     def __init__(self, case: Case, shape: scope.Skeleton | None = None) -> None:
         """Given its `shape`, the grid alone is read, and `loaded` supplies the demand."""
+        if case.unbalanced:
+            raise ValueError("these arrays hold a balanced grid")
         bare, shape = shape is not None, shape or scope.skeleton(case)
         assert case.grid and case.switching and shape
         self.periods = 1 if bare else case.periods

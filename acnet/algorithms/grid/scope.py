@@ -29,7 +29,7 @@ class Skeleton:
 def is_bare_feeder(case: Case) -> bool:
     """Whether one radial topology for all periods is all that the case leaves to decide."""
     rules, grid = case.switching, case.grid
-    if rules is None or grid is None or case.gas is not None:
+    if rules is None or grid is None or grid.unbalanced or case.gas is not None:
         return False
     if rules.topology != "radial" or rules.restoration or (rules.per_period and case.periods > 1):
         return False
@@ -110,10 +110,13 @@ def _is_fixed(device: Device, periods: int) -> bool:
 
 
 def skeleton(case: Case) -> Skeleton | None:
-    """None if branches that cannot be opened join two sources, or form a loop that cannot be bundled."""
+    """None if branches that cannot be opened join two sources, or form a loop that cannot be bundled.
+
+    An unbalanced grid has none either.
+    """
     grid, rules = case.grid, case.switching
     assert grid and rules
-    if rules.max_operations_per_switch == 0:
+    if grid.unbalanced or rules.max_operations_per_switch == 0:
         return None
     fed = reached(grid, (b for b in grid.branches if b.closed or b.switchable))
     live, couplers, always_open = [], [], []
@@ -173,6 +176,8 @@ def radial_grid(case: Case) -> RadialGrid | None:
     """None unless the case has branches, and every configuration that it allows is radial and feeds all."""
     grid, rules = case.grid, case.switching
     if grid is None or not grid.branches or (rules and (rules.topology != "radial" or rules.restoration)):
+        return None
+    if grid.unbalanced:
         return None
     if rules is None or rules.max_operations_per_switch == 0:
         locked = (b.model_copy(update={"switchable": False}) if b.switchable else b for b in grid.branches)
