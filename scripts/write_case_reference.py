@@ -11,7 +11,18 @@ from typing import Any
 
 from manual import ROOT
 
-from acnet.case.devices import Burner, Candidate, Cost, Generator, Inverter, Renewable, Store, Trade, Unit
+from acnet.case.devices import (
+    Burner,
+    Candidate,
+    Cost,
+    Generator,
+    Inverter,
+    OnBus,
+    Renewable,
+    Store,
+    Trade,
+    Unit,
+)
 from acnet.case.gas import (
     ArcSetting,
     Compressor,
@@ -34,6 +45,7 @@ PAGE = ROOT / "docs/reference/case-keys.md"
 
 # The keys of these classes are listed once, under this heading, and whatever has them links there.
 GROUPS: dict[Model, str] = {
+    OnBus: "Connection",
     Inverter: "Inverter",
     Unit: "Unit",
     Burner: "Fuel",

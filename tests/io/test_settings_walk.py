@@ -22,6 +22,7 @@ from acnet.case.case import Loaded
 from acnet.case.feeding import without_unfed
 from acnet.case.gas import ArcSetting, Decision, DecisionGroup, GasNetwork, GasNode
 from acnet.case.grid import Branch, Bus, Source, Switching
+from acnet.case.legs import BUS_FIELDS, DEVICE_FIELDS
 from acnet.case.outage import after_outage
 from acnet.case.sites import with_sites
 from acnet.case.uncertainty import QUANTITIES, ScenarioRow, Uncertainty
@@ -146,6 +147,10 @@ NO_OTHER_VALUE = {
         "in a path, it leads to the elements"
     ),
 }
+# These inputs are balanced, so they must refuse such keys. test_unbalanced_cases.py tries their effect.
+UNBALANCED = " ".join(
+    [*DEVICE_FIELDS, *BUS_FIELDS, "Source.r_ohm Source.x_ohm Branch.conductors Conductors.*"]
+).replace(" nodes", " Bus.nodes")
 LINE = {"from_bus": 1, "to_bus": 3, "r_pu": 0.01, "x_pu": 0.01}
 # Values for the keys whose type does not tell one.
 VALUES = {
@@ -157,6 +162,8 @@ VALUES = {
     "GridKeys.branches": [[LINE, LINE | {"to_bus": 2}]],
     "GridKeys.sources": [[{"bus": 2}]],
     "GridKeys.scale": [{quantity: 0.5} for quantity in QUANTITIES],
+    "band_pu": [[0.95, 1.05]],
+    "Bus.nodes": ["abc"],
     "without": [["load"], ["gas_load"]],
     "nodes": [[{"id": k, "max_pressure_bar": 9} for k in (1, 2, 3)]],
     "pipes": [[{"id": 7, "from_node": 2, "to_node": 3, "k_m3_per_h_per_bar": 50}]],
@@ -208,6 +215,9 @@ def values_for(name, shape, now):
         "id": [3, 2, 1],
         "text": ["other"],
         "whole": [1, 0, 2],
+        "node": [4],
+        "nodes": ["a"],
+        "matrix": [[[0.1]]],
         "number": [k * size for k in (0.9, 1.2, 0.3)] if size else [0.05, 0.5, 1.03, -0.05, 5.0, 50.0],
     }
     options["profile"] = options["number"]
@@ -402,6 +412,7 @@ def test_each_key_takes_effect_or_is_refused(tmp_path, monkeypatch):
     keys = {name for name in case_schema()["definitions"] if re.fullmatch(r"[A-Z]\w*\.\w+", name)}
     keys = {name for name in keys if not name.endswith((".each", "_percent"))} | walk.tried
     unseen = [words for words, (view, _) in READ_BY.items() if view is None]
-    excused = [*LABELS, *NO_OTHER_VALUE, *unseen, "Factor.factor"]  # the last is the value under grid.scale
+    excused = [*LABELS, *NO_OTHER_VALUE, *unseen, UNBALANCED]
+    excused.append("Factor.factor")  # the value under grid.scale
     idle = sorted(name for name in keys - walk.worked if not words_for(excused, name))
     assert idle == [], f"no value had an effect for {idle}"

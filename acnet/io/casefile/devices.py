@@ -5,13 +5,14 @@ from collections.abc import Iterator
 
 from acnet.case.case import Case, check_case_size
 from acnet.case.devices import KINDS, Device, ExternalGrid, Market
+from acnet.case.legs import DEVICE_FIELDS
 from acnet.case.record import Id
 from acnet.errors import choices
 from acnet.io.casefile.edits import refuse_site
 from acnet.io.casefile.shorthands import keys_of, write_out
 from acnet.io.formats.tables import unique
 from acnet.io.parsing.reader import Item, Reader, Values
-from acnet.io.parsing.text import squeeze
+from acnet.io.parsing.text import snake, squeeze
 
 
 def read_devices(reader: Reader, top: Values, case: Case) -> Case:
@@ -24,6 +25,8 @@ def read_devices(reader: Reader, top: Values, case: Case) -> Case:
         elif section[key] not in (None, ""):
             items += [(kind, item) for item in reader.items(section, key, keys_of(kind))]
     check_case_size(case, case.periods, len(items))
+    if not case.unbalanced:
+        items = [(kind, _without_phases(reader, item)) for kind, item in items]
     rows = [(kind, reader.values(keys_of(kind), item)) for kind, item in items]
     taken = {device.name for device in case.devices}
     _name(rows, taken)
@@ -36,6 +39,16 @@ def read_devices(reader: Reader, top: Values, case: Case) -> Case:
                 f"{row.at('name')}: the network has a device named {row['name']}; change that one under set"
             )
     return case.model_copy(update={"devices": (*case.devices, *filter(None, made))})
+
+
+def _without_phases(reader: Reader, item: Item) -> Item:
+    """A balanced case does not use a table's columns on phases. Written as keys, they are refused."""
+    row = item[-1]
+    unused = [key for key in row if row.origin.tabular and snake(key) in DEVICE_FIELDS]
+    for key in unused:
+        if (note := f"{row.origin.name}: the column {key} is not used.") not in reader.notes:
+            reader.notes.append(note)
+    return (*item[:-1], row.only(key for key in row if key not in unused)) if unused else item
 
 
 def kind_spellings(name: str) -> tuple[str, ...]:

@@ -321,7 +321,7 @@ class _Builder:
         return either(value, ref("none")) if shape.optional else value
 
     def compound(self, shape: Shape, field: str, limits: Mapping[str, float]) -> Json:
-        if shape.form in ("flag", "id"):
+        if shape.form in ("flag", "id", "node", "nodes", "matrix"):
             return ref(shape.form)
         if shape.form == "choice":
             return choice(shape.parts)

@@ -112,6 +112,11 @@ def simple_values() -> dict[str, Json]:
         # 007 and true are text to the reader, but a number and a flag to YAML.
         "text": {"type": ["string", "number", "boolean", "null"], "errorMessage": "Needs text."},
         "id": {"type": ["string", "number"], "errorMessage": "Needs a name or a number."},
+        "node": _written(["integer"], [r"\d+", _any_case(("a", "b", "c", "n", "ground"))], "a node"),
+        "nodes": _written(["number", "array"], ["([abcnABCN]|[lL]?[0-9]|[-.,;/+ ])+"], "phases, such as abc")
+        | {"items": ref("node")},
+        "matrix": _written(["number", "array"], [_NUMBER, r".*\|.*"], "a number, or the rows of a matrix")
+        | {"items": either(ref("number"), array(ref("number")))},
         "none": _written(["null"], [none], "null"),
         "table": _written([], [rf".*\.{suffixes}(#.*)?"], "a list of mappings or a table's file name"),
     }

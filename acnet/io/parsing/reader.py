@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from acnet.errors import InputError, choices
-from acnet.io.parsing import units
+from acnet.io.parsing import phases, units
 from acnet.io.parsing.profiles import Profiles
 from acnet.io.parsing.schema import Schema, Shape, Slot, schema
 from acnet.io.parsing.table import Table, is_remark, names_table, read_table
@@ -253,6 +253,12 @@ class Reader:
                 return self._profile(value, slot, entry, shape.optional)
             case "id":
                 return label(value)
+            case "node":
+                return phases.node(value)
+            case "nodes":
+                return phases.nodes(value)
+            case "matrix":
+                return phases.matrix(value, lambda one: _number(one, slot, entry, False))
             case "flag":
                 return flag(value)
             case "whole" | "text" | "choice":

@@ -7,11 +7,13 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict
 
+from acnet.case.phases import Matrix, Node
 from acnet.errors import choices
 from acnet.io.parsing import units
 from acnet.io.parsing.text import snake, squeeze
 
 _SIMPLE = {float: "number", int: "whole", bool: "flag", str: "text"}
+_OF_PHASES = ((Node, "node"), (tuple[Node, ...], "nodes"), (Matrix, "matrix"))
 
 
 class Keys(BaseModel):
@@ -24,7 +26,8 @@ class Keys(BaseModel):
 class Shape:
     """The kind of value that a field takes."""
 
-    # number, whole, flag, text, id, profile, choice, record, list, tuple, mapping, either or any
+    # number, whole, flag, text, id, profile, choice, node, nodes, matrix,
+    # record, list, tuple, mapping, either or any
     form: str
     parts: tuple[Any, ...] = ()  # inner shapes, a choice's options, or a record's class
     optional: bool = False
@@ -44,6 +47,8 @@ class Slot:
 
 def shape_of(annotation: Any) -> Shape:
     origin, args = get_origin(annotation), get_args(annotation)
+    if form := next((form for known, form in _OF_PHASES if annotation == known), None):
+        return Shape(form)
     if origin is Annotated:
         return shape_of(args[0])
     if origin in (Union, UnionType):
