@@ -92,6 +92,7 @@ class DeviceAudit(Findings):
         self.device, self.context, self.given = device, context, given
         self.hours = context.case.period_h
         self.fed = fed  # by period; None if a source always reaches it
+        self.fed_share: Array | None = None  # of its legs in an unbalanced grid, likewise
         self.excused = excused  # from its duties, in a restoration
         self.unmet: list[Violation] = []  # the duties that it is excused from, and misses
         self.size = LEAST_SIZE  # what a limit of 0 is measured against

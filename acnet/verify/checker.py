@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import DemandResponse, Device, Load
+from acnet.case.devices import DemandResponse, Device, Load, Shunt
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
 from acnet.case.restoring import excusing_buses, load_comes_first
@@ -16,6 +16,9 @@ from acnet.verify.findings import BALANCE, Findings, Verdict, demand_size
 from acnet.verify.gas import GasState
 from acnet.verify.gasflow import complete
 from acnet.verify.loading import grid_state, loss_mw
+from acnet.verify.phases.feeding import PhaseTopology
+from acnet.verify.phases.flow import PhaseFlow
+from acnet.verify.phases.loading import phase_state
 from acnet.verify.power import PowerFlow
 from acnet.verify.reading import Columns, Given
 from acnet.verify.sites import Sites
@@ -29,7 +32,8 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
     must be true. With it, the devices at the sources take up the difference, and are held to their limits.
     """
     given, found = Given(case, plan), Findings(case)
-    topology = Topology(case.grid, case.switching, given, found) if case.grid else None
+    shape = PhaseTopology if case.unbalanced else Topology
+    topology = shape(case.grid, case.switching, given, found) if case.grid else None
     if (sites := Sites(case, given, found)).sizes:
         case = case.model_copy(update={"devices": tuple(map(sites.as_built, case.devices))})
     devices = DeviceAudits(case, given, topology)
@@ -37,10 +41,8 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
     loss, solved = np.zeros(case.periods), True
     # Power comes first, as the unit that balances it may burn gas.
     if topology:
-        flow = PowerFlow(topology, [port for s in devices.audits for port in s.ports], given, balance, found)
-        state, loss, solved = grid_state(flow, found), loss_mw(flow), bool(flow.solved.all())
-        devices.settle()
-        devices.draw_at(np.abs(flow.v))
+        flow, state = _power_flow(topology, devices, given, balance, found)
+        loss, solved = loss_mw(topology.grid, flow.s_from + flow.s_to, flow.solved), bool(flow.solved.all())
     check_heat([feed for audit in devices.audits for feed in audit.heat], balance, found)
     if case.gas:
         gas = GasState(case.gas, [feed for audit in devices.audits for feed in audit.gas], given, found)
@@ -63,31 +65,49 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
     )
 
 
+def _power_flow(
+    topology: Topology, devices: "DeviceAudits", given: Given, balance: bool, found: Findings
+) -> tuple[PowerFlow | PhaseFlow, Plan]:
+    """The flow and the grid's tables. The devices are left with what they really draw and deliver."""
+    if isinstance(topology, PhaseTopology):
+        by_phase = PhaseFlow(topology, devices.audits, balance, found)
+        by_phase.write_draws()
+        devices.settle()
+        return by_phase, phase_state(by_phase, given, found)
+    flow = PowerFlow(topology, [port for s in devices.audits for port in s.ports], given, balance, found)
+    state = grid_state(flow, found)
+    devices.settle()
+    devices.draw_at(np.abs(flow.v))
+    return flow, state
+
+
 class DeviceAudits:
     """The audits of all devices."""
 
     def __init__(self, case: Case, given: Given, topology: Topology | None) -> None:
         self.context = AuditContext(case, given, {load.name: load for load in case.of(Load)})
         self.topology = topology
-        self.all_fed = topology is None or bool(topology.fed.all())
+        self.all_fed = topology is None or topology.all_fed
         self.audits: list[DeviceAudit] = []
         self.dead: list[DeviceAudit] = []  # where the case itself leaves no supply: listed, but not counted
         for device in case.devices:
-            fed, feedable = self._supply(device)
-            audit = self._audited(device, given.row(device.kind, device.name), fed)
+            share, feedable = self._supply(device)
+            audit = self._audited(device, given.row(device.kind, device.name), share)
             (self.audits if feedable else self.dead).append(audit)
 
     def _supply(self, device: Device) -> tuple[Array | None, bool]:
-        """When its buses are fed (None: always), and whether they ever could be."""
+        """By period, the share of it that is fed (None: always all), and whether it ever could be."""
         if self.all_fed or self.topology is None:
             return None, True
         host = self.context.loads[device.load] if isinstance(device, DemandResponse) else device
-        buses = [self.topology.index[bus] for bus in host.buses]
-        fed = np.asarray(self.topology.fed[buses].all(axis=0))
-        return None if fed.all() else fed, bool(fed.any() or self.topology.feedable[buses].all())
+        share, feedable = self.topology.supply(host)
+        return None if (share == 1).all() else share, feedable
 
-    def _audited(self, device: Device, given: Columns, fed: Array | None) -> DeviceAudit:
+    def _audited(self, device: Device, given: Columns, share: Array | None) -> DeviceAudit:
+        """A load or a shunt works on those of its phases that are fed. Any other device needs them all."""
+        fed = None if share is None else share > 0 if isinstance(device, Load | Shunt) else share == 1
         audit = DeviceAudit(device, self.context, given, fed, self._excused(device))
+        audit.fed_share = share
         audit_device(device, audit)
         return audit
 
@@ -103,7 +123,7 @@ class DeviceAudits:
         """Audit again each device whose injection a network has adjusted."""
         for k, audit in enumerate(self.audits):
             if audit.levers and (given := audit.settled()):
-                self.audits[k] = self._audited(audit.device, given, audit.fed)
+                self.audits[k] = self._audited(audit.device, given, audit.fed_share)
 
     def draw_at(self, vm_pu: Array) -> None:
         assert self.topology

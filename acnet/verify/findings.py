@@ -60,10 +60,12 @@ class Findings:
         self.violations.append(Violation(kind, element, message, period, None, limit, value, unit))
 
     def beyond(
-        self, kind: str, element: str, what: str, t: int, limit: float, value: float, unit: str
+        self, kind: str, element: str, what: str, t: int, limit: float, value: float, unit: str, where: str = ""
     ) -> None:
+        """`where` names a part of the element, as in "on phase a"."""
         side = "above" if value > limit else "below"
-        text = f"{element} has {what} of {amount(value, unit)}, {side} its limit of {amount(limit, unit)}"
+        found = f"{amount(value, unit)} {where}".rstrip()
+        text = f"{element} has {what} of {found}, {side} its limit of {amount(limit, unit)}"
         self.add(kind, element, text, t, limit, value, unit)
         self.quantities[self.violations[-1]] = what
 

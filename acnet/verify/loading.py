@@ -4,11 +4,13 @@ from math import inf, sqrt
 
 import numpy as np
 
+from acnet.case.grid import Grid
 from acnet.case.plan import Plan
-from acnet.case.record import Array
+from acnet.case.record import Array, Id
 from acnet.verify.findings import LIMIT, Findings
 from acnet.verify.power import PowerFlow
-from acnet.verify.reading import as_table, attribute
+from acnet.verify.reading import Columns, as_table, attribute
+from acnet.verify.topology import Topology
 
 
 def grid_state(flow: PowerFlow, found: Findings) -> Plan:
@@ -26,24 +28,31 @@ def grid_state(flow: PowerFlow, found: Findings) -> Plan:
     apparent, rating = np.maximum(np.abs(flow.s_from), np.abs(flow.s_to)), attribute(branches, "max_s_mva")
     found.within("apparent_power", name, "an apparent power", apparent, (-inf, rating), 0.0, "MVA")
     i_ka, loading = _currents(flow, found)
-    branch = as_table(
-        topology.branch_ids,
-        closed=topology.closed.astype(float),
-        p_from_mw=flow.s_from.real,
-        q_from_mvar=flow.s_from.imag,
-        p_to_mw=flow.s_to.real,
-        q_to_mvar=flow.s_to.imag,
-        loss_kw=1e3 * (flow.s_from + flow.s_to).real,
-        loading_percent=100 * np.fmax(loading, apparent / rating),
-        i_ka=i_ka,
-    )
-    for k, positions in topology.positions.items():
-        branch[branches[k].id]["tap_position"] = positions
+    branch = branch_table(topology, flow.s_from, flow.s_to, np.fmax(loading, apparent / rating), i_ka=i_ka)
     va, s = np.degrees(np.angle(flow.v)), flow.injection
     return {
         "bus": as_table(topology.bus_ids, vm_pu=vm, va_degree=va, p_mw=s.real, q_mvar=s.imag),
         "branch": branch,
     }
+
+
+def branch_table(
+    topology: Topology, s_from: Array, s_to: Array, loading: Array, **currents: Array
+) -> dict[Id, Columns]:
+    table = as_table(
+        topology.branch_ids,
+        closed=topology.closed.astype(float),
+        p_from_mw=s_from.real,
+        q_from_mvar=s_from.imag,
+        p_to_mw=s_to.real,
+        q_to_mvar=s_to.imag,
+        loss_kw=1e3 * (s_from + s_to).real,
+        loading_percent=100 * loading,
+        **currents,
+    )
+    for k, positions in topology.positions.items():
+        table[topology.branch_ids[k]]["tap_position"] = positions
+    return table
 
 
 def _currents(flow: PowerFlow, found: Findings) -> tuple[Array, Array]:
@@ -63,6 +72,6 @@ def _currents(flow: PowerFlow, found: Findings) -> tuple[Array, Array]:
     return np.fmax(*(current * ka_per_pu)), loading
 
 
-def loss_mw(flow: PowerFlow) -> Array:
-    counted = np.array([branch.kind != "equivalent" for branch in flow.topology.grid.branches], dtype=bool)
-    return np.where(flow.solved, (flow.s_from + flow.s_to).real[counted].sum(axis=0), np.nan)
+def loss_mw(grid: Grid, into_branches: Array, solved: Array) -> Array:
+    counted = np.array([branch.kind != "equivalent" for branch in grid.branches], dtype=bool)
+    return np.where(solved, into_branches.real[counted].sum(axis=0), np.nan)

@@ -80,6 +80,12 @@ def _slack(ports: list[tuple[int, Port]], t: int) -> tuple[Levers, Levers]:
     return p, _first([(bus, q) for bus, q in on if q.low[t] < q.high[t]] or on)
 
 
+def source_levers(ports: Sequence[Port], t: int, balance: bool) -> list[list[Lever]]:
+    """Of the ports at one source, the active and the reactive levers that are free to balance it."""
+    both = _slack([(0, port) for port in ports], t)
+    return [[lever for _, lever in levers if balance or not lever.given[t]] for levers in both]
+
+
 def _first(levers: Levers) -> Levers:
     best = min((lever.rank for _, lever in levers), default=0)
     return [(bus, lever) for bus, lever in levers if lever.rank == best]

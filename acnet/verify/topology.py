@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from acnet.case.devices import Device
 from acnet.case.grid import Branch, Circuit, Grid, Switching
 from acnet.case.record import Array
 from acnet.errors import listing
@@ -28,13 +29,24 @@ class Topology:
         self.switchable = attribute(grid.branches, "switchable")[:, 0] > 0
         self.closed = self._states(given.matrix("branch", self.branch_ids, "closed"))
         self.positions = self._positions(given.matrix("branch", self.branch_ids, "tap_position"))
-        self.feedable = self._reached(self.standing[:, 0] | (self.switchable & (switching is not None)))
+        self.closable = self.standing[:, 0] | (self.switchable & (switching is not None))
+        self.feedable = self._reached(self.closable)
         self.fed = np.empty((len(grid.buses), given.periods), dtype=bool)
         self.costs: dict[tuple[str, str, str], float] = {}
         for periods in alike(self.closed):
             self._shape(periods)
         if switching:
             self._operations(switching)
+
+    @property
+    def all_fed(self) -> bool:
+        return bool(self.fed.all())
+
+    def supply(self, device: Device) -> tuple[Array, bool]:
+        """By period, the share of it that a source reaches; and whether one ever could."""
+        buses = [self.index[bus] for bus in device.buses]
+        fed = np.asarray(self.fed[buses].all(axis=0))
+        return fed.astype(float), bool(fed.any() or self.feedable[buses].all())
 
     def groups(self) -> list[list[int]]:
         """Sets of periods that share one circuit."""

@@ -1,0 +1,1 @@
+"""The check's power flow of an unbalanced grid, node by node."""

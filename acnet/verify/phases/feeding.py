@@ -1,0 +1,83 @@
+"""Which phases of an unbalanced grid a plan feeds."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from acnet.case.devices import Device, OnBus
+from acnet.case.grid import Grid, Switching
+from acnet.case.legs import legs_of
+from acnet.case.phases import PHASES
+from acnet.case.record import Array
+from acnet.errors import listing
+from acnet.verify.findings import Findings
+from acnet.verify.phases.wiring import wiring_of
+from acnet.verify.reading import Given
+from acnet.verify.topology import Topology
+
+
+def phase_name(node: int) -> str:
+    return f"phase {'abc'[node - 1]}" if node in PHASES else f"node {node}"
+
+
+class PhaseTopology(Topology):
+    """`dark` marks the phases that no source reaches, by place among the voltages and by period.
+
+    A branch with fewer phases than the section beyond it leaves some dark, though their buses are connected.
+    """
+
+    def __init__(self, grid: Grid, switching: Switching | None, given: Given, found: Findings) -> None:
+        self.wiring = wiring_of(grid)
+        self.dark = np.zeros((self.wiring.nodes.stop, given.periods), dtype=bool)
+        super().__init__(grid, switching, given, found)
+
+    @property
+    def all_fed(self) -> bool:
+        return not self.dark.any()
+
+    def ratios(self, t: int) -> Array:
+        ratio, circuits = self.wiring.ratio.copy(), self.circuits(t)
+        for k in self.positions:
+            ratio[k] = circuits[k].ratio
+        return ratio
+
+    def supply(self, device: Device) -> tuple[Array, bool]:
+        if not isinstance(device, OnBus):
+            return super().supply(device)
+        ends = self._ends(device)
+        fed = ~self.dark[ends].any(axis=1)
+        return fed.mean(axis=0), bool(fed.any() or not self._never_fed[ends].any(axis=1).all())
+
+    def _ends(self, device: OnBus) -> Array:
+        """By leg, the places of its two nodes."""
+        legs = legs_of(device, self.grid.buses[self.index[device.bus]])
+        return np.array([[self.wiring.place[device.bus, node] for node in leg] for leg in legs])
+
+    def _dark(self, closed: Array) -> Array:
+        return np.append(False, self.wiring.is_phase & ~self.wiring.reached(closed))
+
+    @cached_property
+    def _never_fed(self) -> Array:
+        return self._dark(self.closable)
+
+    def _shape(self, periods: list[int]) -> None:
+        self._dark_now = self._dark(self.closed[:, periods[0]])
+        self.dark[:, periods] = self._dark_now[:, None]
+        super()._shape(periods)
+
+    def _islands(self, closed: Array, fed: Array) -> Iterator[tuple[str, str, str]]:
+        """Also the dark phases of connected buses, unless they are dark as the case stands and bare."""
+        yield from super()._islands(closed, fed)
+        w = self.wiring
+        if not (lost := self._dark_now & np.append(False, fed[w.node_bus])).any():
+            return
+        wanted = ~self._dark(self.standing[:, 0])
+        for device in self.found.case.of(OnBus):
+            if not vars(device).get("candidate"):
+                wanted[self._ends(device)] = True
+        lost = (lost & wanted & ~self._never_fed)[w.nodes]
+        for phase in PHASES:
+            if buses := [self.bus_ids[k] for k in w.node_bus[lost & (w.node_number == phase)]]:
+                text = f"no source feeds {phase_name(phase)} of bus {listing(buses, 30)}"
+                yield "island", f"bus {listing(buses)}", text

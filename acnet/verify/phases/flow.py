@@ -1,0 +1,150 @@
+"""A plan's power flow on an unbalanced grid, and the balance of the devices that stand for its sources."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+from scipy import sparse
+
+from acnet.case.devices import DemandResponse, OnBus
+from acnet.case.legs import stands_for_source
+from acnet.case.record import Array, Id
+from acnet.errors import InputError
+from acnet.verify.audit import DeviceAudit, Port, share
+from acnet.verify.findings import BALANCE, VOLTAGE, Findings, amount, demand_size
+from acnet.verify.phases.feeding import PhaseTopology
+from acnet.verify.phases.iteration import Iteration
+from acnet.verify.phases.legs import Legs
+from acnet.verify.phases.wiring import EARTH, Circuit
+from acnet.verify.power import source_levers
+
+_AT_ONCE = 100_000  # unknowns times periods, which fit the processor's cache
+_SHORTED_PU = 1e-7  # a voltage that is left across an ideal conductor
+
+
+class PhaseFlow:
+    """Everything is by period, in pu, MVA and kA. NaN: no solution."""
+
+    def __init__(
+        self, topology: PhaseTopology, audits: Sequence[DeviceAudit], balance: bool, found: Findings
+    ) -> None:
+        self.topology, self.balance, self.found = topology, balance, found
+        self.wiring, grid, periods = topology.wiring, topology.grid, found.periods
+        self._at_source: dict[Id, list[Port]] = {source.bus: [] for source in grid.sources}
+        self._owners: list[DeviceAudit] = []  # of each port that has legs
+        self._legs = Legs(grid, self.wiring, self._with_legs(audits), periods)
+
+        def unknown(count: int, kind: type = complex) -> Array:
+            return np.full((count, periods), np.nan if kind is float else complex(np.nan, np.nan))
+
+        self.v = unknown(self.wiring.nodes.stop)  # by place, so the ground's comes first
+        self.terminal_ka = unknown(len(self.wiring.end), float)
+        self.s_from, self.s_to = unknown(len(grid.branches)), unknown(len(grid.branches))
+        self.neutral_ka = unknown(2 * len(grid.branches), float)  # by end
+        self.injection = unknown(len(grid.buses))
+        self._drawn, self._delivered = unknown(len(self._owners)), unknown(len(grid.sources))
+        self.solved = np.zeros(periods, dtype=bool)
+        for group in topology.groups():
+            self._solve_group(np.array(group))
+        self._balance_sources()
+
+    def _with_legs(self, audits: Sequence[DeviceAudit]) -> list[tuple[OnBus, Port]]:
+        """Sort the ports into those that stand for a source, and the others."""
+        ports = []
+        for audit in audits:
+            device = audit.device
+            host = audit.context.loads[device.load] if type(device) is DemandResponse else device
+            for port in audit.ports:
+                if host.buses != [port.bus] or OnBus not in type(host).__mro__:
+                    raise InputError(f"{device.label}: an unbalanced grid takes only devices on one bus")
+                if port.bus in self._at_source and stands_for_source(host):
+                    self._at_source[port.bus].append(port)
+                    continue
+                if port.hold is not None and not np.isnan(port.hold).all():
+                    raise InputError(f"{device.label}: in an unbalanced grid only a source holds a voltage")
+                ports.append((cast(OnBus, host), port))
+                self._owners.append(audit)
+        return ports
+
+    def _solve_group(self, periods: Array) -> None:
+        """These periods share their switches and taps."""
+        topology, legs, first = self.topology, self._legs, periods[0]
+        circuit = Circuit(self.wiring, topology.closed[:, first], topology.ratios(first))
+        iteration = None
+        for part in np.array_split(periods, min(len(periods), 1 + len(periods) * self.wiring.width // _AT_ONCE)):
+            demand = legs.demand(part, topology.dark[:, first])
+            try:
+                iteration = iteration or Iteration(circuit, legs, demand.nominal.mean(axis=1))
+            except RuntimeError:
+                self._unsolved("the equations of the grid are singular", part)
+                continue
+            x, admittance = iteration.solve(demand)
+            u, lost = legs.across @ x, np.isnan(x[EARTH])
+            left = np.abs(iteration.lack(x, admittance * u)[self.wiring.voltages :])
+            shorted = (left > _SHORTED_PU).any(axis=0)
+            self._unsolved("the power flow does not converge, so the grid may be unable to carry it", part[lost])
+            self._unsolved("voltages that differ are joined with no impedance between them", part[shorted])
+            if (sound := ~lost & ~shorted).any():
+                drawn = np.conj(admittance) * np.abs(u) ** 2
+                self._book(circuit, x[:, sound], drawn[:, sound], part[sound])
+
+    def _unsolved(self, reason: str, periods: Array) -> None:
+        for t in periods.tolist():
+            self.found.add("no_ac_solution", "grid", f"no AC solution was found for the plan: {reason}", t)
+
+    def _book(self, circuit: Circuit, x: Array, drawn: Array, t: Array) -> None:
+        w, legs = self.wiring, self._legs
+        self.solved[t], self.v[:, t] = True, x[: w.nodes.stop]
+        current = circuit.currents @ x
+        into = _sums(x[circuit.at] * np.conj(current), w.end, len(w.end_size))
+        self.s_from[:, t], self.s_to[:, t] = into[::2], into[1::2]
+        ka = current / w.kv[:, None]
+        self.terminal_ka[:, t] = np.abs(ka)
+        # Where no conductor is a neutral, the phases' currents return through the earth.
+        has_neutral = np.bincount(w.end, ~w.on_phase, len(w.end_size)) > 0
+        returning = ~w.on_phase | ~has_neutral[w.end]
+        self.neutral_ka[:, t] = np.abs(_sums(ka[returning], w.end[returning], len(w.end_size)))
+        self._drawn[:, t] = _sums(drawn, legs.port, len(self._drawn))
+        delivered = _sums(x[w.source_node] * np.conj(x[w.source_currents]), w.source, len(self._delivered))
+        injection = -_sums(drawn, legs.bus, len(self.injection))
+        injection[self.topology.sources] += delivered
+        self._delivered[:, t], self.injection[:, t] = delivered, injection
+
+    def _balance_sources(self) -> None:
+        """Move the free levers at each source to what it delivers, and report what is left."""
+        grid = self.topology.grid
+        drawn = np.maximum(-sum(self._legs.injected).real, 0.0).sum(axis=0)
+        tolerance = BALANCE * demand_size(drawn, 0.01 * grid.base_mva)
+        for source, delivered in zip(grid.sources, self._delivered, strict=True):
+            ports, element = self._at_source[source.bus], f"bus {source.bus}"
+            lacks = delivered - sum(port.s for port in ports)
+            for t in np.flatnonzero(self.solved).tolist():
+                unmet = []
+                levers = source_levers(ports, t, self.balance)
+                for free, lack, unit in zip(levers, (lacks[t].real, lacks[t].imag), ("MW", "Mvar"), strict=True):
+                    if free:
+                        share(free, t, lack, from_lowest=unit == "Mvar")
+                    elif abs(lack) > tolerance[t]:
+                        unmet.append((lack, unit))
+                if unmet:
+                    self.found.unbalanced("balance", element, t, *unmet[0])
+            for hold in (port.hold for port in ports if port.insists and port.hold is not None):
+                for t in np.flatnonzero(np.abs(hold - source.vm_pu) > VOLTAGE).tolist():
+                    true, held = amount(source.vm_pu, "pu"), amount(hold[t], "pu")
+                    text = f"the source at {element} holds {true}, but a device there must hold {held}"
+                    self.found.add("held_voltage", element, text, t, hold[t], source.vm_pu, "pu")
+
+    def write_draws(self) -> None:
+        """Write down what loads and shunts really draw. Other devices keep their set points."""
+        for k in np.unique(self._legs.port[self._legs.passive > 0]).tolist():
+            if type((audit := self._owners[k]).device) is not DemandResponse:
+                drawn = self._drawn[k]
+                if not self.solved.all():
+                    drawn = np.where(self.solved, drawn, audit.columns["p_mw"] + 1j * audit.columns["q_mvar"])
+                audit.columns.update(p_mw=drawn.real, q_mvar=drawn.imag)
+
+
+def _sums(values: Array, groups: Array, count: int) -> Array:
+    """The rows of `values`, added up by group."""
+    ones = np.ones(len(groups))
+    return sparse.csc_array((ones, groups, np.arange(len(groups) + 1)), (count, len(groups))) @ values

@@ -1,0 +1,143 @@
+"""The voltages of an unbalanced circuit: by sweeps on one factorization, or else by Newton's method.
+
+Each step removes what is left of the true equations, so the matrix that is factored changes only the way.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from acnet.case.record import Array
+from acnet.verify.phases.legs import Demand, Legs
+from acnet.verify.phases.wiring import Circuit
+
+ACCURACY = 1e-10  # pu, of the last step in any leg's voltage
+ROUND_OFF = 1e-8  # a step below this that no longer shrinks is as small as the arithmetic allows
+_SWEEPS, _NEWTON_STEPS, _STAGES, _CROSSINGS = 60, 25, 12, 8
+# In the factored matrix, a node leaks and an ideal conductor resists. So a delta that floats has a voltage
+# to ground, and a loop of ideal switches has a current.
+_LEAK_SHARE, _LEAST_LEAK, _IDEAL_PU = 1e-11, 1e-13, 1e-9
+_NUDGE = 1e-7  # pu, for the slope of a leg's admittance
+
+
+def _factored(matrix: Any) -> Any:
+    """Raises RuntimeError if it is singular. Grids are too sparse for supernodes to pay."""
+    return splu(sparse.csc_array(matrix), relax=1, panel_size=1)
+
+
+def _settled(step: Any, before: Any) -> Any:
+    return (step < ACCURACY) | ((step < ROUND_OFF) & (step >= before))
+
+
+class Iteration:
+    def __init__(self, circuit: Circuit, legs: Legs, typical: Array) -> None:
+        """`typical` are the legs' admittances, of which those of loads and shunts go into the matrix."""
+        self.circuit, self.across, self.gather = circuit, legs.across, legs.across.T.tocsr()
+        own = np.abs(circuit.matrix.diagonal())
+        is_voltage = np.arange(len(own)) < circuit.wiring.voltages
+        extra = np.where(is_voltage, _LEAK_SHARE * own + _LEAST_LEAK, -_IDEAL_PU * (own == 0))
+        extra[circuit.wiring.source_currents] *= -1
+        self.regular = circuit.matrix + sparse.diags_array(extra)
+        self.typical = (typical * legs.passive)[:, None]
+        self.factors = _factored(self.regular + self._at_nodes(self.typical))
+        self.start = self.factors.solve(circuit.emf)
+
+    def _at_nodes(self, admittance: Array) -> Any:
+        scaled = self.across.copy()
+        scaled.data *= np.repeat(admittance[:, 0], np.diff(scaled.indptr))
+        return self.gather @ scaled
+
+    def lack(self, x: Array, drawn: Array) -> Array:
+        """What is left of each equation, if the legs draw these currents."""
+        return self.circuit.emf - self.circuit.matrix @ x - self.gather @ drawn
+
+    def solve(self, demand: Demand) -> tuple[Array, Array]:
+        """x and the legs' admittances, with a column for each period. It is NaN if no solution was found."""
+        with np.errstate(all="ignore"):
+            x = self._sweep(demand)
+            in_band = demand.rules.in_band(np.abs(self.across @ x))
+            for t in np.flatnonzero(np.isnan(x[0])).tolist():
+                x[:, [t]], in_band[:, [t]] = self._alone(demand.at(np.array([t])))
+            return x, demand.admittance(np.abs(self.across @ x), in_band)
+
+    def _sweep(self, demand: Demand, in_band: Array | None = None) -> Array:
+        count = demand.power.shape[1]
+        found = np.full((len(self.start), count), np.nan, dtype=complex)
+        x, going, before = np.tile(self.start, count), np.arange(count), np.full(count, np.inf)
+        u = self.across @ x
+        for _ in range(_SWEEPS):
+            x += self.factors.solve(self.lack(x, demand.admittance(np.abs(u), in_band) * u))
+            last, u = u, self.across @ x
+            step = np.abs(u - last).max(axis=0, initial=0.0)
+            done, before = _settled(step, before), step
+            found[:, going[done]] = x[:, done]
+            if done.all():
+                break
+            if done.any():
+                x, u, going, before = x[:, ~done], u[:, ~done], going[~done], before[~done]
+                demand = demand.at(~done)
+        return found
+
+    def _alone(self, demand: Demand) -> tuple[Array, Array]:
+        """One period that the sweeps have not settled, and which of its legs are in their band.
+
+        A leg with an exponent may be pushed back from either side of its band's end, so that neither side
+        has a solution. It then keeps the rule of the band.
+        """
+        rules, jumps = demand.rules, demand.rules.with_exponent
+        in_band = rules.in_band(np.abs(self.across @ self.start))
+        returns = np.zeros(in_band.shape, dtype=int)
+        for _ in range(_CROSSINGS):
+            x = self._sweep(demand, in_band) if len(jumps) else None
+            if x is None or np.isnan(x[0, 0]):
+                x = self._by_stages(demand, in_band)
+            now = rules.in_band(np.abs(self.across @ x))
+            returns += now & ~in_band
+            now |= returns > 1
+            if np.isnan(x[0, 0]) or (now == in_band)[jumps].all():
+                return x, in_band
+            in_band = now
+        return np.full_like(self.start, np.nan), in_band
+
+    def _by_stages(self, demand: Demand, in_band: Array) -> Array:
+        """Lead the legs from the admittances in the matrix to their true rules, in one stage if possible."""
+        x, reached, stride = self.start, 0.0, 1.0
+        for _ in range(_STAGES):
+            share = min(reached + stride, 1.0)
+            if (found := self._newton(demand, in_band, share, x)) is None:
+                stride = (share - reached) / 2
+            elif share == 1:
+                return found
+            else:
+                x, reached = found, share
+        return np.full_like(self.start, np.nan)
+
+    def _newton(self, demand: Demand, in_band: Array, share: float, x: Array) -> Array | None:
+        def admittance(vm: Array) -> Array:
+            return share * demand.admittance(vm, in_band) + (1 - share) * self.typical
+
+        before, setbacks = np.inf, 0
+        for _ in range(_NEWTON_STEPS):
+            u = self.across @ x
+            vm = np.maximum(np.abs(u), _NUDGE)
+            y = admittance(vm)
+            # The current y(|u|) u moves with du, and through |u| with its conjugate too.
+            slope = (admittance(vm + _NUDGE) - y) / _NUDGE * vm / 2
+            direct, mirrored = self.regular + self._at_nodes(y + slope), self._at_nodes(slope * (u / vm) ** 2)
+            plus, minus, lack = direct + mirrored, direct - mirrored, self.lack(x, y * u)
+            try:
+                factors = _factored(sparse.block_array([[plus.real, -minus.imag], [plus.imag, minus.real]]))
+            except RuntimeError:
+                return None
+            real, imaginary = np.split(factors.solve(np.vstack([lack.real, lack.imag])), 2)
+            change = real + 1j * imaginary
+            step = np.abs(self.across @ change).max(initial=0.0)
+            x = x + change / max(1.0, step / 0.3)
+            if _settled(step, before):
+                return x
+            setbacks, before = setbacks + (not step < before), step
+            if setbacks > 1:
+                break
+        return None
