@@ -4,6 +4,7 @@
 
 - a device kind, by device name: the set points in its class's docstring, and any levels it claims
 - "bus": vm_pu, va_degree
+- "node", of an unbalanced grid, by ids such as "671.2": vm_pu, va_degree, service_vm_pu
 - "branch": closed (0 or 1), tap_position, p_from_mw, q_from_mvar, p_to_mw, q_to_mvar (both into the branch)
 - "gas_node": pressure_bar
 - "pipe", "valve", "compressor", "regulator": flow_m3_per_h; all but pipes also state (CLOSED, OPEN, ACTIVE)
@@ -17,7 +18,7 @@ from acnet.case.record import Array, Id
 
 Plan = dict[str, dict[Id, dict[str, Array]]]
 
-NETWORK_TABLES = ("bus", "branch", "gas_node", "pipe", "valve", "compressor", "regulator")
+NETWORK_TABLES = ("bus", "node", "branch", "gas_node", "pipe", "valve", "compressor", "regulator")
 NETWORK = ("closed", "tap_position", "step", "state")  # the columns of switches, taps, banks and valves
 DISCRETE = ("on", *NETWORK)
 SIZE = "size_mw"  # of a candidate's site. It is decided once, so it counts as a decision of the first period

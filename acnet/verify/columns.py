@@ -14,10 +14,14 @@ _STATION = ("state", "ratio", "flow_m3_per_h")
 
 # For each table of a network: the columns that are read, and those that are only results.
 NETWORK_COLUMNS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "bus": (("vm_pu", "va_degree"), ("p_mw", "q_mvar", "price_per_mwh", "price_per_mvarh")),
+    "bus": (
+        ("vm_pu", "va_degree"),
+        ("p_mw", "q_mvar", "price_per_mwh", "price_per_mvarh", "highest_vm_pu", "unbalance_percent"),
+    ),
+    "node": (("vm_pu", "va_degree", "service_vm_pu"), ()),
     "branch": (
         ("closed", "tap_position", "p_from_mw", "q_from_mvar"),
-        ("p_to_mw", "q_to_mvar", "loss_kw", "loading_percent", "i_ka"),
+        ("p_to_mw", "q_to_mvar", "loss_kw", "loading_percent", "i_ka", "neutral_ka"),
     ),
     "gas_node": (("pressure_bar",), ("price_per_m3",)),
     "pipe": (("flow_m3_per_h",), ("ratio", "residual")),

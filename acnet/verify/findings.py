@@ -60,7 +60,15 @@ class Findings:
         self.violations.append(Violation(kind, element, message, period, None, limit, value, unit))
 
     def beyond(
-        self, kind: str, element: str, what: str, t: int, limit: float, value: float, unit: str, where: str = ""
+        self,
+        kind: str,
+        element: str,
+        what: str,
+        t: int,
+        limit: float,
+        value: float,
+        unit: str,
+        where: str = "",
     ) -> None:
         """`where` names a part of the element, as in "on phase a"."""
         side = "above" if value > limit else "below"

@@ -71,7 +71,9 @@ class PhaseFlow:
         topology, legs, first = self.topology, self._legs, periods[0]
         circuit = Circuit(self.wiring, topology.closed[:, first], topology.ratios(first))
         iteration = None
-        for part in np.array_split(periods, min(len(periods), 1 + len(periods) * self.wiring.width // _AT_ONCE)):
+        for part in np.array_split(
+            periods, min(len(periods), 1 + len(periods) * self.wiring.width // _AT_ONCE)
+        ):
             demand = legs.demand(part, topology.dark[:, first])
             try:
                 iteration = iteration or Iteration(circuit, legs, demand.nominal.mean(axis=1))
@@ -82,7 +84,9 @@ class PhaseFlow:
             u, lost = legs.across @ x, np.isnan(x[EARTH])
             left = np.abs(iteration.lack(x, admittance * u)[self.wiring.voltages :])
             shorted = (left > _SHORTED_PU).any(axis=0)
-            self._unsolved("the power flow does not converge, so the grid may be unable to carry it", part[lost])
+            self._unsolved(
+                "the power flow does not converge, so the grid may be unable to carry it", part[lost]
+            )
             self._unsolved("voltages that differ are joined with no impedance between them", part[shorted])
             if (sound := ~lost & ~shorted).any():
                 drawn = np.conj(admittance) * np.abs(u) ** 2
@@ -121,7 +125,9 @@ class PhaseFlow:
             for t in np.flatnonzero(self.solved).tolist():
                 unmet = []
                 levers = source_levers(ports, t, self.balance)
-                for free, lack, unit in zip(levers, (lacks[t].real, lacks[t].imag), ("MW", "Mvar"), strict=True):
+                for free, lack, unit in zip(
+                    levers, (lacks[t].real, lacks[t].imag), ("MW", "Mvar"), strict=True
+                ):
                     if free:
                         share(free, t, lack, from_lowest=unit == "Mvar")
                     elif abs(lack) > tolerance[t]:

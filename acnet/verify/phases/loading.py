@@ -27,7 +27,7 @@ def phase_state(flow: PhaseFlow, given: Given, found: Findings) -> Plan:
     lowest, highest = np.fmin.reduceat(service, w.first_node), np.fmax.reduceat(service, w.first_node)
     _voltage_limits(flow, service, lowest, highest, found)
     if not flow.balance:
-        _claims(flow, given, v, lowest, found)
+        _claims(flow, given, v, service, lowest, found)
     node, s = v[w.nodes], flow.injection
     bus = {"vm_pu": lowest, "highest_vm_pu": highest, "unbalance_percent": _unbalance(flow, v, found)}
     i_ka, loading = _currents(flow, found)
@@ -76,7 +76,9 @@ def _voltage_limits(flow: PhaseFlow, service: Array, lowest: Array, highest: Arr
                 where = "between phases {} and {}".format(
                     *("abc"[w.node_number[end] - 1] for end in (node, w.against[node] - 1))
                 )
-            found.beyond("voltage", f"bus {buses[k].id}", "a voltage", t, limit[k, 0], worst[k, t], "pu", where)
+            found.beyond(
+                "voltage", f"bus {buses[k].id}", "a voltage", t, limit[k, 0], worst[k, t], "pu", where
+            )
 
 
 def _unbalance(flow: PhaseFlow, v: Array, found: Findings) -> Array:
@@ -86,7 +88,9 @@ def _unbalance(flow: PhaseFlow, v: Array, found: Findings) -> Array:
     percent = np.full((len(buses), found.periods), np.nan)
     percent[w.three_phase] = 100 * negative / np.maximum(positive, 1e-12)
     limits = -inf, attribute(buses, "max_unbalance_percent")
-    found.within("unbalance", lambda k: f"bus {buses[k].id}", "a voltage unbalance", percent, limits, 0.0, "%")
+    found.within(
+        "unbalance", lambda k: f"bus {buses[k].id}", "a voltage unbalance", percent, limits, 0.0, "%"
+    )
     return percent
 
 
@@ -100,8 +104,14 @@ def _currents(flow: PhaseFlow, found: Findings) -> tuple[Array, Array]:
     loading = np.fmax.reduceat(shares, first)
     for k, t in np.argwhere(loading > 1 + LIMIT).tolist():
         worst = first[k] + np.nanargmax(shares[first[k] : first[k] + w.end_size[2 * k : 2 * k + 2].sum(), t])
-        where = f"on {phase_name(w.node_number[w.terminal[worst] - 1])}" if w.on_phase[worst] else "in its neutral"
-        found.beyond("current", f"branch {grid.branches[k].id}", "a current", t, most[worst], ka[worst, t], "kA", where)
+        where = (
+            f"on {phase_name(w.node_number[w.terminal[worst] - 1])}"
+            if w.on_phase[worst]
+            else "in its neutral"
+        )
+        found.beyond(
+            "current", f"branch {grid.branches[k].id}", "a current", t, most[worst], ka[worst, t], "kA", where
+        )
     return np.fmax.reduceat(ka, first), loading
 
 
@@ -110,12 +120,18 @@ def _neutral_currents(flow: PhaseFlow, found: Findings) -> tuple[Array, Array]:
     ka = np.maximum(flow.neutral_ka[::2], flow.neutral_ka[1::2])
     most = attribute(branches, "conductors.max_neutral_a") / 1e3
     found.within(
-        "neutral_current", lambda k: f"branch {branches[k].id}", "a neutral current", ka, (-inf, most), 0.0, "kA"
+        "neutral_current",
+        lambda k: f"branch {branches[k].id}",
+        "a neutral current",
+        ka,
+        (-inf, most),
+        0.0,
+        "kA",
     )
     return ka, ka / most
 
 
-def _claims(flow: PhaseFlow, given: Given, v: Array, lowest: Array, found: Findings) -> None:
+def _claims(flow: PhaseFlow, given: Given, v: Array, service: Array, lowest: Array, found: Findings) -> None:
     """In each period that balances, report the voltage that is furthest from what the plan claims."""
     w, bus_ids = flow.wiring, flow.topology.bus_ids
     vm, va = given.matrix("node", w.node_ids, "vm_pu"), given.matrix("node", w.node_ids, "va_degree")
@@ -126,12 +142,13 @@ def _claims(flow: PhaseFlow, given: Given, v: Array, lowest: Array, found: Findi
         between = _service_voltages(w, claimed)[floats]
         vm[floats], va[floats] = np.abs(between), np.degrees(np.angle(between))
     turn = np.angle(true * np.exp(-1j * np.radians(va)))
-    said = given.matrix("bus", bus_ids, "vm_pu")
+    served, said = given.matrix("node", w.node_ids, "service_vm_pu"), given.matrix("bus", bus_ids, "vm_pu")
     settled = {one.period for one in found.violations if one.kind == "balance"}
     for of_nodes, claim, actual, error, unit in (
         (True, vm, np.abs(true), np.abs(true) - vm, "pu"),
         # The angle of a neutral at next to no voltage means nothing.
         (True, va, va + np.degrees(turn), turn * np.minimum(np.abs(true), 1.0), "degrees"),
+        (True, served, service, service - served, "pu"),
         (False, said, lowest, lowest - said, "pu"),
     ):
         for t in np.flatnonzero((np.abs(error) > VOLTAGE).any(axis=0)).tolist():
