@@ -1,18 +1,30 @@
 """A case in which every device keeps doing what it does as the case stands."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from acnet.algorithms.grid.scope import output_range
 from acnet.case.case import Case
-from acnet.case.devices import Device, ExternalGrid, Generator, Inverter, Load, Market, Shunt
+from acnet.case.devices import (
+    DemandResponse,
+    Device,
+    ExternalGrid,
+    Generator,
+    Inverter,
+    Load,
+    Market,
+    OnBus,
+    Shunt,
+)
 from acnet.case.grid import Switching
+from acnet.case.legs import stands_for_source
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id, Profile, as_profile
 
 CONTROLS = ("switching", "taps", "inverters")
+_PLACE = ("phases", "connection", "neutral", "leg_kv", "band_pu")  # how a device connects to its bus
 
 
 def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:
@@ -35,11 +47,7 @@ def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:
             continue
         sign = 1 if isinstance(device, Inverter) else -1
         rest[bus] = rest[bus] + sign * np.nan_to_num(row["p_mw"] + 1j * row["q_mvar"])
-    for bus, row in state["bus"].items():
-        drawn = rest[bus] - np.nan_to_num(row["p_mw"] + 1j * row["q_mvar"])
-        if np.abs(drawn).max() > 1e-7:
-            p, q = _flat(drawn.real), _flat(drawn.imag)
-            devices.append(Load(name=f"other devices at {bus}", bus=bus, p_mw=p, q_mvar=q))
+    devices += _others_by_leg(case, state) if case.unbalanced else _others_by_bus(rest, state)
     branches = case.grid.branches
     if "taps" not in control:
         branches = tuple(b.model_copy(update={"taps": ()}) if b.taps else b for b in branches)
@@ -54,6 +62,40 @@ def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:
         sources.append(source.replace(vm_pu=vm_pu, holds_voltage=True, holds_angle=True))
     grid = case.grid.model_copy(update={"branches": branches, "sources": tuple(sources)})
     return case.model_copy(update={"grid": grid, "gas": None, "devices": tuple(devices), "switching": rules})
+
+
+def _others_by_bus(kept: dict[Id, Array], state: Plan) -> Iterator[Device]:
+    """One load for what each bus draws beyond the devices that are kept."""
+    for bus, row in state["bus"].items():
+        drawn = kept[bus] - np.nan_to_num(row["p_mw"] + 1j * row["q_mvar"])
+        if np.abs(drawn).max() > 1e-7:
+            yield Load(
+                name=f"other devices at {bus}", bus=bus, p_mw=_flat(drawn.real), q_mvar=_flat(drawn.imag)
+            )
+
+
+def _others_by_leg(case: Case, state: Plan) -> Iterator[Device]:
+    """In an unbalanced grid each device of another kind stays on its own phases."""
+    loads = {load.name: load for load in case.of(Load)}
+    for device in case.devices:
+        if isinstance(device, Load | Shunt | Inverter) or not isinstance(device, OnBus | DemandResponse):
+            continue
+        row = state[device.kind][device.name]
+        p, q = (np.nan_to_num(row.get(column, np.zeros(case.periods))) for column in ("p_mw", "q_mvar"))
+        if not (p.any() or q.any()):
+            continue
+        if isinstance(device, DemandResponse):
+            moved = {"name": device.name, "p_mw": _flat(p), "q_mvar": _flat(q), "shed_price_per_mwh": None}
+            yield loads[device.load].model_copy(update=moved)
+        else:
+            sign = 1 if device.delivers_power else -1
+            own = dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), _flat(sign * p))
+            own |= dict.fromkeys(("q_mvar", "min_q_mvar", "max_q_mvar"), _flat(sign * q))
+            yield Generator.model_validate(own | _place(device))
+
+
+def _place(device: OnBus) -> dict[str, object]:
+    return {key: getattr(device, key) for key in ("name", "bus", *_PLACE)}
 
 
 def _flat(values: Array) -> Profile:
@@ -74,7 +116,11 @@ def _balancing_names(case: Case) -> dict[str, bool]:
     names: dict[str, bool] = {}
     for source in case.grid.sources:
         there = (d for d in case.devices if isinstance(d, Generator | Market) and d.bus == source.bus)
-        ranks = {d.name: (isinstance(d, ExternalGrid), isinstance(d, Market)) for d in there}
+        ranks = {
+            d.name: (isinstance(d, ExternalGrid), isinstance(d, Market))
+            for d in there
+            if stands_for_source(d)
+        }
         names |= {name: rank == max(ranks.values()) for name, rank in ranks.items()}
     return names
 
@@ -107,5 +153,5 @@ def _unit(device: Inverter, row: dict[str, Array], moves_q: bool) -> Generator:
             low, high = (None if most is None else _flat(on * np.asarray(most)) for most in reactive)
             reactive = low, high
     fixed = dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), p) | {"q_mvar": q, "max_s_mva": device.max_s_mva}
-    own = {"name": device.name, "bus": device.bus, "min_q_mvar": reactive[0], "max_q_mvar": reactive[1]}
+    own = _place(device) | {"min_q_mvar": reactive[0], "max_q_mvar": reactive[1]}
     return Generator.model_validate(own | fixed | _voltage(device))
