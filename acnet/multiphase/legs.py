@@ -42,6 +42,12 @@ class Curves:
         """Marks the legs that are a constant impedance at any voltage."""
         return np.asarray((np.abs(self.terms - [0, 0, 1, 0]) < 1e-12).all(axis=(0, 2, 3)))
 
+    @property
+    def alike(self) -> Array:
+        """Marks the legs whose active and reactive power follow the same curve."""
+        same_terms = (self.terms[0] == self.terms[1]).all(axis=(1, 2))
+        return np.asarray(same_terms & (self.exponent[0] == self.exponent[1]))
+
     def piece(self, u: Array) -> Array:
         """The last axis of u is the legs'."""
         return (u[..., None] > self.edges).sum(axis=-1)

@@ -65,10 +65,14 @@ class GridLimits:
         self._add_branches()
         self._matrices = self._matrix(self._quantity), self._matrix(self._against)
 
-    def under(self, network: Network) -> Limits:
+    def under(self, network: Network, currents: sparse.csr_array | None = None) -> Limits:
+        """`currents` gives those of the terminals from x and further unknowns, if there are any."""
+        currents = network.terminal_current if currents is None else currents
         needs = np.array(self._needs, dtype=int).reshape(-1, 3)
         apply = np.flatnonzero((network.fed[needs] | (needs < 0)).all(axis=1))
-        both = sparse.vstack([sparse.eye_array(self._wiring.width), network.terminal_current], format="csr")
+        both = sparse.vstack(
+            [sparse.eye_array(self._wiring.width, currents.shape[1]), currents], format="csr"
+        )
         quantity, against = (sparse.csr_array(matrix @ both) for matrix in self._matrices)
         return Limits(self._names, quantity, against, *np.reshape(self._ranges, (-1, 2)).T)[apply]
 
