@@ -18,9 +18,11 @@ from scipy import sparse
 from acnet.case.devices import KINDS
 from acnet.case.plan import Plan
 from acnet.case.record import Array
+from acnet.errors import InputError
 from acnet.formulations.exact import FLOWS, Exact
 from acnet.model.block import Expr, is_number
 from acnet.model.build import Model
+from acnet.model.phasors import PHASORS
 from acnet.solvers.affine import Affine
 from acnet.solvers.compile import Compiled, compile_model
 from acnet.solvers.program import Program
@@ -54,7 +56,7 @@ class Derived:
         if other is self:
             return x
         other.compiled.load(x)
-        self.model.fit_angles()
+        self.model.fit_grid()
         return self.compiled.point()
 
 
@@ -74,6 +76,9 @@ def formulate(model: Model, formulation: Callable[[Any], Exact] = Exact) -> Exac
         model.pyomo.del_component("physics")
     model.pyomo.physics = pyo.Block()
     written = formulation(model.pyomo.physics)
+    written.tick = model.tick
+    if model.scenarios[0].unbalanced and not written.takes_unbalanced():
+        raise InputError(f"the model {written.name} is for balanced grids")
     for scenario in model.scenarios:
         for relation in scenario.system.relations:
             model.tick()
@@ -124,7 +129,7 @@ class PlanColumns:
     @cached_property
     def flows(self) -> Array:
         """Marks the variables of the branch flows."""
-        return self.named(FLOWS)
+        return self.named((*FLOWS, *PHASORS))
 
     def named(self, names: Collection[str]) -> Array:
         """Marks the variables of these names, in the model or in its formulation."""

@@ -1,14 +1,16 @@
 """The relations as they are. Every derived model is a subclass that replaces some of these methods."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.core as pyo
 
 from acnet.case.record import Array
+from acnet.formulations.rectangular import Rectangular
 from acnet.model import relations as rel
-from acnet.model.block import BlockBuilder, Expr, is_number, limit, span
+from acnet.model.block import BlockBuilder, Expr, Key, is_number, limit, span
 from acnet.model.build import Model
 from acnet.solvers.affine import Affine
 from acnet.solvers.program import Program
@@ -33,7 +35,13 @@ class Exact(BlockBuilder):
         self.accuracy, self.segments, self._solved = accuracy, segments, solved
         self.branch_first: list[Expr] = []  # variables that are 0 or 1 in every plan, and decide the most
         self.outputs: list[Expr] = []  # linear expressions, which `completed` is given in compiled form
+        self.tick: Callable[[], None] = lambda: None  # called often while a large relation is written
         self.start()
+
+    @classmethod
+    def takes_unbalanced(cls) -> bool:
+        """Only with a method of its own: an inherited one would be another model under this one's name."""
+        return "unbalanced_flow" in vars(cls)
 
     @classmethod
     def suits(cls, model: Model) -> bool:
@@ -43,7 +51,7 @@ class Exact(BlockBuilder):
     @property
     def implied_bounds(self) -> tuple[str, ...]:
         """The variables whose bounds follow from its constraints, and serve proofs and global solvers."""
-        return FLOWS if self.name == Exact.name else ()
+        return (*FLOWS, "leg_vm") if self.name == Exact.name else ()
 
     def start(self) -> None:
         """Called before the first relation is written."""
@@ -83,6 +91,13 @@ class Exact(BlockBuilder):
 
     def reactive_balance(self, bus: rel.ReactiveBalance) -> None:
         self.balance("q_balance", bus.key, bus.parts)
+
+    def unbalanced_flow(self, flow: rel.UnbalancedFlow) -> None:
+        Rectangular(self, flow, self.distance, self.tick).write()
+
+    def distance(self, key: Key, x: Expr) -> Expr:
+        """How far a leg's voltage is from an edge of its band."""
+        return abs(x)
 
     def power_bounds(self, f: rel.BranchFlow) -> None:
         for name, flow, (forward, backward) in zip("pq", (f.p, f.q), f.directions, strict=True):

@@ -25,7 +25,7 @@ class Slack:
 
 def slacks(model: Model) -> Iterator[Slack]:
     """At the variables' present values."""
-    model.fit_angles()
+    model.fit_grid()
     system = model.scenarios[0].system
     for relation in system.relations:
         name, period = relation.key[:2]

@@ -33,6 +33,12 @@ class BlockBuilder:
             self._add(name, pyo.Var(pyo.Any, dense=False, domain=pyo.Binary))
         return self._components[name][key]
 
+    def integer(self, name: str, key: Key, low: int, high: int) -> Expr:
+        if name not in self._components:
+            self._add(name, pyo.Var(pyo.Any, dense=False, domain=pyo.Integers))
+        limit(variable := self._components[name][key], low, high)
+        return variable
+
     def require(self, name: str, key: Key, condition: Any) -> None:
         """Add a constraint. One between numbers alone is dropped if true, and infeasible if false."""
         if condition is True:

@@ -22,6 +22,7 @@ from acnet.model.sites import add_sites
 from acnet.model.start import bus_angles, start_angles, start_flows, start_set_points
 from acnet.model.system import Sizes, System
 from acnet.model.topology import add_energized
+from acnet.model.unbalanced import UnbalancedBuilder
 
 Values = dict[str, dict[Any, float]]
 
@@ -29,7 +30,8 @@ Values = dict[str, dict[Any, float]]
 @dataclass(frozen=True)
 class Scenario:
     system: System
-    power: PowerBuilder | None
+    power: PowerBuilder | None  # of a balanced grid
+    unbalanced: UnbalancedBuilder | None = None
 
     def plan(self, magnitude: Callable[[Voltage], float]) -> Plan:
         """The present values of the variables. The formulation says what `magnitude` a voltage has."""
@@ -51,6 +53,8 @@ class Scenario:
                     "va_degree": np.degrees([angles[bus, t] for t in periods]),
                 }
         _blank_unfed(system, plan)
+        if self.unbalanced:
+            plan |= self.unbalanced.voltage_tables(magnitude)
         return plan
 
 
@@ -102,22 +106,27 @@ class Model:
         return Layout.of(case.grid, case.switching) if case.grid else None
 
     def _write(self, system: System) -> Scenario:
-        case, power = system.case, None
+        case, power, unbalanced = system.case, None, None
         if case.grid and self.layout:
-            add_voltages(system, case.grid, self.layout)
+            if case.unbalanced:
+                unbalanced = UnbalancedBuilder(system, self.layout)
+            else:
+                add_voltages(system, case.grid, self.layout)
             add_energized(system, self.layout)
         add_sites(system)
         for device in case.devices:
             self.tick()
             DeviceBuilder(system, device).columns_of(device)
-        if case.grid and self.layout:
+        if unbalanced:
+            unbalanced.write()
+        elif case.grid and self.layout:
             power = PowerBuilder(system, case.grid, self.layout)
             power.write()
         for t in system.periods if case.gas else ():
             GasBuilder(system, case.gas, t).write()  # type: ignore[arg-type]
         for (node, t), parts in system.heat_mw.items():
             self.block.balance("heat_balance", system.key(node, t), parts)
-        return Scenario(system, power)
+        return Scenario(system, power, unbalanced)
 
     def minimize(self, expression: Expr) -> None:
         self.pyomo.del_component("objective")
@@ -136,7 +145,14 @@ class Model:
                     variable.set_value(known[key], skip_validation=True)
 
     def start_flat(self) -> None:
-        """Voltages of 1 pu, the highest pressures, and everything else as near 0 as it may be."""
+        """Voltages of 1 pu, the highest pressures, and everything else as near 0 as it may be.
+
+        An unbalanced grid starts as it stands, from the power flow of those set points.
+        """
+        self._flatten()
+        self.fit_grid()
+
+    def _flatten(self) -> None:
         for component in self.pyomo.component_objects(pyo.Var, descend_into=False):
             wanted = {"w": 1.0, "vm": 1.0, "pressure_squared": np.inf, "pressure_bar": np.inf}.get(
                 component.name, 0.0
@@ -148,19 +164,25 @@ class Model:
                         min(max(wanted, -np.inf if low is None else low), np.inf if high is None else high),
                         skip_validation=True,
                     )
-        self.fit_angles()
+        for scenario in self.scenarios:
+            if scenario.unbalanced:
+                scenario.unbalanced.start_at({})
 
     def start_at(self, states: Sequence[Plan]) -> None:
         """Set the voltages, flows and set points to those of completed plans, one a scenario."""
-        self.start_flat()
+        self._flatten()
         for scenario, state in zip(self.scenarios, states, strict=True):
             start_set_points(scenario.system, state)
             if scenario.power:
                 start_flows(scenario.power, state)
-        self.fit_angles()
+            if scenario.unbalanced:
+                scenario.unbalanced.start_at(state)
+        self.fit_grid()
 
-    def fit_angles(self) -> None:
-        """A relaxation has no angles, so they are worked out from its flows."""
+    def fit_grid(self) -> None:
+        """Work out what a relaxation lacks: the angles from its flows, or the phasors from its set points."""
         for scenario in self.scenarios:
             if scenario.power:
                 start_angles(scenario.power)
+            if scenario.unbalanced:
+                scenario.unbalanced.fit()

@@ -9,7 +9,7 @@ from acnet.case.record import Id, Profile, series
 from acnet.case.restoring import excusing_buses, load_comes_first, own_buses
 from acnet.errors import InputError
 from acnet.model.block import Expr, Key, is_number, span, total
-from acnet.model.relations import BinaryProduct, Relation
+from acnet.model.relations import BinaryProduct, Relation, Voltage
 from acnet.model.system import System
 
 Limit = Profile | list[float] | None
@@ -92,6 +92,8 @@ class DeviceBuilder:
     @cached_property
     def fed(self) -> list[Expr]:
         """By period, 1 while its buses are fed. Only in a restoration is that anything but the number 1."""
+        if self.system.dark_share.get(self.device.name) == 1:
+            return [0] * len(self.periods)
         if not (self.system.energized or self.system.dead):
             return [1] * len(self.periods)
         buses = own_buses(self.system.case, self.device)
@@ -196,19 +198,30 @@ class DeviceBuilder:
         self.system.emission_kg.append(self.hours * kg_per_h)
 
     def squared_voltage(self, bus: Id, t: int) -> Expr:
-        return self.system.voltages[bus, t].w
+        return self._voltage(bus, t).w
+
+    def _voltage(self, bus: Id, t: int) -> Voltage:
+        if self.system.case.unbalanced:
+            raise self.refuse("it needs the one voltage of its bus, which an unbalanced grid does not have")
+        return self.system.voltages[bus, t]
 
     def voltage(self, bus: Id, t: int) -> Expr:
-        voltage = self.system.voltages[bus, t]
+        voltage = self._voltage(bus, t)
         if voltage.vm is None:
             voltage.vm = self.system.block.var("vm", voltage.key, voltage.low, voltage.high)
         return voltage.vm
 
     def hold_voltage(self, bus: Id, vm_pu: float) -> None:
         """For as long as the device is fed."""
+        if (
+            self.system.case.unbalanced
+            and not self._has_legs_at(bus)
+            and self.system.held_vm_pu[bus] == vm_pu
+        ):
+            return  # the source that it stands for does so
         for t, fed in enumerate(self.fed):
             if is_one(fed):
-                voltage = self.system.voltages[bus, t]
+                voltage = self._voltage(bus, t)
                 voltage.low, voltage.high = max(voltage.low, vm_pu), min(voltage.high, vm_pu)
             elif not is_number(fed):
                 w = self.squared_voltage(bus, t)

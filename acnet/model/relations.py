@@ -7,7 +7,13 @@ Grid quantities are in per unit of the model's base.
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
+from acnet.case.phases import Leg
+from acnet.case.record import Id
 from acnet.model.block import Expr, Key
+from acnet.model.phasors import Phasors
+from acnet.multiphase.legs import Legs
+from acnet.multiphase.limits import GridLimits
+from acnet.multiphase.network import Network
 
 
 @dataclass(slots=True)
@@ -175,3 +181,29 @@ class PressureRule(Relation):
     on: Expr
     limit: str = ""  # the key of the case that it comes from, if any
     slope: Expr = 1.0  # of the excess in that limit
+
+
+@dataclass(slots=True)
+class UnbalancedFlow(Relation):
+    """The power flow of a whole unbalanced grid in one period, within its limits.
+
+    It names only what links the grid to the rest of the model. Powers are in per unit of `wiring.base_mva`.
+    The arrays are the same objects in all periods of a scenario.
+    """
+
+    steps = ("unbalanced_flow",)
+    period: int  # from 0
+    network: Network  # with every branch closed that can be, and the taps as they stand
+    legs: Legs
+    limits: GridLimits
+    drawn: list[
+        tuple[Expr, Expr]
+    ]  # by device of `legs`: the p and q that it draws at 1 pu, over all its legs
+    closed: list[Expr]  # by branch: the number 0 or 1, or a binary
+    ratio: list[Expr]  # by branch: a number, or linear in the integers that choose its tap
+    energized: dict[Id, Expr]  # a binary for each bus that a restoration may leave unfed
+    supplied: list[tuple[Expr, Expr]]  # by source: the p and q that it delivers to its bus
+    loss: Expr
+    # By bus and pair of nodes, each limited voltage that `network` feeds. Its w keeps its limits even unfed.
+    voltages: dict[tuple[Id, Leg], Voltage]
+    phasors: Phasors  # the exact model's voltages and currents, which other formulations leave unused

@@ -19,7 +19,7 @@ from acnet.model.power import PowerBuilder
 from acnet.model.system import System
 
 
-def _set(variable: Expr, value: float) -> None:
+def set_value(variable: Expr, value: float) -> None:
     if (
         not is_number(variable)
         and variable.is_variable_type()
@@ -34,19 +34,19 @@ def start_set_points(system: System, state: Plan) -> None:
         for name, columns in rows.items():
             for column, values in state.get(table, {}).get(name, {}).items():
                 for variable, value in zip(columns.get(column, ()), values, strict=False):
-                    _set(variable, value)
+                    set_value(variable, value)
 
 
 def start_flows(power: PowerBuilder, state: Plan) -> None:
     for (bus, t), voltage in power.system.voltages.items():
         vm = state["bus"][bus]["vm_pu"][t]
-        _set(voltage.w, vm**2)
+        set_value(voltage.w, vm**2)
         if voltage.vm is not None:
-            _set(voltage.vm, vm)
+            set_value(voltage.vm, vm)
     for branch, pi, t, flow in power.flows:
         row = state["branch"][branch.id]
         on = row["closed"][t] and (not branch.taps or row["tap_position"][t] == flow.key[-1])
-        _set(flow.on, on)
+        set_value(flow.on, on)
         if on:
             w = state["bus"][branch.from_bus]["vm_pu"][t] ** 2 / pi.ratio**2
             s = complex(row["p_from_mw"][t], row["q_from_mvar"][t]) / power.base - pi.y_from.conjugate() * w
@@ -55,7 +55,7 @@ def start_flows(power: PowerBuilder, state: Plan) -> None:
                 (flow.q, s.imag),
                 (flow.current_squared, abs(s) ** 2 / w),
             ):
-                _set(variable, value)
+                set_value(variable, value)
 
 
 def _now(variable: Expr, otherwise: float) -> float:

@@ -79,6 +79,7 @@ class System:
         self.operations: Expr = 0
         self.energized: dict[tuple[Id, int], Expr] = {}  # for the buses that restoration may leave unfed
         self.dead: set[Id] = set()  # the buses that restoration cannot feed at all
+        self.dark_share: dict[str, float] = {}  # of a device's legs, if no switching can feed some of them
         self.excused: list[Expr] = []  # for each device that may be excused from its duties, a binary
         self.shortfalls: list[Expr] = []  # of those duties, which add up to `share_missed`
         # What goes into the plan, by table, element and column: one expression a period.

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.expr import InequalityExpression
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numvalue import value
 
@@ -155,6 +156,9 @@ class ExpressionReader:
             return self.linear(first), Function.INVERSE, self.linear(last)
         if node.__class__ in _CALLS:
             return ONE, _function(node), self.linear(first)
+        if _is_step(node):
+            low, high = first.args
+            return self.linear(node.args[1]), Function.STEP, self.linear(high - low)
         if isinstance(node, nodes.PowExpression) and _fixed(last):
             base, power = self.linear(first), value(last)
             if power == 0.5:
@@ -169,6 +173,15 @@ def _fixed(node: Any) -> bool:
     if not hasattr(node, "is_expression_type"):
         return True
     return all(map(_fixed, node.args)) if node.is_expression_type() else node.is_fixed()
+
+
+def _is_step(node: Any) -> bool:
+    """Whether it is `Expr_if(a < b, anything, 0)`, as the jump in a load's curve is written."""
+    if not isinstance(node, nodes.Expr_ifExpression):
+        return False
+    condition, _, otherwise = node.args
+    is_zero = otherwise.__class__ in native_numeric_types and otherwise == 0
+    return isinstance(condition, InequalityExpression) and condition.strict and is_zero
 
 
 def _function(call: Any) -> Function:

@@ -35,6 +35,9 @@ class Job:
     branch_first: Array | None = None  # marks integer columns, for a solver that takes priorities
     confirming: bool = False  # whether this is Bonmin's second search, for a point that its first missed
     brisk: bool = False  # for a tight program: HiGHS then spends little on heuristics and strong branching
+    kinked: bool = (
+        False  # whether the optimum may well lie on a kink or at a jump, which Ipopt then rounds off
+    )
     seed: int = 0
     verbose: bool = False
     issued: float = field(default_factory=time.time)

@@ -23,6 +23,7 @@ class Function(IntEnum):
     EXP = 5
     LOG = 6
     INVERSE = 7
+    STEP = 8  # 1 above 0, and else 0
 
     def of(self, value: Any, library: Any = np) -> Any:
         """Apply it with numpy, or with a modelling library that uses the same names."""
@@ -30,6 +31,7 @@ class Function(IntEnum):
             Function.IDENTITY: lambda v: v,
             Function.ABS: getattr(library, "fabs", abs),
             Function.INVERSE: lambda v: 1 / v,
+            Function.STEP: lambda v: library.Expr_if(v > 0, 1, 0) if hasattr(library, "Expr_if") else v > 0,
         }
         return (plain.get(self) or getattr(library, self.name.lower()))(value)
 
@@ -206,6 +208,7 @@ class Program:
         terms, step = self.terms, 1e-6
         left, right = terms.left(x), terms.right(x)
         slope = left * np.nan_to_num((terms.factors(right + step) - terms.factors(right - step)) / (2 * step))
+        slope[terms.function == Function.STEP] = 0.0
         tangents = terms.left.times(terms.factors(right)) + terms.right.times(slope)
         into = Affine.from_entries(
             terms.row, np.arange(len(terms)), np.ones(len(terms)), np.zeros(len(self.rows)), len(terms)

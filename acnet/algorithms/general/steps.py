@@ -275,6 +275,7 @@ class Steps:
     def job(self, program: Program, start: Array, seconds: float, **job: Any) -> Job:
         options = self.run.options
         seconds = seconds if self.run.interrupted else min(seconds, self.run.left())
+        job["kinked"] = self.run.case.unbalanced  # by the bands of its loads
         return Job(program, start, seconds, seed=options.seed, verbose=options.verbose, **job)
 
 

@@ -56,9 +56,11 @@ def _load(load: Load, builder: DeviceBuilder) -> None:
         )
         builder.power(load.bus, t, -active, -reactive)
         if restoring:
-            fed = builder.system.energized.get((load.bus, t), 1)
+            fed, unserved = builder.system.energized.get((load.bus, t), 1), shed[t]
+            if dark := builder.system.dark_share.get(load.name):
+                fed, unserved = (1 - dark) * fed, (1 - dark) * unserved
             builder.system.unserved_mwh.append(
-                load.priority * builder.hours * (max(p[t], 0.0) * (1 - fed) + shed[t])
+                load.priority * builder.hours * (max(p[t], 0.0) * (1 - fed) + unserved)
             )
 
 
