@@ -92,7 +92,7 @@ class DeviceBuilder:
     @cached_property
     def fed(self) -> list[Expr]:
         """By period, 1 while its buses are fed. Only in a restoration is that anything but the number 1."""
-        if self.system.dark_share.get(self.device.name) == 1:
+        if self._on_legs_of in self.system.dark_share:  # only a load or a shunt works on some of its legs
             return [0] * len(self.periods)
         if not (self.system.energized or self.system.dead):
             return [1] * len(self.periods)
@@ -156,11 +156,14 @@ class DeviceBuilder:
             number = len(self.system.p_mw.get((bus, t), ()))
             p_mw, q_mvar = (self._while_fed(t, fed, x, bus, number, k) for k, x in enumerate((p_mw, q_mvar)))
         if self._has_legs_at(bus):
-            owner = self.device.load if isinstance(self.device, DemandResponse) else self.device.name
-            self.system.on_legs[owner, bus, t].append((p_mw, q_mvar))
+            self.system.on_legs[self._on_legs_of, bus, t].append((p_mw, q_mvar))
         else:
             self.system.p_mw[bus, t].append(p_mw)
             self.system.q_mvar[bus, t].append(q_mvar)
+
+    @property
+    def _on_legs_of(self) -> str:
+        return self.device.load if isinstance(self.device, DemandResponse) else self.device.name
 
     def _has_legs_at(self, bus: Id) -> bool:
         if not self.system.case.unbalanced:

@@ -81,8 +81,7 @@ class Equations:
 
     def limits(self, limits: GridLimits) -> Limits:
         """As functions of y."""
-        x = sparse.eye_array(self.wiring.width, self.width)
-        return limits.under(self.network, sparse.vstack([x, self.terminal_current], format="csr"))
+        return limits.under(self.network, self.terminal_current)
 
     def pieces(self, leg: int) -> list[tuple[float, int]]:
         """The pieces of its curve that the limits let a leg reach, each after the voltage where it begins."""
