@@ -1,5 +1,6 @@
 """Picks the reader for a network file. Each reader is imported on use, as some are slow to import."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,11 @@ from acnet.io.parsing.table import SUFFIXES, sheet_names
 from acnet.io.parsing.text import squeeze
 
 _PICKLES = (".p", ".pkl", ".pickle", ".gpickle")
-_KNOWN = "a case.yaml, pandapower .json or .xlsx, MATPOWER .m or .mat, GasLib .net, or a folder of tables"
+_SCRIPT = re.compile(r"(?P<file>.*\.dss)(?:@(?P<window>.*))?", re.IGNORECASE)
+_KNOWN = (
+    "a case.yaml, pandapower .json or .xlsx, MATPOWER .m or .mat, OpenDSS .dss, GasLib .net, "
+    "or a folder of tables"
+)
 
 
 def is_named(text: str) -> bool:
@@ -31,6 +36,8 @@ def read_network(source: str | Path, shared: Values | None = None, **decisions: 
             f"{source}: is a pickle, and reading a pickle can run any code. "
             "If you trust it, load it yourself and save it with pandapower.to_json"
         )
+    if is_opendss(source):
+        return _opendss(source, decisions)
     if not exists(source):
         raise InputError(f"{source}: there is no such file or folder{neighbour(source)}")
     if source.is_file() and (suffix == ".json" or (suffix == ".xlsx" and not _holds_tables(source))):
@@ -38,8 +45,23 @@ def read_network(source: str | Path, shared: Values | None = None, **decisions: 
 
         return from_pandapower(read_net(source), source.stem, (source,), **decisions)
     if any(decisions.values()):
-        raise InputError(f"{source}: taps and shunts can be decisions only in a pandapower grid")
+        raise InputError(f"{source}: taps and shunts can be decisions only in a pandapower or OpenDSS grid")
     return _other(source, suffix, shared)
+
+
+def is_opendss(source: str | Path) -> bool:
+    """Whether it is a script, perhaps with a choice of periods after @."""
+    return isinstance(source, Path) and bool(_SCRIPT.fullmatch(source.name))
+
+
+def _opendss(source: Path, decisions: dict[str, Any]) -> Loaded:
+    from acnet.io.formats.opendss import read_opendss
+
+    parts = _SCRIPT.fullmatch(source.name)
+    assert parts
+    if not exists(master := source.with_name(parts["file"])):
+        raise InputError(f"{master}: there is no such file or folder{neighbour(master)}")
+    return read_opendss(master, parts["window"], **decisions)
 
 
 def from_pandapower(net: Any, name: str, files: tuple[Path, ...] = (), **decisions: Any) -> Loaded:

@@ -1,0 +1,125 @@
+"""A circuit as the engine hands it back: plain data, in the engine's units."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from acnet.case.record import Array
+from acnet.errors import InputError, listing
+
+Terminal = tuple[str, int]  # a bus and one of its nodes, where 0 is the ground
+Choice = bool | list[str]
+
+
+@dataclass
+class Element:
+    kind: str  # its class, in lower case like its name
+    name: str
+    place: str
+    phases: int
+    ends: list[list[Terminal]]  # by end or winding, and by conductor
+    values: dict[str, str]  # some of its properties
+    stated: frozenset[str] = frozenset()  # the ratings that the script gives it, or its line code
+    enabled: bool = True
+    opened: list[list[bool]] = field(default_factory=list)  # like `ends`
+    # In siemens, between all of `ends`. An end that is wholly open counts as closed.
+    admittance: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    steps: list[Array] = field(default_factory=list)  # of a capacitor, the admittance of each
+    windings: list[dict[str, str]] = field(default_factory=list)
+    kva: complex = 0j  # what a load draws at 1 pu, or another device delivers, in the snapshot
+    kva_by_period: Array | None = None
+
+    @property
+    def id(self) -> str:
+        """As a case names it, where a dot would divide the path of a setting."""
+        return f"{self.kind}:{self.name}"
+
+    @property
+    def path(self) -> str:
+        """As a script names it."""
+        return f"{self.kind}.{self.name}"
+
+    @property
+    def terminals(self) -> list[Terminal]:
+        return [terminal for end in self.ends for terminal in end]
+
+    @property
+    def buses(self) -> list[str]:
+        """Those of which it touches more than the ground."""
+        return list(dict.fromkeys(bus for bus, node in self.terminals if node))
+
+    @property
+    def in_delta(self) -> bool:
+        return self.values.get("conn", "").lower() == "delta"
+
+    @property
+    def open_ends(self) -> list[bool]:
+        return [all(end[: self.phases]) for end in self.opened]
+
+    def number(self, key: str) -> float:
+        return float(self.values[key])
+
+    def numbers(self, key: str) -> list[float]:
+        return [float(word) for word in self.values[key].strip("[]() ").replace(",", " ").split()]
+
+    def flag(self, key: str) -> bool:
+        return self.values.get(key, "")[:1].lower() in ("y", "t")
+
+
+@dataclass
+class BusData:
+    kv: float  # its base from line to neutral, or 0
+    volts: dict[int, complex]  # by node, in the engine's solution
+    position: tuple[float, float] | None
+
+
+@dataclass
+class Circuit:
+    master: Path
+    name: str
+    buses: dict[str, BusData]
+    elements: list[Element]  # with its controls
+    solved: bool
+    limits: dict[str, float]  # min_vm_pu and max_vm_pu, if the script states them
+    files: tuple[Path, ...]
+    notes: list[str]
+    periods: int = 1
+    period_h: float = 1.0
+    times: tuple[str, ...] = ()
+
+    def of(self, *kinds: str) -> list[Element]:
+        return [element for element in self.elements if element.kind in kinds]
+
+
+class Remarks:
+    """What is refused and what is noted, with the elements that share a cause named together."""
+
+    def __init__(self) -> None:
+        self._refused: dict[str, list[Element]] = defaultdict(list)
+        self._noted: dict[str, list[str]] = defaultdict(list)
+
+    def refuse(self, element: Element, cause: str) -> None:
+        self._refused[cause].append(element)
+
+    def note(self, name: str, remark: str) -> None:
+        self._noted[remark].append(name)
+
+    def stop_if_wrong(self) -> None:
+        if self._refused:
+            raise InputError(
+                *(
+                    f"{elements[0].place}: {listing([element.id for element in elements], 3)}: {cause}"
+                    for cause, elements in self._refused.items()
+                )
+            )
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"{listing(names, 3)}: {remark}" for remark, names in self._noted.items()]
+
+
+def chosen(choice: Choice, element: Element) -> bool:
+    """Whether a list names it, with its class or without."""
+    return isinstance(choice, list) and not {element.id, element.path, element.name}.isdisjoint(map(str.lower, choice))

@@ -1,0 +1,127 @@
+"""An OpenDSS circuit as an unbalanced Case."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from pydantic import ValidationError
+
+from acnet.case.case import Case, check_model_size
+from acnet.case.devices import Device, ExternalGrid
+from acnet.case.grid import Branch, Bus, Grid, Source
+from acnet.case.phases import Conductors
+from acnet.errors import InputError, hint
+from acnet.io.formats.opendss import allowed
+from acnet.io.formats.opendss.branches import BASE_MVA, Branches, ohms
+from acnet.io.formats.opendss.buses import read_buses
+from acnet.io.formats.opendss.circuit import Choice, Circuit, Remarks
+from acnet.io.formats.opendss.devices import Devices
+
+_MOVABLE = {
+    "taps": ("transformer", "autotrans"),
+    "shunts": ("capacitor", "reactor"),
+    "inverters": ("pvsystem", "generator", "storage"),
+}
+
+
+def to_case(
+    circuit: Circuit,
+    *,
+    taps: Choice = False,
+    shunts: Choice = False,
+    inverters: Choice = False,
+    ratings: float = 1.0,
+) -> Case:
+    check_model_size(len(circuit.buses), circuit.periods)
+    for key, choice in (("taps", taps), ("shunts", shunts), ("inverters", inverters)):
+        _check_choice(circuit, key, choice)
+    remarks = Remarks()
+    try:
+        buses = read_buses(circuit, remarks)
+        branch_reader = Branches(circuit, buses, remarks, taps, ratings)
+        device_reader = Devices(circuit, buses, remarks, shunts, inverters)
+        branches, devices = list(branch_reader.read()), list(device_reader.read())
+        sources = dict(_sources(circuit, buses, branches, remarks))
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = " ".join([error.title.lower(), *map(str, first["loc"][:1])])
+        raise InputError(f"{circuit.master}: it gives a {place} that cannot be: {first['msg']}") from None
+    remarks.stop_if_wrong()
+    supplies: list[Device] = [ExternalGrid(name=name, bus=source.bus) for name, source in sources.items()]
+    grid = Grid(
+        base_mva=BASE_MVA, buses=tuple(buses.values()), branches=tuple(branches), sources=(*sources.values(),)
+    )
+    return Case(
+        name=circuit.name,
+        periods=circuit.periods,
+        period_h=circuit.period_h,
+        times=circuit.times,
+        grid=grid,
+        devices=(*supplies, *devices),
+        notes=(*circuit.notes, *remarks.notes, *_control_notes(circuit), *_rating_notes(branches, ratings)),
+    )
+
+
+def _check_choice(circuit: Circuit, key: str, choice: Choice) -> None:
+    elements = circuit.of(*_MOVABLE[key])
+    known = [word for element in elements for word in (element.id, element.path, element.name)]
+    if unknown := [name for name in choice if name.lower() not in known] if isinstance(choice, list) else []:
+        what = " or ".join(_MOVABLE[key])
+        raise InputError(*(f"{key}: {circuit.master} has no {what} {n}{hint(n, known)}" for n in unknown))
+
+
+def _sources(
+    circuit: Circuit, buses: dict[str, Bus], branches: list[Branch], remarks: Remarks
+) -> Iterator[tuple[str, Source]]:
+    """One that does not feed just the phases of its bus, in their order, gets a bus and a branch of its own."""
+    at_bus = Counter(element.ends[0][0][0] for element in circuit.of("vsource"))
+    for element in circuit.of("vsource"):
+        count, nodes = element.phases, tuple(node for _, node in element.ends[0])
+        sequence = element.values["sequence"].lower()[:1]
+        if any(node for _, node in element.ends[1]) or not all(nodes) or any(map(any, element.opened)):
+            remarks.refuse(element, "only a source that is closed, from its bus to the ground, is modelled")
+            continue
+        if count not in (1, 3) or (count == 3 and sequence == "z") or element.number("pu") <= 0:
+            remarks.refuse(element, "only a live source of one phase, or of three 120° apart, is modelled")
+            continue
+        bus, angle = buses[element.buses[0]], element.number("angle")
+        order = [0, 2, 1] if count == 3 and sequence == "n" else list(range(count))
+        nodes, impedance = tuple(nodes[k] for k in order), ohms(element.admittance[order][:, order])
+        assert bus.vn_kv
+        vm_pu = element.number("pu") * element.number("basekv") * math.sqrt(3 / count) / bus.vn_kv
+        if nodes == bus.phases and at_bus[element.buses[0]] == 1:
+            yield element.id, Source(bus=bus.id, vm_pu=vm_pu, va_degree=angle + 120 * (nodes[0] - 1), **impedance)
+            continue
+        own = tuple(range(1, count + 1))
+        wide = {"min_vm_pu": 0.5, "max_vm_pu": 1.5}
+        buses[element.id] = Bus(id=element.id, vn_kv=bus.vn_kv, nodes=own, internal=True, **wide)
+        conductors = Conductors(from_nodes=own, to_nodes=nodes, **impedance)
+        ends = {"from_bus": element.id, "to_bus": bus.id}
+        branches.append(Branch(id=element.id, kind="equivalent", **ends, conductors=conductors))
+        yield element.id, Source(bus=element.id, vm_pu=vm_pu, va_degree=angle)
+
+
+def _control_notes(circuit: Circuit) -> Iterator[str]:
+    counts = Counter(element.kind for element in circuit.of(*allowed.CONTROL_CLASSES) if element.enabled)
+    if counts:
+        listed = ", ".join(f"{count} {kind}" for kind, count in counts.items())
+        yield (
+            f"The file's controls ({listed}) have acted once, in the engine's snapshot. What they set stays "
+            "so unless it is a decision: they do not respond to a plan, or to other periods."
+        )
+    if not circuit.solved:
+        yield "The engine finds no power flow for the file as it stands, so its controls may be anywhere."
+
+
+def _rating_notes(branches: Sequence[Branch], ratings: float) -> Iterator[str]:
+    rated = sum(branch.max_i_from_pu is not None for branch in branches)
+    if not ratings:
+        yield "The file's ratings are not limits."
+    elif not rated:
+        yield "No current is limited: the file states no normamps or normhkva, and defaults are not used."
+    else:
+        times = f", times {ratings:g}" * (ratings != 1)
+        yield (
+            f"{rated:,} of {len(branches):,} branches are limited by a normamps or normhkva that the file "
+            f"states{times}. The key ratings under grid scales or drops these."
+        )

@@ -1,0 +1,261 @@
+"""Loads, generators, PV, storage and shunts as devices."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from acnet.case.devices import Battery, Device, Generator, Load, Pv, Shunt
+from acnet.case.grid import Bus
+from acnet.case.phases import GROUND, Leg
+from acnet.case.record import Array, as_profile
+from acnet.io.formats.opendss.branches import between
+from acnet.io.formats.opendss.circuit import Choice, Circuit, Element, Remarks, chosen
+
+Fields = dict[str, Any]
+_IMPEDANCE = {"const_z_p_share": 1.0, "const_z_q_share": 1.0}
+_HIGHEST_CUTOFF = 0.88  # the engine fades a load out over 0.02 pu, and 0.9 pu is the usual limit
+
+
+def connection(legs: Sequence[Leg], bus: Bus) -> Fields | None:
+    """The fields of a device with just these legs, if there can be one."""
+    nodes = list(dict.fromkeys(node for leg in legs for node in leg))
+    if len({frozenset(leg) for leg in legs}) < len(legs) or any(one == other for one, other in legs):
+        return None
+    if (len(legs), len(nodes)) in ((1, 2), (3, 3)) and GROUND not in nodes and bus.neutral not in nodes:
+        return {"phases": tuple(nodes), "connection": "delta"}
+    for common in (GROUND, bus.neutral, *reversed(nodes)):
+        phases = tuple(node for node in nodes if node != common)
+        if all(common in leg for leg in legs) and GROUND not in phases:
+            return {"phases": phases, "connection": "wye", "neutral": common}
+    return None
+
+
+class Devices:
+    def __init__(
+        self, circuit: Circuit, buses: dict[str, Bus], remarks: Remarks, shunts: Choice, inverters: Choice
+    ) -> None:
+        self.circuit, self.buses, self.remarks = circuit, buses, remarks
+        self.shunts, self.inverters = shunts, inverters
+        self.owner: dict[str, Element] = {}  # by the name of a device
+
+    def read(self) -> Iterator[Device]:
+        makers = {"load": self._load, "generator": self._generator, "pvsystem": self._pv}
+        makers["storage"] = self._storage
+        for element in self.circuit.elements:
+            try:
+                if element.kind in makers:
+                    made = [one for part in self._parts(element) for one in makers[element.kind](element, *part)]
+                elif element.kind in ("capacitor", "reactor", "line") and len(element.buses) == 1:
+                    made = list(self._shunts(element))
+                else:
+                    continue
+            except _NotModelled as error:
+                self.remarks.refuse(element, str(error))
+                continue
+            self.owner |= {device.name: element for device in made}
+            yield from made
+
+    def _parts(self, element: Element) -> Iterator[tuple[Fields, float]]:
+        """Where each device of an element is, and its share of the power. One leg each, if need be."""
+        if any(element.open_ends) or not element.buses:
+            self.remarks.note(element.id, "open, and left out.")
+            return
+        if any(element.opened[0]):
+            raise _NotModelled("a device that is open in some of its conductors is not modelled")
+        if element.phases > 3 or element.number("kv") <= 0:
+            raise _NotModelled("it needs one to three phases, and a kV above 0")
+        bus, nodes = self.buses[element.buses[0]], [node for _, node in element.ends[0]]
+        returns = [*nodes[1:], nodes[0]] if element.in_delta else [nodes[-1]] * element.phases
+        legs = list(zip(nodes[: element.phases], returns, strict=False))
+        kv = element.number("kv") / (1 if element.in_delta or element.phases == 1 else math.sqrt(3))
+        shared = {"bus": bus.id, "leg_kv": kv}
+        if whole := connection(legs, bus):
+            yield {"name": element.id, **shared, **whole}, 1.0
+            return
+        for k, leg in enumerate(legs, start=1):
+            if own := connection([leg], bus):
+                yield {"name": f"{element.id}:{k}", **shared, **own}, 1 / len(legs)
+            else:
+                self.remarks.note(element.id, "a leg has both ends on one node, and carries no power.")
+
+    def _load(self, element: Element, place: Fields, share: float) -> Iterator[Device]:
+        model, mva = int(element.number("model")), share * _mva(element)
+        p, q, band = mva.real, mva.imag, _band(element)
+        rule: Fields = {"band_pu": band, "impedance_below_pu": max(element.number("vlowpu"), 0.0)}
+        if rule["impedance_below_pu"] > band[0]:  # the engine asks for vlowpu first
+            raise_to = rule["impedance_below_pu"]
+            rule["band_pu"] = raise_to, max(band[1], raise_to)
+        if model == 2:
+            rule = dict(_IMPEDANCE)
+        elif model == 3:
+            rule["q_exponent"] = 2.0
+        elif model == 4:
+            rule |= {"p_exponent": element.number("cvrwatts"), "q_exponent": element.number("cvrvars")}
+        elif model == 5:
+            rule |= {"const_i_p_share": 1.0, "const_i_q_share": 1.0}
+        elif model == 7 or (model == 6 and not element.number("kvar")):
+            # Its reactance follows neither a multiplier nor a shape.
+            q = np.array(share * element.number("kvar") / 1000)
+            rule |= {"const_z_q_share": 1.0, "impedance_below_pu": 0.0}
+            self.remarks.note(element.id, f"model {model} keeps its rule below vlowpu, unlike in the engine.")
+        elif model == 8:
+            (p_sum, q_sum), shares = self._zip_shares(element)
+            p, q, rule = p * p_sum, q * q_sum, rule | shares
+        elif model != 1:
+            raise _NotModelled(f"load model {model} is not modelled; within its band, 6 is the same as 1")
+        yield Load(**place, p_mw=as_profile(p), q_mvar=as_profile(q), **rule)
+
+    def _zip_shares(self, element: Element) -> tuple[list[float], Fields]:
+        """The sums of the shares of its active and its reactive power, and the shares once they sum to 1."""
+        *parts, cutoff = [*element.numbers("zipv"), *[0.0] * 7][:7]
+        if cutoff > _HIGHEST_CUTOFF:
+            raise _NotModelled(f"a ZIPV cutoff above {_HIGHEST_CUTOFF} pu is not modelled")
+        if cutoff > max(element.number("vlowpu") - 0.02, 0.0):
+            self.remarks.note(element.id, f"it does not drop out at its ZIPV cutoff of {cutoff:g} pu.")
+        sums, shares = [], {}
+        for part, (z, i, constant) in zip("pq", (parts[:3], parts[3:]), strict=True):
+            sums.append(total := round(z + i + constant, 12))
+            if not total and (z or i):
+                raise _NotModelled("ZIPV shares that sum to 0 are not modelled")
+            shares |= {f"const_z_{part}_share": z / (total or 1), f"const_i_{part}_share": i / (total or 1)}
+        return sums, shares
+
+    def _unit(self, element: Element, models: Sequence[int] = (1,)) -> Fields:
+        """Its band, once it is clear that it delivers a set power there."""
+        if (model := int(element.number("model"))) not in models:
+            raise _NotModelled(f"{element.kind} model {model} is not modelled; model 1 is")
+        for key in (key for key in ("balanced", "limitcurrent") if element.flag(key)):
+            if key == "limitcurrent" or element.phases == 3:
+                raise _NotModelled(f"{key}=yes is not modelled")
+        if element.values.get("controlmode", "").lower() == "gfm":
+            raise _NotModelled("a grid-forming inverter is not modelled")
+        if element.in_delta and element.phases == 1:
+            remark = "beyond its band it is the impedance that it has at the edge; the engine's is 3 times that."
+            self.remarks.note(element.id, remark)
+        return {"band_pu": _band(element)}
+
+    def _is_free(self, element: Element) -> bool:
+        return self.inverters is True or chosen(self.inverters, element)
+
+    def _reactive(self, element: Element, share: float, q: Array) -> Fields:
+        """The limits on its reactive power, which meet unless that is a decision."""
+        if not self._is_free(element):
+            return {"min_q_mvar": as_profile(q), "max_q_mvar": as_profile(q)}
+        kva = element.number("kva")
+        if element.kind == "generator":
+            low, high = sorted((element.number("minkvar"), element.number("maxkvar")))
+            kva = max(kva, 1000 * float(np.abs(_mva(element)).max()))  # the engine does not hold it to that
+        else:
+            low, high = -abs(element.number("kvarmaxabs")), abs(element.number("kvarmax"))
+        limits = {"min_q_mvar": max(low, -kva), "max_q_mvar": min(high, kva), "max_s_mva": kva}
+        return {key: share * value / 1000 for key, value in limits.items()}
+
+    def _held(self, element: Element, place: Fields, share: float) -> Generator:
+        mva = share * _mva(element)
+        active = dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), as_profile(mva.real))
+        return Generator(**place, **active, q_mvar=as_profile(mva.imag), **self._reactive(element, share, mva.imag))
+
+    def _generator(self, element: Element, place: Fields, share: float) -> Iterator[Device]:
+        model, band = int(element.number("model")), self._unit(element, (1, 2, 3))
+        if model == 2:
+            mva = -share * _mva(element)
+            self.remarks.note(element.id, "a constant impedance, and so a load of negative power.")
+            yield Load(**place, p_mw=as_profile(mva.real), q_mvar=as_profile(mva.imag), **_IMPEDANCE)
+            return
+        if model == 3:
+            remark = "it does not hold its voltage, but starts at the reactive power that the engine finds."
+            self.remarks.note(element.id, remark)
+        yield self._held(element, place | (band if model == 1 else {}), share)
+
+    def _pv(self, element: Element, place: Fields, share: float) -> Iterator[Device]:
+        mva = share * _mva(element)
+        yield Pv(
+            **place,
+            **self._unit(element),
+            available_mw=as_profile(np.maximum(mva.real, 0.0)),
+            curtailable=False,
+            **self._reactive(element, share, mva.imag),
+        )
+
+    def _storage(self, element: Element, place: Fields, share: float) -> Iterator[Device]:
+        place, idle = place | self._unit(element), element.values["state"].lower() == "idling"
+        if not (idle or self._is_free(element) or self.circuit.periods > 1):
+            self.remarks.note(element.id, "held at its power in the file; under inverters it is a battery.")
+            yield self._held(element, place, share)
+            return
+        scale = share / 1000
+        most = scale * min(element.number("kwrated") * element.number("%kwrated") / 100, element.number("kva"))
+        full, stored = scale * element.number("kwhrated"), scale * element.number("kwhstored")
+        if element.values["effcurve"]:
+            self.remarks.note(element.id, "the energy that it stores does not follow its efficiency curve.")
+        self.remarks.note(element.id, "a battery that the study dispatches, and a load for its idling loss.")
+        yield Battery(
+            **place,
+            min_e_mwh=min(full * element.number("%reserve") / 100, stored),
+            max_e_mwh=max(full, stored),
+            initial_e_mwh=stored,
+            max_charge_mw=most,
+            max_discharge_mw=most,
+            charge_efficiency=element.number("%effcharge") / 100,
+            discharge_efficiency=element.number("%effdischarge") / 100,
+            **self._reactive(element, share, np.array(scale * element.kva.imag)),
+        )
+        idling = -element.kva.real if idle else element.number("kwrated") * element.number("%idlingkw") / 100
+        if idling:
+            yield Load(**place | {"name": f"{place['name']}:idling"}, p_mw=scale * idling)
+
+    def _shunts(self, element: Element) -> Iterator[Device]:
+        """One for a bank of equal steps on equal legs, and else one for each step or leg."""
+        bus = self.buses[element.buses[0]]
+        steps = element.steps or [element.admittance]
+        closed = element.enabled and not any(element.open_ends)
+        states = [state * closed for state in (element.numbers("states") if element.steps else [1.0])]
+        banks = [(f":{k + 1}", step, state, 1) for k, (step, state) in enumerate(zip(steps, states, strict=True))]
+        if all(np.allclose(step, steps[0], rtol=1e-12, atol=0) for step in steps):
+            banks = [("", steps[0], sum(states), len(steps))]
+        free = (self.shunts is True and element.kind == "capacitor") or chosen(self.shunts, element)
+        if steps[0].real.any() and (element.kind == "line" or len({at for at, _ in element.terminals}) > 1):
+            self.remarks.note(element.id, "a shunt, so its loss is not the grid's, as it is in the engine.")
+        for suffix, admittance, step, count in banks:
+            legs = _legs_of(element, admittance)
+            sizes = list(legs.values())
+            whole = connection(list(legs), bus) if legs and np.allclose(sizes, sizes[0], 1e-9, 0) else None
+            parts = [(suffix, whole, sum(sizes))] if whole else []
+            parts = parts or [(f"{suffix}:{a}-{b}", connection([(a, b)], bus), y) for (a, b), y in legs.items()]
+            if free and len(parts) > 1:
+                self.remarks.note(element.id, "its legs differ, so its step is no decision.")
+            for ending, place, siemens in parts:
+                assert place and bus.vn_kv
+                mva = siemens.conjugate() * bus.vn_kv**2 / (1 if place["connection"] == "delta" else 3)
+                power = {"p_mw": float(f"{mva.real:z.14g}"), "q_mvar": float(f"{mva.imag:z.14g}")}
+                state = {"step": step, "max_step": count, "controllable": free and len(parts) == 1}
+                yield Shunt(name=element.id + ending, bus=bus.id, **place, **power, **state)
+
+
+class _NotModelled(Exception):
+    pass
+
+
+def _mva(element: Element) -> Array:
+    return np.asarray(element.kva if element.kva_by_period is None else element.kva_by_period) / 1000
+
+
+def _band(element: Element) -> tuple[float, float]:
+    low, high = max(element.number("vminpu"), 1e-6), element.number("vmaxpu")
+    if high < low:
+        raise _NotModelled("its vmaxpu is below its vminpu")
+    return low, high
+
+
+def _legs_of(element: Element, admittance: Array) -> dict[Leg, complex]:
+    """The admittance between each two of its nodes, and from each to the ground."""
+    nodes = [terminal for terminal in dict.fromkeys(element.terminals) if terminal[1]]
+    y = between(element.terminals, admittance, nodes)
+    least = 1e-11 * np.abs(y).max()
+    if np.abs(y - y.T).max() > 100 * least:
+        raise _NotModelled("a shunt whose negative sequence differs from its positive one is not modelled")
+    legs = {(one[1], GROUND): complex(y[i].sum()) for i, one in enumerate(nodes)}
+    legs |= {(nodes[i][1], nodes[j][1]): complex(-y[i, j]) for j in range(len(y)) for i in range(j)}
+    return {leg: siemens for leg, siemens in legs.items() if abs(siemens) > least}
