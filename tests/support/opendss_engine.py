@@ -16,7 +16,9 @@ FEEDERS = ROOT.parent / "shared" / "opendss"
 def reference_rows():
     """The rows of reference.csv by name, or none where the feeders are absent."""
     table = FEEDERS / "reference.csv"
-    return {row["name"]: row for row in csv.DictReader(table.read_text().splitlines())} if table.exists() else {}
+    return (
+        {row["name"]: row for row in csv.DictReader(table.read_text().splitlines())} if table.exists() else {}
+    )
 
 
 def public_feeder(name):

@@ -12,7 +12,7 @@ from acnet.errors import InputError, listing
 from acnet.io.casefile import builtin
 from acnet.io.casefile.edits import with_one_voltage
 from acnet.io.casefile.overrides import removed, scaled
-from acnet.io.formats import is_named, is_tables, read_network
+from acnet.io.formats import is_named, is_opendss, is_tables, read_network
 from acnet.io.formats.tables import SHARED, BranchRow, BusRow, grid_from_rows, number, table_in, unique
 from acnet.io.parsing.reader import Item, Reader, Values
 from acnet.io.parsing.schema import Keys, schema
@@ -32,17 +32,23 @@ class GridKeys(Keys):
     """A power grid: a file in any format, or its buses and branches written out."""
 
     file: str
-    """A pandapower `.json` or `.xlsx`, a MATPOWER `.m` or `.mat`, a folder of tables, `feeder33`,
-    `pandapower:NAME` or `simbench:CODE`; its loads and generators come with it.
+    """A pandapower `.json` or `.xlsx`, a MATPOWER `.m` or `.mat`, an OpenDSS `.dss`, a folder of tables,
+    `feeder33`, `pandapower:NAME` or `simbench:CODE`; its loads and generators come with it.
     """
     taps: Any
-    """For a pandapower grid: `true` makes every tap that can move a decision, and a list such as `[trafo:3]`
-    picks some.
+    """For a pandapower grid, `true` makes every tap that can move a decision, and for OpenDSS every
+    regulator's; a list such as `[trafo:3]` picks some.
     """
     shunts: Any
-    """For a pandapower grid: `true` makes every shunt's step a decision, and a list such as `[shunt:0]` picks
-    some.
+    """For a pandapower grid, `true` makes every shunt's step a decision, and for OpenDSS every capacitor's; a
+    list such as `[shunt:0]` picks some.
     """
+    inverters: Any
+    """For OpenDSS: `true` makes the reactive power of every PV system, generator and store a decision, and a
+    list such as `[pvsystem:roof]` picks some.
+    """
+    ratings: Any
+    """For OpenDSS: a factor on the ratings that the file states, or `false` for no limits on currents."""
     buses: Any
     """The buses, in place of a file; a bus may be a bare id."""
     branches: Any
@@ -67,6 +73,10 @@ class GridKeys(Keys):
     """The names or kinds of the grid's own devices to leave out."""
     scale: Any
     """Factors on the grid's own `load`, `wind`, `pv` or `price`, each a number or a profile."""
+
+
+class Ratings(Keys):
+    factor: float
 
 
 class Factor(Keys):
@@ -131,6 +141,7 @@ def _grid_from_file(reader: Reader, keys: Values) -> tuple[Case, Any]:
         path = builtin.folder(name)
     decisions = {key: _choice(keys[key]) for key in ("taps", "shunts") if key in keys}
     source = name if is_named(name) else path
+    decisions |= _for_opendss(reader, keys, is_opendss(source))
     loaded = read_network(source, keys, **decisions)
     for key in (key for shared in SHARED.values() for key in shared if key in keys and not is_tables(source)):
         reader.fail(f"{keys.at(key)}: is for tables, or a grid that is written out; {name} gives its own")
@@ -149,6 +160,17 @@ def _grid_from_file(reader: Reader, keys: Values) -> tuple[Case, Any]:
     return loaded.case.model_copy(update={"grid": grid}), loaded.net
 
 
+def _for_opendss(reader: Reader, keys: Values, applies: bool) -> dict[str, Any]:
+    given = {key: _choice(keys[key]) for key in ("inverters", "ratings") if key in keys}
+    if not applies:
+        reader.fail(*(f"{keys.at(key)}: is for an OpenDSS file" for key in given))
+        return {}
+    if isinstance(given.get("ratings"), list):
+        factor = reader.convert(schema(Ratings), "factor", keys, "ratings")
+        return given | {"ratings": factor}
+    return given
+
+
 def _check_decisions(reader: Reader, keys: Values, decisions: dict[str, Any], case: Case) -> None:
     """Refuse a choice of taps or shunts that frees none, and note one that the network overrules."""
     assert case.grid
@@ -156,7 +178,7 @@ def _check_decisions(reader: Reader, keys: Values, decisions: dict[str, Any], ca
         "taps": [branch.id for branch in case.grid.branches if branch.taps],
         "shunts": [shunt.name for shunt in case.of(Shunt) if shunt.controllable],
     }
-    for key, choice in decisions.items():
+    for key, choice in ((key, decisions[key]) for key in free if key in decisions):
         if choice and not free[key]:
             from acnet.io.formats.pandapower.transformers import TO_MOVE
 
@@ -182,7 +204,8 @@ def _choice(value: Any) -> bool | list[str]:
 def _grid_written_out(reader: Reader, keys: Values) -> Case:
     for name in ("taps", "shunts"):
         if name in keys:
-            reader.fail(f"{keys.at(name)}: is for a pandapower grid")
+            reader.fail(f"{keys.at(name)}: is for a pandapower grid, or an OpenDSS file")
+    _for_opendss(reader, keys, applies=False)
     if "buses" not in keys:
         raise ValueError("the grid needs a file, or buses")
     if keys.get("base_mva", 1) <= 0:

@@ -207,11 +207,15 @@ class Branches:
         elif self.taps is True or chosen(self.taps, element):
             down, up = (max(math.floor(room / step + 1e-6), 0) for room in (ratio - low, high - ratio))
             moves = range(-down, up + 1)
-            fields["taps"] = tuple(Tap(position=position + k, ratio=round(ratio + k * step, 12)) for k in moves)
+            fields["taps"] = tuple(
+                Tap(position=position + k, ratio=round(ratio + k * step, 12)) for k in moves
+            )
         return fields
 
 
-def _admittance_only(terminals: Sequence[Terminal], y: Array, start: str, end: str, **more: Any) -> Conductors:
+def _admittance_only(
+    terminals: Sequence[Terminal], y: Array, start: str, end: str, **more: Any
+) -> Conductors:
     ends = [[node for bus, node in dict.fromkeys(terminals) if bus == at and node] for at in (start, end)]
     y = between(terminals, y, [(start, node) for node in ends[0]] + [(end, node) for node in ends[1]])
     parts = {"g_siemens": tuple(map(tuple, (y.real + 0.0).tolist())), "b_siemens": rows(y.imag)}

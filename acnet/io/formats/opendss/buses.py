@@ -64,7 +64,9 @@ def _spread(circuit: Circuit, known: dict[str, float]) -> dict[str, float]:
     """From the known buses and the sources, along lines, and past a transformer by its winding's rating."""
     kv, onward = dict(known), defaultdict(list)
     for source in circuit.of("vsource"):
-        kv.setdefault(source.ends[0][0][0], source.number("basekv") * math.sqrt(3 if source.phases == 1 else 1))
+        kv.setdefault(
+            source.ends[0][0][0], source.number("basekv") * math.sqrt(3 if source.phases == 1 else 1)
+        )
     for element in circuit.of("line", "reactor", "capacitor", "transformer", "autotrans"):
         for k, end in enumerate(element.ends):
             rating = winding_kv(element, k) if element.windings else None
@@ -103,13 +105,22 @@ class _Earthing:
     """Follows the conductors, and not the windings' fields."""
 
     def __init__(self, circuit: Circuit) -> None:
-        series = [element for element in circuit.of("line", "reactor", "capacitor") if len(element.buses) == 2]
+        series = [
+            element for element in circuit.of("line", "reactor", "capacitor") if len(element.buses) == 2
+        ]
         pairs = [pair for element in series for pair in zip(*element.ends, strict=True)]
         self._wired = {terminal for pair in pairs for terminal in pair}
-        self._wire = _groups((one if one[1] else _EARTH, other if other[1] else _EARTH) for one, other in pairs)
+        self._wire = _groups(
+            (one if one[1] else _EARTH, other if other[1] else _EARTH) for one, other in pairs
+        )
         self._zone = _groups(tuple(element.buses) for element in series)  # type: ignore[misc]
         transformers = circuit.of("transformer", "autotrans")
-        self._wound = {terminal for element in transformers for terminal in element.terminals}
+        self._wound = {
+            terminal
+            for element in transformers
+            for end, winding in zip(element.ends, element.windings, strict=True)
+            for terminal in end[: 3 if winding["conn"] == "delta" else None]  # a delta's fourth is idle
+        }
         devices = circuit.of("load", "generator", "pvsystem", "storage")
         self._returns = {device.ends[0][-1] for device in devices if not device.in_delta}
         self._earthed_wires = {self._wire_of(end) for end in _earthed(circuit)}

@@ -122,4 +122,6 @@ class Remarks:
 
 def chosen(choice: Choice, element: Element) -> bool:
     """Whether a list names it, with its class or without."""
-    return isinstance(choice, list) and not {element.id, element.path, element.name}.isdisjoint(map(str.lower, choice))
+    return isinstance(choice, list) and not {element.id, element.path, element.name}.isdisjoint(
+        map(str.lower, choice)
+    )

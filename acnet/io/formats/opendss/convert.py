@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pydantic import ValidationError
 
 from acnet.case.case import Case, check_model_size
-from acnet.case.devices import Device, ExternalGrid
+from acnet.case.devices import Device, ExternalGrid, Shunt
 from acnet.case.grid import Branch, Bus, Grid, Source
 from acnet.case.phases import Conductors
 from acnet.errors import InputError, hint
@@ -35,6 +35,8 @@ def to_case(
     check_model_size(len(circuit.buses), circuit.periods)
     for key, choice in (("taps", taps), ("shunts", shunts), ("inverters", inverters)):
         _check_choice(circuit, key, choice)
+    if not 0 <= ratings < math.inf:
+        raise InputError("ratings: must be true, false, or a factor above 0")
     remarks = Remarks()
     try:
         buses = read_buses(circuit, remarks)
@@ -47,6 +49,12 @@ def to_case(
         place = " ".join([error.title.lower(), *map(str, first["loc"][:1])])
         raise InputError(f"{circuit.master}: it gives a {place} that cannot be: {first['msg']}") from None
     remarks.stop_if_wrong()
+    if taps and not any(branch.taps for branch in branches):
+        raise InputError(f"taps: {circuit.master} has no regulator whose tap can move; name a transformer")
+    if shunts and not any(isinstance(device, Shunt) and device.controllable for device in devices):
+        raise InputError(f"shunts: {circuit.master} has no capacitor that can be switched")
+    if inverters and not circuit.of(*_MOVABLE["inverters"]):
+        raise InputError(f"inverters: {circuit.master} has no PV system, generator or storage")
     supplies: list[Device] = [ExternalGrid(name=name, bus=source.bus) for name, source in sources.items()]
     grid = Grid(
         base_mva=BASE_MVA, buses=tuple(buses.values()), branches=tuple(branches), sources=(*sources.values(),)
@@ -90,7 +98,10 @@ def _sources(
         assert bus.vn_kv
         vm_pu = element.number("pu") * element.number("basekv") * math.sqrt(3 / count) / bus.vn_kv
         if nodes == bus.phases and at_bus[element.buses[0]] == 1:
-            yield element.id, Source(bus=bus.id, vm_pu=vm_pu, va_degree=angle + 120 * (nodes[0] - 1), **impedance)
+            yield (
+                element.id,
+                Source(bus=bus.id, vm_pu=vm_pu, va_degree=angle + 120 * (nodes[0] - 1), **impedance),
+            )
             continue
         own = tuple(range(1, count + 1))
         wide = {"min_vm_pu": 0.5, "max_vm_pu": 1.5}

@@ -46,7 +46,9 @@ class Devices:
         for element in self.circuit.elements:
             try:
                 if element.kind in makers:
-                    made = [one for part in self._parts(element) for one in makers[element.kind](element, *part)]
+                    made = [
+                        one for part in self._parts(element) for one in makers[element.kind](element, *part)
+                    ]
                 elif element.kind in ("capacitor", "reactor", "line") and len(element.buses) == 1:
                     made = list(self._shunts(element))
                 else:
@@ -132,7 +134,9 @@ class Devices:
         if element.values.get("controlmode", "").lower() == "gfm":
             raise _NotModelled("a grid-forming inverter is not modelled")
         if element.in_delta and element.phases == 1:
-            remark = "beyond its band it is the impedance that it has at the edge; the engine's is 3 times that."
+            remark = (
+                "beyond its band it is the impedance that it has at the edge; the engine's is 3 times that."
+            )
             self.remarks.note(element.id, remark)
         return {"band_pu": _band(element)}
 
@@ -155,7 +159,9 @@ class Devices:
     def _held(self, element: Element, place: Fields, share: float) -> Generator:
         mva = share * _mva(element)
         active = dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), as_profile(mva.real))
-        return Generator(**place, **active, q_mvar=as_profile(mva.imag), **self._reactive(element, share, mva.imag))
+        return Generator(
+            **place, **active, q_mvar=as_profile(mva.imag), **self._reactive(element, share, mva.imag)
+        )
 
     def _generator(self, element: Element, place: Fields, share: float) -> Iterator[Device]:
         model, band = int(element.number("model")), self._unit(element, (1, 2, 3))
@@ -186,7 +192,9 @@ class Devices:
             yield self._held(element, place, share)
             return
         scale = share / 1000
-        most = scale * min(element.number("kwrated") * element.number("%kwrated") / 100, element.number("kva"))
+        most = scale * min(
+            element.number("kwrated") * element.number("%kwrated") / 100, element.number("kva")
+        )
         full, stored = scale * element.number("kwhrated"), scale * element.number("kwhstored")
         if element.values["effcurve"]:
             self.remarks.note(element.id, "the energy that it stores does not follow its efficiency curve.")
@@ -212,7 +220,9 @@ class Devices:
         steps = element.steps or [element.admittance]
         closed = element.enabled and not any(element.open_ends)
         states = [state * closed for state in (element.numbers("states") if element.steps else [1.0])]
-        banks = [(f":{k + 1}", step, state, 1) for k, (step, state) in enumerate(zip(steps, states, strict=True))]
+        banks = [
+            (f":{k + 1}", step, state, 1) for k, (step, state) in enumerate(zip(steps, states, strict=True))
+        ]
         if all(np.allclose(step, steps[0], rtol=1e-12, atol=0) for step in steps):
             banks = [("", steps[0], sum(states), len(steps))]
         free = (self.shunts is True and element.kind == "capacitor") or chosen(self.shunts, element)
@@ -223,7 +233,9 @@ class Devices:
             sizes = list(legs.values())
             whole = connection(list(legs), bus) if legs and np.allclose(sizes, sizes[0], 1e-9, 0) else None
             parts = [(suffix, whole, sum(sizes))] if whole else []
-            parts = parts or [(f"{suffix}:{a}-{b}", connection([(a, b)], bus), y) for (a, b), y in legs.items()]
+            parts = parts or [
+                (f"{suffix}:{a}-{b}", connection([(a, b)], bus), y) for (a, b), y in legs.items()
+            ]
             if free and len(parts) > 1:
                 self.remarks.note(element.id, "its legs differ, so its step is no decision.")
             for ending, place, siemens in parts:

@@ -172,7 +172,9 @@ class Engine:
             return element
         conductors = range(1, active.NumConductors + 1)
         element.opened = [
-            [active.IsOpen(end, k) for k in conductors] if active.IsOpen(end, 0) else [False] * len(conductors)
+            [active.IsOpen(end, k) for k in conductors]
+            if active.IsOpen(end, 0)
+            else [False] * len(conductors)
             for end in range(1, active.NumTerminals + 1)
         ]
         owners = {own, f"{kind}.*"}
@@ -185,7 +187,9 @@ class Engine:
             for k in range(len(element.opened)):
                 active.Properties("wdg").Val = str(k + 1)
                 element.windings.append(self._values((*_WINDING, *["rneut"] * (kind == "transformer"))))
-        elif kind == "vsource" and not math.isclose(float(values["frequency"]), self.circuit.Solution.Frequency):
+        elif kind == "vsource" and not math.isclose(
+            float(values["frequency"]), self.circuit.Solution.Frequency
+        ):
             raise InputError(f"{place}: {own}: its frequency is not the one at which the circuit is solved")
         elif kind == "storage":
             element.kva = complex(element.number("kw"), element.number("kvar"))

@@ -103,7 +103,9 @@ class Script:
                 self._skipped[command.capitalize()] += 1
                 return
         if any(word.value for word in every[len(words) + (command != "=") :]):
-            self._remark("the engine reads nothing after an empty value or a stray comma, and nor does acnet.")
+            self._remark(
+                "the engine reads nothing after an empty value or a stray comma, and nor does acnet."
+            )
         self._dispatch(command, [self._filled(word) if "@" in word.value else word for word in words])
 
     def _dispatch(self, command: str, words: list[Word]) -> None:

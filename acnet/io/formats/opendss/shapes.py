@@ -37,7 +37,9 @@ class Shape:
         """By the engine's rules."""
         if self.evenly:
             steps = np.round(hours / self.hours[0], 9)
-            return self.values[((np.floor if self.edge else np.round)(steps).astype(int) - 1) % len(self.hours)]
+            return self.values[
+                ((np.floor if self.edge else np.round)(steps).astype(int) - 1) % len(self.hours)
+            ]
         last = self.hours[-1] or 1.0
         within = np.where(hours > last, hours % last, hours)
         if self.edge:
@@ -86,7 +88,9 @@ def _sampled_hours(window: re.Match[str], shapes: list[Shape], buses: int) -> tu
     check_model_size(buses, count)
     width = math.ceil(length / step - 1e-9)
     if count * width > _MAX_STEPS:
-        raise ValueError(f"@{window[0]} spans {count * width:,} steps of a shape; the limit is {_MAX_STEPS:,}")
+        raise ValueError(
+            f"@{window[0]} spans {count * width:,} steps of a shape; the limit is {_MAX_STEPS:,}"
+        )
     return start + length / width * np.arange(1, count * width + 1).reshape(count, width), length
 
 
