@@ -163,11 +163,15 @@ def hosting(
         str | None,
         flag("--profile", "NAME", "Follow this device or these values, scaled to a peak of 1. Default: 1."),
     ] = None,
+    phases: Annotated[
+        list[str] | None,
+        flag("--phases", "WORDS", "If unbalanced: all (default), each, a, b, c, ab, bc, ca or abc."),
+    ] = None,
     **options: Any,
 ) -> Any:
     """Find how much more generation, or load, can connect."""
     options |= {"buses": buses, "power_factor": power_factor, "profile": profile, "control": control or ()}
-    return acnet.hosting(case, kind=kind or "generation", together=bool(together), **options)
+    return acnet.hosting(case, kind=kind or "generation", together=bool(together), phases=phases, **options)
 
 
 @study("acnet validate hub21 --models lindistflow,dc", leave_out=("model", *_ROLLING))

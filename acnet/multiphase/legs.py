@@ -1,6 +1,7 @@
 """The legs of all devices, and how the power of each follows its voltage."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -112,6 +113,14 @@ class Legs:
 
     def __len__(self) -> int:
         return len(self.device)
+
+    def only(self, rows: Array) -> "Legs":
+        """These legs alone. Their devices keep their numbers."""
+        some = copy(self)
+        for name in ("device", "share", "kv", "voltage", "curves", "passive", "ends", "_is_phase"):
+            setattr(some, name, getattr(self, name)[rows])
+        some.places = [self.places[k] for k in rows.tolist()]
+        return some
 
     def fed(self, network: Network) -> Array:
         """Marks the legs all of whose phases are fed."""

@@ -23,11 +23,21 @@ def _kw(value: float | None, none: str) -> str:
     return none if value is None else f"{value:,.1f}"
 
 
+def _site(row: dict[str, Any]) -> str:
+    """A bus, and in an unbalanced grid the phases of the connection."""
+    return str(row["bus"]) + (f" ({row['phases']})" if row.get("phases") else "")
+
+
+def _phases(row: dict[str, Any]) -> list[str]:
+    return [row["phases"] + ", delta" * (row["connection"] == "delta")] if "phases" in row else []
+
+
 def table(result: Result, none: str) -> tuple[list[str], list[list[str]]]:
     rows = [*_known(result), *(row for row in result.details["buses"] if row["capacity_kw"] is None)]
-    return ["Bus", "Capacity, kW", "At most, kW", "Limit"], [
+    return ["Bus", *["Phases"] * result._case.unbalanced, "Capacity, kW", "At most, kW", "Limit"], [
         [
             str(row["bus"]) + f" ({row['name']})" * bool(row["name"]),
+            *_phases(row),
             _kw(row["capacity_kw"], none),
             _kw(row["bound_kw"], none),
             row["limit"] + in_period(result._case, row["period"]),
@@ -39,7 +49,7 @@ def table(result: Result, none: str) -> tuple[list[str], list[list[str]]]:
 def set_point_table(result: Result) -> tuple[list[str], list[list[str]]]:
     return ["Bus", "Period", "Output, kW", "Element", "Set point", "Value"], [
         [
-            "all" if row["bus"] is None else str(row["bus"]),
+            "all" if row["bus"] is None else _site(row),
             period_label(result._case, row["period"]),
             _kw(row["output_kw"], ""),
             row["element"],
@@ -55,14 +65,17 @@ def findings(result: Result) -> Iterator[str]:
     known, asked = _known(result), result.provenance["options"]
     what = asked["kind"]
     if asked["together"]:
-        buses, most = counted(len(result.details["buses"]), "bus", "buses"), amount(result.bound, "kW")
+        buses, most = (
+            counted(len({row["bus"] for row in result.details["buses"]}), "bus", "buses"),
+            amount(result.bound, "kW"),
+        )
         yield f"Together, the {buses} can take {amount(result.objective, 'kW')} more {what}."
         if result.bound is not None:
             yield f"They cannot take more than {most}, so the gap is {percent(result.gap)}."
     elif len(known) == 1:
-        yield f"Bus {known[0]['bus']} can take {_kw(known[0]['capacity_kw'], '')} kW more {what}."
+        yield f"Bus {_site(known[0])} can take {_kw(known[0]['capacity_kw'], '')} kW more {what}."
     elif known:
-        ends = (f"{_kw(row['capacity_kw'], '')} kW at bus {row['bus']}" for row in (known[0], known[-1]))
+        ends = (f"{_kw(row['capacity_kw'], '')} kW at bus {_site(row)}" for row in (known[0], known[-1]))
         yield f"The room for more {what} at a single bus ranges from {' to '.join(ends)}."
     if not asked["together"] and result.gap is not None:
         yield f"The largest gap between a capacity and its bound is {percent(result.gap)}."
@@ -83,7 +96,7 @@ def _needs(result: Result) -> Iterator[str]:
                 needs += [f"{verb} branch {listing(ids, 20)}"] * bool(ids)
         values = defaultdict(list)
         for point in result.details.get("set_points", ()):
-            if together or point["bus"] == row["bus"]:
+            if together or _site(point) == _site(row):
                 values[point["element"], point["set_point"]].append(point["value"])
         for (element, column), some in list(values.items())[:_MOST_CONTROLS]:
             known, (what, factor, unit) = [value for value in some if value is not None], _MOVES[column]
@@ -92,7 +105,7 @@ def _needs(result: Result) -> Iterator[str]:
             needs.append(f"set the {what} of {element} {'at ' * (len(ends) == 1)}{span}{unit}")
         needs += [f"move {len(values) - _MOST_CONTROLS} more"] * (len(values) > _MOST_CONTROLS)
         if needs:
-            yield f"For {'that' if together else 'bus ' + str(row['bus'])}, {'; '.join(needs)}."
+            yield f"For {'that' if together else 'bus ' + _site(row)}, {'; '.join(needs)}."
     if result.details.get("set_points"):
         yield "The table set_points has these values by period and output."
 
@@ -103,7 +116,7 @@ def tiles(result: Result) -> list[tuple[str, str, str]]:
         return [("Capacity", amount(result.objective, "kW"), "at all buses together"), gap]
     picks = (("Least", known[0]), ("Median", known[len(known) // 2]), ("Most", known[-1])) if known else ()
     return [
-        *((word, f"{_kw(row['capacity_kw'], '')} kW", f"at bus {row['bus']}") for word, row in picks),
+        *((word, f"{_kw(row['capacity_kw'], '')} kW", f"at bus {_site(row)}") for word, row in picks),
         gap,
     ]
 
@@ -115,7 +128,7 @@ def describe_hosting(result: Result) -> str:
         + f", over {horizon(result._case)}" * (result._case.periods > 1)
     ]
     shown = [head, *rows[:_MOST_ROWS]]
-    figures = aligned([row[:-1] for row in shown], left=1)
+    figures = aligned([row[:-1] for row in shown], left=len(head) - 3)
     lines += [f"{start}  {row[-1]}" for start, row in zip(figures, shown, strict=True)]
     larger = max(len(_known(result)) - _MOST_ROWS, 0)
     lines += [f"  and {larger} more, which can take more"] * bool(larger)

@@ -395,6 +395,12 @@ REFUSED = (
         "Leave that out.",
     ),
     Pair(
+        Thing("`--phases`", lambda r: r.own.get("phases") is not None),
+        Thing("a balanced grid", lambda r: not r.case.unbalanced),
+        "Such a grid has one voltage for all phases of a bus.",
+        "Leave out --phases, or read the grid with its phases.",
+    ),
+    Pair(
         Thing("`--together`", lambda r: r.own.get("together")),
         Thing("no `--buses`", lambda r: r.own.get("buses") is None),
         "Over all buses, the largest sum would sit next to the source.",

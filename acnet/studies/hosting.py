@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.hosting.alone import capacities
-from acnet.algorithms.hosting.connection import NO_LIMIT, NOT_WORKED_OUT, Capacity, Connection
+from acnet.algorithms.hosting.connection import NO_LIMIT, NOT_WORKED_OUT, Capacity, Connection, Site, letters
 from acnet.algorithms.hosting.controlled import Hosted, has_loop, most_hosted
 from acnet.algorithms.hosting.limits import worst_limit
+from acnet.algorithms.hosting.sites import phase_choices, sites_at
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.run import CHECK, Run, deadline_of
 from acnet.case.case import Case, Loaded
 from acnet.case.devices import Load, Renewable, Shunt
 from acnet.case.feeding import reached, zones
+from acnet.case.plan import Plan
 from acnet.case.record import Array, Id, series
 from acnet.errors import InputError, choices, hint, listing
 from acnet.io.parsing.values import Names
@@ -40,6 +42,7 @@ def hosting(
     control: Iterable[str] | None = (),
     power_factor: float | None = None,
     profile: str | Sequence[float] | None = None,
+    phases: str | Iterable[str] | None = None,
     **options: Any,
 ) -> Result:
     """How much more generation or load can connect, with every limit kept in every period of the case.
@@ -54,6 +57,9 @@ def hosting(
             connection absorbs reactive power.
         profile: The new connection's output in each period, or the name of a device that it follows. It is
             scaled to a peak of 1. Where it is below 0, generation draws power and a load delivers it.
+        phases: In an unbalanced grid, how it connects: to "all" phases that a bus has (the default), to
+            "each" on its own, to "a", "b" or "c", between "ab", "bc" or "ca", or to "abc". Several may be
+            given.
         **options: As for `solve`. With `control` or `together`, the default `gap` is 1e-3.
 
     Returns:
@@ -63,7 +69,7 @@ def hosting(
     if not isinstance(together, bool | np.bool_ | int | None):
         raise InputError(f"together is True or False, not {together!r}")
     together, control = bool(together), list(dict.fromkeys(_words("control", control)))
-    own = {"together": together, "buses": buses, "by_power_flow": not (control or together)}
+    own = {"together": together, "buses": buses, "phases": phases, "by_power_flow": not (control or together)}
     run = start("hosting", case, Options.of(options, hosting), **own)
     given, settings = run.case, run.options
     connection = _connection(replace(run.loaded, case=given), kind, control, power_factor, profile)
@@ -80,10 +86,14 @@ def hosting(
     standing = run.standing()
     if not standing.solved:
         raise InputError(f"{given.name}: has no power flow as it stands. {standing.violations[0].message}")
+    sites = [Site(bus) for bus in chosen]
+    if given.unbalanced:
+        run.arguments["phases"] = phase_choices(_words("phases", phases))
+        sites = _sites(run, chosen, standing.state, named=buses is not None)
     run.case = frozen(given, standing.state, ())
     with run.stage("exact", CHECK) as stage:
         stage.detail = "each bus alone, as the grid stands"
-        alone = _alone(run, chosen, connection)
+        alone = _alone(run, sites, connection)
         stage.outcome = "optimal" if _complete(alone) else "time limit"
     groups = [alone] if together else [[one] for one in alone]
     if (control or together) and settings.gap is None:
@@ -190,13 +200,28 @@ def _buses(case: Case, given: Any) -> list[Id]:
     return list(dict.fromkeys(found.values()))  # type: ignore[arg-type]
 
 
-def _alone(run: Run, buses: list[Id], connection: Connection) -> list[Capacity]:
+def _sites(run: Run, buses: list[Id], state: Plan, named: bool) -> list[Site]:
+    """A bus that lacks the phases is left out, unless the user has named it."""
+    assert run.case.grid
+    by_id, chosen = {bus.id: bus for bus in run.case.grid.buses}, run.arguments["phases"]
+    offered = {bus: list(sites_at(by_id[bus], chosen, state)) for bus in buses}
+    if lacking := [bus for bus, sites in offered.items() if not sites]:
+        cause = f"bus {listing(lacking)} has no such connection as {listing(chosen)}"
+        if any(not by_id[bus].grounded for bus in lacking):
+            cause += ". A bus that is not grounded connects only between phases, as in ab"
+        if named or len(lacking) == len(buses):
+            raise InputError(f"phases: {cause}")
+        run.notes.append(f"Left out, as {cause}.")
+    return list(dict.fromkeys(site for sites in offered.values() for site in sites))
+
+
+def _alone(run: Run, sites: list[Site], connection: Connection) -> list[Capacity]:
     if not (broken := run.standing().violations):
-        return capacities(run, buses, connection)
+        return capacities(run, sites, connection)
     so = "a control has to mend that first" if run.arguments["control"] else "it can take nothing"
     run.notes.append(f"The grid breaks a limit as it stands, so {so}. {broken[0].message}")
     limit, period = worst_limit(broken)
-    return [Capacity(bus, 0.0, 0.0, limit, period) for bus in buses]
+    return [Capacity(site, 0.0, 0.0, limit, period) for site in sites]
 
 
 def _complete(found: list[Capacity]) -> bool:
@@ -217,7 +242,7 @@ def _optimized(
         deadline=deadline,
     )
     if unlimited := [
-        one.bus for group in groups for one in group if one.limit == NO_LIMIT and len(group) > 1
+        one.site for group in groups for one in group if one.limit == NO_LIMIT and len(group) > 1
     ]:
         raise InputError(f"bus {unlimited[0]} has no limit alone, so the sum has none: leave it out")
     looped = bool(case.switching) and has_loop(run.part(case))
@@ -236,7 +261,7 @@ def _optimized(
     ):
         for index, reply in replies:
             del waiting[k := places[index]]
-            label = "together" if len(groups[k]) > 1 else f"bus {groups[k][0].bus}"
+            label = "together" if len(groups[k]) > 1 else f"bus {groups[k][0].site}"
             if isinstance(reply, InputError):
                 raise reply
             if isinstance(reply, Exception):
@@ -246,7 +271,7 @@ def _optimized(
                 ended |= set() if reply.out_of_time or run.interrupted else {k}
                 run.take_stages(reply.stages, label)
                 run.notes += reply.notes
-    if buses := [one.bus for k in waiting for one in groups[k]]:
+    if buses := [one.site for k in waiting for one in groups[k]]:
         run.notes.append(f"No search has ended for bus {listing(buses)}.")
     for k, (some, group) in enumerate(zip(hosted, groups, strict=True)):
         some.buses = some.buses or (
@@ -262,16 +287,16 @@ def _optimized(
 def _as_it_stands(alone: list[Capacity]) -> list[Capacity]:
     """All at the bus that takes the most without control."""
     first = max(alone, key=lambda one: one.mw or 0.0)
-    sizes = (first if one is first else replace(first, bus=one.bus, mw=0.0) for one in alone)
+    sizes = (first if one is first else replace(first, site=one.site, mw=0.0) for one in alone)
     return [replace(one, bound_mw=None) for one in sizes]
 
 
 def _without_schedule(alone: list[Capacity], looped: bool, ended: bool) -> list[Capacity]:
     """What is known where a search has found nothing. Only one that has run to its end may say 0."""
     if not ended and (looped or not any(one.mw for one in alone)):
-        return [Capacity(one.bus, None, None, NOT_WORKED_OUT) for one in alone]
+        return [Capacity(one.site, None, None, NOT_WORKED_OUT) for one in alone]
     if looped:
-        return [Capacity(one.bus, 0.0, None, "no radial topology found that holds") for one in alone]
+        return [Capacity(one.site, 0.0, None, "no radial topology found that holds") for one in alone]
     return _as_it_stands(alone)
 
 
@@ -285,13 +310,17 @@ def _assumptions(run: Run, buses: list[Id], connection: Connection) -> Iterator[
     """Where the connection may be other than its user expects."""
     case = run.case
     assert case.grid
+    stepped = any(b.tap_position is not None for b in case.grid.branches) or case.of(Shunt)
+    if case.unbalanced and stepped:
+        others = "that are no decisions " * ("taps" in run.arguments["control"])
+        yield f"Regulators and capacitors {others}stay where they stand, whatever the connection's output."
     if reversed_in := np.count_nonzero(connection.profile < 0):
         yield (
             f"The profile is below 0 in {reversed_in} of {case.periods} periods. There the connection "
             f"{'delivers' if connection.is_load else 'draws'} up to {-100 * connection.profile.min():.3g}% "
             "of its size."
         )
-    if run.loaded.net is not None:
+    if run.loaded.net is not None and not case.unbalanced:
         couplers = (b for b in case.grid.branches if b.closed and not (b.r_pu or b.x_pu))
         node = zones(case.grid, couplers)
         dependent = {node[load.bus] for load in case.of(Load) if load.voltage_dependent}
@@ -308,27 +337,29 @@ def _caveats(run: Run, hosted: list[Hosted], alone: list[Capacity]) -> Iterator[
     assert run.case.grid
     found, asked = [one for some in hosted for one in some.buses], run.arguments
     sources = {source.bus for source in run.case.grid.sources}
-    if buses := [one.bus for one in found if one.limit == NO_LIMIT and one.bus in sources]:
+    if buses := [one.site for one in found if one.limit == NO_LIMIT and one.site.bus in sources]:
         yield (
             f"Bus {listing(buses)} is a source, which holds its voltage and has no limit on its supply in "
             "that direction. What can connect there depends on the grid upstream, which the case lacks."
         )
-    if buses := [one.bus for one in found if one.limit == NO_LIMIT and one.bus not in sources]:
+    if buses := [one.site for one in found if one.limit == NO_LIMIT and one.site.bus not in sources]:
         yield (
             f"Nothing in the case limits bus {listing(buses)}: it is tied to a source by next to no "
             "impedance, with no rating on the way."
         )
-    if buses := [one.bus for one in found if not one.proven]:
+    if buses := [one.site for one in found if not one.proven]:
         yield (
             f"At bus {listing(buses)}, the time did not suffice to follow every period up from nothing. The "
             "size has passed the check in all periods, but a smaller one may break a limit in some."
         )
-    if buses := [one.bus for some in hosted if some.out_of_time for one in some.buses]:
+    if buses := [one.site for some in hosted if some.out_of_time for one in some.buses]:
         yield (
             f"The time limit of {run.options.time_limit:g} s cut the search short at bus {listing(buses)}, "
             "so more may fit there. Raise --time-limit, or name fewer buses."
         )
-    if buses := [b.bus for some in hosted if some.out_of_reach and some.bound_mw is None for b in some.buses]:
+    if buses := [
+        b.site for some in hosted if some.out_of_reach and some.bound_mw is None for b in some.buses
+    ]:
         yield (
             f"At bus {listing(buses)}, a solver finds a larger size that holds, but no way up to it was "
             "found. It may lie beyond a peak of the voltage, or on the lower branch."
@@ -338,7 +369,7 @@ def _caveats(run: Run, hosted: list[Hosted], alone: list[Capacity]) -> Iterator[
     if "switching" in asked["control"] and run.case.switching and run.case.switching.per_period:
         yield "The case lets the topology change between periods, but hosting chooses one for all of them."
     pairs = zip(found, alone, strict=True) if asked["together"] and not asked["control"] else ()
-    if buses := [one.bus for one, own in pairs if (one.mw or 0.0) > (1 + run.gap) * (own.mw or np.inf)]:
+    if buses := [one.site for one, own in pairs if (one.mw or 0.0) > (1 + run.gap) * (own.mw or np.inf)]:
         yield (
             f"The share of bus {listing(buses)} is more than it can take alone, so it holds only while the "
             "outputs at all the buses rise and fall in proportion."
@@ -358,9 +389,10 @@ def _result(run: Run, hosted: list[Hosted]) -> Result:
         return None if mw is None or bound is None else Incumbent(-mw, -bound).gap
 
     rows = [
-        {
-            "bus": one.bus,
-            "name": names[one.bus],
+        {"bus": one.site.bus, "name": names[one.site.bus]}
+        | one.site.wiring
+        | ({"phases": letters(one.site.phases)} if one.site.phases else {})
+        | {
             "capacity_kw": kw(one.mw),
             "bound_kw": kw(one.bound_mw),
             "limit": one.limit,

@@ -83,6 +83,8 @@ ASKED = {f"`{study}`": {"study": study} for study in STUDIES} | {
     "`--prove`": {"prove": True},
     "`--no-bound`": {"bound": False},
     "`--together`": {"study": "hosting", "together": True},
+    "`--phases`": {"study": "hosting", "phases": "a"},
+    "a balanced grid": {},
     "`--accuracy`": {"accuracy": 0.1},
     "`--around`": {"around": "solved"},
     "`--segments`": {"segments": 3},

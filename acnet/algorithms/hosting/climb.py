@@ -120,7 +120,7 @@ class Climb:
 
     def _note_nose(self, start: Point, nose: Point) -> None:
         """Keep the plane that touches the nose. There, any injection turns the voltages the same way."""
-        turns = self.grid.turns(self.t, nose.u, self._changes)
+        turns = self.grid.turns(self.t, nose.u, self.added(nose.p, nose.q), self._changes)
         way = np.append(nose.p - start.p, nose.q - start.q)
         normal = ((turns @ way).conj() @ turns).real
         if np.isfinite(normal).all() and normal.any():
@@ -128,7 +128,7 @@ class Climb:
 
     def _range(self, p: float) -> tuple[Array, Array]:
         """A unit that balances the grid's reactive power is no control."""
-        fixed = [unit.name in self.grid.limits.balancing for unit in self.controls.units]
+        fixed = [unit.name in self.grid.balancing for unit in self.controls.units]
         stands = self.controls.q[:, self.t]
         low, high = (np.where(fixed, stands, q[:, self.t]) for q in (self.controls.low, self.controls.high))
         return np.concatenate([-p * self._cone, low]), np.concatenate([p * self._cone, high])

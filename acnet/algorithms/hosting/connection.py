@@ -3,16 +3,18 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
 from acnet.case.devices import Load
-from acnet.case.plan import Plan
 from acnet.case.record import Array, Id, as_profile, series
 
 NO_LIMIT, NOT_WORKED_OUT = "none", "not worked out"
+# The shares by which a size is lowered, at first and at most, if the check of an unbalanced grid refuses it.
+FIRST_BACK_OFF, MOST_BACK_OFF = 1e-4, 0.15
 _ENDLESS = 1e4  # as a multiple of the demand
 
 
@@ -33,11 +35,32 @@ class Connection:
         return (-1 if self.is_load else 1) * output - 1j * self.q_per_p * np.abs(output)
 
 
+@dataclass(frozen=True)
+class Site:
+    """Where it connects. In an unbalanced grid its power is shared equally among its legs."""
+
+    bus: Id
+    phases: tuple[int, ...] = ()  # none in a balanced grid
+    delta: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.bus} ({letters(self.phases)})" if self.phases else str(self.bus)
+
+    @property
+    def wiring(self) -> dict[str, Any]:
+        """The fields that put a device on its phases."""
+        return {"phases": self.phases, "connection": "delta" if self.delta else "wye"} if self.phases else {}
+
+
+def letters(phases: tuple[int, ...]) -> str:
+    return "".join("abc"[phase - 1] for phase in phases)
+
+
 @dataclass
 class Capacity:
     """In MW. One that is None has no limit, or was not worked out."""
 
-    bus: Id
+    site: Site
     mw: float | None
     bound_mw: float | None
     limit: str
@@ -57,17 +80,12 @@ def rounding(run: Run) -> float:
     return min(max(run.gap / 10, 3e-8), 1e-5)
 
 
-def with_injections(case: Case, injections: Mapping[Id, Array]) -> Case:
-    """With these MVA delivered at these buses, by period."""
+def with_injections(case: Case, injections: Mapping[Site, Array]) -> Case:
+    """With these MVA delivered at these sites, by period. The new devices come last."""
     probes = (
-        Load.model_construct(name=f"\0{k}", bus=bus, p_mw=as_profile(-s.real), q_mvar=as_profile(-s.imag))
-        for k, (bus, s) in enumerate(injections.items())
+        Load.model_construct(
+            name=f"\0{k}", bus=site.bus, p_mw=as_profile(-s.real), q_mvar=as_profile(-s.imag), **site.wiring
+        )
+        for k, (site, s) in enumerate(injections.items())
     )
     return case.model_copy(update={"devices": (*case.devices, *probes)})
-
-
-def starting_from(case: Case, v: Array) -> Plan:
-    """A plan from whose voltages the check starts its power flow. Near the nose it may need them."""
-    assert case.grid
-    rows = zip(case.grid.buses, np.abs(v), np.degrees(np.angle(v)), strict=True)
-    return {"bus": {bus.id: {"vm_pu": vm, "va_degree": va} for bus, vm, va in rows}}

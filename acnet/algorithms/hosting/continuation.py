@@ -6,35 +6,28 @@ bound on its curvature, so no peak is too narrow. The line ends at the nose, and
 branch. docs/methods/planning.md has the argument.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from acnet.algorithms.hosting.limits import STABILITY, Limits
-from acnet.case.case import Case
+from acnet.algorithms.hosting.limits import STABILITY
 from acnet.case.plan import Plan
 from acnet.case.record import Array
-from acnet.verify.checker import DeviceAudits
-from acnet.verify.findings import Findings
-from acnet.verify.newton import Admittances, Jacobian
-from acnet.verify.power import PowerFlow, Roles
-from acnet.verify.reading import Given
-from acnet.verify.topology import Topology
 
 STRICT = 1e-9  # the share by which a limit may be passed
 LOST = "the power flow could not be followed further"
-_ORDER = 16
-_LAST_TERM = 1e-11  # pu, of a series at the end of its step
-_MISMATCH = 1e-8  # of the demand and the new power, summed over the nodes
+ORDER = 16
+LAST_TERM = 1e-11  # pu, of a series at the end of its step
+MISMATCH = 1e-8  # of the demand and the new power, summed over the nodes
+STRIDE_PU, STRIDE_DEMANDS = 0.4, 10.0  # the most that one step's tangent adds to a voltage, and in power
+BEYOND = 1.5  # how far a step may go along its tangent, as the curve falls behind that
 _KINK = 1e-7  # what a limit's polynomial may leave out
-_STRIDE_PU, _STRIDE_DEMANDS = 0.4, 10.0  # the most that one step's tangent adds to a voltage, and in power
-_BEYOND = 1.5  # how far a step may go along its tangent, as the curve falls behind that
 _MOST_STEPS, _MOST_HALVINGS = 300, 50
-_CELLS = 2_000  # nodes times lines in one batch, which fit the processor's cache
+_STEPS_A_LEAP = 4  # after a leap has stalled, before the next is tried
 
 
 @dataclass(frozen=True)
@@ -42,63 +35,80 @@ class Ends:
     """Where each line ends."""
 
     share: Array  # of its length; all of it before this keeps the limits
-    u: Array  # the nodes' voltages there
+    u: Array  # the state there
     limit: list[str | None]  # None if it is followed to its end
 
 
 @dataclass(frozen=True)
-class _Lines:
-    """A column a line. Powers are in MVA by bus, on top of what the case's own devices inject."""
+class Lines:
+    """A column a line. Powers are in MVA by place, on top of what the case's own devices inject."""
 
     periods: Array
     start: Array
     change: Array
 
-    def at(self, k: Array) -> "_Lines":
-        return _Lines(self.periods[k], self.start[:, k], self.change[:, k])
+    def at(self, k: Array) -> "Lines":
+        return Lines(self.periods[k], self.start[:, k], self.change[:, k])
 
 
-class Continuation:
-    """A frozen case with the switches, taps and banks of this plan, which are the same in all periods."""
+class Continuation(ABC):
+    """A frozen case with the switches, taps and banks of one plan, which are the same in all periods.
 
-    def __init__(self, case: Case, plan: Plan, tick: Callable[[], None]) -> None:
-        assert case.grid
-        given, found, self._tick = Given(case, plan), Findings(case), tick
-        topology = Topology(case.grid, None, given, found)
-        audits = DeviceAudits(case, given, topology).audits
-        flow = PowerFlow(topology, [port for audit in audits for port in audit.ports], given, True, found)
-        self.solved = flow.solved  # by period, whether there is a power flow with nothing added
-        if not self.solved.any():
-            return
-        self._net = net = Admittances(topology, 0, flow.size_pu)
-        roles = Roles(net, topology.sources, flow.controls, 0, flow.claimed_vm[:, 0], True)
-        nodes = flow.problem(net, roles, np.arange(case.periods))
-        assert not isinstance(nodes, str)
-        self._nodes, self._base = nodes, flow.base
-        self._jacobian = Jacobian(net.matrix, ~nodes.slack, np.isnan(nodes.vm[:, 0]))
-        self._round_off = 1e-14 * np.abs(net.y).sum()
-        self.limits = Limits(flow, net, roles, audits, nodes.vm)
-        self.idle = np.empty(nodes.s.shape, complex)
-        self.idle[net.node[net.fed]] = (flow.v / net.factor[:, None])[net.fed]
+    A subclass has the equations of one kind of grid. A state `u` is a column of its unknowns.
+    """
 
-    def voltages(self, u: Array) -> Array:
-        """By bus, from the voltages by node."""
-        return self._net.voltages(u)
+    solved: Array  # by period, whether there is a power flow with nothing added
+    idle: Array  # by period, that state
+    names: list[str]  # of the limits
+    balancing: set[str]  # the devices that take up reactive power
+    _tick: Callable[[], None]
+    _batch: int  # lines that are followed at once
+    _kinks = 0  # rows at which a step has to end, as the equations change there
 
-    def demand_mw(self, period: int) -> float:
-        return float(self._base * self._nodes.size[period])
+    @abstractmethod
+    def demand_mw(self, period: int) -> float: ...
 
+    @abstractmethod
+    def strain(self) -> Array:
+        """By period, a voltage that is typical of the idle grid."""
+
+    @abstractmethod
     def excess(self, periods: Array, u: Array, added: Array) -> Array:
         """By limit, for each of these states."""
-        return self.limits.excess(u, self._base * self._lack(periods, u, added), added, periods)
 
-    def turns(self, period: int, u: Array, changes: Array) -> Array:
-        """How fast the voltages of one state move along each column of `changes`."""
-        return self._solver(np.array([period]), u[:, None])(-self._by_node(changes))
+    @abstractmethod
+    def turns(self, period: int, u: Array, added: Array, changes: Array) -> Array:
+        """How fast one state moves along each column of `changes`."""
+
+    @abstractmethod
+    def claims(self, u: Array) -> Plan:
+        """A plan with what the check may need to find these states, one for each period."""
+
+    @abstractmethod
+    def _series(self, lines: Lines, u: Array, share: Array) -> tuple[Array, Array, Array]:
+        """The terms of the state and of the share, and the length of step for which they suffice.
+
+        The distance is measured along the tangent of the voltages, so the series passes the nose smoothly.
+        """
+
+    @abstractmethod
+    def _judge(
+        self, periods: Array, u: Array, added: Array, origins: Array, limited: bool
+    ) -> tuple[list[Array], Array]:
+        """The rows of any limits and then of the kinks, and whether each state solves the power flow.
+
+        The states are equally many points on each of the steps that start at `origins`.
+        """
+
+    def _leap(
+        self, lines: Lines, u: Array, share: Array, allowed: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """As `_step`, by any quicker way that the kind of grid has."""
+        return share, u, np.full(len(share), -1)
 
     def slopes(self, period: int, u: Array, added: Array, changes: Array) -> tuple[Array, Array]:
         """Each limit's excess in one state, and how fast it grows along each column of `changes`."""
-        periods, turn = np.array([period]), self.turns(period, u, changes)
+        periods, turn = np.array([period]), self.turns(period, u, added, changes)
         # The limits are close to quadratic, so a difference across the state leaves next to no error.
         nudge = 1e-4 / np.maximum(np.abs(turn).max(axis=0), 1 / self.demand_mw(period))
         both = np.concatenate([[0], nudge, -nudge])
@@ -112,19 +122,22 @@ class Continuation:
 
         A limit that is passed at the start may not be passed further. Unless `limited`, only the nose counts.
         """
-        lines, count = _Lines(periods, start, end - start), len(periods)
+        lines, count = Lines(periods, start, end - start), len(periods)
         share, u, limit = np.zeros(count), u.copy(), np.full(count, LOST, object)
-        names = np.array([None, STABILITY, *self.limits.names], object)
-        for going in np.array_split(np.arange(count), min(1 + count * len(u) // _CELLS, count)):
-            allowed = None
+        names = np.array([None, STABILITY, *self.names], object)
+        for batch in np.array_split(np.arange(count), min(1 + (count - 1) // self._batch, count)):
+            going, allowed = batch, None
             if limited:
                 allowed = np.maximum(self.excess(periods[going], u[:, going], start[:, going]), 0) + STRICT
-            for _ in range(_MOST_STEPS):
+            for k in range(_MOST_STEPS + 2 * self._kinks):
                 self._tick()
+                leaps = k % (_STEPS_A_LEAP + 1) == 0
                 with np.errstate(all="ignore"):
-                    reached, there, met = self._step(lines.at(going), u[:, going], share[going], allowed)
-                limit[going[met >= 0]] = names[met[met >= 0]]
-                on = (met < 0) & (reached > share[going])
+                    move = self._leap if leaps else self._step
+                    reached, there, met = move(lines.at(going), u[:, going], share[going], allowed)
+                ended = (met >= 0) & (met < (len(names) if limited else 2))
+                limit[going[ended]] = names[met[ended]]
+                on = ~ended & (leaps | (met >= 0) | (reached > share[going]))
                 share[going], u[:, going] = np.where(met == 0, 1.0, reached), there
                 going, allowed = going[on], None if allowed is None else allowed[:, on]
                 if not len(going):
@@ -132,24 +145,24 @@ class Continuation:
         return Ends(share, u, limit.tolist())
 
     def _step(
-        self, lines: _Lines, u: Array, share: Array, allowed: Array | None
+        self, lines: Lines, u: Array, share: Array, allowed: Array | None
     ) -> tuple[Array, Array, Array]:
         """The shares and voltages after one step, and the row that ended each line, or -1.
 
-        Row 0 is the line's end, row 1 the nose, and the limits follow.
+        Row 0 is the line's end, row 1 the nose, and the limits follow. The kinks come last.
         """
         voltages, shares, length = self._series(lines, u, share)
         order = len(shares) - 1
         points, to_chebyshev = _interpolation(2 * order)
         count, unsure = 2 + (0 if allowed is None else len(allowed)), np.arange(len(share))
-        rows = np.empty((count, len(share), len(points)))
+        rows = np.empty((count + self._kinks, len(share), len(points)))
         for _ in range(_MOST_HALVINGS):
             powers = (length[unsure, None] * (points + 1) / 2) ** np.arange(order + 1)[:, None, None]
             values, solves = self._on_step(
                 lines.at(unsure), voltages[..., unsure], shares[:, unsure], powers, allowed is not None
             )
             if allowed is not None:
-                values[2:] -= allowed[:, unsure, None]
+                values[2:count] -= allowed[:, unsure, None]
             rows[:, unsure] = found = values @ to_chebyshev
             # A limit that is no polynomial shows it in its last terms, which matters if it is near.
             rest = np.abs(found[..., -2:]).sum(axis=2)
@@ -161,11 +174,12 @@ class Continuation:
         rows[:, unsure], length[unsure] = -1.0 * (np.arange(len(points)) == 0), 0.0
         place, met = first_roots(rows)
         powers = (length * (place + 1) / 2) ** np.arange(order + 1)[:, None]
-        there = np.where(length > 0, (voltages * powers[:, None]).sum(axis=0), u)
+        # Where a load's jump breaks a limit, the line ends in the state before the jump.
+        there = np.where((length > 0) & (place > -1), (voltages * powers[:, None]).sum(axis=0), u)
         return np.where(length > 0, (shares * powers).sum(axis=0), share), there, met
 
     def _on_step(
-        self, lines: _Lines, voltages: Array, shares: Array, powers: Array, limited: bool
+        self, lines: Lines, voltages: Array, shares: Array, powers: Array, limited: bool
     ) -> tuple[Array, Array]:
         """Each row by line and point, and whether each line's series solves the power flow at all points."""
         shape = powers.shape[1:]
@@ -174,85 +188,9 @@ class Continuation:
         share = (shares[..., None] * powers).sum(axis=0)
         rate = (np.arange(1, len(shares))[:, None, None] * shares[1:, :, None] * powers[:-1]).sum(axis=0)
         added = (lines.start[..., None] + lines.change[..., None] * share).reshape(-1, len(periods))
-        lack = self._lack(periods, u, added)
-        size = self._nodes.size[periods] + np.abs(added).sum(axis=0) / self._base
-        solves = np.abs(self._free(lack)).sum(axis=0) <= _MISMATCH * size + self._round_off
-        rows = [np.array([share - 1, -rate]) / shares[1, :, None]]
-        if limited:
-            rows.append(self.limits.excess(u, self._base * lack, added, periods).reshape(-1, *shape))
+        more, solves = self._judge(periods, u, added, voltages[0], limited)
+        rows = [np.array([share - 1, -rate]) / shares[1, :, None], *(one.reshape(-1, *shape) for one in more)]
         return np.concatenate(rows), solves.reshape(shape).all(axis=1)
-
-    def _series(self, lines: _Lines, u: Array, share: Array) -> tuple[Array, Array, Array]:
-        """The terms of the voltages and of the share, and the length of step for which they suffice.
-
-        The distance is measured along the tangent of the voltages, so the series passes the nose smoothly.
-        """
-        periods, added = lines.periods, lines.start + share * lines.change
-        solve, change = self._solver(periods, u), self._by_node(lines.change)
-        u = u + solve(self._lack(periods, u, added))
-        tangent, vm, s_i = solve(-change), np.abs(u), self._nodes.s_i[:, periods]
-        demand = self._nodes.size[periods] + np.abs(added).sum(axis=0) / self._base
-        stride = _STRIDE_PU / np.abs(tangent).max(axis=0)
-        stride = np.minimum(stride, _STRIDE_DEMANDS * demand / np.abs(change).sum(axis=0))
-        voltages, currents = np.zeros((2, _ORDER + 1, *u.shape), complex)  # the latter conjugated
-        shares, sizes = np.zeros((_ORDER + 1, len(share))), np.zeros(voltages.shape)  # the latter of |u|
-        shares[:2] = share, np.minimum(np.maximum(1 - share, 1e-12), stride)
-        voltages[:2], sizes[:2] = (u, shares[1] * tangent), (vm, shares[1] * (u.conj() * tangent).real / vm)
-        currents[:2] = self._currents(voltages[0]), self._currents(voltages[1])
-        weight, dependent = np.maximum((np.abs(tangent) ** 2).sum(axis=0), 1e-200), s_i.any()
-        for k in range(2, _ORDER + 1):
-            rising, falling = slice(1, k), slice(k - 1, 0, -1)
-            # This part of the term leaves every magnitude as it is, and the Jacobian gives the rest.
-            level = -(voltages[rising] * voltages[falling].conj()).real.sum(axis=0) * u / (2 * vm**2)
-            lack = (voltages[rising] * currents[falling]).sum(axis=0)
-            lack += level * currents[0] + u * self._currents(level)
-            if dependent:
-                sizes[k] = -(sizes[rising] * sizes[falling]).sum(axis=0) / (2 * vm)
-                lack -= s_i * sizes[k]
-            term = level + solve(lack)
-            shares[k] = -(term * tangent.conj()).real.sum(axis=0) / weight
-            voltages[k] = term + shares[k] * tangent
-            currents[k] = self._currents(voltages[k])
-            if dependent:
-                sizes[k] += (u.conj() * (voltages[k] - level)).real / vm
-            # Every other term can vanish, as it does on a single line.
-            length = np.min([(_LAST_TERM / np.abs(voltages[j]).max(0)) ** (1 / j) for j in (k - 1, k)], 0)
-            if length.min() >= _BEYOND:
-                break
-        return voltages[: k + 1], shares[: k + 1], np.minimum(length, _BEYOND)
-
-    def _solver(self, periods: Array, u: Array) -> Callable[[Array], Array]:
-        """What gives the change in each state's voltages that removes a lack of power, to first order."""
-        jacobian, vm, outflow = self._jacobian, np.abs(u), self._net.outflow(u)
-        keys = [(t, u[:, k].tobytes()) for k, t in enumerate(periods.tolist() if jacobian.size else ())]
-        factors = {}  # lines that start together share them, and a singular state has none
-        for key, k in {key: k for k, key in enumerate(keys)}.items():
-            with suppress(RuntimeError):
-                factors[key] = jacobian.factors(self._nodes.at(key[0]), u[:, k], outflow[:, k])
-
-        def solve(lack: Array) -> Array:
-            wanted, step = -self._free(lack), np.zeros((2 * len(u), lack.shape[1]))
-            for k, key in enumerate(keys):
-                columns = k if len(keys) > 1 else slice(None)  # one state serves any number of columns
-                wanted[:, columns] = factors[key].solve(wanted[:, columns]) if key in factors else np.nan
-            step[jacobian.free] = wanted
-            return u * (step[len(u) :] / vm + 1j * step[: len(u)])
-
-        return solve
-
-    def _free(self, lack: Array) -> Array:
-        """The parts of a lack that no device makes up."""
-        return np.concatenate([lack.real, lack.imag])[self._jacobian.free]
-
-    def _currents(self, u: Array) -> Array:
-        net = self._net
-        return np.conj(net.spread @ (net.y[:, None] * (net.drops @ u)) + net.earth[:, None] * u)
-
-    def _by_node(self, added: Array) -> Array:
-        return self._net.gather @ added / self._base
-
-    def _lack(self, periods: Array, u: Array, added: Array) -> Array:
-        return self._net.outflow(u) - self._nodes.at(periods).injection(np.abs(u)) - self._by_node(added)
 
 
 @cache

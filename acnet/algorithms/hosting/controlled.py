@@ -48,7 +48,7 @@ def has_loop(run: Run) -> bool:
 
 def most_hosted(run: Run, alone: list[Capacity], connection: Connection, inverters: bool) -> Hosted:
     """The run's case is frozen. `alone` are the buses' capacities as the grid stands."""
-    search = _Search(run, alone, Controls(run.case, [one.bus for one in alone], connection, inverters))
+    search = _Search(run, alone, Controls(run.case, [one.site for one in alone], connection, inverters))
     with run.until_stopped() as stop:
         search.search()
     run.overtime, hosted = math.inf, search.hosted  # no time limit stops the last check
@@ -120,11 +120,11 @@ class _Search:
             ids = (branch.id for branch in self._grid.branches)
             opened = None if found.opened is None else [k for k in ids if k in found.opened]
             if found.limit == NO_LIMIT:
-                return [Capacity(one.bus, None, None, NO_LIMIT, None, opened) for one in self.alone]
+                return [Capacity(one.site, None, None, NO_LIMIT, None, opened) for one in self.alone]
             found = self.scheduler.ending_at(found, found.mw * (1 - rounding(self.run)))
             if not (violations := self.scheduler.violations(found)):
                 self.hosted.set_points = self.scheduler.set_points(found)
-                sizes = zip(self.controls.buses, (found.mw * found.split).tolist(), strict=True)
+                sizes = zip(self.controls.sites, (found.mw * found.split).tolist(), strict=True)
                 return [Capacity(*one, None, found.limit, (found.period or 0) + 1, opened) for one in sizes]
             self.hosted.notes = [f"The check refused set points that were found. {violations[0].message}"]
         return []
@@ -143,7 +143,7 @@ class _Search:
         """
         run, controls, sieve, final = self.run, self.controls, None, final or self._looped
         if is_bare_feeder(run.case) and not controls.reactive and self.scheduler.allowed == STRICT:
-            sieve = Sieve(run.case, controls.buses[0], controls.connection)
+            sieve = Sieve(run.case, controls.sites[0].bus, controls.connection)
         seconds = run.left() * (1.0 if run.options.bound else _QUICK)
         if not every.at_most(seconds / (sieve.seconds if sieve else seconds_each + 0.01)):
             return False

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acnet.algorithms.hosting.connection import Connection
+from acnet.algorithms.hosting.connection import Connection, Site
+from acnet.algorithms.hosting.places import places_of
 from acnet.case.case import Case
 from acnet.case.devices import Generator, Shunt
 from acnet.case.plan import Plan
@@ -32,24 +33,23 @@ class Stepped:
 class Controls:
     """Of a frozen case. Reactive powers are in Mvar: first the new plants', then the existing units'."""
 
-    def __init__(self, case: Case, buses: list[Id], connection: Connection, inverters: bool) -> None:
+    def __init__(self, case: Case, sites: list[Site], connection: Connection, inverters: bool) -> None:
         assert case.grid
-        self.case, self.buses, self.connection = case, buses, connection
+        self.case, self.sites, self.connection = case, sites, connection
         self.stepped = list(_stepped(case))
         self.standing: Setting = tuple(one.nearest(one.stands) for one in self.stepped)
         self.settings = math.prod(len(one.positions) for one in self.stepped)
-        self.plants = len(buses) if inverters and not connection.is_load and connection.q_per_p else 0
+        self.plants = len(sites) if inverters and not connection.is_load and connection.q_per_p else 0
         ranges = [(unit, _reactive_range(unit, case.periods)) for unit in case.of(Generator) if inverters]
         ranges = [(unit, rows) for unit, rows in ranges if unit.vm_pu is None and (rows[1] < rows[2]).any()]
         self.units = [unit for unit, _ in ranges]
         by_unit = np.reshape([rows for _, rows in ranges], (-1, 3, case.periods))
         # As they stand, the least and the most, by unit and period.
         self.q, self.low, self.high = by_unit.transpose(1, 0, 2)
-        index = {bus.id: k for k, bus in enumerate(case.grid.buses)}
-        self.sites = [index[bus] for bus in buses]
-        places = [*self.sites[: self.plants], *(index[unit.bus] for unit in self.units)]
-        self.per_mvar = np.zeros((len(index), len(places)), complex)  # what each injects, by bus
-        self.per_mvar[places, np.arange(len(places))] = 1j
+        self.places = places_of(case, sites)
+        rows = [*self.places.sites[: self.plants], *map(self.places.of, self.units)]
+        self.per_mvar = np.zeros((self.places.count, len(rows)), complex)  # what each injects, by place
+        self.per_mvar[rows, np.arange(len(rows))] = 1j
 
     @property
     def reactive(self) -> bool:
@@ -59,10 +59,10 @@ class Controls:
         return np.concatenate([np.zeros(self.plants), self.q[:, t]])
 
     def per_mw(self, split: Array, t: int) -> Array:
-        """What 1 MW of this period's output injects at each bus, without reactive power that is a control."""
+        """What 1 MW of this period's output injects by place, without reactive power that is a control."""
         added = np.zeros(len(self.per_mvar), complex)
         power = self.connection.injection(-1.0 if self.connection.profile[t] < 0 else 1.0)
-        added[self.sites] = split * (power.real if self.plants else power)
+        added[self.places.sites] = split * (power.real if self.plants else power)
         return added
 
     def neighbours(self, setting: Setting) -> Iterator[Setting]:

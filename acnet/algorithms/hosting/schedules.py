@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.hosting.climb import Climb, Point
-from acnet.algorithms.hosting.connection import NO_LIMIT, endless_mw, starting_from, with_injections
+from acnet.algorithms.hosting.connection import NO_LIMIT, endless_mw, letters, with_injections
 from acnet.algorithms.hosting.continuation import LOST, STRICT, Continuation
 from acnet.algorithms.hosting.controls import Controls, Setting
 from acnet.algorithms.hosting.limits import STABILITY
 from acnet.algorithms.run import Run
-from acnet.case.plan import Violation
+from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array, Id
 from acnet.verify import check
 
@@ -40,6 +40,17 @@ class Schedule:
     idle_holds: bool = True
     final: bool = True  # whether no set points lead beyond `mw`, with this topology and split
     routes: dict[int, list[Point]] = field(default_factory=dict)  # by period; straight lines join the points
+
+
+def _joined(plans: list[Plan]) -> Plan:
+    """One plan from those of single periods."""
+    return {
+        table: {
+            name: {column: np.concatenate([plan[table][name][column] for plan in plans]) for column in row}
+            for name, row in rows.items()
+        }
+        for table, rows in plans[0].items()
+    }
 
 
 class Scheduler:
@@ -105,15 +116,15 @@ class Scheduler:
         for end in (0, -1):
             points = [found.routes[t][end] for t in range(case.periods)]
             q = np.transpose([point.q for point in points])
-            by_bus = [point.p * controls.per_mw(found.split, t) for t, point in enumerate(points)]
-            added = np.transpose(by_bus)[controls.sites]
+            by_place = [point.p * controls.per_mw(found.split, t) for t, point in enumerate(points)]
+            added = np.transpose(by_place)[controls.places.sites]
             added[: controls.plants] += 1j * q[: controls.plants]
-            v = [self._grid(found.opened, point.setting).voltages(point.u) for point in points]
+            claims = [self._grid(found.opened, point.setting).claims(point.u[:, None]) for point in points]
             plan = controls.plan(found.opened, [point.setting for point in points])
-            plan |= starting_from(case, np.transpose(v))
+            plan |= _joined(claims)
             for unit, row in zip(controls.units, q[controls.plants :], strict=True):
                 plan.setdefault(unit.kind, {})[unit.name] = {"q_mvar": row}
-            trial = with_injections(case, dict(zip(controls.buses, added, strict=True)))
+            trial = with_injections(case, dict(zip(controls.sites, added, strict=True)))
             violations += check(trial, plan, balance=True).violations
         return violations
 
@@ -121,16 +132,19 @@ class Scheduler:
         """For each control that ever leaves its place, its value at each point of each period's route."""
         controls, rows = self.controls, []
         names = [(f"{one.table} {one.name}", one.column) for one in controls.stepped]
-        names += [(f"new plant at bus {bus}", "q_mvar") for bus in controls.buses[: controls.plants]]
+        names += [(f"new plant at bus {site}", "q_mvar") for site in controls.sites[: controls.plants]]
         names += [(unit.name, "q_mvar") for unit in controls.units]
-        moved, bus = np.zeros(len(names), bool), None if len(controls.buses) > 1 else controls.buses[0]
+        moved, site = np.zeros(len(names), bool), controls.sites[0]
+        whose: dict[str, Any] = {"bus": site.bus} | ({"phases": letters(site.phases)} if site.phases else {})
+        if len(controls.sites) > 1:
+            whose = dict.fromkeys(whose)
         for t, route in sorted(found.routes.items()):
             sign = -1 if controls.connection.profile[t] < 0 else 1
             for point in route:
                 steps = np.subtract(point.setting, controls.standing)
                 moved |= np.abs([*steps, *point.q - controls.idle_q(t)]) > 1e-9
                 positions = (one.positions[k] for one, k in zip(controls.stepped, point.setting, strict=True))
-                place = {"bus": bus, "period": t + 1, "output_kw": 1e3 * sign * point.p or 0.0}
+                place = whose | {"period": t + 1, "output_kw": 1e3 * sign * point.p or 0.0}
                 rows.append((place, [*positions, *point.q.tolist()]))
         return [
             place | {"element": names[k][0], "set_point": names[k][1], "value": values[k]}
@@ -139,7 +153,7 @@ class Scheduler:
 
     def _continuation(self, opened: frozenset[Id] | None, setting: Setting) -> Continuation:
         plan = self.controls.plan(opened, [setting] * self.case.periods)
-        return Continuation(self.case, plan, self.run.tick)
+        return self.controls.places.under(plan, self.run.tick)
 
     def _climb(self, found: Schedule, setting: Setting, t: int) -> Climb:
         return Climb(self._grid(found.opened, setting), self.controls, found.split, t)

@@ -55,8 +55,12 @@ def planning_maps(shown: Shown, details: Mapping[str, Any]) -> Iterator[Chart]:
     if not (shown.case.grid and shown.case.grid.branches and shown.state):
         return
     drawing = _Drawing(shown.case.grid, shown, None)
-    if capacities := {row["bus"]: row["capacity_kw"] for row in details.get("buses", ())}:
+    rows = sorted(
+        details.get("buses", ()), key=lambda row: (row["capacity_kw"] is not None, -(row["capacity_kw"] or 0))
+    )
+    if capacities := {row["bus"]: row["capacity_kw"] for row in rows}:
         caption = "A white bus was not asked about, or has no limit. The colours end below the top tenth."
+        caption += " A bus shows the least of its connections." * (len(capacities) < len(rows))
         yield drawing.coloured("hosting_map", "Hosting capacity", caption, "Capacity", capacities)
     sizes: dict[Id, float] = defaultdict(float)
     for row in details.get("sites", ()):

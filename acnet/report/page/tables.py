@@ -80,7 +80,9 @@ def _single(result: Result) -> Iterator[HtmlTable]:
     yield HtmlTable("Key figures", (), "ll", lines)
     if result.study == "hosting":
         head, cells = hosting.table(result, _NONE)
-        yield HtmlTable("The buses, the weakest first", head, "lrrl", cells, file="buses.csv")
+        yield HtmlTable(
+            "The buses, the weakest first", head, "rrl".rjust(len(head), "l"), cells, file="buses.csv"
+        )
     sites = [
         [r["candidate"], r["kind"], str(r["bus"]), cell(1e3 * r["size_mw"], _NONE), cell(r["cost"], _NONE)]
         for r in result.details.get("sites", ())

@@ -1,0 +1,1 @@
+"""What the continuation needs of an unbalanced grid: its equations, its limits, and leaps over kinks."""
