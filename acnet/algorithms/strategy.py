@@ -13,6 +13,7 @@ from acnet.algorithms.power_flow_plans import AS_IT_STANDS, GREEDY_RESTORATION
 from acnet.algorithms.problem import Advice, Algorithm, Problem
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.run import NO_TIME_TO_BUILD
+from acnet.algorithms.unbalanced.algorithm import PHASE_SEARCH
 
 
 def find_linearization_point(problem: Problem) -> None:
@@ -38,7 +39,7 @@ LINEARIZATION_POINT = Algorithm(
 )
 
 # These need no model of the grid.
-FAST_SEARCHES = [FEEDER_SEARCH, RADIAL_SEARCH, AS_IT_STANDS, GREEDY_RESTORATION]
+FAST_SEARCHES = [FEEDER_SEARCH, RADIAL_SEARCH, PHASE_SEARCH, AS_IT_STANDS, GREEDY_RESTORATION]
 GENERAL_SEARCH = [
     LINEARIZATION_POINT,
     cheap_plans.GIVEN_START,

@@ -1,0 +1,1 @@
+"""Searches for an unbalanced grid. See docs/methods/unbalanced.md."""

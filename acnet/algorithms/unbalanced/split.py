@@ -1,0 +1,178 @@
+"""Split a problem into its devices' program and a snapshot of the grid for each period and scenario."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from acnet.algorithms.problem import Problem
+from acnet.algorithms.radial.split import DeviceModel
+from acnet.algorithms.unbalanced.circuit import Feeder
+from acnet.algorithms.unbalanced.dispatch import Devices, as_labels
+from acnet.algorithms.unbalanced.point import Point, Snapshot, Steps
+from acnet.case.devices import Shunt
+from acnet.case.plan import Decisions, Plan
+from acnet.case.record import Array
+from acnet.formulations.derive import formulate
+from acnet.formulations.soc import Soc
+from acnet.model.block import Expr
+from acnet.model.system import System
+from acnet.solvers.affine import Affine
+from acnet.solvers.compile import compile_model
+from acnet.solvers.large_limits import BigM, has_large_limits
+from acnet.solvers.presolve import presolve
+
+
+class Split:
+    """Raises Contradiction if the devices alone have no solution."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.model = model = problem.pose_on(DeviceModel(problem.cases, problem.run.tick, False))
+        self._systems = [scenario.system for scenario in model.scenarios]
+        self.feeders = [Feeder(case) for case in problem.cases]
+        self._fixed = problem.fixed
+        for count in model.operations:
+            count.fix(0.0)
+        losses = iter(model.losses)
+        self._places = [
+            (system, feeder, t)
+            for system, feeder in zip(self._systems, self.feeders, strict=True)
+            for t in system.periods
+        ]
+        asked = [
+            (*_stepped(*place), *_powers(*place), next(losses), *_supplied(*place)) for place in self._places
+        ]
+        # A device that reads its bus's voltage needs the whole model.
+        self.reads_voltages = any(system.voltages for system in self._systems)
+        self._written = formulate(model, Soc)
+        compiled = compile_model(model.pyomo, model.tick, [output for own in asked for output in own])
+        self.restricts = False  # whether some plans are cut off, so that no bound holds
+        if has_large_limits(compiled.program):
+            self.restricts, compiled = bool(len(BigM(compiled.program))), compiled.restricted()
+        self.compiled, self.unit = compiled, compiled.objective_scale
+        self._reduced = presolve(compiled.program.convex_part())
+        self._read(self._reduced.on_kept(compiled.outputs), np.cumsum([0, *map(len, asked)]))
+
+    def _read(self, asked: Affine, starts: Array) -> None:
+        program = self._reduced.program
+        lowest, highest = asked.range(program.lower, program.upper)
+        parts = program.objective, program.rows, *vars(program.cones).values()
+        in_use = np.isin(np.arange(program.width), np.concatenate([part.matrix.indices for part in parts]))
+        in_use |= np.isfinite(program.lower) | np.isfinite(program.upper)
+        matters = asked.constant | (abs(asked.matrix) @ ~in_use == 0)
+        self.snapshots, decisions, outputs, stepped = [], [], [], []
+        for (_, feeder, t), first, end in zip(self._places, starts[:-1], starts[1:], strict=True):
+            self.model.tick()
+            steps = _steps(feeder, t, self._fixed)
+            first_power, first_output = first + len(steps), end - 1 - 2 * len(feeder.wiring.grid.sources)
+            powers = np.arange(first_power, first_output)
+            free = ~asked.constant[powers]
+            ends = lowest[powers], highest[powers]
+            self.snapshots.append(_snapshot(feeder, steps, asked.offset[powers], free, *ends))
+            stepped += range(first, first_power)
+            decisions.append(asked[np.append(np.arange(first, first_power), powers[free])])
+            outputs.append(np.arange(first_output, end))
+        # The snapshots see to it that taps and banks are at whole steps.
+        integer = program.integer & ~np.isin(
+            np.arange(program.width), asked[np.array(stepped, int)].matrix.indices
+        )
+        program = replace(program, integer=integer)
+        self.devices = Devices(
+            program, decisions, [asked[own] for own in outputs], matters[np.array(outputs)]
+        )
+
+    def start(self, states: Sequence[Plan]) -> list[Point]:
+        """At these completed plans, one for each scenario, as far as the boxes allow."""
+        points: list[Point] = []
+        for feeder, state in zip(self.feeders, states, strict=True):
+            branches = feeder.wiring.grid.branches
+            for t, drawn in enumerate(feeder.legs.drawn(state)):
+                snapshot = self.snapshots[len(points)]
+                per_unit = snapshot.per_unit
+                nearest = (per_unit.conj() @ (drawn - snapshot.drawn)).real
+                nearest /= np.maximum(abs(per_unit).power(2).sum(axis=1), 1e-300)
+                for k, branch in enumerate(branches[k] for k in feeder.changers):
+                    position = state.get("branch", {}).get(branch.id, {}).get("tap_position", {t: None})[t]
+                    nearest[k] = (
+                        1 / next((tap for tap in branch.taps if tap.position == position), branch).ratio
+                    )
+                points.append(Point(snapshot, np.clip(np.nan_to_num(nearest), snapshot.low, snapshot.high)))
+        return points
+
+    def whole(self, x: Array) -> Array:
+        """A point of the devices' program, with the columns that were decided from the start."""
+        return self._reduced.expand(x)
+
+    def plans(self, x: Array, points: Sequence[Point]) -> list[Plan]:
+        """The set points. What the sources deliver is left to the check."""
+        self.compiled.load(self.whole(x))
+        plans, labels = [], iter(as_labels(p.snapshot, p.decisions)[0] for p in points)
+        for scenario, feeder in zip(self.model.scenarios, self.feeders, strict=True):
+            settings = np.round([next(labels)[: len(_named(feeder))] for _ in scenario.system.periods]).T
+            plan = scenario.plan(self._written.magnitude) | {"branch": {}}
+            for (table, name, column), values in zip(_named(feeder), settings, strict=True):
+                plan[table].setdefault(name, {})[column] = values
+            plans.append(plan)
+        return plans
+
+
+def _banks(feeder: Feeder) -> list[Shunt]:
+    return [device for device in feeder.legs.devices if isinstance(device, Shunt) and device.controllable]
+
+
+def _named(feeder: Feeder) -> list[tuple]:
+    """The table, the element and the column of each tap and bank in a plan."""
+    taps = [("branch", feeder.wiring.grid.branches[k].id, "tap_position") for k in feeder.changers]
+    return [*taps, *((bank.kind, bank.name, "step") for bank in _banks(feeder))]
+
+
+def _stepped(system: System, feeder: Feeder, t: int) -> list[Expr]:
+    return [system.columns[table][name][column][t] for table, name, column in _named(feeder)]
+
+
+def _powers(system: System, feeder: Feeder, t: int) -> list[Expr]:
+    """The MW and the Mvar that each device with legs delivers at 1 pu. A bank's follow from its step."""
+    banks, powers = {bank.name for bank in _banks(feeder)}, []
+    for device in feeder.legs.devices:
+        parts = [] if device.name in banks else system.on_legs.get((device.name, device.bus, t), [])
+        powers += parts[0] if len(parts) == 1 else [system.total(one[k] for one in parts) for k in (0, 1)]
+    return powers
+
+
+def _supplied(system: System, feeder: Feeder, t: int) -> list[Expr]:
+    tables, sources = (system.p_mw, system.q_mvar), feeder.wiring.grid.sources
+    return [system.total(table.get((source.bus, t), ())) for table in tables for source in sources]
+
+
+def _steps(feeder: Feeder, t: int, fixed: Decisions) -> list[Steps]:
+    branches = feeder.wiring.grid.branches
+    choices = [sorted((1 / tap.ratio, tap.position) for tap in branches[k].taps) for k in feeder.changers]
+    choices += [[(step, step) for step in range(bank.max_step + 1)] for bank in _banks(feeder)]
+    for own, name in zip(choices, _named(feeder), strict=True):
+        own[:] = [choice for choice in own if choice[1] == fixed.get((*name, t))] or own  # type: ignore[arg-type]
+    return [Steps(*np.array(own, dtype=float).T) for own in choices]
+
+
+def _snapshot(
+    feeder: Feeder, steps: list[Steps], delivered: Array, free: Array, low: Array, high: Array
+) -> Snapshot:
+    """The arrays have the MW and the Mvar of each device with legs, by turns."""
+    legs, banks = feeder.legs, _banks(feeder)
+    device, unit = np.arange(len(free)) // 2, np.where(np.arange(len(free)) % 2, -1j, -1.0)
+    rating = np.array([vars(one).get("max_s_mva") or np.inf for one in legs.devices])[device]
+    low, high = np.where(np.isinf(low), -rating, low), np.where(np.isinf(high), rating, high)
+    owners = np.array([*(legs.number[bank.name] for bank in banks), *device[free]], int)
+    units = np.array([*(complex(bank.p_mw, bank.q_mvar) for bank in banks), *unit[free]], complex)
+    rows, shape = len(feeder.changers) + np.arange(len(owners)), (len(steps) + free.sum(), len(legs.devices))
+    spread = sparse.csr_array(
+        (legs.share / feeder.wiring.base_mva, (legs.device, np.arange(len(legs)))), (shape[1], len(legs))
+    )
+    return Snapshot(
+        feeder,
+        drawn=(unit * delivered * ~free).reshape(-1, 2).sum(axis=1) @ spread,
+        per_unit=sparse.csr_array(sparse.csr_array((units, (rows, owners)), shape) @ spread),
+        low=np.append([own.values[0] for own in steps], low[free]),
+        high=np.append([own.values[-1] for own in steps], high[free]),
+        steps=steps,
+    )
