@@ -28,6 +28,9 @@ def _of_grid(case: Case, state: Plan) -> Iterator[str]:
     for bus in case.grid.buses if case.grid else ():
         if bus.min_vm_pu < bus.max_vm_pu and np.any(state["bus"][bus.id]["vm_pu"] <= bus.min_vm_pu + 1e-4):
             yield f"the lowest voltage of bus {bus.id}"
+        most = bus.max_unbalance_percent
+        if most and np.any(state["bus"][bus.id]["unbalance_percent"] >= most * (1 - _NEAR)):
+            yield f"the unbalance of bus {bus.id}"
 
 
 def _of_devices(case: Case, state: Plan) -> Iterator[str]:

@@ -130,26 +130,32 @@ class Topology:
         for buses in islands.values():
             yield "island", f"bus {listing(buses)}", f"no source feeds bus {listing(buses, 30)}"
 
+    def _paths(self, closed: Array) -> tuple[Array, Array, Array, Array]:
+        """The edges that these branches make, by start, end and branch; and the vertices of the sources."""
+        return self.start[closed], self.end[closed], np.flatnonzero(closed), self.sources
+
     def _loops(self, closed: Array) -> Iterator[tuple[str, str, str]]:
         """Each closed switch that a spanning forest has no use for closes a loop."""
-        vertex = np.arange(len(self.bus_ids))
-        vertex[self.sources] = self.sources[0]  # so that a path between sources is a loop too
-        start, end, fixed = vertex[self.start], vertex[self.end], closed & ~self.switchable
-        without, with_all = (parts(len(vertex), start[on], end[on]).max() for on in (fixed, closed))
-        if without - with_all == (closed & self.switchable).sum():  # every switch joins two parts
+        start, end, branch, roots = self._paths(closed)
+        vertex = np.arange(1 + np.concatenate([start, end, roots]).max())
+        vertex[roots] = roots[0]  # so that a path between sources is a loop too
+        start, end, switch = vertex[start], vertex[end], self.switchable[branch]
+        without, with_all = parts(len(vertex), start[~switch], end[~switch]), parts(len(vertex), start, end)
+        if without.max() - with_all.max() == switch.sum():  # every switch joins two parts
             return
         import networkx as nx  # slow to import, and a radial plan does without it
 
-        forest, joined = nx.Graph(), nx.utils.UnionFind()
+        forest, joined, blamed = nx.Graph(), nx.utils.UnionFind(), set()
         # Fixed branches come first. Those that the plan closes come last, so that they are the ones blamed.
-        order = np.lexsort((~self.standing[:, 0], self.switchable))
-        for k in order[closed[order]].tolist():
-            if joined[start[k]] != joined[end[k]]:
-                joined.union(start[k], end[k])
-                forest.add_edge(start[k], end[k], branch=k)
-            elif self.switchable[k]:
-                path = nx.shortest_path(forest, start[k], end[k]) if start[k] != end[k] else []
-                ring = sorted([k, *(forest[a][b]["branch"] for a, b in pairwise(path))])
+        order = np.lexsort((~self.standing[branch, 0], switch))
+        for one, other, k in np.array([start, end, branch]).T[order].tolist():
+            if joined[one] != joined[other]:
+                joined.union(one, other)
+                forest.add_edge(one, other, branch=k)
+            elif self.switchable[k] and k not in blamed:
+                blamed.add(k)
+                path = nx.shortest_path(forest, one, other) if one != other else []
+                ring = sorted({k, *(forest[a][b]["branch"] for a, b in pairwise(path))})
                 joins = np.isin(self.sources, [self.start[ring], self.end[ring]]).sum() > 1
                 names = listing([self.branch_ids[j] for j in ring], 60)
                 what = "a path between two sources" if joins else "a loop"

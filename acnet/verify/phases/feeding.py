@@ -66,6 +66,13 @@ class PhaseTopology(Topology):
         self.dark[:, periods] = self._dark_now[:, None]
         super()._shape(periods)
 
+    def _paths(self, closed: Array) -> tuple[Array, Array, Array, Array]:
+        """A loop is one of a phase, so switches side by side on different phases make none."""
+        w = self.wiring
+        near, far = w.phase_pairs
+        live = closed[w.branch[near]] & ~self._dark_now[w.terminal[near]]
+        return w.terminal[near[live]], w.terminal[far[live]], w.branch[near[live]], w.source_node
+
     def _islands(self, closed: Array, fed: Array) -> Iterator[tuple[str, str, str]]:
         """Also the dark phases of connected buses, unless they are dark as the case stands and bare."""
         yield from super()._islands(closed, fed)

@@ -5,6 +5,7 @@ of a branch. The unknowns are the voltages, then the currents of the series cond
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import chain
 from math import sqrt
 from weakref import finalize
@@ -152,6 +153,16 @@ class Wiring:
         self.three_phase = np.array(whole, dtype=int)
         places = [self.place[grid.buses[k].id, phase] for k in whole for phase in PHASES]
         self.abc = np.array(places, dtype=int).reshape(-1, 3).T
+
+    @cached_property
+    def phase_pairs(self) -> tuple[Array, Array]:
+        """The terminals at the two ends of each phase. A transformer's are paired in their order."""
+        along = self.on_phase[self.near] & self.on_phase[self.far]
+        wound = np.flatnonzero(self.on_phase & ~self.in_series)
+        end, counts = self.end[wound], np.bincount(self.end[wound], minlength=len(self.end_size))
+        paired = wound[np.arange(len(wound)) - _starts(counts)[end] < counts[end ^ 1]]
+        at_to_end = self.at_to_end[paired]
+        return np.append(self.near[along], paired[~at_to_end]), np.append(self.far[along], paired[at_to_end])
 
     def reached(self, closed: Array) -> Array:
         """Marks the nodes to which conductors and windings lead from a source."""
