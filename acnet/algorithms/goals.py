@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from acnet.verify import Verdict
 
 Measure = Callable[[Sequence["Verdict"]], float]
+EFFORT = "effort"  # the name of the goal that counts each operation of a restoration as 1
 
 
 @dataclass(frozen=True)

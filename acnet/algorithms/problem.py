@@ -84,6 +84,7 @@ class Problem:
         self.incumbent = Incumbent(is_bound=is_bound(self.run.options.model))
         self.searched = False  # whether a search has worked on the incumbent, and not only a power flow
         self.searched_radially = False  # whether the feeder search or the radial search has run
+        self.searched_topologies = False  # whether the search over an unbalanced grid's switches has run
         self.x: Array | None = None  # the best point of the target model
         self.at_x: float | None = None  # the objective there
         self.device_point: DevicePoint | None = None  # the radial search's best
@@ -126,6 +127,11 @@ class Problem:
         if kind not in self._kept:
             self._kept[kind] = kind(self)
         return self._kept[kind]
+
+    def inherit(self, other: Problem, kind: Callable[[Problem], object]) -> None:
+        """Take over what was kept for another problem, if it holds for this one too."""
+        if other.keeps(kind):
+            self._kept[kind] = other._kept[kind]
 
     @property
     def closed(self) -> bool:

@@ -14,6 +14,7 @@ from acnet.algorithms.problem import Advice, Algorithm, Problem
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.run import NO_TIME_TO_BUILD
 from acnet.algorithms.unbalanced.algorithm import PHASE_SEARCH
+from acnet.algorithms.unbalanced.switching import topology_search
 
 
 def find_linearization_point(problem: Problem) -> None:
@@ -38,8 +39,17 @@ LINEARIZATION_POINT = Algorithm(
     find_linearization_point,
 )
 
+TOPOLOGY_SEARCH = topology_search(lambda problem: solve(problem))
+
 # These need no model of the grid.
-FAST_SEARCHES = [FEEDER_SEARCH, RADIAL_SEARCH, PHASE_SEARCH, AS_IT_STANDS, GREEDY_RESTORATION]
+FAST_SEARCHES = [
+    FEEDER_SEARCH,
+    RADIAL_SEARCH,
+    TOPOLOGY_SEARCH,
+    PHASE_SEARCH,
+    AS_IT_STANDS,
+    GREEDY_RESTORATION,
+]
 GENERAL_SEARCH = [
     LINEARIZATION_POINT,
     cheap_plans.GIVEN_START,

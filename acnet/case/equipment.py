@@ -79,6 +79,14 @@ def with_circuits(branch: Branch, count: int) -> Branch:
         return circuit.model_copy(update=series | shunts)
 
     changes = _scaled(branch, (*_LIMITS, "rate_b_mva", "rate_c_mva"), share)
+    if own := branch.conductors:
+        factors = {"r_ohm": 1 / share, "x_ohm": 1 / share, "g_siemens": share, "b_siemens": share}
+        matrices = {
+            key: tuple(tuple(by * x for x in row) for row in getattr(own, key)) for key, by in factors.items()
+        }
+        changes["conductors"] = own.model_copy(
+            update=matrices | {"max_neutral_a": own.max_neutral_a and share * own.max_neutral_a}
+        )
     return thinned(branch).model_copy(
         update=changes | {"circuits": count, "taps": tuple(map(thinned, branch.taps))}
     )

@@ -1,16 +1,18 @@
 """A grid as a graph: which buses a source can reach, and which branches close a loop."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
+from itertools import product
 
 from acnet import graph
 from acnet.case.case import Case
 from acnet.case.devices import DemandResponse, Load
-from acnet.case.grid import Branch, Grid
+from acnet.case.grid import Branch, Bus, Grid
 from acnet.case.record import Id, series
 from acnet.case.restoring import relied_on
 from acnet.errors import listing
 
 ROOT = ("sources",)  # all sources as one node; no id can equal it
+Phase = tuple[Id, int]  # of a bus
 
 
 def links(branches: Iterable[Branch]) -> list[graph.Link]:
@@ -25,6 +27,35 @@ def edges_from_root(grid: Grid, branches: Iterable[Branch]) -> list[graph.Edge]:
     """The branches as edges, with all sources merged into ROOT."""
     node = {source.bus: ROOT for source in grid.sources}
     return [(b.id, node.get(b.from_bus, b.from_bus), node.get(b.to_bus, b.to_bus)) for b in branches]
+
+
+def phase_links(branch: Branch, buses: Mapping[Id, Bus], across: bool = False) -> list[tuple[Phase, Phase]]:
+    """The phases that a branch of an unbalanced grid joins. A transformer pairs those of its ends in order.
+
+    With `across`, it joins each phase of one end to each of the other, as any of them may be fed through it.
+    """
+    own = branch.conductors
+    assert own
+    ends = [
+        [(bus, node) if node in buses[bus].phases else None for node in nodes]
+        for bus, nodes in ((branch.from_bus, own.from_nodes), (branch.to_bus, own.to_nodes))
+    ]
+    if not own.in_series:
+        ends = [[phase for phase in end if phase] for end in ends]
+    pairs = product(*ends) if across and not own.in_series else zip(*ends, strict=False)
+    return [(one, other) for one, other in pairs if one and other]
+
+
+def paths_from_root(grid: Grid, branches: Iterable[Branch], across: bool = False) -> list[graph.Edge]:
+    """As `edges_from_root`, but in an unbalanced grid with an edge for each of a branch's `phase_links`."""
+    if not grid.unbalanced:
+        return edges_from_root(grid, branches)
+    buses, sources = {bus.id: bus for bus in grid.buses}, {source.bus for source in grid.sources}
+    return [
+        (branch.id, *(ROOT if phase[0] in sources else phase for phase in link))
+        for branch in branches
+        for link in phase_links(branch, buses, across)
+    ]
 
 
 def reached(grid: Grid, branches: Iterable[Branch]) -> set[Id]:
@@ -88,11 +119,13 @@ def parts_on_loops(grid: Grid) -> list[Branch]:
 
     Lines that run side by side and cannot be switched count as one.
     """
-    parts, fixed = [], set()
-    for b in sorted((b for b in grid.branches if b.closed), key=lambda b: (b.kind == "line", b.switchable)):
-        ends = frozenset((b.from_bus, b.to_bus))
+    closed = sorted((b for b in grid.branches if b.closed), key=lambda b: (b.kind == "line", b.switchable))
+    parts, fixed, by_id = [], set(), {branch.id: branch for branch in closed}
+    for name, *joined in paths_from_root(grid, closed):
+        b = by_id[name]
+        ends = frozenset((b.from_bus, b.to_bus)), frozenset(joined)
         if b.switchable or ends not in fixed:
-            parts.append((b, b.from_bus, b.to_bus))
+            parts.append((name, *joined))
         if not b.switchable:
             fixed.add(ends)
-    return graph.closing_loops(parts, [source.bus for source in grid.sources])
+    return [by_id[name] for name in dict.fromkeys(graph.closing_loops(parts))]

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from acnet.case.case import Case
-from acnet.case.devices import KINDS, ExternalGrid, Market
+from acnet.case.devices import KINDS, Device, ExternalGrid, Market
 from acnet.case.devices.base import IslandFormer
 from acnet.case.equipment import with_circuits
 from acnet.case.grid import Branch, Bus, Grid, Source, Switch
+from acnet.case.phases import PHASES, Conductors
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id
 
@@ -59,17 +60,29 @@ def after_outage(
     for device in (
         d for d in devices if isinstance(d, IslandFormer) and d.grid_forming and d.bus not in zone.buses
     ):
+        if on_two_phases(device, case.grid):
+            continue
         # Nothing stands at this source, so no power comes from it. It only sets the island's voltage.
         name, bus = ISLAND + device.name, by_id[device.bus]
         vm_pu = min(max(vars(device).get("vm_pu") or 1.0, bus.min_vm_pu), bus.max_vm_pu)
-        buses.append(bus.replace(id=name, name=None, internal=True))
+        phases = tuple(sorted(device.phases or bus.phases))
+        buses.append(
+            bus.replace(
+                id=name, name=None, internal=True, nodes=phases, neutral=None, max_unbalance_percent=None
+            )
+        )
         kept.append(Source(bus=name, vm_pu=vm_pu))
         link = Branch(id=name, from_bus=name, to_bus=device.bus, max_s_mva=case.grid.base_mva)
+        if phases:
+            ideal = Conductors(
+                from_nodes=phases, to_nodes=phases, r_ohm=((0.0,) * len(phases),) * len(phases)
+            )
+            link = link.replace(max_s_mva=None, conductors=ideal)
         links.append(
             link.replace(name=f"island of {device.name}", kind="switch", closed=False, switchable=True)
         )
     if not kept:
-        buses.append(Bus(id=NO_SOURCE, internal=True))
+        buses.append(no_source(case.grid))
         kept.append(Source(bus=NO_SOURCE))
     if not any(source.holds_angle for source in kept):
         kept[0] = kept[0].replace(holds_angle=True)
@@ -81,6 +94,19 @@ def after_outage(
         breaker = Branch.model_construct(id=f"{SOURCE}{failed}", from_bus=failed, to_bus=failed)
         openings.append(Opening(breaker, None))
     return Outage(case.model_copy(update={"grid": grid, "devices": devices}), openings, list(zone.buses))
+
+
+def no_source(grid: Grid) -> Bus:
+    """A bus on its own, for the source that every grid must have."""
+    bus = Bus(id=NO_SOURCE, internal=True)
+    return bus.replace(nodes=PHASES, vn_kv=grid.buses[0].vn_kv) if grid.unbalanced else bus
+
+
+def on_two_phases(device: Device, grid: Grid) -> bool:
+    """Whether it could form an island, but on two phases, which may be 120° or 180° apart."""
+    if not (isinstance(device, IslandFormer) and device.grid_forming):
+        return False
+    return len(device.phases or next(bus.phases for bus in grid.buses if bus.id == device.bus)) == 2
 
 
 def left_of(plan: Plan, case: Case) -> Plan:

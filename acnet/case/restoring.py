@@ -25,7 +25,7 @@ from acnet.case.devices import (
     Load,
     Renewable,
 )
-from acnet.case.grid import Switching
+from acnet.case.grid import Bus, Switching
 from acnet.case.plan import Plan, Violation, share_beyond
 from acnet.case.record import Array, Id, as_profile, series
 
@@ -52,6 +52,13 @@ def own_buses(case: Case, device: Device) -> list[Id]:
     if isinstance(device, DemandResponse):
         return next(load.buses for load in case.of(Load) if load.name == device.load)
     return device.buses
+
+
+def phases_fed(bus: Bus, state: Plan, phases: Sequence[int] = ()) -> Array:
+    """By phase and period, whether a checked plan feeds these phases of an unbalanced bus, or else all."""
+    return ~np.isnan(
+        [state["node"][f"{bus.id}.{node}"]["vm_pu"] for node in phases or bus.phases or bus.nodes]
+    )
 
 
 def relied_on(case: Case, device: Device) -> list[Device]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from acnet.case.case import Case
-from acnet.case.feeding import edges, edges_from_root, parts_on_loops, reached
+from acnet.case.feeding import edges, parts_on_loops, paths_from_root, reached
 from acnet.case.grid import Branch, Bus, Grid
 from acnet.case.outage import Outage, left_of
 from acnet.case.plan import Plan, Violation
@@ -19,10 +19,12 @@ _LIMITS = {
     "angle": ("min_angle_degree", "max_angle_degree"),
     "current": ("max_i_from_pu", "max_i_to_pu"),
     "apparent_power": ("max_s_mva",),
+    "unbalance": ("max_unbalance_percent",),
+    "neutral_current": ("conductors",),  # which have max_neutral_a
 }
 # By how much a broken limit may get worse. Behind a line or transformer that also feeds the fault, any
 # restoration moves it a little. Elsewhere only round-off does.
-_COUPLED = {"voltage": 0.005, "angle": 0.01, "current": 0.01, "apparent_power": 0.01}
+_COUPLED = dict.fromkeys(_LIMITS, 0.01) | {"voltage": 0.005}
 _ROUND_OFF = 1e-4
 
 # By the kind of limit, its element, and whether the value is above it.
@@ -36,7 +38,7 @@ def with_loops_held(intact: Case, after: Case, faulted: Collection[Id]) -> Case:
     if after.switching.topology != "radial" or not parts_on_loops(after.grid):
         return after
     near, fed = _coupled_buses(intact.grid, faulted), reached(after.grid, closed)
-    looped = on_loops(edges_from_root(after.grid, (b for b in closed if b.from_bus in fed)))
+    looped = on_loops(paths_from_root(after.grid, (b for b in closed if b.from_bus in fed)))
     held = [
         b.id
         for b in closed
@@ -69,7 +71,7 @@ def eased(case: Case, broken: Iterable[Violation], near: Collection[Id] = ()) ->
     assert case.grid
     by_label: dict[str, Any] = {f"bus {bus.id}": bus for bus in case.grid.buses}
     by_label |= {f"branch {branch.id}": branch for branch in case.grid.branches}
-    changes: dict[str, dict[str, float]] = defaultdict(dict)
+    changes: dict[str, dict[str, Any]] = defaultdict(dict)
     coupled = False
     for violation in broken:
         element, kind, limit, value = (
@@ -79,7 +81,7 @@ def eased(case: Case, broken: Iterable[Violation], near: Collection[Id] = ()) ->
             violation.value,
         )
         assert limit is not None and value is not None
-        buses = {element.id} if kind == "voltage" else {element.from_bus, element.to_bus}
+        buses = {element.id} if isinstance(element, Bus) else {element.from_bus, element.to_bus}
         room = _COUPLED[kind] if buses.intersection(near) else _ROUND_OFF
         coupled |= bool(buses.intersection(near))
         if kind in ("voltage", "angle"):
@@ -87,6 +89,9 @@ def eased(case: Case, broken: Iterable[Violation], near: Collection[Id] = ()) ->
             changes[violation.element][_LIMITS[kind][value > limit]] = value + (
                 room if value > limit else -room
             )
+        elif kind == "neutral_current":
+            most = element.conductors.max_neutral_a * value / limit * (1 + room)
+            changes[violation.element]["conductors"] = element.conductors.replace(max_neutral_a=most)
         else:
             keys = (key for key in _LIMITS[kind] if getattr(element, key))
             changes[violation.element] |= {k: getattr(element, k) * value / limit * (1 + room) for k in keys}

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,20 @@ from acnet.algorithms.run import Run
 from acnet.case.case import Case
 from acnet.case.devices import Hydro, Load, Store, Unit
 from acnet.case.equipment import RATINGS, equipment, star_points, with_ratings
-from acnet.case.grid import Bus, Grid, Source, Switching
-from acnet.case.outage import ISLAND, NO_SOURCE, SOURCE, Outage, after_outage, forms_island
+from acnet.case.grid import Grid, Source, Switching
+from acnet.case.outage import (
+    ISLAND,
+    NO_SOURCE,
+    SOURCE,
+    Outage,
+    after_outage,
+    forms_island,
+    no_source,
+    on_two_phases,
+)
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id, series
-from acnet.case.restoring import AfterOutage, least_output, reactive_as_set
+from acnet.case.restoring import AfterOutage, least_output, phases_fed, reactive_as_set
 from acnet.errors import InputError, hint, listing
 from acnet.io.branch_names import BranchNames
 from acnet.objectives import in_energy_unit
@@ -70,6 +80,10 @@ def outage_of(case: Case, words: list[str], given: Case, ratings: str | None = N
         if count > (circuits := whole[name][0].circuits):
             has = f"{circuits} circuits" if circuits > 1 else "one circuit"
             notes.append(f"Branch {name} is named {count} times, but has only {has}. It goes out whole.")
+    if split := [d.name for d in case.devices if on_two_phases(d, case.grid)]:
+        notes.append(
+            f"A device on two phases forms no island, as their angle is not known: {listing(split)}."
+        )
     cut_out = set(outage.buses)
     shown = [bus.id for bus in case.grid.buses if bus.id in cut_out and not bus.internal]
     notes += [f"The nearest switches also cut out bus {listing(shown)}."] * bool(shown)
@@ -175,6 +189,13 @@ def served(run: Run, answer: Incumbent, **details: Any) -> Result:
     assert whole.grid and case.grid
     state, hours = answer.verdicts[0].state, case.periods * case.period_h
     fed = {bus for bus, row in state["bus"].items() if not np.isnan(row["vm_pu"]).any()}
+    if case.unbalanced:
+        live = [(bus, phases_fed(bus, state).all(axis=1)) for bus in case.grid.buses]
+        fed = {bus.id for bus, phases in live if phases.any()}
+        partly = ((bus, phases) for bus, phases in live if bus.id in fed and bus.phases)
+        details["unfed_nodes"] = [
+            f"{bus.id}.{k}" for bus, phases in partly for k in compress(bus.phases, ~phases)
+        ]
     demand, rows = sum(_demand_mwh(case, load) for load in whole.of(Load)), state.get("load", {})
     unserved = sum(
         case.period_h * np.maximum(rows[load.name]["unserved_mw"], 0.0).sum()
@@ -217,7 +238,7 @@ def _unmet_elsewhere(whole: Case, case: Case) -> list[Violation]:
         return []
     from acnet.verify import check  # it loads scipy
 
-    buses = (*whole.grid.buses, Bus(id=NO_SOURCE))
+    buses = (*whole.grid.buses, no_source(whole.grid))
     unfed = Grid(buses=buses, sources=(Source(bus=NO_SOURCE),))
     changes = {"grid": unfed, "gas": None, "devices": tuple(dark), "switching": case.switching}
     return check(whole.model_copy(update=changes), {}).unmet_duties
@@ -233,9 +254,12 @@ def not_served(duties: list[Violation]) -> str:
 
 def _curtailed(whole: Case, state: Plan) -> dict[str, float]:
     """For each fed plant that delivers less than the case allows it to, the mean kW that it gives up."""
-    lost = {}
+    assert whole.grid
+    lost, buses = {}, {bus.id: bus for bus in whole.grid.buses}
     for plant in (d for d in whole.devices if d.delivers_power and d.name in state.get(d.kind, ())):
         least, fed = least_output(plant, whole.periods), ~np.isnan(state["bus"][plant.buses[0]]["vm_pu"])
+        if whole.unbalanced:
+            fed = phases_fed(buses[plant.buses[0]], state, vars(plant).get("phases", ())).all(axis=0)
         below = fed * (least > 0) * np.maximum(least - state[plant.kind][plant.name]["p_mw"], 0.0)
         if below.max() > _ROUND_OFF * least.max():
             lost[plant.name] = 1e3 * float(below.mean())

@@ -134,7 +134,7 @@ def _measured(
     figures = {
         "served_kw": 1e3 * float(np.maximum(served_mw, 0.0).sum()),
         "min_vm_pu": np.fmin.reduce(column("bus", "vm_pu")),
-        "max_vm_pu": np.fmax.reduce(column("bus", "vm_pu")),
+        "max_vm_pu": np.fmax.reduce(column("bus", "highest_vm_pu" if "node" in flow else "vm_pu")),
         "max_loading_percent": np.fmax.reduce(column("branch", "loading_percent"), initial=np.nan),
         "within_limits": not broken,
         "violation": max(broken, key=share_beyond).message if broken else None,

@@ -56,6 +56,8 @@ def objection_to_the_model(problem: Problem, is_named: bool = False) -> str | No
         return "the study has ended"
     if problem.closed and not (is_named and run.options.solver != "auto"):
         return "the gap is closed"
+    if problem.searched_topologies and not run.options.prove:
+        return "each topology has had a search of its own"
     if problem.any_answer and problem.x is not None:
         return "any answer will do"
     is_first = problem.searched_radially and not problem.keeps(_steps)

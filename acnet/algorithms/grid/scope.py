@@ -10,6 +10,7 @@ from acnet.case.case import Case
 from acnet.case.devices import Device, Generator, Load, Market, Renewable, Shunt
 from acnet.case.feeding import links, reached
 from acnet.case.grid import Branch, Grid, Source, Switching
+from acnet.case.legs import stands_for_source
 from acnet.case.record import Array, Id, series
 from acnet.circuit import Pi
 
@@ -41,6 +42,23 @@ def is_bare_feeder(case: Case) -> bool:
     names = {device.name for devices in balancing.values() for device in devices}
     return all(_is_fixed(d, case.periods) for d in case.devices if d.name not in names) and all(
         _can_balance(grid, source, balancing[source.bus]) for source in grid.sources
+    )
+
+
+def nothing_to_dispatch(case: Case) -> bool:
+    """Whether every tap and set point is fixed, but for those of the devices that balance the sources."""
+    assert case.grid
+    balancing = {d.name for devices in suppliers(case).values() for d in devices if stands_for_source(d)}
+    fixed = all(_is_fixed(d, case.periods) for d in case.devices if d.name not in balancing)
+    return fixed and case.gas is None and not any(branch.taps for branch in case.grid.branches)
+
+
+def periods_are_apart(case: Case) -> bool:
+    """Whether no device ties one period to another."""
+    passive = (isinstance(d, Load | Shunt) and not d.candidate for d in case.devices)
+    return case.gas is None and all(
+        is_passive or _is_plain(device, case.periods)
+        for device, is_passive in zip(case.devices, passive, strict=True)
     )
 
 

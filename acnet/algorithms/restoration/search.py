@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from acnet.algorithms.goals import Goal
+from acnet.algorithms.goals import EFFORT, Goal
 from acnet.algorithms.grid.scope import skeleton
 from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.algorithms.power_flow_plans import AS_IT_STANDS, GREEDY_RESTORATION, restore_greedily
@@ -19,7 +19,7 @@ from acnet.algorithms.restoration.least_change import (
     with_least_missed,
 )
 from acnet.algorithms.run import Run
-from acnet.algorithms.strategy import solve
+from acnet.algorithms.strategy import TOPOLOGY_SEARCH, solve
 from acnet.case.case import Case
 from acnet.case.feeding import reached
 from acnet.case.plan import Plan
@@ -93,7 +93,7 @@ def _most_served_curtailing(run: Run, free: Case, unreachable: float) -> Incumbe
     if as_set.incumbent.plans:
         curtailing.start_from(replace(as_set.incumbent, bound=None))
     curtailing.incumbent.raise_bound(0.0)
-    if off := _plants_off(run.case, free):
+    if not free.unbalanced and (off := _plants_off(run.case, free)):
         restore_greedily(curtailing, off)
     if not curtailing.closed:
         feed_all(curtailing)
@@ -124,7 +124,7 @@ def _plants_off(as_set: Case, free: Case) -> Plan:
 
 
 def _try_quick_plans(problem: Problem) -> None:
-    solve(problem, (AS_IT_STANDS, GREEDY_RESTORATION))
+    solve(problem, (TOPOLOGY_SEARCH, AS_IT_STANDS, GREEDY_RESTORATION))
     if not problem.closed:
         feed_all(problem)
 
@@ -133,6 +133,8 @@ def _searched(problem: Problem) -> Incumbent:
     """By direction of supply in a radial grid. The general search has what that leaves open in its time."""
     run, rules = problem.run, problem.run.case.switching
     assert rules
+    if problem.searched_topologies:
+        return problem.incumbent
     applies = rules.topology == "radial" and not problem.objection_to_radial_search()
     if applies and (shape := skeleton(run.case)) and shape.bundles:
         from acnet.algorithms.restoration.partial_search import search_by_direction  # it loads scipy
@@ -158,12 +160,13 @@ def _least_effort(run: Run, served: Incumbent) -> Incumbent:
         system = model.scenarios[0].system
         return system.operations + _duty_weight(case) * system.total(system.excused)
 
-    goal = Goal("effort", in_model, lambda verdicts: _effort(case, verdicts[0]))
+    goal = Goal(EFFORT, in_model, lambda verdicts: _effort(case, verdicts[0]))
     problem = Problem(part, [case], goal, caps=as_good_as(case, served))
     problem.start_from(replace(served, objective=effort, bound=None))
-    if all_served:
-        count_exchanges(problem)
-    _take_back(problem, unserved)
+    if not case.unbalanced:  # there the topology search takes the fewest operations first
+        if all_served:
+            count_exchanges(problem)
+        _take_back(problem, unserved)
     best = _searched(problem)
     run.stages += [replace(stage, detail="for the fewest operations") for stage in part.stages]
     if not problem.closed:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +13,10 @@ from acnet.algorithms.restoration.set_points import SetPoint, acting, moved
 from acnet.algorithms.run import OutOfTime
 from acnet.case.case import Case
 from acnet.case.devices import Load
-from acnet.case.feeding import edges, links, reached
+from acnet.case.feeding import ROOT, paths_from_root
 from acnet.case.grid import Branch, Grid, Switching
 from acnet.case.horizon import in_periods, plan_in_periods
+from acnet.case.legs import legs_of
 from acnet.case.plan import Plan, Violation, share_beyond
 from acnet.case.record import Array, Id, series
 from acnet.case.restoring import own_buses
@@ -30,6 +31,8 @@ _INSTANT = (
     "current",
     "apparent_power",
     "angle",
+    "unbalance",
+    "neutral_current",
     "no_ac_solution",
     "balance",
     "power",
@@ -80,7 +83,13 @@ class Sequencer:
         self._adjustments = _adjustments(list(changed))
         self._labels = {device.name: device.label for device in devices}
         self.demand_mw = {load.name: series(load.p_mw, 1)[0] for load in self._case.of(Load)}
-        self._loaded = {load.bus for load in self._case.of(Load) if self.demand_mw[load.name] > 0}
+        self._loaded = _places(self.grid, [d for d in self._case.of(Load) if self.demand_mw[d.name] > 0])
+        # What a branch joins is its buses, or their phases in an unbalanced grid.
+        self._paths = paths_from_root(self.grid, sorted(self.grid.branches, key=lambda b: b.switchable))
+        self._feeding = paths_from_root(self.grid, self.grid.branches, across=True)
+        self._links = defaultdict(list)
+        for name, *ends in self._paths:
+            self._links[name].append(tuple(ends))
         self.closed_in_plan = frozenset(name for name, row in plan["branch"].items() if row["closed"][0])
         self._goal: State = self.closed_in_plan | frozenset(self._adjustments)
         self._branches = {branch.id: branch for branch in case.grid.branches}
@@ -111,12 +120,16 @@ class Sequencer:
             v for v in verdict.violations if v.kind in _INSTANT and v.element not in waiting
         ]
 
-    def _live(self, state: State) -> list[Branch]:
-        return [branch for branch in self.grid.branches if branch.id in state]
+    def _fed(self, state: State) -> set[Hashable]:
+        return graph.reach((edge for edge in self._feeding if edge[0] in state), [ROOT])
+
+    def _fed_ends(self, branch: Branch, fed: set[Hashable]) -> int:
+        """Of the conductor that has the most."""
+        return max(((one in fed) + (other in fed) for one, other in self._links[branch.id]), default=0)
 
     def _purpose(self, branch: Branch, before: State, after: State) -> str:
-        was, fed = (reached(self.grid, self._live(state)) for state in (before, after))
-        on_loop = was == fed and branch.from_bus in fed
+        was, fed = self._fed(before), self._fed(after)
+        on_loop = was == fed and self._fed_ends(branch, fed) == 2
         if branch.id in after:
             return "close a loop" if on_loop else "pick up" if fed - was else "prepare"
         if (was - fed) & self._loaded:
@@ -154,29 +167,29 @@ class Sequencer:
 
     def _moves(self, state: State) -> Iterator[Move]:
         """Those that cut off nobody come first."""
-        live, (opening, adjustments, closing) = self._live(state), self._pending(state)
-        fed = reached(self.grid, live)
-        if dead := [branch.id for branch in opening if branch.from_bus not in fed]:
+        fed, (opening, adjustments, closing) = self._fed(state), self._pending(state)
+        if dead := [branch.id for branch in opening if not self._fed_ends(branch, fed)]:
             yield [*dead]
             return
         yield from ([adjustment] for adjustment in adjustments)
-        fed_ends = {b: (b.from_bus in fed) + (b.to_bus in fed) for b in closing}
+        fed_ends = {branch: self._fed_ends(branch, fed) for branch in closing}
         yield from ([branch.id] for branch, ends in fed_ends.items() if ends == 1)
         ties = [branch for branch, ends in fed_ends.items() if ends == 2]
         if not self._radial:
             yield from ([tie.id] for tie in ties)
-        pairs = list(self._exchanges(live, ties, opening)) if self._radial else []
+        pairs = list(self._exchanges(state, ties, opening)) if self._radial else []
         yield from ([tie.id, other.id] for tie, other in pairs if self._loops)
         yield from ([other.id, tie.id] for tie, other in pairs)
         yield from ([branch.id] for branch in opening)
         yield from ([branch.id] for branch, ends in fed_ends.items() if not ends)
 
     def _exchanges(
-        self, live: list[Branch], ties: list[Branch], opening: list[Branch]
+        self, state: State, ties: list[Branch], opening: list[Branch]
     ) -> Iterator[tuple[Branch, Branch]]:
         """Each tie with each branch that has to open on the loop that it would close."""
-        tree = graph.breadth_first(edges(live), [source.bus for source in self.grid.sources])
-        for tie, loop in zip(ties, graph.tree_paths(tree, links(ties)), strict=True):
+        tree = graph.breadth_first((edge for edge in self._feeding if edge[0] in state), [ROOT])
+        for tie in ties:
+            loop = set().union(*graph.tree_paths(tree, self._links[tie.id]))
             yield from ((tie, branch) for branch in opening if branch.id in loop)
 
     def _excess(self, state: State, move: Move) -> float:
@@ -194,10 +207,9 @@ class Sequencer:
 
     def _has_loop(self, state: State) -> bool:
         """Through a switch, among the fed buses. A path between two sources is one too."""
-        live = sorted(self._live(state), key=lambda b: b.switchable)
-        fed, sources = reached(self.grid, live), [source.bus for source in self.grid.sources]
-        closing = graph.closing_loops(((b, b.from_bus, b.to_bus) for b in live if b.from_bus in fed), sources)
-        return any(branch.switchable for branch in closing)
+        fed = self._fed(state)
+        closing = graph.closing_loops(edge for edge in self._paths if edge[0] in state and edge[1] in fed)
+        return any(self._branches[name].switchable for name in closing)
 
     def _plan(self, state: State) -> Plan:
         made = (point for one in self._adjustments if one in state for point in one)
@@ -215,6 +227,14 @@ class Sequencer:
             excess = max(map(share_beyond, self.checked(state)[1]), default=0.0)
             self._states[state] = excess, self._radial and self._has_loop(state)
         return self._states[state]
+
+
+def _places(grid: Grid, loads: list[Load]) -> set[Hashable]:
+    """Their buses, or in an unbalanced grid their phases."""
+    if not grid.unbalanced:
+        return {load.bus for load in loads}
+    buses = {bus.id: bus for bus in grid.buses}
+    return {(load.bus, node) for load in loads for leg in legs_of(load, buses[load.bus]) for node in leg}
 
 
 def _adjustments(points: list[SetPoint]) -> list[Adjustment]:

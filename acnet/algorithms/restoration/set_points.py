@@ -15,13 +15,14 @@ from acnet.case.devices import (
     Hydro,
     Load,
     Market,
+    OnBus,
     Shunt,
     Store,
 )
 from acnet.case.outage import ISLAND
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
-from acnet.case.restoring import own_buses
+from acnet.case.restoring import own_buses, phases_fed
 
 _UNMOVED = 1e-5  # pu, or of the larger of a set point and its floor: what a solver leaves of no change
 _FLOOR = 0.1  # MW or Mvar
@@ -98,6 +99,7 @@ def acting(case: Case, points: dict[SetPoint, Array], state: Plan) -> dict[SetPo
     assert case.grid
     never, sources = np.zeros(case.periods, dtype=bool), {source.bus for source in case.grid.sources}
     fed = {bus: ~np.isnan(row["vm_pu"]) for bus, row in state["bus"].items()}
+    buses = {bus.id: bus for bus in case.grid.buses}
     when = {
         ("branch", b.id): fed[b.from_bus] & (state["branch"][b.id]["closed"] > 0)
         for b in case.grid.branches
@@ -106,6 +108,9 @@ def acting(case: Case, points: dict[SetPoint, Array], state: Plan) -> dict[SetPo
     when |= {("bus", bus): ~never for bus in sources}
     for device in (device for device in case.devices if own_buses(case, device)):
         runs = np.all([fed[bus] for bus in own_buses(case, device)], axis=0)
+        if case.unbalanced and isinstance(device, OnBus):
+            phases = phases_fed(buses[device.bus], state, device.phases)
+            runs = phases.any(axis=0) if isinstance(device, Load | Shunt) else phases.all(axis=0)
         if isinstance(device, Generator | Battery) and (link := state["branch"].get(ISLAND + device.name)):
             runs = runs & (link["closed"] == 0)
         when[device.kind, device.name] = runs

@@ -9,6 +9,8 @@ from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import solve
 
+_SURVEYING = 0.7  # of the time: on an unbalanced grid, one search tries the topologies for all ranks
+
 
 def ranked_configurations(run: Run, count: int, problem_of: Callable[[Run], Problem]) -> list[Problem]:
     """A solved problem for each. Its bound holds for every configuration that is not ranked above it."""
@@ -20,10 +22,14 @@ def ranked_configurations(run: Run, count: int, problem_of: Callable[[Run], Prob
         return found
     found = []
     while len(found) < count and (run.left() or not found) and all(one.incumbent.plans for one in found):
-        part = run.part(share=1 / (count - len(found)))
+        part = run.part(share=max(1 / (count - len(found)), _SURVEYING * run.case.unbalanced))
         part.stages, part.aside = run.stages, bool(found)
         problem = replace(problem_of(part), excluded=[one.incumbent.verdicts[0].state for one in found])
         problem.incumbent.raise_bound(found[-1].incumbent.bound if found else None)
+        if found and run.case.unbalanced:
+            from acnet.algorithms.unbalanced.switching_trials import Survey  # it loads scipy
+
+            problem.inherit(found[-1], Survey)
         solve(problem)
         found.append(problem)
     # A search that was cut short may have missed a configuration that a later one has found.

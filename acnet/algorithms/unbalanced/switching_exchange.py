@@ -1,0 +1,61 @@
+"""Branch exchange, for grids with too many topologies to try each. It gives no bound."""
+
+import random
+from collections.abc import Callable
+
+from acnet.algorithms.unbalanced.switching_flows import Estimate, Figures, Flows
+from acnet.algorithms.unbalanced.topologies import Topology
+
+Rank = tuple[float, float]
+_CONFIRMED = 4  # of the best estimates in a round get a power flow
+_KICK = 3  # random exchanges, from which a round descends again
+_PATIENCE = 15  # rounds without a gain
+
+
+def rank(figures: Figures, charge: float) -> Rank:
+    """Limits first, and then the loss."""
+    return float(figures.excess.sum()), float(figures.loss.sum()) + charge
+
+
+def exchange_branches(
+    flows: Flows,
+    start: Topology,
+    charge: Callable[[Topology], float],
+    going: Callable[[], bool],
+    improved: Callable[[Topology], object],
+) -> None:
+    """Each round descends on the estimates, and confirms the best by power flows, which `flows` keeps."""
+    own, chance = flows.topologies, random.Random(0)
+    near: dict[Topology, list[Topology]] = {}
+
+    def exchanges(topology: Topology) -> list[Topology]:
+        if topology not in near:
+            near[topology] = own.exchanges(topology)
+        return near[topology]
+
+    def true_rank(topology: Topology) -> Rank:
+        return rank(flows(topology), charge(topology))
+
+    best, idle, estimate, watched = start, 0, None, 0
+    true_rank(best)
+    while idle < _PATIENCE and going():
+        if estimate is None or len(flows.watched) > watched:
+            estimate, watched = Estimate(flows, best), len(flows.watched)
+        here, ranks = best, dict[Topology, Rank]()
+        for _ in range(_KICK * bool(idle)):
+            here = chance.choice(exchanges(here) or [here])
+        while going():
+            for topology in (here, *exchanges(here)):
+                if topology not in ranks:
+                    ranks[topology] = rank(estimate(topology), charge(topology))
+            if (lowest := min(ranks, key=ranks.__getitem__)) == here:
+                break
+            here = lowest
+        before = best
+        for topology in sorted(ranks, key=ranks.__getitem__)[:_CONFIRMED]:
+            if going() and true_rank(topology) < true_rank(best):
+                best = topology
+        idle += 1
+        if best != before:
+            idle, estimate = 0, None
+            improved(best)

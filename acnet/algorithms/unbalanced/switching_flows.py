@@ -1,0 +1,126 @@
+"""The power flow of one topology after another at given set points, and a quick estimate of it."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from acnet.algorithms.unbalanced.topologies import Topologies, Topology, bits
+from acnet.case.plan import Plan
+from acnet.case.record import Array
+from acnet.multiphase.flow import Flow, leg_currents
+from acnet.multiphase.legs import Legs
+from acnet.multiphase.limits import GridLimits, Limit
+from acnet.multiphase.network import Network
+from acnet.objectives import in_energy_unit
+
+# A limit that is passed by a larger share fails the check for certain. Nearer to it, the check decides.
+_CLEARLY = 1e-4
+_WATCHED = 20  # of the limits that a topology breaks, the worst are kept for the estimates
+_LEAK = 1e-10  # pu, so that a conductor which leads nowhere can be opened too
+
+
+@dataclass(frozen=True)
+class Figures:
+    """By period. Both are infinite where the power flow has not converged."""
+
+    loss: Array  # in the objective's unit
+    excess: Array  # the sum of the shares by which limits are clearly passed
+
+    @property
+    def holds(self) -> bool:
+        return not self.excess.any()
+
+    @property
+    def converged(self) -> bool:
+        return bool(np.isfinite(self.loss).all())
+
+
+class Flows:
+    """`set_points` are those of every device, as they would be if it were fed."""
+
+    def __init__(self, topologies: Topologies, legs: Legs, limits: GridLimits, set_points: Plan) -> None:
+        self.topologies, self.legs, self.limits, self.set_points = topologies, legs, limits, set_points
+        wiring, case = legs.wiring, legs.wiring.case
+        self.drawn = legs.drawn(set_points)
+        self.unit = in_energy_unit(case, case.period_h * wiring.base_mva)  # of a loss of 1 pu in one period
+        self.ratio = np.tile([branch.ratio for branch in wiring.grid.branches], (case.periods, 1))
+        for k, branch in enumerate(wiring.grid.branches):
+            ratios = {tap.position: tap.ratio for tap in branch.taps}
+            for t, position in enumerate(
+                set_points.get("branch", {}).get(branch.id, {}).get("tap_position", ())
+            ):
+                self.ratio[t, k] = ratios.get(round(position), branch.ratio)
+        self._alike = defaultdict(list)  # the periods that have the same taps
+        for t, ratio in enumerate(self.ratio):
+            self._alike[ratio.tobytes()].append(t)
+        self.known: dict[Topology, Figures] = {}
+        self.watched: set[Limit] = set()
+
+    def __call__(self, topology: Topology) -> Figures:
+        if topology not in self.known:
+            loss, excess = np.empty((2, len(self.drawn)))
+            for periods in self._alike.values():
+                network, x = self.solve(topology, periods)
+                limits = self.limits.under(network)
+                beyond = np.maximum(limits.excess(np.nan_to_num(x)) - _CLEARLY, 0.0)
+                loss[periods], excess[periods] = self.unit * network.loss(x), beyond.sum(axis=1)
+                worst = beyond.max(axis=0)
+                self.watched.update(limits.names[k] for k in np.argsort(-worst)[:_WATCHED] if worst[k])
+            failed = np.isnan(loss)
+            self.known[topology] = Figures(np.where(failed, np.inf, loss), np.where(failed, np.inf, excess))
+        return self.known[topology]
+
+    def solve(self, topology: Topology, periods: list[int]) -> tuple[Network, Array]:
+        """With the taps of the first of these periods."""
+        network = Network(self.legs.wiring, self.topologies.closed(topology), self.ratio[periods[0]])
+        with np.errstate(all="ignore"):
+            try:
+                return network, Flow(network, self.legs, self.drawn.mean(axis=0)).solve(self.drawn[periods])
+            except RuntimeError:  # the matrix is singular
+                return network, np.full((self.legs.wiring.width, len(periods)), np.nan, dtype=complex)
+
+
+class Estimate:
+    """The figures of any topology from one factorization, with the loads linear about one power flow.
+
+    All switches are closed in that matrix. To open some is to put in series with each of their conductors the
+    voltage that stops its current, which takes one small system of equations. It only guides a search.
+    """
+
+    def __init__(self, flows: Flows, around: Topology) -> None:
+        own, legs, wiring = flows.topologies, flows.legs, flows.legs.wiring
+        self._flows, periods = flows, list(range(len(flows.drawn)))
+        # A transformer has no series conductors, so it stays as it is.
+        branch_of = wiring.terminal_branch[wiring.series_from]
+        conductors = {k: np.flatnonzero(branch_of == own.places[k]) for k in bits(own.every & ~own.held)}
+        self._switches = sum(1 << k for k, found in conductors.items() if len(found))
+        self._around, self._switch_of = around, np.repeat(list(conductors), [*map(len, conductors.values())])
+        columns = wiring.series_columns[np.concatenate([np.zeros(0, int), *conductors.values()])]
+        network = Network(wiring, own.closed(around | self._switches), flows.ratio[0])
+        flow = Flow(network, legs, flows.drawn.mean(axis=0))
+        u = (legs.voltage @ flows.solve(around, periods)[1]).T
+        rest = np.nan_to_num(leg_currents(legs.curves, flows.drawn * flow.fed, u) - flow.admittance * u)
+        in_series = wiring.picking(columns).T.toarray()
+        # x is the first columns, one for each period, plus the others times the voltages in series.
+        basis = flow.factors.solve(np.hstack([network.held[:, None] - legs.voltage.T @ rest.T, in_series]))
+        self._currents = basis[columns]
+        voltage, current = wiring.terminal_voltage[wiring.counted], network.terminal_current[wiring.counted]
+        self._loss = flows.unit * (voltage @ basis).conj().T @ (current @ basis)
+        limits = flows.limits.under(network)
+        watched = limits[np.flatnonzero([name in flows.watched for name in limits.names])]
+        quantity, against = (sparse.csr_array(rows @ basis) for rows in (watched.quantity, watched.against))
+        self._limits = replace(watched, quantity=quantity, against=against)
+
+    def __call__(self, topology: Topology) -> Figures:
+        """Those of the power flow itself, if that is known or if a transformer is switched."""
+        if topology in self._flows.known or (topology ^ self._around) & ~self._switches:
+            return self._flows(topology)
+        periods = len(self._flows.drawn)
+        cut = np.flatnonzero(np.isin(self._switch_of, bits(self._switches & ~topology)))
+        response = self._currents[np.ix_(cut, periods + cut)] - _LEAK * np.eye(len(cut))
+        weights = np.eye(len(self._loss), periods, dtype=complex)
+        weights[periods + cut] = -np.linalg.solve(response, self._currents[cut, :periods])
+        loss = (weights.conj() * (self._loss @ weights)).real.sum(axis=0)
+        return Figures(loss, np.maximum(self._limits.excess(weights) - _CLEARLY, 0.0).sum(axis=1))

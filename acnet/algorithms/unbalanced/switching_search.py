@@ -1,0 +1,142 @@
+"""The best topology that feeds every phase: by trying each, or by branch exchange where they are too many."""
+
+import math
+import time
+from itertools import islice
+
+from acnet.algorithms.unbalanced.switching_exchange import exchange_branches, rank
+from acnet.algorithms.unbalanced.switching_flows import Flows
+from acnet.algorithms.unbalanced.switching_periods import switch_by_period
+from acnet.algorithms.unbalanced.switching_trials import Trials
+from acnet.algorithms.unbalanced.topologies import Queue, Topology
+from acnet.case.plan import share_beyond
+
+_FEW = 50  # topologies, which are tried one by one at once
+_MOST = 200_000
+# Shares of the time that is left.
+_EXCHANGING, _COUNTING, _TRYING, _ONE_FOR_ALL = 0.7, 0.15, 0.8, 0.3
+_FINALISTS = 4  # of branch exchange, whose other decisions are searched in each round
+
+
+def reconfigure(trials: Trials) -> None:
+    problem, survey, own = trials.problem, trials.survey, trials.topologies
+    queue = Queue(own, trials.going)
+    listed = survey.listed or list(islice(queue, _FEW))
+    if queue.ended:
+        survey.listed = listed
+    elif listed and survey.listed is None:
+        seconds_each = _exchange(trials, listed[0])
+        if trials.run.options.bound:
+            _count(trials, queue, listed, seconds_each)
+    topologies = list(survey.flows.known) if survey.listed is None else survey.listed
+    bound = _try_each(trials, topologies)
+    if trials.by_period:
+        bound = switch_by_period(trials, topologies)
+    if survey.listed is None:
+        trials.stage.detail = f"branch exchange, with the power flows of {len(topologies):,} topologies"
+        if trials.run.options.bound and problem.incumbent.plans:
+            trials.note(
+                "There is no bound, as the topologies are too many to try each in the time limit. This is "
+                "the best that branch exchange has found."
+            )
+    else:
+        trials.stage.detail = f"all {len(topologies):,} topologies"
+        if bound > -math.inf and (len(problem.cases) == 1 or "closed" in problem.shared):
+            problem.incumbent.raise_bound(bound)
+            trials.note_divergence(topologies if trials.only_switches else [])
+    if not (problem.incumbent.plans or problem.excluded or trials.run.aside):
+        _note_nearest(trials, topologies)
+
+
+def _exchange(trials: Trials, start: Topology) -> float:
+    """Offer what branch exchange finds, and give the seconds that it takes to settle one topology."""
+    problem, survey, began = trials.problem, trials.survey, time.monotonic()
+    survey.flows(start)
+    seconds_each, kept = time.monotonic() - began, (1 - _EXCHANGING) * problem.seconds()
+    share = 1.0 if trials.only_switches else 0.3
+
+    def descend(flows: Flows, start: Topology) -> list[Topology]:
+        until = problem.seconds() - share * (problem.seconds() - kept)
+        exchange_branches(flows, start, trials.charge, lambda: problem.seconds() > until, trials.as_set)
+        return [one for one in _ranked(trials, flows, list(flows.known)) if not trials.is_excluded(one)]
+
+    began, count = time.monotonic(), len(survey.flows.known)
+    found = descend(survey.flows, start)
+    if trials.only_switches:
+        return min(seconds_each, (time.monotonic() - began) / max(len(survey.flows.known) - count, 1))
+    # The other decisions are searched at the best topologies, and then the topologies at those set points.
+    while problem.seconds() > kept and (new := [t for t in found[:_FINALISTS] if t not in survey.outcomes]):
+        for topology in new:
+            began = time.monotonic()
+            survey.flows(topology)
+            trials.settle(topology, problem.seconds() / (_FINALISTS + 1))
+            seconds_each = max(seconds_each, time.monotonic() - began)
+        if problem.incumbent.verdicts:
+            state = problem.incumbent.verdicts[0].state
+            found = descend(survey.flows_at(state), trials.topologies.in_plan(state))
+    return seconds_each
+
+
+def _count(trials: Trials, queue: Queue, listed: list[Topology], seconds_each: float) -> None:
+    """List all topologies, if the time suffices to try each."""
+    problem = trials.problem
+    most = min(_MOST, _TRYING * problem.seconds() / seconds_each)
+    until = (1 - _COUNTING) * problem.seconds()
+    for topology in queue:
+        listed.append(topology)
+        if len(listed) > most or problem.seconds() < until:
+            return
+    trials.survey.listed = listed if queue.ended else None
+
+
+def _ranked(trials: Trials, flows: Flows, topologies: list[Topology]) -> list[Topology]:
+    """Those whose power flow is known."""
+    return sorted((t for t in topologies if t in flows.known), key=lambda t: rank(flows(t), trials.charge(t)))
+
+
+def _try_each(trials: Trials, topologies: list[Topology]) -> float:
+    """Offer the best of these for all periods. Gives the least of their bounds."""
+    problem, survey, flows = trials.problem, trials.survey, trials.survey.flows
+    kept = (1 - _ONE_FOR_ALL) * problem.seconds() if trials.by_period and not trials.only_switches else 0.0
+    topologies = [one for one in topologies if not trials.is_excluded(one)]
+    for topology in topologies:
+        if trials.going() or not flows.known:
+            flows(topology)
+    ranked = _ranked(trials, flows, topologies)
+    if ranked and not trials.only_switches:
+        trials.as_set(ranked[0])
+        ranked = [
+            one for k, one in enumerate(ranked) if survey.listed or k < _FINALISTS or one in survey.outcomes
+        ]
+    bounds = [-math.inf] * (len(ranked) < len(topologies))
+    for k, topology in enumerate(ranked):
+        loss, best = rank(flows(topology), trials.charge(topology))[1], problem.incumbent.objective
+        seconds = problem.seconds() - kept
+        if trials.only_switches and not flows(topology).holds:
+            bounds.append(math.inf)
+        elif trials.only_switches and trials.by_loss and best is not None and loss >= best:
+            bounds.append(loss)
+        elif seconds > 0 or topology in survey.outcomes or (trials.only_switches and not k):
+            claim = trials.settle(topology, seconds / min(len(ranked) - k, 3)).claim
+            bounds.append(-math.inf if claim is None else claim)
+        else:
+            bounds.append(-math.inf)
+    lacking = len(topologies) - sum(bound > -math.inf for bound in bounds)
+    if lacking and survey.listed and trials.run.options.bound and not trials.by_period:
+        trials.note(
+            f"There is no bound, as none was found for {lacking} of the {len(topologies)} topologies."
+        )
+    return min(bounds, default=math.inf)
+
+
+def _note_nearest(trials: Trials, topologies: list[Topology]) -> None:
+    """Where there is no plan, say which topology comes nearest to one."""
+    if not topologies and trials.survey.listed is not None:
+        trials.note("No state of the switches feeds every phase and keeps the rules on loops and operations.")
+    for topology in _ranked(trials, trials.survey.flows, topologies)[:1]:
+        plan = trials.topologies.plan(trials.throughout(topology))
+        if broken := trials.run.check([trials.case], [plan], balance=True)[0].violations:
+            trials.note(
+                f"The grid comes nearest to its limits {trials.describe(topology)}, where it breaks "
+                f"{len(broken):,}. The worst: {max(broken, key=share_beyond).message}"
+            )

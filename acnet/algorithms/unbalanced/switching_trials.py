@@ -1,0 +1,199 @@
+"""What one topology is worth to a problem: by its power flow, or by a search over the other decisions."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+from acnet.algorithms.goals import EFFORT, Goal
+from acnet.algorithms.grid.scope import nothing_to_dispatch, suppliers
+from acnet.algorithms.incumbent import Incumbent, clearly_below, lies_above
+from acnet.algorithms.problem import Problem
+from acnet.algorithms.run import NO_TIME_TO_BUILD
+from acnet.algorithms.unbalanced.switching_flows import Flows
+from acnet.algorithms.unbalanced.topologies import Topologies, Topology
+from acnet.case.case import Case
+from acnet.case.plan import Plan
+from acnet.case.record import Id
+from acnet.case.restoring import own_buses
+from acnet.multiphase.legs import Legs
+from acnet.multiphase.limits import GridLimits
+from acnet.multiphase.network import Wiring
+from acnet.objectives import COST, LOSS, UNSERVED, in_energy_unit
+from acnet.results import Stage
+from acnet.verify import check
+
+Solve = Callable[[Problem], Incumbent]  # the strategy
+
+
+class Survey:
+    """What is known of a problem's topologies. It still holds if more of them are excluded."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.case = case = problem.cases[0]
+        self.legs = Legs(Wiring(case))
+        self.topologies = Topologies(self.legs, _made(problem))
+        self.outcomes: dict[Topology, Incumbent] = {}
+        self.listed: list[Topology] | None = None  # all that are allowed, once they have been counted
+
+    @cached_property
+    def limits(self) -> GridLimits:
+        return GridLimits(self.legs.wiring)
+
+    @cached_property
+    def flows(self) -> Flows:
+        """With the set points as they stand. Without a grid, no device is dark."""
+        devices = tuple(device for device in self.case.devices if own_buses(self.case, device))
+        alone = self.case.model_copy(update={"grid": None, "gas": None, "devices": devices})
+        return self.flows_at(check(alone, {}).state)
+
+    def flows_at(self, set_points: Plan) -> Flows:
+        return Flows(self.topologies, self.legs, self.limits, set_points)
+
+
+def _made(problem: Problem) -> dict[Id, bool]:
+    """The switches whose state the problem fixes for all periods."""
+    case, states = problem.cases[0], dict[Id, list[float]]()
+    assert case.switching
+    for (_, name, column, _), choice in problem.fixed.items():
+        if column == "closed":
+            states.setdefault(name, []).append(round(choice))
+    periods = case.periods if case.switching.per_period else 1
+    return {name: bool(own[0]) for name, own in states.items() if len(own) >= periods and len({*own}) == 1}
+
+
+class Trials:
+    """Each outcome has the objective and the bound at one topology, with the price of its operations."""
+
+    def __init__(self, problem: Problem, solve: Solve, stage: Stage) -> None:
+        self.problem, self.solve, self.stage, self.run = problem, solve, stage, problem.run
+        self.survey = problem.kept(Survey)
+        self.case, self.topologies, goal = self.survey.case, self.survey.topologies, problem.goal
+        rules = self.topologies.rules
+        self.by_period = rules.per_period and self.case.periods > 1
+        self.own_goal = len(problem.cases) == 1 and goal.name == self.run.objective.name
+        self.by_loss = self.own_goal and goal.name == LOSS.name
+        prices = {
+            LOSS.name: in_energy_unit(self.case, rules.operation_loss_mwh),
+            COST.name: rules.cost_per_operation,
+        }
+        self.price = prices.get(goal.name, 0.0) if self.own_goal else float(goal.name == EFFORT)
+        self.most_unserved = min(
+            (most for cap, most in problem.caps if cap.name == UNSERVED.name), default=None
+        )
+        caps_known = all(cap.value or cap.name == UNSERVED.name for cap, _ in problem.caps)
+        self.checkable = bool(goal.value and caps_known and all(rule.holds for rule in problem.rows))
+        one_supplier = all(len(devices) < 2 for devices in suppliers(self.case).values())
+        # Whether a topology's power flow is all that there is to know about it.
+        self.only_switches = (
+            self.checkable
+            and all(map(nothing_to_dispatch, problem.cases))
+            and (one_supplier or goal.name in (LOSS.name, UNSERVED.name, EFFORT))
+        )
+        periods = range(self.case.periods)
+        self.excluded = {tuple(self.topologies.in_plan(p, t) for t in periods) for p in problem.excluded}
+
+    def going(self) -> bool:
+        return self.problem.seconds() > 0
+
+    def note(self, text: str) -> None:
+        """For the study's result, of which this search may be a part."""
+        run = self.run
+        while run.parent:
+            run = run.parent
+        run.notes += [text] * (text not in run.notes)
+
+    def throughout(self, topology: Topology) -> list[Topology]:
+        return [topology] * self.case.periods
+
+    def is_excluded(self, topology: Topology) -> bool:
+        return tuple(self.throughout(topology)) in self.excluded
+
+    def charge(self, topology: Topology) -> float:
+        return self.price * self.topologies.operations(topology)
+
+    def offer(self, found: Incumbent) -> Incumbent:
+        problem = self.problem
+        if found.verdicts and not isinstance(problem.accepted(found.verdicts), str):
+            problem.offer(found)
+            self.stage.objective = problem.incumbent.objective
+            problem.show(self.stage)
+        return found
+
+    def checked(self, plans: list[Plan], *, balance: bool = True) -> Incumbent:
+        """With no plan, unless these pass the check and keep the problem's rules."""
+        found = self.problem.checked(plans, balance=balance)
+        if isinstance(found, str):
+            return Incumbent()
+        unserved = 0.0 if self.most_unserved is None else UNSERVED.value(self.case, found.verdicts[0])
+        return Incumbent() if lies_above(unserved, self.most_unserved or 0.0) else found
+
+    def as_set(self, topology: Topology) -> Incumbent:
+        """Offer the topology with all else as it stands."""
+        if not (self.checkable and self.survey.flows(topology).holds):
+            return Incumbent()
+        plan = self.topologies.plan(self.throughout(topology))
+        return self.offer(self.checked([plan] * len(self.problem.cases)))
+
+    def settle(self, topology: Topology, seconds: float) -> Incumbent:
+        """Offer the best plan with this topology. Only a search over other decisions takes the seconds."""
+        if topology in self.survey.outcomes:
+            return self.offer(self.survey.outcomes[topology])
+        if self.only_switches:
+            found = self.as_set(topology)
+            found.raise_bound(math.inf if found.objective is None else found.objective)
+        else:
+            found = self._searched(topology, seconds)
+        self.survey.outcomes[topology] = found
+        return found
+
+    def _searched(self, topology: Topology, seconds: float) -> Incumbent:
+        problem, run, charge = self.problem, self.run, self.charge(topology)
+        cases = [self._at(case, topology) for case in problem.cases]
+        part = run.part(cases[0], time_limit=max(seconds, 1e-3))
+        goal, value = problem.goal, problem.goal.value
+        if self.own_goal:
+            goal = Goal.of(run.objective, cases)
+        elif value and charge:
+            goal = replace(goal, value=lambda verdicts: value(verdicts) - charge)
+        fixed = {key: choice for key, choice in problem.fixed.items() if key[2] != "closed"}
+        changes = {"run": part, "cases": cases, "goal": goal, "fixed": fixed, "excluded": (), "start": None}
+        inner = self.solve(replace(problem, **changes))  # type: ignore[arg-type]
+        found = self.checked([verdict.state for verdict in inner.verdicts]) if inner.verdicts else Incumbent()
+        if found.verdicts and value is None:
+            found.objective = inner.objective
+        is_best = found.objective is not None and clearly_below(found.objective, problem.incumbent.objective)
+        if is_best:
+            run.take_stages(part.stages, self.describe(topology))
+        if inner.claim is not None and inner.is_bound:
+            found.raise_bound(inner.claim + charge)
+        for text in part.notes if is_best or found.claim is not None else ():
+            if text != NO_TIME_TO_BUILD:
+                self.note(text)
+        return self.offer(found)
+
+    def _at(self, case: Case, topology: Topology) -> Case:
+        """The case with nothing left to switch."""
+        assert case.grid
+        branches = list(case.grid.branches)
+        for k, place in enumerate(self.topologies.places):
+            branches[place] = branches[place].model_copy(
+                update={"closed": bool(topology >> k & 1), "switchable": False}
+            )
+        grid = case.grid.model_copy(update={"branches": tuple(branches)})
+        rules = case.switching if self.topologies.rules.restoration else None
+        return case.model_copy(update={"grid": grid, "switching": rules})
+
+    def describe(self, topology: Topology) -> str:
+        own = self.topologies
+        operated = (s for k, s in enumerate(own.switches) if (topology ^ own.standing) >> k & 1)
+        words = [f"{s.id} {'open' if s.closed else 'closed'}" for s in operated]
+        return f"with {', '.join(words)}" if words else "with the switches as they stand"
+
+    def note_divergence(self, topologies: list[Topology]) -> None:
+        known = self.survey.flows.known
+        if count := sum(not known[one].converged for one in topologies if one in known):
+            self.note(
+                f"The power flow does not converge for {count} of the topologies. They count as breaking a "
+                "limit, which is not proven."
+            )
