@@ -39,6 +39,8 @@ from acnet.case.gas import (
 from acnet.case.grid import Source, Switching
 from acnet.case.uncertainty import Budgets, Distribution, Sampling, ScenarioRow, Uncertainty
 from acnet.io.casefile.json_schema import Json, Model, about, built_in_kinds, case_schema, shown
+from acnet.io.formats.phase_tables import LineCode, PhaseBranchRow, PhaseBusRow
+from acnet.io.formats.transformer_rows import TransformerKeys
 
 SCHEMA = ROOT / "acnet/io/casefile/case.schema.json"
 PAGE = ROOT / "docs/reference/case-keys.md"
@@ -61,6 +63,7 @@ FAMILIES = {
     "renewables": "Wind, sun and water",
     "trade": "Markets and links",
 }
+TABLES = "files.md#buses-and-branches"
 # Where more is said about a key, by its definition or by that of its value.
 LINKS = {
     "Top.profiles": "case-format.md#profiles",
@@ -70,9 +73,11 @@ LINKS = {
     "Top.switching": "#switching",
     "Top.uncertainty": "#uncertainty",
     "Top.set": "case-format.md#changing-a-case",
-    "GridKeys.buses": "files.md#buses-and-branches",
-    "GridKeys.branches": "files.md#buses-and-branches",
+    "GridKeys.buses": TABLES,
+    "GridKeys.branches": TABLES,
     "GridKeys.sources": "#sources",
+    "GridKeys.unbalanced": "case-format.md#unbalanced-grids",
+    "GridKeys.line_codes": "#line_codes",
     **{f"GasKeys.{key}": f"#{key}" for key in ("nodes", "pipes", "valves", "compressors", "regulators")},
     "GasKeys.decision_groups": "#decision_groups",
     "Sizable.candidate": "#candidate",
@@ -140,6 +145,16 @@ class Page:
         yield "Give a `file`, or write out `buses` and `branches`. `grid: FILE` means `grid: {file: FILE}`."
         yield self.table("GridKeys", self.keys("GridKeys"))
         yield from self.section("### `sources`", Source, listed="GridKeys.sources")
+        yield "### Unbalanced buses"
+        yield f"With `unbalanced: true`, a bus has [its usual keys]({TABLES}) and these."
+        yield self.table("PhaseBusRow", self.keys("PhaseBusRow", [PhaseBusRow]))
+        yield "### Unbalanced lines"
+        yield f"A line has [the usual keys of a branch]({TABLES}), those of a line code, and these."
+        yield self.table("PhaseBranchRow", self.keys("PhaseBranchRow", [PhaseBranchRow]))
+        yield from self.section("### `line_codes`", LineCode, listed="GridKeys.line_codes")
+        yield "### Unbalanced transformers"
+        yield "A branch with these keys is a transformer or a regulator. It needs `sn_mva` and `vk_percent`."
+        yield self.table("PhaseBranchRow", self.keys("PhaseBranchRow", [TransformerKeys]))
 
     def gas(self) -> Iterator[str]:
         yield "## Gas"

@@ -13,6 +13,8 @@ from acnet.io.casefile.overrides import apply
 from acnet.io.casefile.read import read_casefile
 from acnet.io.formats import exists, from_pandapower, is_named, neighbour, read_network
 from acnet.io.formats.tables import table_in
+from acnet.io.parsing.text import snake
+from acnet.io.parsing.values import flag
 from acnet.io.slips import slips
 
 
@@ -28,11 +30,28 @@ def load(
     `source` is a Case, a built-in name, a path, pandapower:NAME, simbench:CODE, a pandapowerNet or a graph.
     """
     loaded = _read(source)
+    if path := next((path for path in set or () if snake(str(path)) == "grid_unbalanced"), None):
+        assert set
+        loaded = _in_phases(loaded, set[path], f"set {path}")
+        set = {other: value for other, value in set.items() if other != path}
     case = apply(loaded.case, set=set, scale=scale, without=without, net=loaded.net)
     check_case_size(case, case.periods)
     if notes := [note for note in slips(case) if note not in case.notes]:
         case = case.model_copy(update={"notes": (*case.notes, *notes)})
     return replace(loaded, case=case)
+
+
+def _in_phases(loaded: Loaded, wanted: Any, place: str) -> Loaded:
+    """A pandapower network that is the whole case can be told to be unbalanced without a case file."""
+    try:
+        if flag(wanted) == loaded.case.unbalanced:
+            return loaded
+    except ValueError as error:
+        raise InputError(f"{place}: {error}") from None
+    in_case_file = any(file.suffix.casefold() in (".yaml", ".yml") for file in loaded.files)
+    if loaded.net is None or in_case_file or loaded.case.starts or loaded.case.unbalanced:
+        raise InputError(f"{place}: is for a pandapower network; in a case file, give it under grid")
+    return from_pandapower(loaded.net, loaded.case.name, loaded.files, unbalanced=True)
 
 
 def _read(source: Any) -> Loaded:

@@ -7,9 +7,12 @@ from typing import Any, NamedTuple
 
 from acnet.case.case import Case
 from acnet.case.devices import Device, Generator
-from acnet.case.grid import Branch, Bus, Circuit, Grid, Tap, same_circuit
+from acnet.case.grid import Branch, Bus, Circuit, Grid, Source, Tap, same_circuit
+from acnet.case.phases import Conductors, Matrix
 from acnet.case.record import Id, Record
 from acnet.io.casefile.shorthands import keys_of, write_out
+from acnet.io.casefile.unbalanced import ZeroSequence, write_out_impedance
+from acnet.io.formats.phase_tables import PhaseBranchRow, PhaseBusRow
 from acnet.io.formats.tables import BranchRow, BusRow
 from acnet.io.parsing.reader import Item, Reader, Values
 from acnet.io.parsing.schema import Keys, Schema, schema
@@ -41,9 +44,20 @@ class InOhms(Keys):
     max_i_ka: float | None
 
 
+class InConductors(Keys):
+    r_ohm: Matrix
+    x_ohm: Matrix
+    max_i_ka: float | None
+    max_neutral_a: float | None
+
+
 def settable(element: Record) -> Schema:
     if isinstance(element, Device):
         return keys_of(type(element))
+    if isinstance(element, Source):
+        return schema(Source, ZeroSequence)
+    if isinstance(element, Branch) and element.conductors:
+        return schema(Branch, InConductors)
     return schema(Branch, InOhms) if isinstance(element, Branch) else schema(type(element))
 
 
@@ -54,6 +68,8 @@ class Editor:
         self.reader, self.net = reader, net
         self.base_mva = grid.base_mva if grid else 1.0
         self.levels = {bus.id: bus.vn_kv for bus in grid.buses} if grid else {}
+        self.unbalanced = bool(grid and grid.unbalanced)
+        self.phases = {bus.id: len(bus.phases) for bus in grid.buses} if grid and grid.unbalanced else {}
 
     def edited(self, old: Record, item: Item) -> Record | None:
         """None if the settings have a fault. Buses must be edited before their branches."""
@@ -64,11 +80,14 @@ class Editor:
         if not values.sound:
             return None
         if isinstance(old, Branch):
+            self._in_conductors(old, values)
             self._in_per_unit(old, values)
             self._move_tap(old, values)
             self._operate_switches(old, values)
         elif isinstance(old, Bus):
             self._set_level(old, values)
+        elif isinstance(old, Source):
+            write_out_impedance(self.reader, values, self.phases.get(old.bus, 3))
         elif isinstance(old, Generator):
             _keep_fixed(old, values)
         if isinstance(old, Device):
@@ -81,13 +100,15 @@ class Editor:
         """Refuse the keys that are used up while a grid is read, and say whether there are any."""
         if not isinstance(old, Branch | Bus):
             return False
-        columns, before = schema(BranchRow if isinstance(old, Branch) else BusRow).slots, self.reader.failures
+        rows = (PhaseBusRow, PhaseBranchRow) if self.unbalanced else (BusRow, BranchRow)
+        columns, before = schema(rows[isinstance(old, Branch)]).slots, self.reader.failures
         for entry, key in ((one, name) for one in item for name in one):
             if squeeze(key) not in keys.slots and (slot := columns.get(squeeze(key))):
                 said = f"{entry.at(key)}: {slot.field} counts only while the grid is read"
-                self.reader.fail(
-                    *(f"{said}, as {why}" for own, why in _INSTEAD.items() if slot.field in own.split())
-                )
+                whys = [why for own, why in _INSTEAD.items() if slot.field in own.split()]
+                if self.unbalanced and (not whys or "b_us" in whys[0]):
+                    whys = ["it goes into the nodes and matrices; change it where the grid is written"]
+                self.reader.fail(*(f"{said}, as {why}" for why in whys))
         return self.reader.failures > before
 
     def _set_level(self, old: Bus, values: Values) -> None:
@@ -97,6 +118,20 @@ class Editor:
                 f"{values.at('vn_kv')}: the branches are in per unit of the voltage that the grid gives, so "
                 "this would change no power flow; change it where the grid is written"
             )
+
+    def _in_conductors(self, old: Branch, values: Values) -> None:
+        own = values.get("conductors", old.conductors)
+        keys = [key for key in InConductors.model_fields if key in values and key in Conductors.model_fields]
+        if not (old.conductors and own and keys):
+            return
+        changes = {key: values.pop(key) for key in keys}
+        for key, value in changes.items():
+            if key != "max_neutral_a" and not own.in_series:
+                self.reader.fail(f"{values.at(key)}: branch {old.id} is a transformer, and has no {key}")
+                return
+            if key != "max_neutral_a" and isinstance(value, float):
+                changes[key] = ((value,),)
+        values["conductors"] = self.reader.make(Conductors, vars(own) | changes, values)
 
     def _in_per_unit(self, old: Branch, values: Values) -> None:
         start, end = (self.levels.get(values.get(key, getattr(old, key))) for key in ("from_bus", "to_bus"))
@@ -131,6 +166,11 @@ class Editor:
     def _changers(self) -> dict[Id, tuple[Tap, ...]]:
         if self.net is None:
             return {}
+        if self.unbalanced:
+            from acnet.io.formats.pandapower import unbalanced_case
+
+            grid = unbalanced_case(self.net, "network", taps=True).grid
+            return {branch.id: branch.taps for branch in grid.branches} if grid else {}
         from acnet.io.formats.pandapower.transformers import tap_changers
 
         return tap_changers(self.net)

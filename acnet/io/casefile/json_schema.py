@@ -40,6 +40,8 @@ from acnet.io.casefile.networks import ARCS, ArcKeys, Factor, GasKeys, GridKeys,
 from acnet.io.casefile.read import FORMAT, Top
 from acnet.io.casefile.settings import Selection
 from acnet.io.casefile.shorthands import keys_of
+from acnet.io.casefile.unbalanced import ZeroSequence
+from acnet.io.formats.phase_tables import LineCode, PhaseBranchRow, PhaseBusRow
 from acnet.io.formats.tables import BranchRow, BusRow
 from acnet.io.parsing import units
 from acnet.io.parsing.schema import Schema, Shape, Slot, schema
@@ -190,9 +192,12 @@ class _Builder:
         self.special |= {
             "GridKeys.taps": picked,
             "GridKeys.shunts": picked,
-            "GridKeys.buses": self.elements(schema(BusRow), ["id"]),
-            "GridKeys.branches": self.elements(schema(BranchRow), ["from_bus", "to_bus"]),
-            "GridKeys.sources": self.elements(schema(Source), ["bus"]),
+            "GridKeys.buses": either(*(self.elements(schema(row), ["id"]) for row in (BusRow, PhaseBusRow))),
+            "GridKeys.branches": either(
+                *(self.elements(schema(row), ["from_bus", "to_bus"]) for row in (BranchRow, PhaseBranchRow))
+            ),
+            "GridKeys.line_codes": self.elements(schema(LineCode), ["id"]),
+            "GridKeys.sources": self.elements(schema(Source, ZeroSequence), ["bus"]),
             "GridKeys.scale": either(_MAPPING | {"properties": factors}, _NULL),
         }
         return self.network(schema(GridKeys), "buses")
@@ -293,7 +298,8 @@ class _Builder:
 
     def key(self, keys: Schema, slot: Slot) -> Json:
         """The definition of a field. In percent it has one of its own, since its limits differ."""
-        key, percent = _declared(keys.classes, slot.field), slot.unit.name == "percent"
+        key = _declared(keys.classes, slot.field)
+        percent = slot.unit.name == "percent" and units.is_share(slot.field)
         name = key.name + "_percent" * percent
         if name in self.definitions:
             return ref(name)

@@ -1,6 +1,7 @@
 """The sections for the grid and the gas network: a file in any format, or their elements written out."""
 
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import Any, ClassVar
 
 from acnet.case.case import Case
@@ -12,10 +13,14 @@ from acnet.errors import InputError, listing
 from acnet.io.casefile import builtin
 from acnet.io.casefile.edits import with_one_voltage
 from acnet.io.casefile.overrides import removed, scaled
-from acnet.io.formats import is_named, is_opendss, is_tables, read_network
+from acnet.io.casefile.unbalanced import ZeroSequence, refuse_phase_keys, with_limits, write_out_impedance
+from acnet.io.formats import exists, is_named, is_opendss, is_tables, read_network
+from acnet.io.formats.phase_tables import LineCode, PhaseBranchRow, PhaseBusRow, unbalanced_grid
 from acnet.io.formats.tables import SHARED, BranchRow, BusRow, grid_from_rows, number, table_in, unique
-from acnet.io.parsing.reader import Item, Reader, Values
+from acnet.io.parsing.reader import Reader, Values
 from acnet.io.parsing.schema import Keys, schema
+from acnet.io.parsing.table import sheet_names
+from acnet.io.parsing.text import squeeze
 from acnet.io.parsing.values import Names, flag
 
 ARCS: dict[str, type[GasArc]] = {
@@ -49,6 +54,16 @@ class GridKeys(Keys):
     """
     ratings: Any
     """For OpenDSS: a factor on the ratings that the file states, or `false` for no limits on currents."""
+    unbalanced: bool
+    """Whether each phase is modelled, for a pandapower grid, tables, or buses that are written out."""
+    line_codes: Any
+    """In an unbalanced grid that is written out or in tables, the data that lines share."""
+    max_unbalance_percent: float
+    """In an unbalanced grid, the limit on the negative-sequence voltage over the positive-sequence one, at
+    the buses that give none.
+    """
+    max_neutral_a: float
+    """In an unbalanced grid, the limit on the neutral current of the lines that give none."""
     buses: Any
     """The buses, in place of a file; a bus may be a bare id."""
     branches: Any
@@ -115,11 +130,16 @@ def read_grid(reader: Reader, top: Values) -> GridSection | None:
         return None
     keys = reader.values(schema(GridKeys), (entry,))
     with reader.at(keys.at("file")):
+        if keys.get("unbalanced") and "file" in keys:
+            _name_tables(reader, keys)
         case, net = (
             _grid_from_file(reader, keys) if "file" in keys else (_grid_written_out(reader, keys), None)
         )
         assert case.grid
-        grid = _with_sources(reader, keys, case.grid)
+        if keys.get("unbalanced", case.unbalanced) != case.unbalanced and not reader.problems:
+            kind = "an unbalanced" if case.unbalanced else "a balanced"
+            reader.fail(f"{keys.at('unbalanced')}: {keys['file']} can only be read as {kind} grid")
+        grid = with_limits(reader, keys, _with_sources(reader, keys, case.grid))
         if not grid.sources and not reader.problems:
             reader.fail(f"{entry.at()}: the grid has no source; add sources: [{{bus: ...}}]")
         return GridSection(reader, keys, with_one_voltage(case, case.model_copy(update={"grid": grid})), net)
@@ -132,8 +152,23 @@ def one_bus(reader: Reader, case: Case) -> Case:
     return case.model_copy(update={"grid": Grid(buses=(Bus(id=1),), sources=(Source(bus=1),))})
 
 
+def _name_tables(reader: Reader, keys: Values) -> None:
+    """Unbalanced tables are read as if the case file named each, so that they can use its line codes."""
+    name, path = keys["file"], reader.path(keys["file"])
+    if is_named(name) or not exists(path) or not is_tables(path) or not keys.keys().isdisjoint(SHARED):
+        return
+    sheets = {squeeze(sheet): sheet for sheet in sheet_names(path)} if path.suffix == ".xlsx" else {}
+    folder = PurePath(name.replace("\\", "/")) if path.is_dir() else PurePath(name).parent
+    for stem in (stem for stem in (*SHARED, "line_codes") if stem not in keys):
+        if "buses" in sheets and squeeze(stem) in sheets:
+            keys[stem] = f"{name}#{sheets[squeeze(stem)]}"
+        elif "buses" not in sheets and (found := table_in(reader.path(str(folder)), stem)):
+            keys[stem] = str(folder / found.name)
+    del keys["file"]
+
+
 def _grid_from_file(reader: Reader, keys: Values) -> tuple[Case, Any]:
-    for name in (name for name in SHARED if name in keys):
+    for name in (name for name in (*SHARED, "line_codes") if name in keys):
         reader.fail(f"{keys.at(name)}: is for a grid that is written out; change a file's grid under set")
     name = keys["file"]
     path = reader.path(name)
@@ -212,24 +247,37 @@ def _grid_written_out(reader: Reader, keys: Values) -> Case:
         reader.fail(f"{keys.at('base_mva')}: must be greater than 0")
         keys["base_mva"] = 1.0
     before = reader.failures
-    buses = keys.items_of(reader, "buses", schema(BusRow), ("vn_kv", "min_vm_pu", "max_vm_pu"))
+    unbalanced = keys.get("unbalanced")
+    bus_keys, branch_keys = map(schema, (PhaseBusRow, PhaseBranchRow) if unbalanced else (BusRow, BranchRow))
+    buses = keys.items_of(reader, "buses", bus_keys, ("vn_kv", "min_vm_pu", "max_vm_pu"))
     if reader.failures > before:
         raise InputError  # the cause is recorded already
     if not buses:
         raise ValueError("the grid has no buses")
-    branches = keys.items_of(reader, "branches", schema(BranchRow), ("frequency_hz",))
-    grid, devices = grid_from_rows(reader, buses, branches, keys.get("base_mva"))
+    branches = keys.items_of(reader, "branches", branch_keys, ("frequency_hz",))
+    if unbalanced:
+        codes = keys.items_of(reader, "line_codes", schema(LineCode))
+        roots = [row.get("bus") for row in _source_rows(reader, keys)]
+        grid, devices = unbalanced_grid(reader, buses, branches, codes, keys.get("base_mva", 1.0), roots)
+    else:
+        refuse_phase_keys(reader, keys, buses, branches)
+        grid, devices = grid_from_rows(reader, buses, branches, keys.get("base_mva"))
     return Case().model_copy(update={"grid": grid, "devices": tuple(devices)})
+
+
+def _source_rows(reader: Reader, keys: Values) -> list[Values]:
+    source_keys = schema(Source, ZeroSequence)
+    return [reader.values(source_keys, item) for item in keys.items_of(reader, "sources", source_keys)]
 
 
 def _with_sources(reader: Reader, keys: Values, grid: Grid) -> Grid:
     """The grid with further sources. One at a bus that has a source changes that source."""
     sources = {source.bus: source for source in grid.sources}
-    items: list[Item] = keys.items_of(reader, "sources", schema(Source))
-    rows = [reader.values(schema(Source), item) for item in items]
+    rows, phases = _source_rows(reader, keys), {bus.id: len(bus.phases) for bus in grid.buses}
     unique(reader, "the source at bus", rows, "bus")
     for row in (row for row in rows if reader.complete(row, ["bus"])):
         old = sources.get(row["bus"])
+        write_out_impedance(reader, row, phases.get(row["bus"]) or 3)
         if source := reader.make(Source, (old.__dict__ if old else {}) | row, row):
             sources[source.bus] = source
     return grid.model_copy(update={"sources": tuple(sources.values())})

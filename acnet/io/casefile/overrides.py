@@ -115,7 +115,7 @@ def _whole_elements(case: Case, name: Id | None, word: str, net: Any) -> set[str
     from acnet.io.formats.pandapower.injections import called, in_table
 
     ids = {str(name)} if name is not None else {*(in_table(net, snake(word)) or called(net, word) or [word])}
-    parts = ("shunt", "source", "standby")
+    parts = ("shunt", "source", "standby", "a", "b", "c")
     ids |= {f"{element}:{part}" for element in ids for part in parts}
     return {device.name for device in case.devices if device.name in ids}
 

@@ -13,6 +13,7 @@ from acnet.case.uncertainty import Uncertainty
 from acnet.errors import choices
 from acnet.io.branch_names import BranchNames
 from acnet.io.casefile.edits import Editor, with_one_voltage
+from acnet.io.casefile.unbalanced import LIMITS, NEEDS
 from acnet.io.formats.tables import SHARED
 from acnet.io.idle import IdleKeys
 from acnet.io.parsing.reader import Item, Reader
@@ -235,7 +236,13 @@ class _Paths:
             limit = key.startswith(("min_pressure", "max_pressure"))
             return self.within("nodes", None, rest) if limit else ([("gas", 0)], rest)
         shared = {"min_vm_pu": "buses", "max_vm_pu": "buses", "vm_pu": "sources", "holds_voltage": "sources"}
-        if key in (name for names in SHARED.values() for name in names):
+        shared |= {"max_unbalance_percent": "buses", "max_neutral_a": "branches"}
+        if key in LIMITS and not self.case.unbalanced:
+            raise ValueError(f"{key} {NEEDS}")
+        if key == "max_neutral_a":
+            branches = enumerate(_members(self.case, "branches"))
+            return [("branches", k) for k, branch in branches if branch.conductors.in_series], rest
+        if key in ("unbalanced", "line_codes", *(name for names in SHARED.values() for name in names)):
             raise ValueError(f"{key} is needed while the grid is read, so give it under grid in a case file")
         if key not in shared:
             raise ValueError(

@@ -28,8 +28,9 @@ def read_network(source: str | Path, shared: Values | None = None, **decisions: 
 
     `shared` holds what the rows of tables start from, and `decisions` are its taps and shunts.
     """
+    phases = {"unbalanced": True} if shared and shared.get("unbalanced") else {}
     if isinstance(source, str):
-        return _named(source, decisions)
+        return _named(source, decisions | phases)
     suffix = source.suffix.casefold()
     if suffix in _PICKLES:
         raise InputError(
@@ -43,7 +44,7 @@ def read_network(source: str | Path, shared: Values | None = None, **decisions: 
     if source.is_file() and (suffix == ".json" or (suffix == ".xlsx" and not _holds_tables(source))):
         from acnet.io.formats.pandapower import read_net
 
-        return from_pandapower(read_net(source), source.stem, (source,), **decisions)
+        return from_pandapower(read_net(source), source.stem, (source,), **decisions | phases)
     if any(decisions.values()):
         raise InputError(f"{source}: taps and shunts can be decisions only in a pandapower or OpenDSS grid")
     return _other(source, suffix, shared)
@@ -64,10 +65,12 @@ def _opendss(source: Path, decisions: dict[str, Any]) -> Loaded:
     return read_opendss(master, parts["window"], **decisions)
 
 
-def from_pandapower(net: Any, name: str, files: tuple[Path, ...] = (), **decisions: Any) -> Loaded:
-    from acnet.io.formats.pandapower import from_net
+def from_pandapower(
+    net: Any, name: str, files: tuple[Path, ...] = (), *, unbalanced: bool = False, **decisions: Any
+) -> Loaded:
+    from acnet.io.formats.pandapower import from_net, unbalanced_case
 
-    return Loaded(from_net(net, name, **decisions), net, files)
+    return Loaded((unbalanced_case if unbalanced else from_net)(net, name, **decisions), net, files)
 
 
 def exists(path: Path) -> bool:
@@ -91,6 +94,10 @@ def _named(source: str, decisions: dict[str, Any]) -> Loaded:
         from acnet.io.formats.pandapower import named_net
 
         return from_pandapower(named_net(name), name, **decisions)
+    if decisions.get("unbalanced"):
+        raise InputError(
+            f"{source}: SimBench's grids have no zero-sequence data, so they cannot be unbalanced"
+        )
     from acnet.io.formats.simbench import read_simbench, simbench_net
 
     net = simbench_net(name)

@@ -12,7 +12,7 @@ from acnet.case.record import Id
 from acnet.errors import InputError
 from acnet.io.parsing.limits import File
 from acnet.io.parsing.reader import Item, Reader, Values
-from acnet.io.parsing.schema import Keys, schema
+from acnet.io.parsing.schema import Keys, Schema, schema
 from acnet.io.parsing.table import SUFFIXES
 from acnet.io.parsing.text import squeeze
 from acnet.io.parsing.values import Entry, Names, Origin, blank, flag, label
@@ -206,28 +206,35 @@ def grid_from_rows(
     reader: Reader, buses: Iterable[Item], branches: Iterable[Item], base_mva: float | None = None
 ) -> tuple[Grid, list[Device]]:
     """The grid, and the loads, capacitors and external grids that its rows hold. Faulty rows are left out."""
-    bus_rows = [reader.values(schema(BusRow), item) for item in buses]
-    unique(reader, "bus", bus_rows)
-    if all("id" in row for row in bus_rows):
-        names = Names("bus", (row["id"] for row in bus_rows))
-        reader.names |= dict.fromkeys(("bus", "from_bus", "to_bus"), names)
-    branch_rows = [reader.values(schema(BranchRow), item) for item in branches]
-    number(reader, "branch", branch_rows)
-    _read_marks(branch_rows)
-    reader.notes += _overridden(bus_rows, ("vn_kv", "min_vm_pu", "max_vm_pu"))
-    reader.notes += _overridden(branch_rows, SHARED["branches"])
-    made = [(row, bus) for row in bus_rows if (bus := _bus(reader, row))]
+    bus_rows, branch_rows = read_rows(reader, buses, branches, schema(BusRow), schema(BranchRow))
+    made = [(row, bus) for row in bus_rows if (bus := bus_of(reader, row))]
     voltages = {bus.id: bus.vn_kv for _, bus in made}
     base = base_mva or next((row["base_mva"] for row in branch_rows if row.get("base_mva", 0) > 0), None)
     lines = [_branch(reader, row, voltages, base) for row in branch_rows]
-    sources = [_source(reader, row) for row, _ in made]
+    sources = [source_of(reader, row) for row, _ in made]
     grid = Grid(
         base_mva=base or 1.0,
         buses=tuple(bus for _, bus in made),
         branches=tuple(filter(None, lines)),
         sources=tuple(filter(None, sources)),
     )
-    return grid, [device for row, _ in made for device in _devices(row)]
+    return grid, [device for row, _ in made for device in devices_of(row)]
+
+
+def read_rows(
+    reader: Reader, buses: Iterable[Item], branches: Iterable[Item], bus_keys: Schema, branch_keys: Schema
+) -> tuple[list[Values], list[Values]]:
+    bus_rows = [reader.values(bus_keys, item) for item in buses]
+    unique(reader, "bus", bus_rows)
+    if all("id" in row for row in bus_rows):
+        names = Names("bus", (row["id"] for row in bus_rows))
+        reader.names |= dict.fromkeys(("bus", "from_bus", "to_bus"), names)
+    branch_rows = [reader.values(branch_keys, item) for item in branches]
+    number(reader, "branch", branch_rows)
+    _read_marks(branch_rows)
+    reader.notes += _overridden(bus_rows, ("vn_kv", "min_vm_pu", "max_vm_pu"))
+    reader.notes += _overridden(branch_rows, SHARED["branches"])
+    return bus_rows, branch_rows
 
 
 def _overridden(rows: Sequence[Values], fields: Sequence[str]) -> Iterator[str]:
@@ -302,13 +309,13 @@ def _has_cell(row: Values, name: str) -> bool:
     return any((slot := slots.get(squeeze(key))) and slot.field == name for key in row.item[-1])
 
 
-def _bus(reader: Reader, row: Values) -> Bus | None:
+def bus_of(reader: Reader, row: Values) -> Bus | None:
     if not reader.complete(row, _filled(row, ["id"], ["p_mw", "q_mvar", "vn_kv"])):
         return None
     return reader.make(Bus, {name: row[name] for name in _BUS_FIELDS if name in row}, row)
 
 
-def _source(reader: Reader, row: Values) -> Source | None:
+def source_of(reader: Reader, row: Values) -> Source | None:
     held = {name: row[name] for name in ("vm_pu", "va_degree") if name in row}
     if row.get("is_source"):
         return reader.make(Source, {"bus": row["id"], **held}, row)
@@ -318,7 +325,7 @@ def _source(reader: Reader, row: Values) -> Source | None:
     return None
 
 
-def _devices(row: Values) -> Iterable[Device]:
+def devices_of(row: Values) -> Iterable[Device]:
     bus = row["id"]
     if row.get("is_source"):
         yield ExternalGrid(name=f"external_grid {bus}", bus=bus)
@@ -331,27 +338,36 @@ def _devices(row: Values) -> Iterable[Device]:
 def _branch(
     reader: Reader, row: Values, voltages: dict[Id, float | None], base: float | None
 ) -> Branch | None:
-    needed = _filled(row, ["id", "from_bus", "to_bus"], [*_STATES, "switchable"])
+    needed = []
     if row.get("kind") != "switch":
         for forms in (_FORMS["r"], _FORMS["x"]):
             if row.keys().isdisjoint(forms):
                 needed.append(next((name for name in forms if row.source(name)), forms[0]))
-    if not reader.complete(row, needed) or not {row["from_bus"], row["to_bus"]} <= voltages.keys():
+    if not is_whole(reader, row, needed, voltages):
         return None
     ends = voltages[row["from_bus"]], voltages[row["to_bus"]]
-    fields = {name: value for name, value in row.items() if name in _AS_GIVEN}
-    if ends[0] != ends[1] or "ratio" in row or "shift_degree" in row:
-        plain = ends[0] == ends[1] and row.get("ratio", 1) == 1 and not row.get("shift_degree")
-        fields.setdefault("kind", "line" if plain else "transformer")
-    fields.setdefault("switchable", fields.get("kind") != "transformer")
+    plain = ends[0] == ends[1] and row.get("ratio", 1) == 1 and not row.get("shift_degree")
     try:
-        fields |= {"closed": _closed(row), **_circuit(row, ends, base)}
-        if "switch" in row:
-            fields["switches"] = (Switch(id=label(row["switch"]), closed=fields["closed"]),)
+        fields = common_fields(row, "line" if plain else "transformer") | _circuit(row, ends, base)
     except ValueError as error:
         reader.fail(f"{row.at()}: branch {row['id']}: {error}")
         return None
     return reader.make(Branch, fields, row)
+
+
+def is_whole(reader: Reader, row: Values, needed: Sequence[str], buses: Mapping[Id, object]) -> bool:
+    """Whether a branch has what each needs, these keys too, and both of its buses."""
+    always = _filled(row, ["id", "from_bus", "to_bus"], [*_STATES, "switchable"])
+    return reader.complete(row, [*always, *needed]) and {row["from_bus"], row["to_bus"]} <= buses.keys()
+
+
+def common_fields(row: Values, kind: str) -> dict[str, Any]:
+    """Those of a Branch that are not its circuit. `kind` is the default."""
+    fields = {"kind": kind, "closed": _closed(row)} | {key: row[key] for key in row.keys() & _AS_GIVEN}
+    fields.setdefault("switchable", fields["kind"] != "transformer")
+    if "switch" in row:
+        fields["switches"] = (Switch(id=label(row["switch"]), closed=fields["closed"]),)
+    return fields
 
 
 def _closed(row: Values) -> bool:
@@ -366,13 +382,18 @@ def _circuit(row: Values, ends: tuple[float | None, float | None], base: float |
     r, x, b = (_per_unit(row, forms, ends, base) for forms in _FORMS.values())
     if r < 0:
         raise ValueError("its resistance is negative")
-    circuit = {"r_pu": r, "x_pu": x, "b_from_pu": b / 2, "b_to_pu": b / 2}
-    if (current := row.get("max_i_ka")) is not None:
-        if current <= 0:
-            raise ValueError("its current limit must be above 0; leave it blank for no limit")
-        limit = current * math.sqrt(3) * _level(ends, "a current limit", "max_s_mva") / (base or 1.0)
-        circuit |= {"max_i_from_pu": limit, "max_i_to_pu": limit}
-    return circuit
+    return {"r_pu": r, "x_pu": x, "b_from_pu": b / 2, "b_to_pu": b / 2} | current_limits(row, ends, base)
+
+
+def current_limits(
+    row: Values, ends: tuple[float | None, float | None], base: float | None
+) -> dict[str, float]:
+    if (current := row.get("max_i_ka")) is None:
+        return {}
+    if current <= 0:
+        raise ValueError("its current limit must be above 0; leave it blank for no limit")
+    limit = current * math.sqrt(3) * _level(ends, "a current limit", "max_s_mva") / (base or 1.0)
+    return {"max_i_from_pu": limit, "max_i_to_pu": limit}
 
 
 def _per_unit(
