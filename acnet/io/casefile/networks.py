@@ -90,10 +90,6 @@ class GridKeys(Keys):
     """Factors on the grid's own `load`, `wind`, `pv` or `price`, each a number or a profile."""
 
 
-class Ratings(Keys):
-    factor: float
-
-
 class Factor(Keys):
     factor: Profile
     """The factor on this quantity in the grid's own devices."""
@@ -201,8 +197,9 @@ def _for_opendss(reader: Reader, keys: Values, applies: bool) -> dict[str, Any]:
         reader.fail(*(f"{keys.at(key)}: is for an OpenDSS file" for key in given))
         return {}
     if isinstance(given.get("ratings"), list):
-        factor = reader.convert(schema(Ratings), "factor", keys, "ratings")
-        return given | {"ratings": factor}
+        with reader.at(keys.at("ratings")):
+            return given | {"ratings": keys.item[-1].origin.numbers.finite(keys["ratings"])}
+        del given["ratings"]
     return given
 
 

@@ -180,7 +180,7 @@ class Branches:
             )
 
     def _tap_winding(self, element: Element) -> int | None:
-        """That of its regulator. One that is named without having any is tapped on its second, if it can be."""
+        """That of its regulator. One without any that is named is tapped on its second, if it can be."""
         if element.name in self.regulated:
             return self.regulated[element.name]
         return int(len(element.ends) == len(element.buses)) if chosen(self.taps, element) else None

@@ -81,7 +81,7 @@ def _check_choice(circuit: Circuit, key: str, choice: Choice) -> None:
 def _sources(
     circuit: Circuit, buses: dict[str, Bus], branches: list[Branch], remarks: Remarks
 ) -> Iterator[tuple[str, Source]]:
-    """One that does not feed just the phases of its bus, in their order, gets a bus and a branch of its own."""
+    """One that does not feed just the phases of its bus, in their order, gets a bus and a branch."""
     at_bus = Counter(element.ends[0][0][0] for element in circuit.of("vsource"))
     for element in circuit.of("vsource"):
         count, nodes = element.phases, tuple(node for _, node in element.ends[0])

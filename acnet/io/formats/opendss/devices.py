@@ -15,6 +15,7 @@ from acnet.io.formats.opendss.circuit import Choice, Circuit, Element, Remarks, 
 
 Fields = dict[str, Any]
 _IMPEDANCE = {"const_z_p_share": 1.0, "const_z_q_share": 1.0}
+_NO_UPPER_EDGE = 10.0
 _HIGHEST_CUTOFF = 0.88  # the engine fades a load out over 0.02 pu, and 0.9 pu is the usual limit
 
 
@@ -128,11 +129,14 @@ class Devices:
         """Its band, once it is clear that it delivers a set power there."""
         if (model := int(element.number("model"))) not in models:
             raise _NotModelled(f"{element.kind} model {model} is not modelled; model 1 is")
-        for key in (key for key in ("balanced", "limitcurrent") if element.flag(key)):
-            if key == "limitcurrent" or element.phases == 3:
-                raise _NotModelled(f"{key}=yes is not modelled")
+        if element.flag("balanced") and element.phases == 3:
+            raise _NotModelled("balanced=yes is not modelled")
         if element.values.get("controlmode", "").lower() == "gfm":
             raise _NotModelled("a grid-forming inverter is not modelled")
+        if model == 7 or (element.kind == "pvsystem" and element.flag("limitcurrent")):
+            remark = "below vminpu it is an impedance, where the engine holds its current."
+            self.remarks.note(element.id, remark)
+            return {"band_pu": (_band(element)[0], _NO_UPPER_EDGE)}
         if element.in_delta and element.phases == 1:
             remark = (
                 "beyond its band it is the impedance that it has at the edge; the engine's is 3 times that."
@@ -164,7 +168,7 @@ class Devices:
         )
 
     def _generator(self, element: Element, place: Fields, share: float) -> Iterator[Device]:
-        model, band = int(element.number("model")), self._unit(element, (1, 2, 3))
+        model, band = int(element.number("model")), self._unit(element, (1, 2, 3, 7))
         if model == 2:
             mva = -share * _mva(element)
             self.remarks.note(element.id, "a constant impedance, and so a load of negative power.")
@@ -173,7 +177,7 @@ class Devices:
         if model == 3:
             remark = "it does not hold its voltage, but starts at the reactive power that the engine finds."
             self.remarks.note(element.id, remark)
-        yield self._held(element, place | (band if model == 1 else {}), share)
+        yield self._held(element, place | ({} if model == 3 else band), share)
 
     def _pv(self, element: Element, place: Fields, share: float) -> Iterator[Device]:
         mva = share * _mva(element)

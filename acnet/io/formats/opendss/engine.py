@@ -1,7 +1,9 @@
 """Runs in a child process: has the engine build and solve a circuit, and takes its data."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -73,10 +75,8 @@ def spellings(table: str) -> Spellings:
         return Spellings(name(k + 1) for k in range(count))
     if not DSS.NumCircuits:
         DSS.Text.Command = "new circuit.names"
-    try:
+    with suppress(DSSException):  # a control complains that it has nothing to control, but it exists
         DSS.Text.Command = f"new {table}.names"
-    except DSSException:  # a control complains that it has nothing to control, but it exists
-        pass
     DSS.SetActiveClass(table)
     DSS.ActiveClass.Name = "names"
     return Spellings(DSS.ActiveCircuit.ActiveDSSElement.AllPropertyNames)
@@ -219,14 +219,12 @@ class Engine:
             if element.kind == "load":
                 element.kva = _nominal_kva(element)
         self._capacitor_steps([element for element in wired if element.kind == "capacitor"])
-        astray = [
-            line.id
-            for line in wired
-            if not line.enabled
-            and any(node and node not in getattr(buses.get(bus), "volts", ()) for bus, node in line.terminals)
-        ]
+        astray = _dead_ends(wired)
         if astray:
             self.notes.append(f"{listing(astray, 3)}: disabled and left out, as nothing else is at one end.")
+        for line in (line for line in wired if not line.enabled and line.id not in astray):
+            for bus, node in (terminal for terminal in line.terminals if terminal[1]):
+                buses.setdefault(bus, BusData(0.0, {}, None)).volts.setdefault(node, 0j)
         return [element for element in elements if element.enabled or element.id not in astray]
 
     def _rebuild(self) -> None:
@@ -256,3 +254,16 @@ def _nominal_kva(load: Element) -> complex:
     siemens = -load.admittance[0, -1 if wye else 1]
     kva = 1000 * load.phases * siemens.conjugate() * leg_kv**2
     return complex(float(f"{kva.real:.14g}"), float(f"{kva.imag:.14g}"))
+
+
+def _dead_ends(elements: list[Element]) -> list[str]:
+    """The disabled lines that would join nothing if they were closed."""
+    touches = Counter(terminal for element in elements for terminal in set(element.terminals))
+    lines, dead = [element for element in elements if not element.enabled], list[str]()
+    while found := [
+        line for line in lines if any(max(map(touches.__getitem__, end)) < 2 for end in line.ends)
+    ]:
+        touches.subtract(terminal for line in found for terminal in set(line.terminals))
+        dead += [line.id for line in found]
+        lines = [line for line in lines if line.id not in dead]
+    return dead

@@ -66,7 +66,7 @@ class Script:
         self._folder = path.parent
         self._open.append(real)
         shown = path.relative_to(self._home) if path.is_relative_to(self._home) else path
-        in_comment, text = False, decode(content, shown, self._notes)
+        in_comment, text = False, decode(_without_nulls(content), shown, self._notes)
         for number, line in enumerate(text.split("\n"), start=1):
             if in_comment or line.startswith("/*"):
                 in_comment = "*/" not in line
@@ -295,6 +295,11 @@ class Script:
             self._remark("there is no such file of coordinates, so the buses have none from it.")
         else:
             self.coordinates.append((self.place, f"{command} {Word('', self._data_file(written))}"))
+
+
+def _without_nulls(content: bytes) -> bytes:
+    """Some exporters leave one at the end of a line. In UTF-16 they are part of the text."""
+    return content if b"\0" in content[:4] else re.sub(rb"\0+(?=[\r\n])", b"", content)
 
 
 def _first(words: list[Word], what: str) -> str:
