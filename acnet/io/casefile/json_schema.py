@@ -192,20 +192,14 @@ class _Builder:
         self.special |= {
             "GridKeys.taps": picked,
             "GridKeys.shunts": picked,
-<<<<<<< HEAD
+            "GridKeys.inverters": picked,
+            "GridKeys.ratings": ref("text"),
             "GridKeys.buses": either(*(self.elements(schema(row), ["id"]) for row in (BusRow, PhaseBusRow))),
             "GridKeys.branches": either(
                 *(self.elements(schema(row), ["from_bus", "to_bus"]) for row in (BranchRow, PhaseBranchRow))
             ),
             "GridKeys.line_codes": self.elements(schema(LineCode), ["id"]),
             "GridKeys.sources": self.elements(schema(Source, ZeroSequence), ["bus"]),
-=======
-            "GridKeys.inverters": picked,
-            "GridKeys.ratings": ref("text"),
-            "GridKeys.buses": self.elements(schema(BusRow), ["id"]),
-            "GridKeys.branches": self.elements(schema(BranchRow), ["from_bus", "to_bus"]),
-            "GridKeys.sources": self.elements(schema(Source), ["bus"]),
->>>>>>> 0d68b11 (Read current-limited inverters and stray nulls, and list the OpenDSS keys in the schema)
             "GridKeys.scale": either(_MAPPING | {"properties": factors}, _NULL),
         }
         return self.network(schema(GridKeys), "buses")
