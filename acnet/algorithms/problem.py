@@ -369,6 +369,10 @@ class Problem:
                 verdicts = self.run.check(self.cases, operated, balance=True)
                 return Incumbent(target.compiled.objective_at(x), plans=plans, verdicts=verdicts)
             found = self.checked(plans)
+            if isinstance(found, str) and self.plain and target.compiled.program.jumps:
+                # Beside a jump the same set points have two power flows, and the check's is the one that counts.
+                found = self.checked(list(map(as_operated, self.cases, plans)), balance=True)
+                plans = plans if isinstance(found, str) else found.plans
         if isinstance(found, str):
             return found
         objective = found.objective if self.goal.value else target.compiled.objective_at(x)

@@ -107,7 +107,8 @@ class Hull(Soc):
     @classmethod
     def suits(cls, model: Model) -> bool:
         switching = model.scenarios[0].system.case.switching
-        return bool(model.layout and model.layout.free and switching and switching.topology == "radial")
+        radial = switching and switching.topology == "radial"
+        return bool(model.scenarios[0].power and model.layout and model.layout.free and radial)
 
     def branch_current(self, f: rel.BranchFlow) -> None:
         # With the switched voltage, an open branch would sit at the cone's tip, where Ipopt stalls.

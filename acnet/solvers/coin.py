@@ -30,23 +30,15 @@ _OUTCOMES: dict[str, Outcome] = {
 }
 # The order QAMD and a small workspace save a third of the time on a large grid. It grows if need be.
 _MUMPS = {"mumps_pivot_order": 6, "mumps_mem_percent": 50}
-# Newton's method cannot settle on a kink. So each is rounded off over these widths in turn, until the point
-# keeps the true rows. Bonmin has only the first, and its plans are solved again with the integers fixed.
-_WIDTHS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
-_KEPT = 1e-7
-_WARM = {"warm_start_init_point": "yes", "mu_init": 1e-9, "max_iter": 60} | dict.fromkeys(
-    (f"warm_start_{name}" for name in ("bound_push", "slack_bound_push", "mult_bound_push")), 1e-12
-)
 
 
 def solve(solver: Solver, job: Job, send: Send) -> Update:
     # Bonmin's outer approximation takes a linear row to have no constant.
     program, size = _padded(job.program.without_cones().without_constants()), len(job.start)
-    kinked = job.kinked and bool(np.isin(program.terms.function, (Function.ABS, Function.STEP)).any())
     if solver.name == "bonmin" and by_tangents(job):
         problem, options = _convex_problem(_padded(job.program.without_constants())), dict[str, Any]()
     else:
-        problem, options = functions(program, kinked)
+        problem, options = functions(program)
     options |= {"print_time": False, "no_nlp_grad": True, "calc_lam_p": False, "error_on_fail": False}
     if solver.name == "bonmin":
         options |= {"discrete": program.integer.tolist(), "bonmin": bonmin_options(job), "calc_lam_x": False}
@@ -56,16 +48,8 @@ def solve(solver: Solver, job: Job, send: Send) -> Update:
     nlp: Any = casadi.nlpsol("nlp", solver.name, problem, options)
     start = np.pad(job.start, (0, program.width - size))
     limits = {"lbx": program.lower, "ubx": program.upper, "lbg": program.row_lower, "ubg": program.row_upper}
-    answer = nlp(x0=start, **limits, **({"p": _WIDTHS[0]} if kinked else {}))
+    answer = nlp(x0=start, **limits)
     x, status = answer["x"].full().ravel()[:size], nlp.stats()["return_status"]
-    for width in _WIDTHS[1:] if kinked and solver.name == "ipopt" else ():
-        if _OUTCOMES.get(status) != "local optimum" or _excess(job.program, x) < _KEPT:
-            break
-        options["ipopt"] |= {**_WARM, "max_wall_time": job.seconds_left()}
-        nlp = casadi.nlpsol("nlp", solver.name, problem, options)
-        answer = nlp(x0=answer["x"], lam_x0=answer["lam_x"], lam_g0=answer["lam_g"], p=width, **limits)
-        if _excess(job.program, closer := answer["x"].full().ravel()[:size]) < _excess(job.program, x):
-            x = closer
     outcome = _OUTCOMES.get(status, "failed")
     if solver.name == "ipopt" and job.program.convex:
         bound = dual_bound(job.program, x, answer["lam_g"].full().ravel())
@@ -75,12 +59,6 @@ def solve(solver: Solver, job: Job, send: Send) -> Update:
         )
         return Update(x, bound, "optimal" if tight else outcome, status)
     return Update(x, None, outcome, status)
-
-
-def _excess(program: Program, x: Array) -> float:
-    activity = program.activity(x)
-    worst = np.maximum(program.row_lower - activity, activity - program.row_upper).max(initial=0.0)
-    return float(np.nan_to_num(worst, nan=np.inf))
 
 
 def _padded(program: Program) -> Program:
@@ -139,24 +117,13 @@ def _outer(first: Affine, second: Affine, used: Array) -> tuple[Array, Array, Ar
     return np.minimum(i, j), np.maximum(i, j), a.data[in_a] * b.data[in_b] * np.where(i == j, 2, 1), k
 
 
-def _rounded_off(function: Function, v: Any, width: Any) -> Any:
-    """It is the function itself beyond `width` from 0, and a polynomial that joins it smoothly within."""
-    t = casadi.fmin(casadi.fmax(v / width, -1), 1)
-    if function is Function.ABS:
-        return casadi.if_else(casadi.fabs(v) < width, width * (3 + 6 * t**2 - t**4) / 8, casadi.fabs(v))
-    if function is Function.STEP:
-        return 0.5 + (15 * t - 10 * t**3 + 3 * t**5) / 16
-    return function.of(v, casadi)
-
-
-def _with_slopes(function: Array, v: Any, width: Any) -> list[Any]:
-    """g(v), g'(v) and g''(v), for terms sorted by their function. `width` is empty if kinks are kept."""
+def _with_slopes(function: Array, v: Any) -> list[Any]:
+    """g(v), g'(v) and g''(v), for terms sorted by their function."""
     columns: list[list[Any]] = [[casadi.MX(0, 1)] for _ in range(3)]
     for code in np.unique(function):
         part = v[int(np.searchsorted(function, code)) : int(np.searchsorted(function, code, "right"))]
         symbol = casadi.MX.sym("v", part.numel())
-        own = Function(code)
-        orders = [_rounded_off(own, symbol, width) if width.numel() else own.of(symbol, casadi)]
+        orders = [Function(code).of(symbol, casadi)]
         for _ in range(2):
             orders.append(casadi.densify(casadi.gradient(casadi.sum1(orders[-1]), symbol)))
         for column, order in zip(columns, casadi.substitute(orders, [symbol], [part]), strict=True):
@@ -164,18 +131,15 @@ def _with_slopes(function: Array, v: Any, width: Any) -> list[Any]:
     return [casadi.vertcat(*column) for column in columns]
 
 
-def functions(program: Program, kinked: bool = False) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The problem and the derivative options for `casadi.nlpsol`. The program has no cones.
-
-    If it is `kinked`, the problem's parameter is the width over which kinks and jumps are rounded off.
-    """
+def functions(program: Program) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The problem and the derivative options for `casadi.nlpsol`. The program has no cones."""
     terms = program.terms[np.argsort(program.terms.function, kind="stable")]
     n, m, count = program.width, len(program.rows), len(terms)
-    x, width = casadi.MX.sym("x", n), casadi.MX.sym("p", int(kinked))
+    x, none = casadi.MX.sym("x", n), casadi.MX.sym("p", 0)
     sigma, multipliers = casadi.MX.sym("sigma"), casadi.MX.sym("multipliers", m)
     into = sparse.coo_array((np.ones(count), (terms.row, np.arange(count))), shape=(m, count))
     u = _apply(terms.left, x)
-    g, slope, curve = _with_slopes(terms.function, _apply(terms.right, x), width)
+    g, slope, curve = _with_slopes(terms.function, _apply(terms.right, x))
     f, rows = _apply(program.objective, x), _apply(program.rows, x) + casadi.mtimes(_dm(into), u * g)
 
     a, left, right = (part.matrix.tocoo() for part in (program.rows, terms.left, terms.right))
@@ -188,7 +152,7 @@ def functions(program: Program, kinked: bool = False) -> tuple[dict[str, Any], d
         ],
     )
     weight = casadi.mtimes(_dm(into.T), multipliers)
-    curved = ~np.isin(terms.function, (Function.IDENTITY,) if kinked else (Function.IDENTITY, Function.ABS))
+    curved = ~np.isin(terms.function, (Function.IDENTITY, Function.ABS))
     hessian = _matrix(
         (n, n),
         [
@@ -197,8 +161,8 @@ def functions(program: Program, kinked: bool = False) -> tuple[dict[str, Any], d
         ],
     )
     gradient = casadi.MX(casadi.DM(program.cost.tolist()))
-    return {"x": x, "p": width, "f": f, "g": rows}, {
-        "grad_f": casadi.Function("nlp_grad_f", [x, width], [f, gradient]),
-        "jac_g": casadi.Function("nlp_jac_g", [x, width], [rows, jacobian]),
-        "hess_lag": casadi.Function("nlp_hess_l", [x, width, sigma, multipliers], [hessian]),
+    return {"x": x, "f": f, "g": rows}, {
+        "grad_f": casadi.Function("nlp_grad_f", [x, none], [f, gradient]),
+        "jac_g": casadi.Function("nlp_jac_g", [x, none], [rows, jacobian]),
+        "hess_lag": casadi.Function("nlp_hess_l", [x, none, sigma, multipliers], [hessian]),
     }

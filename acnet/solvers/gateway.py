@@ -10,7 +10,8 @@ from importlib import import_module
 import numpy as np
 
 from acnet.parallel import process
-from acnet.solvers.catalogue import CLARABEL, HIGHS, Solver
+from acnet.solvers import kinks
+from acnet.solvers.catalogue import CLARABEL, HIGHS, IPOPT, Solver
 from acnet.solvers.job import Job, Send, Update, by_tangents
 from acnet.solvers.large_limits import Solve, has_large_limits, solve_with_large_limits
 from acnet.solvers.presolve import Contradiction, presolve
@@ -76,8 +77,27 @@ def run_adapter(solver: Solver, job: Job, send: Send) -> None:
         return plainly(job, send)
 
     with _heartbeat(forward):
-        last = _presolved(carefully, job, forward)
+        if job.kinked and not solver.proves and kinks.has_kinks(job.program):
+            last = _presolved(lambda job, _: _past_kinks(solver, job), job, forward)
+        else:
+            last = _presolved(carefully, job, forward)
     send(last)
+
+
+def _past_kinks(solver: Solver, job: Job) -> Update:
+    def solve(one: Solver, job: Job) -> Update:
+        news: list[Update] = []
+        run_adapter(one, replace(job, kinked=False), news.append)
+        return news[-1]
+
+    # A solver that branches would use all the time, and leave none for its plan.
+    seconds = job.seconds * (0.8 if solver.integers else 1.0)
+    last = solve(solver, replace(job, program=kinks.rounded_off(job.program), seconds=seconds))
+    if last.outcome == "infeasible":  # which is proven of the rounded program only
+        return replace(last, outcome="nothing found")
+    if last.x is None or last.outcome == "nothing found":
+        return last
+    return replace(last, x=kinks.settled(partial(solve, IPOPT if solver.integers else solver), job, last.x))
 
 
 def _presolved(solve: Solve, job: Job, send: Send) -> Update:

@@ -35,9 +35,8 @@ class Job:
     branch_first: Array | None = None  # marks integer columns, for a solver that takes priorities
     confirming: bool = False  # whether this is Bonmin's second search, for a point that its first missed
     brisk: bool = False  # for a tight program: HiGHS then spends little on heuristics and strong branching
-    kinked: bool = (
-        False  # whether the optimum may well lie on a kink or at a jump, which Ipopt then rounds off
-    )
+    kinked: bool = False  # whether the optimum may well lie on a kink or at a jump
+    near_optimum: bool = False  # whether the start is the optimum of a program that is nearly the same
     seed: int = 0
     verbose: bool = False
     issued: float = field(default_factory=time.time)
@@ -60,7 +59,9 @@ Send = Callable[[Update], None]
 
 
 def ipopt_options(job: Job) -> dict[str, Any]:
+    near = {"mu_init": 1e-4, "bound_push": 1e-6, "bound_frac": 1e-6, "bound_mult_init_method": "mu-based"}
     return {
+        **(near if job.near_optimum else {}),
         "print_level": 5 if job.verbose else 0,
         "tol": 1e-8,
         "max_iter": 1000,

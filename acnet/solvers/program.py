@@ -13,6 +13,8 @@ from acnet.case.record import Array
 from acnet.solvers.affine import Affine, stack
 from acnet.solvers.cones import Cones, Matrices
 
+_ROUNDING = 3e-3  # the width over which a kink or a jump is rounded off
+
 
 class Function(IntEnum):
     IDENTITY = 0
@@ -24,6 +26,8 @@ class Function(IntEnum):
     LOG = 6
     INVERSE = 7
     STEP = 8  # 1 above 0, and else 0
+    ROUNDED_ABS = 9
+    ROUNDED_STEP = 10
 
     def of(self, value: Any, library: Any = np) -> Any:
         """Apply it with numpy, or with a modelling library that uses the same names."""
@@ -32,6 +36,8 @@ class Function(IntEnum):
             Function.ABS: getattr(library, "fabs", abs),
             Function.INVERSE: lambda v: 1 / v,
             Function.STEP: lambda v: library.Expr_if(v > 0, 1, 0) if hasattr(library, "Expr_if") else v > 0,
+            Function.ROUNDED_ABS: lambda v: library.sqrt(v**2 + _ROUNDING**2),
+            Function.ROUNDED_STEP: lambda v: 0.5 + 0.5 * v / library.sqrt(v**2 + _ROUNDING**2),
         }
         return (plain.get(self) or getattr(library, self.name.lower()))(value)
 
@@ -128,6 +134,11 @@ class Program:
     @property
     def linear(self) -> bool:
         return self.convex and not (len(self.cones) or self.matrices)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether a row is not continuous, which no global solver takes."""
+        return bool(np.any(self.terms.function == Function.STEP))
 
     @property
     def discrete(self) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from acnet.algorithms.incumbent import Incumbent
-from acnet.algorithms.problem import BALANCED_ONLY, Advice, Algorithm, Problem
+from acnet.algorithms.problem import Advice, Algorithm, Problem
 from acnet.algorithms.run import Run
 from acnet.errors import InputError
 
@@ -50,8 +50,6 @@ def on_the_model(
 
 def objection_to_the_model(problem: Problem, is_named: bool = False) -> str | None:
     run = problem.run
-    if run.case.unbalanced:
-        return BALANCED_ONLY
     if run.interrupted or problem.incumbent.infeasible:
         return "the study has ended"
     if problem.closed and not (is_named and run.options.solver != "auto"):
@@ -90,7 +88,8 @@ def program_of(steps: Steps) -> Program:
 
 
 def is_looped(problem: Problem) -> bool:
-    return bool(problem.model.layout and problem.model.layout.looped)
+    """Whether it is a balanced grid on which a loop can be closed."""
+    return bool(problem.model.layout and problem.model.layout.looped) and not problem.run.case.unbalanced
 
 
 def is_meshed(steps: Steps) -> bool:
@@ -134,6 +133,11 @@ def _steps(problem: Problem) -> Steps:
             raise InputError(
                 f"{named.name} cannot solve the {options.model} model of this case, "
                 "which is not linear: choose another --solver or --model"
+            )
+        if program.jumps and named.proves:
+            raise InputError(
+                f"{named.name} takes no function that jumps, as a load with an exponent does at the ends of "
+                "its band: choose another --solver"
             )
         if program.discrete and not named.integers:
             problem.run.notes.append(

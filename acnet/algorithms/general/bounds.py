@@ -14,6 +14,7 @@ from acnet.algorithms.general.algorithm import (
     within_patience,
 )
 from acnet.algorithms.incumbent import Incumbent
+from acnet.algorithms.problem import BALANCED_ONLY
 from acnet.case.sites import limits_sites
 from acnet.solvers.catalogue import CLARABEL, HIGHS, IPOPT, SCIP, Solver
 
@@ -94,7 +95,18 @@ def _objection_to_warm_start_model(steps: Steps) -> str | None:
     return _objection_to_warm_steps(steps)
 
 
+def _solve_warm_start_model(steps: Steps) -> None:
+    problem = steps.problem
+    _relax(steps, problem.derived(str(steps.run.options.warm_start)))
+    # On a balanced grid the cone model gives the next start.
+    if steps.run.case.unbalanced and problem.x is None and not (problem.closed or program_of(steps).discrete):
+        problem.model.start_flat()
+        steps.fix_and_solve(problem.target.compiled.point())
+
+
 def _objection_to_sites(steps: Steps) -> str | None:
+    if steps.run.case.unbalanced:
+        return BALANCED_ONLY
     if steps.named or not (steps.run.options.bound and limits_sites(steps.problem.cases[0])):
         return "no bound on a choice of sites is needed"
     return _objection_to_warm_steps(steps)
@@ -115,6 +127,8 @@ def _share_of_sites(steps: Steps) -> float:
 
 def _objection_to_cone_model(steps: Steps) -> str | None:
     problem, options, discrete = steps.problem, steps.run.options, program_of(steps).discrete
+    if steps.run.case.unbalanced:
+        return BALANCED_ONLY
     if not options.warm_start and (steps.named or discrete or not options.bound):
         return "the solver works alone"
     if program_of(steps).convex or steps.out_of_patience:
@@ -182,6 +196,10 @@ def _objection_to_scip(steps: Steps) -> str | None:
     problem, options = steps.problem, steps.run.options
     if steps.named or (problem.optimized and not options.bound):
         return "the user has named a solver, or wants no bound"
+    if steps.run.case.unbalanced and not options.prove:
+        return "on an unbalanced grid it is too slow, unless a proof is asked for"
+    if program_of(steps).jumps:
+        return "it takes no curve that jumps"
     if steps.out_of_patience and options.prove:
         return "there is no time left"
     # On a meshed grid it seldom closes the gap, so there it must be asked for.
@@ -224,7 +242,7 @@ CONVEX_MODEL = on_the_model(
 WARM_START_MODEL = on_the_model(
     "the model of --warm-start",
     _objection_to_warm_start_model,
-    lambda steps: _relax(steps, steps.problem.derived(str(steps.run.options.warm_start))),
+    _solve_warm_start_model,
     lambda steps: 0.25 if steps.named else 0.4,
 )
 COIN_FIRST = on_the_model(

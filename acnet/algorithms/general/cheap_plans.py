@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from acnet.algorithms.general.algorithm import is_meshed_commitment, on_the_model, program_of
 from acnet.algorithms.incumbent import clearly_below
+from acnet.algorithms.problem import BALANCED_ONLY
 from acnet.case.case import committable
 
 if TYPE_CHECKING:
@@ -64,6 +65,8 @@ def _objection_to_dc_schedule(steps: Steps) -> str | None:
 
 
 def _objection_to_rounding(steps: Steps) -> str | None:
+    if steps.run.case.unbalanced:
+        return BALANCED_ONLY
     return _objection_to_first_plans(steps) if program_of(steps).discrete else "there are no integers"
 
 

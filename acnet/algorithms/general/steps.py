@@ -43,6 +43,7 @@ class Steps:
         self.local = named if named and named.nonconvex and not named.integers else IPOPT
         self.has_branched: bool = False  # whether the user's solver has searched to the end
         self.out_of_patience = False  # whether a search of a meshed grid has used all the time for its gap
+        self.worth_moving = False  # whether a dive has ended short of the optimum with its integers relaxed
         self.relaxed = Update()  # how the cone model's search has ended
         self._pending: list[tuple[Derived, Array]] = []  # found and not yet made exact, the newest last
         self._solved: set[bytes] = set()  # the choices of integers that have an answer

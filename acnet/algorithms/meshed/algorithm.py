@@ -84,7 +84,7 @@ def _solve_sdp(steps: Steps) -> None:
 
 
 def _move_switches(steps: Steps) -> None:
-    from acnet.algorithms.meshed.neighbours import exchange
+    from acnet.algorithms.general.neighbours import exchange
 
     exchange(steps, steps.problem.seconds())
 
@@ -94,7 +94,7 @@ def _objection_after_sdp(steps: Steps) -> str | None:
 
 
 def _try_other_starts(steps: Steps) -> None:
-    from acnet.algorithms.meshed.neighbours import from_other_starts
+    from acnet.algorithms.general.neighbours import from_other_starts
 
     from_other_starts(steps)
 

@@ -16,6 +16,7 @@ from acnet.algorithms.incumbent import clearly_below
 from acnet.case.plan import NETWORK
 from acnet.case.record import Array
 from acnet.formulations.derive import PlanColumns
+from acnet.model.sites import BUILT
 from acnet.solvers import gateway
 from acnet.solvers.catalogue import HIGHS
 
@@ -41,10 +42,14 @@ def from_other_starts(steps: Steps) -> None:
 
 
 def exchange(steps: Steps, seconds: float) -> None:
-    """Move one switch, tap or bank in all periods, or else two, for as long as that gives a better plan."""
+    """Move one switch, tap or bank in all periods, or else two, for as long as that gives a better plan.
+
+    On an unbalanced grid sites are moved too, as nothing else branches over them there.
+    """
     problem, columns, end = steps.problem, PlanColumns(steps.problem.target), time.monotonic() + seconds
     program = problem.target.compiled.program
-    groups = columns.over_periods(columns.of(NETWORK) & (program.lower < program.upper))
+    movable = columns.of(NETWORK) | columns.named([BUILT] if steps.run.case.unbalanced else [])
+    groups = columns.over_periods(movable & (program.lower < program.upper))
     if problem.x is None or not groups:
         return
     tried: set[bytes] = set()
