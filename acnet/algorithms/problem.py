@@ -357,7 +357,7 @@ class Problem:
 
     def judge(self, x: Array) -> Incumbent | str:
         """The checked plans that a point of the target model stands for, or why it is no solution."""
-        from acnet.model.decisions import as_operated
+        from acnet.model.decisions import as_operated, without_voltages
 
         target = self.target
         if (violation := target.compiled.program.violation(x)) > FEASIBLE:
@@ -371,7 +371,7 @@ class Problem:
             found = self.checked(plans)
             if isinstance(found, str) and self.plain and target.compiled.program.jumps:
                 # Beside a jump the same set points have two power flows, and the check's is the one that counts.
-                found = self.checked(list(map(as_operated, self.cases, plans)), balance=True)
+                found = self.checked(list(map(without_voltages, plans)), balance=True)
                 plans = plans if isinstance(found, str) else found.plans
         if isinstance(found, str):
             return found

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
-from acnet.algorithms.general import bounds, cheap_plans
+from acnet.algorithms.general import bounds, cheap_plans, unbalanced
 from acnet.algorithms.general.algorithm import objection_to_the_model
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.meshed import algorithm as meshed
@@ -57,6 +57,8 @@ GENERAL_SEARCH = [
     cheap_plans.EVERY_UNIT_ON,
     cheap_plans.DC_SCHEDULE,
     cheap_plans.ROUNDING,
+    unbalanced.DIVE,
+    unbalanced.MOVES,
     cheap_plans.FLAT_START,
     cheap_plans.STANDING_IN_THE_MODEL,
     bounds.CONVEX_MODEL,

@@ -10,7 +10,7 @@ import pyomo.core as pyo
 from acnet.case.record import Array
 from acnet.formulations.rectangular import Rectangular
 from acnet.model import relations as rel
-from acnet.model.block import BlockBuilder, Expr, Key, is_number, limit, span
+from acnet.model.block import BlockBuilder, Expr, is_number, limit, span
 from acnet.model.build import Model
 from acnet.solvers.affine import Affine
 from acnet.solvers.program import Program
@@ -93,11 +93,7 @@ class Exact(BlockBuilder):
         self.balance("q_balance", bus.key, bus.parts)
 
     def unbalanced_flow(self, flow: rel.UnbalancedFlow) -> None:
-        Rectangular(self, flow, self.distance, self.tick).write()
-
-    def distance(self, key: Key, x: Expr) -> Expr:
-        """How far a leg's voltage is from an edge of its band."""
-        return abs(x)
+        Rectangular(self, flow, lambda _, x: abs(x), self.tick).write()
 
     def power_bounds(self, f: rel.BranchFlow) -> None:
         for name, flow, (forward, backward) in zip("pq", (f.p, f.q), f.directions, strict=True):

@@ -10,6 +10,11 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.repn.plugins.nl_writer import NLWriter
 
+from acnet.formulations.exact import Exact
+from acnet.formulations.rectangular import Rectangular
+from acnet.model.block import Expr, Key
+from acnet.model.relations import UnbalancedFlow
+
 FORMATS = (".lp", ".mps", ".nl")
 _NL_HEADER = 10  # lines
 _LONGEST = 200  # readers take names of up to 255 characters, and the writers add a prefix
@@ -40,6 +45,18 @@ class _Names:
 def _plain(key: object) -> str:
     letters = (c for c in unicodedata.normalize("NFKD", str(key)) if not unicodedata.combining(c))
     return re.sub(r"[^A-Za-z0-9_.]", "_", "".join(letters))
+
+
+class Quadratic(Exact):
+    """The exact model for LP and MPS files, which hold no absolute value."""
+
+    def unbalanced_flow(self, flow: UnbalancedFlow) -> None:
+        Rectangular(self, flow, self._distance, self.tick).write()
+
+    def _distance(self, key: Key, x: Expr) -> Expr:
+        size = self.var("edge_distance", key, 0.0)
+        self.require("edge_distance_squared", key, size**2 == x**2)
+        return size
 
 
 def is_quadratic(model: Any) -> bool:

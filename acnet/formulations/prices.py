@@ -10,9 +10,12 @@ import pyomo.core as pyo
 
 from acnet.case.plan import Plan, Prices, ShadowPrice
 from acnet.case.record import Array, Id
+from acnet.formulations.phase_prices import node_prices, shadow_prices
 from acnet.model import relations as rel
 from acnet.model.build import Model
+from acnet.model.unbalanced import UnbalancedBuilder
 from acnet.solvers.compile import Compiled
+from acnet.solvers.kinks import on_sides_of
 from acnet.solvers.multipliers import Multipliers, multipliers
 from acnet.solvers.program import Program
 
@@ -40,7 +43,7 @@ class PriceReader:
 
     def __init__(self, model: Model, compiled: Compiled, x: Array) -> None:
         self.compiled, self.x, self.system = compiled, x, model.scenarios[0].system
-        self.case = self.system.case
+        self.case, self._unbalanced = self.system.case, model.scenarios[0].unbalanced
         self.nodal: Plan = defaultdict(lambda: defaultdict(dict))
         self.duals: list[tuple[Any, float]] = []  # each constraint with its dual, as Pyomo defines it
         self._limits: dict[tuple[str, str, int, str], float] = defaultdict(float)
@@ -49,6 +52,8 @@ class PriceReader:
 
     def read(self, program: Program, seconds: float) -> Multipliers | None:
         flows = dict(self._gas_flows())
+        if self._unbalanced:  # its optimum may lie on the edge of a load's band
+            program = on_sides_of(program, self.x)
         loose = np.zeros(program.width, bool)
         loose[[k for k, limit in flows.items() if limit is None]] = True
         found = multipliers(program, self.x, seconds, loose)
@@ -65,6 +70,8 @@ class PriceReader:
                 self._nodal(name, constraint.index(), dual)
             elif dual:
                 self._of_constraint(name, constraint, dual, relations)
+        if self._unbalanced:
+            self._of_phases(self._unbalanced)
         self._of_bounds(program.with_integers_at(self.x), found, flows)
         return found
 
@@ -100,8 +107,25 @@ class PriceReader:
         row = self.nodal[table][node]
         if column not in row:
             row[column] = np.full(self.case.periods, np.nan)
-        base = self.system.sizes.power_mw if table == "bus" else 1.0
-        row[column][period - 1] = dual / (base * self.case.period_h)
+        base = self._unbalanced.wiring.base_mva if self._unbalanced else self.system.sizes.power_mw
+        row[column][period - 1] = dual / ((base if table == "bus" else 1.0) * self.case.period_h)
+
+    def _of_phases(self, grid: UnbalancedBuilder) -> None:
+        """A bus's price is the mean of its phases', as a load there is shared equally among them."""
+        duals = {(row.parent_component().local_name, row.index()): dual for row, dual in self.duals}
+        for flow in grid.flows:
+            for name, gain, limit, unit in shadow_prices(flow, duals):
+                self.limit(name, limit, flow.period + 1, gain, unit)
+        by_node, by_bus = defaultdict(list), defaultdict(list)
+        for flow in grid.flows:
+            for (bus, node), price in node_prices(flow, duals).items():
+                by_node[f"{bus}.{node}", flow.period].append(price)
+                by_bus[bus, flow.period].append(price)
+        for table, prices in (("node", by_node), ("bus", by_bus)):
+            for (name, t), own in prices.items():
+                price, row = sum(own) / (len(own) * self.case.period_h), self.nodal[table][name]
+                for column, part in (("price_per_mwh", price.real), ("price_per_mvarh", price.imag)):
+                    row.setdefault(column, np.full(self.case.periods, np.nan))[t] = part
 
     def _of_constraint(self, name: str, constraint: Any, dual: float, relations: dict[Any, Any]) -> None:
         key = constraint.index()

@@ -87,3 +87,7 @@ def as_operated(case: Case, plan: Plan) -> Plan:
         }
         for table, rows in plan.items()
     }
+
+
+def without_voltages(plan: Plan) -> Plan:
+    return {table: rows for table, rows in plan.items() if table not in ("bus", "node")}

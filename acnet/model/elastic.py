@@ -14,10 +14,12 @@ import pyomo.core as pyo
 from acnet.case.case import Case
 from acnet.case.devices import KINDS, Device, GasLoad, GasSupply, HeatLoad, Load
 from acnet.case.gas import GasNetwork
-from acnet.case.grid import Grid
+from acnet.case.grid import Branch, Grid
 from acnet.model.block import Expr, Key, limit, total
 from acnet.model.build import Model
-from acnet.model.relations import Circle
+from acnet.model.relations import Circle, UnbalancedFlow
+from acnet.multiphase.limits import GridLimits
+from acnet.multiphase.network import Wiring
 
 _WIDER = 10.0  # times a rating or a flow limit
 _LEAST_SHARE = 1e-3  # of the squared demand: a lower rating weighs no more than this one
@@ -48,6 +50,9 @@ def _wide_grid(case: Case, grid: Grid) -> Grid:
     """A rating may be far too low, as from a slip of its unit, so each is widened beyond the whole demand."""
     low, high = _VOLTAGES
     buses = (b.replace(min_vm_pu=min(b.min_vm_pu, low), max_vm_pu=max(b.max_vm_pu, high)) for b in grid.buses)
+    if grid.unbalanced:  # no bound in its model follows from the other limits, so they are left out
+        buses = (bus.replace(max_unbalance_percent=None) for bus in buses)
+        return grid.replace(buses=tuple(buses), branches=tuple(map(_unrated, grid.branches)))
     mva = sum(np.hypot(load.p_mw, load.q_mvar).max() for load in case.of(Load))
     least = dict(zip(_RATINGS, (mva / grid.base_mva, mva / grid.base_mva, mva), strict=True))
     branches = (
@@ -55,6 +60,12 @@ def _wide_grid(case: Case, grid: Grid) -> Grid:
         for b in grid.branches
     )
     return grid.replace(buses=tuple(buses), branches=tuple(branches))
+
+
+def _unrated(branch: Branch) -> Branch:
+    assert branch.conductors
+    conductors = branch.conductors.model_copy(update={"max_neutral_a": None})
+    return branch.model_copy(update={**dict.fromkeys(_RATINGS), "conductors": conductors})
 
 
 def _wide_gas(gas: GasNetwork) -> GasNetwork:
@@ -110,7 +121,11 @@ class Excess:
 
     def __init__(self, case: Case, model: Model, *, of_devices: bool) -> None:
         self.model, self.system, self._parts = model, model.scenarios[0].system, list[Expr]()
-        if case.grid:
+        if unbalanced := model.scenarios[0].unbalanced:
+            limits = GridLimits(Wiring(case))
+            for flow in unbalanced.flows:
+                self._phases(flow, limits)
+        elif case.grid:
             self._grid(case.grid)
         if case.gas:
             self._gas(case.gas)
@@ -155,6 +170,19 @@ class Excess:
             self.system.relations.append(
                 replace(c, key=(*c.key, "soft"), radius=radius, w=share * c.w + slack)
             )
+
+    def _phases(self, flow: UnbalancedFlow, own: GridLimits) -> None:
+        """The limits of an unbalanced grid in one period."""
+        phasors, limits = flow.phasors, flow.phasors.equations.limits(own)
+        squares = zip(phasors.squares(limits.quantity), phasors.squares(limits.against), strict=True)
+        for k, (name, (square, against)) in enumerate(zip(limits.names, squares, strict=True)):
+            key, low, high = (name.kind, name.element, *flow.key[1:], k), limits.low[k], limits.high[k]
+            if name.kind == "voltage":
+                w = flow.voltages[name.element, (name.nodes[0], name.nodes[1])].w
+                self._soft(key, w, (float(low**2), float(high**2)), 1.0, (0.5, 0.5))
+            else:
+                allowed = (against if name.kind == "unbalance" else 1.0) + self._slack(key, 0.5)
+                self.model.block.require("soft", key, square <= float(high**2) * allowed)
 
     def _gas(self, gas: GasNetwork) -> None:
         system, size = self.system, max(node.max_pressure_bar for node in gas.nodes) ** 2

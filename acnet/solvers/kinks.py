@@ -43,9 +43,9 @@ def settled(solve: Callable[[Job], Update], job: Job, x: Array) -> Array:
     """From a solution of the rounded program, one of the true program with the same integers, if possible."""
     program, kinks = job.program.with_integers_at(x), _kinks(job.program)
     argument, jumps = program.terms.right[kinks], program.terms.function[kinks] == Function.STEP
-    side, best = np.where(argument(x) > 0, 1.0, -1.0), None
+    side, best = _sides(program, x), None
     for _ in range(_MOST_ROUNDS):
-        held, start = _on_sides(program, side, x)
+        held, start = _walled(program, side, x)
         last = solve(replace(job, program=held, start=start, near_optimum=True))
         if last.x is None or last.outcome != "local optimum":
             break
@@ -64,20 +64,31 @@ def settled(solve: Callable[[Job], Update], job: Job, x: Array) -> Array:
     return x if best is None else best
 
 
-def _on_sides(program: Program, side: Array, x: Array) -> tuple[Program, Array]:
-    """The smooth program with each kink and jump as it is on that side, and x as a start for it.
+def on_sides_of(program: Program, x: Array) -> Program:
+    """The smooth program that is this one near x, with a last row for each kink or jump that is near."""
+    smooth, walls, least = _on_sides(program, _sides(program, x), x)
+    return smooth.with_rows(walls, least, np.inf)
 
-    A wall can be passed at a price, as the sides may not all go together.
-    """
+
+def _sides(program: Program, x: Array) -> Array:
+    return np.where(program.terms.right[_kinks(program)](x) > 0, 1.0, -1.0)
+
+
+def _on_sides(program: Program, side: Array, x: Array) -> tuple[Program, Affine, Array]:
+    """The program with each kink and jump as it is on that side, the walls, and the least of each wall."""
     terms, kinks = program.terms, _kinks(program)
     jumps, sign = terms.function == Function.STEP, np.ones(len(terms))
     sign[kinks] = side
     signed = terms.right.times(sign)
-    right = signed.times(1.0 * ~jumps)
-    right = Affine(right.matrix, right.offset + jumps * (sign > 0))
+    right = signed.times(1.0 * ~jumps) + 1.0 * (jumps & (sign > 0))
     smooth = replace(terms, function=np.where(kinks, Function.IDENTITY, terms.function), right=right)
     near = np.flatnonzero(kinks & (signed(x) < _NEAR) & ~signed.constant)
-    walls, least = signed[near], _CLEAR * jumps[near]
-    held = replace(program, terms=smooth).with_columns(np.zeros(len(near)), np.inf, _WALL)
-    rows = Affine(sparse.hstack([walls.matrix, sparse.eye_array(len(near))], format="csr"), walls.offset)
-    return held.with_rows(rows, least, np.inf), np.append(x, np.maximum(least - walls(x), 0.0))
+    return replace(program, terms=smooth), signed[near], _CLEAR * jumps[near]
+
+
+def _walled(program: Program, side: Array, x: Array) -> tuple[Program, Array]:
+    """A wall can be passed at a price, as the sides may not all go together. Also gives x as a start."""
+    smooth, walls, least = _on_sides(program, side, x)
+    rows = Affine(sparse.hstack([walls.matrix, sparse.eye_array(len(walls))], format="csr"), walls.offset)
+    held = smooth.with_columns(np.zeros(len(walls)), np.inf, _WALL).with_rows(rows, least, np.inf)
+    return held, np.append(x, np.maximum(least - walls(x), 0.0))

@@ -9,7 +9,8 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from acnet.case.case import Case
-from acnet.case.devices import Load
+from acnet.case.devices import DcLine, Generator, Load
+from acnet.case.legs import stands_for_source
 from acnet.case.uncertainty_sets import ranges_of
 from acnet.errors import InputError, listing
 from acnet.options import Options
@@ -130,7 +131,7 @@ def _not_linear(r: Request) -> str:
     if _is(model, "polyhedral") or (model != "exact" and r.solver is HIGHS) or TWO_STAGES.found(r):
         return ""
     branches = case.grid.branches if case.grid else ()
-    lossy = any((b.r_pu or b.x_pu) and (b.closed or b.switchable) for b in branches)
+    lossy = case.unbalanced or any((b.r_pu or b.x_pu) and (b.closed or b.switchable) for b in branches)
     return f"the {model} model of this network" if lossy or (case.gas and case.gas.pipes) else ""
 
 
@@ -141,6 +142,29 @@ def _semidefinite(r: Request) -> bool:
     from acnet.model.layout import Layout
 
     return bool(Layout.of(r.case.grid, r.case.switching).looped)
+
+
+def _balanced_models(r: Request) -> str:
+    start = [r.options.warm_start] if isinstance(r.options.warm_start, str) else []
+    named = dict.fromkeys((*r.models, *start)) if r.case.unbalanced else {}
+    names = [name for name in named if not _formulation(name).takes_unbalanced()]
+    return f"the model {listing(names)}" if names else ""
+
+
+def _unbalanced_models(_: Request) -> str:
+    from acnet.formulations.registry import MODELS
+
+    return f"Use {listing([name for name, model in MODELS.items() if model.takes_unbalanced()])}."
+
+
+def _dc_lines(r: Request) -> str:
+    return listing([line.label for line in r.case.of(DcLine)])
+
+
+def _voltage_holders(r: Request) -> str:
+    held = {source.bus: source.vm_pu for source in r.case.grid.sources} if r.case.grid else {}
+    units = (unit for unit in r.case.of(Generator) if unit.holds_voltage and unit.vm_pu)
+    return listing([u.label for u in units if not (stands_for_source(u) and held.get(u.bus) == u.vm_pu)])
 
 
 def _dependent_loads(r: Request) -> str:
@@ -176,6 +200,7 @@ PROVE = Thing("`--prove`", lambda r: r.options.prove)
 SWITCHING_COST = Thing("`--switching-cost`", lambda r: r.own.get("switching_cost") is not None)
 CANDIDATE = Thing("a candidate", _candidates)
 RESTORATION = Thing("a restoration", _restores)
+UNBALANCED = Thing("an unbalanced grid", lambda r: r.case.unbalanced)
 
 REFUSED = (
     # Windows
@@ -326,6 +351,25 @@ REFUSED = (
         "The worst case for cost is not that for emission, so a point would have no one pair of values.",
         "Use --method stochastic.",
     ),
+    # Unbalanced grids
+    Pair(
+        Thing("a model other than `exact`, `sdp`, `lindistflow` and `balanced`", _balanced_models),
+        UNBALANCED,
+        "Its equations have one voltage for each bus.",
+        _unbalanced_models,
+    ),
+    Pair(
+        Thing("a `dc_line`", _dc_lines),
+        UNBALANCED,
+        "A device there has its legs at one bus.",
+        "Leave it out with --without.",
+    ),
+    Pair(
+        Thing("a generator that holds a voltage of its own", _voltage_holders),
+        UNBALANCED,
+        "Its one reactive power cannot hold the voltages of several phases.",
+        "Leave out its vm_pu, and limit the voltage of its bus.",
+    ),
     # Solvers and files
     Pair(
         Thing("a `--solver` for linear models, such as `highs`", _linear_solver),
@@ -365,7 +409,8 @@ REFUSED = (
     Pair(
         Thing("an `.lp` or `.mps` file", lambda r: r.own.get("suffix") in (".lp", ".mps")),
         Thing("a model that is neither linear nor quadratic", lambda r: r.own.get("beyond_quadratic")),
-        "Such a file holds no sine of a loop's angles, and no pipe that can flow both ways.",
+        "Such a file holds no sine of a loop's angles, no pipe that can flow both ways, and no load with an "
+        "exponent.",
         "Export it as .nl, or choose a --model.",
     ),
     # What a study decides itself

@@ -10,7 +10,7 @@ from acnet.algorithms.stochastic.program import StochasticProgram, extensive_for
 from acnet.algorithms.strategy import find_linearization_point
 from acnet.errors import InputError
 from acnet.formulations.derive import formulated
-from acnet.formulations.export import FORMATS, is_quadratic, texts
+from acnet.formulations.export import FORMATS, Quadratic, is_quadratic, texts
 from acnet.io.output import write_files
 from acnet.options import Options
 from acnet.studies.combinations import refuse
@@ -39,7 +39,8 @@ def export(case: Any, file: str | PathLike[str], **options: Any) -> list[Path]:
     problem.in_full = True
     try:
         find_linearization_point(problem)
-        with formulated(problem.model, problem.formulation(settings.model)):
+        quadratic = settings.model == "exact" and path.suffix.casefold() != ".nl"
+        with formulated(problem.model, Quadratic if quadratic else problem.formulation(settings.model)):
             beyond = not is_quadratic(problem.model.pyomo)
             refuse("export", settings, run.case, suffix=path.suffix.casefold(), beyond_quadratic=beyond)
             written = texts(problem.model.pyomo, path)

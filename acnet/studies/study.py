@@ -59,6 +59,7 @@ _LATER_FIELDS = {
     **legs.BUS_FIELDS,
     **legs.SOURCE_FIELDS,
 }
+NO_BOUND = "There is no bound: the plan is checked, but nothing shows how far it is from the best."
 _PACKAGES = ("acnet", "pyomo", "highspy", "pyscipopt", "casadi", "numpy", "scipy", "pandapower")
 
 
@@ -185,6 +186,8 @@ def _why_open(run: Run, answer: Incumbent) -> list[str]:
         return []
     if answer.objective is None or answer.closed(run.gap) or run.interrupted:
         return []
+    if run.case.unbalanced and answer.bound is None and options.model == "exact":
+        return [" ".join(filter(None, (NO_BOUND, answer.why_open)))]
     reason = answer.why_open or run.why_ended()
     return [reason] if reason and not any(WITHIN_AIM in note for note in run.notes) else []
 

@@ -24,6 +24,7 @@ from acnet.formulations.derive import formulate
 from acnet.formulations.registry import formulation_named
 from acnet.model import elastic
 from acnet.model.build import Model, Values
+from acnet.model.decisions import without_voltages
 from acnet.verify import check
 from acnet.verify.binding import limits_met
 from acnet.verify.findings import BALANCE
@@ -55,8 +56,6 @@ def explain(run: Run, *, proven: bool, amended: bool = False) -> Explanation:
     `amended` says that the study's model had constraints beyond those of its case.
     """
     model = run.options.model
-    if run.case.unbalanced:
-        return Explanation([], [_PROVEN if proven else _UNPROVEN])
     if not formulation_named(model).is_bound:
         doubt = f"The {model} model is an approximation, so the real network may have a plan."
         return Explanation([], [doubt if proven else _UNPROVEN])
@@ -149,6 +148,8 @@ class _Elastic(Problem):
         with self.run.checking():
             plans = self.target.plans(x)
             verdict = check(self.cases[0], plans[0])
+            if self.target.compiled.program.jumps and any(v.kind in _UNPHYSICAL for v in verdict.violations):
+                verdict = check(self.cases[0], without_voltages(plans[0]), balance=True)  # as `Problem` does
         wrong = next((v.message for v in verdict.violations if v.kind in _UNPHYSICAL), None)
         return wrong or Incumbent(self.target.value(x), plans=plans, verdicts=[verdict])
 
