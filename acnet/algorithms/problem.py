@@ -370,7 +370,7 @@ class Problem:
                 return Incumbent(target.compiled.objective_at(x), plans=plans, verdicts=verdicts)
             found = self.checked(plans)
             if isinstance(found, str) and self.plain and target.compiled.program.jumps:
-                # Beside a jump the same set points have two power flows, and the check's is the one that counts.
+                # Beside a jump the same set points can have two power flows. The check's is what counts.
                 found = self.checked(list(map(without_voltages, plans)), balance=True)
                 plans = plans if isinstance(found, str) else found.plans
         if isinstance(found, str):

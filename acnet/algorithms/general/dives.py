@@ -106,10 +106,15 @@ class Dive(PrimalHeuristics):
         tangents, whole = program.linearized(at, _REACH), program.integer
         distance = nearest(program, near, self._columns.flows)
         pull = _PULL * max(abs(program.value(near)), 1.0)
-        for lower, upper in ((distance.lower, distance.upper), (np.ceil(tangents.lower), np.floor(tangents.upper))):
+        for lower, upper in (
+            (distance.lower, distance.upper),
+            (np.ceil(tangents.lower), np.floor(tangents.upper)),
+        ):
             lower, upper = np.where(whole, lower, tangents.lower), np.where(whole, upper, tangents.upper)
             milp = replace(tangents, lower=lower, upper=upper)
-            milp = milp.with_cost(program.cost + pull * distance.cost, program.offset + pull * distance.offset)
+            milp = milp.with_cost(
+                program.cost + pull * distance.cost, program.offset + pull * distance.offset
+            )
             job = self.steps.job(milp, near, self._patience, gap=_TANGENT_GAP)
             last = self.steps.solve(self.run.options.model, HIGHS, job, "integers chosen on the tangents")
             if last.outcome != "infeasible":

@@ -35,9 +35,8 @@ def _dive(steps: Steps) -> None:
 
 
 def _objection_to_moves(steps: Steps) -> str | None:
-    if not steps.worth_moving or steps.problem.x is None:
-        return "no dive has left a plan to improve"
-    return "the user's solver takes their place" if steps.named else None
+    has_plan = steps.worth_moving and steps.problem.x is not None
+    return None if has_plan else "no dive has left a plan to improve"
 
 
 def _move(steps: Steps) -> None:
@@ -48,4 +47,6 @@ def _move(steps: Steps) -> None:
 
 
 DIVE = on_the_model("a dive from the relaxed integers", _objection_to_dive, _dive, share=0.6)
-MOVES = on_the_model("switches, taps, banks and sites, moved one or two at a time", _objection_to_moves, _move, 0.4)
+MOVES = on_the_model(
+    "switches, taps, banks and sites, moved one or two at a time", _objection_to_moves, _move, 0.4
+)
