@@ -50,6 +50,19 @@ class Bus(Record):
             return [(phase, self.neutral or GROUND) for phase in phases]
         return [(a, b) for a, b in ((1, 2), (2, 3), (3, 1)) if a in phases and b in phases]
 
+    def node_id(self, node: int) -> str:
+        """By which plans and results name one of its nodes."""
+        return f"{self.id}.{node}"
+
+    def letter(self, node: int) -> str:
+        """A phase's letter, or n for the neutral. Any other node keeps its number."""
+        return "n" if node == self.neutral else "abc"[node - 1] if node in PHASES else str(node)
+
+    def service(self, phase: int) -> str:
+        """Where a phase's limited voltage lies, in words."""
+        following = f"phases {self.letter(phase)} and {self.letter(phase % 3 + 1)}"
+        return f"phase {self.letter(phase)}" if self.grounded else following
+
     def faults(self) -> Iterator[str]:
         yield from super().faults()
         if GROUND in self.nodes or len(set(self.nodes)) < len(self.nodes):

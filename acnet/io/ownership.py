@@ -35,7 +35,7 @@ def own_files(folder: Path) -> set[str]:
         except InputError:
             tables = {}
         listed = {f"{name}.csv" for name, table in tables.items() if _heads(folder / f"{name}.csv", table)}
-        listed |= {NETWORK} if "bus.csv" in listed else set()
+        listed |= {NETWORK} if "bus.csv" in listed and "node.csv" not in listed else set()
     tables_now = (name for name in listed if name.endswith(".csv") and (folder / name).is_file())
     # Every table of elements has this column, so one without it is the user's own.
     kept = {

@@ -9,7 +9,8 @@ import numpy as np
 
 from acnet.case.case import Case
 from acnet.case.devices import ExternalGrid, GasLoad, GasSupply, HeatDump, HeatLoad, HeatStore, Load, Trade
-from acnet.case.grid import Grid
+from acnet.case.grid import Branch, Grid
+from acnet.case.record import Id
 from acnet.graph import distances
 from acnet.io.idle import IdleKeys
 
@@ -43,7 +44,8 @@ def _overload(case: Case, grid: Grid) -> Iterator[str]:
     if not loads or not grid.branches:
         return
     supplied = {device.buses[0] for device in case.devices if device.buses and hasattr(device, "max_s_mva")}
-    impedances = ((math.hypot(b.r_pu, b.x_pu), b.from_bus, b.to_bus) for b in grid.branches)
+    levels = {bus.id: bus.vn_kv or 1.0 for bus in grid.buses}
+    impedances = ((_impedance_pu(b, levels, grid.base_mva), b.from_bus, b.to_bus) for b in grid.branches)
     reach = distances(impedances, supplied | {source.bus for source in grid.sources})
     ratios = [4 * reach[bus] * mw / grid.base_mva for bus, mw in loads if mw > 0 and reach.get(bus)]
     if ratios and (median(ratios) > 1 or max(ratios) > 20):
@@ -51,6 +53,14 @@ def _overload(case: Case, grid: Grid) -> Iterator[str]:
             f"The loads add up to {sum(mw for _, mw in loads):,.1f} MW, far more than the branches "
             "can carry. Check the units: kW given as MW, or ohms given as per unit?"
         )
+
+
+def _impedance_pu(branch: Branch, vn_kv: dict[Id, float], base_mva: float) -> float:
+    """In an unbalanced grid, that of a line's first conductor. A transformer there counts as none."""
+    if own := branch.conductors:
+        ohms = math.hypot(*(matrix[0][0] for matrix in (own.r_ohm, own.x_ohm) if matrix))
+        return ohms * base_mva / vn_kv[branch.from_bus] ** 2
+    return math.hypot(branch.r_pu, branch.x_pu)
 
 
 def _peak(profile: float | tuple[float, ...]) -> float:

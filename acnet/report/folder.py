@@ -24,7 +24,7 @@ def save(outcome: Outcome, folder: Path) -> list[Path]:
     }
     if not isinstance(outcome, Points):
         result, case = results[0], results[0]._case
-        if case.grid and case.periods == 1 and len(result._solutions) == 1:
+        if case.grid and not case.unbalanced and case.periods == 1 and len(result._solutions) == 1:
             from acnet.io.formats.pandapower import solution_json
 
             texts[NETWORK] = solution_json(case, result._solutions[0].state, result._net)

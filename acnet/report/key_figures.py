@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from acnet.case.devices import Shunt
 from acnet.case.period_names import in_period
 from acnet.case.record import Array, Id
 from acnet.errors import listing
@@ -112,6 +113,27 @@ def _when(result: Result, scenario: int, t: int) -> str:
     return when + f" {'of' if when else 'in'} scenario {scenario + 1}" * (len(result._solutions) > 1)
 
 
+def setting_lines(result: Result) -> Iterator[tuple[str, str]]:
+    """The taps and banks that a plan moves on an unbalanced grid, unless a switching sequence lists them."""
+    case = result._case
+    if not (case.grid and case.unbalanced and len(result._solutions) == 1) or result.details.get("sequence"):
+        return
+    state = result._solutions[0].state
+    for label, table, column, standing in (
+        ("Taps", "branch", "tap_position", {b.id: b.tap_position for b in case.grid.branches if b.taps}),
+        ("Bank steps", "shunt", "step", {s.name: s.step for s in case.of(Shunt) if s.controllable}),
+    ):
+        moved = []
+        for name, stands in standing.items():
+            values = state.get(table, {}).get(name, {}).get(column)
+            if values is not None and stands is not None and (np.abs(values - stands) > 0).any():
+                low, high = np.nanmin(values), np.nanmax(values)
+                to = f"to {low:g}" if low == high else f"to between {low:g} and {high:g}"
+                moved.append(f"{name} from {stands:g} {to}")
+        if moved:
+            yield label, listing(moved, 6)
+
+
 def extremes(result: Result) -> Iterator[tuple[str, str]]:
     yield from _voltages(result)
     if found := _extreme(result, "branch", "loading_percent", -1):
@@ -127,12 +149,17 @@ def _voltages(result: Result) -> Iterator[tuple[str, str]]:
     if grid is None or len(grid.buses) < 2:
         return
     star_points = frozenset(bus.id for bus in grid.buses if bus.internal)
-    lowest, highest = (_extreme(result, "bus", "vm_pu", sign, star_points) for sign in (1, -1))
-    if lowest and highest:
-        yield "Lowest voltage", "{:.4f} pu at bus {}{}".format(*lowest)
-        # Voltages that only fall from a source at 1 pu have no highest that is worth a line.
-        if round(highest[0], 4) != 1:
-            yield "Highest voltage", "{:.4f} pu at bus {}{}".format(*highest)
+    table, column = ("node", "service_vm_pu") if grid.unbalanced else ("bus", "vm_pu")
+    phases = {bus.node_id(k): f"{bus.id}, {bus.service(k)}" for bus in grid.buses for k in bus.phases}
+    for label, sign in (("Lowest voltage", 1), ("Highest voltage", -1)):
+        if found := _extreme(result, table, column, sign, star_points):
+            vm, place, when = found
+            # Voltages that only fall from a source at 1 pu have no highest that is worth a line.
+            if sign == 1 or round(vm, 4) != 1:
+                where = phases[str(place)] + "," * bool(when) if phases else place
+                yield label, f"{vm:.4f} pu at bus {where}{when}"
+    if grid.unbalanced and (found := _extreme(result, "bus", "unbalance_percent", -1, star_points)):
+        yield "Highest unbalance", "{:.2f}% at bus {}{}".format(*found)
 
 
 def _extreme(

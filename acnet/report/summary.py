@@ -7,7 +7,7 @@ from typing import Any
 from acnet.case.period_names import period_label
 from acnet.errors import listing
 from acnet.report.hosting import describe_hosting
-from acnet.report.key_figures import extremes, forgone_lines
+from acnet.report.key_figures import extremes, forgone_lines, setting_lines
 from acnet.report.outages import describe_outages, step_lines
 from acnet.report.series import describe_points, describe_reproduction, describe_validation
 from acnet.report.users_grid import on_users_grid
@@ -170,6 +170,7 @@ def _single(result: Result) -> str:
         *robust_lines(result),
         *site_lines(result),
         *_switching(result),
+        *setting_lines(result),
         *extremes(result),
         *_verdict(result),
     ]

@@ -32,7 +32,8 @@ def _of_result(result: Any) -> Any:
         "branches": tuple(branch for branch in grid.branches if branch.id not in links),
         "sources": tuple(source for source in grid.sources if source.bus not in added),
     }
-    gone = {"bus": added, "branch": links}
+    nodes = {bus.node_id(node) for bus in grid.buses if bus.id in added for node in bus.nodes}
+    gone = {"bus": added, "node": nodes, "branch": links}
     solutions = [
         replace(
             solution,

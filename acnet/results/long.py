@@ -43,7 +43,8 @@ def summaries(result: Solved) -> dict[str, Rows]:
     totals = {"period": np.arange(1, periods + 1)}
     for name, kind, column, combine in (
         ("min_vm_pu", "bus", "vm_pu", np.fmin),
-        ("max_vm_pu", "bus", "vm_pu", np.fmax),
+        ("max_vm_pu", "bus", "highest_vm_pu" if result._case.unbalanced else "vm_pu", np.fmax),
+        ("max_unbalance_percent", "bus", "unbalance_percent", np.fmax),
         ("max_loading_percent", "branch", "loading_percent", np.fmax),
         ("loss_kw", "branch", "loss_kw", np.add),
         *((f"{kind}_p_mw", kind, "p_mw", np.add) for kind in state if kind not in NETWORK_TABLES),

@@ -72,6 +72,9 @@ def _elements(case: Case, kind: str, rows: dict[Id, dict[str, Array]]) -> pd.Dat
 def _descriptions(case: Case, kind: str, ids: list[Id]) -> dict[str, list[Any]]:
     """The names and ends of network elements, where they have any."""
     grid, gas = case.grid, case.gas
+    if grid and kind == "node":
+        places = {bus.node_id(node): (bus.id, bus.letter(node)) for bus in grid.buses for node in bus.nodes}
+        return {key: [places[str(node)][k] for node in ids] for k, key in enumerate(("bus", "phase"))}
     records: Sequence[Any] = ()
     if grid and kind in ("bus", "branch"):
         records = grid.buses if kind == "bus" else grid.branches

@@ -100,7 +100,7 @@ def _files_of(study: str, case: Case) -> list[str]:
     tables |= {"bus", "branch"} if case.grid else set()
     tables |= {"node"} if case.unbalanced else set()
     tables |= {"gas_node", *(arc.kind for arc in case.gas.arcs)} if case.gas else set()
-    network = [NETWORK] if case.grid and case.periods == 1 else []
+    network = [NETWORK] if case.grid and not case.unbalanced and case.periods == 1 else []
     return [FILE, REPORT, *(f"{name}.csv" for name in sorted(tables)), *network]
 
 

@@ -14,7 +14,7 @@ from acnet.errors import choices, hint
 from acnet.io.branch_names import BranchNames
 from acnet.io.parsing import units
 from acnet.io.parsing.text import shown, snake, squeeze
-from acnet.io.parsing.values import Names, Numbers, flag
+from acnet.io.parsing.values import Names, Numbers, flag, label
 from acnet.verify.columns import NETWORK_COLUMNS, DeviceColumns
 
 # "switch" is no table of a Plan: a grid's real switches set the state of their branches.
@@ -52,6 +52,12 @@ class Column(NamedTuple):
                 raise ValueError(f"{shown(cell)} is not a state; write closed, open or active") from None
             number = float(flag(cell))
         return 1 - number if self.inverted else number
+
+
+class BusNode(NamedTuple):
+    bus: Id
+    phase: str
+    name: None = None
 
 
 class Target(NamedTuple):
@@ -120,6 +126,18 @@ class Vocabulary:
                     keys[member.name].append(key)
             found[table] = Names(table, keys), dict(keys)
         return found
+
+    @cached_property
+    def _nodes(self) -> dict[tuple[Id, str], Id]:
+        return {(node.bus, node.phase): key for key, node in self.members.get("node", {}).items()}
+
+    def node(self, bus: str, phase: object) -> str:
+        """The id of a bus's node, from its letter or its number. Raises ValueError."""
+        key, word = self._ids["bus"].find(bus), str(label(phase)).casefold()
+        found = self._nodes.get((key, word), f"{key}.{word}")
+        if found not in self.members["node"]:
+            raise ValueError(f"bus {key} has no phase {shown(phase)}")
+        return str(found)
 
     def _within(self, table: str | None, word: str) -> list[tuple[str, Id]]:
         if table == "switch" and table not in self.members:
@@ -208,6 +226,8 @@ def _members(case: Case) -> Iterator[tuple[str, Id, Any]]:
         yield from (("branch", branch.id, branch) for branch in case.grid.branches)
         yield from (("switch", s.id, s) for branch in case.grid.branches for s in branch.switches)
         yield from (("bus", bus.id, bus) for bus in case.grid.buses)
+        nodes = ((bus, node) for bus in case.grid.buses for node in bus.nodes)
+        yield from (("node", bus.node_id(k), BusNode(bus.id, bus.letter(k))) for bus, k in nodes)
     if case.gas:
         yield from ((arc.kind, arc.id, arc) for arc in case.gas.arcs)
         yield from (("gas_node", node.id, node) for node in case.gas.nodes)

@@ -25,7 +25,7 @@ _PLACES = ("bus", "gas_node", "node", "unit")
 _QUANTITIES = ("quantity", "variable", "attribute", "set_point", "parameter", "column")
 _TABLES = ("table", "kind", "type", "element_type")
 _DESCRIPTIVE = ("from_bus", "to_bus", "from_node", "to_node", "heat_node", "vn_kv", "scenario", "index")
-_LABELS = {squeeze(name) for name in (*_ELEMENTS, *_PLACES, *_TABLES, *_DESCRIPTIVE, "load")}
+_LABELS = {squeeze(name) for name in (*_ELEMENTS, *_PLACES, *_TABLES, *_DESCRIPTIVE, "load", "phase")}
 _NO_ELEMENT = "needs a column element, to say whose set points these are"
 KNOWN_HEADINGS = _LABELS | {squeeze(name) for name in (*HEADINGS, *_QUANTITIES, "value", "closed", "on")}
 
@@ -47,6 +47,10 @@ class PlanTable:
         self.table, self.case, self.words, self.reader = table, case, words, reader
         self.kind, self.own = kind, own
         self.element = table.heading(*[kind] if kind in _PLACES else (), *_ELEMENTS, *KINDS, *_PLACES)
+        # A spreadsheet turns a node's id such as 1.2 into a number or a date, but leaves its bus and phase.
+        by_phase = case.unbalanced and table.heading("bus") and table_named(self.element) in ("bus", "node")
+        self.phase = table.heading("phase") if by_phase else None
+        self.element = table.heading("bus") if self.phase else self.element
         self.value = table.heading("value") if self.element else None
         self.quantity = table.heading(*_QUANTITIES) if self.element else None
         self.times = [h for name in HEADINGS if (h := table.heading(name)) and self._tells_time(name)]
@@ -114,11 +118,15 @@ class PlanTable:
                 self.reader.fail(f"{self.table.origin.name}: unknown column {heading}")
             headings = [str(self.value)]
         rows, kinds = self.table.entries(), self.table.heading(*_TABLES)
-        series = [tuple(row.get(h or "") for h in (element, kinds, self.quantity)) for row in rows]
+        series = [
+            tuple(row.get(h or "") for h in (element, kinds, self.quantity, self.phase)) for row in rows
+        ]
         for row, period in zip(rows, self._periods(series), strict=True):
             with self.reader.at(row.at(element)):
                 word = _word(row[element])
                 kind = self._kind(word, element, row.get(kinds or ""))
+                if self.phase and not blank(row[self.phase]):
+                    word, kind = self.words.node(word, row[self.phase]), "node"
                 if not self.words.elements(word, kind):
                     raise ValueError(self.words.no_element(word, kind))
                 for heading in across or headings:
@@ -138,6 +146,8 @@ class PlanTable:
     def _kind(self, word: str, element: str, stated: object) -> str | None:
         """The table of a row's element: as the row says, or else its heading, or else the file's name."""
         named = table_named(element)
+        if named == "node" and not self.case.unbalanced:  # it is a bus, or a node of the gas network
+            named = None
         if not blank(stated):
             # A branch's own kind is such as transformer.
             if named or self.kind == "branch" or squeeze(str(stated)) == "transformer":

@@ -49,6 +49,7 @@ class Graph:
     readings: dict[str, Array] = field(default_factory=dict)  # of the edges, by "Flow: {} MW"
     scale: tuple[float, float] | None = None
     times: Sequence[str] = ()  # of the periods, if the case has any
+    parts: dict[str, Array] = field(default_factory=dict)  # of each node's value, by name, for its hover
 
     def chart(self, name: str, title: str, caption: str, period: int = 0) -> Chart:
         periods, places = self.values.shape[1], np.concatenate([self.placement.places, self._middles])
@@ -171,6 +172,9 @@ class Graph:
             yield {"type": "scatter"}
         values = numbers(self.values[:, t], 5)
         said = ["none" if x is None else f"{x:g} {self.words[2]}" for x in values]
+        for name, part in self.parts.items():
+            for k in np.flatnonzero(~np.isnan(part[:, t])).tolist():
+                said[k] += f"<br>{name}: {part[k, t]:.4f}"
         yield {
             "type": "scatter",
             "customdata": said,

@@ -31,9 +31,8 @@ from acnet.report.figures.chart import (
     worst_period,
 )  # fmt: skip
 from acnet.report.figures.graph import Graph, Mask, Style
+from acnet.report.figures.phases import MOST_MARKERS, PhaseVoltages, distance_axis, unbalance
 from acnet.report.figures.placement import Link, Placement, depths, forest, place
-
-_MOST_MARKERS = 2_000
 
 
 def charts(shown: Shown, compare: bool) -> Iterator[Chart]:
@@ -47,6 +46,7 @@ def charts(shown: Shown, compare: bool) -> Iterator[Chart]:
         yield drawing.profile()
         if shown.case.periods > 1:
             yield drawing.range_by_period()
+        yield from unbalance(grid, shown, drawing.depth(shown))
     yield from drawing.price_map()
 
 
@@ -126,8 +126,17 @@ class _Drawing:
         """Whether there are so many loops that lines between the buses' voltages would be a tangle."""
         return self._closed(self.after)[:, self.period].sum() > 1.1 * len(self.grid.buses) + 5
 
+    @cached_property
+    def phases(self) -> PhaseVoltages | None:
+        return PhaseVoltages(self.grid, self.after) if self.grid.unbalanced else None
+
     def voltages(self, shown: Shown) -> Array:
+        """In an unbalanced grid, the lowest of each bus."""
         return shown.column("bus", (bus.id for bus in self.grid.buses), "vm_pu")
+
+    def depth(self, shown: Shown) -> Array:
+        links = self._links(self._closed(shown)[:, self.period])
+        return depths(*forest(len(self.grid.buses), links, self.roots(shown)))
 
     def _links(self, chosen: Mask) -> list[Link]:
         return [self.links[k] for k in np.flatnonzero(chosen)]
@@ -146,6 +155,7 @@ class _Drawing:
 
     def maps(self) -> Iterator[Chart]:
         how = "Point at a bus or a branch for its values, and drag to zoom." + self._unfed(self.after)
+        how += " A bus has the colour of its lowest phase." * self.grid.unbalanced
         if self.before:
             caption = "The power flow before any switching, on the same colour scale as the next figure."
             caption += self._unfed(self.before)
@@ -168,7 +178,8 @@ class _Drawing:
         known = values[np.isfinite(values)]
         # A few buses beside a substation take far more than the rest, and would flatten the colours.
         scale = (0.0, float(np.quantile(known, 0.9, method="higher"))) if len(known) else None
-        graph = replace(self._graph(self.after), words=("Bus", quantity, "kW"), values=values, scale=scale)
+        words = "Bus", quantity, "kW"
+        graph = replace(self._graph(self.after), words=words, values=values, scale=scale, parts={})
         chart = graph.chart(name, title, caption, self.period)
         return replace(
             chart,
@@ -182,7 +193,7 @@ class _Drawing:
         if np.isnan(prices).all():
             return
         words = "Bus", "Price", f"{self.after.case.currency}/MWh"
-        graph = replace(self._graph(self.after), words=words, values=prices, scale=None)
+        graph = replace(self._graph(self.after), words=words, values=prices, scale=None, parts={})
         widest = int(np.argmax(np.nan_to_num(np.fmax.reduce(prices) - np.fmin.reduce(prices))))
         caption = "What one more MWh of demand would cost at each bus, with all on/off decisions held."
         yield graph.chart("price_map", "Nodal prices", caption, widest)
@@ -194,12 +205,13 @@ class _Drawing:
         both = np.array([self.voltages(one) for one in (self.before, self.after) if one])
         columns = {"Loading: {}%": "loading_percent", "Flow: {} MW": "p_from_mw", "Loss: {} kW": "loss_kw"}
         readings = {label: self._branches(shown, column) for label, column in columns.items()}
+        readings["Neutral: {} A"] = 1e3 * self._branches(shown, "neutral_ka")
         return Graph(
             self.placement,
             self.grid.buses,
             self.grid.branches,
             self.links,
-            ("Bus", "Voltage", "pu"),
+            ("Bus", "Lowest voltage" if self.phases else "Voltage", "pu"),
             self.voltages(shown),
             self.roots(shown),
             self._broken(shown),
@@ -208,6 +220,7 @@ class _Drawing:
             {label: values for label, values in readings.items() if not np.isnan(values).all()},
             None if np.isnan(both).all() else (float(np.nanmin(both)), float(np.nanmax(both))),
             times=self.after.case.starts,
+            parts=PhaseVoltages(self.grid, shown).by_bus() if self.phases else {},
         )
 
     def _styles(self, shown: Shown) -> Iterator[Style]:
@@ -236,31 +249,39 @@ class _Drawing:
     def profile(self) -> Chart:
         data = list(self._along(self.before, "As it stands", GREY)) if self.before else []
         data += self._along(self.after, "After switching" if self.before else "Bus", BLUE)
-        reach = max(x for trace in data for x in trace["x"] if x is not None)
-        layout = {
-            "xaxis": axis(
-                "Distance from the source", "branches", zeroline=False, dtick=1 if reach < 12 else None
-            ),
-            "yaxis": axis("Voltage", "pu"),
-        }
+        reach = max((x for trace in data for x in trace["x"] if x is not None), default=1)
+        layout = {"xaxis": distance_axis(reach), "yaxis": axis("Voltage", "pu")}
         why = "the most violations" if self.faults.any() else "the lowest voltage"
         when = in_period(self.after.case, self.period + 1)
         when += f", which has {why}" * bool(when)
-        many = len(self.grid.buses) > _MOST_MARKERS
-        which = f"The {_MOST_MARKERS:,} buses farthest from 1 pu" if many else "Every bus"
+        which = f"The {MOST_MARKERS:,} buses farthest from 1 pu"
+        if self.phases:
+            many = len(self.phases.places) > MOST_MARKERS
+            which = (
+                "Each phase of every bus" + f", with the {MOST_MARKERS:,} farthest from 1 pu marked" * many
+            )
+        elif len(self.grid.buses) <= MOST_MARKERS:
+            which = "Every bus"
         caption = f"{which}{when}." + " A line is a closed branch." * (not self.meshed and not when)
+        caption += self.phases.remark() if self.phases else ""
         title = "Voltage by distance from the source" if self.meshed else "Voltage along the feeders"
         data += self._limits([0, reach])
         return Chart("voltage", title, caption, data, layout, half=bool(when))
 
     def _along(self, shown: Shown, name: str, color: str) -> Iterator[Spec]:
-        links, vm = self._links(self._closed(shown)[:, self.period]), self.voltages(shown)[:, self.period]
-        depth, few = depths(*forest(len(vm), links, self.roots(shown))), len(vm) <= 150
+        closed, depth = self._closed(shown)[:, self.period], self.depth(shown)
+        if self.phases:
+            before = shown is not self.after
+            phases = PhaseVoltages(self.grid, shown) if before else self.phases
+            yield from phases.along(depth, None if self.meshed else closed, self.period, before)
+            return
+        links, vm = self._links(closed), self.voltages(shown)[:, self.period]
+        few = len(vm) <= 150
         path = np.array([(a, b, -1) for a, b in links if not self.meshed], dtype=int).ravel()
         line = {"color": color, "width": 1.5 if few else 0.7}
         group: Spec = {"legendgroup": name, "showlegend": False, "hoverinfo": "skip"}
         yield scatter(name, np.r_[depth, np.nan][path], np.r_[vm, np.nan][path].round(5), line=line, **group)
-        chosen = np.argsort(-np.abs(vm - 1))[:_MOST_MARKERS]
+        chosen = np.argsort(-np.abs(vm - 1))[:MOST_MARKERS]
         buses = [self.grid.buses[k] for k in chosen]
         yield scatter(name, depth[chosen], vm[chosen].round(5), "markers", legendgroup=name) | {
             "marker": {
@@ -274,7 +295,7 @@ class _Drawing:
 
     def _limits(self, ends: list[float]) -> Iterator[Spec]:
         """The limits that most buses have, unless they are so far off that they would flatten the rest."""
-        vm = self.voltages(self.after)
+        vm = self.phases.vm if self.phases else self.voltages(self.after)
         for name, key, nearest, dash in (
             ("lower limit", "min_vm_pu", np.nanmin(vm), "dash"),
             ("upper limit", "max_vm_pu", np.nanmax(vm), "dot"),
@@ -292,9 +313,8 @@ class _Drawing:
         data = [
             scatter("Highest", periods, np.fmax.reduce(vm), line={"color": GREY}),
             scatter("Lowest", periods, np.fmin.reduce(vm), line={"color": BLUE}, **band),
-            *self._limits([1, case.periods]),
         ]
+        data = [*(self.phases.ranges() if self.phases else data), *self._limits([1, case.periods])]
+        caption = "The range over all buses" + (", for each phase." if self.phases else ".")
         layout = {"xaxis": period_axis(case), "yaxis": axis("Voltage", "pu"), "hovermode": "x"}
-        return Chart(
-            "voltage_range", "Voltage by period", "The range over all buses.", data, layout, half=True
-        )
+        return Chart("voltage_range", "Voltage by period", caption, data, layout, half=True)

@@ -12,7 +12,7 @@ from acnet.case.plan import Violation
 from acnet.errors import listing
 from acnet.io.stored import members
 from acnet.report import hosting
-from acnet.report.key_figures import extremes, forgone_lines
+from acnet.report.key_figures import extremes, forgone_lines, setting_lines
 from acnet.report.outages import outage_table, reached, step_remark, step_words
 from acnet.report.page.verdict import MOST_NAMED, switches
 from acnet.report.summary import robust_lines, stochastic_lines
@@ -76,7 +76,8 @@ def _yes(value: bool) -> str:
 
 
 def _single(result: Result) -> Iterator[HtmlTable]:
-    lines = [*forgone_lines(result), *stochastic_lines(result), *robust_lines(result), *extremes(result)]
+    lines = [*forgone_lines(result), *stochastic_lines(result), *robust_lines(result)]
+    lines += [*setting_lines(result), *extremes(result)]
     yield HtmlTable("Key figures", (), "ll", lines)
     if result.study == "hosting":
         head, cells = hosting.table(result, _NONE)

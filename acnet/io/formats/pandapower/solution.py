@@ -36,6 +36,8 @@ def solution_json(case: Case, state: Plan, net: Net = None) -> str:
     """
     if case.grid is None:
         raise InputError(f"{case.name}: has no power grid to write as a pandapower network")
+    if case.unbalanced:
+        raise InputError(f"{case.name}: an unbalanced grid cannot be written as a pandapower network")
     try:
         return _json(case, state, net)
     except _NoRow as cause:
