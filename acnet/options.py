@@ -42,7 +42,7 @@ class Options:
             str,
             "MODEL",
             "exact (default), soc, sdp, polyhedral, lindistflow, taylor, lpac, piecewise, shams, dc, "
-            "copperplate.",
+            "copperplate, balanced.",
         ),
     )
     accuracy: float = _option(

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 FEASIBLE = 1e-5  # on the scaled rows. It guards what the check does not know, such as a user's constraint
 NO_PRICES = "There are no prices, as the time did not suffice to find them at an optimal dispatch."
+EQUIVALENT = "balanced"  # the one model that is another case, and no formulation
 BALANCED_ONLY = "it is for balanced grids"
 _PRICE_SHARE = 0.1  # of the time limit
 T = TypeVar("T")
@@ -348,6 +349,8 @@ class Problem:
 
     def priced(self) -> Incumbent:
         """The incumbent, with its prices if it is a plan of least cost."""
+        if self.run.options.model == EQUIVALENT:  # it comes with the prices of its own case
+            return self.incumbent
         if self.run.objective is COST and self.incumbent.objective is not None:
             if reader := self.read_prices():
                 self.incumbent.prices = reader.prices()

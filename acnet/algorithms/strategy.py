@@ -14,6 +14,7 @@ from acnet.algorithms.problem import Advice, Algorithm, Problem
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.run import NO_TIME_TO_BUILD
 from acnet.algorithms.unbalanced.algorithm import PHASE_SEARCH
+from acnet.algorithms.unbalanced.balanced_equivalent import balanced_equivalent
 from acnet.algorithms.unbalanced.switching import topology_search
 
 
@@ -40,9 +41,11 @@ LINEARIZATION_POINT = Algorithm(
 )
 
 TOPOLOGY_SEARCH = topology_search(lambda problem: solve(problem))
+BALANCED_EQUIVALENT = balanced_equivalent(lambda problem: solve(problem))
 
 # These need no model of the grid.
 FAST_SEARCHES = [
+    BALANCED_EQUIVALENT,
     FEEDER_SEARCH,
     RADIAL_SEARCH,
     TOPOLOGY_SEARCH,

@@ -46,6 +46,8 @@ class Derived:
     def plans(self, x: Array) -> list[Plan]:
         self.compiled.load(x)
         plans = [scenario.plan(self.formulation.magnitude) for scenario in self.model.scenarios]
+        for scenario, plan in enumerate(plans):
+            self.formulation.add_claims(scenario, plan)
         gas = self.model.scenarios[0].system.case.gas
         for plan, node in product(plans, gas.nodes if gas else ()):
             row, limits = plan["gas_node"][node.id], (node.min_pressure_bar, node.max_pressure_bar)

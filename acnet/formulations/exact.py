@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pyomo.core as pyo
 
+from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.formulations.rectangular import Rectangular
 from acnet.model import relations as rel
@@ -78,6 +79,9 @@ class Exact(BlockBuilder):
     def magnitude(self, voltage: rel.Voltage) -> float:
         """The voltage in per unit that the solved model stands for."""
         return math.sqrt(max(voltage.w.value, 0.0))
+
+    def add_claims(self, scenario: int, plan: Plan) -> None:
+        """Add to a scenario's plan what the solved model stands for, but has no variables for."""
 
     def pressure(self, squared: Array, low: float, high: float) -> Array:
         """The pressures that the solved model stands for, at a node with these limits."""

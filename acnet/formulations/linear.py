@@ -1,12 +1,17 @@
 """Linear approximations. None is a bound. Costs keep the polyhedral model's planes."""
 
 import math
+from itertools import chain
 
 from pyomo.core.expr.visitor import identify_variables, replace_expressions
 
+from acnet.case.plan import Plan
+from acnet.formulations.linear_phases import LinearPhases, add_flows, read_outside
 from acnet.formulations.polyhedral import Polyhedral
 from acnet.model import relations as rel
 from acnet.model.block import Expr, is_number, limit, span
+from acnet.model.build import Model
+from acnet.multiphase.lindistflow import NoLoad
 
 _IDLE = 1e-4  # of a pipe's range. The tangent at a smaller flow is flat, and would tie its ends' pressures
 
@@ -19,6 +24,25 @@ class LinDistFlow(Polyhedral):
 
     def start(self) -> None:
         self._held: dict[int, rel.BranchFlow] = {}
+        self._phases: list[list[LinearPhases]] = []  # of an unbalanced grid, by scenario and period
+
+    def unbalanced_flow(self, flow: rel.UnbalancedFlow) -> None:
+        self.tick()
+        if flow.period == 0:
+            self._phases.append([])
+        own = self._phases[-1]
+        flat = own[0].flat if own else NoLoad(flow.network, flow.legs, flow.limits)
+        own.append(LinearPhases(self, flow, flat, self._solved))
+
+    def finish(self, model: Model) -> None:
+        read = read_outside(model, self.pyomo) if self._phases else set()
+        for period in chain.from_iterable(self._phases):
+            self.tick()
+            period.write(read)
+
+    def add_claims(self, scenario: int, plan: Plan) -> None:
+        if self._phases:
+            add_flows(self._phases[scenario], plan)
 
     def operating_point(self, f: rel.BranchFlow) -> tuple[float, float, float]:
         """p, q and w_from at the reference point. A branch that is open there starts flat."""
@@ -54,8 +78,11 @@ class LinDistFlow(Polyhedral):
 
     def objective(self, expression: Expr) -> Expr:
         """With the currents held, every plan would lose the same. So the loss is taken as r (p² + q²) / w."""
-        flows = [self._held[id(v)] for v in identify_variables(expression) if id(v) in self._held]
+        used = [id(variable) for variable in identify_variables(expression)]
+        flows = [self._held[one] for one in used if one in self._held]
         estimates = {id(f.current_squared): self.estimated_current(f) for f in flows if f.r > 0}
+        periods = {id(period.flow.loss): period for period in chain.from_iterable(self._phases)}
+        estimates |= {one: periods[one].estimated_loss() for one in used if one in periods}
         return replace_expressions(expression, estimates) if estimates else expression
 
     def estimated_current(self, f: rel.BranchFlow) -> Expr:

@@ -16,6 +16,22 @@ from acnet.model.build import Model
 
 Rule = Callable[[Any], Any]
 _REPLACEABLE = ("branch_current", "voltage_drop", "angle", "circle", "weymouth", "square")
+
+
+class Balanced(Exact):
+    """The balanced equivalent of an unbalanced case. That is solved as a case, so this only names it."""
+
+    name = "balanced"
+    is_bound = False
+
+    @classmethod
+    def takes_unbalanced(cls) -> bool:
+        return True
+
+    def start(self) -> None:
+        raise InputError("the model balanced is another case, and no formulation of this one")
+
+
 MODELS: dict[str, type[Exact]] = {
     formulation.name: formulation
     for formulation in (
@@ -30,6 +46,7 @@ MODELS: dict[str, type[Exact]] = {
         Lpac,
         Piecewise,
         Shams,
+        Balanced,
     )
 }
 BOUNDING: list[type[Exact]] = [Soc]  # the strongest first
@@ -47,7 +64,7 @@ def register_model(name: str, base: str = "lindistflow", **rules: Rule) -> None:
         **rules: A function for each relation that is replaced. It takes one such relation, and returns a
             linear or cone constraint, a list of them, or None to drop the relation.
     """
-    bases = [known for known in _BUILT_IN if known != "exact"]
+    bases = [known for known in _BUILT_IN if known not in ("exact", Balanced.name)]
     problems = [] if base in bases else [f"there is no base {base!r}: use one of {', '.join(bases)}"]
     if not isinstance(name, str) or not name or name in _BUILT_IN or set(name) & set(", "):
         problems.append(f"a model needs a name of its own, with no comma or space, not {name!r}")

@@ -173,8 +173,26 @@ def _rows(exact: Result, models: list[Result]) -> Iterator[tuple[str, Callable[[
                 yield "  in period", _error(quantity, lambda e: str(e["period"]))
             if times := exact._case.starts:
                 yield "  from", _error(quantity, lambda e: times[e["period"] - 1])
+        if quantity == "voltage":
+            yield from _phase_rows(models)
     yield "Not tight", lambda r: _NONE if (c := r.details["slack_counts"]) is None else str(sum(c.values()))
     yield "Time, s", shared("seconds")
+
+
+def _phase_rows(models: list[Result]) -> Iterator[tuple[str, Callable[[Result], str]]]:
+    """Of an unbalanced grid: the largest error on each phase, and the lowest voltage of all."""
+
+    def largest(phase: str) -> Callable[[Result], str]:
+        return lambda r: next((_small(row["max"]) for row in rows[r] if row["phase"] == phase), _NONE)
+
+    def lowest(column: str) -> Callable[[Result], str]:
+        return lambda r: f"{min(row[column] for row in rows[r]):.4f}" if rows[r] else _NONE
+
+    rows = {result: result.details.get("phase_errors", []) for result in models}
+    for phase in dict.fromkeys(row["phase"] for own in rows.values() for row in own):
+        yield f"  on phase {phase}", largest(phase)
+    yield "Lowest voltage claimed, pu", lowest("lowest_claimed")
+    yield "  real", lowest("lowest_real")
 
 
 def assumed_at_fault(result: Result) -> list[dict[str, Any]]:

@@ -23,6 +23,7 @@ class Pair:
     elements: list[str]
     claimed: Array
     real: Array
+    phases: tuple[str, ...] = ()  # of each element, for the voltages of an unbalanced grid
 
     def errors(self) -> dict[str, Any] | None:
         error = self.claimed - self.real
@@ -56,6 +57,9 @@ def pairs(case: Case, claimed: Plan, real: Plan) -> Iterator[Pair]:
         ("flow", "MW", "branch", "p_from_mw", lambda row: row["p_from_mw"]),
         ("loss", "kW", "branch", "p_to_mw", lambda row: 1e3 * (row["p_from_mw"] + row["p_to_mw"])),
     ]
+    if case.unbalanced:
+        yield from _phase_voltages(case, claimed, real)
+        del readers[0]
     if gas := case.gas:
         shown = np.vectorize(gas.shown)
         readers.append(
@@ -73,6 +77,39 @@ def pairs(case: Case, claimed: Plan, real: Plan) -> Iterator[Pair]:
             yield Pair(quantity, unit, [f"{table.replace('_', ' ')} {name}" for name in names], said, true)
 
 
+def _phase_voltages(case: Case, claimed: Plan, real: Plan) -> Iterator[Pair]:
+    """Each voltage that is limited: a phase's, or in a three-wire section that between two."""
+    assert case.grid
+    places = [
+        (bus.id, node, "".join("abc"[end - 1] for end in pair[: 2 - bus.grounded]))
+        for bus in case.grid.buses
+        for pair in bus.limited
+        if "service_vm_pu" in claimed.get("node", {}).get(node := bus.node_id(pair[0]), ())
+    ]
+    if places:
+        said, true = (
+            np.array([plan["node"][node]["service_vm_pu"] for _, node, _ in places])
+            for plan in (claimed, real)
+        )
+        elements = [f"bus {bus} phase {phase}" for bus, _, phase in places]
+        yield Pair("voltage", "pu", elements, said, true, tuple(phase for *_, phase in places))
+
+
+def phase_errors(compared: Sequence[Pair]) -> list[dict[str, Any]]:
+    """For each phase, the errors in its voltages, and its lowest voltage as claimed and as it really is."""
+    rows = []
+    for pair in compared:
+        for phase in sorted(set(pair.phases), key=lambda name: (len(name), name)):
+            own = [k for k, name in enumerate(pair.phases) if name == phase]
+            part = Pair(
+                pair.quantity, pair.unit, [pair.elements[k] for k in own], pair.claimed[own], pair.real[own]
+            )
+            if errors := part.errors():
+                lowest = {"lowest_claimed": np.nanmin(part.claimed), "lowest_real": np.nanmin(part.real)}
+                rows.append({"phase": phase, **errors, **lowest})
+    return rows
+
+
 def price_pairs(case: Case, claimed: Plan, exact: Plan) -> Iterator[Pair]:
     """A model's nodal prices beside those of the exact answer."""
     for quantity, table, column, unit in (
@@ -80,7 +117,9 @@ def price_pairs(case: Case, claimed: Plan, exact: Plan) -> Iterator[Pair]:
         ("gas price", "gas_node", "price_per_m3", "m³"),
         ("heat price", "heat_node", "price_per_mwh", "MWh"),
     ):
-        if names := [name for name in claimed.get(table, {}) if name in exact.get(table, {})]:
+        names = [name for name in claimed.get(table, {}) if name in exact.get(table, {})]
+        # A model that prices only the sources of an unbalanced grid would seem to have no error.
+        if names and not (case.unbalanced and len(names) < len(exact[table]) / 2):
             said, true = (
                 np.array([plan[table][name][column] for name in names]) for plan in (claimed, exact)
             )
@@ -99,14 +138,17 @@ def joined(scenarios: Sequence[Sequence[Pair]]) -> list[Pair]:
             [f"{element}, scenario {k}" for k, pair in enumerate(own, 1) for element in pair.elements],
             np.vstack([pair.claimed for pair in own]),
             np.vstack([pair.real for pair in own]),
+            tuple(phase for pair in own for phase in pair.phases),
         )
         for own in zip(*scenarios, strict=True)
     ]
 
 
 def claimed_loss_kw(case: Case, claimed: Plan) -> float | None:
-    """The mean over the periods. A model with no flows has no loss."""
+    """The mean over the periods. A balanced model with no flows has no loss."""
     if case.grid is None:
+        return None
+    if case.unbalanced and not any("p_to_mw" in row for row in claimed.get("branch", {}).values()):
         return None
     rows = (claimed.get("branch", {}).get(b.id, {}) for b in case.grid.branches if b.kind != "equivalent")
     return 1e3 * float(sum(np.mean(row.get("p_from_mw", 0.0) + row.get("p_to_mw", 0.0)) for row in rows))

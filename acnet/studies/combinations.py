@@ -157,6 +157,16 @@ def _unbalanced_models(_: Request) -> str:
     return f"Use {listing([name for name, model in MODELS.items() if model.takes_unbalanced()])}."
 
 
+def _needs_formulation(r: Request) -> str:
+    things = UNCERTAINTY, BEST, EXPORT, PARETO, RESTORATION, OWN_MODEL
+    return listing([thing.called(r) for thing in things if thing.found(r)])
+
+
+def _switches(r: Request) -> bool:
+    branches = r.case.grid.branches if r.case.grid and r.case.switching else ()
+    return r.study == "reconfigure" or _restores(r) or any(branch.switchable for branch in branches)
+
+
 def _dc_lines(r: Request) -> str:
     return listing([line.label for line in r.case.of(DcLine)])
 
@@ -200,6 +210,7 @@ PROVE = Thing("`--prove`", lambda r: r.options.prove)
 SWITCHING_COST = Thing("`--switching-cost`", lambda r: r.own.get("switching_cost") is not None)
 CANDIDATE = Thing("a candidate", _candidates)
 RESTORATION = Thing("a restoration", _restores)
+EQUIVALENT = Thing("the model `balanced`", lambda r: "balanced" in r.models)
 UNBALANCED = Thing("an unbalanced grid", lambda r: r.case.unbalanced)
 
 REFUSED = (
@@ -357,6 +368,35 @@ REFUSED = (
         UNBALANCED,
         "Its equations have one voltage for each bus.",
         _unbalanced_models,
+    ),
+    Pair(
+        EQUIVALENT,
+        Thing("a balanced grid", lambda r: not r.case.unbalanced),
+        "Such a grid is its own balanced equivalent.",
+        "Name another model, or read the grid with its phases.",
+    ),
+    Pair(
+        EQUIVALENT,
+        Thing(
+            "`--method`, `--best`, `--export`, `pareto`, a restoration or your own model", _needs_formulation
+        ),
+        "The balanced equivalent is another case, and no formulation of this case's model.",
+        "Use lindistflow or the exact model.",
+    ),
+    Pair(
+        Thing("`--warm-start balanced`", lambda r: r.options.warm_start == "balanced"),
+        Thing("any study", lambda r: r.study),
+        "The balanced equivalent is another case, so its answer is no point of this case's model.",
+        "Use --warm-start lindistflow.",
+    ),
+    Pair(
+        Thing(
+            "the model `lindistflow`",
+            lambda r: r.case.unbalanced and "lindistflow" in (*r.models, r.options.warm_start),
+        ),
+        Thing("an unbalanced grid whose switches are decisions", _switches),
+        "Its voltages are linear about those that one topology has at no load.",
+        "Use the exact model or balanced, or leave the switches as they stand.",
     ),
     Pair(
         Thing("a `dc_line`", _dc_lines),

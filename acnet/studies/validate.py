@@ -18,7 +18,15 @@ from acnet.formulations.registry import MODELS, formulation_named
 from acnet.model.layout import Layout
 from acnet.options import Options
 from acnet.results import Result, Validation
-from acnet.results.comparison import COMPARED, broken_limits, claimed_loss_kw, joined, pairs, price_pairs
+from acnet.results.comparison import (
+    COMPARED,
+    broken_limits,
+    claimed_loss_kw,
+    joined,
+    pairs,
+    phase_errors,
+    price_pairs,
+)
 from acnet.studies.assessment import details as stochastic_details
 from acnet.studies.combinations import refusals
 from acnet.studies.solve import robust_result
@@ -60,7 +68,7 @@ def _by_default(run: Run, names: list[str]) -> list[str]:
     """One paper's own model must be asked for, and some models are another's without pipes or loops."""
     grid, gas = run.case.grid, run.case.gas
     idle = {"shams", *([] if gas and gas.pipes else ["piecewise"])}
-    idle |= set() if grid and Layout.of(grid, run.case.switching).looped else {"sdp"}
+    idle |= set() if grid and (grid.unbalanced or Layout.of(grid, run.case.switching).looped) else {"sdp"}
     idle |= {name for name in names if any(refusals("validate", run.options, run.case, models=[name]))}
     return [name for name in names if name not in idle]
 
@@ -96,10 +104,11 @@ def _in_the_real_network(trial: Trial, reference: Reference) -> dict[str, Any]:
     violations = [
         replace(v, scenario=s) for s, one in zip(numbers, verdicts, strict=True) for v in one.violations
     ]
-    losses = [claimed_loss_kw(case, plan) or 0.0 for plan in plans]
-    return {
+    losses = [loss for plan in plans if (loss := claimed_loss_kw(case, plan)) is not None]
+    by_phase = {"phase_errors": phase_errors(compared)} if case.unbalanced else {}
+    return by_phase | {
         "real_objective": trial.real,
-        "claimed_loss_kw": float(np.dot(reference.probabilities, losses)) if plans and case.grid else None,
+        "claimed_loss_kw": float(np.dot(reference.probabilities, losses)) if losses else None,
         "errors": dict.fromkeys(COMPARED) | {pair.quantity: pair.errors() for pair in compared},
         "broken_limits": broken_limits(violations),
         "compared": [row for pair in compared for row in pair.rows()],

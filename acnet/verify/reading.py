@@ -77,10 +77,6 @@ class Given:
             return np.full(self.periods, np.nan)
 
 
-def node_id(bus: Id, node: int) -> str:
-    return f"{bus}.{node}"
-
-
 def _ids(case: Case, table: str) -> Iterable[Id]:
     if table in KINDS:
         return (device.name for device in case.devices if device.kind == table)
@@ -89,7 +85,7 @@ def _ids(case: Case, table: str) -> Iterable[Id]:
             (e.id for e in (case.grid.buses if table == "bus" else case.grid.branches)) if case.grid else ()
         )
     if table == "node":
-        return (node_id(bus.id, node) for bus in case.grid.buses for node in bus.nodes) if case.grid else ()
+        return (bus.node_id(node) for bus in case.grid.buses for node in bus.nodes) if case.grid else ()
     if case.gas is None:
         return ()
     if table == "gas_node":

@@ -224,6 +224,20 @@ def _models(outcome: Validation) -> Iterator[HtmlTable]:
         rows,
     )
     rows = [
+        [
+            r.model,
+            row["phase"],
+            _error(row),
+            f"{row['rms']:.3g}",
+            f"{row['lowest_claimed']:.4f}",
+            f"{row['lowest_real']:.4f}",
+        ]
+        for r in models
+        for row in r.details.get("phase_errors", ())
+    ]
+    head = ["Model", "Phase", "Largest error (pu)", "RMS (pu)", "Lowest claimed (pu)", "Lowest real (pu)"]
+    yield HtmlTable("Voltage errors by phase", head, "lllrrr", rows)
+    rows = [
         [r.model, f"{row['count']:,}", row["message"]] for r in models for row in r.details["broken_limits"]
     ]
     yield HtmlTable("Broken limits", ["Model", "Count", "The worst of its kind"], "lrl", rows)

@@ -30,6 +30,7 @@ class PhaseTopology(Topology):
     def __init__(self, grid: Grid, switching: Switching | None, given: Given, found: Findings) -> None:
         self.wiring = wiring_of(grid)
         self.dark = np.zeros((self.wiring.nodes.stop, given.periods), dtype=bool)
+        self._whole = np.ones(given.periods)
         super().__init__(grid, switching, given, found)
 
     @property
@@ -45,6 +46,8 @@ class PhaseTopology(Topology):
     def supply(self, device: Device) -> tuple[Array, bool]:
         if not isinstance(device, OnBus):
             return super().supply(device)
+        if not self._has_dark_phase[self.index[device.bus]]:
+            return self._whole, True
         ends = self._ends(device)
         fed = ~self.dark[ends].any(axis=1)
         return fed.mean(axis=0), bool(fed.any() or not self._never_fed[ends].any(axis=1).all())
@@ -56,6 +59,11 @@ class PhaseTopology(Topology):
 
     def _dark(self, closed: Array) -> Array:
         return np.append(False, self.wiring.is_phase & ~self.wiring.reached(closed))
+
+    @cached_property
+    def _has_dark_phase(self) -> Array:
+        """By bus, in any period."""
+        return np.logical_or.reduceat(self.dark[self.wiring.nodes].any(axis=1), self.wiring.first_node)
 
     @cached_property
     def _never_fed(self) -> Array:
@@ -79,11 +87,15 @@ class PhaseTopology(Topology):
         w = self.wiring
         if not (lost := self._dark_now & np.append(False, fed[w.node_bus])).any():
             return
-        wanted = ~self._dark(self.standing[:, 0])
+        lost &= ~self._never_fed
+        wanted, touched = (
+            ~self._dark(self.standing[:, 0]),
+            {self.bus_ids[k] for k in w.node_bus[lost[w.nodes]]},
+        )
         for device in self.found.case.of(OnBus):
-            if not vars(device).get("candidate"):
+            if device.bus in touched and not vars(device).get("candidate"):
                 wanted[self._ends(device)] = True
-        lost = (lost & wanted & ~self._never_fed)[w.nodes]
+        lost = (lost & wanted)[w.nodes]
         for phase in PHASES:
             if buses := [self.bus_ids[k] for k in w.node_bus[lost & (w.node_number == phase)]]:
                 text = f"no source feeds {phase_name(phase)} of bus {listing(buses, 30)}"

@@ -40,7 +40,8 @@ class Iteration:
         extra = np.where(is_voltage, _LEAK_SHARE * own + _LEAST_LEAK, -_IDEAL_PU * (own == 0))
         extra[circuit.wiring.source_currents] *= -1
         self.regular = circuit.matrix + sparse.diags_array(extra)
-        self.typical = (typical * legs.passive)[:, None]
+        # Where a wye may float, its own admittance is all that holds its voltages to the ground.
+        self.typical = np.where(legs.passive, typical, np.abs(typical) * legs.may_float)[:, None]
         self.factors = _factored(self.regular + self._at_nodes(self.typical))
         self.start = self.factors.solve(circuit.emf)
 

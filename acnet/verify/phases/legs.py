@@ -104,6 +104,7 @@ class Legs:
         table = np.array(rows, dtype=float).reshape(-1, 12).T
         self.port, self.bus, plus, minus, self.passive, count = table[:6].astype(int)
         self.ends, self._share = np.array([plus, minus]), 1 / count[:, None]
+        self.may_float = (minus == EARTH) & ~wiring.grounded[plus - 1]
         self.rules = Rules(*table[7:, :, None])
         # From x, each leg's voltage in its own per unit. The transpose takes its current from the nodes.
         weights = np.outer([1, -1], wiring.bus_kv[self.bus] / table[6]) * (self.ends != EARTH)

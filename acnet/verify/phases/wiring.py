@@ -17,7 +17,7 @@ from acnet.case.grid import Grid
 from acnet.case.phases import GROUND, PHASES, Conductors, Matrix
 from acnet.case.record import Array
 from acnet.verify.graph import parts
-from acnet.verify.reading import attribute, node_id
+from acnet.verify.reading import attribute
 
 EARTH = 0  # the place of the ground among the voltages
 _WOUND = 1e-6  # a weaker coupling between the two ends of a branch is no winding
@@ -67,7 +67,7 @@ class Wiring:
     def _read_nodes(self, grid: Grid) -> None:
         """`nodes` picks them from the voltages, whose first is the ground's."""
         nodes = [(bus.id, node) for bus in grid.buses for node in bus.nodes]
-        self.node_ids = [node_id(*node) for node in nodes]
+        self.node_ids = [bus.node_id(node) for bus in grid.buses for node in bus.nodes]
         self.nodes = slice(1, 1 + len(nodes))
         self.place = {node: k for k, node in enumerate(nodes, start=1)}
         self.place |= {(bus.id, GROUND): EARTH for bus in grid.buses}

@@ -1,0 +1,290 @@
+"""The balanced equivalent of an unbalanced case: what it would be if a bus's phases shared its load evenly.
+
+Every bus keeps the pattern of phasors that it has at no load, so one voltage describes it. A line with n of
+the three phases then has 3/n times their impedance, and regulators side by side become one, with one tap.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from acnet.case.case import Case
+from acnet.case.devices import KINDS, DemandResponse, Device, Load, OnBus, Shunt
+from acnet.case.grid import Branch, Bus, Grid, Source, Tap
+from acnet.case.legs import BUS_FIELDS, DEVICE_FIELDS, SOURCE_FIELDS
+from acnet.case.phases import GROUND, complex_matrix
+from acnet.case.plan import Plan
+from acnet.case.record import Array, Id, as_profile
+from acnet.multiphase.flow import Flow
+from acnet.multiphase.legs import Legs
+from acnet.multiphase.network import Network, Wiring
+
+_UNLIMITED = {"min_vm_pu": 0.5, "max_vm_pu": 1.5}
+_FLOWS = ("p_from_mw", "p_to_mw")
+_JUMPER_OHM = 1e-6
+_DEAD = 0.1  # pu at no load
+
+
+class Equivalent:
+    """`case` is balanced, and has the same devices, buses and switches by the same names."""
+
+    def __init__(self, case: Case) -> None:
+        self.wiring = wiring = Wiring(case)
+        self._grid, self._legs = wiring.grid, Legs(wiring)
+        self._pattern = _no_load_pattern(wiring)
+        self._banks = _banks(self._grid.branches)
+        self._scale: dict[str, float] = {}  # by load, its power at 1 pu in the equivalent over its own
+        buses = [
+            bus.model_copy(update=BUS_FIELDS | ({} if bus.limited else _UNLIMITED))
+            for bus in self._grid.buses
+        ]
+        branches, sources, moved = [self._branch(bank) for bank in self._banks], [], {}
+        for source in self._grid.sources:
+            if z := self._source_impedance(source):
+                moved[source.bus] = name = f"source {source.bus}"
+                buses.append(Bus(id=name, vn_kv=wiring.buses[source.bus].vn_kv, internal=True, **_UNLIMITED))
+                ends = {"from_bus": name, "to_bus": source.bus}
+                branches.append(Branch(id=name, kind="equivalent", **ends, r_pu=z.real, x_pu=z.imag))
+            sources.append(
+                source.model_copy(update=SOURCE_FIELDS | {"bus": moved.get(source.bus, source.bus)})
+            )
+        parts = {"buses": tuple(buses), "branches": tuple(branches), "sources": tuple(sources)}
+        changes = {
+            "grid": Grid(base_mva=self._grid.base_mva, **parts),
+            "devices": tuple(self._devices(moved)),
+        }
+        self.case = case.model_copy(update=changes)
+
+    def plan(self, state: Plan) -> Plan:
+        """A state of the equivalent, as a plan for the unbalanced case with all that it claims."""
+        plan = {table: dict(rows) for table, rows in state.items()}
+        for name, scale in self._scale.items():
+            if "shed_mw" in (row := plan["load"][name]):
+                plan["load"][name] = row | {"shed_mw": row["shed_mw"] / scale}
+        for kind in KINDS.keys() & plan.keys():  # a voltage that is held is the source's
+            plan[kind] = {
+                name: {c: v for c, v in row.items() if c != "vm_pu"} for name, row in plan[kind].items()
+            }
+        vm = {bus.id: state["bus"][bus.id]["vm_pu"] for bus in self._grid.buses if bus.limited}
+        plan["bus"] = {bus: {"vm_pu": values} for bus, values in vm.items()}
+        limited = ((bus, node) for bus in self._grid.buses for node, _ in bus.limited)
+        plan["node"] = {bus.node_id(node): {"service_vm_pu": vm[bus.id]} for bus, node in limited}
+        plan["branch"] = {}
+        for bank in self._banks:
+            row = state["branch"][bank[0].id]
+            for branch in bank:
+                flows = [row[name] / len(bank) for name in _FLOWS]
+                own = dict(
+                    zip(_FLOWS, flows if branch.from_bus == bank[0].from_bus else flows[::-1], strict=True)
+                )
+                if branch.taps:  # regulators with no position in common stay as they stand
+                    standing = np.full(
+                        self.case.periods, branch.tap_position or branch.taps[0].position, float
+                    )
+                    own["tap_position"] = row.get("tap_position", standing)
+                plan["branch"][branch.id] = own | {"closed": row["closed"]}
+        return plan
+
+    def _at(self, bus: Id, nodes: Sequence[int]) -> Array:
+        return self._pattern[[self.wiring.column(bus, node) for node in nodes]]
+
+    def _currents(self, bus: Id, nodes: Sequence[int]) -> Array:
+        """In these conductors, for a power of 1 at 1 pu. A neutral returns what the phases leave."""
+        own, v = self.wiring.buses[bus], self._at(bus, nodes)
+        is_phase = np.isin(nodes, own.phases)
+        current = np.where(is_phase, v, 0.0)
+        if not is_phase.all():
+            current[~is_phase] = -current.sum() / np.count_nonzero(~is_phase)
+        elif not own.grounded and len(nodes) > 1:
+            current -= current.mean()
+        carried = np.vdot(v, current).real
+        return current / carried if carried > _DEAD**2 else 0 * current
+
+    def _per_unit(self, bus: Id) -> float:
+        """The ohms that are 1 pu, where a phase has all of the base power."""
+        return self.wiring.kv(bus) ** 2 / self._grid.base_mva
+
+    def _source_impedance(self, source: Source) -> complex:
+        current = self._currents(source.bus, self.wiring.buses[source.bus].phases)
+        ohms = np.vdot(current, complex_matrix(source.r_ohm, source.x_ohm, len(current)) @ current)
+        return complex(ohms / self._per_unit(source.bus))
+
+    def _branch(self, bank: list[Branch]) -> Branch:
+        first = bank[0]
+        own, changes = first.conductors, self._ratings(bank) | {"conductors": None, "taps": ()}
+        assert own
+        if len(bank) == 1 and own.in_series:
+            return first.model_copy(update=changes | self._line(first))
+        tapped = [{tap.position: tap.ratio for tap in branch.taps} for branch in bank]
+        changes |= self._transformer(bank, [branch.ratio for branch in bank]) | {"tap_position": None}
+        if common := sorted(set.intersection(*(set(taps) for taps in tapped if taps)) if any(tapped) else ()):
+            circuits = {
+                k: self._transformer(
+                    bank, [taps.get(k, b.ratio) for b, taps in zip(bank, tapped, strict=True)]
+                )
+                for k in common
+            }
+            mean = np.mean([branch.tap_position or 0 for branch in bank if branch.taps])
+            position = min(common, key=lambda k: abs(k - mean))
+            taps = tuple(Tap(position=k, **circuit) for k, circuit in circuits.items())
+            changes |= circuits[position] | {"taps": taps, "tap_position": position}
+        if len(bank) > 1:
+            changes |= {"kind": "transformer", "switchable": all(branch.switchable for branch in bank)}
+        return first.model_copy(update=changes)
+
+    def _ratings(self, bank: list[Branch]) -> dict[str, Any]:
+        """The balanced current at which the most loaded conductor is at its limit."""
+        ratings = {}
+        for side in ("from", "to"):
+            most = _limits_at(bank, bus := getattr(bank[0], f"{side}_bus"))
+            shares = 3 * np.abs(self._currents(bus, list(most)))
+            limit = min(
+                (i / share for i, share in zip(most.values(), shares, strict=True) if share), default=math.inf
+            )
+            ratings[f"max_i_{side}_pu"] = float(limit) if limit < math.inf else None
+        return ratings
+
+    def _line(self, branch: Branch) -> dict[str, float]:
+        own, base = branch.conductors, self._per_unit(branch.to_bus)
+        assert own
+        current, count = self._currents(branch.from_bus, own.from_nodes), len(own.from_nodes)
+        v, admittance = self._at(branch.from_bus, own.from_nodes), own.admittance
+        near, far = (base * np.vdot(v, admittance[k : k + count, k : k + count] @ v) for k in (0, count))
+        ratio = self.wiring.kv(branch.to_bus) / self.wiring.kv(branch.from_bus)
+        return _circuit(np.vdot(current, own.impedance @ current) / base, near, far, ratio)
+
+    def _transformer(self, bank: list[Branch], ratios: Sequence[float]) -> dict[str, float]:
+        """From two trials, as on a test bench: one with no load, and one with a balanced current."""
+        ends = bank[0].from_bus, bank[0].to_bus
+        nodes = [list(_limits_at(bank, bus)) for bus in ends]
+        places = [(bus, node) for bus, own in zip(ends, nodes, strict=True) for node in own]
+        y = _nodal_admittance(bank, ratios, places)
+        kv = np.array([self.wiring.kv(bus) for bus, _ in places])
+        y, count = y * np.outer(kv, kv) / self._grid.base_mva, len(nodes[0])
+        given, wanted = self._at(ends[0], nodes[0]), self._currents(ends[1], nodes[1])
+        inverse = np.linalg.pinv(y[count:, count:], rcond=1e-12)
+        free = -inverse @ y[count:, :count] @ given
+        gain = abs(np.vdot(wanted, free)) or 1.0
+        drawn = np.vdot(given, y[:count] @ np.append(given, free))
+        # Windings with no path to the ground take back all the current that they deliver.
+        if np.abs(y[count:, count:].sum(axis=1)).max() < 1e-4 * np.abs(y[count:, count:]).max():
+            wanted = wanted - wanted.mean()
+        return _circuit(np.vdot(wanted, inverse @ wanted), drawn / gain**2, 0j, 1 / gain)
+
+    def _devices(self, moved: dict[Id, str]) -> Iterator[Device]:
+        """A load keeps the power that its legs draw near the voltages that they have as the case stands."""
+        legs, case = self._legs, self.wiring.case
+        k = np.abs(legs.voltage[:, : len(self.wiring.nodes)] @ self._pattern[:-1])  # a leg's voltage at 1 pu
+        mean = legs.drawn({}).mean(axis=0)
+        u = np.abs(legs.voltage @ Flow(Network(self.wiring), legs, mean).solve(mean))
+        u, k = np.where(u > _DEAD, u, 1.0), np.where(k > _DEAD, k, 1.0)
+        value, slope, bend = (legs.curves.at(u, order) for order in range(3))
+        # By part and device: the terms of a parabola in the bus's voltage.
+        terms = value - slope * u + bend / 2 * u**2, (slope - bend * u) * k, bend / 2 * k**2
+        power, current, impedance = (
+            np.array([np.bincount(legs.device, part * legs.share) for part in term]) for term in terms
+        )
+        whole, shifted = power + current + impedance, {shift.load for shift in case.of(DemandResponse)}
+        for device in case.devices:
+            if not isinstance(device, OnBus):
+                yield device
+                continue
+            changes: dict[str, Any] = {
+                key: idle for key, idle in DEVICE_FIELDS.items() if key in vars(device)
+            }
+            if (n := legs.number.get(device.name)) is None:
+                changes["bus"] = moved.get(device.bus, device.bus)
+            elif isinstance(device, Load | Shunt) and device.name not in shifted:
+                for part, (name, key) in enumerate((("p", "p_mw"), ("q", "q_mvar"))):
+                    changes[key] = as_profile(np.multiply(getattr(device, key), whole[part, n]))
+                    for letter, term in (
+                        (("i", current), ("z", impedance)) if isinstance(device, Load) else ()
+                    ):
+                        changes[f"const_{letter}_{name}_share"] = round(
+                            float(term[part, n] / whole[part, n]), 12
+                        )
+                if isinstance(device, Load):
+                    self._scale[device.name] = whole[0, n]
+            yield device.model_copy(update=changes)
+
+
+def _circuit(z: complex, near: complex, far: complex, ratio: float) -> dict[str, float]:
+    values = {"r_pu": z.real, "x_pu": z.imag, "g_from_pu": near.real, "b_from_pu": near.imag}
+    values |= {"g_to_pu": far.real, "b_to_pu": far.imag, "ratio": ratio}
+    return {key: round(float(value), 14) for key, value in values.items()}
+
+
+def _banks(branches: Sequence[Branch]) -> list[list[Branch]]:
+    """Each branch alone, but for transformers side by side and the jumpers beside them."""
+    beside: dict[Any, list[Branch]] = defaultdict(list)
+    for branch in branches:
+        beside[frozenset((branch.from_bus, branch.to_bus)) if branch.closed else branch.id].append(branch)
+    banks = []
+    for group in beside.values():
+        are_lines = all(branch.conductors and branch.conductors.in_series for branch in group)
+        banks += [[branch] for branch in group] if are_lines else [group]
+    return banks
+
+
+def _ends(branch: Branch) -> list[tuple[Id, tuple[int, ...], float | None]]:
+    """Each end's bus, its nodes and its limit on the current."""
+    own = branch.conductors
+    assert own
+    return [
+        (branch.from_bus, own.from_nodes, branch.max_i_from_pu),
+        (branch.to_bus, own.to_nodes, branch.max_i_to_pu),
+    ]
+
+
+def _limits_at(bank: list[Branch], bus: Id) -> dict[int, float]:
+    """The nodes that a bank touches at one of its buses, each with the most current that it carries there."""
+    most: dict[int, float] = defaultdict(float)
+    for end, nodes, rating in (end for branch in bank for end in _ends(branch)):
+        for node in sorted({*nodes} - {GROUND}) if end == bus else ():
+            most[node] += rating or math.inf
+    return most
+
+
+def _nodal_admittance(bank: list[Branch], ratios: Sequence[float], places: list[tuple[Id, int]]) -> Array:
+    """In siemens, between these nodes."""
+    y = np.zeros((len(places), len(places)), dtype=complex)
+    for branch, ratio in zip(bank, ratios, strict=True):
+        own = branch.conductors
+        assert own
+        terminals = [(bus, node) for bus, nodes, _ in _ends(branch) for node in nodes]
+        turns = [1 / ratio if bus == getattr(branch, f"{own.tap_side}_bus") else 1.0 for bus, _ in terminals]
+        seen = np.array([[terminal == place for place in places] for terminal in terminals]) * np.c_[turns]
+        admittance = own.admittance
+        if own.in_series:  # a jumper, which may have no impedance at all
+            series = np.linalg.inv(own.impedance + _JUMPER_OHM * np.eye(len(own.from_nodes)))
+            admittance = admittance + np.kron([[1, -1], [-1, 1]], series)
+        y += seen.T @ admittance @ seen
+    return y
+
+
+def _no_load_pattern(wiring: Wiring) -> Array:
+    """By node, with the ground last: the phasors at no load, scaled so that each bus is at 1 pu."""
+    branches, count = wiring.grid.branches, len(wiring.nodes)
+    v = np.array([np.exp(-2j * np.pi / 3 * (node - 1)) * (node <= 3) for _, node in wiring.nodes])
+    # A node that is dark as the grid stands takes its phasor from the grid with all switches closed.
+    for closed in (np.ones(len(branches)), None):
+        network = Network(wiring, closed, np.ones(len(branches)))
+        v = np.where(network.fed[:-1], splu(network.matrix).solve(network.held)[:count], v)
+    v = np.append(v, 0.0)
+    for bus in wiring.grid.buses:
+        own = [wiring.column(bus.id, node) for node in bus.nodes]
+        if not bus.grounded and len(bus.phases) > 1:  # it may float
+            v[own] -= v[[wiring.column(bus.id, node) for node in bus.phases]].mean()
+        pairs = bus.limited or [(node, GROUND) for node in bus.phases]
+        sizes = [abs(v[wiring.column(bus.id, a)] - v[wiring.column(bus.id, b)]) for a, b in pairs]
+        if (
+            size := sum(sizes)
+            / max(len(sizes), 1)
+            / (math.sqrt(3) if bus.limited and not bus.grounded else 1)
+        ) > _DEAD:
+            v[own] /= size
+    return v
