@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from acnet.case.origin import Origin
 from acnet.case.phases import GROUND, PHASES, Conductors, Leg, Matrix, Node, shape_faults
 from acnet.case.record import Id, NonNegative, Positive, Record
 
@@ -219,6 +220,8 @@ class Grid(Record):
     """Its lines, transformers and bus couplers."""
     sources: tuple[Source, ...]
     """The buses that fix the voltage angle, of which there must be at least one."""
+    origin: Origin | None = Field(default=None, repr=False)
+    """Set by acnet: how its parts belong to the OpenDSS script that it was read from."""
 
     @property
     def unbalanced(self) -> bool:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 REPORT, NETWORK = "report.html", "network.json"
+PLAN_SCRIPT, PLAN_ARCHIVE, PLAN_MARK = "plan.dss", "plan-periods.zip", "A plan by acnet"
 _RESULT = re.compile(rb'\W*"format": *\d+,\s*"study": *"\w+",.*"data":', re.DOTALL)
 _PAGE = b'<p class="quiet">acnet \xc2\xb7 '
 
@@ -41,7 +42,15 @@ def own_files(folder: Path) -> set[str]:
     kept = {
         n for n in tables_now if not _holds_plan(n) or b"period" in _content(folder / n).partition(b"\n")[0]
     }
-    return found | kept | {FILE} | (listed & {NETWORK}) | ({ARRAYS} if b'{"array": ' in stored else set())
+    kept |= {file.name for file in folder.glob("plan*.dss") if _is_plan_script(file, listed)}
+    kept |= listed & {NETWORK, PLAN_ARCHIVE}
+    return found | kept | {FILE} | ({ARRAYS} if b'{"array": ' in stored else set())
+
+
+def _is_plan_script(file: Path, listed: set[str]) -> bool:
+    """A copy that the user has kept under another name is the user's."""
+    ours = file.name in listed or re.fullmatch(r"plan(-scenario-\d+)?(-period-\d+)?\.dss", file.name)
+    return bool(ours) and _content(file).startswith(f"! {PLAN_MARK}".encode())
 
 
 def foreign_files(folder: Path, names: Iterable[str]) -> list[str]:

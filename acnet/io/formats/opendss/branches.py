@@ -46,7 +46,7 @@ class Branches:
             for control in circuit.of("regcontrol")
         }
         self.switched = {control.values["switchedobj"].lower() for control in circuit.of("swtcontrol")}
-        self.tapped: dict[str, tuple[str, int]] = {}  # by branch, the transformer and its winding from 1
+        self.tapped: dict[str, int] = {}  # by branch, the winding from 1
 
     def read(self) -> Iterator[Branch]:
         for element in self.circuit.of("line", "reactor", "capacitor", "transformer", "autotrans"):
@@ -195,7 +195,7 @@ class Branches:
         """Positions count from the middle of the range, as the engine's do."""
         own = element.windings[winding]
         ratio, low, high, steps = (float(own[key]) for key in ("tap", "mintap", "maxtap", "numtaps"))
-        self.tapped[branch] = element.path, winding + 1
+        self.tapped[branch] = winding + 1
         if not (steps and high > low):
             self._hold_tap(element, "it has no range")
             return {"ratio": ratio}

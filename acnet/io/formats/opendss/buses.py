@@ -39,25 +39,25 @@ def read_buses(circuit: Circuit, remarks: Remarks) -> dict[str, Bus]:
 
 
 def _nominal_kv(circuit: Circuit, remarks: Remarks) -> dict[str, float]:
-    """The file's bases. The engine guesses them from the voltages, so a bus that is not fed has none."""
-    based = {
-        name: float(f"{data.kv * math.sqrt(3):.12g}")
-        for name, data in circuit.buses.items()
-        if data.kv > 0 and (not circuit.solved or max(map(abs, data.volts.values())) > 1.0)
-    }
-    rated, kv = _spread(circuit, {}), _spread(circuit, based)
+    """The file's bases. The engine picks each by one node's voltage, which misleads it if that is dead."""
+    rated, based = _spread(circuit, {}), {}
     for name, data in circuit.buses.items():
-        if name not in kv:  # no source could ever feed it
-            kv[name] = data.kv * math.sqrt(3) or 1.0
-        elif not data.kv:
+        base, rating = float(f"{data.kv * math.sqrt(3):.12g}"), rated.get(name, 0.0)
+        found = max(map(abs, data.volts.values())) * math.sqrt(3) / 1000 if circuit.solved else rating
+        if found < 0.01 * rating:  # it is not fed
+            continue
+        if not base:
             remarks.note(f"bus {name}", "no voltage base in the file; 1 pu is the rating of what feeds it.")
-        elif not 0.8 < kv[name] / rated.get(name, kv[name]) < 1.25:
-            remarks.note(
-                f"bus {name}",
-                "the file's voltage base is far from the rating of what feeds it, and the voltage limits "
-                "are on that base. Check Set VoltageBases.",
-            )
-    return kv
+        elif _is_near(found, rating) and not (_is_near(found, base) or _is_near(rating, base)):
+            remark = "the engine's voltage base is far from its voltage; 1 pu is the rating of what feeds it."
+            remarks.note(f"bus {name}", remark)
+        else:
+            based[name] = base
+    return dict.fromkeys(circuit.buses, 1.0) | _spread(circuit, based)  # 1 kV where nothing could feed it
+
+
+def _is_near(kv: float, other: float) -> bool:
+    return 0.75 * other < kv < other / 0.75
 
 
 def _spread(circuit: Circuit, known: dict[str, float]) -> dict[str, float]:

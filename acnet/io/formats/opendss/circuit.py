@@ -85,6 +85,8 @@ class Circuit:
     limits: dict[str, float]  # min_vm_pu and max_vm_pu, if the script states them
     files: tuple[Path, ...]
     notes: list[str]
+    frequency_hz: float = 60.0
+    multiplied: bool = False  # whether a multiplier or a year of growth is set
     periods: int = 1
     period_h: float = 1.0
     times: tuple[str, ...] = ()

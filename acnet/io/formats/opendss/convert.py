@@ -16,6 +16,7 @@ from acnet.io.formats.opendss.branches import BASE_MVA, Branches, ohms
 from acnet.io.formats.opendss.buses import read_buses
 from acnet.io.formats.opendss.circuit import Choice, Circuit, Remarks
 from acnet.io.formats.opendss.devices import Devices
+from acnet.io.formats.opendss.origin import origin_of
 
 _MOVABLE = {
     "taps": ("transformer", "autotrans"),
@@ -42,13 +43,14 @@ def to_case(
         buses = read_buses(circuit, remarks)
         branch_reader = Branches(circuit, buses, remarks, taps, ratings)
         device_reader = Devices(circuit, buses, remarks, shunts, inverters)
-        branches, devices = list(branch_reader.read()), list(device_reader.read())
+        branches, owned = list(branch_reader.read()), list(device_reader.read())
         sources = dict(_sources(circuit, buses, branches, remarks))
     except ValidationError as error:
         first = error.errors()[0]
         place = " ".join([error.title.lower(), *map(str, first["loc"][:1])])
         raise InputError(f"{circuit.master}: it gives a {place} that cannot be: {first['msg']}") from None
     remarks.stop_if_wrong()
+    devices = [device for device, _ in owned]
     if taps and not any(branch.taps for branch in branches):
         raise InputError(f"taps: {circuit.master} has no regulator whose tap can move; name a transformer")
     if shunts and not any(isinstance(device, Shunt) and device.controllable for device in devices):
@@ -57,7 +59,11 @@ def to_case(
         raise InputError(f"inverters: {circuit.master} has no PV system, generator or storage")
     supplies: list[Device] = [ExternalGrid(name=name, bus=source.bus) for name, source in sources.items()]
     grid = Grid(
-        base_mva=BASE_MVA, buses=tuple(buses.values()), branches=tuple(branches), sources=(*sources.values(),)
+        base_mva=BASE_MVA,
+        buses=tuple(buses.values()),
+        branches=tuple(branches),
+        sources=tuple(sources.values()),
+        origin=origin_of(circuit, branches, branch_reader.tapped, sources, owned),
     )
     return Case(
         name=circuit.name,

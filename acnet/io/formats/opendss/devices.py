@@ -15,6 +15,10 @@ from acnet.io.formats.opendss.circuit import Choice, Circuit, Element, Remarks, 
 
 Fields = dict[str, Any]
 _IMPEDANCE = {"const_z_p_share": 1.0, "const_z_q_share": 1.0}
+_FLOATS = (
+    "in wye where nothing else is grounded, so the power flow has several solutions, which differ in the "
+    "voltages to the ground there. The engine may find another. With conn=delta there is one."
+)
 _NO_UPPER_EDGE = 10.0
 _HIGHEST_CUTOFF = 0.88  # the engine fades a load out over 0.02 pu, and 0.9 pu is the usual limit
 
@@ -39,9 +43,8 @@ class Devices:
     ) -> None:
         self.circuit, self.buses, self.remarks = circuit, buses, remarks
         self.shunts, self.inverters = shunts, inverters
-        self.owner: dict[str, Element] = {}  # by the name of a device
 
-    def read(self) -> Iterator[Device]:
+    def read(self) -> Iterator[tuple[Device, Element]]:
         makers = {"load": self._load, "generator": self._generator, "pvsystem": self._pv}
         makers["storage"] = self._storage
         for element in self.circuit.elements:
@@ -57,8 +60,7 @@ class Devices:
             except _NotModelled as error:
                 self.remarks.refuse(element, str(error))
                 continue
-            self.owner |= {device.name: element for device in made}
-            yield from made
+            yield from ((device, element) for device in made)
 
     def _parts(self, element: Element) -> Iterator[tuple[Fields, float]]:
         """Where each device of an element is, and its share of the power. One leg each, if need be."""
@@ -74,6 +76,9 @@ class Devices:
         legs = list(zip(nodes[: element.phases], returns, strict=False))
         kv = element.number("kv") / (1 if element.in_delta or element.phases == 1 else math.sqrt(3))
         shared = {"bus": bus.id, "leg_kv": kv}
+        floats = not bus.grounded and GROUND in returns and len(legs) > 1
+        if floats and element.kva and element.values["model"] != "2":
+            self.remarks.note(element.id, _FLOATS)
         if whole := connection(legs, bus):
             yield {"name": element.id, **shared, **whole}, 1.0
             return

@@ -120,6 +120,9 @@ class Engine:
         limits |= {"max_vm_pu": settings.NormVmaxpu} if "normvmaxpu" in options else {}
         files, notes = tuple(self.script.files), self.script.notes() + self.notes
         circuit = Circuit(master, self.circuit.Name, buses, elements, solved, limits, files, notes)
+        solution = self.circuit.Solution
+        circuit.frequency_hz = solution.Frequency
+        circuit.multiplied = (solution.LoadMult, solution.GenMult, solution.Year) != (1, 1, 0)
         if window is not None:
             shapes.follow(circuit, window, self.dss)
         return circuit
