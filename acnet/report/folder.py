@@ -11,7 +11,7 @@ from acnet.errors import InputError
 from acnet.io.output import csv_text, write_files
 from acnet.io.ownership import NETWORK, REPORT, foreign_files, own_files, refuse_foreign
 from acnet.io.stored import FILE, members, read_result, to_files
-from acnet.results import Outcome, Points
+from acnet.results import Outcome, Points, Result
 
 # A table of one of these names is left out if the user has a file of that name. Any other clash is an error.
 _NEEDED = (*KINDS, *NETWORK_TABLES, "cost", "points", "models")
@@ -22,24 +22,34 @@ def save(outcome: Outcome, folder: Path) -> list[Path]:
     texts: dict[str, str | bytes] = {
         f"{name}.csv": csv_text(table) for name, table in outcome._written_tables().items()
     }
+    scripts: dict[str, str | bytes] = {}
     if not isinstance(outcome, Points):
         result, case = results[0], results[0]._case
         if case.grid and not case.unbalanced and case.periods == 1 and len(result._solutions) == 1:
             from acnet.io.formats.pandapower import solution_json
 
             texts[NETWORK] = solution_json(case, result._solutions[0].state, result._net)
+        texts |= (scripts := _plan_scripts(result))
     texts |= to_files(outcome)
     inputs = [path for result in results for path in result._inputs]
-    refuse_foreign(folder, [REPORT, *(n for n in texts if not n.endswith(".csv") or n[:-4] in _NEEDED)])
+    needed = (n for n in texts if n not in scripts and (not n.endswith(".csv") or n[:-4] in _NEEDED))
+    refuse_foreign(folder, [REPORT, *needed])
     for name in foreign_files(folder, texts):
         del texts[name]
-        logging.getLogger("acnet").warning(
-            "warning: %s was not written by acnet, so that table is only in %s", folder / name, FILE
-        )
+        lost = "it does not hold this plan" if name in scripts else f"that table is only in {FILE}"
+        logging.getLogger("acnet").warning("warning: %s was not written by acnet, so %s", folder / name, lost)
     return [
         *write_files(folder, texts, inputs, earlier=own_files(folder) - {REPORT}),
         *_add_report(outcome, folder, inputs),
     ]
+
+
+def _plan_scripts(result: Result) -> dict[str, str | bytes]:
+    if not (result._solutions and result._case.grid and result._case.grid.origin):
+        return {}
+    from acnet.io.formats.opendss.plan import plan_scripts
+
+    return plan_scripts(result._case, [solution.state for solution in result._solutions])
 
 
 def _add_report(outcome: Outcome, folder: Path, inputs: list[Path]) -> list[Path]:

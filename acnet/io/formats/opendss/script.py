@@ -178,7 +178,10 @@ class Script:
             return
         self._active = kind, name = ("vsource", "source") if kind == "circuit" else (kind, name)
         if command == "new":
-            self.places[f"{kind}.{name.lower()}"] = self.place
+            path, is_element = f"{kind}.{name.lower()}", kind not in allowed.DATA_CLASSES
+            if is_element and path in self.places:
+                raise ValueError(f"{path} is defined already ({self.places[path]}); change it with Edit")
+            self.places[path] = self.place
             self._run(_joined(f"new {head}", self._properties(kind, name, rest)))
         elif command == "edit":
             self._edit(rest)

@@ -121,8 +121,8 @@ class _Shapes:
         return self.read[name]
 
     def of(self, device: Element) -> Shape | None:
-        """Without a yearly shape, a device repeats its daily one."""
-        name = device.values[self.mode] or device.values["daily"]
+        """Without a yearly shape, any but a generator repeats its daily one."""
+        name = device.values[self.mode] or device.values["daily"] * (device.kind != "generator")
         fixed = device.values.get("status", "").lower() == "fixed"
         return self._shape(f"loadshape.{name}") if name and not fixed else None
 

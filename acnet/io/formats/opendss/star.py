@@ -18,7 +18,7 @@ def windings(transformer: Element) -> list[Array] | None:
     """
     if transformer.kind != "transformer" or len(transformer.ends) != 3:
         return None
-    high_low, high_third, low_third = np.array(transformer.numbers("xscarray"))
+    high_low, high_third, low_third = np.array(transformer.numbers("xscarray")) / 100
     reactance = (high_low + high_third + low_third) / 2 - np.array([low_third, high_third, high_low])
     z = np.array([float(winding["%r"]) / 100 for winding in transformer.windings]) + 1j * reactance
     va = 1000 * float(transformer.windings[0]["kva"]) / transformer.phases
