@@ -44,6 +44,9 @@ class Ports:
         self.leg_current += sparse.diags_array(self.admittance) @ self.leg_voltage
         self.terminal_voltage = sparse.csr_array(wiring.terminal_voltage @ x)
         self.terminal_current = sparse.csr_array(inner + more_current)
+        # The same two behind the taps' inputs, which neither make nor take power.
+        self.inner_voltage = sparse.csr_array(self.terminal_voltage + more_voltage)
+        self.inner_current = sparse.csr_array(inner)
         # What each of `tap_inputs` is δ times.
         self.shifted = sparse.vstack([windings.T @ self.terminal_voltage, windings.T @ inner], format="csr")
         balance = (

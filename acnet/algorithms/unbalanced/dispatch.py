@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from acnet.algorithms.unbalanced.point import Expansion, Point, Snapshot, Weights
+from acnet.algorithms.unbalanced.expansion import Expansion
+from acnet.algorithms.unbalanced.point import Point, Snapshot, Weights
 from acnet.case.record import Array
 from acnet.solvers.affine import Affine, stack
 from acnet.solvers.conic import Conic
@@ -104,7 +105,11 @@ def dispatch(
             break
         if best and (gain := search.merit(best) - step.promised) < settled * search.size * len(start):
             best = replace(best, weights=step.weights)
-            if best.holds or (step.slack > HOLDS and raises == _MOST_RAISES) or reach < 1e-6:
+            if (
+                (best.holds and best.mismatch < 1e-7)
+                or (step.slack > HOLDS and raises == _MOST_RAISES)
+                or reach < 1e-6
+            ):
                 break
             if step.slack > HOLDS:
                 search.penalty, raises, reach = _RAISE * search.penalty, raises + 1, 1.0
@@ -112,7 +117,7 @@ def dispatch(
         trial = search.taken(step)
         if trial and best and search.merit(trial) > search.merit(best) and trial.violation > best.violation:
             trial = search.corrected(trial)
-        if trial and (best is None or search.merit(trial) < search.merit(best) + 1e-10 * search.size):
+        if trial and (best is None or search.merit(trial) < search.merit(best) + settled * search.size):
             is_good = best is None or search.merit(best) - search.merit(trial) > 0.5 * gain
             best, weights, search.points = trial, trial.weights, trial.points
             reach = min(2 * reach, 1.0) if is_good else step.length / 2
@@ -192,9 +197,7 @@ class _Search:
         if not (weights and free.any()):
             return np.zeros((0, len(width)))
         expansion = Expansion(point, weights)
-        values, vectors = np.linalg.eigh(
-            (expansion.hessian + expansion.bend()) * np.outer(width * free, width * free)
-        )
+        values, vectors = np.linalg.eigh(expansion.hessian() * np.outer(width * free, width * free))
         kept = values > 1e-9 * np.abs(values).max()
         return (vectors[:, kept] * np.sqrt(values[kept])).T
 
@@ -277,7 +280,7 @@ class _Search:
     def _weights(self, k: int, outputs: Array, prices: Array, on_rows: Array) -> Weights:
         """Without the traces that an interior point leaves on what does not bind."""
         point, trace = self.points[k], 1e-7 * self.size
-        limits = np.zeros(2 * len(point.circuit.limits.high))
+        limits = np.zeros(2 * len(point.feeder.limits.high))
         limits[self._rows[k]] = on_rows * (on_rows > 10 * trace)
         outputs = outputs * (np.abs(outputs) * point.base_mva > 10 * trace)
         return Weights(outputs, prices * (np.abs(prices) * self._widths[k] > trace), limits)

@@ -1,174 +1,197 @@
 """How far from a point the ports can be, in any state that keeps the limits with its decisions in a box.
 
-Each step only uses inequalities that all such states keep, so it is valid wherever it stops.
+Each step only uses inequalities that all such states keep, so the enclosure is valid wherever it stops.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from acnet.algorithms.unbalanced.point import Point, by_parts
+from acnet.algorithms.unbalanced.point import Point, Snapshot
 from acnet.case.record import Array
-from acnet.multiphase.legs import Curves, Legs
+from acnet.multiphase.ranges import Ranges, Unbounded, pieces_within
 
-# Where no limit bounds a leg's voltage, these do, and the result says so.
-COLLAPSED, DOUBLED = 0.5, 2.0
-_ROUNDS, _PROGRESS = 60, 0.97
-_KNOTS = np.linspace(0.0, 1.0, 5)
+_ROUNDS, _PROGRESS = 40, 0.95
 
 
-def span(curves: Curves, terms: Array, low: Array, high: Array, over: int = 0) -> tuple[Array, Array]:
-    """By part and leg, the least and the most of a curve with these terms, divided by u to the power `over`.
+@dataclass(frozen=True)
+class Region:
+    """By leg: discs that hold its voltage and its current, and the range of its voltage's size."""
 
-    Between two knots a function is no further from their chord than its second derivative allows.
-    """
-    ends = np.pad(curves.edges, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
-    start, end = np.maximum(low[:, None], ends[:, :-1]), np.minimum(high[:, None], ends[:, 1:])
-    leg, piece = np.nonzero(start <= end)
-    start, end = (np.maximum(side[leg, piece], 1e-9) for side in (start, end))
-    u, own = start[:, None] + (end - start)[:, None] * _KNOTS, terms[:, leg, piece]
-    values, bend = np.zeros((2, *u.shape)), np.zeros((2, len(u)))
-    for k, power in enumerate((0, 1, 2, curves.exponent[:, leg])):
-        if own[..., k].any():
-            e = power - over
-            values += own[..., k, None] * u ** (e if k < 3 else e[..., None])
-            bend += np.abs(own[..., k] * e * (e - 1)) * np.maximum(start ** (e - 2.0), end ** (e - 2.0))
-    room, first = bend * ((end - start) * _KNOTS[1]) ** 2 / 8, np.searchsorted(leg, np.arange(len(low)))
-    least, most = values.min(axis=2) - room, values.max(axis=2) + room
-    return np.minimum.reduceat(least, first, axis=1), np.maximum.reduceat(most, first, axis=1)
+    voltage: Array
+    voltage_radius: Array
+    current: Array
+    current_radius: Array
+    least: Array
+    most: Array
 
 
-def limited_voltages(legs: Legs, ease: float) -> tuple[Array, Array]:
-    """The range of each leg's voltage that its bus's limits give directly. It may be from 0 to infinity."""
-    low, high = np.zeros(len(legs)), np.full(len(legs), np.inf)
-    for k, (name, leg) in enumerate(legs.places):
-        bus = legs.wiring.buses[name]
-        scale = legs.wiring.kv(name) * (1.0 if bus.grounded else 3**0.5) / legs.kv[k]
-        if leg in bus.limited or leg[::-1] in bus.limited:
-            low[k], high[k] = scale * bus.min_vm_pu, scale * bus.max_vm_pu
-        elif bus.limited and {*leg} <= {*bus.phases}:
-            high[k] = 2 * scale * bus.max_vm_pu
-    return low * (1 - ease), high * (1 + ease)
+def whole_region(snapshot: Snapshot) -> tuple[Region, Ranges] | None:
+    """What the limits alone give for the snapshot's box, or None if that is not finite."""
+    feeder, per_unit = snapshot.feeder, snapshot.per_unit
+    if not np.isfinite(snapshot.high - snapshot.low).all():
+        return None
+    middle, half = np.tile(feeder.ports.admittance.conj(), (2, 1)), (snapshot.high - snapshot.low) / 2
+    spread = half @ np.abs(per_unit.real) + 1j * (half @ np.abs(per_unit.imag))
+    middle[:, feeder.free] = snapshot.drawn + (snapshot.low + half) @ per_unit + np.outer([-1, 1], spread)
+    ratios = {
+        k: (ratio / (1 + high), ratio / (1 + low))
+        for k, ratio, low, high in zip(
+            feeder.changers, feeder.network.ratio[feeder.changers], snapshot.low, snapshot.high, strict=False
+        )
+    }
+    try:
+        ranges = Ranges(feeder.network, feeder.legs, feeder.grid_limits, *middle, ratios)
+    except Unbounded:
+        return None
+    parts = ranges.u, ranges.voltage_radius, ranges.current, ranges.current_radius, ranges.low, ranges.high
+    return Region(*(part[feeder.free] for part in parts)), ranges
 
 
 class Enclosure:
-    """By port, radii of discs: `sensed` and `answer` round the point's, and `stray` round the tangent's."""
+    """By port, the radii `sensed` and `answer` of discs round the point's values.
 
-    def __init__(self, point: Point, low: Array, high: Array, voltages: tuple[Array, Array]) -> None:
-        """`low` and `high` are the box, less the point's decisions. `voltages` are `limited_voltages`."""
-        circuit, feeder = point.circuit, point.snapshot.feeder
-        self.point, self.curves, self.first = point, point.legs.curves, circuit.first_leg
-        self.size, self.coupling = np.abs(point.u), circuit.between_ports
-        self.live = circuit.flow.fed & ~feeder.steady
-        self.set_box(low, high)
-        collapses = (voltages[0] == 0) & (
-            self.curves.terms[:, :, 0, :2].any(axis=(0, 2)) | (self.curves.edges[:, 1] < 0)
+    Each answer is its tangent's plus a remainder. So every change is linear in the variables: the decisions,
+    the real parts of the remainders, and their imaginary parts.
+    """
+
+    def __init__(self, point: Point, region: Region) -> None:
+        self.point, self.legs, self.size, self.curves = (
+            point,
+            point.legs,
+            np.abs(point.u),
+            point.feeder.curves,
         )
-        matters = self.live & ((point.drawn != 0) | self.more.any(axis=0))
-        self.assumed = matters & (
-            collapses | np.isinf(voltages[1])
-        )  # the legs that COLLAPSED or DOUBLED bound
-        least = np.where(collapses, COLLAPSED * np.minimum(self.size, 1.0), voltages[0])
-        most = np.where(np.isinf(voltages[1]), DOUBLED * np.maximum(self.size, 1.0), voltages[1])
+        self.set_box(point.snapshot.low - point.decisions, point.snapshot.high - point.decisions)
         # With the point's own voltage in each range, a point beyond a limit can be the centre too.
-        self.least = np.where(matters, np.minimum(least, self.size), self.size)
-        self.most = np.where(matters, np.maximum(most, self.size), self.size)
-        self.matters = matters
-        self.sensed = np.full(len(self.coupling), np.inf)
-        self.found = self._contract()
-        self.sensed_moves = circuit.sensed @ point.moves
-        self.answer_moves = point.moves[circuit.width :]
-        self.squared_moves = 2 * (point.u.conj()[:, None] * self.sensed_moves[self.first :]).real
-        self.stray = self.sensed + np.abs(self.sensed_moves) @ self.reach
-        self._slope = np.pad(sum(map(np.abs, point.slopes)) * self.live, (self.first, 0))
-        self.rise = self.curves.at(self.size, order=1) / (2 * self.size)
+        self.least, self.most = np.minimum(region.least, self.size), np.maximum(region.most, self.size)
+        self.answer = region.current_radius + np.abs(region.current - point.answers[: self.legs])
+        coupling = np.abs(point.feeder.between_ports)
+        self.found = self._add_taps(coupling) and self._find_moves()
+        if not self.found:
+            return
+        self.sensed = coupling @ self.answer
+        by_region = region.voltage_radius + np.abs(region.voltage - point.u)
+        self.sensed[: self.legs] = np.minimum(self.sensed[: self.legs], by_region)
         self._beyond_tangent = self.curves.terms.copy()
-        self._beyond_tangent[..., 0] -= (self.curves.at(self.size) - self.rise * self.size**2)[..., None]
-        self._beyond_tangent[..., 2] -= self.rise[..., None]
+        self._beyond_tangent[..., 0] -= (self.curves.at(self.size) - point.rise * self.size**2)[..., None]
+        self._beyond_tangent[..., 2] -= point.rise[..., None]
+
+    def _find_moves(self) -> bool:
+        point, between = self.point, self.point.feeder.between_ports
+        is_linear = (self.curves.impedance | (point.drawn == 0)) & ~self.more.any(axis=0)
+        self.bent = np.flatnonzero(np.append(~is_linear, self.turn > 0))  # the ports that have a remainder
+        units, ports = np.eye(len(between))[:, self.bent], len(between)
+        added = np.hstack([point.by_decisions, units, 1j * units])
+        direct, mirrored = point.slopes[0][:, None] * between, point.slopes[1][:, None] * between.conj()
+        plus, minus = direct + mirrored, direct - mirrored
+        feedback = np.block([[plus.real, -minus.imag], [plus.imag, minus.real]])
+        try:
+            both = np.linalg.solve(np.eye(2 * ports) - feedback, np.vstack([added.real, added.imag]))
+        except np.linalg.LinAlgError:
+            return False
+        self.answer_moves = both[:ports] + 1j * both[ports:]
+        self.sensed_moves = between @ self.answer_moves
+        self.squared_moves = point.squared(self.sensed_moves)
+        self._sizes = [
+            self._by_discs(moves) for moves in (self.answer_moves, self.sensed_moves, self.squared_moves)
+        ]
+        return True
+
+    def _by_discs(self, moves: Array) -> Array:
+        """The most that each row moves for a unit of each decision, and for each remainder in a unit disc."""
+        own, real, imaginary = np.split(moves, len(self.low) + np.array([0, len(self.bent)]), axis=1)
+        return np.hstack([np.abs(own), (np.abs(real + 1j * imaginary) + np.abs(real - 1j * imaginary)) / 2])
+
+    def region(self) -> Region:
+        legs, point = self.legs, self.point
+        return Region(
+            point.u, self.sensed[:legs], point.answers[:legs], self.answer[:legs], self.least, self.most
+        )
 
     def set_box(self, low: Array, high: Array) -> None:
-        snapshot = self.point.snapshot
+        """Both are less the point's decisions."""
+        per_unit = self.point.snapshot.per_unit
         self.low, self.high, self.reach = low, high, np.maximum(-low, high)
-        self.turn = self.reach[np.tile(snapshot.feeder.changer_of, 2)]
+        self.turn = self.reach[self.point.feeder.changer_of]
         # By part and leg, the most by which its power at 1 pu changes.
-        self.more = np.array(
-            [self.reach @ abs(part) for part in (snapshot.per_unit.real, snapshot.per_unit.imag)]
-        )
+        self.more = np.array([self.reach @ np.abs(part) for part in (per_unit.real, per_unit.imag)])
 
-    def _contract(self) -> bool:
-        """From the limits alone: the curves bound the currents, those bound the voltages, and so on."""
-        first, coupling = self.first, self.coupling
-        at_taps = np.abs(self.point.circuit.sensed[:first] @ self.point.state)
-        loop = np.eye(first) - self.turn[:, None] * coupling[:first, :first]
-        # With no negative entry in this inverse, the tap changers cannot drive each other without end.
-        closed = np.linalg.pinv(loop)
-        if (closed < -1e-9).any() or not np.allclose(closed @ loop, np.eye(first), atol=1e-6):
+    def _add_taps(self, coupling: Array) -> bool:
+        """Their answers follow from the legs', unless tap changers can drive each other round a loop."""
+        legs, shift = self.legs, np.abs(self.point.shifts) + self.turn
+        feedback = shift[:, None] * coupling[legs:, legs:]
+        if len(shift) and np.abs(np.linalg.eigvals(feedback)).max() > 0.999:
             return False
-        for _ in range(_ROUNDS):
-            legs = self._current_changes()
-            taps = closed @ (self.turn * (at_taps + coupling[:first, first:] @ legs))
-            self.answer, before = np.concatenate([taps, legs]), self._extent()
-            self.sensed = np.minimum(self.sensed, coupling @ self.answer)
-            self._narrow_voltages(self.size - self.sensed[first:], self.size + self.sensed[first:])
-            if self._extent() >= _PROGRESS * before:
-                break
-        return bool(np.isfinite(self.sensed).all())
+        alone = self.turn * np.abs(self.point.sensed[legs:]) + shift * (coupling[legs:, :legs] @ self.answer)
+        self.answer = np.append(self.answer, np.abs(np.linalg.solve(np.eye(len(shift)) - feedback, alone)))
+        return True
 
-    def _extent(self) -> float:
-        return float(self.sensed[self.first :][self.matters].sum())
+    def beyond_tangent(self, stiffness: Array) -> tuple[Array, Array]:
+        """What a leg's curve has beyond its tangent, plus and minus a stiffness × (change of voltage)².
 
-    def _narrow_voltages(self, least: Array, most: Array) -> None:
-        self.least = np.clip(least, self.least, self.size)
-        self.most = np.clip(most, self.size, self.most)
-
-    def _current_changes(self) -> Array:
-        """A leg's current is a function of its voltage's size, turned by its voltage's angle."""
-        drawn, own = self.point.drawn, self.curves.at(self.size) / self.size
-        least, most = span(self.curves, self.curves.terms, self.least, self.most, over=1)
-        by_size = np.abs([drawn.real, drawn.imag]) * np.maximum(most - own, own - least)
-        by_size += self.more * np.maximum(most, -least)
-        radius = np.minimum(self.sensed[self.first :] / self.size, 1.0)
-        turned = np.where(radius < 1, 2 * np.sin(np.arcsin(radius) / 2), 2.0)
-        along, across = np.hypot(*by_size), np.abs(by_parts(drawn, own)) * turned
-        return (along + across) * self.live
+        By stiffness, part and leg, these are the least of the sum and the most of the difference.
+        """
+        start, end, real = pieces_within(self.curves, np.maximum(self.least, 1e-6), self.most)
+        leg, piece = np.nonzero(real)
+        middle, half = (start + end)[leg, piece] / 2, (end - start)[leg, piece] / 2
+        a, b, c, d = np.moveaxis(self._beyond_tangent[:, leg, piece], -1, 0)
+        value, slope, error = a + middle * (b + middle * c), b + 2 * c * middle, 0.0
+        if d.any():  # a power of the voltage is its parabola in the middle, with an error of the third order
+            e = self.curves.exponent[:, leg]
+            value, slope = value + d * middle**e, slope + d * e * middle ** (e - 1)
+            c = c + d * e * (e - 1) * middle ** (e - 2) / 2
+            third = np.maximum((middle - half) ** (e - 3), (middle + half) ** (e - 3))
+            error = np.abs(d * e * (e - 1) * (e - 2)) * third * half**3 / 6
+        k, away, first = (
+            stiffness[:, None, None],
+            middle - self.size[leg],
+            np.searchsorted(leg, np.arange(self.legs)),
+        )
+        ends = []
+        for sign in (1.0, -1.0):
+            line, bend = sign * slope + 2 * k * away, sign * c + k
+            at = np.clip(-line / np.maximum(2 * bend, 1e-300 + 1e-12 * np.abs(line)), -half, half)
+            least = sign * value + k * away**2 + at * (line + at * bend) - error
+            least = np.minimum(
+                least, sign * value + k * away**2 - np.abs(line) * half + bend * half**2 - error
+            )
+            ends.append(sign * np.minimum.reduceat(least, first, axis=2))
+        return ends[0], ends[1]
 
     def remainders(self) -> Array:
-        """By port, the most that its answer can differ from its tangent's. It also sets `bent` and `astray`."""
-        first, drawn = self.first, self.point.drawn
-        self.bent = span(self.curves, self._beyond_tangent, self.least, self.most)
-        bent, du, di = np.maximum(-self.bent[0], self.bent[1]), self.sensed[first:], self.answer[first:]
+        """For each port that has one, the most that it can be."""
+        legs, drawn, rise = self.legs, self.point.drawn, np.abs(self.point.rise)
+        below, above = self.beyond_tangent(np.zeros(1))
+        bent, du, power = np.maximum(-below, above)[0], self.sensed[:legs], np.abs([drawn.real, drawn.imag])
         squared = np.maximum(self.most**2 - self.size**2, self.size**2 - self.least**2)
-        by_curve = np.abs([drawn.real, drawn.imag]) * bent + self.more * (np.abs(self.rise) * squared + bent)
-        power = du * di + np.abs(by_parts(drawn, self.rise)) * du**2 + np.hypot(*by_curve)
-        added = np.concatenate([self.turn * self.sensed[:first], power / self.size * self.live])
-        for _ in range(4):
-            self.astray = added + self._slope * self.stray  # how far each answer is from the tangent's
-            self.stray = np.minimum(self.stray, self.coupling @ self.astray)
-        return added
+        by_curve = power * (bent + rise * du**2) + self.more * (bent + rise * squared)
+        of_legs = (du * self.answer[:legs] + np.hypot(*by_curve)) / self.size
+        return np.append(of_legs, self.turn * self.sensed[legs:])[self.bent]
 
     def narrow(
-        self, sensed: Array | float = np.inf, answer: Array | float = np.inf, squared: Array | float = np.inf
+        self,
+        remainders: Array,
+        answer: Array | float = np.inf,
+        sensed: Array | float = np.inf,
+        squared: Array | float = np.inf,
     ) -> None:
-        """Call `remainders` first. The arguments are further bounds on how far the three tangents move."""
-        first = self.first
-        self.sensed = np.minimum(
-            self.sensed, np.minimum(np.abs(self.sensed_moves) @ self.reach, sensed) + self.stray
-        )
-        self.answer = np.minimum(
-            self.answer, np.minimum(np.abs(self.answer_moves) @ self.reach, answer) + self.astray
-        )
-        ends, stray = (
-            (self.squared_moves * self.low, self.squared_moves * self.high),
-            2 * self.size * self.stray[first:],
-        )
-        down = np.minimum(-np.minimum(*ends).sum(axis=1), squared) + stray
-        up = np.minimum(np.maximum(*ends).sum(axis=1), squared) + stray + self.sensed[first:] ** 2
-        self._narrow_voltages(np.sqrt(np.maximum(self.size**2 - down, 0.0)), np.sqrt(self.size**2 + up))
-        self._narrow_voltages(self.size - self.sensed[first:], self.size + self.sensed[first:])
+        """By the box and the remainders. The other arguments are further bounds on the three changes."""
+        reach, count = np.append(self.reach, remainders), len(self.low)
+        self.answer = np.minimum(self.answer, np.minimum(self._sizes[0] @ reach, answer))
+        self.sensed = np.minimum(self.sensed, np.minimum(self._sizes[1] @ reach, sensed))
+        du, middle = self.sensed[: self.legs], self.squared_moves[:, :count] @ (self.low + self.high) / 2
+        half = self._sizes[2] @ np.append((self.high - self.low) / 2, remainders)
+        down, up = np.minimum(half - middle, squared), np.minimum(half + middle, squared) + du**2
+        least = np.maximum(np.sqrt(np.maximum(self.size**2 - down, 0.0)), self.size - du)
+        most = np.minimum(np.sqrt(self.size**2 + np.maximum(up, 0.0)), self.size + du)
+        self.least, self.most = np.clip(least, self.least, self.size), np.clip(most, self.size, self.most)
 
-    def settle(self) -> None:
-        """Narrow by the box alone, for as long as that helps."""
+    def settle(self) -> Array:
+        """Narrow for as long as that helps, and return the remainders."""
         for _ in range(_ROUNDS):
-            before = self._extent()
-            self.remainders()
-            self.narrow()
-            if self._extent() >= _PROGRESS * before:
+            before = self.sensed.sum()
+            self.narrow(remainders := self.remainders())
+            if self.sensed.sum() >= _PROGRESS * before:
                 break
+        return remainders

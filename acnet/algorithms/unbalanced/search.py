@@ -15,14 +15,14 @@ from acnet.algorithms.problem import FEASIBLE, Problem
 from acnet.algorithms.radial.commitment import rounded
 from acnet.algorithms.radial.master import usable
 from acnet.algorithms.run import OutOfTime
-from acnet.algorithms.unbalanced.certificate import EASE
 from acnet.algorithms.unbalanced.dispatch import HOLDS, Dispatch, dispatch
-from acnet.algorithms.unbalanced.enclosure import COLLAPSED, DOUBLED, limited_voltages
+from acnet.algorithms.unbalanced.enclosure import Region, whole_region
 from acnet.algorithms.unbalanced.point import Point, Weights
 from acnet.algorithms.unbalanced.settings import Settings, held, moved_into, on_steps
 from acnet.algorithms.unbalanced.split import Split
 from acnet.case.record import Array
 from acnet.errors import listing
+from acnet.multiphase.ranges import ASSUMED
 from acnet.results import Stage
 from acnet.solvers import gateway
 from acnet.solvers.affine import Affine, stack
@@ -32,14 +32,15 @@ from acnet.solvers.job import Job
 from acnet.solvers.program import Program
 
 NAME = "phase search"
-_MOST_PORTS = 3000  # the certificate has a dense matrix with a row and a column for each
+_MOST_PORTS = 1600  # the certificate has a dense matrix with a row and a column for each
 _AIM = 0.8  # of the gap, for the snapshots together
 
 
 class Search:
     def __init__(self, problem: Problem, split: Split) -> None:
         self.problem, self.run, self.split, self.devices = problem, problem.run, split, split.devices
-        self._voltages = {feeder: limited_voltages(feeder.legs, EASE) for feeder in split.feeders}
+        self._regions: dict[int, Region | None] = {}
+        self._assumed: set[str] = set()  # the devices whose voltage no limit bounds
         self._stepped = any(snapshot.steps for snapshot in split.snapshots)
         self._proves = self.run.options.bound and not split.restricts
         self._proves &= all(len(feeder.legs) <= _MOST_PORTS for feeder in split.feeders)
@@ -87,9 +88,7 @@ class Search:
     def _trees(self, near: Dispatch, weights: Sequence[Weights]) -> list[Settings]:
         own = zip(self.split.snapshots, near.points, weights, strict=True)
         return [
-            Settings(
-                moved_into(snapshot, point), prices, near.size, self._voltages[snapshot.feeder], self._tick
-            )
+            Settings(moved_into(snapshot, point), prices, near.size, self._tick)
             for snapshot, point, prices in own
         ]
 
@@ -172,12 +171,14 @@ class Search:
     def _refute(self, near: Dispatch) -> None:
         """A snapshot in which no decisions keep the limits is bounded above 0 with no objective at all."""
         limits_alone = [replace(own, outputs=0 * own.outputs, prices=0 * own.prices) for own in near.weights]
-        tree = self._trees(near, limits_alone)[int(np.argmax([point.violation for point in near.points]))]
-        tree.begin(0.0, enough=1e-9 * near.size)
+        worst = int(np.argmax([point.violation for point in near.points]))
+        tree = self._trees(near, limits_alone)[worst]
+        if region := self._region(worst):
+            tree.begin(region, 0.0, enough=1e-9 * near.size)
         while tree.open and tree.best is None and self.problem.seconds() > self._kept:
             tree.branch()
         if tree.best is None and tree.bound > 0:
-            self._note([tree])
+            self._note()
             self.problem.incumbent.prove_infeasible()
 
     def _grow(self, trees: list[Settings]) -> None:
@@ -185,8 +186,9 @@ class Search:
         objective = self.problem.incumbent.objective
         whole = self._size * len(trees) if objective is None else objective / self.split.unit  # type: ignore[operator]
         allowed = _AIM * self.run.gap * abs(whole)
-        for tree in trees:
-            tree.begin(allowed / len(trees))
+        for k, tree in enumerate(trees):
+            if region := self._region(k):
+                tree.begin(region, allowed / len(trees))
         while self.problem.seconds() > self._kept + 0.3 and (going := [tree for tree in trees if tree.open]):
             if sum(tree.value - tree.bound for tree in trees) <= allowed:
                 break
@@ -206,7 +208,7 @@ class Search:
             )
             self._cuts.append(priced + least)
         if self._valid:
-            self._note(trees)
+            self._note()
 
     def _master(self) -> Array | None:
         program = self.devices.program
@@ -222,14 +224,19 @@ class Search:
             self.problem.incumbent.raise_bound(self.split.unit * bound)
         return x
 
-    def _note(self, trees: list[Settings]) -> None:
-        legs = trees[0].snapshot.feeder.legs
-        assumed = np.unique(legs.device[np.any([tree.assumed for tree in trees], axis=0)])
-        if len(assumed):
-            self.run.notes.append(
-                f"No limit bounds the voltage across {listing([legs.devices[k].label for k in assumed])}, so the "
-                f"bound leaves out states in which it has collapsed below {COLLAPSED:g} pu or is above {DOUBLED:g} pu."
-            )
+    def _region(self, k: int) -> Region | None:
+        if k not in self._regions:
+            self._tick()
+            found = whole_region(self.split.snapshots[k])
+            self._regions[k] = found and found[0]
+            if found:
+                legs = found[1].legs
+                self._assumed |= {legs.devices[k].label for k in legs.device[found[1].assumed]}
+        return self._regions[k]
+
+    def _note(self) -> None:
+        if self._assumed:
+            self.run.notes.append(f"Assumed {listing(sorted(self._assumed))} {ASSUMED}")
 
 
 class DevicePoint:

@@ -9,6 +9,7 @@ import numpy as np
 from acnet.algorithms.tree import BestFirst
 from acnet.algorithms.unbalanced.certificate import EASE, certify
 from acnet.algorithms.unbalanced.dispatch import HOLDS, Devices, dispatch
+from acnet.algorithms.unbalanced.enclosure import Region
 from acnet.algorithms.unbalanced.point import Point, Snapshot, Weights
 from acnet.case.record import Array
 
@@ -19,8 +20,10 @@ _NODE_STEPS = 3  # any point of a box gives a valid bound, and one near its best
 @dataclass(frozen=True)
 class _Box:
     bound: float
-    point: Point  # near the best of the box, which is its snapshot's
+    snapshot: Snapshot
+    point: Point  # near its best
     weights: Weights
+    region: Region
 
 
 def on_steps(snapshot: Snapshot, decisions: Array) -> Array:
@@ -44,19 +47,11 @@ def moved_into(snapshot: Snapshot, point: Point) -> Point:
 class Settings:
     """It minimizes the Lagrangian of `weights`, with the limits as constraints."""
 
-    def __init__(
-        self,
-        start: Point,
-        weights: Weights,
-        size: float,
-        voltages: tuple[Array, Array],
-        tick: Callable[[], None],
-    ) -> None:
+    def __init__(self, start: Point, weights: Weights, size: float, tick: Callable[[], None]) -> None:
         self.snapshot, self.weights = start.snapshot, weights
-        self._start, self._size, self._voltages, self._tick = start, size, voltages, tick
+        self._start, self._size, self._tick = start, size, tick
         self.best: Point | None = None  # of those at whole steps that keep the limits
         self.value = inf
-        self.assumed = np.zeros(len(start.legs), bool)
         self._tried: dict[bytes, float] = {}
         self._tree: BestFirst[_Box] | None = None
         self._tolerance = 0.0
@@ -106,10 +101,10 @@ class Settings:
             else:
                 idle, turn = idle + 1, turn + 1
 
-    def begin(self, tolerance: float, enough: float = inf) -> None:
+    def begin(self, region: Region, tolerance: float, enough: float = inf) -> None:
         """Bound the whole box. A box within `tolerance` of the best value, or above `enough`, is not split."""
         self._tolerance, self.value = tolerance, min(self.value, enough)
-        self._tree = BestFirst(self._bounded(self._start, self.weights, -inf), self._split)
+        self._tree = BestFirst([self._bounded(self._start, self.weights, -inf, region)], self._split)
 
     def branch(self) -> None:
         assert self._tree is not None
@@ -119,51 +114,51 @@ class Settings:
             self.improve(self.best, self.weights)
 
     def _split(self, box: _Box) -> list[_Box]:
-        snapshot = box.point.snapshot
-        first, last = (np.round(on_steps(snapshot, end)) for end in (snapshot.low, snapshot.high))
+        first, last = (np.round(on_steps(box.snapshot, end)) for end in (box.snapshot.low, box.snapshot.high))
         if box.bound >= self.value or not (first < last).any():
             return []
         # The decision that moves the legs' voltages the most is what keeps the bound low.
         point, count = box.point, len(first)
-        effect = np.abs(point.drawn) @ np.abs(point.legs.voltage @ point.moves[: len(point.x), :count])
-        k = int(np.argmax((effect + 1e-12) * (snapshot.high - snapshot.low)[:count]))
+        effect = np.abs(point.drawn) @ np.abs(point.sensed_moves[: point.legs, :count])
+        k = int(np.argmax((effect + 1e-12) * (box.snapshot.high - box.snapshot.low)[:count]))
         middle, parts = (first[k] + last[k]) // 2, []
         for ends in ((first[k], middle), (middle + 1, last[k])):
-            part = self._between(snapshot, k, *ends)
+            part = self._between(box.snapshot, k, *ends)
             found = self._solve(part, point, box.weights)
-            # A box with no power flow at its start keeps its parent's bound, and is not split again.
-            parts += (
-                self._bounded(*found, box.bound)
-                if found
-                else [_Box(box.bound, Point(held(part, first, first), point.decisions), box.weights)]
+            # A box in which no power flow is found keeps its parent's bound.
+            parts.append(
+                self._bounded(*found, box.bound, box.region) if found else replace(box, snapshot=part)
             )
-        return parts or [replace(box, bound=inf)]
+        return parts
 
-    def _bounded(self, point: Point, weights: Weights, known: float) -> list[_Box]:
+    def _bounded(self, point: Point, weights: Weights, known: float, region: Region) -> _Box:
         """The point's box with its bound, narrowed to what may lie below the best value."""
         self._tick()
+        snapshot = point.snapshot
         if point.violation <= HOLDS and point.value(weights) < self.value - self._tolerance:
             self._try(np.round(on_steps(self.snapshot, point.decisions)), point, weights)
-        floor = certify(point, weights, self._voltages, self.value, self.value - 0.1 * self._tolerance)
-        self.assumed |= False if floor.assumed is None else floor.assumed
-        snapshot, bound = point.snapshot, max(floor.bound, known)
+        floor = certify(point, weights, region, self.value, self.value - 0.1 * self._tolerance)
         first, last = (
             np.ceil(on_steps(snapshot, floor.low) - 1e-9),
             np.floor(on_steps(snapshot, floor.high) + 1e-9),
         )
         if (first > last).any():
-            return [_Box(inf, point, weights)]
-        if bound < self.value - self._tolerance and snapshot.steps:
-            narrower = moved_into(held(snapshot.within(floor.low, floor.high), first, last), point)
-            if (
-                narrower.solved
-                and (first == last).all()
-                and (snapshot.low < snapshot.high)[: len(first)].any()
-            ):
-                found = self._solve(narrower.snapshot, narrower, weights)
-                return self._bounded(*found, bound) if found else [_Box(bound, narrower, weights)]
-            point = narrower if narrower.solved else point
-        return [_Box(bound, point, weights)]
+            return _Box(inf, snapshot, point, weights, region)
+        box = _Box(
+            max(floor.bound, known),
+            held(snapshot.within(floor.low, floor.high), first, last),
+            point,
+            weights,
+            floor.region,
+        )
+        has_become_whole = (first == last).all() and (snapshot.low < snapshot.high)[: len(first)].any()
+        if (
+            has_become_whole
+            and box.bound < self.value - self._tolerance
+            and (found := self._solve(box.snapshot, point, weights))
+        ):
+            return self._bounded(*found, box.bound, box.region)
+        return box
 
     def _between(self, snapshot: Snapshot, k: int, first: float, last: float) -> Snapshot:
         ends = [np.round(on_steps(snapshot, end)) for end in (snapshot.low, snapshot.high)]

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.radial.split import DeviceModel
-from acnet.algorithms.unbalanced.circuit import Feeder
+from acnet.algorithms.unbalanced.feeder import Feeder
 from acnet.algorithms.unbalanced.dispatch import Devices, as_labels
 from acnet.algorithms.unbalanced.point import Point, Snapshot, Steps
 from acnet.case.devices import Shunt
@@ -90,13 +90,12 @@ class Split:
             for t, drawn in enumerate(feeder.legs.drawn(state)):
                 snapshot = self.snapshots[len(points)]
                 per_unit = snapshot.per_unit
-                nearest = (per_unit.conj() @ (drawn - snapshot.drawn)).real
-                nearest /= np.maximum(abs(per_unit).power(2).sum(axis=1), 1e-300)
-                for k, branch in enumerate(branches[k] for k in feeder.changers):
-                    position = state.get("branch", {}).get(branch.id, {}).get("tap_position", {t: None})[t]
-                    nearest[k] = (
-                        1 / next((tap for tap in branch.taps if tap.position == position), branch).ratio
-                    )
+                nearest = (per_unit.conj() @ (drawn[feeder.free] - snapshot.drawn)).real
+                nearest /= np.maximum((np.abs(per_unit) ** 2).sum(axis=1), 1e-300)
+                for k, (table, name, column) in enumerate(_named(feeder)[: len(feeder.changers)]):
+                    standing, own = branches[feeder.changers[k]].tap_position, snapshot.steps[k]
+                    position = state.get(table, {}).get(name, {}).get(column, {t: standing or 0})[t]
+                    nearest[k] = own.values[np.argmin(np.abs(own.labels - position))]
                 points.append(Point(snapshot, np.clip(np.nan_to_num(nearest), snapshot.low, snapshot.high)))
         return points
 
@@ -147,7 +146,10 @@ def _supplied(system: System, feeder: Feeder, t: int) -> list[Expr]:
 
 def _steps(feeder: Feeder, t: int, fixed: Decisions) -> list[Steps]:
     branches = feeder.wiring.grid.branches
-    choices = [sorted((1 / tap.ratio, tap.position) for tap in branches[k].taps) for k in feeder.changers]
+    middle = feeder.network.ratio
+    choices = [
+        sorted((middle[k] / tap.ratio - 1, tap.position) for tap in branches[k].taps) for k in feeder.changers
+    ]
     choices += [[(step, step) for step in range(bank.max_step + 1)] for bank in _banks(feeder)]
     for own, name in zip(choices, _named(feeder), strict=True):
         own[:] = [choice for choice in own if choice[1] == fixed.get((*name, t))] or own  # type: ignore[arg-type]
@@ -168,10 +170,11 @@ def _snapshot(
     spread = sparse.csr_array(
         (legs.share / feeder.wiring.base_mva, (legs.device, np.arange(len(legs)))), (shape[1], len(legs))
     )
+    spread = spread[:, feeder.free]
     return Snapshot(
         feeder,
         drawn=(unit * delivered * ~free).reshape(-1, 2).sum(axis=1) @ spread,
-        per_unit=sparse.csr_array(sparse.csr_array((units, (rows, owners)), shape) @ spread),
+        per_unit=(sparse.csr_array((units, (rows, owners)), shape) @ spread).toarray(),
         low=np.append([own.values[0] for own in steps], low[free]),
         high=np.append([own.values[-1] for own in steps], high[free]),
         steps=steps,
