@@ -128,7 +128,11 @@ def _linear_solver(r: Request) -> str:
 def _not_linear(r: Request) -> str:
     """HiGHS also takes cones, through planes. The robust method in two stages solves a linear model."""
     case, model = r.case, r.options.model
-    if _is(model, "polyhedral") or (model != "exact" and r.solver is HIGHS) or TWO_STAGES.found(r):
+    if (
+        _is(model, "polyhedral")
+        or (model not in ("exact", "balanced") and r.solver is HIGHS)
+        or TWO_STAGES.found(r)
+    ):
         return ""
     branches = case.grid.branches if case.grid else ()
     lossy = case.unbalanced or any((b.r_pu or b.x_pu) and (b.closed or b.switchable) for b in branches)
@@ -159,7 +163,8 @@ def _unbalanced_models(_: Request) -> str:
 
 def _needs_formulation(r: Request) -> str:
     things = UNCERTAINTY, BEST, EXPORT, PARETO, RESTORATION, OWN_MODEL
-    return listing([thing.called(r) for thing in things if thing.found(r)])
+    start = ["--warm-start"] if r.options.warm_start == "balanced" else []
+    return listing([*start, *(thing.called(r) for thing in things if thing.found(r))])
 
 
 def _switches(r: Request) -> bool:
@@ -210,7 +215,7 @@ PROVE = Thing("`--prove`", lambda r: r.options.prove)
 SWITCHING_COST = Thing("`--switching-cost`", lambda r: r.own.get("switching_cost") is not None)
 CANDIDATE = Thing("a candidate", _candidates)
 RESTORATION = Thing("a restoration", _restores)
-EQUIVALENT = Thing("the model `balanced`", lambda r: "balanced" in r.models)
+EQUIVALENT = Thing("the model `balanced`", lambda r: "balanced" in (*r.models, r.options.warm_start))
 UNBALANCED = Thing("an unbalanced grid", lambda r: r.case.unbalanced)
 
 REFUSED = (
@@ -378,16 +383,11 @@ REFUSED = (
     Pair(
         EQUIVALENT,
         Thing(
-            "`--method`, `--best`, `--export`, `pareto`, a restoration or your own model", _needs_formulation
+            "`--method`, `--best`, `--warm-start`, `--export`, `pareto`, a restoration or `build_model`",
+            _needs_formulation,
         ),
         "The balanced equivalent is another case, and no formulation of this case's model.",
         "Use lindistflow or the exact model.",
-    ),
-    Pair(
-        Thing("`--warm-start balanced`", lambda r: r.options.warm_start == "balanced"),
-        Thing("any study", lambda r: r.study),
-        "The balanced equivalent is another case, so its answer is no point of this case's model.",
-        "Use --warm-start lindistflow.",
     ),
     Pair(
         Thing(

@@ -81,6 +81,10 @@ def start(study: str, source: Any, options: Options, **own: Any) -> Run:
     if options.out is not None:
         refuse_foreign(Path(options.out), _files_of(study, loaded.case))
     run = Run(study, without_unfed(loaded.case), options, loaded, started)
+    if run.case.unbalanced:
+        from acnet.verify.phases.feeding import dark_phase_notes  # it loads scipy
+
+        run.notes += dark_phase_notes(run.case)
     if study != "check":
         run.notes += [*_unread(options), *idle_notes(study, options, run.case, **own)]
     return run

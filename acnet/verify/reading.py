@@ -31,6 +31,9 @@ class Given:
         if self._problems:
             raise InputError(*self._problems)
 
+    def has(self, table: str) -> bool:
+        return bool(self._tables.get(table))
+
     def row(self, table: str, key: Id) -> Columns:
         rows = self._tables.get(table)
         return rows.get(str(key), {}) if rows else {}

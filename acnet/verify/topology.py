@@ -114,7 +114,7 @@ class Topology:
 
     def _shape(self, periods: list[int]) -> None:
         closed = self.closed[:, periods[0]]
-        fed = self._reached(closed)
+        fed = self.feedable if np.array_equal(closed, self.closable) else self._reached(closed)
         self.fed[:, periods] = fed[:, None]
         faults = [] if self.switching and self.switching.restoration else list(self._islands(closed, fed))
         if self.switching and self.switching.topology == "radial":

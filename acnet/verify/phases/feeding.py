@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from acnet.case.case import Case
 from acnet.case.devices import Device, OnBus
 from acnet.case.grid import Grid, Switching
 from acnet.case.legs import legs_of
@@ -13,12 +14,27 @@ from acnet.case.record import Array
 from acnet.errors import listing
 from acnet.verify.findings import Findings
 from acnet.verify.phases.wiring import wiring_of
-from acnet.verify.reading import Given
+from acnet.verify.reading import Given, attribute
 from acnet.verify.topology import Topology
 
 
 def phase_name(node: int) -> str:
     return f"phase {'abc'[node - 1]}" if node in PHASES else f"node {node}"
+
+
+def dark_phase_notes(case: Case) -> list[str]:
+    """Name the devices that lack a phase at a bus that is fed, where no switch could change that."""
+    if not (case.grid and case.unbalanced) or case.switching:
+        return []
+    w, names = wiring_of(case.grid), []
+    fed = w.reached(attribute(case.grid.branches, "closed")[:, 0] > 0)
+    dark, lit = np.append(False, w.is_phase & ~fed), np.logical_or.reduceat(fed, w.first_node)
+    for device in case.of(OnBus) if dark.any() else ():
+        legs = legs_of(device, case.grid.buses[number := w.bus_number[device.bus]])
+        if lit[number] and any(dark[w.place[device.bus, node]] for leg in legs for node in leg):
+            names.append(device.name)
+    text = "A load or a shunt works on its other phases, and any other device is idle."
+    return [f"No source feeds a phase of {listing(names)}. {text}"] if names else []
 
 
 class PhaseTopology(Topology):

@@ -15,7 +15,7 @@ from acnet.verify.phases.wiring import Circuit
 
 ACCURACY = 1e-10  # pu, of the last step in any leg's voltage
 ROUND_OFF = 1e-8  # a step below this that no longer shrinks is as small as the arithmetic allows
-_SWEEPS, _NEWTON_STEPS, _STAGES, _CROSSINGS = 60, 25, 12, 8
+_SWEEPS, _NEWTON_STEPS, _STAGES, _CROSSINGS = 60, 25, 12, 30
 # In the factored matrix, a node leaks and an ideal conductor resists. So a delta that floats has a voltage
 # to ground, and a loop of ideal switches has a current.
 _LEAK_SHARE, _LEAST_LEAK, _IDEAL_PU = 1e-11, 1e-13, 1e-9
@@ -55,19 +55,37 @@ class Iteration:
         return self.circuit.emf - self.circuit.matrix @ x - self.gather @ drawn
 
     def solve(self, demand: Demand) -> tuple[Array, Array]:
-        """x and the legs' admittances, with a column for each period. It is NaN if no solution was found."""
+        """x and the legs' admittances, with a column for each period. It is NaN if no solution was found.
+
+        A leg with an exponent jumps at the ends of its band, so there may be two solutions or none. All such
+        legs begin in their band, and change sides only between whole power flows. So the answer does not
+        depend on the other periods. One that is pushed back from both sides keeps the rule of the band.
+        """
+        rules, going = demand.rules, np.arange(demand.power.shape[1])
+        x = np.tile(self.start, len(going))
+        in_band, returns = np.ones(demand.power.shape, bool), np.zeros(demand.power.shape, np.int8)
         with np.errstate(all="ignore"):
-            x = self._sweep(demand)
-            in_band = demand.rules.in_band(np.abs(self.across @ x))
-            for t in np.flatnonzero(np.isnan(x[0])).tolist():
-                x[:, [t]], in_band[:, [t]] = self._alone(demand.at(np.array([t])))
+            for _ in range(_CROSSINGS):
+                x[:, going] = self._on_sides(demand.at(going), in_band[:, going], x[:, going])
+                now = rules.in_band(np.abs(self.across @ x[:, going]))
+                returns[:, going] += now & ~in_band[:, going]
+                now |= returns[:, going] > 1
+                crossed = (now != in_band[:, going])[rules.with_exponent].any(axis=0)
+                in_band[:, going] = now
+                if not len(going := going[crossed]):
+                    break
+            x[:, going] = np.nan
             return x, demand.admittance(np.abs(self.across @ x), in_band)
 
-    def _sweep(self, demand: Demand, in_band: Array | None = None) -> Array:
-        count = demand.power.shape[1]
-        found = np.full((len(self.start), count), np.nan, dtype=complex)
-        x, going, before = np.tile(self.start, count), np.arange(count), np.full(count, np.inf)
-        u = self.across @ x
+    def _on_sides(self, demand: Demand, in_band: Array, x: Array) -> Array:
+        x = self._sweep(demand, in_band, np.where(np.isnan(x), self.start, x))
+        for t in np.flatnonzero(np.isnan(x[0])).tolist():
+            x[:, [t]] = self._by_stages(demand.at(np.array([t])), in_band[:, [t]])
+        return x
+
+    def _sweep(self, demand: Demand, in_band: Array, x: Array) -> Array:
+        found, u = np.full_like(x, np.nan), self.across @ x
+        going, before = np.arange(x.shape[1]), np.full(x.shape[1], np.inf)
         for _ in range(_SWEEPS):
             x += self.factors.solve(self.lack(x, demand.admittance(np.abs(u), in_band) * u))
             last, u = u, self.across @ x
@@ -78,29 +96,8 @@ class Iteration:
                 break
             if done.any():
                 x, u, going, before = x[:, ~done], u[:, ~done], going[~done], before[~done]
-                demand = demand.at(~done)
+                demand, in_band = demand.at(~done), in_band[:, ~done]
         return found
-
-    def _alone(self, demand: Demand) -> tuple[Array, Array]:
-        """One period that the sweeps have not settled, and which of its legs are in their band.
-
-        A leg with an exponent may be pushed back from either side of its band's end, so that neither side
-        has a solution. It then keeps the rule of the band.
-        """
-        rules, jumps = demand.rules, demand.rules.with_exponent
-        in_band = rules.in_band(np.abs(self.across @ self.start))
-        returns = np.zeros(in_band.shape, dtype=int)
-        for _ in range(_CROSSINGS):
-            x = self._sweep(demand, in_band) if len(jumps) else None
-            if x is None or np.isnan(x[0, 0]):
-                x = self._by_stages(demand, in_band)
-            now = rules.in_band(np.abs(self.across @ x))
-            returns += now & ~in_band
-            now |= returns > 1
-            if np.isnan(x[0, 0]) or (now == in_band)[jumps].all():
-                return x, in_band
-            in_band = now
-        return np.full_like(self.start, np.nan), in_band
 
     def _by_stages(self, demand: Demand, in_band: Array) -> Array:
         """Lead the legs from the admittances in the matrix to their true rules, in one stage if possible."""

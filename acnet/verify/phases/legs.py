@@ -68,13 +68,13 @@ class Demand:
         parts = {name: getattr(self, name)[:, periods] for name in ("power", "current", "impedance")}
         return replace(self, **parts)
 
-    def admittance(self, vm: Array, in_band: Array | None = None) -> Array:
-        """At these voltages. `in_band` overrules them on which legs follow their exponents."""
+    def admittance(self, vm: Array, in_band: Array) -> Array:
+        """At these voltages. `in_band` says which legs follow their exponents, whatever the voltage."""
         rules, vm = self.rules, np.maximum(vm, _LEAST_PU)
         power, current = rules.factors(vm)
         y = self.power * power + self.current * current + self.impedance
         if len(k := rules.with_exponent):
-            inside = (rules.in_band(vm) if in_band is None else in_band)[k]
+            inside = in_band[k]
             for part, nominal, exponent in (
                 (y.real, self.power.real[k], rules.p_exponent[k]),
                 (y.imag, self.power.imag[k], rules.q_exponent[k]),

@@ -26,7 +26,7 @@ def phase_state(flow: PhaseFlow, given: Given, found: Findings) -> Plan:
     service = np.abs(_service_voltages(w, v))
     lowest, highest = np.fmin.reduceat(service, w.first_node), np.fmax.reduceat(service, w.first_node)
     _voltage_limits(flow, service, lowest, highest, found)
-    if not flow.balance:
+    if not flow.balance and (given.has("node") or given.has("bus")):
         _claims(flow, given, v, service, lowest, found)
     node, s = v[w.nodes], flow.injection
     bus = {"vm_pu": lowest, "highest_vm_pu": highest, "unbalance_percent": _unbalance(flow, v, found)}
