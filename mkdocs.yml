@@ -93,6 +93,7 @@ nav:
           - reference/cases.md
           - cases/feeder33.md
           - cases/day33.md
+          - cases/phases13.md
           - cases/microgrid10.md
           - cases/hub21.md
           - cases/hydrogen6.md

@@ -1,6 +1,7 @@
 """The case files and stored results of each release open whole, and its studies keep their fields.
 
-data/format1 was written by acnet 0.1, and data/format1-0.2 by acnet 0.2. Neither ever changes.
+data/format1 was written by acnet 0.1, and data/format1-0.2 by acnet 0.2. data/format1-0.3 has the keys of
+unbalanced grids. None ever changes.
 """
 
 import json
@@ -14,6 +15,7 @@ from acnet.cli import main
 
 FIRST = Path(__file__).parent / "data" / "format1"
 SECOND = FIRST.with_name("format1-0.2")
+THIRD = FIRST.with_name("format1-0.3")
 CASE = SECOND / "case"
 SERIAL = {"scheduler": "serial"}
 
@@ -38,7 +40,11 @@ STUDIES = {
     "robust": lambda: acnet.solve(CASE / "uncertain.yaml", method="robust"),
     "long": lambda: acnet.check(month()),
 }
-STORED = [*sorted(FIRST.glob("*.json")), *(SECOND / study / "result.json" for study in STUDIES)]
+CALLS = {SECOND / study: call for study, call in STUDIES.items()} | {
+    THIRD / "check": lambda: acnet.check(THIRD / "case"),
+    THIRD / "solve": lambda: acnet.solve(THIRD / "case"),
+}
+STORED = [*sorted(FIRST.glob("*.json")), *(folder / "result.json" for folder in CALLS)]
 
 
 def read(file):
@@ -71,9 +77,9 @@ def test_a_stored_result_opens_whole(file, tmp_path):
     assert read(tmp_path / "result.json")["data"] == stored["data"]
 
 
-@pytest.mark.parametrize("study", STUDIES)
-def test_a_study_still_gives_the_answer_and_the_fields_that_it_stored(study):
-    stored, now = shown(read(SECOND / study / "result.json")), STUDIES[study]().to_dict()
+@pytest.mark.parametrize("folder", CALLS, ids=lambda folder: folder.name)
+def test_a_study_still_gives_the_answer_and_the_fields_that_it_stored(folder):
+    stored, now = shown(read(folder / "result.json")), CALLS[folder]().to_dict()
     assert objectives(now) == pytest.approx(objectives(stored), rel=2e-3, abs=1e-3)
     assert fields(stored) - fields(now) == set()
 
@@ -87,6 +93,11 @@ def test_the_stored_plan_still_fits_the_stored_case(case, file):
     checked = acnet.check(case, file)
     assert checked.verified
     assert checked.cost == pytest.approx(acnet.read_result(file).objective, rel=1e-9)
+
+
+def test_the_stored_unbalanced_plan_still_fits_its_case():
+    checked = acnet.check(THIRD / "case", file := THIRD / "solve" / "result.json")
+    assert checked.verified and checked.loss_kw == pytest.approx(acnet.read_result(file).loss_kw, rel=1e-7)
 
 
 def test_a_stored_result_is_drawn_without_its_case(tmp_path):

@@ -178,6 +178,7 @@ def test_a_copied_case_is_the_built_in_one(tmp_path, capsys):
     assert set(names) == {
         "day33",
         "feeder33",
+        "phases13",
         "hub21",
         "microgrid10",
         "hydrogen6",

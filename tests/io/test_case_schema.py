@@ -54,6 +54,10 @@ ACCEPTED = [
     f"{LOAD}\nuncertainty: {{uncertain: load, error: 10%, error_of: {{price: 5%}}, scenarios: null}}",
     f"{LOAD}\nuncertainty: {{distributions: {{load: {{std: 0.1}}}}, distributions_wind_std: 0.2}}",
     f"{LOAD}\nuncertainty: {{scenario_table: [{{scenario: a, prob: 1, demand: 2}}]}}",
+    "grid:\n  unbalanced: yes\n  vn_kv: 11\n  buses: [{id: 1, slack: yes, phases: [1, b]}, 2]\n"
+    "  line_codes: {id: two, r_ohm_per_mi: '1 | 0.1 1', x_ohm_per_km: [1, [0.3, 1]]}\n"
+    "  branches: {from: 1, to: 2, line_code: two, length_ft: 50, phases: AB}\n"
+    "devices: {load: {bus: 2, p_kw: 1, phases: 1.2, connection: Delta}}",
     "extends: base.yaml\ndevices: {load: {bus: 3, p_mw: 1}}",
 ]
 REFUSED = [
@@ -87,6 +91,7 @@ REFUSED = [
     f"{LOAD}\nprofiles: {{sun: 3}}",
     # A wrong choice, or a number out of range
     "grid: feeder33\nswitching: {topology: ring}",
+    "grid: feeder33\ndevices: {load: {bus: 2, p_kw: 1, phases: red}}",
     f"{LOAD}\nuncertainty: {{uncertain: [lod]}}",
     f"devices: {{battery: {{{STORE}, final: full}}}}",
     f"devices: {{battery: {{{STORE}, charge_efficiency: 95}}}}",

@@ -149,7 +149,12 @@ NO_OTHER_VALUE = {
 }
 # These inputs are balanced, so they must refuse such keys. test_unbalanced_cases.py tries their effect.
 UNBALANCED = " ".join(
-    [*DEVICE_FIELDS, *BUS_FIELDS, "Source.r_ohm Source.x_ohm Branch.conductors Conductors.*"]
+    [
+        *DEVICE_FIELDS,
+        *BUS_FIELDS,
+        "Source.r_ohm Source.x_ohm ZeroSequence.* Branch.conductors Conductors.* unbalanced line_codes",
+        "max_neutral_a inverters ratings PhaseBusRow.* PhaseBranchRow.* LineKeys.* TransformerKeys.*",
+    ]
 ).replace(" nodes", " Bus.nodes")
 LINE = {"from_bus": 1, "to_bus": 3, "r_pu": 0.01, "x_pu": 0.01}
 # Values for the keys whose type does not tell one.
@@ -162,6 +167,8 @@ VALUES = {
     "GridKeys.branches": [[LINE, LINE | {"to_bus": 2}]],
     "GridKeys.sources": [[{"bus": 2}]],
     "GridKeys.scale": [{quantity: 0.5} for quantity in QUANTITIES],
+    "line_codes": [[{"id": 1, "r_ohm_per_km": 1}]],
+    "inverters ratings unbalanced": [True],
     "band_pu": [[0.95, 1.05]],
     "Bus.nodes": ["abc"],
     "without": [["load"], ["gas_load"]],

@@ -27,7 +27,7 @@ class PhaseBusRow(BusRow):
 
     phases: tuple[Node, ...]
     """Its phases, with `n` if its neutral is not solidly grounded; by default those that its lines name, or
-    `abc` if one names none.
+    `abc` at a source or if a line names none.
     """
     grounding_ohm: NonNegative
     """The resistance between its neutral `n` and the ground. Its loss is not the grid's."""
@@ -193,7 +193,8 @@ def _named_phases(rows: Sequence[Values]) -> dict[Id, set[int]]:
 def _bus(reader: Reader, row: Values, named: dict[Id, set[int]], roots: set[Id | None]) -> Bus | None:
     if not (reader.complete(row, ["id", "vn_kv"]) and (bus := tables.bus_of(reader, row))):
         return None
-    nodes = sorted(row.get("phases") or named.get(bus.id, {*PHASES}) & {*PHASES, NEUTRAL})
+    implied = {*PHASES} if bus.id in roots else named.get(bus.id, {*PHASES}) & {*PHASES, NEUTRAL}
+    nodes = sorted(row.get("phases") or implied)
     if not {*nodes} <= {*PHASES, NEUTRAL} or not {*nodes} & {*PHASES}:
         reader.fail(f"{row.at('phases')}: a bus has one or more of the phases a, b and c, and may have n")
         return None

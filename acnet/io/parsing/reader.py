@@ -172,6 +172,9 @@ class Reader:
                 value = {slot.inner: value} if slot.inner else value
                 old = values.get(slot.field, getattr(base, slot.field, None))
                 values[slot.field] = self._convert(slot.shape, value, slot, entry, key, old)
+            elif slot.field == "buses" and slot.shape.form == "list" and (names := self.names.get("bus")):
+                ids = self._convert(slot.shape, value, slot, entry, key)
+                values[slot.field] = tuple(map(names.find, ids))
             elif (names := self.names.get(slot.field)) and value is not None and value != "":
                 values[slot.field] = names.find(value)
             else:

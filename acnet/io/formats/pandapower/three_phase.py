@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from acnet.case.case import Case
-from acnet.case.devices import Device, ExternalGrid, Generator, Load, Shunt
+from acnet.case.devices import Device, ExternalGrid, Generator, Load
 from acnet.case.grid import Branch, Circuit, Source, Tap
 from acnet.case.phases import PHASES
 from acnet.case.record import Array, Id
@@ -220,7 +220,6 @@ def _in_delta(table: NetTable) -> Array:
 
 
 def _symmetric_devices(reading: Reading, case: Case) -> Iterator[Device]:
-    """A shunt takes no zero-sequence current in runpp_3ph, as if it were in delta."""
     deltas = set()
     for element in ("load", "sgen"):
         table = reading.in_service(element, "bus")
@@ -237,8 +236,7 @@ def _symmetric_devices(reading: Reading, case: Case) -> Iterator[Device]:
         if isinstance(device, ExternalGrid):
             yield device
         else:
-            delta = device.name in deltas or isinstance(device, Shunt)
-            yield device.replace(phases=PHASES, connection="delta" if delta else "wye")
+            yield device.replace(phases=PHASES, connection="delta" if device.name in deltas else "wye")
 
 
 def _asymmetric_devices(reading: Reading) -> Iterator[Device]:
