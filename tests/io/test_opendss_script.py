@@ -54,7 +54,7 @@ Select Load.b
 ~ kw=700
 a1.kvar=100 model=2
 BatchEdit Load.^[bc] vmin=.99
-set loadm=1.1""",
+set loadmu=1.1""",
     )
     case = acnet.read_case(path)
     assert voltage_error(case, as_it_stands(case), engine(path)) < 1e-6

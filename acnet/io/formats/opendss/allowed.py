@@ -28,6 +28,7 @@ OPTIONS = _words(
     "voltagebases defaultdaily defaultyearly allocationfactors cfactors numallociterations pricesignal "
     "earthmodel longlinecorrection %normal loadmodel cktmodel"
 )
+ONLY_VALUE = {"loadmodel": "p", "cktmodel": "m"}  # powerflow and multiphase, by their first letters
 # Each of these makes the engine solve something other than one power flow.
 TIME_OPTIONS = _words("mode hour sec time stepsize h number random loadshapeclass harmonics")
 # These steer reports, drawings, logs, processors, and studies that are not run.

@@ -217,7 +217,7 @@ class _Replay:
         return np.asarray(np.divide(real, factor, out=where_dark, where=factor != 0))
 
     def _factors(self, legs: Legs) -> Array:
-        """By device, part (active, reactive) and step: its power over that at 1 pu, or 0 where it is not fed."""
+        """By device, part (active, reactive) and step: its power over that at 1 pu, or 0 if it is dark."""
         x = np.zeros((legs.wiring.width, len(self.states) * self.case.periods), dtype=complex)
         for k in np.unique(legs.ends[legs.ends >= 0]).tolist():
             node = "{}.{}".format(*legs.wiring.nodes[k])

@@ -268,7 +268,7 @@ class Script:
                     self._remark(f"mode={value} is not run, and the circuit is read as a snapshot.")
             elif key in allowed.SKIPPED_OPTIONS:
                 self._skipped[f"Set {key}"] += 1
-            elif key not in allowed.OPTIONS or (key, value[0]) in (("loadmodel", "a"), ("cktmodel", "p")):
+            elif key not in allowed.OPTIONS or not value.startswith(allowed.ONLY_VALUE.get(key, "")):
                 raise ValueError(f"the option {key}={word.value[:40]} is not modelled")
             else:
                 self.options.add(key)
