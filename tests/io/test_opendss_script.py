@@ -48,8 +48,10 @@ m kva=@size
 /* New Load.hidden bus1=b kv=12.47 kw=999
 */ New Load.hidden_too bus1=b kv=12.47 kw=999
 New line.bc b c oh 1.5 // to c
-New Load.c bus=c kv=12.47 kw=(100 2 *)
+New Load.c bus=c kv=12.47 kw=(@kw 2 *)
 pf=.8
+New Fault.f bus1=b
+Disable Fault.f
 Select Load.b
 ~ kw=700
 a1.kvar=100 model=2

@@ -54,7 +54,8 @@ DEVICE_CLASSES = ("vsource", "load", "generator", "pvsystem", "storage")
 DISPATCH_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
 CONTROL_CLASSES = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "recloser", "relay", *DISPATCH_CONTROLS)
 METER_CLASSES = ("monitor", "energymeter", "sensor")
-CLASSES = DATA_CLASSES.union(PASSIVE_CLASSES, DEVICE_CLASSES, CONTROL_CLASSES, METER_CLASSES)
+ONLY_DISABLED = ("fault", "isource")  # files keep these for other studies
+CLASSES = DATA_CLASSES.union(PASSIVE_CLASSES, DEVICE_CLASSES, CONTROL_CLASSES, METER_CLASSES, ONLY_DISABLED)
 
 FILE_PROPERTIES = _words("csvfile sngfile dblfile pqcsvfile")
 LIBRARY_PROPERTIES = _words("usermodel userdata shaftmodel shaftdata dynadll dynadata")
@@ -67,26 +68,26 @@ PROPERTIES = FILE_PROPERTIES | _words(
     %charge %cutin %cutout %discharge %effcharge %effdischarge %error %fuel %idlingkvar %idlingkw %imag
     %kwband %kwbandlow %kwrated %loadloss %mag %mean %noloadloss %pminkvarmax %pminnovars %pmpp %r %ratecharge
     %ratekw %reserve %rs %seriesrl %stddev %stored %x 3phaselosses 46%pickup 46baseamps 46isqt 47%pickup
-    action activepchangetolerance allocationfactor amplimit amplimitgain angle argrahiv argralowv avgwindowlen
-    b0 b1 balanced band bank basefreq basekv basemva breakertime bus bus1 bus2 buses c0 c1 c_array caidi
-    capacitor capradius cfactor chargetrigger class clear cmatrix cncable cncables cogen combimode cond conn
-    conns controlmode controlmodel controlsignal core ctphase ctprim ctratio cuf currents custinterrupts
-    cvrcurve cvrvars cvrwatts d daily dbvmax dbvmin deadtime delay delayoff deltadirection deltap_factor
-    deltaq_factor derlist diacable diains diam diashield diastrand dischargetrigger dispfactor dispmode
-    dispvalue distreverse doc_delayinner doc_p1blocking doc_phasecurveinner doc_phasetripinner
+    action activepchangetolerance allocationfactor amplimit amplimitgain amps angle argrahiv argralowv
+    avgwindowlen b0 b1 balanced band bank basefreq basekv basemva breakertime bus bus1 bus2 buses c0 c1
+    c_array caidi capacitor capradius cfactor chargetrigger class clear cmatrix cncable cncables cogen
+    combimode cond conn conns controlmode controlmodel controlsignal core ctphase ctprim ctratio cuf currents
+    custinterrupts cvrcurve cvrvars cvrwatts d daily dbvmax dbvmin deadtime delay delayoff deltadirection
+    deltap_factor deltaq_factor derlist diacable diains diam diashield diastrand dischargetrigger dispfactor
+    dispmode dispvalue distreverse doc_delayinner doc_p1blocking doc_phasecurveinner doc_phasetripinner
     doc_tdphaseinner doc_tiltanglehigh doc_tiltanglelow doc_tripsettinghigh doc_tripsettinglow
     doc_tripsettingmag duty dutystart dynreacavgwindowlen earthmodel effcurve element elementlist emergamps
     emerghkva enabled epsr eventlog faultrate flrise forceon frequency fuelkwh fusecurve genlist geometry
-    gmrac gmrstrand gmrunits groundcurve grounddelayed groundfast groundinst groundtrip growth h harm harmonic
-    hour hsrise hysteresis_offset inhibittime inslayer int_duration int_rate interpolation interval
+    gmatrix gmrac gmrstrand gmrunits groundcurve grounddelayed groundfast groundinst groundtrip growth h harm
+    harmonic hour hsrise hysteresis_offset inhibittime inslayer int_duration int_rate interpolation interval
     inversetime irradiance isc1 isc3 k kp kron kv kva kvaemerg kvanormal kvar kvarlimit kvarmax kvarmaxabs
     kvars kvas kvbase kvdc kvs kw kwactual kwband kwbandlow kwh kwhactual kwhdays kwhrated kwhstored kwhtotal
     kwlimit kwneed kwrated kws kwtarget kwtargetlow kwthreshold kwtotal lcurve ldc_z leadlag length like
     limitcurrent linecode linelosses linetype lmh localonly lock losses lpftau m mask maxkvar maxtap
-    maxtapchange mean mground minkvar mintap minterval mode modecharge modedischarge model monbus
+    maxtapchange mean mground minamps minkvar mintap minterval mode modecharge modedischarge model monbus
     monbusesvbase monitoredobj monitoredterm monphase monvoltagecalc mphase mult mva mvasc1 mvasc3 n nconds
     neutral normal normamps normhkva nphases npts numcust numfast numharm numsteps numtaps offsetting
-    onsetting option overtrip overvoltcurve p-tcurve parallel pbase pctminkvar pctperm peakcurrent pf
+    onsetting ontime option overtrip overvoltcurve p-tcurve parallel pbase pctminkvar pctperm peakcurrent pf
     pfpriority phasecurve phasedelayed phasefast phaseinst phases phasetrip phasevoltagereport pitol pmax pmpp
     pmult points ppm_antifloat ppolar preferq price ptphase ptratio pu puxharm puz0 puz1 puz2 puzideal
     pvfactor pvsystemlist qbase qbias qmax qmaxlag qmaxlead qmult r r0 r1 rac radius radunits ratedcurrent
@@ -96,11 +97,11 @@ PROPERTIES = FILE_PROPERTIES | _words(
     saifi saifikw scantype seasons seasontargets seasontargetslow seqlosses sequence shots sinterval slope
     spacing spectrum state states status stddev sub subname switch switchedobj switchedterm t_array tap
     tapdelay tapelap tapelayer tapnum taps tapwinding tdaily tdgrdelayed tdgrfast tdground tdn tdphase
-    tdphdelayed tdphfast tduty temp temperature terminal tflat thermal timechargetrig timechargetrigger
-    timedischargetrigger transformer tresponse tscable tscables tup tyearly type undertrip undervoltcurve
-    units useactual usefuel varchangetolerance varfollowinverter variable vbaselosses vbus vipolar vlimit
-    vlowpu vmax vmaxpu vmin vminemerg vminnorm vminpu voltage_curvex_ref voltagechangetolerance voltoverride
-    voltwatt_curve voltwattch_curve voltwattyaxis vpu vreg vregmax vregmin vregtau vsetpoint
+    tdphdelayed tdphfast tduty temp temperature temporary terminal tflat thermal timechargetrig
+    timechargetrigger timedischargetrigger transformer tresponse tscable tscables tup tyearly type undertrip
+    undervoltcurve units useactual usefuel varchangetolerance varfollowinverter variable vbaselosses vbus
+    vipolar vlimit vlowpu vmax vmaxpu vmin vminemerg vminnorm vminpu voltage_curvex_ref voltagechangetolerance
+    voltoverride voltwatt_curve voltwattch_curve voltwattyaxis vpu vreg vregmax vregmin vregtau vsetpoint
     vv_refreactivepower vvc_curve1 wattpf_curve wattpriority wattvar_curve wdg wdgcurrents weight weights
     winding windings wire wires x x0 x0r0 x1 x12 x13 x1r1 x23 xarray xd xdp xdpp xfkva xfmrcode xfmrlosses xg
     xhl xht xhx xl xlt xmatrix xneut xrconst xrdp xrharm xscale xscarray xshift xxt y yarray year yearly

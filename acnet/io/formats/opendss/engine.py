@@ -64,7 +64,9 @@ def _cause(error: Exception) -> str:
 
 @cache
 def spellings(table: str) -> Spellings:
-    """Of "commands", of "options", or of a class's properties."""
+    """Of "commands", "options" or "classes", or of a class's properties."""
+    if table == "classes":
+        return Spellings(DSS.Classes)
     if table in ("commands", "options"):
         executive = DSS.Executive
         name, count = (
@@ -151,11 +153,14 @@ class Engine:
 
     def _elements(self) -> Iterator[Element]:
         """As the controls have left them. Of those that are disabled, only lines are kept."""
-        disabled = []
-        for kind in (*allowed.DEVICE_CLASSES, *allowed.PASSIVE_CLASSES, *allowed.CONTROL_CLASSES):
+        disabled, wired = [], (*allowed.ONLY_DISABLED, *allowed.DEVICE_CLASSES, *allowed.PASSIVE_CLASSES)
+        for kind in (*wired, *allowed.CONTROL_CLASSES):
             self.dss.SetActiveClass(kind)
             for name in self.dss.ActiveClass.AllNames if self.dss.ActiveClass.Count else ():
                 self.circuit.SetActiveElement(f"{kind}.{name}")
+                if self.active.Enabled and kind in allowed.ONLY_DISABLED:
+                    place = self.script.places.get(f"{kind}.{name}")
+                    raise InputError(f"{place}: {kind}.{name}: the class {kind} is not modelled; disable it")
                 if self.active.Enabled or kind in ("line", "regcontrol"):
                     yield self._element(kind, name)
                 elif kind not in allowed.CONTROL_CLASSES:

@@ -1,7 +1,7 @@
 """Turns a master file, and all that it redirects to, into commands that only describe a circuit.
 
 The engine never sees a user's line. Each command is written anew from its words, with whole names, every
-property by its name, variables replaced and paths resolved. So what is checked here is what the engine runs.
+property by its name, variables replaced and paths resolved. So the engine runs what is checked here.
 """
 
 import os
@@ -25,7 +25,7 @@ _WATCHED = ("normamps", "emergamps", "normhkva", "emerghkva", "faultrate", "pf")
 
 
 class Script:
-    """`spellings` gives the engine's names of "commands", of "options", or of the properties of a class."""
+    """`spellings` gives the engine's "commands", "options" or "classes", or the properties of a class."""
 
     def __init__(self, spellings: Callable[[str], Spellings], run: Callable[[str], None], home: Path) -> None:
         self._home = home  # messages name files from here
@@ -145,6 +145,8 @@ class Script:
         if len(text) < 2 or text[0] != "@":
             return word
         name = text.partition("^" if "^" in text else ".")[0]
+        if re.search(r"[\s,|]", name):  # in a formula or an array, the engine fills it in
+            return word
         if (known := self._variables.get(name.lower())) is None:
             raise ValueError(f"the variable {name} has no value")
         if len(value := known.value + text[len(name) :]) > 2**20:
@@ -153,17 +155,19 @@ class Script:
 
     def _define(self, words: list[Word]) -> None:
         for word in (word for word in words if word.name):
-            if not word.name.startswith("@"):
-                raise ValueError(f"the name of a variable begins with @, and {word.name} does not")
+            if not re.fullmatch(r"@[\w%#$-]+", word.name):
+                raise ValueError(f"the name of a variable is @ and a word, and {word.name[:40]} is not")
             self._variables[word.name.lower()] = word
+            self._run(f"var {word}")
 
     def _named(self, text: str) -> tuple[str, str]:
         """The class and the name. Without a class, it is that of the last object."""
         kind, dot, name = text.partition(".")
         kind, name = (kind.lower(), name) if dot else (self._active[0], text)
         if kind != "circuit" and kind not in allowed.CLASSES:
-            known = sorted(allowed.CLASSES)
-            raise ValueError(f"{text}: acnet does not model the class {kind or 'of it'}{hint(kind, known)}")
+            if kind in self._spellings("classes").names:
+                raise ValueError(f"{text}: the class {kind} is not modelled")
+            raise ValueError(f"{text[:60]} is of no class of OpenDSS{hint(kind, allowed.CLASSES)}")
         return kind, self._filled(Word("", name)).value
 
     def _object(self, command: str, words: list[Word]) -> None:
