@@ -14,6 +14,7 @@ DEVICE_FIELDS = {
     "neutral": None,
     "leg_kv": None,
     "band_pu": None,
+    "limits_current": False,
     "impedance_below_pu": 0.0,
     "p_exponent": None,
     "q_exponent": None,

@@ -42,6 +42,8 @@ class BranchNames:
         for names, ids in self._others:
             if (found := names.get(word)) is not None:
                 return ids[found]
+        if (found := self.ids.get(word.replace(".", ":", 1))) is not None:  # as OpenDSS writes it
+            return [found]
         if not (printed := _PRINTED.fullmatch(word)):
             return []
         kind, key = printed[1] or printed[3], printed[2] or printed[4]

@@ -9,9 +9,10 @@ from typing import Any
 from acnet.case.case import Case, Loaded, check_case_size
 from acnet.errors import InputError, hint
 from acnet.io.casefile import builtin
+from acnet.io.casefile.networks import choice_of
 from acnet.io.casefile.overrides import apply
 from acnet.io.casefile.read import read_casefile
-from acnet.io.formats import exists, from_pandapower, is_named, neighbour, read_network
+from acnet.io.formats import exists, from_pandapower, is_named, is_opendss, neighbour, read_network
 from acnet.io.formats.tables import table_in
 from acnet.io.parsing.text import snake
 from acnet.io.parsing.values import flag
@@ -29,7 +30,10 @@ def load(
 
     `source` is a Case, a built-in name, a path, pandapower:NAME, simbench:CODE, a pandapowerNet or a graph.
     """
-    loaded = _read(source)
+    if isinstance(source, str | PathLike) and is_opendss(Path(source)):
+        loaded, set = _script(Path(source), set or {})
+    else:
+        loaded = _read(source)
     if path := next((path for path in set or () if snake(str(path)) == "grid_unbalanced"), None):
         assert set
         loaded = _in_phases(loaded, set[path], f"set {path}")
@@ -39,6 +43,26 @@ def load(
     if notes := [note for note in slips(case) if note not in case.notes]:
         case = case.model_copy(update={"notes": (*case.notes, *notes)})
     return replace(loaded, case=case)
+
+
+def _script(path: Path, settings: Mapping[str, Any]) -> tuple[Loaded, dict[str, Any]]:
+    """An OpenDSS file that is the whole case takes the keys under grid as settings. The others are left."""
+    keys = {f"grid_{key}": key for key in ("taps", "shunts", "inverters", "ratings")}
+    own = {keys[snake(str(place))]: value for place, value in settings.items() if snake(str(place)) in keys}
+    decisions: dict[str, Any] = {key: choice_of(_listed(value)) for key, value in own.items()}
+    if isinstance(decisions.get("ratings"), list):
+        try:
+            decisions["ratings"] = float(own["ratings"])
+        except (TypeError, ValueError):
+            raise InputError("set grid.ratings: must be true, false, or a factor") from None
+    rest = {place: value for place, value in settings.items() if snake(str(place)) not in keys}
+    return read_network(path, **decisions), rest
+
+
+def _listed(value: Any) -> Any:
+    """A flag writes a list as [a, b] or as a,b."""
+    words = [word.strip() for word in value.strip(" []").split(",")] if isinstance(value, str) else [value]
+    return words if len(words) > 1 else words[0]
 
 
 def _in_phases(loaded: Loaded, wanted: Any, place: str) -> Loaded:

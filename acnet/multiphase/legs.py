@@ -78,6 +78,8 @@ def _curve(device: OnBus) -> tuple[tuple[float, ...], list[Array], list[float]]:
         for terms, at_low, at_high in ((current, 1.0, 1.0), (power, 1 / low, 1 / high)):  # the currents there
             slope = (at_low - floor) / (low - floor) if low > floor else 1.0
             terms[[0, 1, 3]] = [0, 0, 1, 0], [0, floor * (1 - slope), slope, 0], [0, 0, at_high / high, 0]
+            if device.limits_current:
+                terms[1] = 0, at_low, 0, 0
     parts, exponents = [], []
     for part in "pq":
         z = vars(device).get(f"const_z_{part}_share", float(isinstance(device, Shunt)))

@@ -24,7 +24,7 @@ from acnet.case.plan import Plan
 from acnet.case.record import Array, Id, Profile, as_profile
 
 CONTROLS = ("switching", "taps", "inverters")
-_PLACE = ("phases", "connection", "neutral", "leg_kv", "band_pu")  # how a device connects to its bus
+_PLACE = ("phases", "connection", "neutral", "leg_kv", "band_pu", "limits_current")  # how a device connects
 
 
 def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:

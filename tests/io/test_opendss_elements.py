@@ -6,6 +6,7 @@ import pytest
 import acnet
 from acnet.case.equipment import equipment
 from acnet.errors import InputError
+from acnet.io.branch_names import BranchNames
 from tests.support.opendss_engine import engine
 from tests.support.opendss_feeders import (
     ADDITIONS,
@@ -96,6 +97,13 @@ def test_keys_under_grid_make_decisions(tmp_path):
     assert not any(branch.taps for branch in held.grid.branches)
     with pytest.raises(InputError, match="has no transformer or autotrans regg; did you mean reg"):
         with_keys(path, "taps: [regg]")
+
+
+def test_a_script_alone_takes_those_keys_as_settings(tmp_path):
+    path = master(tmp_path, f"{REGULATOR}Line.sa.normamps=100")
+    case = acnet.read_case(path, set={"grid.taps": "[reg]", "grid.ratings": 2, "grid.min_vm_pu": 0.95})
+    assert case.grid == with_keys(path, "taps: true, ratings: 2, min_vm_pu: 0.95").grid
+    assert BranchNames(case.grid.branches).get("Line.SA") == ["line:sa"]
 
 
 def test_only_ratings_and_limits_that_the_file_states_count(tmp_path):

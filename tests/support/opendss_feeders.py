@@ -132,6 +132,10 @@ Set genmult=.8""",
     "generator that holds its voltage": """
 New Generator.g bus1=b kv=12.47 kw=400 model=3 vpu=1.03 maxkvar=150 minkvar=-150""",
     "pv": f"{DAY}New PVSystem.one bus1=a.2 phases=1 kv=6 kva=90 pmpp=100 kvar=40 limitcurrent=yes",
+    "current limits": """
+New PVSystem.wye bus1=b kv=15 kva=400 pmpp=300 kvar=-100 limitcurrent=yes
+New PVSystem.delta bus1=a conn=delta kv=15 kva=400 pmpp=300 pf=.9 limitcurrent=yes
+New Generator.g bus1=a.2 phases=1 kv=9 kw=100 pf=1 model=7""",
     "volt-var": f"""{DAY}
 New XYCurve.vv npts=4 xarray=[.5 .98 1.04 1.5] yarray=[1 1 -1 -1]
 Edit PVSystem.pv irradiance=.5

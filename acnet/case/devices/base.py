@@ -102,6 +102,8 @@ class OnBus(Device):
     """The voltage across one leg that is 1 pu to the device, by default from the bus's `vn_kv`."""
     band_pu: tuple[Positive, Positive] | None = None
     """The lowest and highest voltage across a leg at which it keeps its rule; beyond, it is an impedance."""
+    limits_current: bool = False
+    """Whether below `band_pu` it is no impedance, but keeps the current that it has at the band's end."""
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()
@@ -109,6 +111,8 @@ class OnBus(Device):
             yield "phases names a node twice"
         if self.band_pu and self.band_pu[0] > self.band_pu[1]:
             yield "band_pu must give the lower voltage first"
+        if self.limits_current and (not self.band_pu or vars(self).get("impedance_below_pu")):
+            yield "limits_current needs a band_pu, and no impedance_below_pu"
 
 
 class Candidate(Record):

@@ -170,7 +170,7 @@ def _grid_from_file(reader: Reader, keys: Values) -> tuple[Case, Any]:
     path = reader.path(name)
     if name in builtin.folders() and not path.exists():
         path = builtin.folder(name)
-    decisions = {key: _choice(keys[key]) for key in ("taps", "shunts") if key in keys}
+    decisions = {key: choice_of(keys[key]) for key in ("taps", "shunts") if key in keys}
     source = name if is_named(name) else path
     decisions |= _for_opendss(reader, keys, is_opendss(source))
     loaded = read_network(source, keys, **decisions)
@@ -192,7 +192,7 @@ def _grid_from_file(reader: Reader, keys: Values) -> tuple[Case, Any]:
 
 
 def _for_opendss(reader: Reader, keys: Values, applies: bool) -> dict[str, Any]:
-    given = {key: _choice(keys[key]) for key in ("inverters", "ratings") if key in keys}
+    given = {key: choice_of(keys[key]) for key in ("inverters", "ratings") if key in keys}
     if not applies:
         reader.fail(*(f"{keys.at(key)}: is for an OpenDSS file" for key in given))
         return {}
@@ -226,7 +226,7 @@ def _check_decisions(reader: Reader, keys: Values, decisions: dict[str, Any], ca
             )
 
 
-def _choice(value: Any) -> bool | list[str]:
+def choice_of(value: Any) -> bool | list[str]:
     try:
         return value is not None and flag(value)
     except ValueError:

@@ -29,6 +29,7 @@ _GROUPS = {
     **dict.fromkeys(("nodes", "pipes", "valves", "compressors", "regulators"), ("gas", "id")),
 }
 _PLURALS = {"bus": "buses", "branch": "branches", "gas_node": "nodes", "gas_nodes": "nodes"}
+_WHILE_READ = ("unbalanced", "line_codes", "taps", "shunts", "inverters", "ratings")
 _OWN = ("name", "description", "currency", "period_h", "periods")
 Target = tuple[str, int]  # a collection and a position in it, or a section and 0
 
@@ -242,7 +243,7 @@ class _Paths:
         if key == "max_neutral_a":
             branches = enumerate(_members(self.case, "branches"))
             return [("branches", k) for k, branch in branches if branch.conductors.in_series], rest
-        if key in ("unbalanced", "line_codes", *(name for names in SHARED.values() for name in names)):
+        if key in (*_WHILE_READ, *(name for names in SHARED.values() for name in names)):
             raise ValueError(f"{key} is needed while the grid is read, so give it under grid in a case file")
         if key not in shared:
             raise ValueError(

@@ -27,6 +27,7 @@ class Rules:
     floor: Array  # below this it is its nominal impedance
     p_exponent: Array  # NaN where it has none
     q_exponent: Array
+    limits_current: Array  # 1 where it keeps its current below the band
 
     def in_band(self, vm: Array) -> Array:
         return (vm > self.low) & (vm <= self.high)
@@ -41,6 +42,9 @@ class Rules:
         # Beyond the band, a leg keeps the admittance that it has at the band's end.
         current = 1 / np.clip(vm, self.low, self.high)
         power = current**2
+        if self.limits_current.any():
+            more = np.where(self.limits_current > 0, np.maximum(self.low / vm, 1.0), 1.0)
+            power, current = power * more, current * more
         leg, t = np.nonzero((vm <= self.low) & (self.floor > 0))
         if len(leg):
             u, low, floor = vm[leg, t], self.low[leg, 0], self.floor[leg, 0]
@@ -96,12 +100,13 @@ class Legs:
                 own.get("impedance_below_pu", 0.0),
                 own.get("p_exponent") or nan,
                 own.get("q_exponent") or nan,
+                device.limits_current,
             )
             passive = not {Load, Shunt}.isdisjoint(type(device).__mro__)
             for one, other in legs:
                 ends = wiring.place[device.bus, one], wiring.place[device.bus, other]
                 rows.append((k, number, *ends, passive, len(legs), kv, *rule))
-        table = np.array(rows, dtype=float).reshape(-1, 12).T
+        table = np.array(rows, dtype=float).reshape(-1, 13).T
         self.port, self.bus, plus, minus, self.passive, count = table[:6].astype(int)
         self.ends, self._share = np.array([plus, minus]), 1 / count[:, None]
         self.may_float = (minus == EARTH) & ~wiring.grounded[plus - 1]

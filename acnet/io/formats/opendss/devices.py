@@ -139,9 +139,9 @@ class Devices:
         if element.values.get("controlmode", "").lower() == "gfm":
             raise _NotModelled("a grid-forming inverter is not modelled")
         if model == 7 or (element.kind == "pvsystem" and element.flag("limitcurrent")):
-            remark = "below vminpu it is an impedance, where the engine holds its current."
-            self.remarks.note(element.id, remark)
-            return {"band_pu": (_band(element)[0], _NO_UPPER_EDGE)}
+            if model == 7 and (element.kva.imag or self._is_free(element)):
+                self.remarks.note(element.id, "below vminpu only the engine reverses its reactive power.")
+            return {"band_pu": (_band(element)[0], _NO_UPPER_EDGE), "limits_current": True}
         if element.in_delta and element.phases == 1:
             remark = (
                 "beyond its band it is the impedance that it has at the edge; the engine's is 3 times that."

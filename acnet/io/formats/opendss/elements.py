@@ -22,12 +22,13 @@ _LEAST_OHM = 1e-7  # the engine inverts every impedance
 
 
 class Added(NamedTuple):
-    """An element that takes these shares of what a device draws. A generator's are negative."""
+    """An element that is set to these multiples of what a device draws. A generator's are negative."""
 
     path: str
     definition: str
     p_share: float
     q_share: float
+    p_property: str = "kw"
 
 
 def comment(text: str) -> str:
@@ -50,8 +51,8 @@ def _at(bus: Id, nodes: Iterable[int]) -> str:
     return quote(".".join([str(bus).replace(".", "_"), *map(str, nodes)]))
 
 
-def device_elements(device: OnBus, bus: Bus, name: str) -> Iterator[Added]:
-    """A load for a load or a shunt, and a generator for any other."""
+def device_elements(device: OnBus, bus: Bus, name: str, drawn_kva: Array) -> Iterator[Added]:
+    """A load for a load or a shunt, and a generator for any other. Only a PV system holds its current."""
     legs, kv = legs_of(device, bus), leg_kv(device, bus)
     low, high = device.band_pu or _NO_BAND
     if len(legs) == 3 and in_delta(device, bus):
@@ -62,11 +63,17 @@ def device_elements(device: OnBus, bus: Bus, name: str) -> Iterator[Added]:
     else:
         places = [f"phases=1 conn=wye bus1={_at(bus.id, leg)} kv={kv:.15g}" for leg in legs]
     kind, sign = ("load", 1) if isinstance(device, Load | Shunt) else ("generator", -1)
+    rating, p_scale, p_property = 2 * float(np.abs(drawn_kva).max()), 1.0, "kw"
+    size = f" kva={rating!r}" * (kind == "generator")
+    if device.limits_current and drawn_kva.real.max() <= 0:
+        kind, sign, p_scale, p_property = "pvsystem", -1, 1 / rating, "irradiance"
+        size = f" kva={rating!r} pmpp={rating!r} kvarmax={rating!r} %cutin=0 %cutout=0 limitcurrent=yes"
     parts = [(place, *model) for place in places for model in _models(device)]
     for k, (place, model, p_share, q_share) in enumerate(parts, start=1):
         path = f"{kind}.{name}" + f"_{k}" * (len(parts) > 1)
-        definition = f"new {path} {place} {model} vminpu={low:.15g} vmaxpu={high:.15g}"
-        yield Added(path, definition, sign * p_share / len(places), sign * q_share / len(places))
+        definition = f"new {path} {place} {model} vminpu={low:.15g} vmaxpu={high:.15g}{size}"
+        share = sign / len(places)
+        yield Added(path, definition, share * p_share * p_scale, share * q_share, p_property)
 
 
 def _models(device: OnBus) -> list[tuple[str, float, float]]:

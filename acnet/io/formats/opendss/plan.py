@@ -171,10 +171,10 @@ class _Replay:
         for device in (device for device in devices.values() if drawn[device.name].any()):
             name, mva = new_name(next(self._numbers), device.name), drawn[device.name]
             self.once.append(comment(device.label))
-            for added in elements.device_elements(device, self.buses[device.bus], name):
-                rating = f" kva={1000 * np.abs(mva).max():.6g}" * added.path.startswith("generator")
-                self.once.append(added.definition + rating)
-                self._set_power(added.path, added.p_share * mva.real + 1j * added.q_share * mva.imag)
+            for added in elements.device_elements(device, self.buses[device.bus], name, 1000 * mva):
+                self.once.append(added.definition)
+                own = added.p_share * mva.real + 1j * added.q_share * mva.imag
+                self._set_power(added.path, own, added.p_property)
 
     def _kept(self, device: OnBus, part: Part, mva: Array) -> bool:
         element = quote(part.element)
@@ -194,9 +194,9 @@ class _Replay:
             self._set_power(element, mva)
         return True
 
-    def _set_power(self, element: str, mva: Array) -> None:
+    def _set_power(self, element: str, mva: Array, p_property: str = "kw") -> None:
         kva = np.round(1000 * mva, 9)
-        self._set(kva, lambda now: f"edit {element} kw={now.real:z.12g} kvar={now.imag:z.12g}")
+        self._set(kva, lambda now: f"edit {element} {p_property}={now.real:z.12g} kvar={now.imag:z.12g}")
 
     def _drawn(self) -> dict[str, Array]:
         """By device that has legs, and by step, the complex power that it draws at 1 pu."""
