@@ -1,9 +1,13 @@
 """Candidates as one device for each bus at which they may be built."""
 
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 
 from acnet.case.case import Case
 from acnet.case.devices import Candidate, Device, Sizable
+from acnet.case.grid import Grid
+from acnet.case.legs import device_problems
+from acnet.case.record import Id
 from acnet.errors import InputError
 
 
@@ -34,11 +38,23 @@ def _sites(device: Device, case: Case) -> list[Device]:
         or [bus.id for bus in case.grid.buses if not (bus.internal or bus.id in sources)]
         or [device.bus]
     )
+    if case.unbalanced:
+        buses = _with_its_nodes(device, case.grid, buses, named=bool(rules.buses))
     own = rules.replace(buses=(), site_of=device.name, max_size_mw=rules.max_size_mw or device.rating_mw)
     return [
         device.model_copy(update={"name": f"{device.name} at {bus}", "bus": bus, "candidate": own})
         for bus in buses
     ]
+
+
+def _with_its_nodes(device: Sizable, grid: Grid, names: Sequence[Id], *, named: bool) -> list[Id]:
+    """The buses that its legs fit. One that the user has named must do so."""
+    buses, plain = {bus.id: bus for bus in grid.buses}, device.model_copy(update={"candidate": None})
+    faults = {name: list(device_problems(plain.model_copy(update={"bus": name}), buses)) for name in names}
+    fitting = [name for name in names if not faults[name]]
+    if not fitting or (named and len(fitting) < len(faults)):
+        raise InputError(*next(own for own in faults.values() if own))
+    return fitting
 
 
 def site_groups(case: Case) -> list[tuple[Candidate, list[Sizable]]]:

@@ -70,11 +70,11 @@ class UncertainModel(Model):
 
 
 def _binaries(model: Model) -> Iterator[tuple[Decision, int, Expr]]:
-    """Each with its scenario, from 1. Those of a formulation are left out."""
+    """Each with its scenario, from 1. Whole taps and steps count too, but not a formulation's own."""
     several = len(model.scenarios) > 1
     for component in model.pyomo.component_objects(pyo.Var, descend_into=False):
         for key, variable in component.items():
-            if variable.is_binary():
+            if variable.is_integer():
                 own = (*key[:2], *key[3:]) if several else key
                 yield (component.local_name, own), key[2] if several else 1, variable
 

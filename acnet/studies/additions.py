@@ -127,6 +127,8 @@ class AsBuilt:
 
     def _reads_flows(self, expressions: list[Expr]) -> bool:
         names = {variable.parent_component().name for variable in self._variables(expressions)}
+        if self.problem.run.case.unbalanced and names & {"w", "closed"}:  # only the whole model has those
+            return True
         return not all(name in _OFF_THE_FLOWS or name.startswith(self._kinds) for name in names)
 
     def _on(self, model: Model, expressions: list[Expr]) -> list[Expr]:

@@ -25,7 +25,7 @@ _FIRST_GAP = 0.02
 _STARTING = 2.0  # seconds. With less time left, a worker would spend it all on its imports
 _ROUNDS = 3  # of commitments, each with the units of the one before and those that a scenario lacked
 # What follows the weather and the demand, or takes up the balance, is left to the check.
-_FOLLOWING = ("bus", "gas_node", "pipe", "load", "heat_load", "gas_load", "wind", "pv")
+_FOLLOWING = ("bus", "node", "gas_node", "pipe", "load", "heat_load", "gas_load", "wind", "pv")
 _BALANCING = ("market", "external_grid", "heat_market", "gas_supply")
 _OF_A_NETWORK = ("closed", "tap_position", "state")
 
