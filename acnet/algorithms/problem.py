@@ -347,12 +347,19 @@ class Problem:
             return reader if reader.read(self.target.compiled.program, seconds) else None
         return devices.read_prices(seconds) if devices and self.is_best(devices.objective) else None
 
-    def priced(self) -> Incumbent:
-        """The incumbent, with its prices if it is a plan of least cost."""
+    def priced(self, find_point: Callable[[Problem], None] | None = None) -> Incumbent:
+        """The incumbent, with its prices if it is a plan of least cost.
+
+        `find_point` takes the plan through the model, if the search that found it knows no prices.
+        """
         if self.run.options.model == EQUIVALENT:  # it comes with the prices of its own case
             return self.incumbent
         if self.run.objective is COST and self.incumbent.objective is not None:
-            if reader := self.read_prices():
+            reader = self.read_prices()
+            if find_point and not (reader or self.is_best(self.at_x)):
+                find_point(self)
+                reader = self.read_prices()
+            if reader:
                 self.incumbent.prices = reader.prices()
             elif not self.run.interrupted:
                 self.run.notes.append(NO_PRICES)

@@ -10,7 +10,7 @@ from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.sizing import trim_sizes
 from acnet.errors import listing
-from acnet.objectives import COST, UNSERVED
+from acnet.objectives import UNSERVED
 from acnet.options import Options
 from acnet.results import Result
 from acnet.studies.checkpoints import SavedWindows
@@ -68,9 +68,7 @@ def _rolled(run: Run) -> Result:
 def _deterministic(run: Run) -> Result:
     problem = Problem.of(run)
     strategy.solve(problem)
-    if run.case.unbalanced and run.objective is COST and not problem.device_point:
-        strategy.find_point(problem)  # the prices are read from the model
-    problem.priced()
+    problem.priced(strategy.find_point if run.case.unbalanced else None)
     trim_sizes(problem)
     return result_of(run, problem.incumbent)
 

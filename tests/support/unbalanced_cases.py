@@ -82,5 +82,20 @@ def feeder(seed, buses=8, *, inverters=0, taps=(), banks=0, ties=0, periods=1, b
     return Case(name=f"unbalanced {seed}", periods=periods, grid=grid, devices=(*own, *devices))
 
 
+def with_buses(case, **changes):
+    return case.replace(grid=case.grid.replace(buses=tuple(b.replace(**changes) for b in case.grid.buses)))
+
+
+def with_branch(case, name, **changes):
+    branches = tuple(b.replace(**changes) if b.id == name else b for b in case.grid.branches)
+    return case.replace(grid=case.grid.replace(branches=branches))
+
+
+def without_jumps(case):
+    """A load with an exponent jumps at the ends of its band, so these loads get none."""
+    plain = {"p_exponent": None, "q_exponent": None}
+    return case.replace(devices=tuple(d.replace(**plain) if isinstance(d, Load) else d for d in case.devices))
+
+
 def _profile(values):
     return tuple(values.tolist()) if np.ndim(values) else float(values)
