@@ -32,7 +32,7 @@ def node_prices(flow: UnbalancedFlow, duals: Duals) -> dict[tuple[Id, int], comp
 
 def shadow_prices(flow: UnbalancedFlow, duals: Duals) -> Iterator[tuple[str, float, str, str]]:
     """For the limits on current and unbalance: the element, its gain by unit, the limit and the unit."""
-    wiring, limits = flow.network.wiring, flow.limits.under(flow.network)
+    wiring, limits = flow.network.wiring, flow.phasors.equations.standing_limits
     branches, when = {branch.id: branch for branch in wiring.grid.branches}, flow.key[1:]
     for k, (limit, most) in enumerate(zip(limits.names, limits.high.tolist(), strict=True)):
         name, row = limit.element, f"{limit.kind}_limit"

@@ -14,6 +14,7 @@ import pyomo.core as pyo
 from acnet.case.record import Id
 from acnet.model.block import BlockBuilder, Expr, Key, is_number, total
 from acnet.model.relations import UnbalancedFlow
+from acnet.multiphase.limits import Limits
 
 Complex = tuple[Expr, Expr]
 _HALF_OPEN = 0.1  # per unit: the resistance of a switch that is half closed
@@ -121,8 +122,7 @@ class Rectangular:
     def _limits(self) -> None:
         """An unfed bus is given the middle of its range, so that its limits hold."""
         limits, require = self.equations.limits(self.flow.limits), self.block.require
-        relative = np.flatnonzero(limits.relative)
-        against = dict(zip(relative.tolist(), self.y.squares(limits.against[relative]), strict=True))
+        self._unbalance(limits[self.equations.negative])
         for k, (limit, square) in enumerate(zip(limits.names, self.y.squares(limits.quantity), strict=True)):
             self._tick()
             key, most = (limit.element, *self.flow.key[1:]), float(limits.high[k])
@@ -130,10 +130,16 @@ class Rectangular:
                 voltage = self.flow.voltages[limit.element, (limit.nodes[0], limit.nodes[1])]
                 unfed = self._unfed(limit.element) * ((voltage.low + voltage.high) / 2) ** 2
                 require("squared_voltage", voltage.key, voltage.w == square + unfed)
-            elif limit.kind == "unbalance":
-                require("unbalance_limit", key, square / most**2 <= against[k] + self._unfed(limit.element))
-            else:
+            elif limit.kind != "unbalance":
                 require(f"{limit.kind}_limit", (*key, k), square <= most**2)
+
+    def _unbalance(self, limits: Limits) -> None:
+        negatives, positives = self.y.of(limits.quantity), self.y.squares(limits.against)
+        for k, column in enumerate(self.equations.columns["negative"]):
+            key, (real, imaginary) = self.y.keys[column], self._unknown(column)
+            self._equal("negative_sequence", key, _times(float(limits.high[k]), (real, imaginary)), negatives[k])
+            room = positives[k] + self._unfed(limits.names[k].element)
+            self.block.require("unbalance_limit", key, real**2 + imaginary**2 <= room)
 
     def _legs(self) -> list[Expr]:
         """Each draws its power at 1 pu, times the factor of its curve. Gives the active power of each."""

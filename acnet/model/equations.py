@@ -14,6 +14,7 @@ from acnet.multiphase.limits import GridLimits, Limits
 from acnet.multiphase.network import Network, block_diagonal, incidence
 
 _STIFF = 30.0  # per unit: an admittance above this is written as an impedance
+_FLOATS, _ROUND_OFF = 1e-10, 1e-14  # an admittance to the ground that is none: in per unit, and as a share
 _HAIR = 1e-9  # per unit: a piece of a load's curve that is narrower than this is left out
 
 
@@ -23,12 +24,13 @@ class Equations:
     - `windings`: the currents into some terminals of the stiff transformers;
     - `tapped`: the voltages behind the taps that are decisions;
     - `varying`: the currents into the terminals at which a tap or a switch multiplies them;
-    - `carried`: the currents of the legs that are fed.
+    - `carried`: the currents of the legs that are fed;
+    - `negative`: each limited negative-sequence voltage over its limit, so that a tolerance is a share of that.
 
-    Each of these names lists its terminals or legs, and `columns` has their places in y.
+    Each of these names lists its terminals, legs or limits, and `columns` has their places in y.
     """
 
-    def __init__(self, network: Network, legs: Legs, switched: Array) -> None:
+    def __init__(self, network: Network, legs: Legs, limits: GridLimits, switched: Array) -> None:
         """`switched` marks the branches whose state is a decision. They are closed in `network`."""
         self.network, self.legs, self.wiring = network, legs, network.wiring
         wiring, branch = self.wiring, self.wiring.terminal_branch
@@ -42,9 +44,11 @@ class Equations:
         change = sparse.csr_array(_only(free) @ (rest - wiring.hanging))
         varies = moves | (abs(change).sum(axis=1) > 0)
         self.tapped, self.varying = np.flatnonzero(moves & at_live_node), np.flatnonzero(varies)
+        self.standing_limits = limits.under(network)  # as functions of x
+        self.negative = np.flatnonzero(self.standing_limits.relative)
 
         self.width, self.columns = wiring.width, dict[str, Array]()
-        for name in ("windings", "tapped", "varying", "carried"):
+        for name in ("windings", "tapped", "varying", "carried", "negative"):
             self.columns[name] = self.width + np.arange(len(getattr(self, name)))
             self.width += len(self.columns[name])
         # An unknown that is not live is 0, and the model has no variable for it.
@@ -72,7 +76,8 @@ class Equations:
         self.source_voltage = sparse.csr_array(at_source + wiring.source_impedance @ supply)
         leaving = self.terminal_voltage.T @ self.terminal_current - at_source.T @ supply
         leaving += self.leg_voltage.T @ self.picking(self.columns["carried"])
-        self.leaving = sparse.csr_array(leaving)[: len(wiring.nodes)]  # the currents that leave each node
+        # The currents that leave each node.
+        self.leaving = sparse.csr_array(leaving)[: len(wiring.nodes)] + self._earthing()
         self.leg_range = self._leg_ranges()
 
     def picking(self, columns: Array) -> sparse.csr_array:
@@ -103,6 +108,31 @@ class Equations:
         legs = abs(self.legs.voltage[self.carried])
         part = connected_components((abs(self.network.matrix) + legs.T @ legs) > 0, directed=False)[1]
         return np.isin(part, part[self.wiring.source_nodes])
+
+    def _earthing(self) -> sparse.csr_array:
+        """For each part that floats, such as a delta with no charging, the sum of its voltages at one node.
+
+        No current can leave such a part. So this one is 0, which settles the voltages to the ground.
+        """
+        wiring, network, count = self.wiring, self.network, len(self.wiring.nodes)
+        coupled, legs = network.admittance.tocoo(), self.legs.ends[self.carried]
+        same_end = (wiring.at_to_end[coupled.row] == wiring.at_to_end[coupled.col]) & (coupled.data != 0)
+        conducting = network.closed[wiring.terminal_branch[wiring.series_from]]
+        terminals = [
+            np.append(wiring.series_from[conducting], coupled.row[same_end]),
+            np.append(wiring.series_to[conducting], coupled.col[same_end]),
+        ]
+        pairs = np.hstack([wiring.terminal_column[terminals], legs.T])
+        one, other = pairs[:, (pairs >= 0).all(axis=0)]
+        joined = sparse.coo_array((np.ones(len(one)), (one, other)), shape=(count, count))
+        parts, part = connected_components(joined, directed=False)
+        members = sparse.csc_array((np.ones(count), (np.arange(count), part)), shape=(wiring.width, parts))
+        # What a rise of all its voltages together would change, beyond the round-off of its admittances.
+        rows = sparse.vstack([network.matrix, self.legs.voltage[self.carried]])
+        felt = (abs(rows @ members) - _ROUND_OFF * (abs(rows) @ members)).max(axis=0).toarray().ravel()
+        floating = np.flatnonzero(felt[part] < _FLOATS)
+        first = np.unique(part, return_index=True)[1]
+        return sparse.csr_array((np.ones(len(floating)), (first[part[floating]], floating)), (count, self.width))
 
     def _leg_ranges(self) -> Array:
         """By leg, its least and greatest voltage. Only one across a limited pair of nodes has a range."""

@@ -17,7 +17,7 @@ from acnet.model.equations import Equations
 from acnet.multiphase.flow import leg_currents
 from acnet.multiphase.network import Network
 
-_COMPLEX = ("v", "i", "source_i", "winding_v", "terminal_i", "leg_i")
+_COMPLEX = ("v", "i", "source_i", "winding_v", "terminal_i", "leg_i", "v_negative")
 PHASORS = (*(f"{name}_{part}" for name in _COMPLEX for part in ("re", "im")), "leg_vm")  # their names
 _ROUND_OFF = 1e-15  # of a coefficient: a real or imaginary part below this is none
 
@@ -64,6 +64,7 @@ class Phasors:
         yield from at("terminal_i", equations.varying)
         for leg in equations.carried.tolist():
             yield "leg_i", legs.devices[legs.device[leg]].name, legs.places[leg][1][0]
+        yield from (("v_negative", equations.standing_limits.names[k].element) for k in equations.negative)
 
     def _following(self) -> Iterator[tuple[int, Following]]:
         equations, curves, var = self.equations, self.equations.legs.curves, self._block.var
@@ -108,6 +109,7 @@ class Phasors:
         equations, legs, wiring = self.equations, self.equations.legs, self.equations.wiring
         ratio = np.where(wiring.tapped, network.ratio[wiring.terminal_branch], 1.0)
         seen, across = wiring.terminal_voltage @ x / ratio, legs.voltage @ x
+        unbalance = equations.standing_limits[equations.negative]
         y = np.concatenate(
             [
                 x,
@@ -115,6 +117,7 @@ class Phasors:
                 seen[equations.tapped],
                 (network.terminal_current @ x)[equations.varying],
                 leg_currents(legs.curves, drawn, across)[equations.carried],
+                unbalance.quantity @ x / unbalance.high,
             ]
         )
         live = np.flatnonzero(equations.live)

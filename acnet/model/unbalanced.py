@@ -41,13 +41,13 @@ class UnbalancedBuilder:
         switched = np.array([branch.id in free for branch in self.grid.branches], bool)
         always = np.array([branch.id in layout.closed for branch in self.grid.branches], bool)
         self.network = Network(wiring, switched | always)
-        self.equations = Equations(self.network, self.legs, switched)
+        self.equations = Equations(self.network, self.legs, self.limits, switched)
         dark = np.bincount(self.legs.device, self.legs.share * ~self.legs.fed(self.network))
         system.dark_share = {
             d.name: round(s, 12) for d, s in zip(self.legs.devices, dark.tolist(), strict=True) if s
         }
-        self._limited = self.limits.under(self.network)
-        self._limited = self._limited[np.flatnonzero([one.kind == "voltage" for one in self._limited.names])]
+        limits = self.equations.standing_limits
+        self._limited = limits[np.flatnonzero([one.kind == "voltage" for one in limits.names])]
         self.flows: list[rel.UnbalancedFlow] = []
         # The integers that choose the taps: by branch and period, each with its value at every position.
         self._taps: dict[tuple[Id, int], list[tuple[Expr, Callable[[int], int]]]] = {}

@@ -25,6 +25,10 @@ from tests.support.unbalanced_cases import feeder, with_branch, with_buses, with
 IPOPT = {"solver": "ipopt-wheel", "objective": "loss", "bound": False}
 
 
+def seeds(count):
+    return [0, *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(1, count))]
+
+
 def value(case, plan, objective=LOSS):
     verdict = check(case, plan, balance=True)
     return np.inf if verdict.violations else objective.value(case, verdict)
@@ -44,12 +48,12 @@ def topologies(case):
 
 
 def by_the_model(case):
-    """The rule only says that the grid's flows are read, which no search without the model can do."""
+    """A problem that only the model can state goes to no other search."""
     problem = Problem.of(start("solve", case, Options(bound=False, time_limit=60)))
     return solve(Problem.on(problem.run, problem.model))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_an_inverter_gets_the_best_reactive_power(seed):
     unit = Generator(name="svc", bus=3, phases=(2,), min_p_mw=0, max_p_mw=0, min_q_mvar=-1, max_q_mvar=1)
     case = without_jumps(feeder(seed, devices=[unit]))
@@ -61,9 +65,9 @@ def test_an_inverter_gets_the_best_reactive_power(seed):
 
 
 def test_an_optimum_on_the_edge_of_a_band_is_found():
-    """Raising the voltage saves loss until the load turns into an impedance, at 1.03 pu."""
+    """Raising the voltage saves loss until the load turns into an impedance, at 1 pu."""
     unit = Generator(name="svc", bus=1, min_p_mw=0, max_p_mw=0, min_q_mvar=-9, max_q_mvar=9)
-    load = Load(name="mill", bus=3, p_mw=2.0, band_pu=(0.9, 0.99))
+    load = Load(name="mill", bus=3, p_mw=2.0, band_pu=(0.9, 1.0))
     case = feeder(0, 4)
     case = case.replace(devices=(case.devices[0], unit, load))
     best = minimize_scalar(
@@ -72,27 +76,28 @@ def test_an_optimum_on_the_edge_of_a_band_is_found():
         options={"xatol": 1e-9},
     )
     result = acnet.solve(case, **IPOPT)
-    print(result.tables["node"], best)
+    assert result.tables["bus"].vm_pu[3] == pytest.approx(1.0, abs=1e-7)
     assert result.verified and result.objective == pytest.approx(best.fun, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["ipopt-wheel", "bonmin-wheel"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_taps_and_a_bank_equal_enumeration(seed, solver):
-    case = with_buses(feeder(seed, 6, taps=range(4), banks=1), max_vm_pu=1.047)
+    case = with_buses(feeder(seed, 6, taps=range(1, 4), banks=1), max_vm_pu=1.047)
     least = min(value(case, plan) for plan in settings(case))
     result = acnet.solve(case, **IPOPT | {"solver": solver}, warm_start=solver == "ipopt-wheel")
     assert result.verified and result.objective == pytest.approx(least, rel=2e-4)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_switching_equals_enumeration(seed):
     case = feeder(seed, 6, ties=2).replace(switching=Switching())
     least = min(value(case, plan) for plan in topologies(case))
     assert by_the_model(case).objective == pytest.approx(least, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_a_restoration_leaves_unfed_what_the_limits_ask_for(seed):
     case = with_branch(feeder(seed, 6, ties=1), "reg1", max_i_from_pu=0.7)
     case = case.replace(switching=Switching(restoration=True))
@@ -214,7 +219,7 @@ def test_a_plan_with_no_bound_says_so():
         ([], {"solver": "highs"}, "--solver highs does not go with the exact model"),
         ([Load(name="cvr", bus=2, p_mw=0.1, p_exponent=0.8, band_pu=(0.95, 1.05))], {"solver": "scip"}, "jumps"),
         ([DcLine(name="link", bus=1, to_bus=3, max_p_mw=1)], {}, "dc_line link does not go"),
-        ([Generator(name="g", bus=2, vm_pu=1.0, holds_voltage=True)], {}, "generator g does not go"),
+        ([Generator(name="g", bus=2, max_p_mw=1, vm_pu=1.0, holds_voltage=True)], {}, "generator g does not go"),
     ],
 )
 def test_what_has_no_model_is_refused_by_name(devices, options, words):
