@@ -137,7 +137,9 @@ class Rectangular:
         negatives, positives = self.y.of(limits.quantity), self.y.squares(limits.against)
         for k, column in enumerate(self.equations.columns["negative"]):
             key, (real, imaginary) = self.y.keys[column], self._unknown(column)
-            self._equal("negative_sequence", key, _times(float(limits.high[k]), (real, imaginary)), negatives[k])
+            self._equal(
+                "negative_sequence", key, _times(float(limits.high[k]), (real, imaginary)), negatives[k]
+            )
             room = positives[k] + self._unfed(limits.names[k].element)
             self.block.require("unbalance_limit", key, real**2 + imaginary**2 <= room)
 

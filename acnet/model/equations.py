@@ -132,7 +132,9 @@ class Equations:
         felt = (abs(rows @ members) - _ROUND_OFF * (abs(rows) @ members)).max(axis=0).toarray().ravel()
         floating = np.flatnonzero(felt[part] < _FLOATS)
         first = np.unique(part, return_index=True)[1]
-        return sparse.csr_array((np.ones(len(floating)), (first[part[floating]], floating)), (count, self.width))
+        return sparse.csr_array(
+            (np.ones(len(floating)), (first[part[floating]], floating)), (count, self.width)
+        )
 
     def _leg_ranges(self) -> Array:
         """By leg, its least and greatest voltage. Only one across a limited pair of nodes has a range."""

@@ -65,9 +65,9 @@ def test_an_inverter_gets_the_best_reactive_power(seed):
 
 
 def test_an_optimum_on_the_edge_of_a_band_is_found():
-    """Raising the voltage saves loss until the load turns into an impedance, at 1 pu."""
+    """Raising the voltage saves loss until the load turns into an impedance, at 0.998 pu."""
     unit = Generator(name="svc", bus=1, min_p_mw=0, max_p_mw=0, min_q_mvar=-9, max_q_mvar=9)
-    load = Load(name="mill", bus=3, p_mw=2.0, band_pu=(0.9, 1.0))
+    load = Load(name="mill", bus=3, p_mw=2.0, band_pu=(0.9, 0.998))
     case = feeder(0, 4)
     case = case.replace(devices=(case.devices[0], unit, load))
     best = minimize_scalar(
@@ -76,7 +76,7 @@ def test_an_optimum_on_the_edge_of_a_band_is_found():
         options={"xatol": 1e-9},
     )
     result = acnet.solve(case, **IPOPT)
-    assert result.tables["bus"].vm_pu[3] == pytest.approx(1.0, abs=1e-7)
+    assert result.tables["bus"].vm_pu[3] == pytest.approx(0.998, abs=1e-7)
     assert result.verified and result.objective == pytest.approx(best.fun, rel=1e-6)
 
 
@@ -114,7 +114,9 @@ def test_a_candidate_is_built_at_the_best_bus_that_has_its_phase():
         if 2 in bus.nodes
     }
     assert len(losses) < len(case.grid.buses) - 1
-    result = acnet.solve(feeder(2, devices=[Generator(bus=1, **unit, candidate=Candidate(min_size_mw=0.1))]), **IPOPT)
+    result = acnet.solve(
+        feeder(2, devices=[Generator(bus=1, **unit, candidate=Candidate(min_size_mw=0.1))]), **IPOPT
+    )
     assert [site["bus"] for site in result.details["sites"]] == [min(losses, key=losses.get)]
 
 
@@ -141,10 +143,14 @@ def priced(extra=()):
     """A dear unit on one phase, behind limits that keep the cheap supply away."""
     case = without_jumps(feeder(2, 6))
     units = [
-        Generator(name=f"g{k}", bus=3, phases=(k,), max_p_mw=1, min_q_mvar=0, max_q_mvar=0, cost={"per_mwh": 90})
+        Generator(
+            name=f"g{k}", bus=3, phases=(k,), max_p_mw=1, min_q_mvar=0, max_q_mvar=0, cost={"per_mwh": 90}
+        )
         for k in (1, 2, 3)
     ]
-    return case.replace(devices=(Market(name="grid", bus=0, buy_price_per_mwh=40), *case.devices[1:], *units, *extra))
+    return case.replace(
+        devices=(Market(name="grid", bus=0, buy_price_per_mwh=40), *case.devices[1:], *units, *extra)
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "ipopt-wheel"}])
@@ -169,7 +175,9 @@ def test_a_nodal_price_is_the_cost_of_more_load_on_that_phase(options):
     ],
 )
 def test_a_shadow_price_is_the_gain_from_easing_the_limit(limit, size, limited):
-    tight, eased = (acnet.solve(limited(priced(), size * k), solver="ipopt-wheel", bound=False) for k in (1, 1.001))
+    tight, eased = (
+        acnet.solve(limited(priced(), size * k), solver="ipopt-wheel", bound=False) for k in (1, 1.001)
+    )
     gain = sum(row["shadow_price"] for row in tight.details["shadow_prices"] if row["limit"] == limit)
     assert gain > 0 and gain == pytest.approx((tight.cost - eased.cost) / (0.001 * size), rel=1e-2)
 
@@ -217,9 +225,17 @@ def test_a_plan_with_no_bound_says_so():
         ([], {"model": "soc"}, "the model soc does not go with an unbalanced grid"),
         ([], {"warm_start": "dc"}, "the model dc does not go with an unbalanced grid"),
         ([], {"solver": "highs"}, "--solver highs does not go with the exact model"),
-        ([Load(name="cvr", bus=2, p_mw=0.1, p_exponent=0.8, band_pu=(0.95, 1.05))], {"solver": "scip"}, "jumps"),
+        (
+            [Load(name="cvr", bus=2, p_mw=0.1, p_exponent=0.8, band_pu=(0.95, 1.05))],
+            {"solver": "scip"},
+            "jumps",
+        ),
         ([DcLine(name="link", bus=1, to_bus=3, max_p_mw=1)], {}, "dc_line link does not go"),
-        ([Generator(name="g", bus=2, max_p_mw=1, vm_pu=1.0, holds_voltage=True)], {}, "generator g does not go"),
+        (
+            [Generator(name="g", bus=2, max_p_mw=1, vm_pu=1.0, holds_voltage=True)],
+            {},
+            "generator g does not go",
+        ),
     ],
 )
 def test_what_has_no_model_is_refused_by_name(devices, options, words):

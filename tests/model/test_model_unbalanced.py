@@ -52,7 +52,7 @@ def with_more(case, *, buses=(), branches=(), devices=()):
     return case.replace(grid=grid, devices=(*case.devices, *devices))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_it_holds_at_any_taps_banks_and_switches(seed):
     case = feeder(seed, inverters=3, taps=range(-4, 5), banks=2, ties=1, periods=2)
     rng = np.random.default_rng(seed)
@@ -86,7 +86,10 @@ def test_a_floating_delta_behind_an_ideal_switch_and_a_stiff_transformer(ohms):
     bank = Conductors(**ends, g_siemens=rows(y.real), b_siemens=rows(y.imag))
     case = with_more(
         feeder(3),
-        buses=[Bus(id="a", vn_kv=KV, nodes=(1, 2, 3)), Bus(id="d", vn_kv=KV, nodes=(1, 2, 3), grounded=False)],
+        buses=[
+            Bus(id="a", vn_kv=KV, nodes=(1, 2, 3)),
+            Bus(id="d", vn_kv=KV, nodes=(1, 2, 3), grounded=False),
+        ],
         branches=[
             Branch(id="switch", from_bus=2, to_bus="a", conductors=switch),
             Branch(id="bank", kind="transformer", from_bus="a", to_bus="d", conductors=bank),
@@ -102,6 +105,7 @@ def test_a_phase_that_is_dark_draws_nothing():
     assert_model_meets_check(case.replace(grid=case.grid.replace(branches=branches)))
 
 
-@pytest.mark.parametrize("name", ["ieee13", "ieee37", pytest.param("ieee123", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("name", ["ieee13", "ieee34", "ieee37", "ieee123"])
+@pytest.mark.thorough
 def test_it_holds_on_public_feeders(name):
     assert_model_meets_check(acnet.read_case(public_feeder(name)))

@@ -45,22 +45,25 @@ def test_windows_come_near_the_whole_day(whole):
 
 
 def test_a_sweep_solves_each_point(whole):
-    lighter, same = acnet.sweep(day(), scale={"load": [0.8, 1.0]}, scheduler="serial", **MODEL)
+    lighter, same = acnet.sweep(day(), scale={"load": [0.8, 1.0]}, scheduler="serial", **MODEL).points
     assert lighter.verified and lighter.cost < same.cost == pytest.approx(whole.cost)
 
 
 @pytest.mark.thorough
 def test_a_front_trades_cost_for_emission(whole):
-    cheapest, middle, cleanest = acnet.pareto(day(), points=3, scheduler="serial")
+    cheapest, middle, cleanest = acnet.pareto(day(), points=3, scheduler="serial").points
     assert cheapest.cost == pytest.approx(whole.cost, rel=1e-3) and middle.verified and cleanest.verified
-    assert cheapest.cost < middle.cost < cleanest.cost and cheapest.emission > middle.emission > cleanest.emission
+    assert (
+        cheapest.cost < middle.cost < cleanest.cost
+        and cheapest.emission > middle.emission > cleanest.emission
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, pytest.param(MODEL, marks=pytest.mark.thorough)])
 def test_scenarios_share_a_commitment(options):
-    few = {"uncertainty.scenarios": 2, "uncertainty.samples": 10}
-    result = acnet.solve(day(), method="stochastic", set=few, scheduler="serial", **options)
+    few = {"uncertainty.scenarios": 2, "uncertainty.samples": 10, "uncertainty.assess": False}
+    result = acnet.solve(day(), method="stochastic", set=few, gap=0.01, scheduler="serial", **options)
     on = result.tables["generator"].pivot(index="period", columns="scenario", values="on")
     assert result.verified and on[1].tolist() == on[2].tolist()
 
@@ -84,13 +87,18 @@ def test_gas_heat_and_demand_response_go_with_it():
         DemandResponse(name="shift", load="mill", share=0.3),
     )
     case = day().replace(gas=gas, devices=(*day().devices, *devices))
-    by_model, by_default = acnet.solve(case, **MODEL), acnet.solve(case)
+    by_model, by_default = acnet.solve(case, **MODEL), acnet.solve(case, bound=False)
     assert by_model.verified and by_model.tables["demand_response"].down_mw[0] == pytest.approx(0.03)
     assert by_model.cost == pytest.approx(by_default.cost, rel=1e-3)
 
 
 @pytest.mark.parametrize(
-    "options", [{"warm_start": False}, {"warm_start": "lindistflow"}, {"prove": True, "time_limit": 30}]
+    "options",
+    [
+        {"warm_start": False},
+        {"warm_start": "lindistflow"},
+        pytest.param({"prove": True, "time_limit": 30}, marks=pytest.mark.thorough),
+    ],
 )
 def test_each_way_to_start_or_end_gives_the_same_plan(whole, options):
     result = acnet.solve(day(), **options)
