@@ -11,9 +11,11 @@ from typing import TypeVar
 from acnet.case.grid import Branch, Circuit, Grid
 from acnet.case.record import Id
 from acnet.errors import InputError, choices
+from acnet.graph import components
 
 RATINGS = ("emergency", "normal", "rate_b", "rate_c")
 _LIMITS = ("max_i_from_pu", "max_i_to_pu", "max_s_mva")
+_LOW_KV = 1.0
 AnyCircuit = TypeVar("AnyCircuit", bound=Circuit)
 
 
@@ -65,6 +67,25 @@ def couplers(branches: Sequence[Branch], sources: Collection[Id]) -> set[Id]:
     return {
         b.id for b in branches if b.kind == "switch" and is_busbar(b.from_bus, b) and is_busbar(b.to_bus, b)
     }
+
+
+def behind_services(grid: Grid, active: Collection[Id] = ()) -> set[Id]:
+    """The low-voltage buses of an unbalanced grid that only a service transformer feeds.
+
+    Nothing can be switched behind such a transformer, and no source or `active` bus lies there.
+    """
+    if not grid.unbalanced:
+        return set()
+    wires = ((b.from_bus, b.to_bus) for b in grid.branches if b.kind != "transformer")
+    part, primaries = components(wires, (bus.id for bus in grid.buses)), defaultdict(set)
+    for b in (b for b in grid.branches if b.kind == "transformer"):
+        primaries[part[b.from_bus]].add(b.to_bus)
+        primaries[part[b.to_bus]].add(b.from_bus)
+    others = [*active, *(source.bus for source in grid.sources)]
+    others += [bus.id for bus in grid.buses if (bus.vn_kv or 0.0) > _LOW_KV]
+    others += [bus for b in grid.branches if b.switchable or b.switches for bus in (b.from_bus, b.to_bus)]
+    barred = {part[bus] for bus in others}
+    return {bus for bus, k in part.items() if k not in barred and len(primaries[k]) == 1}
 
 
 def with_circuits(branch: Branch, count: int) -> Branch:

@@ -7,6 +7,7 @@ from acnet import graph
 from acnet.case.case import Case
 from acnet.case.devices import DemandResponse, Load
 from acnet.case.grid import Branch, Bus, Grid
+from acnet.case.phases import PHASES
 from acnet.case.record import Id, series
 from acnet.case.restoring import relied_on
 from acnet.errors import listing
@@ -37,7 +38,7 @@ def phase_links(branch: Branch, buses: Mapping[Id, Bus], across: bool = False) -
     own = branch.conductors
     assert own
     ends = [
-        [(bus, node) if node in buses[bus].phases else None for node in nodes]
+        [(bus, node) if node in PHASES and node != buses[bus].neutral else None for node in nodes]
         for bus, nodes in ((branch.from_bus, own.from_nodes), (branch.to_bus, own.to_nodes))
     ]
     if not own.in_series:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from acnet.case.case import Case
 from acnet.case.devices import KINDS, Device, ExternalGrid, Market
 from acnet.case.devices.base import IslandFormer
-from acnet.case.equipment import with_circuits
+from acnet.case.equipment import behind_services, with_circuits
 from acnet.case.grid import Branch, Bus, Grid, Source, Switch
 from acnet.case.phases import PHASES, Conductors
 from acnet.case.plan import Plan, Violation
@@ -45,7 +45,7 @@ def after_outage(
     A branch loses one of its circuits for each time that it is named. A circuit has breakers of its own.
     """
     assert case.grid
-    lost, zone, thinned = Counter(branches), _FaultZone(case.grid, equipped), {}
+    lost, zone, thinned = Counter(branches), _FaultZone(case, equipped), {}
     for branch in (branch for branch in case.grid.branches if branch.id in lost):
         if lost[branch.id] < branch.circuits:
             thinned[branch.id] = with_circuits(branch, branch.circuits - lost[branch.id])
@@ -96,6 +96,22 @@ def after_outage(
     return Outage(case.model_copy(update={"grid": grid, "devices": devices}), openings, list(zone.buses))
 
 
+def secondaries(case: Case) -> set[Id]:
+    """The buses behind service transformers, other than where a device could feed back through one."""
+    assert case.grid
+    return behind_services(case.grid, [device.bus for device in case.of(IslandFormer) if device.grid_forming])
+
+
+def same_faults(case: Case, faulted: Sequence[Branch], equipped: Collection[Id]) -> dict[Id, Id]:
+    """For each of these branches, the first of them whose outage leaves the same grid."""
+    zone, first = _FaultZone(case, equipped), dict[Id, Id]()
+    single = {branch.id for branch in faulted if branch.closed and branch.circuits == 1}
+    for branch in (branch for branch in faulted if branch.id not in first):
+        alike = zone.alike(branch) & single if branch.id in single else {branch.id}
+        first |= dict.fromkeys(alike - first.keys(), branch.id)
+    return first
+
+
 def no_source(grid: Grid) -> Bus:
     """A bus on its own, for the source that every grid must have."""
     bus = Bus(id=NO_SOURCE, internal=True)
@@ -135,10 +151,14 @@ def forms_island(branch: Branch) -> bool:
 class _FaultZone:
     """Spreads from a faulted branch through every end that has no switch.
 
-    A source has a breaker towards each branch, and a transformer one at each terminal, named or not.
+    A source has a breaker towards each branch, and a transformer one at each terminal, named or not. But a
+    service transformer has only a fuse on its primary, which a fault on the feeder leaves as it is.
     """
 
-    def __init__(self, grid: Grid, equipped: Collection[Id]) -> None:
+    def __init__(self, case: Case, equipped: Collection[Id]) -> None:
+        grid = case.grid
+        assert grid
+        self._secondaries = secondaries(case)
         self.buses: dict[Id, None] = {}
         self._inside: set[Id] = set()
         self._cut: dict[Id, dict[str, list[Opening]]] = defaultdict(dict)  # by branch and end
@@ -148,6 +168,13 @@ class _FaultZone:
         for branch in grid.branches:
             for end in _ENDS:
                 self._at[getattr(branch, f"{end}_bus")].append((branch, end))
+
+    def alike(self, faulted: Branch) -> set[Id]:
+        """The branches whose fault cuts out the same as this one's. It forgets what it has taken so far."""
+        self.buses, self._inside, self._cut = {}, set(), defaultdict(dict)
+        self.take(faulted)
+        fused = {branch.id for bus in self.buses if bus in self._secondaries for branch, _ in self._at[bus]}
+        return self._inside if faulted.id in fused else self._inside - fused
 
     @property
     def openings(self) -> list[Opening]:
@@ -197,6 +224,8 @@ class _FaultZone:
         ):
             return [Opening(branch, switches[0])] if all(switch.closed for switch in switches) else []
         breaker = bus in self._sources or (branch.kind == "transformer" and bus not in self._internal)
+        if branch.kind == "transformer" and self._secondaries & {branch.from_bus, branch.to_bus}:
+            breaker = bus not in self._secondaries and (branch.id in self._inside or bus in self._sources)
         return (
             [Opening(branch, None)]
             if breaker or (branch.id in self._equipped and not branch.switches)

@@ -153,11 +153,16 @@ def _energy_not_supplied(outcome: Contingencies) -> Iterator[str]:
 def describe_outages(outcome: Contingencies) -> str:
     results = outcome.outages
     head, rows = outage_table(outcome, "-")
+    rows = [
+        row for row, result in zip(rows, reached(outcome), strict=True) if "same_as" not in result.details
+    ]
     lines = [
         f"{results[0].name}: contingency, {counted(len(results), 'outage')}",
         *aligned([head, *rows[:_MOST_ROWS]], left=1),
     ]
     lines += [f"  and {len(rows) - _MOST_ROWS} more, which are no worse"] * (len(rows) > _MOST_ROWS)
+    if alike := sum("same_as" in result.details for result in results):
+        lines.append(f"  Not shown: {counted(alike, 'outage')} between the same switches as another one.")
     lines += [f"  {sentence}" for sentence in findings(outcome)]
     if resumed := sum(bool(result.details.get("resumed")) for result in results):
         lines.append(f"  Resumed: {resumed} of {len(results)} were read from an earlier run.")

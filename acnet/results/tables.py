@@ -124,7 +124,7 @@ def by_outage(results: Sequence[dict[str, Any]]) -> dict[str, pd.DataFrame]:
         "gap",
         "verified",
     )
-    columns += ("mended", "outage_h_per_year", "eens_kwh_per_year", "seconds")
+    columns += ("mended", "outage_h_per_year", "eens_kwh_per_year", "seconds", "same_as")
     rows = [
         {"rank": rank} | {key: one.get(key) for key in columns} | {"operations": len(one["actions"])}
         for rank, one in enumerate(results, start=1)

@@ -13,7 +13,7 @@ from acnet.case.case import Case
 from acnet.case.equipment import RATINGS, equipment, with_ratings
 from acnet.case.feeding import parts_on_loops, without_unfed
 from acnet.case.grid import Branch
-from acnet.case.outage import SOURCE, left_of
+from acnet.case.outage import SOURCE, left_of, same_faults, secondaries
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id
 from acnet.errors import InputError, choices
@@ -40,6 +40,7 @@ from acnet.studies.solve import by_method
 from acnet.studies.study import saved
 
 _SECONDS = 15.0  # for each outage, unless a time limit is given
+_MOST_SERVICES = 100  # service transformers that are taken out unasked
 _TOPOLOGIES = ("radial", "meshed")
 _FROM_OPTIMAL = (
     "The case as it stands breaks a limit, so the outage starts from the optimal dispatch. "
@@ -97,15 +98,22 @@ def contingency(
         task = Task("", base.case, base.options, _redispatch, "redispatch", _base_dispatch(base))
     else:
         task = Task("", whole, base.options, _restoration, "restoration", {"rules": rules})
-    faults = _faults(whole, names.split(outage))
+    faults = _faults(whole, words := names.split(outage))
+    by_label = {f"branch {name}": parts for name, parts in equipment(grid).items()}
+    notes = [] if words else _leave_out_services(whole, faults, by_label)
+    same = _same_outages(whole, rules, faults, by_label) if whole.unbalanced and not meshed else {}
     tasks = [
         replace(task, label=label, arguments={**task.arguments, "word": word, "ratings": ratings})
         for label, word in faults.items()
+        if label not in same
     ]
-    results = batch.solve(tasks)
-    by_label = {f"branch {name}": parts for name, parts in equipment(grid).items()}
-    for label, result in zip(faults, results, strict=True):
-        _label(result, label, by_label.get(label, []))
+    solved = {task.label: result for task, result in zip(tasks, batch.solve(tasks), strict=True)}
+    results = []
+    for label in faults:
+        first = solved[same.get(label, label)]
+        details = first.details | ({"same_as": same[label]} if label in same else {})
+        results.append(replace(first, notes=[*first.notes, *notes], details=details))
+        _label(results[-1], label, by_label.get(label, []))
     return saved(Contingencies("contingency", sorted(results, key=_severity)), batch.options)
 
 
@@ -123,6 +131,40 @@ def _faults(case: Case, words: list[str]) -> dict[str, str]:
     return {f"branch {name}": str(name) for name in named} | {
         f"source {bus}": f"{SOURCE}{bus}" for bus in sources
     }
+
+
+def _leave_out_services(case: Case, faults: dict[str, str], by_label: dict[str, list[Branch]]) -> list[str]:
+    """Drop the faults at and behind service transformers where those are many, and give a note on that."""
+    behind = secondaries(case)
+    parts = {label: by_label[label][0] for label in faults if label in by_label}
+    own = {label: b for label, b in parts.items() if b.from_bus in behind or b.to_bus in behind}
+    own = {label: b for label, b in own.items() if b.failure_rate_per_year is None and b.repair_h is None}
+    if sum(branch.kind == "transformer" for branch in own.values()) <= _MOST_SERVICES:
+        return []
+    for label in own:
+        del faults[label]
+    return [
+        f"{len(own):,} service transformers and lines behind them are not taken out, as no switching "
+        "restores their own load. Name one with --outage, or give it a failure rate."
+    ]
+
+
+def _same_outages(
+    case: Case, rules: dict[str, Any], faults: dict[str, str], by_label: dict[str, list[Branch]]
+) -> dict[str, str]:
+    """By label, the earlier outage that cuts out the same part of the grid, if there is one."""
+    chosen = _under(case, rules)
+    assert case.grid and chosen.grid
+    equipped = {branch.id for branch in (*case.grid.branches, *chosen.grid.branches) if branch.switchable}
+    whole = (by_label[label][0] for label in faults if len(by_label.get(label, ())) == 1)
+    first = same_faults(chosen, list(whole), equipped)
+    return {f"branch {name}": f"branch {other}" for name, other in first.items() if name != other}
+
+
+def _under(case: Case, rules: dict[str, Any]) -> Case:
+    return apply(
+        case, set={f"switching.{key}": value for key, value in ({"topology": "radial"} | rules).items()}
+    )
 
 
 def _label(result: Result, label: str, parts: list[Branch]) -> None:
@@ -145,8 +187,7 @@ def _severity(result: Result) -> tuple[float, int, int]:
 
 
 def _restoration(run: Run, word: str, rules: dict[str, Any], ratings: str | None) -> Result:
-    given, settings = run.case, {"topology": "radial", **rules}
-    chosen = apply(given, set={f"switching.{key}": value for key, value in settings.items()})
+    given, chosen = run.case, _under(run.case, rules)
     outage = to_restore(chosen, [word], given, ratings, holds_loops="candidates" not in rules)
     run.case = without_unfed(outage.case)
     run.arguments = {"outage": [word], **rules} | ({"ratings": ratings} if ratings else {})
