@@ -49,7 +49,11 @@ def to_text(outcome: Outcome, packed: Packed | None = None) -> str:
     """The fields come first, one a line, so that the top of the file can be read."""
     cases: list[Case] = []
     results = []
-    for result in members(outcome):
+    first: dict[int, int] = {}  # outages that have one answer share it, and it is stored once
+    for k, result in enumerate(members(outcome)):
+        if isinstance(outcome, Contingencies) and first.setdefault(id(result._solutions), k) < k:
+            results.append({"as": first[id(result._solutions)]})
+            continue
         if result._case not in cases:
             cases.append(result._case)
         solutions = [_dump_solution(solution, packed) for solution in result._solutions]
@@ -130,9 +134,15 @@ def _outcome(stored: dict[str, Any], data: dict[str, Any], arrays: Unpacked) -> 
         if "exact" in stored
         else stored.get("points", stored.get("outages", [stored]))
     )
-    results = [
-        _result(one, cases[own["case"]], own, arrays) for one, own in zip(shown, data["results"], strict=True)
-    ]
+    results: list[Result] = []
+    for one, own in zip(shown, data["results"], strict=True):
+        if "as" in own:
+            earlier = results[own["as"]]
+            results.append(_result(one, earlier._case, earlier._solutions))
+        else:
+            case = cases[own["case"]]
+            solutions = [_solution(solution, case.periods, arrays) for solution in own["solutions"]]
+            results.append(_result(one, case, solutions))
     if "exact" in stored:
         return Validation(results[0], results[1:])
     if "outages" in stored:
@@ -153,13 +163,12 @@ def _case(data: dict[str, Any], arrays: Unpacked) -> Case:
     return Case(**data, devices=tuple(devices))
 
 
-def _result(stored: dict[str, Any], case: Case, data: dict[str, Any], arrays: Unpacked) -> Result:
+def _result(stored: dict[str, Any], case: Case, solutions: list[Solution]) -> Result:
     names = {field.name for field in fields(Result) if not field.name.startswith("_")} - {"details"}
     own = {name: value for name, value in stored.items() if name in names}
     for name, kind in (("violations", Violation), ("actions", Action), ("stages", Stage)):
         own[name] = [kind(**row) for row in stored[name]]
     details = {name: value for name, value in stored.items() if name not in (*names, "format")}
-    solutions = [_solution(solution, case.periods, arrays) for solution in data["solutions"]]
     return Result(**own, details=details, _case=case, _solutions=solutions)
 
 
