@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from acnet.case.plan import Plan, Prices
+from acnet.case.plan import Plan, Prices, Violation
 from acnet.parallel import faults
 from acnet.results import Status
 
@@ -30,6 +30,7 @@ class Incumbent:
     prices: Prices | None = None
     guaranteed: bool = True  # False where the objective itself is not proven, so that no gap makes it optimal
     why_open: str | None = None  # why the search has ended with the gap open and time left
+    reasons: list[Violation] = field(default_factory=list)  # why there is no plan, if the search can tell
 
     def __post_init__(self) -> None:
         # All bounds are kept, as a better plan may show the highest one to be wrong.

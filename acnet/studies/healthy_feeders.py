@@ -66,7 +66,18 @@ def with_limits_eased(outage: Outage, intact: Case, faulted: Collection[Id], bef
     return replace(outage, case=case, broken_before=list(before.values()), rated=outage.case.grid)
 
 
-def eased(case: Case, broken: Iterable[Violation], near: Collection[Id] = ()) -> Case:
+def with_broken_limits_eased(case: Case) -> Outage | None:
+    """The case as an outage of nothing, in which the limits that it breaks may stay broken, if it breaks any."""
+    assert case.grid
+    if not (broken := list(breaches(case, {}).values())):
+        return None
+    lenient = eased(case, broken, {bus.id for bus in case.grid.buses}, "as the grid stands")
+    return Outage(lenient, [], [], broken, case.grid)
+
+
+def eased(
+    case: Case, broken: Iterable[Violation], near: Collection[Id] = (), when: str = "before the outage"
+) -> Case:
     """The case with its limits moved to just beyond these violations, and further at the buses `near`."""
     assert case.grid
     by_label: dict[str, Any] = {f"bus {bus.id}": bus for bus in case.grid.buses}
@@ -101,7 +112,7 @@ def eased(case: Case, broken: Iterable[Violation], near: Collection[Id] = ()) ->
         "branches": tuple(moved.get(f"branch {b.id}", b) for b in case.grid.branches),
     }
     note = (
-        f"A limit is already broken before the outage at {listing(list(changes))}. It may stay broken there, "
+        f"A limit is already broken {when} at {listing(list(changes))}. It may stay broken there, "
         "and the plan is verified only not to make it worse"
     )
     note += " by more than 0.005 pu or 1%." if coupled else "."

@@ -20,10 +20,15 @@ from acnet.objectives import COST, LOSS, in_energy_unit, operations
 from acnet.options import Options
 from acnet.results import Result
 from acnet.studies.combinations import idle_notes, refuse
+from acnet.studies.healthy_feeders import with_broken_limits_eased
 from acnet.studies.outage import reported, to_restore
 from acnet.studies.sequence import with_sequence
 from acnet.studies.solve import by_method, robust_result
 from acnet.studies.study import explained, open_branches, result_of, saved, start
+
+_NONE_FOUND = (
+    "No topology was found that keeps every limit, so this one need not mend those in broken_before."
+)
 
 
 def reconfigure(
@@ -92,10 +97,22 @@ def reconfigure(
     fault = to_restore(chosen, outage, given, ratings, holds_loops=candidates is None) if outage else None
     run.case = without_unfed(fault.case if fault else chosen)
     run.notes += _notes(run, named=candidates is not None or locked is not None)
-    result = explained(run, _ranked(run, best)) if best > 1 else by_method(run)
+    notes, result = list(run.notes), _searched(run, best)
     if run.options.method == "deterministic":
+        if _is_stuck(run, result) and not fault and (fault := with_broken_limits_eased(run.case)):
+            run.case, run.notes[:] = fault.case, [*notes, _NONE_FOUND]
+            result = _searched(run, best)
         result = reported(run, result, fault) if fault else with_sequence(run, result)
     return saved(result, run.options)
+
+
+def _searched(run: Run, best: int) -> Result:
+    return explained(run, _ranked(run, best)) if best > 1 else by_method(run)
+
+
+def _is_stuck(run: Run, result: Result) -> bool:
+    """Whether a large unbalanced feeder has neither a plan, nor the proof that there is none."""
+    return run.case.unbalanced and result.status == "unknown" and bool(result.violations) and run.left() > 0
 
 
 def _switching_cost(run: Run, cost: float | None) -> dict[str, float]:

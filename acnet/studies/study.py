@@ -123,6 +123,7 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
     violations = [
         replace(v, scenario=s) for s, one in zip(numbers, verdicts, strict=True) for v in one.violations
     ]
+    violations = violations if verdicts else answer.reasons
     solved = bool(verdicts) and all(verdict.solved for verdict in verdicts)
 
     def expected(values: list[float]) -> float | None:

@@ -61,7 +61,7 @@ def test_a_plant_of_three_phases_on_one_fed_phase_is_idle_and_not_curtailed():
 
 
 def test_a_limit_on_unbalance_that_was_broken_before_may_stay_broken():
-    case = ring(Load(name="farm", bus=2, phases=(1,), p_mw=0.4), max_unbalance_percent=0.7)
+    case = ring(Load(name="farm", bus=2, phases=(1,), p_mw=0.4), max_unbalance_percent=0.3)
     result = acnet.reconfigure(case, outage=["second"])
     assert result.verified and result.objective == 0
     assert [v["kind"] for v in result.details["broken_before"]] == ["unbalance"]

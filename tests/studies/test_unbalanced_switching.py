@@ -122,7 +122,7 @@ def test_the_order_closes_the_tie_before_it_opens_the_loop():
 def test_a_feeder_that_no_topology_mends_is_told_which_comes_nearest():
     result = acnet.reconfigure(with_ties(4, 7, min_vm_pu=1.01))
     assert result.status == "infeasible"
-    assert any("comes nearest to its limits" in note for note in result.notes)
+    assert any("comes nearest" in note for note in result.notes)
     assert "voltage" in {violation.kind for violation in result.violations}
 
 
@@ -154,7 +154,9 @@ def test_with_banks_each_topology_gets_its_own_best_steps():
 
 @pytest.mark.thorough
 def test_a_battery_that_ties_the_periods_together_leaves_no_bound_over_schedules():
-    battery = Battery(name="store", bus=3, max_e_mwh=0.2, initial_e_mwh=0.1, max_charge_mw=0.1, max_discharge_mw=0.1)
+    battery = Battery(
+        name="store", bus=3, max_e_mwh=0.2, initial_e_mwh=0.1, max_charge_mw=0.1, max_discharge_mw=0.1
+    )
     case = varying(4, devices=[battery])
     once, by_period = (acnet.reconfigure(case, per_period=choice, gap=0.01) for choice in (False, True))
     assert by_period.verified and by_period.objective <= once.objective * 1.01

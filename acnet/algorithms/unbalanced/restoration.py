@@ -2,18 +2,20 @@
 
 import math
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, islice
 
 from acnet.algorithms.grid.pickup import pick_up
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.run import OutOfTime
 from acnet.algorithms.unbalanced.switching_periods import can_split, joined, offer_schedule, snapshot
 from acnet.algorithms.unbalanced.switching_trials import Trials
-from acnet.algorithms.unbalanced.topologies import Queue, Topology
-from acnet.case.plan import Plan
+from acnet.algorithms.unbalanced.topologies import Queue, Topology, bits
+from acnet.case.plan import Plan, share_beyond
 from acnet.objectives import UNSERVED
 
-_FIRST = 8  # topologies are tried as the set points stand, before the greedy search
+_FIRST = 8  # topologies are tried as the set points stand, before the greedy searches
+_WORTHWHILE = 0.1  # of the excess over the limits: what an opening has to mend
+_ROUND_OFF = 1e-7
 _ONE_TOPOLOGY = 0.4  # of the time that is left, for the other decisions
 _ONE_FOR_ALL = 0.3  # of the time, where each period may have its own topology
 
@@ -22,102 +24,133 @@ def restore(trials: Trials) -> None:
     """For the least unserved load, or for another goal under a cap on that load."""
     problem = trials.problem
     if not trials.by_period or not trials.topologies.switches:
-        problem.incumbent.raise_bound(_one_for_all(trials, 0.0))
+        bound = _OneForAll(trials, 0.0).search()
+        if len(problem.cases) == 1 or "closed" in problem.shared:
+            problem.incumbent.raise_bound(bound)
         return
-    _one_for_all(trials, (1 - _ONE_FOR_ALL) * problem.seconds())
-    # Whatever is fed in some period has to be fed by some topology, with at least its operations.
-    first = next(iter(Queue(trials.topologies, most_unserved=trials.most_unserved)), None)
-    if first is None:
-        problem.incumbent.prove_infeasible()
-    elif problem.goal.name == UNSERVED.name:
-        problem.incumbent.raise_bound(
-            _floor(trials, first) if trials.topologies.rules.max_operations is None else 0.0
-        )
+    search = _OneForAll(trials, (1 - _ONE_FOR_ALL) * problem.seconds())
+    search.search()
+    if search.serving:  # no period can be served better than by the first topology, whatever its limits
+        problem.incumbent.raise_bound(search.floor(search.tried[0]) if search.tried else None)
         if not problem.closed:
             _by_period(trials)
 
 
-def _floor(trials: Trials, topology: Topology) -> float:
-    """What the goal is at least, from the graph alone."""
-    own = trials.topologies
-    return (
-        own.unserved(own.fed(topology))
-        if trials.problem.goal.name == UNSERVED.name
-        else trials.charge(topology)
-    )
+class _OneForAll:
+    """The search for one topology for all periods. It leaves `kept` seconds over."""
 
+    def __init__(self, trials: Trials, kept: float) -> None:
+        self.trials, self.own, self.problem, self.kept = trials, trials.topologies, trials.problem, kept
+        self.serving = trials.problem.goal.name == UNSERVED.name
+        self.tried: list[Topology] = []
+        most = math.inf if trials.most_unserved is None else trials.most_unserved + _ROUND_OFF
+        self.queue = Queue(self.own, self.going, most_unserved=None if self.serving else most)
 
-def _one_for_all(trials: Trials, kept: float) -> float | None:
-    """Offer plans with one topology for all periods, and give their bound. `kept` seconds are left over."""
-    problem, own = trials.problem, trials.topologies
-    serving = problem.goal.name == UNSERVED.name
-    most = None if serving else math.inf if trials.most_unserved is None else trials.most_unserved + 1e-7
-    tried: list[Topology] = []
-    queue = Queue(own, lambda: problem.seconds() > kept or not tried, most_unserved=most)
+    def going(self) -> bool:
+        return self.problem.seconds() > self.kept or not self.tried
 
-    def cannot_gain(floor: float) -> bool:
-        best = problem.incumbent.objective
-        return best is not None and Incumbent(best, min(floor, best)).closed(trials.run.gap)
+    def floor(self, topology: Topology) -> float:
+        """What the goal is at least, from the graph alone. No goal of a restoration is below 0."""
+        return self.own.unserved(self.own.fed(topology)) if self.serving else self.trials.charge(topology)
 
-    for topology in queue:
-        tried.append(topology)
-        if cannot_gain(floor := _floor(trials, topology)):
-            break
-        (trials.settle(topology, 0.0) if trials.only_switches else trials.as_set(topology))
-        if cannot_gain(floor):
-            break
-        if len(tried) == _FIRST:
-            _pick_up_greedily(trials) if serving else None
-            break
-    bounds, settled = [], []
-    for topology in chain(tried, queue):
-        floor, seconds = _floor(trials, topology), problem.seconds() - kept
-        # With nothing to switch, the other decisions are left to the searches that follow.
-        can_settle = topology in trials.survey.outcomes or (
-            seconds > 0 and (own.switches or trials.only_switches)
+    def could_gain(self, topology: Topology) -> bool:
+        best = self.problem.incumbent.objective
+        return best is None or not Incumbent(best, min(self.floor(topology), best)).closed(
+            self.trials.run.gap
         )
-        if cannot_gain(floor) or not can_settle:
-            bounds.append(floor)
-            break
-        if not trials.only_switches and topology not in tried:
-            trials.as_set(topology)
-        claim = None if cannot_gain(floor) else trials.settle(topology, _ONE_TOPOLOGY * seconds).claim
-        bounds.append(max(floor, claim or 0.0))
-        settled.append(topology)
-        if cannot_gain(floor):
-            bounds.append(floor)
-            break
-    else:
-        unserved, operations = queue.front
-        bounds.append(math.inf if queue.ended else unserved if serving else trials.price * operations)
-    trials.note_divergence(settled if trials.only_switches else [])
-    count = len({*tried, *settled})
-    trials.stage.detail = f"{count:,} topolog{'y' if count == 1 else 'ies'}, by the load left dark"
-    signed = (
-        serving or trials.price or trials.most_unserved is not None
-    )  # no goal of a restoration is below 0
-    return min(bounds) if signed and (len(problem.cases) == 1 or "closed" in problem.shared) else None
 
+    def search(self) -> float:
+        """Offer plans, and give their bound."""
+        trials = self.trials
+        for topology in islice(self.queue, _FIRST):
+            self.tried.append(topology)
+            if self.could_gain(topology):
+                trials.as_set(topology)
+            if not self.could_gain(topology):
+                break
+        else:
+            if self.serving and self.tried and not self.queue.ended:
+                self.relieve(self.tried[0])
+                self.pick_up_greedily()
+        bound = self.settle_in_turn()
+        trials.stage.detail = f"{len(self.tried):,} topologies in turn, by the load that they leave dark"
+        if trials.only_switches:
+            trials.note_divergence(self.tried)
+            if (
+                self.serving
+                and self.tried
+                and self.problem.incumbent.plans
+                and self.could_gain(self.tried[0])
+            ):
+                self.note_obstacle(self.tried[0])
+        return bound
 
-def _pick_up_greedily(trials: Trials) -> None:
-    own, flows, found = trials.topologies, trials.survey.flows, {}
+    def settle_in_turn(self) -> float:
+        trials, bounds, first = self.trials, [], list(self.tried)
+        # With nothing to switch, the other decisions are left to the searches that follow.
+        can_settle = trials.only_switches or self.own.switches
+        for topology in chain(first, self.queue):
+            if topology not in first:
+                self.tried.append(topology)
+                if self.could_gain(topology):
+                    trials.as_set(topology)
+            floor, seconds = self.floor(topology), self.problem.seconds() - self.kept
+            if not (self.could_gain(topology) and can_settle and (seconds > 0 or trials.only_switches)):
+                return min([*bounds, floor])
+            bounds.append(max(floor, trials.settle(topology, _ONE_TOPOLOGY * seconds).claim or 0.0))
+        unserved, operations = self.queue.front
+        rest = math.inf if self.queue.ended else unserved if self.serving else trials.price * operations
+        return min([*bounds, rest])
 
-    def unserved(plan: Plan) -> float | None:
-        if not trials.going():
-            raise OutOfTime
-        topology = own.in_plan(plan)
-        fed = own.fed(topology)
-        topology ^= (topology ^ own.start) & ~own.touching(fed)  # in a dark area the switches stay
-        if not (own.allows(topology) and flows(topology).holds):
-            return None
-        found[topology] = own.unserved(fed)
-        return found[topology]
+    def relieve(self, topology: Topology) -> None:
+        """Open one switch after another, each time the one that mends the most for the load that it drops."""
+        own, flows = self.own, self.trials.survey.flows
+        while flows(topology).converged:
+            excess, floor, gains = flows(topology).excess.sum(), self.floor(topology), {}
+            opened = (topology ^ 1 << k for k in bits(topology & own.touching(own.fed(topology))))
+            for other in sorted(filter(own.allows, opened), key=self.floor):
+                if not (self.going() and self.could_gain(other)) or self.trials.as_set(other).plans:
+                    break
+                if (mended := excess - flows(other).excess.sum()) > _WORTHWHILE * excess:
+                    gains[other] = mended / (self.floor(other) - floor + _ROUND_OFF)
+            if not gains:
+                return
+            topology = max(gains, key=gains.__getitem__)
 
-    with suppress(OutOfTime):
-        pick_up(trials.case, unserved)
-    for topology in sorted(found, key=lambda one: (found[one], own.operations(one))):
-        if trials.as_set(topology).plans or not trials.going():
-            break
+    def pick_up_greedily(self) -> None:
+        own, flows, found = self.own, self.trials.survey.flows, {}
+
+        def unserved(plan: Plan) -> float | None:
+            if not self.going():
+                raise OutOfTime
+            topology = own.in_plan(plan)
+            topology ^= (topology ^ own.start) & ~own.touching(own.fed(topology))  # none in a dark area
+            if own.allows(topology) and flows(topology).holds:
+                found[topology] = self.floor(topology)
+            return found.get(topology)
+
+        with suppress(OutOfTime):
+            pick_up(self.trials.case, unserved)
+        for topology in sorted(found, key=lambda one: (found[one], own.operations(one))):
+            if not self.could_gain(topology) or self.trials.as_set(topology).plans:
+                break
+
+    def note_obstacle(self, topology: Topology) -> None:
+        """Say which limit bars the topology that would serve the most."""
+        trials = self.trials
+        plan = self.own.plan(trials.throughout(topology))
+        if trials.run.aside or not (
+            broken := trials.run.check([trials.case], [plan], balance=True)[0].violations
+        ):
+            return
+        worst = max(broken, key=share_beyond)
+        held = (
+            any(b.tap_position is not None for b in self.own.wiring.grid.branches) and worst.kind == "voltage"
+        )
+        advice = " The taps are held as they stand, unless the key taps makes them decisions." * held
+        trials.note(
+            f"To feed all that can be reached, {trials.describe(topology)}, breaks a limit. {worst.message}{advice}"
+        )
 
 
 def _by_period(trials: Trials) -> None:

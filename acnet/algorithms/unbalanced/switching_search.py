@@ -15,6 +15,8 @@ _FEW = 50  # topologies, which are tried one by one at once
 _MOST = 200_000
 # Shares of the time that is left.
 _EXCHANGING, _COUNTING, _TRYING, _ONE_FOR_ALL = 0.7, 0.15, 0.8, 0.3
+_MENDING = 0.3  # for the first topology that keeps every limit
+_FINALIST = 0.1
 _FINALISTS = 4  # of branch exchange, whose other decisions are searched in each round
 
 
@@ -45,7 +47,7 @@ def reconfigure(trials: Trials) -> None:
             problem.incumbent.raise_bound(bound)
             trials.note_divergence(topologies if trials.only_switches else [])
     if not (problem.incumbent.plans or problem.excluded or trials.run.aside):
-        _note_nearest(trials, topologies)
+        _explain(trials, topologies)
 
 
 def _exchange(trials: Trials, start: Topology) -> float:
@@ -53,11 +55,16 @@ def _exchange(trials: Trials, start: Topology) -> float:
     problem, survey, began = trials.problem, trials.survey, time.monotonic()
     survey.flows(start)
     seconds_each, kept = time.monotonic() - began, (1 - _EXCHANGING) * problem.seconds()
+    hopeless = (1 - _MENDING) * problem.seconds()
     share = 1.0 if trials.only_switches else 0.3
 
     def descend(flows: Flows, start: Topology) -> list[Topology]:
         until = problem.seconds() - share * (problem.seconds() - kept)
-        exchange_branches(flows, start, trials.charge, lambda: problem.seconds() > until, trials.as_set)
+
+        def going() -> bool:
+            return problem.seconds() > (until if problem.incumbent.plans else max(until, hopeless))
+
+        exchange_branches(flows, start, trials.charge, going, trials.as_set)
         return [one for one in _ranked(trials, flows, list(flows.known)) if not trials.is_excluded(one)]
 
     began, count = time.monotonic(), len(survey.flows.known)
@@ -69,7 +76,7 @@ def _exchange(trials: Trials, start: Topology) -> float:
         for topology in new:
             began = time.monotonic()
             survey.flows(topology)
-            trials.settle(topology, problem.seconds() / (_FINALISTS + 1))
+            trials.settle(topology, _FINALIST * problem.seconds())
             seconds_each = max(seconds_each, time.monotonic() - began)
         if problem.incumbent.verdicts:
             state = problem.incumbent.verdicts[0].state
@@ -129,14 +136,21 @@ def _try_each(trials: Trials, topologies: list[Topology]) -> float:
     return min(bounds, default=math.inf)
 
 
-def _note_nearest(trials: Trials, topologies: list[Topology]) -> None:
-    """Where there is no plan, say which topology comes nearest to one."""
-    if not topologies and trials.survey.listed is not None:
+def _explain(trials: Trials, topologies: list[Topology]) -> None:
+    """Where there is no plan, say which topology comes nearest to one, and what that breaks."""
+    best, listed = trials.problem.incumbent, trials.survey.listed is not None
+    if listed and not topologies:
         trials.note("No state of the switches feeds every phase and keeps the rules on loops and operations.")
+        best.reasons = trials.run.standing().violations
+    if listed and not trials.only_switches:  # the diagnosis can move the other decisions too
+        return
     for topology in _ranked(trials, trials.survey.flows, topologies)[:1]:
         plan = trials.topologies.plan(trials.throughout(topology))
-        if broken := trials.run.check([trials.case], [plan], balance=True)[0].violations:
-            trials.note(
-                f"The grid comes nearest to its limits {trials.describe(topology)}, where it breaks "
-                f"{len(broken):,}. The worst: {max(broken, key=share_beyond).message}"
-            )
+        broken = trials.run.check([trials.case], [plan], balance=True)[0].violations
+        best.reasons = sorted(broken, key=share_beyond, reverse=True)
+        finding = (
+            "No topology keeps every limit"
+            if best.infeasible
+            else "No topology was found that keeps every limit"
+        )
+        trials.run.notes.append(f"{finding}. The grid comes nearest {trials.describe(topology)}, as listed.")

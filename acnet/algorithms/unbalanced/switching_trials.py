@@ -90,6 +90,7 @@ class Trials:
             and all(map(nothing_to_dispatch, problem.cases))
             and (one_supplier or goal.name in (LOSS.name, UNSERVED.name, EFFORT))
         )
+        self._as_set: dict[Topology, Incumbent] = {}
         periods = range(self.case.periods)
         self.excluded = {tuple(self.topologies.in_plan(p, t) for t in periods) for p in problem.excluded}
 
@@ -132,8 +133,10 @@ class Trials:
         """Offer the topology with all else as it stands."""
         if not (self.checkable and self.survey.flows(topology).holds):
             return Incumbent()
-        plan = self.topologies.plan(self.throughout(topology))
-        return self.offer(self.checked([plan] * len(self.problem.cases)))
+        if topology not in self._as_set:
+            plan = self.topologies.plan(self.throughout(topology))
+            self._as_set[topology] = self.checked([plan] * len(self.problem.cases))
+        return self.offer(self._as_set[topology])
 
     def settle(self, topology: Topology, seconds: float) -> Incumbent:
         """Offer the best plan with this topology. Only a search over other decisions takes the seconds."""

@@ -98,8 +98,11 @@ class PhaseTopology(Topology):
         return w.terminal[near[live]], w.terminal[far[live]], w.branch[near[live]], w.source_node
 
     def _islands(self, closed: Array, fed: Array) -> Iterator[tuple[str, str, str]]:
-        """Also the dark phases of connected buses, unless they are dark as the case stands and bare."""
-        yield from super()._islands(closed, fed)
+        """Also the dark phases of connected buses. What is bare and dark as the case stands may stay so."""
+        if (self.feedable & ~fed).any():
+            spare = ~self._reached(self.standing[:, 0])
+            spare[[self.index[bus] for device in self.found.case.devices for bus in device.buses]] = False
+            yield from super()._islands(closed, fed | spare)
         w = self.wiring
         if not (lost := self._dark_now & np.append(False, fed[w.node_bus])).any():
             return
