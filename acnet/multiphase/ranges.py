@@ -6,13 +6,14 @@ give the first ranges, and the two steps narrow them in turn. Each step keeps ev
 of the power flow it lies.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from acnet.case.record import Array
+from acnet.errors import listing
 from acnet.multiphase.flow import Flow, leg_currents
 from acnet.multiphase.legs import Curves, Legs
 from acnet.multiphase.limits import GridLimits, Limits
@@ -186,6 +187,14 @@ class Ranges:
         apiece = np.abs(middle.real) * moved[0] + np.abs(middle.imag) * moved[1]
         by_voltage = np.where(curves.alike, np.abs(middle) * moved[0], apiece)
         return np.asarray(by_voltage + np.hypot(half.real * largest[0], half.imag * largest[1]))
+
+
+def assumption(devices: Sequence[str]) -> str:
+    """The note for a bound that rests on ASSUMED."""
+    return (
+        f"The bound holds for states with {ASSUMED[0]:g} to {ASSUMED[1]:g} pu across each leg of "
+        f"{listing(devices)}. The buses' limits alone do not rule out a collapse there."
+    )
 
 
 class Unbounded(Exception):

@@ -1,6 +1,13 @@
-"""The search for an unbalanced grid at one topology, as an algorithm of the strategy."""
+"""The search of an unbalanced grid at one topology, as algorithms of the strategy."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from acnet.algorithms.problem import Algorithm, Problem
+
+if TYPE_CHECKING:
+    from acnet.algorithms.unbalanced.search import Search
 
 _MOST_ENTRIES = 2_000_000  # of the dense second derivatives, over all snapshots
 
@@ -18,7 +25,7 @@ def _objection(problem: Problem) -> str | None:
     return "its work is done" if problem.closed else None
 
 
-def _run(problem: Problem) -> None:
+def _search(problem: Problem) -> Search | None:
     from acnet.algorithms.unbalanced.search import Search  # it loads Pyomo
     from acnet.algorithms.unbalanced.split import Split
     from acnet.solvers.presolve import Contradiction
@@ -27,11 +34,29 @@ def _run(problem: Problem) -> None:
         split = Split(problem)
     except Contradiction:
         problem.incumbent.prove_infeasible()
-        return
-    if not split.reads_voltages and sum(len(one.low) ** 2 for one in split.snapshots) <= _MOST_ENTRIES:
+        return None
+    fits = sum(len(snapshot.low) ** 2 for snapshot in split.snapshots) <= _MOST_ENTRIES
+    return Search(problem, split) if fits and not split.reads_voltages else None
+
+
+def _run(problem: Problem) -> None:
+    if search := problem.kept(_search):
         problem.searched = True
-        with problem.run.until_stopped():
-            Search(problem, split).search()
+        search.search()
 
 
-PHASE_SEARCH = Algorithm("phase search", _objection, _run)
+def _objection_to_branching(problem: Problem) -> str | None:
+    if problem.closed or not problem.run.left():
+        return "the study has ended"
+    search = problem.kept(_search) if problem.keeps(_search) else None
+    return None if search and search.can_branch else "no tree of taps and banks is open"
+
+
+def _branch(problem: Problem) -> None:
+    search = problem.kept(_search)
+    assert search
+    search.branch()
+
+
+PHASE_SEARCH = Algorithm("phase search", _objection, _run, share=0.7)
+TAP_BRANCHING = Algorithm("branching on taps and banks", _objection_to_branching, _branch)

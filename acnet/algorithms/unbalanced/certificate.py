@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from math import inf
 
 import numpy as np
-from scipy.linalg import eigh, lapack
+from scipy.linalg import cho_factor, cho_solve, eigh, lapack
+from scipy.optimize import lsq_linear
 
 from acnet.algorithms.unbalanced.enclosure import Enclosure, Region
 from acnet.algorithms.unbalanced.expansion import Expansion
@@ -18,7 +19,7 @@ from acnet.algorithms.unbalanced.point import Point, Weights
 from acnet.case.record import Array
 
 EASE = 1.1e-5  # the check lets a plan pass each limit by 1e-5 of it, so the bound must hold for that plan too
-_ROUNDS = 25
+_ROUNDS, _PASSES, _BALANCINGS = 25, 4, 4
 # A curve's kink is bounded by a parabola and a constant. These are the parabolas' stiffnesses to choose from,
 # and the share of a leg's range at which one is charged for.
 _STIFFNESS = np.array([0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0])
@@ -42,9 +43,11 @@ def certify(point: Point, weights: Weights, region: Region, cutoff: float, enoug
     if not (enclosure := Enclosure(point, region)).found:
         return Floor(-inf, snapshot.low, snapshot.high, region)
     proof, bound = _Proof(Expansion(point, weights, EASE), enclosure), -inf
+    if (snapshot.low == snapshot.high)[: len(snapshot.steps)].all():  # the box will not be split
+        cutoff = min(cutoff, proof.value)
     for _ in range(_ROUNDS):
         before, bound = bound, max(bound, proof.tighten(cutoff))
-        if bound >= enough or not bound - before > 0.1 * (min(enough, proof.value) - bound):
+        if bound >= min(enough, cutoff) or not bound - before > 0.1 * (min(enough, proof.value) - bound):
             break
     return Floor(min(bound, cutoff), centre + enclosure.low, centre + enclosure.high, enclosure.region())
 
@@ -58,7 +61,16 @@ class _Proof:
     def tighten(self, cutoff: float) -> float:
         """The bound with the present enclosure, which is then narrowed to the states below the cutoff."""
         enclosure = self.enclosure
-        remainders, (lost, sag) = enclosure.settle(), self._curves()
+        remainders = enclosure.settle()
+        for _ in range(_PASSES if enclosure.point.snapshot.steps else 1):
+            before = enclosure.high - enclosure.low
+            enclosure.keep_limits(remainders, EASE)
+            if enclosure.empty:
+                return inf
+            if (enclosure.high - enclosure.low >= 0.95 * before).all():
+                break
+            remainders = enclosure.settle()
+        lost, sag = self._curves()
         # Each variable is scaled so that its range has a width of 2.
         low, high = (
             np.concatenate([end, *[side * remainders] * 2])
@@ -70,17 +82,26 @@ class _Proof:
         half, middle = (high - low)[free] / 2, (high + low)[free] / (high - low)[free]
         squared, gradient = enclosure.squared_moves[:, free] * half, self.gradient[free] * half
         form = self.form[np.ix_(free, free)] * np.outer(half, half) - squared.T @ (sag[:, None] * squared)
-        lift = self._lift(form, gradient, middle, lost)
-        inverse = lapack.dtrtri(np.linalg.cholesky(form + np.diag(lift)), lower=1)[0]
-        shift = inverse @ (gradient / 2 - lift * middle)
-        bound = float(self.value - lost - lift @ (1 - middle**2) - shift @ shift)
+        lift = _lift(form, gradient, middle, lost, int((free < len(enclosure.point.snapshot.steps)).sum()))
+        form[np.diag_indices(len(free))] += lift
+        slope, constant = gradient - 2 * lift * middle, self.value - lost - lift @ (1 - middle**2)
+        # The remainders go first, and are minimized out. What is left is a small problem in the decisions.
+        count = int((free < len(enclosure.low)).sum())
+        root = np.linalg.cholesky(form[::-1, ::-1])[::-1, ::-1]
+        inverse = lapack.dtrtri(root, lower=0)[0]
+        shift = inverse @ slope / 2
+        best = -shift @ inverse
+        if count:
+            inside = _least_in_box(root[:count, :count].T, -shift[:count], middle[:count])
+            best = np.append(root[:count, :count].T @ inside, -shift[count:]) @ inverse
+        # The quadratic lies above its tangent at that point by the form, and this is the least of the tangent.
+        rise = 2 * form @ best + slope
+        bound = float(constant + best @ (form @ best + slope) + rise @ (middle - best) - np.abs(rise).sum())
         if bound < cutoff < inf:  # the variables are centre + axes @ y, with |y| ≤ 1
             axes = np.zeros((len(low), len(free) + 1))
-            axes[free] = half[:, None] * np.column_stack(
-                [-shift @ inverse, (cutoff - bound) ** 0.5 * inverse.T]
-            )
+            axes[free] = half[:, None] * np.column_stack([best, (cutoff - bound) ** 0.5 * inverse.T])
             self._keep_within(axes, remainders)
-        return bound
+        return inf if enclosure.empty else bound
 
     def _curves(self) -> tuple[float, Array]:
         """Their remainders cost at most a constant + Σ sag × (the tangent's change of |u|²)²."""
@@ -91,7 +112,10 @@ class _Proof:
         below, above = enclosure.beyond_tangent(_STIFFNESS)
         constants = np.maximum(np.maximum(-positive * below, negative * above), 0.0)
         sags, size = _STIFFNESS[:, None, None] * np.maximum(positive, negative), enclosure.size
-        charged = _SHARE * np.maximum(enclosure.most - size, size - enclosure.least)
+        # The loss is steep in the powers, and flat in the taps. So what the taps can do is charged in full.
+        taps, reach = len(point.feeder.changers), np.maximum(enclosure.most - size, size - enclosure.least)
+        by_taps = np.abs(enclosure.squared_moves[:, :taps]) @ enclosure.reach[:taps] / (2 * size)
+        charged = np.maximum(_SHARE * reach, by_taps)
         chosen = np.argmin(constants + sags * charged**2, axis=0)[None]
         constant, sag = (
             np.take_along_axis(each, chosen, axis=0)[0].sum(axis=0) for each in (constants, sags)
@@ -105,30 +129,57 @@ class _Proof:
         )
         return float(constant.sum()), sag * (1 + slack)
 
-    def _lift(self, form: Array, gradient: Array, middle: Array, lost: float) -> Array:
-        """Weights on (x − middle)² − 1, which is negative in the box, with which the form is convex."""
-        # Such a term takes the slope from a decision that rests against the end of its range.
-        rests = middle * np.sign(gradient) > 0.9
-        lift = np.abs(gradient) * np.where(rests, 0.5, 0.05)
-        values, vectors = eigh(form + np.diag(lift), subset_by_value=(-inf, 0.0), check_finite=False)
-        by_direction = np.abs(vectors) @ (-values * np.abs(vectors).sum(axis=0))
-        convex = min(by_direction, np.full(len(lift), -values.min(initial=0.0)), key=np.sum)
-        spare = _SPARE * (convex.sum() + lost) / len(lift)
-        return lift + convex + spare + 1e-11 * np.abs(form).max() + 1e-30
-
     def _keep_within(self, axes: Array, remainders: Array) -> None:
         """The first column is the ellipsoid's centre."""
         enclosure, count = self.enclosure, len(self.enclosure.low)
         centre, reach = axes[:count, 0], np.linalg.norm(axes[:count, 1:], axis=1)
-        # The point itself stays in the box, as the enclosure is round it.
         enclosure.set_box(
-            np.clip(centre - reach, enclosure.low, 0.0), np.clip(centre + reach, 0.0, enclosure.high)
+            np.maximum(centre - reach, enclosure.low), np.minimum(centre + reach, enclosure.high)
         )
         answer, sensed = (
             moves.real @ axes + 1j * (moves.imag @ axes)
             for moves in (enclosure.answer_moves, enclosure.sensed_moves)
         )
         enclosure.narrow(remainders, *map(_radius, (answer, sensed, enclosure.point.squared(sensed))))
+
+
+def _lift(form: Array, gradient: Array, middle: Array, lost: float, stepped: int) -> Array:
+    """Weights on (x − middle)² − 1, which is negative in the box, with which the form is convex.
+
+    The first variables, the taps and banks, hold nearly all that is not convex.
+    """
+    # Such a term takes the slope from a decision that rests against the end of its range.
+    lift = np.abs(gradient) * np.where(middle * np.sign(gradient) > 0.9, 0.5, 0.01)
+    lift += 1e-11 * np.abs(form).max() + 1e-30
+    own, across, rest = form[:stepped, :stepped], form[stepped:, :stepped], form[stepped:, stepped:]
+    lift[stepped:] += (convex := _to_convex(rest + np.diag(lift[stepped:])))
+    lift += _SPARE * (convex.sum() + lost) / len(lift)
+    if stepped and len(rest):
+        # A variable's weight is right where the taps and banks pull it to the end of its range.
+        more = np.linalg.norm(across, axis=1)
+        for _ in range(_BALANCINGS):
+            used, pulled = more, cho_solve(cho_factor(rest + np.diag(lift[stepped:] + more)), across)
+            more = more * np.linalg.norm(pulled, axis=1)
+        lift[stepped:] += used
+        own = own - across.T @ pulled
+    lift[:stepped] += 1.01 * _to_convex(own + np.diag(lift[:stepped]))
+    return lift
+
+
+def _to_convex(form: Array) -> Array:
+    """A small diagonal that outweighs each direction in which the form is concave."""
+    if not len(form):
+        return np.zeros(0)
+    values, vectors = eigh(form, subset_by_value=(-inf, 0.0), check_finite=False)
+    by_direction = np.abs(vectors) @ (-values * np.abs(vectors).sum(axis=0))
+    alike = np.full(len(form), -values.min(initial=0.0))
+    return min(by_direction, alike, key=np.sum) + 1e-11 * np.abs(form).max()
+
+
+def _least_in_box(matrix: Array, target: Array, middle: Array) -> Array:
+    """The x within 1 of the middle for which matrix @ x is nearest to the target."""
+    scale = np.abs(matrix).max()
+    return lsq_linear(matrix / scale, target / scale, (middle - 1, middle + 1), method="bvls", tol=1e-13).x
 
 
 def _radius(axes: Array) -> Array:

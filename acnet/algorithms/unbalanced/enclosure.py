@@ -26,11 +26,11 @@ class Region:
     most: Array
 
 
-def whole_region(snapshot: Snapshot) -> tuple[Region, Ranges] | None:
-    """What the limits alone give for the snapshot's box, or None if that is not finite."""
+def whole_region(snapshot: Snapshot) -> tuple[Region | None, set[str]]:
+    """What the limits give for the snapshot's box, if that is finite, and the devices that it assumes of."""
     feeder, per_unit = snapshot.feeder, snapshot.per_unit
     if not np.isfinite(snapshot.high - snapshot.low).all():
-        return None
+        return None, set()
     middle, half = np.tile(feeder.ports.admittance.conj(), (2, 1)), (snapshot.high - snapshot.low) / 2
     spread = half @ np.abs(per_unit.real) + 1j * (half @ np.abs(per_unit.imag))
     middle[:, feeder.free] = snapshot.drawn + (snapshot.low + half) @ per_unit + np.outer([-1, 1], spread)
@@ -43,9 +43,10 @@ def whole_region(snapshot: Snapshot) -> tuple[Region, Ranges] | None:
     try:
         ranges = Ranges(feeder.network, feeder.legs, feeder.grid_limits, *middle, ratios)
     except Unbounded:
-        return None
+        return None, set()
     parts = ranges.u, ranges.voltage_radius, ranges.current, ranges.current_radius, ranges.low, ranges.high
-    return Region(*(part[feeder.free] for part in parts)), ranges
+    assumed = {feeder.legs.devices[k].label for k in feeder.legs.device[ranges.assumed]}
+    return Region(*(part[feeder.free] for part in parts)), assumed
 
 
 class Enclosure:
@@ -66,6 +67,7 @@ class Enclosure:
         # With the point's own voltage in each range, a point beyond a limit can be the centre too.
         self.least, self.most = np.minimum(region.least, self.size), np.maximum(region.most, self.size)
         self.answer = region.current_radius + np.abs(region.current - point.answers[: self.legs])
+        self._limited: tuple[Array, Array, Array] | None = None
         coupling = np.abs(point.feeder.between_ports)
         self.found = self._add_taps(coupling) and self._find_moves()
         if not self.found:
@@ -111,7 +113,14 @@ class Enclosure:
 
     def set_box(self, low: Array, high: Array) -> None:
         """Both are less the point's decisions."""
-        per_unit = self.point.snapshot.per_unit
+        per_unit, low, high = self.point.snapshot.per_unit, low.copy(), high.copy()
+        for k, steps in enumerate(self.point.snapshot.steps):
+            values = steps.values - self.point.decisions[k]
+            inside = values[(low[k] - 1e-12 <= values) & (values <= high[k] + 1e-12)]
+            low[k], high[k] = inside.min(initial=np.inf), inside.max(initial=-np.inf)
+        self.empty = bool((low > high).any())
+        if self.empty:
+            return
         self.low, self.high, self.reach = low, high, np.maximum(-low, high)
         self.turn = self.reach[self.point.feeder.changer_of]
         # By part and leg, the most by which its power at 1 pu changes.
@@ -186,6 +195,31 @@ class Enclosure:
         least = np.maximum(np.sqrt(np.maximum(self.size**2 - down, 0.0)), self.size - du)
         most = np.minimum(np.sqrt(self.size**2 + np.maximum(up, 0.0)), self.size + du)
         self.least, self.most = np.clip(least, self.least, self.size), np.clip(most, self.size, self.most)
+
+    def keep_limits(self, remainders: Array, ease: float) -> None:
+        """Narrow the box: each decision can only take up the room that the others leave within a limit."""
+        point, limits, count = self.point, self.point.feeder.limits, len(self.low)
+        if self._limited is None:
+            moves = point.feeder.limited_by_ports @ self.answer_moves
+            squared = 2 * (point.limited.conj()[:, None] * moves).real
+            self._limited = squared[:, :count], self._by_discs(squared)[:, count:], self._by_discs(moves)
+        slopes, by_remainders, radii = self._limited
+        stray, now = by_remainders @ remainders, np.abs(point.limited) ** 2
+        above = np.where(limits.relative, np.inf, ((1 + ease) * limits.high) ** 2) - now + stray
+        below = (
+            now + stray + (radii @ np.append(self.reach, remainders)) ** 2 - ((1 - ease) * limits.low) ** 2
+        )
+        rows = np.vstack([slopes, -slopes])
+        room = np.append(above, below) - np.minimum(rows * self.low, rows * self.high).sum(axis=1)
+        tight = room < np.abs(rows) @ (self.high - self.low)
+        if (room < 0).any():
+            self.empty = True
+        elif tight.any():
+            rows, width = rows[tight], room[tight, None] / np.maximum(np.abs(rows[tight]), 1e-300)
+            high = np.minimum(self.high, self.low + np.where(rows > 0, width, np.inf).min(axis=0))
+            self.set_box(
+                np.maximum(self.low, self.high - np.where(rows < 0, width, np.inf).min(axis=0)), high
+            )
 
     def settle(self) -> Array:
         """Narrow for as long as that helps, and return the remainders."""

@@ -69,6 +69,11 @@ class Feeder:
         return self.sensed @ self.response
 
     @cached_property
+    def limited_by_ports(self) -> Array:
+        """Likewise of each quantity that has a limit."""
+        return self.limits.quantity @ self.response
+
+    @cached_property
     def loss_between_ports(self) -> Array:
         return self.response.conj().T @ (self.loss @ self.response)
 

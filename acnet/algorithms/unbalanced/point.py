@@ -40,6 +40,33 @@ class Snapshot:
     def within(self, low: Array, high: Array) -> "Snapshot":
         return replace(self, low=low, high=high)
 
+    def on_steps(self, decisions: Array) -> Array:
+        """The number of the step that each tap and bank is at, with a fraction between two."""
+        pairs = zip(self.steps, decisions, strict=False)
+        return np.array([np.interp(value, own.values, np.arange(len(own.values))) for own, value in pairs])
+
+    @property
+    def ends(self) -> Array:
+        """The numbers of the first and of the last step of each tap and bank in the box."""
+        return np.round([self.on_steps(self.low), self.on_steps(self.high)])
+
+    def between(self, first: Array, last: Array) -> "Snapshot":
+        """With each tap and bank between the steps of these numbers."""
+        low, high = self.low.copy(), self.high.copy()
+        for k, own in enumerate(self.steps):
+            low[k], high[k] = own.values[int(first[k])], own.values[int(last[k])]
+        return self.within(low, high)
+
+    def labelled(self, decisions: Array) -> Array:
+        """The decisions as a plan has them, and the slopes of that. Only a tap's differs from itself."""
+        labels, slopes = decisions.copy(), np.ones(len(decisions))
+        for k, own in enumerate(self.steps):
+            labels[k] = np.interp(decisions[k], own.values, own.labels)
+            if len(own.values) > 1:
+                at = np.clip(np.searchsorted(own.values, decisions[k]), 1, len(own.values) - 1) - 1
+                slopes[k] = np.diff(own.labels)[at] / np.diff(own.values)[at]
+        return np.array([labels, slopes])
+
 
 @dataclass(frozen=True)
 class Weights:
@@ -65,10 +92,14 @@ class Point:
                 (feeder.source_voltage @ self.state) * (feeder.source_current @ self.state).conj()
             )
             self.outputs = self.base_mva * np.hstack([loss, supplied.real, supplied.imag])
-            self._quantity, self._against = (
+            self.limited, self._against = (
                 feeder.limits.quantity @ self.state,
                 feeder.limits.against @ self.state,
             )
+
+    def moved_into(self, snapshot: Snapshot) -> "Point":
+        """The nearest point of another box."""
+        return Point(snapshot, np.clip(self.decisions, snapshot.low, snapshot.high), self)
 
     def _go_to(self, state: Array) -> None:
         self.state, self.sensed = state, self.feeder.sensed @ state
@@ -108,7 +139,7 @@ class Point:
 
         It is that of the squared quantity over twice the squared limit, and so about a share of the limit.
         """
-        limits, squared = self.feeder.limits, np.abs(self._quantity) ** 2
+        limits, squared = self.feeder.limits, np.abs(self.limited) ** 2
         against = np.abs(self._against) ** 2 + ~limits.relative
         above = squared / limits.high**2 - (1 + ease) ** 2 * against
         below = (1 - ease) ** 2 - squared / np.maximum(limits.low, 1e-9) ** 2
@@ -186,7 +217,7 @@ class Point:
     @cached_property
     def excess_gradients(self) -> Array:
         limits = self.feeder.limits
-        squared = (self._quantity.conj()[:, None] * (limits.quantity @ self.moves)).real
+        squared = (self.limited.conj()[:, None] * (limits.quantity @ self.moves)).real
         above = squared / limits.high[:, None] ** 2
         if limits.relative.any():
             above -= (self._against.conj()[:, None] * (limits.against @ self.moves)).real

@@ -6,7 +6,7 @@ then a bound, and whose integers are the next to be tried.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -14,15 +14,14 @@ import numpy as np
 from acnet.algorithms.problem import FEASIBLE, Problem
 from acnet.algorithms.radial.commitment import rounded
 from acnet.algorithms.radial.master import usable
-from acnet.algorithms.run import OutOfTime
 from acnet.algorithms.unbalanced.dispatch import HOLDS, Dispatch, dispatch
 from acnet.algorithms.unbalanced.enclosure import Region, whole_region
 from acnet.algorithms.unbalanced.point import Point, Weights
-from acnet.algorithms.unbalanced.settings import Settings, held, moved_into, on_steps
+from acnet.algorithms.unbalanced.settings import Settings
 from acnet.algorithms.unbalanced.split import Split
 from acnet.case.record import Array
-from acnet.errors import listing
-from acnet.multiphase.ranges import ASSUMED
+from acnet.model.build import Model
+from acnet.multiphase.ranges import assumption
 from acnet.results import Stage
 from acnet.solvers import gateway
 from acnet.solvers.affine import Affine, stack
@@ -32,22 +31,31 @@ from acnet.solvers.job import Job
 from acnet.solvers.program import Program
 
 NAME = "phase search"
-_MOST_PORTS = 1600  # the certificate has a dense matrix with a row and a column for each
+_MOST_PORTS = 1600  # the certificate has dense matrices with two rows and columns for each
 _AIM = 0.8  # of the gap, for the snapshots together
+_FIRST_BRANCHING = 0.15  # of the time. A relaxation may then do better on many taps
 
 
 class Search:
     def __init__(self, problem: Problem, split: Split) -> None:
         self.problem, self.run, self.split, self.devices = problem, problem.run, split, split.devices
+        self._stepped = any(snapshot.steps for snapshot in split.snapshots)
+        is_small = all(len(feeder.ports.inputs) <= _MOST_PORTS for feeder in split.feeders)
+        self._proves = self.run.options.bound and is_small and not split.restricts
         self._regions: dict[int, Region | None] = {}
         self._assumed: set[str] = set()  # the devices whose voltage no limit bounds
-        self._stepped = any(snapshot.steps for snapshot in split.snapshots)
-        self._proves = self.run.options.bound and not split.restricts
-        self._proves &= all(len(feeder.legs) <= _MOST_PORTS for feeder in split.feeders)
         self._cuts: list[Affine] = []
         self._valid = True  # whether every cut so far is proven
-        self._size: float | None = None
-        self._kept = 0.0  # seconds, for the last dispatch
+        self._own_gap = 0.0  # of the snapshots together, in the last cuts
+        self._kept = 0.0  # seconds, for the last dispatch and its check
+        # The program with the present integers, its dispatch with taps and banks relaxed, and their trees.
+        self._program = self.devices.program
+        self._near: Dispatch | None = None
+        self._trees: list[Settings] = []
+
+    @property
+    def can_branch(self) -> bool:
+        return self._valid and any(tree.open for tree in self._trees)
 
     def search(self) -> None:
         with self.run.stage("exact", NAME) as stage:
@@ -56,78 +64,73 @@ class Search:
             start = self.split.start([verdict.state for verdict in known])
             if not all(point.solved for point in start):
                 start = self.split.start([{}] * len(known))
-            near = self._dispatch(self.devices.program, start) if all(p.solved for p in start) else None
-            if near is None:
+            if not (near := self._dispatch(start)):
                 return
-            program = self._rounded(near.x)
-            trees = self._plan(program, near, stage)
-        if self.problem.any_answer and self.problem.incumbent.plans:
-            return
-        if self._proves or self.devices.program.discrete:
+            if self._program.discrete:
+                self._program = self._program.with_integers_at(rounded(self._program, near.x)[0])
+            self._plan(near, stage)
+        has_answer = self.problem.any_answer and self.problem.incumbent.plans
+        if (self._proves or self.devices.program.discrete) and self._goes_on() and not has_answer:
             with self.run.stage("exact", NAME) as stage:
                 stage.detail = "bound" if self._proves else "integers"
-                self._decompose(program, near, trees, stage)
+                self._decompose(stage)
 
-    def _tick(self) -> None:
-        if self.problem.seconds() <= 0:
-            raise OutOfTime
+    def branch(self) -> None:
+        """Go on with the trees that `search` has begun."""
+        with self.run.stage("exact", NAME) as stage:
+            stage.detail = "branching on taps and banks"
+            self._grow(self.problem.seconds())
+            self._conclude(stage)
 
-    def _dispatch(
-        self, program: Program, start: Sequence[Point], near: Dispatch | None = None
-    ) -> Dispatch | None:
-        found = dispatch(
-            replace(self.devices, program=program), start, self._tick, near and near.weights, self._size
+    def _goes_on(self) -> bool:
+        return self.problem.seconds() > self._kept
+
+    def _dispatch(self, start: Sequence[Point]) -> Dispatch | None:
+        if not all(point.solved for point in start):
+            return None
+        known = (self._near.weights, self._near.size) if self._near else None
+        return dispatch(
+            replace(self.devices, program=self._program), start, lambda: self.run.left() > 0, known
         )
-        self._size = found.size if found else self._size
-        return found
 
-    def _rounded(self, x: Array) -> Program:
-        program = self.devices.program
-        return program.with_integers_at(rounded(program, x)[0]) if program.discrete else program
+    def _settings(self, k: int, weights: Weights) -> Settings:
+        assert self._near
+        start = self._near.points[k].moved_into(self.split.snapshots[k])
+        return Settings(start, weights, self._near.size, self._goes_on)
 
-    def _trees(self, near: Dispatch, weights: Sequence[Weights]) -> list[Settings]:
-        own = zip(self.split.snapshots, near.points, weights, strict=True)
-        return [
-            Settings(moved_into(snapshot, point), prices, near.size, self._tick)
-            for snapshot, point, prices in own
-        ]
+    def _plan(self, near: Dispatch, stage: Stage) -> None:
+        """Offer a plan with the present integers, from a dispatch whose taps and banks are relaxed."""
+        self._near = near
+        self._trees = [self._settings(k, weights) for k, weights in enumerate(near.weights)]
+        self._finish(stage)
+        if self._stepped and not (self.problem.any_answer and self.problem.incumbent.plans):
+            for tree in (tree for tree in self._trees if self._goes_on()):
+                tree.dive()
+            self._finish(stage)
 
-    def _plan(self, program: Program, near: Dispatch, stage: Stage) -> list[Settings]:
-        """Offer a plan with the integers of this program, from a dispatch whose taps and banks are relaxed."""
-        trees = self._trees(near, near.weights)
-        if self._stepped:
-            if len(trees) > 1:  # with many snapshots the dives take long, so rounding comes first
-                self._finish(program, near, near.points, stage)
-            began = self.run.seconds()
-            for tree in trees:
-                if self.run.seconds() - began < self.problem.seconds():
-                    tree.dive()
-        points = [tree.best or point for tree, point in zip(trees, near.points, strict=True)]
-        self._finish(program, near, points, stage)
-        return trees
-
-    def _finish(self, program: Program, near: Dispatch, points: Sequence[Point], stage: Stage) -> None:
-        """Dispatch with the taps and banks at the steps nearest to these points, and have it checked."""
-        began, found = self.run.seconds(), near
-        if (
-            self._stepped
-            or np.abs(np.clip(near.x, program.lower, program.upper) - near.x).max(initial=0) > 1e-9
-        ):
-            steps = [np.round(on_steps(point.snapshot, point.decisions)) for point in points]
-            own = zip(self.split.snapshots, steps, points, strict=True)
-            start = [moved_into(held(snapshot, at, at), point) for snapshot, at, point in own]
-            if not all(p.solved for p in start) or not (found := self._dispatch(program, start, near)):
-                return
-        if found.holds:
+    def _finish(self, stage: Stage) -> None:
+        """Dispatch with the taps and banks at their trees' best steps, or the nearest, and have it checked."""
+        assert self._near
+        began, near, program = self.run.seconds(), self._near, self._program
+        found: Dispatch | None = near
+        if self._stepped or not np.allclose(np.clip(near.x, program.lower, program.upper), near.x, 0.0, 1e-9):
+            start = []
+            for tree, relaxed in zip(self._trees, near.points, strict=True):
+                at = np.round(tree.snapshot.on_steps((point := tree.best or relaxed).decisions))
+                start.append(point.moved_into(tree.snapshot.between(at, at)))
+            found = self._dispatch(start)
+        if found and found.violation <= HOLDS:
             self._offer(found, stage)
-        self._kept = max(self._kept, 2 * (self.run.seconds() - began))
+        self._kept = max(self._kept, 1.5 * (self.run.seconds() - began))
 
     def _offer(self, found: Dispatch, stage: Stage) -> None:
         problem, split = self.problem, self.split
         with self.run.checking():
             checked = problem.checked(split.plans(found.x, found.points), balance=True)
         if not (isinstance(checked, str) or problem.plain):  # the check does not know all of the problem
-            if (violation := split.compiled.program.violation(split.whole(found.x))) > FEASIBLE:
+            if (
+                violation := max(split.compiled.program.violation(split.whole(found.x)), found.mismatch)
+            ) > FEASIBLE:
                 checked = f"its point breaks a constraint by {violation:.1e}"
             elif checked.objective is None:
                 checked.objective = split.compiled.objective_at(split.whole(found.x))
@@ -137,115 +140,132 @@ class Search:
             return
         problem.offer(checked, margin=0.0)
         if problem.is_best(checked.objective):
-            problem.device_point = DevicePoint(checked.objective, split, found)
+            problem.device_point = _SetPoints(checked.objective, split, found.x)
             problem.note_penalty(split.model, split.unit * found.value)
         stage.outcome, stage.objective = "local optimum", problem.incumbent.objective
         problem.show(stage)
 
-    def _decompose(self, program: Program, near: Dispatch, trees: list[Settings], stage: Stage) -> None:
-        best, tried = self.problem.incumbent, set[bytes]()
-        if self._proves and near.violation > HOLDS:
-            self._refute(near)
+    def _decompose(self, stage: Stage) -> None:
+        assert self._near
+        tried: set[bytes] = set()
+        if self._proves and self._near.violation > HOLDS:
+            self._refute()
         while not self.problem.closed:
-            if self._proves:
-                self._grow(trees)
-            if self._stepped:
-                points = [tree.best or point for tree, point in zip(trees, near.points, strict=True)]
-                self._finish(program, near, points, stage)
-            self._cut(near, trees)
-            x = self._master()
-            stage.outcome, stage.objective, stage.bound = "stopped", best.objective, best.bound
-            self.problem.show(stage)
-            if x is None or not self.devices.program.discrete or self.problem.closed:
-                break
-            program = self.devices.program.with_integers_at(x)
-            if (key := program.lower.tobytes()) in tried or not (
-                found := self._dispatch(program, near.points, near)
+            for k, tree in enumerate(self._trees if self._proves else ()):
+                if self._goes_on() and (region := self._region(k)):
+                    tree.begin(region, self._allowed() / len(self._trees))
+            self._grow(_FIRST_BRANCHING * self.problem.seconds())
+            master = self._conclude(stage)
+            if self.problem.closed or not (master.discrete and self._goes_on()):
+                return
+            job = Job(master, np.zeros(master.width), self.problem.seconds() / 2, 0.1 * self.run.gap)
+            found = gateway.solve(HIGHS, job)
+            self._claim(inf if found.outcome == "infeasible" else found.bound, stage)
+            if found.x is None or self.problem.closed:
+                return
+            self._program = self.devices.program.with_integers_at(found.x)
+            if (key := self._program.lower.tobytes()) in tried or not (
+                near := self._dispatch(self._near.points)
             ):
-                break
+                return
             tried.add(key)
-            trees = self._plan(program, near := found, stage)
-        if self.problem.closed:
-            stage.outcome = "infeasible" if best.infeasible else "optimal"
+            before, self._near = self.problem.incumbent.objective, near
+            self._plan(near, stage)
+            if before == self.problem.incumbent.objective and not self._cuts_are_tight():
+                return
 
-    def _refute(self, near: Dispatch) -> None:
+    def _cuts_are_tight(self) -> bool:
+        """Otherwise the gap is the snapshots', and no further integers would close it."""
+        return self._valid and self._own_gap < 2 * self._allowed()
+
+    def _refute(self) -> None:
         """A snapshot in which no decisions keep the limits is bounded above 0 with no objective at all."""
-        limits_alone = [replace(own, outputs=0 * own.outputs, prices=0 * own.prices) for own in near.weights]
-        worst = int(np.argmax([point.violation for point in near.points]))
-        tree = self._trees(near, limits_alone)[worst]
+        assert self._near
+        worst = int(np.argmax([point.violation for point in self._near.points]))
+        own = self._near.weights[worst]
+        tree = self._settings(worst, replace(own, outputs=0 * own.outputs, prices=0 * own.prices))
         if region := self._region(worst):
-            tree.begin(region, 0.0, enough=1e-9 * near.size)
-        while tree.open and tree.best is None and self.problem.seconds() > self._kept:
+            tree.begin(region, 0.0, enough=1e-9 * self._near.size)
+        end = self.run.seconds() + self.problem.seconds() / 2
+        while tree.open and tree.best is None and self.run.seconds() < end:
             tree.branch()
         if tree.best is None and tree.bound > 0:
             self._note()
             self.problem.incumbent.prove_infeasible()
 
-    def _grow(self, trees: list[Settings]) -> None:
-        """Branch in the snapshot with the widest gap, until they are small enough together."""
-        objective = self.problem.incumbent.objective
-        whole = self._size * len(trees) if objective is None else objective / self.split.unit  # type: ignore[operator]
-        allowed = _AIM * self.run.gap * abs(whole)
-        for k, tree in enumerate(trees):
-            if region := self._region(k):
-                tree.begin(region, allowed / len(trees))
-        while self.problem.seconds() > self._kept + 0.3 and (going := [tree for tree in trees if tree.open]):
-            if sum(tree.value - tree.bound for tree in trees) <= allowed:
+    def _region(self, k: int) -> Region | None:
+        if k not in self._regions:
+            self._regions[k], assumed = whole_region(self.split.snapshots[k])
+            self._assumed |= assumed
+        return self._regions[k]
+
+    def _allowed(self) -> float:
+        """The gap that the snapshots may leave together, in the program's unit."""
+        assert self._near
+        best = self.problem.incumbent.objective
+        whole = self._near.size * len(self._trees) if best is None else abs(best) / self.split.unit
+        return _AIM * self.run.gap * whole
+
+    def _grow(self, seconds: float) -> None:
+        """Branch in the snapshot with the widest gap, until their gaps are small enough together."""
+        end = self.run.seconds() + seconds
+        while self._goes_on() and self.run.seconds() < end and (going := [t for t in self._trees if t.open]):
+            if sum(tree.value - tree.bound for tree in self._trees) <= self._allowed():
                 break
             max(going, key=lambda tree: (tree.value - tree.bound, -tree.branched)).branch()
 
-    def _cut(self, near: Dispatch, trees: list[Settings]) -> None:
-        """Where nothing is proven, the Lagrangian's tangent still guides the choice of the integers."""
-        devices = self.devices
-        for k, (tree, point) in enumerate(zip(trees, near.points, strict=True)):
-            least, weights = tree.bound, tree.weights
-            if not np.isfinite(least):
-                on = np.flatnonzero(weights.limits)
-                least, self._valid = point.value(weights) + weights.limits[on] @ point.excess()[on], False
-            priced = (
-                devices.decisions[k].times(weights.prices).summed()
-                - devices.outputs[k].times(weights.outputs).summed()
-            )
-            self._cuts.append(priced + least)
-        if self._valid:
-            self._note()
-
-    def _master(self) -> Array | None:
+    def _conclude(self, stage: Stage) -> Program:
+        """Offer what the trees have found, and return the devices' program with their cuts."""
+        if self._stepped:
+            self._finish(stage)
+        self._add_cuts()
         program = self.devices.program
-        program = program.with_rows(usable(stack(*self._cuts), program.width), -inf, 0.0)
-        seconds = max(self.problem.seconds(), 0.5)
-        if program.discrete:
-            found = gateway.solve(HIGHS, Job(program, np.zeros(program.width), seconds, 0.1 * self.run.gap))
-            bound, x = inf if found.outcome == "infeasible" else found.bound, found.x
-        else:
-            certificate = Conic(program).certificate(seconds, accuracy=1e-9)
-            bound, x = certificate.bound(), certificate.x
-        if self._valid and bound is not None and bound > -inf:
-            self.problem.incumbent.raise_bound(self.split.unit * bound)
-        return x
+        master = program.with_rows(usable(stack(*self._cuts), program.width), -inf, 0.0)
+        seconds = max(self.problem.seconds(), 1.0)
+        self._claim(Conic(master).certificate(seconds, accuracy=1e-9).bound() if self._valid else None, stage)
+        return master
 
-    def _region(self, k: int) -> Region | None:
-        if k not in self._regions:
-            self._tick()
-            found = whole_region(self.split.snapshots[k])
-            self._regions[k] = found and found[0]
-            if found:
-                legs = found[1].legs
-                self._assumed |= {legs.devices[k].label for k in legs.device[found[1].assumed]}
-        return self._regions[k]
+    def _add_cuts(self) -> None:
+        """Where nothing is proven, the Lagrangian's tangent still guides the choice of the integers."""
+        assert self._near
+        least = np.array([tree.bound for tree in self._trees])
+        self._own_gap = sum(tree.value - tree.bound for tree in self._trees if tree.best)
+        for k in np.flatnonzero(~np.isfinite(least)).tolist():
+            point, weights, self._valid = self._near.points[k], self._trees[k].weights, False
+            on = np.flatnonzero(weights.limits)
+            least[k] = point.value(weights) + weights.limits[on] @ point.excess()[on]
+        sums = []
+        for rows, name in ((self.devices.decisions, "prices"), (self.devices.outputs, "outputs")):
+            each = [getattr(tree.weights, name) for tree in self._trees]
+            snapshot = np.repeat(np.arange(len(each)), list(map(len, each)))
+            sums.append(rows.times(np.concatenate(each)).summed(snapshot, len(each)))
+        self._cuts.append(sums[0] - sums[1] + least)
+
+    def _claim(self, bound: float | None, stage: Stage) -> None:
+        best = self.problem.incumbent
+        if self._valid and bound is not None and bound > -inf:
+            best.raise_bound(self.split.unit * bound)
+            self._note()
+        stage.outcome = "infeasible" if best.infeasible else "optimal" if self.problem.closed else "stopped"
+        stage.objective, stage.bound = best.objective, best.bound
+        self.problem.show(stage)
 
     def _note(self) -> None:
         if self._assumed:
-            self.run.notes.append(f"Assumed {listing(sorted(self._assumed))} {ASSUMED}")
+            self.run.notes.append(assumption(sorted(self._assumed)))
 
 
-class DevicePoint:
-    def __init__(self, objective, split, found):
-        self.objective, self.split, self.found = objective, split, found
+@dataclass(frozen=True)
+class _SetPoints:
+    objective: float | None
+    split: Split
+    x: Array
 
-    def load_into(self, model):
-        self.split.compiled.load(self.split.whole(self.found.x))
-        model.load(self.split.model.values())
+    def load_into(self, model: Model) -> None:
+        self.split.compiled.load(self.split.whole(self.x))
+        # The taps are the plan's, and the devices' model has them only between their steps.
+        values = self.split.model.values()
+        model.load({name: own for name, own in values.items() if name not in ("tap_position", "shunt_step")})
 
-    def read_prices(self, seconds):
-        return None
+    def read_prices(self, seconds: float) -> None:
+        """They are read from the whole model."""

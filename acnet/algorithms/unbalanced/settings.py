@@ -8,13 +8,17 @@ import numpy as np
 
 from acnet.algorithms.tree import BestFirst
 from acnet.algorithms.unbalanced.certificate import EASE, certify
-from acnet.algorithms.unbalanced.dispatch import HOLDS, Devices, dispatch
+from acnet.algorithms.unbalanced.dispatch import HOLDS, dispatch
 from acnet.algorithms.unbalanced.enclosure import Region
 from acnet.algorithms.unbalanced.point import Point, Snapshot, Weights
+from acnet.algorithms.unbalanced.step import Devices
 from acnet.case.record import Array
 
 _WHOLE = 1e-4  # of a step
-_NODE_STEPS = 3  # any point of a box gives a valid bound, and one near its best a good one
+_FEW_STEPS, _MANY_STEPS = 2, 12  # any point of a box gives a valid bound, but a plan needs the best
+# Weights on the limits, as multiples of the objective's size: the most for a wide box, that for a single
+# state which breaks one, and that by which such a state is ranked.
+_IN_WIDE_BOX, _ON_BROKEN, _PENALTY = 3.0, 1e6, 1e3
 
 
 @dataclass(frozen=True)
@@ -26,30 +30,13 @@ class _Box:
     region: Region
 
 
-def on_steps(snapshot: Snapshot, decisions: Array) -> Array:
-    """The number of the step that each tap and bank is at, with a fraction between two."""
-    pairs = zip(snapshot.steps, decisions, strict=False)
-    return np.array([np.interp(value, own.values, np.arange(len(own.values))) for own, value in pairs])
-
-
-def held(snapshot: Snapshot, first: Array, last: Array) -> Snapshot:
-    """With each tap and bank between the steps of these numbers."""
-    low, high = snapshot.low.copy(), snapshot.high.copy()
-    for k, own in enumerate(snapshot.steps):
-        low[k], high[k] = own.values[int(first[k])], own.values[int(last[k])]
-    return snapshot.within(low, high)
-
-
-def moved_into(snapshot: Snapshot, point: Point) -> Point:
-    return Point(snapshot, np.clip(point.decisions, snapshot.low, snapshot.high), point)
-
-
 class Settings:
-    """It minimizes the Lagrangian of `weights`, with the limits as constraints."""
+    """It minimizes the outputs and decisions at the prices of `weights`, within the limits."""
 
-    def __init__(self, start: Point, weights: Weights, size: float, tick: Callable[[], None]) -> None:
+    def __init__(self, start: Point, weights: Weights, size: float, goes_on: Callable[[], bool]) -> None:
+        """`size` is that of the objective."""
         self.snapshot, self.weights = start.snapshot, weights
-        self._start, self._size, self._tick = start, size, tick
+        self._start, self._size, self._goes_on = start, size, goes_on
         self.best: Point | None = None  # of those at whole steps that keep the limits
         self.value = inf
         self._tried: dict[bytes, float] = {}
@@ -68,28 +55,34 @@ class Settings:
     @property
     def open(self) -> bool:
         """Whether branching can still raise the bound."""
-        return bool(self._tree) and self._tree is not None and self._tree.least < self.value - self._tolerance
+        return self._tree is not None and self._tree.least < self.value - self._tolerance
 
     def dive(self) -> None:
         """Round one tap or bank after the other, each to its better side, and then try single steps."""
-        point, weights = self._start, self.weights
-        while (fraction := _fractions(point)).max(initial=0.0) > _WHOLE:
-            k, at = int(np.argmax(fraction > _WHOLE)), on_steps(point.snapshot, point.decisions)
-            sides = [
-                self._solve(self._between(point.snapshot, k, step, step), point, weights)
-                for step in (np.floor(at[k]), np.ceil(at[k]))
-            ]
-            if not (solved := [side for side in sides if side]):
-                return
-            point, weights = min(solved, key=lambda side: self._merit(side[0]))
-        self.improve(point, weights)
+        # Beyond their bands the loads are impedances, so the lowest and the highest voltages may both pay.
+        taps, snapshot = len(self.snapshot.feeder.changers), self.snapshot
+        ends = [snapshot.low, snapshot.high] if taps else []
+        others = (Point(snapshot, np.append(end[:taps], self._start.decisions[taps:])) for end in ends)
+        found = [self._solve(snapshot, other, self.weights, _MANY_STEPS) for other in others]
+        point, weights = self._better([(self._start, self.weights), *found])
+        while self._goes_on() and (fractions := _fractions(point) > _WHOLE).any():
+            k = int(np.argmax(fractions))
+            at = point.snapshot.on_steps(point.decisions)[k]
+            sides = (_between(point.snapshot, k, step, step) for step in (np.floor(at), np.ceil(at)))
+            if not any(found := [self._solve(side, point, weights) for side in sides]):
+                break
+            point, weights = self._better(found)
+        self._improve(point, weights)
 
-    def improve(self, point: Point, weights: Weights) -> None:
+    def _better(self, found: list[tuple[Point, Weights] | None]) -> tuple[Point, Weights]:
+        return min(filter(None, found), key=lambda one: self._merit(one[0]))
+
+    def _improve(self, point: Point, weights: Weights) -> None:
         """From the steps nearest to a point, move one tap or bank at a time for as long as that pays."""
-        at = np.round(on_steps(self.snapshot, point.decisions))
+        at = np.round(self.snapshot.on_steps(point.decisions))
         merit, moves = self._try(at, point, weights), [(k, way) for k in range(len(at)) for way in (1, -1)]
         idle = turn = 0
-        while idle < len(moves):
+        while idle < len(moves) and self._goes_on():
             k, way = moves[turn % len(moves)]
             other = at + way * (np.arange(len(at)) == k)
             inside = 0 <= other[k] < len(self.snapshot.steps[k].values)
@@ -105,25 +98,26 @@ class Settings:
         """Bound the whole box. A box within `tolerance` of the best value, or above `enough`, is not split."""
         self._tolerance, self.value = tolerance, min(self.value, enough)
         self._tree = BestFirst([self._bounded(self._start, self.weights, -inf, region)], self._split)
+        if not self.snapshot.steps:
+            self._tree.branch()  # the box is a leaf
 
     def branch(self) -> None:
         assert self._tree is not None
         before = self.best
         self._tree.branch()
         if self.best and self.best is not before:
-            self.improve(self.best, self.weights)
+            self._improve(self.best, self.weights)
 
     def _split(self, box: _Box) -> list[_Box]:
-        first, last = (np.round(on_steps(box.snapshot, end)) for end in (box.snapshot.low, box.snapshot.high))
+        snapshot, point = box.snapshot, box.point
+        first, last = snapshot.ends
         if box.bound >= self.value or not (first < last).any():
             return []
         # The decision that moves the legs' voltages the most is what keeps the bound low.
-        point, count = box.point, len(first)
-        effect = np.abs(point.drawn) @ np.abs(point.sensed_moves[: point.legs, :count])
-        k = int(np.argmax((effect + 1e-12) * (box.snapshot.high - box.snapshot.low)[:count]))
+        effect = np.abs(point.drawn) @ np.abs(point.sensed_moves[: point.legs, : len(first)])
+        k = int(np.argmax((effect + 1e-12) * (snapshot.high - snapshot.low)[: len(first)]))
         middle, parts = (first[k] + last[k]) // 2, []
-        for ends in ((first[k], middle), (middle + 1, last[k])):
-            part = self._between(box.snapshot, k, *ends)
+        for part in (_between(snapshot, k, first[k], middle), _between(snapshot, k, middle + 1, last[k])):
             found = self._solve(part, point, box.weights)
             # A box in which no power flow is found keeps its parent's bound.
             parts.append(
@@ -133,67 +127,50 @@ class Settings:
 
     def _bounded(self, point: Point, weights: Weights, known: float, region: Region) -> _Box:
         """The point's box with its bound, narrowed to what may lie below the best value."""
-        self._tick()
-        snapshot = point.snapshot
-        if point.violation <= HOLDS and point.value(weights) < self.value - self._tolerance:
-            self._try(np.round(on_steps(self.snapshot, point.decisions)), point, weights)
-        floor = certify(point, weights, region, self.value, self.value - 0.1 * self._tolerance)
-        first, last = (
-            np.ceil(on_steps(snapshot, floor.low) - 1e-9),
-            np.floor(on_steps(snapshot, floor.high) + 1e-9),
-        )
-        if (first > last).any():
-            return _Box(inf, snapshot, point, weights, region)
-        box = _Box(
-            max(floor.bound, known),
-            held(snapshot.within(floor.low, floor.high), first, last),
-            point,
-            weights,
-            floor.region,
-        )
-        has_become_whole = (first == last).all() and (snapshot.low < snapshot.high)[: len(first)].any()
-        if (
-            has_become_whole
-            and box.bound < self.value - self._tolerance
-            and (found := self._solve(box.snapshot, point, weights))
-        ):
+        snapshot, centre, own = point.snapshot, point, weights
+        if is_wide := _count(snapshot) > 1:
+            if point.violation <= HOLDS and point.value(weights) < self.value - self._tolerance:
+                self._try(np.round(self.snapshot.on_steps(point.decisions)), point, weights)
+            # The terms of higher order are smallest about the middle, and grow with the limits' weights.
+            middle, count = (snapshot.low + snapshot.high) / 2, len(snapshot.steps)
+            centre = Point(snapshot, np.append(middle[:count], point.decisions[count:]), point)
+            own = replace(own, limits=own.limits / max(own.limits.sum() / (_IN_WIDE_BOX * self._size), 1.0))
+        enough = self.value - 0.1 * self._tolerance
+        floor = certify(centre if centre.solved else point, own, region, self.value, enough)
+        narrower = snapshot.within(floor.low, floor.high)
+        box = _Box(max(floor.bound, known), narrower.between(*narrower.ends), point, weights, floor.region)
+        has_halved = is_wide and 2 * _count(box.snapshot) <= _count(snapshot)
+        if has_halved and box.bound < enough and (found := self._solve(box.snapshot, point, weights)):
             return self._bounded(*found, box.bound, box.region)
         return box
 
-    def _between(self, snapshot: Snapshot, k: int, first: float, last: float) -> Snapshot:
-        ends = [np.round(on_steps(snapshot, end)) for end in (snapshot.low, snapshot.high)]
-        ends[0][k], ends[1][k] = first, last
-        return held(snapshot, *ends)
-
     def _solve(
-        self, snapshot: Snapshot, near: Point, weights: Weights, steps: int = _NODE_STEPS
+        self, snapshot: Snapshot, near: Point, weights: Weights, steps: int = _FEW_STEPS
     ) -> tuple[Point, Weights] | None:
         """A good point of a box, with the multipliers of its limits."""
-        self._tick()
-        if not (start := moved_into(snapshot, near)).solved:
+        if not (start := near.moved_into(snapshot)).solved:
             return None
-        if (snapshot.low == snapshot.high).all():  # nothing can move, so any broken limit may weigh much
+        if (snapshot.low == snapshot.high).all():
             self._offer(start)
-            broken = (excess := start.excess(EASE)) >= max(excess.max(initial=0.0), 1e-12)
-            return start, replace(self.weights, limits=1e6 * self._size * broken)
-        if (snapshot.low == snapshot.high)[: len(snapshot.steps)].all():
-            steps = 12
-        found = dispatch(
-            Devices.priced(snapshot, self.weights), [start], self._tick, [weights], self._size, steps, 1e-6
-        )
-        if found is None:
+            excess = start.excess(EASE)
+            is_worst = excess >= excess.max(initial=1e-12)
+            return start, replace(self.weights, limits=_ON_BROKEN * self._size * is_worst)
+        devices, known = Devices.priced(snapshot, self.weights), ([weights], self._size)
+        steps = _MANY_STEPS if _count(snapshot) == 1 else steps
+        if not (found := dispatch(devices, [start], self._goes_on, known, steps, settled=1e-6)):
             return start, weights
         self._offer(found.points[0])
         return found.points[0], replace(self.weights, limits=found.weights[0].limits)
 
     def _try(self, at: Array, near: Point, weights: Weights) -> float:
         if (key := (at + 0.0).tobytes()) not in self._tried:
-            found = self._solve(held(self.snapshot, at, at), near, weights)
+            found = self._solve(self.snapshot.between(at, at), near, weights)
             self._tried[key] = self._merit(found[0]) if found else inf
         return self._tried[key]
 
     def _merit(self, point: Point) -> float:
-        return point.value(self.weights) + 1e3 * self._size * point.violation * (point.violation > HOLDS)
+        broken = point.violation if point.violation > HOLDS else 0.0
+        return point.value(self.weights) + _PENALTY * self._size * broken
 
     def _offer(self, point: Point) -> None:
         is_plan = point.violation <= HOLDS and _fractions(point).max(initial=0.0) < 1e-9
@@ -201,6 +178,17 @@ class Settings:
             self.best, self.value = point, value
 
 
+def _between(snapshot: Snapshot, k: int, first: float, last: float) -> Snapshot:
+    ends = snapshot.ends
+    ends[:, k] = first, last
+    return snapshot.between(*ends)
+
+
+def _count(snapshot: Snapshot) -> float:
+    """Of the settings in its box."""
+    return float(np.prod(np.diff(snapshot.ends, axis=0) + 1))
+
+
 def _fractions(point: Point) -> Array:
-    at = on_steps(point.snapshot, point.decisions)
+    at = point.snapshot.on_steps(point.decisions)
     return np.abs(at - np.round(at))

@@ -9,8 +9,8 @@ from scipy import sparse
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.radial.split import DeviceModel
 from acnet.algorithms.unbalanced.feeder import Feeder
-from acnet.algorithms.unbalanced.dispatch import Devices, as_labels
 from acnet.algorithms.unbalanced.point import Point, Snapshot, Steps
+from acnet.algorithms.unbalanced.step import Devices
 from acnet.case.devices import Shunt
 from acnet.case.plan import Decisions, Plan
 from acnet.case.record import Array
@@ -71,16 +71,15 @@ class Split:
             ends = lowest[powers], highest[powers]
             self.snapshots.append(_snapshot(feeder, steps, asked.offset[powers], free, *ends))
             stepped += range(first, first_power)
-            decisions.append(asked[np.append(np.arange(first, first_power), powers[free])])
+            decisions.append(np.append(np.arange(first, first_power), powers[free]))
             outputs.append(np.arange(first_output, end))
         # The snapshots see to it that taps and banks are at whole steps.
         integer = program.integer & ~np.isin(
             np.arange(program.width), asked[np.array(stepped, int)].matrix.indices
         )
         program = replace(program, integer=integer)
-        self.devices = Devices(
-            program, decisions, [asked[own] for own in outputs], matters[np.array(outputs)]
-        )
+        agreed = (asked[np.concatenate(rows)] for rows in (decisions, outputs))
+        self.devices = Devices(program, *agreed, matters[np.array(outputs)])
 
     def start(self, states: Sequence[Plan]) -> list[Point]:
         """At these completed plans, one for each scenario, as far as the boxes allow."""
@@ -106,7 +105,7 @@ class Split:
     def plans(self, x: Array, points: Sequence[Point]) -> list[Plan]:
         """The set points. What the sources deliver is left to the check."""
         self.compiled.load(self.whole(x))
-        plans, labels = [], iter(as_labels(p.snapshot, p.decisions)[0] for p in points)
+        plans, labels = [], iter(p.snapshot.labelled(p.decisions)[0] for p in points)
         for scenario, feeder in zip(self.model.scenarios, self.feeders, strict=True):
             settings = np.round([next(labels)[: len(_named(feeder))] for _ in scenario.system.periods]).T
             plan = scenario.plan(self._written.magnitude) | {"branch": {}}
