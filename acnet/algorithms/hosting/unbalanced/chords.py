@@ -5,17 +5,24 @@ curve bounds, kinks and jumps included. If the voltages that those errors cause 
 1, every solution on the way lies in a tube around the chord. docs/methods/planning.md has the argument.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from acnet.case.record import Array
-from acnet.multiphase.flow import Flow
+from acnet.multiphase.flow import Flow, Tangent
 from acnet.multiphase.legs import PIECES, Curves
 
 _MOST_ROUNDS = 14
 _INFLATION = 1.1  # of a radius that is tried, so that it comes to contain its own image
+_WIDTH = 0.25  # of a tube that the tangent has to prove, against the chord's length
+_MOST_GAIN, _GAIN_TOLERANCE = 0.7, 0.05
+_LEAST_CHANGE = 0.05  # of a leg's slope, so that every leg has a weight
 _AT_ONCE = 64  # columns of one solve
 _LEAST = 1e-15  # keeps products of single precision away from underflow, which is slow
 
@@ -44,7 +51,20 @@ class Errors:
 
     bow: Array
     jump: Array
-    holds: Array  # by line
+    room: Array  # by line, about how many times as long the chord may be. Below 1, no tube is known
+    way: Array  # by line, the most that a leg's voltage moves
+
+
+class _Chords(NamedTuple):
+    """By line and leg."""
+
+    way: Array  # how far the voltage moves
+    least: Array  # of its magnitude
+    most: Array
+    power: Array  # the most, at 1 pu
+    rise: Array  # how far the power moves
+    defect: Array  # how far the current is from its own chord in the middle, apart from jumps
+    beyond_matrix: Array
 
 
 class Tube:
@@ -64,32 +84,69 @@ class Tube:
         alike = (curves.terms[0] == curves.terms[1]).all(axis=(1, 2))
         self._alike = alike & (curves.exponent[0] == curves.exponent[1])
 
-    def errors(self, u: tuple[Array, Array], drawn: tuple[Array, Array]) -> Errors:
-        """From the legs' voltages and powers at the two ends of each chord, by line and leg."""
-        way, power, rise = (
-            np.abs(u[1] - u[0]),
-            np.maximum(*map(self._size, drawn)),
-            self._size(drawn[1] - drawn[0]),
-        )
-        nearest = np.clip(-(u[0] * np.conj(u[1] - u[0])).real / (way**2 + 1e-300), 0, 1)
-        least, most = np.abs(u[0] + nearest * (u[1] - u[0])), np.maximum(*map(np.abs, u))
+    def errors(self, x: tuple[Array, Array], drawn: tuple[Array, Array]) -> Errors:
+        """From the states at the two ends of each chord, a column a line, and the legs' powers, a row a line."""
+        first, last = ((self._flow.legs.voltage @ end).T for end in x)
+        way = np.abs(last - first)
+        nearest = np.clip(-(first * np.conj(last - first)).real / (way**2 + 1e-300), 0, 1)
+        least, most = np.abs(first + nearest * (last - first)), np.maximum(np.abs(first), np.abs(last))
+        power, rise = np.maximum(*map(self._size, drawn)), self._size(drawn[1] - drawn[0])
         steep, bent, kink, _ = self._over(least, most)
         defect = (power * way * (bent * way / 2 + kink) + rise * steep * way) / 4
         # The flow's matrix has the admittance of an impedance already.
         beyond_matrix = np.maximum(*(np.abs(np.conj(s) - self._flow.admittance) for s in drawn))
-        radius, holds = np.zeros((2, *way.shape)), np.zeros(len(way), bool)
+        chords = _Chords(way, least, most, power, rise, defect, beyond_matrix)
+        found, holds = self._by_magnitudes(chords)
+        room = np.where(holds, np.inf, 0.0)
+        for k in np.flatnonzero(~holds & np.isfinite(way).all(axis=1)).tolist():
+            with suppress(RuntimeError):  # the tangent is singular
+                middle = (drawn[0][k] + drawn[1][k]) / 2, (x[0][:, k] + x[1][:, k]) / 2
+                tangent = Tangent(self._flow.network, self._flow.legs, *middle)
+                found[:, [k]], room[k] = self._by_tangent(_Chords(*(one[[k]] for one in chords)), tangent)
+        bow, jump = np.where(room[:, None] >= 1, found, 0.0)
+        return Errors(bow, jump * self._jump.any(), room, way.max(axis=1))
+
+    def _by_magnitudes(self, chords: _Chords) -> tuple[Array, Array]:
+        """The errors, and by line whether they hold, if all that feeds back adds up in phase."""
+        radius = np.zeros((2, *chords.way.shape))
         for _ in range(_MOST_ROUNDS):
-            off = passed_on(self._gain, radius.reshape(-1, way.shape[1])).reshape(radius.shape)
-            steep, _, _, jump = self._over(least - off.sum(axis=0), most + off.sum(axis=0))
-            # A chord may cross an edge twice, and the tube once more.
-            image = [defect, 3 * (power + rise) * jump] + np.where(
-                self._linear, beyond_matrix, power * steep
-            ) * off
+            off = passed_on(self._gain, radius.reshape(-1, radius.shape[2])).reshape(radius.shape)
+            own, slope, _ = self._within(chords, off.sum(axis=0))
+            image = own + slope * off
             holds = (image <= radius + _LEAST).all(axis=(0, 2))
             if (holds | ~(off.max(axis=(0, 2)) < 1)).all():
                 break
             radius = np.where(holds[:, None], radius, _INFLATION * image)
-        return Errors(*np.where(holds[:, None], image, 0.0), holds)  # type: ignore[call-arg]
+        return image, holds
+
+    def _by_tangent(self, chord: _Chords, tangent: Tangent) -> tuple[Array, float]:
+        """The errors of one line, and its room, on a feeder so weak that the phase angles matter.
+
+        The tangent takes up what feeds back in the middle of the chord, so only the legs' changes of slope
+        are left. Weighted by those, the errors of the voltages are bounded by their sum of squares.
+        """
+        width = _WIDTH * (chord.way + np.quantile(chord.way, 0.9))
+        own, slope, change = self._within(chord, width)
+        weight = np.sqrt(change + _LEAST_CHANGE * chord.power + _LEAST)
+        if not (gain := _weighted_gain(tangent, weight[0])) < _MOST_GAIN:
+            return own, _MOST_GAIN / gain
+        norm = gain / (1 - gain) * np.linalg.norm(own / weight, axis=2, keepdims=True)
+        reach = np.sqrt(passed_on(self._squared_gain, (slope / weight) ** 2))  # by Cauchy and Schwarz
+        off = passed_on(self._gain, own[:, 0])[:, None] + reach * norm
+        return own + slope * off, min(_MOST_GAIN / gain, float((width / off.sum(axis=0)).min()))
+
+    @cached_property
+    def _squared_gain(self) -> Array:
+        return np.maximum(self._gain, np.sqrt(np.float32(_LEAST))) ** 2
+
+    def _within(self, chords: _Chords, width: Array) -> tuple[Array, Array, Array]:
+        """In a tube: the legs' own bows and jumps, the slopes of their currents, and how far those change."""
+        steep, bent, kink, jump = self._over(chords.least - width, chords.most + width)
+        # A chord may cross an edge twice, and the tube once more.
+        own = np.array([chords.defect, 3 * (chords.power + chords.rise) * jump])
+        slope = np.where(self._linear, chords.beyond_matrix, chords.power * steep)
+        change = chords.power * (bent * (chords.way / 2 + width) + kink) + chords.rise * steep / 2
+        return own, slope, change
 
     def _size(self, drawn: Array) -> Array:
         return np.where(self._alike, np.abs(drawn), np.abs(drawn.real) + np.abs(drawn.imag))
@@ -113,3 +170,18 @@ def _at_edge(curves: Curves, k: int) -> tuple[Array, Array]:
     u, piece = np.where(real, curves.edges[:, k], 1.0), np.full(len(real), k)
     value, slope = (np.abs(curves.at(u, n, piece + 1) - curves.at(u, n, piece)).max(axis=0) for n in (0, 1))
     return real * (slope + value / u) / u, real * (value > 1e-12) * value / u
+
+
+def _weighted_gain(tangent: Tangent, weight: Array) -> float:
+    """The largest singular value of the map from the legs' currents to their voltages, weighted at both ends."""
+    across = tangent.legs.voltage
+
+    def there_and_back(parts: Array) -> Array:
+        voltages = weight * (across @ tangent.response(across.T @ (weight * parts.view(complex))))
+        return np.asarray(weight * (across @ tangent.adjoint(across.T @ (weight * voltages)))).view(float)
+
+    size = 2 * len(weight)
+    operator = LinearOperator((size, size), lambda parts: there_and_back(parts.ravel().copy()), dtype=float)
+    start = np.random.default_rng(0).normal(size=size)
+    found = eigsh(operator, 1, v0=start, ncv=min(size, 8), tol=_GAIN_TOLERANCE, return_eigenvectors=False)
+    return float(np.sqrt(found[0] * (1 + 2 * _GAIN_TOLERANCE)))

@@ -16,9 +16,10 @@ from acnet.multiphase.flow import Flow, leg_currents
 from acnet.multiphase.legs import Legs
 from acnet.multiphase.network import Network
 
-_MOST_LEAPS, _MOST_FAILURES = 40, 4  # of one line; the latter in a row
+_MOST_LEAPS, _MOST_FAILURES = 80, 4  # of one line; the latter in a row
 _FIRST_PU, _LONGEST_PU = 0.04, 0.12  # what a leap may add to a leg's voltage
 _GROWTH, _AIM = 3.0, 1.05  # a leap over the one before, and over the way to where a limit is expected
+_CAUTION = 0.7  # the part of a tube's room that the next leap takes
 _PRECISION = 1e-8  # of the size at which a limit is met
 _MOST_GAINS = 2e8  # limits times legs, which take four bytes each
 
@@ -60,7 +61,7 @@ class Leaps:
         if len(self._own) * self._limits.linear.shape[0] > _MOST_GAINS:
             return share, x, met
         (flow, tube, new_gains), (start, change), limits = self._prepared(used), powers, self._limits
-        across, z = flow.legs.voltage, limits.measure(x)
+        z = limits.measure(x)
         length = self._first_length(flow, change, periods, x, z, 1 - share, allowed)
         rate = np.zeros_like(x)  # of x, on each line's last chord
         going, failures = np.arange(len(share)), np.zeros(len(share), int)
@@ -70,30 +71,30 @@ class Leaps:
             ahead = np.minimum(here + length[k], 1.0)
             step, drawn = ahead - here, [start[k] + s[:, None] * change[k] for s in (here, ahead)]
             there = flow.solve(drawn[1], x[:, k] + step * rate[:, k])
-            u, z_there = ((across @ x[:, k]).T, (across @ there).T), limits.measure(there)
-            errors = tube.errors(u, (drawn[0], drawn[1]))
+            z_there, errors = limits.measure(there), tube.errors((x[:, k], there), (drawn[0], drawn[1]))
+            enclosed = errors.room >= 1
             if allowed is None:
                 inner, expected, outer, row = *np.full((3, len(k)), np.inf), np.zeros(len(k), int)
             else:
                 parabolas = self._parabolas(z[:, k], z_there, t, allowed[:, k])
                 spreads = self._spreads(z[:, k], z_there, t, errors, new_gains)
                 inner, expected, outer, row = _crossings(parabolas, *spreads)
-            inner = np.where(errors.holds, inner, 0.0)
+            inner = np.where(enclosed, inner, 0.0)
             holds = inner >= 1
-            ends = errors.holds & (outer <= 1) & ((outer - inner) * step <= _PRECISION * (here + slack[k]))
+            ends = enclosed & (outer <= 1) & ((outer - inner) * step <= _PRECISION * (here + slack[k]))
             part = np.where(holds, 1.0, np.where(ends, inner, 0.0))
             moved, chord = np.flatnonzero(part), there - x[:, k]
             x[:, k[moved]] += part[moved] * chord[:, moved]
             z[:, k[holds]], share[k] = z_there[:, holds], np.where(holds, ahead, here + part * step)
-            rate[:, k[errors.holds]] = (chord / step)[:, errors.holds]
+            rate[:, k[enclosed]] = (chord / step)[:, enclosed]
             met[k] = np.where(share[k] == 1, 0, np.where(ends, 2 + row, -1))
             # After a leap that holds, the next aims just beyond a limit. Otherwise it stops short of one.
-            most = np.minimum(_GROWTH, _LONGEST_PU / np.abs(u[1] - u[0]).max(axis=1))
+            most = np.minimum(np.minimum(_GROWTH, _CAUTION * errors.room), _LONGEST_PU / errors.way)
             further, shorter = (
                 np.minimum(_AIM * (expected - 1), most),
                 np.fmax(inner, np.fmin(expected, 1) / 4),
             )
-            shorter = np.where(errors.holds, shorter * (1 - 1e-6), 0.25)
+            shorter = np.where(enclosed, shorter * (1 - 1e-6), np.fmax(most, 0.2))
             length[k] = np.fmax(
                 step * np.where(holds, further, shorter), _PRECISION * (share[k] + slack[k]) / 2
             )
