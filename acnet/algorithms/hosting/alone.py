@@ -9,8 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from acnet.algorithms.hosting.connection import (
-    FIRST_BACK_OFF,
-    MOST_BACK_OFF,
+    BACK_OFFS,
     NO_LIMIT,
     NOT_WORKED_OUT,
     Capacity,
@@ -39,6 +38,8 @@ def capacities(run: Run, sites: list[Site], connection: Connection) -> list[Capa
     assert run.case.grid
     scan = _Scan(run, sites, connection)
     count = min(max(_CELLS // (len(run.case.grid.buses) * len(scan.running)), 1), _MOST_SITES)
+    if run.case.unbalanced:  # its lines take longer than their check, and the time may end within a batch
+        count = min(count, scan.grid.batch)
     with run.until_stopped() as stop:
         for first in range(0, len(sites), count):
             scan.settle(sites[first : first + count])
@@ -57,10 +58,10 @@ class _Scan:
         self.found = {site: Capacity(site, None, None, NOT_WORKED_OUT) for site in sites}
         self._places = places_of(run.case, sites)
         self._index = dict(zip(sites, self._places.sites, strict=True))
-        self._grid, endless = self._places.under({}, run.tick), endless_mw(run.case)
+        self.grid, endless = self._places.under({}, run.tick), endless_mw(run.case)
         self._per_mw = connection.injection(connection.profile)  # of its size, by period
         self.running, forward = np.flatnonzero(connection.profile), np.flatnonzero(connection.profile > 0)
-        strain = self._grid.strain() * (-1 if connection.is_load else 1)
+        strain = self.grid.strain() * (-1 if connection.is_load else 1)
         likely = {forward[strain[forward].argmax()], connection.profile.argmax()}
         self._likely = sorted(map(int, self.running if len(self.running) <= _FEW else likely))
         # So far, for each site: the size at which a limit is met, and the periods followed up to that.
@@ -90,7 +91,7 @@ class _Scan:
         left, met = [t for t in self.running.tolist() if t not in self._followed[site]], self._met[site]
         if not left or self.found[site].limit == NOT_WORKED_OUT:
             return
-        count = max(_CELLS // len(self._grid.idle), 1)
+        count = max(_CELLS // len(self.grid.idle), 1)
         for first in range(0, len(left), count):
             self._follow([(site, t) for t in left[first : first + count]])
             if self._met[site] is not met:
@@ -112,7 +113,7 @@ class _Scan:
     def _from_idle(self, lines: list[tuple[Site, int]], sizes: Array) -> Ends:
         periods, end = np.array([t for _, t in lines]), np.zeros((self._places.count, len(lines)), complex)
         end[[self._index[site] for site, _ in lines], np.arange(len(lines))] = sizes * self._per_mw[periods]
-        return self._grid.follow(periods, self._grid.idle[:, periods], 0 * end, end)
+        return self.grid.follow(periods, self.grid.idle[:, periods], 0 * end, end)
 
     def _follow(self, lines: list[tuple[Site, int]]) -> None:
         """Raise each site in its period, up to the size at which it is known to meet a limit."""
@@ -141,13 +142,8 @@ class _Scan:
         return {site: sorted(some) for site, some in failing.items()}
 
     def _backs_off(self, site: Site) -> bool:
-        """Whether a slightly smaller size passes the check, which is then recorded.
-
-        Where a load jumps at the end of its band there are two power flows, and the check may find the
-        other one. Next to the nose it may find none.
-        """
-        trial, met = in_periods(self.case, self.running.tolist()), self._met[site]
-        low, high, drop = 0.0, self._size(site), FIRST_BACK_OFF
+        """Whether a slightly smaller size passes the check, which is then recorded."""
+        trial, met, high = in_periods(self.case, self.running.tolist()), self._met[site], self._size(site)
 
         def passes(size: float) -> bool:
             nonlocal met
@@ -159,13 +155,14 @@ class _Scan:
                 met = Capacity(site, size, None, limit, int(self.running[column - 1]) + 1)
             return not verdict.violations
 
-        while not low or high - low > 2 * rounding(self.run) * low:
-            if drop > MOST_BACK_OFF:
-                return False
-            if passes(size := (low + high) / 2 if low else high * (1 - drop)):
-                low = size
-            else:
-                high, drop = size, drop if low else 4 * drop
+        for low in (self._size(site) * (1 - drop) for drop in BACK_OFFS):
+            if passes(low):
+                break
+            high = low
+        else:
+            return False
+        while high - low > 5 * rounding(self.run) * low:
+            low, high = (middle, high) if passes(middle := (low + high) / 2) else (low, middle)
         self._met[site] = met
         self._record(site)
         self.found[site].mw = low
@@ -175,4 +172,4 @@ class _Scan:
         size, trial = self._size(site), in_periods(self.case, periods)
         u = self._from_idle([(site, t) for t in periods], np.full(len(periods), size)).u
         trial = with_injections(trial, {site: size * self._per_mw[periods]})
-        return not check(trial, self._grid.claims(u), balance=True).violations
+        return not check(trial, self.grid.claims(u), balance=True).violations

@@ -65,7 +65,7 @@ class _Balanced(Continuation):
         self._round_off = 1e-14 * np.abs(net.y).sum()
         self._limits = Limits(flow, net, roles, audits, nodes.vm)
         self.names, self.balancing = self._limits.names, self._limits.supplies.balancing
-        self._buses, self._batch = case.grid.buses, max(_CELLS // len(nodes.s), 1)
+        self._buses, self.batch = case.grid.buses, max(_CELLS // len(nodes.s), 1)
         self.idle = np.empty(nodes.s.shape, complex)
         self.idle[net.node[net.fed]] = (flow.v / net.factor[:, None])[net.fed]
 

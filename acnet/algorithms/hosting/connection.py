@@ -13,8 +13,9 @@ from acnet.case.devices import Load
 from acnet.case.record import Array, Id, as_profile, series
 
 NO_LIMIT, NOT_WORKED_OUT = "none", "not worked out"
-# The shares by which a size is lowered, at first and at most, if the check of an unbalanced grid refuses it.
-FIRST_BACK_OFF, MOST_BACK_OFF = 1e-4, 0.15
+# Where a load jumps at the end of its band, an unbalanced grid has two power flows, and the check may find
+# the other one. Next to the nose it may find none. A size that it refuses is lowered by these shares in turn.
+BACK_OFFS = (1e-4, 5e-4, 2e-3, 1e-2, 4e-2, 0.15)
 _ENDLESS = 1e4  # as a multiple of the demand
 
 

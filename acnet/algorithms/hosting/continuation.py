@@ -61,8 +61,8 @@ class Continuation(ABC):
     idle: Array  # by period, that state
     names: list[str]  # of the limits
     balancing: set[str]  # the devices that take up reactive power
+    batch: int  # lines that are followed at once
     _tick: Callable[[], None]
-    _batch: int  # lines that are followed at once
     _kinks = 0  # rows at which a step has to end, as the equations change there
 
     @abstractmethod
@@ -125,7 +125,7 @@ class Continuation(ABC):
         lines, count = Lines(periods, start, end - start), len(periods)
         share, u, limit = np.zeros(count), u.copy(), np.full(count, LOST, object)
         names = np.array([None, STABILITY, *self.names], object)
-        for batch in np.array_split(np.arange(count), min(1 + (count - 1) // self._batch, count)):
+        for batch in np.array_split(np.arange(count), min(1 + (count - 1) // self.batch, count)):
             going, allowed = batch, None
             if limited:
                 allowed = np.maximum(self.excess(periods[going], u[:, going], start[:, going]), 0) + STRICT

@@ -6,18 +6,19 @@ A topology or a split counts only as far as its schedule leads, whoever has prop
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from acnet.algorithms.grid.scope import is_bare_feeder
-from acnet.algorithms.hosting.connection import NO_LIMIT, Capacity, Connection, rounding
+from acnet.algorithms.hosting.connection import BACK_OFFS, NO_LIMIT, Capacity, Connection, rounding
 from acnet.algorithms.hosting.continuation import STRICT
 from acnet.algorithms.hosting.controls import Controls, Setting
 from acnet.algorithms.hosting.proposals import Proposal, Snapshot, propose
 from acnet.algorithms.hosting.schedules import Schedule, Scheduler
-from acnet.algorithms.hosting.topologies import Configurations, Sieve
+from acnet.algorithms.hosting.topologies import Configurations, PhaseConfigurations, Sieve
 from acnet.algorithms.incumbent import refutes
 from acnet.algorithms.run import Run
 from acnet.case.record import Array, Id
@@ -25,7 +26,7 @@ from acnet.results import Stage
 
 _WIDE, _NARROW = 2.0, 1.05  # the largest size tried, over the best so far: for a plan, and for the bound
 _ROUNDS = 8
-_FEW, _MANY = 40, 200_000  # radial configurations: of which all get a split, and which can be listed
+_FEW = 40  # radial configurations of which all get a split
 _QUICK = 0.05  # the share of the time that trying every configuration may take where no bound is wanted
 _FLOW = "power flow"
 
@@ -103,11 +104,15 @@ class _Search:
         if not (self.together or rules) and standing.final:
             self.bound = self.reached * (1 + rounding(run))
             return
-        radial = Configurations(run.case) if rules and rules.topology == "radial" else None
+        radial: Configurations | PhaseConfigurations | None = None
+        if rules and run.case.unbalanced:
+            radial = PhaseConfigurations(run.case, run.tick)
+        elif rules and rules.topology == "radial":
+            radial = Configurations(run.case)
         all_tried = radial and not self.together and self._enumerate(radial, stage.seconds, standing.final)
         if self.together or (rules and not all_tried):
             claimed = self._grow(most := _WIDE * max(self.reached, sizes.sum()) or 1.0)
-            if radial and radial.at_most(_MANY):
+            if radial:
                 claimed = max(claimed, self._exchange(radial, most))
             if self.together and self.found and not math.isclose(claimed, self.reached, rel_tol=run.gap / 2):
                 self._shift()
@@ -121,8 +126,12 @@ class _Search:
             opened = None if found.opened is None else [k for k in ids if k in found.opened]
             if found.limit == NO_LIMIT:
                 return [Capacity(one.site, None, None, NO_LIMIT, None, opened) for one in self.alone]
-            found = self.scheduler.ending_at(found, found.mw * (1 - rounding(self.run)))
-            if not (violations := self.scheduler.violations(found)):
+            for drop in (rounding(self.run), *(BACK_OFFS if self.run.case.unbalanced else ())):
+                cut = self.scheduler.ending_at(found, found.mw * (1 - drop))
+                if not (violations := self.scheduler.violations(cut)):
+                    break
+            if not violations:
+                found = cut
                 self.hosted.set_points = self.scheduler.set_points(found)
                 sizes = zip(self.controls.sites, (found.mw * found.split).tolist(), strict=True)
                 return [Capacity(*one, None, found.limit, (found.period or 0) + 1, opened) for one in sizes]
@@ -136,7 +145,9 @@ class _Search:
             self.found.append(found)
         return found
 
-    def _enumerate(self, every: Configurations, seconds_each: float, final: bool) -> bool:
+    def _enumerate(
+        self, every: Configurations | PhaseConfigurations, seconds_each: float, final: bool
+    ) -> bool:
         """Try every radial configuration for one bus, if the time suffices. Says whether it does.
 
         `final` is whether the topology as it stands is known to lead no further.
@@ -214,15 +225,18 @@ class _Search:
                 break
         return claimed
 
-    def _exchange(self, every: Configurations, most: float) -> float:
+    def _exchange(self, every: Configurations | PhaseConfigurations, most: float) -> float:
         """Try each configuration one exchange from the best, or all of a few. Gives the largest proposal."""
-        untried, few, until, claimed = dict.fromkeys(every), every.at_most(_FEW), self.run.left() / 2, 0.0
+        tried, few, until, claimed = set[frozenset[Id]](), every.at_most(_FEW), self.run.left() / 2, 0.0
+        near = cache(every.around)
         while self._has_time(until):
             best = self.found[-1] if self.found else Schedule(None, self._even, 0.0)
             around = self._stands_open if best.opened is None else best.opened
-            if (opened := next((one for one in untried if few or len(one ^ around) <= 2), None)) is None:
+            if (
+                opened := next((one for one in (every if few else near(around)) if one not in tried), None)
+            ) is None:
                 break
-            del untried[opened]
+            tried.add(opened)
             if self._try(opened, best.split).idle_holds and self.together:
                 claimed = max(claimed, self._grow(most, opened))
         return claimed

@@ -5,8 +5,9 @@ A relaxation can lower any voltage by inventing loss, so with switching it prove
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
-from itertools import product
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import islice, product
 
 import numpy as np
 
@@ -15,13 +16,17 @@ from acnet.algorithms.grid import flow
 from acnet.algorithms.grid.network import Network
 from acnet.algorithms.grid.scope import skeleton
 from acnet.algorithms.hosting.connection import Connection
+from acnet.algorithms.unbalanced.topologies import Queue, Topologies, Topology
 from acnet.case.case import Case
 from acnet.case.feeding import ROOT, reached, zones
 from acnet.case.horizon import in_periods
 from acnet.case.record import Id
+from acnet.multiphase.legs import Legs
+from acnet.multiphase.network import Wiring
 
 _SECONDS, _SECONDS_A_CELL = 3e-4, 1e-6  # of one power flow, and for each node and period in it
-_MOST_LOOPS = 12
+_MOST_LOOPS, _MANY = 12, 200_000  # loops and configurations that can be listed
+_MANY_BY_PHASE = 2_000
 
 
 class Configurations:
@@ -64,6 +69,14 @@ class Configurations:
             every = map(self._always.union, product(*chains))
             yield from (opened for opened in every if len(opened ^ self._standing) <= self._most_operations)
 
+    def around(self, opened: frozenset[Id]) -> list[frozenset[Id]]:
+        """Those one exchange away, if all can be listed."""
+        return [one for one in self._listed if len(one ^ opened) <= 2]
+
+    @cached_property
+    def _listed(self) -> list[frozenset[Id]]:
+        return list(self) if self.at_most(_MANY) else []
+
     def _open_chains(self, marks: list[int], basis: list[int]) -> Iterator[list[list[Id]]]:
         """Open branches leave a tree if each loop has one, and their marks are independent modulo 2."""
         if len(basis) == self._loops:
@@ -75,6 +88,36 @@ class Configurations:
                 rest = min(rest, rest ^ other)
             for chains in self._open_chains(marks[k + 1 :], [*basis, rest]) if rest else ():
                 yield [self._chains[mark], *chains]
+
+
+class PhaseConfigurations:
+    """Likewise for an unbalanced grid, phase by phase. They include any loops that the rules allow."""
+
+    def __init__(self, case: Case, tick: Callable[[], None]) -> None:
+        assert case.grid
+        self._all, self._branches, self._tick = Topologies(Legs(Wiring(case)), {}), case.grid.branches, tick
+
+    def at_most(self, count: float) -> bool:
+        return len(self._listed) <= min(count, _MANY_BY_PHASE)
+
+    def __iter__(self) -> Iterator[frozenset[Id]]:
+        return map(self._opened, self._listed)
+
+    def around(self, opened: frozenset[Id]) -> list[frozenset[Id]]:
+        topology = sum(1 << k for k, switch in enumerate(self._all.switches) if switch.id not in opened)
+        return list(map(self._opened, self._all.exchanges(topology)))
+
+    @cached_property
+    def _listed(self) -> list[Topology]:
+        def going() -> bool:
+            self._tick()
+            return True
+
+        return list(islice(Queue(self._all, going), _MANY_BY_PHASE + 1))
+
+    def _opened(self, topology: Topology) -> frozenset[Id]:
+        states = zip(self._branches, self._all.closed(topology), strict=True)
+        return frozenset(branch.id for branch, closed in states if not closed)
 
 
 class Sieve:

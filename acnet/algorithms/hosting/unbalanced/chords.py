@@ -18,7 +18,7 @@ from acnet.case.record import Array
 from acnet.multiphase.flow import Flow, Tangent
 from acnet.multiphase.legs import PIECES, Curves
 
-_MOST_ROUNDS = 14
+_MOST_ROUNDS, _MOST_WIDENINGS = 14, 3
 _INFLATION = 1.1  # of a radius that is tried, so that it comes to contain its own image
 _WIDTH = 0.25  # of a tube that the tangent has to prove, against the chord's length
 _MOST_GAIN, _GAIN_TOLERANCE = 0.7, 0.05
@@ -68,21 +68,30 @@ class _Chords(NamedTuple):
 
 
 class Tube:
-    """For the legs of one flow. `gain` is by leg and leg, from a current to a voltage."""
+    """For the legs of one flow, which draw `drawn` by period. `gain` is by leg and leg, from current to voltage."""
 
-    def __init__(self, flow: Flow, gain: Array) -> None:
+    def __init__(self, flow: Flow, drawn: Array, gain: Array) -> None:
         self._flow, self._gain, curves = flow, gain, flow.legs.curves
-        # A leg's current for a unit of power is u times a sum of terms c |u|^a. By part, leg, piece and term:
-        c, a = np.abs(curves.terms), np.zeros(curves.terms.shape) + np.array([-2.0, -1.0, 0.0, -2.0])
-        a[..., -1] += curves.exponent[..., None]
-        self._least, self._most = (end(np.where(c > 0, a, 0.0), axis=(0, 2, 3)) for end in (np.min, np.max))
-        # Bounds on the first and second derivatives at 1 pu, by piece and leg.
-        self._steep = (c * (np.abs(1 + a / 2) + np.abs(a / 2))).sum(axis=3).max(axis=0).T
-        self._bent = (c * np.abs(a) * (np.abs(a + 2) + 1)).sum(axis=3).max(axis=0).T
         self._edges, self._linear = curves.edges.T, curves.impedance
-        self._kink, self._jump = np.transpose([_at_edge(curves, k) for k in range(PIECES - 1)], (1, 0, 2))
         alike = (curves.terms[0] == curves.terms[1]).all(axis=(1, 2))
         self._alike = alike & (curves.exponent[0] == curves.exponent[1])
+        # Only a load's two parts can have different curves, and its power is the same all along a line.
+        active = np.abs(drawn.real) / np.maximum(np.abs(drawn.real) + np.abs(drawn.imag), 1e-300)
+
+        def mixed(by_part: Array) -> Array:
+            ends = active.min(axis=0), active.max(axis=0)
+            return np.maximum(*(share * by_part[0] + (1 - share) * by_part[1] for share in ends))
+
+        # A leg's current for a unit of power is u times a sum of terms c |u|^a. By part, piece, leg and term:
+        c = np.abs(curves.terms).swapaxes(1, 2)
+        a = np.zeros(c.shape) + np.array([-2.0, -1.0, 0.0, -2.0])
+        a[..., -1] += curves.exponent[:, None]
+        self._least, self._most = (end(np.where(c > 0, a, 0.0), axis=(0, 1, 3)) for end in (np.min, np.max))
+        # Bounds on its first and second derivatives at 1 pu.
+        self._steep = mixed((c * (np.abs(1 + a / 2) + np.abs(a / 2))).sum(axis=3))
+        self._bent = mixed((c * np.abs(a) * (np.abs(a + 2) + 1)).sum(axis=3))
+        at_edges = np.transpose([_at_edge(curves, k) for k in range(PIECES - 1)], (1, 2, 0, 3))
+        self._kink, self._jump = map(mixed, at_edges)
 
     def errors(self, x: tuple[Array, Array], drawn: tuple[Array, Array]) -> Errors:
         """From the states at the two ends of each chord, a column a line, and the legs' powers, a row a line."""
@@ -126,14 +135,20 @@ class Tube:
         are left. Weighted by those, the errors of the voltages are bounded by their sum of squares.
         """
         width = _WIDTH * (chord.way + np.quantile(chord.way, 0.9))
-        own, slope, change = self._within(chord, width)
-        weight = np.sqrt(change + _LEAST_CHANGE * chord.power + _LEAST)
-        if not (gain := _weighted_gain(tangent, weight[0])) < _MOST_GAIN:
-            return own, _MOST_GAIN / gain
-        norm = gain / (1 - gain) * np.linalg.norm(own / weight, axis=2, keepdims=True)
-        reach = np.sqrt(passed_on(self._squared_gain, (slope / weight) ** 2))  # by Cauchy and Schwarz
-        off = passed_on(self._gain, own[:, 0])[:, None] + reach * norm
-        return own + slope * off, min(_MOST_GAIN / gain, float((width / off.sum(axis=0)).min()))
+        for _ in range(_MOST_WIDENINGS):
+            own, slope, change = self._within(chord, width)
+            weight = np.sqrt(change + _LEAST_CHANGE * chord.power + _LEAST)
+            if not (gain := _weighted_gain(tangent, weight[0])) < _MOST_GAIN:
+                return own, _MOST_GAIN / gain
+            norm = gain / (1 - gain) * np.linalg.norm(own / weight, axis=2, keepdims=True)
+            reach = np.sqrt(passed_on(self._squared_gain, (slope / weight) ** 2))  # by Cauchy and Schwarz
+            off = passed_on(self._gain, own[:, 0])[:, None] + reach * norm
+            if (room := float((width / off.sum(axis=0)).min())) >= 1:
+                return own + slope * off, min(_MOST_GAIN / gain, 2 * room)
+            if not own[1].any():  # only jumps need a width that a shorter chord would not save
+                break
+            width = np.maximum(width, 2 * off.sum(axis=0))
+        return own, room
 
     @cached_property
     def _squared_gain(self) -> Array:
@@ -142,8 +157,7 @@ class Tube:
     def _within(self, chords: _Chords, width: Array) -> tuple[Array, Array, Array]:
         """In a tube: the legs' own bows and jumps, the slopes of their currents, and how far those change."""
         steep, bent, kink, jump = self._over(chords.least - width, chords.most + width)
-        # A chord may cross an edge twice, and the tube once more.
-        own = np.array([chords.defect, 3 * (chords.power + chords.rise) * jump])
+        own = np.array([chords.defect, chords.power * jump * (1 + chords.way / chords.least)])
         slope = np.where(self._linear, chords.beyond_matrix, chords.power * steep)
         change = chords.power * (bent * (chords.way / 2 + width) + kink) + chords.rise * steep / 2
         return own, slope, change
@@ -165,11 +179,11 @@ class Tube:
 
 
 def _at_edge(curves: Curves, k: int) -> tuple[Array, Array]:
-    """By leg, how much the slope of the current changes at its k-th edge, and how much the current does."""
+    """By part and leg, how much the current's slope changes at its k-th edge, and how much the current does."""
     real = np.isfinite(curves.edges[:, k]) & (curves.edges[:, k] > 0)
     u, piece = np.where(real, curves.edges[:, k], 1.0), np.full(len(real), k)
-    value, slope = (np.abs(curves.at(u, n, piece + 1) - curves.at(u, n, piece)).max(axis=0) for n in (0, 1))
-    return real * (slope + value / u) / u, real * (value > 1e-12) * value / u
+    value, slope = (np.abs(curves.at(u, n, piece + 1) - curves.at(u, n, piece)) for n in (0, 1))
+    return real * (slope + 3 * value / u) / u, real * (value > 1e-12) * value / u
 
 
 def _weighted_gain(tangent: Tangent, weight: Array) -> float:

@@ -25,20 +25,19 @@ _MOST_GAINS = 2e8  # limits times legs, which take four bytes each
 
 
 class Leaps:
-    """`own` are the legs of the case that are fed, and `typical` their powers."""
+    """`own` are the legs of the case that are fed, and `drawn` has the legs' powers by period."""
 
     def __init__(
         self,
         network: Network,
         legs: Legs,
         own: Array,
-        typical: Array,
+        drawn: Array,
         limits: PhaseLimits,
         tick: Callable[[], None],
     ) -> None:
         self._network, self._legs, self._own, self._limits, self._tick = network, legs, own, limits, tick
-        self._typical = np.zeros(len(legs), complex)
-        self._typical[own] = typical * legs.curves.impedance[own]
+        self._drawn, self._typical = drawn, drawn.mean(axis=0) * legs.curves.impedance
         self._kept: tuple[bytes, Flow, Tube, Array] | None = None
         self._own_gains: tuple[Array, Array] | None = None  # to the legs' voltages, and to the measurements
 
@@ -114,7 +113,7 @@ class Leaps:
                 self._own_gains = both[:count].copy(), both[count:]
             from_new = gains(flow, sparse.vstack([across, linear], format="csr"), new)
             from_own = np.vstack([self._own_gains[0], gains(flow, own, new, mirrored=True).T])
-            tube = Tube(flow, np.hstack([from_own, from_new[: len(used)]]))
+            tube = Tube(flow, self._drawn[:, used], np.hstack([from_own, from_new[: len(used)]]))
             self._kept = used.tobytes(), flow, tube, from_new[len(used) :]
         return self._kept[1:]
 
