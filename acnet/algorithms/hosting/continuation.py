@@ -27,7 +27,7 @@ STRIDE_PU, STRIDE_DEMANDS = 0.4, 10.0  # the most that one step's tangent adds t
 BEYOND = 1.5  # how far a step may go along its tangent, as the curve falls behind that
 _KINK = 1e-7  # what a limit's polynomial may leave out
 _MOST_STEPS, _MOST_HALVINGS = 300, 50
-_STEPS_A_LEAP = 4  # after a leap has stalled, before the next is tried
+_LEAPS_AT = (0, 4, 10, 25, 60, 150, 400)  # the moves of a line that are leaps; all others are steps
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class Continuation(ABC):
                 allowed = np.maximum(self.excess(periods[going], u[:, going], start[:, going]), 0) + STRICT
             for k in range(_MOST_STEPS + 2 * self._kinks):
                 self._tick()
-                leaps = k % (_STEPS_A_LEAP + 1) == 0
+                leaps = k in _LEAPS_AT
                 with np.errstate(all="ignore"):
                     move = self._leap if leaps else self._step
                     reached, there, met = move(lines.at(going), u[:, going], share[going], allowed)

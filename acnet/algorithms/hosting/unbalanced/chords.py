@@ -140,9 +140,15 @@ class Tube:
             weight = np.sqrt(change + _LEAST_CHANGE * chord.power + _LEAST)
             if not (gain := _weighted_gain(tangent, weight[0])) < _MOST_GAIN:
                 return own, _MOST_GAIN / gain
-            norm = gain / (1 - gain) * np.linalg.norm(own / weight, axis=2, keepdims=True)
             reach = np.sqrt(passed_on(self._squared_gain, (slope / weight) ** 2))  # by Cauchy and Schwarz
-            off = passed_on(self._gain, own[:, 0])[:, None] + reach * norm
+            # A sum of squares overrates an error at a few legs, so it is also taken one round later.
+            first = passed_on(self._gain, own[:, 0])[:, None]
+            second = passed_on(self._gain, (slope * first)[:, 0])[:, None]
+            now, later = (
+                gain / (1 - gain) * np.linalg.norm(error / weight, axis=2, keepdims=True)
+                for error in (own, (slope + change) * first)
+            )
+            off = first + np.minimum(reach * now, second + reach * later)
             if (room := float((width / off.sum(axis=0)).min())) >= 1:
                 return own + slope * off, min(_MOST_GAIN / gain, 2 * room)
             if not own[1].any():  # only jumps need a width that a shorter chord would not save

@@ -36,6 +36,7 @@ from acnet.verify.reading import Given
 
 _PAST_THE_EDGE = 1e-8  # pu, so that the next step starts on the next piece
 _SETTLED = 1e-7  # pu, of a Newton step after which only round-off is left
+_FAR_PU = 100.0  # stands for the end of the last piece
 _MOST_CORRECTIONS = 12
 _CELLS, _MOST_LINES = 100_000, 32  # unknowns times lines, and lines, in one batch
 
@@ -151,8 +152,7 @@ class _Unbalanced(Continuation):
         round_off = 1e-14 * (abs(network.matrix) @ np.abs(origins)).sum(axis=0).repeat(points)
         solves = np.abs(lack).sum(axis=0) <= MISMATCH * size + round_off
         banded = np.searchsorted(self._own, self._banded)
-        edges = np.pad(legs.curves.edges[banded], [(0, 0), (1, 1)], constant_values=(0.0, 1e2))
-        low, high = (edges[np.arange(len(banded)), piece[:, banded] + side] for side in (0, 1))
+        low, high = _piece_ends(legs.curves[banded], piece[:, banded])
         square = np.abs(across[:, banded]) ** 2
         kinks = np.hstack([low**2 - square, square - high**2]).T / 2 - _PAST_THE_EDGE
         return [self.excess(periods, u, added), kinks] if limited else [kinks], solves
@@ -168,7 +168,8 @@ class _Unbalanced(Continuation):
                 demand = self.demand_mw(t) / legs.wiring.base_mva + np.abs(start[k]).sum()
                 most = min(max(1 - share[k], 1e-12), STRIDE_DEMANDS * demand / np.abs(change[k]).sum())
                 states[..., k], shares[1:, k], length[k] = _expanded(*corrected, drawn, change[k, used], most)
-        return states, shares, length
+        count = max(np.flatnonzero(states.any(axis=(1, 2)))[-1] + 1, 3)
+        return states[:count], shares[:count], length
 
     def _corrected(self, legs: Legs, drawn: Array, x: Array) -> tuple[Array, Tangent] | None:
         """The solution next to x, and its tangent. They differ by more than round-off after a load's jump."""
@@ -176,12 +177,24 @@ class _Unbalanced(Continuation):
         with suppress(RuntimeError):
             for _ in range(_MOST_CORRECTIONS):
                 tangent = Tangent(network, legs, drawn, x)
-                currents = leg_currents(legs.curves, drawn, tangent.u)
-                x = x + tangent.response(network.held - network.matrix @ x - across.T @ currents)
-                same = np.array_equal(*(legs.curves.piece(np.abs(u)) for u in (tangent.u, across @ x)))
-                if same and np.abs(across @ x - tangent.u).max() < _SETTLED:
+                u = tangent.u
+                for _ in range(_MOST_CORRECTIONS):
+                    currents = leg_currents(legs.curves, drawn, u)
+                    x = x + tangent.response(network.held - network.matrix @ x - across.T @ currents)
+                    before, u = u, across @ x
+                    if np.abs(u - before).max() < _SETTLED / 100:
+                        break
+                same = np.array_equal(legs.curves.piece(np.abs(tangent.u)), legs.curves.piece(np.abs(u)))
+                if same and np.abs(u - tangent.u).max() < _SETTLED:
                     return x, tangent
         return None
+
+
+def _piece_ends(curves: Curves, piece: Array) -> tuple[Array, Array]:
+    """The voltages between which each leg stays on this piece. The legs are along the last axis."""
+    edges = np.pad(curves.edges, [(0, 0), (1, 1)], constant_values=(0.0, _FAR_PU))
+    legs = np.arange(len(edges))
+    return edges[legs, piece], edges[legs, piece + 1]
 
 
 def _expanded(
@@ -191,7 +204,13 @@ def _expanded(
     across, along = tangent.legs.voltage, tangent.to_power(change)
     states, shares = np.zeros((ORDER + 1, len(x)), complex), np.zeros(ORDER + 1)
     rate, currents = across @ along, _Currents(tangent.legs.curves, drawn, change, across @ x)
-    shares[1] = min(most, STRIDE_PU / np.abs(rate).max())
+    # The step need not reach far beyond the next kink, and a short one takes few terms.
+    curves, size = tangent.legs.curves, np.abs(tangent.u)
+    rising, ends = (rate * tangent.u.conj()).real / size, _piece_ends(curves, curves.piece(size))
+    to_kink = np.abs(np.where(rising > 0, ends[1] - size, size - ends[0]) + 10 * _PAST_THE_EDGE) / np.abs(
+        rising
+    )
+    shares[1] = min(most, STRIDE_PU / np.abs(rate).max(), to_kink[~curves.impedance].min(initial=np.inf))
     states[:2], weight = (x, shares[1] * along), max((np.abs(rate) ** 2).sum(), 1e-200)
     currents.term(1, shares[1] * rate, shares[1])
     for k in range(2, ORDER + 1):

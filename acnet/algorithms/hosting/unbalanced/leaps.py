@@ -17,7 +17,7 @@ from acnet.multiphase.legs import Legs
 from acnet.multiphase.network import Network
 
 _MOST_LEAPS, _MOST_FAILURES = 80, 4  # of one line; the latter in a row
-_FIRST_PU, _LONGEST_PU = 0.04, 0.12  # what a leap may add to a leg's voltage
+_SHORTEST_PU, _FIRST_PU, _LONGEST_PU = 5e-4, 0.04, 0.12  # what a leap may add to a leg's voltage
 _GROWTH, _AIM = 3.0, 1.05  # a leap over the one before, and over the way to where a limit is expected
 _CAUTION = 0.7  # the part of a tube's room that the next leap takes
 _PRECISION = 1e-8  # of the size at which a limit is met
@@ -98,6 +98,7 @@ class Leaps:
                 step * np.where(holds, further, shorter), _PRECISION * (share[k] + slack[k]) / 2
             )
             failures[k] = np.where(holds, 0, failures[k] + 1)
+            failures[k[~enclosed & (errors.way < _SHORTEST_PU)]] = _MOST_FAILURES
             if not len(going := k[(met[k] < 0) & (failures[k] < _MOST_FAILURES)]):
                 break
         return share, x, met
