@@ -24,7 +24,6 @@ from acnet.case.plan import Plan
 from acnet.case.record import Array, Id, Profile, as_profile
 
 CONTROLS = ("switching", "taps", "inverters")
-_PLACE = ("phases", "connection", "neutral", "leg_kv", "band_pu", "limits_current")  # how a device connects
 
 
 def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:
@@ -95,7 +94,8 @@ def _others_by_leg(case: Case, state: Plan) -> Iterator[Device]:
 
 
 def _place(device: OnBus) -> dict[str, object]:
-    return {key: getattr(device, key) for key in ("name", "bus", *_PLACE)}
+    """Its name, and how it connects to its bus."""
+    return {key: getattr(device, key) for key in OnBus.model_fields}
 
 
 def _flat(values: Array) -> Profile:

@@ -68,7 +68,7 @@ class _Chords(NamedTuple):
 
 
 class Tube:
-    """For the legs of one flow, which draw `drawn` by period. `gain` is by leg and leg, from current to voltage."""
+    """For the legs of one flow, which draw `drawn` by period. `gain` leads from their currents to voltages."""
 
     def __init__(self, flow: Flow, drawn: Array, gain: Array) -> None:
         self._flow, self._gain, curves = flow, gain, flow.legs.curves
@@ -94,7 +94,7 @@ class Tube:
         self._kink, self._jump = map(mixed, at_edges)
 
     def errors(self, x: tuple[Array, Array], drawn: tuple[Array, Array]) -> Errors:
-        """From the states at the two ends of each chord, a column a line, and the legs' powers, a row a line."""
+        """From the two ends of each chord: the states, a column a line, and the powers, a row a line."""
         first, last = ((self._flow.legs.voltage @ end).T for end in x)
         way = np.abs(last - first)
         nearest = np.clip(-(first * np.conj(last - first)).real / (way**2 + 1e-300), 0, 1)
@@ -185,7 +185,7 @@ class Tube:
 
 
 def _at_edge(curves: Curves, k: int) -> tuple[Array, Array]:
-    """By part and leg, how much the current's slope changes at its k-th edge, and how much the current does."""
+    """By part and leg, how much the current's slope changes at the k-th edge, and how much it jumps."""
     real = np.isfinite(curves.edges[:, k]) & (curves.edges[:, k] > 0)
     u, piece = np.where(real, curves.edges[:, k], 1.0), np.full(len(real), k)
     value, slope = (np.abs(curves.at(u, n, piece + 1) - curves.at(u, n, piece)) for n in (0, 1))
@@ -193,7 +193,7 @@ def _at_edge(curves: Curves, k: int) -> tuple[Array, Array]:
 
 
 def _weighted_gain(tangent: Tangent, weight: Array) -> float:
-    """The largest singular value of the map from the legs' currents to their voltages, weighted at both ends."""
+    """The largest singular value of the map from the legs' currents to voltages, weighted at both ends."""
     across = tangent.legs.voltage
 
     def there_and_back(parts: Array) -> Array:
