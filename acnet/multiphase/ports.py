@@ -25,7 +25,7 @@ class Ports:
     ) -> None:
         """The legs that are marked `free` have an input. Each other one is its `admittance`."""
         wiring = network.wiring
-        self.network, self.free = network, np.flatnonzero(free)
+        self.network, self.legs, self.free = network, legs, np.flatnonzero(free)
         self.admittance = np.where(free, 0.0, admittance)
         windings, branch = _windings(network, ratios)
         first = wiring.width + len(self.free)

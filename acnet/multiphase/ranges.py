@@ -52,14 +52,11 @@ class Ranges:
         self.least, self.most = least * fed, most * fed
         self._middle = (self.least + self.most) / 2
         linear = (self.least == self.most) & (legs.curves.impedance | (self._middle == 0))
-        self.ports = Ports(self.network, legs, limits, ~linear, np.conj(self._middle), self.ratios)
-        self._factors = splu(sparse.csc_array(self.ports.matrix))
-        self._find_centre()
         self.low, self.high = (np.full(len(legs), end) for end in _EXTREMES)
         self.voltage_radius = np.full(len(legs), 2 * _EXTREMES[1])
         self.assumed = np.zeros(len(legs), bool)
-        self._start_from(self.ports.limits)
-        self._narrow()
+        self._find_centre()
+        self._enclose(~linear, np.conj(self._middle))
         endless = (self.low < 0.1) & (legs.curves.edges[:, 0] < 0) | (self.high > 10)
         if (endless := endless & ~linear).any() and not self.empty:
             self.assumed = endless
@@ -91,18 +88,35 @@ class Ranges:
         above = value + reach > limits.high * (against - other_reach + ~limits.relative)
         return np.asarray(above | ((value - reach < limits.low) & (limits.low > 0)))
 
+    def fold_impedances(self) -> None:
+        """Take from `ports` the inputs of the legs that are an impedance all through their range."""
+        curves = self.legs.curves
+        piece = curves.piece(self.low)
+        terms = curves.terms[:, np.arange(len(piece)), piece]
+        folds = (piece == curves.piece(self.high)) & ~terms[..., [0, 1, 3]].any(axis=(0, 2))
+        free = np.isin(np.arange(len(piece)), self.ports.free)
+        if (folds := folds & free & (self.least == self.most)).any() and not self.empty:
+            admittance = self._middle.real * terms[0, :, 2] - 1j * self._middle.imag * terms[1, :, 2]
+            self._enclose(free & ~folds, np.where(folds, admittance, self.ports.admittance))
+
     def _find_centre(self) -> None:
         """Any point will do, and the power flow in the middle of the box gives the smallest discs."""
-        legs, ports = self.legs, self.ports
+        legs = self.legs
         flow = Flow(self.network, legs, self._middle)
         x = flow.solve(self._middle)
         self.u = legs.voltage @ (x if np.isfinite(x).all() else flow.factors.solve(self.network.held))
         self.u[np.abs(self.u) < _EXTREMES[0]] = _EXTREMES[0]
         self.current = leg_currents(legs.curves, self._middle, self.u)
+
+    def _enclose(self, free: Array, admittance: Array) -> None:
+        self.ports = ports = Ports(self.network, self.legs, self.limits, free, admittance, self.ratios)
+        self._factors = splu(sparse.csc_array(ports.matrix))
         given = np.zeros(ports.width, complex)
         given[ports.inputs[: len(ports.free)]], given[-1] = self.current[ports.free], 1.0
         self.centre = self._factors.solve(given)
         self._misses = np.abs(ports.leg_voltage @ self.centre - self.u)
+        self._start_from(ports.limits)
+        self._narrow()
 
     def _responses(self) -> Iterator[tuple[Array, Array]]:
         """Some inputs at a time, and for each a column with the unknowns' change."""
@@ -123,11 +137,12 @@ class Ranges:
         near, weight = near.reshape(-1, 2), _largest(self.ports.leg_voltage)
         direct = np.flatnonzero(own >= 0)
         scale = weight[direct] / _largest(limits.quantity[own[direct]])
-        self.low[direct] = np.maximum(scale * limits.low[own[direct]], _EXTREMES[0])
-        self.high[direct] = scale * limits.high[own[direct]]
+        self.low[direct] = np.maximum(self.low[direct], scale * limits.low[own[direct]])
+        self.high[direct] = np.minimum(self.high[direct], scale * limits.high[own[direct]])
         grounded = np.array([self.legs.wiring.buses[bus].grounded for bus, _ in self.legs.places], bool)
         between = (own < 0) & (near >= 0).all(axis=1) & grounded
-        self.high[between] = weight[between] * limits.high[near[between]].sum(axis=1)
+        opposed = weight[between] * limits.high[near[between]].sum(axis=1)
+        self.high[between] = np.minimum(self.high[between], opposed)
 
         self._tied = np.flatnonzero((own < 0) & (near >= 0).any(axis=1))
         anchors = limits[near[self._tied].max(axis=1)]

@@ -1,7 +1,7 @@
 """A program's convex constraints: second-order cones, and matrices that are positive semidefinite."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -61,16 +61,17 @@ class Matrices:
 
     entries: Affine
     order: Array
+    own_columns: bool = False  # whether each entry is a number, or a column that is in no other entry
 
     def __len__(self) -> int:
         return len(self.order)
 
     def __getitem__(self, which: Array) -> "Matrices":
         """`which` marks those to keep."""
-        return Matrices(self.entries[np.flatnonzero(which[self.owner])], self.order[which])
+        return replace(self, entries=self.entries[np.flatnonzero(which[self.owner])], order=self.order[which])
 
     def each(self, change: Callable[[Affine], Affine]) -> "Matrices":
-        return Matrices(change(self.entries), self.order)
+        return replace(self, entries=change(self.entries))
 
     @cached_property
     def owner(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from acnet.case.record import Array
 from acnet.solvers.affine import Affine, columns, stack
-from acnet.solvers.cones import Cones
+from acnet.solvers.cones import Cones, Matrices
 from acnet.solvers.program import Program
 
 Limit = Array | float
@@ -21,6 +21,7 @@ class Draft:
         self._columns = [(first.lower, first.upper, first.integer)]
         self._rows = [(first.rows, first.row_lower, first.row_upper)]
         self._cones = [(first.cones.p, first.cones.q, first.cones.b, first.cones.c)]
+        self._matrices: list[tuple[Affine, Array]] = []
 
     def columns(self, low: Limit, high: Limit, integer: bool = False) -> Affine:
         low, high = np.broadcast_arrays(low, high)
@@ -46,6 +47,11 @@ class Draft:
         """p² + q² ≤ b c."""
         self._cones.append((p, q, b, c))
 
+    def matrices(self, order: Array, low: Limit, high: Limit) -> Affine:
+        """Columns that are the entries of semidefinite matrices. Their bounds only serve the proof."""
+        self._matrices.append((entries := self.columns(low, high), order))
+        return entries
+
     def full(self, *parts: Affine) -> Affine:
         """These rows, one below the other, as a function of all columns so far."""
         return stack(*(part.widened(self._width - part.width) for part in parts))
@@ -53,7 +59,7 @@ class Draft:
     def program(self, objective: Affine) -> Program:
         lower, upper, integer = map(np.concatenate, zip(*self._columns, strict=True))
         rows, low, high = zip(*self._rows, strict=True)
-        return replace(
+        program = replace(
             self._first.with_columns(lower[self._first.width :], upper[self._first.width :]),
             integer=integer,
             objective=self.full(objective),
@@ -62,3 +68,11 @@ class Draft:
             row_upper=np.concatenate(high),
             cones=Cones(*(self.full(*side) for side in zip(*self._cones, strict=True))),
         )
+        if not self._matrices:
+            return program
+        assert not self._first.matrices
+        entries, orders = zip(*self._matrices, strict=True)
+        matrices = Matrices(self.full(*entries), np.concatenate(orders), own_columns=True)
+        implied = np.zeros(program.width, bool) if program.implied is None else program.implied
+        implied[matrices.entries.matrix.indices] = True
+        return replace(program, matrices=matrices, implied=implied)

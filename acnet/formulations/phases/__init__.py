@@ -1,0 +1,1 @@
+"""The semidefinite relaxation of an unbalanced grid. docs/methods/unbalanced.md describes it."""
