@@ -90,8 +90,9 @@ class Conic:
         equal = lower == upper
         if program.implied is not None:  # such bounds slow the solver, and only the proof needs them
             idle = np.append(np.zeros(len(program.rows), bool), program.implied) & ~equal
-            lower = np.where(idle & (lower < -_FAR), -inf, lower)
-            upper = np.where(idle & (upper > _FAR), inf, upper)
+            far = -inf if program.matrices and program.matrices.own_columns else _FAR
+            lower = np.where(idle & (lower < -far), -inf, lower)
+            upper = np.where(idle & (upper > far), inf, upper)
         chosen = [np.flatnonzero(on) for on in (equal, ~equal & (upper < inf), ~equal & (lower > -inf))]
         self._rows = np.concatenate(chosen)
         self._sign = np.repeat([1.0, 1.0, -1.0], [len(some) for some in chosen])
