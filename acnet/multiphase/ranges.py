@@ -7,6 +7,7 @@ of the power flow it lies.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +28,17 @@ _MOST_ROUNDS, _PROGRESS = 100, 0.99
 _AT_ONCE = 128  # right sides of the network's equations
 
 
+@dataclass(frozen=True)
+class Known:
+    """What has been shown of the legs' voltages in all the states that matter, as `Ranges` has it."""
+
+    low: Array
+    high: Array
+    u: Array
+    radius: Array
+    assumed: Array
+
+
 class Ranges:
     """By leg and in its own per unit: low ≤ |u| ≤ high, and discs about `u` and `current` that hold both.
 
@@ -42,6 +54,7 @@ class Ranges:
         least: Array,
         most: Array,
         ratios: Ratios | None = None,
+        known: Known | None = None,
     ) -> None:
         """Each leg's power at 1 pu lies in the finite box between the corners `least` and `most`."""
         ratio, fed = network.ratio.copy(), legs.fed(network)
@@ -56,13 +69,16 @@ class Ranges:
         self.voltage_radius = np.full(len(legs), 2 * _EXTREMES[1])
         self.assumed = np.zeros(len(legs), bool)
         self._find_centre()
+        if known:
+            self.low, self.high, self.assumed = known.low.copy(), known.high.copy(), known.assumed
+            self.voltage_radius = known.radius + np.abs(known.u - self.u)
         self._enclose(~linear, np.conj(self._middle))
         endless = (self.low < 0.1) & (legs.curves.edges[:, 0] < 0) | (self.high > 10)
         if (endless := endless & ~linear).any() and not self.empty:
-            self.assumed = endless
+            self.assumed = self.assumed | endless
             self.low[endless] = np.maximum(self.low[endless], ASSUMED[0])
             self.high[endless] = np.minimum(self.high[endless], ASSUMED[1])
-            self._narrow()
+            self.narrow()
 
     @property
     def empty(self) -> bool:
@@ -73,6 +89,19 @@ class Ranges:
         radius = np.abs(self.ports.admittance) * self.voltage_radius
         radius[self.ports.free] = self.input_radius[: len(self.ports.free)]
         return radius
+
+    @property
+    def known(self) -> Known:
+        return Known(self.low, self.high, self.u, self.voltage_radius, self.assumed)
+
+    @property
+    def shifted_radius(self) -> Array:
+        """How far `ports.shifted` can be from its central values."""
+        return self._on_taps @ self.input_radius
+
+    def response(self, rows: sparse.csr_array) -> Array:
+        """How these linear functions of the unknowns of `ports` change with each input."""
+        return np.hstack([np.zeros((rows.shape[0], 0)), *(rows @ moved for _, moved in self._responses())])
 
     def radius(self, rows: sparse.csr_array) -> Array:
         """How far these linear functions of the unknowns of `ports` can be from their values at `centre`."""
@@ -116,7 +145,7 @@ class Ranges:
         self.centre = self._factors.solve(given)
         self._misses = np.abs(ports.leg_voltage @ self.centre - self.u)
         self._start_from(ports.limits)
-        self._narrow()
+        self.narrow()
 
     def _responses(self) -> Iterator[tuple[Array, Array]]:
         """Some inputs at a time, and for each a column with the unknowns' change."""
@@ -152,14 +181,11 @@ class Ranges:
         rest = self.ports.leg_voltage[self._tied] - sparse.diags_array(turn) @ anchors.quantity
         self._rest_at_centre = np.abs(rest @ self.centre)
         watched = sparse.vstack([self.ports.leg_voltage, rest, self.ports.shifted], format="csr")
-        sizes = [
-            np.zeros((watched.shape[0], 0)),
-            *(np.abs(watched @ moved) for _, moved in self._responses()),
-        ]
-        parts = np.split(np.hstack(sizes), np.cumsum([len(self.legs), len(self._tied)]))
+        parts = np.split(np.abs(self.response(watched)), np.cumsum([len(self.legs), len(self._tied)]))
         self._on_legs, self._on_rest, self._on_taps = parts
 
-    def _narrow(self) -> None:
+    def narrow(self) -> None:
+        """Go on from the present ranges, which a caller may have narrowed."""
         free, size, tied = self.ports.free, np.abs(self.u), self._tied
         for _ in range(_MOST_ROUNDS):
             before = self.voltage_radius, self.high - self.low

@@ -99,8 +99,7 @@ class Matrices:
         """
         weights = np.zeros(len(self.entries))
         for (_, rows), stacked in zip(self.by_order(), duals, strict=True):
-            values, vectors = np.linalg.eigh(stacked)
-            kept = (vectors * np.maximum(values, 0.0)[:, None, :]) @ vectors.conj().swapaxes(1, 2)
+            kept = semidefinite(stacked)
             weights[rows] = np.triu(kept.real) + np.triu(kept.real, 1) + 2 * np.tril(kept.imag, -1)
         count = len(weights)
         sums = Affine.from_entries(self.owner, np.arange(count), -weights, np.zeros(len(self)), count)
@@ -123,6 +122,12 @@ class Matrices:
         """The planes that cut off x, one for each negative eigenvalue."""
         values = self.entries(x)
         return self.separate_planes([-hermitian(values[rows]) for _, rows in self.by_order()])
+
+
+def semidefinite(stacked: Array) -> Array:
+    """A stack of Hermitian matrices, with their negative eigenvalues set to 0."""
+    values, vectors = np.linalg.eigh(stacked)
+    return np.asarray((vectors * np.maximum(values, 0.0)[:, None, :]) @ vectors.conj().swapaxes(1, 2))
 
 
 def hermitian(entries: Array) -> Array:

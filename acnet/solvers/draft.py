@@ -52,6 +52,10 @@ class Draft:
         self._matrices.append((entries := self.columns(low, high), order))
         return entries
 
+    @property
+    def matrix_count(self) -> int:
+        return sum(len(order) for _, order in self._matrices)
+
     def full(self, *parts: Affine) -> Affine:
         """These rows, one below the other, as a function of all columns so far."""
         return stack(*(part.widened(self._width - part.width) for part in parts))

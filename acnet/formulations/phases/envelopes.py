@@ -50,22 +50,22 @@ class Powers:
     def __getitem__(self, legs: Array) -> "Powers":
         return Powers(self.curves[legs], self.factor[legs], self.exponent[legs])
 
-    def over_w(self) -> "Powers":
-        return Powers(self.curves, self.factor, self.exponent - 1)
+    def times_w(self, exponent: float) -> "Powers":
+        return Powers(self.curves, self.factor, self.exponent + exponent)
 
     def squared(self) -> "Powers":
         i, j = np.triu_indices(self.exponent.shape[1])
         factor = self.factor[..., i] * self.factor[..., j] * np.where(i == j, 1, 2)
         return Powers(self.curves, factor, self.exponent[:, i] + self.exponent[:, j])
 
-    def corners(self, w: Ranged) -> tuple[Array, Array, Array]:
+    def corners(self, low: Array, high: Array, cells: int = _CELLS) -> tuple[Array, Array, Array]:
         """By leg, points w with values below and above the function, whose convex hull holds its graph.
 
         Between two points h apart, a function leaves its chord by at most h² / 8 times its second derivative.
         """
-        starts, ends, real = pieces_within(self.curves, np.sqrt(w.low), np.sqrt(w.high))
-        step = (ends**2 - starts**2)[..., None] / _CELLS
-        knots = starts[..., None] ** 2 + step * np.arange(_CELLS + 1)
+        starts, ends, real = pieces_within(self.curves, np.sqrt(low), np.sqrt(high))
+        step = (ends**2 - starts**2)[..., None] / cells
+        knots = starts[..., None] ** 2 + step * np.arange(cells + 1)
         below, above = np.zeros((2, *knots.shape))
         for k in np.flatnonzero(self.factor.any(axis=(0, 1))):
             exponent = self.exponent[:, None, k, None]
@@ -78,14 +78,18 @@ class Powers:
         return knots.reshape(shape), below.reshape(shape), above.reshape(shape)
 
 
-def enclosed(draft: Draft, function: Powers, w: Ranged, tolerance: float) -> Ranged:
-    """The function's value: a new column between lines that follow its convex hull, unless it is a line."""
-    knots, below, above = function.corners(w)
+def enclosed(draft: Draft, function: Powers, w: Ranged, tolerance: float, wanted: Array | bool = True) -> Ranged:
+    """The function's value: a new column between lines that follow its convex hull, unless it is a line.
+
+    Where it is not `wanted` it is 0.
+    """
+    knots, below, above = function.corners(w.low, w.high)
     legs = np.arange(len(knots))
     slope = _chord(knots, above, legs, *_ends(knots, above))
     top = (above - slope[:, None] * knots).max(axis=1)
     straight = top - (below - slope[:, None] * knots).min(axis=1) < _STRAIGHT
-    bent, low, high = np.flatnonzero(~straight), below.min(axis=1), above.max(axis=1)
+    bent, low, high = np.flatnonzero(~straight & wanted), below.min(axis=1), above.max(axis=1)
+    straight &= wanted
     own = draft.columns(low[bent], high[bent])
     for sign, values in ((1.0, above[bent]), (-1.0, -below[bent])):
         which, slopes, heights = _lines_above(knots[bent], values, tolerance)

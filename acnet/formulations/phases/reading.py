@@ -70,7 +70,7 @@ def with_grids(
         notes += assumptions(ranges)
         if ranges.empty:
             return program.with_rows(program.objective.times(0.0), 1.0, 1.0), notes
-        Relaxed(draft, snapshot, ranges, ranges.may_bind(), tick)
+        Relaxed(draft, snapshot, ranges, tick)
     return draft.program(program.objective), list(dict.fromkeys(notes))
 
 

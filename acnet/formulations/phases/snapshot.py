@@ -1,7 +1,7 @@
 """The relaxation of one period's power flow, tied to the columns of the devices."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -14,7 +14,7 @@ from acnet.multiphase.junctions import Junctions
 from acnet.multiphase.legs import Legs
 from acnet.multiphase.limits import GridLimits
 from acnet.multiphase.network import Network
-from acnet.multiphase.ranges import Ranges, Unbounded
+from acnet.multiphase.ranges import Known, Ranges, Unbounded
 from acnet.solvers.affine import Affine, stack
 from acnet.solvers.draft import Draft
 
@@ -36,7 +36,12 @@ class Snapshot:
     totals: Affine  # the loss, each source's active power, and each one's reactive power
     squares: Affine  # the squares of the limited voltages, in the order of the limits, or none
 
-    def ranges(self, lower: Array, upper: Array) -> Ranges:
+    def given(self, change: Callable[[Affine], Affine]) -> "Snapshot":
+        """As a function of other columns."""
+        changed = {name: change(getattr(self, name)) for name in ("ratio", "totals", "squares")}
+        return replace(self, drawn=(change(self.drawn[0]), change(self.drawn[1])), **changed)
+
+    def ranges(self, lower: Array, upper: Array, known: Known | None = None) -> Ranges:
         """For the devices' columns within these bounds."""
         p, q = (np.array(part.range(lower, upper)) for part in self.drawn)
         if not (finite := np.isfinite(p + q).all(axis=0)).all():
@@ -44,7 +49,7 @@ class Snapshot:
             raise Unbounded(f"{device.label} has no limit on its power")
         ends = np.clip(self.ratio.range(lower, upper), *self.ratio_ends.T).T
         ratios = {k: (least, most) for k, (least, most) in zip(self.tapped.tolist(), ends, strict=True)}
-        ranges = Ranges(self.network, self.legs, self.limits, *(p + 1j * q), ratios)
+        ranges = Ranges(self.network, self.legs, self.limits, *(p + 1j * q), ratios, known)
         ranges.fold_impedances()
         return ranges
 
@@ -53,26 +58,20 @@ class Relaxed:
     """Adds the columns, rows and matrices of a snapshot to a draft."""
 
     def __init__(
-        self, draft: Draft, snapshot: Snapshot, ranges: Ranges, kept: Array, tick: Callable[[], None]
+        self, draft: Draft, snapshot: Snapshot, ranges: Ranges, tick: Callable[[], None]
     ) -> None:
-        """Of the limits of `ranges.ports`, those that are marked `kept` are written."""
         self.draft, self.snapshot, self.ranges, self.ports = draft, snapshot, ranges, ranges.ports
+        first = draft.matrix_count
         self.products = Products(draft, Junctions(ranges, self._together(), tick))
+        self.matrices = slice(first, draft.matrix_count)  # those of the junctions, among the program's
         self._add_legs()
         for number, branch in enumerate(snapshot.tapped.tolist()):
             self._add_tap(branch, snapshot.ratio[np.array([number])])
         self._add_totals()
-        self._add_limits(np.flatnonzero(kept))
+        self._add_limits(np.flatnonzero(ranges.may_bind()))
         if len(snapshot.squares):
             voltages = np.flatnonzero([name.kind == "voltage" for name in self.ports.limits.names])
             require_scaled(draft, snapshot.squares - self.products.squared(self.ports.limits.quantity[voltages]))
-
-    def excess(self, x: Array) -> Array:
-        """By what share of each squared limit a point of the program passes it."""
-        limits = self.ports.limits
-        value, against = (self.draft.full(self.products.squared(rows))(x) for rows in (limits.quantity, limits.against))
-        value /= against + ~limits.relative
-        return np.maximum(value / limits.high**2 - 1, 1 - value / np.maximum(limits.low**2, 1e-12) - (limits.low == 0))
 
     def _together(self) -> list[sparse.csr_array]:
         """The unknowns that are multiplied with each other."""
@@ -98,21 +97,26 @@ class Relaxed:
         w = Ranged(draft.columns(low, high), low, high)
         require_scaled(draft, w.value - self.products.squared(voltage))
         curves, slack = ranges.legs.curves[free], -self.products.squared(current)
+        parts = [Powers.of(curves, part) for part in (0, 1)]
+
+        def of_both(functions: list[Powers], tolerance: float) -> list[Ranged]:
+            """One column serves both parts where their curves are alike, which keeps the power factor."""
+            active = enclosed(draft, functions[0], w, tolerance)
+            reactive = enclosed(draft, functions[1], w, tolerance, wanted=~curves.alike)
+            return [active, replace(reactive, value=reactive.value + active.value.times(1.0 * curves.alike))]
+
+        self.curves = of_both(parts, _ON_POWER)
+        per_unit = of_both([curve.squared().times_w(-1) for curve in parts], _ON_CURRENT)
         for part, power in enumerate(self.products.of(voltage, current)):
             least, most = ((ends.real, ends.imag)[part][free] for ends in (ranges.least, ranges.most))
-            nominal, curve = Ranged(self.snapshot.drawn[part][free], least, most), Powers.of(curves, part)
-            own = enclosed(draft, curve, w, _ON_POWER), enclosed(draft, curve.squared().over_w(), w, _ON_CURRENT)
-            if part == 0:
-                active = own
-            else:  # one curve for both parts keeps the power factor
-                for one, other in zip(own, active, strict=True):
-                    require_scaled(draft, (one.value - other.value)[np.flatnonzero(curves.alike)])
-            require_scaled(draft, power - (real := product(draft, nominal, own[0])).value)
+            nominal = Ranged(self.snapshot.drawn[part][free], least, most)
+            drawn = product(draft, nominal, self.curves[part])
+            require_scaled(draft, power - drawn.value)
             # This part needs nominal² × curve² / w. Where it varies, nominal² lies below its secant.
-            varies = np.flatnonzero(~nominal.fixed)
-            by_power = product(draft, real[varies], enclosed(draft, curve[varies].over_w(), w[varies], _ON_CURRENT))
-            slack += own[1].value.times(np.where(nominal.fixed, 1.0, -1.0) * least * most)
-            slack += by_power.value.times((least + most)[varies]).summed(varies, len(free))
+            slack += per_unit[part].value.times(np.where(nominal.fixed, 1.0, -1.0) * least * most)
+            skew = np.flatnonzero(~nominal.fixed & (least != -most))
+            over_w = enclosed(draft, parts[part][skew].times_w(-1), w[skew], _ON_CURRENT)
+            slack += product(draft, drawn[skew], over_w).value.times((least + most)[skew]).summed(skew, len(free))
         require_scaled(draft, slack, 0.0, inf)
 
     def _add_tap(self, branch: int, ratio: Affine) -> None:

@@ -1,0 +1,135 @@
+"""One node of the search for a bound on an unbalanced grid: narrow its ranges, and solve its relaxation."""
+
+import time
+from dataclasses import dataclass, field, replace
+from math import inf
+
+import numpy as np
+
+from acnet.algorithms.run import OutOfTime
+from acnet.case.record import Array
+from acnet.formulations.phases.cutoff import below_cutoff
+from acnet.formulations.phases.reading import assumptions
+from acnet.formulations.phases.slopes import Linearized
+from acnet.formulations.phases.snapshot import Relaxed, Snapshot
+from acnet.multiphase.ranges import Known, Ranges
+from acnet.solvers.cones import semidefinite
+from acnet.solvers.conic import Certificate, Conic
+from acnet.solvers.draft import Draft
+from acnet.solvers.presolve import Contradiction, presolve
+from acnet.solvers.program import Program
+
+# Inputs up to which the power flow is linearized: at once, and after a first solve has left a gap.
+_FEW_INPUTS, _MOST_INPUTS = 500, 3000
+_NARROWINGS = 3  # before one solve, for as long as each shrinks the range of an integer
+
+
+@dataclass(frozen=True)
+class Part:
+    """The devices' program, and the snapshots of the grid that are tied to it."""
+
+    program: Program
+    snapshots: list[Snapshot]
+
+
+@dataclass(frozen=True)
+class Node:
+    """The plans below the cutoff whose columns lie within these bounds. None of them is below `bound`."""
+
+    lower: Array
+    upper: Array
+    bound: float = -inf
+    known: list[Known] | None = None  # by snapshot
+    x: Array | None = None  # the devices' columns in its solution
+    multipliers: Array | None = None  # of the devices' rows
+    influence: Array | None = None  # by column, how far one unit of it moves the voltages
+    gain: float = 0.0  # the share of its gap that its last solve has closed
+    notes: list[str] = field(default_factory=list)
+
+
+def solved(part: Part, node: Node, cutoff: float, seconds: float) -> Node:
+    """The node with a bound of its own, which is at most the cutoff. Out of time, it stays as it is."""
+    ends = time.monotonic() + seconds
+
+    def tick() -> None:
+        if time.monotonic() > ends:
+            raise OutOfTime
+
+    notes: list[str] = []
+    try:
+        box = _Box(part, node)
+        each = []
+        for k, snapshot in enumerate(part.snapshots):
+            tick()
+            each.append(box.ranges(snapshot, node.known and node.known[k], notes))
+        draft = Draft(replace(part.program, lower=box.lower, upper=box.upper))
+        grids = [Relaxed(draft, *pair, tick) for pair in zip(part.snapshots, each, strict=True)]
+    except Contradiction:
+        return replace(node, bound=cutoff, x=None, notes=notes)
+    except OutOfTime:
+        return replace(node, x=None)
+    program = draft.program(part.program.objective)
+    found = Conic(program).certificate(ends - time.monotonic())
+    own, known = found.bound(), [ranges.known for ranges in each]
+    bound = min(max(own, node.bound), cutoff)
+    if -inf < own < cutoff < inf:
+        duals = _dual_matrices(program, found)
+        for k, grid in enumerate(grids):
+            known[k], box.lower, box.upper = below_cutoff(grid, duals[grid.matrices], cutoff - own, box.lower, box.upper)
+    gain = (bound - node.bound) / (cutoff - node.bound) if -inf < node.bound < cutoff < inf else 1.0
+    x = None if found.is_ray else found.x[: part.program.width]
+    multipliers = found.multipliers[: len(part.program.rows)]
+    try:
+        box.settle()
+    except Contradiction:
+        bound = cutoff
+    return Node(box.lower, box.upper, bound, known, x, multipliers, box.influence, gain, notes)
+
+
+class _Box:
+    """Bounds on the devices' columns. Each step raises Contradiction if they leave no plan."""
+
+    def __init__(self, part: Part, node: Node) -> None:
+        self.program, self.lower, self.upper = part.program, node.lower, node.upper
+        self.influence = np.zeros(part.program.width)
+        self.settle()
+
+    def settle(self) -> None:
+        """Round the integers' bounds, and take what follows from the devices' rows."""
+        if (self.lower > self.upper + 1e-8).any():
+            raise Contradiction
+        reduced = presolve(replace(self.program, lower=np.minimum(self.lower, self.upper), upper=self.upper))
+        self.lower, self.upper = reduced.expand(reduced.program.lower), reduced.expand(reduced.program.upper)
+
+    def ranges(self, snapshot: Snapshot, known: Known | None, notes: list[str]) -> Ranges:
+        most_inputs = _MOST_INPUTS if known else _FEW_INPUTS
+        for left in reversed(range(_NARROWINGS)):
+            ranges, before = snapshot.ranges(self.lower, self.upper, known), self._integer_room()
+            notes += assumptions(ranges)
+            if ranges.empty:
+                raise Contradiction
+            if not 0 < len(ranges.ports.inputs) <= most_inputs:
+                break
+            linearized = Linearized(snapshot, ranges)
+            linearized.narrow()
+            if ranges.empty:
+                raise Contradiction
+            self.influence = np.maximum(self.influence, linearized.influence())
+            self.lower, self.upper = linearized.bounds(self.lower, self.upper)
+            self.settle()
+            if not left or self._integer_room() == before:
+                break
+            known = ranges.known
+        return ranges
+
+    def _integer_room(self) -> float:
+        return float((self.upper - self.lower)[self.program.integer].sum())
+
+
+def _dual_matrices(program: Program, found: Certificate) -> list[Array]:
+    """One for each matrix, and semidefinite, as the bound has used them."""
+    assert program.matrices
+    duals: dict[int, Array] = {}
+    for (which, _), stacked in zip(program.matrices.by_order(), found.on_matrices, strict=True):
+        duals.update(zip(which.tolist(), semidefinite(stacked), strict=True))
+    return [duals[k] for k in range(len(duals))]
