@@ -279,6 +279,7 @@ class Problem:
             if derived.formulation.must_be_convex and not derived.compiled.program.convex:
                 raise InputError(f"the model {name} has a constraint that is neither linear nor a cone")
             self._derived[name] = derived
+            self.run.notes += [note for note in derived.formulation.notes if note not in self.run.notes]
         return self._derived[name]
 
     def formulation(self, name: str) -> Callable[[Any], Exact]:

@@ -54,6 +54,7 @@ FAST_SEARCHES = [
     GREEDY_RESTORATION,
 ]
 GENERAL_SEARCH = [
+    unbalanced.BOUND_ON_A_PLAN,
     LINEARIZATION_POINT,
     cheap_plans.GIVEN_START,
     cheap_plans.PLAN_IN_HAND,
@@ -77,6 +78,7 @@ GENERAL_SEARCH = [
     meshed.SEMIDEFINITE_INTEGERS,
     meshed.TIGHTENING,
     meshed.BRANCHING,
+    unbalanced.BOUND,
     TAP_BRANCHING,
     bounds.NAMED_SOLVER,
     bounds.GLOBAL_SOLVER,

@@ -106,7 +106,7 @@ def formulated(model: Model, formulation: Callable[[Any], Exact]) -> Iterator[Ex
 def derive(model: Model, formulation: Callable[[Any], Exact]) -> Derived:
     with PauseGC(), formulated(model, formulation) as written:
         compiled = compile_model(model.pyomo, model.tick, written.outputs)
-    compiled = replace(compiled, program=written.completed(compiled.program, compiled.outputs))
+    compiled = compiled.with_program(written.completed(compiled.program, compiled.outputs))
     if written.implied_bounds:
         parts = [
             block.component(n) for block in (model.pyomo, model.pyomo.physics) for n in written.implied_bounds

@@ -36,6 +36,7 @@ class Exact(BlockBuilder):
         self.accuracy, self.segments, self._solved = accuracy, segments, solved
         self.branch_first: list[Expr] = []  # variables that are 0 or 1 in every plan, and decide the most
         self.outputs: list[Expr] = []  # linear expressions, which `completed` is given in compiled form
+        self.notes: list[str] = []  # what the user must know of its bound
         self.tick: Callable[[], None] = lambda: None  # called often while a large relation is written
         self.start()
 

@@ -22,7 +22,7 @@ from acnet.case.record import Array, Id
 from acnet.circuit import Pi
 from acnet.formulations.cliques import Clique, Pair, chordal_cliques, ordered
 from acnet.formulations.exact import FLOWS
-from acnet.formulations.soc import Soc
+from acnet.formulations.phases.reading import DevicesAndVoltages, refusing, with_grids
 from acnet.model import relations as rel
 from acnet.model.block import Expr, Key, is_number, total
 from acnet.model.build import Model
@@ -115,7 +115,9 @@ class Mesh:
         return ordered(self.node[a], self.node[b])
 
 
-class Sdp(Soc):
+class Sdp(DevicesAndVoltages):
+    """An unbalanced grid has matrices of another kind, which `formulations.phases` writes."""
+
     name = "sdp"
 
     @property
@@ -124,9 +126,14 @@ class Sdp(Soc):
         return (*FLOWS, "apart", "turned") if self.mesh and self.mesh.cliques else ()
 
     def start(self) -> None:
+        super().start()
         self._equations: list[tuple[Expr, Expr, Expr, Expr]] = []
         self.impedances: list[float] = []  # of each equation, or 1 where it is no branch's
         self.has_all_equations = True  # whether a point on all of them is an exact solution
+
+    def unbalanced_flow(self, flow: rel.UnbalancedFlow) -> None:
+        with refusing():
+            super().unbalanced_flow(flow)
 
     def branch_current(self, f: rel.BranchFlow) -> None:
         super().branch_current(f)
@@ -259,6 +266,9 @@ class Sdp(Soc):
 
     def completed(self, program: Program, outputs: Affine) -> Program:
         mesh = self.mesh
+        if self.flows:
+            with refusing():
+                program, self.notes = with_grids(program, self.snapshots(outputs), self.tick)
         if not (mesh and mesh.cliques):
             return program
         place = {pair: len(mesh.buses) + 2 * k for k, pair in enumerate(mesh.distance)}

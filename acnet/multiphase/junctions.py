@@ -128,10 +128,9 @@ class Junctions:
             solved = np.linalg.solve(local[gone][:, gone], both[gone])
         except np.linalg.LinAlgError:
             solved = np.full((1, 1), np.inf)
-        if np.abs(solved).max(initial=0.0) > _STIFF and (self._step[front] > k).any():
-            if self._step[front[~gone]].min() < self._step.max():  # a later bus can take it over
-                gone, both = np.zeros(len(front), bool), np.hstack([-local, _effects(parts, front)])
-                solved = both[:0]
+        if np.abs(solved).max(initial=0.0) > _STIFF and (self._step[front[~gone]] < self._step.max()).any():
+            gone, both = np.zeros(len(front), bool), np.hstack([-local, _effects(parts, front)])
+            solved = both[:0]
         if not np.isfinite(solved).all():
             raise Unbounded("its equations are singular")
         rest, count = both[~gone] - local[~gone][:, gone] @ solved, int((~gone).sum())
@@ -167,7 +166,9 @@ class Junctions:
     ) -> tuple[int, Array, Array, Array]:
         both, count = np.vstack([values, seen]), len(part.hidden)
         # The first coordinate follows the voltages, so that turning all phasors alike changes no other.
-        is_voltage = (part.columns < len(self.ports.network.wiring.nodes)) | (part.columns == self.ports.width - 1)
+        is_voltage = (part.columns < len(self.ports.network.wiring.nodes)) | (
+            part.columns == self.ports.width - 1
+        )
         weights = np.conj(values[:, 0]) * is_voltage
         size = (weights @ values[:, 0]).real
         first = weights @ values / size if size > 1e-6 else np.eye(1, both.shape[1])[0]
@@ -206,7 +207,9 @@ def _steps(ports: Ports) -> Array:
     grid = wiring.grid
     edges = [(k, b.from_bus, b.to_bus) for k, b in enumerate(grid.branches) if closed[k]]
     roots = [source.bus for source in grid.sources]
-    outward = dict.fromkeys([*roots, *(bus for _, *ends in graph.spanning_order(edges, roots) for bus in ends)])
+    outward = dict.fromkeys(
+        [*roots, *(bus for _, *ends in graph.spanning_order(edges, roots) for bus in ends)]
+    )
     turn = {bus: -k for k, bus in enumerate(outward | dict.fromkeys(wiring.buses))}
     of_node = np.array([turn[bus] for bus, _ in wiring.nodes])
     of_branch = np.array([min(turn[b.from_bus], turn[b.to_bus]) for b in grid.branches], dtype=int)
@@ -248,7 +251,9 @@ def _joined(parts: Sequence[_Part], columns: Array, effect: Array) -> _Part:
         _, sizes, right = np.linalg.svd(effect)
         rank = int((sizes > _ROUND_OFF * sizes[0]).sum())
     rotation, weights = right.conj().T, right @ weights
-    return _Part(columns, effect @ rotation[:, :rank], inputs, weights[:rank], parts, rotation, weights[rank:])
+    return _Part(
+        columns, effect @ rotation[:, :rank], inputs, weights[:rank], parts, rotation, weights[rank:]
+    )
 
 
 def _in_pairs(parts: list[_Part]) -> list[_Part]:

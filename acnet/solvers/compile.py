@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.expr.numvalue import NumericConstant
 from scipy import sparse
 
 from acnet.case.record import Array
@@ -56,6 +57,13 @@ class Compiled:
 
     def _is_variable(self, column: int) -> bool:
         return self.variables[column].is_variable_type()
+
+    def with_program(self, program: Program) -> "Compiled":
+        """It may have further columns, which stand for no variable of the model."""
+        more = program.width - len(self.variables)
+        variables = [*self.variables, *(NumericConstant(0.0) for _ in range(more))]
+        scale, outputs = np.append(self.scale, np.ones(more)), self.outputs.widened(more)
+        return replace(self, program=program, variables=variables, scale=scale, outputs=outputs)
 
     def with_implied(self, components: Collection[Any]) -> "Compiled":
         """Mark the variables of these components as having bounds that follow from the constraints."""

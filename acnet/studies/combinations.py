@@ -140,9 +140,11 @@ def _not_linear(r: Request) -> str:
 
 
 def _semidefinite(r: Request) -> bool:
-    """Without a loop it has no matrix, and is the cone model."""
+    """On a balanced grid without a loop it has no matrix, and is the cone model."""
     if not (_is(r.options.model, "sdp") and r.case.grid):
         return False
+    if r.case.unbalanced:
+        return True
     from acnet.model.layout import Layout
 
     return bool(Layout.of(r.case.grid, r.case.switching).looped)
@@ -424,7 +426,7 @@ REFUSED = (
             "a `--solver` other than `highs`",
             lambda r: r.solver not in (None, HIGHS) and f"--solver {r.options.solver}",
         ),
-        Thing("`--model sdp` on a meshed grid", _semidefinite),
+        Thing("`--model sdp` on a meshed or unbalanced grid", _semidefinite),
         "That solver takes no semidefinite constraint.",
         "Leave out --solver.",
     ),

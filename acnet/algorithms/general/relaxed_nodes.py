@@ -21,6 +21,7 @@ from acnet.solvers.program import Program
 
 # Inputs up to which the power flow is linearized: at once, and after a first solve has left a gap.
 _FEW_INPUTS, _MOST_INPUTS = 500, 3000
+_NARROWER = 0.6  # the share of the voltages' ranges that is left, below which a node is solved again
 _NARROWINGS = 3  # before one solve, for as long as each shrinks the range of an integer
 
 
@@ -43,7 +44,7 @@ class Node:
     x: Array | None = None  # the devices' columns in its solution
     multipliers: Array | None = None  # of the devices' rows
     influence: Array | None = None  # by column, how far one unit of it moves the voltages
-    gain: float = 0.0  # the share of its gap that its last solve has closed
+    narrowed: bool = False  # whether it has shrunk so much since its solve that another is worth while
     notes: list[str] = field(default_factory=list)
 
 
@@ -61,29 +62,57 @@ def solved(part: Part, node: Node, cutoff: float, seconds: float) -> Node:
         each = []
         for k, snapshot in enumerate(part.snapshots):
             tick()
-            each.append(box.ranges(snapshot, node.known and node.known[k], notes))
+            each.append(box.ranges(snapshot, node.known[k] if node.known else None, notes))
         draft = Draft(replace(part.program, lower=box.lower, upper=box.upper))
         grids = [Relaxed(draft, *pair, tick) for pair in zip(part.snapshots, each, strict=True)]
     except Contradiction:
-        return replace(node, bound=cutoff, x=None, notes=notes)
+        return replace(node, bound=cutoff, x=None, narrowed=False, notes=notes)
     except OutOfTime:
-        return replace(node, x=None)
+        return replace(node, x=None, narrowed=False)
     program = draft.program(part.program.objective)
     found = Conic(program).certificate(ends - time.monotonic())
     own, known = found.bound(), [ranges.known for ranges in each]
     bound = min(max(own, node.bound), cutoff)
-    if -inf < own < cutoff < inf:
+    if grids and -inf < own < cutoff < inf:
         duals = _dual_matrices(program, found)
         for k, grid in enumerate(grids):
-            known[k], box.lower, box.upper = below_cutoff(grid, duals[grid.matrices], cutoff - own, box.lower, box.upper)
-    gain = (bound - node.bound) / (cutoff - node.bound) if -inf < node.bound < cutoff < inf else 1.0
+            known[k], box.lower, box.upper = below_cutoff(
+                grid, duals[grid.matrices], cutoff - own, box.lower, box.upper
+            )
+    before, after = (sum((one.high - one.low).sum() for one in both) for both in (each, known))
+    can_linearize = not node.known and any(
+        _FEW_INPUTS < len(one.ports.inputs) <= _MOST_INPUTS for one in each
+    )
+    narrowed = bool(found.solved and (after < _NARROWER * before or can_linearize))
     x = None if found.is_ray else found.x[: part.program.width]
     multipliers = found.multipliers[: len(part.program.rows)]
     try:
         box.settle()
     except Contradiction:
         bound = cutoff
-    return Node(box.lower, box.upper, bound, known, x, multipliers, box.influence, gain, notes)
+    return Node(box.lower, box.upper, bound, known, x, multipliers, box.influence, narrowed, notes)
+
+
+def successors(part: Part, node: Node) -> list[Node]:
+    """What to solve in place of a solved node: itself if it has shrunk, its two halves, or nothing."""
+    if node.x is None or node.influence is None:
+        return []
+    if node.narrowed:
+        return [node]
+    free = part.program.integer & (node.lower < node.upper)
+    x = np.clip(node.x, node.lower, node.upper)
+    # The range of a tap or a bank loosens the relaxation even where its value is whole.
+    on_grid = np.where(free, node.influence * np.where(free, node.upper - node.lower, 0.0), 0.0)
+    fraction = np.where(free, np.abs(x - np.round(x)), 0.0)
+    elsewhere = fraction * (node.influence == 0)
+    score = elsewhere if elsewhere.max() > 0.01 else on_grid if on_grid.any() else fraction - 1e-4
+    if score[k := int(score.argmax())] <= 0:
+        return []
+    margin = (node.upper[k] - node.lower[k]) / 3
+    last = np.floor(np.clip(x[k], node.lower[k] + margin, node.upper[k] - margin) if margin < inf else x[k])
+    lower, upper = node.lower.copy(), node.upper.copy()
+    lower[k], upper[k] = last + 1, last
+    return [replace(node, upper=upper), replace(node, lower=lower)]
 
 
 class _Box:

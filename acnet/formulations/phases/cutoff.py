@@ -66,20 +66,26 @@ def below_cutoff(
     u, radius = ellipsoid.discs(ports.leg_voltage)
     low, high = np.maximum(ranges.low, np.abs(u) - radius), np.minimum(ranges.high, np.abs(u) + radius)
     better = radius < ranges.voltage_radius
-    known = Known(low, high, np.where(better, u, ranges.u), np.minimum(radius, ranges.voltage_radius), ranges.assumed)
+    known = Known(
+        low, high, np.where(better, u, ranges.u), np.minimum(radius, ranges.voltage_radius), ranges.assumed
+    )
 
     current, reach = ellipsoid.discs(ports.leg_current[free])
     power, spread = u[free] * np.conj(current), high[free] * reach + np.abs(current) * radius[free]
     rows, ends = [], []
     for drawn, curve, middle in zip(snapshot.drawn, relaxed.curves, (power.real, power.imag), strict=True):
         legs = np.flatnonzero((curve.low > 0) & ~drawn[free].constant)
-        nominal = [(middle + side)[legs] / end[legs] for side in (-spread, spread) for end in (curve.low, curve.high)]
+        nominal = [
+            (middle + side)[legs] / end[legs] for side in (-spread, spread) for end in (curve.low, curve.high)
+        ]
         rows.append(drawn[free[legs]])
         ends.append([np.min(nominal, axis=0), np.max(nominal, axis=0)])
 
     # A tap's δ is its first input over the voltage of that winding.
     taps, first = np.unique(ports.tap_branch, return_index=True)
-    (more, more_radius), (v, v_radius) = map(ellipsoid.discs, (ports.picking(ports.tap_inputs[first]), ports.shifted[first]))
+    (more, more_radius), (v, v_radius) = map(
+        ellipsoid.discs, (ports.picking(ports.tap_inputs[first]), ports.shifted[first])
+    )
     if len(clear := np.flatnonzero(np.abs(v) > v_radius)):
         shift = more[clear] / v[clear]
         spread = (more_radius[clear] + np.abs(shift) * v_radius[clear]) / (np.abs(v) - v_radius)[clear]

@@ -78,7 +78,9 @@ class Powers:
         return knots.reshape(shape), below.reshape(shape), above.reshape(shape)
 
 
-def enclosed(draft: Draft, function: Powers, w: Ranged, tolerance: float, wanted: Array | bool = True) -> Ranged:
+def enclosed(
+    draft: Draft, function: Powers, w: Ranged, tolerance: float, wanted: Array | bool = True
+) -> Ranged:
     """The function's value: a new column between lines that follow its convex hull, unless it is a line.
 
     Where it is not `wanted` it is 0.

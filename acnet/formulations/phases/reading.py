@@ -1,14 +1,17 @@
 """What the relaxation reads of the model: a few linear expressions for each period of each scenario."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
+from acnet.case.record import Array
+from acnet.errors import InputError
 from acnet.formulations.phases.snapshot import Relaxed, Snapshot
 from acnet.formulations.soc import Soc
 from acnet.model import relations as rel
 from acnet.model.block import Expr, is_number
-from acnet.multiphase.ranges import ASSUMED, Ranges, Unbounded
+from acnet.multiphase.ranges import Ranges, Unbounded, assumption
 from acnet.solvers.affine import Affine
 from acnet.solvers.draft import Draft
 from acnet.solvers.program import Program
@@ -60,6 +63,15 @@ class DevicesAndVoltages(Devices):
     unbalanced_flow = Devices.unbalanced_flow
 
 
+@contextmanager
+def refusing() -> Iterator[None]:
+    """For a user who has asked for this model."""
+    try:
+        yield
+    except Unbounded as cause:
+        raise InputError(f"the model sdp cannot be written for this unbalanced grid, as {cause}") from None
+
+
 def with_grids(
     program: Program, snapshots: Sequence[Snapshot], tick: Callable[[], None]
 ) -> tuple[Program, list[str]]:
@@ -77,14 +89,8 @@ def with_grids(
 def assumptions(ranges: Ranges) -> list[str]:
     """A note, if the ranges do not hold for all states."""
     devices = np.unique(ranges.legs.device[ranges.assumed])
-    if not len(devices):
-        return []
-    first, others = ranges.legs.devices[devices[0]].label, len(devices) - 1
-    return [
-        f"The bound assumes that each leg of {first}{f' and of {others} more' if others else ''} has from "
-        f"{ASSUMED[0]:g} to {ASSUMED[1]:g} pu across it. The buses' limits do not prove that."
-    ]
+    return [assumption([ranges.legs.devices[k].label for k in devices])] if len(devices) else []
 
 
-def _tapped(flow: rel.UnbalancedFlow) -> np.ndarray:
+def _tapped(flow: rel.UnbalancedFlow) -> Array:
     return np.flatnonzero([not is_number(ratio) for ratio in flow.ratio])

@@ -42,8 +42,12 @@ class Linearized:
         self._current = curves.at(size) / size
         self._rise = (curves.at(size, order=1) - self._current) / size
         self._curves = [Powers.of(curves, part).times_w(-0.5) for part in (0, 1)]
-        along, across = ([1, -1j] @ (self._nominal * each) for each in (self._rise, 1j * self._current / size))
-        feedback = np.hstack([response * np.pad(each, (0, len(ports.tap_inputs))) for each in (along, across)])
+        along, across = (
+            [1, -1j] @ (self._nominal * each) for each in (self._rise, 1j * self._current / size)
+        )
+        feedback = np.hstack(
+            [response * np.pad(each, (0, len(ports.tap_inputs))) for each in (along, across)]
+        )
         loop = np.eye(2 * len(centre)) - np.vstack([feedback.real, feedback.imag])
         given = np.column_stack([response, 1j * response, np.conj(turn) * (watched @ ranges.centre - centre)])
         moved = linalg.lu_solve(linalg.lu_factor(loop, overwrite_a=True), np.vstack([given.real, given.imag]))
@@ -72,7 +76,9 @@ class Linearized:
             change = np.array([np.maximum(change[0], found[0]), np.minimum(change[1], found[1])])
             along, across = change[:, legs], np.abs(change[:, count:][:, legs]).max(axis=0)
             ranges.low[free] = np.maximum(ranges.low[free], size + along[0])
-            ranges.high[free] = np.minimum(ranges.high[free], np.hypot(np.abs(size + along).max(axis=0), across))
+            ranges.high[free] = np.minimum(
+                ranges.high[free], np.hypot(np.abs(size + along).max(axis=0), across)
+            )
             disc = np.hypot(np.abs(along).max(axis=0), across)
             ranges.voltage_radius[free] = np.minimum(ranges.voltage_radius[free], disc)
             if ranges.empty or not (change[1] - change[0] < _PROGRESS * before - 1e-7).any():
@@ -81,12 +87,14 @@ class Linearized:
 
     def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Those of the devices' columns, narrowed to what is left of the decisions."""
-        powers, shifts = np.split(self._box + np.array([[-_ROUND_OFF], [_ROUND_OFF]]), [len(self._middle)], axis=1)
+        powers, shifts = np.split(
+            self._box + np.array([[-_ROUND_OFF], [_ROUND_OFF]]), [len(self._middle)], axis=1
+        )
         ends = np.hstack([self._middle + powers, self.ranges.network.ratio[self._taps] / (1 + shifts[::-1])])
         return self._decided.box_within(ends[0], ends[1], lower, upper)
 
     def influence(self) -> Array:
-        """By column of the devices, how far one unit of it moves the legs' voltages, weighed by their power."""
+        """By column of the devices, how far one unit moves the legs' voltages, weighed by their power."""
         return np.hypot(*self._nominal) @ np.abs(self._slopes[: len(self._free)]) @ abs(self._decided.matrix)
 
     def _add_decisions(self) -> sparse.csr_array:
@@ -99,11 +107,16 @@ class Linearized:
         self._varying, self._middle = (part, leg), self._nominal[part, leg][first]
         self._taps, one, tap = np.unique(ports.tap_branch, return_index=True, return_inverse=True)
         self._tap, reach = len(first) + tap, np.array([half.real, half.imag])[part, leg][first]
-        self._box = np.array([np.append(-reach, ports.least_shift[one]), np.append(reach, ports.most_shift[one])])
+        self._box = np.array(
+            [np.append(-reach, ports.least_shift[one]), np.append(reach, ports.most_shift[one])]
+        )
         drawn = stack(*self.snapshot.drawn)[(part * len(ranges.legs) + free[leg])[first]]
         self._decided = stack(drawn, self.snapshot.ratio[self.snapshot.tapped.searchsorted(self._taps)])
         values = np.append((1 - 2 * part) * self._current[part, leg], self._size[len(free) :])
-        places = np.append(part * count + leg, np.arange(len(free), count)), np.append(self._decision, self._tap)
+        places = (
+            np.append(part * count + leg, np.arange(len(free), count)),
+            np.append(self._decision, self._tap),
+        )
         return sparse.csr_array((values, places), shape=(2 * count, self._box.shape[1]))
 
     def _angles(self, along: Array, across: Array) -> tuple[Array, Array]:

@@ -57,9 +57,7 @@ class Snapshot:
 class Relaxed:
     """Adds the columns, rows and matrices of a snapshot to a draft."""
 
-    def __init__(
-        self, draft: Draft, snapshot: Snapshot, ranges: Ranges, tick: Callable[[], None]
-    ) -> None:
+    def __init__(self, draft: Draft, snapshot: Snapshot, ranges: Ranges, tick: Callable[[], None]) -> None:
         self.draft, self.snapshot, self.ranges, self.ports = draft, snapshot, ranges, ranges.ports
         first = draft.matrix_count
         self.products = Products(draft, Junctions(ranges, self._together(), tick))
@@ -71,7 +69,9 @@ class Relaxed:
         self._add_limits(np.flatnonzero(ranges.may_bind()))
         if len(snapshot.squares):
             voltages = np.flatnonzero([name.kind == "voltage" for name in self.ports.limits.names])
-            require_scaled(draft, snapshot.squares - self.products.squared(self.ports.limits.quantity[voltages]))
+            require_scaled(
+                draft, snapshot.squares - self.products.squared(self.ports.limits.quantity[voltages])
+            )
 
     def _together(self) -> list[sparse.csr_array]:
         """The unknowns that are multiplied with each other."""
@@ -116,11 +116,13 @@ class Relaxed:
             slack += per_unit[part].value.times(np.where(nominal.fixed, 1.0, -1.0) * least * most)
             skew = np.flatnonzero(~nominal.fixed & (least != -most))
             over_w = enclosed(draft, parts[part][skew].times_w(-1), w[skew], _ON_CURRENT)
-            slack += product(draft, drawn[skew], over_w).value.times((least + most)[skew]).summed(skew, len(free))
+            slack += (
+                product(draft, drawn[skew], over_w).value.times((least + most)[skew]).summed(skew, len(free))
+            )
         require_scaled(draft, slack, 0.0, inf)
 
     def _add_tap(self, branch: int, ratio: Affine) -> None:
-        """Its inputs b are δ a, so (b − least a)(most a − b)* is (δ − least)(most − δ) a a*, and semidefinite."""
+        """Its inputs b are δ a, so (b − least a)(most a − b)* is a multiple of a a*, and semidefinite."""
         draft, ports, ranges = self.draft, self.ports, self.ranges
         if not len(own := np.flatnonzero(ports.tap_branch == branch)):
             return
@@ -138,8 +140,12 @@ class Relaxed:
         # The voltage at the terminals is the winding's, times the ratio over the central one.
         outer, inner = a[[0]], a[[0]] + b[[0]]
         size, reach = np.abs(inner @ ranges.centre), ranges.radius(inner)
-        squared = Ranged(self.products.squared(inner), np.maximum(size - reach, 0.0) ** 2, (size + reach) ** 2)
-        turns = Ranged(ratio.times(1 / ranges.network.ratio[branch]), *(1 / (1 + np.array([[most], [least]]))))
+        squared = Ranged(
+            self.products.squared(inner), np.maximum(size - reach, 0.0) ** 2, (size + reach) ** 2
+        )
+        turns = Ranged(
+            ratio.times(1 / ranges.network.ratio[branch]), *(1 / (1 + np.array([[most], [least]])))
+        )
         require_scaled(draft, self.products.of(outer, inner)[0] - product(draft, turns, squared).value)
 
     def _add_totals(self) -> None:
@@ -152,6 +158,8 @@ class Relaxed:
 
     def _add_limits(self, kept: Array) -> None:
         limits = self.ports.limits[kept]
-        squared = self.products.squared(limits.quantity) - self.products.squared(limits.against).times(limits.high**2)
+        squared = self.products.squared(limits.quantity) - self.products.squared(limits.against).times(
+            limits.high**2
+        )
         low = np.where(limits.low > 0, limits.low**2, -inf)
         require_scaled(self.draft, squared, low, np.where(limits.relative, 0.0, limits.high**2))
