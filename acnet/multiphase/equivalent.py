@@ -43,7 +43,7 @@ class Equivalent:
             for bus in self._grid.buses
         ]
         branches, sources, moved = [self._branch(bank) for bank in self._banks], [], {}
-        for source in self._grid.sources:
+        for source in _in_step(wiring):
             if z := self._source_impedance(source):
                 moved[source.bus] = name = f"source {source.bus}"
                 buses.append(Bus(id=name, vn_kv=wiring.buses[source.bus].vn_kv, internal=True, **_UNLIMITED))
@@ -92,15 +92,16 @@ class Equivalent:
     def _at(self, bus: Id, nodes: Sequence[int]) -> Array:
         return self._pattern[[self.wiring.column(bus, node) for node in nodes]]
 
-    def _currents(self, bus: Id, nodes: Sequence[int]) -> Array:
+    def _currents(self, bus: Id, nodes: Sequence[int], through: Array | bool = True) -> Array:
         """In these conductors, for a power of 1 at 1 pu. A neutral returns what the phases leave."""
         own, v = self.wiring.buses[bus], self._at(bus, nodes)
-        is_phase = np.isin(nodes, own.phases)
+        is_phase = np.array([node in own.phases for node in nodes], dtype=bool) & through
+        is_neutral = np.array([node in (own.neutral, GROUND) for node in nodes], dtype=bool)
         current = np.where(is_phase, v, 0.0)
-        if not is_phase.all():
-            current[~is_phase] = -current.sum() / np.count_nonzero(~is_phase)
-        elif not own.grounded and len(nodes) > 1:
-            current -= current.mean()
+        if is_neutral.any():
+            current[is_neutral] = -current.sum() / is_neutral.sum()
+        elif not own.grounded and is_phase.sum() > 1:
+            current[is_phase] -= current[is_phase].mean()
         carried = np.vdot(v, current).real
         return current / carried if carried > _DEAD**2 else 0 * current
 
@@ -151,7 +152,8 @@ class Equivalent:
     def _line(self, branch: Branch) -> dict[str, float]:
         own, base = branch.conductors, self._per_unit(branch.to_bus)
         assert own
-        current, count = self._currents(branch.from_bus, own.from_nodes), len(own.from_nodes)
+        through = np.array([node in self.wiring.buses[branch.to_bus].phases for node in own.to_nodes])
+        current, count = self._currents(branch.from_bus, own.from_nodes, through), len(own.from_nodes)
         v, admittance = self._at(branch.from_bus, own.from_nodes), own.admittance
         near, far = (base * np.vdot(v, admittance[k : k + count, k : k + count] @ v) for k in (0, count))
         ratio = self.wiring.kv(branch.to_bus) / self.wiring.kv(branch.from_bus)
@@ -264,6 +266,24 @@ def _nodal_admittance(bank: list[Branch], ratios: Sequence[float], places: list[
             admittance = admittance + np.kron([[1, -1], [-1, 1]], series)
         y += seen.T @ admittance @ seen
     return y
+
+
+def _in_step(wiring: Wiring) -> Iterator[Source]:
+    """The sources, with their angles less the shifts that transformers and phases put between them."""
+    first, *others = wiring.grid.sources
+    yield first
+    if not others:
+        return
+    grid = wiring.grid.model_copy(update={"sources": (first,)})
+    alone = Wiring(wiring.case.model_copy(update={"grid": grid}))
+    network = Network(alone, np.ones(len(grid.branches)))
+    v = splu(network.matrix).solve(network.held)
+    for number, source in enumerate(others, start=1):
+        phase = np.flatnonzero(wiring.source_number == number)[0]
+        if network.fed[node := wiring.source_nodes[phase]]:
+            lead = np.angle(wiring.source_voltage[phase] / v[node], deg=True)
+            source = source.model_copy(update={"va_degree": first.va_degree + float(lead)})
+        yield source
 
 
 def _no_load_pattern(wiring: Wiring) -> Array:

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pytest
-from support.unbalanced_cases import KV, feeder, line, rows
 
 from acnet.case.case import Case
 from acnet.case.devices import DcLine, DemandResponse, ExternalGrid, Generator, Load, Pv, Shunt
@@ -16,6 +15,7 @@ from acnet.multiphase.legs import Legs
 from acnet.multiphase.network import Network, Wiring
 from acnet.verify import check
 from acnet.verify.binding import limits_met
+from tests.support.unbalanced_cases import KV, feeder, line, rows
 
 ABC = (1, 2, 3)
 VOLTS = KV / math.sqrt(3)  # in kV
