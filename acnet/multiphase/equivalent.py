@@ -167,7 +167,13 @@ class Equivalent:
         y = _nodal_admittance(bank, ratios, places)
         kv = np.array([self.wiring.kv(bus) for bus, _ in places])
         y, count = y * np.outer(kv, kv) / self._grid.base_mva, len(nodes[0])
-        given, wanted = self._at(ends[0], nodes[0]), self._currents(ends[1], nodes[1])
+        coupling = np.abs(y[count:, :count]).max(
+            axis=1, initial=0.0
+        )  # next to none through a conductor that is open
+        given, wanted = (
+            self._at(ends[0], nodes[0]),
+            self._currents(ends[1], nodes[1], coupling > 1e-4 * coupling.max()),
+        )
         inverse = np.linalg.pinv(y[count:, count:], rcond=1e-12)
         free = -inverse @ y[count:, :count] @ given
         gain = abs(np.vdot(wanted, free)) or 1.0

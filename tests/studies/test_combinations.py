@@ -9,6 +9,7 @@ import acnet
 from acnet import Candidate
 from acnet.algorithms.run import listener
 from acnet.studies.combinations import IDLE, REFUSED
+from tests.support.unbalanced_cases import feeder
 
 
 def ring(has=()):
@@ -43,8 +44,16 @@ def ring(has=()):
     return case_of(*devices, branches=branches, uncertainty=uncertainty, **fields)
 
 
+def phases(has):
+    """An unbalanced feeder with a tie."""
+    devices = [device("dc_line", bus=2, to_bus=3)] * ("link" in has)
+    devices += [device("generator", bus=2, max_p_mw=1, vm_pu=1.0, holds_voltage=True)] * ("holder" in has)
+    case = feeder(0, 4, ties=1, devices=devices)
+    return case.replace(switching=acnet.Switching()) if "switching" in has else case
+
+
 def ask(folder, study="solve", has=(), file="model.nl", **options):
-    case = ring(has)
+    case = phases(has) if "phases" in has else ring(has)
     if study == "export":
         return acnet.export(case, folder / file, **options)
     if study == "own model":
@@ -85,6 +94,17 @@ ASKED = {f"`{study}`": {"study": study} for study in STUDIES} | {
     "`--together`": {"study": "hosting", "together": True},
     "`--phases`": {"study": "hosting", "phases": "a"},
     "a balanced grid": {},
+    "an unbalanced grid": {"has": ["phases"]},
+    "an unbalanced grid whose switches are decisions": {"has": ["phases", "switching"]},
+    "a model other than `exact`, `sdp`, `lindistflow` and `balanced`": {"model": "dc"},
+    "the model `balanced`": {"model": "balanced"},
+    "the model `lindistflow`": {"model": "lindistflow"},
+    "`--method`, `--best`, `--warm-start`, `--export`, `pareto`, a restoration or `build_model`": {
+        "study": "export",
+        "has": ["phases"],
+    },
+    "a `dc_line`": {"has": ["link"]},
+    "a generator that holds a voltage of its own": {"has": ["holder"]},
     "`--accuracy`": {"accuracy": 0.1},
     "`--around`": {"around": "solved"},
     "`--segments`": {"segments": 3},

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import acnet
-from acnet.case.devices import ExternalGrid, Load, Market, Pv, Shunt
+from acnet.case.devices import ExternalGrid, Load, Market, Pv
 from acnet.multiphase.equivalent import Equivalent
 from acnet.verify import check
 from tests.support.opendss_feeders import ADDITIONS, master
@@ -83,9 +83,11 @@ def test_the_error_of_lindistflow_is_of_second_order_on_any_connection(addition,
     pytest.importorskip("dss")
     case = acnet.read_case(master(tmp_path, ADDITIONS[addition]))
     source = case.grid.sources[0].replace(vm_pu=1.0)
-    case = case.replace(
-        grid=case.grid.replace(sources=[source]), devices=[d for d in case.devices if d.kind != "pv"]
-    )
+    devices = [
+        case.of(ExternalGrid)[0],
+        *(d.replace(band_pu=None, impedance_below_pu=0) for d in case.of(Load)),
+    ]
+    case = case.replace(grid=case.grid.replace(sources=[source]), devices=devices)
     full, half = (
         acnet.validate(case.scaled("load", share), models="lindistflow", bound=False)
         .models[0]
@@ -196,7 +198,7 @@ def test_a_users_limit_on_a_voltage_holds_in_lindistflow():
 def test_lindistflow_refuses_a_wye_whose_neutral_floats():
     case = feeder(0, 4)
     buses = [bus.replace(nodes=(1, 2, 3, 4)) if bus.id == 3 else bus for bus in case.grid.buses]
-    star = [Shunt(name=f"star {k}", bus=3, phases=(k,), neutral=4, p_mw=0.1 * k) for k in (1, 2, 3)]
+    star = [Load(name=f"star {k}", bus=3, phases=(k,), neutral=4, p_mw=0.1 * k) for k in (1, 2, 3)]
     case = case.replace(
         grid=case.grid.replace(buses=buses), devices=(ExternalGrid(name="supply", bus=0), *star)
     )

@@ -19,6 +19,5 @@ def test_every_node_has_the_engines_voltage(name):
     path = public_feeder(name)
     case, solved = acnet.read_case(path), engine(path)
     state = as_it_stands(case)
-    # Seven inverters of IEEE 9500 are below their band, where the engine holds their current.
-    assert voltage_error(case, state, solved) < (2e-4 if name == "ieee9500" else 1e-6)
-    assert loss_kw(case, state) == pytest.approx(solved.loss_kw, rel=1e-4 if name == "ieee9500" else 1e-6)
+    assert voltage_error(case, state, solved) < 1e-6
+    assert loss_kw(case, state) == pytest.approx(solved.loss_kw, rel=1e-6)

@@ -142,7 +142,8 @@ class OneSolveReference(Reference):
             decisions(model, trial.answer.plans[0]),
             lambda: self._decisions(model),
         )
-        if problem.x is not None and problem.target.formulation.is_bound:
+        # The relaxation of an unbalanced grid has no equation of a single branch whose slack could be named.
+        if not trial.case.unbalanced and problem.target.formulation.is_bound:
             problem.target.compiled.load(problem.x)
             trial.slacks = sorted(slacks(model), key=lambda slack: -abs(slack.slack))
         trial.redispatch = self._redispatch(exactly(), model, trial.chosen)
