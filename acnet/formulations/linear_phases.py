@@ -70,6 +70,9 @@ class LinearPhases:
         terms = {"linear_coefs": factors[kept].tolist(), "linear_vars": [self.moves[k] for k in kept]}
         return LinearExpression(constant=float(constant), **terms) if kept else float(constant)
 
+    def _parts(self, constant: complex, factors: Array) -> tuple[Expr, Expr]:
+        return self._sum(constant.real, factors.real), self._sum(constant.imag, factors.imag)
+
     def _reach(self, base: Array, slopes: Array) -> tuple[Array, Array]:
         """The least and the most that real quantities can be."""
         with np.errstate(invalid="ignore"):
@@ -81,11 +84,11 @@ class LinearPhases:
         rows, flow, base, slopes = self.rows, self.flow, self._base, self._slopes
         assert slopes
         for k, powers in enumerate(flow.supplied):
-            for name, power, part in zip("pq", powers, (np.real, np.imag), strict=True):
-                delivered = self._sum(part(base.supplied[k, 0]), part(slopes.supplied[k]))
-                rows.require(f"supplied_{name}", (*flow.key, k), power == delivered)
-        lost = (part.into.real[self.flat.wiring.counted].sum(axis=0) for part in (base, slopes))
-        rows.require("lost", flow.key, flow.loss == self._sum(next(lost)[0], next(lost)))
+            p, q = self._parts(base.supplied[k, 0], slopes.supplied[k])
+            rows.require("supplied_p", (*flow.key, k), powers[0] == p)
+            rows.require("supplied_q", (*flow.key, k), powers[1] == q)
+        lost, more = (part.into.real[self.flat.wiring.counted].sum(axis=0) for part in (base, slopes))
+        rows.require("lost", flow.key, flow.loss == self._sum(lost[0], more))
         limits, (least, most) = self.flat.voltages, self._reach(base.squared, slopes.squared)
         may_bind = (least < limits.low**2) | (most > limits.high**2)
         for k, name in enumerate(limits.names):
@@ -109,10 +112,7 @@ class LinearPhases:
         ]
         for k in np.flatnonzero(np.hypot(*sizes) > radius).tolist():
             name = limits.names[k]
-            p, q = (
-                self._sum(part(base.phasors[k, 0]) / radius[k], part(slopes.phasors[k]) / radius[k])
-                for part in (np.real, np.imag)
-            )
+            p, q = self._parts(base.phasors[k, 0] / radius[k], slopes.phasors[k] / radius[k])
             circle = rel.Circle((name.element, *self.flow.key[1:], name.kind, k), p, q, 1.0, 1.0, True)
             self.rows.polygon(circle, 1.0, self.rows.accuracy, inside=True)
 

@@ -37,34 +37,29 @@ class Equivalent:
         self._grid, self._legs = wiring.grid, Legs(wiring)
         self._pattern = _no_load_pattern(wiring)
         self._banks = _banks(self._grid.branches)
-        self._scale: dict[str, float] = {}  # by load, its power at 1 pu in the equivalent over its own
-        buses = [
-            bus.model_copy(update=BUS_FIELDS | ({} if bus.limited else _UNLIMITED))
-            for bus in self._grid.buses
-        ]
-        branches, sources, moved = [self._branch(bank) for bank in self._banks], [], {}
+        self._scale: dict[
+            tuple[str, str], float
+        ] = {}  # a device's power at 1 pu in the equivalent over its own
+        buses = [_balanced_bus(bus) for bus in self._grid.buses]
+        branches, sources, behind = [self._branch(bank) for bank in self._banks], [], {}
         for source in _in_step(wiring):
-            if z := self._source_impedance(source):
-                moved[source.bus] = name = f"source {source.bus}"
-                buses.append(Bus(id=name, vn_kv=wiring.buses[source.bus].vn_kv, internal=True, **_UNLIMITED))
-                ends = {"from_bus": name, "to_bus": source.bus}
-                branches.append(Branch(id=name, kind="equivalent", **ends, r_pu=z.real, x_pu=z.imag))
-            sources.append(
-                source.model_copy(update=SOURCE_FIELDS | {"bus": moved.get(source.bus, source.bus)})
-            )
-        parts = {"buses": tuple(buses), "branches": tuple(branches), "sources": tuple(sources)}
-        changes = {
-            "grid": Grid(base_mva=self._grid.base_mva, **parts),
-            "devices": tuple(self._devices(moved)),
-        }
-        self.case = case.model_copy(update=changes)
+            if z := self._source_impedance(source):  # it becomes a branch, with the source behind it
+                behind[source.bus] = name = f"source {source.bus}"
+                buses.append(_balanced_bus(Bus(id=name, vn_kv=wiring.buses[source.bus].vn_kv, internal=True)))
+                branch = Branch(id=name, kind="equivalent", from_bus=name, to_bus=source.bus)
+                branches.append(branch.replace(r_pu=z.real, x_pu=z.imag))
+            sources.append(source.replace(**SOURCE_FIELDS, bus=behind.get(source.bus, source.bus)))
+        grid = Grid(
+            base_mva=self._grid.base_mva, buses=tuple(buses), branches=tuple(branches), sources=tuple(sources)
+        )
+        self.case = case.model_copy(update={"grid": grid, "devices": tuple(self._devices(behind))})
 
     def plan(self, state: Plan) -> Plan:
         """A state of the equivalent, as a plan for the unbalanced case with all that it claims."""
         plan = {table: dict(rows) for table, rows in state.items()}
-        for name, scale in self._scale.items():
-            if "shed_mw" in (row := plan["load"][name]):
-                plan["load"][name] = row | {"shed_mw": row["shed_mw"] / scale}
+        for (kind, name), scale in self._scale.items():
+            if "shed_mw" in (row := plan[kind][name]):
+                plan[kind][name] = row | {"shed_mw": row["shed_mw"] / scale}
         for kind in KINDS.keys() & plan.keys():  # a voltage that is held is the source's
             plan[kind] = {
                 name: {c: v for c, v in row.items() if c != "vm_pu"} for name, row in plan[kind].items()
@@ -183,41 +178,49 @@ class Equivalent:
             wanted = wanted - wanted.mean()
         return _circuit(np.vdot(wanted, inverse @ wanted), drawn / gain**2, 0j, 1 / gain)
 
-    def _devices(self, moved: dict[Id, str]) -> Iterator[Device]:
-        """A load keeps the power that its legs draw near the voltages that they have as the case stands."""
-        legs, case = self._legs, self.wiring.case
-        k = np.abs(legs.voltage[:, : len(self.wiring.nodes)] @ self._pattern[:-1])  # a leg's voltage at 1 pu
+    def _parabolas(self) -> Array:
+        """By device and part of its power, the factors of 1, V and V² in the voltage of its bus.
+
+        They fit its legs' curves at the voltages that those have as the case stands.
+        """
+        legs = self._legs
+        at_1_pu = np.abs(legs.voltage[:, : len(self.wiring.nodes)] @ self._pattern[:-1])
         mean = legs.drawn({}).mean(axis=0)
         u = np.abs(legs.voltage @ Flow(Network(self.wiring), legs, mean).solve(mean))
-        u, k = np.where(u > _DEAD, u, 1.0), np.where(k > _DEAD, k, 1.0)
+        u, at_1_pu = (np.where(size > _DEAD, size, 1.0) for size in (u, at_1_pu))
         value, slope, bend = (legs.curves.at(u, order) for order in range(3))
-        # By part and device: the terms of a parabola in the bus's voltage.
-        terms = value - slope * u + bend / 2 * u**2, (slope - bend * u) * k, bend / 2 * k**2
-        power, current, impedance = (
-            np.array([np.bincount(legs.device, part * legs.share) for part in term]) for term in terms
-        )
-        whole, shifted = power + current + impedance, {shift.load for shift in case.of(DemandResponse)}
+        terms = [value - slope * u + bend / 2 * u**2, (slope - bend * u) * at_1_pu, bend / 2 * at_1_pu**2]
+        by_device = np.zeros((len(legs.devices), 2, 3))
+        np.add.at(by_device, legs.device, (np.array(terms) * legs.share).T)
+        return by_device
+
+    def _devices(self, behind: dict[Id, str]) -> Iterator[Device]:
+        case, parabolas = self.wiring.case, self._parabolas()
+        shifted = {shift.load for shift in case.of(DemandResponse)}  # these must keep a constant power
         for device in case.devices:
-            if not isinstance(device, OnBus):
-                yield device
-                continue
-            changes: dict[str, Any] = {
-                key: idle for key, idle in DEVICE_FIELDS.items() if key in vars(device)
-            }
-            if (n := legs.number.get(device.name)) is None:
-                changes["bus"] = moved.get(device.bus, device.bus)
-            elif isinstance(device, Load | Shunt) and device.name not in shifted:
-                for part, (name, key) in enumerate((("p", "p_mw"), ("q", "q_mvar"))):
-                    changes[key] = as_profile(np.multiply(getattr(device, key), whole[part, n]))
-                    for letter, term in (
-                        (("i", current), ("z", impedance)) if isinstance(device, Load) else ()
-                    ):
-                        changes[f"const_{letter}_{name}_share"] = round(
-                            float(term[part, n] / whole[part, n]), 12
-                        )
-                if isinstance(device, Load):
-                    self._scale[device.name] = whole[0, n]
+            changes: dict[str, Any] = {}
+            if isinstance(device, OnBus):
+                changes = {key: idle for key, idle in DEVICE_FIELDS.items() if key in vars(device)}
+                if (number := self._legs.number.get(device.name)) is None:
+                    changes["bus"] = behind.get(device.bus, device.bus)
+                elif isinstance(device, Load | Shunt) and device.name not in shifted:
+                    changes |= _with_shares(device, parabolas[number])
+                    self._scale[device.kind, device.name] = parabolas[number, 0].sum()
             yield device.model_copy(update=changes)
+
+
+def _balanced_bus(bus: Bus) -> Bus:
+    return bus.model_copy(update=BUS_FIELDS | ({} if bus.limited else _UNLIMITED))
+
+
+def _with_shares(device: Load | Shunt, parabolas: Array) -> Iterator[tuple[str, Any]]:
+    """The fields with which a balanced load or shunt follows these parabolas."""
+    for part, key, terms in zip("pq", ("p_mw", "q_mvar"), parabolas, strict=True):
+        yield key, as_profile(np.multiply(getattr(device, key), terms.sum()))
+        if isinstance(device, Load):
+            _, current, impedance = np.round(terms / (terms.sum() or 1.0), 12).tolist()
+            yield f"const_i_{part}_share", current
+            yield f"const_z_{part}_share", impedance
 
 
 def _circuit(z: complex, near: complex, far: complex, ratio: float) -> dict[str, float]:
@@ -307,10 +310,7 @@ def _no_load_pattern(wiring: Wiring) -> Array:
             v[own] -= v[[wiring.column(bus.id, node) for node in bus.phases]].mean()
         pairs = bus.limited or [(node, GROUND) for node in bus.phases]
         sizes = [abs(v[wiring.column(bus.id, a)] - v[wiring.column(bus.id, b)]) for a, b in pairs]
-        if (
-            size := sum(sizes)
-            / max(len(sizes), 1)
-            / (math.sqrt(3) if bus.limited and not bus.grounded else 1)
-        ) > _DEAD:
-            v[own] /= size
+        size = sum(sizes) / max(len(sizes), 1)
+        if size > _DEAD:
+            v[own] /= size / math.sqrt(3) if bus.limited and not bus.grounded else size
     return v

@@ -143,7 +143,7 @@ class OneSolveReference(Reference):
             lambda: self._decisions(model),
         )
         # The relaxation of an unbalanced grid has no equation of a single branch whose slack could be named.
-        if not trial.case.unbalanced and problem.target.formulation.is_bound:
+        if problem.x is not None and not trial.case.unbalanced and problem.target.formulation.is_bound:
             problem.target.compiled.load(problem.x)
             trial.slacks = sorted(slacks(model), key=lambda slack: -abs(slack.slack))
         trial.redispatch = self._redispatch(exactly(), model, trial.chosen)
