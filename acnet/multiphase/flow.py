@@ -32,7 +32,7 @@ class Flow:
     def __init__(self, network: Network, legs: Legs, typical: Array) -> None:
         """The loads and shunts at the powers `typical` go into the matrix, which speeds the iteration."""
         self.network, self.legs, self.fed = network, legs, legs.fed(network)
-        self.admittance = np.conj(typical) * legs.passive * self.fed
+        self.admittance = np.conj(typical) * (legs.passive | legs.may_float) * self.fed
         held = legs.voltage.T @ sparse.diags_array(self.admittance) @ legs.voltage
         self.factors = splu(sparse.csc_array(network.matrix + held))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from acnet.case.devices import DemandResponse, Load, OnBus, Shunt
 from acnet.case.legs import leg_kv, legs_of, stands_for_source
+from acnet.case.phases import GROUND
 from acnet.case.plan import Plan
 from acnet.case.record import Array, series
 from acnet.multiphase.network import Network, Wiring
@@ -123,6 +124,12 @@ class Legs:
             setattr(some, name, getattr(self, name)[rows])
         some.places = [self.places[k] for k in rows.tolist()]
         return some
+
+    @property
+    def may_float(self) -> Array:
+        """Marks the legs to the ground at a bus that has none. Only their own admittance holds them there."""
+        buses = self.wiring.buses
+        return np.array([GROUND in leg and not buses[bus].grounded for bus, leg in self.places], dtype=bool)
 
     def fed(self, network: Network) -> Array:
         """Marks the legs all of whose phases are fed."""

@@ -8,8 +8,9 @@ from acnet.algorithms.unbalanced.topologies import Topology
 
 Rank = tuple[float, float]
 _CONFIRMED = 4  # of the best estimates in a round get a power flow
+_DOUBT = 0.01  # the share by which an estimated loss may be off
 _KICK = 3  # random exchanges, from which a round descends again
-_PATIENCE = 15  # rounds without a gain
+_PATIENCE = 30  # rounds without a gain
 
 
 def rank(figures: Figures, charge: float) -> Rank:
@@ -39,7 +40,8 @@ def exchange_branches(
     best, idle, estimate, watched = start, 0, None, 0
     true_rank(best)
     while idle < _PATIENCE and going():
-        if estimate is None or len(flows.watched) > watched:
+        # It is made anew about a better topology, or for limits that have turned out to matter.
+        if estimate is None or (len(flows.watched) > watched and flows(best).holds):
             estimate, watched = Estimate(flows, best), len(flows.watched)
         here, ranks = best, dict[Topology, Rank]()
         for _ in range(_KICK * bool(idle)):
@@ -52,7 +54,10 @@ def exchange_branches(
                 break
             here = lowest
         before = best
-        for topology in sorted(ranks, key=ranks.__getitem__)[:_CONFIRMED]:
+        # One that is estimated to be clearly worse than the best is not worth a power flow.
+        excess, loss = rank(estimate(best), charge(best))
+        new = [t for t in ranks if t not in flows.known and ranks[t] < (excess, loss + _DOUBT * abs(loss))]
+        for topology in sorted(new, key=ranks.__getitem__)[:_CONFIRMED]:
             if going() and true_rank(topology) < true_rank(best):
                 best = topology
         idle += 1

@@ -1,5 +1,6 @@
 """The power flow of one topology after another at given set points, and a quick estimate of it."""
 
+import time
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
@@ -11,13 +12,14 @@ from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.multiphase.flow import Flow, leg_currents
 from acnet.multiphase.legs import Legs
-from acnet.multiphase.limits import GridLimits, Limit
+from acnet.multiphase.limits import GridLimits, Limit, Limits
 from acnet.multiphase.network import Network
 from acnet.objectives import in_energy_unit
 
 # A limit that is passed by a larger share fails the check for certain. Nearer to it, the check decides.
 _CLEARLY = 1e-4
 _WATCHED = 20  # of the limits that a topology breaks, the worst are kept for the estimates
+_SAMPLED = 600  # limits that an estimate reads beside those: as many of the nearest, and of all
 _LEAK = 1e-10  # pu, so that a conductor which leads nowhere can be opened too
 
 
@@ -57,10 +59,16 @@ class Flows:
             self._alike[ratio.tobytes()].append(t)
         self.known: dict[Topology, Figures] = {}
         self.watched: set[Limit] = set()
+        self.seconds = 0.0  # that those have taken
+        # A wye that floats settles slowly, so there each power flow starts from the first.
+        self._floats, self._start = (
+            bool((legs.may_float & ~legs.passive).any()),
+            dict[tuple[int, ...], Array](),
+        )
 
     def __call__(self, topology: Topology) -> Figures:
         if topology not in self.known:
-            loss, excess = np.empty((2, len(self.drawn)))
+            began, (loss, excess) = time.monotonic(), np.empty((2, len(self.drawn)))
             for periods in self._alike.values():
                 network, x = self.solve(topology, periods)
                 limits = self.limits.under(network)
@@ -68,6 +76,7 @@ class Flows:
                 loss[periods], excess[periods] = self.unit * network.loss(x), beyond.sum(axis=1)
                 worst = beyond.max(axis=0)
                 self.watched.update(limits.names[k] for k in np.argsort(-worst)[:_WATCHED] if worst[k])
+            self.seconds += time.monotonic() - began
             failed = np.isnan(loss)
             self.known[topology] = Figures(np.where(failed, np.inf, loss), np.where(failed, np.inf, excess))
         return self.known[topology]
@@ -77,9 +86,13 @@ class Flows:
         network = Network(self.legs.wiring, self.topologies.closed(topology), self.ratio[periods[0]])
         with np.errstate(all="ignore"):
             try:
-                return network, Flow(network, self.legs, self.drawn.mean(axis=0)).solve(self.drawn[periods])
+                flow = Flow(network, self.legs, self.drawn.mean(axis=0))
+                x = flow.solve(self.drawn[periods], self._start.get(tuple(periods)))
             except RuntimeError:  # the matrix is singular
                 return network, np.full((self.legs.wiring.width, len(periods)), np.nan, dtype=complex)
+        if self._floats and np.isfinite(x).all():
+            self._start.setdefault(tuple(periods), x)
+        return network, x
 
 
 class Estimate:
@@ -100,7 +113,8 @@ class Estimate:
         columns = wiring.series_columns[np.concatenate([np.zeros(0, int), *conductors.values()])]
         network = Network(wiring, own.closed(around | self._switches), flows.ratio[0])
         flow = Flow(network, legs, flows.drawn.mean(axis=0))
-        u = (legs.voltage @ flows.solve(around, periods)[1]).T
+        there, x = flows.solve(around, periods)
+        u = (legs.voltage @ x).T
         rest = np.nan_to_num(leg_currents(legs.curves, flows.drawn * flow.fed, u) - flow.admittance * u)
         in_series = wiring.picking(columns).T.toarray()
         # x is the first columns, one for each period, plus the others times the voltages in series.
@@ -109,13 +123,14 @@ class Estimate:
         voltage, current = wiring.terminal_voltage[wiring.counted], network.terminal_current[wiring.counted]
         self._loss = flows.unit * (voltage @ basis).conj().T @ (current @ basis)
         limits = flows.limits.under(network)
-        watched = limits[np.flatnonzero([name in flows.watched for name in limits.names])]
-        quantity, against = (sparse.csr_array(rows @ basis) for rows in (watched.quantity, watched.against))
-        self._limits = replace(watched, quantity=quantity, against=against)
+        kept = flows.watched | _sample(flows.limits.under(there), np.nan_to_num(x))
+        limits = limits[np.flatnonzero([name in kept for name in limits.names])]
+        against = sparse.csr_array(limits.against @ basis)
+        self._limits = replace(limits, quantity=limits.quantity @ basis, against=against)
 
     def __call__(self, topology: Topology) -> Figures:
-        """Those of the power flow itself, if that is known or if a transformer is switched."""
-        if topology in self._flows.known or (topology ^ self._around) & ~self._switches:
+        """Those of the power flow itself, if a transformer is switched."""
+        if (topology ^ self._around) & ~self._switches:
             return self._flows(topology)
         periods = len(self._flows.drawn)
         cut = np.flatnonzero(np.isin(self._switch_of, bits(self._switches & ~topology)))
@@ -124,3 +139,9 @@ class Estimate:
         weights[periods + cut] = -np.linalg.solve(response, self._currents[cut, :periods])
         loss = (weights.conj() * (self._loss @ weights)).real.sum(axis=0)
         return Figures(loss, np.maximum(self._limits.excess(weights) - _CLEARLY, 0.0).sum(axis=1))
+
+
+def _sample(limits: Limits, x: Array) -> set[Limit]:
+    nearest = np.argsort(-limits.excess(x).max(axis=0))
+    rows = [*nearest[:_SAMPLED], *nearest[:: len(nearest) // _SAMPLED + 1]]
+    return {limits.names[k] for k in rows}

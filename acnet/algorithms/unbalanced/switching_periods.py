@@ -21,8 +21,8 @@ _MOST_TOPOLOGIES = 400  # in the table
 _MOST_ENTRIES = 300_000  # that the search for a schedule keeps
 _TIE_BREAK = 1e-6  # the price of an operation in a restoration
 _NO_BOUND = (
-    "There is no bound over a topology for each period, as devices or rules tie the periods together. The "
-    "topologies were chosen at the set points of the best plan that keeps one throughout."
+    "Devices or rules tie the periods together, so the topologies were chosen at the set points of the best "
+    "plan that keeps one throughout."
 )
 
 

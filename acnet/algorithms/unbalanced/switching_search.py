@@ -15,7 +15,7 @@ _FEW = 50  # topologies, which are tried one by one at once
 _MOST = 200_000
 # Shares of the time that is left.
 _EXCHANGING, _COUNTING, _TRYING, _ONE_FOR_ALL = 0.7, 0.15, 0.8, 0.3
-_MENDING = 0.3  # for the first topology that keeps every limit
+_MENDING = 0.25  # for the first topology that keeps every limit
 _FINALIST = 0.1
 _FINALISTS = 4  # of branch exchange, whose other decisions are searched in each round
 
@@ -38,8 +38,7 @@ def reconfigure(trials: Trials) -> None:
         trials.stage.detail = f"branch exchange, with the power flows of {len(topologies):,} topologies"
         if trials.run.options.bound and problem.incumbent.plans:
             trials.note(
-                "There is no bound, as the topologies are too many to try each in the time limit. This is "
-                "the best that branch exchange has found."
+                "The topologies are too many to try each in the time limit, so branch exchange chose one."
             )
     else:
         trials.stage.detail = f"all {len(topologies):,} topologies"
@@ -52,9 +51,8 @@ def reconfigure(trials: Trials) -> None:
 
 def _exchange(trials: Trials, start: Topology) -> float:
     """Offer what branch exchange finds, and give the seconds that it takes to settle one topology."""
-    problem, survey, began = trials.problem, trials.survey, time.monotonic()
-    survey.flows(start)
-    seconds_each, kept = time.monotonic() - began, (1 - _EXCHANGING) * problem.seconds()
+    problem, survey = trials.problem, trials.survey
+    kept = (1 - _EXCHANGING) * problem.seconds()
     hopeless = (1 - _MENDING) * problem.seconds()
     share = 1.0 if trials.only_switches else 0.3
 
@@ -67,10 +65,10 @@ def _exchange(trials: Trials, start: Topology) -> float:
         exchange_branches(flows, start, trials.charge, going, trials.as_set)
         return [one for one in _ranked(trials, flows, list(flows.known)) if not trials.is_excluded(one)]
 
-    began, count = time.monotonic(), len(survey.flows.known)
     found = descend(survey.flows, start)
+    seconds_each = survey.flows.seconds / len(survey.flows.known)
     if trials.only_switches:
-        return min(seconds_each, (time.monotonic() - began) / max(len(survey.flows.known) - count, 1))
+        return seconds_each
     # The other decisions are searched at the best topologies, and then the topologies at those set points.
     while problem.seconds() > kept and (new := [t for t in found[:_FINALISTS] if t not in survey.outcomes]):
         for topology in new:
@@ -130,9 +128,7 @@ def _try_each(trials: Trials, topologies: list[Topology]) -> float:
             bounds.append(-math.inf)
     lacking = len(topologies) - sum(bound > -math.inf for bound in bounds)
     if lacking and survey.listed and trials.run.options.bound and not trials.by_period:
-        trials.note(
-            f"There is no bound, as none was found for {lacking} of the {len(topologies)} topologies."
-        )
+        trials.note(f"No bound was found for {lacking} of the {len(topologies)} topologies.")
     return min(bounds, default=math.inf)
 
 
