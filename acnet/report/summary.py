@@ -248,6 +248,8 @@ def _switching(result: Result) -> Iterator[tuple[str, str]]:
         yield f"Rank {row['rank']}", amount(row["objective"], result.objective_unit) + opened
     if unfed := result.details.get("unfed_buses"):
         yield "Unfed", f"bus {listing(unfed, 15)}"
+    if nodes := result.details.get("unfed_nodes"):
+        yield "Unfed phases", f"node {listing(nodes, 15)}"
     if result._solutions and result._case.switching and not groups and result.study != "check":
         yield (
             "Switching",

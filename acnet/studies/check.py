@@ -31,6 +31,7 @@ from acnet.options import Options
 from acnet.results import Points, Result, Validation
 from acnet.results.long import is_long
 from acnet.results.result import plain
+from acnet.studies.healthy_feeders import with_broken_limits_eased
 from acnet.studies.outage import as_rated, not_served, to_redispatch, to_restore
 from acnet.studies.study import result_of, saved, start
 
@@ -179,7 +180,8 @@ def _ruled_as(case: Case, result: Result) -> tuple[Case, Outage | None]:
     ruled = case.replace(switching=rules, grid=case.grid.replace(branches=tuple(branches)))
     made = result.provenance.get("options", {})
     if not made.get("outage"):
-        return ruled, None
+        lenient = with_broken_limits_eased(ruled) if "broken_before" in result.details else None
+        return lenient.case if lenient else ruled, lenient
     if "broken_limits" in result.details:
         eased = [Violation(**row) for row in result.details.get("broken_before", ())]
         outage = to_redispatch(case, made["outage"], made.get("ratings"), before=None, eased=eased)

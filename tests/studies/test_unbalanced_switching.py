@@ -1,6 +1,6 @@
 """Reconfiguration of unbalanced feeders, against a brute force and against the OpenDSS engine."""
 
-from itertools import pairwise, product
+from itertools import combinations, pairwise, product
 
 import numpy as np
 import pytest
@@ -163,25 +163,47 @@ def test_a_battery_that_ties_the_periods_together_leaves_no_bound_over_schedules
     assert by_period.bound is None and any("tie the periods" in note for note in by_period.notes)
 
 
-def by_the_engine(master, switches, choices):
-    """The loss of each choice of open switches that feeds every load within 0.9 to 1.1 pu, best first."""
-    losses = []
-    for opened in choices:
-        steps = [f"edit line.{name} enabled=yes" for name in switches]
-        steps += [f"close line.{name} {end}" for name in switches for end in (1, 2)]
-        solved = engine(master, *steps, *(f"open line.{name} 2" for name in opened))
-        if all(0.9 <= vm_pu <= 1.1 for vm_pu in solved.vm_pu.values()):
-            losses.append(solved.loss_kw)
-    return sorted(losses)
+def test_a_large_feeder_that_no_topology_mends_gets_a_plan_that_makes_it_no_worse(monkeypatch):
+    monkeypatch.setattr(switching_search, "_FEW", 1)
+    monkeypatch.setattr(switching_search, "_MOST", 1)
+    case = with_ties(4, 7, min_vm_pu=1.01)
+    result = acnet.reconfigure(case)
+    assert (result.status, result.verified) == ("feasible", True)
+    assert result.loss_kw < result.initial_loss_kw and result.details["broken_before"]
+    lowest = [one.tables["bus"].set_index("bus").vm_pu for one in (acnet.check(case), result)]
+    assert (lowest[1] >= np.minimum(lowest[0] - 0.005, 1.01)).all()
+    assert acnet.check(case, result).verified
+
+
+def by_the_engine(master, ties, switches):
+    """The losses of all radial states, best first. Each tie stays open, or relieves one of the switches."""
+    dss = engine(master).dss
+    circuit = dss.ActiveCircuit
+
+    def solved(opened):
+        for name in (*ties, *switches):
+            dss.Text.Command = f"line.{name}.enabled={name not in opened}"
+            dss.Text.Commands([f"close line.{name} {end}" for end in (1, 2)])
+        dss.Text.Command = "solve tolerance=1e-7"
+        fed = {node for node, pu in zip(circuit.AllNodeNames, circuit.AllBusVmagPu, strict=True) if pu > 0.4}
+        return circuit.Losses[0] / 1000, fed
+
+    needed = solved(ties)[1]
+    # Opening a switch that leaves a node dark with every tie closed is never part of a radial state.
+    on_loops = [name for name in switches if needed <= solved([name])[1]]
+    states = (solved(opened) for opened in combinations([*ties, *on_loops], len(ties)))
+    return sorted(loss for loss, fed in states if needed <= fed)
 
 
 @pytest.mark.thorough
-def test_ieee_123_equals_an_enumeration_by_the_engine():
-    master, switches = public_feeder("ieee123_switches"), [f"sw{k}" for k in range(1, 9)]
-    pairs = [(a, b) for a, b in product(switches, repeat=2) if a < b]
-    result = acnet.reconfigure(master, best=5)
-    ranked = [row["loss_kw"] for row in result.details["alternatives"]]
+@pytest.mark.parametrize("name", ["ieee123_switches", "ieee8500"])
+def test_a_public_feeder_equals_an_enumeration_by_the_engine(name):
+    master = public_feeder(name)
+    wide = {"buses.min_vm_pu": 0.4, "buses.max_vm_pu": 1.6, "grid.ratings": False}
+    result = acnet.reconfigure(master, best=20, set=wide)
+    free = [branch for branch in result._case.grid.branches if branch.switchable]
+    ties, switches = ([b.name for b in free if b.closed == closed] for closed in (False, True))
     assert result.status == "optimal"
-    assert ranked == pytest.approx(
-        by_the_engine(master, switches, [p for p in pairs if "sw8" in p]), rel=1e-4
-    )
+    ranked = [row["loss_kw"] for row in result.details["alternatives"]]
+    expected = by_the_engine(master, ties, switches)
+    assert ranked == pytest.approx(expected, rel=1e-4)

@@ -30,8 +30,8 @@ def restore(trials: Trials) -> None:
         return
     search = _OneForAll(trials, (1 - _ONE_FOR_ALL) * problem.seconds())
     search.search()
-    if search.serving:  # no period can be served better than by the first topology, whatever its limits
-        problem.incumbent.raise_bound(search.floor(search.tried[0]) if search.tried else None)
+    if search.serving:
+        problem.incumbent.raise_bound(search.floor(trials.topologies.every))
         if not problem.closed:
             _by_period(trials)
 

@@ -72,7 +72,7 @@ class Flows:
             for periods in self._alike.values():
                 network, x = self.solve(topology, periods)
                 limits = self.limits.under(network)
-                beyond = np.maximum(limits.excess(np.nan_to_num(x)) - _CLEARLY, 0.0)
+                beyond = np.fmax(limits.excess(x) - _CLEARLY, 0.0)
                 loss[periods], excess[periods] = self.unit * network.loss(x), beyond.sum(axis=1)
                 worst = beyond.max(axis=0)
                 self.watched.update(limits.names[k] for k in np.argsort(-worst)[:_WATCHED] if worst[k])
@@ -123,7 +123,7 @@ class Estimate:
         voltage, current = wiring.terminal_voltage[wiring.counted], network.terminal_current[wiring.counted]
         self._loss = flows.unit * (voltage @ basis).conj().T @ (current @ basis)
         limits = flows.limits.under(network)
-        kept = flows.watched | _sample(flows.limits.under(there), np.nan_to_num(x))
+        kept = flows.watched | _sample(flows.limits.under(there), x)
         limits = limits[np.flatnonzero([name in kept for name in limits.names])]
         against = sparse.csr_array(limits.against @ basis)
         self._limits = replace(limits, quantity=limits.quantity @ basis, against=against)

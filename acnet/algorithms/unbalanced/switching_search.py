@@ -127,7 +127,7 @@ def _try_each(trials: Trials, topologies: list[Topology]) -> float:
         else:
             bounds.append(-math.inf)
     lacking = len(topologies) - sum(bound > -math.inf for bound in bounds)
-    if lacking and survey.listed and trials.run.options.bound and not trials.by_period:
+    if lacking and survey.listed and trials.run.options.bound and not (trials.by_period or trials.run.aside):
         trials.note(f"No bound was found for {lacking} of the {len(topologies)} topologies.")
     return min(bounds, default=math.inf)
 
