@@ -22,6 +22,7 @@ from acnet.solvers.program import Program
 # Inputs up to which the power flow is linearized: at once, and after a first solve has left a gap.
 _FEW_INPUTS, _MOST_INPUTS = 500, 3000
 _NARROWER = 0.6  # the share of the voltages' ranges that is left, below which a node is solved again
+_ON_FRACTION = 30.0  # a fraction of a bank's step gains far more than one of a tap's, which is small
 _NARROWINGS = 3  # before one solve, for as long as each shrinks the range of an integer
 
 
@@ -102,8 +103,10 @@ def successors(part: Part, node: Node) -> list[Node]:
     free = part.program.integer & (node.lower < node.upper)
     x = np.clip(node.x, node.lower, node.upper)
     # The range of a tap or a bank loosens the relaxation even where its value is whole.
-    on_grid = np.where(free, node.influence * np.where(free, node.upper - node.lower, 0.0), 0.0)
-    fraction = np.where(free, np.abs(x - np.round(x)), 0.0)
+    fraction, weight = np.where(free, np.abs(x - np.round(x)), 0.0), np.full(len(x), _ON_FRACTION)
+    for snapshot in part.snapshots:
+        weight[snapshot.ratio.matrix.indices] = 0.0
+    on_grid = node.influence * (np.where(free, node.upper - node.lower, 0.0) + weight * fraction)
     elsewhere = fraction * (node.influence == 0)
     score = elsewhere if elsewhere.max() > 0.01 else on_grid if on_grid.any() else fraction - 1e-4
     if score[k := int(score.argmax())] <= 0:
