@@ -25,7 +25,7 @@ class Equations:
     - `tapped`: the voltages behind the taps that are decisions;
     - `varying`: the currents into the terminals at which a tap or a switch multiplies them;
     - `carried`: the currents of the legs that are fed;
-    - `negative`: each limited negative-sequence voltage over its limit, so that a tolerance is a share of that.
+    - `negative`: each limited negative-sequence voltage, as a share of its limit.
 
     Each of these names lists its terminals, legs or limits, and `columns` has their places in y.
     """

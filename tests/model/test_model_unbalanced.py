@@ -39,7 +39,8 @@ def assert_model_meets_check(case, plan=None):
     news = []
     program = replace(held, lower=lower, upper=upper)
     gateway.run_adapter(IPOPT, Job(program, start, 60, kinked=True), news.append)
-    assert program.violation(x := news[-1].x) < 1e-7
+    x = news[-1].x
+    assert program.violation(x) < 1e-7
     assert exact.value(x) == pytest.approx(LOSS.value(case, verdict), rel=2e-5)
     claimed = exact.plans(x)[0]["node"]
     for node, row in verdict.state["node"].items():

@@ -10,7 +10,7 @@ from acnet.algorithms.problem import Advice, Algorithm, Problem
 if TYPE_CHECKING:
     from acnet.algorithms.general.steps import Steps
 
-_PATIENCE = 20.0  # seconds for the moves, unless a proof is asked for
+_PATIENCE = 10.0  # seconds for the moves, unless a proof is asked for
 
 
 def _objection(steps: Steps) -> str | None:
