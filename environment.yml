@@ -8,4 +8,4 @@ dependencies:
   - ipopt
   - pip
   - pip:
-      - --editable .[dask,simbench]
+      - --editable .[dask,opendss,simbench]

@@ -84,6 +84,7 @@ nav:
           - reference/files.md
           - reference/times.md
           - reference/pandapower.md
+          - reference/opendss.md
           - reference/matpower-gaslib.md
       - Output:
           - reference/results.md

@@ -113,7 +113,10 @@ class Options:
         ),
     )
     out: str | PathLike[str] | None = _option(  # noqa: RUF009
-        None, Flag(Path, "DIR", "Write result.json, a CSV a table, report.html and network.json there.")
+        None,
+        Flag(
+            Path, "DIR", "Write result.json, a CSV a table, report.html, and network.json or plan.dss there."
+        ),
     )
     verbose: bool = _option(False, Flag(bool, None, "Show the solvers' own output, on standard error."))
     debug: bool = _option(

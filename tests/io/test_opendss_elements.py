@@ -7,7 +7,7 @@ import acnet
 from acnet.case.equipment import equipment
 from acnet.errors import InputError
 from acnet.io.branch_names import BranchNames
-from tests.support.opendss_engine import engine
+from tests.support.opendss_engine import engine, public_feeder, reference_rows
 from tests.support.opendss_feeders import (
     ADDITIONS,
     BANK,
@@ -55,6 +55,14 @@ def test_voltages_and_loss_are_the_engines(tmp_path, addition):
 def test_a_bus_knows_its_neutral_and_its_earthing(tmp_path, addition, bus, neutral, grounded):
     found = by_id(acnet.read_case(master(tmp_path, ADDITIONS[addition])).grid.buses)[bus]
     assert (found.neutral, found.grounded) == (neutral, grounded)
+
+
+@pytest.mark.parametrize("name", ["ieee13", "ieee34", "ieee37", "ieee123"])
+def test_public_feeders_start_at_the_engines_taps_and_within_their_limits(name):
+    result, row = acnet.check(public_feeder(name)), reference_rows()[name]
+    taps = {b.tap_position for b in result._case.grid.branches} - {None}
+    assert taps == {int(tap.partition("=")[2]) for tap in row["regulator_taps"].split()}
+    assert result.verified and result.loss_kw == pytest.approx(float(row["loss_kw"]), abs=1e-3)
 
 
 def test_three_windings_are_one_piece_of_equipment(tmp_path):

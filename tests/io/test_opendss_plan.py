@@ -66,6 +66,21 @@ def test_taps_banks_switches_and_inverters_hold_against_the_files_controls(tmp_p
     assert_confirmed(case, state, solved)
 
 
+@pytest.mark.parametrize(
+    ("addition", "branch"),
+    [
+        ("three windings", "transformer:t:2"),
+        ("split phase", "transformer:t"),
+        ("delta-delta", "transformer:t"),
+    ],
+)
+def test_the_tap_of_any_transformer(tmp_path, addition, branch):
+    path = master(tmp_path, ADDITIONS[addition])
+    case = acnet.read_case(with_grid_keys(path, "taps: [t]"))
+    state = check(case, {"branch": {branch: {"tap_position": 9}}}, balance=True).state
+    assert_confirmed(case, state, engine(path, written(path, case, state)))
+
+
 def test_the_cases_own_devices_and_changes(tmp_path):
     path = master(tmp_path, f"{BANK}\n{ADDITIONS['four wires']}")
     changes = {"sources.s.vm_pu": 1.03, "load:b.const_i_p_share": 0.4}
@@ -100,6 +115,29 @@ def test_each_period_and_scenario_has_a_script_that_may_run_in_any_order(tmp_pat
     monkeypatch.setattr(plan, "MAX_FILES", 3)
     written(path, case, states[0])
     assert zipfile.ZipFile(tmp_path / "plan-periods.zip").namelist()[-1] == "plan-period-4.dss"
+
+
+@pytest.mark.parametrize("outside", [False, True])
+def test_a_load_that_could_lie_on_either_side_of_its_bands_end_lies_on_the_plans(tmp_path, outside):
+    """With vmaxpu between the two, it draws more and is inside its band, or draws less and is above it."""
+    load = "New Load.c bus1=b.2 phases=1 kv=6.6 kw=900 model=4 cvrwatts=2 cvrvars=2"
+    inside = engine(master(tmp_path, f"{load} vmaxpu=2")).volts["b.2"]
+    edge = abs(inside) / 6600 + 0.001
+    sides = [f"{load} vmaxpu=2", f"{load} vmaxpu={edge} model=1"]
+    plan_case = acnet.read_case(master(tmp_path, sides[outside]))
+    state, other = as_it_stands(plan_case), engine(master(tmp_path, sides[not outside]))
+    assert voltage_error(plan_case, state, other) > 1e-3
+    path = master(tmp_path, f"{load} vmaxpu={edge}")
+    case = acnet.read_case(path)
+    assert_confirmed(case, state, engine(path, written(path, case, state)))
+
+
+def test_after_an_outage_the_engine_has_the_same_buses_dark(tmp_path):
+    path = master(tmp_path, ADDITIONS["open tie"])
+    result = acnet.reconfigure(path, outage="Line.sa")
+    solved = engine(path, written(path, result._case, result._solutions[0].state))
+    assert solved.loss_kw == pytest.approx(result.loss_kw, rel=1e-5)
+    assert solved.vm_pu["b.1"] < 1e-6 < 0.9 < solved.vm_pu["c.1"]
 
 
 def test_no_name_becomes_a_command(tmp_path):

@@ -9,7 +9,7 @@ from acnet.case.phases import GROUND, PHASES
 from acnet.io.formats.opendss.circuit import Circuit, Element, Remarks, Terminal
 
 _EARTH: Terminal = ("", GROUND)
-_NEAR_GROUND = 0.3  # pu: no phase that is fed lies this low, and no neutral higher
+_NEAR_GROUND = 0.5  # pu: no phase that is fed lies this low, and no neutral higher
 
 
 def read_buses(circuit: Circuit, remarks: Remarks) -> dict[str, Bus]:
@@ -22,7 +22,7 @@ def read_buses(circuit: Circuit, remarks: Remarks) -> dict[str, Bus]:
     for name, data in circuit.buses.items():
         pu = {node: abs(volts) * math.sqrt(3) / 1000 / kv[name] for node, volts in data.volts.items()}
         neutral = earthing.neutral(name, pu if circuit.solved else dict.fromkeys(pu, 0.0))
-        if any(node not in (*PHASES, neutral) and size > 2 * _NEAR_GROUND for node, size in pu.items()):
+        if any(node not in (*PHASES, neutral) and size > _NEAR_GROUND for node, size in pu.items()):
             remarks.note(f"bus {name}", "only nodes 1 to 3 have voltage limits, and a further one is live.")
         x, y = data.position or (None, None)
         buses[name] = Bus(

@@ -28,7 +28,8 @@ class Added(NamedTuple):
     definition: str
     p_share: float
     q_share: float
-    p_property: str = "kw"
+    p_property: str
+    has_exponents: bool
 
 
 def comment(text: str) -> str:
@@ -73,7 +74,9 @@ def device_elements(device: OnBus, bus: Bus, name: str, drawn_kva: Array) -> Ite
         path = f"{kind}.{name}" + f"_{k}" * (len(parts) > 1)
         definition = f"new {path} {place} {model} vminpu={low:.15g} vmaxpu={high:.15g}{size}"
         share = sign / len(places)
-        yield Added(path, definition, share * p_share * p_scale, share * q_share, p_property)
+        yield Added(
+            path, definition, share * p_share * p_scale, share * q_share, p_property, "model=4" in model
+        )
 
 
 def _models(device: OnBus) -> list[tuple[str, float, float]]:

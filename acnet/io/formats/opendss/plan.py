@@ -27,6 +27,7 @@ from acnet.multiphase.legs import Legs
 from acnet.multiphase.network import Wiring
 
 MAX_FILES = 200  # the scripts of more steps go into one archive
+_NEAR_EDGE = 0.005  # pu: well above what a load's jump at the end of its band moves its voltage by
 MAX_COMMANDS = 5_000_000  # in the scripts of all steps
 
 
@@ -82,6 +83,8 @@ class _Replay:
         self.once += ["set tolerance=1e-8 maxiterations=200"]
         self.varying: list[tuple[Array, Callable[..., str]]] = []
         self.unwritten: list[str] = []  # what the engine has no element for
+        self._legs = Legs(Wiring(case))
+        self._leg_pu = self._leg_voltages()
         self._sources()
         self._branches()
         self._devices()
@@ -165,7 +168,9 @@ class _Replay:
             same = all(part.name in devices and part.digest == digest(devices[part.name]) for part in parts)
             if same and all(self._kept(devices[part.name], part, drawn[part.name]) for part in parts):
                 for part in parts:
-                    del devices[part.name]
+                    kept = devices.pop(part.name)
+                    model = 3 if vars(kept).get("p_exponent") is None else 4
+                    self._keep_to_its_side(kept, quote(element), model)
             else:
                 self.once.append(f"disable {quote(element)}")
         for device in (device for device in devices.values() if drawn[device.name].any()):
@@ -175,6 +180,8 @@ class _Replay:
                 self.once.append(added.definition)
                 own = added.p_share * mva.real + 1j * added.q_share * mva.imag
                 self._set_power(added.path, own, added.p_property)
+                if added.has_exponents:
+                    self._keep_to_its_side(device, added.path, 4)
 
     def _kept(self, device: OnBus, part: Part, mva: Array) -> bool:
         element = quote(part.element)
@@ -194,14 +201,30 @@ class _Replay:
             self._set_power(element, mva)
         return True
 
+    def _keep_to_its_side(self, load: OnBus, element: str, model: int) -> None:
+        """A load with an exponent jumps at the ends of its band, so near one there are two power flows.
+
+        Inside, a wider band changes nothing at the plan's voltage. Outside, nor does a constant power.
+        """
+        if not (isinstance(load, Load) and load.band_pu and (load.p_exponent or load.q_exponent)):
+            return
+        u, (low, high) = self._leg_pu[:, self._legs.device == self._legs.number[load.name]], load.band_pu
+        if not (np.minimum(np.abs(u - low), np.abs(u - high)) < _NEAR_EDGE).any():
+            return
+        inside, band = (u > low) & (u <= high), f"vminpu={low:.15g} vmaxpu={high:.15g}"
+        wider = f"vminpu={max(low - _NEAR_EDGE, _NEAR_EDGE):.15g} vmaxpu={high + _NEAR_EDGE:.15g}"
+        sides = [inside.all(axis=1), ~inside.any(axis=1)]
+        rules = np.select(sides, [f"model={model} {wider}", f"model=1 {band}"], f"model={model} {band}")
+        self._set(rules, lambda rule: f"edit {element} {rule} ! on the plan's side of its band's end")
+
     def _set_power(self, element: str, mva: Array, p_property: str = "kw") -> None:
         kva = np.round(1000 * mva, 9)
         self._set(kva, lambda now: f"edit {element} {p_property}={now.real:z.12g} kvar={now.imag:z.12g}")
 
     def _drawn(self) -> dict[str, Array]:
         """By device that has legs, and by step, the complex power that it draws at 1 pu."""
-        legs, drawn = Legs(Wiring(self.case)), {}
-        for device, (p_factor, q_factor) in zip(legs.devices, self._factors(legs), strict=True):
+        legs, drawn = self._legs, {}
+        for device, (p_factor, q_factor) in zip(legs.devices, self._factors(), strict=True):
             p, q = (self._column(device.kind, device.name, key, 0.0) for key in ("p_mw", "q_mvar"))
             if isinstance(device, Load | Shunt):
                 p, q = self._nominal(p, p_factor, device.p_mw), self._nominal(q, q_factor, device.q_mvar)
@@ -216,14 +239,19 @@ class _Replay:
         where_dark = np.tile(series(given, self.case.periods), len(self.states))
         return np.asarray(np.divide(real, factor, out=where_dark, where=factor != 0))
 
-    def _factors(self, legs: Legs) -> Array:
-        """By device, part (active, reactive) and step: its power over that at 1 pu, or 0 if it is dark."""
+    def _leg_voltages(self) -> Array:
+        """By step and leg, in its own per unit. It is NaN where the leg is dark."""
+        legs = self._legs
         x = np.zeros((legs.wiring.width, len(self.states) * self.case.periods), dtype=complex)
         for k in np.unique(legs.ends[legs.ends >= 0]).tolist():
             node = "{}.{}".format(*legs.wiring.nodes[k])
             vm, va = (self._column("node", node, key, np.nan) for key in ("vm_pu", "va_degree"))
             x[k] = vm * np.exp(1j * np.radians(va))
-        u = np.abs(legs.voltage @ x).T
+        return np.asarray(np.abs(legs.voltage @ x).T)
+
+    def _factors(self) -> Array:
+        """By device, part (active, reactive) and step: its power over that at 1 pu, or 0 if it is dark."""
+        legs, u = self._legs, self._leg_pu
         by_leg = legs.curves.at(np.nan_to_num(u)) * ~np.isnan(u) * legs.share
         by_device = np.zeros((len(legs.devices), *by_leg.shape[:2]))
         np.add.at(by_device, legs.device, np.moveaxis(by_leg, -1, 0))
