@@ -10,6 +10,7 @@ from acnet.case.grid import Branch, Bus, Tap
 from acnet.case.phases import Conductors, Matrix
 from acnet.case.record import Array
 from acnet.io.formats.opendss import star
+from acnet.io.formats.opendss.buses import inner_bus
 from acnet.io.formats.opendss.circuit import Choice, Circuit, Element, Remarks, Terminal, chosen
 
 BASE_MVA = 1.0
@@ -21,7 +22,7 @@ def rows(matrix: Array) -> Matrix:
     return tuple(map(tuple, (matrix + 0.0).tolist())) if matrix.any() else ()
 
 
-def ohms(siemens: Array) -> dict[str, Matrix]:
+def ohms(siemens: Array) -> dict[str, Any]:
     """The inverse, without the last digits, which are round-off."""
     z = np.linalg.inv(siemens)
     z = z.round(14 - math.ceil(math.log10(np.abs(z).max())))
@@ -159,9 +160,8 @@ class Branches:
             cause = "on three or more buses, only a transformer of three windings, each on all its phases, is"
             self.remarks.refuse(element, f"{cause} modelled")
             return
-        nodes = tuple(range(1, element.phases + 1))
-        wide = {"min_vm_pu": 0.5, "max_vm_pu": 1.5}
-        self.buses[element.id] = Bus(id=element.id, vn_kv=star.KV, nodes=nodes, internal=True, **wide)
+        self.buses[element.id] = inner_bus(element, star.KV)
+        nodes = self.buses[element.id].nodes
         for k, y in enumerate(windings):
             name, bus = f"{element.id}:{k + 1}", element.ends[k][0][0]
             tap = self._tap(element, k, name) if k == self._tap_winding(element) else {}
@@ -218,7 +218,10 @@ def _admittance_only(
 ) -> Conductors:
     ends = [[node for bus, node in dict.fromkeys(terminals) if bus == at and node] for at in (start, end)]
     y = between(terminals, y, [(start, node) for node in ends[0]] + [(end, node) for node in ends[1]])
-    parts = {"g_siemens": tuple(map(tuple, (y.real + 0.0).tolist())), "b_siemens": rows(y.imag)}
+    parts: dict[str, Any] = {
+        "g_siemens": tuple(map(tuple, (y.real + 0.0).tolist())),
+        "b_siemens": rows(y.imag),
+    }
     return Conductors(from_nodes=tuple(ends[0]), to_nodes=tuple(ends[1]), **parts, **more)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
+from typing import Any
 
 from acnet.case.grid import Bus
 from acnet.case.phases import GROUND, PHASES
@@ -25,6 +26,7 @@ def read_buses(circuit: Circuit, remarks: Remarks) -> dict[str, Bus]:
         if any(node not in (*PHASES, neutral) and size > _NEAR_GROUND for node, size in pu.items()):
             remarks.note(f"bus {name}", "only nodes 1 to 3 have voltage limits, and a further one is live.")
         x, y = data.position or (None, None)
+        limits: dict[str, Any] = circuit.limits | ({"min_vm_pu": lowest[name]} if name in lowest else {})
         buses[name] = Bus(
             id=name,
             vn_kv=kv[name],
@@ -33,9 +35,15 @@ def read_buses(circuit: Circuit, remarks: Remarks) -> dict[str, Bus]:
             grounded=neutral is not None or earthing.is_earthed(name),
             x=x,
             y=y,
-            **circuit.limits | ({"min_vm_pu": lowest[name]} if name in lowest else {}),
+            **limits,
         )
     return buses
+
+
+def inner_bus(element: Element, vn_kv: float) -> Bus:
+    """With a node for each of its phases. Nobody is connected there, so its limits are wide."""
+    nodes = tuple(range(1, element.phases + 1))
+    return Bus(id=element.id, vn_kv=vn_kv, nodes=nodes, internal=True, min_vm_pu=0.5, max_vm_pu=1.5)
 
 
 def _nominal_kv(circuit: Circuit, remarks: Remarks) -> dict[str, float]:

@@ -13,7 +13,7 @@ from acnet.case.phases import Conductors
 from acnet.errors import InputError, hint
 from acnet.io.formats.opendss import allowed
 from acnet.io.formats.opendss.branches import BASE_MVA, Branches, ohms
-from acnet.io.formats.opendss.buses import read_buses
+from acnet.io.formats.opendss.buses import inner_bus, read_buses
 from acnet.io.formats.opendss.circuit import Choice, Circuit, Remarks
 from acnet.io.formats.opendss.devices import Devices
 from acnet.io.formats.opendss.origin import origin_of
@@ -56,7 +56,10 @@ def to_case(
     if shunts and not any(isinstance(device, Shunt) and device.controllable for device in devices):
         raise InputError(f"shunts: {circuit.master} has no capacitor that can be switched")
     if inverters and not circuit.of(*_MOVABLE["inverters"]):
-        raise InputError(f"inverters: {circuit.master} has no PV system, generator or storage")
+        raise InputError(
+            f"inverters: {circuit.master} has no PV system, generator or storage; "
+            "the case's own devices take min_q_mvar and max_q_mvar"
+        )
     supplies: list[Device] = [ExternalGrid(name=name, bus=source.bus) for name, source in sources.items()]
     grid = Grid(
         base_mva=BASE_MVA,
@@ -109,12 +112,11 @@ def _sources(
                 Source(bus=bus.id, vm_pu=vm_pu, va_degree=angle + 120 * (nodes[0] - 1), **impedance),
             )
             continue
-        own = tuple(range(1, count + 1))
-        wide = {"min_vm_pu": 0.5, "max_vm_pu": 1.5}
-        buses[element.id] = Bus(id=element.id, vn_kv=bus.vn_kv, nodes=own, internal=True, **wide)
-        conductors = Conductors(from_nodes=own, to_nodes=nodes, **impedance)
-        ends = {"from_bus": element.id, "to_bus": bus.id}
-        branches.append(Branch(id=element.id, kind="equivalent", **ends, conductors=conductors))
+        buses[element.id] = inner = inner_bus(element, bus.vn_kv)
+        conductors = Conductors(from_nodes=inner.nodes, to_nodes=nodes, **impedance)
+        branches.append(
+            Branch(id=element.id, kind="equivalent", from_bus=inner.id, to_bus=bus.id, conductors=conductors)
+        )
         yield element.id, Source(bus=element.id, vm_pu=vm_pu, va_degree=angle)
 
 

@@ -14,7 +14,7 @@ from acnet.io.formats.opendss.branches import between
 from acnet.io.formats.opendss.circuit import Choice, Circuit, Element, Remarks, chosen
 
 Fields = dict[str, Any]
-_IMPEDANCE = {"const_z_p_share": 1.0, "const_z_q_share": 1.0}
+_IMPEDANCE: Fields = {"const_z_p_share": 1.0, "const_z_q_share": 1.0}
 _FLOATS = (
     "in wye where nothing else is grounded, so the power flow has several solutions, which differ in the "
     "voltages to the ground there. The engine may find another. With conn=delta there is one."
@@ -122,7 +122,7 @@ class Devices:
             raise _NotModelled(f"a ZIPV cutoff above {_HIGHEST_CUTOFF} pu is not modelled")
         if cutoff > max(element.number("vlowpu") - 0.02, 0.0):
             self.remarks.note(element.id, f"it does not drop out at its ZIPV cutoff of {cutoff:g} pu.")
-        sums, shares = [], {}
+        sums, shares = [], Fields()
         for part, (z, i, constant) in zip("pq", (parts[:3], parts[3:]), strict=True):
             sums.append(total := round(z + i + constant, 12))
             if not total and (z or i):
@@ -167,7 +167,7 @@ class Devices:
 
     def _held(self, element: Element, place: Fields, share: float) -> Generator:
         mva = share * _mva(element)
-        active = dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), as_profile(mva.real))
+        active: Fields = dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), as_profile(mva.real))
         return Generator(
             **place, **active, q_mvar=as_profile(mva.imag), **self._reactive(element, share, mva.imag)
         )
@@ -221,7 +221,7 @@ class Devices:
         )
         idling = -element.kva.real if idle else element.number("kwrated") * element.number("%idlingkw") / 100
         if idling:
-            yield Load(**place | {"name": f"{place['name']}:idling"}, p_mw=scale * idling)
+            yield Load.model_validate(place | {"name": f"{place['name']}:idling", "p_mw": scale * idling})
 
     def _shunts(self, element: Element) -> Iterator[Device]:
         """One for a bank of equal steps on equal legs, and else one for each step or leg."""
@@ -241,7 +241,7 @@ class Devices:
             legs = _legs_of(element, admittance)
             sizes = list(legs.values())
             whole = connection(list(legs), bus) if legs and np.allclose(sizes, sizes[0], 1e-9, 0) else None
-            parts = [(suffix, whole, sum(sizes))] if whole else []
+            parts: list[tuple[str, Fields | None, complex]] = [(suffix, whole, sum(sizes))] if whole else []
             parts = parts or [
                 (f"{suffix}:{a}-{b}", connection([(a, b)], bus), y) for (a, b), y in legs.items()
             ]
@@ -250,8 +250,8 @@ class Devices:
             for ending, place, siemens in parts:
                 assert place and bus.vn_kv
                 mva = siemens.conjugate() * bus.vn_kv**2 / (1 if place["connection"] == "delta" else 3)
-                power = {"p_mw": float(f"{mva.real:z.14g}"), "q_mvar": float(f"{mva.imag:z.14g}")}
-                state = {"step": step, "max_step": count, "controllable": free and len(parts) == 1}
+                power: Fields = {"p_mw": float(f"{mva.real:z.14g}"), "q_mvar": float(f"{mva.imag:z.14g}")}
+                state: Fields = {"step": step, "max_step": count, "controllable": free and len(parts) == 1}
                 yield Shunt(name=element.id + ending, bus=bus.id, **place, **power, **state)
 
 

@@ -40,7 +40,7 @@ class Finder:
 
     def _names(self, folder: Path) -> dict[str, list[str]]:
         if folder not in self._listed:
-            self._listed[folder] = names = {}
+            self._listed[folder] = names = dict[str, list[str]]()
             for name in sorted(os.listdir(folder)) if os.path.isdir(folder) else ():
                 names.setdefault(name.casefold(), []).append(name)
         return self._listed[folder]
