@@ -158,6 +158,7 @@ def test_a_transformer_that_the_case_changes_is_warned_of(tmp_path, caplog):
     assert "transformer:t" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_solved_plan_is_written_and_written_again_without_the_engine(tmp_path, monkeypatch):
     path = master(tmp_path, f"{REGULATOR}{BANK}{DAY}")
     result = acnet.solve(with_grid_keys(path, "shunts: true, inverters: true"), out=tmp_path / "out")
