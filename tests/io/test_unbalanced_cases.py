@@ -17,7 +17,7 @@ MASTER = builtin.folder("phases13") / "Master.dss"
 SOURCE = "new circuit.trial bus1=1 basekv=11 r1=0.2 x1=1 r0=0.5 x0=2.5"
 LOAD = "model=1 vminpu=0.5 vmaxpu=1.5"
 # Of 500 kVA, with a vk_percent of 5 and a vkr_percent of 3.
-UNIT = "sn_kva: 500, vk_percent: 5, vkr_percent: 3"
+UNIT = "sn_kva: 500, vk_percent: 5%, vkr_percent: 3"
 SAME_UNIT = "kvas=[500 500] xhl=4 %loadloss=3"
 LINE = "from_bus: 1, to_bus: 2, r_ohm: 1, x_ohm: 1, r0_ohm: 2, x0_ohm: 3"
 
@@ -155,7 +155,7 @@ def test_a_neutral_conductor_with_its_groundings(write):
         f"{{from_bus: 1, to_bus: 2, {UNIT}, vector_group: Dyn1}},"
         "{from_bus: 2, to_bus: 3, phases: abcn, line_code: four, length_m: 200, max_neutral_a: 50},"
         "{from_bus: 3, to_bus: 4, phases: bn, r_ohm: 0.03, x_ohm: 0.01}",
-        "{bus: 3, phases: a, p_kw: 30, q_kvar: 10}, {bus: 4, p_kw: 5}",
+        "{bus: 3, phases: an, p_kw: 30, q_kvar: 10}, {bus: 4, p_kw: 5}",
         f"  line_codes: {{id: four, r_ohm_per_km: {r}, x_ohm_per_km: {x}}}",
     )
     lines = [
@@ -256,6 +256,7 @@ LOW = "{id: 2, vn_kv: 0.4}"
         ("2", f"{LINE}, c_nf: 3", "", "needs frequency_hz"),
         ("2", f"{LINE}, max_s_mva: 3", "", "give max_i_a"),
         ("{id: 2, grounding_ohm: 4}", LINE, "", "grounding_ohm: needs .* a bus that has an n"),
+        ("2", f"{LINE}, max_neutral_a: 0", "", "line 6, max_neutral_a: must be greater than 0"),
         (LOW, LINE, "", "it joins 11 kV to 0.4 kV, so it needs sn_mva"),
         (LOW, f"{ENDS}, sn_kva: 5", "", "vk_percent is missing"),
         (LOW, f"{ENDS}, {UNIT}", "", "needs a vector_group"),

@@ -59,3 +59,10 @@ def test_the_range_by_period_reaches_the_highest_phase():
 def test_a_grid_that_is_dark_or_has_no_power_flow_is_drawn(changes):
     result = acnet.check("phases13", **changes)
     assert "The plan is not feasible" in page(result) and "network" in result.figures()
+
+
+def test_the_map_marks_the_buses_that_have_lost_a_phase():
+    result = acnet.check(feeder(1), open=["reg1"])
+    [marked] = [trace for trace in result.figures()["network"].data if trace.name == "A phase is unfed"]
+    dark = result.tables["node"].groupby("bus").vm_pu.agg(lambda vm: vm.isna().any() and vm.notna().any())
+    assert sum(x is not None for x in marked.x) == dark.sum() > 2

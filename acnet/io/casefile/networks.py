@@ -253,7 +253,10 @@ def _grid_written_out(reader: Reader, keys: Values) -> Case:
         raise ValueError("the grid has no buses")
     branches = keys.items_of(reader, "branches", branch_keys, ("frequency_hz",))
     if unbalanced:
+        before = reader.failures
         codes = keys.items_of(reader, "line_codes", schema(LineCode))
+        if reader.failures > before:
+            raise InputError
         roots = [row.get("bus") for row in _source_rows(reader, keys)]
         grid, devices = unbalanced_grid(reader, buses, branches, codes, keys.get("base_mva", 1.0), roots)
     else:

@@ -1,4 +1,4 @@
-"""Keys of a device that stand for changes to its fields: `scale` and `power_factor`."""
+"""Keys of a device that stand for changes to its fields: `scale`, `power_factor` and an n in `phases`."""
 
 import math
 from functools import cache
@@ -8,6 +8,7 @@ import numpy as np
 
 from acnet.case.devices import Device
 from acnet.case.record import Profile, as_profile
+from acnet.io.parsing.phases import NEUTRAL
 from acnet.io.parsing.reader import Reader, Values
 from acnet.io.parsing.schema import Keys, Schema, schema
 
@@ -47,6 +48,9 @@ def write_out(reader: Reader, kind: type[Device], row: Values, old: Device | Non
             reader.fail(f"{row.at('power_factor')}: must be above 0 and at most 1, and replaces q_mvar")
             return False
         row["q_mvar"] = as_profile(np.multiply(now("p_mw"), math.sqrt(1 - factor**2) / factor))
+    phases = row.get("phases", ())
+    if len(phases) > 1 and phases[-1] == NEUTRAL and now("connection") != "delta":
+        row["phases"] = phases[:-1]  # as in an: a wye returns on the neutral anyway
     scale = row.pop("scale", None)
     for name in _scaled_fields(kind) if scale is not None else ():
         if (value := now(name)) is not None:

@@ -104,14 +104,16 @@ def transformer(
 
 
 def without_neutral(buses: Sequence[Bus], branches: Sequence[Branch], sources: Iterable[Id]) -> set[Id]:
-    """The buses that no lines join to a source or to a winding that returns the current of one phase."""
+    """The buses that lines join to windings, but neither to a source nor to a winding with a neutral."""
     phases, returning, lines = {bus.id: bus.phases for bus in buses}, set(sources), []
+    wound = set()
     for branch in branches:
         own = branch.conductors
         assert own
         if own.in_series:
             lines.append((branch.from_bus, branch.to_bus))
             continue
+        wound |= {branch.from_bus, branch.to_bus}
         y, count = own.admittance, len(own.from_nodes)
         for bus, first, nodes in ((branch.from_bus, 0, own.from_nodes), (branch.to_bus, count, own.to_nodes)):
             ends = [first + k for k, node in enumerate(nodes) if node in phases[bus]]
@@ -119,5 +121,5 @@ def without_neutral(buses: Sequence[Bus], branches: Sequence[Branch], sources: I
             if abs(block.sum()) > 10 * _LEAK * np.abs(block).max():
                 returning.add(bus)
     zone = components(lines, phases)
-    served = {zone[bus] for bus in returning if bus in zone}
-    return {bus for bus in phases if zone[bus] not in served}
+    three_wire = {zone[bus] for bus in wound} - {zone[bus] for bus in returning if bus in zone}
+    return {bus for bus in phases if zone[bus] in three_wire}

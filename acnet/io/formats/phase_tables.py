@@ -9,7 +9,7 @@ import numpy as np
 
 from acnet.case.devices import Device, Shunt
 from acnet.case.grid import Branch, Bus, Grid
-from acnet.case.phases import GROUND, PHASES, Matrix, Node
+from acnet.case.phases import GROUND, PHASES, Conductors, Matrix, Node
 from acnet.case.record import Array, Id, NonNegative, Positive
 from acnet.errors import listing
 from acnet.io.formats import conductors, tables
@@ -244,7 +244,9 @@ def _branch(reader: Reader, row: Values, buses: dict[Id, Bus], base_mva: float) 
         return None
     if (most := row.get("max_neutral_a")) is not None:
         limited = vars(fields["conductors"]) | {"max_neutral_a": most}
-        fields["conductors"] = reader.make(type(fields["conductors"]), limited, row)
+        if not (own_conductors := reader.make(Conductors, limited, row)):
+            return None
+        fields["conductors"] = own_conductors
     return reader.make(Branch, fields, row)
 
 

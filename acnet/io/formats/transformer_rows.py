@@ -19,6 +19,7 @@ from acnet.io.parsing.schema import Keys
 
 _GROUP = re.compile(r"(yn|y|d|zn|z)(yn|y|d|zn|z)(1[01]|0?\d)")
 _MOST_POSITIONS = 1000
+_LEAST = 1e-9  # a rating or an impedance below this counts as 0
 _FARTHEST = 0.12  # by which a rated voltage may differ from that of its bus
 
 
@@ -66,7 +67,7 @@ class TransformerKeys(Keys):
 def transformer_fields(row: Values, start: Bus, end: Bus, base_mva: float) -> dict[str, Any]:
     """The fields of its Branch: the conductors, the limits and the taps."""
     for key in ("sn_mva", "vk_percent", "from_kv", "to_kv", "vk0_percent", "max_s_mva", "max_i_ka"):
-        if row.get(key) is not None and row[key] <= 0:
+        if row.get(key) is not None and row[key] < _LEAST:
             raise ValueError(f"{key} must be above 0")
     group = "".join(row.get("vector_group", "").casefold().split())
     shared = start.phases if group == "split" else tuple(p for p in start.phases if p in end.phases)
@@ -165,7 +166,8 @@ def _coil(row: Values, key: str, bus: Bus, phases: tuple[int, ...]) -> Winding:
 
 def _rated_kv(row: Values, key: str, bus: Bus, share: float) -> float:
     """`share` is that of the bus's vn_kv which lies across the winding."""
-    assert bus.vn_kv
+    if not bus.vn_kv or bus.vn_kv < _LEAST:
+        raise ValueError(f"it needs a vn_kv above 0 at bus {bus.id}")
     kv = float(row.get(key, share * bus.vn_kv))
     if abs(kv / (share * bus.vn_kv) - 1) > _FARTHEST:
         raise ValueError(

@@ -1,6 +1,7 @@
 """Phases and matrices as people write them. Each reader raises ValueError with the cause."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any
 
@@ -26,7 +27,7 @@ def nodes(value: Any) -> tuple[int, ...]:
     """A list of nodes, or text such as abc, A-B, L1 or OpenDSS's 1.2.3."""
     if isinstance(value, list | tuple):
         return tuple(map(node, value))
-    text = str(label(value)).casefold()
+    text = unicodedata.normalize("NFKC", str(label(value))).casefold()
     if text in ("2", "3"):
         as_node, as_count = ("b", "ab") if text == "2" else ("c", "abc")
         raise ValueError(f"{text} could be a node or a count; write {as_node} or {as_count}")

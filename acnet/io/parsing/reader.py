@@ -350,6 +350,8 @@ def _number(value: Any, slot: Slot, entry: Entry, optional: bool) -> float | Non
     fits = units.is_ratio if entry.origin.tabular else units.is_share
     if isinstance(value, str) and value.endswith("%") and fits(slot.field):
         return entry.origin.numbers.share(value)
+    if isinstance(value, str) and slot.field.endswith("_percent"):
+        value = value.removesuffix("%")
     number = entry.origin.numbers(value)
     if not math.isinf(number):
         return slot.unit(number)

@@ -50,6 +50,7 @@ class Graph:
     scale: tuple[float, float] | None = None
     times: Sequence[str] = ()  # of the periods, if the case has any
     parts: dict[str, Array] = field(default_factory=dict)  # of each node's value, by name, for its hover
+    partly_fed: Mask = field(default_factory=lambda: np.zeros((0, 0), dtype=bool))
 
     def chart(self, name: str, title: str, caption: str, period: int = 0) -> Chart:
         periods, places = self.values.shape[1], np.concatenate([self.placement.places, self._middles])
@@ -126,6 +127,9 @@ class Graph:
         if self.broken.any():
             ring = {"symbol": "circle-open", "size": self._size + 5, "color": RED, "line": {"width": 2}}
             yield _trace("Beyond a limit", marker=ring)
+        if self.partly_fed.any():
+            frame = {"symbol": "diamond-open", "size": self._size + 9, "color": INK, "line": {"width": 1.5}}
+            yield _trace("A phase is unfed", marker=frame)
 
     def _nodes(self) -> Spec:
         node, quantity, _ = self.words
@@ -186,6 +190,8 @@ class Graph:
             yield _at(self._middles[chosen] if len(chosen) else gap) | {"text": names}
         if self.broken.any():
             yield _at(np.r_[self.placement.places[self.broken[:, t]], gap])
+        if self.partly_fed.any():
+            yield _at(np.r_[self.placement.places[self.partly_fed[:, t]], gap])
 
 
 def _trace(name: str, **more: Any) -> Spec:

@@ -90,6 +90,11 @@ class PhaseVoltages:
         values[[phase - 1 for _, phase in self.places], self._bus_number] = self.vm
         return dict(zip("abc", values, strict=True))
 
+    def partly_fed(self) -> Mask:
+        """By bus and period, whether it has a voltage on some of its phases but not on all."""
+        known = np.sum([~np.isnan(values) for values in self.by_bus().values()], axis=0)
+        return np.asarray((known > 0) & (known < [[len(bus.limited)] for bus in self.grid.buses]))
+
     def remark(self) -> str:
         """What the letter of a phase stands for, where that is not plain."""
         renamed = any(self.feeding_phase != [phase for _, phase in self.places])
@@ -150,7 +155,7 @@ def unbalance(grid: Grid, shown: Shown, depth: Array) -> Iterator[Chart]:
         "hovertext": [text(f"Bus {grid.buses[k].id}") for k in chosen],
         "hovertemplate": hover("%{hovertext}", "%{y:.3f}%"),
     }
-    data, reach = [points], depth[chosen].max()
+    data, reach = [points], max(depth[chosen].max(), 1)
     if limits := {limit for k in chosen if (limit := grid.buses[k].max_unbalance_percent)}:
         data.append(rule("Limit" if len(limits) == 1 else "Lowest limit", [0, reach], [min(limits)] * 2))
     layout = {

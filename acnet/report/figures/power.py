@@ -206,7 +206,7 @@ class _Drawing:
         columns = {"Loading: {}%": "loading_percent", "Flow: {} MW": "p_from_mw", "Loss: {} kW": "loss_kw"}
         readings = {label: self._branches(shown, column) for label, column in columns.items()}
         readings["Neutral: {} A"] = 1e3 * self._branches(shown, "neutral_ka")
-        return Graph(
+        graph = Graph(
             self.placement,
             self.grid.buses,
             self.grid.branches,
@@ -220,8 +220,14 @@ class _Drawing:
             {label: values for label, values in readings.items() if not np.isnan(values).all()},
             None if np.isnan(both).all() else (float(np.nanmin(both)), float(np.nanmax(both))),
             times=self.after.case.starts,
-            parts=PhaseVoltages(self.grid, shown).by_bus() if self.phases else {},
         )
+        if not self.phases:
+            return graph
+        phases = self._phases(shown)
+        return replace(graph, parts=phases.by_bus(), partly_fed=phases.partly_fed())
+
+    def _phases(self, shown: Shown) -> PhaseVoltages:
+        return self.phases if self.phases and shown is self.after else PhaseVoltages(self.grid, shown)
 
     def _styles(self, shown: Shown) -> Iterator[Style]:
         closed, loading = self._closed(shown), self._branches(shown, "loading_percent")
@@ -272,8 +278,7 @@ class _Drawing:
         closed, depth = self._closed(shown)[:, self.period], self.depth(shown)
         if self.phases:
             before = shown is not self.after
-            phases = PhaseVoltages(self.grid, shown) if before else self.phases
-            yield from phases.along(depth, None if self.meshed else closed, self.period, before)
+            yield from self._phases(shown).along(depth, None if self.meshed else closed, self.period, before)
             return
         links, vm = self._links(closed), self.voltages(shown)[:, self.period]
         few = len(vm) <= 150
