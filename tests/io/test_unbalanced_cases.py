@@ -336,7 +336,8 @@ def test_devices_and_limits_beside_an_opendss_file(tmp_path):
     shutil.copytree(MASTER.parent, tmp_path, dirs_exist_ok=True)
     (tmp_path / "case.yaml").write_text(
         "format: 1\ngrid: {file: Master.dss, max_unbalance_percent: 1, max_neutral_a: 80}\n"
-        "devices:\n  load: {bus: 12, phases: C, p_kw: 200}\n  pv: {available_kw: 1, candidate: {buses: [9, 10]}}",
+        "devices:\n  load: {bus: 12, phases: C, p_kw: 200}\n"
+        "  pv: {available_kw: 1, candidate: {buses: [9, 10]}}",
         encoding="utf-8",
     )
     result = acnet.check(tmp_path)

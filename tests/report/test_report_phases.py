@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from checkout import ROOT
-from unbalanced_cases import feeder
+from unbalanced_cases import feeder, line
 
 import acnet
 from acnet.report.page import page
@@ -66,3 +66,13 @@ def test_the_map_marks_the_buses_that_have_lost_a_phase():
     [marked] = [trace for trace in result.figures()["network"].data if trace.name == "A phase is unfed"]
     dark = result.tables["node"].groupby("bus").vm_pu.agg(lambda vm: vm.isna().any() and vm.notna().any())
     assert sum(x is not None for x in marked.x) == dark.sum() > 2
+
+
+def test_the_map_follows_the_coordinates_of_the_primary():
+    case = acnet.read_case("phases13")
+    homes = tuple(acnet.Bus(id=f"home {k}", vn_kv=0.48, nodes=(1,)) for k in range(9))
+    drops = tuple(line(bus.id, 11, bus.id, (1,), 0.01) for bus in homes)
+    grid = case.grid.replace(buses=(*case.grid.buses, *homes), branches=(*case.grid.branches, *drops))
+    [buses] = [t for t in acnet.check(case.replace(grid=grid)).figures()["network"].data if t.name == "nodes"]
+    for drawn, given in ((buses.x, "x"), (buses.y, "y")):
+        assert np.corrcoef(drawn[:13], [getattr(bus, given) for bus in case.grid.buses])[0, 1] > 0.9999

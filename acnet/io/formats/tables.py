@@ -363,7 +363,8 @@ def is_whole(reader: Reader, row: Values, needed: Sequence[str], buses: Mapping[
 
 def common_fields(row: Values, kind: str) -> dict[str, Any]:
     """Those of a Branch that are not its circuit. `kind` is the default."""
-    fields = {"kind": kind, "closed": _closed(row)} | {key: row[key] for key in row.keys() & _AS_GIVEN}
+    fields: dict[str, Any] = {"kind": kind, "closed": _closed(row)}
+    fields |= {key: row[key] for key in row.keys() & _AS_GIVEN}
     fields.setdefault("switchable", fields["kind"] != "transformer")
     if "switch" in row:
         fields["switches"] = (Switch(id=label(row["switch"]), closed=fields["closed"]),)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -61,12 +62,12 @@ class PhaseVoltages:
                 (branch.from_bus, branch.conductors.from_nodes),
                 (branch.to_bus, branch.conductors.to_nodes),
             )
-            one, other = ([self.index.get((bus, node)) for node in nodes] for bus, nodes in ends)
+            one, other = ([self.index.get((bus, node), -1) for node in nodes] for bus, nodes in ends)
             if not branch.conductors.in_series:
-                one, other = ([p for p in dict.fromkeys(side) if p is not None] for side in (one, other))
+                one, other = ([p for p in dict.fromkeys(side) if p >= 0] for side in (one, other))
             single = len(one) == 1 and not branch.conductors.in_series
             pairs = zip(one * len(other) if single else one, other, strict=False)
-            rows += [(k, a, b, single) for a, b in pairs if a is not None and b is not None]
+            rows += [(k, a, b, single) for a, b in pairs if min(a, b) >= 0]
         return np.array(rows, dtype=int).reshape(-1, 4)
 
     @cached_property
@@ -107,7 +108,7 @@ class PhaseVoltages:
         x, vm, few = depth[self._bus_number], self.vm[:, period], len(self.places) <= 400
         wires = self._conductors[closed[self._conductors[:, 0]] if closed is not None else slice(0), 1:3]
 
-        def lines(name: str, own: Array, **style: object) -> Spec:
+        def lines(name: str, own: Array, **style: Any) -> Spec:
             path = np.c_[own, np.full(len(own), -1)].ravel()
             points = np.r_[x, np.nan][path], np.r_[vm, np.nan][path].round(5)
             return scatter(name, *points, legendgroup=name, hoverinfo="skip", **style)

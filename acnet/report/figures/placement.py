@@ -25,11 +25,22 @@ class Placement:
     tree: frozenset[Link] | None = None  # in a tree, the links that are sure to cross nothing when straight
 
 
-def place(given: Places, links: Sequence[Link], spare: Sequence[Link], roots: Sequence[int]) -> Placement:
-    """By the `given` places (NaN: none) if most nodes have one. `spare` links are normally open."""
-    count, known = len(given), ~np.isnan(given)
-    if known.mean() >= 0.8 and len(set(given[known].tolist())) > max(count / 4, 1):
-        return Placement(_fitted(_completed(given, [*links, *spare])), True)
+def place(
+    given: Places,
+    links: Sequence[Link],
+    spare: Sequence[Link],
+    roots: Sequence[int],
+    main: Sequence[int] = (),
+) -> Placement:
+    """By the `given` places (NaN: none) if most nodes have one, or most of the `main` ones.
+
+    `spare` links are normally open.
+    """
+    count = len(given)
+    for own, step in ((given, 0.02), (given[list(main)], 0.004)):
+        known = own[~np.isnan(own)]
+        if len(known) >= 0.8 * len(own) and len(set(known.tolist())) > max(len(own) / 4, 1):
+            return Placement(_fitted(_completed(given, [*links, *spare], step)), True)
     order, parents = forest(count, links, roots, spare)
     tree = frozenset(link for k, up in enumerate(parents) for link in ((k, up), (up, k)))
     if len({frozenset(link) for link in links if link not in tree}) > 0.02 * count:
@@ -156,10 +167,10 @@ def _pivots(graph: object, count: int) -> tuple[list[int], NDArray[np.float64]]:
     return pivots[:-1], np.where(np.isinf(far), far[np.isfinite(far)].max() + 1, far)
 
 
-def _completed(given: Places, links: Sequence[Link]) -> Places:
-    """A node with no place, such as a transformer's star point, lies next to a neighbour."""
+def _completed(given: Places, links: Sequence[Link], share: float) -> Places:
+    """A node with no place, such as a star point, lies this share of the drawing from a neighbour."""
     places, known = given.copy(), given[~np.isnan(given)]
-    step = 0.02 * max(np.ptp(known.real), np.ptp(known.imag))
+    step = share * max(np.ptp(known.real), np.ptp(known.imag))
     order, parents = forest(len(given), links, np.flatnonzero(~np.isnan(given)).tolist())
     for node in order[len(known) :]:
         beside = places[parents[node]] if parents[node] >= 0 else known.mean()

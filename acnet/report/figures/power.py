@@ -111,7 +111,10 @@ class _Drawing:
     def placement(self) -> Placement:
         closed = self.stands[:, 0]
         roots = self.sources or self.roots(self.after)
-        return place(given_places(self.grid.buses), self._links(closed), self._links(~closed), roots)
+        # A feeder's model often has coordinates for its primary only.
+        primary = [k for k, bus in enumerate(self.grid.buses) if bus.nodes and (bus.vn_kv or 0) > 1]
+        main = primary if len(primary) > 0.1 * len(self.grid.buses) else []
+        return place(given_places(self.grid.buses), self._links(closed), self._links(~closed), roots, main)
 
     @cached_property
     def period(self) -> int:
