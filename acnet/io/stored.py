@@ -48,7 +48,7 @@ def to_files(outcome: Outcome) -> dict[str, str | bytes]:
 def to_text(outcome: Outcome, packed: Packed | None = None) -> str:
     """The fields come first, one a line, so that the top of the file can be read."""
     cases: list[Case] = []
-    results = []
+    results: list[dict[str, Any]] = []
     first: dict[int, int] = {}  # outages that have one answer share it, and it is stored once
     for k, result in enumerate(members(outcome)):
         if isinstance(outcome, Contingencies) and first.setdefault(id(result._solutions), k) < k:

@@ -190,7 +190,7 @@ def served(run: Run, answer: Incumbent, **details: Any) -> Result:
     state, hours = answer.verdicts[0].state, case.periods * case.period_h
     fed = {bus for bus, row in state["bus"].items() if not np.isnan(row["vm_pu"]).any()}
     if case.unbalanced:
-        live = [(bus, phases_fed(bus, state).all(axis=1)) for bus in case.grid.buses]
+        live = [(bus, np.asarray(phases_fed(bus, state).all(axis=1))) for bus in case.grid.buses]
         fed = {bus.id for bus, phases in live if phases.any()}
         partly = ((bus, phases) for bus, phases in live if bus.id in fed and bus.phases)
         details["unfed_nodes"] = [
@@ -259,7 +259,8 @@ def _curtailed(whole: Case, state: Plan) -> dict[str, float]:
     for plant in (d for d in whole.devices if d.delivers_power and d.name in state.get(d.kind, ())):
         least, fed = least_output(plant, whole.periods), ~np.isnan(state["bus"][plant.buses[0]]["vm_pu"])
         if whole.unbalanced:
-            fed = phases_fed(buses[plant.buses[0]], state, vars(plant).get("phases", ())).all(axis=0)
+            phases = phases_fed(buses[plant.buses[0]], state, vars(plant).get("phases", ()))
+            fed = np.asarray(phases.all(axis=0))
         below = fed * (least > 0) * np.maximum(least - state[plant.kind][plant.name]["p_mw"], 0.0)
         if below.max() > _ROUND_OFF * least.max():
             lost[plant.name] = 1e3 * float(below.mean())

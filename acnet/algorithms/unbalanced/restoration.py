@@ -86,7 +86,7 @@ class _OneForAll:
         return bound
 
     def settle_in_turn(self) -> float:
-        trials, bounds, first = self.trials, [], list(self.tried)
+        trials, bounds, first = self.trials, list[float](), list(self.tried)
         # With nothing to switch, the other decisions are left to the searches that follow.
         can_settle = trials.only_switches or self.own.switches
         for topology in chain(first, self.queue):
@@ -149,7 +149,8 @@ class _OneForAll:
         )
         advice = " The taps are held as they stand, unless the key taps makes them decisions." * held
         trials.note(
-            f"To feed all that can be reached, {trials.describe(topology)}, breaks a limit. {worst.message}{advice}"
+            f"Feeding all that can be reached, {trials.describe(topology)}, breaks a limit. "
+            f"{worst.message}{advice}"
         )
 
 

@@ -6,22 +6,17 @@ from collections.abc import Callable
 from acnet.algorithms.unbalanced.switching_flows import Estimate, Figures, Flows
 from acnet.algorithms.unbalanced.topologies import Topology
 
-Rank = tuple[float, float]
+Rank = tuple[float, float]  # the excess over the limits, and the loss
 _CONFIRMED = 4  # of the best estimates in a round get a power flow
 _DOUBT = 0.01  # the share by which an estimated loss may be off
 _KICK = 3  # random exchanges, from which a round descends again
 _PATIENCE = 30  # rounds without a gain
 
 
-def rank(figures: Figures, charge: float) -> Rank:
-    """Limits first, and then the loss."""
-    return float(figures.excess.sum()), float(figures.loss.sum()) + charge
-
-
 def exchange_branches(
     flows: Flows,
     start: Topology,
-    charge: Callable[[Topology], float],
+    rank: Callable[[Figures, Topology], Rank],
     going: Callable[[], bool],
     improved: Callable[[Topology], object],
 ) -> None:
@@ -35,7 +30,7 @@ def exchange_branches(
         return near[topology]
 
     def true_rank(topology: Topology) -> Rank:
-        return rank(flows(topology), charge(topology))
+        return rank(flows(topology), topology)
 
     best, idle, estimate, watched = start, 0, None, 0
     true_rank(best)
@@ -49,13 +44,13 @@ def exchange_branches(
         while going():
             for topology in (here, *exchanges(here)):
                 if topology not in ranks:
-                    ranks[topology] = rank(estimate(topology), charge(topology))
+                    ranks[topology] = rank(estimate(topology), topology)
             if (lowest := min(ranks, key=ranks.__getitem__)) == here:
                 break
             here = lowest
         before = best
         # One that is estimated to be clearly worse than the best is not worth a power flow.
-        excess, loss = rank(estimate(best), charge(best))
+        excess, loss = rank(estimate(best), best)
         new = [t for t in ranks if t not in flows.known and ranks[t] < (excess, loss + _DOUBT * abs(loss))]
         for topology in sorted(new, key=ranks.__getitem__)[:_CONFIRMED]:
             if going() and true_rank(topology) < true_rank(best):

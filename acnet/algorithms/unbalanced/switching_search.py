@@ -4,10 +4,10 @@ import math
 import time
 from itertools import islice
 
-from acnet.algorithms.unbalanced.switching_exchange import exchange_branches, rank
+from acnet.algorithms.unbalanced.switching_exchange import exchange_branches
 from acnet.algorithms.unbalanced.switching_flows import Flows
 from acnet.algorithms.unbalanced.switching_periods import switch_by_period
-from acnet.algorithms.unbalanced.switching_trials import Trials
+from acnet.algorithms.unbalanced.switching_trials import NO_GAIN, Trials
 from acnet.algorithms.unbalanced.topologies import Queue, Topology
 from acnet.case.plan import share_beyond
 
@@ -62,7 +62,7 @@ def _exchange(trials: Trials, start: Topology) -> float:
         def going() -> bool:
             return problem.seconds() > (until if problem.incumbent.plans else max(until, hopeless))
 
-        exchange_branches(flows, start, trials.charge, going, trials.as_set)
+        exchange_branches(flows, start, trials.rank, going, trials.as_set)
         return [one for one in _ranked(trials, flows, list(flows.known)) if not trials.is_excluded(one)]
 
     found = descend(survey.flows, start)
@@ -96,7 +96,7 @@ def _count(trials: Trials, queue: Queue, listed: list[Topology], seconds_each: f
 
 def _ranked(trials: Trials, flows: Flows, topologies: list[Topology]) -> list[Topology]:
     """Those whose power flow is known."""
-    return sorted((t for t in topologies if t in flows.known), key=lambda t: rank(flows(t), trials.charge(t)))
+    return sorted((t for t in topologies if t in flows.known), key=lambda t: trials.rank(flows(t), t))
 
 
 def _try_each(trials: Trials, topologies: list[Topology]) -> float:
@@ -115,11 +115,11 @@ def _try_each(trials: Trials, topologies: list[Topology]) -> float:
         ]
     bounds = [-math.inf] * (len(ranked) < len(topologies))
     for k, topology in enumerate(ranked):
-        loss, best = rank(flows(topology), trials.charge(topology))[1], problem.incumbent.objective
+        loss, best = float(flows(topology).loss.sum()) + trials.charge(topology), problem.incumbent.objective
         seconds = problem.seconds() - kept
         if trials.only_switches and not flows(topology).holds:
             bounds.append(math.inf)
-        elif trials.only_switches and trials.by_loss and best is not None and loss >= best:
+        elif trials.only_switches and trials.by_loss and best is not None and loss >= (1 - NO_GAIN) * best:
             bounds.append(loss)
         elif seconds > 0 or topology in survey.outcomes or (trials.only_switches and not k):
             claim = trials.settle(topology, seconds / min(len(ranked) - k, 3)).claim

@@ -10,7 +10,7 @@ from acnet.algorithms.grid.scope import nothing_to_dispatch, suppliers
 from acnet.algorithms.incumbent import Incumbent, clearly_below, lies_above
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import NO_TIME_TO_BUILD
-from acnet.algorithms.unbalanced.switching_flows import Flows
+from acnet.algorithms.unbalanced.switching_flows import Figures, Flows
 from acnet.algorithms.unbalanced.topologies import Topologies, Topology
 from acnet.case.case import Case
 from acnet.case.plan import Plan
@@ -24,6 +24,7 @@ from acnet.results import Stage
 from acnet.verify import check
 
 Solve = Callable[[Problem], Incumbent]  # the strategy
+NO_GAIN = 1e-6  # of the loss
 
 
 class Survey:
@@ -112,6 +113,12 @@ class Trials:
 
     def charge(self, topology: Topology) -> float:
         return self.price * self.topologies.operations(topology)
+
+    def rank(self, figures: Figures, topology: Topology) -> tuple[float, float]:
+        """Limits first, and then the loss. No switch is operated for a gain that is round-off."""
+        more = 1 + NO_GAIN * self.topologies.operations(topology)
+        charge = self.charge(topology) * self.by_loss
+        return more * float(figures.excess.sum()), more * float(figures.loss.sum()) + charge
 
     def offer(self, found: Incumbent) -> Incumbent:
         problem = self.problem

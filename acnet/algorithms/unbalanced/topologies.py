@@ -8,7 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from heapq import heappop, heappush
-from itertools import count
+from itertools import count, pairwise
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class Topologies:
         wiring = self.wiring
         fixed = (b for b in wiring.grid.branches if b.closed and not b.switchable)
         joined = [link for branch in fixed for link in phase_links(branch, wiring.buses)]
-        joined += [(None, wiring.nodes[node]) for node in wiring.source_nodes]
+        joined += pairwise(wiring.nodes[node] for node in wiring.source_nodes)
         own = [(k, *link) for k, s in enumerate(self.switches) for link in phase_links(s, wiring.buses)]
         part = graph.components(joined, (end for _, *ends in own for end in ends))
         self._conductors = [(1 << k, self._zone[wiring.column(*a)], part[a], part[b]) for k, a, b in own]
@@ -166,8 +166,10 @@ class Topologies:
         If loops are allowed, they may also open one switch, and close another if they must.
         """
         found: list[Topology] = []
-        first = self.every if self.rules.topology != "radial" else ~topology & self.every
-        for k in bits(first & ~self.held):
+        radial, fed = self.rules.topology == "radial", self.fed(topology)
+        for k in bits(~self.held & (self.every ^ topology if radial else self.every)):
+            if radial and not self.loop(topology | 1 << k, fed):  # it leads only to what nothing needs
+                continue
             for most in (1, 3):  # a tie of three phases may relieve a switch on each
                 mended = Queue(self, start=topology ^ 1 << k, held=1 << k, most_operations=most, beyond=False)
                 if near := list(mended):
