@@ -185,6 +185,19 @@ def test_with_taps_some_setting_holds_at_every_size_and_none_beyond(seed):
     assert set(result.tables["set_points"].phases) == {"a"}
 
 
+@pytest.mark.slow
+def test_with_very_many_settings_the_taps_move_together_and_hold_all_the_way():
+    case, asked = acnet.read_case("phases13"), {"buses": [13], "bound": False}
+    result = acnet.hosting(case, control="taps", **asked)
+    (row,), points = result.details["buses"], result.tables["set_points"]
+    sizes, plan = np.linspace(0, row["capacity_kw"], 80), {"branch": {}, "shunt": {}}
+    for (element, column), own in points.groupby(["element", "set_point"]):
+        table, name = element.split()
+        plan[table][name] = {column: own.value.to_numpy()[np.searchsorted(own.output_kw, sizes, "right") - 1]}
+    assert holds(case, [(row, sizes[:, None])], plan).all()
+    assert result.objective > 1.25 * acnet.hosting(case, **asked).objective
+
+
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_with_switching_it_is_the_best_of_all_topologies_that_feed_every_phase(seed):
     case, best = without_jumps(feeder(seed, ties=1)), 0.0

@@ -48,6 +48,10 @@ class Climb:
     def excess(self, point: Point) -> Array:
         return self.grid.excess(self._periods, point.u[:, None], self.added(point.p, point.q)[:, None])[:, 0]
 
+    def slopes(self, point: Point) -> tuple[Array, Array]:
+        """Each limit's excess, and how fast it grows with the output and with each reactive power."""
+        return self.grid.slopes(self.t, point.u, self.added(point.p, point.q), self._changes)
+
     def line(self, start: Point, p: float, q: Array, *, limited: bool = True) -> tuple[Point, str | None]:
         """Where the line towards this output and these reactive powers ends, and the limit that ends it."""
         ends = self.added(start.p, start.q)[:, None], self.added(p, q)[:, None]
@@ -144,7 +148,7 @@ class Climb:
         from scipy.optimize import linprog  # slow to import, and only inverter control needs it
 
         count, plants = len(here.q), self.controls.plants
-        excess, slopes = self.grid.slopes(self.t, here.u, self.added(here.p, here.q), self._changes)
+        excess, slopes = self.slopes(here)
         if self._nose:
             normal, place = self._nose
             excess = np.append(excess, normal @ (np.append(here.p, here.q) - place))

@@ -106,6 +106,10 @@ class Continuation(ABC):
         """As `_step`, by any quicker way that the kind of grid has."""
         return share, u, np.full(len(share), -1)
 
+    def state(self, period: int, added: Array) -> Array | None:
+        """The state with this power added, if the kind of grid has a quicker way to it than a line."""
+        return None
+
     def slopes(self, period: int, u: Array, added: Array, changes: Array) -> tuple[Array, Array]:
         """Each limit's excess in one state, and how fast it grows along each column of `changes`."""
         periods, turn = np.array([period]), self.turns(period, u, added, changes)

@@ -5,10 +5,10 @@ that holds at that same output and leads further. So every output up to the capa
 """
 
 import heapq
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from itertools import count, groupby, product
+from itertools import chain, count, groupby, product
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from acnet.algorithms.hosting.connection import NO_LIMIT, endless_mw, letters, w
 from acnet.algorithms.hosting.continuation import LOST, STRICT, Continuation
 from acnet.algorithms.hosting.controls import Controls, Setting
 from acnet.algorithms.hosting.limits import STABILITY
+from acnet.algorithms.hosting.moves import proposed_moves
 from acnet.algorithms.run import Run
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array, Id
@@ -61,10 +62,16 @@ class Scheduler:
         self.run, self.case, self.controls = run, run.case, controls
         self.profile, self._endless = np.abs(controls.connection.profile), endless_mw(run.case)
         self._order = sorted(range(self.case.periods), key=lambda t: (t != first_period, -self.profile[t]))
-        kept = max(_KEPT_CELLS // (len(run.case.grid.buses) * self.case.periods), 4)
+        buses = len(run.case.grid.buses)
+        # The leaps of an unbalanced grid keep a matrix of its limits by its legs.
+        kept = max(_KEPT_CELLS // (buses * (self.case.periods + buses // 4 * run.case.unbalanced)), 4)
         self._grid = lru_cache(min(kept, _ALL_SETTINGS))(self._continuation)
         self._unruled = self.case.model_copy(update={"switching": None})
         self._open_ended = False  # whether the last search for a setting has left any untried
+        # With a regulator on each phase, one step of one tap at a time takes too long and stops short.
+        self._guided = run.case.unbalanced and controls.settings > _ALL_SETTINGS
+        self.kept_back = 0.0  # the seconds at which the taps stop moving, so that a schedule gets finished
+        self.hurried = False  # whether they have
         # A limit that the grid meets only within the check's tolerance counts as kept.
         self.allowed, grid = STRICT, self._grid(None, controls.standing)
         if grid.solved.all() and not check(self._unruled, {}, balance=True).violations:
@@ -167,7 +174,7 @@ class Scheduler:
             return
         points, limit = self._climb(found, start.setting, t).towards(start, target)
         route = [start, *points]
-        lost, gain = limit == LOST, 1 + (self.run.gap / 10 if controls.reactive else 1e-7)
+        lost, gain = limit == LOST, 1 + (self.run.gap / 10 if controls.reactive or self._guided else 1e-7)
         while limit:
             for point in self._holding(found, t, route[-1], hints, moves=True):
                 points, ending = self._climb(found, point.setting, t).towards(point, target)
@@ -188,9 +195,15 @@ class Scheduler:
         controls, order = self.controls, count()
         most = _SOME_SETTINGS if controls.reactive or controls.settings > _ALL_SETTINGS else _ALL_SETTINGS
         seen = {here.setting} if moves else set()
-        waiting, batch, self._open_ended = [(0.0, next(order), here.setting)], first, controls.reactive
+        waiting, self._open_ended = [(0.0, next(order), here.setting)], controls.reactive
+        batch: Iterable[Setting] = chain(first, self._proposed(found, t, here) if self._guided else ())
+        # The period that is walked first sets the size, and leaves some time for the others to follow.
+        until = self.kept_back * (1 if found.routes or self.case.periods == 1 else 3)
         while True:
             for setting in batch:
+                if moves and self._guided and self.run.left() < until:
+                    self.hurried = self._open_ended = True
+                    return
                 if setting not in seen:
                     seen.add(setting)
                     point, excess = self._state(found, t, here, setting)
@@ -202,23 +215,47 @@ class Scheduler:
             batch = list(controls.neighbours(heapq.heappop(waiting)[-1]))
         self._open_ended |= len(seen) < controls.settings
 
-    def _state(self, found: Schedule, t: int, here: Point, setting: Setting) -> tuple[Point | None, Array]:
-        """At the same output with another setting, and each limit's excess.
+    def _proposed(self, found: Schedule, t: int, here: Point) -> Iterator[Setting]:
+        """Settings that may lead much further, by what one step of each tap and bank does to the limits."""
+        if (point := self._reached(found, t, here, here.setting)) is None:
+            return
+        climb, places = self._climb(found, here.setting, t), np.array(here.setting)
+        excess, slopes = climb.slopes(point)
+        room = np.array([[len(one.positions) - 1 for one in self.controls.stepped] - places, places])
+        per_step = np.zeros((len(excess), len(places)))
+        for k, step in enumerate(np.diag(np.where(places > 0, -1, np.minimum(room[0], 1)))):
+            if other := self._reached(found, t, here, tuple((places + step).tolist())):
+                per_step[:, k] = step[k] * (self._climb(found, other.setting, t).excess(other) - excess)
+            else:
+                room[:, k] = 0
+        # While the connection is idle, the taps move only as far as they must.
+        per_rise = slopes[:, 0] * here.p
+        if np.isfinite(per_rise).all():
+            for move in proposed_moves(excess - self.allowed - STRICT, per_step, per_rise, room.ravel()):
+                yield tuple((places + move).tolist())
 
-        It is reached from idle, so that it lies on the upper branch.
-        """
-        self.run.tick()
-        if not self._grid(found.opened, setting).solved[t]:
-            self._open_ended |= bool(here.p)
+    def _state(self, found: Schedule, t: int, here: Point, setting: Setting) -> tuple[Point | None, Array]:
+        """At the same output with another setting, and each limit's excess."""
+        if (point := self._reached(found, t, here, setting)) is None:
             return None, np.array([np.inf])
         climb = self._climb(found, setting, t)
-        point, limit = climb.line(climb.idle(setting), here.p, here.q, limited=False)
-        if limit:
-            self._open_ended |= limit != STABILITY
-            return None, np.array([np.inf])
         if self.controls.reactive:
             point = climb.mended(point, self.allowed)
         return point, climb.excess(point)
+
+    def _reached(self, found: Schedule, t: int, here: Point, setting: Setting) -> Point | None:
+        """The same output and reactive powers with this setting: from idle, and so on the upper branch."""
+        self.run.tick()
+        if not self._grid(found.opened, setting).solved[t]:
+            self._open_ended |= bool(here.p)
+            return None
+        climb = self._climb(found, setting, t)
+        if (u := climb.grid.state(t, climb.added(here.p, here.q))) is not None:
+            return Point(setting, here.p, here.q, u)
+        point, limit = climb.line(climb.idle(setting), here.p, here.q, limited=False)
+        if limit:
+            self._open_ended |= limit != STABILITY
+        return None if limit else point
 
     def _changing_early(self, found: Schedule, t: int, route: list[Point]) -> list[Point]:
         """With each change of setting moved off the limit, halfway back to where the new one holds."""

@@ -68,7 +68,7 @@ class _Chords(NamedTuple):
 
 
 class Tube:
-    """For the legs of one flow, which draw `drawn` by period. `gain` leads from their currents to voltages."""
+    """For the legs of one flow, which draw `drawn` by period. `gain` is from their currents to voltages."""
 
     def __init__(self, flow: Flow, drawn: Array, gain: Array) -> None:
         self._flow, self._gain, curves = flow, gain, flow.legs.curves

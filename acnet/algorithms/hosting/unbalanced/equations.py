@@ -111,6 +111,14 @@ class _Unbalanced(Continuation):
     def excess(self, periods: Array, u: Array, added: Array) -> Array:
         return self._limits.excess(self._limits.measure(u), periods)
 
+    def state(self, period: int, added: Array) -> Array | None:
+        """The ordinary power flow, from the idle grid."""
+        more = self._more(added)
+        used = self._in_use(more)
+        flow = Flow(self._network, self._legs.only(used), self._drawn[period, used])
+        x = flow.solve((self._drawn[period] + more)[used], self.idle[:, period])
+        return x if np.isfinite(x).all() else None
+
     def turns(self, period: int, u: Array, added: Array, changes: Array) -> Array:
         try:
             tangent = Tangent(self._network, self._legs, self._drawn[period] + self._more(added), u)
