@@ -194,7 +194,7 @@ class Continuation(ABC):
         added = (lines.start[..., None] + lines.change[..., None] * share).reshape(-1, len(periods))
         more, solves = self._judge(periods, u, added, voltages[0], limited)
         rows = [np.array([share - 1, -rate]) / shares[1, :, None], *(one.reshape(-1, *shape) for one in more)]
-        return np.concatenate(rows), solves.reshape(shape).all(axis=1)
+        return np.concatenate(rows), np.asarray(solves.reshape(shape).all(axis=1))
 
 
 @cache

@@ -28,7 +28,6 @@ _WIDE, _NARROW = 2.0, 1.05  # the largest size tried, over the best so far: for 
 _ROUNDS = 8
 _FEW = 40  # radial configurations of which all get a split
 _QUICK = 0.05  # the share of the time that trying every configuration may take where no bound is wanted
-_FINISHING = 0.15  # the share of the time that is kept to finish a schedule whose taps are still moving
 _FLOW = "power flow"
 
 
@@ -94,7 +93,6 @@ class _Search:
 
     def search(self) -> None:
         run, rules, sizes = self.run, self.run.case.switching, np.array([one.mw or 0.0 for one in self.alone])
-        self.scheduler.kept_back = _FINISHING * run.left()
         with run.stage("exact", _FLOW) as stage:
             stage.detail = "the topology as it stands"
             standing = self._try(None, np.eye(len(sizes))[sizes.argmax()])

@@ -26,6 +26,7 @@ from acnet.verify import check
 
 _ALL_SETTINGS = 400  # up to which every setting is tried where a limit stops the output
 _SOME_SETTINGS = 24  # that are tried otherwise, and where each needs its own reactive powers
+_FINISHING = 0.15  # the share of the time that is kept to finish a schedule whose taps are still moving
 _KEPT_CELLS = 2_000_000  # buses times periods, over all the settings whose equations are kept
 
 
@@ -70,7 +71,7 @@ class Scheduler:
         self._open_ended = False  # whether the last search for a setting has left any untried
         # With a regulator on each phase, one step of one tap at a time takes too long and stops short.
         self._guided = run.case.unbalanced and controls.settings > _ALL_SETTINGS
-        self.kept_back = 0.0  # the seconds at which the taps stop moving, so that a schedule gets finished
+        self._kept_back = 0.0  # the seconds at which the taps stop moving, so that a schedule gets finished
         self.hurried = False  # whether they have
         # A limit that the grid meets only within the check's tolerance counts as kept.
         self.allowed, grid = STRICT, self._grid(None, controls.standing)
@@ -82,7 +83,7 @@ class Scheduler:
         self, opened: frozenset[Id] | None, split: Array, floor: float, hints: Sequence[Setting] = ()
     ) -> Schedule:
         """It is left unfinished once it cannot exceed `floor`. The settings in `hints` are tried first."""
-        found = Schedule(opened, split, self._endless)
+        found, self._kept_back = Schedule(opened, split, self._endless), _FINISHING * self.run.left()
         for t in self._order:
             self._walk(found, t, hints)
             if found.mw <= floor or not found.idle_holds:
@@ -198,7 +199,7 @@ class Scheduler:
         waiting, self._open_ended = [(0.0, next(order), here.setting)], controls.reactive
         batch: Iterable[Setting] = chain(first, self._proposed(found, t, here) if self._guided else ())
         # The period that is walked first sets the size, and leaves some time for the others to follow.
-        until = self.kept_back * (1 if found.routes or self.case.periods == 1 else 3)
+        until = self._kept_back * (1 if found.routes or self.case.periods == 1 else 3)
         while True:
             for setting in batch:
                 if moves and self._guided and self.run.left() < until:

@@ -89,7 +89,7 @@ class _Unbalanced(Continuation):
         with suppress(RuntimeError):  # the equations are singular
             flow = Flow(network, legs.only(own), self._drawn[:, own].mean(axis=0))
             self.idle = flow.solve(self._drawn[:, own])
-            self.solved = np.isfinite(self.idle).all(axis=0)
+            self.solved = np.asarray(np.isfinite(self.idle).all(axis=0))
         if not self.solved.any():
             return
         self._limits = PhaseLimits(network, devices.limits, devices.sources)
