@@ -71,6 +71,7 @@ def test_a_village(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_european_feeder():
     net = pn.ieee_european_lv_asymmetric()
     net.sn_mva = 0.1  # runpp_3ph stops at a fixed mismatch in per unit of this
