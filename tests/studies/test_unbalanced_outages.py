@@ -163,6 +163,11 @@ def test_outages_between_the_same_switches_share_one_answer(tmp_path):
     assert [row["branch"] for row in found["branch lateral"].details["sequence"]] == ["second"]
 
 
+def test_with_no_switching_the_buses_beyond_the_outage_stay_dark():
+    (outage,) = acnet.contingency(ring(), outage=["second"], topology="meshed", scheduler="serial").outages
+    assert (outage.status, outage.objective) == ("optimal", pytest.approx(300))
+
+
 def test_a_meshed_feeder_keeps_its_load_without_switching():
     outages = acnet.contingency(
         ring(), outage=["second"], set={"branches.tie.closed": True}, scheduler="serial"

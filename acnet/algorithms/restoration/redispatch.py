@@ -23,8 +23,9 @@ _NO_GAIN = 1e-5  # of the load that is shed: too little to move other set points
 
 def held(case: Case, state: Plan) -> Plan:
     """What stays as it is when a branch trips. A generator that controls its voltage goes on doing so."""
-    plan = {table: rows for table, rows in state.items() if table not in ("bus", "branch")}
-    plan["bus"] = {bus: {"vm_pu": row["vm_pu"]} for bus, row in state["bus"].items()}
+    plan = {table: rows for table, rows in state.items() if table not in ("bus", "node", "branch")}
+    if not case.unbalanced:  # there no voltage is a set point
+        plan["bus"] = {bus: {"vm_pu": row["vm_pu"]} for bus, row in state["bus"].items()}
     taps = ((name, row) for name, row in state["branch"].items() if "tap_position" in row)
     plan["branch"] = {name: {"tap_position": row["tap_position"]} for name, row in taps}
     for unit in (unit for unit in case.of(Generator) if unit.vm_pu is not None):

@@ -14,7 +14,7 @@ from acnet.case.plan import Plan, share_beyond
 from acnet.objectives import UNSERVED
 
 _FIRST = 8  # topologies are tried as the set points stand, before the greedy searches
-_WORTHWHILE = 0.1  # of the excess over the limits: what an opening has to mend
+_WORTHWHILE = 0.02  # of the excess over the limits: what an opening has to mend
 _ROUND_OFF = 1e-7
 _ONE_TOPOLOGY = 0.4  # of the time that is left, for the other decisions
 _ONE_FOR_ALL = 0.3  # of the time, where each period may have its own topology
@@ -70,10 +70,10 @@ class _OneForAll:
                 break
         else:
             if self.serving and self.tried and not self.queue.ended:
-                self.relieve(self.tried[0])
                 self.pick_up_greedily()
+                self.relieve(self.tried[0])
         bound = self.settle_in_turn()
-        trials.stage.detail = f"{len(self.tried):,} topologies in turn, by the load that they leave dark"
+        trials.stage.detail = f"topologies tried by the load that they leave dark: {len(self.tried):,}"
         if trials.only_switches:
             trials.note_divergence(self.tried)
             if (
@@ -104,10 +104,10 @@ class _OneForAll:
 
     def relieve(self, topology: Topology) -> None:
         """Open one switch after another, each time the one that mends the most for the load that it drops."""
-        own, flows = self.own, self.trials.survey.flows
+        own, flows, helpful = self.own, self.trials.survey.flows, self.own.every
         while flows(topology).converged:
             excess, floor, gains = flows(topology).excess.sum(), self.floor(topology), {}
-            opened = (topology ^ 1 << k for k in bits(topology & own.touching(own.fed(topology))))
+            opened = (topology ^ 1 << k for k in bits(helpful & topology & own.touching(own.fed(topology))))
             for other in sorted(filter(own.allows, opened), key=self.floor):
                 if not (self.going() and self.could_gain(other)) or self.trials.as_set(other).plans:
                     break
@@ -115,6 +115,7 @@ class _OneForAll:
                     gains[other] = mended / (self.floor(other) - floor + _ROUND_OFF)
             if not gains:
                 return
+            helpful = sum(other ^ topology for other in gains)
             topology = max(gains, key=gains.__getitem__)
 
     def pick_up_greedily(self) -> None:
