@@ -92,6 +92,17 @@ class Matrices:
             excess[which] = -np.linalg.eigvalsh(hermitian(values[rows]))[:, 0]
         return excess
 
+    def levelling(self, slope: Array, duals: Sequence[Array]) -> list[Array]:
+        """The duals that cancel this slope on their own columns. An entry that is a number keeps its dual.
+
+        A solver's residual there then costs the bound only as far as it leaves a dual indefinite.
+        """
+        weights, constant, found = self.entries.matrix @ slope, self.entries.constant, []
+        for (_, rows), stacked in zip(self.by_order(), duals, strict=True):
+            given = np.triu(stacked.real) + np.tril(stacked.imag, -1)
+            found.append(hermitian(np.where(constant[rows], given, weights[rows] / (2 - np.eye(rows.shape[1])))))
+        return found
+
     def planes(self, duals: Sequence[Array]) -> Affine:
         """For each matrix H the plane −trace(Z H) ≤ 0. Its dual Z is first made positive semidefinite.
 

@@ -145,6 +145,10 @@ class Conic:
             sides // 4, sides, -on_cones.ravel(), np.zeros(len(on_cones)), len(sides)
         ).of(self._sides)
         on_matrices = _hermitian_duals(program.matrices, duals[first:]) if program.matrices else []
+        if program.matrices and program.matrices.own_columns and "PrimalInfeasible" not in status:
+            on_rows, on_bounds = self._multipliers(duals)
+            slope = program.cost + on_rows @ program.rows.matrix + on_bounds
+            on_matrices = program.matrices.levelling(slope, on_matrices)
         if program.matrices:
             planes = stack(planes, program.matrices.planes(on_matrices))
         linear = replace(program, cones=program.cones[np.arange(0)], matrices=None).with_rows(

@@ -17,7 +17,7 @@ class Draft:
     """It adds columns, rows and cones to those of a first program."""
 
     def __init__(self, first: Program) -> None:
-        self._first, self._width = first, first.width
+        self.first, self._width = first, first.width
         self._columns = [(first.lower, first.upper, first.integer)]
         self._rows = [(first.rows, first.row_lower, first.row_upper)]
         self._cones = [(first.cones.p, first.cones.q, first.cones.b, first.cones.c)]
@@ -64,7 +64,7 @@ class Draft:
         lower, upper, integer = map(np.concatenate, zip(*self._columns, strict=True))
         rows, low, high = zip(*self._rows, strict=True)
         program = replace(
-            self._first.with_columns(lower[self._first.width :], upper[self._first.width :]),
+            self.first.with_columns(lower[self.first.width :], upper[self.first.width :]),
             integer=integer,
             objective=self.full(objective),
             rows=self.full(*rows),
@@ -74,7 +74,7 @@ class Draft:
         )
         if not self._matrices:
             return program
-        assert not self._first.matrices
+        assert not self.first.matrices
         entries, orders = zip(*self._matrices, strict=True)
         matrices = Matrices(self.full(*entries), np.concatenate(orders), own_columns=True)
         implied = np.zeros(program.width, bool) if program.implied is None else program.implied

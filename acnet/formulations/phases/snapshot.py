@@ -20,6 +20,7 @@ from acnet.solvers.draft import Draft
 
 # By how much the lines may miss a curve: of the power, and of the squared current, which matters far less.
 _ON_POWER, _ON_CURRENT = 2e-5, 2e-3
+_MOST_STEPS = 32  # of a bank. With more it is as good as continuous
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,32 @@ class Relaxed:
             slack += (
                 product(draft, drawn[skew], over_w).value.times((least + most)[skew]).summed(skew, len(free))
             )
-        require_scaled(draft, slack, 0.0, inf)
+        steps = self._steps() * curves.impedance
+        require_scaled(draft, slack, 0.0, np.where(steps == 1, 0.0, inf))
+        self._add_steps(np.where(steps > 1, steps, 0), w.value)
+
+    def _steps(self) -> Array:
+        """By leg with an input, how many steps its power can take if one integer sets it, and otherwise 0."""
+        program, (p, q) = self.draft.first, self.snapshot.drawn
+        reads = ((abs(p.matrix) + abs(q.matrix))[self.ports.free] > 0).astype(float)
+        room = np.where(program.integer, np.minimum(program.upper - program.lower, _MOST_STEPS + 1), 0.0)
+        steps = np.round(reads @ room).astype(int)
+        return np.where((np.diff(reads.indptr) == 1) & (steps <= _MOST_STEPS), steps, 0)
+
+    def _add_steps(self, steps: Array, w: Affine) -> None:
+        """No bank stands between two neighbouring steps, so nominal² lies above their secant.
+
+        With two positions that is the secant which it also lies below.
+        """
+        which = np.repeat(np.arange(len(steps)), steps)
+        number, legs = np.arange(len(which)) - (np.cumsum(steps) - steps)[which], self.ports.free[which]
+        voltage, current = self.ports.leg_voltage[legs], self.ports.leg_current[legs]
+        slack = self.products.squared(current)
+        for part, power in enumerate(self.products.of(voltage, current)):
+            least, most = ((ends.real, ends.imag)[part][legs] for ends in (self.ranges.least, self.ranges.most))
+            one, other = (least + (most - least) * k / steps[which] for k in (number, number + 1))
+            slack += w[which].times(one * other) - power.times(one + other)
+        require_scaled(self.draft, slack, 0.0, inf)
 
     def _add_tap(self, branch: int, ratio: Affine) -> None:
         """Its inputs b are δ a, so (b − least a)(most a − b)* is a multiple of a a*, and semidefinite."""
