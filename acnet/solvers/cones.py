@@ -100,7 +100,9 @@ class Matrices:
         weights, constant, found = self.entries.matrix @ slope, self.entries.constant, []
         for (_, rows), stacked in zip(self.by_order(), duals, strict=True):
             given = np.triu(stacked.real) + np.tril(stacked.imag, -1)
-            found.append(hermitian(np.where(constant[rows], given, weights[rows] / (2 - np.eye(rows.shape[1])))))
+            found.append(
+                hermitian(np.where(constant[rows], given, weights[rows] / (2 - np.eye(rows.shape[1]))))
+            )
         return found
 
     def planes(self, duals: Sequence[Array]) -> Affine:

@@ -48,7 +48,7 @@ class Draft:
         self._cones.append((p, q, b, c))
 
     def matrices(self, order: Array, low: Limit, high: Limit) -> Affine:
-        """Columns that are the entries of semidefinite matrices. Their bounds only serve the proof."""
+        """Columns that are the entries of semidefinite matrices. The diagonal's bounds imply the others."""
         self._matrices.append((entries := self.columns(low, high), order))
         return entries
 
@@ -78,5 +78,6 @@ class Draft:
         entries, orders = zip(*self._matrices, strict=True)
         matrices = Matrices(self.full(*entries), np.concatenate(orders), own_columns=True)
         implied = np.zeros(program.width, bool) if program.implied is None else program.implied
-        implied[matrices.entries.matrix.indices] = True
+        own = matrices.entries.matrix.indices
+        implied[own] = lower[own] < 0
         return replace(program, matrices=matrices, implied=implied)

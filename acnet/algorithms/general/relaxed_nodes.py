@@ -36,11 +36,12 @@ class Part:
 
 @dataclass(frozen=True)
 class Node:
-    """The plans below the cutoff whose columns lie within these bounds. None of them is below `bound`."""
+    """Some of the plans, none of which is below `bound`. Those below `ceiling` keep its bounds and ranges."""
 
     lower: Array
     upper: Array
     bound: float = -inf
+    ceiling: float = inf
     known: list[Known] | None = None  # by snapshot
     x: Array | None = None  # the devices' columns in its solution
     multipliers: Array | None = None  # of the devices' rows
@@ -50,48 +51,57 @@ class Node:
 
 
 def solved(part: Part, node: Node, cutoff: float, seconds: float) -> Node:
-    """The node with a bound of its own, which is at most the cutoff. Out of time, it stays as it is."""
-    ends = time.monotonic() + seconds
+    """The node with a bound of its own, and narrowed to what lies below the cutoff.
+
+    If the time does not suffice, it stays as it is and has no solution.
+    """
+    ends, node = time.monotonic() + seconds, replace(node, x=None, narrowed=False, notes=[])
 
     def tick() -> None:
         if time.monotonic() > ends:
             raise OutOfTime
 
-    notes: list[str] = []
     try:
-        box = _Box(part, node)
-        each = []
+        box, each = _Box(part, node), []
         for k, snapshot in enumerate(part.snapshots):
             tick()
-            each.append(box.ranges(snapshot, node.known[k] if node.known else None, notes))
+            each.append(box.ranges(snapshot, node.known[k] if node.known else None, node.notes))
         draft = Draft(replace(part.program, lower=box.lower, upper=box.upper))
         grids = [Relaxed(draft, *pair, tick) for pair in zip(part.snapshots, each, strict=True)]
     except Contradiction:
-        return replace(node, bound=cutoff, x=None, narrowed=False, notes=notes)
+        return replace(node, bound=node.ceiling)
     except OutOfTime:
-        return replace(node, x=None, narrowed=False)
+        return node
     program = draft.program(part.program.objective)
     found = Conic(program).certificate(ends - time.monotonic())
     own, known = found.bound(), [ranges.known for ranges in each]
-    bound = min(max(own, node.bound), cutoff)
+    node = replace(node, bound=min(max(own, node.bound), node.ceiling))
+    if found.is_ray:
+        return node
     if grids and -inf < own < cutoff < inf:
-        duals = _dual_matrices(program, found)
+        duals, node = _dual_matrices(program, found), replace(node, ceiling=min(node.ceiling, cutoff))
         for k, grid in enumerate(grids):
             known[k], box.lower, box.upper = below_cutoff(
                 grid, duals[grid.matrices], cutoff - own, box.lower, box.upper
             )
+        try:
+            box.settle()
+        except Contradiction:
+            return replace(node, bound=node.ceiling)
     before, after = (sum((one.high - one.low).sum() for one in both) for both in (each, known))
     can_linearize = not node.known and any(
         _FEW_INPUTS < len(one.ports.inputs) <= _MOST_INPUTS for one in each
     )
-    narrowed = bool(found.solved and (after < _NARROWER * before or can_linearize))
-    x = None if found.is_ray else found.x[: part.program.width]
-    multipliers = found.multipliers[: len(part.program.rows)]
-    try:
-        box.settle()
-    except Contradiction:
-        bound = cutoff
-    return Node(box.lower, box.upper, bound, known, x, multipliers, box.influence, narrowed, notes)
+    return replace(
+        node,
+        lower=box.lower,
+        upper=box.upper,
+        known=known,
+        x=found.x[: part.program.width],
+        multipliers=found.multipliers[: len(part.program.rows)],
+        influence=box.influence,
+        narrowed=bool(found.solved and (after < _NARROWER * before or can_linearize)),
+    )
 
 
 def successors(part: Part, node: Node) -> list[Node]:

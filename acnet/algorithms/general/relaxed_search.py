@@ -56,6 +56,7 @@ class RelaxedSearch:
         self.whole = Part(compiled.program.convex_part(), formulation.snapshots(compiled.outputs))
         self._scale, self._legs = compiled.objective_scale, sum(len(one.legs) for one in self.whole.snapshots)
         self._nodes = 0
+        self._ceiling = inf  # the parts by periods hold only the plans below this
 
     def search(self) -> None:
         program = self.whole.program
@@ -81,7 +82,7 @@ class RelaxedSearch:
                 self._raise(root.bound, stage)
                 if root.bound <= before.bound:
                     break
-        parts, constant = periods.priced(root)
+        (parts, constant), self._ceiling = periods.priced(root), root.ceiling
         trees = [_Tree(part) for part, _ in parts]
         for tree, (_, node) in zip(trees, parts, strict=True):
             tree.add(node)
@@ -104,9 +105,8 @@ class RelaxedSearch:
                 return
             bounds.append(constant + sum(tree.bound for tree in trees))
             self._raise(bounds[-1], stage)
-            if not any(node.narrowed for node in nodes) and self._gives_up(
-                bounds, self.run.seconds() - began
-            ):
+            narrowed = any(node.narrowed for node in nodes)
+            if not narrowed and self._gives_up(bounds, self.run.seconds() - began):
                 return
 
     def _gives_up(self, bounds: list[float], seconds: float) -> bool:
@@ -117,9 +117,8 @@ class RelaxedSearch:
         if options.gap is None and (seconds > _PATIENCE or (gap is not None and gap <= _GOOD_ENOUGH)):
             return True
         halfway = bounds[len(bounds) // 2]
-        return len(bounds) >= _FIRST_REVIEW and bounds[-1] - halfway < _LEAST_GAIN * (
-            self._cutoff() - halfway
-        )
+        stalls = bounds[-1] - halfway < _LEAST_GAIN * (self._cutoff() - halfway)
+        return len(bounds) >= _FIRST_REVIEW and stalls
 
     def _next_jobs(self, trees: list[_Tree], constant: float) -> list[tuple[_Tree, Node, float]]:
         """The lowest nodes of each tree, with the cutoff that the other trees' bounds leave."""
@@ -184,7 +183,7 @@ class RelaxedSearch:
 
     def _raise(self, bound: float, stage: Stage) -> None:
         if bound > -inf:
-            bound = self._scale * min(bound, self._cutoff())
+            bound = self._scale * min(bound, self._ceiling)
             self.problem.incumbent.raise_bound(bound)
             stage.bound = max(bound, stage.bound or bound) if bound < inf else None
             self.problem.show(stage)

@@ -81,12 +81,12 @@ def _bound(problem: Problem) -> None:
         state.refusal = Advice(f"The semidefinite model of the grid cannot be written, as {cause}.")
 
 
-BOUND_ON_A_PLAN = Algorithm("a semidefinite bound on the plan", _objection_to_early_bound, _bound, 0.95)
+BOUND_ON_A_PLAN = Algorithm("a semidefinite bound on the plan", _objection_to_early_bound, _bound, 0.9)
 BOUND = Algorithm(
     "the semidefinite bound",
     _objection_to_bound,
     _bound,
-    lambda problem: 0.95 if problem.run.options.solver == "auto" else 0.4,
+    lambda problem: 0.9 if problem.run.options.solver == "auto" else 0.4,
 )
 DIVE = on_the_model("a dive from the relaxed integers", _objection_to_dive, _dive, share=0.6)
 MOVES = on_the_model(

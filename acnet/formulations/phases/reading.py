@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 
 import numpy as np
 
@@ -84,10 +83,7 @@ def with_grids(
         if ranges.empty:
             return program.with_rows(program.objective.times(0.0), 1.0, 1.0), notes
         Relaxed(draft, snapshot, ranges, tick)
-    whole = draft.program(program.objective)
-    # A point of this model must keep the bounds on the matrices' diagonals, which no other row implies.
-    implied = None if whole.implied is None else whole.implied & (whole.lower < 0)
-    return replace(whole, implied=implied), list(dict.fromkeys(notes))
+    return draft.program(program.objective), list(dict.fromkeys(notes))
 
 
 def assumptions(ranges: Ranges) -> list[str]:

@@ -66,8 +66,12 @@ class Linearized:
         ranges, free, count = self.ranges, self._free, len(self._size)
         limited = np.append(np.arange(len(free)), np.arange(self._inputs, count))
         size, legs = self._size[limited], slice(len(free))
-        sizes = np.hstack([[ranges.low[free], ranges.high[free]], [self._limits.low + 1e-9, self._limits.high]])
-        reach = np.concatenate([ranges.voltage_radius[free], ranges.shifted_radius, ranges.radius(self._limits.quantity)])
+        sizes = np.hstack(
+            [[ranges.low[free], ranges.high[free]], [self._limits.low + 1e-9, self._limits.high]]
+        )
+        reach = np.concatenate(
+            [ranges.voltage_radius[free], ranges.shifted_radius, ranges.radius(self._limits.quantity)]
+        )
         change = np.array([-np.tile(reach, 2), np.tile(reach, 2)])
         along, across = change[:, :count], change[:, count:]  # views, which narrow with it
         by_decisions = Affine(sparse.csr_array(self._slopes[limited]), np.zeros(len(limited)))
@@ -100,13 +104,13 @@ class Linearized:
         count = len(self._size)
         sums, parts = (np.append(rows, count + rows) for rows in (self._sums, np.arange(self._inputs, count)))
         found = _through(self._weights, np.abs(self._weights), change[:, parts])
-        change[:, sums] = _common(change[:, sums], found + _ROOM + np.outer([-1, 1], np.tile(self._misses, 2)))
+        change[:, sums] = _common(
+            change[:, sums], found + _ROOM + np.outer([-1, 1], np.tile(self._misses, 2))
+        )
 
     def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Those of the devices' columns, narrowed to what is left of the decisions."""
-        powers, shifts = np.split(
-            self._box + _ROOM, [len(self._middle)], axis=1
-        )
+        powers, shifts = np.split(self._box + _ROOM, [len(self._middle)], axis=1)
         ends = np.hstack([self._middle + powers, self.ranges.network.ratio[self._taps] / (1 + shifts[::-1])])
         return self._decided.box_within(ends[0], ends[1], lower, upper)
 
@@ -158,7 +162,9 @@ class Linearized:
             in_line.append(_times(nominal, bent) + _times(more[:, part], _times(whole, cosine) - there))
             unlike_impedance = _times(nominal, off_line(curve, 0.0, there / size))
             turned.append(_times(sine, unlike_impedance + _times(more[:, part], whole)))
-        of_taps = [_times(self._box[:, self._tap], change[:, count : self._inputs]) for change in (along, across)]
+        of_taps = [
+            _times(self._box[:, self._tap], change[:, count : self._inputs]) for change in (along, across)
+        ]
         return np.hstack([in_line[0] + turned[1], of_taps[0], turned[0] - in_line[1][::-1], of_taps[1]])
 
 

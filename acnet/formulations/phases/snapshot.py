@@ -142,7 +142,9 @@ class Relaxed:
         voltage, current = self.ports.leg_voltage[legs], self.ports.leg_current[legs]
         slack = self.products.squared(current)
         for part, power in enumerate(self.products.of(voltage, current)):
-            least, most = ((ends.real, ends.imag)[part][legs] for ends in (self.ranges.least, self.ranges.most))
+            least, most = (
+                (ends.real, ends.imag)[part][legs] for ends in (self.ranges.least, self.ranges.most)
+            )
             one, other = (least + (most - least) * k / steps[which] for k in (number, number + 1))
             slack += w[which].times(one * other) - power.times(one + other)
         require_scaled(self.draft, slack, 0.0, inf)
