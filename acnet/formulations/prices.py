@@ -114,8 +114,8 @@ class PriceReader:
         """A bus's price is the mean of its phases', as a load there is shared equally among them."""
         duals = {(row.parent_component().local_name, row.index()): dual for row, dual in self.duals}
         for flow in grid.flows:
-            for name, gain, limit, unit in shadow_prices(flow, duals):
-                self.limit(name, limit, flow.period + 1, gain, unit)
+            for element, gain, limit, unit in shadow_prices(flow, duals):
+                self.limit(element, limit, flow.period + 1, gain, unit)
         by_node, by_bus = defaultdict(list), defaultdict(list)
         for flow in grid.flows:
             for (bus, node), price in node_prices(flow, duals).items():

@@ -99,7 +99,9 @@ class Rectangular:
         """Each holds a voltage behind its impedance. Gives the active power of all of them."""
         wiring, powers = self.wiring, list[Complex]()
         behind = self.y.of(self.equations.source_voltage)
-        for k, (node, column) in enumerate(zip(wiring.source_nodes, wiring.source_columns, strict=True)):
+        for k, (node, column) in enumerate(
+            zip(wiring.source_nodes, wiring.source_columns.tolist(), strict=True)
+        ):
             held = complex(wiring.source_voltage[k])
             self._equal("source_voltage", self.y.keys[column], behind[k], (held.real, held.imag))
             powers.append(_power(self._unknown(node), self._unknown(column)))
@@ -135,7 +137,7 @@ class Rectangular:
 
     def _unbalance(self, limits: Limits) -> None:
         negatives, positives = self.y.of(limits.quantity), self.y.squares(limits.against)
-        for k, column in enumerate(self.equations.columns["negative"]):
+        for k, column in enumerate(self.equations.columns["negative"].tolist()):
             key, (real, imaginary) = self.y.keys[column], self._unknown(column)
             self._equal(
                 "negative_sequence", key, _times(float(limits.high[k]), (real, imaginary)), negatives[k]

@@ -134,9 +134,9 @@ class UnbalancedBuilder:
         """Set the switches, taps and banks as a plan has them, or else as they stand."""
         system, branches = self.system, {branch.id: branch for branch in self.grid.branches}
 
-        def stated(table: str, name: Id, column: str, t: int, standing: int) -> int:
+        def stated(table: str, name: Id, column: str, t: int, standing: float) -> int:
             values = state.get(table, {}).get(name, {}).get(column)
-            return standing if values is None or math.isnan(values[t]) else round(values[t])
+            return round(standing if values is None or math.isnan(values[t]) else values[t])
 
         for (name, t), integers in self._taps.items():
             position = stated("branch", name, "tap_position", t, branches[name].tap_position or 0)
@@ -166,7 +166,7 @@ class UnbalancedBuilder:
             if not np.isfinite(x).all():  # with the loads as impedances there is always a solution
                 x = solver.factors.solve(network.held)
             flow.phasors.set_to(network, drawn * solver.fed, x)
-            set_value(flow.loss, network.loss(x))
+            set_value(flow.loss, float(network.loss(x)))
             for (p, q), power in zip(flow.supplied, network.supplied(x).tolist(), strict=True):
                 set_value(p, power.real)
                 set_value(q, power.imag)

@@ -59,7 +59,8 @@ Send = Callable[[Update], None]
 
 
 def ipopt_options(job: Job) -> dict[str, Any]:
-    near = {"mu_init": 1e-4, "bound_push": 1e-6, "bound_frac": 1e-6, "bound_mult_init_method": "mu-based"}
+    # The usual barrier first pushes the point far from thousands of voltage limits, and it may not return.
+    near = {"mu_init": 1e-4, "bound_push": 1e-5, "bound_frac": 1e-5, "bound_mult_init_method": "mu-based"}
     return {
         **(near if job.near_optimum else {}),
         "print_level": 5 if job.verbose else 0,

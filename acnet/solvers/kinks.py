@@ -19,7 +19,7 @@ _NEAR = 0.02  # only a kink as near as this is walled off. Others are looked at 
 _WALL = 1e3  # the cost of passing a wall, where the largest cost of a program is 100
 _CLEAR = 1e-6  # by how much a wall keeps clear of a jump
 _ON_IT = 1e-8
-_GAIN = 1e-6  # of the objective: another round is not worth less
+_GAIN = 1e-5  # of the objective: another round is not worth less
 _MOST_ROUNDS = 10
 
 

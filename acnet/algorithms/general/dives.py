@@ -15,6 +15,7 @@ from acnet.algorithms.general.tangents import PowerFlowRows, Tangents
 from acnet.algorithms.incumbent import Incumbent, clearly_below
 from acnet.case.plan import NETWORK, Plan
 from acnet.case.record import Array
+from acnet.model.decisions import without_voltages
 from acnet.solvers import gateway
 from acnet.solvers.catalogue import HIGHS
 from acnet.solvers.program import Program
@@ -78,7 +79,7 @@ class Dive(PrimalHeuristics):
             whole = next(self._choices(replace(program, integer=coarse), x, x), None)
             if whole is not None:
                 held = program.fixing(coarse, whole[coarse])
-                rest = self._relaxed_optimum(held, np.where(coarse, whole, x))
+                rest = self._relaxed_optimum(held, np.where(coarse, whole, x), near=True)
                 found = rest is not None and self._round(held, rest)
         if found or self._round(program, x):
             self._step_taps(free & taps, x)
@@ -91,16 +92,16 @@ class Dive(PrimalHeuristics):
             failed = None
             for whole in self._choices(program, at, x):
                 if (start := self._new_start(whole, x)) is not None:
-                    solved = self.fix_and_solve(start, _ON_TANGENTS)
+                    solved = self._finish(start, _ON_TANGENTS)
                     found, failed = found or solved, failed if solved else start
                 if self._enough() or self._reaches(x):
                     return found
             if found or failed is None:
                 break
             at = failed
-        if not found and (whole := self._rounded(program, x, self._columns, _ROUNDED)) is not None:
-            start = self._new_start(whole, x)
-            return start is not None and self.fix_and_solve(start, _ROUNDED)
+        if not found and (plain := self._rounded(program, x, self._columns, _ROUNDED)) is not None:
+            start = self._new_start(plain, x)
+            return start is not None and self._finish(start, _ROUNDED)
         return found
 
     def _step_taps(self, taps: Array, relaxed_optimum: Array) -> None:
@@ -119,13 +120,22 @@ class Dive(PrimalHeuristics):
             around = replace(held, lower=lower, upper=upper)
             for within in (_holding(around, tangents, x), _near(around, x)):
                 whole = tangents.best(within, self._solve_milp)
-                gains = whole is not None and clearly_below(held.value(whole), held.value(x), self.run.gap)
-                if gains and problem.x is x and (start := self._new_start(whole, x)) is not None:
-                    self.fix_and_solve(start, "taps moved on the tangents")
+                if whole is None or not clearly_below(held.value(whole), held.value(x), self.run.gap):
+                    continue
+                if problem.x is x and (start := self._new_start(whole, x)) is not None:
+                    self._finish(start, "taps moved on the tangents")
 
-    def _relaxed_optimum(self, program: Program, start: Array) -> Array | None:
+    def _finish(self, start: Array, detail: str) -> bool:
+        """Optimize from a power flow with rounded integers. That may itself be a first plan."""
+        if self.problem.plain and not self.problem.optimized:
+            self.problem.offer_plans(list(map(without_voltages, self.target.plans(start))))
+        return self.fix_and_solve(start, detail, optimized=True)
+
+    def _relaxed_optimum(self, program: Program, start: Array, near: bool = False) -> Array | None:
         steps, seconds = self.steps, max(self._patience, self.problem.seconds() / 2)
-        job = steps.job(relaxed(program), np.clip(start, program.lower, program.upper), seconds)
+        job = steps.job(
+            relaxed(program), np.clip(start, program.lower, program.upper), seconds, near_optimum=near
+        )
         last = steps.solve(self.run.options.model, steps.local, job, "integers relaxed")
         return None if last.outcome == "nothing found" else last.x
 

@@ -121,7 +121,7 @@ class PrimalHeuristics:
         if whole is None:  # they break a constraint that only the model has
             return
         start = np.where(self.program.integer, whole, start)
-        self.fix_and_solve(start, detail)
+        self.fix_and_solve(start, detail, optimized=self.problem.optimized)
         found = self.problem.incumbent.objective
         if found is None or objective is None or found > objective + 1e-7 * abs(objective):
             self.steps.fix_and_solve(
@@ -180,10 +180,13 @@ class PrimalHeuristics:
         whole = self.steps.solve(self.run.options.model, HIGHS, job, f"{detail}; integers chosen").x
         return None if whole is None else np.where(program.integer, np.round(whole), whole)
 
-    def fix_and_solve(self, start: Array, detail: str) -> bool:
-        """Solve with the integers of `start` fixed, and from no other start."""
+    def fix_and_solve(self, start: Array, detail: str, optimized: bool = False) -> bool:
+        """Solve with the integers of `start` fixed, and from no other start, which may be `optimized`."""
         seconds = max(self._patience, _FIXED_SHARE * self.run.left())
-        return self.steps.fix_and_solve(start, seconds=seconds, other_starts=False, detail=detail)
+        near = self.run.case.unbalanced and optimized
+        return self.steps.fix_and_solve(
+            start, seconds=seconds, other_starts=False, near_optimum=near, detail=detail
+        )
 
 
 def _has_flows(plan: Plan) -> bool:

@@ -167,12 +167,14 @@ class Steps:
         within: Program | None = None,
         other_starts: bool = True,
         again: bool = False,
+        near_optimum: bool = False,
         detail: str = "with the integers fixed",
     ) -> bool:
         """Fix the integers of `start` and solve for the rest. Says whether that gave a checked plan.
 
         If the solve fails from `start`, other starts are tried. `within` is the target program with more
         fixed than its integers. `again` solves a large model even for integers that have an answer.
+        `near_optimum` says that of the start.
         """
         problem, whole = self.problem, self.problem.target.compiled.program
         program, end = (within or whole).with_integers_at(start), time.monotonic() + seconds
@@ -186,7 +188,7 @@ class Steps:
             if (seconds := _GRACE if self.run.interrupted else min(self.run.left(), end - began)) <= 0:
                 break
             with self.run.stage(self.run.options.model, solver.name) as stage:
-                last = gateway.solve(solver, self.job(program, point, seconds))
+                last = gateway.solve(solver, self.job(program, point, seconds, near_optimum=near_optimum))
                 stage.outcome = last.outcome or "stopped"
                 broke = last.outcome in ("died", "failed")
                 stage.detail = detail if whole.discrete and not broke else last.detail
@@ -228,7 +230,8 @@ class Steps:
         problem, target = self.problem, self.problem.target
         program = target.compiled.program.with_integers_at(start)
         seconds = 1.0 + 5 * self._fixed_seconds if problem.x is not None else self.run.left() / 2
-        x = gateway.solve(self.local, self.job(program, start, seconds)).x
+        job = self.job(program, start, seconds, near_optimum=self.run.case.unbalanced)  # it is one move away
+        x = gateway.solve(self.local, job).x
         if x is not None and self._promising(target, x) and not isinstance(answer := problem.judge(x), str):
             problem.offer(answer, x)
 
