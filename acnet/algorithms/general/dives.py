@@ -79,7 +79,7 @@ class Dive(PrimalHeuristics):
             whole = next(self._choices(replace(program, integer=coarse), x, x), None)
             if whole is not None:
                 held = program.fixing(coarse, whole[coarse])
-                rest = self._relaxed_optimum(held, np.where(coarse, whole, x), near=True)
+                rest = self._relaxed_optimum(held, np.where(coarse, whole, x))
                 found = rest is not None and self._round(held, rest)
         if found or self._round(program, x):
             self._step_taps(free & taps, x)
@@ -131,11 +131,9 @@ class Dive(PrimalHeuristics):
             self.problem.offer_plans(list(map(without_voltages, self.target.plans(start))))
         return self.fix_and_solve(start, detail, optimized=True)
 
-    def _relaxed_optimum(self, program: Program, start: Array, near: bool = False) -> Array | None:
+    def _relaxed_optimum(self, program: Program, start: Array) -> Array | None:
         steps, seconds = self.steps, max(self._patience, self.problem.seconds() / 2)
-        job = steps.job(
-            relaxed(program), np.clip(start, program.lower, program.upper), seconds, near_optimum=near
-        )
+        job = steps.job(relaxed(program), np.clip(start, program.lower, program.upper), seconds)
         last = steps.solve(self.run.options.model, steps.local, job, "integers relaxed")
         return None if last.outcome == "nothing found" else last.x
 
