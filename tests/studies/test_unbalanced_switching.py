@@ -94,7 +94,8 @@ def test_switches_side_by_side_on_different_phases_are_no_loop():
     result = acnet.reconfigure(case)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(min(1e3 * v.loss_mw[0] for _, v in every_topology(case)))
-    assert not acnet.contingency(case, outage=["l21"], scheduler="serial").outages[0].details.get("mended", 0)
+    (outage,) = acnet.contingency(case, outage=["l21"], scheduler="serial").outages
+    assert "mended" not in outage.details  # it is restored as a radial grid
 
 
 def test_a_tie_on_one_phase_does_not_relieve_a_line_of_three():
