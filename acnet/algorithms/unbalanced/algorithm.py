@@ -49,14 +49,20 @@ def _objection_to_branching(problem: Problem) -> str | None:
     if problem.closed or not problem.run.left():
         return "the study has ended"
     search = problem.kept(_search) if problem.keeps(_search) else None
-    return None if search and search.can_branch else "no tree of taps and banks is open"
+    return None if search and search.can_go_on else "the phase search has left no box open"
 
 
 def _branch(problem: Problem) -> None:
     search = problem.kept(_search)
     assert search
-    search.branch()
+    search.go_on()
 
 
-PHASE_SEARCH = Algorithm("phase search", _objection, _run, share=0.7)
-TAP_BRANCHING = Algorithm("branching on taps and banks", _objection_to_branching, _branch)
+def _share(problem: Problem) -> float:
+    """With taps to choose, the semidefinite model may prove more."""
+    grid = problem.run.case.grid
+    return 0.5 if grid and any(branch.taps for branch in grid.branches) else 0.9
+
+
+PHASE_SEARCH = Algorithm("phase search", _objection, _run, _share)
+PHASE_BRANCHING = Algorithm("branching on taps, banks and powers", _objection_to_branching, _branch)

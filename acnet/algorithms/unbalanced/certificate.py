@@ -18,12 +18,11 @@ from acnet.algorithms.unbalanced.expansion import Expansion
 from acnet.algorithms.unbalanced.point import Point, Weights
 from acnet.case.record import Array
 
-EASE = 1.1e-5  # the check lets a plan pass each limit by 1e-5 of it, so the bound must hold for that plan too
 _ROUNDS, _PASSES, _BALANCINGS = 25, 4, 4
 # A curve's kink is bounded by a parabola and a constant. These are the parabolas' stiffnesses to choose from,
-# and the share of a leg's range at which one is charged for.
+# and the shares of a leg's range at which one is charged for, which take turns.
 _STIFFNESS = np.array([0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0])
-_SHARE = 0.2
+_SHARES = (0.5, 0.25, 1.2)
 _SPARE = 0.3  # of what the bound loses anyway, for a rounder ellipsoid
 
 
@@ -42,13 +41,18 @@ def certify(point: Point, weights: Weights, region: Region, cutoff: float, enoug
     snapshot, centre = point.snapshot, point.decisions
     if not (enclosure := Enclosure(point, region)).found:
         return Floor(-inf, snapshot.low, snapshot.high, region)
-    proof, bound = _Proof(Expansion(point, weights, EASE), enclosure), -inf
-    if (snapshot.low == snapshot.high)[: len(snapshot.steps)].all():  # the box will not be split
-        cutoff = min(cutoff, proof.value)
+    proof, bound = _Proof(Expansion(point, weights), enclosure), -inf
+    is_last = cutoff == inf and (snapshot.low == snapshot.high)[: len(snapshot.steps)].all()
+    cutoff = proof.value if is_last else cutoff  # with no plan to beat, the point's own value serves
+    shares, turn, stalled = _SHARES if snapshot.settings == 1 else _SHARES[:1], 0, 0
     for _ in range(_ROUNDS):
-        before, bound = bound, max(bound, proof.tighten(cutoff))
-        if bound >= min(enough, cutoff) or not bound - before > 0.1 * (min(enough, proof.value) - bound):
+        before, bound = bound, max(bound, proof.tighten(cutoff, shares[turn % len(shares)]))
+        helped = bound - before > 0.1 * (min(enough, proof.value) - bound)
+        turn, stalled = turn + (not helped), 0 if helped else stalled + 1
+        if bound >= min(enough, cutoff) or stalled == len(shares):
             break
+    if is_last:
+        return Floor(min(bound, cutoff), snapshot.low, snapshot.high, region)
     return Floor(min(bound, cutoff), centre + enclosure.low, centre + enclosure.high, enclosure.region())
 
 
@@ -57,20 +61,37 @@ class _Proof:
         self.expansion, self.enclosure, self.value = expansion, enclosure, expansion.value
         self.form = expansion.over_answers(enclosure.answer_moves, enclosure.sensed_moves)
         self.gradient = np.pad(expansion.gradient, (0, 2 * len(enclosure.bent)))
+        self._add_ratings()
 
-    def tighten(self, cutoff: float) -> float:
+    def _add_ratings(self) -> None:
+        """A rating that binds is weighed so that it takes up the slope, but for what rests against the box."""
+        point, enclosure = self.expansion.point, self.enclosure
+        rated, squared = point.snapshot.rated, point.snapshot.ratings**2
+        powers, room = point.decisions[rated], np.minimum(-enclosure.low, enclosure.high)[rated]
+        binding = (
+            powers * (room > 1e-4 * point.snapshot.ratings) * ((powers**2).sum(axis=0) > 0.999 * squared)
+        )
+        weight = -(self.gradient[rated] * binding).sum(axis=0) / (
+            2 * (binding**2).sum(axis=0) + 1e-6 * squared
+        )
+        weight = np.maximum(weight, 0.0)
+        self.value += weight @ ((powers**2).sum(axis=0) - squared)
+        self.gradient[rated] += 2 * weight * powers
+        self.form[rated, rated] += weight
+
+    def tighten(self, cutoff: float, share: float) -> float:
         """The bound with the present enclosure, which is then narrowed to the states below the cutoff."""
         enclosure = self.enclosure
         remainders = enclosure.settle()
         for _ in range(_PASSES if enclosure.point.snapshot.steps else 1):
             before = enclosure.high - enclosure.low
-            enclosure.keep_limits(remainders, EASE)
+            enclosure.keep_limits(remainders)
             if enclosure.empty:
                 return inf
             if (enclosure.high - enclosure.low >= 0.95 * before).all():
                 break
             remainders = enclosure.settle()
-        lost, sag = self._curves()
+        lost, sag = self._curves(share)
         # Each variable is scaled so that its range has a width of 2.
         low, high = (
             np.concatenate([end, *[side * remainders] * 2])
@@ -103,7 +124,7 @@ class _Proof:
             self._keep_within(axes, remainders)
         return inf if enclosure.empty else bound
 
-    def _curves(self) -> tuple[float, Array]:
+    def _curves(self, share: float) -> tuple[float, Array]:
         """Their remainders cost at most a constant + Σ sag × (the tangent's change of |u|²)²."""
         enclosure, point, price = self.enclosure, self.expansion.point, self.expansion.leg_price
         worth, power = np.array([price.real, -price.imag]), np.array([point.drawn.real, point.drawn.imag])
@@ -115,7 +136,7 @@ class _Proof:
         # The loss is steep in the powers, and flat in the taps. So what the taps can do is charged in full.
         taps, reach = len(point.feeder.changers), np.maximum(enclosure.most - size, size - enclosure.least)
         by_taps = np.abs(enclosure.squared_moves[:, :taps]) @ enclosure.reach[:taps] / (2 * size)
-        charged = np.maximum(_SHARE * reach, by_taps)
+        charged = np.maximum(share * reach, by_taps)
         chosen = np.argmin(constants + sags * charged**2, axis=0)[None]
         constant, sag = (
             np.take_along_axis(each, chosen, axis=0)[0].sum(axis=0) for each in (constants, sags)

@@ -10,7 +10,7 @@ from acnet.algorithms.unbalanced.step import Devices, Step, Stepper
 from acnet.case.record import Array
 
 HOLDS = 8e-6  # an excess up to which a limit counts as kept. The check allows 1e-5
-_AGREES = 1e-7  # pu, between an output and the devices' value of it
+_AGREES = 1e-6  # pu, between an output and the devices' value of it
 _PENALTIES = (30.0, 1e3, 3e4)  # on the worst excess, as multiples of the objective's size
 _SHORTEST = 1e-6  # of a step, as a share of the ranges
 

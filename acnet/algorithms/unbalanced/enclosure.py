@@ -196,7 +196,7 @@ class Enclosure:
         most = np.minimum(np.sqrt(self.size**2 + np.maximum(up, 0.0)), self.size + du)
         self.least, self.most = np.clip(least, self.least, self.size), np.clip(most, self.size, self.most)
 
-    def keep_limits(self, remainders: Array, ease: float) -> None:
+    def keep_limits(self, remainders: Array) -> None:
         """Narrow the box: each decision can only take up the room that the others leave within a limit."""
         point, limits, count = self.point, self.point.feeder.limits, len(self.low)
         if self._limited is None:
@@ -205,12 +205,10 @@ class Enclosure:
             self._limited = squared[:, :count], self._by_discs(squared)[:, count:], self._by_discs(moves)
         slopes, by_remainders, radii = self._limited
         stray, now = by_remainders @ remainders, np.abs(point.limited) ** 2
-        above = np.where(limits.relative, np.inf, ((1 + ease) * limits.high) ** 2) - now + stray
-        below = (
-            now + stray + (radii @ np.append(self.reach, remainders)) ** 2 - ((1 - ease) * limits.low) ** 2
-        )
+        above = np.where(limits.relative, np.inf, limits.high**2) - now + stray
+        below = now + stray + (radii @ np.append(self.reach, remainders)) ** 2 - limits.low**2
         rows = np.vstack([slopes, -slopes])
-        room = np.append(above, below) - np.minimum(rows * self.low, rows * self.high).sum(axis=1)
+        room = np.append(above, below) + 1e-9 - np.minimum(rows * self.low, rows * self.high).sum(axis=1)
         tight = room < np.abs(rows) @ (self.high - self.low)
         if (room < 0).any():
             self.empty = True

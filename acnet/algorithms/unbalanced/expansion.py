@@ -17,13 +17,11 @@ from acnet.case.record import Array
 
 
 class Expansion:
-    """The limits are eased by the share `ease`."""
-
-    def __init__(self, point: Point, weights: Weights, ease: float = 0.0) -> None:
+    def __init__(self, point: Point, weights: Weights) -> None:
         self.point, self.weights, self.feeder = point, weights, point.feeder
         active = np.flatnonzero(weights.limits)
-        self.value = point.value(weights) + weights.limits[active] @ point.excess(ease)[active]
-        self._list_products(active, ease)
+        self.value = point.value(weights) + weights.limits[active] @ point.excess()[active]
+        self._list_products(active)
         self._of_loss = point.base_mva * weights.outputs[0]
         slope = 2 * self._of_loss * (self.feeder.loss @ point.state)
         slope += ((self._factors * (self._left @ point.state)).conj() @ self._right).conj()
@@ -37,7 +35,7 @@ class Expansion:
         """Of the legs' active powers times the first factors, and reactive powers times the second."""
         return self.leg_price.real * power.real * factors[0] - self.leg_price.imag * power.imag * factors[1]
 
-    def _list_products(self, active: Array, ease: float) -> None:
+    def _list_products(self, active: Array) -> None:
         """All of the Lagrangian but the loss, as the sum of Re factors × (left state) conj(right state)."""
         feeder, limits = self.feeder, self.feeder.limits
         p, q = self.weights.outputs[1:].reshape(2, -1)
@@ -54,7 +52,7 @@ class Expansion:
             self._left, self._right = (
                 sparse.vstack([side, *squared], format="csr") for side in (self._left, self._right)
             )
-            self._factors = np.concatenate([self._factors, own, -halves * (1 + ease) ** 2])
+            self._factors = np.concatenate([self._factors, own, -halves])
 
     def _form(self, answers: Array, sensed: Array, loss: Array, left: Array, right: Array) -> Array:
         """The two forms for columns of changes, of which the first belong to the decisions."""

@@ -36,6 +36,8 @@ class Snapshot:
     low: Array
     high: Array
     steps: list[Steps]  # of the first decisions
+    rated: Array  # in two rows, the numbers of the MW and the Mvar of each device that has a rating
+    ratings: Array  # in MVA
 
     def within(self, low: Array, high: Array) -> "Snapshot":
         return replace(self, low=low, high=high)
@@ -49,6 +51,11 @@ class Snapshot:
     def ends(self) -> Array:
         """The numbers of the first and of the last step of each tap and bank in the box."""
         return np.round([self.on_steps(self.low), self.on_steps(self.high)])
+
+    @property
+    def settings(self) -> float:
+        """How many of the taps and banks together the box holds."""
+        return float(np.prod(np.diff(self.ends, axis=0) + 1))
 
     def between(self, first: Array, last: Array) -> "Snapshot":
         """With each tap and bank between the steps of these numbers."""
@@ -134,20 +141,21 @@ class Point:
                 return True
         return False
 
-    def excess(self, ease: float = 0.0) -> Array:
-        """Of each upper limit and then each lower one, if all are eased by this share.
+    def excess(self) -> Array:
+        """Of each upper limit and then each lower one.
 
         It is that of the squared quantity over twice the squared limit, and so about a share of the limit.
         """
         limits, squared = self.feeder.limits, np.abs(self.limited) ** 2
         against = np.abs(self._against) ** 2 + ~limits.relative
-        above = squared / limits.high**2 - (1 + ease) ** 2 * against
-        below = (1 - ease) ** 2 - squared / np.maximum(limits.low, 1e-9) ** 2
+        above = squared / limits.high**2 - against
+        below = 1 - squared / np.maximum(limits.low, 1e-9) ** 2
         return np.concatenate([above, np.where(limits.low > 0, below, -np.inf)]) / 2
 
     @cached_property
     def violation(self) -> float:
-        return float(self.excess().max(initial=0.0))
+        overload = np.hypot(*self.decisions[self.snapshot.rated]) / self.snapshot.ratings - 1
+        return float(max(self.excess().max(initial=0.0), overload.max(initial=0.0)))
 
     def value(self, weights: Weights) -> float:
         """Of the Lagrangian without the limits."""

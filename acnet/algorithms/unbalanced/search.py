@@ -33,7 +33,10 @@ from acnet.solvers.program import Program
 NAME = "phase search"
 _MOST_PORTS = 1600  # the certificate has dense matrices with two rows and columns for each
 _AIM = 0.8  # of the gap, for the snapshots together
-_FIRST_BRANCHING = 0.15  # of the time. A relaxation may then do better on many taps
+_SETTLED = 0.005  # of the gap: a dispatch ends once a step promises less
+# Beyond this many ports, or settings of a snapshot's taps and banks, the semidefinite model goes first.
+_FEW_PORTS, _FEW_SETTINGS = 600, 1e6
+_FIRST_BRANCHING = 0.6  # of its time, with taps or banks
 
 
 class Search:
@@ -42,19 +45,25 @@ class Search:
         self._stepped = any(snapshot.steps for snapshot in split.snapshots)
         is_small = all(len(feeder.ports.inputs) <= _MOST_PORTS for feeder in split.feeders)
         self._proves = self.run.options.bound and is_small and not split.restricts
+        self._goes_first = all(len(feeder.ports.inputs) <= _FEW_PORTS for feeder in split.feeders)
+        self._goes_first &= all(snapshot.settings <= _FEW_SETTINGS for snapshot in split.snapshots)
         self._regions: dict[int, Region | None] = {}
         self._assumed: set[str] = set()  # the devices whose voltage no limit bounds
         self._cuts: list[Affine] = []
         self._valid = True  # whether every cut so far is proven
+        self._is_hard = False  # whether rounding the devices' integers has broken a row
         self._own_gap = 0.0  # of the snapshots together, in the last cuts
         self._kept = 0.0  # seconds, for the last dispatch and its check
         # The program with the present integers, its dispatch with taps and banks relaxed, and their trees.
         self._program = self.devices.program
         self._near: Dispatch | None = None
         self._trees: list[Settings] = []
+        self._last: Dispatch | None = None  # the last one since then that has kept the limits
 
     @property
-    def can_branch(self) -> bool:
+    def can_go_on(self) -> bool:
+        if not self._cuts:
+            return self._proves and self._near is not None
         return self._valid and any(tree.open for tree in self._trees)
 
     def search(self) -> None:
@@ -66,21 +75,33 @@ class Search:
                 start = self.split.start([{}] * len(known))
             if not (near := self._dispatch(start)):
                 return
-            if self._program.discrete:
-                self._program = self._program.with_integers_at(rounded(self._program, near.x)[0])
+            whole, hard = rounded(self._program, near.x)
+            self._program, near = (
+                self._program.with_integers_at(whole),
+                replace(near, x=near.x if hard.any() else whole),
+            )
+            self._is_hard = bool(hard.any())
             self._plan(near, stage)
         has_answer = self.problem.any_answer and self.problem.incumbent.plans
-        if (self._proves or self.devices.program.discrete) and self._goes_on() and not has_answer:
-            with self.run.stage("exact", NAME) as stage:
-                stage.detail = "bound" if self._proves else "integers"
-                self._decompose(stage)
+        if ((self._proves and self._goes_first) or self._is_hard) and self._goes_on() and not has_answer:
+            self._decompose()
 
-    def branch(self) -> None:
-        """Go on with the trees that `search` has begun."""
+    def go_on(self) -> None:
+        """Branch with the time that is left, and with new prices whenever that finds a better plan."""
+        if not self._cuts:
+            self._decompose()
+        if self.problem.closed or not self.can_go_on:
+            return
         with self.run.stage("exact", NAME) as stage:
-            stage.detail = "branching on taps and banks"
-            self._grow(self.problem.seconds())
-            self._conclude(stage)
+            stage.detail = "branching"
+            while True:
+                before = self.problem.incumbent.objective
+                self._grow(self.problem.seconds())
+                self._conclude(stage)
+                if self.problem.closed or self.problem.incumbent.objective == before or not self._goes_on():
+                    break
+                self._price_at(self._last)
+                self._begin()
 
     def _goes_on(self) -> bool:
         return self.problem.seconds() > self._kept
@@ -88,10 +109,9 @@ class Search:
     def _dispatch(self, start: Sequence[Point]) -> Dispatch | None:
         if not all(point.solved for point in start):
             return None
-        known = (self._near.weights, self._near.size) if self._near else None
-        return dispatch(
-            replace(self.devices, program=self._program), start, lambda: self.run.left() > 0, known
-        )
+        devices, near = replace(self.devices, program=self._program), self._near
+        known, settled = near and (near.weights, near.size), max(_SETTLED * self.run.gap, 1e-9)
+        return dispatch(devices, start, lambda: self.run.left() > 0, known, settled=settled)
 
     def _settings(self, k: int, weights: Weights) -> Settings:
         assert self._near
@@ -100,20 +120,31 @@ class Search:
 
     def _plan(self, near: Dispatch, stage: Stage) -> None:
         """Offer a plan with the present integers, from a dispatch whose taps and banks are relaxed."""
-        self._near = near
-        self._trees = [self._settings(k, weights) for k, weights in enumerate(near.weights)]
+        self._price_at(near)
         self._finish(stage)
         if self._stepped and not (self.problem.any_answer and self.problem.incumbent.plans):
             for tree in (tree for tree in self._trees if self._goes_on()):
                 tree.dive()
             self._finish(stage)
+            self._price_at(self._last)  # the cuts are then tight at the plan
+
+    def _price_at(self, near: Dispatch | None) -> None:
+        if near:
+            self._near, self._last = near, None
+            self._trees = [self._settings(k, weights) for k, weights in enumerate(near.weights)]
+
+    def _begin(self) -> None:
+        for k, tree in enumerate(self._trees if self._proves else ()):
+            if self._goes_on() and (region := self._region(k)):
+                tree.begin(region, self._allowed() / len(self._trees))
 
     def _finish(self, stage: Stage) -> None:
         """Dispatch with the taps and banks at their trees' best steps, or the nearest, and have it checked."""
         assert self._near
         began, near, program = self.run.seconds(), self._near, self._program
         found: Dispatch | None = near
-        if self._stepped or not np.allclose(np.clip(near.x, program.lower, program.upper), near.x, 0.0, 1e-9):
+        is_whole = np.allclose(np.clip(near.x, program.lower, program.upper), near.x, 0.0, 1e-9)
+        if self._stepped or not is_whole or any(tree.branched for tree in self._trees):
             start = []
             for tree, relaxed in zip(self._trees, near.points, strict=True):
                 at = np.round(tree.snapshot.on_steps((point := tree.best or relaxed).decisions))
@@ -121,6 +152,7 @@ class Search:
             found = self._dispatch(start)
         if found and found.violation <= HOLDS:
             self._offer(found, stage)
+            self._last = found
         self._kept = max(self._kept, 1.5 * (self.run.seconds() - began))
 
     def _offer(self, found: Dispatch, stage: Stage) -> None:
@@ -145,18 +177,21 @@ class Search:
         stage.outcome, stage.objective = "local optimum", problem.incumbent.objective
         problem.show(stage)
 
-    def _decompose(self, stage: Stage) -> None:
+    def _decompose(self) -> None:
+        with self.run.stage("exact", NAME) as stage:
+            stage.detail = "bound" if self._proves else "integers"
+            self._try_integers(stage)
+
+    def _try_integers(self, stage: Stage) -> None:
         assert self._near
         tried: set[bytes] = set()
         if self._proves and self._near.violation > HOLDS:
             self._refute()
         while not self.problem.closed:
-            for k, tree in enumerate(self._trees if self._proves else ()):
-                if self._goes_on() and (region := self._region(k)):
-                    tree.begin(region, self._allowed() / len(self._trees))
-            self._grow(_FIRST_BRANCHING * self.problem.seconds())
+            self._begin()
+            self._grow(_FIRST_BRANCHING * self.problem.seconds() * self._stepped)
             master = self._conclude(stage)
-            if self.problem.closed or not (master.discrete and self._goes_on()):
+            if self.problem.closed or not (master.discrete and self._goes_on() and self._integers_matter()):
                 return
             job = Job(master, np.zeros(master.width), self.problem.seconds() / 2, 0.1 * self.run.gap)
             found = gateway.solve(HIGHS, job)
@@ -169,10 +204,13 @@ class Search:
             ):
                 return
             tried.add(key)
-            before, self._near = self.problem.incumbent.objective, near
+            before = self.problem.incumbent.objective
             self._plan(near, stage)
             if before == self.problem.incumbent.objective and not self._cuts_are_tight():
                 return
+
+    def _integers_matter(self) -> bool:
+        return self._is_hard or self._cuts_are_tight()
 
     def _cuts_are_tight(self) -> bool:
         """Otherwise the gap is the snapshots', and no further integers would close it."""
@@ -216,10 +254,10 @@ class Search:
 
     def _conclude(self, stage: Stage) -> Program:
         """Offer what the trees have found, and return the devices' program with their cuts."""
-        if self._stepped:
+        if any(tree.branched for tree in self._trees):
             self._finish(stage)
         self._add_cuts()
-        program = self.devices.program
+        program = self.split.whole_program
         master = program.with_rows(usable(stack(*self._cuts), program.width), -inf, 0.0)
         seconds = max(self.problem.seconds(), 1.0)
         self._claim(Conic(master).certificate(seconds, accuracy=1e-9).bound() if self._valid else None, stage)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,13 +11,14 @@ from acnet.algorithms.problem import Problem
 from acnet.algorithms.radial.split import DeviceModel
 from acnet.algorithms.unbalanced.feeder import Feeder
 from acnet.algorithms.unbalanced.point import Point, Snapshot, Steps
-from acnet.algorithms.unbalanced.step import Devices
+from acnet.algorithms.unbalanced.step import Devices, with_ratings
 from acnet.case.devices import Shunt
 from acnet.case.plan import Decisions, Plan
 from acnet.case.record import Array
 from acnet.formulations.derive import formulate
 from acnet.formulations.soc import Soc
-from acnet.model.block import Expr
+from acnet.model.block import Expr, is_number
+from acnet.model.relations import Circle
 from acnet.model.system import System
 from acnet.solvers.affine import Affine
 from acnet.solvers.compile import compile_model
@@ -45,6 +47,7 @@ class Split:
         ]
         # A device that reads its bus's voltage needs the whole model.
         self.reads_voltages = any(system.voltages for system in self._systems)
+        self._ratings = self._take_ratings()
         self._written = formulate(model, Soc)
         compiled = compile_model(model.pyomo, model.tick, [output for own in asked for output in own])
         self.restricts = False  # whether some plans are cut off, so that no bound holds
@@ -54,6 +57,24 @@ class Split:
         self._reduced = presolve(compiled.program.convex_part())
         self._read(self._reduced.on_kept(compiled.outputs), np.cumsum([0, *map(len, asked)]))
 
+    def _take_ratings(self) -> list[Array]:
+        """By snapshot and device with legs, the rating that binds its two decisions, or infinity.
+
+        The snapshots keep these themselves. At a price instead, they would leave a gap between two taps.
+        """
+        ratings = []
+        for system, feeder in zip(self._systems, self.feeders, strict=True):
+            own, others = np.full((len(system.periods), len(feeder.legs.devices)), np.inf), []
+            for one in system.relations:
+                is_rating = isinstance(one, Circle) and one.key[0] in feeder.legs.number and one.radius > 0
+                if is_rating and _limits_legs(system, feeder, one):
+                    own[one.key[1] - 1, feeder.legs.number[one.key[0]]] = one.radius
+                else:
+                    others.append(one)
+            system.relations = others
+            ratings += list(own)
+        return ratings
+
     def _read(self, asked: Affine, starts: Array) -> None:
         program = self._reduced.program
         lowest, highest = asked.range(program.lower, program.upper)
@@ -62,14 +83,16 @@ class Split:
         in_use |= np.isfinite(program.lower) | np.isfinite(program.upper)
         matters = asked.constant | (abs(asked.matrix) @ ~in_use == 0)
         self.snapshots, decisions, outputs, stepped = [], [], [], []
-        for (_, feeder, t), first, end in zip(self._places, starts[:-1], starts[1:], strict=True):
+        for (_, feeder, t), ratings, first, end in zip(
+            self._places, self._ratings, starts[:-1], starts[1:], strict=True
+        ):
             self.model.tick()
             steps = _steps(feeder, t, self._fixed)
             first_power, first_output = first + len(steps), end - 1 - 2 * len(feeder.wiring.grid.sources)
             powers = np.arange(first_power, first_output)
-            free = ~asked.constant[powers]
+            free = ~asked.constant[powers] | np.isfinite(ratings).repeat(2)
             ends = lowest[powers], highest[powers]
-            self.snapshots.append(_snapshot(feeder, steps, asked.offset[powers], free, *ends))
+            self.snapshots.append(_snapshot(feeder, steps, asked.offset[powers], free, *ends, ratings))
             stepped += range(first, first_power)
             decisions.append(np.append(np.arange(first, first_power), powers[free]))
             outputs.append(np.arange(first_output, end))
@@ -80,6 +103,7 @@ class Split:
         program = replace(program, integer=integer)
         agreed = (asked[np.concatenate(rows)] for rows in (decisions, outputs))
         self.devices = Devices(program, *agreed, matters[np.array(outputs)])
+        self.whole_program = with_ratings(program, self.devices.decisions, self.snapshots)
 
     def start(self, states: Sequence[Plan]) -> list[Point]:
         """At these completed plans, one for each scenario, as far as the boxes allow."""
@@ -113,6 +137,14 @@ class Split:
                 plan[table].setdefault(name, {})[column] = values
             plans.append(plan)
         return plans
+
+
+def _limits_legs(system: System, feeder: Feeder, circle: Any) -> bool:
+    """Whether it is on all that its device delivers, and both parts of that are decisions."""
+    name, period = circle.key[:2]
+    parts = system.on_legs[name, feeder.legs.devices[feeder.legs.number[name]].bus, period - 1]
+    is_whole = len(parts) == 1 and parts[0][0] is circle.p and parts[0][1] is circle.q
+    return is_whole and not (is_number(circle.p) or is_number(circle.q))
 
 
 def _banks(feeder: Feeder) -> list[Shunt]:
@@ -156,13 +188,13 @@ def _steps(feeder: Feeder, t: int, fixed: Decisions) -> list[Steps]:
 
 
 def _snapshot(
-    feeder: Feeder, steps: list[Steps], delivered: Array, free: Array, low: Array, high: Array
+    feeder: Feeder, steps: list[Steps], delivered: Array, free: Array, low: Array, high: Array, ratings: Array
 ) -> Snapshot:
-    """The arrays have the MW and the Mvar of each device with legs, by turns."""
+    """But for `ratings`, the arrays have the MW and the Mvar of each device with legs, by turns."""
     legs, banks = feeder.legs, _banks(feeder)
     device, unit = np.arange(len(free)) // 2, np.where(np.arange(len(free)) % 2, -1j, -1.0)
-    rating = np.array([vars(one).get("max_s_mva") or np.inf for one in legs.devices])[device]
-    low, high = np.where(np.isinf(low), -rating, low), np.where(np.isinf(high), rating, high)
+    rated = np.isfinite(ratings)
+    low, high = np.clip([low, high], -ratings[device], ratings[device])
     owners = np.array([*(legs.number[bank.name] for bank in banks), *device[free]], int)
     units = np.array([*(complex(bank.p_mw, bank.q_mvar) for bank in banks), *unit[free]], complex)
     rows, shape = len(feeder.changers) + np.arange(len(owners)), (len(steps) + free.sum(), len(legs.devices))
@@ -177,4 +209,6 @@ def _snapshot(
         low=np.append([own.values[0] for own in steps], low[free]),
         high=np.append([own.values[-1] for own in steps], high[free]),
         steps=steps,
+        rated=(len(steps) + np.cumsum(free) - 1).reshape(-1, 2)[rated].T,
+        ratings=ratings[rated],
     )

@@ -10,6 +10,7 @@ from acnet.algorithms.unbalanced.expansion import Expansion
 from acnet.algorithms.unbalanced.point import Point, Snapshot, Weights
 from acnet.case.record import Array
 from acnet.solvers.affine import Affine, columns, stack
+from acnet.solvers.cones import Cones
 from acnet.solvers.conic import Conic, ConicSolution
 from acnet.solvers.program import Program
 
@@ -36,6 +37,19 @@ class Devices:
         ends[:, powers] = snapshot.low[powers], snapshot.high[powers]
         decisions, outputs = (columns(own, len(cost)) for own in np.split(np.arange(len(cost)), [count]))
         return Devices(Program.over(ends[0], ends[1], cost), decisions, outputs, weights.outputs[None] != 0)
+
+
+def with_ratings(program: Program, decisions: Affine, snapshots: Sequence[Snapshot]) -> Program:
+    """With a cone for each rating of the snapshots."""
+    firsts = np.cumsum([0, *(len(one.low) for one in snapshots)])
+    rated = np.hstack([first + one.rated for first, one in zip(firsts, snapshots, strict=False)])
+    if not rated.size:
+        return program
+    p, q = (decisions[own].times(1 / np.concatenate([one.ratings for one in snapshots])) for own in rated)
+    cones, one = program.cones, p.times(0.0) + 1.0
+    return replace(
+        program, cones=Cones(stack(cones.p, p), stack(cones.q, q), stack(cones.b, one), stack(cones.c, one))
+    )
 
 
 @dataclass(frozen=True)
@@ -136,6 +150,9 @@ class Stepper:
         curvature[self._roots] = 1.0
         program = replace(self._program.with_cost(cost), lower=lower, upper=upper)
         program = program.with_rows(rows, np.where(np.isin(np.arange(len(rows)), limits), -np.inf, 0.0), 0.0)
+        if any(len(point.snapshot.ratings) for point in points):
+            after = columns(self._moves, program.width).times(self._width) + here
+            program = with_ratings(program, after, [point.snapshot for point in points])
         if not (found := Conic(program).solve(curvature, _SECONDS)):
             return None
         x, moved, excess = found.x[: self.devices.program.width], found.x[self._moves], found.x[self._excess]
