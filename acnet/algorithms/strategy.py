@@ -13,7 +13,7 @@ from acnet.algorithms.power_flow_plans import AS_IT_STANDS, GREEDY_RESTORATION
 from acnet.algorithms.problem import Advice, Algorithm, Problem
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.run import NO_TIME_TO_BUILD
-from acnet.algorithms.unbalanced.algorithm import PHASE_SEARCH, PHASE_BRANCHING
+from acnet.algorithms.unbalanced.algorithm import PHASE_BRANCHING, PHASE_SEARCH
 from acnet.algorithms.unbalanced.balanced_equivalent import balanced_equivalent
 from acnet.algorithms.unbalanced.switching import topology_search
 

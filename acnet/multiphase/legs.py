@@ -32,7 +32,7 @@ class Curves:
     def of(devices: Sequence[OnBus]) -> "Curves":
         """With one leg for each."""
         each = [_curve(device) for device in devices]
-        edges, terms, exponent = ([curve[k] for curve in each] for k in range(3))
+        edges, terms, exponent = (np.array([curve[k] for curve in each], float) for k in range(3))
         by_part = np.reshape(terms, (-1, 2, PIECES, 4)).swapaxes(0, 1)
         return Curves(np.reshape(edges, (-1, 3)), by_part, np.reshape(exponent, (-1, 2)).T)
 

@@ -97,7 +97,7 @@ class Wiring:
     def across(self, legs: Sequence[tuple[Id, Leg]], kv: Array) -> sparse.csr_array:
         """From x, the voltage across each of these pairs of nodes, in per unit of `kv`."""
         ends = np.array([[self.column(bus, node) for node in leg] for bus, leg in legs], int).reshape(-1, 2)
-        return incidence(*ends.T, self.width, np.array([self.kv(bus) for bus, _ in legs]) / kv)
+        return incidence(ends[:, 0], ends[:, 1], self.width, np.array([self.kv(bus) for bus, _ in legs]) / kv)
 
     def _read_branches(self, branches: Sequence[Branch]) -> None:
         terminals: list[tuple[int, bool, bool, int, int, float]] = []
@@ -124,7 +124,8 @@ class Wiring:
         self.hanging = sparse.csr_array(scale @ block_diagonal(hanging) @ scale)
         # The two terminals of each series conductor. Its current is in per unit at the from-end.
         self.series_from = np.array(starts, dtype=int)
-        self.series_to = self.series_from + np.repeat(*[[len(z) for z in impedances]] * 2).astype(int)
+        counts = np.array([len(z) for z in impedances], dtype=int)
+        self.series_to = self.series_from + np.repeat(counts, counts)
         scale = sparse.diags_array(math.sqrt(self.base_mva) / kv[self.series_from])
         self.impedance = sparse.csr_array(scale @ block_diagonal(impedances) @ scale)
 

@@ -107,8 +107,8 @@ def test_taps_and_banks_equal_an_enumeration(seed, objective):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_day_with_a_battery_and_a_unit_to_commit_equals_the_whole_models(seed):
-    battery = Battery(name="store", bus=3, max_e_mwh=0.4, max_charge_mw=0.2, max_discharge_mw=0.2, max_s_mva=0.22,
-                      min_q_mvar=-0.2, max_q_mvar=0.2, charge_efficiency=0.9, initial_e_mwh=0.1)  # fmt: skip
+    battery = Battery(name="store", bus=3, max_e_mwh=0.4, max_charge_mw=0.2, max_discharge_mw=0.2,
+                      max_s_mva=0.22, min_q_mvar=-0.2, max_q_mvar=0.2, charge_efficiency=0.9)  # fmt: skip
     unit = Generator(name="engine", bus=2, phases=(1,), min_p_mw=0.1, max_p_mw=0.3, committable=True,
                      cost={"per_h": 4, "per_mwh": 45})  # fmt: skip
     case = feeder(seed, 6, inverters=2, periods=3, band=None, devices=(battery, unit))

@@ -1,9 +1,9 @@
 """A proven lower bound on a Lagrangian, over all states of a snapshot with the decisions in a box.
 
-About a point, the Lagrangian is a quadratic in the decisions and in the ports' remainders, which the enclosure
-bounds. Terms that are negative within those bounds make the quadratic convex, and its least value is then a
-bound. Only states below a cutoff matter. They lie in an ellipsoid, which narrows the enclosure, and that in
-turn raises the bound.
+About a point, the Lagrangian is a quadratic in the decisions and in the ports' remainders, which the
+enclosure bounds. Terms that are negative within those bounds make the quadratic convex, and its least value
+is then a bound. Only states below a cutoff matter. They lie in an ellipsoid, which narrows the enclosure,
+and that in turn raises the bound.
 """
 
 from dataclasses import dataclass
@@ -64,7 +64,7 @@ class _Proof:
         self._add_ratings()
 
     def _add_ratings(self) -> None:
-        """A rating that binds is weighed so that it takes up the slope, but for what rests against the box."""
+        """A rating that binds gets the weight that takes up the slope of its powers inside the box."""
         point, enclosure = self.expansion.point, self.enclosure
         rated, squared = point.snapshot.rated, point.snapshot.ratings**2
         powers, room = point.decisions[rated], np.minimum(-enclosure.low, enclosure.high)[rated]
@@ -115,7 +115,7 @@ class _Proof:
         if count:
             inside = _least_in_box(root[:count, :count].T, -shift[:count], middle[:count])
             best = np.append(root[:count, :count].T @ inside, -shift[count:]) @ inverse
-        # The quadratic lies above its tangent at that point by the form, and this is the least of the tangent.
+        # The quadratic lies above its tangent there by the form, and this is the least of that tangent.
         rise = 2 * form @ best + slope
         bound = float(constant + best @ (form @ best + slope) + rise @ (middle - best) - np.abs(rise).sum())
         if bound < cutoff < inf:  # the variables are centre + axes @ y, with |y| ≤ 1
@@ -141,7 +141,7 @@ class _Proof:
         constant, sag = (
             np.take_along_axis(each, chosen, axis=0)[0].sum(axis=0) for each in (constants, sags)
         )
-        # The change of |u| is that of |u|² over the sum of the two sizes. That of |u|² is its tangent's + |du|².
+        # |u| changes as |u|² does, over the sum of the two sizes. |u|² changes as its tangent, plus |du|².
         apart, sag = enclosure.sensed[: point.legs] ** 2, sag / (size + enclosure.least) ** 2
         slack = np.clip(apart / (2 * charged + 1e-12), 0.05, 2.0)
         constant += (
@@ -204,7 +204,7 @@ def _least_in_box(matrix: Array, target: Array, middle: Array) -> Array:
 
 
 def _radius(axes: Array) -> Array:
-    """Each row takes the ellipsoid to an ellipse in the plane. This is that of a disc round 0 that holds it."""
+    """Each row takes the ellipsoid to an ellipse in the plane, which a disc round 0 of this radius holds."""
     own = axes[:, 1:]
     return np.abs(axes[:, 0]) + np.sqrt(
         ((own * own.conj()).real.sum(axis=1) + np.abs((own * own).sum(axis=1))) / 2

@@ -41,7 +41,7 @@ def whole_region(snapshot: Snapshot) -> tuple[Region | None, set[str]]:
         )
     }
     try:
-        ranges = Ranges(feeder.network, feeder.legs, feeder.grid_limits, *middle, ratios)
+        ranges = Ranges(feeder.network, feeder.legs, feeder.grid_limits, middle[0], middle[1], ratios)
     except Unbounded:
         return None, set()
     parts = ranges.u, ranges.voltage_radius, ranges.current, ranges.current_radius, ranges.low, ranges.high

@@ -1,8 +1,8 @@
 """An unbalanced grid at one topology, as one linear circuit for all periods and all positions of its taps.
 
-All that is not linear acts at a port, which senses one quantity of the circuit and answers with another. A leg
-senses its voltage and draws a current. A tap changer's ports answer with δ times what they sense, where δ is
-its middle ratio over its true one, less 1. The legs are the first ports.
+All that is not linear acts at a port, which senses one quantity of the circuit and answers with another. A
+leg senses its voltage and draws a current. A tap changer's ports answer with δ times what they sense, where δ
+is its middle ratio over its true one, less 1. The legs are the first ports.
 """
 
 from functools import cached_property
@@ -82,7 +82,7 @@ class Feeder:
         return sparse.csc_array(as_real(self.ports.matrix))
 
     def jacobian(self, direct: Array, mirrored: Array) -> sparse.csc_array:
-        """On real and imaginary parts, if each answer is `direct` × what it senses + `mirrored` × its conjugate."""
+        """On real and imaginary parts, with the answers' slopes in what they sense and in its conjugate."""
         sensed, width = self._entries, self.ports.width
         one, other = direct[sensed.row] * sensed.data, mirrored[sensed.row] * sensed.data.conj()
         values = np.concatenate(

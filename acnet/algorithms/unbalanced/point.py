@@ -92,7 +92,7 @@ class Point:
         feeder, self.base_mva, self.legs = self.feeder, self.feeder.wiring.base_mva, len(self.feeder.free)
         self.drawn, self.shifts = snapshot.drawn + decisions @ snapshot.per_unit, decisions[feeder.changer_of]
         start = near.state if near and near.solved else feeder.state(np.zeros(len(feeder.ports.inputs)))
-        self.solved = self._by_sweeps(start) or self._by_newton(start)
+        self.solved: bool = self._by_sweeps(start) or self._by_newton(start)
         if self.solved:
             self.u, loss = self.sensed[: self.legs], (self.state.conj() @ (feeder.loss @ self.state)).real
             supplied = feeder.by_source(
@@ -180,7 +180,7 @@ class Point:
         return both[:width] + 1j * both[width:]
 
     def at_ports(self, weights: Array) -> Array:
-        """For each column w, the y with Re(conj(w) · change of the state) = Re(conj(y) · what the ports add)."""
+        """The y with Re(conj(weights) · change of the state) = Re(conj(y) · what the ports add)."""
         both = np.concatenate([weights.real, weights.imag])
         both, inputs = self._tangent.solve(both, trans="T") if both.size else both, self.feeder.ports.inputs
         return both[inputs] + 1j * both[len(weights) + inputs]

@@ -110,7 +110,7 @@ class Search:
         if not all(point.solved for point in start):
             return None
         devices, near = replace(self.devices, program=self._program), self._near
-        known, settled = near and (near.weights, near.size), max(_SETTLED * self.run.gap, 1e-9)
+        known, settled = (near.weights, near.size) if near else None, max(_SETTLED * self.run.gap, 1e-9)
         return dispatch(devices, start, lambda: self.run.left() > 0, known, settled=settled)
 
     def _settings(self, k: int, weights: Weights) -> Settings:
@@ -139,7 +139,7 @@ class Search:
                 tree.begin(region, self._allowed() / len(self._trees))
 
     def _finish(self, stage: Stage) -> None:
-        """Dispatch with the taps and banks at their trees' best steps, or the nearest, and have it checked."""
+        """Dispatch with the taps and banks at their best steps, or the nearest, and have it checked."""
         assert self._near
         began, near, program = self.run.seconds(), self._near, self._program
         found: Dispatch | None = near

@@ -77,7 +77,7 @@ class Settings:
         self._improve(point, weights)
 
     def _from_corners(self) -> list[tuple[Point, Weights] | None]:
-        """Beyond their bands the loads are impedances, so the lowest and the highest voltages may both pay."""
+        """Beyond their bands the loads are impedances, so the lowest and the highest voltages may pay."""
         snapshot, start = self.snapshot, self._start
         raises = start.squared(start.sensed_moves).sum(axis=0) > 0
         corners = (np.where(raises, *ends) for ends in permutations((snapshot.low, snapshot.high)))
@@ -107,7 +107,7 @@ class Settings:
                 idle, turn = idle + 1, turn + 1
 
     def begin(self, region: Region, tolerance: float, enough: float = inf) -> None:
-        """Bound the whole box. A box within `tolerance` of the best value, or above `enough`, is not split."""
+        """Bound the whole box. One within `tolerance` of the best value, or above `enough`, is not split."""
         self._tolerance, self.value = tolerance, min(self.value, enough)
         self._tree = BestFirst([self._bounded(self._start, self.weights, -inf, region)], self._split)
 
@@ -192,7 +192,7 @@ class Settings:
 
 
 def _halves(snapshot: Snapshot, point: Point) -> list[Snapshot]:
-    """What keeps a bound low is the decision that moves the legs' voltages the most. Steps are split first."""
+    """The decision that moves the legs' voltages the most keeps a bound low. Steps are split first."""
     weights = np.abs(point.drawn) / max(np.abs(point.drawn).sum(), 1e-12)
     effect = (weights @ np.abs(point.sensed_moves[: point.legs]) + 1e-12) * (snapshot.high - snapshot.low)
     if snapshot.settings > 1:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -30,7 +29,8 @@ class Split:
     """Raises Contradiction if the devices alone have no solution."""
 
     def __init__(self, problem: Problem) -> None:
-        self.model = model = problem.pose_on(DeviceModel(problem.cases, problem.run.tick, False))
+        self.model = model = DeviceModel(problem.cases, problem.run.tick, shared_switching=False)
+        problem.pose_on(model)
         self._systems = [scenario.system for scenario in model.scenarios]
         self.feeders = [Feeder(case) for case in problem.cases]
         self._fixed = problem.fixed
@@ -66,8 +66,7 @@ class Split:
         for system, feeder in zip(self._systems, self.feeders, strict=True):
             own, others = np.full((len(system.periods), len(feeder.legs.devices)), np.inf), []
             for one in system.relations:
-                is_rating = isinstance(one, Circle) and one.key[0] in feeder.legs.number and one.radius > 0
-                if is_rating and _limits_legs(system, feeder, one):
+                if isinstance(one, Circle) and one.radius > 0 and _limits_legs(system, feeder, one):
                     own[one.key[1] - 1, feeder.legs.number[one.key[0]]] = one.radius
                 else:
                     others.append(one)
@@ -82,7 +81,7 @@ class Split:
         in_use = np.isin(np.arange(program.width), np.concatenate([part.matrix.indices for part in parts]))
         in_use |= np.isfinite(program.lower) | np.isfinite(program.upper)
         matters = asked.constant | (abs(asked.matrix) @ ~in_use == 0)
-        self.snapshots, decisions, outputs, stepped = [], [], [], []
+        self.snapshots, decisions, outputs, stepped = [], [], [], list[int]()
         for (_, feeder, t), ratings, first, end in zip(
             self._places, self._ratings, starts[:-1], starts[1:], strict=True
         ):
@@ -101,8 +100,8 @@ class Split:
             np.arange(program.width), asked[np.array(stepped, int)].matrix.indices
         )
         program = replace(program, integer=integer)
-        agreed = (asked[np.concatenate(rows)] for rows in (decisions, outputs))
-        self.devices = Devices(program, *agreed, matters[np.array(outputs)])
+        agreed = [asked[np.concatenate(rows)] for rows in (decisions, outputs)]
+        self.devices = Devices(program, agreed[0], agreed[1], matters[np.array(outputs)])
         self.whole_program = with_ratings(program, self.devices.decisions, self.snapshots)
 
     def start(self, states: Sequence[Plan]) -> list[Point]:
@@ -132,16 +131,18 @@ class Split:
         plans, labels = [], iter(p.snapshot.labelled(p.decisions)[0] for p in points)
         for scenario, feeder in zip(self.model.scenarios, self.feeders, strict=True):
             settings = np.round([next(labels)[: len(_named(feeder))] for _ in scenario.system.periods]).T
-            plan = scenario.plan(self._written.magnitude) | {"branch": {}}
+            plan: Plan = scenario.plan(self._written.magnitude) | {"branch": {}}
             for (table, name, column), values in zip(_named(feeder), settings, strict=True):
                 plan[table].setdefault(name, {})[column] = values
             plans.append(plan)
         return plans
 
 
-def _limits_legs(system: System, feeder: Feeder, circle: Any) -> bool:
+def _limits_legs(system: System, feeder: Feeder, circle: Circle) -> bool:
     """Whether it is on all that its device delivers, and both parts of that are decisions."""
     name, period = circle.key[:2]
+    if name not in feeder.legs.number:
+        return False
     parts = system.on_legs[name, feeder.legs.devices[feeder.legs.number[name]].bus, period - 1]
     is_whole = len(parts) == 1 and parts[0][0] is circle.p and parts[0][1] is circle.q
     return is_whole and not (is_number(circle.p) or is_number(circle.q))
@@ -163,7 +164,7 @@ def _stepped(system: System, feeder: Feeder, t: int) -> list[Expr]:
 
 def _powers(system: System, feeder: Feeder, t: int) -> list[Expr]:
     """The MW and the Mvar that each device with legs delivers at 1 pu. A bank's follow from its step."""
-    banks, powers = {bank.name for bank in _banks(feeder)}, []
+    banks, powers = {bank.name for bank in _banks(feeder)}, list[Expr]()
     for device in feeder.legs.devices:
         parts = [] if device.name in banks else system.on_legs.get((device.name, device.bus, t), [])
         powers += parts[0] if len(parts) == 1 else [system.total(one[k] for one in parts) for k in (0, 1)]

@@ -92,7 +92,7 @@ class Stepper:
         size: float,
         penalty: float,
     ) -> Step | None:
-        """Without weights it is linear. `size` is that of a snapshot's objective, and the unit of `penalty`."""
+        """Without weights it is linear. `penalty` is a multiple of `size`, that of a snapshot's objective."""
         roots = [
             self._root(k, point, weights[k] if weights else None) / size**0.5
             for k, point in enumerate(points)
@@ -124,11 +124,8 @@ class Stepper:
             return np.zeros((0, len(width)))
         values, vectors = np.linalg.eigh(Expansion(point, weights).hessian() * np.outer(width, width))
         kept = values > 1e-9 * np.abs(values).max()
-        return (
-            np.linalg.qr((vectors[:, kept] * np.sqrt(values[kept])).T, mode="r")
-            if kept.any()
-            else vectors[:0]
-        )
+        root = (vectors[:, kept] * np.sqrt(values[kept])).T
+        return np.asarray(np.linalg.qr(root, mode="r")) if len(root) else root
 
     def _solve(
         self, points: Sequence[Point], roots: list[Array], reach: float, size: float, penalty: float
@@ -227,7 +224,7 @@ class Stepper:
         return weights
 
     def _at_ends(self, on_bounds: Array) -> Array:
-        """The multiplier of each decision that is one column at its bound. The snapshot's box has that bound."""
+        """The multiplier of each decision that is one column at a bound, which the snapshot's box has too."""
         matrix: sparse.csr_array = self.devices.decisions.matrix
         single = np.flatnonzero(np.diff(matrix.indptr) == 1)
         own, once = np.unique(matrix.indices[matrix.indptr[single]], return_index=True)
