@@ -55,6 +55,7 @@ nav:
       - tutorials/linear-model.md
       - tutorials/published-cases.md
       - tutorials/outages-and-hosting.md
+      - tutorials/opendss.md
       - tutorials/own-constraint.md
   - How-to:
       - Distribution grids:
@@ -107,6 +108,7 @@ nav:
       - methods/feeder.md
       - methods/radial.md
       - methods/meshed.md
+      - methods/unbalanced.md
       - methods/planning.md
       - methods/uncertainty.md
   - Development:
