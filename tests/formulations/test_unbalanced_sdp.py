@@ -49,7 +49,7 @@ SEEDED = [
 
 
 def states(snapshot, program, rng):
-    """Random decisions that keep the limits, with the legs' voltages, and all that the grid gives the model."""
+    """Random decisions within the limits, with the legs' voltages, and all that the grid gives the model."""
     wiring, legs = snapshot.network.wiring, snapshot.legs
     decided = np.unique(stack(*snapshot.drawn, snapshot.ratio).matrix.indices)
     for _ in range(200):
@@ -169,5 +169,5 @@ def test_the_model_sdp_lies_just_below_the_exact_one_and_says_what_it_assumes():
 
 def test_the_model_sdp_refuses_a_device_with_no_limit():
     case = feeder(0, 4, devices=[acnet.Market(name="local", bus=2, buy_price_per_mwh=50)])
-    with pytest.raises(acnet.InputError, match="local.* has no limit on its power"):
+    with pytest.raises(acnet.InputError, match=r"local.* has no limit on its power"):
         acnet.solve(case, objective="loss", model="sdp")

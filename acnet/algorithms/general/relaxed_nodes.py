@@ -21,6 +21,7 @@ from acnet.solvers.program import Program
 
 # Inputs up to which the power flow is linearized: at once, and after a first solve has left a gap.
 _FEW_INPUTS, _MOST_INPUTS = 500, 3000
+_INPUTS_IN_A_SECOND = 700  # the time to linearize grows with their cube
 _NARROWER = 0.6  # the share of the voltages' ranges that is left, below which a node is solved again
 _ON_FRACTION = 30.0  # a fraction of a bank's step gains far more than one of a tap's, which is small
 _NARROWINGS = 3  # before one solve, for as long as each shrinks the range of an integer
@@ -61,11 +62,13 @@ def solved(part: Part, node: Node, cutoff: float, seconds: float) -> Node:
         if time.monotonic() > ends:
             raise OutOfTime
 
+    affordable = _INPUTS_IN_A_SECOND * (max(seconds, 0.0) / 3 / max(len(part.snapshots), 1)) ** (1 / 3)
+    most_inputs = min(_MOST_INPUTS if node.known else _FEW_INPUTS, affordable)
     try:
         box, each = _Box(part, node), []
         for k, snapshot in enumerate(part.snapshots):
             tick()
-            each.append(box.ranges(snapshot, node.known[k] if node.known else None, node.notes))
+            each.append(box.ranges(snapshot, node.known[k] if node.known else None, most_inputs, node.notes))
         draft = Draft(replace(part.program, lower=box.lower, upper=box.upper))
         grids = [Relaxed(draft, *pair, tick) for pair in zip(part.snapshots, each, strict=True)]
     except Contradiction:
@@ -143,8 +146,7 @@ class _Box:
         reduced = presolve(replace(self.program, lower=np.minimum(self.lower, self.upper), upper=self.upper))
         self.lower, self.upper = reduced.expand(reduced.program.lower), reduced.expand(reduced.program.upper)
 
-    def ranges(self, snapshot: Snapshot, known: Known | None, notes: list[str]) -> Ranges:
-        most_inputs = _MOST_INPUTS if known else _FEW_INPUTS
+    def ranges(self, snapshot: Snapshot, known: Known | None, most_inputs: float, notes: list[str]) -> Ranges:
         for left in reversed(range(_NARROWINGS)):
             ranges, before = snapshot.ranges(self.lower, self.upper, known), self._integer_room()
             notes += assumptions(ranges)
