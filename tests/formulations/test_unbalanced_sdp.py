@@ -145,8 +145,10 @@ def test_limits_that_no_tap_can_keep_are_proven_so():
     assert solve(problem_of(case), [BOUND]).infeasible
 
 
-@pytest.mark.parametrize("taps", [(), pytest.param((-1, 0, 1), marks=THOROUGH)])
-def test_periods_that_a_battery_ties_are_bounded_at_prices(taps):
+@pytest.mark.parametrize(("taps", "most_legs"), [((), 0), pytest.param((-1, 0, 1), 99, marks=THOROUGH)])
+def test_periods_that_a_battery_ties_are_bounded_at_prices(taps, most_legs, monkeypatch):
+    """With too many legs for one program, the prices come from a linear model."""
+    monkeypatch.setattr("acnet.algorithms.general.relaxed_search._MOST_LEGS", most_legs)
     battery = Battery(
         name="store", bus=3, max_charge_mw=0.1, max_discharge_mw=0.1, max_e_mwh=0.1, initial_e_mwh=0.02
     )

@@ -78,8 +78,10 @@ def solved(part: Part, node: Node, cutoff: float, seconds: float) -> Node:
     program = draft.program(part.program.objective)
     found = Conic(program).certificate(ends - time.monotonic())
     own, known = found.bound(), [ranges.known for ranges in each]
+    if not found.solved:  # multipliers that run off without end may show that there is no point
+        own = max(own, replace(found, status="PrimalInfeasible").bound())
     node = replace(node, bound=min(max(own, node.bound), node.ceiling))
-    if found.is_ray:
+    if found.is_ray or own == inf:
         return node
     if grids and -inf < own < cutoff < inf:
         duals, node = _dual_matrices(program, found), replace(node, ceiling=min(node.ceiling, cutoff))

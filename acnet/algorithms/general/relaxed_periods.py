@@ -4,12 +4,18 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from acnet.algorithms.general.relaxed_nodes import Node, Part
 from acnet.case.record import Array
+from acnet.formulations.phases.snapshot import Snapshot
+from acnet.multiphase.flow import Flow, Tangent
+from acnet.multiphase.network import Network
 from acnet.solvers.affine import Affine, stack
+from acnet.solvers.conic import Conic
 
 _SEVERAL = -2
+_STEP = 1e-4  # of a column, for a difference of the totals
 
 
 class Periods:
@@ -21,19 +27,31 @@ class Periods:
         self._home = np.full(program.width, count)
         for k, snapshot in enumerate(whole.snapshots):
             self._home[snapshot_of == snapshot_of[snapshot.totals.matrix.indices[0]]] = k
-        cones = program.cones
+        cones, self._free = program.cones, program.lower < program.upper
         self._of_row, self._of_cone = (
             self._owner(program.rows),
             self._owner(cones.p, cones.q, cones.b, cones.c),
         )
-        # A part has a copy of any other part's column that its grid reads.
-        self.columns = [self._home == k for k in range(count + 1) if (self._home == k).any()]
+        # A part has a copy of each fixed column, and of any other that its grid reads.
+        self.columns = [(self._home == k) | ~self._free for k in range(count + 1) if (self._home == k).any()]
         for marks, one in zip(self.columns, whole.snapshots, strict=False):
             marks[stack(*one.drawn, one.ratio, one.totals, one.squares).matrix.indices] = True
 
     @property
     def are_tied(self) -> bool:
-        return bool((self._of_row == _SEVERAL).any() or (np.sum(self.columns, axis=0) > 1).any())
+        return bool((self._of_row == _SEVERAL).any() or (np.sum(self.columns, axis=0) > 1)[self._free].any())
+
+    def estimated_prices(self, x: Array | None, seconds: float) -> Array | None:
+        """The rows' multipliers with each grid linearized at x, or in the middle, and without its limits."""
+        program = linear = self._whole.program
+        if x is None:
+            x = np.asarray(np.nan_to_num([program.lower, program.upper], posinf=0.0, neginf=0.0).mean(axis=0))
+        for snapshot in self._whole.snapshots:
+            if (totals := _totals_near(snapshot, x)) is None:
+                return None
+            linear = linear.with_rows(snapshot.totals - totals, 0.0, 0.0)
+        found = Conic(linear).certificate(seconds)
+        return found.multipliers[: len(program.rows)] if found.solved else None
 
     def priced(self, root: Node) -> tuple[list[tuple[Part, Node]], float]:
         """The parts with their first nodes, and the constant. The prices are the root's multipliers, or 0."""
@@ -64,9 +82,31 @@ class Periods:
         return parts, program.offset + float(prices @ (program.rows.offset - limit))
 
     def _owner(self, *sides: Affine) -> Array:
-        """By row of these functions, the part that has all of its columns."""
+        """By row of these functions, the part that has all of its free columns."""
         least, most = np.full(len(sides[0]), len(self._home)), np.full(len(sides[0]), -1)
         for entries in (side.matrix.tocoo() for side in sides):
-            np.minimum.at(least, entries.row, self._home[entries.col])
-            np.maximum.at(most, entries.row, self._home[entries.col])
+            free = self._free[entries.col]
+            np.minimum.at(least, entries.row[free], self._home[entries.col[free]])
+            np.maximum.at(most, entries.row[free], self._home[entries.col[free]])
         return np.where(least < most, _SEVERAL, np.maximum(most, 0))
+
+
+def _totals_near(snapshot: Snapshot, x: Array) -> Affine | None:
+    """The loss and the sources' powers, to first order in the devices' powers."""
+    (p, q), ratio = snapshot.drawn, snapshot.network.ratio.copy()
+    ratio[snapshot.tapped] = np.clip(snapshot.ratio(x), *snapshot.ratio_ends.T)
+    network, drawn = Network(snapshot.network.wiring, snapshot.network.closed, ratio), p(x) + 1j * q(x)
+    state = Flow(network, snapshot.legs, drawn).solve(drawn)
+    if not np.isfinite(state).all():
+        return None
+    read = np.unique(stack(p, q).matrix.indices)
+    more = (p.matrix + 1j * q.matrix)[:, read].toarray().T * snapshot.legs.fed(network)
+    moves = Tangent(network, snapshot.legs, drawn, state).to_power(more)
+    states = np.column_stack([state, state[:, None] + _STEP * moves])
+    supplied = network.supplied(states)
+    totals, slopes = (
+        np.vstack([network.loss(states), supplied.real, supplied.imag]),
+        np.zeros((len(snapshot.totals), len(x))),
+    )
+    slopes[:, read] = (totals[:, 1:] - totals[:, :1]) / _STEP
+    return Affine(sparse.csr_array(slopes), totals[:, 0] - slopes @ x)

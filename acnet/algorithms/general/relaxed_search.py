@@ -20,6 +20,7 @@ from acnet.results import Stage
 
 _FEW_LEGS = 60  # of all snapshots, up to which a child process costs more than it saves
 _MOST_LEGS = 6000  # of all snapshots in one program, which then takes about 2 GB
+_LEGS_A_SECOND = 50  # that such a program takes
 # Unless a proof or a gap is asked for, the branching ends at this gap or after these seconds.
 _GOOD_ENOUGH, _PATIENCE = 1e-3, 60.0
 # From this many rounds on, it also ends if their later half has closed less than this share of the gap.
@@ -74,9 +75,12 @@ class RelaxedSearch:
             stage.outcome = "infeasible" if self.problem.incumbent.infeasible else stage.outcome
 
     def _by_periods(self, root: Node, stage: Stage) -> tuple[list[_Tree], float]:
-        """A tree for each snapshot, and what their bounds lack. One solve of the whole gives the prices."""
+        """A tree for each snapshot, and what their bounds lack. The whole gives the best prices."""
         periods = Periods(self.whole, PlanColumns(self.derived).grids()[1])
-        if periods.are_tied and self._legs <= _MOST_LEGS:
+        x, seconds = self._incumbent_point(), self.problem.seconds()
+        if periods.are_tied and self._legs > min(_MOST_LEGS, _LEGS_A_SECOND * seconds / 4):
+            root = replace(root, multipliers=periods.estimated_prices(x, seconds / 4))
+        elif periods.are_tied:
             while self._goes_on() and (root.bound == -inf or root.narrowed):
                 before, (root,) = root, self._solve([(self.whole, root, self._cutoff())], stage)
                 self._raise(root.bound, stage)
@@ -86,7 +90,7 @@ class RelaxedSearch:
         trees = [_Tree(part) for part, _ in parts]
         for tree, (_, node) in zip(trees, parts, strict=True):
             tree.add(node)
-        if (x := self._incumbent_point()) is not None:
+        if x is not None:
             allowance = (self.whole.program.value(x) - self._cutoff()) / len(trees)
             for tree, columns in zip(trees, periods.columns, strict=True):
                 tree.aim = tree.part.program.value(x[columns]) - allowance

@@ -92,4 +92,5 @@ def below_cutoff(
         shifts = np.clip([shift.real + spread, shift.real - spread], -0.9, None)
         rows.append(snapshot.ratio[snapshot.tapped.searchsorted(taps[clear])])
         ends.append(ranges.network.ratio[taps[clear]] / (1 + shifts))
-    return known, *stack(*rows).box_within(*np.hstack(ends), lower, upper)
+    least, most = np.hstack(ends)
+    return known, *stack(*rows).box_within(least, most, lower, upper)

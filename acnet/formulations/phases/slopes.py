@@ -128,7 +128,7 @@ class Linearized:
         self._varying, self._middle = (part, leg), self._nominal[part, leg][first]
         self._taps, one, tap = np.unique(ports.tap_branch, return_index=True, return_inverse=True)
         self._tap, reach = len(first) + tap, np.array([half.real, half.imag])[part, leg][first]
-        self._box = np.array(
+        self._box: Array = np.array(
             [np.append(-reach, ports.least_shift[one]), np.append(reach, ports.most_shift[one])]
         )
         drawn = stack(*self.snapshot.drawn)[(part * len(ranges.legs) + free[leg])[first]]

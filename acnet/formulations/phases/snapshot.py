@@ -39,8 +39,8 @@ class Snapshot:
 
     def given(self, change: Callable[[Affine], Affine]) -> "Snapshot":
         """As a function of other columns."""
-        changed = {name: change(getattr(self, name)) for name in ("ratio", "totals", "squares")}
-        return replace(self, drawn=(change(self.drawn[0]), change(self.drawn[1])), **changed)
+        p, q, ratio, totals, squares = map(change, (*self.drawn, self.ratio, self.totals, self.squares))
+        return replace(self, drawn=(p, q), ratio=ratio, totals=totals, squares=squares)
 
     def ranges(self, lower: Array, upper: Array, known: Known | None = None) -> Ranges:
         """For the devices' columns within these bounds."""
@@ -50,7 +50,8 @@ class Snapshot:
             raise Unbounded(f"{device.label} has no limit on its power")
         ends = np.clip(self.ratio.range(lower, upper), *self.ratio_ends.T).T
         ratios = {k: (least, most) for k, (least, most) in zip(self.tapped.tolist(), ends, strict=True)}
-        ranges = Ranges(self.network, self.legs, self.limits, *(p + 1j * q), ratios, known)
+        least, most = p + 1j * q
+        ranges = Ranges(self.network, self.legs, self.limits, least, most, ratios, known)
         ranges.fold_impedances()
         return ranges
 
