@@ -198,8 +198,8 @@ def _objection_to_scip(steps: Steps) -> str | None:
         return "the user has named a solver, or wants no bound"
     if steps.run.case.unbalanced and not options.prove:
         return "on an unbalanced grid it is too slow, unless a proof is asked for"
-    if program_of(steps).jumps:
-        return "it takes no curve that jumps"
+    if program_of(steps).jumps or not steps.proves:
+        return "it takes no curve that jumps, and would not see every topology of an unbalanced grid"
     if steps.out_of_patience and options.prove:
         return "there is no time left"
     # On a meshed grid it seldom closes the gap, so there it must be asked for.

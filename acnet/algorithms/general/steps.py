@@ -43,6 +43,9 @@ class Steps:
         self.local = named if named and named.nonconvex and not named.integers else IPOPT
         self.has_branched: bool = False  # whether the user's solver has searched to the end
         self.out_of_patience = False  # whether a search of a meshed grid has used all the time for its gap
+        # The model switches whole buses, so it lacks the topologies that feed a bus phase by phase.
+        grid = self.run.case.grid if self.run.case.unbalanced and self.run.case.switching else None
+        self.proves = not (grid and any(branch.switchable for branch in grid.branches))
         self.worth_moving = False  # whether a dive has ended short of the optimum with its integers relaxed
         self.relaxed = Update()  # how the cone model's search has ended
         self._pending: list[tuple[Derived, Array]] = []  # found and not yet made exact, the newest last
@@ -64,7 +67,7 @@ class Steps:
             seconds = min(seconds, max(self.run.left() - 1.5 * self._fixed_seconds, self.run.left() / 2))
         if seconds <= 0:
             return Update()
-        bounds = without is None and (formulation.is_bound or derived is problem.target)
+        bounds = self.proves and without is None and (formulation.is_bound or derived is problem.target)
         start = (
             derived.compiled.point() if problem.x is None else derived.point_from(problem.target, problem.x)
         )
@@ -203,7 +206,7 @@ class Steps:
                 if answer and converged:
                     stage.outcome, stage.detail = "failed the check", answer
             if last.outcome == "infeasible":
-                if within is None and not whole.discrete:
+                if self.proves and within is None and not whole.discrete:
                     problem.incumbent.prove_infeasible()
                 break
         return False
