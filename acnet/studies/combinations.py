@@ -401,6 +401,14 @@ REFUSED = (
         "Use the exact model or balanced, or leave the switches as they stand.",
     ),
     Pair(
+        TWO_STAGES,
+        Thing(
+            "an unbalanced grid whose switches are decisions", lambda r: r.case.unbalanced and _switches(r)
+        ),
+        "It commits in lindistflow, whose voltages are linear about those of one topology.",
+        "Leave the switches as they stand, or use --method stochastic.",
+    ),
+    Pair(
         Thing("a `dc_line`", _dc_lines),
         UNBALANCED,
         "A device there has its legs at one bus.",
