@@ -48,7 +48,7 @@ def phases(has):
     """An unbalanced feeder with a tie."""
     devices = [device("dc_line", bus=2, to_bus=3)] * ("link" in has)
     devices += [device("generator", bus=2, max_p_mw=1, vm_pu=1.0, holds_voltage=True)] * ("holder" in has)
-    case = feeder(0, 4, ties=1, devices=devices)
+    case = feeder(0, 4, ties=1, devices=devices).replace(uncertainty={"budget": 1, "error": 0.1})
     return case.replace(switching=acnet.Switching()) if "switching" in has else case
 
 
@@ -82,7 +82,7 @@ ASKED = {f"`{study}`": {"study": study} for study in STUDIES} | {
     "`--method robust` for uncertain load, heat, wind or PV": {"method": "robust"},
     "`--model`": {"model": "dc"},
     "`--model sdp`": {"model": "sdp"},
-    "`--model sdp` on a meshed grid": {"model": "sdp", "has": ["loop"]},
+    "`--model sdp` on a meshed or unbalanced grid": {"model": "sdp", "has": ["loop"]},
     "`soc`, `sdp` or `piecewise`": {"model": "soc"},
     "`--window`": {"window": 1},
     "`--overlap`": {"overlap": 1},
