@@ -128,7 +128,8 @@ class Junctions:
             solved = np.linalg.solve(local[gone][:, gone], both[gone])
         except np.linalg.LinAlgError:
             solved = np.full((1, 1), np.inf)
-        if np.abs(solved).max(initial=0.0) > _STIFF and (self._step[front[~gone]] < self._step.max()).any():
+        is_stiff = np.abs(solved[:, : (~gone).sum()]).max(initial=0.0) > _STIFF
+        if is_stiff and (self._step[front[~gone]] < self._step.max()).any():
             gone, both = np.zeros(len(front), bool), np.hstack([-local, _effects(parts, front)])
             solved = both[:0]
         if not np.isfinite(solved).all():
@@ -173,7 +174,7 @@ class Junctions:
         size = (weights @ values[:, 0]).real
         first = weights @ values / size if size > 1e-6 else np.eye(1, both.shape[1])[0]
         left, sizes, right = np.linalg.svd((both - np.outer(both[:, 0], first))[:, 1:], full_matrices=False)
-        rank = int((sizes > _ROUND_OFF * np.abs(both).max()).sum())
+        rank = int((sizes > _ROUND_OFF * min(np.abs(both).max(), 1e3)).sum())
         if 1 + rank + count > MOST_COORDINATES:
             raise Unbounded("it has too many loops")
         shared = np.vstack([first, np.hstack([np.zeros((rank, 1)), right[:rank]])])

@@ -173,3 +173,9 @@ def test_the_model_sdp_refuses_a_device_with_no_limit():
     case = feeder(0, 4, devices=[acnet.Market(name="local", bus=2, buy_price_per_mwh=50)])
     with pytest.raises(acnet.InputError, match=r"local.* has no limit on its power"):
         acnet.solve(case, objective="loss", model="sdp")
+
+
+def test_a_grid_that_no_decision_reaches_needs_no_matrices():
+    problem = problem_of(feeder(0, 6, band=None))
+    problem.offer_plans([{}])
+    assert solve(problem, [BOUND]).closed(1e-6) and not problem.run.notes

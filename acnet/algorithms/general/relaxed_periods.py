@@ -47,7 +47,7 @@ class Periods:
         if x is None:
             x = np.asarray(np.nan_to_num([program.lower, program.upper], posinf=0.0, neginf=0.0).mean(axis=0))
         for snapshot in self._whole.snapshots:
-            if (totals := _totals_near(snapshot, x)) is None:
+            if (totals := totals_near(snapshot, x)) is None:
                 return None
             linear = linear.with_rows(snapshot.totals - totals, 0.0, 0.0)
         found = Conic(linear).certificate(seconds)
@@ -91,7 +91,7 @@ class Periods:
         return np.where(least < most, _SEVERAL, np.maximum(most, 0))
 
 
-def _totals_near(snapshot: Snapshot, x: Array) -> Affine | None:
+def totals_near(snapshot: Snapshot, x: Array) -> Affine | None:
     """The loss and the sources' powers, to first order in the devices' powers."""
     (p, q), ratio = snapshot.drawn, snapshot.network.ratio.copy()
     ratio[snapshot.tapped] = np.clip(snapshot.ratio(x), *snapshot.ratio_ends.T)

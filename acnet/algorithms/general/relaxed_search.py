@@ -9,7 +9,7 @@ from math import inf
 import numpy as np
 
 from acnet.algorithms.general.relaxed_nodes import Node, Part, solved, successors
-from acnet.algorithms.general.relaxed_periods import Periods
+from acnet.algorithms.general.relaxed_periods import Periods, totals_near
 from acnet.algorithms.problem import Problem
 from acnet.case.record import Array
 from acnet.formulations.derive import PlanColumns
@@ -17,6 +17,7 @@ from acnet.formulations.phases.reading import Devices, DevicesAndVoltages
 from acnet.multiphase.ranges import Unbounded
 from acnet.parallel.tasks import TaskFailed, map_tasks
 from acnet.results import Stage
+from acnet.solvers.affine import stack
 
 _FEW_LEGS = 60  # of all snapshots, up to which a child process costs more than it saves
 _MOST_LEGS = 6000  # of all snapshots in one program, which then takes about 2 GB
@@ -25,6 +26,7 @@ _LEGS_A_SECOND = 50  # that such a program takes
 _GOOD_ENOUGH, _PATIENCE = 1e-3, 60.0
 # From this many rounds on, it also ends if their later half has closed less than this share of the gap.
 _FIRST_REVIEW, _LEAST_GAIN = 8, 0.1
+_SAME_FLOW = 1e-8  # pu of loss. A load that jumps at the end of its band allows two power flows
 _NUMBERS = count()  # of equal bounds, the older node goes first
 
 
@@ -60,11 +62,12 @@ class RelaxedSearch:
         self._ceiling = inf  # the parts by periods hold only the plans below this
 
     def search(self) -> None:
+        self.whole = self._with_known_flows() or self.whole
         program = self.whole.program
         root = Node(program.lower, program.upper)
         with self.run.stage("sdp", "clarabel") as stage:
             trees, constant = [_Tree(self.whole)], 0.0
-            if len(self.whole.snapshots) == 1:
+            if len(self.whole.snapshots) <= 1:
                 trees[0].add(root)
             else:
                 trees, constant = self._by_periods(root, stage)
@@ -73,6 +76,23 @@ class RelaxedSearch:
                 "optimal" if self.problem.closed else "stopped" if self.problem.seconds() else "time limit"
             )
             stage.outcome = "infeasible" if self.problem.incumbent.infeasible else stage.outcome
+
+    def _with_known_flows(self) -> Part | None:
+        """If no decision reaches the grid, its state is the power flow that the check has found."""
+        program, snapshots = self.whole.program, self.whole.snapshots
+        losses = [mw for verdict in self.problem.incumbent.verdicts for mw in verdict.loss_mw]
+        if len(losses) != len(snapshots):
+            return None
+        x = np.clip(0.0, program.lower, program.upper)
+        for one, loss_mw in zip(snapshots, losses, strict=True):
+            least, most = stack(*one.drawn, one.ratio).range(program.lower, program.upper)
+            if len(one.squares) or (least < most).any() or (totals := totals_near(one, x)) is None:
+                return None
+            if abs(totals(x)[0] - loss_mw / one.legs.wiring.base_mva) > _SAME_FLOW:
+                return None
+            program = program.with_rows(one.totals - totals(x), 0.0, 0.0)
+        self._legs = 0
+        return Part(program, [])
 
     def _by_periods(self, root: Node, stage: Stage) -> tuple[list[_Tree], float]:
         """A tree for each snapshot, and what their bounds lack. The whole gives the best prices."""
