@@ -49,7 +49,7 @@ def loss_with(master, kvar):
         place = f"bus1={node} phases=1 kv={circuit.ActiveBus.kVBase}"
         engine.Text.Command = f"New Load.peer{k} {place} kw=0 kvar={-value} vminpu=0.5 vmaxpu=1.5"
     circuit.Solution.Solve()
-    return f"{circuit.Losses[0] / 1e3:,.3f}" if circuit.Solution.Converged else "no power flow"
+    return f"{circuit.Losses[0] / 1e3:,.3f}" if circuit.Solution.Converged else ""
 
 
 class Bench:
