@@ -111,21 +111,22 @@ class PriceReader:
         row[column][period - 1] = dual / ((base if table == "bus" else 1.0) * self.case.period_h)
 
     def _of_phases(self, grid: UnbalancedBuilder) -> None:
-        """A bus's price is the mean of its phases', as a load there is shared equally among them."""
         duals = {(row.parent_component().local_name, row.index()): dual for row, dual in self.duals}
         for flow in grid.flows:
             for element, gain, limit, unit in shadow_prices(flow, duals):
                 self.limit(element, limit, flow.period + 1, gain, unit)
-        by_node, by_bus = defaultdict(list), defaultdict(list)
-        for flow in grid.flows:
-            for (bus, node), price in node_prices(flow, duals).items():
-                by_node[f"{bus}.{node}", flow.period].append(price)
-                by_bus[bus, flow.period].append(price)
-        for table, prices in (("node", by_node), ("bus", by_bus)):
-            for (name, t), own in prices.items():
-                price, row = sum(own) / (len(own) * self.case.period_h), self.nodal[table][name]
-                for column, part in (("price_per_mwh", price.real), ("price_per_mvarh", price.imag)):
-                    row.setdefault(column, np.full(self.case.periods, np.nan))[t] = part
+            self.by_phase(node_prices(flow, duals), flow.period)
+
+    def by_phase(self, prices: dict[tuple[Id, int], complex], t: int) -> None:
+        """A bus's price is the mean of its phases', as a load there is shared equally among them."""
+        places: dict[tuple[str, Id], list[complex]] = defaultdict(list)
+        for (bus, node), price in prices.items():
+            places["node", f"{bus}.{node}"].append(price)
+            places["bus", bus].append(price)
+        for (table, name), own in places.items():
+            price, row = sum(own) / (len(own) * self.case.period_h), self.nodal[table][name]
+            for column, part in (("price_per_mwh", price.real), ("price_per_mvarh", price.imag)):
+                row.setdefault(column, np.full(self.case.periods, np.nan))[t] = part
 
     def _of_constraint(self, name: str, constraint: Any, dual: float, relations: dict[Any, Any]) -> None:
         key = constraint.index()

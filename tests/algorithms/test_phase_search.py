@@ -15,7 +15,7 @@ from acnet.algorithms.unbalanced.enclosure import whole_region
 from acnet.algorithms.unbalanced.expansion import Expansion
 from acnet.algorithms.unbalanced.point import Point, Weights
 from acnet.algorithms.unbalanced.split import Split
-from acnet.case.devices import Battery, ExternalGrid, Generator, Market
+from acnet.case.devices import Battery, ExternalGrid, Generator, Load, Market
 from acnet.options import Options
 from acnet.studies.study import start
 from acnet.verify import check
@@ -108,7 +108,8 @@ def test_taps_and_banks_equal_an_enumeration(seed, objective):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_day_with_a_battery_and_a_unit_to_commit_equals_the_whole_models(seed):
     battery = Battery(name="store", bus=3, max_e_mwh=0.4, max_charge_mw=0.2, max_discharge_mw=0.2,
-                      max_s_mva=0.22, min_q_mvar=-0.2, max_q_mvar=0.2, charge_efficiency=0.9)  # fmt: skip
+                      max_s_mva=0.22, min_q_mvar=-0.2, max_q_mvar=0.2, initial_e_mwh=0.1,
+                      charge_efficiency=0.9)  # fmt: skip
     unit = Generator(name="engine", bus=2, phases=(1,), min_p_mw=0.1, max_p_mw=0.3, committable=True,
                      cost={"per_h": 4, "per_mwh": 45})  # fmt: skip
     case = feeder(seed, 6, inverters=2, periods=3, band=None, devices=(battery, unit))
@@ -166,3 +167,29 @@ def test_the_taps_of_ieee_13_equal_the_engines_best_of_all_settings():
         best = min(best, (circuit.Losses[0] / 1e3, taps)) if vm.min() >= 0.9 and vm.max() <= 1.1 else best
     assert result.status == "optimal" and result.objective == pytest.approx(best[0], rel=1e-6)
     assert tuple(result.tables["branch"].tap_position.dropna()) == best[1]
+
+
+def test_prices_are_what_a_little_more_load_or_room_changes():
+    case = with_market(feeder(2, inverters=5, band=None), buy_price_per_mwh=50)
+    lowest = acnet.solve(case).tables["node"].service_vm_pu.min() + 0.012
+
+    def cost(floor=lowest, rating=1.0, **load):
+        more = [Load(name="more", bus=3, phases=(2,), **{"p_mw": 0.0, **load})]
+        own = [
+            one.replace(max_s_mva=rating * one.max_s_mva) if one.kind == "pv" else one for one in case.devices
+        ]
+        return acnet.solve(
+            limited(case.replace(devices=(*own, *more)), min_vm_pu=floor), gap=1e-7, bound=False
+        )
+
+    result, step = cost(), 1e-5
+    node, limits = result.tables["node"].set_index("node").loc["3.2"], result.tables["shadow_prices"]
+    assert node.price_per_mwh == pytest.approx((cost(p_mw=step).cost - result.cost) / step, rel=2e-3)
+    assert node.price_per_mvarh == pytest.approx((cost(q_mvar=step).cost - result.cost) / step, rel=2e-2)
+    by_voltage = limits[limits.limit == "min_vm_pu"].shadow_price.sum()
+    assert by_voltage == pytest.approx((cost(floor=lowest + step).cost - result.cost) / step, rel=1e-2)
+    ratings = {one.label: one.max_s_mva for one in case.devices if one.kind == "pv"}
+    rated = limits[limits.limit == "max_s_mva"]
+    by_ratings = (rated.shadow_price * rated.element.map(ratings)).sum()
+    assert by_ratings == pytest.approx((result.cost - cost(rating=1 + step).cost) / step, rel=1e-2)
+    assert by_voltage > 0 and by_ratings > 0 and {stage.solver for stage in result.stages} == {"phase search"}

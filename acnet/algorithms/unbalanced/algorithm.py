@@ -9,7 +9,9 @@ from acnet.algorithms.problem import Algorithm, Problem
 if TYPE_CHECKING:
     from acnet.algorithms.unbalanced.search import Search
 
-_MOST_ENTRIES = 2_000_000  # of the dense second derivatives, over all snapshots
+# Its derivatives are dense. These are the most entries: of the second and of the first ones in all snapshots,
+# and of the first ones in a single snapshot, beyond which Ipopt is quicker on the whole model.
+_MOST_SECOND, _MOST_FIRST, _MOST_IN_ONE = 2e6, 3e7, 3e6
 
 
 def _objection(problem: Problem) -> str | None:
@@ -35,7 +37,9 @@ def _search(problem: Problem) -> Search | None:
     except Contradiction:
         problem.incumbent.prove_infeasible()
         return None
-    fits = sum(len(snapshot.low) ** 2 for snapshot in split.snapshots) <= _MOST_ENTRIES
+    first = [len(snapshot.low) * snapshot.feeder.ports.width for snapshot in split.snapshots]
+    fits = sum(len(snapshot.low) ** 2 for snapshot in split.snapshots) <= _MOST_SECOND
+    fits &= sum(first) <= _MOST_FIRST and max(first) <= _MOST_IN_ONE
     return Search(problem, split) if fits and not split.reads_voltages else None
 
 

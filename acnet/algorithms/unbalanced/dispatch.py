@@ -12,6 +12,7 @@ from acnet.case.record import Array
 HOLDS = 8e-6  # an excess up to which a limit counts as kept. The check allows 1e-5
 _AGREES = 1e-6  # pu, between an output and the devices' value of it
 _PENALTIES = (30.0, 1e3, 3e4)  # on the worst excess, as multiples of the objective's size
+_IDLE_STEPS = 4
 _SHORTEST = 1e-6  # of a step, as a share of the ranges
 
 
@@ -50,7 +51,7 @@ def dispatch(
         return None
     (weights, size), penalties, reach = known, list(_PENALTIES), 1.0
     best: Dispatch | None = None
-    least = settled * size * len(points)
+    least, merits = settled * size * len(points), list[float]()
     for _ in range(steps):
         if (best and not goes_on()) or not (step := stepper.step(points, weights, reach, size, penalties[0])):
             break
@@ -72,7 +73,15 @@ def dispatch(
             reach = min(2 * reach, 1.0) if went_well else step.length / 2
         else:
             reach = step.length / 4
-        if reach < _SHORTEST:
+        # At the kinks of many loads' curves the steps keep their promises ever less.
+        merits.append(
+            best.merit(penalties[0])
+            if best and best.violation <= HOLDS and best.mismatch < _AGREES
+            else np.inf
+        )
+        if reach < _SHORTEST or (
+            len(merits) > _IDLE_STEPS and merits[-1 - _IDLE_STEPS] < merits[-1] + least < np.inf
+        ):
             break
     return best
 

@@ -26,10 +26,15 @@ class Expansion:
         slope = 2 * self._of_loss * (self.feeder.loss @ point.state)
         slope += ((self._factors * (self._left @ point.state)).conj() @ self._right).conj()
         slope += (self._factors * (self._right @ point.state).conj() @ self._left).conj()
-        of_ports = point.at_ports(slope)
+        self._of_equations = point.adjoint(slope)
+        of_ports = self._of_equations[self.feeder.ports.inputs]
         self.gradient = (of_ports.conj() @ point.by_decisions).real - weights.prices
         self._of_taps = of_ports[point.legs :]
         self.leg_price = of_ports[: point.legs] / point.u  # of the complex power that a leg draws
+
+    def of_node_currents(self) -> Array:
+        """By node, y such that drawing a current i there costs Re(conj(y) i)."""
+        return -self._of_equations[: len(self.feeder.wiring.nodes)]
 
     def worth(self, power: Array, factors: Array) -> Array:
         """Of the legs' active powers times the first factors, and reactive powers times the second."""

@@ -179,11 +179,10 @@ class Point:
         both = self._tangent.solve(given) if given.size else given
         return both[:width] + 1j * both[width:]
 
-    def at_ports(self, weights: Array) -> Array:
-        """The y with Re(conj(weights) · change of the state) = Re(conj(y) · what the ports add)."""
-        both = np.concatenate([weights.real, weights.imag])
-        both, inputs = self._tangent.solve(both, trans="T") if both.size else both, self.feeder.ports.inputs
-        return both[inputs] + 1j * both[len(weights) + inputs]
+    def adjoint(self, weights: Array) -> Array:
+        """The y with Re(conj(weights) · change of the state) = Re(conj(y) · what the equations gain)."""
+        both = self._tangent.solve(np.concatenate([weights.real, weights.imag]), trans="T")
+        return both[: len(weights)] + 1j * both[len(weights) :]
 
     @cached_property
     def by_decisions(self) -> Array:

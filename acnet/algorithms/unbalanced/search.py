@@ -17,9 +17,10 @@ from acnet.algorithms.radial.master import usable
 from acnet.algorithms.unbalanced.dispatch import HOLDS, Dispatch, dispatch
 from acnet.algorithms.unbalanced.enclosure import Region, whole_region
 from acnet.algorithms.unbalanced.point import Point, Weights
+from acnet.algorithms.unbalanced.prices import read_prices
 from acnet.algorithms.unbalanced.settings import Settings
 from acnet.algorithms.unbalanced.split import Split
-from acnet.case.record import Array
+from acnet.formulations.prices import PriceReader
 from acnet.model.build import Model
 from acnet.multiphase.ranges import assumption
 from acnet.results import Stage
@@ -172,7 +173,7 @@ class Search:
             return
         problem.offer(checked, margin=0.0)
         if problem.is_best(checked.objective):
-            problem.device_point = _SetPoints(checked.objective, split, found.x)
+            problem.device_point = _SetPoints(checked.objective, split, found)
             problem.note_penalty(split.model, split.unit * found.value)
         stage.outcome, stage.objective = "local optimum", problem.incumbent.objective
         problem.show(stage)
@@ -297,13 +298,13 @@ class Search:
 class _SetPoints:
     objective: float | None
     split: Split
-    x: Array
+    found: Dispatch
 
     def load_into(self, model: Model) -> None:
-        self.split.compiled.load(self.split.whole(self.x))
+        self.split.compiled.load(self.split.whole(self.found.x))
         # The taps are the plan's, and the devices' model has them only between their steps.
         values = self.split.model.values()
         model.load({name: own for name, own in values.items() if name not in ("tap_position", "shunt_step")})
 
-    def read_prices(self, seconds: float) -> None:
-        """They are read from the whole model."""
+    def read_prices(self, seconds: float) -> PriceReader | None:
+        return read_prices(self.split, self.found.x, self.found.points, seconds)

@@ -95,6 +95,7 @@ class Split:
             stepped += range(first, first_power)
             decisions.append(np.append(np.arange(first, first_power), powers[free]))
             outputs.append(np.arange(first_output, end))
+        self._terminals = list(zip(decisions, outputs, strict=True))
         # The snapshots see to it that taps and banks are at whole steps.
         integer = program.integer & ~np.isin(
             np.arange(program.width), asked[np.array(stepped, int)].matrix.indices
@@ -120,6 +121,11 @@ class Split:
                     nearest[k] = own.values[np.argmin(np.abs(own.labels - position))]
                 points.append(Point(snapshot, np.clip(np.nan_to_num(nearest), snapshot.low, snapshot.high)))
         return points
+
+    def terminals(self, k: int) -> tuple[Affine, Affine]:
+        """A snapshot's decisions and outputs, as functions of all columns of the compiled model."""
+        decisions, outputs = self._terminals[k]
+        return self.compiled.outputs[decisions], self.compiled.outputs[outputs]
 
     def whole(self, x: Array) -> Array:
         """A point of the devices' program, with the columns that were decided from the start."""

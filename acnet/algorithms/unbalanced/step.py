@@ -17,6 +17,7 @@ from acnet.solvers.program import Program
 _ROWS_AT_ONCE = 25
 _MISMATCH = 100.0  # what a unit of it in an output costs, as a multiple of one beyond a limit
 _TRACE = 1e-7  # of the objective: what an interior point leaves on a row that does not bind
+_NEAR = 0.25  # of the ranges and the weights: within this, the second derivatives are not found again
 _SECONDS = 60.0
 
 
@@ -78,6 +79,7 @@ class Stepper:
         self._bases = np.repeat(bases, devices.used.shape[1])[self._used]
         self._own = np.split(np.arange(len(width)), np.cumsum(counts)[:-1])  # each snapshot's decisions
         self._rows = [np.zeros(0, int) for _ in snapshots]  # the limits that the steps have met so far
+        self._known_roots: dict[int, tuple[Array, Array, Array, Array]] = {}  # each after where it was found
         sizes = [len(width), len(width), len(snapshots), len(self._used), len(self._used)]
         added = np.split(devices.program.width + np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
         self._moves, self._roots, self._excess, self._short, self._over = added
@@ -122,10 +124,22 @@ class Stepper:
         width = (self._width * (self._high > self._low))[self._own[k]]
         if not (weights and width.any()):
             return np.zeros((0, len(width)))
+        if known := self._known_roots.get(k):
+            decisions, outputs, limits, root = known
+            is_near = np.abs((point.decisions - decisions) / self._width[self._own[k]]).max() < _NEAR
+            scale = np.abs(outputs).max()
+            if (
+                is_near
+                and np.abs(np.append(weights.outputs - outputs, weights.limits - limits)).max()
+                <= _NEAR * scale
+            ):
+                return root
         values, vectors = np.linalg.eigh(Expansion(point, weights).hessian() * np.outer(width, width))
         kept = values > 1e-9 * np.abs(values).max()
         root = (vectors[:, kept] * np.sqrt(values[kept])).T
-        return np.asarray(np.linalg.qr(root, mode="r")) if len(root) else root
+        root = np.asarray(np.linalg.qr(root, mode="r")) if len(root) else root
+        self._known_roots[k] = point.decisions, weights.outputs, weights.limits, root
+        return root
 
     def _solve(
         self, points: Sequence[Point], roots: list[Array], reach: float, size: float, penalty: float
