@@ -15,7 +15,7 @@ from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.run import NO_TIME_TO_BUILD
 from acnet.algorithms.unbalanced.algorithm import PHASE_BRANCHING, PHASE_SEARCH
 from acnet.algorithms.unbalanced.balanced_equivalent import balanced_equivalent
-from acnet.algorithms.unbalanced.switching import topology_search
+from acnet.algorithms.unbalanced.switching.algorithm import topology_search
 
 
 def find_linearization_point(problem: Problem) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import acnet
-from acnet.algorithms.unbalanced import switching_search
+from acnet.algorithms.unbalanced.switching import search as switching_search
 from acnet.case.devices import Battery, Market
 from acnet.case.grid import Bus, Switching
 from acnet.verify import check

@@ -16,7 +16,7 @@ from acnet.algorithms.grid import flow
 from acnet.algorithms.grid.network import Network
 from acnet.algorithms.grid.scope import skeleton
 from acnet.algorithms.hosting.connection import Connection
-from acnet.algorithms.unbalanced.topologies import Queue, Topologies, Topology
+from acnet.algorithms.unbalanced.switching.topologies import Queue, Topologies, Topology
 from acnet.case.case import Case
 from acnet.case.feeding import ROOT, reached, zones
 from acnet.case.horizon import in_periods

@@ -27,7 +27,7 @@ def ranked_configurations(run: Run, count: int, problem_of: Callable[[Run], Prob
         problem = replace(problem_of(part), excluded=[one.incumbent.verdicts[0].state for one in found])
         problem.incumbent.raise_bound(found[-1].incumbent.bound if found else None)
         if found and run.case.unbalanced:
-            from acnet.algorithms.unbalanced.switching_trials import Survey  # it loads scipy
+            from acnet.algorithms.unbalanced.switching.trials import Survey  # it loads scipy
 
             problem.inherit(found[-1], Survey)
         solve(problem)

@@ -3,8 +3,8 @@
 import random
 from collections.abc import Callable
 
-from acnet.algorithms.unbalanced.switching_flows import Estimate, Figures, Flows
-from acnet.algorithms.unbalanced.topologies import Topology
+from acnet.algorithms.unbalanced.switching.flows import Estimate, Figures, Flows
+from acnet.algorithms.unbalanced.switching.topologies import Topology
 
 Rank = tuple[float, float]  # the excess over the limits, and the loss
 _CONFIRMED = 4  # of the best estimates in a round get a power flow

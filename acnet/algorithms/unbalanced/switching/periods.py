@@ -10,9 +10,9 @@ import numpy as np
 
 from acnet.algorithms.grid.scope import periods_are_apart
 from acnet.algorithms.problem import Problem
-from acnet.algorithms.unbalanced.switching_flows import Flows
-from acnet.algorithms.unbalanced.switching_trials import Trials
-from acnet.algorithms.unbalanced.topologies import Topology, bits
+from acnet.algorithms.unbalanced.switching.flows import Flows
+from acnet.algorithms.unbalanced.switching.topologies import Topology, bits
+from acnet.algorithms.unbalanced.switching.trials import Trials
 from acnet.case.horizon import in_periods
 from acnet.case.plan import Plan
 from acnet.case.record import Array

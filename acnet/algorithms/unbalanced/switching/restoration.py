@@ -7,9 +7,9 @@ from itertools import chain, islice
 from acnet.algorithms.grid.pickup import pick_up
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.run import OutOfTime
-from acnet.algorithms.unbalanced.switching_periods import can_split, joined, offer_schedule, snapshot
-from acnet.algorithms.unbalanced.switching_trials import Trials
-from acnet.algorithms.unbalanced.topologies import Queue, Topology, bits
+from acnet.algorithms.unbalanced.switching.periods import can_split, joined, offer_schedule, snapshot
+from acnet.algorithms.unbalanced.switching.topologies import Queue, Topology, bits
+from acnet.algorithms.unbalanced.switching.trials import Trials
 from acnet.case.plan import Plan, share_beyond
 from acnet.objectives import UNSERVED
 

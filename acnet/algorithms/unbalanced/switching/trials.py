@@ -10,8 +10,8 @@ from acnet.algorithms.grid.scope import nothing_to_dispatch, suppliers
 from acnet.algorithms.incumbent import Incumbent, clearly_below, lies_above
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import NO_TIME_TO_BUILD
-from acnet.algorithms.unbalanced.switching_flows import Figures, Flows
-from acnet.algorithms.unbalanced.topologies import Topologies, Topology
+from acnet.algorithms.unbalanced.switching.flows import Figures, Flows
+from acnet.algorithms.unbalanced.switching.topologies import Topologies, Topology
 from acnet.case.case import Case
 from acnet.case.plan import Plan
 from acnet.case.record import Id

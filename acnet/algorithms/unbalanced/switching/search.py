@@ -4,11 +4,11 @@ import math
 import time
 from itertools import islice
 
-from acnet.algorithms.unbalanced.switching_exchange import exchange_branches
-from acnet.algorithms.unbalanced.switching_flows import Flows
-from acnet.algorithms.unbalanced.switching_periods import switch_by_period
-from acnet.algorithms.unbalanced.switching_trials import NO_GAIN, Trials
-from acnet.algorithms.unbalanced.topologies import Queue, Topology
+from acnet.algorithms.unbalanced.switching.exchange import exchange_branches
+from acnet.algorithms.unbalanced.switching.flows import Flows
+from acnet.algorithms.unbalanced.switching.periods import switch_by_period
+from acnet.algorithms.unbalanced.switching.topologies import Queue, Topology
+from acnet.algorithms.unbalanced.switching.trials import NO_GAIN, Trials
 from acnet.case.plan import share_beyond
 
 _FEW = 50  # topologies, which are tried one by one at once

@@ -25,9 +25,9 @@ def _objection(problem: Problem) -> str | None:
 
 def _run(solve: Callable[[Problem], Incumbent], problem: Problem) -> None:
     # These load scipy.
-    from acnet.algorithms.unbalanced.restoration import restore
-    from acnet.algorithms.unbalanced.switching_search import reconfigure
-    from acnet.algorithms.unbalanced.switching_trials import Trials
+    from acnet.algorithms.unbalanced.switching.restoration import restore
+    from acnet.algorithms.unbalanced.switching.search import reconfigure
+    from acnet.algorithms.unbalanced.switching.trials import Trials
 
     with problem.run.stage("exact", NAME) as stage:
         trials = Trials(problem, solve, stage)
