@@ -31,6 +31,8 @@ class Linearized:
     change them, and each tap's δ.
     """
 
+    _box: Array  # the interval of the decisions, from their central values
+
     def __init__(self, snapshot: Snapshot, ranges: Ranges) -> None:
         self.snapshot, self.ranges, ports = snapshot, ranges, ranges.ports
         self._free, self._inputs = ports.free, len(ports.inputs)
@@ -128,7 +130,7 @@ class Linearized:
         self._varying, self._middle = (part, leg), self._nominal[part, leg][first]
         self._taps, one, tap = np.unique(ports.tap_branch, return_index=True, return_inverse=True)
         self._tap, reach = len(first) + tap, np.array([half.real, half.imag])[part, leg][first]
-        self._box: Array = np.array(
+        self._box = np.array(
             [np.append(-reach, ports.least_shift[one]), np.append(reach, ports.most_shift[one])]
         )
         drawn = stack(*self.snapshot.drawn)[(part * len(ranges.legs) + free[leg])[first]]
