@@ -124,6 +124,28 @@ def test_a_day_with_a_battery_and_a_unit_to_commit_equals_the_whole_models(seed)
     )
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_box_that_the_limits_narrow_to_one_side_of_its_point_keeps_every_state(seed):
+    case = feeder(seed, 5, inverters=1, taps=(-4, 0, 4), banks=1, band=None)
+    snapshot = snapshot_of(limited(case, min_vm_pu=1.0, max_vm_pu=1.045))
+    weights = Weights(
+        np.array([0.0, -1.0, 0.0]), 0 * snapshot.low, np.zeros(2 * len(snapshot.feeder.limits.high))
+    )
+    count = len(snapshot.steps)
+    corners = product(
+        *(own.values for own in snapshot.steps),
+        *zip(snapshot.low[count:], snapshot.high[count:], strict=True),
+    )
+    states = [point for corner in corners if not (point := Point(snapshot, np.array(corner))).violation]
+    values = sorted(point.value(weights) for point in states)
+    cutoff = values[len(values) // 4] + 1e-9
+    for end in (snapshot.low, snapshot.high):
+        floor = certify(Point(snapshot, end), weights, whole_region(snapshot)[0], cutoff, np.inf)
+        assert floor.bound <= values[0]
+        for point in (point for point in states if point.value(weights) < cutoff):
+            assert np.all((floor.low - 1e-9 <= point.decisions) & (point.decisions <= floor.high + 1e-9))
+
+
 def test_a_voltage_limit_that_binds_is_kept_and_proven():
     case = feeder(2, inverters=5)
     free = acnet.solve(case)

@@ -92,35 +92,30 @@ class _Proof:
                 break
             remainders = enclosure.settle()
         lost, sag = self._curves(share)
-        # Each variable is scaled so that its range has a width of 2.
         low, high = (
             np.concatenate([end, *[side * remainders] * 2])
             for end, side in ((enclosure.low, -1), (enclosure.high, 1))
         )
-        free = np.flatnonzero(high > low)
+        # Each variable is its middle + half × x, with x within ±1. The point need not lie in the box.
+        middle, half, free = (low + high) / 2, (high - low) / 2, np.flatnonzero(high > low)
+        whole = self.form - enclosure.squared_moves.T @ (sag[:, None] * enclosure.squared_moves)
+        constant = self.value - lost + middle @ (self.gradient + whole @ middle)
         if not len(free):
-            return self.value - lost
-        half, middle = (high - low)[free] / 2, (high + low)[free] / (high - low)[free]
-        squared, gradient = enclosure.squared_moves[:, free] * half, self.gradient[free] * half
-        form = self.form[np.ix_(free, free)] * np.outer(half, half) - squared.T @ (sag[:, None] * squared)
-        lift = _lift(form, gradient, middle, lost, int((free < len(enclosure.point.snapshot.steps)).sum()))
+            return float(constant)
+        slope = ((self.gradient + 2 * whole @ middle) * half)[free]
+        form = whole[np.ix_(free, free)] * np.outer(half[free], half[free])
+        rests = (middle * np.sign(self.gradient) > 0.9 * half)[free]
+        stepped, decisions = np.searchsorted(free, [len(enclosure.point.snapshot.steps), len(enclosure.low)])
+        lift = _lift(form, np.abs(self.gradient * half)[free], rests, lost, int(stepped))
         form[np.diag_indices(len(free))] += lift
-        slope, constant = gradient - 2 * lift * middle, self.value - lost - lift @ (1 - middle**2)
-        # The remainders go first, and are minimized out. What is left is a small problem in the decisions.
-        count = int((free < len(enclosure.low)).sum())
-        root = np.linalg.cholesky(form[::-1, ::-1])[::-1, ::-1]
-        inverse = lapack.dtrtri(root, lower=0)[0]
-        shift = inverse @ slope / 2
-        best = -shift @ inverse
-        if count:
-            inside = _least_in_box(root[:count, :count].T, -shift[:count], middle[:count])
-            best = np.append(root[:count, :count].T @ inside, -shift[count:]) @ inverse
+        best, inverse = _least_in_box(form, slope, int(decisions))
         # The quadratic lies above its tangent there by the form, and this is the least of that tangent.
         rise = 2 * form @ best + slope
-        bound = float(constant + best @ (form @ best + slope) + rise @ (middle - best) - np.abs(rise).sum())
-        if bound < cutoff < inf:  # the variables are centre + axes @ y, with |y| ≤ 1
+        bound = float(constant - lift.sum() + best @ (form @ best + slope - rise) - np.abs(rise).sum())
+        if bound < cutoff < inf:
             axes = np.zeros((len(low), len(free) + 1))
-            axes[free] = half[:, None] * np.column_stack([best, (cutoff - bound) ** 0.5 * inverse.T])
+            axes[free] = half[free, None] * np.column_stack([best, (cutoff - bound) ** 0.5 * inverse.T])
+            axes[:, 0] += middle
             self._keep_within(axes, remainders)
         return inf if enclosure.empty else bound
 
@@ -151,9 +146,9 @@ class _Proof:
         return float(constant.sum()), sag * (1 + slack)
 
     def _keep_within(self, axes: Array, remainders: Array) -> None:
-        """The first column is the ellipsoid's centre."""
+        """Narrow to the ellipsoid whose centre is the first column, and whose axes are the others."""
         enclosure, count = self.enclosure, len(self.enclosure.low)
-        centre, reach = axes[:count, 0], np.linalg.norm(axes[:count, 1:], axis=1)
+        centre, reach = axes[:count, 0], np.linalg.norm(axes[:count, 1:], axis=1) + 1e-12
         enclosure.set_box(
             np.maximum(centre - reach, enclosure.low), np.minimum(centre + reach, enclosure.high)
         )
@@ -164,13 +159,13 @@ class _Proof:
         enclosure.narrow(remainders, *map(_radius, (answer, sensed, enclosure.point.squared(sensed))))
 
 
-def _lift(form: Array, gradient: Array, middle: Array, lost: float, stepped: int) -> Array:
-    """Weights on (x − middle)² − 1, which is negative in the box, with which the form is convex.
+def _lift(form: Array, slopes: Array, rests: Array, lost: float, stepped: int) -> Array:
+    """Weights on x² − 1, which is negative in the box, with which the form is convex.
 
     The first variables, the taps and banks, hold nearly all that is not convex.
     """
     # Such a term takes the slope from a decision that rests against the end of its range.
-    lift = np.abs(gradient) * np.where(middle * np.sign(gradient) > 0.9, 0.5, 0.01)
+    lift = slopes * np.where(rests, 0.5, 0.01)
     lift += 1e-11 * np.abs(form).max() + 1e-30
     own, across, rest = form[:stepped, :stepped], form[stepped:, :stepped], form[stepped:, stepped:]
     lift[stepped:] += (convex := _to_convex(rest + np.diag(lift[stepped:])))
@@ -197,10 +192,18 @@ def _to_convex(form: Array) -> Array:
     return min(by_direction, alike, key=np.sum) + 1e-11 * np.abs(form).max()
 
 
-def _least_in_box(matrix: Array, target: Array, middle: Array) -> Array:
-    """The x within 1 of the middle for which matrix @ x is nearest to the target."""
-    scale = np.abs(matrix).max()
-    return lsq_linear(matrix / scale, target / scale, (middle - 1, middle + 1), method="bvls", tol=1e-13).x
+def _least_in_box(form: Array, slope: Array, count: int) -> tuple[Array, Array]:
+    """Where a convex quadratic is least with its first variables within ±1, and the inverse of its root.
+
+    The other variables are minimized out. What is left is a small problem of least squares.
+    """
+    root = np.linalg.cholesky(form[::-1, ::-1])[::-1, ::-1]
+    inverse = lapack.dtrtri(root, lower=0)[0]
+    target = -inverse @ slope / 2
+    if count:
+        own, scale = root[:count, :count].T, np.abs(root[:count, :count]).max()
+        target[:count] = own @ lsq_linear(own / scale, target[:count] / scale, (-1, 1), "bvls", 1e-13).x
+    return target @ inverse, inverse
 
 
 def _radius(axes: Array) -> Array:
