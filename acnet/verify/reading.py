@@ -24,7 +24,7 @@ class Given:
         for table, rows in plan.items():
             if table in KINDS or table in NETWORK_TABLES:
                 self._add(table, rows, {str(key) for key in _ids(case, table)})
-            elif rows:
+            elif rows and table != "heat_node":  # that has only prices
                 self._problems.append(
                     f"plan: there is no table {table!r}{hint(table, [*KINDS, *NETWORK_TABLES])}"
                 )

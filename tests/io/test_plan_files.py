@@ -174,7 +174,7 @@ def test_all_mistakes_show_at_once(read):
     ("text", "message"),
     [
         ("G1.p|1", r"the unit is part of the name, so give the values as p_mw or p_kw"),
-        ("G1,G2|1,2", "column G1: names no quantity"),
+        ("G1,C1|1,2", "column C1: names no quantity"),
         ("CHP (kW),G2.p_mw|1,2", "a chp has no set point"),
         ("exchang.buy_mw|1", r"no element 'exchang'; did you mean exchange\?"),
         ("period,G1.p_mw|2,1|3,1", "has 2 periods, but the case has 4"),
@@ -186,7 +186,7 @@ def test_all_mistakes_show_at_once(read):
         ("branch,closed|9,1", "the case has no branch '9'"),
         ("element,p_mw", "holds no set point"),
         ("element,p_mw|homes,9", "p_mw of load homes cannot be set"),
-        ("element,p_mw,q_mvar|hydro 3,0.2,0", "p_mw of hydro hydro 3 cannot be set.*flow_m3_per_s"),
+        ("element,p_mw,flow_m3_per_s|hydro 3,0.2,0", "p_mw of hydro hydro 3 cannot be set.*flow_m3_per_s"),
         ("bus,p_mw|3,1", "p_mw of bus 3 cannot be set"),
     ],
 )

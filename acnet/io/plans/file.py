@@ -1,7 +1,9 @@
 """A plan from any tool: set points and switch states in one table, a workbook, or a folder of tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,28 +11,54 @@ from acnet.case.case import Case
 from acnet.case.devices import KINDS
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
-from acnet.errors import InputError, hint
+from acnet.errors import InputError, hint, listing
 from acnet.io.formats import exists, neighbour
 from acnet.io.parsing import units
-from acnet.io.parsing.limits import File
 from acnet.io.parsing.reader import Reader
 from acnet.io.parsing.table import SUFFIXES, Table, sheet_names
 from acnet.io.parsing.values import blank, refuse_failed
+from acnet.io.plans.implied import implied
 from acnet.io.plans.names import Target, Vocabulary, table_named
+from acnet.io.plans.objects import Objects, Values, is_pandas
 from acnet.io.plans.table import KNOWN_HEADINGS, Cell, PlanTable
 
 _AGREEMENT = 0.01  # other tools round their results
 
 
-def read_plan(path: File, case: Case, notes: list[str] | None = None) -> Plan:
-    """The plan in the case's own ids and units, with NaN where a cell is blank. See docs/reference/files.md.
+def read_plan(source: Any, case: Case, notes: list[str] | None = None) -> Plan:
+    """What a source states, in the case's own ids and units, and NaN elsewhere. See docs/reference/files.md.
 
     What had to be assumed or was passed over is added to `notes`.
     """
     reader, words = Reader(), Vocabulary(case)
     filling = _Filling(case, words, reader)
+    if isinstance(source, str | PathLike):
+        name, may_be_empty = str(source), _read_files(Path(source), filling)
+    elif isinstance(source, Mapping) or is_pandas(source):
+        name, may_be_empty = "plan", _read_objects(source, filling)
+    else:
+        raise InputError(
+            f"a plan is a Result, a path, a mapping or a DataFrame, not a {type(source).__name__}"
+        )
+    if not reader.problems:
+        filling.check_results()
+    if not (filling.plan or reader.problems or may_be_empty):
+        reader.fail(f"{name}: holds no set point and no switch state")
+    if words.bare:
+        reader.notes.append(
+            f"The plan names no quantity for {listing(list(words.bare))}, so its figures were read as MW."
+        )
+    plan = filling.with_switches()
+    reader.finish()
+    if notes is not None:
+        notes += dict.fromkeys(reader.notes)
+    return plan
+
+
+def _read_files(path: Path, filling: "_Filling") -> bool:
+    """Fill in the plan, and say whether acnet wrote the files."""
+    case, words, reader = filling.case, filling.words, filling.reader
     try:
-        path = Path(path)
         path = path.parent if path.name == "result.json" else path
         own = exists((path if path.is_dir() else path.parent) / "result.json")
         sources = list(_sources(path, words, own, reader))
@@ -42,15 +70,21 @@ def read_plan(path: File, case: Case, notes: list[str] | None = None) -> Plan:
             ours = own and kind is not None
             for cell in PlanTable(table, case, words, reader, kind, ours).cells():
                 filling.add(cell, table, ours)
-    if not reader.problems:
-        filling.check_results()
-    if not (filling.plan or reader.problems or own):
-        reader.fail(f"{path}: holds no set point and no switch state")
-    plan = filling.with_switches()
-    reader.finish()
-    if notes is not None:
-        notes += dict.fromkeys(reader.notes)
-    return plan
+    return own
+
+
+def _read_objects(source: Any, filling: "_Filling") -> bool:
+    """Fill in the plan, and say whether there were only mappings."""
+    tables = 0
+    for part in Objects(filling.case, filling.words, filling.reader).parts(source):
+        if isinstance(part, Values):
+            filling.put(part)
+            continue
+        tables += 1
+        with filling.reader.at(part.table.origin.name):
+            for cell in part.cells():
+                filling.add(cell, part.table, False, lenient=bool(part.element))
+    return not tables
 
 
 def _sources(path: Path, words: Vocabulary, own: bool, reader: Reader) -> Iterator[tuple[Path, str | None]]:
@@ -72,7 +106,7 @@ def _sources(path: Path, words: Vocabulary, own: bool, reader: Reader) -> Iterat
     for source, name in named.items():
         if kind := table_named(name):
             yield source, kind
-        elif not own and name != "heat_node" and (near := hint(name, words.members)):  # that has only prices
+        elif not own and (near := hint(name, words.members)):
             reader.fail(f"{source}: is named for no kind of element{near}")
         elif not own:
             reader.notes.append(f"{source} is named for no kind of element, and was not read.")
@@ -86,8 +120,18 @@ class _Filling:
         self.plan: Plan = {}
         self.results: Plan = {}
         self.places: dict[tuple[str, Id, str], str] = {}  # where each column begins
+        # Results that may come from one of acnet's own, and so be stale or depend on the grid's state.
+        self.lenient: set[tuple[str, Id, str]] = set()
 
-    def add(self, cell: Cell, table: Table, own: bool) -> None:
+    def put(self, given: Values) -> None:
+        kind, key, column = given.target
+        row = (self.plan if column.read else self.results).setdefault(kind, {}).setdefault(key, {})
+        if column.name in row:
+            self.reader.fail(f"{given.place}: {column.name} of {kind} {key} is given twice")
+        row[column.name], self.places[kind, key, column.name] = given.values, given.place
+        self.lenient.add((kind, key, column.name))
+
+    def add(self, cell: Cell, table: Table, own: bool, lenient: bool = False) -> None:
         (kind, key, column), when = cell.target, slice(None) if cell.period is None else cell.period
         # In acnet's own tables, results go stale once a set point is edited.
         if blank(cell.value) or (own and not column.read):
@@ -96,6 +140,7 @@ class _Filling:
         if column.name not in row:
             row[column.name] = np.full(self.case.periods, np.nan)
             self.places[kind, key, column.name] = f"{table.origin.at(cell.line)}, {cell.heading}"
+            self.lenient.update([(kind, key, column.name)] * lenient)
         try:
             earlier = row[column.name][when]
             if (earlier == earlier) if cell.period is not None else not np.isnan(earlier).all():
@@ -114,24 +159,37 @@ class _Filling:
         return f"{text}; a column period is needed" if period is None else f"{text} for period {period + 1}"
 
     def check_results(self) -> None:
-        """Refuse a result that was meant as a set point, such as a load's power, rather than ignore it."""
+        """Refuse a result that was meant as a set point, such as a firm load's power."""
+        passed = []
         for kind, rows in self.results.items():
             for key, stated in rows.items():
                 given = self.plan.get(kind, {}).get(key, {})
                 if kind in KINDS:
+                    if more := implied(self.words.members[kind][key], stated, given):
+                        given = self.plan.setdefault(kind, {})[key] = given | more
                     with np.errstate(all="ignore"):
                         found = self.words.devices.worked_out(self.words.members[kind][key], given)
                     wrong = [
-                        name for name in stated if name not in found or _differ(stated[name], found[name])
+                        name
+                        for name in stated
+                        if name not in more and (name not in found or _differ(stated[name], found[name]))
                     ]
                 else:
                     wrong = [] if given else list(stated)
                 for name in wrong:
+                    if (kind, key, name) in self.lenient:
+                        passed.append(f"{name} of {kind} {key}")
+                        continue
                     self.reader.fail(
                         f"{self.places[kind, key, name]}: {name} of {kind} {key} cannot be set, as it "
                         f"follows from the case and from {', '.join(self.words.set_points(kind))}; "
                         "leave it out, or change the case"
                     )
+        if passed:
+            self.reader.notes.append(
+                f"The plan's {listing(passed)} cannot be set, and what follows from the case "
+                "and the set points was taken instead."
+            )
 
     def with_switches(self) -> Plan:
         """The plan with each branch closed while all its switches are."""

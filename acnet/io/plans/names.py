@@ -1,5 +1,6 @@
 """What the words in a plan stand for: an element of the case, and one of its columns in some unit."""
 
+import difflib
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,7 @@ from acnet.case.case import Case
 from acnet.case.devices import KINDS
 from acnet.case.plan import ACTIVE, CLOSED, OPEN
 from acnet.case.record import Id
-from acnet.errors import choices, hint
+from acnet.errors import choices, hint, listing
 from acnet.io.branch_names import BranchNames
 from acnet.io.parsing import units
 from acnet.io.parsing.text import shown, snake, squeeze
@@ -18,7 +19,11 @@ from acnet.io.parsing.values import Names, Numbers, flag, label
 from acnet.verify.columns import NETWORK_COLUMNS, DeviceColumns
 
 # "switch" is no table of a Plan: a grid's real switches set the state of their branches.
-_NETWORK = NETWORK_COLUMNS | {"switch": (("closed",), ())}
+_NETWORK = NETWORK_COLUMNS | {"switch": (("closed",), ()), "heat_node": ((), ("price_per_mwh",))}
+# Results that a plan keeps, to be compared with the truth.
+_CLAIMS = ("price_per_mwh", "price_per_m3", "p_to_mw")
+BARE = ""  # the quantity under a heading that names only a device
+_MOST_SEARCHES = 100  # for the nearest names, as each takes a pass over all
 _SYNONYMS = {
     "p_mw": ("power_mw", "output_mw"),
     "e_mwh": ("energy_mwh", "level_mwh", "soc_mwh"),
@@ -60,6 +65,10 @@ class BusNode(NamedTuple):
     name: None = None
 
 
+class HeatNode(NamedTuple):
+    name: None = None
+
+
 class Target(NamedTuple):
     table: str
     key: Id
@@ -92,6 +101,9 @@ class Vocabulary:
         self.columns = cache(self._columns)
         self.elements = cache(self._elements)
         self.target = cache(self._target)
+        self.no_element = cache(self._no_element)
+        self.is_column = cache(self._is_column)
+        self.bare: dict[str, None] = {}  # the names that stood for a quantity too
 
     def _columns(self, table: str) -> dict[str, Column]:
         """By every spelling, squeezed."""
@@ -101,7 +113,7 @@ class Vocabulary:
         columns: dict[str, Column] = {}
         for word, name in spelled:
             for spelling, unit in units.spellings(word).items():
-                columns.setdefault(squeeze(spelling), Column(name, unit, name in read))
+                columns.setdefault(squeeze(spelling), Column(name, unit, name in read or name in _CLAIMS))
         if "closed" in read:
             columns["open"] = Column("closed", inverted=True)
         if table == "valve":
@@ -110,6 +122,9 @@ class Vocabulary:
         # 'G1 (kW)' says enough where a device delivers only one thing.
         if len(main := [name for name in ("p_mw", "heat_mw") if name in read]) == 1:
             columns |= {unit.name: Column(main[0], unit) for unit in units.spellings(main[0]).values()}
+        delivered = {"load": "p_mw", "hydro": "p_mw", "heat_load": "heat_mw"}.get(table, "".join(main[:1]))
+        if delivered:
+            columns[BARE] = columns[squeeze(delivered)]
         return columns
 
     def set_points(self, table: str) -> list[str]:
@@ -180,6 +195,9 @@ class Vocabulary:
 
     def heading(self, heading: str, table: str | None) -> Target | str:
         """What a heading such as G1.p_mw, 'G1 P (kW)' or p_mw_G1 stands for, or else the cause."""
+        if fits := self._fits(heading, BARE, table):
+            self.bare[heading] = None
+            return _only(fits, heading)
         cuts = [(heading[: gap.start()], heading[gap.end() :]) for gap in _BREAK.finditer(heading, 1, 200)]
         cuts = cuts[::-1] + [(after.rstrip(")]"), before) for before, after in cuts]
         for word, quantity in cuts:
@@ -193,14 +211,40 @@ class Vocabulary:
         known = (word for word, quantity in reversed(cuts[: len(cuts) // 2]) if self.is_column(quantity))
         return self.no_element(next(known, heading.rpartition(".")[0] or heading), table)
 
-    def is_column(self, quantity: str) -> bool:
-        return any(squeeze(quantity) in self.columns(table) for table in self.members)
+    def sorted(self, keys: Sequence[str]) -> tuple[str | None, str | None, list[str]]:
+        """The kind and the quantity among some keys, in whatever order, and the other keys."""
+        rest = list(keys)
+        kinds = [key for key in keys if table_named(key) in self.members] or list(filter(table_named, keys))
+        table = table_named(rest.pop(rest.index(kinds[0]))) if kinds else None
+        quantities = [key for key in reversed(rest) if self.is_column(key)]
+        if quantity := next((q for q in quantities if len(rest) > 1 or not self.elements(q, table)), None):
+            del rest[len(rest) - 1 - rest[::-1].index(quantity)]
+        return table, quantity, rest
 
-    def no_element(self, word: str, table: str | None) -> str:
+    def path(self, keys: Sequence[str], table: str | None) -> Target | str:
+        """What keys such as generator, G1 and p_mw stand for, or else the cause."""
+        kind, quantity, rest = self.sorted(keys)
+        if not rest and kind and (word := next((k for k in keys if self.elements(k, None)), None)):
+            kind, rest = None, [word]  # a device may be named as a kind is
+        kind = kind or table
+        if len(rest) == 1:
+            return self.target(rest[0], quantity, kind) if quantity else self.heading(rest[0], kind)
+        if len(rest) == 2 and not quantity:
+            return self.target(*(rest[::-1] if self.elements(rest[1], kind) else rest), kind)
+        if not rest:
+            return "names no element"
+        return f"there is no kind {shown(rest[0])}{choices(rest[0], self.members)}"
+
+    def _is_column(self, quantity: str) -> bool:
+        spelled = squeeze(quantity)
+        return bool(spelled) and any(spelled in self.columns(table) for table in self.members)
+
+    def _no_element(self, word: str, table: str | None) -> str:
+        known = self._known
         if table:
-            near = hint(word, self.members.get(table, ())) if not word.isdigit() else ""
-            return f"the case has no {table} {shown(word)}{near}"
-        return f"the case has no element {shown(word)}{hint(word, self._known)}"
+            known = [*map(str, self.members.get(table, ())), *self._by_name.get(table, (None, ()))[1]]
+        near = nearest(word, known) if self.no_element.cache_info().misses <= _MOST_SEARCHES else ""
+        return f"the case has no {table or 'element'} {shown(word)}{near}"
 
     @cached_property
     def _known(self) -> list[str]:
@@ -212,6 +256,18 @@ class Vocabulary:
         names = self.set_points(table)
         near = units.near_miss(snake(quantity), (word for name in names for word in units.spellings(name)))
         return f"a {table} has no set point {shown(quantity)}{near or choices('', names)}"
+
+
+def nearest(word: str, known: Sequence[str]) -> str:
+    """The end of a message about a name that matches nothing."""
+    if word.isdecimal() and (numbers := [name for name in known if name.isdecimal()]):
+        found = sorted(numbers, key=lambda name: abs(float(name) - float(word)))[:3]
+    elif slip := hint(word, known):
+        return slip
+    else:
+        spelled = {name.casefold(): name for name in known[:5000]}
+        found = [spelled[one] for one in difflib.get_close_matches(word.casefold()[:100], spelled, cutoff=0)]
+    return f"; the nearest {'are' if len(found) > 1 else 'is'} {listing(found)}" if found else ""
 
 
 def _only(fits: Sequence[Target], word: str) -> Target | str:
@@ -231,3 +287,5 @@ def _members(case: Case) -> Iterator[tuple[str, Id, Any]]:
     if case.gas:
         yield from ((arc.kind, arc.id, arc) for arc in case.gas.arcs)
         yield from (("gas_node", node.id, node) for node in case.gas.nodes)
+    heat_nodes = (vars(device).get("heat_node") for device in case.devices)
+    yield from (("heat_node", node, HeatNode()) for node in heat_nodes if node is not None)

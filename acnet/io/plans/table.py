@@ -1,7 +1,7 @@
 """The shapes of a plan's table. Each comes down to cells that name an element, a column and a period."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import isclose
 from typing import Any, NamedTuple
@@ -10,21 +10,22 @@ from acnet.case.case import Case
 from acnet.case.devices import KINDS
 from acnet.errors import InputError, choices
 from acnet.io.parsing.horizon import axis_of, first_period, is_dated
+from acnet.io.parsing.layout import numeric
 from acnet.io.parsing.reader import Reader
 from acnet.io.parsing.table import Row, Table, is_remark
 from acnet.io.parsing.text import snake, squeeze
 from acnet.io.parsing.time_axis import time_axis
-from acnet.io.parsing.time_columns import HEADINGS, time_columns
+from acnet.io.parsing.time_columns import HEADINGS, is_usual, time_columns
 from acnet.io.parsing.values import blank, label, refuse_failed
 from acnet.io.plans.names import Target, Vocabulary, table_named
 
 # In order of preference: a table of generators may have a column bus, and one of branches a column name.
 _ARCS = ("branch", "line", "switch", "pipe", "valve", "compressor", "regulator")
 _ELEMENTS = ("element", "device", "component", "asset", "id", *_ARCS, "name")
-_PLACES = ("bus", "gas_node", "node", "unit")
+_PLACES = ("bus", "gas_node", "node", "unit", "heat_node")
 _QUANTITIES = ("quantity", "variable", "attribute", "set_point", "parameter", "column")
 _TABLES = ("table", "kind", "type", "element_type")
-_DESCRIPTIVE = ("from_bus", "to_bus", "from_node", "to_node", "heat_node", "vn_kv", "scenario", "index")
+_DESCRIPTIVE = ("from_bus", "to_bus", "from_node", "to_node", "vn_kv", "scenario", "index")
 _LABELS = {squeeze(name) for name in (*_ELEMENTS, *_PLACES, *_TABLES, *_DESCRIPTIVE, "load", "phase")}
 _NO_ELEMENT = "needs a column element, to say whose set points these are"
 KNOWN_HEADINGS = _LABELS | {squeeze(name) for name in (*HEADINGS, *_QUANTITIES, "value", "closed", "on")}
@@ -39,13 +40,26 @@ class Cell(NamedTuple):
 
 
 class PlanTable:
-    """`kind` is the table that the file's name suggests. An `own` table is one that acnet wrote."""
+    """`kind` is the table that the file's name suggests. An `own` table is one that acnet wrote.
+
+    `keys` has the parts of those headings that come in parts, as a DataFrame's may.
+    """
 
     def __init__(
-        self, table: Table, case: Case, words: Vocabulary, reader: Reader, kind: str | None, own: bool
+        self,
+        table: Table,
+        case: Case,
+        words: Vocabulary,
+        reader: Reader,
+        kind: str | None,
+        own: bool,
+        keys: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.table, self.case, self.words, self.reader = table, case, words, reader
-        self.kind, self.own = kind, own
+        self.kind, self.own, self.keys = kind, own, keys or {}
+        # A device may be called wind or H1. Its column then holds neither names nor times.
+        self.devices = {heading for heading in table.header if self._is_device(heading)}
+        self.labels = table = _without(table, self.devices)
         self.element = table.heading(*[kind] if kind in _PLACES else (), *_ELEMENTS, *KINDS, *_PLACES)
         # A spreadsheet turns a node's id such as 1.2 into a number or a date, but leaves its bus and phase.
         by_phase = case.unbalanced and table.heading("bus") and table_named(self.element) in ("bus", "node")
@@ -72,6 +86,15 @@ class PlanTable:
         cells = self._by_element(self.element) if self.element else self._wide()
         return (cell for cell in cells if cell.period is None or 0 <= cell.period < self.case.periods)
 
+    def _is_device(self, heading: str) -> bool:
+        found = [key for kind, key in self.words.elements(heading, None) if kind in KINDS]
+        if not found or (is_usual(heading) and heading not in found):
+            return False
+        cells = (cell for _, cell in self.table.column(heading) if not blank(cell))
+        if not all(isinstance(cell, int | float) or numeric(cell) for cell in cells):
+            return False
+        return not any(self.words.is_column(h) and not is_usual(h) for h in self.table.header)
+
     def _tells_time(self, name: str) -> bool:
         if name == "step" and self.element and not self.value:  # also a shunt's set point
             words = {str(cell) for _, cell in self.table.column(self.element)}
@@ -80,23 +103,30 @@ class PlanTable:
 
     def _data_headings(self) -> list[str]:
         used = (*self.times, self.element, self.quantity)
-        return [h for h in self.table.header if not (h in used or is_remark(h) or squeeze(h) in _LABELS)]
+        return [
+            h
+            for h in self.table.header
+            if h in self.devices or not (h in used or is_remark(h) or squeeze(h) in _LABELS)
+        ]
 
     def _wide(self) -> Iterator[Cell]:
         """A row a period, and a column for each quantity of each element."""
         targets = {}
         for heading in self._data_headings():
-            target = self.words.heading(heading, self.kind)
-            target = self.words.heading(heading, None) if self.kind and isinstance(target, str) else target
+            if heading in self.keys:
+                target = self.words.path(self.keys[heading], None)
+            elif isinstance(target := self.words.heading(heading, self.kind), str) and self.kind:
+                other = self.words.heading(heading, None)
+                target = other if isinstance(other, Target) else target
             if isinstance(target, Target):
                 targets[heading] = target
-            elif self.words.is_column(heading):
+            elif self.words.is_column(heading) and len(self.keys.get(heading, ())) < 2:
                 self.reader.fail(f"{self.table.origin.name}: {_NO_ELEMENT}")
             else:
                 self.reader.fail(f"{self.table.origin.name}, column {heading}: {target}")
         rows = len(self.table.rows)
         if self.times:
-            periods = self._axis(self.table)
+            periods = self._axis(self.labels)
         else:
             periods = [None] if rows == 1 else list(range(self._counted(rows)))
         for heading, target in targets.items():
@@ -121,6 +151,7 @@ class PlanTable:
         series = [
             tuple(row.get(h or "") for h in (element, kinds, self.quantity, self.phase)) for row in rows
         ]
+        unknown = set()
         for row, period in zip(rows, self._periods(series), strict=True):
             with self.reader.at(row.at(element)):
                 word = _word(row[element])
@@ -128,6 +159,9 @@ class PlanTable:
                 if self.phase and not blank(row[self.phase]):
                     word, kind = self.words.node(word, row[self.phase]), "node"
                 if not self.words.elements(word, kind):
+                    if (word, kind) in unknown:
+                        continue
+                    unknown.add((word, kind))
                     raise ValueError(self.words.no_element(word, kind))
                 for heading in across or headings:
                     if blank(row[heading]):
@@ -213,6 +247,12 @@ class PlanTable:
                 f"{self.table.origin.name}: has {periods} periods, but the case has {self.case.periods}"
             )
         return periods
+
+
+def _without(table: Table, headings: set[str]) -> Table:
+    kept = [k for k, heading in enumerate(table.header) if heading not in headings]
+    rows = [(line, [cells[k] for k in kept]) for line, cells in table.rows] if headings else table.rows
+    return replace(table, header=[table.header[k] for k in kept], rows=rows)
 
 
 def _word(cell: object) -> str:

@@ -1,0 +1,62 @@
+"""The set points that follow from a result which a plan states: what a load sheds, and a turbine's flow."""
+
+import numpy as np
+
+from acnet.case.devices import Device, GasLoad, HeatLoad, Hydro, Load
+from acnet.case.record import Array, Profile
+
+_ROUNDED = 1e-4  # of a demand: a load that lacks less is served in full
+
+
+def implied(device: Device, results: dict[str, Array], given: dict[str, Array]) -> dict[str, Array]:
+    """Set points for the periods in which `given` has none. They are NaN where the results say nothing."""
+    found: dict[str, Array] = {}
+    match device:
+        # What a voltage-dependent load draws does not tell what it sheds.
+        case Load() if device.shed_price_per_mwh is not None and not device.voltage_dependent:
+            found = _shed("shed_mw", device.p_mw, results.get("p_mw"))
+        case HeatLoad() if device.shed_price_per_mwh is not None:
+            found = _shed("shed_mw", device.heat_mw, results.get("heat_mw"))
+        case GasLoad() if device.shed_price_per_m3 is not None:
+            found = _shed("shed_m3_per_h", device.flow_m3_per_h, results.get("flow_m3_per_h"))
+        case Hydro() if "p_mw" in results:
+            found = _water(device, results["p_mw"], given)
+    return {
+        name: np.where(np.isnan(given[name]), values, given[name]) if name in given else values
+        for name, values in found.items()
+    }
+
+
+def _shed(column: str, demand: Profile, served: Array | None) -> dict[str, Array]:
+    if served is None:
+        return {}
+    lack = np.asarray(demand) - served
+    return {column: np.where(lack <= _ROUNDED * np.abs(demand), 0.0, lack)}
+
+
+def _water(plant: Hydro, p: Array, given: dict[str, Array]) -> dict[str, Array]:
+    unknown = np.full(len(p), np.nan)
+    p = np.where(np.isnan(given.get("flow_m3_per_s", unknown)), p, np.nan)
+    if np.isnan(p).all():
+        return {}
+    pump = np.where(np.isnan(stated := given.get("pump_mw", unknown)), np.maximum(-p, 0.0), stated)
+    turbine = p + pump
+    flow = np.array([_least_flow(plant, mw) for mw in turbine.tolist()])
+    if plant.committable:
+        flow[(turbine <= 0) & ~(given.get("on", unknown) > 0.5)] = 0.0
+    return {"p_mw": p, "flow_m3_per_s": flow} | (
+        {"pump_mw": pump} if plant.max_pump_mw or np.nanmax(pump) > 0 else {}
+    )
+
+
+def _least_flow(plant: Hydro, mw: float) -> float:
+    """A power that the curve does not reach gets a flow beyond the curve, which the check reports."""
+    flows, powers = np.array(plant.curve).T
+    if mw <= powers[0]:
+        return flows[0] * (mw / powers[0] if powers[0] else 1.0)
+    if not (reached := np.flatnonzero(powers >= mw)).size:
+        best = int(np.argmax(powers))
+        excess = mw / powers[best] if powers[best] else 1.0 + mw
+        return flows[best] if excess <= 1 + _ROUNDED else flows[-1] * excess
+    k = reached[0]
+    return np.interp(mw, powers[k - 1 : k + 1], flows[k - 1 : k + 1])
