@@ -185,7 +185,8 @@ class PriceReader:
     def _as_bounds(self, program: Program, found: Multipliers) -> tuple[Array, Array]:
         """Each column's multiplier, with those of the rules on it alone, and whether it has room to move."""
         compiled, movable = self.compiled, program.lower < program.upper
-        rows, count = program.rows.given(movable, self.x), len(compiled.constraints) - len(program.cones)
+        rows = program.rows.given(movable, self.x)
+        count = len(compiled.constraints) - len(compiled.cone_weight)
         single = np.flatnonzero((np.diff(rows.matrix.indptr) == 1) & (program.row_lower < program.row_upper))
         names = {
             r: compiled.constraints[r].parent_component().local_name for r in single[single < count].tolist()

@@ -83,9 +83,12 @@ class Compiled:
         )
 
     def duals(self, on_rows: Array, on_cones: Array) -> Iterator[tuple[Any, float]]:
-        """From the program's multipliers: what the objective rises by with each constraint's right side."""
-        rows = len(self.constraints) - len(on_cones)
-        gains = np.append((on_rows * self.row_weight)[:rows], on_cones * self.cone_weight)
+        """From the program's multipliers: what the objective rises by with each constraint's right side.
+
+        A formulation may have added rows and cones, which stand for no constraint.
+        """
+        rows = len(self.constraints) - (cones := len(self.cone_weight))
+        gains = np.append(on_rows[:rows] * self.row_weight[:rows], on_cones[:cones] * self.cone_weight)
         pairs = zip(self.constraints, (0.0 - self.objective_scale * gains).tolist(), strict=True)
         return (pair for pair in pairs if pair[0] is not None)
 
