@@ -4,10 +4,39 @@ import math
 from typing import Any
 
 import pyomo.core as pyo
+from pyomo.core.base.var import IndexedVar
 from pyomo.repn import generate_standard_repn
+
+from acnet.errors import InputError
 
 Expr = Any  # a number, a Pyomo variable or an expression
 Key = tuple[Any, ...]  # the user's id, the period from 1 and, if there are several, the scenario from 1
+
+
+class _Variables(IndexedVar):
+    """Each is made on first use. Once sealed, a new index is an error, as no equation would hold it."""
+
+    sealed = False
+
+    def _getitem_when_not_present(self, index: Any) -> Expr:
+        if self.sealed:
+            raise InputError(f"the model has no variable {self._named(index)}: {self._nearest(index)}")
+        return super()._getitem_when_not_present(index)
+
+    def _named(self, index: Any) -> str:
+        return f"{self.local_name}[{', '.join(map(repr, index if isinstance(index, tuple) else (index,)))}]"
+
+    def _nearest(self, index: Any) -> str:
+        parts = index if isinstance(index, tuple) else (index,)
+        keys = sorted(self, key=lambda key: [str(a) != str(b) for a, b in zip(key, parts, strict=False)])
+        return f"the nearest that it has are {', '.join(map(self._named, keys[:3]))}"
+
+
+def seal(model: Any, sealed: bool = True) -> None:
+    """While a user has the model, its variables take no new index."""
+    for variables in model.component_objects(pyo.Var):
+        if isinstance(variables, _Variables):
+            variables.sealed = sealed
 
 
 class BlockBuilder:
@@ -22,7 +51,7 @@ class BlockBuilder:
     ) -> Expr:
         """A continuous variable. `size` is the typical size of all variables of this name."""
         if name not in self._components:
-            self.pyomo.model().typical[self._add(name, pyo.Var(pyo.Any, dense=False))] = size
+            self.pyomo.model().typical[self._add(name, _Variables(pyo.Any, dense=False))] = size
         variable = self._components[name][key]
         if low > -math.inf or high < math.inf:
             limit(variable, low, high)
@@ -30,12 +59,12 @@ class BlockBuilder:
 
     def binary(self, name: str, key: Key) -> Expr:
         if name not in self._components:
-            self._add(name, pyo.Var(pyo.Any, dense=False, domain=pyo.Binary))
+            self._add(name, _Variables(pyo.Any, dense=False, domain=pyo.Binary))
         return self._components[name][key]
 
     def integer(self, name: str, key: Key, low: int, high: int) -> Expr:
         if name not in self._components:
-            self._add(name, pyo.Var(pyo.Any, dense=False, domain=pyo.Integers))
+            self._add(name, _Variables(pyo.Any, dense=False, domain=pyo.Integers))
         limit(variable := self._components[name][key], low, high)
         return variable
 

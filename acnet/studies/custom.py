@@ -13,6 +13,7 @@ from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import FAST_SEARCHES, GENERAL_SEARCH, LINEARIZATION_POINT, find_point, solve
 from acnet.errors import InputError
 from acnet.formulations.derive import formulate
+from acnet.model.block import seal
 from acnet.objectives import COST
 from acnet.options import Options
 from acnet.results import Result
@@ -36,6 +37,7 @@ def build_model(case: Any, **options: Any) -> Any:
     problem.in_full = True
     formulate(problem.model)
     problem.model.pyomo._acnet = AsBuilt(problem)
+    seal(problem.model.pyomo)
     return problem.model.pyomo
 
 
@@ -56,6 +58,7 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
     suffix, duals = model.component("dual"), dict[Any, float]()
     suffix = suffix if isinstance(suffix, pyo.Suffix) and suffix.import_enabled() else None
     try:
+        seal(model, False)
         solve(problem, FAST_SEARCHES)
         inner.start_flat()
         if not (result := unbounded(replace(problem)) if problem.incumbent.bound is None else None):
@@ -73,6 +76,7 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
         inner.charge_penalties(in_full=True)
         if model.physics is not physics:
             formulate(inner)
+        seal(model)
         for variable, (lower, upper) in changed:
             variable.lower, variable.upper = lower, upper
     problem.load_incumbent()

@@ -106,3 +106,12 @@ def test_a_convex_quadratic_constraint_holds_in_a_relaxation_and_has_its_dual(mo
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     assert acnet.solve(model, model="soc").objective == pytest.approx(88)
     assert model.dual[model.limit] == pytest.approx(-30 / 0.8, rel=1e-3)
+
+
+def test_an_index_that_the_model_lacks_is_refused_before_and_after_a_solve(model):
+    for _ in range(2):
+        with pytest.raises(acnet.InputError, match=r"no variable generator_p_mw\['G', 0\].*\['G', 1\]"):
+            model.cap = pyo.Constraint(expr=model.generator_p_mw["G", 0] <= 0.1)
+        assert acnet.solve(model).status == "optimal"
+    with pytest.raises(acnet.InputError, match=r"no variable w\[9, 1, 'a'\].* w\[9, 1, 1\], w\[9, 1, 2\]"):
+        acnet.build_model("phases13").w[9, 1, "a"].setlb(0.97)
