@@ -127,7 +127,7 @@ def setting_lines(result: Result) -> Iterator[tuple[str, str]]:
         for name, stands in standing.items():
             values = state.get(table, {}).get(name, {}).get(column)
             if values is not None and stands is not None and (np.abs(values - stands) > 0).any():
-                low, high = np.nanmin(values), np.nanmax(values)
+                low, high = np.nanmin(values) + 0.0, np.nanmax(values) + 0.0  # never -0
                 to = f"to {low:g}" if low == high else f"to between {low:g} and {high:g}"
                 moved.append(f"{name} from {stands:g} {to}")
         if moved:
@@ -138,10 +138,20 @@ def extremes(result: Result) -> Iterator[tuple[str, str]]:
     yield from _voltages(result)
     if found := _extreme(result, "branch", "loading_percent", -1):
         yield "Highest loading", "{:.1f}% on branch {}{}".format(*found)
+    yield from _neutral_current(result)
     gas = result._case.gas
     if gas and len(gas.nodes) > 1 and (found := _extreme(result, "gas_node", "pressure_bar", 1)):
         bar, node, when = found
         yield "Lowest pressure", f"{gas.shown(bar):.2f} {gas.pressure_unit} at node {node}{when}"
+
+
+def _neutral_current(result: Result) -> Iterator[tuple[str, str]]:
+    """The one that is nearest to its limit."""
+    branches = result._case.grid.branches if result._case.grid else ()
+    limits = {b.id: amps for b in branches if b.conductors and (amps := b.conductors.max_neutral_a)}
+    if limits and (found := _extreme(result, "branch", "neutral_ka", -1, per=limits)):
+        share, name, when = 1e3 * found[0], *found[1:]
+        yield "Neutral current", f"{100 * share:.1f}% of {limits[name]:g} A on branch {name}{when}"
 
 
 def _voltages(result: Result) -> Iterator[tuple[str, str]]:
@@ -163,14 +173,22 @@ def _voltages(result: Result) -> Iterator[tuple[str, str]]:
 
 
 def _extreme(
-    result: Result, table: str, column: str, sign: int, left_out: frozenset[Id] = frozenset()
+    result: Result,
+    table: str,
+    column: str,
+    sign: int,
+    left_out: frozenset[Id] = frozenset(),
+    per: dict[Id, float] | None = None,
 ) -> tuple[float, Id, str] | None:
-    """The least value, or with a sign of -1 the greatest, with its element and the words for when it is."""
+    """The least value, or with a sign of -1 the greatest, with its element and the words for when it is.
+
+    With `per`, only those elements count, and each value is divided by its own.
+    """
     rows = [
-        (k, name, row[column])
+        (k, name, row[column] / per[name] if per else row[column])
         for k, solution in enumerate(result._solutions)
         for name, row in solution.state.get(table, {}).items()
-        if name not in left_out
+        if name not in left_out and (not per or name in per)
     ]
     values = sign * np.array([own for *_, own in rows])
     if np.isnan(values).all():

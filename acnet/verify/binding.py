@@ -25,6 +25,9 @@ def _of_grid(case: Case, state: Plan) -> Iterator[str]:
     for branch in case.grid.branches if case.grid else ():
         if np.any(state["branch"][branch.id]["loading_percent"] >= 100 * (1 - _NEAR)):
             yield f"the rating of branch {branch.id}"
+        amps = branch.conductors.max_neutral_a if branch.conductors else None
+        if amps and np.any(1e3 * state["branch"][branch.id]["neutral_ka"] >= amps * (1 - _NEAR)):
+            yield f"the neutral current of branch {branch.id}"
     for bus in case.grid.buses if case.grid else ():
         if bus.min_vm_pu < bus.max_vm_pu and np.any(state["bus"][bus.id]["vm_pu"] <= bus.min_vm_pu + 1e-4):
             yield f"the lowest voltage of bus {bus.id}"

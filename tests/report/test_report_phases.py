@@ -76,3 +76,12 @@ def test_the_map_follows_the_coordinates_of_the_primary():
     [buses] = [t for t in acnet.check(case.replace(grid=grid)).figures()["network"].data if t.name == "nodes"]
     for drawn, given in ((buses.x, "x"), (buses.y, "y")):
         assert np.corrcoef(drawn[:13], [getattr(bus, given) for bus in case.grid.buses])[0, 1] > 0.9999
+
+
+def test_a_limit_on_neutral_current_has_its_own_line_and_is_no_loading():
+    free, limited = (acnet.check("phases13", set=keys) for keys in ({}, {"branches.l10.max_neutral_a": 40}))
+    branches = limited.tables["branch"]
+    assert branches.loading_percent.equals(free.tables["branch"].loading_percent)
+    amps = 1e3 * branches.set_index("branch").neutral_ka["l10"]
+    assert f"Neutral current {100 * amps / 40:.1f}% of 40 A on branch l10" in " ".join(repr(limited).split())
+    assert "Neutral current" not in repr(free)

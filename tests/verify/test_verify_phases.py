@@ -229,7 +229,7 @@ def test_each_limit_is_held_and_names_its_phase():
         "Branch l has a neutral current of 0.2401777 kA, above its limit of 0.1 kA.",
     ]
     assert limits_met(case, verdict.state) == [
-        "With every limit kept, these are reached: the rating of branch l, "
+        "With every limit kept, these are reached: the rating of branch l, the neutral current of branch l, "
         "the lowest voltage of bus 1, the unbalance of bus 1."
     ]
 

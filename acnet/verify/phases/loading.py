@@ -31,8 +31,7 @@ def phase_state(flow: PhaseFlow, given: Given, found: Findings) -> Plan:
     node, s = v[w.nodes], flow.injection
     bus = {"vm_pu": lowest, "highest_vm_pu": highest, "unbalance_percent": _unbalance(flow, v, found)}
     i_ka, loading = _currents(flow, found)
-    neutral_ka, neutral_loading = _neutral_currents(flow, found)
-    loading = np.fmax(loading, neutral_loading)
+    neutral_ka = _neutral_currents(flow, found)
     return {
         "bus": as_table(topology.bus_ids, **bus, p_mw=s.real, q_mvar=s.imag),
         "node": as_table(
@@ -115,7 +114,7 @@ def _currents(flow: PhaseFlow, found: Findings) -> tuple[Array, Array]:
     return np.fmax.reduceat(ka, first), loading
 
 
-def _neutral_currents(flow: PhaseFlow, found: Findings) -> tuple[Array, Array]:
+def _neutral_currents(flow: PhaseFlow, found: Findings) -> Array:
     branches = flow.topology.grid.branches
     ka = np.maximum(flow.neutral_ka[::2], flow.neutral_ka[1::2])
     most = attribute(branches, "conductors.max_neutral_a") / 1e3
@@ -128,7 +127,7 @@ def _neutral_currents(flow: PhaseFlow, found: Findings) -> tuple[Array, Array]:
         0.0,
         "kA",
     )
-    return ka, ka / most
+    return np.asarray(ka)
 
 
 def _claims(flow: PhaseFlow, given: Given, v: Array, service: Array, lowest: Array, found: Findings) -> None:
