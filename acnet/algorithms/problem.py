@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from acnet.verify import Verdict
 
 FEASIBLE = 1e-5  # on the scaled rows. It guards what the check does not know, such as a user's constraint
-NO_PRICES = "There are no prices, as the time did not suffice to find them at an optimal dispatch."
+_LATE_PRICES = "There are no prices, as the time did not suffice to find them at an optimal dispatch."
+_NO_PRICES = "There are no prices, as no multipliers were found that fit this dispatch."
 EQUIVALENT = "balanced"  # the one model that is another case, and no formulation
 BALANCED_ONLY = "it is for balanced grids"
 _PRICE_SHARE = 0.1  # of the time limit
@@ -363,7 +364,7 @@ class Problem:
             if reader:
                 self.incumbent.prices = reader.prices()
             elif not self.run.interrupted:
-                self.run.notes.append(NO_PRICES)
+                self.run.notes.append(_NO_PRICES if self.run.left() else _LATE_PRICES)
         return self.incumbent
 
     def judge(self, x: Array) -> Incumbent | str:

@@ -9,7 +9,7 @@ from pyomo.core import value
 from acnet.model import relations as rel
 from acnet.model.build import Model
 
-_TIGHT = 1e-5  # of the model's base power, of a squared pressure, or in radians
+_TIGHT = 1e-5  # of the model's base power, of a voltage or a squared pressure, or in radians
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,14 @@ class Slack:
 
 def slacks(model: Model) -> Iterator[Slack]:
     """At the variables' present values."""
-    model.fit_grid()
     system = model.scenarios[0].system
+    flows = [relation for relation in system.relations if isinstance(relation, rel.UnbalancedFlow)]
+    claims = [list(_outputs(flow)) for flow in flows]
+    model.fit_grid()
+    for flow, claimed in zip(flows, claims, strict=True):
+        for (name, element, said, scale, unit), (_, _, real, *_) in zip(claimed, _outputs(flow), strict=True):
+            if abs(said - real) > _TIGHT:
+                yield Slack(name, element, flow.period + 1, scale * (said - real), unit)
     for relation in system.relations:
         name, period = relation.key[:2]
         if isinstance(relation, rel.BranchFlow) and abs(lost := _invented_loss(relation)) > _TIGHT:
@@ -35,6 +41,21 @@ def slacks(model: Model) -> Iterator[Slack]:
             yield Slack("loop", f"branch {name}", period, math.degrees(turn), "degrees")
         elif isinstance(relation, rel.Weymouth) and (excess := _excess_flow(relation)):
             yield Slack("weymouth", f"pipe {name}", period, excess, "m³/h")
+
+
+def _outputs(flow: rel.UnbalancedFlow) -> Iterator[tuple[str, str, float, float, str]]:
+    """What an unbalanced grid gives the rest of the model, in per unit, with the scale to its own unit.
+
+    Its relaxation has no equation of a single branch, so these are held against the power flow.
+    """
+    wiring = flow.network.wiring
+    kilo = 1e3 * wiring.base_mva
+    yield "loss", "the grid", value(flow.loss), kilo, "kW"
+    for source, (p, q) in zip(wiring.grid.sources, flow.supplied, strict=True):
+        yield "active supply", f"bus {source.bus}", value(p), kilo, "kW"
+        yield "reactive supply", f"bus {source.bus}", value(q), kilo, "kvar"
+    for (bus, (node, _)), voltage in flow.voltages.items():
+        yield "voltage", f"bus {bus} {wiring.buses[bus].service(node)}", value(voltage.w) ** 0.5, 1.0, "pu"
 
 
 def _invented_loss(f: rel.BranchFlow) -> float:

@@ -204,3 +204,28 @@ def test_lindistflow_refuses_a_wye_whose_neutral_floats():
     )
     with pytest.raises(acnet.InputError, match=r"star .*neutral floats"):
         acnet.solve(case, model="lindistflow")
+
+
+def buying(case):
+    market = Market(name="market", bus=0, buy_price_per_mwh=50.0, min_q_mvar=-9, max_q_mvar=9)
+    return case.replace(devices=(market, *case.devices[1:]))
+
+
+def test_the_relaxation_prices_the_source_at_what_the_market_asks():
+    result = acnet.solve(buying(feeder(1, 4, inverters=1, band=None)), model="sdp")
+    assert result.tables["bus"].price_per_mwh[0] == pytest.approx(50, rel=1e-3)
+
+
+def test_a_plan_from_the_search_over_switches_is_priced():
+    case = buying(feeder(1, 6, ties=1, band=None)).replace(switching=acnet.Switching())
+    prices = acnet.validate(case, models="balanced", bound=False).exact.tables["bus"].price_per_mwh
+    assert prices.between(49.9, 52).all()
+
+
+def test_the_relaxation_is_not_tight_by_the_power_that_it_fails_to_buy():
+    validation = acnet.validate(buying(feeder(1, 5, inverters=2)), models="sdp", bound=False)
+    (result,) = validation.models
+    invented = sum(row["slack"] for row in result.details["slacks"] if row["relation"] == "active supply")
+    claimed_kw, real_kw = (1e3 * cost / 50 for cost in (result.objective, result.details["real_objective"]))
+    assert invented == pytest.approx(claimed_kw - real_kw, abs=0.005)
+    assert invented < 0 and "Not tight: 1 active supply equation" in str(validation)

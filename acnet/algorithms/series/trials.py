@@ -26,6 +26,7 @@ from acnet.case.plan import Decisions
 from acnet.formulations.tightness import Slack, slacks
 from acnet.model.build import Model, Values
 from acnet.model.decisions import as_operated, decisions
+from acnet.options import Options
 
 _PATIENCE = 0.06  # of the time that the exact model may take
 _POINT_SHARE = 0.25  # of that time too, beyond it, for the model's own point at a fast search's answer
@@ -118,11 +119,15 @@ class OneSolveReference(Reference):
         run.end_overtime()
         self.point: Values = problem.solution()  # to linearize at, and to start the relaxations from
 
-    def _solve(self, problem: Problem) -> Incumbent:
+    def _solve(self, problem: Problem, for_prices: Options | None = None) -> Incumbent:
+        """`for_prices` has the whole time limit, where the search has been given less."""
         if not problem.closed:
             solve(problem)
-        if problem.run.options.method == "deterministic":
-            problem.priced()
+        run, options = problem.run, problem.run.options
+        if options.method == "deterministic":
+            run.options = for_prices or options
+            problem.priced(find_point if run.case.unbalanced else None)
+            run.options = options
         if not problem.fixed:
             trim_sizes(problem)
         return problem.incumbent
@@ -132,9 +137,9 @@ class OneSolveReference(Reference):
 
     def _try(self, trial: Trial, exactly: Callable[[], Run]) -> None:
         problem = self._problem_of(trial.run)
-        problem.solved, model = self.point, problem.model
+        problem.solved, model, options = self.point, problem.model, trial.run.options
         borrowed = self._start_at_exact(problem) if problem.incumbent.is_bound and self.point else 0.0
-        trial.take(self._solve(problem), problem.goal.value)
+        trial.take(self._solve(problem, options), problem.goal.value)
         trial.seconds = borrowed + trial.run.seconds()
         if problem.x is None and not (problem.run.options.model == EQUIVALENT and trial.answer.plans):
             return
@@ -142,8 +147,7 @@ class OneSolveReference(Reference):
             decisions(model, trial.answer.plans[0]),
             lambda: self._decisions(model),
         )
-        # The relaxation of an unbalanced grid has no equation of a single branch whose slack could be named.
-        if problem.x is not None and not trial.case.unbalanced and problem.target.formulation.is_bound:
+        if problem.x is not None and problem.target.formulation.is_bound:
             problem.target.compiled.load(problem.x)
             trial.slacks = sorted(slacks(model), key=lambda slack: -abs(slack.slack))
         trial.redispatch = self._redispatch(exactly(), model, trial.chosen)
