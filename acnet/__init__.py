@@ -21,7 +21,7 @@ _NAMES = {
     "studies.custom": "build_model",
     "solvers.selftest": "check_solvers",
     "studies.tools": "cases init read_case",
-    "formulations.registry": "register_model",
+    "formulations.registry": "define_model register_model",
     "io.stored": "read_result",
     "report.folder": "write_report",
     "results": "Result Validation Points",

@@ -39,6 +39,7 @@ from acnet.case.grid import Source as Source
 from acnet.case.grid import Switching as Switching
 from acnet.case.uncertainty import Uncertainty as Uncertainty
 from acnet.errors import InputError as InputError
+from acnet.formulations.registry import define_model as define_model
 from acnet.formulations.registry import register_model as register_model
 from acnet.io.stored import read_result as read_result
 from acnet.report.folder import write_report as write_report

@@ -137,6 +137,11 @@ class Options:
     def __post_init__(self) -> None:
         without = [self.without] if isinstance(self.without, str) else self.without or ()
         object.__setattr__(self, "without", tuple(without))
+        for name in ("model", "warm_start"):
+            if isinstance(model := getattr(self, name), str) and model != "exact":
+                from acnet.formulations.registry import with_rules  # it loads Pyomo, as that model does
+
+                object.__setattr__(self, name, with_rules(model))
         if problems := list(self._not_numbers()) or list(self._problems()):
             raise InputError(*problems)
         # The solvers take only Python's own types. And a sum with a far longer time would lose its seconds.
@@ -159,6 +164,8 @@ class Options:
         for name, known in (("objective", tuple(OBJECTIVES)), ("method", methods), ("around", points)):
             if (value := getattr(self, name)) is not None and value not in known:
                 yield f"there is no {name} {value!r}{choices(value, known)}"
+        if not isinstance(self.model, str):
+            yield f"model takes a name, or a model from define_model, not {self.model!r}"
         if self.gap is not None and not 0 <= self.gap < 1:
             yield f"the gap is a fraction from 0 up to 1, such as 0.001 for 0.1%, not {self.gap}"
         if not 1e-5 <= self.accuracy <= 0.5:

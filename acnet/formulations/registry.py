@@ -1,7 +1,8 @@
 """The formulations by name, which of them give bounds, and a user's own approximations."""
 
+import pickle
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Self
 
 from acnet.errors import InputError
 from acnet.formulations.exact import Exact
@@ -53,13 +54,56 @@ BOUNDING: list[type[Exact]] = [Soc]  # the strongest first
 _BUILT_IN = tuple(MODELS)
 
 
-def register_model(name: str, base: str = "lindistflow", **rules: Rule) -> None:
-    """Add an approximation to `solve` and `validate`: a base model with some relations replaced.
+class OwnModel(str):
+    """A user's approximation. It is a name that carries its rules, so it goes wherever a name does."""
 
-    For example, `register_model("mine", branch_current=lambda f: f.current_squared == f.p)`.
+    base: str
+    rules: dict[str, Rule]
+    formulation: type[Exact]
+
+    def __new__(cls, name: str, base: str, rules: dict[str, Rule]) -> Self:
+        self = super().__new__(cls, name)
+        self.base, self.rules = base, rules
+        members = {relation: _method(relation, rule) for relation, rule in rules.items()}
+        members |= {"name": name, "is_bound": False, "must_be_convex": True, "defined_as": self}  # type: ignore[dict-item]
+        self.formulation = type(name, (MODELS[base],), members)
+        return self
+
+    def __repr__(self) -> str:
+        return f"<model {self}: {self.base} with its own {', '.join(self.rules) or 'name'}>"
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from acnet.parallel.functions import packed
+
+        try:
+            return _unpacked, (str(self), self.base, packed(self.rules))
+        except Exception as error:
+            raise InputError(
+                f"the model {self} cannot be sent to another process ({type(error).__name__}: {error}): "
+                'let its functions use only plain values, or give scheduler="serial"'
+            ) from None
+
+    def identity(self) -> list[str]:
+        """What tells it from another model of the same name."""
+        from acnet.parallel.functions import digest
+
+        return [str(self), self.base, digest(sorted(self.rules.items()))]
+
+
+def _unpacked(name: str, base: str, rules: bytes) -> OwnModel:
+    return OwnModel(name, base, pickle.loads(rules))
+
+
+def define_model(name: str, base: str = "lindistflow", **rules: Rule) -> OwnModel:
+    """An approximation of your own, for `model`, `models` and `warm_start`: a base with relations replaced.
+
+    For example, `solve("feeder33", model=define_model("mine", branch_current=lambda f: f.current == f.p))`.
 
     Args:
-        name: What `model` and `models` call it. A name that is used again is replaced.
+        name: What results call it.
         base: The model that gives every other relation.
         **rules: A function for each relation that is replaced. It takes one such relation, and returns a
             linear or cone constraint, a list of them, or None to drop the relation.
@@ -75,10 +119,16 @@ def register_model(name: str, base: str = "lindistflow", **rules: Rule) -> None:
             problems.append(f"{relation} needs a function that returns constraints, not {rule!r}")
     if problems:
         raise InputError(*problems)
-    methods = {relation: _method(relation, rule) for relation, rule in rules.items()}
-    register(
-        type(name, (MODELS[base],), {"name": name, "is_bound": False, "must_be_convex": True, **methods})
-    )
+    return OwnModel(str(name), base, rules)
+
+
+def register_model(name: str, base: str = "lindistflow", **rules: Rule) -> OwnModel:
+    """As `define_model`, but its name then stands for it too, and `validate` compares it by default.
+
+    A name that is used again is replaced.
+    """
+    register((model := define_model(name, base, **rules)).formulation)
+    return model
 
 
 def _method(step: str, rule: Rule) -> Callable[[Exact, Any], None]:
@@ -110,6 +160,26 @@ def bounding_formulation(model: Model) -> str:
 
 
 def formulation_named(name: str) -> type[Exact]:
-    if name not in MODELS:
+    if isinstance(name, OwnModel):
+        return name.formulation
+    if not isinstance(name, str) or name not in MODELS:
         raise InputError(f"there is no model {name!r}: use one of {', '.join(MODELS)}")
     return MODELS[name]
+
+
+def with_rules(name: str) -> str:
+    """The name of a user's registered model as that model, since another process would not know the name."""
+    known = not isinstance(name, OwnModel) and name in MODELS
+    return vars(MODELS[name]).get("defined_as", name) if known else name
+
+
+def listed_models(models: str | Iterable[str]) -> list[str]:
+    """Each once. A text may have several names, with commas or spaces between them."""
+    found: dict[str, str] = {}
+    for item in models if isinstance(models, Iterable) and not isinstance(models, str) else [models]:
+        for name in (
+            item.replace(",", " ").split() if type(item) is not OwnModel and isinstance(item, str) else [item]
+        ):
+            if formulation_named(name) is not formulation_named(found.setdefault(name, with_rules(name))):
+                raise InputError(f"two different models are called {name}: give each a name of its own")
+    return list(found.values())

@@ -80,6 +80,10 @@ class BlockBuilder:
         """The parts sum to zero. If they are all numbers, the solver's tolerance decides."""
         self.require(name, key, total(parts) + self.pyomo.model().zero == 0)
 
+    def remove(self, name: str) -> None:
+        self.pyomo.del_component(name)
+        self._components.pop(name, None)
+
     def _add(self, name: str, component: Any) -> Any:
         self.pyomo.add_component(name, component)
         self._components[name] = component

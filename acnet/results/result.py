@@ -63,7 +63,7 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | set | frozenset):
         return [plain(item) for item in value]
-    return str(value) if isinstance(value, PathLike) else value
+    return str(value) if isinstance(value, PathLike | str) else value
 
 
 @dataclass
@@ -77,6 +77,9 @@ class Stage:
     bound: float | None = None
     seconds: float = 0.0
     detail: str = ""
+
+    def __post_init__(self) -> None:
+        self.model = str(self.model)  # of a user's own model, only the name is kept
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from acnet.results.series import NOT_REACHED
 from acnet.studies.checkpoints import checkpoint_key
 from acnet.studies.combinations import idle_notes, refuse
 from acnet.studies.solve import by_method
-from acnet.studies.study import result_of
+from acnet.studies.study import refuse_model, result_of
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,7 @@ class Batch:
     """Reads its input once, so that a worker needs no access to the user's files."""
 
     def __init__(self, study: str, source: Any, options: Options) -> None:
+        refuse_model(study, source, options)
         self.study, self.options, self.interrupted = study, options, False
         self.saved = None if options.out is None else Checkpoints(Path(options.out))
         if self.saved:

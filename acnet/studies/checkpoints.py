@@ -21,12 +21,21 @@ _NOT_DECIDING = ("set", "scale", "without", "scheduler", "out", "verbose", "debu
 
 
 def checkpoint_key(case: Case, options: Options, *recipe: Any) -> str:
-    """It differs for another case, option, recipe or version of acnet."""
+    """It differs for another case, option, model, recipe or version of acnet."""
     deciding = {name: value for name, value in vars(options).items() if name not in _NOT_DECIDING}
     for name in ("segments", "window", "overlap"):  # the first release's keys did not have these
         if deciding[name] == getattr(Options, name):
             del deciding[name]
-    return fingerprint(case, plain([*recipe, deciding]))
+    return fingerprint(case, plain(_told_apart([*recipe, deciding])))
+
+
+def _told_apart(value: Any) -> Any:
+    """With each of a user's own models as what it is, and not only its name."""
+    if isinstance(value, dict):
+        return {key: _told_apart(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_told_apart, value))
+    return value.identity() if isinstance(value, str) and hasattr(value, "identity") else value
 
 
 class SavedWindows:

@@ -536,6 +536,12 @@ REFUSED = (
     ),
     Pair(
         OWN_MODEL,
+        Thing("a study other than `solve`, `validate` and `export`", lambda r: r.own.get("only_cases")),
+        "Such a study writes models of its own, which would not have your changes.",
+        "Give it the case, or call solve or validate in a loop.",
+    ),
+    Pair(
+        OWN_MODEL,
         UNCERTAINTY,
         "Your constraints name the variables of one scenario, the forecast.",
         "Leave out --method.",

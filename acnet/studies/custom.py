@@ -19,7 +19,7 @@ from acnet.options import Options
 from acnet.results import Result
 from acnet.studies.additions import AsBuilt
 from acnet.studies.combinations import idle_notes, refuse
-from acnet.studies.study import explained, result_of, saved, start, unbounded
+from acnet.studies.study import check_out, explained, result_of, saved, start, unbounded
 
 _OVERTIME = 60.0  # seconds beyond the limit, at most, for an answer that is in hand to pass through the model
 
@@ -41,19 +41,27 @@ def build_model(case: Any, **options: Any) -> Any:
     return problem.model.pyomo
 
 
-def solve_model(model: Any, options: dict[str, Any]) -> Result:
-    """Afterwards the model's variables hold the answer, and its suffix `dual`, if any, the multipliers."""
+def start_with_model(study: str, model: Any, options: dict[str, Any], **own: Any) -> tuple[Run, AsBuilt]:
+    """As `start`, for a model in place of a case."""
     origin: AsBuilt | None = getattr(model, "_acnet", None)
     if origin is None:
         raise InputError("only a Pyomo model from acnet.build_model can be solved, and not a clone of one")
-    built, inner = origin.problem.run, origin.problem.model
-    refuse("solve", Options.of(options, solve_model), built.case, pyomo=True)
-    run = Run("solve", built.case, replace(built.options, **options), built.loaded)
-    run.notes += idle_notes("solve", run.options, run.case)
+    built = origin.problem.run
+    refuse(study, Options.of(options, solve_model), built.case, pyomo=True, **own)
+    run = Run(study, built.case, replace(built.options, **options), built.loaded)
+    check_out(study, run.options, run.case)
+    run.notes += idle_notes(study, run.options, run.case, **own)
     run.notes.append("The model was changed in Python. The check covers the case, and not what was added.")
     origin.refuse_what_is_not_read()
+    return run, origin
+
+
+def solve_model(model: Any, options: dict[str, Any]) -> Result:
+    """Afterwards the model's variables hold the answer, and its suffix `dual`, if any, the multipliers."""
+    run, origin = start_with_model("solve", model, options)
+    inner = origin.problem.model
     same_goal, changed = origin.has_its_objective(), origin.changed_bounds()
-    added = _as_constraints(model, [variable for variable, _ in changed])
+    added = bounds_as_constraints(model, [variable for variable, _ in changed])
     inner.tick, problem, physics = run.tick, origin.as_changed(run), model.physics
     suffix, duals = model.component("dual"), dict[Any, float]()
     suffix = suffix if isinstance(suffix, pyo.Suffix) and suffix.import_enabled() else None
@@ -69,7 +77,7 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
                 duals = {_place(row): dual for row, dual in reader.duals} if suffix is not None else {}
             result = result_of(run, problem.incumbent)
         if result.objective is None and not (result.violations or run.interrupted):
-            result = _explained(run, result, origin, added)
+            result = explained_with_additions(run, result, origin, added)
     finally:
         model.del_component("changed_bounds")
         inner.tick = lambda: None
@@ -90,7 +98,7 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
     return saved(result, run.options)
 
 
-def _as_constraints(model: Any, variables: list[Any]) -> dict[str, Any]:
+def bounds_as_constraints(model: Any, variables: list[Any]) -> dict[str, Any]:
     """Formulations set bounds of their own, so the user's are kept as constraints. Gives each by its name."""
     model.changed_bounds, added = pyo.ConstraintList(), {}
     for variable in variables:
@@ -127,7 +135,7 @@ def _place(row: Any) -> tuple[Any, ...]:
     )
 
 
-def _explained(run: Run, result: Result, origin: AsBuilt, added: dict[str, Any]) -> Result:
+def explained_with_additions(run: Run, result: Result, origin: AsBuilt, added: dict[str, Any]) -> Result:
     """Name what the user has added that stands in the way of a plan, or else what in the case does."""
     inner = origin.problem.model
     model, values = inner.pyomo, []

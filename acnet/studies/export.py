@@ -14,14 +14,14 @@ from acnet.formulations.export import FORMATS, Quadratic, is_quadratic, texts
 from acnet.io.output import write_files
 from acnet.options import Options
 from acnet.studies.combinations import refuse
-from acnet.studies.study import start
+from acnet.studies.study import is_model, start
 
 
 def export(case: Any, file: str | PathLike[str], **options: Any) -> list[Path]:
     """Write the model that `solve` would solve with these options, and do not solve it.
 
     Args:
-        case: As for `solve`.
+        case: As for `solve`. A model from `build_model` is written with your changes, and stays as it is.
         file: Its ending chooses the format: .lp, .mps or .nl.
         **options: As for `solve`, such as `model="lindistflow"`.
 
@@ -33,12 +33,22 @@ def export(case: Any, file: str | PathLike[str], **options: Any) -> list[Path]:
         raise InputError(
             f"{path}: a model is exported as {', '.join(FORMATS)}: end the name with one of them"
         )
+    if is_model(case):
+        from acnet.studies.lent import lent
+
+        with lent("export", case, options) as own:
+            return _written(own.problem(own.run), path)
     run = start("export", case, settings)
     stochastic = settings.method == "stochastic"
-    problem = extensive_form(run, StochasticProgram.of(run)) if stochastic else Problem.of(run)
+    return _written(extensive_form(run, StochasticProgram.of(run)) if stochastic else Problem.of(run), path)
+
+
+def _written(problem: Problem, path: Path) -> list[Path]:
+    run, settings = problem.run, problem.run.options
     problem.in_full = True
     try:
         find_linearization_point(problem)
+        problem.model.charge_penalties(in_full=True)
         quadratic = settings.model == "exact" and path.suffix.casefold() != ".nl"
         with formulated(problem.model, Quadratic if quadratic else problem.formulation(settings.model)):
             beyond = not is_quadratic(problem.model.pyomo)

@@ -15,7 +15,7 @@ from acnet.options import Options
 from acnet.results import Result
 from acnet.studies.checkpoints import SavedWindows
 from acnet.studies.outage import restored
-from acnet.studies.study import explained, result_of, saved, start, unbounded
+from acnet.studies.study import explained, is_model, result_of, saved, start, unbounded
 
 if TYPE_CHECKING:
     from acnet.algorithms.robust.solution import RobustSolution
@@ -38,7 +38,7 @@ def solve(case: Any, **options: Any) -> Result:
     Raises:
         InputError: The case or an option is wrong.
     """
-    if type(case).__module__.startswith("pyomo."):
+    if is_model(case):
         from acnet.studies.custom import solve_model
 
         return solve_model(case, options)

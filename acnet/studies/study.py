@@ -69,6 +69,7 @@ def start(study: str, source: Any, options: Options, **own: Any) -> Run:
     `own` has those of the study's own arguments that do not go with everything.
     """
     started = start_of_study()
+    refuse_model(study, source, options)
     if options.out is not None:
         check_folder(Path(options.out))
     if study != "check":
@@ -78,8 +79,7 @@ def start(study: str, source: Any, options: Options, **own: Any) -> Run:
     loaded = replace(loaded, case=with_sites(loaded.case))
     if study != "check" or options.objective:
         loaded.check_costs(options.objective)
-    if options.out is not None:
-        refuse_foreign(Path(options.out), _files_of(study, loaded.case))
+    check_out(study, options, loaded.case)
     run = Run(study, without_unfed(loaded.case), options, loaded, started)
     if run.case.unbalanced:
         from acnet.verify.phases.feeding import dark_phase_notes  # it loads scipy
@@ -88,6 +88,22 @@ def start(study: str, source: Any, options: Options, **own: Any) -> Run:
     if study != "check":
         run.notes += [*_unread(options), *idle_notes(study, options, run.case, **own)]
     return run
+
+
+def is_model(source: Any) -> bool:
+    return type(source).__module__.startswith("pyomo.")
+
+
+def refuse_model(study: str, source: Any, options: Options) -> None:
+    """For a study that takes only a case."""
+    if is_model(source) and (origin := getattr(source, "_acnet", None)):
+        refuse(study, options, origin.problem.run.case, pyomo=True, only_cases=True)
+
+
+def check_out(study: str, options: Options, case: Case) -> None:
+    if options.out is not None:
+        check_folder(Path(options.out))
+        refuse_foreign(Path(options.out), _files_of(study, case))
 
 
 def _unread(options: Options) -> Iterator[str]:
@@ -165,7 +181,7 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
         if verdicts
         else None,
         actions=[a for s, one in zip(numbers, verdicts, strict=True) for a in _actions(case, one.state, s)],
-        model=options.model,
+        model=str(options.model),
         method=options.method,
         solver=solvers if options.solver == "auto" else options.solver,
         stages=run.stages,

@@ -12,9 +12,10 @@ from acnet.algorithms.diagnosis.unbounded import endless_gain
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.series.trials import Reference, StochasticReference, Trial, TwoStageReference
+from acnet.case.case import Case
 from acnet.case.plan import SIZE
 from acnet.errors import InputError
-from acnet.formulations.registry import MODELS, formulation_named
+from acnet.formulations.registry import MODELS, formulation_named, listed_models
 from acnet.model.layout import Layout
 from acnet.options import Options
 from acnet.results import Result, Validation
@@ -29,8 +30,9 @@ from acnet.results.comparison import (
 )
 from acnet.studies.assessment import details as stochastic_details
 from acnet.studies.combinations import refusals
+from acnet.studies.lent import Lent, lent
 from acnet.studies.solve import robust_result
-from acnet.studies.study import explained, result_of, saved, start
+from acnet.studies.study import explained, is_model, result_of, saved, start
 
 _SAME_SIZE = 0.01  # near its optimum a size hardly moves the objective, so a solver leaves it this loose
 _MOST_SLACKS = 20  # listed for each relation
@@ -42,34 +44,45 @@ def validate(case: Any, *, models: str | Iterable[str] | None = None, **options:
     """Solve each derived model, run its plan through the exact physics, and say how wrong it is.
 
     Args:
-        case: As for `solve`.
-        models: Only these, such as `["dc", "taylor"]`. By default, all that suit the case.
+        case: As for `solve`. A model from `build_model` has your changes in every solve, and stays as it is.
+        models: Only these, such as `["dc", "taylor"]`, or any from `define_model`. By default, all that suit
+            the case.
         **options: As for `solve`. With `method`, the plans are stochastic or robust schedules. The time limit
             is for the whole study.
     """
-    names, settings = _names(models), Options.of(options, validate)
-    run = start("validate", case, settings, models=() if models is None else names)
-    names = _by_default(run, names) if models is None else names
-    if endless := endless_gain(Problem.of(run)):  # there is no answer to compare the models with
+    names, settings = [] if models is None else named_models(models), Options.of(options, validate)
+    if is_model(case):
+        with lent("validate", case, options, models=names) as own:
+            names = names or default_models(own.run.case, own.run.options, pyomo=True)
+            own.annotate(validation := compare(own.run, names, own))
+        return saved(validation, settings)
+    run = start("validate", case, settings, models=names)
+    return saved(compare(run, names or default_models(run.case, settings)), settings)
+
+
+def compare(run: Run, names: list[str], own: Lent | None = None) -> Validation:
+    """`own` is the user's model, if it stands for the case."""
+    problem_of = own.problem if own else Problem.of
+    if endless := endless_gain(problem_of(run)):  # there is no answer to compare the models with
         raise InputError(f"{run.case.name}: {endless[0].message}")
-    reference = Reference.solved(run.part(share=0.4))
+    reference = Reference.solved(run.part(share=0.4), problem_of)
     trials = {}
     for done, name in enumerate(sorted(names, key=_SLOW.__contains__)):
         waiting = len(names) - done
         trials[name] = reference.trial(run.part(share=min(2 / (waiting + 1), 0.95), model=name))
     # If there is no answer, the reasons for it get what is left of the time.
-    exact = explained(run.part(), _exact_result(reference))
+    exact = (own.explained if own else explained)(run.part(), _exact_result(reference))
     exact.seconds = reference.seconds
     exact.notes = list(dict.fromkeys([*exact.notes, *run.notes]))
-    return saved(Validation(exact, [_result(trials[name], reference) for name in names]), run.options)
+    return Validation(exact, [_result(trials[name], reference) for name in names])
 
 
-def _by_default(run: Run, names: list[str]) -> list[str]:
+def default_models(case: Case, options: Options, **own: Any) -> list[str]:
     """One paper's own model must be asked for, and some models are another's without pipes or loops."""
-    grid, gas = run.case.grid, run.case.gas
+    grid, gas, names = case.grid, case.gas, named_models(MODELS)
     idle = {"shams", *([] if gas and gas.pipes else ["piecewise"])}
-    idle |= set() if grid and (grid.unbalanced or Layout.of(grid, run.case.switching).looped) else {"sdp"}
-    idle |= {name for name in names if any(refusals("validate", run.options, run.case, models=[name]))}
+    idle |= set() if grid and (grid.unbalanced or Layout.of(grid, case.switching).looped) else {"sdp"}
+    idle |= {name for name in names if any(refusals("validate", options, case, models=[name], **own))}
     return [name for name in names if name not in idle]
 
 
@@ -160,11 +173,7 @@ def _against(name: str, value: float | None, exact: float | None) -> dict[str, f
     return {name: value - exact, f"{name}_share": (value - exact) / abs(exact) if exact else None}
 
 
-def _names(models: str | Iterable[str] | None) -> list[str]:
-    given = MODELS if models is None else [models] if isinstance(models, str) else models
-    names = list(dict.fromkeys(name for text in given for name in text.replace(",", " ").split()))
-    for name in names:
-        formulation_named(name)
-    if not (names := [name for name in names if name != "exact"]):
+def named_models(models: str | Iterable[str]) -> list[str]:
+    if not (names := [name for name in listed_models(models) if name != "exact"]):
         raise InputError("name at least one model to compare with the exact one, such as --models dc,taylor")
     return names

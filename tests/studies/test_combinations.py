@@ -57,7 +57,7 @@ def ask(folder, study="solve", has=(), file="model.nl", **options):
     if study == "export":
         return acnet.export(case, folder / file, **options)
     if study == "own model":
-        return acnet.solve(acnet.build_model(case), **options)
+        return (acnet.pareto if "front" in has else acnet.solve)(acnet.build_model(case), **options)
     if study == "reproduce":
         return acnet.reproduce("thermal-storage", **options)
     if study not in ("check", "build_model"):
@@ -76,6 +76,7 @@ STUDIES = ("validate", "check", "contingency", "hosting", "pareto", "reproduce",
 ASKED = {f"`{study}`": {"study": study} for study in STUDIES} | {
     "`--export`": {"study": "export"},
     "a model from `build_model`": {"study": "own model"},
+    "a study other than `solve`, `validate` and `export`": {"has": ["front"]},
     "`--method stochastic`": {"method": "stochastic"},
     "`--method robust`": {"method": "robust"},
     "`--method stochastic` or `robust`": {"method": "stochastic"},

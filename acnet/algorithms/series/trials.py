@@ -25,7 +25,7 @@ from acnet.case.case import Case
 from acnet.case.plan import Decisions
 from acnet.formulations.tightness import Slack, slacks
 from acnet.model.build import Model, Values
-from acnet.model.decisions import as_operated, decisions
+from acnet.model.decisions import as_operated, decisions, fix_decisions
 from acnet.options import Options
 
 _PATIENCE = 0.06  # of the time that the exact model may take
@@ -65,12 +65,12 @@ class Reference(ABC):
         self.probabilities = probabilities or [1.0]
 
     @staticmethod
-    def solved(run: Run) -> Reference:
+    def solved(run: Run, problem_of: Callable[[Run], Problem] = Problem.of) -> Reference:
         if run.options.method == "stochastic":
             return StochasticReference(run)
         if run.options.method == "robust":
             return TwoStageReference(run) if has_two_stages(run) else OneSolveReference(run, price_problem)
-        return OneSolveReference(run, Problem.of)
+        return OneSolveReference(run, problem_of)
 
     def trial(self, run: Run) -> Trial:
         """Try the run's model. An error, also in a user's own model, fails this trial and no other."""
@@ -113,6 +113,7 @@ class OneSolveReference(Reference):
     def __init__(self, run: Run, problem_of: Callable[[Run], Problem]) -> None:
         problem, self._problem_of = problem_of(run), problem_of
         self._kept: list[tuple[Decisions, Incumbent]] = []
+        self._amended = problem.own_model is not None  # by the user, with rules that the check does not know
         super().__init__(run, self._solve(problem))
         run.overtime = _POINT_SHARE * run.options.time_limit
         find_point(problem)
@@ -124,13 +125,17 @@ class OneSolveReference(Reference):
         if not problem.closed:
             solve(problem)
         run, options = problem.run, problem.run.options
-        if options.method == "deterministic":
+        if options.method == "deterministic" and problem.goal.value:
             run.options = for_prices or options
             problem.priced(find_point if run.case.unbalanced else None)
             run.options = options
-        if not problem.fixed:
+        if not (problem.fixed or self._amended):
             trim_sizes(problem)
         return problem.incumbent
+
+    def _compare(self, trial: Trial) -> None:
+        """A plan that passes the check may still break a user's rule, and then refutes no bound."""
+        super()._compare(replace(trial, real=None) if self._amended else trial)
 
     def _decisions(self, model: Model) -> Decisions | None:
         return decisions(model, self.answer.verdicts[0].state) if self.answer.verdicts else None
@@ -157,7 +162,10 @@ class OneSolveReference(Reference):
             return replace(self.answer)
         if (known := next((answer for held, answer in self._kept if held == chosen), None)) is not None:
             return known
-        answer = self._solve(replace(self._problem_of(run), fixed=chosen))
+        problem = replace(self._problem_of(run), fixed=chosen)
+        if problem.own_model:
+            fix_decisions(problem.own_model, chosen)
+        answer = self._solve(problem)
         self._kept.append((chosen, answer))
         self.answer.offer(answer, margin=0.0)
         return answer
