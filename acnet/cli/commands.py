@@ -268,11 +268,23 @@ def solvers(
     raise Exit(int(any(row["status"] == "failed" for row in rows)))
 
 
-@app.command(epilog="Example: acnet report results")
-def report(directory: FOLDER, as_json: JSON = False, debug: DEBUG = None) -> None:
+@app.command(epilog="Example: acnet report results --figures pdf")
+def report(
+    directory: FOLDER,
+    figures: Annotated[
+        str | None, flag("--figures", "FORMAT", "Also write each figure into DIR/figures, as pdf or svg.")
+    ] = None,
+    width_mm: Annotated[
+        float | None, flag("--width-mm", "X", "The width of those figures. Default: 88, and 180 for a map.")
+    ] = None,
+    as_json: JSON = False,
+    debug: DEBUG = None,
+) -> None:
     """Draw a stored result as report.html, without solving again."""
-    file = acnet.write_report(directory)
+    from acnet.report.folder import redraw
+
+    files = redraw(directory, figures, width_mm)
     if as_json:
-        print_json({"files": [str(file)]})
+        print_json({"files": [str(file) for file in files]})
     else:
-        print(f"Written to {file}")
+        print("\n".join(f"Written to {file}" for file in files))

@@ -1,6 +1,7 @@
 """Which files in a folder acnet wrote, and which of its tables were edited. Both go by content."""
 
 import csv
+import hashlib
 import io
 import re
 from collections.abc import Iterable
@@ -22,12 +23,16 @@ if TYPE_CHECKING:
 REPORT, NETWORK = "report.html", "network.json"
 PLAN_SCRIPT, PLAN_ARCHIVE, PLAN_MARK = "plan.dss", "plan-periods.zip", "A plan by acnet"
 _RESULT = re.compile(rb'\W*"format": *\d+,\s*"study": *"\w+",.*"data":', re.DOTALL)
+COMPARISON = "comparison.tex"
+SEAL = "acnet, checksum " + "0" * 16  # `sealed` fills it in
+_SEAL = re.compile(rb"acnet, checksum [0-9a-f]{16}")
 _PAGE = b'<p class="quiet">acnet \xc2\xb7 '
 
 
 def own_files(folder: Path) -> set[str]:
     """The files of a result that acnet stored there. Their tables may have been edited since."""
     found = {REPORT} if _PAGE in _content(folder / REPORT) else set()
+    found |= {COMPARISON} if is_sealed(folder / COMPARISON) else set()
     if not _RESULT.match(stored := _content(folder / FILE)):
         return found
     if not (listed := written_before(folder)):  # the folder was copied without the hidden file
@@ -45,6 +50,19 @@ def own_files(folder: Path) -> set[str]:
     kept |= {file.name for file in folder.glob("plan*.dss") if _is_plan_script(file, listed)}
     kept |= listed & {NETWORK, PLAN_ARCHIVE}
     return found | kept | {FILE} | ({ARRAYS} if b'{"array": ' in stored else set())
+
+
+def sealed(name: str, content: bytes) -> bytes:
+    """With a checksum of the file's name and content in its `SEAL`. Git may change the ends of lines."""
+    blank = _SEAL.sub(SEAL.encode(), content, count=1)
+    checksum = hashlib.sha256(name.encode(errors="replace") + blank.replace(b"\r\n", b"\n")).hexdigest()
+    return blank.replace(SEAL.encode(), (SEAL[:-16] + checksum[:16]).encode(), 1)
+
+
+def is_sealed(file: Path) -> bool:
+    """Whether acnet wrote the file under this name, and nobody has edited it since."""
+    content = _content(file)
+    return bool(_SEAL.search(content)) and sealed(file.name, content) == content
 
 
 def _is_plan_script(file: Path, listed: set[str]) -> bool:

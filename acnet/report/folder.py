@@ -9,12 +9,23 @@ from acnet.case.devices import KINDS
 from acnet.case.plan import NETWORK_TABLES
 from acnet.errors import InputError
 from acnet.io.output import csv_text, write_files
-from acnet.io.ownership import NETWORK, REPORT, foreign_files, own_files, refuse_foreign
+from acnet.io.ownership import (
+    COMPARISON,
+    NETWORK,
+    REPORT,
+    SEAL,
+    foreign_files,
+    is_sealed,
+    own_files,
+    refuse_foreign,
+)
 from acnet.io.stored import FILE, members, read_result, to_files
-from acnet.results import Outcome, Points, Result
+from acnet.report.paper.files import check_request, write_sealed
+from acnet.results import Outcome, Points, Result, Validation
 
 # A table of one of these names is left out if the user has a file of that name. Any other clash is an error.
 _NEEDED = (*KINDS, *NETWORK_TABLES, "cost", "points", "models")
+_FIGURES = "figures"
 
 
 def save(outcome: Outcome, folder: Path) -> list[Path]:
@@ -38,6 +49,11 @@ def save(outcome: Outcome, folder: Path) -> list[Path]:
         del texts[name]
         lost = "it does not hold this plan" if name in scripts else f"that table is only in {FILE}"
         logging.getLogger("acnet").warning("warning: %s was not written by acnet, so %s", folder / name, lost)
+    if (folder / FILE).is_file() and any(map(is_sealed, (folder / _FIGURES).glob("*"))):
+        logging.getLogger("acnet").warning(
+            "warning: %s may show an earlier result. To draw this one: acnet report %s --figures pdf, or svg",
+            *(folder / _FIGURES, folder),
+        )
     return [
         *write_files(folder, texts, inputs, earlier=own_files(folder) - {REPORT}),
         *_add_report(outcome, folder, inputs),
@@ -57,7 +73,7 @@ def _add_report(outcome: Outcome, folder: Path, inputs: list[Path]) -> list[Path
     try:
         from acnet.report.page import page
 
-        return write_files(folder, {REPORT: page(outcome)}, inputs)
+        return [*write_files(folder, {REPORT: page(outcome)}, inputs), *_add_table(outcome, folder)]
     except Exception as error:
         if not isinstance(error, InputError):
             with suppress(OSError):
@@ -69,11 +85,33 @@ def _add_report(outcome: Outcome, folder: Path, inputs: list[Path]) -> list[Path
         return []
 
 
+def _add_table(outcome: Outcome, folder: Path) -> list[Path]:
+    if not isinstance(outcome, Validation):
+        return []
+    return write_sealed(folder, {COMPARISON: f"% Written by {SEAL}\n{outcome.to_latex()}".encode()})
+
+
 def write_report(directory: str | PathLike[str]) -> Path:
     """Draw the result that `out` stored in a folder, and return the path of its report.html."""
+    return redraw(Path(directory))[0]
+
+
+def redraw(path: Path, format: str | None = None, width_mm: float | None = None) -> list[Path]:
+    """A stored result's page, its LaTeX table if it has one, and its figures if a `format` is given."""
     from acnet.report.page import page
 
-    path = Path(directory)
-    text, file = page(read_result(path)), (path if path.is_dir() else path.parent) / REPORT
-    refuse_foreign(file.parent, [REPORT])
-    return write_files(file.parent, {REPORT: text})[0]
+    if format is not None:
+        check_request(format, width_mm)
+    elif width_mm is not None:
+        raise InputError("--width-mm is the width of figure files: add --figures pdf or --figures svg")
+    outcome, folder = read_result(path), path if path.is_dir() else path.parent
+    refuse_foreign(folder, [REPORT])
+    files = [*write_files(folder, {REPORT: page(outcome)}), *_add_table(outcome, folder)]
+    if format is None:
+        return files
+    files += outcome.save_figures(folder / _FIGURES, format, width_mm)
+    for file in (folder / _FIGURES).glob(f"*.{format}"):
+        if file not in files and is_sealed(file):  # it shows an earlier result
+            with suppress(OSError):
+                file.unlink()
+    return files

@@ -109,7 +109,7 @@ def _table(rows: list[Comparison]) -> Iterator[str]:
 def describe_validation(outcome: Validation) -> str:
     exact, models = outcome.exact, [result for result in outcome.models if not not_reached(result)]
     notes = [*models_not_reached(outcome), *(f"Note: {note}" for note in exact.notes)]
-    parts = [list(_head(exact)), *(_comparison(exact, models) if models else ()), notes]
+    parts = [list(exact_lines(exact)), *(_comparison(exact, models) if models else ()), notes]
     return "\n\n".join("\n".join(part) for part in parts if part)
 
 
@@ -120,12 +120,16 @@ def models_not_reached(outcome: Validation) -> Iterator[str]:
         yield f"Not reached{why}: {listing([result.model for result in left], 20)}."
 
 
-def _comparison(exact: Result, models: list[Result]) -> tuple[list[str], list[str]]:
-    """The table, and the remarks below it."""
+def comparison_rows(exact: Result, models: list[Result]) -> list[list[str]]:
+    """The cells of a validation's table, for the terminal and for LaTeX. The first row names the models."""
     rows = [["", *(result.model for result in models)]]
     rows += [[label, *map(text, models)] for label, text in _rows(exact, models)]
-    rows = [row for row in rows if set(row[1:]) != {_NONE}]
-    table = [line[2:] for line in aligned(rows, left=1)]
+    return [row for row in rows if set(row[1:]) != {_NONE}]
+
+
+def _comparison(exact: Result, models: list[Result]) -> tuple[list[str], list[str]]:
+    """The table, and the remarks below it."""
+    table = [line[2:] for line in aligned(comparison_rows(exact, models), left=1)]
     width = max(len(result.model) for result in models)
     worst = [
         f"{'' if k else result.model:<{width}}  {line}"
@@ -135,7 +139,7 @@ def _comparison(exact: Result, models: list[Result]) -> tuple[list[str], list[st
     return table, worst
 
 
-def _head(exact: Result) -> Iterator[str]:
+def exact_lines(exact: Result) -> Iterator[str]:
     figures = ""
     if exact.objective is not None:
         figures = f", {goal(exact)} {amount(exact.objective, exact.objective_unit)}, gap {percent(exact.gap)}"
@@ -214,10 +218,16 @@ def _error(quantity: str, text: Callable[[dict[str, Any]], str]) -> Callable[[Re
     return lambda result: text(error) if (error := result.details["errors"][quantity]) else _NONE
 
 
+def caveats(result: Result, exact: Result) -> Iterator[str]:
+    """What a reader of this model's column must know."""
+    if failure := result.details["failure"]:
+        yield f"{'Failed' if result.objective is None else 'No regret was found'}: {failure}."
+    yield from (note for note in result.notes if note not in exact.notes)
+
+
 def _remarks(result: Result, exact: Result) -> Iterator[str]:
     details = result.details
-    if details["failure"]:
-        yield f"{'Failed' if result.objective is None else 'No regret was found'}: {details['failure']}."
+    yield from caveats(result, exact)
     for row in details["broken_limits"]:
         more = f" The worst of {row['count']}." if row["count"] > 1 and row["excess"] is not None else ""
         yield row["message"] + (more or (f" And {row['count'] - 1} more." if row["count"] > 1 else ""))
@@ -229,4 +239,3 @@ def _remarks(result: Result, exact: Result) -> Iterator[str]:
         where = worst["element"] + in_period(result._case, worst["period"])
         size = f"{_small(abs(worst['slack']))} {worst['unit']}"
         yield f"Not tight: {count} {relation} equation{'s' * (count > 1)}, by up to {size} on {where}."
-    yield from (note for note in result.notes if note not in exact.notes)

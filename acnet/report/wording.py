@@ -11,6 +11,10 @@ from acnet.results.series import not_reached
 
 _GOALS = {"unserved": "unserved load"}
 _NO_SOLUTION = ("no_ac_solution", "no_gas_solution")
+MODELS_LEGEND = (
+    "Only a relaxation gives a bound. Real: the model's plan, run through the exact physics. Regret: "
+    "what its on/off and switching decisions add to the exact answer, when all else is optimized exactly."
+)
 
 
 def amount(value: float | None, unit: str = "") -> str:

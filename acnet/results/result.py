@@ -40,6 +40,12 @@ class Outcome:
         """The report's Plotly figures by name."""
         return _report("figures:figures")(self)
 
+    def save_figures(
+        self, directory: str | PathLike[str], format: str = "pdf", width_mm: float | None = None
+    ) -> list[Path]:
+        """Write each figure as `pdf` or `svg`, with captions.txt. A map is 180 mm wide, and the rest 88."""
+        return _report("paper.files:save_figures")(self, Path(directory), format, width_mm)
+
     def save(self, directory: str | PathLike[str]) -> list[Path]:
         """Write result.json, the tables, the report and, for one period, network.json."""
         return _report("folder:save")(self, Path(directory))

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from acnet.results.result import FORMAT, Outcome, Result, plain
+from acnet.results.result import FORMAT, Outcome, Result, _report, plain
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,6 +36,10 @@ class Validation(Outcome):
     def to_dict(self) -> dict[str, Any]:
         models = [result.to_dict() for result in self.models]
         return {"format": FORMAT, "study": "validate", "exact": self.exact.to_dict(), "models": models}
+
+    def to_latex(self) -> str:
+        """The comparison as a LaTeX table with its notes. It needs the packages booktabs and graphicx."""
+        return _report("paper.latex:comparison")(self)
 
     @cached_property
     def tables(self) -> "dict[str, pd.DataFrame]":

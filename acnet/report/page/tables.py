@@ -16,7 +16,7 @@ from acnet.report.key_figures import extremes, forgone_lines, setting_lines
 from acnet.report.outages import outage_table, reached, step_remark, step_words
 from acnet.report.page.verdict import MOST_NAMED, switches
 from acnet.report.summary import robust_lines, stochastic_lines
-from acnet.report.wording import cell, goal, model_cells, point_table
+from acnet.report.wording import MODELS_LEGEND, cell, goal, model_cells, point_table
 from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.series import Contingencies, Reproduction, not_reached
 
@@ -204,10 +204,7 @@ def _models(outcome: Validation) -> Iterator[HtmlTable]:
         f"Real {name} ({unit})",
     ]
     head += ["Violations", f"Regret ({unit})", "Time (s)"]
-    caption = (
-        "Only a relaxation gives a bound. Real: the model's plan, run through the exact physics. Regret: "
-        "what its on/off and switching decisions add to the exact answer, when all else is optimized exactly."
-    )
+    caption = MODELS_LEGEND
     yield HtmlTable(
         "The models", head, "llrrrrrrr", [[r.model, *model_cells(r, _NONE).values()] for r in models], caption
     )
