@@ -122,7 +122,8 @@ def _row_names(layout: Spec, width: float) -> list[str]:
 
 def _panels(figure: Figure, layout: Spec) -> dict[str, Axes]:
     """By Plotly's name of its vertical axis. Each other one lies over the first, or above or below it."""
-    given = {"y": {}} | {key.replace("axis", ""): x for key, x in layout.items() if key.startswith("yaxis")}
+    given: dict[str, Spec] = {"y": {}}
+    given |= {key.replace("axis", ""): x for key, x in layout.items() if key.startswith("yaxis")}
     spans = {name: spec.get("domain", [0, 1]) for name, spec in given.items() if "overlaying" not in spec}
     order = sorted(spans, key=lambda name: -spans[name][0])
     heights = [np.ptp(spans[name]) for name in order]
@@ -195,7 +196,7 @@ class _Sheet:
             # Prices differ far more between periods than between buses, and only one period is drawn.
             low, high = min(known), max(*known, min(known) + 1e-3)
         scale = ScalarMappable(Normalize(low, high), marker["colorscale"].lower())
-        fills = [c if isinstance(c, str) else scale.cmap(scale.norm(c)) for c in marker["color"]]
+        fills: Any = [c if isinstance(c, str) else scale.cmap(scale.norm(c)) for c in marker["color"]]
         edge = {"edgecolors": marker["line"]["color"], "linewidths": self.pixel * marker["line"]["width"]}
         axes.scatter(x, y, (self.pixel * marker["size"]) ** 2, fills, zorder=zorder, **edge)
         slender = self.figure.get_figheight() * 72 / 7

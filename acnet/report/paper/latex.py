@@ -63,7 +63,7 @@ def escaped(text: str) -> str:
 def _letter(letter: str) -> str:
     if letter in _SIGNS or " " <= letter <= "~":
         return _SIGNS.get(letter, letter)
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if not (marks and base.isascii() and all(mark in _ACCENTS for mark in marks)):
         return f"{{[U+{ord(letter):04X}]}}"
     for mark in marks:
