@@ -12,6 +12,7 @@ _NAMES = {
     "studies.reconfigure": "reconfigure",
     "studies.validate": "validate",
     "studies.check": "check",
+    "studies.repair": "repair",
     "studies.contingency": "contingency",
     "studies.hosting": "hosting",
     "studies.sweep": "sweep",

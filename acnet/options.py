@@ -68,8 +68,8 @@ class Options:
         Flag(
             float,
             "FRACTION",
-            "Stop this close to the bound. Default: 1e-4 for one period, but 1e-3 for more, and for hosting "
-            "with --control or --together.",
+            "Stop this close to the bound. Default: 1e-4 for one period, but 1e-3 for more, for repair, and "
+            "for hosting with --control or --together.",
         ),
     )
     time_limit: float = _option(

@@ -88,7 +88,7 @@ class Run:
 
     @property
     def gap(self) -> float:
-        default = 1e-4 if self.case.periods == 1 else 1e-3
+        default = 1e-4 if self.case.periods == 1 and self.study != "repair" else 1e-3
         return default if self.options.gap is None else self.options.gap
 
     @property

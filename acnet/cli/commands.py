@@ -191,6 +191,16 @@ def check(case: CASE, plan: PLAN = None, open: OPEN = None, **options: Any) -> A
     return acnet.check(case, path, open=None if open is None else [*open, *words], **options)
 
 
+@study("acnet repair hub21 schedule.csv", leave_out=("model", "method", *_ROLLING, *_LINEAR))
+def repair(
+    case: CASE,
+    plan: Annotated[str, Argument(metavar="PLAN", help="A plan from any tool, as for check.")],
+    **options: Any,
+) -> Any:
+    """Find the nearest plan to someone else's that holds under the exact physics."""
+    return acnet.repair(case, plan, **options)
+
+
 def _is_path(word: str) -> bool:
     path = Path(word.partition("#")[0])
     return path.suffix.casefold() in (".csv", ".json", ".xlsx") or path.exists()

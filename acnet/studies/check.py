@@ -1,10 +1,8 @@
 """Someone else's plan under the exact physics, with no optimization."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +12,7 @@ from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
 from acnet.case.devices import KINDS, Load
-from acnet.case.feeding import reached, without_unfed
+from acnet.case.feeding import without_unfed
 from acnet.case.grid import Switching
 from acnet.case.outage import Outage
 from acnet.case.plan import Plan, Violation
@@ -24,13 +22,11 @@ from acnet.case.scenarios import Scenarios
 from acnet.errors import InputError, listing
 from acnet.io.branch_names import BranchNames
 from acnet.io.casefile.overrides import apply
-from acnet.io.ownership import edited_tables, own_files
-from acnet.io.stored import FILE, read_result
 from acnet.objectives import OBJECTIVES
 from acnet.options import Options
-from acnet.results import Points, Result, Validation
-from acnet.results.long import is_long
+from acnet.results import Points, Result
 from acnet.results.result import plain
+from acnet.studies.given import read_given, stored_plan, switches_a_feeder
 from acnet.studies.healthy_feeders import with_broken_limits_eased
 from acnet.studies.outage import as_rated, not_served, to_redispatch, to_restore
 from acnet.studies.study import result_of, saved, start
@@ -50,7 +46,7 @@ def check(case: Any, plan: Any = None, *, open: str | Iterable[Id] | None = None
     """
     settings = Options.of(options, check)
     run = start("check", case, settings)
-    stored, edited = _stored(plan, run)
+    stored, edited = stored_plan(plan, run)
     if isinstance(stored, Points):
         return saved(_points(run, case, stored, open), settings)
     return saved(_checked(run, stored, plan if edited or stored is None else None, open), settings)
@@ -60,10 +56,10 @@ def _checked(run: Run, stored: Result | None, given: Any, open: str | Iterable[I
     """A stored result brings its rules, and its plans unless others are given."""
     run.case, outage = run.loaded.case, None
     if stored is not None:
-        run.case, outage = _ruled_as(run.case, stored)
+        run.case, outage = ruled_as(run.case, stored)
         if run.options.objective is None and stored.minimized in OBJECTIVES:
             run.options = replace(run.options, objective=stored.minimized)
-        run.notes += _changes(run, stored)
+        run.notes += made_otherwise(run, stored)
         run.arguments = {
             key: value
             for key, value in stored.provenance.get("options", {}).items()
@@ -75,8 +71,8 @@ def _checked(run: Run, stored: Result | None, given: Any, open: str | Iterable[I
             [s.state for s in stored._solutions],
         )
     else:
-        probabilities, plans = [1.0], [_given(given, run)]
-        run.case = _radial(run.case) if _switches_a_feeder(run.case, plans[0]) else run.case
+        probabilities, plans = [1.0], [read_given(given, run)]
+        run.case = _radial(run.case) if switches_a_feeder(run.case, plans[0]) else run.case
     cases = [run.case] if stored is None else _scenarios(run, stored)
     if open is not None:
         run.case = _radial(run.case)
@@ -128,47 +124,7 @@ def _result(
     return replace(result_of(run, answer, probabilities), objective=objective)
 
 
-def _stored(plan: Any, run: Run) -> tuple[Result | Points | None, bool]:
-    """The result that `plan` stands for, if it does, and whether the tables in its folder were edited."""
-    edited: list[str] = []
-    if isinstance(plan, str | PathLike):
-        path = Path(plan)
-        if path.suffix.casefold() == ".json":
-            plan = read_result(path)
-        elif (path / FILE).is_file() and FILE in own_files(path):
-            edited = edited_tables(path, plan := read_result(path))
-            if edited and isinstance(plan, Result) and is_long(plan):
-                raise InputError(
-                    f"{path}: {listing(edited)} was edited, but a long result may lack other tables: "
-                    f"copy the tables that you want checked to a folder of their own"
-                )
-            differ = f"{listing(edited)} {'differs' if len(edited) == 1 else 'differ'} from {FILE}"
-            run.notes.append(
-                f"The tables in {path} were checked, as {differ}."
-                if edited
-                else f"{path / FILE} was checked, as the tables beside it say the same."
-            )
-            run.loaded = replace(run.loaded, files=(*run.loaded.files, *(path / name for name in edited)))
-    if isinstance(plan, Validation):
-        plan = plan.exact
-    if isinstance(plan, Result) and not plan._solutions:
-        raise InputError(f"the result holds no plan, as its status is {plan.status}")
-    return plan if isinstance(plan, Result | Points) else None, bool(edited)
-
-
-def _given(plan: Any, run: Run) -> Plan:
-    if plan is None or isinstance(plan, Mapping):
-        return dict(plan or {})
-    if not isinstance(plan, str | PathLike):
-        raise InputError(f"a plan is a Result, a path or a mapping, not a {type(plan).__name__}")
-    from acnet.io.plans.file import read_plan
-
-    if Path(plan).is_file():  # so that `out` cannot replace it
-        run.loaded = replace(run.loaded, files=(*run.loaded.files, Path(plan)))
-    return read_plan(plan, run.case, run.notes)
-
-
-def _ruled_as(case: Case, result: Result) -> tuple[Case, Outage | None]:
+def ruled_as(case: Case, result: Result) -> tuple[Case, Outage | None]:
     """A reconfiguration brings its own switching rules, candidates and outage, and is held to them."""
     rules, grid = result._case.switching, result._case.grid
     if not (rules and grid and case.grid) or (
@@ -224,7 +180,7 @@ def _scenarios(run: Run, result: Result) -> list[Case]:
     return [case] * count
 
 
-def _changes(run: Run, result: Result) -> list[str]:
+def made_otherwise(run: Run, result: Result) -> list[str]:
     """A plan is checked on the case as given, so one that was made for a changed case needs a word."""
     made, now = result.provenance.get("options", {}), plain(vars(run.options))
     missed = [
@@ -234,16 +190,6 @@ def _changes(run: Run, result: Result) -> list[str]:
         if key not in (now[name] or ()) and not key.startswith("uncertainty")
     ]
     return [f"The plan was made with {listing(missed)}, and is checked without that."] if missed else []
-
-
-def _switches_a_feeder(case: Case, plan: Plan) -> bool:
-    """A grid that is radial as it stands is held to that by any plan that sets its switches."""
-    if case.grid is None or not any("closed" in row for row in plan.get("branch", {}).values()):
-        return False
-    closed = [branch for branch in case.grid.branches if branch.closed]
-    fed = reached(case.grid, closed)
-    links = {frozenset((b.from_bus, b.to_bus)) for b in closed if b.from_bus in fed}
-    return len(links) == len(fed) - len(case.grid.sources)
 
 
 def _radial(case: Case) -> Case:

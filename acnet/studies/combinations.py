@@ -199,6 +199,8 @@ def _uses(r: Request, base: str) -> bool:
 VALIDATE, CHECK, CONTINGENCY, HOSTING, PARETO, REPRODUCE, BUILD_MODEL = map(
     _study, ("validate", "check", "contingency", "hosting", "pareto", "reproduce", "build_model")
 )
+REPAIR = Thing("`repair`", lambda r: r.study == "repair")
+PLAN = Thing("`--plan`", lambda r: r.own.get("plans"))
 EXPORT = Thing("`--export`", lambda r: r.study == "export")
 OWN_MODEL = Thing("a model from `build_model`", lambda r: r.own.get("pyomo"))
 
@@ -464,6 +466,19 @@ REFUSED = (
         "Export it as .nl, or choose a --model.",
     ),
     # What a study decides itself
+    Pair(
+        REPAIR,
+        Thing("`--model`, `--method` or `--window`", lambda r: r.given("model", "method", "window")),
+        "It finds one plan that holds under the exact physics, over the forecast's whole horizon.",
+        "Leave that out.",
+    ),
+    Pair(
+        Thing("`repair` or `--plan`", lambda r: "repair" if REPAIR.found(r) else PLAN.found(r) and "--plan"),
+        RESTORATION,
+        "A restoration may leave loads unfed, so the energy moved would not say how far two plans are apart.",
+        "Use check, or reconfigure with --outage.",
+    ),
+    Pair(PLAN, UNCERTAINTY, "A plan has the set points of one scenario.", "Leave out --method."),
     Pair(VALIDATE, MODEL, "It compares several models with the exact one.", "Name them in --models."),
     Pair(
         PARETO,

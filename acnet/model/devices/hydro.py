@@ -29,7 +29,7 @@ def _hydro(plant: Hydro, builder: DeviceBuilder) -> None:
                 builder.require("stopped", t, on[t] + pumping <= 1)
             builder.require("turbine", t, flow[t] <= most * (1 - pumping))
     tie_end(builder, plant.final, volume[-1], plant.initial_volume_m3)
-    deliver(builder, plant, net, on)
+    deliver(builder, plant, builder.report("p_mw", net), on)
 
 
 def _spill(builder: DeviceBuilder, limit: float | None, inflow: float, size: float) -> list[Expr]:

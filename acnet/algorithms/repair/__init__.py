@@ -1,0 +1,1 @@
+"""The nearest plan to a given one that holds under the exact physics."""

@@ -1,0 +1,171 @@
+"""What a repair has changed, and what forced each change.
+
+Two things tell: the limits that the plan breaks as it is, and those with a shadow price in MWh moved.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from acnet.algorithms.repair import distances
+from acnet.algorithms.repair.search import Repair
+from acnet.algorithms.repair.stated import SetPoint, Stated
+from acnet.case.case import Case
+from acnet.case.devices import KINDS
+from acnet.case.plan import ShadowPrice, Violation
+from acnet.case.record import Id
+from acnet.errors import listing
+from acnet.model.system import Sizes
+from acnet.verify import Verdict
+from acnet.verify.findings import BALANCE
+
+_MOST_NAMED = 3
+_WORTH_NAMING = 0.2  # of what easing the limit that matters most would save
+_LOSSES_ALONE = 0.35  # the most by which marginal losses set the nodal prices of a period apart
+_OF_NETWORKS = ("bus ", "branch ", "gas node ", "pipe ", "valve ", "compressor ", "regulator ")
+# These follow from what a plan leaves open, or from the networks, and not from a device's own set points.
+_NOT_OWN = ("reactive_power", "claimed_level", "held_voltage")
+
+
+@dataclass(frozen=True)
+class Move:
+    """`moved_mwh` is None for a decision, and for a set point that is no energy."""
+
+    kind: str
+    name: Id
+    quantity: str
+    period: int
+    planned: float
+    repaired: float
+    moved_mwh: float | None
+    forced_by: str = ""
+
+    @property
+    def element(self) -> str:
+        return f"{self.kind.replace('_', ' ') if self.kind not in KINDS else self.kind} {self.name}"
+
+
+def moves(case: Case, stated: Stated, as_it_is: Verdict, repair: Repair) -> list[dict[str, Any]]:
+    """A row for each change, by period."""
+    state, found = repair.answer.verdicts[0].state, list[Move]()
+    for (table, name, column, t), taken in stated.changed(state).items():
+        found.append(Move(table, name, column, t + 1, stated.decisions[table, name, column, t], taken, None))
+
+    def beyond(points: list[SetPoint], round_off: float, is_energy: bool) -> Iterator[Move]:
+        for one in points:
+            distance, reached = one.distance(state), one.reached(state)
+            for t in np.flatnonzero(distance > round_off).tolist():
+                mwh = float(distance[t]) if is_energy else None
+                yield Move(one.table, one.name, one.quantity, t + 1, one.planned[t], reached[t], mwh)
+
+    found += beyond(stated.energies, BALANCE * stated.period_mwh, True) if repair.answer.objective else []
+    found += beyond(stated.settings, distances.round_off_share(stated), False)
+    causes = _Causes(case, as_it_is.violations, repair, found)
+    return [vars(move) | {"forced_by": causes.of(move)} for move in sorted(found, key=lambda m: m.period)]
+
+
+def binding_limits(repair: Repair) -> list[dict[str, Any]]:
+    """Each limit at which the nearest plan rests, with the MWh that easing it by one unit would save."""
+    return [
+        {"element": row.element, "limit": row.limit, "period": row.period}
+        | {"saved_mwh": row.shadow_price, "per": _unit(row)}
+        for row in (repair.limits.limits if repair.limits else ())
+    ]
+
+
+def _unit(row: ShadowPrice) -> str:
+    return row.unit.partition(" per ")[2]
+
+
+class _Causes:
+    def __init__(self, case: Case, broken: list[Violation], repair: Repair, found: list[Move]) -> None:
+        self.case, self.prices = case, repair.limits
+        self.periods_of: dict[str, set[int]] = defaultdict(set)
+        self.quantities: dict[int, set[str]] = defaultdict(set)
+        for move in found:
+            self.periods_of[move.element].add(move.period)
+            self.quantities[move.period].add(move.quantity)
+        sizes = Sizes.of(case)
+        # A usual easing of a limit in each unit, by which limits in different units are ranked.
+        self.easing = {"pu": 0.01, "degree": 1.0, "bar": 0.01 * sizes.pressure_bar, "": 0.01}
+        self.easing |= {"MVA": 0.1 * sizes.power_mw, "m³/h": 0.01 * sizes.gas_m3_per_h}
+        self.own: dict[str, list[Violation]] = defaultdict(list)
+        self.in_networks: dict[int | None, list[Violation]] = defaultdict(list)
+        for violation in broken:
+            if violation.element.startswith(_OF_NETWORKS):
+                self.in_networks[violation.period].append(violation)
+            else:
+                self.own[violation.element].append(violation)
+        self.priced: dict[int, list[ShadowPrice]] = defaultdict(list)
+        for row in self.prices.limits if self.prices else ():
+            self.priced[row.period].append(row)
+
+    def of(self, move: Move) -> str:
+        """A device's own limits come first, then the networks', and then another device's in its place."""
+        t, at_any_time = move.period, self._own(move.element, None, move)
+        if move.moved_mwh is None:
+            nearby = self._own(move.element, t, move) or self._broken(t) or at_any_time or self._binding(t)
+            return nearby or "the repair's other changes"
+        others = (self._own(name, t, move) for name in self.own if t in self.periods_of[name])
+        other_periods = (self._in_networks(when) for when in sorted(self.periods_of[move.element]))
+        earlier_or_later = (self._own(name, None, move) for name in self.own if t in self.periods_of[name])
+        shifts = move.quantity in ("charge_mw", "discharge_mw", "up_mw", "down_mw")
+        return (
+            self._own(move.element, t, move)
+            or self._in_networks(t)
+            or at_any_time
+            or next(filter(None, (*others, *earlier_or_later)), "")
+            or (next(filter(None, other_periods), "") if shifts else "")
+            or self._balance(move)
+        )
+
+    def _own(self, element: str, period: int | None, move: Move) -> str:
+        """The limits of a device that the plan breaks."""
+        kinds = (
+            v.kind.replace("_", " ")
+            for v in self.own.get(element, ())
+            if period in (None, v.period) and (v.kind not in _NOT_OWN or move.moved_mwh is None)
+        )
+        return listing([f"{kind} of {element}" for kind in dict.fromkeys(kinds)], _MOST_NAMED)
+
+    def _in_networks(self, period: int) -> str:
+        if not self.prices:
+            return self._broken(period)
+        return "" if self._losses_explain(period) else self._binding(period)
+
+    def _broken(self, period: int) -> str:
+        found = [*self.in_networks[period], *self.in_networks[None]]
+        return listing(
+            list(dict.fromkeys(f"{v.kind.replace('_', ' ')} of {v.element}" for v in found)), _MOST_NAMED
+        )
+
+    def _binding(self, period: int) -> str:
+        """The limits of the networks, and of reactive power, whose easing would save the most."""
+        worth = {
+            f"{row.limit} of {row.element}": row.shadow_price
+            * self.easing.get(_unit(row), self.easing["MVA"])
+            for row in self.priced[period]
+            if row.element.startswith(_OF_NETWORKS) or _unit(row) in ("Mvar", "MVA")
+        }
+        ranked = sorted(worth, key=worth.__getitem__, reverse=True)[:_MOST_NAMED]
+        return ", ".join(name for name in ranked if worth[name] >= _WORTH_NAMING * worth[ranked[0]])
+
+    def _losses_explain(self, period: int) -> bool:
+        """Whether more demand would move about as much at every node. Then no limit stands between them."""
+        assert self.prices
+        for table, column in (("bus", "price_per_mwh"), ("gas_node", "price_per_m3")):
+            prices = np.array([row[column][period - 1] for row in self.prices.nodal.get(table, {}).values()])
+            per_mwh = self.case.gas.energy_mwh_per_m3 if self.case.gas and table == "gas_node" else 1.0
+            if np.isfinite(prices).any() and np.nanmax(prices) - np.nanmin(prices) > _LOSSES_ALONE * per_mwh:
+                return False
+        return True
+
+    def _balance(self, move: Move) -> str:
+        if move.quantity.endswith("_m3_per_h"):
+            return "the balance of gas"
+        if move.quantity == "heat_mw" or (move.kind.startswith("heat_") and move.kind != "heat_pump"):
+            return "the balance of heat"
+        return "the balance of power, with the losses"

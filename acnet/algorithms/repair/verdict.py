@@ -1,0 +1,35 @@
+"""Whether a plan holds, without blame for what it never spoke of."""
+
+from acnet.algorithms.repair.search import RepairSearch
+from acnet.algorithms.repair.stated import Place, Stated
+from acnet.algorithms.run import Run
+from acnet.case.case import Case
+from acnet.case.devices import ExternalGrid, Generator, Market
+from acnet.case.plan import HOLDS, HOLDS_ONCE_SET, NEEDS_REPAIR
+from acnet.verify import Verdict
+from acnet.verify.findings import BALANCE
+
+
+def verdict_on(run: Run, stated: Stated, as_it_is: Verdict) -> tuple[str, bool]:
+    """One of the three verdicts, and whether it is proven. As in the check, the sources balance the plan."""
+    if not as_it_is.violations:
+        return HOLDS, True
+    if stated.changed(run.standing().state).keys() - stated.choices.keys():  # the case gives no such choice
+        return NEEDS_REPAIR, True
+    search = RepairSearch(run, stated.without(_balancing(run.case, stated, as_it_is)), [])
+    holds = search.keeps_everything(share=1.0, prove=True)
+    return HOLDS_ONCE_SET if holds else NEEDS_REPAIR, holds is not None
+
+
+def _balancing(case: Case, stated: Stated, as_it_is: Verdict) -> set[Place]:
+    """What takes up the losses at each source, and what the check has moved to balance heat or gas."""
+    places: set[Place] = set()
+    for source in case.grid.sources if case.grid else ():
+        here = [device for device in case.devices if source.bus in device.buses]
+        ranks = ([d for d in here if isinstance(d, kind)] for kind in (ExternalGrid, Market, Generator))
+        places |= {(d.kind, d.name, c) for d in next(filter(None, ranks), ()) for c in ("p_mw", "q_mvar")}
+    for one in stated.energies:
+        was_moved = one.distance(as_it_is.state).max() > BALANCE * stated.period_mwh
+        if was_moved and one.table in ("gas_supply", "heat_market", "heat_dump"):
+            places.add((one.table, one.name, one.quantity))
+    return places
