@@ -36,4 +36,4 @@ class Origin(Record):
     sources: tuple[Part, ...] = ()
     """The sources that it gave."""
     devices: tuple[Part, ...] = ()
-    """The devices that it gave."""
+    """The devices that it gave, and the elements that gave none."""

@@ -3,6 +3,8 @@
 A bus has numbered nodes. Nodes 1, 2 and 3 are the phases a, b and c, and node 0 is the ground.
 """
 
+import re
+import unicodedata
 from collections.abc import Iterator
 from typing import Annotated, Literal
 
@@ -13,9 +15,27 @@ from acnet.case.record import Array, Positive, Record
 
 GROUND = 0
 PHASES = (1, 2, 3)
+NEUTRAL = 4
+LETTERS = {"a": 1, "b": 2, "c": 3, "n": NEUTRAL}
 Node = Annotated[int, Field(ge=0)]
 Matrix = tuple[tuple[float, ...], ...]
 Leg = tuple[int, int]  # the two nodes of a bus between which a part of a device is connected
+
+
+def nodes_in(text: str) -> tuple[int, ...] | None:
+    """Those that a text such as abc, A-B, L1 or OpenDSS's 1.2.3 names, if it is such a text."""
+    text = unicodedata.normalize("NFKC", text).casefold()
+    if text in ("2", "3"):
+        as_node, as_count = ("b", "ab") if text == "2" else ("c", "abc")
+        raise ValueError(f"{text} could be a node or a count; write {as_node} or {as_count}")
+    if not re.fullmatch(r"(([abcn]|l?[0-9])[-.,;/+ ]*)+", text):
+        return None
+    return tuple(LETTERS.get(sign) or int(sign) for sign in re.findall("[abcn0-9]", text))
+
+
+def without_return(nodes: tuple[int, ...], connection: str | None) -> tuple[int, ...]:
+    """A device's phases without a last n, as in an: a wye returns on the neutral anyway."""
+    return nodes[:-1] if len(nodes) > 1 and nodes[-1] == NEUTRAL and connection != "delta" else nodes
 
 
 def complex_matrix(real: Matrix, imaginary: Matrix, size: int) -> Array:

@@ -38,6 +38,7 @@ def test_voltages_and_loss_are_the_engines(tmp_path, addition):
     state = as_it_stands(case)
     assert voltage_error(case, state, solved) < 1e-6
     assert loss_kw(case, state) == pytest.approx(solved.loss_kw, rel=1e-5)
+    assert not case.notes[0].startswith(("The engine solves", "Nothing connects"))
 
 
 @pytest.mark.parametrize(
@@ -63,6 +64,7 @@ def test_public_feeders_start_at_the_engines_taps_and_within_their_limits(name):
     taps = {b.tap_position for b in result._case.grid.branches} - {None}
     assert taps == {int(tap.partition("=")[2]) for tap in row["regulator_taps"].split()}
     assert result.verified and result.loss_kw == pytest.approx(float(row["loss_kw"]), abs=1e-3)
+    assert not result.notes[0].startswith(("The engine solves", "Nothing connects"))
 
 
 def test_three_windings_are_one_piece_of_equipment(tmp_path):

@@ -60,6 +60,15 @@ def assert_as_in_the_engine(case, lines, floating=(), loss=True):
     return result
 
 
+@pytest.mark.parametrize(
+    ("written", "nodes"), [("a", (1,)), ("CA", (3, 1)), ("bn", (2,)), (["a", "b"], (1, 2))]
+)
+def test_python_takes_phases_as_a_case_file_does(written, nodes):
+    assert acnet.Load(name="x", bus=1, p_mw=1, phases=written).phases == nodes
+    with pytest.raises(ValueError, match="names no phases"):
+        acnet.Pv(name="x", bus=1, available_mw=1, phases="red")
+
+
 def test_the_built_in_feeder_is_its_opendss_twin():
     result, reference = acnet.check("phases13"), engine(MASTER)
     assert dict(result.tables["node"][["node", "vm_pu"]].values) == pytest.approx(reference.vm_pu, abs=1e-6)
@@ -168,7 +177,7 @@ def test_a_neutral_conductor_with_its_groundings(write):
         f"new load.a bus1=3.1.4 phases=1 kv=0.23 kw=30 kvar=10 {LOAD}",
         f"new load.b bus1=4.2 phases=1 kv=0.23 kw=5 kvar=0 {LOAD}",
     ]
-    result = assert_as_in_the_engine(case, lines, loss=False)  # the engine counts the grounding's
+    result = assert_as_in_the_engine(case, lines)
     assert "neutral_current" in {violation.kind for violation in result.violations}
     assert "".join(result.tables["node"].query("bus == 3").phase) == "abcn"
 
@@ -243,7 +252,7 @@ LOW = "{id: 2, vn_kv: 0.4}"
     [
         ("2", LINE, "bus: 2, phases: 3", "line 9, phases: 3 could be a node or a count; write c or abc"),
         ("2", LINE, "bus: 2, phases: rst", "'rst' names no phases"),
-        ("{id: 2, phases: ab}", LINE, "bus: 2, phases: c", "load 2: bus 2 has no node 3"),
+        ("{id: 2, phases: ab}", LINE, "bus: 2, phases: c", r"line \d+.*: load 2: bus 2 has no node 3"),
         ("{id: 2, phases: ab}", f"{LINE}, phases: bc", "", "line 6: branch 1: bus 2 has no phase c, but ab"),
         ("{id: 2, phases: ab}", f"{LINE}, phases: b", "", "line 5, phases: no branch reaches a at bus 2"),
         ("2", f"{LINE}, phases: abcn", "", "r0_ohm needs one number for r_ohm, and a line with no neutral"),

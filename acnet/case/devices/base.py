@@ -5,9 +5,9 @@ from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from acnet.case.phases import Node
+from acnet.case.phases import GROUND, LETTERS, Node, nodes_in, without_return
 from acnet.case.record import Array, Id, NonNegative, Positive, Profile, Record, as_profile
 
 Fields = tuple[str, ...]
@@ -104,6 +104,23 @@ class OnBus(Device):
     """The lowest and highest voltage across a leg at which it keeps its rule; beyond, it is an impedance."""
     limits_current: bool = False
     """Whether below `band_pu` it is no impedance, but keeps the current that it has at the band's end."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _by_letters(cls, given: Any) -> Any:
+        """As in a case file, nodes may be written as "a", "bc" or ["a", "b"]."""
+        if not isinstance(given, dict):
+            return given
+        if isinstance(neutral := given.get("neutral"), str):
+            given = given | {"neutral": (LETTERS | {"ground": GROUND}).get(neutral.casefold(), neutral)}
+        phases = given.get("phases")
+        if isinstance(phases, list | tuple) and any(str(one).isalpha() for one in phases):
+            phases = " ".join(map(str, phases))
+        if not isinstance(phases, str):
+            return given
+        if (nodes := nodes_in(phases)) is None:
+            raise ValueError(f'{phases!r} names no phases; write them as in "a", "bc" or (1, 2)')
+        return given | {"phases": without_return(nodes, given.get("connection"))}
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()

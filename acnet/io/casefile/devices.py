@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from acnet.case.case import Case, check_case_size
 from acnet.case.devices import KINDS, Device, ExternalGrid, Market
-from acnet.case.legs import DEVICE_FIELDS
+from acnet.case.legs import DEVICE_FIELDS, device_problems
 from acnet.case.record import Id
 from acnet.errors import choices
 from acnet.io.casefile.edits import refuse_site
@@ -33,7 +33,10 @@ def read_devices(reader: Reader, top: Values, case: Case) -> Case:
     unique(reader, "the name", (row for _, row in rows), "name")
     buses = [bus.id for bus in case.grid.buses[:1]] if case.grid else []
     made = [_device(reader, kind, row, "grid" not in top, buses) for kind, row in rows]
-    for _, row in rows:
+    by_id = {bus.id: bus for bus in case.grid.buses} if case.grid and case.unbalanced else {}
+    for (_, row), device in zip(rows, made, strict=True):
+        if device and by_id:
+            reader.fail(*(f"{row.at('phases')}: {problem}" for problem in device_problems(device, by_id)))
         if row["name"] in taken:
             reader.fail(
                 f"{row.at('name')}: the network has a device named {row['name']}; change that one under set"

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from acnet.case.devices import Device
+from acnet.case.phases import without_return
 from acnet.case.record import Profile, as_profile
-from acnet.io.parsing.phases import NEUTRAL
 from acnet.io.parsing.reader import Reader, Values
 from acnet.io.parsing.schema import Keys, Schema, schema
 
@@ -48,9 +48,8 @@ def write_out(reader: Reader, kind: type[Device], row: Values, old: Device | Non
             reader.fail(f"{row.at('power_factor')}: must be above 0 and at most 1, and replaces q_mvar")
             return False
         row["q_mvar"] = as_profile(np.multiply(now("p_mw"), math.sqrt(1 - factor**2) / factor))
-    phases = row.get("phases", ())
-    if len(phases) > 1 and phases[-1] == NEUTRAL and now("connection") != "delta":
-        row["phases"] = phases[:-1]  # as in an: a wye returns on the neutral anyway
+    if phases := row.get("phases"):
+        row["phases"] = without_return(phases, now("connection"))
     scale = row.pop("scale", None)
     for name in _scaled_fields(kind) if scale is not None else ():
         if (value := now(name)) is not None:

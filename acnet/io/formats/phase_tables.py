@@ -9,13 +9,13 @@ import numpy as np
 
 from acnet.case.devices import Device, Shunt
 from acnet.case.grid import Branch, Bus, Grid
-from acnet.case.phases import GROUND, PHASES, Conductors, Matrix, Node
+from acnet.case.phases import GROUND, NEUTRAL, PHASES, Conductors, Matrix, Node
 from acnet.case.record import Array, Id, NonNegative, Positive
 from acnet.errors import listing
 from acnet.io.formats import conductors, tables
 from acnet.io.formats.tables import BranchRow, BusRow
 from acnet.io.formats.transformer_rows import TransformerKeys, transformer_fields
-from acnet.io.parsing.phases import NEUTRAL, letters
+from acnet.io.parsing.phases import letters
 from acnet.io.parsing.reader import Item, Reader, Values
 from acnet.io.parsing.schema import Keys, schema
 from acnet.io.parsing.text import squeeze

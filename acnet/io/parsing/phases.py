@@ -1,16 +1,12 @@
 """Phases and matrices as people write them. Each reader raises ValueError with the cause."""
 
 import re
-import unicodedata
 from collections.abc import Callable
 from typing import Any
 
-from acnet.case.phases import GROUND, Matrix
+from acnet.case.phases import GROUND, LETTERS, Matrix, nodes_in
 from acnet.io.parsing.text import shown
 from acnet.io.parsing.values import label
-
-NEUTRAL = 4
-_LETTERS = {"a": 1, "b": 2, "c": 3, "n": NEUTRAL}
 
 
 def node(value: Any) -> int:
@@ -18,8 +14,8 @@ def node(value: Any) -> int:
     word = str(label(value)).casefold()
     if word.isascii() and word.isdigit():
         return int(word)
-    if word in _LETTERS or word == "ground":
-        return _LETTERS.get(word, GROUND)
+    if word in LETTERS or word == "ground":
+        return LETTERS.get(word, GROUND)
     raise ValueError(f"{shown(value)} is no node; write a, b, c, n or a node's number")
 
 
@@ -27,18 +23,14 @@ def nodes(value: Any) -> tuple[int, ...]:
     """A list of nodes, or text such as abc, A-B, L1 or OpenDSS's 1.2.3."""
     if isinstance(value, list | tuple):
         return tuple(map(node, value))
-    text = unicodedata.normalize("NFKC", str(label(value))).casefold()
-    if text in ("2", "3"):
-        as_node, as_count = ("b", "ab") if text == "2" else ("c", "abc")
-        raise ValueError(f"{text} could be a node or a count; write {as_node} or {as_count}")
-    if not re.fullmatch(r"(([abcn]|l?[0-9])[-.,;/+ ]*)+", text):
+    if (found := nodes_in(str(label(value)))) is None:
         raise ValueError(f"{shown(value)} names no phases; write them as in a, bc, abcn or [1, 2]")
-    return tuple(map(node, re.findall("[abcn0-9]", text)))
+    return found
 
 
 def letters(numbers: tuple[int, ...]) -> str:
     """Nodes as a message names them."""
-    names = {number: letter for letter, number in _LETTERS.items()}
+    names = {number: letter for letter, number in LETTERS.items()}
     return "".join(map(names.__getitem__, numbers)) if {*numbers} <= names.keys() else str(list(numbers))
 
 

@@ -94,6 +94,9 @@ def _sources(path: Path, words: Vocabulary, own: bool, reader: Reader) -> Iterat
         named = {file: file.stem for file in sorted(files) if not file.name.startswith((".", "~$"))}
     elif path.suffix.casefold() == ".xlsx" and exists(path):
         named = {Path(f"{path}#{sheet}"): sheet for sheet in sheet_names(path)}
+    elif path.suffix.casefold() == ".dss":
+        folder = f"its folder, {path.parent}" if own else "a table of set points, or the folder of a result"
+        raise InputError(f"{path}: is a script for OpenDSS, and no plan that acnet reads; give {folder}")
     elif exists(path) or "#" in path.name:
         named = {}
     else:

@@ -170,6 +170,9 @@ class Vocabulary:
         for gap in () if found else _BREAK.finditer(word, 0, 40):
             if (kind := table_named(word[: gap.start()])) and table in (None, kind):
                 found += self._within(kind, word[gap.end() :])
+        if not found and "." in word:  # as OpenDSS writes it
+            tables = [table] if table else self.members
+            found = [one for t in tables for one in self._within(t, word.replace(".", ":", 1))]
         if not found and table in (None, "branch") and ("-" in word or "(" in word):
             return [("branch", key) for key in self._branches.get(word)]
         return found
@@ -191,6 +194,8 @@ class Vocabulary:
             return _only(fits, word)
         if not (elements := self.elements(word, table)):
             return self.no_element(word, table)
+        if near := self._with_class(word, table, quantity):
+            return f"{elements[0][0]} {elements[0][1]} has no set point {shown(quantity)}{near}"
         return self._no_column(elements[0][0], quantity)
 
     def heading(self, heading: str, table: str | None) -> Target | str:
@@ -244,7 +249,25 @@ class Vocabulary:
         if table:
             known = [*map(str, self.members.get(table, ())), *self._by_name.get(table, (None, ()))[1]]
         near = nearest(word, known) if self.no_element.cache_info().misses <= _MOST_SEARCHES else ""
-        return f"the case has no {table or 'element'} {shown(word)}{near}"
+        return f"the case has no {table or 'element'} {shown(word)}{self._with_class(word, table) or near}"
+
+    @cached_property
+    def _classed(self) -> dict[str, list[tuple[str, Id]]]:
+        """Ids such as load:b, by what follows the colon."""
+        found = defaultdict(list)
+        for table, members in self.members.items():
+            for key in (key for key in members if isinstance(key, str) and ":" in key):
+                found[key.partition(":")[2].casefold()].append((table, key))
+        return found
+
+    def _with_class(self, word: str, table: str | None, quantity: str = "") -> str:
+        """A hint at the ids of which the word lacks only the class."""
+        keys = [
+            str(key)
+            for own, key in self._classed.get(word.casefold(), ())
+            if table in (None, own) and (not quantity or squeeze(quantity) in self.columns(own))
+        ]
+        return f"; did you mean {' or '.join(keys[:3])}?" if keys else ""
 
     @cached_property
     def _known(self) -> list[str]:

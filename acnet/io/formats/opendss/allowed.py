@@ -50,7 +50,8 @@ DATA_CLASSES = _words(
     "linespacing linegeometry xfmrcode"
 )
 PASSIVE_CLASSES = ("line", "transformer", "autotrans", "reactor", "capacitor")
-DEVICE_CLASSES = ("vsource", "load", "generator", "pvsystem", "storage")
+POWER_CLASSES = ("load", "generator", "pvsystem", "storage")
+DEVICE_CLASSES = ("vsource", *POWER_CLASSES)
 DISPATCH_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
 CONTROL_CLASSES = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "recloser", "relay", *DISPATCH_CONTROLS)
 METER_CLASSES = ("monitor", "energymeter", "sensor")

@@ -52,14 +52,15 @@ class Branches:
     def read(self) -> Iterator[Branch]:
         for element in self.circuit.of("line", "reactor", "capacitor", "transformer", "autotrans"):
             count = len(element.buses)
-            if not np.isfinite(element.admittance).all():
-                self.remarks.refuse(element, "its impedance is 0, or is not a number")
-            elif count == 2:
-                yield self._transformer(element) if element.windings else self._series(element)
-            elif count > 2:
-                yield from self._three_windings(element)
-            elif element.windings:
-                self.remarks.refuse(element, "a transformer with all windings at one bus is not modelled")
+            with self.remarks.about(element):
+                if not np.isfinite(element.admittance).all():
+                    self.remarks.refuse(element, "its impedance is 0, or is not a number")
+                elif count == 2:
+                    yield self._transformer(element) if element.windings else self._series(element)
+                elif count > 2:
+                    yield from self._three_windings(element)
+                elif element.windings:
+                    self.remarks.refuse(element, "a transformer with all windings at one bus is not modelled")
 
     def _state(self, element: Element, start: Sequence[bool], end: Sequence[bool]) -> dict[str, Any]:
         """`start` and `end` say which of its ends at either bus are open."""
@@ -141,7 +142,8 @@ class Branches:
         side = "from" if winding is not None and at_start[winding] else "to"
         tap = {} if winding is None else self._tap(element, winding, element.id)
         tapped = start if side == "from" else end
-        turns = np.array([tap.get("ratio", 1.0) if bus == tapped else 1.0 for bus, _ in element.terminals])
+        ratio = 1.0 if winding is None else float(element.windings[winding]["tap"])
+        turns = np.array([ratio if bus == tapped else 1.0 for bus, _ in element.terminals])
         y = element.admittance * np.outer(turns, turns)
         return Branch(
             id=element.id,
@@ -165,7 +167,8 @@ class Branches:
         for k, y in enumerate(windings):
             name, bus = f"{element.id}:{k + 1}", element.ends[k][0][0]
             tap = self._tap(element, k, name) if k == self._tap_winding(element) else {}
-            turns = np.array([tap.get("ratio", 1.0)] * len(element.ends[k]) + [1.0] * len(nodes))
+            ratio = float(element.windings[k]["tap"]) if tap else 1.0
+            turns = np.array([ratio] * len(element.ends[k]) + [1.0] * len(nodes))
             terminals = [*element.ends[k], *((element.id, node) for node in nodes)]
             untapped = y * np.outer(turns, turns)
             yield Branch(
@@ -200,16 +203,21 @@ class Branches:
             self._hold_tap(element, "it has no range")
             return {"ratio": ratio}
         step = (high - low) / steps
-        position = round((ratio - (low + high) / 2) / step)
+        middle = (low + high) / 2
+        if steps % 2 and abs(math.remainder(ratio - low, step)) < 1e-9:  # no position lies in the middle
+            middle -= step / 2
+        position = round((ratio - middle) / step)
         fields: dict[str, Any] = {"ratio": round(ratio, 12), "tap_position": position}
         if element.ends[winding][-1][1] and own["conn"] == "wye" and float(own["rneut"]) >= 0:
             self._hold_tap(element, "its winding has an impedance to the ground; give that as a reactor")
         elif self.taps is True or chosen(self.taps, element):
-            down, up = (max(math.floor(room / step + 1e-6), 0) for room in (ratio - low, high - ratio))
-            moves = range(-down, up + 1)
-            fields["taps"] = tuple(
-                Tap(position=position + k, ratio=round(ratio + k * step, 12)) for k in moves
-            )
+            down, up = (math.floor(room / step + 1e-6) for room in (middle - low, high - middle))
+            taps = tuple(Tap(position=k, ratio=round(middle + k * step, 12)) for k in range(-down, up + 1))
+            nearest = min(taps, key=lambda tap: abs(tap.ratio - ratio))
+            if abs(nearest.ratio - ratio) > 1e-9:
+                moved = f"it starts at the nearest, {nearest.position}, which is {nearest.ratio:.6g}"
+                self.remarks.note(element.id, f"its tap of {ratio:.9g} is no position, so {moved}.")
+            fields = {"ratio": nearest.ratio, "tap_position": nearest.position, "taps": taps}
         return fields
 
 

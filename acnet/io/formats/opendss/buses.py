@@ -64,6 +64,11 @@ def _nominal_kv(circuit: Circuit, remarks: Remarks) -> dict[str, float]:
     return dict.fromkeys(circuit.buses, 1.0) | _spread(circuit, based)  # 1 kV where nothing could feed it
 
 
+def connected(circuit: Circuit) -> set[str]:
+    """The buses that a source would feed with everything closed."""
+    return set(_spread(circuit, {}))
+
+
 def _is_near(kv: float, other: float) -> bool:
     return 0.75 * other < kv < other / 0.75
 

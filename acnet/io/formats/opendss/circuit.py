@@ -1,10 +1,14 @@
 """A circuit as the engine hands it back: plain data, in the engine's units."""
 
+import os
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+from pydantic import ValidationError
 
 from acnet.case.record import Array
 from acnet.errors import InputError, listing
@@ -30,6 +34,7 @@ class Element:
     windings: list[dict[str, str]] = field(default_factory=list)
     kva: complex = 0j  # what a load draws at 1 pu, or another device delivers, in the snapshot
     kva_by_period: Array | None = None
+    solved_kva: complex | None = None  # what a device or a shunt draws in the engine's solution
 
     @property
     def id(self) -> str:
@@ -40,6 +45,11 @@ class Element:
     def path(self) -> str:
         """As a script names it."""
         return f"{self.kind}.{self.name}"
+
+    @property
+    def line(self) -> str:
+        """Its place without the folder, which a result should not depend on."""
+        return os.path.basename(self.place)
 
     @property
     def terminals(self) -> list[Terminal]:
@@ -53,6 +63,11 @@ class Element:
     @property
     def in_delta(self) -> bool:
         return self.values.get("conn", "").lower() == "delta"
+
+    @property
+    def steps_pile_up(self) -> bool:
+        """In a delta bank the engine counts each closed step again with every later one: two give three."""
+        return self.in_delta and len(self.steps) > 1
 
     @property
     def open_ends(self) -> list[bool]:
@@ -95,6 +110,16 @@ class Circuit:
         return [element for element in self.elements if element.kind in kinds]
 
 
+class NotModelled(Exception):
+    pass
+
+
+def invalid(error: ValidationError) -> str:
+    first = error.errors()[0]
+    what = " ".join([error.title.lower(), *map(str, first["loc"][:1])])
+    return f"it gives a {what} that cannot be: {first['msg']}"
+
+
 class Remarks:
     """What is refused and what is noted, with the elements that share a cause named together."""
 
@@ -104,6 +129,16 @@ class Remarks:
 
     def refuse(self, element: Element, cause: str) -> None:
         self._refused[cause].append(element)
+
+    @contextmanager
+    def about(self, element: Element) -> Iterator[None]:
+        """Refuse the element if its data make no valid record."""
+        try:
+            yield
+        except NotModelled as error:
+            self.refuse(element, str(error))
+        except ValidationError as error:
+            self.refuse(element, invalid(error))
 
     def note(self, name: str, remark: str) -> None:
         self._noted[remark].append(name)

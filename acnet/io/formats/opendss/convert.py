@@ -3,18 +3,19 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from pydantic import ValidationError
 
 from acnet.case.case import Case, check_model_size
 from acnet.case.devices import Device, ExternalGrid, Shunt
 from acnet.case.grid import Branch, Bus, Grid, Source
-from acnet.case.phases import Conductors
-from acnet.errors import InputError, hint
+from acnet.case.phases import PHASES, Conductors
+from acnet.errors import InputError, hint, listing
 from acnet.io.formats.opendss import allowed
 from acnet.io.formats.opendss.branches import BASE_MVA, Branches, ohms
-from acnet.io.formats.opendss.buses import inner_bus, read_buses
-from acnet.io.formats.opendss.circuit import Choice, Circuit, Remarks
+from acnet.io.formats.opendss.buses import connected, inner_bus, read_buses
+from acnet.io.formats.opendss.circuit import Choice, Circuit, Remarks, invalid
 from acnet.io.formats.opendss.devices import Devices
 from acnet.io.formats.opendss.origin import origin_of
 
@@ -33,6 +34,8 @@ def to_case(
     inverters: Choice = False,
     ratings: float = 1.0,
 ) -> Case:
+    from acnet.io.formats.opendss.agreement import difference_notes  # the engine's process needs no scipy
+
     check_model_size(len(circuit.buses), circuit.periods)
     for key, choice in (("taps", taps), ("shunts", shunts), ("inverters", inverters)):
         _check_choice(circuit, key, choice)
@@ -46,9 +49,7 @@ def to_case(
         branches, owned = list(branch_reader.read()), list(device_reader.read())
         sources = dict(_sources(circuit, buses, branches, remarks))
     except ValidationError as error:
-        first = error.errors()[0]
-        place = " ".join([error.title.lower(), *map(str, first["loc"][:1])])
-        raise InputError(f"{circuit.master}: it gives a {place} that cannot be: {first['msg']}") from None
+        raise InputError(f"{circuit.master}: {invalid(error)}") from None
     remarks.stop_if_wrong()
     devices = [device for device, _ in owned]
     if taps and not any(branch.taps for branch in branches):
@@ -68,7 +69,7 @@ def to_case(
         sources=tuple(sources.values()),
         origin=origin_of(circuit, branches, branch_reader.tapped, sources, owned),
     )
-    return Case(
+    case = Case(
         name=circuit.name,
         periods=circuit.periods,
         period_h=circuit.period_h,
@@ -77,6 +78,12 @@ def to_case(
         devices=(*supplies, *devices),
         notes=(*circuit.notes, *remarks.notes, *_control_notes(circuit), *_rating_notes(branches, ratings)),
     )
+    if inverters or circuit.periods > 1 or any(e.kva_by_period is not None for e in circuit.elements):
+        elements = [replace(element, kva_by_period=None) for element in circuit.elements]
+        snapshot = replace(circuit, elements=elements, periods=1)
+        owned = list(Devices(snapshot, buses, Remarks(), shunts, inverters=False).read())
+    first = *_stray_notes(circuit), *difference_notes(circuit, case, owned)
+    return case.model_copy(update={"notes": (*first, *case.notes)})
 
 
 def _check_choice(circuit: Circuit, key: str, choice: Choice) -> None:
@@ -118,6 +125,27 @@ def _sources(
             Branch(id=element.id, kind="equivalent", from_bus=inner.id, to_bus=bus.id, conductors=conductors)
         )
         yield element.id, Source(bus=element.id, vm_pu=vm_pu, va_degree=angle)
+
+
+def _stray_notes(circuit: Circuit) -> Iterator[str]:
+    """On the devices that no switch could feed, as after a typo in a bus's name or phase."""
+    buses, strays = connected(circuit), []
+    grid = (
+        e for e in circuit.of("vsource", *allowed.PASSIVE_CLASSES) if len(e.buses) > 1 or e.kind == "vsource"
+    )
+    wired = {terminal for element in grid for terminal in element.terminals}
+    for device in circuit.of(*allowed.POWER_CLASSES):
+        phases = [terminal for terminal in device.ends[0][: device.phases] if terminal[1] in PHASES]
+        loose = [f".{node}" for bus, node in phases if (bus, node) not in wired]
+        if (bus := device.ends[0][0][0]) not in buses or loose:
+            strays.append((device, bus + "".join(loose) * (bus in buses)))
+    if strays:
+        strays.sort(key=lambda stray: -abs(stray[0].kva.real))
+        named = [
+            f"{device.id} ({device.kva.real:,.1f} kW at bus {at}; {device.line})" for device, at in strays
+        ]
+        near = hint(strays[0][1], sorted(buses)) if "." not in strays[0][1] else ""
+        yield f"Nothing connects a source to {listing(named, 3)}{near or '.'}"
 
 
 def _control_notes(circuit: Circuit) -> Iterator[str]:

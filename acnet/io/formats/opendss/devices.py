@@ -1,5 +1,6 @@
 """Loads, generators, PV, storage and shunts as devices."""
 
+import cmath
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,13 +12,18 @@ from acnet.case.grid import Bus
 from acnet.case.phases import GROUND, Leg
 from acnet.case.record import Array, as_profile
 from acnet.io.formats.opendss.branches import between
-from acnet.io.formats.opendss.circuit import Choice, Circuit, Element, Remarks, chosen
+from acnet.io.formats.opendss.buses import connected
+from acnet.io.formats.opendss.circuit import Choice, Circuit, Element, NotModelled, Remarks, chosen
 
 Fields = dict[str, Any]
 _IMPEDANCE: Fields = {"const_z_p_share": 1.0, "const_z_q_share": 1.0}
 _FLOATS = (
     "in wye where nothing else is grounded, so the power flow has several solutions, which differ in the "
     "voltages to the ground there. The engine may find another. With conn=delta there is one."
+)
+_BATTERY = (
+    "a battery, and a load for its idling loss. It follows no shape or state in the file: a study dispatches "
+    "it, and in a check it is idle unless the plan gives its power."
 )
 _NO_UPPER_EDGE = 10.0
 _HIGHEST_CUTOFF = 0.88  # the engine fades a load out over 0.02 pu, and 0.9 pu is the usual limit
@@ -43,40 +49,37 @@ class Devices:
     ) -> None:
         self.circuit, self.buses, self.remarks = circuit, buses, remarks
         self.shunts, self.inverters = shunts, inverters
+        self._connected = connected(circuit)
 
     def read(self) -> Iterator[tuple[Device, Element]]:
         makers = {"load": self._load, "generator": self._generator, "pvsystem": self._pv}
         makers["storage"] = self._storage
         for element in self.circuit.elements:
-            try:
+            with self.remarks.about(element):
                 if element.kind in makers:
-                    made = [
-                        one for part in self._parts(element) for one in makers[element.kind](element, *part)
-                    ]
+                    for part in self._parts(element):
+                        yield from ((device, element) for device in makers[element.kind](element, *part))
                 elif element.kind in ("capacitor", "reactor", "line") and len(element.buses) == 1:
-                    made = list(self._shunts(element))
-                else:
-                    continue
-            except _NotModelled as error:
-                self.remarks.refuse(element, str(error))
-                continue
-            yield from ((device, element) for device in made)
+                    yield from ((device, element) for device in self._shunts(element))
 
     def _parts(self, element: Element) -> Iterator[tuple[Fields, float]]:
         """Where each device of an element is, and its share of the power. One leg each, if need be."""
         if any(element.open_ends) or not element.buses:
-            self.remarks.note(element.id, "open, and left out.")
+            unlike = " The engine lets an open generator deliver, so plan.dss disables it."
+            self.remarks.note(element.id, "open, and left out." + unlike * (element.kind == "generator"))
             return
         if any(element.opened[0]):
-            raise _NotModelled("a device that is open in some of its conductors is not modelled")
+            raise NotModelled("a device that is open in some of its conductors is not modelled")
         if element.phases > 3 or element.number("kv") <= 0:
-            raise _NotModelled("it needs one to three phases, and a kV above 0")
+            raise NotModelled("it needs one to three phases, and a kV above 0")
+        if not cmath.isfinite(element.kva):
+            raise NotModelled("its power is not a number, as when pf is above 1; kw=3,5 sets pf to 5")
         bus, nodes = self.buses[element.buses[0]], [node for _, node in element.ends[0]]
         returns = [*nodes[1:], nodes[0]] if element.in_delta else [nodes[-1]] * element.phases
         legs = list(zip(nodes[: element.phases], returns, strict=False))
         kv = element.number("kv") / (1 if element.in_delta or element.phases == 1 else math.sqrt(3))
         shared = {"bus": bus.id, "leg_kv": kv}
-        floats = not bus.grounded and GROUND in returns and len(legs) > 1
+        floats = bus.id in self._connected and not bus.grounded and GROUND in returns and len(legs) > 1
         if floats and element.kva and element.values["model"] != "2":
             self.remarks.note(element.id, _FLOATS)
         if whole := connection(legs, bus):
@@ -112,32 +115,32 @@ class Devices:
             (p_sum, q_sum), shares = self._zip_shares(element)
             p, q, rule = p * p_sum, q * q_sum, rule | shares
         elif model != 1:
-            raise _NotModelled(f"load model {model} is not modelled; within its band, 6 is the same as 1")
+            raise NotModelled(f"load model {model} is not modelled; within its band, 6 is the same as 1")
         yield Load(**place, p_mw=as_profile(p), q_mvar=as_profile(q), **rule)
 
     def _zip_shares(self, element: Element) -> tuple[list[float], Fields]:
         """The sums of the shares of its active and its reactive power, and the shares once they sum to 1."""
         *parts, cutoff = [*element.numbers("zipv"), *[0.0] * 7][:7]
         if cutoff > _HIGHEST_CUTOFF:
-            raise _NotModelled(f"a ZIPV cutoff above {_HIGHEST_CUTOFF} pu is not modelled")
+            raise NotModelled(f"a ZIPV cutoff above {_HIGHEST_CUTOFF} pu is not modelled")
         if cutoff > max(element.number("vlowpu") - 0.02, 0.0):
             self.remarks.note(element.id, f"it does not drop out at its ZIPV cutoff of {cutoff:g} pu.")
         sums, shares = [], Fields()
         for part, (z, i, constant) in zip("pq", (parts[:3], parts[3:]), strict=True):
             sums.append(total := round(z + i + constant, 12))
             if not total and (z or i):
-                raise _NotModelled("ZIPV shares that sum to 0 are not modelled")
+                raise NotModelled("ZIPV shares that sum to 0 are not modelled")
             shares |= {f"const_z_{part}_share": z / (total or 1), f"const_i_{part}_share": i / (total or 1)}
         return sums, shares
 
     def _unit(self, element: Element, models: Sequence[int] = (1,)) -> Fields:
         """Its band, once it is clear that it delivers a set power there."""
         if (model := int(element.number("model"))) not in models:
-            raise _NotModelled(f"{element.kind} model {model} is not modelled; model 1 is")
+            raise NotModelled(f"{element.kind} model {model} is not modelled; model 1 is")
         if element.flag("balanced") and element.phases == 3:
-            raise _NotModelled("balanced=yes is not modelled")
+            raise NotModelled("balanced=yes is not modelled")
         if element.values.get("controlmode", "").lower() == "gfm":
-            raise _NotModelled("a grid-forming inverter is not modelled")
+            raise NotModelled("a grid-forming inverter is not modelled")
         if model == 7 or (element.kind == "pvsystem" and element.flag("limitcurrent")):
             if model == 7 and (element.kva.imag or self._is_free(element)):
                 self.remarks.note(element.id, "below vminpu only the engine reverses its reactive power.")
@@ -154,16 +157,26 @@ class Devices:
 
     def _reactive(self, element: Element, share: float, q: Array) -> Fields:
         """The limits on its reactive power, which meet unless that is a decision."""
+        held = {"min_q_mvar": as_profile(q), "max_q_mvar": as_profile(q)}
         if not self._is_free(element):
-            return {"min_q_mvar": as_profile(q), "max_q_mvar": as_profile(q)}
+            return held
         kva = element.number("kva")
         if element.kind == "generator":
             low, high = sorted((element.number("minkvar"), element.number("maxkvar")))
             kva = max(kva, 1000 * float(np.abs(_mva(element)).max()))  # the engine does not hold it to that
         else:
             low, high = -abs(element.number("kvarmaxabs")), abs(element.number("kvarmax"))
-        limits = {"min_q_mvar": max(low, -kva), "max_q_mvar": min(high, kva), "max_s_mva": kva}
-        return {key: share * value / 1000 for key, value in limits.items()}
+        part = np.array(1.0)
+        if _limits_vars_by_power(element):
+            if element.kind == "storage":
+                remark = "its reactive power is no decision, as its limits on kvar change with its power."
+                self.remarks.note(element.id, remark)
+                return held
+            self.remarks.note(element.id, "its limits on kvar are those at its power before any curtailment.")
+            part = _share_of_vars(element)
+        limits = np.maximum(part * low, -kva), np.minimum(part * high, kva), kva
+        keys = "min_q_mvar", "max_q_mvar", "max_s_mva"
+        return {key: as_profile(share * value / 1000 + 0.0) for key, value in zip(keys, limits, strict=True)}
 
     def _held(self, element: Element, place: Fields, share: float) -> Generator:
         mva = share * _mva(element)
@@ -196,7 +209,8 @@ class Devices:
 
     def _storage(self, element: Element, place: Fields, share: float) -> Iterator[Device]:
         place, idle = place | self._unit(element), element.values["state"].lower() == "idling"
-        if not (idle or self._is_free(element) or self.circuit.periods > 1):
+        shaped = element.kva_by_period is not None
+        if not self._is_free(element) and (shaped or not (idle or self.circuit.periods > 1)):
             self.remarks.note(element.id, "held at its power in the file; under inverters it is a battery.")
             yield self._held(element, place, share)
             return
@@ -207,7 +221,7 @@ class Devices:
         full, stored = scale * element.number("kwhrated"), scale * element.number("kwhstored")
         if element.values["effcurve"]:
             self.remarks.note(element.id, "the energy that it stores does not follow its efficiency curve.")
-        self.remarks.note(element.id, "a battery that the study dispatches, and a load for its idling loss.")
+        self.remarks.note(element.id, _BATTERY)
         yield Battery(
             **place,
             min_e_mwh=min(full * element.number("%reserve") / 100, stored),
@@ -235,6 +249,15 @@ class Devices:
         if all(np.allclose(step, steps[0], rtol=1e-12, atol=0) for step in steps):
             banks = [("", steps[0], sum(states), len(steps))]
         free = (self.shunts is True and element.kind == "capacitor") or chosen(self.shunts, element)
+        if element.steps_pile_up and free:
+            remark = "each step has its rated kvar, so plan.dss replaces the bank. The engine overstates"
+            self.remarks.note(element.id, f"{remark} a delta bank with several steps closed.")
+        elif element.steps_pile_up and sum(states) > 1:
+            rated = sum(state * abs(step[0, 0]) for step, state in zip(steps, states, strict=True))
+            if not math.isclose(times := abs(element.admittance[0, 0]) / rated, 1):
+                banks = [("", element.admittance, 1.0, 1)]
+                remark = f"the engine gives this delta bank {times:.3g} times the kvar of its closed steps"
+                self.remarks.note(element.id, f"{remark}, and so does acnet. Make each step a Capacitor.")
         if steps[0].real.any() and (element.kind == "line" or len({at for at, _ in element.terminals}) > 1):
             self.remarks.note(element.id, "a shunt, so its loss is not the grid's, as it is in the engine.")
         for suffix, admittance, step, count in banks:
@@ -255,18 +278,32 @@ class Devices:
                 yield Shunt(name=element.id + ending, bus=bus.id, **place, **power, **state)
 
 
-class _NotModelled(Exception):
-    pass
-
-
 def _mva(element: Element) -> Array:
     return np.asarray(element.kva if element.kva_by_period is None else element.kva_by_period) / 1000
+
+
+def _stops_vars_when_off(inverter: Element) -> bool:
+    return inverter.flag("varfollowinverter") and inverter.number("%cutout") > 0
+
+
+def _limits_vars_by_power(element: Element) -> bool:
+    return element.kind != "generator" and (
+        _stops_vars_when_off(element) or max(map(element.number, ("%pminnovars", "%pminkvarmax"))) > 0
+    )
+
+
+def _share_of_vars(plant: Element) -> Array:
+    """The share of its limits on kvar that a PV system has at its active power."""
+    kw = 1000 * _mva(plant).real
+    least, full = (plant.number(key) / 100 * plant.number("pmpp") for key in ("%pminnovars", "%pminkvarmax"))
+    works = (kw >= least - 1e-9) & ((kw > 0) | (not _stops_vars_when_off(plant)))
+    return np.asarray(works * (np.minimum(kw / full, 1.0) if full > 0 else 1.0))
 
 
 def _band(element: Element) -> tuple[float, float]:
     low, high = max(element.number("vminpu"), 1e-6), element.number("vmaxpu")
     if high < low:
-        raise _NotModelled("its vmaxpu is below its vminpu")
+        raise NotModelled("its vmaxpu is below its vminpu")
     return low, high
 
 
@@ -276,7 +313,7 @@ def _legs_of(element: Element, admittance: Array) -> dict[Leg, complex]:
     y = between(element.terminals, admittance, nodes)
     least = 1e-11 * np.abs(y).max()
     if np.abs(y - y.T).max() > 100 * least:
-        raise _NotModelled("a shunt whose negative sequence differs from its positive one is not modelled")
+        raise NotModelled("a shunt whose negative sequence differs from its positive one is not modelled")
     legs = {(one[1], GROUND): complex(y[i].sum()) for i, one in enumerate(nodes)}
     legs |= {(nodes[i][1], nodes[j][1]): complex(-y[i, j]) for j in range(len(y)) for i in range(j)}
     return {leg: siemens for leg, siemens in legs.items() if abs(siemens) > least}

@@ -1,6 +1,7 @@
 """Runs in a child process: has the engine build and solve a circuit, and takes its data."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -20,7 +21,8 @@ from acnet.io.formats.opendss.words import Spellings, Word
 
 _RATINGS = "normamps emergamps"
 _LEGS = "kv conn model vminpu vmaxpu daily yearly"
-_INVERTER = f"{_LEGS} kva kvarmax kvarmaxabs balanced limitcurrent controlmode"
+_VAR_RULES = "varfollowinverter %cutout %pminnovars %pminkvarmax"
+_INVERTER = f"{_LEGS} kva kvarmax kvarmaxabs balanced limitcurrent controlmode {_VAR_RULES}"
 _PROPERTIES = {
     "line": f"{_RATINGS} switch linecode",
     "reactor": _RATINGS,
@@ -28,16 +30,17 @@ _PROPERTIES = {
     "transformer": "normhkva emerghkva xfmrcode xscarray",
     "autotrans": "normhkva emerghkva xscarray",
     "vsource": "basekv pu angle sequence frequency daily yearly",
-    "load": f"{_LEGS} vlowpu vminnorm kvar pf status cvrwatts cvrvars cvrcurve zipv",
+    "load": f"{_LEGS} basefreq vlowpu vminnorm kvar pf status cvrwatts cvrvars cvrcurve zipv",
     "generator": f"{_LEGS} kva minkvar maxkvar balanced status",
     "pvsystem": f"{_INVERTER} pmpp irradiance temperature tdaily tyearly",
     "storage": f"{_INVERTER} kw kvar state kwrated %kwrated kwhrated kwhstored %reserve %effcharge "
-    "%effdischarge %idlingkw effcurve",
+    "%effdischarge %idlingkw effcurve dispmode chargetrigger dischargetrigger",
     "regcontrol": "transformer tapwinding",
     "swtcontrol": "switchedobj",
 }
 _WINDING = ("conn", "kv", "kva", "tap", "%r", "mintap", "maxtap", "numtaps")
 _CONTROLS_UNSETTLED = 485  # the engine's number for this error
+_DEFAULT_LEG_KV = 7.2  # what a device takes as 1 pu until it is given a kV
 
 
 def read_circuit(master: Path, folder: Path, window: str | None, send: Callable[[Any], None]) -> None:
@@ -101,6 +104,14 @@ class Engine:
         try:
             self.dss.Text.Command = command
         except DSSException as error:
+            if found := re.search(r'Matrix Inversion Error for (\w+) "(.+)"', str(error.args[-1])):
+                path = f"{found[1]}.{found[2]}".lower()
+                cause = (
+                    "its impedance cannot be inverted, as with a length of 0; for a jumper, use switch=yes"
+                )
+                raise InputError(
+                    f"{self.script.places.get(path, self.script.place)}: {path}: {cause}"
+                ) from None
             if error.args[0] != _CONTROLS_UNSETTLED:
                 raise ValueError(_cause(error)) from None
             self._settled = False
@@ -185,6 +196,8 @@ class Engine:
             else [False] * len(conductors)
             for end in range(1, active.NumTerminals + 1)
         ]
+        if kind in (*allowed.POWER_CLASSES, "capacitor", "reactor"):
+            element.solved_kva = complex(_complex(active.Powers).sum())
         owners = {own, f"{kind}.*"}
         for code in (code for code in ("linecode", "xfmrcode") if values.get(code)):
             owners |= {f"{code}.{values[code].lower()}", f"{code}.*"}
@@ -224,8 +237,9 @@ class Engine:
             for bus, end in zip(self.active.BusNames, references, strict=True):
                 ground = bus.partition(".")[0].lower(), 0
                 element.ends.append([nodes[k] if k else ground for k in end])
-            if element.kind == "load":
-                element.kva = _nominal_kva(element)
+        self._true_ratings([element for element in wired if element.kind in allowed.POWER_CLASSES])
+        for load in (element for element in wired if element.kind == "load"):
+            load.kva = _nominal_kva(load, self.circuit.Solution.Frequency)
         self._capacitor_steps([element for element in wired if element.kind == "capacitor"])
         astray = _dead_ends(wired)
         if astray:
@@ -244,6 +258,35 @@ class Engine:
         values = _complex(self.active.Yprim)
         return values.reshape(-1, math.isqrt(len(values))).T
 
+    def _true_ratings(self, devices: list[Element]) -> None:
+        """Give each device the kV that the engine works with, which is not always the one that it shows.
+
+        It derives 1 pu from kV and the phases when kV is set, and may keep that when the phases change.
+        So kV is set again here. An admittance that changes then shows what 1 pu was.
+        """
+        # Only its default can be stale in a load.
+        devices = [device for device in devices if device.kind != "load" or device.number("kv") == 12.47]
+        for device in devices:
+            self.run(f"edit {Word('', device.path)} kv={device.number('kv')!r}")
+        if devices:
+            self._rebuild()
+        stale = []
+        for device in devices:
+            before, now = abs(device.admittance[0, 0]), abs(self._admittance(device)[0, 0])
+            kv = device.number("kv")
+            fresh = kv / math.sqrt(3) if device.phases in (2, 3) else kv
+            for used in (_DEFAULT_LEG_KV, kv, kv / math.sqrt(3)):
+                if before and used != fresh and math.isclose(now * fresh**2, before * used**2):
+                    device.values["kv"] = repr(rated := kv * used / fresh)
+                    if not math.isclose(rated, kv, rel_tol=1e-3):
+                        stale.append(f"{device.id} ({device.line}) at {rated:.4g} kV, not {kv:g}")
+                    break
+        if stale:
+            self.notes.append(
+                f"The engine rates {listing(stale, 3)}, and so does acnet. Outside its band, a device does "
+                "not deliver its set power. Give kv after phases."
+            )
+
     def _capacitor_steps(self, capacitors: list[Element]) -> None:
         for step in range(max((len(bank.numbers("states")) for bank in capacitors), default=0)):
             banks = [bank for bank in capacitors if step < len(bank.numbers("states"))]
@@ -255,11 +298,13 @@ class Engine:
                 bank.steps.append(self._admittance(bank))
 
 
-def _nominal_kva(load: Element) -> complex:
+def _nominal_kva(load: Element, frequency_hz: float) -> complex:
     """From the admittance that draws it at 1 pu, which has the multiplier and the growth in it."""
     wye = not load.in_delta
     leg_kv = load.number("kv") / (math.sqrt(3) if wye and load.phases in (2, 3) else 1)
     siemens = -load.admittance[0, -1 if wye else 1]
+    # The engine scales the susceptance with the frequency, but not the power that the load draws.
+    siemens = complex(siemens.real, siemens.imag * frequency_hz / load.number("basefreq"))
     kva = 1000 * load.phases * siemens.conjugate() * leg_kv**2
     return complex(float(f"{kva.real:.14g}"), float(f"{kva.imag:.14g}"))
 

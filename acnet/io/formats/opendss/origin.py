@@ -40,6 +40,12 @@ def origin_of(
     controls = dict.fromkeys(element.kind for element in circuit.of(*allowed.CONTROL_CLASSES))
     dispatched = not controls.keys().isdisjoint(allowed.DISPATCH_CONTROLS)
     counts = Counter(element.id for _, element in devices)
+    parts = [
+        _device(device, element, counts[element.id] == 1, circuit.multiplied, dispatched)
+        for device, element in devices
+    ]
+    left_out = (element for element in circuit.of(*allowed.POWER_CLASSES) if element.id not in counts)
+    parts += [Part(name=element.id, element=element.path, digest="") for element in left_out]
     return Origin(
         master=circuit.master.name,
         frequency_hz=circuit.frequency_hz,
@@ -54,10 +60,7 @@ def origin_of(
             )
             for name, source in sources.items()
         ),
-        devices=tuple(
-            _device(device, element, counts[element.id] == 1, circuit.multiplied, dispatched)
-            for device, element in devices
-        ),
+        devices=tuple(parts),
     )
 
 
@@ -81,7 +84,7 @@ def _device(device: Device, element: Element, alone: bool, multiplied: bool, dis
     """It has a state if the script gives it just that power, whichever controls and solutions have run."""
     model, power = element.values.get("model"), tuple[float, ...]()
     if isinstance(device, Shunt):
-        editable = alone and element.kind == "capacitor"
+        editable = alone and element.kind == "capacitor" and not element.steps_pile_up
         power = (device.step,) if element.kind != "capacitor" else ()
     elif element.kind == "load":
         assert isinstance(device, Load)

@@ -9,7 +9,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from pathlib import Path
 
 from acnet.errors import InputError, hint, listing
@@ -106,6 +106,9 @@ class Script:
             self._remark(
                 "the engine reads nothing after an empty value or a stray comma, and nor does acnet."
             )
+        for word, after in pairwise(words) if "," in line else ():
+            if _has_decimal_comma(line, word, after):
+                self._remark("a comma divides two values, so 3,5 is not 3.5, and its 5 is the next property.")
         self._dispatch(command, [self._filled(word) if "@" in word.value else word for word in words])
 
     def _dispatch(self, command: str, words: list[Word]) -> None:
@@ -132,6 +135,11 @@ class Script:
                 self._run("clear")
             case "setbusxy":
                 self.coordinates.append((self.place, _joined(command, words)))
+            case "enable" | "disable":
+                path = _first(words, "a class and a name, as in Line.L1").lower()
+                if path not in self.places and not path.endswith(".*"):
+                    self._remark(f"{command}s an element that is not defined, which has no effect.")
+                self._run(_joined(command, words))
             case _ if command in allowed.COORDINATE_FILES:
                 self._coordinates(command, _first(words, "a file"))
             case _ if command in allowed.PLAIN_COMMANDS:
@@ -307,6 +315,11 @@ class Script:
 def _without_nulls(content: bytes) -> bytes:
     """Some exporters leave one at the end of a line. In UTF-16 they are part of the text."""
     return content if b"\0" in content[:4] else re.sub(rb"\0+(?=[\r\n])", b"", content)
+
+
+def _has_decimal_comma(line: str, word: Word, after: Word) -> bool:
+    digits = word.value.lstrip("+-").isdigit() and after.value.isdigit()
+    return bool(digits and word.name and not after.name) and f"{word.value},{after.value}" in line
 
 
 def _first(words: list[Word], what: str) -> str:

@@ -18,6 +18,7 @@ WINDOW = re.compile(
     r"(?:\+(?P<count>[1-9]\d{0,8}))?(?:x(?P<length>[1-9]\d{0,3})(?P<unit>h|min))?"
 )
 _MAX_STEPS = 1_000_000
+_TRIGGERS = ("chargetrigger", "dischargetrigger")
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ def follow(circuit: Circuit, text: str, dss: Any) -> None:
     window = WINDOW.fullmatch(text)
     assert window
     devices = circuit.of("vsource", "load", "generator", "pvsystem")
+    devices += filter(_is_dispatched_by_shape, circuit.of("storage"))
     of_a_day = window["span"] == "day" or window["hour"] is not None
     mode = "daily" if of_a_day and any(device.values["daily"] for device in devices) else "yearly"
     shapes = _Shapes(dss, mode)
@@ -68,12 +70,20 @@ def follow(circuit: Circuit, text: str, dss: Any) -> None:
     minutes = 60 * (start + circuit.period_h * np.arange(circuit.periods))
     if hours[-1, -1] < 24 + 1e-9 and np.allclose(minutes, minutes.round()):
         circuit.times = tuple(f"{k // 60:02}:{k % 60:02}" for k in minutes.round().astype(int).tolist())
+    stores = [device for device in shaped if device.kind == "storage"]
+    dispatched = shapes.stores_kva(stores, hours.ravel(), circuit.period_h / hours.shape[1]) if stores else {}
     for device in shaped:
-        device.kva_by_period = shapes.kva(device, hours.ravel()).reshape(hours.shape).mean(axis=1)
+        kva = dispatched[device.id] if device.kind == "storage" else shapes.kva(device, hours.ravel())
+        device.kva_by_period = kva.reshape(hours.shape).mean(axis=1)
     means = f", each period the mean of {hours.shape[1]} steps" * (hours.shape[1] > 1)
     circuit.notes.append(f"The powers follow the file's {mode} shapes from hour {start:z.6g}{means}.")
-    if steady := [d.id for d in devices if d.kva_by_period is None and d.kind != "vsource"]:
+    if steady := [d.id for d in devices if d.kva_by_period is None and d.kind not in ("vsource", "storage")]:
         circuit.notes.append(f"{listing(steady, 3)}: the same in all periods, following no {mode} shape.")
+
+
+def _is_dispatched_by_shape(store: Element) -> bool:
+    mode, triggered = store.values["dispmode"].lower(), any(map(store.number, _TRIGGERS))
+    return mode == "follow" or (mode == "default" and triggered)
 
 
 def _sampled_hours(window: re.Match[str], shapes: list[Shape], buses: int) -> tuple[Array, float]:
@@ -143,6 +153,22 @@ class _Shapes:
         exempt = self.mode == "yearly" and device.values["status"].lower() == "exempt"
         kva = device.kva * (self.dss.ActiveCircuit.Solution.LoadMult if exempt else 1.0)
         return np.asarray(kva.real * factor.real + 1j * kva.imag * factor.imag)
+
+    def stores_kva(self, stores: list[Element], hours: Array, step_h: float) -> dict[str, Array]:
+        """What they deliver in their band. The engine steps through time, as they run full or empty."""
+        circuit, kva = self.dss.ActiveCircuit, {store.id: np.zeros(len(hours), complex) for store in stores}
+        for store in stores:
+            self.dss.Text.Command = f"edit {Word('', store.path)} vminpu=0.01 vmaxpu=100"
+        self.dss.Text.Command = f"set mode={self.mode} number=1 stepsize={3600 * step_h!r} controlmode=off"
+        self.dss.Text.Command = "set tolerance=1e-6"
+        for k, hour in enumerate(hours.tolist()):
+            circuit.Solution.dblHour = hour - step_h
+            circuit.Solution.Solve()
+            for store in stores:
+                circuit.SetActiveElement(store.path)
+                kva[store.id][k] = -complex(*circuit.ActiveCktElement.TotalPowers)
+        self.dss.Text.Command = "set mode=snap"
+        return {name: values.round(6) for name, values in kva.items()}
 
     def _pv_kva(self, plant: Element, hours: Array, factor: Array) -> Array:
         """The engine applies the curves and the limits of the inverter."""
