@@ -178,6 +178,9 @@ def test_a_neutral_conductor_with_its_groundings(write):
         f"new load.b bus1=4.2 phases=1 kv=0.23 kw=5 kvar=0 {LOAD}",
     ]
     result = assert_as_in_the_engine(case, lines)
+    amps = abs(volts(result)["2.4"]) / 2
+    assert 1e6 * result.tables["shunt"].p_mw.item() == pytest.approx(2 * amps**2) and amps > 1
+    assert any(note.startswith("The loss in the grounding of bus 2") for note in result.notes)
     assert "neutral_current" in {violation.kind for violation in result.violations}
     assert "".join(result.tables["node"].query("bus == 3").phase) == "abcn"
 

@@ -133,6 +133,11 @@ def unbalanced_grid(
             f"The phases of branch {listing(uncoupled)} are not coupled, as neither a matrix nor r0_ohm and "
             "x0_ohm are given. On real lines, unequal loads drop the voltage more."
         )
+    if grounded := [bus.id for row, bus in made if row.get("grounding_ohm")]:
+        reader.notes.append(
+            f"The loss in the grounding of bus {listing(grounded)} is not part of the grid's, as in OpenDSS. "
+            "It is in the table shunt, and in what the sources supply."
+        )
     three_wire = conductors.without_neutral(list(by_id.values()), lines, roots)
     grid = Grid(
         base_mva=base_mva,

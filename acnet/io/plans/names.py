@@ -254,7 +254,7 @@ class Vocabulary:
     @cached_property
     def _classed(self) -> dict[str, list[tuple[str, Id]]]:
         """Ids such as load:b, by what follows the colon."""
-        found = defaultdict(list)
+        found = defaultdict[str, list[tuple[str, Id]]](list)
         for table, members in self.members.items():
             for key in (key for key in members if isinstance(key, str) and ":" in key):
                 found[key.partition(":")[2].casefold()].append((table, key))
