@@ -86,11 +86,11 @@ devices:
     - {name: shops, bus: 4, p_kw: 450, q_kvar: 180}
     - {name: homes6, bus: 6, phases: a, p_kw: 280, q_kvar: 90}
     - {name: school, bus: 7, p_kw: 360, q_kvar: 150}
-    - {name: pumps, bus: 9, connection: delta, p_kw: 1050, q_kvar: 560}
+    - {name: pumps, bus: 9, connection: delta, p_kw: 1050, q_kvar: 560, band_pu: [0.8, 1.2]}
     - {name: homes9, bus: 9, phases: b, p_kw: 160, q_kvar: 50}
     - {name: homes10, bus: 10, p_kw: 380, q_kvar: 120}
     - {name: mill, bus: 11, p_kw: 420, q_kvar: 200}
-    - {name: farm, bus: 12, connection: delta, p_kw: 220, q_kvar: 110}
+    - {name: farm, bus: 12, connection: delta, p_kw: 220, q_kvar: 110, band_pu: [0.8, 1.2]}
     - {name: homes13, bus: 13, p_kw: 480, q_kvar: 160}
 
   shunt:
