@@ -45,6 +45,7 @@ RATINGS = Annotated[
         "--ratings", "KIND", "After an outage: emergency (default), normal, or MATPOWER's rate_b or rate_c."
     ),
 ]
+OUTAGE_SECONDS = Annotated[float | None, flag("--time-limit", "SECONDS", "For each outage. Default: 15.")]
 _ROLLING = ("window", "overlap")
 _LINEAR = ("accuracy", "segments", "around")
 _OF_CHECK = ("objective", "set", "scale", "without", "out", "as_json", "debug")
@@ -134,9 +135,11 @@ def contingency(
     locked: LOCKED = None,
     max_actions: MAX_ACTIONS = None,
     ratings: RATINGS = None,
+    time_limit: OUTAGE_SECONDS = None,
     **options: Any,
 ) -> Any:
-    """Take out each line, transformer and source in turn, and rank them. Each gets 15 s by default."""
+    """Take out each line, transformer and source in turn, and rank them."""
+    options |= {} if time_limit is None else {"time_limit": time_limit}
     options |= {"topology": topology, "candidates": candidates, "locked": locked, "max_actions": max_actions}
     return acnet.contingency(case, outage=outage or (), ratings=ratings, **options)
 

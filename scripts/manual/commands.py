@@ -37,7 +37,8 @@ def page() -> str:
         lines += [f"## {name}\n", f"`{' '.join(['acnet', name, *arguments])}`\n", f"{command.help}\n"]
         lines += [f"```sh\n{command.epilog.removeprefix('Example: ')}\n```\n"]
         lines += _table([row for row in rows if row not in shared])
-        lines.append(_takes([row for row in options if row in rows], options))
+        flags = {flag for flag, _ in rows}  # a command may explain a shared one in its own words
+        lines.append(_takes([row for row in options if row[0] in flags], options))
     return "\n".join([*lines, "## Shared options\n", *_table(shared)])
 
 

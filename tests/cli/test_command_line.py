@@ -78,6 +78,12 @@ def test_help_has_an_example(command, capsys):
     assert f"Example: acnet {command}" in capsys.readouterr().out
 
 
+def test_the_help_of_contingency_has_its_own_time_limit(capsys):
+    assert main(["contingency", "--help"]) == 0
+    text = capsys.readouterr().out
+    assert "For each outage. Default: 15." in text and "300" not in text
+
+
 def test_help_imports_nothing_heavy():
     code = "import sys; from acnet.cli import main; main(); print(*sys.modules, file=sys.stderr)"
     loaded = set(run("solve", "--help", code=code).stderr.split())
