@@ -214,7 +214,8 @@ class _FaultZone:
 
     def _to_open(self, branch: Branch, end: str) -> list[Opening] | None:
         """What parts this end from its bus: nothing if it is open already, and None if nothing can."""
-        if not branch.closed and branch.opens_at in (end, "both"):
+        # A switch is one gap, whichever of its terminals is said to be open.
+        if not branch.closed and (branch.opens_at in (end, "both") or branch.kind == "switch"):
             return []
         bus = getattr(branch, f"{end}_bus")
         switches = [s for s in branch.switches if s.end == end]

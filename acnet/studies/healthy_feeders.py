@@ -67,7 +67,7 @@ def with_limits_eased(outage: Outage, intact: Case, faulted: Collection[Id], bef
 
 
 def with_broken_limits_eased(case: Case) -> Outage | None:
-    """The case as an outage of nothing, in which the limits that it breaks may stay broken, if it breaks any."""
+    """The case as an outage of nothing, in which any limits that it breaks may stay broken, or else None."""
     assert case.grid
     if not (broken := list(breaches(case, {}).values())):
         return None

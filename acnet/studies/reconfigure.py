@@ -10,8 +10,9 @@ from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.series.ranking import ranked_configurations
 from acnet.algorithms.sizing import trim_sizes
+from acnet.case.case import Case
 from acnet.case.feeding import without_unfed
-from acnet.case.outage import forms_island
+from acnet.case.outage import Outage, forms_island
 from acnet.case.record import Id
 from acnet.errors import InputError, listing
 from acnet.io.branch_names import BranchNames
@@ -96,7 +97,8 @@ def reconfigure(
     run.notes += idle_notes("reconfigure", run.options, chosen, **asked)
     fault = to_restore(chosen, outage, given, ratings, holds_loops=candidates is None) if outage else None
     run.case = without_unfed(fault.case if fault else chosen)
-    run.notes += _notes(run, named=candidates is not None or locked is not None)
+    named = candidates is not None or locked is not None
+    run.notes += _notes(run, named, _isolating(chosen, fault) if fault else set())
     notes, result = list(run.notes), _searched(run, best)
     if run.options.method == "deterministic":
         if _is_stuck(run, result) and not fault and (fault := with_broken_limits_eased(run.case)):
@@ -123,7 +125,14 @@ def _switching_cost(run: Run, cost: float | None) -> dict[str, float]:
     return {"cost_per_operation": cost} if run.objective is COST else {"operation_loss_mwh": mwh}
 
 
-def _notes(run: Run, named: bool) -> list[str]:
+def _isolating(before: Case, fault: Outage) -> set[Id]:
+    """The branches that the fault keeps open, whatever the candidates."""
+    assert before.grid and fault.case.grid
+    in_use = {b.id for b in before.grid.branches if b.closed or b.switchable}
+    return in_use & {b.id for b in fault.case.grid.branches if not (b.closed or b.switchable)}
+
+
+def _notes(run: Run, named: bool, isolating: set[Id]) -> list[str]:
     grid, switching = run.case.grid, run.case.switching
     assert grid and switching
     branches = [branch for branch in grid.branches if not forms_island(branch)]
@@ -135,7 +144,8 @@ def _notes(run: Run, named: bool) -> list[str]:
         notes = [f"The grid names no switches, so all {len(lines)} lines are candidates."]
     else:
         notes = [f"{len(free)} of the {len(branches)} branches are candidates."]
-    if not named and (held := [b.id for b in branches if b.kind == "switch" and not b.switchable]):
+    held = [b.id for b in branches if b.kind == "switch" and not b.switchable and b.id not in isolating]
+    if held and not named:
         notes.append(f"These couplers stay as they stand, unless --candidates names them: {listing(held)}.")
     if switching.cost_per_operation and run.objective is LOSS and not switching.operation_loss_mwh:
         notes.append(
