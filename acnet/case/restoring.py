@@ -61,6 +61,17 @@ def phases_fed(bus: Bus, state: Plan, phases: Sequence[int] = ()) -> Array:
     )
 
 
+def partly_fed(case: Case, state: Plan) -> Array:
+    """By bus and period, whether a checked plan feeds some of its phases and leaves others dark."""
+    assert case.grid
+    marked = np.zeros((len(case.grid.buses), case.periods), dtype=bool)
+    for k, bus in enumerate(case.grid.buses if "node" in state else ()):
+        if len(bus.phases) > 1:
+            fed = phases_fed(bus, state)
+            marked[k] = fed.any(axis=0) & ~fed.all(axis=0)
+    return marked
+
+
 def relied_on(case: Case, device: Device) -> list[Device]:
     """For a device that is on no bus itself, those on the grid that make its heat or take its gas."""
     if isinstance(device, HeatLoad | HeatStore):

@@ -149,6 +149,10 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
     unanswered = {} if verdicts else {INTERRUPTED: "Interrupted before there was an answer."}
     notes = [unanswered.get(note, note) for note in run.notes]
     notes += _why_open(run, answer)
+    if case.unbalanced and solved:
+        from acnet.verify.phases.feeding import back_feed_notes  # it loads scipy
+
+        notes += back_feed_notes(case, [verdict.state for verdict in verdicts])
     deaths = [f"The solver {s.solver} died: {s.detail}." for s in run.stages if s.outcome == "died"]
     solvers = (
         "+".join(dict.fromkeys(name for s in run.stages if s.solver != CHECK for name in s.solver.split("+")))

@@ -1,16 +1,19 @@
 """Which phases of an unbalanced grid a plan feeds."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import Device, OnBus
-from acnet.case.grid import Grid, Switching
+from acnet.case.devices import Device, Load, OnBus, Shunt
+from acnet.case.grid import Branch, Bus, Grid, Switching
 from acnet.case.legs import legs_of
-from acnet.case.phases import PHASES
-from acnet.case.record import Array
+from acnet.case.phases import GROUND, PHASES
+from acnet.case.plan import Plan
+from acnet.case.record import Array, Id
+from acnet.case.restoring import partly_fed, phases_fed
 from acnet.errors import listing
 from acnet.verify.findings import Findings
 from acnet.verify.phases.wiring import wiring_of
@@ -35,6 +38,52 @@ def dark_phase_notes(case: Case) -> list[str]:
             names.append(device.name)
     text = "A load or a shunt works on its other phases, and any other device is idle."
     return [f"No source feeds a phase of {listing(names)}. {text}"] if names else []
+
+
+def back_feed_notes(case: Case, states: Sequence[Plan]) -> list[str]:
+    """Warn of the buses that checked plans feed on only some phases, and say what to disconnect there."""
+    assert case.grid
+    buses, feeding = dict[Id, Bus](), dict[str, None]()
+    for state in states:
+        own = {bus.id: bus for bus in compress(case.grid.buses, map(any, partly_fed(case, state)))}
+        buses |= own
+        there = (d for d in case.of(OnBus) if d.bus in own and not vars(d).get("candidate"))
+        feeding |= dict.fromkeys(d.label for d in there if _feeds_back(d, own[d.bus], state))
+    if not buses:
+        return []
+    note = f"Bus {listing(list(buses))} is fed on only some phases, which harms three-phase motors there."
+    if feeding:
+        note += (
+            " The figures hold only if these are disconnected from the dark phases, which they would feed "
+            f"back: {listing(list(feeding), 30)}."
+        )
+    if wound := [b.id for b in case.grid.branches if _has_dark_winding(b, buses, states)]:
+        note += (
+            f" Transformer {listing(wound)} keeps a dark phase's winding connected. On a common core, "
+            "it would feed that phase back, which is not modelled."
+        )
+    return [note]
+
+
+def _feeds_back(device: OnBus, bus: Bus, state: Plan) -> bool:
+    """Whether it joins a dark phase to a live one. Loads and shunts in a grounded wye do not."""
+    ends = {node for leg in legs_of(device, bus) for node in leg}
+    if isinstance(device, Load | Shunt) and ends & {GROUND, bus.neutral}:
+        return False
+    return _is_split(bus, ends, state)
+
+
+def _has_dark_winding(branch: Branch, buses: dict[Id, Bus], states: Sequence[Plan]) -> bool:
+    own, bus = branch.conductors, buses.get(branch.from_bus)
+    if not (own and bus and not own.in_series and (branch.closed or branch.switchable)):
+        return False
+    return any(_is_split(bus, set(own.from_nodes), state) for state in states)
+
+
+def _is_split(bus: Bus, nodes: set[int], state: Plan) -> bool:
+    """Whether, in any period, some of the phases among these nodes are fed and others are dark."""
+    fed = phases_fed(bus, state)[[phase in nodes for phase in bus.phases]]
+    return bool((fed.any(axis=0) & ~fed.all(axis=0)).any())
 
 
 class PhaseTopology(Topology):

@@ -30,6 +30,7 @@ class Added(NamedTuple):
     q_share: float
     p_property: str
     has_exponents: bool
+    leg: int | None  # the one that it stands for, if it has not all of the device's
 
 
 def comment(text: str) -> str:
@@ -52,31 +53,33 @@ def _at(bus: Id, nodes: Iterable[int]) -> str:
     return quote(".".join([str(bus).replace(".", "_"), *map(str, nodes)]))
 
 
-def device_elements(device: OnBus, bus: Bus, name: str, drawn_kva: Array) -> Iterator[Added]:
-    """A load for a load or a shunt, and a generator for any other. Only a PV system holds its current."""
+def device_elements(device: OnBus, bus: Bus, name: str, drawn_kva: Array, by_leg: bool) -> Iterator[Added]:
+    """A load for a load or a shunt, and a generator for any other. Only a PV system holds its current.
+
+    With `by_leg`, each leg has elements of its own.
+    """
     legs, kv = legs_of(device, bus), leg_kv(device, bus)
     low, high = device.band_pu or _NO_BAND
-    if len(legs) == 3 and in_delta(device, bus):
+    if by_leg := by_leg or len(legs) > 3:
+        places = [f"phases=1 conn=wye bus1={_at(bus.id, leg)} kv={kv:.15g}" for leg in legs]
+    elif len(legs) == 3 and in_delta(device, bus):
         places = [f"phases=3 conn=delta bus1={_at(bus.id, (leg[0] for leg in legs))} kv={kv:.15g}"]
-    elif len(legs) <= 3:  # one leg between phases is a wye too, whose neutral is the second
+    else:  # one leg between phases is a wye too, whose neutral is the second
         nodes, rated = [*(leg[0] for leg in legs), legs[0][1]], kv * math.sqrt(3 if len(legs) > 1 else 1)
         places = [f"phases={len(legs)} conn=wye bus1={_at(bus.id, nodes)} kv={rated:.15g}"]
-    else:
-        places = [f"phases=1 conn=wye bus1={_at(bus.id, leg)} kv={kv:.15g}" for leg in legs]
     kind, sign = ("load", 1) if isinstance(device, Load | Shunt) else ("generator", -1)
     rating, p_scale, p_property = 2 * float(np.abs(drawn_kva).max()), 1.0, "kw"
     size = f" kva={rating!r}" * (kind == "generator")
     if device.limits_current and drawn_kva.real.max() <= 0:
         kind, sign, p_scale, p_property = "pvsystem", -1, 1 / rating, "irradiance"
         size = f" kva={rating!r} pmpp={rating!r} kvarmax={rating!r} %cutin=0 %cutout=0 limitcurrent=yes"
-    parts = [(place, *model) for place in places for model in _models(device)]
-    for k, (place, model, p_share, q_share) in enumerate(parts, start=1):
+    parts = [(leg, place, *model) for leg, place in enumerate(places) for model in _models(device)]
+    for k, (leg, place, model, p_share, q_share) in enumerate(parts, start=1):
         path = f"{kind}.{name}" + f"_{k}" * (len(parts) > 1)
         definition = f"new {path} {place} {model} vminpu={low:.15g} vmaxpu={high:.15g}{size}"
         share = sign / len(places)
-        yield Added(
-            path, definition, share * p_share * p_scale, share * q_share, p_property, "model=4" in model
-        )
+        shares = share * p_share * p_scale, share * q_share
+        yield Added(path, definition, *shares, p_property, "model=4" in model, leg if by_leg else None)
 
 
 def _models(device: OnBus) -> list[tuple[str, float, float]]:

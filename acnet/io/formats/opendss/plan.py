@@ -18,6 +18,7 @@ from acnet.case.grid import Branch
 from acnet.case.origin import Part
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id, Profile, series
+from acnet.case.restoring import partly_fed
 from acnet.errors import listing
 from acnet.io.formats.opendss import elements
 from acnet.io.formats.opendss.elements import comment, new_name, quote
@@ -158,14 +159,18 @@ class _Replay:
             self._set(chosen, lambda ratio: f"edit {quote(part.element)} wdg={part.winding} tap={ratio:.15g}")
 
     def _devices(self) -> None:
-        """An element stays if it can stand for its devices. Any other gives way to new ones."""
-        drawn = self._drawn()
+        """An element stays if it can stand for its devices. Any other gives way to new ones.
+
+        So does one with a leg on a dark phase beside live ones: the plan has that leg disconnected.
+        """
+        drawn, cut = self._drawn(), self._cut()
         devices = {d.name: d for d in self.case.devices if isinstance(d, OnBus) and d.name in drawn}
         by_element = defaultdict(list)
         for part in self.origin.devices:
             by_element[part.element].append(part)
         for element, parts in by_element.items():
             same = all(part.name in devices and part.digest == digest(devices[part.name]) for part in parts)
+            same = same and not any(part.name in cut for part in parts)
             if same and all(self._kept(devices[part.name], part, drawn[part.name]) for part in parts):
                 for part in parts:
                     kept = devices.pop(part.name)
@@ -173,15 +178,28 @@ class _Replay:
                     self._keep_to_its_side(kept, quote(element), model)
             else:
                 self.once.append(f"disable {quote(element)}")
-        for device in (device for device in devices.values() if drawn[device.name].any()):
+        dark = {name for name, off in cut.items() if off.all()}
+        for device in (d for d in devices.values() if drawn[d.name].any() and d.name not in dark):
             name, mva = new_name(next(self._numbers), device.name), drawn[device.name]
             self.once.append(comment(device.label))
-            for added in elements.device_elements(device, self.buses[device.bus], name, 1000 * mva):
-                self.once.append(added.definition)
+            bus, off = self.buses[device.bus], cut.get(device.name)
+            for added in elements.device_elements(device, bus, name, 1000 * mva, by_leg=off is not None):
                 own = added.p_share * mva.real + 1j * added.q_share * mva.imag
+                if off is not None:
+                    if off[:, added.leg].all():
+                        continue
+                    own = own * ~off[:, added.leg]
+                self.once.append(added.definition)
                 self._set_power(added.path, own, added.p_property)
                 if added.has_exponents:
-                    self._keep_to_its_side(device, added.path, 4)
+                    self._keep_to_its_side(device, added.path, 4, added.leg)
+
+    def _cut(self) -> dict[str, Array]:
+        """For each device that has any, by step and leg, those that are dark while a bus is partly fed."""
+        legs, dark = self._legs, np.isnan(self._leg_pu)
+        dark &= np.concatenate([partly_fed(self.case, state).any(axis=0) for state in self.states])[:, None]
+        touched = np.unique(legs.device[dark.any(axis=0)]).tolist()
+        return {legs.devices[k].name: dark[:, legs.device == k] for k in touched}
 
     def _kept(self, device: OnBus, part: Part, mva: Array) -> bool:
         element = quote(part.element)
@@ -201,7 +219,7 @@ class _Replay:
             self._set_power(element, mva)
         return True
 
-    def _keep_to_its_side(self, load: OnBus, element: str, model: int) -> None:
+    def _keep_to_its_side(self, load: OnBus, element: str, model: int, leg: int | None = None) -> None:
         """A load with an exponent jumps at the ends of its band, so near one there are two power flows.
 
         Inside, a wider band changes nothing at the plan's voltage. Outside, nor does a constant power.
@@ -209,6 +227,7 @@ class _Replay:
         if not (isinstance(load, Load) and load.band_pu and (load.p_exponent or load.q_exponent)):
             return
         u, (low, high) = self._leg_pu[:, self._legs.device == self._legs.number[load.name]], load.band_pu
+        u = u if leg is None else u[:, [leg]]
         if not (np.minimum(np.abs(u - low), np.abs(u - high)) < _NEAR_EDGE).any():
             return
         inside, band = (u > low) & (u <= high), f"vminpu={low:.15g} vmaxpu={high:.15g}"
