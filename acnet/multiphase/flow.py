@@ -8,7 +8,7 @@ from acnet.case.record import Array
 from acnet.multiphase.legs import Curves, Legs
 from acnet.multiphase.network import Network
 
-_TOLERANCE = 1e-10  # pu, on the legs' voltages
+_TOLERANCE = 1e-10  # pu, on the fed legs' voltages. A dark phase floats, and round-off moves it by more
 _ROUND_OFF = 1e-7  # a step below this that no longer shrinks has reached what the arithmetic allows
 _MOST_SWEEPS, _MOST_NEWTON_STEPS = 60, 15
 
@@ -47,7 +47,7 @@ class Flow:
             rest = leg_currents(self.legs.curves, powers[going], u) - self.admittance * u
             x[:, going] = new = self.factors.solve(self.network.held[:, None] - across.T @ rest.T)
             before, u = u, (across @ new).T
-            step = np.abs(u - before).max(axis=1, initial=0.0)
+            step = np.abs(u - before)[:, self.fed].max(axis=1, initial=0.0)
             unsettled = ~((step < _TOLERANCE) | ((step < _ROUND_OFF) & (step >= last)))
             going, u, last = going[unsettled], u[unsettled], step[unsettled]
             if not len(going):
@@ -66,7 +66,7 @@ class Flow:
             except RuntimeError:  # the Jacobian is singular
                 break
             x = x + step
-            if np.abs(across @ step).max() < _ROUND_OFF:
+            if np.abs(across @ step)[self.fed].max(initial=0.0) < _ROUND_OFF:
                 return x
         return np.full(len(x), np.nan)
 

@@ -132,8 +132,9 @@ class Legs:
         return np.array([GROUND in leg and not buses[bus].grounded for bus, leg in self.places], dtype=bool)
 
     def fed(self, network: Network) -> Array:
-        """Marks the legs all of whose phases are fed."""
-        return np.asarray((network.fed[self.ends] | ~self._is_phase).all(axis=1))
+        """Marks the legs all of whose phases are fed. Only loads and shunts work on some of their legs."""
+        own = (network.fed[self.ends] | ~self._is_phase).all(axis=1)
+        return np.asarray(own & (self.passive | ~np.isin(self.device, self.device[~own])))
 
     def spread(self, mva: Array) -> Array:
         """From powers with the devices along the last axis, those of the legs in per unit."""

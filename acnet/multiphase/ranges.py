@@ -55,8 +55,13 @@ class Ranges:
         most: Array,
         ratios: Ratios | None = None,
         known: Known | None = None,
+        *,
+        centred: bool = True,
     ) -> None:
-        """Each leg's power at 1 pu lies in the finite box between the corners `least` and `most`."""
+        """Each leg's power at 1 pu lies in the finite box between the corners `least` and `most`.
+
+        Unless `centred`, it saves the power flow, and the discs are wider.
+        """
         ratio, fed = network.ratio.copy(), legs.fed(network)
         for k, ends in (ratios or {}).items():
             ratio[k] = 2 / (1 / ends[0] + 1 / ends[1])
@@ -68,7 +73,7 @@ class Ranges:
         self.low, self.high = (np.full(len(legs), end) for end in _EXTREMES)
         self.voltage_radius = np.full(len(legs), 2 * _EXTREMES[1])
         self.assumed = np.zeros(len(legs), bool)
-        self._find_centre()
+        self._find_centre(centred)
         if known:
             self.low, self.high, self.assumed = known.low.copy(), known.high.copy(), known.assumed
             self.voltage_radius = known.radius + np.abs(known.u - self.u)
@@ -83,6 +88,11 @@ class Ranges:
     @property
     def empty(self) -> bool:
         return bool((self.low > self.high + 1e-6).any())
+
+    @property
+    def assumed_of(self) -> set[str]:
+        """The devices with a leg that is marked `assumed`."""
+        return {self.legs.devices[k].label for k in self.legs.device[self.assumed]}
 
     @property
     def current_radius(self) -> Array:
@@ -128,11 +138,11 @@ class Ranges:
             admittance = self._middle.real * terms[0, :, 2] - 1j * self._middle.imag * terms[1, :, 2]
             self._enclose(free & ~folds, np.where(folds, admittance, self.ports.admittance))
 
-    def _find_centre(self) -> None:
+    def _find_centre(self, by_flow: bool) -> None:
         """Any point will do, and the power flow in the middle of the box gives the smallest discs."""
         legs = self.legs
         flow = Flow(self.network, legs, self._middle)
-        x = flow.solve(self._middle)
+        x = flow.solve(self._middle) if by_flow else np.array(np.nan)
         self.u = legs.voltage @ (x if np.isfinite(x).all() else flow.factors.solve(self.network.held))
         self.u[np.abs(self.u) < _EXTREMES[0]] = _EXTREMES[0]
         self.current = leg_currents(legs.curves, self._middle, self.u)
@@ -214,10 +224,8 @@ class Ranges:
     def _current_radius(self, which: Array) -> Array:
         """For a unit of power, |Δ current|² is (Δ size)² + size × size at the centre × |Δ direction|²."""
         curves, centre = self.legs.curves[which], np.abs(self.u[which])
-        starts, ends, real = pieces_within(curves, self.low[which], self.high[which])
-        knots = starts + np.linspace(0, 1, _CELLS + 1)[:, None, None] * (ends - starts)
-        knots = knots.swapaxes(1, 2)  # by knot, piece and leg
-        least, most = _current_sizes(curves, knots)
+        knots, real = cells_within(curves, self.low[which], self.high[which])
+        least, most = current_sizes(curves, knots)
         there = (curves.at(centre) / centre)[:, None, None]
         apart = np.maximum(np.maximum(knots[:-1] - centre, centre - knots[1:]), 0.0)
         turned = np.clip((self.voltage_radius[which] ** 2 - apart**2) / (knots[:-1] * centre), 0.0, 4.0)
@@ -250,7 +258,14 @@ def pieces_within(curves: Curves, low: Array, high: Array) -> tuple[Array, Array
     return np.clip(edges[:, :-1], low, high), np.clip(edges[:, 1:], low, high), real
 
 
-def _current_sizes(curves: Curves, knots: Array) -> tuple[Array, Array]:
+def cells_within(curves: Curves, low: Array, high: Array) -> tuple[Array, Array]:
+    """The voltages that divide the range, by knot, piece and leg. By leg, the pieces that are in it."""
+    starts, ends, real = pieces_within(curves, low, high)
+    knots = starts + np.linspace(0, 1, _CELLS + 1)[:, None, None] * (ends - starts)
+    return knots.swapaxes(1, 2), real
+
+
+def current_sizes(curves: Curves, knots: Array) -> tuple[Array, Array]:
     """By part, cell, piece and leg, limits on the curve over u. Each of its terms is monotone in a cell."""
     a, b, c, d = curves.terms.transpose(3, 0, 2, 1)[:, :, None]
     terms = [a / knots, b + c * knots]

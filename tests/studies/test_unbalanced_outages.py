@@ -10,22 +10,8 @@ from acnet.case.phases import Conductors
 from acnet.objectives import UNSERVED
 from acnet.studies.outage import to_restore
 from acnet.verify import check
-from tests.support.switched_feeders import every_topology, with_ties
-from tests.support.unbalanced_cases import KV, feeder, line, rows
-
-
-def ring(*devices, tie=(1, 2, 3), amperes=None, periods=1, **limits):
-    """Bus 1 feeds 2 and then 3, which has 100 kW on each phase. A tie can feed 3 from 1."""
-    case, phases = feeder(0, 2, periods=periods), (1, 2, 3)
-    rating = amperes and amperes / 1e3 * np.sqrt(3) * KV
-    lines = (
-        line("first", 1, 2, phases, 0.5, switchable=True),
-        line("second", 2, 3, phases, 0.5, switchable=True),
-        line("tie", 1, 3, tie, 0.5, closed=False, switchable=True, max_i_from_pu=rating),
-    )
-    buses = tuple(Bus(id=bus, vn_kv=KV, nodes=phases, **limits) for bus in (2, 3))
-    grid = case.grid.replace(buses=(*case.grid.buses, *buses), branches=(*case.grid.branches, *lines))
-    return case.replace(grid=grid, devices=(*case.devices, Load(name="town", bus=3, p_mw=0.3), *devices))
+from tests.support.switched_feeders import every_topology, ring, with_ties
+from tests.support.unbalanced_cases import KV, line, rows
 
 
 def purposes(result):

@@ -4,9 +4,24 @@ from itertools import combinations, product
 
 import numpy as np
 
-from acnet.case.grid import Switching
+from acnet.case.devices import Load
+from acnet.case.grid import Bus, Switching
 from acnet.verify import check
-from tests.support.unbalanced_cases import feeder, line
+from tests.support.unbalanced_cases import KV, feeder, line
+
+
+def ring(*devices, tie=(1, 2, 3), amperes=None, periods=1, tie_km=0.5, **limits):
+    """Bus 1 feeds 2 and then 3, which has 100 kW on each phase. A tie can feed 3 from 1."""
+    case, phases = feeder(0, 2, periods=periods), (1, 2, 3)
+    rating = amperes and amperes / 1e3 * np.sqrt(3) * KV
+    lines = (
+        line("first", 1, 2, phases, 0.5, switchable=True),
+        line("second", 2, 3, phases, 0.5, switchable=True),
+        line("tie", 1, 3, tie, tie_km, closed=False, switchable=True, max_i_from_pu=rating),
+    )
+    buses = tuple(Bus(id=bus, vn_kv=KV, nodes=phases, **limits) for bus in (2, 3))
+    grid = case.grid.replace(buses=(*case.grid.buses, *buses), branches=(*case.grid.branches, *lines))
+    return case.replace(grid=grid, devices=(*case.devices, Load(name="town", bus=3, p_mw=0.3), *devices))
 
 
 def with_ties(seed, buses=6, *, ties=1, min_vm_pu=0.9, amperes=None, **more):
@@ -23,7 +38,7 @@ def with_ties(seed, buses=6, *, ties=1, min_vm_pu=0.9, amperes=None, **more):
 
 
 def every_topology(case, switching=None):
-    """Each state of the switches that passes the check, with the switches that it operates and its verdict."""
+    """Each state of the switches that passes the check, with those that it operates and its verdict."""
     case = case.model_copy(update={"switching": switching or case.switching or Switching()})
     switches = [branch for branch in case.grid.branches if branch.switchable]
     for states in product((0.0, 1.0), repeat=len(switches)):

@@ -28,9 +28,16 @@ class Region:
 
 def whole_region(snapshot: Snapshot) -> tuple[Region | None, set[str]]:
     """What the limits give for the snapshot's box, if that is finite, and the devices that it assumes of."""
+    if not (ranges := whole_ranges(snapshot)):
+        return None, set()
+    parts = ranges.u, ranges.voltage_radius, ranges.current, ranges.current_radius, ranges.low, ranges.high
+    return Region(*(part[snapshot.feeder.free] for part in parts)), ranges.assumed_of
+
+
+def whole_ranges(snapshot: Snapshot) -> Ranges | None:
     feeder, per_unit = snapshot.feeder, snapshot.per_unit
     if not np.isfinite(snapshot.high - snapshot.low).all():
-        return None, set()
+        return None
     middle, half = np.tile(feeder.ports.admittance.conj(), (2, 1)), (snapshot.high - snapshot.low) / 2
     spread = half @ np.abs(per_unit.real) + 1j * (half @ np.abs(per_unit.imag))
     middle[:, feeder.free] = snapshot.drawn + (snapshot.low + half) @ per_unit + np.outer([-1, 1], spread)
@@ -41,12 +48,9 @@ def whole_region(snapshot: Snapshot) -> tuple[Region | None, set[str]]:
         )
     }
     try:
-        ranges = Ranges(feeder.network, feeder.legs, feeder.grid_limits, middle[0], middle[1], ratios)
+        return Ranges(feeder.network, feeder.legs, feeder.grid_limits, middle[0], middle[1], ratios)
     except Unbounded:
-        return None, set()
-    parts = ranges.u, ranges.voltage_radius, ranges.current, ranges.current_radius, ranges.low, ranges.high
-    assumed = {feeder.legs.devices[k].label for k in feeder.legs.device[ranges.assumed]}
-    return Region(*(part[feeder.free] for part in parts)), assumed
+        return None
 
 
 class Enclosure:

@@ -6,6 +6,7 @@ then a bound, and whose integers are the next to be tried.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import inf
 
@@ -15,13 +16,14 @@ from acnet.algorithms.problem import FEASIBLE, Problem
 from acnet.algorithms.radial.commitment import rounded
 from acnet.algorithms.radial.master import usable
 from acnet.algorithms.unbalanced.dispatch import HOLDS, Dispatch, dispatch
-from acnet.algorithms.unbalanced.enclosure import Region, whole_region
+from acnet.algorithms.unbalanced.enclosure import Region, whole_ranges, whole_region
 from acnet.algorithms.unbalanced.point import Point, Weights
 from acnet.algorithms.unbalanced.prices import read_prices
 from acnet.algorithms.unbalanced.settings import Settings
 from acnet.algorithms.unbalanced.split import Split
 from acnet.formulations.prices import PriceReader
 from acnet.model.build import Model
+from acnet.multiphase.collapse import collapses
 from acnet.multiphase.ranges import assumption
 from acnet.results import Stage
 from acnet.solvers import gateway
@@ -37,6 +39,7 @@ _AIM = 0.8  # of the gap, for the snapshots together
 _SETTLED = 0.005  # of the gap: a dispatch ends once a step promises less
 # Beyond this many ports, or settings of a snapshot's taps and banks, the semidefinite model goes first.
 _FEW_PORTS, _FEW_SETTINGS = 600, 1e6
+_FAR_BEYOND = 0.1  # about the share of a limit: such a start may be a collapse that no decision mends
 _FIRST_BRANCHING = 0.6  # of its time, with taps or banks
 
 
@@ -74,6 +77,10 @@ class Search:
             start = self.split.start([verdict.state for verdict in known])
             if not all(point.solved for point in start):
                 start = self.split.start([{}] * len(known))
+            if self._collapses(start):
+                stage.detail, stage.outcome = "no decisions can hold the voltages", "infeasible"
+                self.problem.incumbent.prove_infeasible()
+                return
             if not (near := self._dispatch(start)):
                 return
             whole, hard = rounded(self._program, near.x)
@@ -103,6 +110,18 @@ class Search:
                     break
                 self._price_at(self._last)
                 self._begin()
+
+    def _collapses(self, start: Sequence[Point]) -> bool:
+        """Whether the snapshot that starts furthest beyond its limits is proven never to keep them."""
+        beyond = [point.violation if point.solved else inf for point in start]
+        if not self._proves or self.problem.incumbent.plans or max(beyond) < _FAR_BEYOND:
+            return False
+        with suppress(RuntimeError):  # the matrix is singular
+            if (ranges := whole_ranges(self.split.snapshots[np.argmax(beyond)])) and collapses(ranges):
+                self._assumed |= ranges.assumed_of
+                self._note()
+                return True
+        return False
 
     def _goes_on(self) -> bool:
         return self.problem.seconds() > self._kept

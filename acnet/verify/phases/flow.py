@@ -20,6 +20,7 @@ from acnet.verify.power import source_levers
 
 _AT_ONCE = 100_000  # unknowns times periods, which fit the processor's cache
 _SHORTED_PU = 1e-7  # a voltage that is left across an ideal conductor
+SHORTED = "voltages that differ are joined with no impedance between them"
 
 
 class PhaseFlow:
@@ -70,13 +71,13 @@ class PhaseFlow:
         """These periods share their switches and taps."""
         topology, legs, first = self.topology, self._legs, periods[0]
         circuit = Circuit(self.wiring, topology.closed[:, first], topology.ratios(first))
-        iteration = None
+        iteration, fed = None, ~topology.dark[legs.ends, first].any(axis=0)
         for part in np.array_split(
             periods, min(len(periods), 1 + len(periods) * self.wiring.width // _AT_ONCE)
         ):
-            demand = legs.demand(part, topology.dark[:, first])
+            demand = legs.demand(part, fed)
             try:
-                iteration = iteration or Iteration(circuit, legs, demand.nominal.mean(axis=1))
+                iteration = iteration or Iteration(circuit, legs, demand.nominal.mean(axis=1), fed)
             except RuntimeError:
                 self._unsolved("the equations of the grid are singular", part)
                 continue
@@ -87,7 +88,7 @@ class PhaseFlow:
             self._unsolved(
                 "the power flow does not converge, so the grid may be unable to carry it", part[lost]
             )
-            self._unsolved("voltages that differ are joined with no impedance between them", part[shorted])
+            self._unsolved(SHORTED, part[shorted])
             if (sound := ~lost & ~shorted).any():
                 drawn = np.conj(admittance) * np.abs(u) ** 2
                 self._book(circuit, x[:, sound], drawn[:, sound], part[sound])

@@ -32,8 +32,13 @@ def _settled(step: Any, before: Any) -> Any:
 
 
 class Iteration:
-    def __init__(self, circuit: Circuit, legs: Legs, typical: Array) -> None:
-        """`typical` are the legs' admittances, of which those of loads and shunts go into the matrix."""
+    def __init__(self, circuit: Circuit, legs: Legs, typical: Array, fed: Array) -> None:
+        """`typical` are the legs' admittances, of which those of loads and shunts go into the matrix.
+
+        Only the legs that are `fed` have to settle. A dark phase floats on its charging, so round-off moves
+        its voltage far more than a live one's, and nothing is drawn from it.
+        """
+        self.fed = fed
         self.circuit, self.across, self.gather = circuit, legs.across, legs.across.T.tocsr()
         own = np.abs(circuit.matrix.diagonal())
         is_voltage = np.arange(len(own)) < circuit.wiring.voltages
@@ -89,7 +94,7 @@ class Iteration:
         for _ in range(_SWEEPS):
             x += self.factors.solve(self.lack(x, demand.admittance(np.abs(u), in_band) * u))
             last, u = u, self.across @ x
-            step = np.abs(u - last).max(axis=0, initial=0.0)
+            step = np.abs(u - last)[self.fed].max(axis=0, initial=0.0)
             done, before = _settled(step, before), step
             found[:, going[done]] = x[:, done]
             if done.all():
@@ -131,7 +136,7 @@ class Iteration:
                 return None
             real, imaginary = np.split(factors.solve(np.vstack([lack.real, lack.imag])), 2)
             change = real + 1j * imaginary
-            step = np.abs(self.across @ change).max(initial=0.0)
+            step = np.abs(self.across @ change)[self.fed].max(initial=0.0)
             x = x + change / max(1.0, step / 0.3)
             if _settled(step, before):
                 return x

@@ -121,7 +121,7 @@ class Legs:
                 if values is not None:
                     part[k] = values
 
-    def demand(self, periods: Array, dark: Array) -> Demand:
-        """A leg on a dark phase draws nothing."""
-        share = self._share * ~dark[self.ends].any(axis=0)[:, None]
+    def demand(self, periods: Array, fed: Array) -> Demand:
+        """A leg that is not fed draws nothing."""
+        share = self._share * fed[:, None]
         return Demand(self.rules, *(-share * np.conj(s[np.ix_(self.port, periods)]) for s in self.injected))

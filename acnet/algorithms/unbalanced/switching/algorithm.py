@@ -36,6 +36,7 @@ def _run(solve: Callable[[Problem], Incumbent], problem: Problem) -> None:
             not restoring or trials.only_switches or bool(trials.topologies.switches)
         )
         (restore if restoring else reconfigure)(trials)
+        trials.note_doubts()
         best = problem.incumbent
         problem.searched = True
         stage.objective, stage.bound = best.objective, best.bound

@@ -12,7 +12,7 @@ from acnet.algorithms.grid.scope import periods_are_apart
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.unbalanced.switching.flows import Flows
 from acnet.algorithms.unbalanced.switching.topologies import Topology, bits
-from acnet.algorithms.unbalanced.switching.trials import Trials
+from acnet.algorithms.unbalanced.switching.trials import Trials, is_unsolved
 from acnet.case.horizon import in_periods
 from acnet.case.plan import Plan
 from acnet.case.record import Array
@@ -72,7 +72,7 @@ def joined(plans: Sequence[Plan]) -> Plan:
 def offer_schedule(
     trials: Trials, topologies: list[Topology], flows: Flows, set_points: Plan | None = None
 ) -> float:
-    """The best schedule by these power flows, for the loss or the unserved load. Gives a bound on those."""
+    """The best schedule by these power flows, for the loss or the unserved load. It may bound the loss."""
     own, problem = trials.topologies, trials.problem
     values = np.empty((trials.case.periods, len(topologies)))
     for k, topology in enumerate(topologies):
@@ -85,6 +85,7 @@ def offer_schedule(
             figures.excess > 0, np.inf, unserved if own.rules.restoration else figures.loss
         )
     all_tried, values = not np.isnan(values).any(), np.nan_to_num(values, nan=np.inf, posinf=np.inf)
+    in_doubt = set[Topology]()
     while True:
         chosen, bound = _schedule(trials, topologies, values)
         if not chosen:
@@ -98,7 +99,13 @@ def offer_schedule(
         if not (failed := [v.period - 1 for one in verdicts for v in one.violations if v.period]):
             break
         values[failed, np.array(chosen)[failed]] = np.inf
-    return bound if all_tried else -math.inf
+        unsolved = (v.period for one in verdicts for v in one.violations if is_unsolved(v))
+        in_doubt |= {topologies[chosen[period - 1]] for period in unsolved if period}
+    if not (all_tried and trials.only_switches and trials.by_loss):
+        return -math.inf
+    in_doubt |= {one for one in topologies if trials.doubts(one).any()}
+    trials.survey.in_doubt |= in_doubt
+    return -math.inf if in_doubt else bound
 
 
 def _set_points(state: Plan) -> Plan:
@@ -123,7 +130,8 @@ def _by_snapshots(trials: Trials, topologies: list[Topology]) -> float:
             bounds[t, k] = -np.inf if found.claim is None else weight * found.claim
             if found.objective is not None:
                 values[t, k], states[t, k] = weight * found.objective, found.verdicts[0].state
-        own.note_divergence(topologies if own.only_switches else [])
+        trials.survey.in_doubt |= own.survey.in_doubt
+        trials.survey.proofs.assumed |= own.survey.proofs.assumed
     if chosen := _schedule(trials, topologies, values)[0]:
         trials.offer(trials.checked([joined([states[t, k] for t, k in enumerate(chosen)])]))
     return -math.inf if np.isneginf(bounds).any() else _schedule(trials, topologies, bounds)[1]

@@ -74,15 +74,9 @@ class _OneForAll:
                 self.relieve(self.tried[0])
         bound = self.settle_in_turn()
         trials.stage.detail = f"topologies tried by the load that they leave dark: {len(self.tried):,}"
-        if trials.only_switches:
-            trials.note_divergence(self.tried)
-            if (
-                self.serving
-                and self.tried
-                and self.problem.incumbent.plans
-                and self.could_gain(self.tried[0])
-            ):
-                self.note_obstacle(self.tried[0])
+        found = self.serving and self.tried and self.problem.incumbent.plans
+        if trials.only_switches and found and self.could_gain(self.tried[0]):
+            self.note_obstacle(self.tried[0])
         return bound
 
     def settle_in_turn(self) -> float:
@@ -140,9 +134,9 @@ class _OneForAll:
         """Say which limit bars the topology that would serve the most."""
         trials = self.trials
         plan = self.own.plan(trials.throughout(topology))
-        if trials.run.aside or not (
-            broken := trials.run.check([trials.case], [plan], balance=True)[0].violations
-        ):
+        if trials.run.aside or topology in trials.survey.in_doubt:
+            return
+        if not (broken := trials.run.check([trials.case], [plan], balance=True)[0].violations):
             return
         worst = max(broken, key=share_beyond)
         held = (

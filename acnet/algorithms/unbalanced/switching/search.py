@@ -44,7 +44,6 @@ def reconfigure(trials: Trials) -> None:
         trials.stage.detail = f"all {len(topologies):,} topologies"
         if bound > -math.inf and (len(problem.cases) == 1 or "closed" in problem.shared):
             problem.incumbent.raise_bound(bound)
-            trials.note_divergence(topologies if trials.only_switches else [])
     if not (problem.incumbent.plans or problem.excluded or trials.run.aside):
         _explain(trials, topologies)
 
@@ -117,9 +116,12 @@ def _try_each(trials: Trials, topologies: list[Topology]) -> float:
     for k, topology in enumerate(ranked):
         loss, best = float(flows(topology).loss.sum()) + trials.charge(topology), problem.incumbent.objective
         seconds = problem.seconds() - kept
-        if trials.only_switches and not flows(topology).holds:
+        no_gain = trials.by_loss and best is not None and (1 - NO_GAIN) * best <= loss < math.inf
+        if trials.only_switches and not (flows(topology).converged or trials.going()):
+            bounds.append(-math.inf)
+        elif trials.only_switches and trials.fails(topology):
             bounds.append(math.inf)
-        elif trials.only_switches and trials.by_loss and best is not None and loss >= (1 - NO_GAIN) * best:
+        elif trials.only_switches and no_gain:
             bounds.append(loss)
         elif seconds > 0 or topology in survey.outcomes or (trials.only_switches and not k):
             claim = trials.settle(topology, seconds / min(len(ranked) - k, 3)).claim

@@ -5,26 +5,37 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from acnet.algorithms.goals import EFFORT, Goal
 from acnet.algorithms.grid.scope import nothing_to_dispatch, suppliers
 from acnet.algorithms.incumbent import Incumbent, clearly_below, lies_above
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import NO_TIME_TO_BUILD
 from acnet.algorithms.unbalanced.switching.flows import Figures, Flows
+from acnet.algorithms.unbalanced.switching.proofs import Proofs
 from acnet.algorithms.unbalanced.switching.topologies import Topologies, Topology
 from acnet.case.case import Case
-from acnet.case.plan import Plan
-from acnet.case.record import Id
+from acnet.case.plan import Plan, Violation
+from acnet.case.record import Array, Id
 from acnet.case.restoring import own_buses
 from acnet.multiphase.legs import Legs
 from acnet.multiphase.limits import GridLimits
 from acnet.multiphase.network import Wiring
+from acnet.multiphase.ranges import assumption
 from acnet.objectives import COST, LOSS, UNSERVED, in_energy_unit
 from acnet.results import Stage
-from acnet.verify import check
+from acnet.verify import Verdict, check
+from acnet.verify.phases.flow import SHORTED
 
 Solve = Callable[[Problem], Incumbent]  # the strategy
 NO_GAIN = 1e-6  # of the loss
+_FAR_BEYOND = 1.0  # an excess over the limits from which a collapse is looked for, before any set point moves
+
+
+def is_unsolved(violation: Violation) -> bool:
+    """Whether the check has only failed to find a power flow, which does not show that there is none."""
+    return violation.kind == "no_ac_solution" and SHORTED not in violation.message
 
 
 class Survey:
@@ -36,10 +47,15 @@ class Survey:
         self.topologies = Topologies(self.legs, _made(problem))
         self.outcomes: dict[Topology, Incumbent] = {}
         self.listed: list[Topology] | None = None  # all that are allowed, once they have been counted
+        self.in_doubt: set[Topology] = set()  # with no power flow, and no proof that they break a limit
 
     @cached_property
     def limits(self) -> GridLimits:
         return GridLimits(self.legs.wiring)
+
+    @cached_property
+    def proofs(self) -> Proofs:
+        return Proofs(self.topologies, self.legs, self.limits)
 
     @cached_property
     def flows(self) -> Flows:
@@ -130,7 +146,10 @@ class Trials:
 
     def checked(self, plans: list[Plan], *, balance: bool = True) -> Incumbent:
         """With no plan, unless these pass the check and keep the problem's rules."""
-        found = self.problem.checked(plans, balance=balance)
+        return self._accepted(self.run.check(self.problem.cases, plans, balance=balance))
+
+    def _accepted(self, verdicts: list[Verdict]) -> Incumbent:
+        found = self.problem.accepted(verdicts)
         if isinstance(found, str):
             return Incumbent()
         unserved = 0.0 if self.most_unserved is None else UNSERVED.value(self.case, found.verdicts[0])
@@ -138,12 +157,38 @@ class Trials:
 
     def as_set(self, topology: Topology) -> Incumbent:
         """Offer the topology with all else as it stands."""
-        if not (self.checkable and self.survey.flows(topology).holds):
+        if not self.checkable or self.fails(topology):
             return Incumbent()
         if topology not in self._as_set:
-            plan = self.topologies.plan(self.throughout(topology))
-            self._as_set[topology] = self.checked([plan] * len(self.problem.cases))
+            plans = [self.topologies.plan(self.throughout(topology))] * len(self.problem.cases)
+            verdicts = self.run.check(self.problem.cases, plans, balance=True)
+            broken = [violation for verdict in verdicts for violation in verdict.violations]
+            unsolved = {violation.period for violation in broken if is_unsolved(violation)}
+            if self.only_switches and unsolved and all(v.period in unsolved for v in broken):
+                self.survey.in_doubt.add(topology)
+            self._as_set[topology] = self._accepted(verdicts)
         return self.offer(self._as_set[topology])
+
+    def fails(self, topology: Topology) -> bool:
+        """Whether it breaks a limit as the set points stand, by its power flow or else by a proof."""
+        figures = self.survey.flows(topology)
+        if figures.excess[np.isfinite(figures.excess)].any():
+            return True
+        return not figures.converged and self._collapses(topology)
+
+    def _collapses(self, topology: Topology) -> bool:
+        """Whether its worst period is proven to break a limit at any set points."""
+        figures = self.survey.flows(topology)
+        load = np.abs(self.survey.flows.drawn).sum(axis=1)
+        period = int(np.lexsort((load, figures.excess))[-1])
+        return bool(figures.excess[period] > _FAR_BEYOND) and self.survey.proofs.rule_out(topology, period)
+
+    def doubts(self, topology: Topology) -> Array:
+        """Marks the periods in which it has no power flow, and no proof that it breaks a limit."""
+        marked = np.isinf(self.survey.flows(topology).excess)
+        for t in np.flatnonzero(marked).tolist():
+            marked[t] = not (self.going() and self.survey.proofs.rule_out(topology, t))
+        return marked
 
     def settle(self, topology: Topology, seconds: float) -> Incumbent:
         """Offer the best plan with this topology. Only a search over other decisions takes the seconds."""
@@ -151,7 +196,10 @@ class Trials:
             return self.offer(self.survey.outcomes[topology])
         if self.only_switches:
             found = self.as_set(topology)
-            found.raise_bound(math.inf if found.objective is None else found.objective)
+            if topology not in self.survey.in_doubt:
+                found.raise_bound(math.inf if found.objective is None else found.objective)
+        elif self._collapses(topology):
+            found = Incumbent(infeasible=True)
         else:
             found = self._searched(topology, seconds)
         self.survey.outcomes[topology] = found
@@ -200,10 +248,15 @@ class Trials:
         words = [f"{s.id} {'open' if s.closed else 'closed'}" for s in operated]
         return f"with {', '.join(words)}" if words else "with the switches as they stand"
 
-    def note_divergence(self, topologies: list[Topology]) -> None:
-        known = self.survey.flows.known
-        if count := sum(not known[one].converged for one in topologies if one in known):
+    def note_doubts(self) -> None:
+        """Say what the bound has had to assume, and which topologies may keep it low."""
+        survey = self.survey
+        if survey.proofs.assumed:
+            self.note(assumption(sorted(survey.proofs.assumed)))
+        if survey.in_doubt and not self.problem.closed and self.run.options.bound:
+            first, count = min(survey.in_doubt, key=self.topologies.operations), len(survey.in_doubt)
+            others = f", nor in {count - 1} more of the topologies" * (count > 1)
             self.note(
-                f"The power flow does not converge for {count} of the topologies. They count as breaking a "
-                "limit, which is not proven."
+                f"No power flow was found {self.describe(first)}{others}. That proves no limit broken, "
+                "so a better plan may lie there."
             )
