@@ -13,15 +13,19 @@ from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
 from acnet.errors import InputError, hint, listing
 from acnet.io.formats import exists, neighbour
+from acnet.io.formats.matpower import read_fields
 from acnet.io.parsing import units
 from acnet.io.parsing.reader import Reader
 from acnet.io.parsing.table import SUFFIXES, Table, sheet_names
 from acnet.io.parsing.values import blank, refuse_failed
 from acnet.io.plans.implied import implied
+from acnet.io.plans.matpower import solved_case
 from acnet.io.plans.names import Target, Vocabulary, table_named
 from acnet.io.plans.objects import Objects, Values, is_pandas
+from acnet.io.plans.solved import Element, Solved
 from acnet.io.plans.table import KNOWN_HEADINGS, Cell, PlanTable
 
+_START_BYTES = 4096
 _AGREEMENT = 0.01  # other tools round their results
 
 
@@ -32,10 +36,15 @@ def read_plan(source: Any, case: Case, notes: list[str] | None = None) -> Plan:
     """
     reader, words = Reader(), Vocabulary(case)
     filling = _Filling(case, words, reader)
-    if isinstance(source, str | PathLike):
-        name, may_be_empty = str(source), _read_files(Path(source), filling)
+    name = str(source) if isinstance(source, str | PathLike) else "plan"
+    if solution := _solution(source, name, reader):
+        may_be_empty = False
+        for values in Solved(name, solution[1], case, words, reader).values(solution[0]):
+            filling.put(values)
+    elif isinstance(source, str | PathLike):
+        may_be_empty = _read_files(Path(source), filling)
     elif isinstance(source, Mapping) or is_pandas(source):
-        name, may_be_empty = "plan", _read_objects(source, filling)
+        may_be_empty = _read_objects(source, filling)
     else:
         raise InputError(
             f"a plan is a Result, a path, a mapping or a DataFrame, not a {type(source).__name__}"
@@ -53,6 +62,38 @@ def read_plan(source: Any, case: Case, notes: list[str] | None = None) -> Plan:
     if notes is not None:
         notes += dict.fromkeys(reader.notes)
     return plan
+
+
+def is_pandapower_file(path: Path) -> bool:
+    """Whether a .json file is pandapower's, and so no result of acnet. Only its start is read."""
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            return b'"_module"' in file.read(_START_BYTES).replace(b"\0", b"")
+    except (OSError, ValueError):
+        return False
+
+
+def _solution(source: Any, name: str, reader: Reader) -> tuple[list[Element], bool] | None:
+    """The elements of a solved grid and whether it is a DC solution, if the source is one."""
+    path = Path(source) if isinstance(source, str | PathLike) and exists(Path(source)) else None
+    suffix = path.suffix.casefold() if path and not path.is_dir() else ""
+    if path and suffix in (".m", ".mat"):
+        return solved_case(read_fields(path, reader.notes), name)
+    if isinstance(source, Mapping) and "baseMVA" in source:
+        return solved_case(source, name)
+    saved = path and (
+        (suffix == ".json" and (path.name != "result.json" or is_pandapower_file(path)))
+        or (suffix == ".xlsx" and {"bus", "parameters"} <= {*sheet_names(path)})
+        or suffix in (".p", ".pkl", ".pickle")
+    )
+    if not (saved or any(cls.__name__ == "pandapowerNet" for cls in type(source).__mro__)):
+        return None
+    from acnet.io.formats.pandapower import read_net
+    from acnet.io.plans.pandapower import solved_net
+
+    return solved_net(read_net(path) if path else source, name)
 
 
 def _read_files(path: Path, filling: "_Filling") -> bool:

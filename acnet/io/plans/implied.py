@@ -28,10 +28,12 @@ def implied(device: Device, results: dict[str, Array], given: dict[str, Array]) 
 
 
 def _shed(column: str, demand: Profile, served: Array | None) -> dict[str, Array]:
-    if served is None:
-        return {}
+    return {} if served is None else {column: shed(demand, served)}
+
+
+def shed(demand: Profile, served: Array) -> Array:
     lack = np.asarray(demand) - served
-    return {column: np.where(lack <= _ROUNDED * np.abs(demand), 0.0, lack)}
+    return np.where(lack <= _ROUNDED * np.abs(demand), 0.0, lack)
 
 
 def _water(plant: Hydro, p: Array, given: dict[str, Array]) -> dict[str, Array]:

@@ -116,9 +116,9 @@ class Objects:
             raise ValueError(target)
         column, periods = target.column, self.case.periods
         try:
-            cells = np.asarray(value)
+            cells: Any = np.asarray(value)
             if cells.dtype.kind in "biuf" and not column.inverted:
-                numbers = column.unit(cells.astype(float))
+                numbers: Any = column.unit(cells.astype(float))
             else:
                 read = (np.nan if blank(c) else column.value(c, Numbers()) for c in cells.ravel().tolist())
                 numbers = np.fromiter(read, float).reshape(cells.shape)

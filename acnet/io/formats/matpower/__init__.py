@@ -1,6 +1,7 @@
 """MATPOWER case files, read without running them."""
 
 from pathlib import Path
+from typing import Any
 
 from acnet.case.case import Case
 from acnet.io.formats.matpower.convert import to_case
@@ -11,6 +12,10 @@ from acnet.io.parsing.limits import read_bytes
 
 def read_matpower(path: Path, cost_faults: list[str] | None = None) -> Case:
     """The case in a `.m` or `.mat` file. Faults in its costs go into `cost_faults`, if that is given."""
-    data, notes = read_bytes(path), list[str]()
-    fields = read_matfile(data, path) if path.suffix.lower() == ".mat" else read_script(data, path, notes)
-    return to_case(fields, path, notes, cost_faults)
+    notes: list[str] = []
+    return to_case(read_fields(path, notes), path, notes, cost_faults)
+
+
+def read_fields(path: Path, notes: list[str]) -> dict[str, Any]:
+    data = read_bytes(path)
+    return read_matfile(data, path) if path.suffix.lower() == ".mat" else read_script(data, path, notes)
