@@ -1,4 +1,4 @@
-"""What a derived model's plan leaves open, and the values that the check ran it with.
+"""What a plan leaves open, and the values that the check ran it with.
 
 A model with no voltages says nothing of reactive power or taps, and one with no pressures nothing of a
 compressor's ratio. A limit that breaks at the assumed values may well hold at others.
@@ -6,12 +6,13 @@ compressor's ratio. A limit that breaks at the assumed values may well hold at o
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import DcLine, GasSupply, Generator, Inverter, Shunt
+from acnet.case.devices import DcLine, GasSupply, Generator, Hydro, Inverter, Shunt, Store, Unit
 from acnet.case.gas import Station, Valve
 from acnet.case.plan import ACTIVE, CLOSED, Plan, Violation
 from acnet.case.record import Array, Id
@@ -19,6 +20,8 @@ from acnet.errors import listing
 
 Column = tuple[str, Id, str]  # a table, an element and one of its columns
 Assumed = tuple[str, str, str, Array]  # an element, a quantity, its unit, and its values by period
+REPAIR_CHOOSES = "`repair` would choose these values."
+_OUTPUTS = ("p_mw", "heat_mw", "charge_mw", "discharge_mw", "flow_m3_per_s", "e_mwh")
 _OF_GAS = ("pressure ratio", "opening", "pressure")
 _GAS_LIMITS = {"no_gas_solution", "pressure", "pressure_drop", "ratio", "gas_flow"}
 _GRID_LIMITS = {
@@ -67,11 +70,24 @@ def pressure_controls(case: Case, plan: Plan) -> list[Column]:
     return [(arc.kind, arc.id, "state") for arc in arcs if isinstance(arc, Valve | Station)]
 
 
+def without_undecided(case: Case, plan: Plan) -> Plan:
+    """A derived model's plan, less the controls that it has set at random."""
+    idle = {*voltage_controls(case, plan), *pressure_controls(case, plan)}
+    return {
+        table: {
+            name: {column: values for column, values in row.items() if (table, name, column) not in idle}
+            for name, row in rows.items()
+        }
+        for table, rows in plan.items()
+    }
+
+
 def assumed(case: Case, plans: Sequence[Plan], states: Sequence[Plan]) -> list[dict[str, Any]]:
     """A row for each quantity that the plans leave open, with its range over all periods and scenarios."""
     found: dict[tuple[str, str, str], list[Array]] = defaultdict(list)
     for plan, state in zip(plans, states, strict=True):
-        for element, quantity, unit, values in (*_in_gas(case, plan, state), *_in_grid(case, plan, state)):
+        parts = _of_devices(case, plan, state), _in_gas(case, plan, state), _in_grid(case, plan, state)
+        for element, quantity, unit, values in chain(*parts):
             found[element, quantity, unit].append(values[~np.isnan(values)])
     return [
         {"element": element, "quantity": quantity, "min": known.min(), "max": known.max(), "unit": unit}
@@ -80,48 +96,85 @@ def assumed(case: Case, plans: Sequence[Plan], states: Sequence[Plan]) -> list[d
     ]
 
 
+def _where_open(plan: Plan, values: Array, *places: Column) -> Array:
+    """The values in the periods in which the plan states none of these, and otherwise NaN."""
+    for table, name, column in places:
+        values = np.where(np.isnan(plan.get(table, {}).get(name, {}).get(column, np.nan)), values, np.nan)
+    return values
+
+
+def _of_devices(case: Case, plan: Plan, state: Plan) -> Iterator[Assumed]:
+    """The output of each device that has a choice, and that the check does not use to close a balance."""
+    sources = {source.bus for source in case.grid.sources} if case.grid else set()
+    for device in case.devices:
+        if isinstance(device, Generator):
+            has_choice = device.committable or _has_range(device.min_p_mw, device.max_p_mw)
+        else:
+            has_choice = isinstance(device, Unit | Store | Hydro) or vars(device).get("curtailable", False)
+        if has_choice and not (isinstance(device, Generator) and device.bus in sources):
+            row = state[device.kind][device.name]
+            places = ((device.kind, device.name, column) for column in _OUTPUTS)
+            yield (
+                device.label,
+                "output",
+                "MW",
+                _where_open(plan, row.get("p_mw", row.get("heat_mw")), *places),
+            )
+
+
 def _in_gas(case: Case, plan: Plan, state: Plan) -> Iterator[Assumed]:
-    if not ((gas := case.gas) and _lacks_pressures(case, plan)):
+    if not ((gas := case.gas) and gas.arcs):
         return
     for arc in gas.arcs:
         row, element = state[arc.kind][arc.id], f"{arc.kind} {arc.id}"
+        outlet: Column = "gas_node", arc.to_node, "pressure_bar"
         if isinstance(arc, Station) and (arc.min_ratio != arc.max_ratio or arc.can_bypass):
             # The check runs an active station as near to a ratio of 1 as it may.
             nearest = min(max(1.0, arc.min_ratio), arc.max_ratio or np.inf)
             ratio = np.select([row["state"] == ACTIVE, row["state"] == CLOSED], [nearest, np.nan], 1.0)
-            yield element, "pressure ratio", "", ratio
+            yield element, "pressure ratio", "", _where_open(plan, ratio, (arc.kind, arc.id, "ratio"), outlet)
         if getattr(arc, "state", "") == "decide" or (isinstance(arc, Station) and CLOSED in row["state"]):
-            yield element, "opening", "%", 100.0 * (row["state"] != CLOSED)
+            opening = 100.0 * (row["state"] != CLOSED)
+            yield element, "opening", "%", _where_open(plan, opening, (arc.kind, arc.id, "state"), outlet)
     supplied = {supply.gas_node for supply in case.of(GasSupply)}
     for node in gas.nodes:
         if node.id in supplied and node.min_pressure_bar < node.max_pressure_bar:
             pressure = np.vectorize(gas.shown)(state["gas_node"][node.id]["pressure_bar"])
+            pressure = _where_open(plan, pressure, ("gas_node", node.id, "pressure_bar"))
             yield f"gas node {node.id}", "pressure", gas.pressure_unit, pressure
 
 
 def _in_grid(case: Case, plan: Plan, state: Plan) -> Iterator[Assumed]:
-    if not (case.grid and _lacks_voltages(case, plan)):
+    if not (case.grid and case.grid.branches):
         return
-    for table, name, column in voltage_controls(case, plan):
-        yield f"{table} {name}", column.replace("_", " "), "", state[table][name].get(column, np.empty(0))
+    for place in voltage_controls(case, {}):
+        table, name, column = place
+        values = state[table][name].get(column, np.full(case.periods, np.nan))
+        yield f"{table} {name}", column.replace("_", " "), "", _where_open(plan, values, place)
     sources = {source.bus: source for source in case.grid.sources}
-    held = {unit.bus: unit.vm_pu for unit in case.of(Generator) if unit.vm_pu is not None}
+    holders = [unit for unit in case.of(Generator) if unit.vm_pu is not None]
     firm = {unit.bus for unit in case.of(Generator) if unit.holds_voltage}
     firm |= {bus for bus, source in sources.items() if source.holds_voltage}
-    for bus, vm_pu in ({bus: source.vm_pu for bus, source in sources.items()} | held).items():
+    held = {bus: source.vm_pu for bus, source in sources.items()} | {unit.bus: unit.vm_pu for unit in holders}
+    given: dict[Id, list[Column]] = {bus: [("bus", bus, "vm_pu")] for bus in held}
+    for unit in holders:
+        columns = ("vm_pu",) if unit.bus in sources else ("vm_pu", "q_mvar")
+        given[unit.bus] += [(unit.kind, unit.name, column) for column in columns]
+    for bus, vm_pu in held.items():
         if bus not in firm and vm_pu is not None:
-            yield f"bus {bus}", "voltage set point", "pu", np.array([vm_pu])
+            yield f"bus {bus}", "voltage set point", "pu", _where_open(plan, np.array([vm_pu]), *given[bus])
     # At a source, or where a unit holds the voltage, the power flow settles the reactive power.
     for device in case.devices:
-        own, row = vars(device), state[device.kind][device.name]
-        if isinstance(device, Inverter) and device.bus not in sources and own.get("vm_pu") is None:
-            if own.get("q_per_p") is None and _has_range(device.min_q_mvar, device.max_q_mvar):
-                yield device.label, "reactive power", "Mvar", row["q_mvar"]
+        own, row, ends = vars(device), state[device.kind][device.name], []
+        if isinstance(device, Inverter) and device.bus not in sources and own.get("q_per_p") is None:
+            ends = [""]
         elif isinstance(device, DcLine):
-            for end in ("from", "to"):
-                limits = own[f"min_q_{end}_mvar"], own[f"max_q_{end}_mvar"]
-                if own[f"vm_{end}_pu"] is None and _has_range(*limits):
-                    yield device.label, "reactive power", "Mvar", row[f"q_{end}_mvar"]
+            ends = ["_from", "_to"]
+        for end in ends:
+            q, vm = f"q{end}_mvar", f"vm{end}_pu"
+            if own.get(vm) is None and _has_range(own[f"min_{q}"], own[f"max_{q}"]):
+                places = ((device.kind, device.name, column) for column in (q, vm))
+                yield device.label, "reactive power", "Mvar", _where_open(plan, row[q], *places)
 
 
 def _has_range(low: Any, high: Any) -> bool:
@@ -137,11 +190,19 @@ def bearing_on(rows: Sequence[dict[str, Any]], violations: Sequence[Violation]) 
 
 def assumed_notes(model: str, rows: Sequence[dict[str, Any]], violations: Sequence[Violation]) -> list[str]:
     """So that a model is not blamed for what it never spoke of."""
+    said = _in_words(bearing_on(rows, violations))
+    return [f"The check assumed what the {model} model leaves open: {said}. {REPAIR_CHOOSES}"] if said else []
+
+
+def assumed_of_a_plan(rows: Sequence[dict[str, Any]]) -> list[str]:
+    said = _in_words(rows)
+    return [f"The check assumed what the plan leaves open: {said}. {REPAIR_CHOOSES}"] if said else []
+
+
+def _in_words(rows: Sequence[dict[str, Any]]) -> str:
     by_quantity = defaultdict(list)
-    for row in bearing_on(rows, violations):
+    for row in rows:
         ends = dict.fromkeys(f"{row[end]:z.4g}" for end in ("min", "max"))
         value = f"{' to '.join(ends)} {row['unit']}".strip()
         by_quantity[row["quantity"]].append(f"{value} at {row['element']}")
-    said = "; ".join(f"{quantity} {listing(values, 3)}" for quantity, values in by_quantity.items())
-    note = f"The check assumed what the {model} model leaves open: {said}. Other values may keep the limits."
-    return [note] if said else []
+    return "; ".join(f"{quantity} {listing(values, 3)}" for quantity, values in by_quantity.items())

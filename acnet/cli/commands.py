@@ -178,9 +178,16 @@ def hosting(
 
 
 @study("acnet validate hub21 --models lindistflow,dc", leave_out=("model", *_ROLLING))
-def validate(case: CASE, models: MODELS = None, **options: Any) -> Any:
-    """Compare each relaxation and linear approximation with the exact model."""
-    return acnet.validate(case, models=models, **options)
+def validate(
+    case: CASE,
+    models: MODELS = None,
+    plan: Annotated[
+        list[str] | None, flag("--plan", "PLAN", "Judge this plan from any tool. Can be repeated.")
+    ] = None,
+    **options: Any,
+) -> Any:
+    """Compare each relaxation and linear approximation, or your own plans, with the exact model."""
+    return acnet.validate(case, models=models, plan=plan or None, **options)
 
 
 @study("acnet check feeder33 --open 6,8,13,31,36", leave_out=SHARED.keys() - _OF_CHECK)

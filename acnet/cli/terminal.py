@@ -96,6 +96,7 @@ def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 def show(outcome: "Outcome", as_json: bool, out: Path | None) -> int:
     """Print a result, and give the exit status."""
     from acnet.io.stored import members
+    from acnet.report.wording import has_plan
 
     results = members(outcome)
     if as_json:
@@ -106,7 +107,7 @@ def show(outcome: "Outcome", as_json: bool, out: Path | None) -> int:
         print(outcome)
     if out is not None:
         print(f"Written to {out}", file=sys.stderr)
-    answered = (r.verified if r.study == "check" else r.objective is not None for r in results)
+    answered = (r.verified if r.study == "check" else has_plan(r) for r in results)
     return 0 if any(answered) else 1
 
 

@@ -9,7 +9,17 @@ from acnet.case.assumed import bearing_on
 from acnet.case.period_names import in_period
 from acnet.errors import listing
 from acnet.report.key_figures import forgone_lines, shed
-from acnet.report.wording import amount, forgone_columns, goal, horizon, model_cells, percent, point_table
+from acnet.report.repair import forcing
+from acnet.report.wording import (
+    amount,
+    cell,
+    forgone_columns,
+    goal,
+    horizon,
+    model_cells,
+    percent,
+    point_table,
+)
 from acnet.results import Points, Result, Validation
 from acnet.results.series import NOT_REACHED, Comparison, Reproduction, not_reached
 
@@ -158,13 +168,24 @@ def _rows(exact: Result, models: list[Result]) -> Iterator[tuple[str, Callable[[
     yield "Status", shared("status")
     yield f"Claimed {name}, {unit}", shared("claimed")
     yield "  against exact", shared("error")
-    yield "  is a bound", lambda r: "yes" if r.details["is_bound"] else "no"
+    yield (
+        "  is a bound",
+        lambda r: "yes" if r.details["is_bound"] else _NONE if r.details.get("is_plan") else "no",
+    )
     yield "  proven down to", shared("bound")
     yield f"Real {name}, {unit}", shared("real")
     for column, cells in forgone_columns(models, _NONE).items():
         yield ", ".join(column), dict(zip(models, cells, strict=True)).__getitem__
     yield "Limits broken", shared("violations")
     yield "  values assumed", lambda r: _count(assumed_at_fault(r) or None)
+    yield "Verdict", shared("verdict")
+    yield "Repair moves, MWh", lambda r: cell(r.details.get("moved_mwh"), _NONE)
+    yield "  at least", lambda r: cell(r.details.get("moved_bound_mwh"), _NONE)
+    yield "  decisions changed", lambda r: str(r.details.get("changed_decisions") or _NONE)
+    yield (
+        f"Repaired {name}, {unit}",
+        lambda r: cell(r.details["redispatch_objective"] if r.details.get("is_plan") else None, _NONE),
+    )
     yield f"Regret, {unit}", shared("regret")
     yield "Decisions that differ", lambda r: _count(r.details["different_decisions"])
     for quantity in models[0].details["errors"]:
@@ -231,6 +252,8 @@ def _remarks(result: Result, exact: Result) -> Iterator[str]:
     for row in details["broken_limits"]:
         more = f" The worst of {row['count']}." if row["count"] > 1 and row["excess"] is not None else ""
         yield row["message"] + (more or (f" And {row['count'] - 1} more." if row["count"] > 1 else ""))
+    if causes := forcing(result):
+        yield f"The repair is forced by {listing(causes, 3)}."
     if differences := details["different_decisions"]:
         elements = list(dict.fromkeys(row["element"] for row in differences))
         yield f"Decides otherwise on {listing(elements, 6)}."

@@ -9,6 +9,7 @@ from acnet.errors import listing
 from acnet.report.hosting import describe_hosting
 from acnet.report.key_figures import extremes, forgone_lines, setting_lines
 from acnet.report.outages import describe_outages, step_lines
+from acnet.report.repair import repair_lines
 from acnet.report.series import describe_points, describe_reproduction, describe_validation
 from acnet.report.users_grid import on_users_grid
 from acnet.report.wording import amount, counted, horizon, operated, percent, spans
@@ -165,6 +166,7 @@ def summary(outcome: Outcome) -> str:
 def _single(result: Result) -> str:
     rows = [
         *_figures(result),
+        *repair_lines(result),
         *forgone_lines(result),
         *stochastic_lines(result),
         *robust_lines(result),

@@ -5,15 +5,19 @@ from itertools import groupby
 
 from acnet.case.case import Case
 from acnet.case.outage import SOURCE, stands_for_island
+from acnet.case.plan import HOLDS, HOLDS_ONCE_SET, NEEDS_REPAIR
 from acnet.report.key_figures import curtailed, shed
 from acnet.results import Action, Result
 from acnet.results.series import not_reached
 
-_GOALS = {"unserved": "unserved load"}
+_GOALS = {"moved": "energy moved", "unserved": "unserved load"}
 _NO_SOLUTION = ("no_ac_solution", "no_gas_solution")
+_VERDICTS = {HOLDS: "holds", HOLDS_ONCE_SET: "holds once set", NEEDS_REPAIR: "needs repair"}
 MODELS_LEGEND = (
     "Only a relaxation gives a bound. Real: the model's plan, run through the exact physics. Regret: "
-    "what its on/off and switching decisions add to the exact answer, when all else is optimized exactly."
+    "what its on/off and switching decisions add to the exact answer, when all else is optimized exactly. "
+    "For a given plan, it is what the repaired plan adds. Holds once set: the plan holds with the right "
+    "values for what it leaves open."
 )
 
 
@@ -90,19 +94,32 @@ def point_table(points: list[Result], none: str) -> tuple[list[tuple[str, str]],
     return columns, rows
 
 
+def has_plan(result: Result) -> bool:
+    """Of a validation's column. A user's plan need not claim an objective."""
+    return result.objective is not None or bool(result.details.get("is_plan"))
+
+
+def verdict_words(result: Result, words: dict[str, str] = _VERDICTS) -> str:
+    """A question mark says that it is not proven. A result of an earlier release has none."""
+    verdict = words.get(result.details.get("verdict") or "", "")
+    return verdict + "?" * bool(verdict and not result.details["verdict_proven"])
+
+
 def model_cells(result: Result, none: str) -> dict[str, str]:
     """What a validation says of one model."""
     details = result.details
     share, again = details["objective_error_share"], details["redispatch"]
     unsolved = any(violation.kind in _NO_SOLUTION for violation in result.violations)
     status = "failed" if details["failure"] and result.objective is None else result.status
+    status = "given" if details.get("is_plan") else status
     return {
         "status": "not reached" if not_reached(result) else status,
+        "verdict": verdict_words(result) or none,
         "claimed": cell(result.objective, none),
         "error": none if share is None else f"{100 * share:+z.3f}%",
         "bound": cell(result.bound, none),
         "real": "no solution" if unsolved else cell(details["real_objective"], none),
-        "violations": none if result.objective is None else f"{len(result.violations):,}",
+        "violations": f"{len(result.violations):,}" if has_plan(result) else none,
         "regret": cell(details["regret"], none) if again in (None, "feasible") else again,
         "seconds": f"{result.seconds:.1f}",
     }

@@ -72,7 +72,8 @@ def pairs(case: Case, claimed: Plan, real: Plan) -> Iterator[Pair]:
             )
         )
     for quantity, unit, table, column, read in readers:
-        if names := [name for name, row in claimed.get(table, {}).items() if column in row]:
+        needs = ["p_from_mw"] if quantity == "loss" else []
+        if names := [name for name, row in claimed.get(table, {}).items() if {column, *needs} <= row.keys()]:
             said, true = (np.array([read(plan[table][name]) for name in names]) for plan in (claimed, real))
             yield Pair(quantity, unit, [f"{table.replace('_', ' ')} {name}" for name in names], said, true)
 

@@ -10,6 +10,7 @@ import numpy as np
 from acnet import verify
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.run import Run
+from acnet.case.assumed import assumed, assumed_of_a_plan
 from acnet.case.case import Case
 from acnet.case.devices import KINDS, Load
 from acnet.case.feeding import without_unfed
@@ -84,7 +85,10 @@ def _checked(run: Run, stored: Result | None, given: Any, open: str | Iterable[I
     run.notes += without_unfed(run.case).notes
     if balance:
         run.notes += _taken_up(plans[0], verdicts[0].state)
+    left_open = assumed(run.case, plans, [verdicts[0].state]) if given is not None else []
+    run.notes += assumed_of_a_plan(left_open)
     result = _result(run, plans, verdicts, probabilities)
+    result.details |= {"assumed": plain(left_open)} if left_open else {}
     if duties := verdicts[0].unmet_duties:
         result.details["unmet_duties"] = plain(duties)
         result.notes.append(not_served(duties))

@@ -478,6 +478,12 @@ REFUSED = (
         "A restoration may leave loads unfed, so the energy moved would not say how far two plans are apart.",
         "Use check, or reconfigure with --outage.",
     ),
+    Pair(
+        PLAN,
+        OWN_MODEL,
+        "A repair keeps the limits of the case, and would pass over your constraints.",
+        "Validate the plan on the case itself.",
+    ),
     Pair(PLAN, UNCERTAINTY, "A plan has the set points of one scenario.", "Leave out --method."),
     Pair(VALIDATE, MODEL, "It compares several models with the exact one.", "Name them in --models."),
     Pair(

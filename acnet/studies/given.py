@@ -1,6 +1,5 @@
 """The plan that a user hands to a study: a result of acnet, or set points from any tool."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -46,13 +45,11 @@ def stored_plan(plan: Any, run: Run) -> tuple[Result | Points | None, bool]:
 
 
 def read_given(plan: Any, run: Run) -> Plan:
-    if plan is None or isinstance(plan, Mapping):
-        return dict(plan or {})
-    if not isinstance(plan, str | PathLike):
-        raise InputError(f"a plan is a Result, a path or a mapping, not a {type(plan).__name__}")
+    if plan is None:
+        return {}
     from acnet.io.plans.file import read_plan
 
-    if Path(plan).is_file():  # so that `out` cannot replace it
+    if isinstance(plan, str | PathLike) and Path(plan).is_file():  # so that `out` cannot replace it
         run.loaded = replace(run.loaded, files=(*run.loaded.files, Path(plan)))
     return read_plan(plan, run.case, run.notes)
 

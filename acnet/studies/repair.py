@@ -1,16 +1,17 @@
 """The nearest plan to someone else's that holds under the exact physics."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.repair import distances
 from acnet.algorithms.repair.moves import binding_limits, moves
 from acnet.algorithms.repair.search import Repair, RepairSearch
 from acnet.algorithms.repair.stated import Stated
-from acnet.algorithms.repair.verdict import verdict_on
+from acnet.algorithms.repair.verdict import NOT_PROVEN, verdict_on
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
 from acnet.case.grid import Switching
@@ -26,7 +27,6 @@ from acnet.studies.study import explained, result_of, saved, start
 from acnet.verify import Verdict
 from acnet.verify.reading import Given
 
-NOT_PROVEN = "No values were found for what the plan leaves open with which it holds, but none is ruled out."
 _SHED = {"load": "shed_mw", "heat_load": "shed_mw", "gas_load": "shed_m3_per_h"}
 
 
@@ -41,7 +41,7 @@ def repair(case: Any, plan: Any, **options: Any) -> Result:
         **options: As for `solve`. `objective` chooses among plans that are equally near.
     """
     run = start("repair", case, Options.of(options, repair))
-    return saved(repaired(run, Handed.read(run, plan)), run.options)
+    return saved(repaired(run, Handed.read(run, plan))[0], run.options)
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def _with_switching(case: Case, plan: Plan) -> Case:
     return case.replace(switching=rules, grid=case.grid.replace(branches=tuple(marked)))
 
 
-def repaired(run: Run, handed: Handed, known: tuple[Verdict, ...] = ()) -> Result:
+def repaired(run: Run, handed: Handed, known: Sequence[Verdict] = ()) -> tuple[Result, Incumbent]:
     """`known` are plans that hold, so the repair is no farther than any that has the plan's decisions."""
     run.case, stated = handed.case, Stated.of(handed.case, handed.plan)
     found = RepairSearch(run, stated, [handed.as_it_is, *known]).repair(share=0.85)
@@ -127,7 +127,7 @@ def repaired(run: Run, handed: Handed, known: tuple[Verdict, ...] = ()) -> Resul
         moves=rows,
         binding_limits=binding_limits(found),
     )
-    return explained(run, replace(result, minimized=distances.MOVED, objective_unit="MWh"))
+    return explained(run, replace(result, minimized=distances.MOVED, objective_unit="MWh")), answer
 
 
 def _notes(run: Run, stated: Stated, found: Repair, verdict: str) -> Iterator[str]:
@@ -151,8 +151,8 @@ def _notes(run: Run, stated: Stated, found: Repair, verdict: str) -> Iterator[st
         stated
     ):
         yield (
-            f"The repair sheds {mwh:.4g} MWh of demand. That does not count as moved, as the plan does not say "
-            "what those loads get. To keep them served, state that they shed 0."
+            f"The repair sheds {mwh:.4g} MWh of demand. That does not count as moved, as the plan does not "
+            "say what those loads get. To keep them served, state that they shed 0."
         )
 
 

@@ -18,7 +18,7 @@ from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import CHECK, INTERRUPTED, WITHIN_AIM, Run, start_of_study
 from acnet.case import legs
-from acnet.case.assumed import assumed, assumed_notes
+from acnet.case.assumed import assumed, assumed_notes, without_undecided
 from acnet.case.case import Case
 from acnet.case.feeding import without_unfed
 from acnet.case.plan import Plan
@@ -163,7 +163,8 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
     if verdicts and site_groups(case):
         details["sites"] = list(_built(case, verdicts[0]))
     if options.model != "exact" and verdicts:
-        details["assumed"] = assumed(case, answer.plans, [verdict.state for verdict in verdicts])
+        own = [without_undecided(case, plan) for plan in answer.plans]
+        details["assumed"] = assumed(case, own, [verdict.state for verdict in verdicts])
         notes += assumed_notes(options.model, details["assumed"], violations)
     nodal = answer.prices.nodal if answer.prices else {}
     return Result(

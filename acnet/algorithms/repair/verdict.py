@@ -1,13 +1,17 @@
 """Whether a plan holds, without blame for what it never spoke of."""
 
+from collections.abc import Iterator
+
 from acnet.algorithms.repair.search import RepairSearch
 from acnet.algorithms.repair.stated import Place, Stated
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
-from acnet.case.devices import ExternalGrid, Generator, Market
+from acnet.case.devices import Device, ExternalGrid, Generator, Market
 from acnet.case.plan import HOLDS, HOLDS_ONCE_SET, NEEDS_REPAIR
 from acnet.verify import Verdict
 from acnet.verify.findings import BALANCE
+
+NOT_PROVEN = "The verdict is not proven: no values were found with which the plan holds, but some may exist."
 
 
 def verdict_on(run: Run, stated: Stated, as_it_is: Verdict) -> tuple[str, bool]:
@@ -21,13 +25,17 @@ def verdict_on(run: Run, stated: Stated, as_it_is: Verdict) -> tuple[str, bool]:
     return HOLDS_ONCE_SET if holds else NEEDS_REPAIR, holds is not None
 
 
-def _balancing(case: Case, stated: Stated, as_it_is: Verdict) -> set[Place]:
-    """What takes up the losses at each source, and what the check has moved to balance heat or gas."""
-    places: set[Place] = set()
+def balancing_devices(case: Case) -> Iterator[Device]:
+    """Those that take up the losses at each source."""
     for source in case.grid.sources if case.grid else ():
         here = [device for device in case.devices if source.bus in device.buses]
         ranks = ([d for d in here if isinstance(d, kind)] for kind in (ExternalGrid, Market, Generator))
-        places |= {(d.kind, d.name, c) for d in next(filter(None, ranks), ()) for c in ("p_mw", "q_mvar")}
+        yield from next(filter(None, ranks), ())
+
+
+def _balancing(case: Case, stated: Stated, as_it_is: Verdict) -> set[Place]:
+    """The powers of those devices, and what the check has moved to balance heat or gas."""
+    places: set[Place] = {(d.kind, d.name, c) for d in balancing_devices(case) for c in ("p_mw", "q_mvar")}
     for one in stated.energies:
         was_moved = one.distance(as_it_is.state).max() > BALANCE * stated.period_mwh
         if was_moved and one.table in ("gas_supply", "heat_market", "heat_dump"):

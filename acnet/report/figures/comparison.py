@@ -22,6 +22,7 @@ from acnet.report.figures.chart import (
     text,
 )  # fmt: skip
 from acnet.report.series import assumed_at_fault
+from acnet.report.wording import has_plan
 from acnet.results import Result, Validation
 
 _MOST_POINTS = 600  # of one model in one figure
@@ -29,7 +30,7 @@ _MOST_POINTS = 600  # of one model in one figure
 
 def charts(outcome: Validation) -> Iterator[Chart]:
     models = outcome.models
-    if answered := [result for result in models if result.objective is not None]:
+    if answered := list(filter(has_plan, models)):
         yield _objectives(outcome.exact, answered)
     if any(result.violations for result in answered):
         bars = row_bars(

@@ -15,6 +15,7 @@ from acnet.report import hosting
 from acnet.report.key_figures import extremes, forgone_lines, setting_lines
 from acnet.report.outages import outage_table, reached, step_remark, step_words
 from acnet.report.page.verdict import MOST_NAMED, switches
+from acnet.report.repair import forcing, move_table
 from acnet.report.summary import robust_lines, stochastic_lines
 from acnet.report.wording import MODELS_LEGEND, cell, goal, model_cells, point_table
 from acnet.results import Outcome, Points, Result, Validation
@@ -90,6 +91,9 @@ def _single(result: Result) -> Iterator[HtmlTable]:
     ]
     head = ["Candidate", "Kind", "Bus", "Size (kW or kvar)", f"Cost ({result._case.currency})"]
     yield HtmlTable("What to build", head, "lllrr", sites, file="sites.csv")
+    head, cells = move_table(result, _NONE)
+    caption = "The largest moves come first, after any changed decision."
+    yield HtmlTable("What the repair changes", head, "llrrrrl", cells, caption, "moves.csv")
     yield _sequence(result)
     if len(rows := result.details.get("alternatives", ())) > 1:
         head = [
@@ -198,6 +202,7 @@ def _models(outcome: Validation) -> Iterator[HtmlTable]:
     head = [
         "Model",
         "Status",
+        "Verdict",
         f"Claimed {name} ({unit})",
         "Against exact",
         f"Bound ({unit})",
@@ -206,8 +211,28 @@ def _models(outcome: Validation) -> Iterator[HtmlTable]:
     head += ["Violations", f"Regret ({unit})", "Time (s)"]
     caption = MODELS_LEGEND
     yield HtmlTable(
-        "The models", head, "llrrrrrrr", [[r.model, *model_cells(r, _NONE).values()] for r in models], caption
+        "The models",
+        head,
+        "lllrrrrrrr",
+        [[r.model, *model_cells(r, _NONE).values()] for r in models],
+        caption,
     )
+    rows = [
+        [
+            r.model,
+            r.details["repair_status"],
+            *(
+                cell(r.details[key], _NONE)
+                for key in ("moved_mwh", "moved_bound_mwh", "redispatch_objective")
+            ),
+            str(r.details["changed_decisions"] or 0),
+            listing(forcing(r), 3),
+        ]
+        for r in models
+        if r.details.get("is_plan")
+    ]
+    head = ["Plan", "Status", "Moved (MWh)", "At least (MWh)", f"Repaired {name} ({unit})"]
+    yield HtmlTable("The repairs", [*head, "Decisions changed", "Forced by"], "llrrrrl", rows)
     units = {q: error["unit"] for r in models for q, error in r.details["errors"].items() if error}
     rows = [
         [r.model, *(_error(r.details["errors"][q]) for q in units)]

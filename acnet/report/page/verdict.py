@@ -5,13 +5,15 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from acnet.case.case import committable
+from acnet.case.plan import HOLDS_ONCE_SET
 from acnet.errors import listing
 from acnet.report import hosting
 from acnet.report.key_figures import curtailed, shed, under
 from acnet.report.outages import findings
+from acnet.report.repair import repair_sentences
 from acnet.report.series import assumed_at_fault, models_not_reached
 from acnet.report.summary import site_lines
-from acnet.report.wording import amount, counted, goal, operated, percent, varied
+from acnet.report.wording import amount, counted, goal, has_plan, operated, percent, varied
 from acnet.results import Action, Outcome, Points, Result, Validation
 from acnet.results.series import Contingencies, Reproduction, not_reached
 
@@ -40,7 +42,7 @@ def of_result(result: Result) -> Assessment:
         proven = result.status == "optimal"
         badge = "Verified and optimal" if proven else "Verified, not proven optimal"
         return Assessment("good" if proven else "mixed", badge, headline, sentences, hosting.tiles(result))
-    sentences = [*decided(result), check(result), proof(result)]
+    sentences = [*repair_sentences(result), *decided(result), check(result), proof(result)]
     if not result.verified:
         return Assessment("bad", "Not verified", _headline(result), sentences, list(tiles(result)))
     if result.status == "optimal" and result.model == "exact":
@@ -93,6 +95,8 @@ def _headline(result: Result) -> str:
     if result.model != "exact":
         failure = "" if result.verified else ", but its plan fails the check"
         return f"The {result.model} model puts the {goal(result)} at {value}{failure}."
+    if result.study == "repair":
+        return f"The repair moves {value}." if result.objective else "The repair moves no energy."
     if "unserved_kw" in details:
         if details["unserved_kw"] < 5e-4:
             return f"All {amount(details['served_kw'], 'kW')} of load can be served."
@@ -209,14 +213,16 @@ def verdict(outcome: Outcome) -> Assessment:
 def _validation(outcome: Validation) -> Assessment:
     exact, models = outcome.exact, outcome.models
     hold = [r.model for r in models if r.verified]
-    fail = [r for r in models if r.objective is not None and not r.verified]
+    fail = [r for r in models if has_plan(r) and not r.verified]
+    once_set = [r for r in fail if r.details.get("verdict") == HOLDS_ONCE_SET]
+    # A result of an earlier release has no verdict.
+    unsure = [r for r in fail if assumed_at_fault(r) and not r.details.get("verdict_proven")]
     groups = {
         "Holds": hold,
-        "Breaks a limit or a law": [r.model for r in fail if not assumed_at_fault(r)],
-        "Breaks one with the values assumed for what it leaves open": [
-            r.model for r in fail if assumed_at_fault(r)
-        ],
-        "Gave no answer": [r.model for r in models if r.objective is None and not not_reached(r)],
+        "Holds once the quantities that it leaves open are set": [r.model for r in once_set],
+        "Needs repair": [r.model for r in fail if r not in (*once_set, *unsure)],
+        "Breaks a limit with the values assumed for what it leaves open": [r.model for r in unsure],
+        "Gave no answer": [r.model for r in models if not (has_plan(r) or not_reached(r))],
     }
     sentences = [f"{words}: {listing(names, 20)}." for words, names in groups.items() if names]
     sentences += models_not_reached(outcome)
