@@ -85,7 +85,7 @@ class GivenPlan:
             self.notes.append(
                 "It switches the grid, which the exact answer may not, so it can be the better."
             )
-        run.case, run.notes = case, self.notes
+        run.case, run.notes, run.options = case, self.notes, replace(run.options, bound=False)
         answer = Incumbent(self._claim(run, stated), plans=[handed.plan], verdicts=[handed.as_it_is])
         answer.prices = Prices(nodal, []) if (nodal := _prices(handed.plan)) else None
         self.trial = Trial(run, case, answer, chosen=stated.choices, redispatch=again)

@@ -8,7 +8,7 @@ import numpy as np
 
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.repair import distances
-from acnet.algorithms.repair.moves import binding_limits, moves
+from acnet.algorithms.repair.moves import binding_limits, moves, with_causes
 from acnet.algorithms.repair.search import Repair, RepairSearch
 from acnet.algorithms.repair.stated import Stated
 from acnet.algorithms.repair.verdict import NOT_PROVEN, verdict_on
@@ -108,8 +108,8 @@ def repaired(run: Run, handed: Handed, known: Sequence[Verdict] = ()) -> tuple[R
     run.case, stated = handed.case, Stated.of(handed.case, handed.plan)
     found = RepairSearch(run, stated, [handed.as_it_is, *known]).repair(share=0.85)
     answer = found.answer
-    rows = moves(run.case, stated, handed.as_it_is, found) if answer.plans else []
-    if answer.plans and not rows:
+    changes = moves(stated, found) if answer.plans else []
+    if answer.plans and not changes:
         verdict, is_proven = HOLDS_ONCE_SET if handed.as_it_is.violations else HOLDS, True
     elif answer.infeasible:
         verdict, is_proven = NEEDS_REPAIR, True
@@ -118,13 +118,14 @@ def repaired(run: Run, handed: Handed, known: Sequence[Verdict] = ()) -> tuple[R
         verdict, is_proven = verdict_on(part, stated, handed.as_it_is)
         run.take_stages(part.stages, "verdict")
     run.notes += [NOT_PROVEN] * (not is_proven) + list(_notes(run, stated, found, verdict))
+    broken = handed.as_it_is.violations if verdict == NEEDS_REPAIR else []
     result = result_of(
         run,
         answer,
         verdict=verdict,
         verdict_proven=is_proven,
         changed_decisions=len(stated.changed(answer.verdicts[0].state)) if answer.plans else None,
-        moves=rows,
+        moves=with_causes(run.case, changes, broken, found),
         binding_limits=binding_limits(found),
     )
     return explained(run, replace(result, minimized=distances.MOVED, objective_unit="MWh")), answer

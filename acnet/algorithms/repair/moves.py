@@ -15,11 +15,10 @@ from acnet.algorithms.repair.search import Repair
 from acnet.algorithms.repair.stated import SetPoint, Stated
 from acnet.case.case import Case
 from acnet.case.devices import KINDS
-from acnet.case.plan import ShadowPrice, Violation
+from acnet.case.plan import ShadowPrice, Violation, share_beyond
 from acnet.case.record import Id
 from acnet.errors import listing
 from acnet.model.system import Sizes
-from acnet.verify import Verdict
 from acnet.verify.findings import BALANCE
 
 _MOST_NAMED = 3
@@ -41,15 +40,14 @@ class Move:
     planned: float
     repaired: float
     moved_mwh: float | None
-    forced_by: str = ""
 
     @property
     def element(self) -> str:
         return f"{self.kind.replace('_', ' ') if self.kind not in KINDS else self.kind} {self.name}"
 
 
-def moves(case: Case, stated: Stated, as_it_is: Verdict, repair: Repair) -> list[dict[str, Any]]:
-    """A row for each change, by period."""
+def moves(stated: Stated, repair: Repair) -> list[Move]:
+    """Each change, by period."""
     state, found = repair.answer.verdicts[0].state, list[Move]()
     for (table, name, column, t), taken in stated.changed(state).items():
         found.append(Move(table, name, column, t + 1, stated.decisions[table, name, column, t], taken, None))
@@ -63,8 +61,15 @@ def moves(case: Case, stated: Stated, as_it_is: Verdict, repair: Repair) -> list
 
     found += beyond(stated.energies, BALANCE * stated.period_mwh, True) if repair.answer.objective else []
     found += beyond(stated.settings, distances.round_off_share(stated), False)
-    causes = _Causes(case, as_it_is.violations, repair, found)
-    return [vars(move) | {"forced_by": causes.of(move)} for move in sorted(found, key=lambda m: m.period)]
+    return sorted(found, key=lambda move: move.period)
+
+
+def with_causes(
+    case: Case, found: list[Move], broken: list[Violation], repair: Repair
+) -> list[dict[str, Any]]:
+    """`broken` are the limits that the plan itself is to blame for."""
+    causes = _Causes(case, broken, repair, found)
+    return [vars(move) | {"forced_by": causes.of(move)} for move in found]
 
 
 def binding_limits(repair: Repair) -> list[dict[str, Any]]:
@@ -84,10 +89,8 @@ class _Causes:
     def __init__(self, case: Case, broken: list[Violation], repair: Repair, found: list[Move]) -> None:
         self.case, self.prices = case, repair.limits
         self.periods_of: dict[str, set[int]] = defaultdict(set)
-        self.quantities: dict[int, set[str]] = defaultdict(set)
         for move in found:
             self.periods_of[move.element].add(move.period)
-            self.quantities[move.period].add(move.quantity)
         sizes = Sizes.of(case)
         # A usual easing of a limit in each unit, by which limits in different units are ranked.
         self.easing = {"pu": 0.01, "degree": 1.0, "bar": 0.01 * sizes.pressure_bar, "": 0.01}
@@ -119,7 +122,7 @@ class _Causes:
             or at_any_time
             or next(filter(None, (*others, *earlier_or_later)), "")
             or (next(filter(None, other_periods), "") if shifts else "")
-            or self._balance(move)
+            or ", and ".join(filter(None, (self._broken(t, most=1), self._balance(move))))
         )
 
     def _own(self, element: str, period: int | None, move: Move) -> str:
@@ -136,11 +139,11 @@ class _Causes:
             return self._broken(period)
         return "" if self._losses_explain(period) else self._binding(period)
 
-    def _broken(self, period: int) -> str:
-        found = [*self.in_networks[period], *self.in_networks[None]]
-        return listing(
-            list(dict.fromkeys(f"{v.kind.replace('_', ' ')} of {v.element}" for v in found)), _MOST_NAMED
-        )
+    def _broken(self, period: int, most: int = _MOST_NAMED) -> str:
+        """The networks' limits that the plan breaks the most."""
+        found = sorted((*self.in_networks[period], *self.in_networks[None]), key=share_beyond, reverse=True)
+        names = dict.fromkeys(f"{v.kind.replace('_', ' ')} of {v.element}" for v in found)
+        return ", ".join(list(names)[:most])
 
     def _binding(self, period: int) -> str:
         """The limits of the networks, and of reactive power, whose easing would save the most."""
@@ -168,4 +171,4 @@ class _Causes:
             return "the balance of gas"
         if move.quantity == "heat_mw" or (move.kind.startswith("heat_") and move.kind != "heat_pump"):
             return "the balance of heat"
-        return "the balance of power, with the losses"
+        return "the balance of power"
