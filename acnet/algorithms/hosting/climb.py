@@ -17,6 +17,10 @@ _SETTLED = 2e-6  # a line that gains less than this share of the output is not w
 _OFF_THE_NOSE = 1e-6  # the share of the output by which the lines keep their distance from it
 _MVAR_PER_MW = 2.0  # how far a reactive power may move on one line, against the output
 _RELUCTANCE = 1e-3  # the charge on moving a reactive power, so that those which do not help stay put
+_LOOK_AHEAD = 0.01  # the share of the output over which the tangents are asked whether more would fit
+_RUN_UPS = (0.03, 0.25, 1.0)  # the shares of the way that are taken back, in turn, to get past a jump
+_MOST_JUMPS = 12
+_LEAST_ROOM = 1e-3  # that is kept from every limit on the way past one
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,47 @@ class Climb:
         end, limit = self.onwards(start, target)
         if limit is None or not self.controls.reactive:
             return [end], limit
+        points, limit = self._steered(start, end, limit, target)
+        for _ in range(_MOST_JUMPS):
+            if not (self._at_a_jump(points[-1], limit) and (further := self._past_the_jump(points, target))):
+                break
+            points, limit = further
+        return points, limit
+
+    def _at_a_jump(self, point: Point, limit: str | None) -> bool:
+        """Whether the lines have stopped although the limits' tangents lead on."""
+        if not self.grid.jumps or limit in (None, STABILITY) or not point.p:
+            return False
+        reach = _LOOK_AHEAD * point.p
+        move = self._proposal(point, reach, reach, 0.01)
+        return limit == LOST or (move is not None and move[0] > 0.05 * reach)
+
+    def _past_the_jump(self, points: list[Point], target: float) -> tuple[list[Point], str | None] | None:
+        """A route that leads further, if one is found.
+
+        The tangents do not see a jump coming, and on its edge it is too late to steer. So the route turns
+        off earlier, and keeps as much room from each limit as the jump takes.
+        """
+        first, edge = points[0], points[-1]
+        beyond = self.line(edge, edge.p * (1 + 1e-4), edge.q, limited=False)[0]
+        room = 2 * np.abs(self.excess(beyond) - self.excess(edge)) + _LEAST_ROOM
+        for share in _RUN_UPS:
+            p = edge.p - share * (edge.p - first.p)
+            kept = [first, *(point for point in points[1:] if point.p < p)]
+            if p > first.p:
+                kept.append(self.between(kept[-1], points[len(kept)], p))
+            route, limit = self._steered(kept[-1], kept[-1], LOST, target, room)
+            if limit and not self._at_a_jump(route[-1], limit):  # now the room is used up too
+                rest, limit = self._steered(route[-1], route[-1], limit, target)
+                route += rest[1:]
+            if limit is None or route[-1].p > (1 + 1e-4) * edge.p:
+                return [*kept, *route[1:]], limit
+        return None
+
+    def _steered(
+        self, start: Point, end: Point, limit: str | None, target: float, room: Array | float = 0.0
+    ) -> tuple[list[Point], str | None]:
+        """On from a first line, which `limit` has ended. The next aim to keep `room` from the limits."""
         # `reach` is how far in MW the tangents are trusted. It grows with each line that holds.
         points, reach, caution = [start], max(end.p / 2, 0.01 * self.grid.demand_mw(self.t)), 0.1
         for _ in range(_MOST_LINES):
@@ -80,7 +125,7 @@ class Climb:
             elif limit != LOST and end.p > points[-1].p:
                 points.append(end)
             here = points[-1]
-            move = self._proposal(here, reach, target - here.p, caution)
+            move = self._proposal(here, reach, target - here.p, caution, room)
             if move is None or move[0] < _SETTLED * here.p + 1e-9:
                 end, limit = self.onwards(here, target)
                 if limit is None or move is None or end.p < (1 + 5 * _SETTLED) * here.p + 1e-8:
@@ -138,7 +183,7 @@ class Climb:
         return np.concatenate([-p * self._cone, low]), np.concatenate([p * self._cone, high])
 
     def _proposal(
-        self, here: Point, reach: float, most: float | None, caution: float
+        self, here: Point, reach: float, most: float | None, caution: float, room: Array | float = 0.0
     ) -> tuple[float, Array] | None:
         """The changes of output and of reactive powers that gain the most, by the limits' tangents.
 
@@ -149,6 +194,7 @@ class Climb:
 
         count, plants = len(here.q), self.controls.plants
         excess, slopes = self.slopes(here)
+        excess = excess + room
         if self._nose:
             normal, place = self._nose
             excess = np.append(excess, normal @ (np.append(here.p, here.q) - place))
@@ -162,16 +208,16 @@ class Climb:
         slopes, moves = slopes[near] / steep[near, None], np.hstack([np.eye(count), -np.eye(count)])
         rows = [np.column_stack([np.full(len(slopes), caution), slopes[:, 0], slopes[:, 1:] @ moves])]
         low, high = self._range(here.p)
-        room = np.maximum([high - here.q, here.q - low], 0.0) / reach
-        sides = [-excess[near] / steep[near], *room[:, :plants].copy()]
+        free = np.maximum([high - here.q, here.q - low], 0.0) / reach
+        sides = [-excess[near] / steep[near], *free[:, :plants].copy()]
         rows += [np.column_stack([np.zeros(plants), -self._cone, sign * moves[:plants]]) for sign in (1, -1)]
-        room[:, :plants] = np.inf
+        free[:, :plants] = np.inf
         bounds: list[tuple[float | None, float]] = [(None, 0.01), (0.0, 0.0)]
         if most is not None:
             bounds = [(0.0, 1.0), (0.0, min(1.0, most / reach))]
             rows.append(np.array([[1.0, -1.0, *np.zeros(2 * count)]]))
             sides.append(np.zeros(1))
-        bounds += [(0.0, one) for one in np.minimum(room, _MVAR_PER_MW).ravel()]
+        bounds += [(0.0, one) for one in np.minimum(free, _MVAR_PER_MW).ravel()]
         charges = [-1.0, -2 * _RELUCTANCE, *[_RELUCTANCE / count] * (2 * count)]
         found = linprog(charges, np.vstack(rows), np.concatenate(sides), bounds=bounds)
         if not found.success:

@@ -62,6 +62,7 @@ class Continuation(ABC):
     names: list[str]  # of the limits
     balancing: set[str]  # the devices that take up reactive power
     batch: int  # lines that are followed at once
+    jumps = False  # whether a load's power may jump where its voltage leaves a band
     _tick: Callable[[], None]
     _kinks = 0  # rows at which a step has to end, as the equations change there
 

@@ -96,6 +96,7 @@ class _Unbalanced(Continuation):
         self.names, self.balancing = self._limits.names, devices.sources.supplies.balancing
         self._banded = own[np.isfinite(legs.curves.edges[own, -1]) & ~legs.curves.impedance[own]]
         self._kinks, self.batch = 2 * len(self._banded), min(1 + _CELLS // len(self.idle), _MOST_LINES)
+        self.jumps = bool(self._kinks)
         self._leaps = Leaps(network, legs, own, self._drawn, self._limits, tick)
 
     def demand_mw(self, period: int) -> float:
