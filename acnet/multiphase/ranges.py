@@ -238,12 +238,12 @@ class Ranges:
         return np.asarray(by_voltage + np.hypot(half.real * largest[0], half.imag * largest[1]))
 
 
+ASSUMPTION = f"The bound holds for states with {ASSUMED[0]:g} to {ASSUMED[1]:g} pu across each leg of "
+
+
 def assumption(devices: Sequence[str]) -> str:
     """The note for a bound that rests on ASSUMED."""
-    return (
-        f"The bound holds for states with {ASSUMED[0]:g} to {ASSUMED[1]:g} pu across each leg of "
-        f"{listing(devices)}. The buses' limits alone do not rule out a collapse there."
-    )
+    return f"{ASSUMPTION}{listing(devices)}. The buses' limits alone do not rule out a collapse there."
 
 
 class Unbounded(Exception):

@@ -270,7 +270,7 @@ def _optimized(
                 hosted[k] = reply
                 ended |= set() if reply.out_of_time or run.interrupted else {k}
                 run.take_stages(reply.stages, label)
-                run.notes += reply.notes
+                run.notes += [note for note in reply.notes if note not in run.notes]
     if buses := [one.site for k in waiting for one in groups[k]]:
         run.notes.append(f"No search has ended for bus {listing(buses)}.")
     for k, (some, group) in enumerate(zip(hosted, groups, strict=True)):
@@ -362,10 +362,12 @@ def _caveats(run: Run, hosted: list[Hosted], alone: list[Capacity]) -> Iterator[
     ]:
         yield (
             f"At bus {listing(buses)}, a solver finds a larger size that holds, but no way up to it was "
-            "found. It may lie beyond a peak of the voltage, or on the lower branch."
+            "found. It may lie beyond a peak of the voltage"
+            f"{' or a jump in the power of a load' * run.case.unbalanced}, or on the lower branch."
         )
-    if run.options.bound and any(some.bound_mw is None and some.buses[0].mw is not None for some in hosted):
-        yield "Where a capacity has no bound, no search has shown that a larger one is out of reach."
+    unbounded = (some for some in hosted if some.bound_mw is None and some.buses[0].mw is not None)
+    if run.options.bound and (buses := [one.site for some in unbounded for one in some.buses]):
+        yield f"There is no bound at bus {listing(buses)}: no search has shown that more is out of reach."
     if "switching" in asked["control"] and run.case.switching and run.case.switching.per_period:
         yield "The case lets the topology change between periods, but hosting chooses one for all of them."
     pairs = zip(found, alone, strict=True) if asked["together"] and not asked["control"] else ()

@@ -293,3 +293,36 @@ def test_the_engine_confirms_a_sample_of_a_public_feeder(name):
     limited = [row for row in result.details["buses"] if "voltage at" in row["limit"]]
     assert result.status == "optimal" and len(limited) > 0.9 * len(result.details["buses"])
     engine_confirms(master, limited[3 :: len(limited) // 20])
+
+
+def limited_at_the_band(seed, buses):
+    """A load with an exponent jumps just where the voltage meets its limit."""
+    return with_buses(feeder(seed, buses), min_vm_pu=0.95, max_vm_pu=1.05)
+
+
+@pytest.mark.parametrize(
+    ("seed", "bus", "phases"),
+    [(1, 5, "all"), *(pytest.param(k, 3, "a", marks=pytest.mark.thorough) for k in (0, 2))],
+)
+def test_inverters_steer_past_the_jump_of_a_load_as_far_as_any_reactive_power_holds(seed, bus, phases):
+    case, asked = limited_at_the_band(seed, 6 + seed), {"buses": [bus], "phases": phases, "bound": False}
+    result = acnet.hosting(case, control="inverters", **asked)
+    (row,), points = result.details["buses"], result.tables["set_points"]
+    sizes = np.linspace(0, row["capacity_kw"], 80)
+    q_kvar = 1e3 * np.interp(sizes, points.output_kw, points.value)
+    assert holds(case, [(row, sizes[:, None])], q_kvar=q_kvar).all()
+    beyond = np.full((41, 1), 1.005 * row["capacity_kw"])
+    q_kvar = beyond[:, 0] * np.linspace(-1, 1, 41) * math.tan(math.acos(0.95))
+    assert not holds(case, [(row, beyond)], q_kvar=q_kvar).any()
+
+
+@pytest.mark.thorough
+@pytest.mark.slow
+def test_buses_together_get_a_bound_that_no_split_passes_where_the_relaxation_is_loose():
+    case = limited_at_the_band(0, 6)
+    result = acnet.hosting(case, buses=[3, 5], together=True, time_limit=40)
+    shares = np.linspace(0, 1, 101)[:, None]
+    splits = list(
+        zip(result.details["buses"], (shares * result.bound, (1 - shares) * result.bound), strict=True)
+    )
+    assert result.objective <= result.bound < 1.3 * result.objective and not holds(case, splits).any()

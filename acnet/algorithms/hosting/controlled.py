@@ -22,10 +22,13 @@ from acnet.algorithms.hosting.topologies import Configurations, PhaseConfigurati
 from acnet.algorithms.incumbent import refutes
 from acnet.algorithms.run import Run
 from acnet.case.record import Array, Id
+from acnet.multiphase.ranges import ASSUMPTION
 from acnet.results import Stage
 
 _WIDE, _NARROW = 2.0, 1.05  # the largest size tried, over the best so far: for a plan, and for the bound
 _ROUNDS = 8
+_WIDENINGS, _LOOSE_SHARE = 3, 0.2  # the solves for a loose bound, and the share of the time for each
+_HEADROOM, _MOST_RISE = 1.1, 1.4  # the next cap over the last bound, which counts up to this many caps
 _FEW = 40  # radial configurations of which all get a split
 _QUICK = 0.05  # the share of the time that trying every configuration may take where no bound is wanted
 _FLOW = "power flow"
@@ -56,6 +59,7 @@ def most_hosted(run: Run, alone: list[Capacity], connection: Connection, inverte
     hosted.buses = search.checked()
     if search.bound is not None and not refutes(-search.capacity, -search.bound):
         hosted.bound_mw = search.bound
+        hosted.notes += search.caveats
     hosted.out_of_time |= search.scheduler.hurried
     hosted.out_of_time = (hosted.out_of_time or stop.reason == "time limit") and not search.closed
     return hosted
@@ -73,6 +77,8 @@ class _Search:
         self.hosted = Hosted(stages=run.stages)
         self.found: list[Schedule] = []  # each leads further than the one before
         self.bound: float | None = None
+        self.caveats: list[str] = []  # what the solve that gave the bound has assumed
+        self._last_notes: list[str] = []
         self._snapshots: list[Snapshot] = [(first if profile[first] > 0 else int(profile.argmax()), 1.0)]
         self._stands_open = frozenset(b.id for b in self._grid.branches if not b.closed)
         self._looped = bool(run.case.switching) and has_loop(run)
@@ -174,7 +180,13 @@ class _Search:
         return True
 
     def _propose(
-        self, least: float, most: float, *, bound: bool = False, opened: frozenset[Id] | None = None
+        self,
+        least: float,
+        most: float,
+        *,
+        bound: bool = False,
+        opened: frozenset[Id] | None = None,
+        share: float = 0.3,
     ) -> tuple[Proposal | None, float | None]:
         """From a solver, which chooses the topology too unless `opened` gives it."""
         run, case = self.run, self.run.case
@@ -183,8 +195,9 @@ class _Search:
             branches = tuple(b.model_copy(update={"closed": b.id not in opened}) for b in self._grid.branches)
             grid = self._grid.model_copy(update={"branches": branches})
             case = case.model_copy(update={"grid": grid, "switching": None})
-        part = run.part(case, share=0.9 if bound else 0.3, objective="cost", bound=bound, gap=run.gap / 2)
+        part = run.part(case, share=share, objective="cost", bound=bound, gap=run.gap / 2)
         answer = propose(part, self.controls, self._snapshots, least, most)
+        self._last_notes = [note for note in dict.fromkeys(part.notes) if note.startswith(ASSUMPTION)]
         stages = [replace(stage, objective=None, bound=None) for stage in part.stages]
         run.take_stages(stages, f"up to {1e3 * most:,.0f} kW")
         self.hosted.out_of_time |= not part.left() or any(s.outcome == "time limit" for s in stages[-1:])
@@ -263,14 +276,17 @@ class _Search:
     def _prove(self) -> None:
         """A connection passes through every size on its way up, so only those just above need a bound."""
         run, closely = self.run, False
+        if run.case.unbalanced and not run.case.switching and self.together:
+            self._bound_loosely()
+            if self.closed:
+                return
         for _ in range(_ROUNDS):
             reached = self.capacity
             least, most = 0.0 if self.together else reached, _NARROW * reached or 1.0
             if closely:  # the sizes that break a limit may be few
                 least, most = reached * (1 + 0.4 * run.gap), reached * (1 + 0.8 * run.gap)
-            proposal, highest = self._propose(least, most, bound=True)
-            if highest is not None and highest < (1 - 1e-5) * most and self._believes(highest, least):
-                self.bound = min(max(highest, least, reached), math.inf if self.bound is None else self.bound)
+            proposal, highest = self._propose(least, most, bound=True, share=0.9)
+            self._take_bound(highest, least, most)
             if proposal is None or self.closed:
                 return
             holds, learnt = self._follow(proposal)
@@ -281,6 +297,23 @@ class _Search:
                 closely = True
             elif not learnt:
                 return
+
+    def _bound_loosely(self) -> None:
+        """A bound counts only below the cap. Where the relaxation is loose, the cap rises until one is."""
+        most, late = _NARROW * self.capacity or 1.0, self.hosted.out_of_time
+        for _ in range(_WIDENINGS):
+            highest = self._propose(0.0, most, bound=True, share=_LOOSE_SHARE)[1]
+            self._take_bound(highest, 0.0, most)
+            if highest is None or self.bound is not None:
+                break
+            most = _HEADROOM * min(max(highest, most), _MOST_RISE * most)
+        self.hosted.out_of_time = late  # these solves had only a small share of it
+
+    def _take_bound(self, highest: float | None, least: float, most: float) -> None:
+        if highest is not None and highest < (1 - 1e-5) * most and self._believes(highest, least):
+            bound = max(highest, least, self.capacity)
+            if self.bound is None or bound < self.bound:
+                self.bound, self.caveats = bound, self._last_notes
 
     def _believes(self, highest: float, least: float) -> bool:
         """Whether a solver's bound agrees with the best schedule, if that is one of the solver's plans."""
