@@ -111,6 +111,11 @@ def test_a_map_names_its_period():
     assert draw(chart("validate", "network")).axes[0].get_title("left") == f"Period {lowest}"
 
 
+def test_a_narrow_map_still_names_each_switch_that_operates():
+    names = {label.get_text() for label in draw(chart("reconfigure", "network"), 60).axes[0].texts}
+    assert {str(action.branch) for action in outcome("reconfigure").actions} <= names
+
+
 def test_the_command_writes_figures_of_the_width_asked_for(tmp_path, capsys):
     folder, settings = shutil.copytree(STORED / "sweep", tmp_path / "sweep"), matplotlib.rcParams.copy()
     assert main(["report", str(folder), "--figures", "svg", "--width-mm", "127", "--json"]) == 0

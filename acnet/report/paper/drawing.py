@@ -283,7 +283,8 @@ class _Sheet:
         taken: list[Any] = []
         for label in sorted(self.labels, key=lambda label: label.get_fontweight() == "normal"):
             box = label.get_window_extent().padded(2)
-            if box.count_overlaps(taken):
+            # A bold one names a switch that operates, so it always stays.
+            if label.get_fontweight() == "normal" and box.count_overlaps(taken):
                 label.remove()
             else:
                 taken.append(box)
