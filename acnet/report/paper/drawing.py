@@ -341,7 +341,7 @@ def _set_axis(axes: Axes, which: str, spec: Spec) -> None:
     if "range" in spec:
         limits(np.power(10.0, spec["range"]) if logarithmic else spec["range"])
     elif spec.get("rangemode") == "tozero":
-        limits(min(limits()[0], 0) if axis.get_data_interval()[0] < 0 else 0, max(limits()[1], 0))
+        limits(min(limits()[0], 0), max(limits()[1], 0))
     if "scaleanchor" in spec:
         axes.set_aspect("equal", anchor="C")
     if spec.get("visible") is False:
