@@ -217,8 +217,18 @@ def _is_path(word: str) -> bool:
 
 
 @study("acnet sweep hub21 --scale load=0.9,1.0,1.1 --out results", leave_out=("set", "scale"))
-def sweep(case: CASE, paths: PATHS = None, kinds: KINDS = None, **options: Any) -> Any:
+def sweep(
+    case: CASE,
+    paths: PATHS = None,
+    kinds: KINDS = None,
+    validate: Annotated[
+        bool | None, flag("--validate", None, "Compare the derived models with the exact one at each point.")
+    ] = None,
+    models: MODELS = None,
+    **options: Any,
+) -> Any:
     """Solve once for each combination of parameter values. With --out, a rerun resumes."""
+    options |= {"validate": bool(validate), "models": models}
     return acnet.sweep(case, set=_gathered("--set", paths), scale=_gathered("--scale", kinds), **options)
 
 

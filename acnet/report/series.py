@@ -191,8 +191,8 @@ def _rows(exact: Result, models: list[Result]) -> Iterator[tuple[str, Callable[[
     for quantity in models[0].details["errors"]:
         units = [error["unit"] for r in models if (error := r.details["errors"][quantity])]
         if units:
-            yield f"{quantity.capitalize()} error, {units[0]}", _error(quantity, lambda e: _small(e["max"]))
-            yield "  RMS", _error(quantity, lambda e: _small(e["rms"]))
+            yield f"{quantity.capitalize()} error, {units[0]}", _error(quantity, lambda e: small(e["max"]))
+            yield "  RMS", _error(quantity, lambda e: small(e["rms"]))
             yield "  worst at", _error(quantity, lambda e: e["element"].removeprefix("gas "))
             if exact._case.periods > 1:
                 yield "  in period", _error(quantity, lambda e: str(e["period"]))
@@ -208,7 +208,7 @@ def _phase_rows(models: list[Result]) -> Iterator[tuple[str, Callable[[Result], 
     """Of an unbalanced grid: the largest error on each phase, and the lowest voltage of all."""
 
     def largest(phase: str) -> Callable[[Result], str]:
-        return lambda r: next((_small(row["max"]) for row in rows[r] if row["phase"] == phase), _NONE)
+        return lambda r: next((small(row["max"]) for row in rows[r] if row["phase"] == phase), _NONE)
 
     def lowest(column: str) -> Callable[[Result], str]:
         return lambda r: f"{min(row[column] for row in rows[r]):.4f}" if rows[r] else _NONE
@@ -225,7 +225,7 @@ def assumed_at_fault(result: Result) -> list[dict[str, Any]]:
     return bearing_on(result.details.get("assumed") or (), result.violations)
 
 
-def _small(value: float) -> str:
+def small(value: float) -> str:
     if value >= 1e-4:
         return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
     return f"{value:.0e}" if value else "0"
@@ -260,5 +260,5 @@ def _remarks(result: Result, exact: Result) -> Iterator[str]:
     for relation, count in (details["slack_counts"] or {}).items():
         worst = next(row for row in details["slacks"] if row["relation"] == relation)
         where = worst["element"] + in_period(result._case, worst["period"])
-        size = f"{_small(abs(worst['slack']))} {worst['unit']}"
+        size = f"{small(abs(worst['slack']))} {worst['unit']}"
         yield f"Not tight: {count} {relation} equation{'s' * (count > 1)}, by up to {size} on {where}."

@@ -6,6 +6,7 @@ from typing import Any
 
 from acnet.case.period_names import period_label
 from acnet.errors import listing
+from acnet.report import validated_sweep
 from acnet.report.hosting import describe_hosting
 from acnet.report.key_figures import extremes, forgone_lines, setting_lines
 from acnet.report.outages import describe_outages, step_lines
@@ -155,6 +156,8 @@ def summary(outcome: Outcome) -> str:
         return describe_reproduction(outcome)
     if isinstance(outcome, Contingencies):
         return describe_outages(outcome)
+    if isinstance(outcome, Points) and validated_sweep.rows_by_model(outcome.points):
+        return validated_sweep.describe(outcome)
     if isinstance(outcome, Points):
         no_front = outcome.study == "pareto" and outcome.compromise is None and outcome.points
         return _single(outcome.points[0]) if no_front else describe_points(outcome)

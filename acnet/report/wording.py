@@ -12,7 +12,7 @@ from acnet.results.series import not_reached
 
 _GOALS = {"moved": "energy moved", "unserved": "unserved load"}
 _NO_SOLUTION = ("no_ac_solution", "no_gas_solution")
-_VERDICTS = {HOLDS: "holds", HOLDS_ONCE_SET: "holds once set", NEEDS_REPAIR: "needs repair"}
+VERDICTS = {HOLDS: "holds", HOLDS_ONCE_SET: "holds once set", NEEDS_REPAIR: "needs repair"}
 MODELS_LEGEND = (
     "Only a relaxation gives a bound. Real: the model's plan, run through the exact physics. Regret: "
     "what its on/off and switching decisions add to the exact answer, when all else is optimized exactly. "
@@ -37,6 +37,20 @@ def varied(points: list[Result]) -> list[str]:
     """The parameters of a sweep that take more than one value, or else all."""
     values = [point.details.get("parameters", {}) for point in points]
     return [name for name in values[0] if any(v[name] != values[0][name] for v in values)] or [*values[0]]
+
+
+def sweep_lines(points: list[Result]) -> tuple[str, dict[str, list[int]]]:
+    """The parameter with the most values, and the points along it for each combination of the others."""
+    names, given = varied(points), [point.details["parameters"] for point in points]
+    along = max(names, key=lambda name: len({str(own[name]) for own in given}))
+    values = [own[along] for own in given]
+    if not all(type(value) in (int, float) for value in values):
+        values = [list(map(str, values)).index(str(value)) for value in values]
+    lines: dict[str, list[int]] = {}
+    for k in sorted(range(len(points)), key=values.__getitem__):
+        label = ", ".join(f"{other} = {given[k][other]}" for other in names if other != along)
+        lines.setdefault(label, []).append(k)
+    return along, lines
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
@@ -99,7 +113,7 @@ def has_plan(result: Result) -> bool:
     return result.objective is not None or bool(result.details.get("is_plan"))
 
 
-def verdict_words(result: Result, words: dict[str, str] = _VERDICTS) -> str:
+def verdict_words(result: Result, words: dict[str, str] = VERDICTS) -> str:
     """A question mark says that it is not proven. A result of an earlier release has none."""
     verdict = words.get(result.details.get("verdict") or "", "")
     return verdict + "?" * bool(verdict and not result.details["verdict_proven"])

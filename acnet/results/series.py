@@ -65,9 +65,10 @@ class Points(Outcome):
 
     @cached_property
     def tables(self) -> "dict[str, pd.DataFrame]":
-        from acnet.results.tables import side_by_side
+        from acnet.results.tables import by_point_and_model, side_by_side
 
-        return side_by_side("point", [result.to_dict() for result in self.points])
+        points = [result.to_dict() for result in self.points]
+        return side_by_side("point", points) | by_point_and_model(points)
 
 
 @dataclass(repr=False, eq=False)

@@ -97,6 +97,22 @@ def side_by_side(label: str, results: Sequence[dict[str, Any]]) -> dict[str, pd.
     return _filled({f"{label}s": pd.json_normalize(rows), "violations": pd.DataFrame(violations)})
 
 
+def by_point_and_model(points: Sequence[dict[str, Any]]) -> dict[str, pd.DataFrame]:
+    """From the points of a sweep that validates models, as `to_dict` gives them."""
+    rows = [
+        {"point": number, **{f"parameters.{name}": value for name, value in point["parameters"].items()}}
+        | {
+            "model": row["model"],
+            "exact_status": point["status"],
+            "exact_objective": point["objective"],
+            **row,
+        }
+        for number, point in enumerate(points)
+        for row in point.get("models", ())
+    ]
+    return _filled({"models": pd.DataFrame(rows)})
+
+
 def by_model(details: Mapping[str, dict[str, Any]], periods: int) -> dict[str, pd.DataFrame]:
     """The tables in a validation's details by model, each with all models. `compared` gets a row a period."""
     rows: dict[str, list[dict[str, Any]]] = {}

@@ -64,7 +64,9 @@ class Batch:
         self.saved = None if options.out is None else Checkpoints(Path(options.out))
         if self.saved:
             check_folder(self.saved.out / FOLDER)
-            refuse_foreign(self.saved.out, [FILE, REPORT, "points.csv"])
+            refuse_foreign(
+                self.saved.out, [FILE, REPORT, "points.csv", *["models.csv"] * (study == "validate")]
+            )
         self.loaded = load(source)
         self.loaded.check_costs(options.objective)
         # What looks like a slip is noted for each changed case, and a change may mend it.

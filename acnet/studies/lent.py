@@ -11,6 +11,7 @@ from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.case.plan import Plan
 from acnet.errors import listing
+from acnet.model.block import seal
 from acnet.model.start import set_value, start_flows, start_set_points
 from acnet.results import Result, Validation
 from acnet.studies.additions import AsBuilt
@@ -25,9 +26,11 @@ def lent(study: str, model: Any, options: dict[str, Any], **own: Any) -> Iterato
     run, origin = start_with_model(study, model, options, **own)
     as_given = _Snapshot(origin)
     try:
+        seal(model, False)
         yield Lent(run, origin)
     finally:
         as_given.restore()
+        seal(model)
 
 
 class Lent:
@@ -52,6 +55,7 @@ class Lent:
 
     def annotate(self, validation: Validation) -> None:
         """Name the user's objective, and the user's constraints that a plan breaks in the real network."""
+        validation.exact.notes.append("A verdict is on the limits of the case, and not on what was added.")
         if not self._origin.has_its_objective():
             for result in (validation.exact, *validation.models):
                 result.minimized, result.objective_unit = "objective", ""
@@ -99,6 +103,9 @@ class Lent:
             start_flows(scenario.power, state)
         if scenario.unbalanced:
             scenario.unbalanced.start_at(state)
+            for t, flow in enumerate(scenario.unbalanced.flows):
+                for (bus, pair), voltage in flow.voltages.items():
+                    set_value(voltage.w, state["node"][f"{bus}.{pair[0]}"]["service_vm_pu"][t] ** 2)
         for (node, period), squared in (model.component("pressure_squared") or {}).items():
             set_value(squared, state["gas_node"][node]["pressure_bar"][period - 1] ** 2)
 

@@ -19,13 +19,18 @@ from acnet.studies.study import saved
 Axis = tuple[str, str]  # "set" or "scale", and the path or kind
 
 
-def sweep(case: Any, **options: Any) -> Points:
+def sweep(
+    case: Any, *, validate: bool = False, models: str | Iterable[str] | None = None, **options: Any
+) -> Points:
     """Solve a case once for each combination of parameter values, in parallel.
 
     For example, `sweep("hub21", scale={"load": [0.9, 1.0, 1.1]})`.
 
     Args:
         case: As for `solve`.
+        validate: Also compare derived models with the exact one at each point. The table `models` then has a
+            row for each point and model.
+        models: As for `validate`. It implies `validate=True`.
         **options: As for `solve`, but `set` and `scale` take several values for each name. A text is read as
             on the command line, such as "0:24:6". A list that is one value goes inside another list. The time
             limit is for each point. With `out`, a rerun resumes.
@@ -33,9 +38,15 @@ def sweep(case: Any, **options: Any) -> Points:
     given = Options.of(options, sweep)
     axes = _axes(given)
     method, notes = _method([name for (_, name), values in axes.items() if len(values) > 1], options)
-    batch = Batch("sweep", case, replace(given, method=method))
+    validates = validate or models is not None
+    batch = Batch("validate" if validates else "sweep", case, replace(given, method=method))
     grid = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
-    results = batch.solve([_task(batch, point) for point in grid])
+    tasks = [_task(batch, point) for point in grid]
+    if validates:
+        from acnet.studies.validated_points import validating  # it loads Pyomo
+
+        tasks = validating(tasks, models)
+    results = batch.solve(tasks)
     for point, result in zip(grid, results, strict=True):
         parameters = {name: as_data(value) for (_, name), value in point.items()}
         result.details = {"parameters": plain(parameters), **result.details}

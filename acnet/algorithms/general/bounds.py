@@ -97,7 +97,9 @@ def _objection_to_warm_start_model(steps: Steps) -> str | None:
 
 def _solve_warm_start_model(steps: Steps) -> None:
     problem = steps.problem
-    _relax(steps, problem.derived(str(steps.run.options.warm_start)))
+    model = steps.run.options.warm_start
+    assert isinstance(model, str)
+    _relax(steps, problem.derived(model))
     # On a balanced grid the cone model gives the next start.
     if steps.run.case.unbalanced and problem.x is None and not (problem.closed or program_of(steps).discrete):
         problem.model.start_flat()

@@ -4,7 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from acnet.report.figures import comparison, dispatch, gas, power, prices, schedule, series, uncertainty
+from acnet.report.figures import (
+    comparison,
+    dispatch,
+    gas,
+    power,
+    prices,
+    schedule,
+    series,
+    uncertainty,
+    validated_sweep,
+)
 from acnet.report.figures.chart import Chart, Shown, text
 from acnet.report.users_grid import on_users_grid
 from acnet.results import Outcome, Points, Result, Validation
@@ -59,6 +69,7 @@ def _sections(outcome: Outcome) -> Iterator[Section]:
         yield Section("The front", "", list(series.front(outcome)))
         yield from _of_result(outcome.points[outcome.compromise or 0], "the compromise")
     elif isinstance(outcome, Points) and outcome.points:
+        yield Section("The models along the sweep", "", list(validated_sweep.charts(outcome.points)))
         yield Section("The sweep", "", list(series.sweep(outcome)))
 
 

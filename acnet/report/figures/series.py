@@ -23,7 +23,7 @@ from acnet.report.figures.chart import (
     stroke,
     text,
 )  # fmt: skip
-from acnet.report.wording import varied
+from acnet.report.wording import sweep_lines, varied
 from acnet.results import Points, Result
 from acnet.results.series import Comparison, Contingencies, Reproduction
 
@@ -60,7 +60,7 @@ def _unverified(points: list[Result], x: Any, y: Any) -> Iterator[Spec]:
 
 def sweep(outcome: Points) -> Iterator[Chart]:
     points, first = outcome.points, outcome.points[0]
-    if not (names := varied(points)):
+    if not varied(points):
         return
     curves = [(first.minimized, first.objective_unit, "objective")]
     curves += [("emission", "kg", "emission")] * (first.minimized != "emission")
@@ -68,22 +68,24 @@ def sweep(outcome: Points) -> Iterator[Chart]:
     for name, unit, key in curves:
         y = np.array([getattr(point, key) for point in points], dtype=float)
         if np.nan_to_num(y).any() or (key == "objective" and not np.isnan(y).all()):
-            yield _curve(points, names, y, name, unit, key)
+            yield _curve(points, y, name, unit, key)
 
 
-def _curve(points: list[Result], names: list[str], y: Any, name: str, unit: str, key: str) -> Chart:
-    """The parameter with the most values runs along the axis. The others make a line each."""
-    given = [point.details["parameters"] for point in points]
-    along = max(names, key=lambda name: len({str(own[name]) for own in given}))
-    values, across = [own[along] for own in given], axis(along, zeroline=False)
+def sweep_axis(points: list[Result]) -> tuple[Any, Spec]:
+    """Each point's place along the parameter with the most values, and that axis."""
+    along = sweep_lines(points)[0]
+    values, across = [point.details["parameters"][along] for point in points], axis(along, zeroline=False)
     if along in (points[0].provenance.get("options", {}).get("scale") or ()):
         across = axis(along.capitalize(), "factor on the case's own", zeroline=False)
     if not all(type(value) in (int, float) for value in values):
         labels = list(dict.fromkeys(map(str, values)))
         values, across = [labels.index(str(v)) for v in values], across | named_axis(labels, downward=False)
-    x, lines = np.array(values, dtype=float), defaultdict(list)
-    for k in np.argsort(x, kind="stable"):
-        lines[", ".join(f"{other} = {given[k][other]}" for other in names if other != along)].append(k)
+    return np.array(values, dtype=float), across
+
+
+def _curve(points: list[Result], y: Any, name: str, unit: str, key: str) -> Chart:
+    """The other parameters make a line each."""
+    (along, lines), (x, across) = sweep_lines(points), sweep_axis(points)
     data = [
         scatter(label or name.capitalize(), x[own], y[own], "lines+markers", line=stroke(k), marker=mark(k))
         for k, (label, own) in enumerate(lines.items())

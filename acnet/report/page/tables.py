@@ -11,7 +11,7 @@ from acnet.case.period_names import period_label
 from acnet.case.plan import Violation
 from acnet.errors import listing
 from acnet.io.stored import members
-from acnet.report import hosting
+from acnet.report import hosting, validated_sweep
 from acnet.report.key_figures import extremes, forgone_lines, setting_lines
 from acnet.report.outages import outage_table, reached, step_remark, step_words
 from acnet.report.page.verdict import MOST_NAMED, switches
@@ -280,6 +280,11 @@ def _points(outcome: Points) -> Iterator[HtmlTable]:
     rows = [[f"{k}" + ", the compromise" * (k == outcome.compromise), *row] for k, row in enumerate(rows)]
     align = "l" + "r" * len(columns)
     yield HtmlTable("The points", head, align, rows, file="points.csv", marked=outcome.compromise)
+    if validated_sweep.rows_by_model(outcome.points):
+        columns, rows = validated_sweep.model_table(outcome.points, _NONE)
+        head = [title + f" ({unit})" * bool(unit) for title, unit in columns]
+        align = "l" + "r" * (len(head) - 2) + "l"
+        yield HtmlTable("The models at each point", head, align, rows, file="models.csv")
 
 
 def _paper(outcome: Reproduction) -> Iterator[HtmlTable]:

@@ -7,7 +7,7 @@ from typing import Literal
 from acnet.case.case import committable
 from acnet.case.plan import HOLDS_ONCE_SET
 from acnet.errors import listing
-from acnet.report import hosting
+from acnet.report import hosting, validated_sweep
 from acnet.report.key_figures import curtailed, shed, under
 from acnet.report.outages import findings
 from acnet.report.repair import repair_sentences
@@ -205,6 +205,8 @@ def verdict(outcome: Outcome) -> Assessment:
         return _reproduction(outcome)
     if isinstance(outcome, Contingencies):
         return _outages(outcome)
+    if validated_sweep.rows_by_model(outcome.points):
+        return _validated_sweep(outcome.points)
     if outcome.study != "pareto":
         return _sweep(outcome.points)
     return of_result(outcome.points[0]) if outcome.compromise is None else _front(outcome, outcome.compromise)
@@ -325,6 +327,18 @@ def _sweep(points: list[Result]) -> Assessment:
     where = "" if low.model == "exact" else f" in the {low.model} model"
     headline = f"The {goal(low)} runs from {amount(low.objective)} to {figures[1][1]}{where}."
     return Assessment(tone, badge, headline, [f"The sweep varies {listing(names)}.", standing], figures)
+
+
+def _validated_sweep(points: list[Result]) -> Assessment:
+    tone, _, standing = _standing(points, "exact answer")
+    models = validated_sweep.rows_by_model(points)
+    count = sum(validated_sweep.holds_throughout(points, rows) for rows in models.values())
+    which = f"{count} of {counted(len(models), 'model')}" if count else "No model"
+    headline = f"{which} hold{'s' * (count < 2)} at every point that has a plan."
+    sentences = [f"{model}: {text}" for model, text in validated_sweep.findings(points)]
+    sentences += [*validated_sweep.caveats(points), standing]
+    badge = f"{count} of {len(models)} hold throughout"
+    return Assessment(tone if count == len(models) else "mixed", badge, headline, sentences)
 
 
 def _reproduction(outcome: Reproduction) -> Assessment:
