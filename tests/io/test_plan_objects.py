@@ -38,6 +38,7 @@ SHAPES = {
     "by name and period": {"p_mw": {(g, t + 1): WIDE[g][t] for g in WIDE for t in range(4)}},
     "bare": WIDE,
     "from 1, reversed": WIDE.set_axis(range(1, 5))[::-1],
+    "t1 to t4": WIDE.set_axis(["t1", "t2", "t3", "t4"])[::-1],
     "times": WIDE.set_axis(TIMES).add_suffix(".p_mw"),
     "periods of time": WIDE.set_axis(TIMES.to_period("6h")),
     "a column of hours": WIDE.assign(hour=[0, 6, 12, 18]),
@@ -99,6 +100,8 @@ def test_refusals_name_the_place_and_the_cause():
         (pd.concat([WIDE, WIDE], axis=1), "the column G1 is given twice"),
         (pd.DataFrame({"homes": [9] * 4}), "p_mw of load homes cannot be set"),
         (pd.DataFrame(), "holds no set point"),
+        (pd.Series(P), "give the Series a device's name"),
+        ({"generator": WIDE, "G7": pd.DataFrame({"p_mw": P})}, "no element 'G7'"),
         ([1, 2], "not a list"),
     ):
         with pytest.raises(InputError, match=message):

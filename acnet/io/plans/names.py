@@ -128,7 +128,8 @@ class Vocabulary:
         return columns
 
     def set_points(self, table: str) -> list[str]:
-        return list(dict.fromkeys(column.name for column in self.columns(table).values() if column.read))
+        names = list(dict.fromkeys(column.name for column in self.columns(table).values() if column.read))
+        return [name for name in names if name not in _CLAIMS] or names
 
     @cached_property
     def _by_name(self) -> dict[str, tuple[Names, dict[Any, list[Id]]]]:

@@ -4,8 +4,9 @@ The keys that lead to some values say whose they are, as the parts of a heading 
 table, and is read as one from a file is.
 """
 
+import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from datetime import date
 from numbers import Integral
 from pathlib import Path
@@ -68,6 +69,7 @@ class Objects:
             and is_pandas(value, "DataFrame")
             and not (table_named(key) or hint(key, self.words.members) or self.words.is_column(key))
             and not self.words.elements(key, None)
+            and not all(self.words.is_column(str(heading)) for heading in value.columns)
         ]
         if others:
             self.reader.notes.append(
@@ -102,7 +104,9 @@ class Objects:
 
     def _is_by_period(self, value: Mapping[Any, Any], keys: Keys) -> bool:
         """As `DataFrame.to_dict` writes a column, or as a variable is indexed by element and period."""
-        if not value or any(isinstance(inner, Mapping) or np.ndim(inner) for inner in value.values()):
+        if not value or any(
+            isinstance(inner, Sized) and not isinstance(inner, str) for inner in value.values()
+        ):
             return False
         if all(isinstance(key, tuple) and len(key) == 2 and _is_when(key[1]) for key in value):
             return not all(table_named(key[0]) or self.words.is_column(str(key[0])) for key in value)
@@ -211,7 +215,13 @@ class Objects:
         said = [h for h in said if not (self.words.is_column(h) or self.words.elements(h, None))]
         # Numbers are ids where nothing else says whose the values are.
         nobody = not any(map(self._has_element, (keys, *own)))
+        wide = index.nlevels == 1 and not nobody and not any(map(_is_when, map(label, header)))
+        if nobody and holds == ["index"] and own == [()] and not any(self.words.sorted(keys)):
+            raise ValueError("does not say whose values these are; give the Series a device's name")
         for k, (name, what) in enumerate(zip(index.names, holds, strict=True)):
+            if what == "element" and wide and (periods := _numbered(index.get_level_values(k))):
+                labels["period"] = periods
+                continue
             if what == "index" and squeeze(str(name)) in KNOWN_HEADINGS:
                 what = str(name)
             elif what == "index" and said and name is None and index.nlevels == 1 and own != [()]:
@@ -231,6 +241,13 @@ class Objects:
 
 def _is_when(key: object) -> bool:
     return isinstance(key, Integral | date)
+
+
+def _numbered(level: "pd.Index") -> list[int]:
+    """The numbers in labels such as t1 and t2, by which algebraic models name their periods."""
+    found = [re.fullmatch(r"(\D+)(\d{1,6})", str(name)) for name in level]
+    parts = [one for one in found if one]
+    return [int(one[2]) for one in parts] if all(found) and len({one[1] for one in parts}) == 1 else []
 
 
 def _plain(key: Any) -> Any:
