@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 import acnet
+from tests.support.unbalanced_cases import feeder
 
 R = 0.02  # the line carries p and loses about R p²
 
@@ -97,6 +98,16 @@ def test_an_exported_model_has_the_users_changes(model, change, tmp_path):
     highs.run()
     assert highs.getObjectiveValue() == pytest.approx(20 * 0.502 + 50 * 0.498)
     assert printed(model) == before
+
+
+@pytest.mark.thorough
+def test_a_bound_on_one_phase_is_tested_on_the_real_voltage():
+    model = acnet.build_model(feeder(0, 4))
+    acnet.solve(model)
+    lowest = min(model.w.values(), key=lambda w: w.value)
+    lowest.setlb(lowest.value + 2e-4)  # the linear model's voltages are higher than the real ones
+    validation = acnet.validate(model, models="lindistflow")
+    assert any(f"breaks your bound on {lowest.name}" in note for note in validation.models[0].notes)
 
 
 def test_what_does_not_take_a_model_says_so(model):

@@ -66,10 +66,10 @@ def _verdicts(points: list[Result]) -> Chart:
                 places[words.standing(points[k], rows[k])].append((x[k], len(labels)))
             labels.append(model + f", {label}" * bool(label))
     data = [
-        scatter(standing.capitalize(), *np.array(places[standing]).T, "markers", hoverinfo="x+name")
+        scatter(standing.capitalize(), own[:, 0], own[:, 1], "markers", hoverinfo="x+name")
         | {"marker": {"color": color, "symbol": symbol, "size": 12}}
         for standing, (color, symbol) in _MARKS.items()
-        if places[standing]
+        if len(own := np.array(places[standing]))
     ]
     layout = {"xaxis": across, "yaxis": named_axis(labels) | {"showgrid": True}, "showlegend": True}
     caption = "Each model's plan, under the exact physics."
@@ -92,7 +92,7 @@ def _curves(points: list[Result], key: str, factor: float) -> tuple[list[Spec], 
             name = model + f", {label}" * bool(label)
             style = {"line": stroke(n if label else m) | {"color": colour(m)}, "marker": mark(m)}
             if not np.isnan(y[line]).all():
-                data.append(scatter(name, x[line], y[line], "lines+markers", **style))
+                data.append(scatter(name, x[line], y[line], "lines+markers", cliponaxis=False, **style))
             lost = [k for k in line if (row := rows[k]) and row["redispatch"] == "infeasible"]
             if key == "regret" and (lost := [k for k in lost if points[k].objective is not None]):
                 cross = {"marker": mark(m, 11) | {"symbol": "x"}, "hoverinfo": "x+name", "yaxis": "y2"}

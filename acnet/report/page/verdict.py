@@ -334,7 +334,7 @@ def _validated_sweep(points: list[Result]) -> Assessment:
     models = validated_sweep.rows_by_model(points)
     count = sum(validated_sweep.holds_throughout(points, rows) for rows in models.values())
     which = f"{count} of {counted(len(models), 'model')}" if count else "No model"
-    headline = f"{which} hold{'s' * (count < 2)} at every point that has a plan."
+    headline = f"{which} hold{'s' * (count < 2)} throughout the sweep."
     sentences = [f"{model}: {text}" for model, text in validated_sweep.findings(points)]
     sentences += [*validated_sweep.caveats(points), standing]
     badge = f"{count} of {len(models)} hold throughout"
