@@ -76,15 +76,15 @@ class Target(NamedTuple):
 
 
 @cache
-def _tables() -> dict[str, str]:
-    forms = {name: [name, name + "s", name + "es", name[:-1] + "ies"] for name in (*KINDS, *_NETWORK)}
+def _tables(kinds: tuple[str, ...]) -> dict[str, str]:
+    forms = {name: [name, name + "s", name + "es", name[:-1] + "ies"] for name in (*kinds, *_NETWORK)}
     forms["branch"] += ["line", "lines"]
     return {squeeze(form): name for name in forms for form in forms[name]}
 
 
 def table_named(word: object) -> str | None:
     """The table that a word names, in the singular or the plural."""
-    return _tables().get(squeeze(str(word)))
+    return _tables(tuple(KINDS)).get(squeeze(str(word)))  # a user may add a kind at any time
 
 
 class Vocabulary:
