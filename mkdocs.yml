@@ -72,6 +72,7 @@ nav:
       - Models and solvers:
           - how-to/validate.md
           - how-to/check.md
+          - how-to/repair.md
           - how-to/extend.md
           - how-to/solvers.md
   - Reference:

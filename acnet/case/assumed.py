@@ -118,7 +118,7 @@ def _of_devices(case: Case, plan: Plan, state: Plan) -> Iterator[Assumed]:
                 device.label,
                 "output",
                 "MW",
-                _where_open(plan, row.get("p_mw", row.get("heat_mw")), *places),
+                _where_open(plan, row["p_mw" if "p_mw" in row else "heat_mw"], *places),
             )
 
 

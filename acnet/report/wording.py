@@ -125,9 +125,8 @@ def model_cells(result: Result, none: str) -> dict[str, str]:
     share, again = details["objective_error_share"], details["redispatch"]
     unsolved = any(violation.kind in _NO_SOLUTION for violation in result.violations)
     status = "failed" if details["failure"] and result.objective is None else result.status
-    status = "given" if details.get("is_plan") else status
     return {
-        "status": "not reached" if not_reached(result) else status,
+        "status": "not reached" if not_reached(result) else "given" if details.get("is_plan") else status,
         "verdict": verdict_words(result) or none,
         "claimed": cell(result.objective, none),
         "error": none if share is None else f"{100 * share:+z.3f}%",

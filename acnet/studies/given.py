@@ -20,8 +20,10 @@ def stored_plan(plan: Any, run: Run) -> tuple[Result | Points | None, bool]:
     """The result that `plan` stands for, if it does, and whether the tables in its folder were edited."""
     edited: list[str] = []
     if isinstance(plan, str | PathLike):
+        from acnet.io.plans.file import is_pandapower_file
+
         path = Path(plan)
-        if path.suffix.casefold() == ".json":
+        if path.suffix.casefold() == ".json" and not is_pandapower_file(path):
             plan = read_result(path)
         elif (path / FILE).is_file() and FILE in own_files(path):
             edited = edited_tables(path, plan := read_result(path))

@@ -22,7 +22,7 @@ from acnet.formulations.registry import MODELS, formulation_named, listed_models
 from acnet.model.decisions import as_operated
 from acnet.model.layout import Layout
 from acnet.options import Options
-from acnet.results import Result, Validation
+from acnet.results import Result, Status, Validation
 from acnet.results.comparison import (
     COMPARED,
     broken_limits,
@@ -153,7 +153,7 @@ def _plan_result(given: GivenPlan, reference: Reference) -> Result:
     }
     result = result_of(trial.run, replace(trial.answer, prices=None), **details)
     result.notes = list(dict.fromkeys([*result.notes, *repaired.notes]))
-    status = "feasible" if result.verified else "unknown"
+    status: Status = "feasible" if result.verified else "unknown"
     return replace(result, model=given.label, status=status, stages=repaired.stages, seconds=repaired.seconds)
 
 

@@ -78,9 +78,7 @@ class RepairSearch:
                 found.limits = reader.prices()
             self._cap_energy()
             if stated.settings:
-                settings = distances.distance("settings", stated.settings, distances.round_off_share(stated))
-                self._solve(settings, "other set points", share=0.4, bound=False)
-                self._cap_settings()
+                self._nearest_settings()
         last = self._solve(self.objective, self.run.objective.name, bound=False)
         found.ties_broken = last.optimized and bool(last.run.left())
         assert self.start
@@ -115,6 +113,18 @@ class RepairSearch:
         if problem.incumbent.plans and not problem.closed and self.run.options.bound:
             self._try_optimum(problem)
         return problem
+
+    def _nearest_settings(self) -> None:
+        """The taps and banks that the plan states then stay where this leaves them."""
+        stated = self.stated
+        goal = distances.distance("settings", stated.settings, distances.round_off_share(stated))
+        if stated.steps:  # the fast searches choose steps for what they do to the grid, and for nothing else
+            goal = replace(goal, needs_flows=True)
+        self._solve(goal, "other set points", share=0.5, bound=False)
+        assert self.start
+        state = self.start.incumbent.verdicts[0].state
+        self.fixed |= {(a, b, c, t): state[a][b][c][t] for a, b, c, t in stated.steps}
+        self._cap_settings()
 
     def _try_optimum(self, problem: Problem) -> None:
         """A local search may end farther from the plan than the case's own optimum is."""

@@ -111,7 +111,7 @@ class _Reading:
         self.choices: Decisions = {}
 
     def stated(self) -> Stated:
-        energies, settings, sizes = [], [*self._of_grid(), *self._of_gas()], Decisions()
+        energies, settings, sizes = list[SetPoint](), [*self._of_grid(), *self._of_gas()], Decisions()
         for device in self.case.devices:
             if row := self.given.row(device.kind, device.name):
                 self._decide((device.kind, device.name, "on"), getattr(device, "committable", False))
