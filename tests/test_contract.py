@@ -20,6 +20,8 @@ def offered():
     commands = typer.main.get_command(app).commands
     exported = {name: getattr(acnet, name) for name in sorted(acnet.__all__)}
     result, validation, front = studies()
+    plan = {"coal": 90, "gas": 0}
+    repair, judged = acnet.repair(town(), plan).to_dict(), acnet.validate(town(), plan=plan).to_dict()
     fields = {
         "result": result,
         "stage": result["stages"][0],
@@ -28,6 +30,9 @@ def offered():
         "validate": validation,
         "validate model": validation["models"][0].keys() - result.keys(),
         "pareto": front,
+        "repair": repair.keys() - result.keys(),
+        "repair move": repair["moves"][0],
+        "validate plan": judged["models"][0].keys() - validation["models"][0].keys(),
         "pareto point": front["points"][0].keys() - result.keys(),
     }
     for method in ("stochastic", "robust"):

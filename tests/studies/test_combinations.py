@@ -57,9 +57,12 @@ def ask(folder, study="solve", has=(), file="model.nl", **options):
     if study == "export":
         return acnet.export(case, folder / file, **options)
     if study == "own model":
-        return (acnet.pareto if "front" in has else acnet.solve)(acnet.build_model(case), **options)
+        study = acnet.pareto if "front" in has else acnet.validate if "plan" in options else acnet.solve
+        return study(acnet.build_model(case), **options)
     if study == "reproduce":
         return acnet.reproduce("thermal-storage", **options)
+    if study == "repair":
+        return acnet.repair(case, {"generator": {"generator": {"p_mw": 0.2}}}, **options)
     if study not in ("check", "build_model"):
         options["scheduler"] = "serial"
     own = {"sweep": {"scale": {"load": [1, 1.1]}}, "pareto": {"points": 3}, "validate": {"models": "dc"}}
@@ -71,9 +74,12 @@ def joined(*parts):
     return keywords | {"has": [what for part in parts for what in part.get("has", ())]}
 
 
-STUDIES = ("validate", "check", "contingency", "hosting", "pareto", "reproduce", "build_model")
+STUDIES = ("validate", "check", "contingency", "hosting", "pareto", "reproduce", "build_model", "repair")
 # How to ask for each thing that the table names.
 ASKED = {f"`{study}`": {"study": study} for study in STUDIES} | {
+    "`--plan`": {"study": "validate", "plan": {"generator": {"generator": {"p_mw": 0.2}}}},
+    "`repair` or `--plan`": {"study": "repair"},
+    "`--model`, `--method` or `--window`": {"window": 1},
     "`--export`": {"study": "export"},
     "a model from `build_model`": {"study": "own model"},
     "a study other than `solve`, `validate` and `export`": {"has": ["front"]},

@@ -47,7 +47,8 @@ def distance(name: str, points: Sequence[SetPoint], round_off: float = 0.0) -> G
     def expression(model: Model) -> Expr:
         system = model.scenarios[0].system
         parts = (float(one.weight[t]) * _absolute(system, one, t) for one in points for t in one.periods)
-        return total(parts) - round_off
+        # A checked plan can be a little nearer than any exact one, and must not seem to refute a bound.
+        return total(parts) - 1.25 * round_off
 
     def value(verdicts: Sequence[Verdict]) -> float:
         return max(summed(points, verdicts[0].state) - round_off, 0.0)
