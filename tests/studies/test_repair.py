@@ -35,7 +35,11 @@ def changes(result):
 
 def congested(**far):
     """A lossless line of 4 MVA brings the cheap unit's power to a load of 6 MW."""
-    units = unit("cheap", 10, min_q_mvar=-1, max_q_mvar=1), unit("far", 50, bus=1, **far), unit("dear", 90, bus=1)
+    units = (
+        unit("cheap", 10, min_q_mvar=-1, max_q_mvar=1),
+        unit("far", 50, bus=1, **far),
+        unit("dear", 90, bus=1),
+    )
     return case_of(*units, load(6, bus=1), branches=[line("link", 0, 1, x_pu=1e-4, max_s_mva=4)])
 
 

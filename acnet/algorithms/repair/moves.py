@@ -110,7 +110,9 @@ class _Causes:
         """A device's own limits come first, then the networks', and then another device's in its place."""
         t, at_any_time = move.period, self._own(move.element, None, move)
         if move.moved_mwh is None:
-            nearby = self._own(move.element, t, move) or self._broken(t, most=1) or at_any_time or self._binding(t)
+            nearby = (
+                self._own(move.element, t, move) or self._broken(t, most=1) or at_any_time or self._binding(t)
+            )
             return nearby or "the repair's other changes"
         others = (self._own(name, t, move) for name in self.own if t in self.periods_of[name])
         other_periods = (self._in_networks(when) for when in sorted(self.periods_of[move.element]))
