@@ -1,3 +1,4 @@
+import locale
 from collections import defaultdict
 from pathlib import Path
 
@@ -33,6 +34,12 @@ def no_refuted_claim(request, fault_log):
     fault_log.unlink(missing_ok=True)
     if found and not request.node.get_closest_marker("false_claim"):
         pytest.fail(found[:8000], pytrace=False)
+
+
+@pytest.fixture(autouse=True)
+def plain_numbers():
+    """The OpenDSS engine leaves a locale behind that PySCIPOpt's readers cannot restore."""
+    locale.setlocale(locale.LC_NUMERIC, "C")
 
 
 def pytest_configure(config):

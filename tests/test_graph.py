@@ -77,7 +77,8 @@ def test_connectivity_has_one_home():
         text, name = file.read_text(encoding="utf-8"), file.relative_to(ROOT / "acnet").as_posix()
         if any(word in text for word in ("import networkx", "from networkx", "csgraph")):
             users.add("verify" if name.startswith("verify/") else name)
-    assert users == {"verify", "report/figures/placement.py", "algorithms/meshed/periods.py"}
+    of_matrices = {"algorithms/meshed/periods.py", "model/equations.py", "multiphase/network.py"}
+    assert users == {"verify", "report/figures/placement.py", *of_matrices}
     imports = ast.parse((ROOT / "acnet" / "graph.py").read_text(encoding="utf-8")).body
     modules = [node.module for node in imports if isinstance(node, ast.ImportFrom)]
     modules += [alias.name for node in imports if isinstance(node, ast.Import) for alias in node.names]

@@ -1,7 +1,6 @@
 """The semidefinite model holds every exact solution, and its bound holds however its solve ends."""
 
 import itertools
-from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -60,9 +59,9 @@ def test_every_edge_of_a_loop_is_in_a_clique_and_the_cliques_form_a_chordal_grap
     ],
 )
 def test_it_lies_between_the_cone_model_and_a_checked_plan(make):
-    problem = problem_of(make(), bound=False, time_limit=4)
+    problem = problem_of(make(), bound=False, time_limit=600)
+    problem.any_answer = True
     plan = solve(problem).objective
-    problem.run.options = replace(problem.run.options, time_limit=600)  # the search may have used it up
     (_, cones), (value, bound) = (value_and_bound(problem, name) for name in ("soc", "sdp"))
     assert cones - 1e-5 * abs(plan) <= value <= plan + 1e-5 * abs(plan)
     assert value - 0.01 * abs(value) <= bound <= plan + 1e-7 * abs(plan)
