@@ -87,6 +87,7 @@ nav:
           - reference/times.md
           - reference/pandapower.md
           - reference/opendss.md
+          - reference/pypsa.md
           - reference/matpower-gaslib.md
       - Output:
           - reference/results.md

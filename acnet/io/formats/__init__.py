@@ -6,7 +6,7 @@ from typing import Any
 
 from acnet.case.case import Loaded
 from acnet.errors import InputError, hint
-from acnet.io.formats.tables import read_tables
+from acnet.io.formats.tables import read_tables, table_in
 from acnet.io.parsing.reader import Values
 from acnet.io.parsing.table import SUFFIXES, sheet_names
 from acnet.io.parsing.text import squeeze
@@ -15,7 +15,7 @@ _PICKLES = (".p", ".pkl", ".pickle", ".gpickle")
 _SCRIPT = re.compile(r"(?P<file>.*\.dss)(?:@(?P<window>.*))?", re.IGNORECASE)
 _KNOWN = (
     "a case.yaml, pandapower .json or .xlsx, MATPOWER .m or .mat, OpenDSS .dss, GasLib .net, "
-    "or a folder of tables"
+    "or a folder of tables or of PyPSA's"
 )
 
 
@@ -108,8 +108,16 @@ def is_tables(source: str | Path) -> bool:
     """Whether a network that `read_network` can read consists of tables of buses and branches."""
     if isinstance(source, str):
         return False
+    if source.is_dir():
+        return not is_pypsa(source)
     suffix = source.suffix.casefold()
-    return source.is_dir() or (_holds_tables(source) if suffix == ".xlsx" else suffix in SUFFIXES)
+    return _holds_tables(source) if suffix == ".xlsx" else suffix in SUFFIXES
+
+
+def is_pypsa(path: Path) -> bool:
+    """Whether it is a folder that PyPSA exported. That has a buses.csv as ours does, but no branches."""
+    marked = exists(path / "network.csv") or exists(path / "snapshots.csv")
+    return marked and exists(path / "buses.csv") and not table_in(path, "branches")
 
 
 def _holds_tables(path: Path) -> bool:
@@ -119,6 +127,10 @@ def _holds_tables(path: Path) -> bool:
 
 
 def _other(path: Path, suffix: str, shared: Values | None) -> Loaded:
+    if is_pypsa(path):
+        from acnet.io.formats.pypsa import read_pypsa
+
+        return read_pypsa(path)
     if path.is_dir() or suffix in SUFFIXES:
         beside = squeeze(path.stem) in ("buses", "branches") and path.is_file()
         if not (path.is_dir() or beside or suffix == ".xlsx"):

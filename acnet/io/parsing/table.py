@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -83,6 +83,22 @@ def read_table(file: limits.File, known: Collection[str] = (), sheet: str | None
     if has_periods(known):
         _refuse_failed_times(header, body, origin)
         notes += _fill_dates(header, body, origin)
+    return Table(path, origin, header, body, notes, line)
+
+
+def read_export(path: Path) -> Table:
+    """A program's CSV file. Its first row is the header, and any name may stand in it or begin a row."""
+    notes: list[str] = []
+    separator, rows = _delimited(decode(limits.read_bytes(path), path, notes), path)
+    if not rows:
+        raise InputError(f"{path}: is empty")
+    (line, header), body = rows[0], rows[1:]
+    if len(header) * len(body) > limits.MAX_TABLE_CELLS:
+        raise InputError(f"{path}: has more than {limits.MAX_TABLE_CELLS:,} cells")
+    origin = Origin(
+        str(path), "line", True, Numbers(lambda: chain.from_iterable(c for _, c in body), separator)
+    )
+    header, body = _aligned(header, body, origin, line, str)
     return Table(path, origin, header, body, notes, line)
 
 
@@ -194,10 +210,12 @@ def _fill_dates(header: list[str], body: list[Row], origin: Origin) -> Iterator[
             yield f"{origin.name}, {heading}: each date holds for the blank cells below it."
 
 
-def _aligned(header: list[str], body: list[Row], origin: Origin, line: int) -> tuple[list[str], list[Row]]:
+def _aligned(
+    header: list[str], body: list[Row], origin: Origin, line: int, key: Callable[[str], str] = squeeze
+) -> tuple[list[str], list[Row]]:
     width = len(header)
-    counts = Counter(squeeze(heading) for heading in header if heading)
-    twice = {squeeze(heading): heading for heading in header if counts[squeeze(heading)] > 1}
+    counts = Counter(key(heading) for heading in header if heading)
+    twice = {key(heading): heading for heading in header if counts[key(heading)] > 1}
     problems = [f"{origin.at(line)}: the column {heading} is given twice" for heading in twice.values()]
     for at, cells in body:
         if len(cells) > width and filled(cells[width:]):

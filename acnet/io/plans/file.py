@@ -12,7 +12,7 @@ from acnet.case.devices import KINDS
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
 from acnet.errors import InputError, hint, listing
-from acnet.io.formats import exists, neighbour
+from acnet.io.formats import exists, is_pypsa, neighbour
 from acnet.io.formats.matpower import read_fields
 from acnet.io.parsing import units
 from acnet.io.parsing.reader import Reader
@@ -22,6 +22,7 @@ from acnet.io.plans.implied import implied
 from acnet.io.plans.matpower import solved_case
 from acnet.io.plans.names import Target, Vocabulary, table_named
 from acnet.io.plans.objects import Objects, Values, is_pandas
+from acnet.io.plans.pypsa import pypsa_plan
 from acnet.io.plans.solved import Element, Solved
 from acnet.io.plans.table import KNOWN_HEADINGS, Cell, PlanTable
 
@@ -34,6 +35,8 @@ def read_plan(source: Any, case: Case, notes: list[str] | None = None) -> Plan:
 
     What had to be assumed or was passed over is added to `notes`.
     """
+    if isinstance(source, str | PathLike) and is_pypsa(Path(source)):
+        return pypsa_plan(Path(source), case, notes)
     reader, words = Reader(), Vocabulary(case)
     filling = _Filling(case, words, reader)
     name = str(source) if isinstance(source, str | PathLike) else "plan"
