@@ -159,3 +159,9 @@ def test_a_meshed_feeder_keeps_its_load_without_switching():
         ring(), outage=["second"], set={"branches.tie.closed": True}, scheduler="serial"
     )
     assert (outages.outages[0].objective, outages.outages[0].details["broken_limits"]) == (0, [])
+
+
+@pytest.mark.thorough
+def test_no_tie_closes_into_a_state_with_no_power_flow():
+    steps = acnet.reconfigure("phases13", outage=["reg_b"]).details["sequence"]
+    assert [step["violation"] for step in steps if step["action"] == "close"] == [None]

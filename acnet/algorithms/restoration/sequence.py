@@ -146,13 +146,19 @@ class Sequencer:
                 return [move for _, move, _ in path]
             for move in moves:
                 after = state ^ set(move)
-                if after not in seen and self._excess(state, move) <= self._state(state)[0] * (1 + 1e-6):
+                if after not in seen and self._is_no_worse(state, move):
                     seen.add(after)
                     path.append((after, move, self._moves(after)))
                     break
             else:
                 path.pop()
         return None
+
+    def _is_no_worse(self, state: State, move: Move) -> bool:
+        """A state with no power flow is no measure: nothing may be closed into another one."""
+        excess = self._excess(state, move)
+        closes = any(not isinstance(change, tuple) and change not in state for change in move)
+        return excess <= self._state(state)[0] * (1 + 1e-6) and not (closes and excess == math.inf)
 
     def _pending(self, state: State) -> tuple[list[Branch], list[Adjustment], list[Branch]]:
         """The branches that are still to be opened, the adjustments to make, and the branches to close."""
