@@ -165,3 +165,14 @@ def test_a_plan_must_cover_the_periods_of_the_case():
         read_plan(RING, case.replace(period_h=1))
     with pytest.raises(acnet.InputError, match="runs from 2030-01-01 00:00:00 to"):
         read_plan(RING, case.replace(times=[time.replace("2030", "2031") for time in case.times]))
+
+
+def test_what_a_spreadsheet_changed_is_read_or_noted(ring):
+    units = table(ring, "generators").assign(p_nom=[150, 60, None, 0])
+    units.rename(columns={"p_nom": "P nom"}).to_csv(ring / "generators.csv", sep=";", decimal=",")
+    table(ring, "loads-p_set").rename(columns=str.upper).to_csv(ring / "loads-p_set.csv")
+    edit(ring, "snapshots", snapshot=["01/01/2030 00:00", "01/01/2030 02:00", "01/01/2030 04:00"])
+    case = acnet.read_case(ring)
+    assert (case.devices[0].max_p_mw, case.devices[4].p_mw) == (150, (35, 70, 62))
+    assert "The p_nom of generators reserve is blank, and taken as 0." in case.notes
+    assert "only their order counts" in case.notes[0]

@@ -64,7 +64,7 @@ class Devices:
 
     def _fixed(self, table: Components) -> Array:
         """The powers that p_set fixes in PyPSA's optimization, and NaN. Before 1.0, only a series did."""
-        if str(self.export.attributes.get("pypsa_version", "")).startswith("0."):
+        if self.export.before_1_0:
             return table.result("p_set", math.nan)
         return table.series("p_set", math.nan)
 
@@ -185,7 +185,10 @@ class Devices:
         modular = (table.static("p_nom_mod", 0.0) > 0) & table.flag("p_nom_extendable")
         table.refuse(commits & modular, "the commitment of modules (p_nom_mod) is not modelled")
         up, down = (table.constant(key, math.nan) for key in _RAMPS)
-        start, stop = (table.static(f"ramp_limit_{key}", 1.0) for key in ("start_up", "shut_down"))
+        start, stop = (
+            np.nan_to_num(table.static(f"ramp_limit_{key}", math.nan), nan=1.0)
+            for key in ("start_up", "shut_down")
+        )
         table.refuse(
             commits & (sign < 0) & ((start < 1) | (stop < 1)), "a start or stop ramp needs a sign above 0"
         )
@@ -200,6 +203,10 @@ class Devices:
             table.named(commits & (was_up > 0) & (was_down > 0)),
         )
         on = (was_up > 0) & (was_down <= 0)
+        self.export.note(
+            "The start ramp of {} holds in the first period too, where PyPSA 0.x may not have applied it.",
+            table.named(commits & ~on & (start < 1) & self.export.before_1_0),
+        )
         ramps = {
             "ramp_up_mw_per_h": np.where(sign > 0, up, down) * size / self.hours,
             "ramp_down_mw_per_h": np.where(sign > 0, down, up) * size / self.hours,

@@ -15,9 +15,11 @@ from pydantic import ValidationError
 from acnet.case.case import check_model_size
 from acnet.case.record import Array, Record
 from acnet.errors import InputError, hint, listing
+from acnet.io.parsing.layout import is_time
 from acnet.io.parsing.reader import Reader
 from acnet.io.parsing.table import Table, read_export
-from acnet.io.parsing.values import blank, flag, label
+from acnet.io.parsing.text import snake
+from acnet.io.parsing.values import Names, blank, flag, label
 
 R = TypeVar("R", bound=Record)
 
@@ -36,6 +38,11 @@ class Export:
         self._snapshots = self.table("snapshots")
         self.labels = self._labels()
         self.periods = len(self.labels)
+        if is_time(self.labels[0]) and not self.times:
+            self.note(
+                "The snapshots ({}) are not written as 2030-01-31 14:00, so only their order counts.",
+                self.labels[:1],
+            )
 
     def table(self, stem: str) -> Table | None:
         if stem not in self.stems:
@@ -106,6 +113,10 @@ class Export:
         return sized or not blank(self.attributes.get("objective"))
 
     @property
+    def before_1_0(self) -> bool:
+        return str(self.attributes.get("pypsa_version", "")).startswith("0.")
+
+    @property
     def solved(self) -> bool:
         return bool(self.stems & {"generators-p", "storage_units-p", "stores-p", "loads-p", "buses-p"})
 
@@ -155,6 +166,9 @@ class Components:
     def __init__(self, export: Export, stem: str) -> None:
         self.export, self.stem, self.reader = export, stem, export.reader
         self.table = table = export.table(stem)
+        if table:  # as a spreadsheet's user may have spelled them
+            tidy = [snake(heading) for heading in table.header]
+            table.header[:] = tidy if len(set(tidy)) == len(tidy) else table.header
         self.columns = table.header[1:] if table else []
         self.unread = set(self.columns)
         self.names = [str(cells[0]) for _, cells in table.rows] if table else []
@@ -213,7 +227,13 @@ class Components:
         self.unread.discard(attribute)
         if self.table is None or attribute not in self.columns:
             return np.full(len(self), default, dtype=float)
-        return numbers(self.table, attribute, self.reader, default)
+        values = numbers(self.table, attribute, self.reader, math.nan)
+        if math.isfinite(default):
+            self.export.note(
+                f"The {attribute} of {self.stem} {{}} is blank, and taken as {default:g}.",
+                self.named(np.isnan(values)),
+            )
+        return np.where(np.isnan(values), default, values)
 
     def series(self, attribute: str, default: float) -> Array:
         """An input that may vary in time. A series takes the place of the static value."""
@@ -227,8 +247,9 @@ class Components:
         if (table := self.export.table(f"{self.stem}-{attribute}")) is None:
             return values
         values, periods = values.copy(), self.export.periods_of(table)
+        names = Names(self.stem, self.names)
         for name in table.header[1:]:
-            if (k := self.index.get(label(name))) is None:
+            if (k := self.index.get(label(names.get(name) or name))) is None:
                 near = hint(name, self.names)
                 self.reader.fail(f"{table.origin.name}, column {name}: is not in {self.stem}.csv{near}")
                 continue
