@@ -30,6 +30,9 @@ PENALTY = 1e4  # for breaking a row of the grid, where the devices' largest pric
 NOISE = 1e-7  # of the largest multiplier: a smaller one is what an interior-point method leaves of zero
 DAMPING = 1e-4  # the least curvature, as a share of what a typical price would give
 STUCK = 0.02  # a strain that changes by a smaller share in a step will not go away
+SMALL = (
+    1e-3  # of what a typical power is worth: an objective near 0 is found as accurately as one of this size
+)
 PATIENCE = 5  # steps after which the damping grows
 
 
@@ -254,6 +257,7 @@ class Dispatcher:
         watched, last = self._watched(prices), near
         if near is None:
             prices[:, study.loss] = self.price
+        least = SMALL * devices.unit * self.price * study.power_mw * study.snapshots
         for number in range(STEPS):
             watched |= flows.worst_limits(-LIMIT)
             step = QpStep(
@@ -282,7 +286,7 @@ class Dispatcher:
             # The step's curvature came from the prices before it, so those must have been real ones.
             steady = last is not None and not last.strain and not strain
             within = bool((flows.values[:, study.outputs :] <= 10 * LIMIT).all() and flows.settled.all())
-            converged = gained <= self.accuracy * abs(value) + 1e-10 * devices.unit
+            converged = gained <= self.accuracy * max(abs(value), least) + 1e-10 * devices.unit
             if steady and converged and (self._holds(flows) if finish else within):
                 return now
             if steady and value - gained > beat:  # it will not be the best

@@ -44,6 +44,7 @@ class RepairSearch:
         self.run, self.stated, self.known = run, stated, list(known)
         self.fixed, self.caps = stated.choices | stated.sizes, list[tuple[Goal, float]]()
         self.objective = Goal.of(run.objective, [run.case])
+        self.has_optimum = False
         self.start: Problem | None = None  # the last one that has a plan
 
     def repair(self, share: float) -> Repair:
@@ -101,6 +102,9 @@ class RepairSearch:
         return False if best.infeasible or (best.bound or 0.0) > 0 else None
 
     def _nearest(self, moved: Goal, share: float) -> Problem:
+        # Few topologies have the losses that a plan allows for, and the distance hardly leads to them.
+        if self._leaves_switches_open() and self.stated.energies and not self.has_optimum:
+            self._try_optimum(share=0.2)
         problem = self._problem(moved, share, self.fixed)
         best, run = problem.incumbent, problem.run
         best.raise_bound(0.0)
@@ -110,9 +114,17 @@ class RepairSearch:
             run.options = replace(run.options, gap=min(max(run.gap, narrow), 0.99))
         strategy.solve(problem, strategy.STRATEGY[len(_FIRST_PLANS) :])
         self._take(problem, "energy moved")
-        if problem.incumbent.plans and not problem.closed and self.run.options.bound:
-            self._try_optimum(problem)
+        if problem.incumbent.plans and not (problem.closed or self.has_optimum) and self.run.options.bound:
+            self._try_optimum(share=0.3)
+            self._offer_known(problem)
         return problem
+
+    def _leaves_switches_open(self) -> bool:
+        case = self.run.case
+        branches = case.grid.branches if case.grid and case.switching else ()
+        return any(
+            b.switchable and ("branch", b.id, "closed", 0) not in self.stated.choices for b in branches
+        )
 
     def _nearest_settings(self) -> None:
         """The taps and banks that the plan states then stay where this leaves them."""
@@ -126,12 +138,11 @@ class RepairSearch:
         self.fixed |= {(a, b, c, t): state[a][b][c][t] for a, b, c, t in stated.steps}
         self._cap_settings()
 
-    def _try_optimum(self, problem: Problem) -> None:
-        """A local search may end farther from the plan than the case's own optimum is."""
-        cheapest = self._solve(self.objective, "the case's optimum", share=0.3, bound=False).incumbent
-        if cheapest.verdicts and not isinstance(found := problem.accepted(cheapest.verdicts), str):
-            problem.offer(found)
-        self.start = problem
+    def _try_optimum(self, share: float) -> None:
+        """Add the case's own optimum to the known plans. A local search may end farther away than that."""
+        start, self.has_optimum = self.start, True
+        self.known += self._solve(self.objective, "the case's optimum", share, bound=False).incumbent.verdicts
+        self.start = start
 
     def _fewest_changes(self) -> Incumbent:
         goal, self.fixed = distances.decisions_changed(self.stated.choices), self.stated.sizes
@@ -151,14 +162,16 @@ class RepairSearch:
         run = self.run.part(share=share, **options)  # type: ignore[arg-type]
         run.aside = goal.name != distances.MOVED
         problem = Problem(run, [run.case], goal, caps=tuple(self.caps), fixed=fixed)
-        before = [self.start.incumbent.verdicts] if self.start else []
-        for verdicts in (*before, *([verdict] for verdict in self.known)):
-            if not isinstance(found := problem.accepted(verdicts), str):
-                problem.offer(found)
+        self._offer_known(problem)
         # Under caps a search has little room, so it begins where the last one has ended.
         if self.caps and self.start:
             problem.searched, problem.start = True, self.start.solution() or None
         return problem
+
+    def _offer_known(self, problem: Problem) -> None:
+        for verdict in (*(self.start.incumbent.verdicts if self.start else ()), *self.known):
+            if not isinstance(found := problem.accepted([verdict]), str):
+                problem.offer(found)
 
     def _take(self, problem: Problem, label: str) -> None:
         self.run.take_stages(problem.run.stages, label)
