@@ -28,6 +28,7 @@ Decisions = dict[
 CLOSED, OPEN, ACTIVE = 0, 1, 2  # a station that is OPEN is bypassed
 # The verdicts on a plan: it holds as it is, or once what it leaves open is set, or only if it is changed.
 HOLDS, HOLDS_ONCE_SET, NEEDS_REPAIR = "holds", "holds_once_set", "needs_repair"
+APART = "; "  # between the limits that force a change
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from acnet.case.period_names import period_label
-from acnet.case.plan import HOLDS, HOLDS_ONCE_SET, NEEDS_REPAIR
+from acnet.case.plan import APART, HOLDS, HOLDS_ONCE_SET, NEEDS_REPAIR
 from acnet.errors import listing
 from acnet.report.wording import amount, cell, counted, spans, verdict_words
 from acnet.results import Result
@@ -28,7 +28,8 @@ def forcing(result: Result) -> list[str]:
     """What forced the changes, the cause of most energy first."""
     energy: dict[str, float] = defaultdict(float)
     for row in _ranked(result.details.get("moves") or []):
-        energy[row["forced_by"]] += row["moved_mwh"] or 0.0
+        for cause in row["forced_by"].split(APART):
+            energy[cause] += row["moved_mwh"] or 0.0
     return sorted(energy, key=lambda cause: -energy[cause])
 
 
@@ -52,7 +53,7 @@ def repair_lines(result: Result) -> Iterator[tuple[str, str]]:
             change = f"by {amount(total['moved_mwh'], 'MWh')}" if total["moved_mwh"] else ""
         if result._case.periods > 1:
             periods = [row["period"] for row in rows]
-            change += f" in period{'s' * (len(rows) > 1)} {spans(periods, result._case.starts)}"
+            change += f" in period{'s' * (len(rows) > 1)} {spans(periods, result._case.starts if len(rows) == 1 else ())}"
         yield "" if k else "Changes", f"{quantity} of {element} {change.strip()}, for {largest['forced_by']}"
     if len(totals) > _MOST_LINES:
         yield "", f"and {len(totals) - _MOST_LINES} more"

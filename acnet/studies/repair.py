@@ -111,7 +111,7 @@ def repaired(run: Run, handed: Handed, known: Sequence[Verdict] = ()) -> tuple[R
     changes = moves(stated, found) if answer.plans else []
     if answer.plans and not changes:
         verdict, is_proven = HOLDS_ONCE_SET if handed.as_it_is.violations else HOLDS, True
-    elif answer.infeasible:
+    elif answer.infeasible or found.must_change:
         verdict, is_proven = NEEDS_REPAIR, True
     else:
         part = run.part(share=0.9)

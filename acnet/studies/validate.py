@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -152,9 +152,19 @@ def _plan_result(given: GivenPlan, reference: Reference) -> Result:
         key: repaired.details[key] for key in ("verdict", "verdict_proven", "changed_decisions", "moves")
     }
     result = result_of(trial.run, replace(trial.answer, prices=None), **details)
-    result.notes = list(dict.fromkeys([*result.notes, *repaired.notes]))
+    result.notes = list(dict.fromkeys([*result.notes, *repaired.notes, *_doubts(given, reference)]))
     status: Status = "feasible" if result.verified else "unknown"
     return replace(result, model=given.label, status=status, stages=repaired.stages, seconds=repaired.seconds)
+
+
+def _doubts(given: GivenPlan, reference: Reference) -> Iterator[str]:
+    exact, repaired = reference.answer, given.repaired
+    if repaired.objective is not None and repaired.status != "optimal":
+        yield "Its repair is not proven to be the nearest, and a nearer one would have another regret."
+    if repaired.objective is not None and exact.objective is not None and not exact.closed(reference.run.gap):
+        unit = reference.run.objective.unit(reference.run.case)
+        more = "" if exact.bound is None else f", by up to {exact.objective - exact.bound:.4g} {unit}"
+        yield f"The exact answer is not proven optimal, so the regret may be higher{more}."
 
 
 def _result(trial: Trial, reference: Reference, verdict: dict[str, Any]) -> Result:

@@ -15,18 +15,25 @@ from acnet.algorithms.repair.search import Repair
 from acnet.algorithms.repair.stated import SetPoint, Stated
 from acnet.case.case import Case
 from acnet.case.devices import KINDS
-from acnet.case.plan import ShadowPrice, Violation, share_beyond
+from acnet.case.plan import APART, ShadowPrice, Violation, share_beyond
 from acnet.case.record import Id
-from acnet.errors import listing
 from acnet.model.system import Sizes
 from acnet.verify.findings import BALANCE
 
 _MOST_NAMED = 3
+_TRACE = 1e-5  # of the energy moved
 _WORTH_NAMING = 0.2  # of what easing the limit that matters most would save
 _LOSSES_ALONE = 0.35  # the most by which marginal losses set the nodal prices of a period apart
 _OF_NETWORKS = ("bus ", "branch ", "gas node ", "pipe ", "valve ", "compressor ", "regulator ")
 # These follow from what a plan leaves open, or from the networks, and not from a device's own set points.
 _NOT_OWN = ("reactive_power", "claimed_level", "held_voltage")
+_LIMITED = {
+    "voltage": "vm_pu",
+    "apparent_power": "s_mva",
+    "current": "current",
+    "pressure": "pressure_bar",
+    "reactive_power": "q_mvar",
+}
 
 
 @dataclass(frozen=True)
@@ -59,7 +66,10 @@ def moves(stated: Stated, repair: Repair) -> list[Move]:
                 mwh = float(distance[t]) if is_energy else None
                 yield Move(one.table, one.name, one.quantity, t + 1, one.planned[t], reached[t], mwh)
 
-    found += beyond(stated.energies, BALANCE * stated.period_mwh, True) if repair.answer.objective else []
+    if moved := repair.answer.objective:
+        # A solver leaves traces on set points that it does not move, and larger ones beside large moves.
+        least = BALANCE * stated.period_mwh
+        found += beyond(stated.energies, float(np.clip(_TRACE * moved, least, 100 * least)), True)
     found += beyond(stated.settings, distances.round_off_share(stated), False)
     return sorted(found, key=lambda move: move.period)
 
@@ -83,6 +93,14 @@ def binding_limits(repair: Repair) -> list[dict[str, Any]]:
 
 def _unit(row: ShadowPrice) -> str:
     return row.unit.partition(" per ")[2]
+
+
+def _named(violation: Violation) -> str:
+    """As a shadow price names the same limit."""
+    limit, value = violation.limit, violation.value
+    if violation.kind in _LIMITED and limit is not None and value is not None:
+        return f"{'min' if value < limit else 'max'}_{_LIMITED[violation.kind]} of {violation.element}"
+    return f"{violation.kind.replace('_', ' ')} of {violation.element}"
 
 
 class _Causes:
@@ -124,17 +142,14 @@ class _Causes:
             or at_any_time
             or next(filter(None, (*others, *earlier_or_later)), "")
             or (next(filter(None, other_periods), "") if shifts else "")
-            or ", and ".join(filter(None, (self._broken(t, most=1), self._balance(move))))
+            or APART.join(filter(None, (self._broken(t, most=1), self._balance(move))))
         )
 
     def _own(self, element: str, period: int | None, move: Move) -> str:
         """The limits of a device that the plan breaks."""
-        kinds = (
-            v.kind.replace("_", " ")
-            for v in self.own.get(element, ())
-            if period in (None, v.period) and (v.kind not in _NOT_OWN or move.moved_mwh is None)
-        )
-        return listing([f"{kind} of {element}" for kind in dict.fromkeys(kinds)], _MOST_NAMED)
+        own = (v for v in self.own.get(element, ()) if period in (None, v.period))
+        names = (_named(v) for v in own if v.kind not in _NOT_OWN or move.moved_mwh is None)
+        return APART.join(list(dict.fromkeys(names))[:_MOST_NAMED])
 
     def _in_networks(self, period: int) -> str:
         if not self.prices:
@@ -144,8 +159,7 @@ class _Causes:
     def _broken(self, period: int, most: int = _MOST_NAMED) -> str:
         """The networks' limits that the plan breaks the most."""
         found = sorted((*self.in_networks[period], *self.in_networks[None]), key=share_beyond, reverse=True)
-        names = dict.fromkeys(f"{v.kind.replace('_', ' ')} of {v.element}" for v in found)
-        return ", ".join(list(names)[:most])
+        return APART.join(list(dict.fromkeys(map(_named, found)))[:most])
 
     def _binding(self, period: int) -> str:
         """The limits of the networks, and of reactive power, whose easing would save the most."""
@@ -156,7 +170,7 @@ class _Causes:
             if row.element.startswith(_OF_NETWORKS) or _unit(row) in ("Mvar", "MVA")
         }
         ranked = sorted(worth, key=worth.__getitem__, reverse=True)[:_MOST_NAMED]
-        return ", ".join(name for name in ranked if worth[name] >= _WORTH_NAMING * worth[ranked[0]])
+        return APART.join(name for name in ranked if worth[name] >= _WORTH_NAMING * worth[ranked[0]])
 
     def _losses_explain(self, period: int) -> bool:
         """Whether more demand would move about as much at every node. Then no limit stands between them."""

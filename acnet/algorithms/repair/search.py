@@ -34,6 +34,7 @@ class Repair:
     answer: Incumbent
     limits: Prices | None = None  # in MWh moved, at the nearest plan
     nearest: Plan | None = None  # that plan's state, before ties were broken
+    must_change: bool = False  # whether it is proven that no plan has all the stated decisions
     fewest_proven: bool = True
     ties_broken: bool = True
 
@@ -71,6 +72,7 @@ class RepairSearch:
                 if not fewest.plans:
                     return Repair(Incumbent(infeasible=fewest.infeasible and not stated.sizes))
                 found.fewest_proven = fewest.bound is not None and fewest.bound > self.caps[0][1] - 0.999
+                found.must_change = problem.incumbent.infeasible or (fewest.bound or 0.0) > 1e-3
                 problem = self._nearest(moved, share=0.6)
             if (nearest := problem.incumbent).objective is None:
                 return Repair(Incumbent(infeasible=nearest.infeasible and not stated.sizes))
