@@ -62,7 +62,7 @@ def repair_lines(result: Result) -> Iterator[tuple[str, str]]:
 def repair_sentences(result: Result) -> Iterator[str]:
     if result.study != "repair":
         return
-    yield f"The plan {verdict_words(result, _VERDICTS)}".removesuffix("?") + "."
+    yield f"The given plan {verdict_words(result, _VERDICTS)}.".replace("?.", ", though that is not proven.")
     if count := result.details["changed_decisions"]:
         yield f"The repair changes {counted(count, 'decision')} of the plan."
     if causes := forcing(result):

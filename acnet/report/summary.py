@@ -203,7 +203,7 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
         text = amount(result.loss_kw, "kW") + (" on average" if case.periods > 1 else "")
         if (
             result.initial_loss_kw
-            and result.study != "check"
+            and result.study not in ("check", "repair")
             and result.minimized != "unserved"
             and (case.periods == 1 or result.minimized == "loss")
         ):

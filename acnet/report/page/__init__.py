@@ -23,6 +23,7 @@ _STUDIES = {
     "reconfigure": "Reconfiguration",
     "check": "Check of a plan",
     "validate": "Validation of models",
+    "repair": "Repair of a plan",
     "contingency": "Outages (N-1)",
     "hosting": "Hosting capacity",
     "pareto": "Cost against emission",

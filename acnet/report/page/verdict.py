@@ -245,6 +245,10 @@ def _validation(outcome: Validation) -> Assessment:
         ]
     which = f"{len(hold)} of {counted(len(models), 'model')}" if hold else "No model"
     headline = f"{which} give{'s' * (len(hold) < 2)} a plan that holds in the real network."
+    if once_set:
+        headline = (
+            f"{len(hold) + len(once_set)} of {counted(len(models), 'plan')} can hold in the real network."
+        )
     if all(map(not_reached, models)):
         headline = "The study ended before any model was compared."
     badge = f"{len(hold)} of {len(models)} verified"
