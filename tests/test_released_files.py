@@ -1,7 +1,7 @@
 """The case files and stored results of each release open whole, and its studies keep their fields.
 
 data/format1 was written by acnet 0.1, and data/format1-0.2 by acnet 0.2. data/format1-0.3 has the keys of
-unbalanced grids. None ever changes.
+unbalanced grids, and the results of repairs. None ever changes.
 """
 
 import json
@@ -17,6 +17,7 @@ FIRST = Path(__file__).parent / "data" / "format1"
 SECOND = FIRST.with_name("format1-0.2")
 THIRD = FIRST.with_name("format1-0.3")
 CASE = SECOND / "case"
+OPENED = {"branch": {2: {"closed": 0}}}
 SERIAL = {"scheduler": "serial"}
 
 
@@ -43,6 +44,9 @@ STUDIES = {
 CALLS = {SECOND / study: call for study, call in STUDIES.items()} | {
     THIRD / "check": lambda: acnet.check(THIRD / "case"),
     THIRD / "solve": lambda: acnet.solve(THIRD / "case"),
+    THIRD / "repair": lambda: acnet.repair(CASE, OPENED),
+    THIRD / "plans": lambda: acnet.validate(CASE, plan=OPENED, models="dc"),
+    THIRD / "validated": lambda: acnet.sweep(CASE, scale={"load": [1, 1.1]}, models="dc", **SERIAL),
 }
 STORED = [*sorted(FIRST.glob("*.json")), *(folder / "result.json" for folder in CALLS)]
 
@@ -64,7 +68,10 @@ def fields(value):
 
 
 def objectives(outcome):
-    return [result["objective"] for result in outcome.get("points") or outcome.get("outages") or [outcome]]
+    return [
+        result["objective"]
+        for result in outcome.get("points") or outcome.get("outages") or [outcome.get("exact", outcome)]
+    ]
 
 
 @pytest.mark.parametrize(

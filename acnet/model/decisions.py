@@ -65,12 +65,13 @@ def fix_decisions(model: Model, chosen: Decisions) -> None:
         fix_sizes(system, chosen)
         for (table, name, column, t), choice in chosen.items():
             expressions = system.columns[table][name].get(column)
-            if expressions is None or column == SIZE or is_number(expression := expressions[t]):
+            if expressions is None or column == SIZE:
                 continue
-            if expression.is_variable_type():
+            if not is_number(expression := expressions[t]) and expression.is_variable_type():
                 limit(expression, choice, choice)
             else:
-                model.block.require("held", system.key(name, t, table, column), expression == choice)
+                holds = bool(expression == choice) if is_number(expression) else expression == choice
+                model.block.require("held", system.key(name, t, table, column), holds)
 
 
 def as_operated(case: Case, plan: Plan) -> Plan:

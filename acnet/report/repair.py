@@ -52,8 +52,8 @@ def repair_lines(result: Result) -> Iterator[tuple[str, str]]:
         if len(rows) > 1:
             change = f"by {amount(total['moved_mwh'], 'MWh')}" if total["moved_mwh"] else ""
         if result._case.periods > 1:
-            periods = [row["period"] for row in rows]
-            change += f" in period{'s' * (len(rows) > 1)} {spans(periods, result._case.starts if len(rows) == 1 else ())}"
+            when = spans([row["period"] for row in rows], result._case.starts if len(rows) == 1 else ())
+            change += f" in period{'s' * (len(rows) > 1)} {when}"
         yield "" if k else "Changes", f"{quantity} of {element} {change.strip()}, for {largest['forced_by']}"
     if len(totals) > _MOST_LINES:
         yield "", f"and {len(totals) - _MOST_LINES} more"

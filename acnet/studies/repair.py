@@ -27,6 +27,7 @@ from acnet.studies.study import explained, result_of, saved, start
 from acnet.verify import Verdict
 from acnet.verify.reading import Given
 
+_KEEP_SERVED = "To keep a load served, take its price of shedding out of the case."
 _SHED = {"load": "shed_mw", "heat_load": "shed_mw", "gas_load": "shed_m3_per_h"}
 
 
@@ -139,7 +140,7 @@ def _notes(run: Run, stated: Stated, found: Repair, verdict: str) -> Iterator[st
         return
     if answer.objective and verdict != NEEDS_REPAIR:
         yield (
-            "The plan holds if the sources take up the difference, as the check lets them. "
+            "The verdict lets the sources take up the difference, as the check does. "
             "The repair counts that as energy moved, since the plan states what they deliver."
         )
     if not found.fewest_proven:
@@ -148,20 +149,24 @@ def _notes(run: Run, stated: Stated, found: Repair, verdict: str) -> Iterator[st
         yield f"The time did not suffice to find the least {run.objective.name} among equally near plans."
     if answer.bound and not answer.closed(run.gap):
         yield f"No repair is nearer by more than {answer.objective - answer.bound:.3g} MWh."  # type: ignore[operator]
-    if (mwh := _unstated_shedding(run.case, stated, answer.verdicts[0].state)) > distances.round_off_mwh(
-        stated
-    ):
+    free, more = _shedding(run.case, stated, answer.verdicts[0].state)
+    if free > distances.round_off_mwh(stated):
         yield (
-            f"The repair sheds {mwh:.4g} MWh of demand. That does not count as moved, as the plan does not "
-            "say what those loads get. To keep them served, state that they shed 0."
+            f"The repair sheds {free:.4g} MWh of demand. That does not count as moved, as the plan does not "
+            f"say what those loads get. {_KEEP_SERVED}"
         )
+    if more > distances.round_off_mwh(stated):
+        yield f"The repair sheds {more:.4g} MWh more than the plan, as that moves the least. {_KEEP_SERVED}"
 
 
-def _unstated_shedding(case: Case, stated: Stated, state: Plan) -> float:
-    said = {(one.table, one.name): ~np.isnan(one.planned) for one in stated.energies}
+def _shedding(case: Case, stated: Stated, state: Plan) -> tuple[float, float]:
+    """The MWh that are shed where the plan says nothing of it, and those beyond what it states."""
+    said = {(one.table, one.name): one.planned for one in stated.energies}
     per_unit = {"shed_mw": 1.0, "shed_m3_per_h": case.gas.energy_mwh_per_m3 if case.gas else 0.0}
-    return case.period_h * sum(
-        per_unit[column] * float(np.sum(np.where(said.get((table, name), False), 0.0, row.get(column, 0.0))))
-        for table, column in _SHED.items()
-        for name, row in state.get(table, {}).items()
-    )
+    free = more = 0.0
+    for table, column in _SHED.items():
+        for name, row in state.get(table, {}).items():
+            planned, shed = said.get((table, name), np.nan), row.get(column, np.zeros(case.periods))
+            free += per_unit[column] * float(np.where(np.isnan(planned), shed, 0.0).sum())
+            more += per_unit[column] * float(np.fmax(shed - planned, 0.0).sum())
+    return case.period_h * free, case.period_h * more

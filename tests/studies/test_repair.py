@@ -1,6 +1,7 @@
 """Repairs against values worked out on paper, against SCIP on a model of its own, and against optima."""
 
 import json
+from itertools import product
 
 import numpy as np
 import pyomo.environ as pyo
@@ -12,6 +13,7 @@ from unbalanced_cases import feeder, with_buses
 
 import acnet
 from acnet.cli import main
+from acnet.verify import check
 
 
 def unit(name, price, **fields):
@@ -100,6 +102,37 @@ def test_a_store_that_a_plan_took_for_lossless(said):
     result = acnet.repair(case, {"battery": {"battery": said}})
     assert result.objective == near(0.2) and "level of battery" in result.details["moves"][0]["forced_by"]
     assert acnet.repair(case, {"battery": {"battery": {"e_mwh": (1, 0)}}}).objective == near(0.25 + 0.2)
+
+
+def test_levels_are_kept_or_named():
+    size = {"max_e_mwh": 1, "initial_e_mwh": 0.5, "max_charge_mw": 1, "max_discharge_mw": 1}
+    case = case_of(market((10, 90)), load(2), device("battery", **size))
+    assert acnet.check(case, {"battery": {"battery": {"e_mwh": (0.9, 0.5)}}}).verified
+    result = acnet.repair(case, {"battery": {"battery": {"e_mwh": (np.nan, 9)}}})
+    assert (result.details["verdict"], result.details["moves"][0]["repaired"]) == ("needs_repair", near(1))
+
+
+def test_a_source_that_holds_another_voltage_is_a_change():
+    result = acnet.repair(sagging(), {"bus": {0: {"vm_pu": 1.05}}, "far": {"q_mvar": 1.5}})
+    assert (result.details["verdict"], changes(result)) == ("needs_repair", [(0, "vm_pu", 1)])
+
+
+def test_a_limit_is_blamed_only_in_its_own_period():
+    case = case_of(market((50, 50), max_sell_mw=0.3), load(0.5), unit("own", 80, min_p_mw=0.2))
+    causes = [row["forced_by"] for row in acnet.repair(case, powers(own=(0.19, 1))).details["moves"]]
+    assert causes == ["min_p_mw of generator own", "the trading limit of market market"]
+
+
+@pytest.mark.thorough
+def test_taps_move_by_the_fewest_steps():
+    case, taps = with_buses(feeder(2, 5, taps=range(-4, 5)), min_vm_pu=1.0), ("reg1", "reg2", "reg3")
+
+    def plan(steps):
+        return {"branch": {name: {"tap_position": step} for name, step in zip(taps, steps, strict=True)}}
+
+    by_sum = sorted(product(range(-4, 5), repeat=3), key=sum)
+    fewest = next(steps for steps in by_sum if not check(case, plan(steps), balance=True).violations)
+    assert acnet.repair(case, plan([-4] * 3)).tables["branch"].tap_position.sum() == sum(fewest)
 
 
 def test_shedding_that_a_plan_does_not_state_is_named():

@@ -14,7 +14,7 @@ from acnet.model.system import System
 from acnet.verify import Verdict
 from acnet.verify.findings import BALANCE, LIMIT
 
-MOVED = "moved"
+MOVED, DECISIONS = "moved", "decisions"
 
 
 def round_off_mwh(stated: Stated) -> float:
@@ -115,7 +115,7 @@ def decisions_changed(choices: Decisions) -> Goal:
         state = verdicts[0].state
         return float(np.sum([state[a][b][c][t] != taken for (a, b, c, t), taken in choices.items()]))
 
-    return Goal("decisions", expression, value)
+    return Goal(DECISIONS, expression, value)
 
 
 def _differs(system: System, table: str, name: object, column: str, t: int, taken: float) -> Expr:

@@ -33,7 +33,26 @@ _LIMITED = {
     "current": "current",
     "pressure": "pressure_bar",
     "reactive_power": "q_mvar",
+    "power": "p_mw",
+    "heat": "heat_mw",
+    "level": "level",
+    "gas_supply": "flow_m3_per_h",
 }
+_IN_WORDS = {
+    "trade": "the trading limit",
+    "integer": "the whole steps",
+    "simultaneous": "one mode at a time",
+    "shedding": "the most that is shed",
+}
+_LASTING = (
+    "level",
+    "final_level",
+    "ramp",
+    "min_up_time",
+    "min_down_time",
+    "required_energy",
+    "shifted_energy",
+)
 
 
 @dataclass(frozen=True)
@@ -64,7 +83,8 @@ def moves(stated: Stated, repair: Repair) -> list[Move]:
             distance, reached = one.distance(state), one.reached(state)
             for t in np.flatnonzero(distance > round_off).tolist():
                 mwh = float(distance[t]) if is_energy else None
-                yield Move(one.table, one.name, one.quantity, t + 1, one.planned[t], reached[t], mwh)
+                value = round(float(reached[t]), 9) + 0.0
+                yield Move(one.table, one.name, one.quantity, t + 1, one.planned[t], value, mwh)
 
     if moved := repair.answer.objective:
         # A solver leaves traces on set points that it does not move, and larger ones beside large moves.
@@ -100,7 +120,7 @@ def _named(violation: Violation) -> str:
     limit, value = violation.limit, violation.value
     if violation.kind in _LIMITED and limit is not None and value is not None:
         return f"{'min' if value < limit else 'max'}_{_LIMITED[violation.kind]} of {violation.element}"
-    return f"{violation.kind.replace('_', ' ')} of {violation.element}"
+    return f"{_IN_WORDS.get(violation.kind, violation.kind.replace('_', ' '))} of {violation.element}"
 
 
 class _Causes:
@@ -109,6 +129,12 @@ class _Causes:
         self.periods_of: dict[str, set[int]] = defaultdict(set)
         for move in found:
             self.periods_of[move.element].add(move.period)
+        self.held = {s.bus for s in (case.grid.sources if case.grid else ()) if s.holds_voltage}
+        places = {"power": "bus", "heat": "heat_node", "gas": "gas_node"}
+        self.carriers = {
+            device.label: {carrier for carrier, key in places.items() if vars(device).get(key) is not None}
+            for device in case.devices
+        }
         sizes = Sizes.of(case)
         # A usual easing of a limit in each unit, by which limits in different units are ranked.
         self.easing = {"pu": 0.01, "degree": 1.0, "bar": 0.01 * sizes.pressure_bar, "": 0.01}
@@ -127,14 +153,18 @@ class _Causes:
     def of(self, move: Move) -> str:
         """A device's own limits come first, then the networks', and then another device's in its place."""
         t, at_any_time = move.period, self._own(move.element, None, move)
+        if move.kind == "bus" and move.name in self.held:
+            return "the voltage that the case holds there"
+        if move.quantity in ("e_mwh", "volume_m3"):
+            return at_any_time or f"the energy balance of {move.element}"
         if move.moved_mwh is None:
-            nearby = (
-                self._own(move.element, t, move) or self._broken(t, most=1) or at_any_time or self._binding(t)
-            )
-            return nearby or "the repair's other changes"
-        others = (self._own(name, t, move) for name in self.own if t in self.periods_of[name])
+            nearby = self._own(move.element, t, move) or self._broken(t, most=1)
+            return nearby or at_any_time or self._binding(t) or "the repair's other changes"
+        # Only a device on the same network can have another stand in for it.
+        peers = [name for name in self.own if _carrier(move) in self.carriers.get(name, ())]
+        others = (self._own(name, t, move) for name in peers)
         other_periods = (self._in_networks(when) for when in sorted(self.periods_of[move.element]))
-        earlier_or_later = (self._own(name, None, move) for name in self.own if t in self.periods_of[name])
+        earlier_or_later = (self._own(name, None, move) for name in peers if t in self.periods_of[name])
         shifts = move.quantity in ("charge_mw", "discharge_mw", "up_mw", "down_mw")
         return (
             self._own(move.element, t, move)
@@ -142,12 +172,13 @@ class _Causes:
             or at_any_time
             or next(filter(None, (*others, *earlier_or_later)), "")
             or (next(filter(None, other_periods), "") if shifts else "")
-            or APART.join(filter(None, (self._broken(t, most=1), self._balance(move))))
+            or APART.join(filter(None, (self._broken(t, most=1), f"the balance of {_carrier(move)}")))
         )
 
     def _own(self, element: str, period: int | None, move: Move) -> str:
-        """The limits of a device that the plan breaks."""
-        own = (v for v in self.own.get(element, ()) if period in (None, v.period))
+        """The limits of a device that the plan breaks: in a period, or else those that tie periods."""
+        own = self.own.get(element, [])
+        own = [v for v in own if (v.kind in _LASTING if period is None else v.period == period)]
         names = (_named(v) for v in own if v.kind not in _NOT_OWN or move.moved_mwh is None)
         return APART.join(list(dict.fromkeys(names))[:_MOST_NAMED])
 
@@ -182,9 +213,9 @@ class _Causes:
                 return False
         return True
 
-    def _balance(self, move: Move) -> str:
-        if move.quantity.endswith("_m3_per_h"):
-            return "the balance of gas"
-        if move.quantity == "heat_mw" or (move.kind.startswith("heat_") and move.kind != "heat_pump"):
-            return "the balance of heat"
-        return "the balance of power"
+
+def _carrier(move: Move) -> str:
+    if move.quantity.endswith("_m3_per_h"):
+        return "gas"
+    is_heat = move.quantity == "heat_mw" or (move.kind.startswith("heat_") and move.kind != "heat_pump")
+    return "heat" if is_heat else "power"

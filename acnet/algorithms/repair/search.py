@@ -22,6 +22,7 @@ from acnet.verify import Verdict
 
 # A gap in MWh of this many times the round-off is narrow enough, however small the moves are.
 _NARROW = 2.0
+_PATIENCE = 3.0  # seconds for a second search among equally near plans, or as long as all before it took
 _ROOM = 0.02  # of the round-off, under a cap
 _FIRST_PLANS = strategy.STRATEGY[: strategy.STRATEGY.index(CONVEX_MODEL)]
 _RELAXATIONS = [CONVEX_MODEL, CONE_MODEL, SEMIDEFINITE_MODEL, BOUND]
@@ -33,7 +34,6 @@ class Repair:
 
     answer: Incumbent
     limits: Prices | None = None  # in MWh moved, at the nearest plan
-    nearest: Plan | None = None  # that plan's state, before ties were broken
     must_change: bool = False  # whether it is proven that no plan has all the stated decisions
     fewest_proven: bool = True
     ties_broken: bool = True
@@ -76,14 +76,12 @@ class RepairSearch:
                 problem = self._nearest(moved, share=0.6)
             if (nearest := problem.incumbent).objective is None:
                 return Repair(Incumbent(infeasible=nearest.infeasible and not stated.sizes))
-            found.nearest = nearest.verdicts[0].state
             if nearest.objective and (reader := problem.read_prices()):
                 found.limits = reader.prices()
             self._cap_energy()
             if stated.settings:
                 self._nearest_settings()
-        last = self._solve(self.objective, self.run.objective.name, bound=False)
-        found.ties_broken = last.optimized and bool(last.run.left())
+        found.ties_broken = self._cheapest()
         assert self.start
         found.answer = self._in_mwh(self.start.incumbent, nearest)
         found.answer.guaranteed = found.fewest_proven
@@ -134,11 +132,49 @@ class RepairSearch:
         goal = distances.distance("settings", stated.settings, distances.round_off_share(stated))
         if stated.steps:  # the fast searches choose steps for what they do to the grid, and for nothing else
             goal = replace(goal, needs_flows=True)
-        self._solve(goal, "other set points", share=0.5, bound=False)
+        problem = self._problem(goal, 0.5, self.fixed, bound=False)
+        problem.searched &= not stated.steps  # the last plan's steps were chosen for nothing at all
+        strategy.solve(problem)
+        self._take(problem, "other set points")
         assert self.start
         state = self.start.incumbent.verdicts[0].state
         self.fixed |= {(a, b, c, t): state[a][b][c][t] for a, b, c, t in stated.steps}
         self._cap_settings()
+
+    def _cheapest(self) -> bool:
+        """Choose among the plans within the caps. Says whether the time has sufficed for a first search."""
+        assert self.start
+        label, before = self.run.objective.name, self.start.incumbent.verdicts
+        first = self._solve(self.objective, label, share=0.7, bound=False)
+        had_time = bool(first.run.left())
+        if self.caps and first.incumbent.verdicts[0] is before[0]:
+            self._with_stated_held(before[0].state)
+        # With integers, or without the whole model, a search that seeks a bound finds more than one without.
+        if self.run.options.bound and (first.x is None or first.target.compiled.program.discrete):
+            seconds = max(_PATIENCE, self.run.seconds())
+            self._solve(self.objective, label, share=min(seconds / max(self.run.left(), 1e-3), 1.0))
+        return had_time
+
+    def _with_stated_held(self, state: Plan) -> None:
+        """A cap leaves a local search little room. It has more if only the open quantities may move."""
+        caps = self.caps
+        self.caps = [cap for cap in caps if cap[0].name == distances.DECISIONS]
+        for name, points, round_off in self._groups():
+            held = [replace(one, target=one.target + one.difference(state)) for one in points]
+            self._cap(name, held, round_off)
+        self._solve(self.objective, self.run.objective.name, share=0.5, bound=False)
+        assert self.start
+        # The room under these caps has come on top of that under the others.
+        reached = self.start.incumbent.verdicts
+        self.caps = [(goal, max(most, goal.value(reached))) for goal, most in caps if goal.value]
+
+    def _groups(self) -> list[tuple[str, list[SetPoint], float]]:
+        """The energies and the other set points, each with its name and its round-off."""
+        stated = self.stated
+        return [
+            (distances.MOVED, stated.energies, distances.round_off_mwh(stated)),
+            ("settings", stated.settings, distances.round_off_share(stated)),
+        ]
 
     def _try_optimum(self, share: float) -> None:
         """Add the case's own optimum to the known plans. A local search may end farther away than that."""
@@ -181,10 +217,10 @@ class RepairSearch:
         self.start = problem if problem.incumbent.plans else self.start
 
     def _cap_energy(self) -> None:
-        self._cap(distances.MOVED, self.stated.energies, distances.round_off_mwh(self.stated))
+        self._cap(*self._groups()[0])
 
     def _cap_settings(self) -> None:
-        self._cap("settings", self.stated.settings, distances.round_off_share(self.stated))
+        self._cap(*self._groups()[1])
 
     def _cap(self, name: str, points: Sequence[SetPoint], round_off: float) -> None:
         """At the last plan's distance. A solver needs some room, which must still count as round-off."""

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import DcLine, Device, Ev, GasSupply, Generator, Hydro, Hydrogen, Shunt, Store, Trade
+from acnet.case.devices import DcLine, Device, Ev, GasSupply, Generator, Hydro, Shunt, Store, Trade
 from acnet.case.gas import Station, Valve
 from acnet.case.plan import ACTIVE, SIZE, Decisions, Plan
 from acnet.case.record import Array, Id
 from acnet.model.system import Sizes
 from acnet.verify.columns import DeviceColumns
-from acnet.verify.findings import WHOLE
+from acnet.verify.findings import LIMIT, WHOLE
 from acnet.verify.reading import Columns, Given, filled
 
 Place = tuple[str, Id, str]  # a table, an element and one of its columns
@@ -75,7 +75,9 @@ class Stated:
     choices: Decisions  # those of them that the case lets a plan choose
     sizes: Decisions  # of what is built
     energies: list[SetPoint]
-    settings: list[SetPoint]  # reactive powers, held voltages, taps, banks, ratios and supply pressures
+    settings: list[
+        SetPoint
+    ]  # reactive powers, held voltages, taps, banks, ratios, supply pressures and levels
     period_mwh: float  # the energy that the plan states in its largest period, or a typical one
     periods: int
 
@@ -153,7 +155,7 @@ class _Reading:
                 -1 if isinstance(device, Ev) else 1,
             )
             yield from map(stated, (*modes, "offtake_mw"))
-            whole = filled(row.get(net, self.unknown), sign * self._by_level(device, row))
+            whole = row.get(net, self.unknown)
             factors = dict(zip(modes, (-sign, sign, sign), strict=True))
             yield stated(net, np.where(gives(*modes), np.nan, whole), **factors)
         elif isinstance(device, Trade):
@@ -172,19 +174,27 @@ class _Reading:
             for column in (column for column in dict.fromkeys(read) if column != SIZE):
                 yield stated(column, filled(row.get(column, self.unknown), idle))
 
-    def _by_level(self, store: Store, row: Columns) -> Array:
-        """What a store delivers between the levels that the plan states."""
-        level, hours = row.get("e_mwh", self.unknown), self.case.period_h
-        before = (1 - store.loss_per_h) ** hours * np.append(store.initial_e_mwh, level[:-1])
-        gain = (level - before) / hours
-        if isinstance(store, Hydrogen):
-            gain += self.columns.worked_out(store, row)["offtake_mw"]
-        return -gain * np.where(gain > 0, 1 / store.charge_efficiency, store.discharge_efficiency)
+    def _levels(self, device: Store | Hydro, row: Columns) -> SetPoint:
+        """A level is a set point unless it simply follows from the powers that the plan states."""
+        column, most = (
+            ("e_mwh", device.max_e_mwh) if isinstance(device, Store) else ("volume_m3", device.max_volume_m3)
+        )
+        level, follows = row.get(column, self.unknown), self.columns.worked_out(device, row)[column]
+        powers = ("p_mw", "heat_mw", "charge_mw", "discharge_mw", "flow_m3_per_s")
+        is_known = np.logical_and.accumulate(
+            ~np.isnan([row.get(c, self.unknown) for c in powers]).all(axis=0)
+        )
+        is_implied = is_known & (np.abs(level - follows) <= LIMIT * most)
+        return SetPoint.of(
+            (device.kind, device.name, column), np.where(is_implied, np.nan, level), 1 / (most or 1.0)
+        )
 
     def _settings(self, device: Device, row: Columns) -> Iterator[SetPoint]:
         own = device.kind, device.name
         if isinstance(device, Shunt):
             yield SetPoint.of((*own, "step"), row.get("step", self.unknown), 1 / max(device.max_step, 1))
+        if isinstance(device, Store | Hydro):
+            yield self._levels(device, row)
         if isinstance(device, Hydro):
             yield SetPoint.of(
                 (*own, "spill_m3_per_s"), self._read(*own, "spill_m3_per_s"), 1 / device.curve[-1][0]
@@ -208,7 +218,7 @@ class _Reading:
             if positions or branch.tap_position is not None:
                 yield SetPoint.of(place, self._read(*place), 1 / max(len(positions) - 1, 1))
         # A bus's voltage is a set point where a source or a unit with no other set point regulates it.
-        regulated = {source.bus: self.unknown for source in grid.sources if not source.holds_voltage}
+        regulated = {source.bus: self.unknown for source in grid.sources}
         for unit in self.case.of(Generator):
             if unit.vm_pu is not None and unit.bus not in regulated:
                 own = (self._read(unit.kind, unit.name, column) for column in ("q_mvar", "vm_pu"))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import KINDS
+from acnet.case.devices import KINDS, Store
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
 from acnet.errors import InputError, hint, listing
@@ -18,7 +18,7 @@ from acnet.io.parsing import units
 from acnet.io.parsing.reader import Reader
 from acnet.io.parsing.table import SUFFIXES, Table, sheet_names
 from acnet.io.parsing.values import blank, refuse_failed
-from acnet.io.plans.implied import implied
+from acnet.io.plans.implied import by_levels, implied
 from acnet.io.plans.matpower import solved_case
 from acnet.io.plans.names import Target, Vocabulary, table_named
 from acnet.io.plans.objects import Objects, Values, is_pandas
@@ -207,6 +207,9 @@ class _Filling:
 
     def check_results(self) -> None:
         """Refuse a result that was meant as a set point, such as a firm load's power."""
+        for store in self.case.of(Store):
+            if row := self.plan.get(store.kind, {}).get(store.name):
+                row |= by_levels(store, row, self.case.period_h)
         passed = []
         for kind, rows in self.results.items():
             for key, stated in rows.items():

@@ -1,9 +1,9 @@
-"""The set points that follow from a result which a plan states: what a load sheds, and a turbine's flow."""
+"""The set points that follow from what a plan states: shed demand, a turbine's flow, a store's powers."""
 
 import numpy as np
 
-from acnet.case.devices import Device, GasLoad, HeatLoad, Hydro, Load
-from acnet.case.record import Array, Profile
+from acnet.case.devices import Device, GasLoad, HeatLoad, Hydro, Hydrogen, Load, Store
+from acnet.case.record import Array, Profile, series
 
 _ROUNDED = 1e-4  # of a demand: a load that lacks less is served in full
 
@@ -34,6 +34,25 @@ def _shed(column: str, demand: Profile, served: Array | None) -> dict[str, Array
 def shed(demand: Profile, served: Array) -> Array:
     lack = np.asarray(demand) - served
     return np.where(lack <= _ROUNDED * np.abs(demand), 0.0, lack)
+
+
+def by_levels(store: Store, given: dict[str, Array], hours: float) -> dict[str, Array]:
+    """What it takes in and gives out between two stated levels, in the periods that have no power."""
+    if (level := given.get("e_mwh")) is None:
+        return {}
+    unknown = np.full(len(level), np.nan)
+    gain = (level - (1 - store.loss_per_h) ** hours * np.append(store.initial_e_mwh, level[:-1])) / hours
+    if isinstance(store, Hydrogen):
+        offtake = given.get("offtake_mw", unknown)
+        gain += np.where(np.isnan(offtake), series(store.min_offtake_mw, len(level)), offtake)
+    powers = (given.get(column, unknown) for column in ("p_mw", "heat_mw", "charge_mw", "discharge_mw"))
+    if not (found := ~np.isnan(gain) & np.isnan(list(powers)).all(axis=0)).any():
+        return {}
+    worked_out = {
+        "charge_mw": np.maximum(gain, 0.0) / store.charge_efficiency,
+        "discharge_mw": np.maximum(-gain, 0.0) * store.discharge_efficiency,
+    }
+    return {name: np.where(found, mw, given.get(name, unknown)) for name, mw in worked_out.items()}
 
 
 def _water(plant: Hydro, p: Array, given: dict[str, Array]) -> dict[str, Array]:
