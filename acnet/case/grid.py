@@ -29,7 +29,7 @@ class Bus(Record):
     y: float | None = None
     """Its vertical position in drawings."""
     internal: bool = False
-    """Whether a reader made it, as it does the star point of a three-winding transformer."""
+    """Whether it is no real busbar, such as a transformer's star point or a balance of hydrogen."""
     nodes: tuple[Node, ...] = ()
     """In an unbalanced grid, the numbers of its nodes: 1, 2 and 3 are the phases a, b and c."""
     neutral: Node | None = None

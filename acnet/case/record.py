@@ -48,8 +48,11 @@ class Record(BaseModel):
         """Contradictions between fields. Subclasses add their own."""
         for lower, upper in self._ranges:
             low, high = getattr(self, lower), getattr(self, upper)
-            if low is not None and high is not None and _above(low, high):
+            if low is not None and high is not None and self._crossed(lower, low, high):
                 yield f"{lower} is above {upper}"
+
+    def _crossed(self, lower: str, low: Profile, high: Profile) -> bool:
+        return _above(low, high)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

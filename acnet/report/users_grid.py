@@ -1,7 +1,8 @@
 """An outcome on the user's own grid, which is all that the summary and the report are given.
 
 A restoration adds a bus, a source and a link for each device that can form an island, and a bus with a source
-if the outage leaves none. No such thing stands in the real grid.
+if the outage leaves none. No such thing stands in the real grid. Nor does a bus that only balances another
+carrier, such as hydrogen.
 """
 
 from dataclasses import replace
@@ -24,7 +25,8 @@ def _of_result(result: Any) -> Any:
     if (grid := result._case.grid) is None:
         return result
     sources = {source.bus for source in grid.sources}
-    if not (added := {bus.id for bus in grid.buses if bus.internal and bus.id in sources}):
+    added = {bus.id for bus in grid.buses if bus.internal and bus.id in sources}
+    if len(added) in (0, len(grid.buses)):
         return result
     links = {branch.id for branch in grid.branches if branch.from_bus in added}
     own = {

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.plan import NETWORK_TABLES, Violation
+from acnet.case.plan import NETWORK_TABLES, Plan, Violation
 
 Rows = list[dict[str, Any]]
 LONG = 672  # periods: four weeks of hours, or one of quarter hours
@@ -28,9 +28,20 @@ def is_long(result: Solved) -> bool:
     return result._case.periods > LONG and len(result._solutions) == 1
 
 
+def real_voltages(case: Case, state: Plan) -> Plan:
+    """Without the voltage of an internal bus that no branch reaches, which is only a balance of energy."""
+    if not (case.grid and (balances := {bus.id for bus in case.grid.buses if bus.internal})):
+        return state
+    balances -= {bus for branch in case.grid.branches for bus in (branch.from_bus, branch.to_bus)}
+    buses = dict(state.get("bus", {}))
+    for bus in balances & buses.keys():
+        buses[bus] = {key: values for key, values in buses[bus].items() if key not in ("vm_pu", "va_degree")}
+    return state | {"bus": buses} if buses else state
+
+
 def summaries(result: Solved) -> dict[str, Rows]:
     """Tables with a row an element and column, with a row a period, and with a row a broken limit."""
-    state, periods = result._solutions[0].with_prices, result._case.periods
+    state, periods = real_voltages(result._case, result._solutions[0].with_prices), result._case.periods
     tables = {
         f"{kind}_summary": [
             {kind if kind in NETWORK_TABLES else "name": name, "column": column, **_extremes(values)}

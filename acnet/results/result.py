@@ -14,7 +14,7 @@ import numpy as np
 from acnet.case.case import Case
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id
-from acnet.results.long import MOST_ROWS, is_long, summaries
+from acnet.results.long import MOST_ROWS, is_long, real_voltages, summaries
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -195,7 +195,11 @@ class Result(Outcome):
 
         solutions = [
             (
-                {kind: built(rows) for kind, rows in solution.with_prices.items() if len(rows) <= most},
+                {
+                    kind: built(rows)
+                    for kind, rows in real_voltages(self._case, solution.with_prices).items()
+                    if len(rows) <= most
+                },
                 solution.costs,
             )
             for solution in self._solutions

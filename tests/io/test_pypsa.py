@@ -101,6 +101,12 @@ def test_series_are_read_by_their_snapshots_in_the_old_layout(ring):
     [
         ("links", {"bus2": "3"}, r"links.csv, line 2 \(cable\): a link with a bus2 is not modelled"),
         ("storage_units", {"inflow": 1}, r"line 2 \(battery\): inflow is not modelled"),
+        ("storage_units", {"efficiency_store": 0}, "efficiency_store must be above 0 .* unless p_min_pu"),
+        (
+            "stores",
+            {"e_cyclic": False, "e_initial": 0, "e_min_pu": 0.3},
+            "set e_initial, .* between e_min_pu",
+        ),
         ("snapshots", {"stores": [2, 2, 3]}, "snapshots.csv, line 4, stores: is 3"),
         ("snapshots", {"timestep": 1}, "investment periods are not modelled"),
         ("buses", {"carrier": "DC"}, "carrier is not AC"),
@@ -176,3 +182,82 @@ def test_what_a_spreadsheet_changed_is_read_or_noted(ring):
     assert (case.devices[0].max_p_mw, case.devices[4].p_mw) == (150, (35, 70, 62))
     assert "The p_nom of generators reserve is blank, and taken as 0." in case.notes
     assert "only their order counts" in case.notes[0]
+
+
+def two_buses(folder, **tables):
+    """Two snapshots of an hour, with 80 MW of demand at bus b. A table's rows are parted by spaces."""
+    usual = {
+        "snapshots": ",snapshot 0,day 1,night",
+        "buses": "name,v_nom a,110 b,110",
+        "lines": "name,bus0,bus1,r,x,s_nom l,a,b,4,12,200",
+        "loads": "name,bus,p_set d,b,80",
+        "generators": "name,bus,p_nom,marginal_cost coal,a,200,20",
+    }
+    for stem, text in (usual | tables).items():
+        (folder / f"{stem.replace('__', '-')}.csv").write_text(text.replace(" ", "\n") + "\n")
+    return folder
+
+
+SOLAR, COAL, SHED = "solar,b,50,0,", "coal,a,200,20,", "shed,b,1e6,1e4,"
+OPTIMIZED = {
+    "network": "name,_objective net,2200",
+    "sub_networks": "name,slack_bus 0,b",
+    "generators__p": ",solar,coal 0,50,30 1,0,80",
+}
+
+
+@pytest.mark.parametrize(
+    ("rows", "tables", "bus", "noted"),
+    [
+        (f"{SOLAR} {SHED} {COAL}", {}, "a", True),
+        (f"{COAL} {SHED} {SOLAR}", {}, "a", True),
+        (f"{SOLAR}Slack {SHED} {COAL}", OPTIMIZED, "a", True),  # as PyPSA marks it by itself
+        (f"{COAL} {SOLAR}Slack", OPTIMIZED, "b", False),
+        (f"{SOLAR}Slack {COAL}", {}, "b", False),
+        (f"{SOLAR} {COAL}", {"generators__p_set": ",coal 0,30 1,80"}, "b", True),  # for a power flow
+    ],
+)
+def test_the_slack_has_room_unless_the_user_chose_it(tmp_path, rows, tables, bus, noted):
+    units = {
+        "generators": f"name,bus,p_nom,marginal_cost,control {rows}",
+        "generators__p_max_pu": ",solar 0,1 1,0",
+    }
+    case = acnet.read_case(two_buses(tmp_path, **units, **tables))
+    assert [source.bus for source in case.grid.sources] == [bus]
+    assert [unit.bus for unit in case.of(acnet.Generator) if unit.vm_pu] == [bus]
+    assert any("slack" in note and f"at bus {bus}" in note for note in case.notes) == noted
+
+
+def test_hydrogen_is_not_shown_as_power_or_with_a_voltage(tmp_path):
+    two_buses(
+        tmp_path,
+        buses="name,v_nom,carrier a,110,AC b,110,AC h2,1,H2",
+        stores="name,bus,e_nom,e_initial tank,h2,200,200",
+        links="name,bus0,bus1,p_nom,efficiency cell,h2,b,30,0.5",
+    )
+    result = acnet.solve(tmp_path, model="dc")
+    drawn = {trace.name: trace.y[0] for trace in result.figures()["power"].data}
+    assert drawn["cell"] == pytest.approx(15) and "tank" not in drawn
+    assert set(result.tables["bus"].dropna(subset="vm_pu").bus) == {"a", "b"}
+
+
+def test_a_committable_unit_is_off_while_it_cannot_reach_its_least_output(tmp_path):
+    two_buses(
+        tmp_path,
+        generators="name,bus,p_nom,marginal_cost,committable,p_min_pu,shut_down_cost "
+        "coal,a,200,20,False,0,0 gas,b,60,10,True,0.4,7",
+        generators__p_max_pu=",gas 0,1 1,0.2",
+    )
+    assert acnet.solve(tmp_path, model="dc").objective == pytest.approx(60 * 10 + (20 + 80) * 20 + 7)
+    plan = {"generator": {"gas": {"on": [1, 1], "p_mw": [60, 0]}}}
+    assert {(v.element, v.period) for v in acnet.check(tmp_path, plan).violations} == {("generator gas", 2)}
+
+
+def test_a_storage_unit_needs_no_efficiency_for_what_it_cannot_do(ring):
+    edit(ring, "storage_units", p_min_pu=0, efficiency_store=0)
+    assert acnet.read_case(ring).of(acnet.Battery)[0].max_charge_mw == 0
+
+
+def test_a_line_that_was_not_built_is_noted_as_a_difference(ring):
+    edit(ring, "lines", s_nom_extendable=[True, False, False], s_nom_opt=0)
+    assert any("less than PyPSA's objective" in note for note in acnet.read_case(ring).notes)

@@ -91,7 +91,9 @@ class Generator(Unit, Burner, IslandFormer, Sizable):
     min_p_mw: Profile | None = 0.0
     """The least active power that it delivers while it is on."""
     max_p_mw: Profile | None
-    """The most active power that it can deliver."""
+    """The most active power that it can deliver. A committable unit is off where this is 0 and `min_p_mw` is
+    above 0.
+    """
     reactive_cost: Cost = FREE
     """The cost of its reactive power, with Mvar in the place of MW."""
     efficiency: Efficiency | None = None
@@ -117,6 +119,13 @@ class Generator(Unit, Burner, IslandFormer, Sizable):
         yield from (
             f"no {key}" for key in ("min_p_mw", "min_q_mvar", "max_q_mvar") if getattr(self, key) is None
         )
+
+    def _crossed(self, lower: str, low: Profile, high: Profile) -> bool:
+        if not (self.committable and lower == "min_p_mw"):
+            return super()._crossed(lower, low, high)
+        lows, highs = (np.atleast_1d(limit) for limit in (low, high))
+        fit = len(lows) == len(highs) or 1 in (len(lows), len(highs))  # Case checks the lengths
+        return fit and bool(((lows > highs) & (highs != 0)).any())
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()

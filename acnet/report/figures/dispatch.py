@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from acnet.case.devices import Device, HeatLoad, HeatMarket, Load, Market, Trade
-from acnet.case.record import Array, series
+from acnet.case.record import Array, Id, series
 from acnet.report.figures.chart import (
     COLOURS,
     GREY,
@@ -30,9 +31,12 @@ _NOTHING = 1e-5  # of the largest: what a solver leaves of zero
 
 
 def charts(shown: Shown) -> Iterator[Chart]:
-    devices = shown.case.devices
+    devices, grid = shown.case.devices, shown.case.grid
+    # What stands at no bus of the grid moves another carrier, such as hydrogen.
+    elsewhere = {bus for d in devices for bus in d.buses} - {bus.id for bus in grid.buses} if grid else set()
+    devices = tuple(d for d in devices if not (d.buses and elsewhere.issuperset(d.buses)))
     for carrier, delivered, load, market in (
-        ("power", _power, Load, Market),
+        ("power", partial(_power, elsewhere=elsewhere), Load, Market),
         ("heat", _heat, HeatLoad, HeatMarket),
     ):
         flows = [(d, np.nan_to_num(mw)) for d in devices if (mw := delivered(shown, d)) is not None]
@@ -42,18 +46,21 @@ def charts(shown: Shown) -> Iterator[Chart]:
         ]
         if shown.case.periods > 1 and parts:
             demand = -sum((mw for d, mw in flows if isinstance(d, load)), np.zeros(shown.case.periods))
-            yield _by_period(shown, carrier, _grouped(parts), demand, list(shown.case.of(market)))
+            yield _by_period(
+                shown, carrier, _grouped(parts), demand, [d for d in devices if isinstance(d, market)]
+            )
         elif len(parts) > 1:
             rows = _largest({device.name: float(mw[0]) for device, mw in parts})
             bars = row_bars(list(rows), list(rows.values()), f"{carrier.capitalize()} delivered", "MW")
             yield Chart(carrier, f"{carrier.capitalize()} dispatch", "", *bars)
 
 
-def _power(shown: Shown, device: Device) -> Array | None:
+def _power(shown: Shown, device: Device, elsewhere: set[Id]) -> Array | None:
     if (p := shown.own(device, "p_mw")) is None or device.delivers_power:
         return p
-    passed_on = shown.own(device, "delivered_mw")
-    return -p if passed_on is None else passed_on - p
+    if (passed_on := shown.own(device, "delivered_mw")) is None:
+        return -p
+    return passed_on * (device.buses[-1] not in elsewhere) - p * (device.buses[0] not in elsewhere)
 
 
 def _heat(shown: Shown, device: Device) -> Array | None:

@@ -80,8 +80,8 @@ def _ramps(unit: Unit, audit: DeviceAudit, x: Array, on: Array) -> None:
 
 @audit_device.register
 def _generator(unit: Generator, audit: DeviceAudit) -> None:
-    may_run = ~(np.abs(audit.stated("on")) <= WHOLE) & audit.live
     limits = audit.range(unit.min_p_mw, unit.max_p_mw)
+    may_run = ~(np.abs(audit.stated("on")) <= WHOLE) & audit.live & ~(limits[0] > limits[1])
     p = audit.read_power("p_mw", audit.series(unit.p_mw) * may_run)
     audit.rate(*limits, p)
     on = _commit(unit, audit, p)

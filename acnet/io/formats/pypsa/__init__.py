@@ -22,6 +22,12 @@ _WITHOUT_EFFECT = re.compile(
     r"|min_(up|down)_time|(up|down)_time_before|ramp_limit_(start_up|shut_down)|p_init"
 )
 _OTHER_TABLES = ("sub_networks", "shapes", "investment_periods")
+_REFUSED = {
+    "global_constraints": "a global constraint is not modelled; delete this file to go on without it. "
+    "PyPSA's plan can then be checked, but a repair or an optimum may break the constraint. "
+    "For a cap on CO2, `acnet pareto` gives the cost of each level of emission",
+    "processes": "a process is not modelled; remove it before the export",
+}
 
 
 def read_pypsa(path: Path) -> Loaded:
@@ -29,8 +35,8 @@ def read_pypsa(path: Path) -> Loaded:
     reader = export.reader
     if not len(export["buses"]):
         raise InputError(f"{path / 'buses.csv'}: has no buses")
-    for stem, what in (("global_constraints", "a global constraint"), ("processes", "a process")):
-        export[stem].refuse(export[stem].active, f"{what} is not modelled; remove it before the export")
+    for stem, cause in _REFUSED.items():
+        export[stem].refuse(export[stem].active, cause)
     for stem in sorted(stem for stem in export.stems if stem.endswith("-pw") and "capital_cost" not in stem):
         reader.fail(f"{path / stem}.csv: a piecewise curve is not modelled")
     with np.errstate(all="ignore"):  # Inf and NaN are looked for, not warned of

@@ -86,10 +86,10 @@ class Devices:
     def _with_p_set(self, table: Components) -> list[str]:
         return table.named(~np.isnan(self._fixed(table)).all(axis=0))
 
-    def _range(self, table: Components, rating: Array, least: float) -> tuple[Array, Array]:
-        low = _of_rating(table.series("p_min_pu", least), rating)
+    def _range(self, table: Components, rating: Array) -> tuple[Array, Array]:
+        low = _of_rating(table.series("p_min_pu", 0.0), rating)
         high = _of_rating(table.series("p_max_pu", 1.0), rating)
-        table.refuse((low > high).any(axis=0), "p_min_pu is above p_max_pu")
+        table.refuse((low > high).any(axis=0) & ~table.flag("committable"), "p_min_pu is above p_max_pu")
         if self.scheduled:
             return low, high
         fixed = self._fixed(table)
@@ -126,7 +126,10 @@ class Devices:
         sign, rating, at = table.static("sign", 1.0), table.capacity("p_nom"), table.buses()
         table.refuse(sign == 0, "sign must not be 0")
         p_set, q_set = (sign * np.nan_to_num(table.series(key, math.nan)) for key in ("p_set", "q_set"))
-        low, high = np.sort(sign * np.array(self._range(table, rating, 0.0)), axis=0)
+        least, most = self._range(table, rating)
+        low, high = np.sort(sign * np.array([least, most]), axis=0)
+        # A committable unit is off while no output lies within its limits.
+        low, high = np.where(least > most, np.maximum(-low, high), low), np.where(least > most, 0.0, high)
         if len(table) and not rating.any() and not self.export.optimized:  # a network for power flows alone
             slack = network.regulates & np.isin(at, network.slack_buses)
             low, high = np.where(slack, -np.inf, p_set), np.where(slack, np.inf, p_set)
@@ -235,7 +238,11 @@ class Devices:
     def _storage_units(self) -> Iterator[Battery]:
         table = self.export["storage_units"]
         table.unmodelled(dict.fromkeys(("state_of_charge_set", "p_dispatch_set", "p_store_set"), math.nan))
-        table.unmodelled({"inflow": 0.0})
+        table.refuse(
+            table.series("inflow", 0.0).any(axis=0),
+            "inflow is not modelled; replace the unit by a generator whose p_max_pu follows the dispatch "
+            "that PyPSA found, and optimize again",
+        )
         rating = table.capacity("p_nom")
         least, most = table.constant("p_min_pu", -1.0), table.constant("p_max_pu", 1.0)
         table.refuse((least > 0) | (most < 0), "p_min_pu and p_max_pu must allow it to stand still")
@@ -244,25 +251,33 @@ class Devices:
             "max_e_mwh": rating * table.static("max_hours", 1.0),
             "max_charge_mw": 0.0 - least * rating,
             "max_discharge_mw": most * rating,
-            "charge_efficiency": table.constant("efficiency_store", 1.0),
-            "discharge_efficiency": table.constant("efficiency_dispatch", 1.0),
         }
-        return self._batteries(table, fields, "state_of_charge", "cyclic_state_of_charge")
+        for way, column, limit in (("charge", "store", "p_min_pu"), ("discharge", "dispatch", "p_max_pu")):
+            used = fields[f"max_{way}_mw"] > 0
+            share = np.where(used, table.constant(f"efficiency_{column}", 1.0, used), 1.0)
+            table.refuse(
+                (share <= 0) | (share > 1),
+                f"efficiency_{column} must be above 0 and at most 1, unless {limit} is 0",
+            )
+            fields[f"{way}_efficiency"] = share
+        span = "0 and max_hours × p_nom"
+        return self._batteries(table, fields, "state_of_charge", "cyclic_state_of_charge", span)
 
     def _stores(self) -> Iterator[Battery]:
         table = self.export["stores"]
         table.unmodelled({"e_set": math.nan})
         size = table.capacity("e_nom")
+        table.refuse(table.static("e_min_pu", 0.0) < 0, "an e_min_pu below 0 is not modelled")
         table.refuse(np.isinf(size), "a store without a limit is not modelled; give it a finite e_nom")
         fields = {
             f"{end}_e_mwh": table.constant(f"e_{end}_pu", end == "max") * size for end in ("min", "max")
         }
         # A store has no limit on its power, but cannot move more than it holds.
         fields |= dict.fromkeys(("max_charge_mw", "max_discharge_mw"), fields["max_e_mwh"] / self.hours)
-        return self._batteries(table, fields, "e", "e_cyclic")
+        return self._batteries(table, fields, "e", "e_cyclic", "e_min_pu × e_nom and e_max_pu × e_nom")
 
     def _batteries(
-        self, table: Components, fields: dict[str, Array], level: str, cyclic: str
+        self, table: Components, fields: dict[str, Array], level: str, cyclic: str, span: str
     ) -> Iterator[Battery]:
         table.unmodelled({"sign": 1.0, "marginal_cost_storage": 0.0})
         table.static("p_set", math.nan)
@@ -276,7 +291,9 @@ class Devices:
         given = table.static(f"{level}_initial", 0.0)
         initial = np.where(given == 0, 0.0, given / (1 - loss) ** self.hours)
         table.refuse(
-            ~cycles & ((given < limits[0]) | (given > limits[1])), f"{level}_initial is outside its limits"
+            ~cycles & ((given < limits[0]) | (given > limits[1])),
+            f"a store that starts outside its limits is not modelled; set {level}_initial, which is 0 "
+            f"unless given, between {span}",
         )
         self.export.note(
             "{} starts full, so it has a standing loss in the first period, which PyPSA spares it.",
@@ -317,7 +334,7 @@ class Devices:
             table.refuse(table.text(key) != "", f"a link with a {key} is not modelled")
         rating, efficiency = table.capacity("p_nom"), table.constant("efficiency", 1.0)
         table.refuse((efficiency < 0) | (efficiency > 1), "an efficiency outside 0 to 1 is not modelled")
-        (low, high), p_set = self._range(table, rating, 0.0), np.nan_to_num(table.series("p_set", math.nan))
+        (low, high), p_set = self._range(table, rating), np.nan_to_num(table.series("p_set", math.nan))
         price, square = (
             self.weight * table.constant(f"marginal_cost{end}", 0.0) for end in ("", "_quadratic")
         )

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from acnet.case.grid import Branch, Bus, Grid, Source
 from acnet.case.record import Array, Id
 from acnet.graph import components
 from acnet.io.formats.pypsa.folder import BRANCHES, Components, Export, distinct_names
+from acnet.io.formats.pypsa.slack import slacks
 from acnet.io.parsing.values import label
 
 _USUAL_VM_PU = 0.9, 1.1
@@ -33,22 +33,11 @@ class Network:
             links += zip(start[table.active].tolist(), end[table.active].tolist(), strict=True)
         self.wired = np.isin(np.arange(len(self.ids)), links)
         export.note("Bus {} is not AC, and is only a balance of energy.", self.buses.named(~is_ac))
-        self.slack_buses, self.regulates = self._controls(components(links, range(len(self.ids))))
+        self.is_ac, island = is_ac, components(links, range(len(self.ids)))
+        parts = np.array([island[k] for k in range(len(self.ids))])
+        self.slack_buses, self.regulates = slacks(export, parts, self.wired)
         held = np.isin(np.arange(len(self.ids)), export["generators"].buses()[self.regulates])
         self.vm_pu = self.buses.constant("v_mag_pu_set", 1.0, held)
-
-    def _controls(self, island: dict[int, Any]) -> tuple[list[int], Array]:
-        """As in PyPSA, the slack is a sub-network's first Slack generator, or its first, or its first bus."""
-        units = self.export["generators"]
-        at, control = units.buses(), units.text("control", "PQ")
-        units.refuse(~np.isin(control, ("PQ", "PV", "Slack")), "control must be PQ, PV or Slack")
-        regulates, slack = (control != "PQ") & units.active, dict[Any, int]()
-        for k in sorted(np.flatnonzero(units.active), key=lambda k: control[k] != "Slack"):
-            if island[at[k]] not in slack:
-                slack[island[at[k]]], regulates[k] = int(at[k]), True
-        for bus in range(len(self.ids)):
-            slack.setdefault(island[bus], bus)
-        return sorted(slack.values()), regulates
 
     def grid(self, peak_mw: float) -> Grid:
         base = 100.0 if peak_mw >= 100 else 10.0 if peak_mw >= 10 else 1.0
@@ -75,9 +64,9 @@ class Network:
         x, y = table.static("x", 0.0), table.static("y", 0.0)
         drawn = x.any() or y.any()
         for k, key in enumerate(self.ids):
-            place = {"x": x[k], "y": y[k]} if drawn else {}
+            own = {"internal": not self.is_ac[k]} | ({"x": x[k], "y": y[k]} if drawn else {})
             yield from table.make(
-                Bus, k, id=key, vn_kv=self.kv[k], min_vm_pu=low[k], max_vm_pu=high[k], **place
+                Bus, k, id=key, vn_kv=self.kv[k], min_vm_pu=low[k], max_vm_pu=high[k], **own
             )
 
     def _lines(self, names: list[str], base: float) -> Iterator[Branch]:
@@ -135,7 +124,11 @@ class Network:
         """z is the series impedance and y the whole shunt admittance, in per unit."""
         kind, start, end = BRANCHES[table.stem], table.buses("bus0"), table.buses("bus1")
         unbuilt = table.flag("s_nom_extendable") & (mva < _UNBUILT_MVA)
-        self.export.note(f"PyPSA did not build {kind} {{}}, so it is open.", table.named(unbuilt))
+        self.export.note(
+            f"PyPSA did not build {kind} {{}}, so it is open. PyPSA's voltage law still holds the angles at "
+            "its ends equal, so the model dc may cost less than PyPSA's objective.",
+            table.named(unbuilt),
+        )
         self.export.note(
             f"The s_nom of {kind} {{}} is 0, which is taken as no limit.", table.named(~unbuilt & (mva == 0))
         )
