@@ -46,6 +46,11 @@ class Exact(BlockBuilder):
         return "unbalanced_flow" in vars(cls)
 
     @classmethod
+    def lacks(cls, variable: str) -> str | None:
+        """The quantity that the variables of this name stand for, if this model does not have it."""
+        return None
+
+    @classmethod
     def suits(cls, model: Model) -> bool:
         """Whether it is worth solving for a bound on this model. Asked only of a bounding formulation."""
         return True

@@ -176,6 +176,18 @@ class Dc(LinDistFlow):
     name = "dc"
     omits = frozenset({"vm_pu", "q_mvar", "q_from_mvar", "q_to_mvar", "pressure_bar"})
 
+    @classmethod
+    def lacks(cls, variable: str) -> str | None:
+        if variable in ("w", "vm", "w_from", "w_to", "w_fed"):
+            return "voltages"
+        if variable == "q" or variable.endswith("_q_mvar"):
+            return "reactive power"
+        if variable == "current_squared":  # unless a user's own relation gives them
+            return (
+                "currents" if cls.branch_current in (Dc.branch_current, Copperplate.branch_current) else None
+            )
+        return "pressures" if variable in ("pressure_squared", "pressure_bar") else None
+
     def operating_point(self, f: rel.BranchFlow) -> tuple[float, float, float]:
         return 0.0, 0.0, 1.0
 
@@ -218,6 +230,10 @@ class Copperplate(Dc):
 
     name = "copperplate"
     omits = Dc.omits | {"va_degree", "p_from_mw", "p_to_mw", "pipe"}
+
+    @classmethod
+    def lacks(cls, variable: str) -> str | None:
+        return "angles" if variable == "angle" else super().lacks(variable)
 
     def flow_bounds(self, f: rel.BranchFlow) -> None:
         limit(f.p, -math.inf, math.inf)

@@ -34,6 +34,7 @@ class AsBuilt:
         problem.model.minimize(model.case_objective)
         self._objective = model.objective.expr
         self.bounds = [(variable, variable.bounds) for variable in model.component_data_objects(pyo.Var)]
+        self._bounds_by_id = {id(variable): bounds for variable, bounds in self.bounds}
         self._parts = {part.name: part for part in model.component_objects(pyo.Var, descend_into=False)}
         self._is_integer = {id(variable): variable.is_integer() for variable, _ in self.bounds}
         rows = model.component_data_objects(pyo.Constraint, descend_into=False)
@@ -89,6 +90,24 @@ class AsBuilt:
             _, as_built = self._rows.get(id(row), (None, None))
             if row.expr is not as_built and row.parent_block() is not self._model.physics:
                 yield row
+
+    def read_by(self, row: Any) -> list[Any]:
+        """Those of acnet's variables that the user has put into a row."""
+        _, as_built = self._rows.get(id(row), (None, None))
+        before = set() if as_built is None else set(map(id, self._variables([as_built])))
+        return [variable for variable in self._variables([row.expr]) if id(variable) not in before]
+
+    def read_by_objective(self) -> list[Any]:
+        return list(self._variables([goal.expr for goal in self._objectives()]))
+
+    def undo(self, row: Any, bounded: list[Any]) -> None:
+        """Take a row of the user's out of force, and give these variables the bounds that they had."""
+        if id(row) in self._rows:
+            row.set_value(self._rows[id(row)][1])
+        else:
+            row.deactivate()
+        for variable in bounded:
+            variable.bounds = self._bounds_by_id.get(id(variable), variable.bounds)
 
     def as_changed(self, run: Run) -> Problem:
         base, ours = self.problem, [variable for variable, _ in self.bounds]

@@ -20,6 +20,7 @@ from acnet.results import Result
 from acnet.studies.additions import AsBuilt
 from acnet.studies.combinations import idle_notes, refuse
 from acnet.studies.study import check_out, explained, result_of, saved, start, unbounded
+from acnet.studies.users_rows import UsersRows
 
 _OVERTIME = 60.0  # seconds beyond the limit, at most, for an answer that is in hand to pass through the model
 
@@ -62,6 +63,8 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
     inner = origin.problem.model
     same_goal, changed = origin.has_its_objective(), origin.changed_bounds()
     added = bounds_as_constraints(model, [variable for variable, _ in changed])
+    users = UsersRows(origin, added)
+    users.leave_out_for(run.options.model)
     inner.tick, problem, physics = run.tick, origin.as_changed(run), model.physics
     suffix, duals = model.component("dual"), dict[Any, float]()
     suffix = suffix if isinstance(suffix, pyo.Suffix) and suffix.import_enabled() else None
@@ -77,8 +80,13 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
                 duals = {_place(row): dual for row, dual in reader.duals} if suffix is not None else {}
             result = result_of(run, problem.incumbent)
         if result.objective is None and not (result.violations or run.interrupted):
-            result = explained_with_additions(run, result, origin, added)
+            kept = {name: row for name, row in added.items() if row.active}
+            result = explained_with_additions(run, result, origin, kept)
+        users.put_back()
+        if run.options.model != "exact":
+            users.annotate(result)
     finally:
+        users.put_back()
         model.del_component("changed_bounds")
         inner.tick = lambda: None
         inner.charge_penalties(in_full=True)
@@ -88,6 +96,7 @@ def solve_model(model: Any, options: dict[str, Any]) -> Result:
         for variable, (lower, upper) in changed:
             variable.lower, variable.upper = lower, upper
     problem.load_incumbent()
+    users.put_back()  # the answer has its own value for a fixed variable that the model lacks
     if suffix is not None:  # the block `physics` is new, so its constraints are found by name
         rows = model.component_data_objects(pyo.Constraint, active=True)
         suffix.clear()

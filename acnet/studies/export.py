@@ -1,5 +1,6 @@
 """A model as a file for any other solver."""
 
+import logging
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,10 @@ def export(case: Any, file: str | PathLike[str], **options: Any) -> list[Path]:
         from acnet.studies.lent import lent
 
         with lent("export", case, options) as own:
-            return _written(own.problem(own.run), path)
+            files = _written(own.problem(own.run), path)
+            for note in own.rows.left_out_notes(own.run.options.model):
+                logging.getLogger("acnet").warning("warning: %s", note)
+            return files
     run = start("export", case, settings)
     stochastic = settings.method == "stochastic"
     return _written(extensive_form(run, StochasticProgram.of(run)) if stochastic else Problem.of(run), path)

@@ -20,7 +20,7 @@ def model():
     grid = acnet.Grid(base_mva=1, buses=buses, branches=[line], sources=[acnet.Source(bus=1)])
     cost = acnet.Cost(per_mwh=40, per_h=5)
     devices = [
-        acnet.Market(name="grid", bus=1, buy_price_per_mwh=20),
+        acnet.Market(name="grid", bus=1, buy_price_per_mwh=20, sell_price_per_mwh=0, max_sell_mw=1),
         acnet.Load(name="town", bus=2, p_mw=1),
         acnet.Generator(name="G", bus=2, max_p_mw=1, cost=acnet.Cost(per_mwh=50)),
         acnet.Generator(name="U", bus=2, max_p_mw=1, cost=cost, committable=True),
@@ -64,6 +64,39 @@ def test_a_limit_holds_in_the_exact_answer_each_model_and_its_redispatch(model, 
         assert any("breaks your" in note and "by 0.005" in note for note in result.notes)
     assert not any("breaks your" in note for note in soc.notes)
     assert printed(model) == before
+
+
+@pytest.mark.parametrize("form", ["constraint v", "bound on w[2,1]", "fixed value of w[2,1]"])
+def test_a_model_with_no_voltages_leaves_out_a_row_on_one_and_says_so(model, form, tmp_path, caplog):
+    """The whole load over the line leaves 0.98 pu."""
+    w, least = model.w[2, 1], 1.002**2
+    if form.startswith("constraint"):
+        model.v = pyo.Constraint(expr=w >= least)
+    else:
+        (w.setlb if form.startswith("bound") else w.fix)(least)
+    before = printed(model)
+    validation = acnet.validate(model, models=["dc", "copperplate", "lindistflow"])
+    *blind, lindistflow = validation.models
+    acnet.export(model, tmp_path / "own.lp", model="dc")
+    assert printed(model) == before
+    assert f"leaves out your {form}" in caplog.text
+    assert min(validation.exact.objective, lindistflow.objective) > 40
+    assert not any("leaves out" in note for note in lindistflow.notes)
+    for result in (*blind, acnet.solve(model, model="dc")):
+        assert result.objective == pytest.approx(20)
+        assert f"The {result.model} model has no voltages, so it leaves out your {form}." in result.notes
+        assert f"In the real network its plan breaks your {form} by 0.0444." in result.notes
+    assert acnet.solve(model, model="lindistflow").objective == pytest.approx(lindistflow.objective)
+
+
+def test_a_row_that_is_left_out_may_hold_or_be_beyond_the_check(model):
+    model.spare = pyo.Var()
+    model.low = pyo.Constraint(expr=model.w[2, 1] <= 0.99)
+    model.reactive = pyo.Constraint(expr=model.q[1, 1] + model.spare >= 0.1)
+    notes = " ".join(acnet.solve(model, model="dc").notes)
+    assert "has no reactive power or voltages" in notes
+    assert "In the real network its plan keeps your constraint low." in notes
+    assert "cannot tell whether its plan keeps your constraint reactive." in notes
 
 
 def test_an_objective_with_a_variable_of_the_users_own(model, tmp_path):
