@@ -137,6 +137,7 @@ class Options:
     def __post_init__(self) -> None:
         without = [self.without] if isinstance(self.without, str) else self.without or ()
         object.__setattr__(self, "without", tuple(without))
+        object.__setattr__(self, "scheduler", _address(self.scheduler))
         for name in ("model", "warm_start"):
             if isinstance(model := getattr(self, name), str) and model != "exact":
                 from acnet.formulations.registry import with_rules  # it loads Pyomo, as that model does
@@ -182,3 +183,16 @@ class Options:
             yield f"the window is a whole number of periods from 1, not {self.window}"
         elif not (isinstance(self.overlap, Integral) and 0 <= self.overlap < self.window):
             yield f"the overlap is a whole number of periods from 0 to {self.window - 1}, not {self.overlap}"
+
+
+def _address(scheduler: Any) -> str | None:
+    """A Dask client or cluster cannot be sent to another process, so its address stands for it."""
+    if scheduler is None or isinstance(scheduler, str):
+        return scheduler
+    of_client = getattr(getattr(scheduler, "scheduler", None), "address", None)
+    address = getattr(scheduler, "scheduler_address", of_client)
+    if not isinstance(address, str) or getattr(scheduler, "status", None) == "closed":
+        raise InputError(
+            f"scheduler takes 'serial', a Dask address or a running Dask client, not {scheduler!r}"
+        )
+    return address

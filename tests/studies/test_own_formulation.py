@@ -13,6 +13,7 @@ import pytest
 
 import acnet
 from acnet.formulations.registry import MODELS
+from acnet.options import Options
 from acnet.parallel.functions import digest
 
 R = 0.01
@@ -98,10 +99,13 @@ def test_every_study_on_dask_workers_that_lack_the_users_module(monkeypatch):
     model = acnet.define_model("mine", branch_current=module.current)
     lossy(2, acnet.register_model)
     keys = {"uncertainty.scenarios": 2, "uncertainty.test_scenarios": 1}
-    with distributed.LocalCluster(
-        n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
-    ) as cluster:
-        there = {"scheduler": cluster.scheduler_address}
+    with (
+        distributed.LocalCluster(
+            n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        cluster.get_client() as client,
+    ):
+        there = {"scheduler": client}
         assert acnet.sweep(town(), model=model, scale={"load": [2]}, **there).points[0].objective == cost(
             5, 2
         )
@@ -145,3 +149,14 @@ def test_a_digest_is_the_same_in_another_process():
     environment = os.environ | {"PYTHONHASHSEED": "7"}
     printed = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True)
     assert printed.stdout.decode().strip() == digest_of()
+
+
+def test_a_dask_client_stands_for_its_schedulers_address():
+    local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=0, **local) as cluster:
+        with distributed.Client(cluster, set_as_default=False) as client:
+            for given in (client, cluster):
+                assert Options(scheduler=given).scheduler == cluster.scheduler_address
+        for given in (client, 8786):
+            with pytest.raises(acnet.InputError, match="a running Dask client"):
+                acnet.sweep(town(), scale={"load": [1]}, scheduler=given)
