@@ -159,6 +159,19 @@ def test_the_slider_and_the_store_follow_the_tables():
     assert levels == pytest.approx([25, *100 * result.tables["battery"].e_mwh], abs=1e-4)
 
 
+def test_a_level_stands_at_its_own_time():
+    result = outcome("solve")
+    timed = replace(result, _case=result._case.replace(times=("06:00", "07:00", "08:00")))
+    figure = timed.figures()["storage"]
+    line, ticks = traces(figure)[f"{STORE} (1 MWh)"], figure.layout.xaxis
+    levels, at = (
+        dict(zip(line.x, line.y, strict=True)),
+        dict(zip(ticks.ticktext, ticks.tickvals, strict=True)),
+    )
+    assert levels[at["06:00"]] == 25
+    assert levels[at["07:00"]] == pytest.approx(100 * result.tables["battery"].e_mwh[0], abs=1e-4)
+
+
 def test_a_long_horizon_keeps_its_hardest_period():
     demand = np.ones(500)
     demand[123] = 2

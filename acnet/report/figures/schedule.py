@@ -48,15 +48,19 @@ def _storage(shown: Shown) -> Iterator[Chart]:
     stores = [(s, "e_mwh", s.initial_e_mwh, s.max_e_mwh, "MWh") for s in case.of(Store)]
     lakes = [(h, "volume_m3", h.initial_volume_m3, h.max_volume_m3, "m³") for h in case.of(Hydro)]
     data: list[Spec] = []
+    # A time on the axis is a period's start, and a number is its end.
+    first, moment = (1, "Start") if case.starts else (0, "End")
     for device, column, initial, size, unit in sorted([*stores, *lakes], key=lambda row: -row[3]):
         if size and (level := shown.own(device, column)) is not None:
             levels, name = np.r_[initial, level], f"{device.name} ({size:,.10g} {unit})"
-            line = scatter(name, np.arange(len(levels)), 100 * levels / size, line=stroke(len(data)))
-            said = hover(text(device.name), f"Period %{{x}}: %{{customdata:,.4~r}} {unit}")
+            line = scatter(name, first + np.arange(len(levels)), 100 * levels / size, line=stroke(len(data)))
+            said = hover(text(device.name), f"{moment} of period %{{x}}: %{{customdata:,.4~r}} {unit}")
             data.append(line | {"customdata": numbers(levels), "hovertemplate": said})
     if data:
         layout = {"xaxis": period_axis(case), "yaxis": axis("Level", "% of capacity", range=[-3, 103])}
         caption = "At the end of each period; period 0 is the start."
+        if case.starts:
+            caption = "At the start of each period, and at the end of the last."
         caption += _some(_MOST_STORES, len(data), "largest", "stores")
         yield Chart("storage", "Storage levels", caption, data[:_MOST_STORES], layout | {"showlegend": True})
 
