@@ -269,3 +269,20 @@ def test_a_result_is_a_plan_without_what_its_model_left_open():
     ]
     with pytest.raises(acnet.InputError, match="states nothing"):
         acnet.repair(sagging(), {})
+
+
+@pytest.mark.parametrize("periods", [1, 3])
+def test_a_repair_has_a_figure_of_its_moves_and_captions_that_say_so(periods, tmp_path):
+    case = congested().replace(periods=periods)
+    result = acnet.repair(
+        case, powers(cheap=[6, 3, 3][:periods], far=[0, 3, 3][:periods], dear=[0] * periods)
+    )
+    drawn = result.figures()["repair"].data
+    for name, values in (("Planned", [0, 6]), ("Repaired", [2, 4])):
+        found = [x for one in drawn if one.name == name for x in (one.x if periods == 1 else one.y)]
+        assert sorted(found) == near(values, 1e-3)
+    if periods == 1:
+        captions = result.save_figures(tmp_path, "svg")[-1].read_text()
+        assert "the repaired plan's figures. The given plan needs repair." in captions
+        assert "The repair moves 4.0" in captions
+        assert (tmp_path / "repair.svg").exists()

@@ -10,6 +10,7 @@ from acnet.report.figures import (
     gas,
     power,
     prices,
+    repair,
     schedule,
     series,
     uncertainty,
@@ -74,7 +75,7 @@ def _sections(outcome: Outcome) -> Iterator[Section]:
 
 
 def _of_result(result: Result, which: str) -> Iterator[Section]:
-    shown = Shown.of(result)
+    shown, which = Shown.of(result), "the repaired plan" if result.study == "repair" else which
     parts = [which, "the worst case" if result.details.get("worst_case") else ""]
     parts += [f"scenario {shown.scenario}, the likeliest of {len(result._solutions)}"] * bool(shown.scenario)
     lead = f"These figures show {' in '.join(filter(None, parts))}." if any(parts) and shown.state else ""
@@ -82,6 +83,7 @@ def _of_result(result: Result, which: str) -> Iterator[Section]:
         lead += f" They are what the {result.model} model's plan does in the real network."
     # Over several periods, stores and units have no set points "as they stand" to solve a power flow with.
     compare = bool(result.actions) and (result._case.periods == 1 or result.study == "reconfigure")
+    yield Section("The repair", "", list(repair.charts(shown, result.details.get("moves") or [])))
     yield Section("Connections", "", list(power.planning_maps(shown, result.details)))
     if result.study == "hosting":
         lead = "These figures show the grid as it stands, with nothing added."

@@ -85,8 +85,9 @@ def draw(chart: Chart, width_mm: float | None = None) -> Figure:
     if is_map:
         height = max(1.05 * width * np.ptp(layout["yaxis"]["range"]) / 1000, 85)
     elif names := _row_names(layout, width):
+        labelled = sum(trace["type"] == "bar" and "text" in trace for trace in chart.data)  # in each row
         height = (60 if "ticktext" in layout["xaxis"] else 38) + len(names) * (
-            4 + 8 * max(name.count("\n") + 1 for name in names)
+            4 + 8 * max(labelled, *(name.count("\n") + 1 for name in names))
         )
     # Text is measured in whole dots, so they must be small.
     figure = Figure((width / 72, min(height, _TALLEST) / 72), dpi=288, layout="constrained")

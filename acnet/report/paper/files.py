@@ -10,6 +10,7 @@ from acnet.errors import InputError
 from acnet.io.output import check_folder, write_files
 from acnet.io.ownership import SEAL, is_sealed, sealed
 from acnet.io.stored import members
+from acnet.report.repair import repair_sentences
 from acnet.report.users_grid import on_users_grid
 from acnet.results import Outcome
 
@@ -33,7 +34,11 @@ def save_figures(outcome: Outcome, folder: Path, format: str, width_mm: float | 
     check_request(format, width_mm)
     check_folder(folder)
     outcome, contents = on_users_grid(outcome), dict[str, bytes]()
-    captions = [f"{members(outcome)[0].name}: {verdict(outcome).badge}"]
+    first, assessment = members(outcome)[0], verdict(outcome)
+    captions = [f"{first.name}: {assessment.badge}"]
+    if first.study == "repair" and first.objective is not None:
+        sentences = ["These are the repaired plan's figures.", *repair_sentences(first), assessment.headline]
+        captions[0] += "\n" + " ".join(sentences)
     for section in sections(outcome):
         for chart in section.charts:
             stem = _stem(chart.name, [Path(name).stem for name in contents])
