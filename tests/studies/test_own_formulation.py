@@ -152,7 +152,7 @@ def test_a_digest_is_the_same_in_another_process():
 
 
 def test_a_dask_client_stands_for_its_schedulers_address():
-    local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=0, **local) as cluster:
         with distributed.Client(cluster, set_as_default=False) as client:
             for given in (client, cluster):
