@@ -59,9 +59,10 @@ def test_a_stored_result_gives_the_same_report(study, tmp_path):
     assert tmp_path / "report.html" in outcome(study).save(tmp_path)
     first = (tmp_path / "report.html").read_bytes()
     (tmp_path / "report.html").unlink()
-    others = {file: file.stat().st_mtime_ns for file in tmp_path.iterdir()}
+    drawn = ("report.html", "comparison.tex")
+    others = {file: file.stat().st_mtime_ns for file in tmp_path.iterdir() if file.name not in drawn}
     assert acnet.write_report(tmp_path).read_bytes() == first
-    assert {f: f.stat().st_mtime_ns for f in tmp_path.iterdir() if f.name != "report.html"} == others
+    assert {f: f.stat().st_mtime_ns for f in tmp_path.iterdir() if f.name not in drawn} == others
 
 
 def test_the_verdict_on_feeder33_has_the_published_figures():
@@ -106,7 +107,7 @@ def test_the_verdict_claims_no_more_than_is_proven(changes, phrase):
         ("check", "The plan is not feasible. A check under the exact physics finds 21 violations."),
         ("infeasible", "Infeasible No plan keeps every limit."),
         ("unknown", "No plan was found. Nor is it proven that there is none."),
-        ("overloaded", "No model gives a plan that holds in the real network. Breaks a limit or a law"),
+        ("overloaded", "No model gives a plan that holds in the real network. Needs repair"),
         ("sweep", "Proven infeasible: 1 point."),
         ("sweep", "For point 2: No plan keeps every limit"),
     ],

@@ -168,7 +168,7 @@ def test_a_compressor_that_the_dc_model_leaves_open_is_named_with_its_assumed_ra
         {"element": "compressor C", "quantity": "pressure ratio", "min": 1, "max": 1, "unit": ""}
     ]
     assert "leaves open: pressure ratio 1 at compressor C." in str(outcome) and not seeing.details["assumed"]
-    assert "values assumed for what it leaves open: dc." in outcome._repr_html_()
+    assert "Holds once the quantities that it leaves open are set: dc." in outcome._repr_html_()
 
 
 def test_taps_banks_and_reactive_power_are_assumed_as_they_stand_and_bring_no_regret():
