@@ -82,6 +82,9 @@ class Bench:
         if (plan := folder / "out" / "plan.dss").exists():
             engine = run_in_engine(master, plan)
             loss = f"{engine.ActiveCircuit.Losses[0] / 1e3:,.3f}"
+        if outages := run.result.get("outages"):
+            proven = sum(outage["status"] == "optimal" for outage in outages)
+            run.result["status"] = f"{proven} of {len(outages)} optimal"
         row(label, *run.cells(), loss)
 
     def check(self):

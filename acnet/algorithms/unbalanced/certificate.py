@@ -6,6 +6,7 @@ is then a bound. Only states below a cutoff matter. They lie in an ellipsoid, wh
 and that in turn raises the bound.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 
@@ -36,7 +37,14 @@ class Floor:
     region: Region
 
 
-def certify(point: Point, weights: Weights, region: Region, cutoff: float, enough: float) -> Floor:
+def certify(
+    point: Point,
+    weights: Weights,
+    region: Region,
+    cutoff: float,
+    enough: float,
+    goes_on: Callable[[], bool] = lambda: True,
+) -> Floor:
     """The box is the point's snapshot's, and the region holds it. The work ends at a bound of `enough`."""
     snapshot, centre = point.snapshot, point.decisions
     if not (enclosure := Enclosure(point, region)).found:
@@ -49,7 +57,7 @@ def certify(point: Point, weights: Weights, region: Region, cutoff: float, enoug
         before, bound = bound, max(bound, proof.tighten(cutoff, shares[turn % len(shares)]))
         helped = bound - before > 0.1 * (min(enough, proof.value) - bound)
         turn, stalled = turn + (not helped), 0 if helped else stalled + 1
-        if bound >= min(enough, cutoff) or stalled == len(shares):
+        if bound >= min(enough, cutoff) or stalled == len(shares) or not goes_on():
             break
     if is_last:
         return Floor(min(bound, cutoff), snapshot.low, snapshot.high, region)

@@ -146,8 +146,9 @@ class Settings:
         total, floors = weights.limits.sum() / self._size, []
         for most in _MOST_WEIGHTS[:1] if is_wide else _MOST_WEIGHTS if is_penalty else (inf,):
             own = replace(weights, limits=weights.limits / max(total / most, 1.0))
-            floors.append(certify(centre if centre.solved else point, own, region, self.value, enough))
-            if floors[-1].bound >= enough or total <= most:
+            about = centre if centre.solved else point
+            floors.append(certify(about, own, region, self.value, enough, self._goes_on))
+            if floors[-1].bound >= enough or total <= most or not self._goes_on():
                 break
         floor = max(floors, key=lambda one: one.bound)
         narrower = snapshot.within(floor.low, floor.high)
