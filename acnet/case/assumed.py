@@ -14,11 +14,10 @@ import numpy as np
 from acnet.case.case import Case
 from acnet.case.devices import DcLine, GasSupply, Generator, Hydro, Inverter, Shunt, Store, Unit
 from acnet.case.gas import Station, Valve
-from acnet.case.plan import ACTIVE, CLOSED, Plan, Violation
+from acnet.case.plan import ACTIVE, CLOSED, Place, Plan, Violation, without_places
 from acnet.case.record import Array, Id
 from acnet.errors import listing
 
-Column = tuple[str, Id, str]  # a table, an element and one of its columns
 Assumed = tuple[str, str, str, Array]  # an element, a quantity, its unit, and its values by period
 REPAIR_CHOOSES = "`repair` would choose these values."
 _OUTPUTS = ("p_mw", "heat_mw", "charge_mw", "discharge_mw", "flow_m3_per_s", "e_mwh")
@@ -47,7 +46,7 @@ def _lacks_pressures(case: Case, plan: Plan) -> bool:
     return bool(case.gas and case.gas.arcs) and not _has(plan, "gas_node", "pressure_bar")
 
 
-def voltage_controls(case: Case, plan: Plan) -> list[Column]:
+def voltage_controls(case: Case, plan: Plan) -> list[Place]:
     """The taps and banks that a plan with no voltages sets at random. A phase shifter moves active power."""
     if not (case.grid and _lacks_voltages(case, plan)):
         return []
@@ -64,7 +63,7 @@ def voltage_controls(case: Case, plan: Plan) -> list[Column]:
     ]
 
 
-def pressure_controls(case: Case, plan: Plan) -> list[Column]:
+def pressure_controls(case: Case, plan: Plan) -> list[Place]:
     """The states of valves and stations, if the plan has no pressures to choose them by."""
     arcs = case.gas.arcs if case.gas and _lacks_pressures(case, plan) else ()
     return [(arc.kind, arc.id, "state") for arc in arcs if isinstance(arc, Valve | Station)]
@@ -72,14 +71,7 @@ def pressure_controls(case: Case, plan: Plan) -> list[Column]:
 
 def without_undecided(case: Case, plan: Plan) -> Plan:
     """A derived model's plan, less the controls that it has set at random."""
-    idle = {*voltage_controls(case, plan), *pressure_controls(case, plan)}
-    return {
-        table: {
-            name: {column: values for column, values in row.items() if (table, name, column) not in idle}
-            for name, row in rows.items()
-        }
-        for table, rows in plan.items()
-    }
+    return without_places(plan, {*voltage_controls(case, plan), *pressure_controls(case, plan)})
 
 
 def assumed(case: Case, plans: Sequence[Plan], states: Sequence[Plan]) -> list[dict[str, Any]]:
@@ -96,7 +88,7 @@ def assumed(case: Case, plans: Sequence[Plan], states: Sequence[Plan]) -> list[d
     ]
 
 
-def _where_open(plan: Plan, values: Array, *places: Column) -> Array:
+def _where_open(plan: Plan, values: Array, *places: Place) -> Array:
     """The values in the periods in which the plan states none of these, and otherwise NaN."""
     for table, name, column in places:
         values = np.where(np.isnan(plan.get(table, {}).get(name, {}).get(column, np.nan)), values, np.nan)
@@ -127,7 +119,7 @@ def _in_gas(case: Case, plan: Plan, state: Plan) -> Iterator[Assumed]:
         return
     for arc in gas.arcs:
         row, element = state[arc.kind][arc.id], f"{arc.kind} {arc.id}"
-        outlet: Column = "gas_node", arc.to_node, "pressure_bar"
+        outlet: Place = "gas_node", arc.to_node, "pressure_bar"
         if isinstance(arc, Station) and (arc.min_ratio != arc.max_ratio or arc.can_bypass):
             # The check runs an active station as near to a ratio of 1 as it may.
             nearest = min(max(1.0, arc.min_ratio), arc.max_ratio or np.inf)
@@ -156,7 +148,7 @@ def _in_grid(case: Case, plan: Plan, state: Plan) -> Iterator[Assumed]:
     firm = {unit.bus for unit in case.of(Generator) if unit.holds_voltage}
     firm |= {bus for bus, source in sources.items() if source.holds_voltage}
     held = {bus: source.vm_pu for bus, source in sources.items()} | {unit.bus: unit.vm_pu for unit in holders}
-    given: dict[Id, list[Column]] = {bus: [("bus", bus, "vm_pu")] for bus in held}
+    given: dict[Id, list[Place]] = {bus: [("bus", bus, "vm_pu")] for bus in held}
     for unit in holders:
         columns = ("vm_pu",) if unit.bus in sources else ("vm_pu", "q_mvar")
         given[unit.bus] += [(unit.kind, unit.name, column) for column in columns]

@@ -12,13 +12,17 @@
 Anything may be missing. A missing decision is taken as the case stands.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from acnet.case.record import Array, Id
 
 Plan = dict[str, dict[Id, dict[str, Array]]]
+Place = tuple[str, Id, str]  # a table, an element and one of its columns
 
 NETWORK_TABLES = ("bus", "node", "branch", "gas_node", "pipe", "valve", "compressor", "regulator")
+# How the element of a violation or a shadow price begins, if it belongs to a network and is no device.
+OF_NETWORKS = ("bus ", "branch ", "gas node ", "pipe ", "valve ", "compressor ", "regulator ")
 NETWORK = ("closed", "tap_position", "step", "state")  # the columns of switches, taps, banks and valves
 DISCRETE = ("on", *NETWORK)
 SIZE = "size_mw"  # of a candidate's site. It is decided once, so it counts as a decision of the first period
@@ -62,6 +66,16 @@ class Prices:
 
     nodal: Plan  # "bus": price_per_mwh, price_per_mvarh; "gas_node": price_per_m3; "heat_node": price_per_mwh
     limits: list[ShadowPrice]
+
+
+def without_places(plan: Plan, places: Collection[Place]) -> Plan:
+    return {
+        table: {
+            name: {column: values for column, values in row.items() if (table, name, column) not in places}
+            for name, row in rows.items()
+        }
+        for table, rows in plan.items()
+    }
 
 
 def share_beyond(violation: Violation) -> float:

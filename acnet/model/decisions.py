@@ -5,7 +5,7 @@ from collections.abc import Collection
 from acnet.case.assumed import pressure_controls, voltage_controls
 from acnet.case.case import Case
 from acnet.case.devices import Generator
-from acnet.case.plan import DISCRETE, SIZE, Decisions, Plan
+from acnet.case.plan import DISCRETE, SIZE, Decisions, Plan, without_places
 from acnet.case.record import Id
 from acnet.model.block import is_number, limit
 from acnet.model.build import Model
@@ -81,13 +81,7 @@ def as_operated(case: Case, plan: Plan) -> Plan:
     """
     left_out = set(voltage_controls(case, plan))
     left_out |= {(unit.kind, unit.name, "q_mvar") for unit in case.of(Generator) if unit.vm_pu is not None}
-    return {
-        table: {
-            name: {column: values for column, values in row.items() if (table, name, column) not in left_out}
-            for name, row in rows.items()
-        }
-        for table, rows in plan.items()
-    }
+    return without_places(plan, left_out)
 
 
 def without_voltages(plan: Plan) -> Plan:

@@ -11,7 +11,7 @@ from acnet.report.wording import amount, cell, counted, spans, verdict_words
 from acnet.results import Result
 
 _MOST_LINES = 8
-_DECISIONS = ("on", "closed", "state")
+DECISIONS = ("on", "closed", "state")
 _VERDICTS = {
     HOLDS: "holds as it is",
     HOLDS_ONCE_SET: "holds once the quantities that it leaves open are set",
@@ -21,7 +21,7 @@ Row = dict[str, Any]
 
 
 def _ranked(rows: list[Row]) -> list[Row]:
-    return sorted(rows, key=lambda row: (row["quantity"] not in _DECISIONS, -(row["moved_mwh"] or 0.0)))
+    return sorted(rows, key=lambda row: (row["quantity"] not in DECISIONS, -(row["moved_mwh"] or 0.0)))
 
 
 def forcing(result: Result) -> list[str]:

@@ -70,7 +70,7 @@ class GivenPlan:
 
     def repair(self, run: Run, reference: Reference) -> None:
         handed, exact = self.handed, reference.answer
-        case, stated = handed.case, Stated.of(handed.case, handed.plan)
+        case, stated = handed.case, handed.stated
         is_same_case = case is run.case
         own = run.part(solver="auto", warm_start=True, prove=False, gap=run.options.gap or 1e-3)
         own.study, own.aside = "repair", True

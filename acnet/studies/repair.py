@@ -51,6 +51,7 @@ class Handed:
 
     case: Case
     plan: Plan
+    stated: Stated
     as_it_is: Verdict
 
     @staticmethod
@@ -67,7 +68,8 @@ class Handed:
         if not any(row for rows in plan.values() for row in rows.values()):
             raise InputError("the plan states nothing: use solve for the best plan")
         case = _with_switching(case, plan)
-        return Handed(case, plan, run.check([case], [plan], balance=True)[0])
+        as_it_is = run.check([case], [plan], balance=True)[0]
+        return Handed(case, plan, Stated.of(case, plan), as_it_is)
 
 
 def _as_planned(case: Case, result: Result) -> Plan:
@@ -106,7 +108,7 @@ def _with_switching(case: Case, plan: Plan) -> Case:
 
 def repaired(run: Run, handed: Handed, known: Sequence[Verdict] = ()) -> tuple[Result, Incumbent]:
     """`known` are plans that hold, so the repair is no farther than any that has the plan's decisions."""
-    run.case, stated = handed.case, Stated.of(handed.case, handed.plan)
+    run.case, stated = handed.case, handed.stated
     found = RepairSearch(run, stated, [handed.as_it_is, *known]).repair(share=0.85)
     answer = found.answer
     changes = moves(stated, found) if answer.plans else []

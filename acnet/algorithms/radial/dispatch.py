@@ -30,9 +30,8 @@ PENALTY = 1e4  # for breaking a row of the grid, where the devices' largest pric
 NOISE = 1e-7  # of the largest multiplier: a smaller one is what an interior-point method leaves of zero
 DAMPING = 1e-4  # the least curvature, as a share of what a typical price would give
 STUCK = 0.02  # a strain that changes by a smaller share in a step will not go away
-SMALL = (
-    1e-3  # of what a typical power is worth: an objective near 0 is found as accurately as one of this size
-)
+# Of what a typical power is worth: an objective near 0 is found as accurately as one of this size.
+SMALL = 1e-3
 PATIENCE = 5  # steps after which the damping grows
 
 

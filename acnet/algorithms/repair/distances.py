@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from acnet.algorithms.goals import Goal
-from acnet.algorithms.repair.stated import SQUARED, Place, SetPoint, Stated
-from acnet.case.plan import Decisions, Plan
+from acnet.algorithms.repair.stated import SQUARED, SetPoint, Stated
+from acnet.case.plan import Decisions, Place, Plan
 from acnet.model.block import Expr, is_number, span, total
 from acnet.model.build import Model
 from acnet.model.system import System

@@ -15,7 +15,7 @@ from acnet.algorithms.repair.search import Repair
 from acnet.algorithms.repair.stated import SetPoint, Stated
 from acnet.case.case import Case
 from acnet.case.devices import KINDS
-from acnet.case.plan import APART, ShadowPrice, Violation, share_beyond
+from acnet.case.plan import APART, OF_NETWORKS, ShadowPrice, Violation, share_beyond
 from acnet.case.record import Id
 from acnet.model.system import Sizes
 from acnet.verify.findings import BALANCE
@@ -24,7 +24,6 @@ _MOST_NAMED = 3
 _TRACE = 1e-5  # of the energy moved
 _WORTH_NAMING = 0.2  # of what easing the limit that matters most would save
 _LOSSES_ALONE = 0.35  # the most by which marginal losses set the nodal prices of a period apart
-_OF_NETWORKS = ("bus ", "branch ", "gas node ", "pipe ", "valve ", "compressor ", "regulator ")
 # These follow from what a plan leaves open, or from the networks, and not from a device's own set points.
 _NOT_OWN = ("reactive_power", "claimed_level", "held_voltage")
 _LIMITED = {
@@ -142,7 +141,7 @@ class _Causes:
         self.own: dict[str, list[Violation]] = defaultdict(list)
         self.in_networks: dict[int | None, list[Violation]] = defaultdict(list)
         for violation in broken:
-            if violation.element.startswith(_OF_NETWORKS):
+            if violation.element.startswith(OF_NETWORKS):
                 self.in_networks[violation.period].append(violation)
             else:
                 self.own[violation.element].append(violation)
@@ -198,7 +197,7 @@ class _Causes:
             f"{row.limit} of {row.element}": row.shadow_price
             * self.easing.get(_unit(row), self.easing["MVA"])
             for row in self.priced[period]
-            if row.element.startswith(_OF_NETWORKS) or _unit(row) in ("Mvar", "MVA")
+            if row.element.startswith(OF_NETWORKS) or _unit(row) in ("Mvar", "MVA")
         }
         ranked = sorted(worth, key=worth.__getitem__, reverse=True)[:_MOST_NAMED]
         return APART.join(name for name in ranked if worth[name] >= _WORTH_NAMING * worth[ranked[0]])

@@ -183,7 +183,7 @@ class RepairSearch:
         self.start = start
 
     def _fewest_changes(self) -> Incumbent:
-        goal, self.fixed = distances.decisions_changed(self.stated.choices), self.stated.sizes
+        goal, self.fixed = distances.decisions_changed(self.stated.choices), dict(self.stated.sizes)
         # A count is proven once its bound is less than 1 below it.
         gap = max(0.9 / len(self.stated.choices), 1e-4)
         fewest = self._solve(goal, "fewest decisions changed", share=0.6, gap=gap).incumbent

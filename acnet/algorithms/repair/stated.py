@@ -11,14 +11,13 @@ import numpy as np
 from acnet.case.case import Case
 from acnet.case.devices import DcLine, Device, Ev, GasSupply, Generator, Hydro, Shunt, Store, Trade
 from acnet.case.gas import Station, Valve
-from acnet.case.plan import ACTIVE, SIZE, Decisions, Plan
+from acnet.case.plan import ACTIVE, SIZE, Decisions, Place, Plan
 from acnet.case.record import Array, Id
 from acnet.model.system import Sizes
 from acnet.verify.columns import DeviceColumns
 from acnet.verify.findings import LIMIT, WHOLE
 from acnet.verify.reading import Columns, Given, filled
 
-Place = tuple[str, Id, str]  # a table, an element and one of its columns
 STEPPED = ("tap_position", "step")
 SQUARED = ("vm_pu", "pressure_bar")  # the model has their squares, so a term in one of these is in its square
 _WIDE_PU = 0.1  # a change of voltage that weighs as much as a tap's whole range
@@ -75,9 +74,7 @@ class Stated:
     choices: Decisions  # those of them that the case lets a plan choose
     sizes: Decisions  # of what is built
     energies: list[SetPoint]
-    settings: list[
-        SetPoint
-    ]  # reactive powers, held voltages, taps, banks, ratios, supply pressures and levels
+    settings: list[SetPoint]  # Mvar, held voltages, taps, banks, ratios, supply pressures and levels
     period_mwh: float  # the energy that the plan states in its largest period, or a typical one
     periods: int
 
@@ -91,7 +88,7 @@ class Stated:
         stepped = (one for one in self.settings if one.quantity in STEPPED)
         return {(*next(iter(one.terms)), t): one.planned[t] for one in stepped for t in one.periods}
 
-    def without(self, places: set[tuple[str, Id, str]]) -> "Stated":
+    def without(self, places: set[Place]) -> "Stated":
         """With these quantities left open."""
 
         def kept(points: list[SetPoint]) -> list[SetPoint]:

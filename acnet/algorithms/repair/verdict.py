@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from acnet.algorithms.repair.search import RepairSearch
-from acnet.algorithms.repair.stated import Place, Stated
+from acnet.algorithms.repair.stated import Stated
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
 from acnet.case.devices import Device, ExternalGrid, Generator, Market
-from acnet.case.plan import HOLDS, HOLDS_ONCE_SET, NEEDS_REPAIR
+from acnet.case.plan import HOLDS, HOLDS_ONCE_SET, NEEDS_REPAIR, Place
 from acnet.verify import Verdict
 from acnet.verify.findings import BALANCE
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from acnet.case.devices import Device, GasLoad, HeatLoad, Hydro, Hydrogen, Load, Store
 from acnet.case.record import Array, Profile, series
+from acnet.verify.reading import filled
 
 _ROUNDED = 1e-4  # of a demand: a load that lacks less is served in full
 
@@ -21,10 +22,7 @@ def implied(device: Device, results: dict[str, Array], given: dict[str, Array]) 
             found = _shed("shed_m3_per_h", device.flow_m3_per_h, results.get("flow_m3_per_h"))
         case Hydro() if "p_mw" in results:
             found = _water(device, results["p_mw"], given)
-    return {
-        name: np.where(np.isnan(given[name]), values, given[name]) if name in given else values
-        for name, values in found.items()
-    }
+    return {name: filled(given[name], values) if name in given else values for name, values in found.items()}
 
 
 def _shed(column: str, demand: Profile, served: Array | None) -> dict[str, Array]:
@@ -43,8 +41,7 @@ def by_levels(store: Store, given: dict[str, Array], hours: float) -> dict[str, 
     unknown = np.full(len(level), np.nan)
     gain = (level - (1 - store.loss_per_h) ** hours * np.append(store.initial_e_mwh, level[:-1])) / hours
     if isinstance(store, Hydrogen):
-        offtake = given.get("offtake_mw", unknown)
-        gain += np.where(np.isnan(offtake), series(store.min_offtake_mw, len(level)), offtake)
+        gain += filled(given.get("offtake_mw", unknown), series(store.min_offtake_mw, len(level)))
     powers = (given.get(column, unknown) for column in ("p_mw", "heat_mw", "charge_mw", "discharge_mw"))
     if not (found := ~np.isnan(gain) & np.isnan(list(powers)).all(axis=0)).any():
         return {}
@@ -60,7 +57,7 @@ def _water(plant: Hydro, p: Array, given: dict[str, Array]) -> dict[str, Array]:
     p = np.where(np.isnan(given.get("flow_m3_per_s", unknown)), p, np.nan)
     if np.isnan(p).all():
         return {}
-    pump = np.where(np.isnan(stated := given.get("pump_mw", unknown)), np.maximum(-p, 0.0), stated)
+    pump = filled(given.get("pump_mw", unknown), np.maximum(-p, 0.0))
     turbine = p + pump
     flow = np.array([_least_flow(plant, mw) for mw in turbine.tolist()])
     if plant.committable:

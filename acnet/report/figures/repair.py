@@ -20,7 +20,7 @@ from acnet.report.figures.chart import (
     scatter,
     text,
 )
-from acnet.report.repair import Row
+from acnet.report.repair import DECISIONS, Row
 
 _MOST_BARS, _MOST_PANELS = 12, 5
 _QUANTITIES = {  # any other goes by the name of its column
@@ -35,7 +35,6 @@ _QUANTITIES = {  # any other goes by the name of its column
     "on": ("commitment", "1 is on"),
     "closed": ("switching", "1 is closed"),
 }
-_WHOLE = ("on", "closed", "state")
 
 
 def charts(shown: Shown, moves: list[Row]) -> Iterator[Chart]:
@@ -47,7 +46,7 @@ def charts(shown: Shown, moves: list[Row]) -> Iterator[Chart]:
     for k, quantity in enumerate(sorted(groups, key=lambda quantity: -energy[quantity])):
         ranked = sorted(groups[quantity].items(), key=lambda pair: -_change(pair[1]))
         words, unit = _QUANTITIES.get(quantity, (quantity, ""))
-        steps = {"dtick": 1} if quantity in _WHOLE else {}
+        steps = {"dtick": 1} if quantity in DECISIONS else {}
         if shown.case.periods == 1:
             drawn, caption = dict(ranked[:_MOST_BARS]), "Only what the repair changes is drawn."
             data, layout = _bars(drawn, axis(words.capitalize(), unit, **steps))

@@ -8,7 +8,7 @@ from itertools import groupby
 from typing import Any
 
 from acnet.case.period_names import period_label
-from acnet.case.plan import Violation
+from acnet.case.plan import OF_NETWORKS, Violation
 from acnet.errors import listing
 from acnet.io.stored import members
 from acnet.report import hosting, validated_sweep
@@ -22,7 +22,6 @@ from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.series import Contingencies, Reproduction, not_reached
 
 _MOST_ROWS = 30
-_NETWORKS = ("bus ", "branch ", "gas node ", "pipe ", "valve ", "compressor ", "regulator ")
 _NONE = "–"
 _UNSAID = ("verbose", "debug", "scheduler")  # they change no result
 
@@ -188,7 +187,7 @@ def _shadow_prices(result: Result) -> HtmlTable:
             own[0]["unit"],
             *[period_label(result._case, own[0]["period"]), str(len(own))] * several,
         ]
-        for key, own in sorted(by_limit.items(), key=lambda item: not item[0][0].startswith(_NETWORKS))
+        for key, own in sorted(by_limit.items(), key=lambda item: not item[0][0].startswith(OF_NETWORKS))
     ]
     head = ["Element", "Limit", "Shadow price", "Unit", *["Highest in period", "Periods that bind"] * several]
     caption = (
@@ -209,13 +208,12 @@ def _models(outcome: Validation) -> Iterator[HtmlTable]:
         f"Real {name} ({unit})",
     ]
     head += ["Violations", f"Regret ({unit})", "Time (s)"]
-    caption = MODELS_LEGEND
     yield HtmlTable(
         "The models",
         head,
         "lllrrrrrrr",
         [[r.model, *model_cells(r, _NONE).values()] for r in models],
-        caption,
+        MODELS_LEGEND,
     )
     rows = [
         [
