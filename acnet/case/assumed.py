@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import DcLine, GasSupply, Generator, Hydro, Inverter, Shunt, Store, Unit
+from acnet.case.devices import DcLine, GasStore, GasSupply, Generator, Hydro, Inverter, Shunt, Store, Unit
 from acnet.case.gas import Station, Valve
 from acnet.case.plan import ACTIVE, CLOSED, Place, Plan, Violation, without_places
 from acnet.case.record import Array, Id
@@ -103,7 +103,17 @@ def _of_devices(case: Case, plan: Plan, state: Plan) -> Iterator[Assumed]:
             has_choice = device.committable or _has_range(device.min_p_mw, device.max_p_mw)
         else:
             has_choice = isinstance(device, Unit | Store | Hydro) or vars(device).get("curtailable", False)
-        if has_choice and not (isinstance(device, Generator) and device.bus in sources):
+        if isinstance(device, GasStore):
+            places = (
+                (device.kind, device.name, c) for c in ("flow_m3_per_h", "volume_m3", *device.flow_columns)
+            )
+            yield (
+                device.label,
+                "output",
+                "m³/h",
+                _where_open(plan, state[device.kind][device.name]["flow_m3_per_h"], *places),
+            )
+        elif has_choice and not (isinstance(device, Generator) and device.bus in sources):
             row = state[device.kind][device.name]
             places = ((device.kind, device.name, column) for column in _OUTPUTS)
             yield (

@@ -8,7 +8,18 @@ from statistics import median
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import ExternalGrid, GasLoad, GasSupply, HeatDump, HeatLoad, HeatStore, Load, Trade
+from acnet.case.devices import (
+    ExternalGrid,
+    GasLoad,
+    GasStore,
+    GasSupply,
+    HeatDump,
+    HeatLoad,
+    HeatStore,
+    Load,
+    PowerToGas,
+    Trade,
+)
 from acnet.case.grid import Branch, Grid
 from acnet.case.record import Id
 from acnet.graph import distances
@@ -22,7 +33,7 @@ def slips(case: Case) -> Iterator[str]:
     yield from _heat(case)
     yield from _free_power(case)
     yield from IdleKeys(case).notes()
-    if case.of(GasLoad) and not case.of(GasSupply):
+    if case.of(GasLoad) and not any(map(case.of, (GasSupply, GasStore, PowerToGas))):
         yield "The gas network has demand but no gas_supply."
 
 

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
-from acnet.case.devices import Burner, Caes, Cost, Inverter, Store, Unit
+from acnet.case.devices import Burner, Caes, Cost, Inverter, Mode, Storage, Unit
 from acnet.model.block import Expr, is_number, magnitude, span, total
 from acnet.model.device_builder import DeviceBuilder, Limit, is_one
 from acnet.model.relations import Circle, Product, Square
@@ -146,12 +146,13 @@ def _bounded(builder: DeviceBuilder, x: Expr) -> tuple[float, float]:
     return low, high
 
 
-def weighted_square(builder: DeviceBuilder, name: str, t: int, weight: float, x: Expr, on: Expr) -> Expr:
+def weighted_square(
+    builder: DeviceBuilder, name: str, t: int, weight: float, x: Expr, on: Expr, size: float | None = None
+) -> Expr:
     """weight x², through a variable that is held only on the side that a cost presses against."""
     low, high = span(x) if weight > 0 else _bounded(builder, x)
-    y = builder.var(
-        "square", t, -math.inf if weight > 0 else 0.0, math.inf, name, size=builder.system.sizes.power_mw**2
-    )
+    size = size or builder.system.sizes.power_mw
+    y = builder.var("square", t, -math.inf if weight > 0 else 0.0, math.inf, name, size=size**2)
     builder.relate(Square(builder.key(t, name), y, x, low, high, "above" if weight > 0 else "below", on))
     return weight * y
 
@@ -218,82 +219,69 @@ def on_curve(
     return total(slope * parts[k] + intercept * chosen[k] for k, (slope, intercept) in enumerate(lines))
 
 
-@dataclass(frozen=True)
-class Mode:
-    """A way to run that excludes the others. Its power is the set point `name`_mw."""
-
-    name: str
-    least_mw: float
-    most_mw: float
-    cost: Cost
-
-    @property
-    def needs_state(self) -> bool:
-        return self.least_mw > 0 or self.cost.per_h > 0 or bool(self.cost.points)
+def _needs_state(mode: Mode) -> bool:
+    return mode.least > 0 or mode.cost.per_h > 0 or bool(mode.cost.points)
 
 
 @dataclass(frozen=True)
 class Stored:
-    power: dict[str, list[Expr]]  # by mode
+    power: dict[str, list[Expr]]  # by mode: filling, emptying and any other
     charging: list[Expr]
     level: list[Expr]
 
     @property
     def net(self) -> list[Expr]:
-        return [out - into for out, into in zip(self.power["discharge"], self.power["charge"], strict=True)]
+        filling, emptying, *_ = self.power.values()
+        return [out - into for out, into in zip(emptying, filling, strict=True)]
 
 
 def store(
     builder: DeviceBuilder,
-    device: Store,
+    device: Storage,
     *,
     other_mode: Mode | None = None,
     withdrawn_mw: list[Expr] | None = None,
     window: Collection[int] | None = None,
+    size: float | None = None,
 ) -> Stored:
     """e[t] = keep e[t−1] + hours (η_in charge[t] − discharge[t] / η_out − withdrawn[t]).
 
-    It runs in one mode at a time, and only in the periods of `window`.
+    It runs in one mode at a time, and only in the periods of `window`. `size` is that of a typical flow.
     """
     keep, hours = (1 - device.loss_per_h) ** builder.hours, builder.hours
-    eta_in, eta_out = device.charge_efficiency, device.discharge_efficiency
+    (into, out), (lowest, highest), initial = device.modes, device.level_limits, device.initial_level
     # No period can move more than the store holds, however large its limits are.
-    room = _LARGE * (device.max_e_mwh / hours + max(map(magnitude, withdrawn_mw or [0.0]))) / eta_in
-    modes = [
-        Mode("charge", device.min_charge_mw, min(device.max_charge_mw, room), device.charge_cost),
-        Mode("discharge", device.min_discharge_mw, min(device.max_discharge_mw, room), device.discharge_cost),
-        *([other_mode] if other_mode else []),
-    ]
+    room = _LARGE * (highest / hours + max(map(magnitude, withdrawn_mw or [0.0]))) / into.efficiency
+    modes = [replace(mode, most=min(mode.most, room)) for mode in (into, out)]
+    modes += [other_mode] if other_mode else []
     for mode in modes:
         # Ever less power would earn the same, and none would earn nothing: there is no best plan.
-        if mode.most_mw > 0 == mode.least_mw and cost_at_zero(mode.cost) < -1e-9:
+        if mode.most > 0 == mode.least and cost_at_zero(mode.cost) < -1e-9:
             raise builder.refuse(f"{mode.name}_cost is negative just above 0 MW: give it the point [0, 0]")
     usable = [float(window is None or t in window) for t in builder.periods]
     power = {
         m.name: builder.set_points_while(
-            builder.fed, f"{m.name}_mw", 0.0, [m.most_mw * use for use in usable]
+            builder.fed, m.name + device.flow_ending, 0.0, [m.most * use for use in usable], size
         )
         for m in modes
     }
     charging = [_one_mode(builder, t, modes, power) if usable[t] else 0 for t in builder.periods]
-    floor = [device.min_e_mwh] * len(usable)
-    if device.min_e_mwh and device.loss_per_h and not is_number(builder.excused):
-        floor = [device.min_e_mwh * keep ** (t + 1) for t in builder.periods]  # what its leak alone can do
-    energy = builder.set_points("e_mwh", floor, device.max_e_mwh)
+    floor = [lowest] * len(usable)
+    if lowest and device.loss_per_h and not is_number(builder.excused):
+        floor = [lowest * keep ** (t + 1) for t in builder.periods]  # what its leak alone can do
+    level = builder.set_points(device.level_column, floor, highest, size)
     for t in builder.periods:
-        if floor[t] < device.min_e_mwh:
-            short = builder.shortfall("level", t, device.min_e_mwh - floor[t], device.min_e_mwh)
-            builder.require("least_level", t, energy[t] >= device.min_e_mwh - short)
+        if floor[t] < lowest:
+            short = builder.shortfall("level", t, lowest - floor[t], lowest)
+            builder.require("least_level", t, level[t] >= lowest - short)
         gain = (
-            eta_in * power["charge"][t]
-            - power["discharge"][t] / eta_out
+            into.efficiency * power[into.name][t]
+            - power[out.name][t] / out.efficiency
             - (withdrawn_mw[t] if withdrawn_mw else 0.0)
         )
-        builder.require(
-            "level", t, energy[t] == keep * (energy[t - 1] if t else device.initial_e_mwh) + hours * gain
-        )
-    tie_end(builder, device.final, energy[-1], device.initial_e_mwh)
-    return Stored(power, charging, energy)
+        builder.require("level", t, level[t] == keep * (level[t - 1] if t else initial) + hours * gain)
+    tie_end(builder, device.final, level[-1], initial)
+    return Stored(power, charging, level)
 
 
 def tie_end(builder: DeviceBuilder, final: str, last: Expr, initial: float) -> None:
@@ -312,22 +300,22 @@ def _one_mode(builder: DeviceBuilder, t: int, modes: list[Mode], power: dict[str
 
     A mode with no minimum and no fixed cost needs no binary: it is on when all others are off.
     """
-    modes = [mode for mode in modes if mode.most_mw > 0]
-    needed = isinstance(builder.device, Caes) or any(mode.needs_state for mode in modes)
+    filling, modes = modes[0].name, [mode for mode in modes if mode.most > 0]
+    needed = isinstance(builder.device, Caes) or any(map(_needs_state, modes))
     if not (builder.system.store_modes or needed):
         for mode in modes:
             pay_curve(builder, mode.name, t, mode.cost, power[mode.name][t])
         return 0
-    rest = next((m for m in reversed(modes) if not m.needs_state and m.name != "charge"), None)
+    rest = next((m for m in reversed(modes) if not _needs_state(m) and m.name != filling), None)
     on = {mode.name: builder.binary("mode", t, mode.name) for mode in modes if mode is not rest}
     builder.require("one_mode", t, total(on.values()) <= 1)
     if rest:
         on[rest.name] = 1 - total(on.values())
     for mode in modes:
-        builder.require("least", t, power[mode.name][t] >= mode.least_mw * on[mode.name], mode.name)
-        builder.require("most", t, power[mode.name][t] <= mode.most_mw * on[mode.name], mode.name)
+        builder.require("least", t, power[mode.name][t] >= mode.least * on[mode.name], mode.name)
+        builder.require("most", t, power[mode.name][t] <= mode.most * on[mode.name], mode.name)
         pay_curve(builder, mode.name, t, mode.cost, power[mode.name][t], on[mode.name])
-    return on.get("charge", 0)
+    return on.get(filling, 0)
 
 
 def burn(builder: DeviceBuilder, burner: Burner, fuel_mw: list[Expr], output_mw: list[Expr]) -> None:

@@ -76,6 +76,26 @@ DEVICES = {
     ],
     "dc_line": [{"bus": 2, "to_bus": 3, "max_p_mw": 1, "p_mw": 0.1, "vm_to_pu": 1.0}],
     "gas_supply": [{"gas_node": 1, "max_flow_m3_per_h": 900}],
+    "gas_store": [
+        {
+            "gas_node": 2,
+            "max_volume_m3": 400,
+            "initial_volume_m3": 200,
+            "max_injection_m3_per_h": 100,
+            "max_withdrawal_m3_per_h": 100,
+        }
+    ],
+    "power_to_gas": [
+        {
+            "bus": 2,
+            "gas_node": 2,
+            "max_p_mw": 1,
+            "efficiency": 0.5,
+            "heat_node": "heat",
+            "heat_share": 0.2,
+            **UNIT,
+        }
+    ],
     "gas_load": [{"gas_node": 2, "flow_m3_per_h": 100}],
 }
 GAS = {

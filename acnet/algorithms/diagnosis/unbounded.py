@@ -77,6 +77,6 @@ def _places(device: Device) -> list[object]:
     gas = ["gas"] * (own.get("gas_node") is not None)
     return [
         *(("bus", bus) for bus in device.buses),
-        *[("heat", own.get("heat_node"))] * ("heat_node" in own),
+        *[("heat", own.get("heat_node"))] * (own.get("heat_node") is not None),
         *gas,
     ]

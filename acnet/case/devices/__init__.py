@@ -1,9 +1,10 @@
 """The data of every device. Each class's docstring says what it does and lists its set points."""
 
 from acnet.case.devices.base import KINDS, Candidate, Cost, Device, Inverter, OnBus, Sizable
+from acnet.case.devices.conversion import PowerToGas
 from acnet.case.devices.demand import DemandResponse, GasLoad, HeatDump, HeatLoad, Load, Shunt
 from acnet.case.devices.renewables import Hydro, Pv, Renewable, Wind
-from acnet.case.devices.stores import Battery, Caes, Ev, HeatStore, Hydrogen, Store
+from acnet.case.devices.stores import Battery, Caes, Ev, GasStore, HeatStore, Hydrogen, Mode, Storage, Store
 from acnet.case.devices.trade import DcLine, GasSupply, HeatMarket, Market, Trade
 from acnet.case.devices.units import Boiler, Burner, Chp, ExternalGrid, Generator, HeatPump, Unit
 
@@ -22,6 +23,7 @@ __all__ = [
     "Ev",
     "ExternalGrid",
     "GasLoad",
+    "GasStore",
     "GasSupply",
     "Generator",
     "HeatDump",
@@ -34,11 +36,14 @@ __all__ = [
     "Inverter",
     "Load",
     "Market",
+    "Mode",
     "OnBus",
+    "PowerToGas",
     "Pv",
     "Renewable",
     "Shunt",
     "Sizable",
+    "Storage",
     "Store",
     "Trade",
     "Unit",

@@ -1,6 +1,7 @@
-"""Devices that store energy."""
+"""Devices that store energy or gas."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 from acnet.case.devices.base import FREE, Cost, Device, Fields, IslandFormer, OnBus, Sizable
@@ -8,7 +9,57 @@ from acnet.case.devices.units import Burner
 from acnet.case.record import Efficiency, Id, NonNegative, Profile, Share
 
 
-class Store(Device):
+@dataclass(frozen=True)
+class Mode:
+    """A way to run that excludes the others, in the unit of its set point."""
+
+    name: str
+    least: float
+    most: float
+    cost: Cost = FREE
+    efficiency: float = 1.0
+
+
+class Storage(Device):
+    """What stores of energy and of gas share: a level, which one mode raises and another lowers.
+
+    A field `min_`, `max_` and `initial_` goes with the column of the level.
+    """
+
+    level_column: ClassVar[str]
+    flow_ending: ClassVar[str]  # of the modes' set points
+    units: ClassVar[tuple[str, str]]  # of the level and of the flows
+
+    final: Literal["at_least_initial", "initial", "free"] = "at_least_initial"
+    """Whether it must end with at least its initial level, with exactly that, or with any."""
+    loss_per_h: Share = 0.0
+    """The share of what it holds that is lost each hour."""
+
+    @property
+    def modes(self) -> tuple[Mode, Mode]:
+        """How it is filled, and how it is emptied."""
+        raise NotImplementedError
+
+    @property
+    def flow_columns(self) -> list[str]:
+        return [mode.name + self.flow_ending for mode in self.modes]
+
+    @property
+    def level_limits(self) -> tuple[float, float]:
+        return getattr(self, f"min_{self.level_column}"), getattr(self, f"max_{self.level_column}")
+
+    @property
+    def initial_level(self) -> float:
+        return getattr(self, f"initial_{self.level_column}")
+
+    def faults(self) -> Iterator[str]:
+        yield from super().faults()
+        (low, high), column = self.level_limits, self.level_column
+        if not low <= self.initial_level <= high:
+            yield f"initial_{column} is outside min_{column} and max_{column}"
+
+
+class Store(Storage):
     """Stores energy. It never charges and discharges at once, and both powers are measured at the network.
 
     Over a period of h hours, it keeps the share (1 − `loss_per_h`)^h of its energy, and gains h ×
@@ -20,6 +71,7 @@ class Store(Device):
     """
 
     prices: ClassVar[Fields] = ("charge_cost", "discharge_cost")
+    level_column, flow_ending, units = "e_mwh", "_mw", ("MWh", "MW")
 
     min_e_mwh: NonNegative = 0.0
     """The least energy that it must hold."""
@@ -27,8 +79,6 @@ class Store(Device):
     """The most energy that it can hold."""
     initial_e_mwh: NonNegative
     """The energy that it holds before the first period."""
-    final: Literal["at_least_initial", "initial", "free"] = "at_least_initial"
-    """Whether it must end with at least its initial energy, with exactly that, or with any."""
     min_charge_mw: NonNegative = 0.0
     """The least power that it draws while it charges."""
     max_charge_mw: NonNegative
@@ -41,17 +91,19 @@ class Store(Device):
     """The share of the energy drawn that reaches the store."""
     discharge_efficiency: Efficiency = 1.0
     """The share of the energy taken from the store that reaches the network."""
-    loss_per_h: Share = 0.0
-    """The share of the stored energy that is lost each hour."""
     charge_cost: Cost = FREE
     """The cost of the power that it draws, paid only while it charges."""
     discharge_cost: Cost = FREE
     """The cost of the power that it delivers, paid only while it discharges."""
 
+    @property
+    def modes(self) -> tuple[Mode, Mode]:
+        into = self.min_charge_mw, self.max_charge_mw, self.charge_cost, self.charge_efficiency
+        out = self.min_discharge_mw, self.max_discharge_mw, self.discharge_cost, self.discharge_efficiency
+        return Mode("charge", *into), Mode("discharge", *out)
+
     def faults(self) -> Iterator[str]:
         yield from super().faults()
-        if not self.min_e_mwh <= self.initial_e_mwh <= self.max_e_mwh:
-            yield "initial_e_mwh is outside min_e_mwh and max_e_mwh"
         if self.charge_cost.per_h < 0 or self.discharge_cost.per_h < 0:
             yield "a store's cost per_h cannot be negative"
 
@@ -89,6 +141,56 @@ class HeatStore(Store):
 
     heat_node: Id = "heat"
     """The heat node that it is connected to."""
+
+
+class GasStore(Storage):
+    """A store of gas, such as a cavern or a tank. It never injects and withdraws at once, and both flows are
+    measured at the network.
+
+    Over a period of h hours, it keeps the share (1 − `loss_per_h`)^h of its gas, and gains h ×
+    (`injection_efficiency` × injection − withdrawal / `withdrawal_efficiency`).
+
+    Set points: `injection_m3_per_h` and `withdrawal_m3_per_h`. The result's `volume_m3` is the gas at the end
+    of a period.
+    """
+
+    kind = "gas_store"
+    prices: ClassVar[Fields] = ("injection_price_per_m3", "withdrawal_price_per_m3")
+    level_column, flow_ending, units = "volume_m3", "_m3_per_h", ("m³", "m³/h")
+
+    gas_node: Id
+    """The gas node that it is connected to."""
+    min_volume_m3: NonNegative = 0.0
+    """The least gas that it must hold, such as its cushion."""
+    max_volume_m3: NonNegative
+    """The most gas that it can hold."""
+    initial_volume_m3: NonNegative
+    """The gas that it holds before the first period."""
+    min_injection_m3_per_h: NonNegative = 0.0
+    """The least flow that it takes from the network while it is filled."""
+    max_injection_m3_per_h: NonNegative
+    """The most flow that it can take from the network."""
+    min_withdrawal_m3_per_h: NonNegative = 0.0
+    """The least flow that it feeds into the network while it is emptied."""
+    max_withdrawal_m3_per_h: NonNegative
+    """The most flow that it can feed into the network."""
+    injection_efficiency: Efficiency = 1.0
+    """The share of the gas taken from the network that reaches the store."""
+    withdrawal_efficiency: Efficiency = 1.0
+    """The share of the gas taken from the store that reaches the network."""
+    injection_price_per_m3: float = 0.0
+    """The price of putting gas in; a negative one is what stored gas is worth."""
+    withdrawal_price_per_m3: float = 0.0
+    """The price of taking gas out."""
+
+    @property
+    def modes(self) -> tuple[Mode, Mode]:
+        into = self.min_injection_m3_per_h, self.max_injection_m3_per_h
+        out = self.min_withdrawal_m3_per_h, self.max_withdrawal_m3_per_h
+        return (
+            Mode("injection", *into, Cost(per_mwh=self.injection_price_per_m3), self.injection_efficiency),
+            Mode("withdrawal", *out, Cost(per_mwh=self.withdrawal_price_per_m3), self.withdrawal_efficiency),
+        )
 
 
 class Caes(Store, Burner, IslandFormer):

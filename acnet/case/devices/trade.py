@@ -73,7 +73,7 @@ class GasSupply(Device):
     """
 
     kind = "gas_supply"
-    prices: ClassVar[Fields] = ("price_per_m3", "price_per_mwh")
+    prices: ClassVar[Fields] = ("price_per_m3", "price_per_mwh", "quadratic_cost_h_per_m6")
     emission_factors: ClassVar[Fields] = ("emission_kg_per_mwh",)
 
     gas_node: Id
@@ -86,6 +86,8 @@ class GasSupply(Device):
     """The price of the gas by volume."""
     price_per_mwh: Profile = 0.0
     """The price of the gas by energy, which is paid on top of that by volume."""
+    quadratic_cost_h_per_m6: NonNegative = 0.0
+    """The coefficient of the square of the flow, in m³/h, in the money that it costs an hour."""
     emission_kg_per_mwh: NonNegative = 0.0
     """The emission of the gas that it supplies."""
 

@@ -1,7 +1,7 @@
 """Compressed air: a store whose expander burns fuel, and can also run on fuel alone."""
 
-from acnet.case.devices import Caes
-from acnet.model.cores import Mode, burn, deliver, store
+from acnet.case.devices import Caes, Mode
+from acnet.model.cores import burn, deliver, store
 from acnet.model.device_builder import DeviceBuilder, add_device
 
 

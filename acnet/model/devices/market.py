@@ -4,7 +4,7 @@ import math
 
 from acnet.case.devices import GasSupply, HeatMarket, Market, Trade
 from acnet.model.block import Expr
-from acnet.model.cores import deliver, positive_part
+from acnet.model.cores import deliver, positive_part, weighted_square
 from acnet.model.device_builder import DeviceBuilder, add_device
 
 
@@ -56,6 +56,8 @@ def _gas_supply(supply: GasSupply, builder: DeviceBuilder) -> None:
     ):
         builder.gas(supply.gas_node, t, flow)
         builder.pay((per_m3[t] + per_mwh[t] * gas.energy_mwh_per_m3) * flow)
+        if supply.quadratic_cost_h_per_m6:
+            builder.pay(weighted_square(builder, "flow", t, supply.quadratic_cost_h_per_m6, flow, 1, size))
         if supply.emission_kg_per_mwh:  # an offtake takes no emission back
             supplied = positive_part(builder, "supplied", t, flow, held_down=False, size=size)
             builder.emit(supply.emission_kg_per_mwh * gas.energy_mwh_per_m3 * supplied)

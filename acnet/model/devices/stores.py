@@ -1,6 +1,6 @@
-"""Stores that are little more than the storage core: batteries, heat stores, hydrogen and vehicles."""
+"""Stores that are little more than the storage core: batteries, heat, gas, hydrogen and vehicles."""
 
-from acnet.case.devices import Battery, Ev, HeatStore, Hydrogen
+from acnet.case.devices import Battery, Ev, GasStore, HeatStore, Hydrogen
 from acnet.model.cores import deliver, store
 from acnet.model.device_builder import DeviceBuilder, add_device
 
@@ -14,6 +14,12 @@ def _battery(battery: Battery, builder: DeviceBuilder) -> None:
 def _heat_store(tank: HeatStore, builder: DeviceBuilder) -> None:
     for t, heat in enumerate(store(builder, tank).net):
         builder.heat(tank.heat_node, t, heat)
+
+
+@add_device.register
+def _gas_store(tank: GasStore, builder: DeviceBuilder) -> None:
+    for t, flow in enumerate(store(builder, tank, size=builder.system.sizes.gas_m3_per_h).net):
+        builder.gas(tank.gas_node, t, flow)
 
 
 @add_device.register

@@ -109,10 +109,10 @@ def hold(
     port.hold = wanted
 
 
-def one_at_a_time(audit: DeviceAudit, doing: str, *powers: Array) -> None:
+def one_at_a_time(audit: DeviceAudit, doing: str, *powers: Array, unit: str = "MW") -> None:
     second = np.sort(powers, axis=0)[-2]
     for t in np.flatnonzero(second > LIMIT * audit.size).tolist():
-        audit.fault("simultaneous", f"{doing} at once", t, 0.0, second[t], "MW")
+        audit.fault("simultaneous", f"{doing} at once", t, 0.0, second[t], unit)
 
 
 def level(

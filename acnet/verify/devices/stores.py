@@ -1,40 +1,45 @@
-"""Devices that store energy."""
+"""Devices that store energy or gas."""
 
 from itertools import accumulate
 
 import numpy as np
 
-from acnet.case.devices import Battery, Caes, Cost, Ev, HeatStore, Hydrogen, Store
+from acnet.case.devices import Battery, Caes, Ev, GasStore, HeatStore, Hydrogen, Mode, Storage
 from acnet.case.record import Array
 from acnet.verify.audit import DeviceAudit, Feed, Port
 from acnet.verify.devices.core import OTHER, audit_device, burn, inverter, level, one_at_a_time, per_hour
 from acnet.verify.findings import Bound, amount, margin
 from acnet.verify.reading import Columns, filled
 
-
-def _mode(audit: DeviceAudit, what: str, power: Array, limits: tuple[float, float], cost: Cost) -> None:
-    """A power that is 0 or within its limits, and whose fixed cost stops with it."""
-    works = audit.running(power)
-    audit.limit("power", what, power, limits, where=works)
-    audit.pay("running", per_hour(cost, power) - ~works * per_hour(cost, np.zeros(1)))
+_WORDS = {
+    "MW": ("a charging power", "a discharging power", "charges and discharges"),
+    "m³/h": ("an injection", "a withdrawal", "injects and withdraws"),
+}
 
 
-def _store(store: Store, audit: DeviceAudit, net_column: str = "p_mw", taken: Bound = 0.0) -> Array:
+def _mode(audit: DeviceAudit, what: str, flow: Array, mode: Mode, unit: str = "MW") -> None:
+    """A flow that is 0 or within its limits, and whose fixed cost stops with it."""
+    works = audit.running(flow)
+    audit.limit("power" if unit == "MW" else "store_flow", what, flow, (mode.least, mode.most), unit, works)
+    audit.pay("running", per_hour(mode.cost, flow) - ~works * per_hour(mode.cost, np.zeros(1)))
+
+
+def _store(store: Storage, audit: DeviceAudit, net_column: str = "p_mw", taken: Bound = 0.0) -> Array:
     """Check the storage core and return what it delivers. A plan may give just that, in `net_column`."""
-    audit.rate(store.max_charge_mw, store.max_discharge_mw)
-    stated = audit.gives("charge_mw", "discharge_mw", "simple_cycle_mw")
+    (into, out), (level_unit, unit), columns = store.modes, store.units, store.flow_columns
+    audit.rate(into.most, out.most, unit=unit)
+    stated = audit.gives(*columns, "simple_cycle_mw")
     net = np.where(stated, 0.0, filled(audit.stated(net_column), 0.0)) * (-1 if isinstance(store, Ev) else 1)
-    charge = audit.read_power("charge_mw", np.maximum(-net, 0.0))
-    discharge = audit.read_power("discharge_mw", np.maximum(net, 0.0))
-    _mode(audit, "a charging power", charge, (store.min_charge_mw, store.max_charge_mw), store.charge_cost)
-    limits = store.min_discharge_mw, store.max_discharge_mw
-    _mode(audit, "a discharging power", discharge, limits, store.discharge_cost)
-    one_at_a_time(audit, "charges and discharges", charge, discharge)
-    keep = (1 - store.loss_per_h) ** audit.hours
-    gains = audit.hours * (store.charge_efficiency * charge - discharge / store.discharge_efficiency - taken)
-    levels = list(accumulate(gains, lambda e, gain: keep * e + gain, initial=store.initial_e_mwh))
-    limits = store.min_e_mwh, store.max_e_mwh
-    level(audit, "e_mwh", "MWh", np.array(levels[1:]), limits, store.initial_e_mwh, store.final, keep=keep)
+    charge = audit.read_power(columns[0], np.maximum(-net, 0.0))
+    discharge = audit.read_power(columns[1], np.maximum(net, 0.0))
+    filling, emptying, both = _WORDS[unit]
+    _mode(audit, filling, charge, into, unit)
+    _mode(audit, emptying, discharge, out, unit)
+    one_at_a_time(audit, both, charge, discharge, unit=unit)
+    keep, initial = (1 - store.loss_per_h) ** audit.hours, store.initial_level
+    gains = audit.hours * (into.efficiency * charge - discharge / out.efficiency - taken)
+    levels = np.array(list(accumulate(gains, lambda e, gain: keep * e + gain, initial=initial))[1:])
+    level(audit, store.level_column, level_unit, levels, store.level_limits, initial, store.final, keep=keep)
     return discharge - charge
 
 
@@ -58,11 +63,23 @@ def _heat_store(store: HeatStore, audit: DeviceAudit) -> None:
 
 
 @audit_device.register
+def _gas_store(store: GasStore, audit: DeviceAudit) -> None:
+    audit.size = 1.0
+    flow = audit.columns["flow_m3_per_h"] = _store(store, audit, "flow_m3_per_h")
+    audit.gas.append(Feed(store.gas_node, flow))
+
+
+@audit_device.register
 def _caes(caes: Caes, audit: DeviceAudit) -> None:
     audit.rate(caes.max_simple_cycle_mw)
     net, simple = _store(caes, audit), audit.read_power("simple_cycle_mw")
     charge, discharge = audit.columns["charge_mw"], audit.columns["discharge_mw"]
-    _mode(audit, "a simple-cycle power", simple, (0.0, caes.max_simple_cycle_mw), caes.simple_cycle_cost)
+    _mode(
+        audit,
+        "a simple-cycle power",
+        simple,
+        Mode("simple_cycle", 0.0, caes.max_simple_cycle_mw, caes.simple_cycle_cost),
+    )
     one_at_a_time(audit, "uses its cavern and its simple cycle", np.maximum(charge, discharge), simple)
     inverter(caes, audit, net + simple, audit.live & ~audit.running(charge), through=discharge + simple)
     fuel = caes.discharge_heat_rate * discharge + caes.simple_cycle_heat_rate * simple

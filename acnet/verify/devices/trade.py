@@ -51,7 +51,7 @@ def _gas_supply(supply: GasSupply, audit: DeviceAudit) -> None:
     audit.rate(*limits, flow, unit="m³/h")
     audit.owed("gas_supply", "a flow", flow, limits, "m³/h")
     price = audit.series(supply.price_per_m3) + energy * audit.series(supply.price_per_mwh)
-    audit.pay("purchase", price * np.maximum(flow, 0.0))
+    audit.pay("purchase", price * np.maximum(flow, 0.0) + supply.quadratic_cost_h_per_m6 * flow**2)
     audit.pay("sale", price * np.minimum(flow, 0.0))
     audit.emit(supply.emission_kg_per_mwh * energy * np.maximum(flow, 0.0))
     lever = audit.lever(flow, limits, audit.gives(column), lambda value: {column: value})
