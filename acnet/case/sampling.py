@@ -22,6 +22,7 @@ DEFAULTS = {
     "wind": Distribution(kind="weibull", std=0.2),
     "pv": Distribution(kind="beta", std=0.15),
     "price": Distribution(kind="normal", std=0.1),
+    "gas": Distribution(kind="normal", std=0.05),
 }
 MOST_SCENARIOS = 10_000  # their table of distances takes 800 MB
 _BLOCK = 256  # rows of that table that are worked on at once

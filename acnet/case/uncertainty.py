@@ -2,24 +2,31 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, field_validator
 
 from acnet.case.record import Id, NonNegative, Record, Share
 
-Quantity = Literal["load", "heat", "wind", "pv", "price"]
-QUANTITIES = ("load", "heat", "wind", "pv", "price")
+Quantity = Literal["load", "heat", "wind", "pv", "price", "gas"]
+QUANTITIES = ("load", "heat", "wind", "pv", "price", "gas")  # a quantity's place here seeds its samples
 Count = Annotated[int, Field(ge=1)]
 _ROUNDING = 1e-5  # what probabilities written to six places may miss 1 by
+
+
+def by_default(present: list[str], named: Collection[str] = ()) -> list[str]:
+    """The quantities that are uncertain if no list says which. Beside any other, gas has to be named."""
+    return [quantity for quantity in present if quantity != "gas" or quantity in named] or present
 
 
 class Budgets(Record):
     """The robust method minimizes the cost of the worst case within a budget of forecast errors."""
 
     uncertain: tuple[Quantity, ...] | None = None
-    """The quantities that are uncertain, by default all that the case has."""
+    """The quantities that are uncertain, by default all that the case has; `gas` is among those only if
+    `budget_of` or `error_of` names it, or if there is no other.
+    """
     budget: NonNegative = 0.0
     """How many periods can be fully wrong; it may be a fraction, and more than the horizon counts as the
     horizon.
@@ -31,8 +38,8 @@ class Budgets(Record):
     error_of: dict[Quantity, Share] = Field(default_factory=dict)
     """Another `error` for single quantities, as in `{price: 0.1}`."""
     budget_by: Literal["quantity", "node"] = "quantity"
-    """With `node`, each bus or heat node has its own deviations and its own budget; prices still move
-    together.
+    """With `node`, each bus, heat node or gas node has its own deviations and its own budget; prices still
+    move together.
     """
     store_modes_first: bool = True
     """Whether the commitment says in which periods a store may charge, and in which discharge."""
@@ -83,6 +90,8 @@ class Distributions(Record):
     """The error of the available solar power."""
     price: Distribution | None = None
     """The error of the power markets' prices."""
+    gas: Distribution | None = None
+    """The error of the gas loads' demand."""
 
 
 class ScenarioRow(Record):
@@ -108,6 +117,8 @@ class ScenarioRow(Record):
     """The factor on the available solar power."""
     price: float = 1.0
     """The factor on the power markets' prices, which alone may be negative."""
+    gas: NonNegative = 1.0
+    """The factor on the gas loads' demand."""
 
 
 class Sampling(Record):
@@ -166,7 +177,7 @@ def _table_faults(rows: tuple[ScenarioRow, ...]) -> Iterator[str]:
 
 
 class Uncertainty(Sampling, Budgets):
-    """What is not known in advance: loads, heat demand, wind, sun and prices.
+    """What is not known in advance: the demand for power, heat and gas, wind, sun and prices.
 
     The stochastic and the robust method each read their own keys, and the deterministic method reads none.
     """

@@ -4,14 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
-from typing import get_args
 
 import numpy as np
 
 from acnet.case.case import Case, node_of
 from acnet.case.devices import Device, Renewable
 from acnet.case.record import Array, Id
-from acnet.case.uncertainty import Quantity
+from acnet.case.uncertainty import QUANTITIES, by_default
 from acnet.errors import InputError
 
 
@@ -66,10 +65,9 @@ def ranges_of(case: Case, objective: str) -> list[Range]:
             "the robust method needs a budget and an error: give the case an uncertainty section, "
             "or add --set uncertainty.budget=1 --set uncertainty.error=0.1"
         )
-    present = [
-        q for q in get_args(Quantity) if devices_with(case, q) and (q != "price" or objective == "cost")
-    ]
-    named = present if given.uncertain is None else given.uncertain
+    present = [q for q in QUANTITIES if devices_with(case, q) and (q != "price" or objective == "cost")]
+    usual = by_default(present, {*given.budget_of, *given.error_of})
+    named = usual if given.uncertain is None else given.uncertain
     problems = [
         f"uncertainty.uncertain: prices cannot change the {objective}"
         if quantity == "price" and objective != "cost"
@@ -85,7 +83,8 @@ def ranges_of(case: Case, objective: str) -> list[Range]:
     ]
     if problems or not named:
         raise InputError(
-            *problems or ["nothing is uncertain: the robust method needs a load, heat, wind, pv or price"]
+            *problems
+            or ["nothing is uncertain: the robust method needs a load, heat, gas, wind, pv or price"]
         )
     return [
         Range(

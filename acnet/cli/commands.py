@@ -59,7 +59,9 @@ PATHS = Annotated[
 ]
 KINDS = Annotated[
     list[str] | None,
-    Option("--scale", metavar="KIND=FACTORS", help="Factors on load, heat, wind, pv or price, likewise."),
+    Option(
+        "--scale", metavar="KIND=FACTORS", help="Factors on load, heat, gas, wind, pv or price, likewise."
+    ),
 ]
 POINTS = Annotated[
     int | None, Option("--points", metavar="N", help="How many points, with both ends. Default: 6.")

@@ -31,7 +31,7 @@ def read_case(
     Args:
         case: A built-in name, a path, a pandapower net or a networkx graph.
         set: Values to change, by path, such as `{"grid.min_vm_pu": 0.95}`.
-        scale: Factors on "load", "heat", "wind", "pv" or "price".
+        scale: Factors on "load", "heat", "gas", "wind", "pv" or "price".
         without: Devices or kinds of device to leave out, or "switching".
     """
     from acnet.io.load import load

@@ -15,7 +15,7 @@ from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.case.sampling import DEFAULTS, MOST_SCENARIOS, draw, points, reduce
 from acnet.case.scenarios import Scenarios, forecast, from_table
-from acnet.case.uncertainty import QUANTITIES, Distribution, Sampling
+from acnet.case.uncertainty import QUANTITIES, Distribution, Sampling, by_default
 from acnet.errors import InputError
 from acnet.model.block import Expr
 from acnet.model.build import Model
@@ -134,6 +134,7 @@ def _distributions(run: Run, keys: Sampling) -> dict[str, Distribution]:
         return {quantity: one for quantity, one in given.items() if quantity in present}
     if keys.scenario_table:
         return {}
+    present = by_default(present)
     listed = ", ".join(f"{q} {DEFAULTS[q].kind} with std {DEFAULTS[q].std}" for q in present)
     run.notes.append(f"The case gives no uncertainty.distributions, so these were assumed: {listed}.")
     return {quantity: DEFAULTS[quantity] for quantity in present}

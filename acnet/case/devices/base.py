@@ -22,7 +22,7 @@ class Device(Record):
     """
 
     kind: ClassVar[str]
-    # For each quantity that can be scaled or be uncertain (load, heat, wind, pv, price), its fields.
+    # For each quantity that can be scaled or be uncertain (load, heat, gas, wind, pv, price), its fields.
     scales: ClassVar[dict[str, tuple[str, ...]]] = {}
     delivers_power: ClassVar[bool] = False  # whether its p_mw is delivered, and not drawn
     draws_heat: ClassVar[bool] = False  # whether its heat_mw is drawn, and not delivered

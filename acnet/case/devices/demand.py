@@ -165,6 +165,7 @@ class GasLoad(Device):
     """
 
     kind = "gas_load"
+    scales: ClassVar = {"gas": ("flow_m3_per_h",)}
     prices: ClassVar[Fields] = ("shed_price_per_m3",)
 
     gas_node: Id

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 from acnet.case.devices.base import FREE, Cost, Device, Fields, IslandFormer, OnBus, Sizable
 from acnet.case.devices.units import Burner
 from acnet.case.record import Efficiency, Id, NonNegative, Profile, Share
+
+Ending = Literal["at_least_initial", "initial", "free"]
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,9 @@ class Storage(Device):
     flow_ending: ClassVar[str]  # of the modes' set points
     units: ClassVar[tuple[str, str]]  # of the level and of the flows
 
-    final: Literal["at_least_initial", "initial", "free"] = "at_least_initial"
-    """Whether it must end with at least its initial level, with exactly that, or with any."""
-    loss_per_h: Share = 0.0
-    """The share of what it holds that is lost each hour."""
+    if TYPE_CHECKING:  # each kind has these fields, and describes them in its own words
+        final: Ending
+        loss_per_h: float
 
     @property
     def modes(self) -> tuple[Mode, Mode]:
@@ -79,6 +80,8 @@ class Store(Storage):
     """The most energy that it can hold."""
     initial_e_mwh: NonNegative
     """The energy that it holds before the first period."""
+    final: Ending = "at_least_initial"
+    """Whether it must end with at least its initial energy, with exactly that, or with any."""
     min_charge_mw: NonNegative = 0.0
     """The least power that it draws while it charges."""
     max_charge_mw: NonNegative
@@ -91,6 +94,8 @@ class Store(Storage):
     """The share of the energy drawn that reaches the store."""
     discharge_efficiency: Efficiency = 1.0
     """The share of the energy taken from the store that reaches the network."""
+    loss_per_h: Share = 0.0
+    """The share of the stored energy that is lost each hour."""
     charge_cost: Cost = FREE
     """The cost of the power that it draws, paid only while it charges."""
     discharge_cost: Cost = FREE
@@ -166,6 +171,8 @@ class GasStore(Storage):
     """The most gas that it can hold."""
     initial_volume_m3: NonNegative
     """The gas that it holds before the first period."""
+    final: Ending = "at_least_initial"
+    """Whether it must end with at least its initial gas, with exactly that, or with any."""
     min_injection_m3_per_h: NonNegative = 0.0
     """The least flow that it takes from the network while it is filled."""
     max_injection_m3_per_h: NonNegative
@@ -178,6 +185,8 @@ class GasStore(Storage):
     """The share of the gas taken from the network that reaches the store."""
     withdrawal_efficiency: Efficiency = 1.0
     """The share of the gas taken from the store that reaches the network."""
+    loss_per_h: Share = 0.0
+    """The share of the stored gas that is lost each hour."""
     injection_price_per_m3: float = 0.0
     """The price of putting gas in; a negative one is what stored gas is worth."""
     withdrawal_price_per_m3: float = 0.0
