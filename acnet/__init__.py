@@ -31,7 +31,8 @@ _NAMES = {
     "case.grid": "Grid Bus Branch Source Switching",
     "case.gas": "GasNetwork GasNode Pipe Valve Compressor Regulator",
     "case.uncertainty": "Uncertainty",
-    "case.devices": "Battery Boiler Caes Candidate Chp Cost DcLine DemandResponse Ev ExternalGrid GasLoad "
+    "case.devices": "Battery Boiler Caes Candidate Chp CompressorMotor Cost DcLine DemandResponse Ev "
+    "ExternalGrid GasLoad "
     "GasSupply Generator HeatDump HeatLoad HeatMarket HeatPump HeatStore Hydro Hydrogen Load Market Pv "
     "Shunt Wind",
 }

@@ -6,6 +6,7 @@ from acnet.case.devices import Boiler as Boiler
 from acnet.case.devices import Caes as Caes
 from acnet.case.devices import Candidate as Candidate
 from acnet.case.devices import Chp as Chp
+from acnet.case.devices import CompressorMotor as CompressorMotor
 from acnet.case.devices import Cost as Cost
 from acnet.case.devices import DcLine as DcLine
 from acnet.case.devices import DemandResponse as DemandResponse

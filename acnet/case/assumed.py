@@ -22,7 +22,15 @@ Assumed = tuple[str, str, str, Array]  # an element, a quantity, its unit, and i
 REPAIR_CHOOSES = "`repair` would choose these values."
 _OUTPUTS = ("p_mw", "heat_mw", "charge_mw", "discharge_mw", "flow_m3_per_s", "e_mwh")
 _OF_GAS = ("pressure ratio", "opening", "pressure")
-_GAS_LIMITS = {"no_gas_solution", "pressure", "pressure_drop", "ratio", "gas_flow"}
+_GAS_LIMITS = {
+    "no_gas_solution",
+    "pressure",
+    "pressure_drop",
+    "ratio",
+    "gas_flow",
+    "line_pack",
+    "compressor_power",
+}
 _GRID_LIMITS = {
     "no_ac_solution",
     "voltage",

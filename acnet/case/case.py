@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, SerializeAsAny, model_validator
 
 from acnet.case import legs
-from acnet.case.devices import DemandResponse, Device, Ev, Hydro, Load, Unit
+from acnet.case.devices import CompressorMotor, DemandResponse, Device, Ev, Hydro, Load, Unit
 from acnet.case.gas import GasNetwork
 from acnet.case.grid import Grid, Switching
 from acnet.case.record import Array, Id, Positive, Record
@@ -71,7 +71,9 @@ class Case(Record):
     @property
     def default_objective(self) -> str:
         has_branches = self.grid is not None and bool(self.grid.branches)
-        return "loss" if has_branches and not any(device.priced for device in self.devices) else "cost"
+        priced = any(device.priced for device in self.devices)
+        priced |= any(arc.price_per_m3 for arc in (self.gas.arcs if self.gas else ()))
+        return "loss" if has_branches and not priced else "cost"
 
     @property
     def unbalanced(self) -> bool:
@@ -169,9 +171,24 @@ def _device_problems(case: Case) -> Iterator[str]:
             yield f"demand_response {shift.name}: load {shift.load} is a candidate, and cannot be moved"
         elif loads[shift.load].voltage_dependent:
             yield f"demand_response {shift.name}: load {shift.load} is voltage-dependent, and cannot be moved"
+    yield from _drive_problems(case)
     for ev in case.of(Ev):
         if not ev.window(case.periods, case.period_h):
             yield f"ev {ev.name}: no whole period lies between arrival_h and departure_h"
+
+
+def _drive_problems(case: Case) -> Iterator[str]:
+    compressors = {str(one.id): one for one in case.gas.compressors} if case.gas else {}
+    motors = case.of(CompressorMotor)
+    yield from _repeats("the motor of compressor", (motor.compressor for motor in motors))
+    for motor in motors:
+        if (compressor := compressors.pop(str(motor.compressor), None)) is None:
+            yield f"{motor.label}: there is no compressor {motor.compressor!r}"
+        elif not compressor.needs_power:
+            yield f"{motor.label}: compressor {compressor.id} needs efficiency or power_kwh_per_m3"
+    for compressor in compressors.values():
+        if compressor.needs_power and compressor.drive_efficiency is None:
+            yield f"compressor {compressor.id}: give its gas drive's drive_efficiency, or a compressor_motor"
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,17 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from typing import ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
 
 from acnet.case.plan import ACTIVE, CLOSED, OPEN
-from acnet.case.record import Id, NonNegative, Positive, Record, Share
+from acnet.case.record import Efficiency, Id, NonNegative, Positive, Record, Share
 
 ATMOSPHERE_BAR = 1.01325
 BAR_PER_PSI = 0.0689475729
+NORMAL_K = 273.15
+MAX_SEGMENTS = 1000  # of one pipe
 
 
 class GasNode(Record):
@@ -23,6 +27,8 @@ class GasNode(Record):
     """The lowest pressure that is allowed."""
     max_pressure_bar: Positive
     """The highest pressure that is allowed, which is required; a case file may give one for all nodes."""
+    initial_pressure_bar: Positive | None = None
+    """With line pack, its pressure before the first period, from which the pipes' first contents follow."""
     x: float | None = None
     """Its horizontal position in drawings."""
     y: float | None = None
@@ -46,6 +52,8 @@ class GasArc(Record):
     """The lower limit on the flow, by default minus the upper limit."""
     max_flow_m3_per_h: float | None = None
     """The upper limit on the flow."""
+    price_per_m3: NonNegative = 0.0
+    """The price of carrying gas through it, in either direction."""
 
     def flow_limits(self) -> tuple[float, float]:
         high = math.inf if self.max_flow_m3_per_h is None else self.max_flow_m3_per_h
@@ -60,7 +68,7 @@ class GasArc(Record):
 class Pipe(GasArc):
     """A pipe with Weymouth flow: f |f| = k² (p_from² − p_to²).
 
-    Give either the constant k, or the length, diameter and roughness.
+    Give either the constant k, or the length and diameter with the roughness or the friction factor.
     """
 
     kind = "pipe"
@@ -73,12 +81,29 @@ class Pipe(GasArc):
     """Its inner diameter."""
     roughness_mm: Positive | None = None
     """The roughness of its wall."""
+    friction_factor: Positive | None = None
+    """Darcy's friction factor, in place of the roughness."""
+    line_pack_m3_per_bar: NonNegative | None = None
+    """The gas that it holds for each bar of its mean pressure, by default from its length and diameter."""
+    initial_line_pack_m3: NonNegative | None = None
+    """With line pack, the gas that it holds before the first period, by default from its nodes' pressures."""
+    segments: Annotated[int, Field(ge=1, le=MAX_SEGMENTS)] | None = None
+    """With line pack, the number of equal parts that it is split into, by default from `max_segment_km`."""
+
+    @property
+    def volume_m3(self) -> float | None:
+        if self.length_km is None or self.diameter_mm is None:
+            return None
+        return math.pi / 4 * (self.diameter_mm / 1e3) ** 2 * self.length_km * 1e3
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()
-        sizes = [size is not None for size in (self.length_km, self.diameter_mm, self.roughness_mm)]
-        if any(sizes) if self.k_m3_per_h_per_bar else not all(sizes):
-            yield "give either k_m3_per_h_per_bar, or length_km, diameter_mm and roughness_mm"
+        laws = (self.k_m3_per_h_per_bar, self.roughness_mm, self.friction_factor)
+        if sum(law is not None for law in laws) != 1 or not (self.k_m3_per_h_per_bar or self.volume_m3):
+            yield (
+                "give either k_m3_per_h_per_bar, or length_km, diameter_mm and roughness_mm "
+                "(or friction_factor)"
+            )
 
 
 class Valve(GasArc):
@@ -110,7 +135,11 @@ class Station(GasArc):
 
 
 class Compressor(Station):
-    """A station that raises the pressure, and may burn some of the gas to do so."""
+    """A station that raises the pressure.
+
+    If it has an `efficiency` or a `power_kwh_per_m3`, its shaft takes a power of B × flow × (ratioᶻ − 1).
+    Its drive then burns gas at the inlet, unless a `compressor_motor` draws that power from a bus.
+    """
 
     kind = "compressor"
 
@@ -120,6 +149,31 @@ class Compressor(Station):
     """The highest ratio of outlet to inlet pressure while it is active."""
     fuel_share: Share = 0.0
     """Its fuel while active, as a share of the flow, drawn at the inlet on top of that flow."""
+    efficiency: Efficiency | None = None
+    """Its isentropic efficiency, from which B follows with the properties of the gas."""
+    power_kwh_per_m3: Positive | None = None
+    """The factor B of its power, in place of `efficiency`."""
+    ratio_exponent: Annotated[float, Field(gt=0, le=1)] | None = None
+    """The exponent z of its power, by default (κ − 1) / κ for the network's `heat_capacity_ratio` κ."""
+    max_power_mw: NonNegative | None = None
+    """The most power at its shaft."""
+    drive_efficiency: Efficiency | None = None
+    """The power at its shaft, divided by the drive's fuel or electric power; a motor's is 1 by default."""
+
+    @property
+    def needs_power(self) -> bool:
+        return self.efficiency is not None or self.power_kwh_per_m3 is not None
+
+    def faults(self) -> Iterator[str]:
+        yield from super().faults()
+        of_power = ("ratio_exponent", "max_power_mw", "drive_efficiency")
+        if not self.needs_power:
+            given = (key for key in of_power if getattr(self, key) is not None)
+            yield from (f"{key} needs efficiency or power_kwh_per_m3" for key in given)
+        elif self.efficiency is not None and self.power_kwh_per_m3 is not None:
+            yield "give either efficiency or power_kwh_per_m3"
+        elif self.min_ratio < 1:
+            yield "min_ratio must be at least 1, or its power would be negative"
 
 
 class Regulator(Station):
@@ -181,7 +235,7 @@ class DecisionGroup(Record):
 
 
 class GasNetwork(Record):
-    """A gas network in steady state. Its supplies and demands are among the case's devices.
+    """A gas network, in steady state or with line pack. Its supplies and demands are among the devices.
 
     Pressures in bar are absolute, and volumes are at normal conditions (0 °C and 1.01325 bar).
     """
@@ -198,6 +252,14 @@ class GasNetwork(Record):
     """Its pressure regulators."""
     decision_groups: tuple[DecisionGroup, ...] = ()
     """The combinations of states that its valves and stations may take, as a GasLib `.cdf` gives them."""
+    line_pack: bool = False
+    """Whether its pipes store gas from one period to the next."""
+    final: Literal["at_least_initial", "initial", "total", "free"] | None = None
+    """Where the first line pack is given: whether each pipe must end with at least its own (the default) or
+    exactly that, the pipes together with at least their total, or with any.
+    """
+    max_segment_km: Positive | None = None
+    """With line pack, longer pipes are split into equal segments."""
     energy_mwh_per_m3: Positive = 0.0111
     """The heating value of the gas, which turns a flow into fuel power."""
     density_kg_per_m3: Positive = 0.785
@@ -206,6 +268,8 @@ class GasNetwork(Record):
     """The temperature of the gas, for pipes that are given by their size."""
     compressibility: Positive = 0.9
     """The compressibility factor of the gas, for pipes that are given by their size."""
+    heat_capacity_ratio: Annotated[float, Field(gt=1)] = 1.3
+    """The isentropic exponent κ of the gas, for the power of compressors."""
     pressure_unit: Literal["bar", "barg", "psi", "psig"] = "bar"
     """The unit of pressures in messages; a case file that writes its pressures in another of these units
     has that one as its default.
@@ -221,14 +285,64 @@ class GasNetwork(Record):
             named = dict.fromkeys((s.kind, s.id) for decision in group.decisions for s in decision.settings)
             for kind, key in (arc for arc in named if arc not in arcs):
                 yield f"decision group {group.id}: there is no {kind} {key}"
+        if self.line_pack:
+            yield from self._line_pack_faults()
+
+    def _line_pack_faults(self) -> Iterator[str]:
+        first = {node.id: node.initial_pressure_bar for node in self.nodes}
+        has_first_state = self.has_first_state
+        for pipe in self.pipes:
+            if pipe.line_pack_m3_per_bar is None and pipe.volume_m3 is None:
+                yield f"pipe {pipe.id}: line pack needs line_pack_m3_per_bar, or length_km and diameter_mm"
+            if self.max_segment_km and not (pipe.segments or pipe.length_km):
+                yield f"pipe {pipe.id}: max_segment_km needs its length_km, or else give its segments"
+            elif self.segments_of(pipe) > MAX_SEGMENTS:
+                yield f"pipe {pipe.id}: max_segment_km splits it into more than {MAX_SEGMENTS:,} segments"
+            lacks_first = not (first.get(pipe.from_node) and first.get(pipe.to_node))
+            if has_first_state and lacks_first and pipe.initial_line_pack_m3 is None:
+                yield (
+                    f"pipe {pipe.id}: the first state is given only in part; give its initial_line_pack_m3, "
+                    "or initial_pressure_bar at both its nodes"
+                )
+        if self.final not in (None, "initial") and not has_first_state:
+            yield f"final: {self.final} needs a first state, such as initial_pressure_bar at each node"
+
+    @property
+    def has_first_state(self) -> bool:
+        """Otherwise the optimizer chooses the first line pack, and each pipe ends as it began."""
+        return any(node.initial_pressure_bar for node in self.nodes) or any(
+            pipe.initial_line_pack_m3 is not None for pipe in self.pipes
+        )
+
+    def segments_of(self, pipe: Pipe) -> int:
+        if pipe.segments or not (self.max_segment_km and pipe.length_km):
+            return pipe.segments or 1
+        return max(math.ceil(pipe.length_km / self.max_segment_km - 1e-9), 1)
+
+    def line_pack_constant(self, pipe: Pipe) -> float:
+        """K in m³ per bar, so that the pipe holds K (p_from + p_to) / 2."""
+        if pipe.line_pack_m3_per_bar is not None:
+            return pipe.line_pack_m3_per_bar
+        assert pipe.volume_m3
+        return pipe.volume_m3 * NORMAL_K / (self.temperature_k * self.compressibility * ATMOSPHERE_BAR)
+
+    def power_law(self, compressor: Compressor) -> tuple[float, float]:
+        """B in MW per m³/h, and z, so that its shaft takes B × flow × (ratioᶻ − 1)."""
+        exponent = compressor.ratio_exponent or 1 - 1 / self.heat_capacity_ratio
+        if compressor.efficiency is None:
+            return (compressor.power_kwh_per_m3 or 0.0) / 1e3, exponent
+        joule_per_m3 = ATMOSPHERE_BAR * 1e5 * self.compressibility * self.temperature_k / NORMAL_K
+        return joule_per_m3 / 3.6e9 / (exponent * compressor.efficiency), exponent
 
     def pipe_constant(self, pipe: Pipe) -> float:
         """k in m³/h per bar, for isothermal, level, fully turbulent flow with Nikuradse's friction factor."""
         if pipe.k_m3_per_h_per_bar:
             return pipe.k_m3_per_h_per_bar
-        assert pipe.length_km and pipe.diameter_mm and pipe.roughness_mm
-        friction = (2 * math.log10(pipe.diameter_mm / pipe.roughness_mm) + 1.138) ** -2
-        gas_constant = ATMOSPHERE_BAR * 1e5 / (self.density_kg_per_m3 * 273.15)
+        assert pipe.length_km and pipe.diameter_mm
+        if (friction := pipe.friction_factor) is None:
+            assert pipe.roughness_mm
+            friction = (2 * math.log10(pipe.diameter_mm / pipe.roughness_mm) + 1.138) ** -2
+        gas_constant = ATMOSPHERE_BAR * 1e5 / (self.density_kg_per_m3 * NORMAL_K)
         sound_speed_squared = gas_constant * self.temperature_k * self.compressibility
         resistance = 16 * friction * pipe.length_km * 1e3 * sound_speed_squared
         kg_per_s_per_pa = math.pi * math.sqrt((pipe.diameter_mm / 1e3) ** 5 / resistance)

@@ -49,7 +49,7 @@ class Derived:
         for scenario, plan in enumerate(plans):
             self.formulation.add_claims(scenario, plan)
         gas = self.model.scenarios[0].system.case.gas
-        for plan, node in product(plans, gas.nodes if gas else ()):
+        for plan, node in product(plans, gas.nodes if gas and not gas.line_pack else ()):
             row, limits = plan["gas_node"][node.id], (node.min_pressure_bar, node.max_pressure_bar)
             row["pressure_bar"] = self.formulation.pressure(row["pressure_bar"] ** 2, *limits)
         return [_without(plan, omits) for plan in plans] if (omits := self.formulation.omits) else plans

@@ -173,6 +173,26 @@ class Exact(BlockBuilder):
         signed: Expr = w.flow**2 if w.low >= 0 else -(w.flow**2) if w.high <= 0 else w.flow * abs(w.flow)
         self.require("pipe_law", w.key, signed == w.k**2 * (w.squared_from - w.squared_to))
 
+    def squared_pressure(self, p: rel.Pressure) -> None:
+        self.square(p)
+
+    def compression(self, c: rel.Compression) -> None:
+        """While it is not active, the ratio is free of the pressures, and there is no flow to lift."""
+        key, (least, most) = (*c.key, "compressor"), span(c.squared_inlet)
+        ratio = self.var("squared_ratio", c.key, c.low**2, c.high**2)
+        lift = self.var("lift", c.key, c.low**c.exponent - 1, c.high**c.exponent - 1, c.exponent)
+        self.lift_law(c, ratio, lift)
+        self.product(rel.Product((*key, "flow"), c.lifted, c.flow, lift))
+        outlet = c.squared_outlet
+        if not is_number(c.on):
+            outlet = self.var("raised", c.key, c.low**2 * least, c.high**2 * most, most)
+            for side in (1, -1):
+                self.pressure_rule(rel.PressureRule((*key, side), side * (outlet - c.squared_outlet), c.on))
+        self.product(rel.Product((*key, "pressure"), outlet, ratio, c.squared_inlet))
+
+    def lift_law(self, c: rel.Compression, squared_ratio: Expr, lift: Expr) -> None:
+        self.require("lifting", c.key, 2 * pyo.log(lift + 1) == c.exponent * pyo.log(squared_ratio))
+
     def pressure_rule(self, rule: rel.PressureRule) -> None:
         if (most := span(rule.excess)[1]) > 0:  # the pressures' own limits give the big-M
             self.require("pressure", rule.key, rule.excess <= most * (1 - rule.on))

@@ -140,6 +140,33 @@ class LinDistFlow(Polyhedral):
             signed = w.flow * (reach / 4 if w.low < 0 < w.high else abs(w.low + w.high) / 2)
         self.require("pipe_law", w.key, signed == w.k**2 * (w.squared_from - w.squared_to))
 
+    def squared_pressure(self, p: rel.Pressure) -> None:
+        """The tangent at the reference pressure, or at the flat start the chord between the limits."""
+        if self._solved:
+            near = self.reference(p.x, p.high)
+            limit(p.y, -math.inf, math.inf)  # only the limits on the pressure itself bind
+            self.require("pressure_tangent", p.key, p.y == near * (2 * p.x - near))
+        else:
+            self.pressure_chord(p)
+
+    def pressure_chord(self, p: rel.Pressure) -> None:
+        self.require("pressure_chord", p.key, p.y == (p.low + p.high) * p.x - p.low * p.high)
+
+    def lifted_at_ratio(self, c: rel.Compression) -> tuple[Expr, float]:
+        """With the ratio held, and that ratio. At the flat start it is midway between its limits."""
+        ratio, inlet = (c.low + c.high) / 2, self.reference(c.squared_inlet, 0.0)
+        if inlet > 0 and self.reference(c.on, 0.0) > 0.5:
+            ratio = min(max(math.sqrt(self.reference(c.squared_outlet, 0.0) / inlet), c.low), c.high)
+        return (ratio**c.exponent - 1) * c.flow, ratio
+
+    def compression(self, c: rel.Compression) -> None:
+        """To first order in the flow and, unless it may be bypassed or closed, in the squared pressures."""
+        (lifted, ratio), inlet = self.lifted_at_ratio(c), self.reference(c.squared_inlet, 0.0)
+        if inlet > 0 and is_number(c.on):
+            slope = self.reference(c.flow, 0.0) * c.exponent / 2 * ratio ** (c.exponent - 2) / inlet
+            lifted += slope * (c.squared_outlet - ratio**2 * c.squared_inlet)
+        self.require("lifting", c.key, c.lifted == lifted)
+
 
 class Taylor(LinDistFlow):
     """Every equation to first order in the voltage magnitudes, angles and flows."""
@@ -223,6 +250,12 @@ class Dc(LinDistFlow):
 
     def pressure_rule(self, rule: rel.PressureRule) -> None:
         pass
+
+    def squared_pressure(self, p: rel.Pressure) -> None:
+        """With line pack, the pipes are still stores, of the size that the pressure limits give them."""
+
+    def compression(self, c: rel.Compression) -> None:
+        self.require("lifting", c.key, c.lifted == self.lifted_at_ratio(c)[0])
 
 
 class Copperplate(Dc):

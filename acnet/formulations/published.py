@@ -11,7 +11,7 @@ from acnet.case.record import Array
 from acnet.formulations.linear import LinDistFlow, Taylor
 from acnet.formulations.polyhedral import FAR, FLOOR, touching
 from acnet.model import relations as rel
-from acnet.model.block import Expr, is_number, limit, span, total
+from acnet.model.block import Expr, Key, is_number, limit, span, total
 from acnet.model.build import Model
 
 
@@ -63,20 +63,29 @@ class Piecewise(LinDistFlow):
 
     def weymouth(self, w: rel.Weymouth) -> None:
         limit(w.flow, w.low, w.high)
-        knots = np.linspace(w.low, w.high, self.segments + 1 if w.low < w.high else 1)
-        filled = [self.var("segment_filled", (*w.key, k), 0.0, 1.0) for k in range(len(knots) - 1)]
+        flow, signed = self._segments(w.key, w.low, w.high)
+        self.require("pipe_flow", w.key, w.flow == flow)
+        self.require("pipe_law", w.key, w.k**2 * (w.squared_from - w.squared_to) == signed)
+
+    def squared_pressure(self, p: rel.Pressure) -> None:
+        pressure, squared = self._segments(p.key, p.low, p.high)
+        self.require("pressure_segments", p.key, p.x == pressure)
+        self.require("squared_segments", p.key, p.y == squared)
+
+    def _segments(self, key: Key, low: float, high: float) -> tuple[Expr, Expr]:
+        """Some x between the limits, and what stands for x |x|."""
+        knots = np.linspace(low, high, self.segments + 1 if low < high else 1)
+        filled = [self.var("segment_filled", (*key, k), 0.0, 1.0) for k in range(len(knots) - 1)]
         for k, (before, after) in enumerate(pairwise(filled)):
-            full = self.binary("segment_full", (*w.key, k))
-            self.require("segment_before", (*w.key, k), full <= before)
-            self.require("segment_after", (*w.key, k), after <= full)
+            full = self.binary("segment_full", (*key, k))
+            self.require("segment_before", (*key, k), full <= before)
+            self.require("segment_after", (*key, k), after <= full)
 
         def along(values: Array) -> Expr:
             steps = zip(np.diff(values).tolist(), filled, strict=True)
             return float(values[0]) + total(step * part for step, part in steps)
 
-        self.require("pipe_flow", w.key, w.flow == along(knots))
-        drop = w.k**2 * (w.squared_from - w.squared_to)
-        self.require("pipe_law", w.key, drop == along(knots * np.abs(knots)))
+        return along(knots), along(knots * np.abs(knots))
 
 
 class Shams(Taylor):
@@ -117,6 +126,9 @@ class Shams(Taylor):
         limit(w.flow, *w.limits)
         first, second = (self.pressure(end, *(math.sqrt(bound) for bound in span(end))) for end in ends)
         self.require("pipe_law", w.key, w.flow == w.k / root * (first * near[0] - second * near[1]))
+
+    def squared_pressure(self, p: rel.Pressure) -> None:
+        self.pressure_chord(p)
 
     def pressure(self, squared: Expr, low: float, high: float) -> Expr:
         """The model's variable stands for the chord of p², so that it keeps the same limits as p does."""

@@ -13,7 +13,7 @@ from acnet.case.case import Case
 from acnet.case.plan import DISCRETE, Plan
 from acnet.model.block import BlockBuilder, Expr, is_number
 from acnet.model.device_builder import DeviceBuilder
-from acnet.model.gas import GasBuilder
+from acnet.model.gas import add_gas
 from acnet.model.layout import Layout
 from acnet.model.penalties import separate_penalties, settle
 from acnet.model.power import PowerBuilder, add_voltages
@@ -122,8 +122,7 @@ class Model:
         elif case.grid and self.layout:
             power = PowerBuilder(system, case.grid, self.layout)
             power.write()
-        for t in system.periods if case.gas else ():
-            GasBuilder(system, case.gas, t).write()  # type: ignore[arg-type]
+        add_gas(system)
         for (node, t), parts in system.heat_mw.items():
             self.block.balance("heat_balance", system.key(node, t), parts)
         return Scenario(system, power, unbalanced)

@@ -1,17 +1,20 @@
-"""Steady-state gas flow, in squared pressures."""
+"""Gas flow, in squared pressures. With line pack, the pressures themselves are variables too."""
 
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
+from acnet.case.devices import CompressorMotor
 from acnet.case.gas import Compressor, DecisionGroup, GasArc, GasNetwork, Pipe, Regulator, Station, Valve
+from acnet.case.line_pack import in_segments
 from acnet.case.plan import ACTIVE, CLOSED, OPEN
 from acnet.case.record import Id
 from acnet.errors import InputError
 from acnet.graph import on_loops, spanning_order
 from acnet.model import relations as rel
-from acnet.model.block import Expr, Key, is_number, span, total
+from acnet.model.block import Expr, Key, is_number, magnitude, span, total
+from acnet.model.line_pack import LinePack
 from acnet.model.system import System
 
 
@@ -23,25 +26,41 @@ class _Rule(NamedTuple):
     slope: Expr = 1.0
 
 
+def add_gas(system: System) -> None:
+    """Write the gas network, once the devices have made their injections."""
+    if (whole := system.case.gas) is None:
+        return
+    network = in_segments(whole)
+    periods = [GasBuilder(system, network, t) for t in system.periods]
+    line_pack = LinePack(system, network, [one.pressures for one in periods]) if whole.line_pack else None
+    for period in periods:
+        system.tick()
+        period.write()
+    if line_pack:
+        line_pack.finish(whole)
+
+
 class GasBuilder:
-    """Writes one period, once the devices have made their injections."""
+    """Writes one period. Its pressures exist from the start, as line pack ties them to other periods."""
 
     def __init__(self, system: System, network: GasNetwork, t: int) -> None:
         self.system, self.network, self.t, self.block = system, network, t, system.block
         self.nodes = {node.id: node for node in network.nodes}
         self.squared: dict[Id, Expr] = {}
-        self._pressures: dict[Id, Expr] = {}
+        self.pressures: dict[Id, Expr] = {}  # without line pack, only where a rule needs them
         self._chosen: dict[tuple[str, Id], dict[int, Expr]] = {}  # 1 for the state that an arc is in
-
-    def write(self) -> None:
-        system, t = self.system, self.t
-        for node in self.network.nodes:
+        self._motors = {str(motor.compressor): motor for motor in system.case.of(CompressorMotor)}
+        for node in network.nodes:
             limits = node.min_pressure_bar**2, node.max_pressure_bar**2
             squared = self.block.var(
                 "pressure_squared", system.key(node.id, t), *limits, system.sizes.pressure_bar**2
             )
             self.squared[node.id] = squared
-            system.columns["gas_node"][node.id].setdefault("pressure_bar", []).append(abs(squared) ** 0.5)
+            pressure = self._pressure(node.id) if network.line_pack else abs(squared) ** 0.5
+            system.columns["gas_node"][node.id].setdefault("pressure_bar", []).append(pressure)
+
+    def write(self) -> None:
+        system, t = self.system, self.t
         ranges = self._flow_ranges()
         for arc in self.network.arcs:
             low, high = ranges[arc.kind, arc.id]
@@ -49,6 +68,8 @@ class GasBuilder:
             system.columns[arc.kind][arc.id].setdefault("flow_m3_per_h", []).append(flow)
             system.gas_m3_per_h[arc.from_node, t].append(-flow)
             system.gas_m3_per_h[arc.to_node, t].append(flow)
+            if arc.price_per_m3:
+                self._pay_transport(arc, flow)
         for name in self.nodes:
             self.block.balance("gas_balance", system.key(name, t), system.gas_m3_per_h[name, t])
         for number, group in enumerate(self.network.decision_groups, 1):
@@ -65,7 +86,7 @@ class GasBuilder:
         entering, leaving = (
             sum(max(sign * ends[k], 0.0) for ends in side.values()) for k, sign in ((1, 1), (0, -1))
         )
-        burnt = sum(compressor.fuel_share for compressor in self.network.compressors)
+        burnt = sum(map(self._most_fuel, self.network.compressors))
         most = min(entering, leaving * (1 + burnt) ** len(self.network.compressors))
         edges = [(name, arc.from_node, arc.to_node) for name, arc in arcs.items()]
         looped = on_loops(edges)
@@ -73,7 +94,8 @@ class GasBuilder:
             most += (1 + burnt) * sum(max(map(abs, self._by_pressure(pipe))) for pipe in self.network.pipes)
         ranges: dict[Hashable, tuple[float, float]] = dict.fromkeys(arcs, (-most, most))
         for compressor in self.network.compressors:
-            side[compressor.from_node][0] -= compressor.fuel_share * most if compressor.fuel_share else 0.0
+            if share := self._most_fuel(compressor):
+                side[compressor.from_node][0] -= share * most
         # An arc on no loop carries what its far side injects. The tree grows from the largest supply, whose
         # own range is often unlimited.
         for name, parent, child in reversed(spanning_order(edges, [max(side, key=lambda n: side[n][1])])):
@@ -96,14 +118,66 @@ class GasBuilder:
     def _add_pipe(self, pipe: Pipe, low: float, high: float) -> Expr:
         lows, highs = zip((low, high), pipe.flow_limits(), self._by_pressure(pipe), strict=True)
         flow = self._flow("flow", pipe, max(lows), min(highs))
+        key, k = self.system.key(pipe.id, self.t), self.network.pipe_constant(pipe)
         ends = self.squared[pipe.from_node], self.squared[pipe.to_node]
-        k = self.network.pipe_constant(pipe)
-        self.system.relations.append(
-            rel.Weymouth(
-                self.system.key(pipe.id, self.t), flow, *ends, k, max(lows), min(highs), pipe.flow_limits()
-            )
-        )
+        law = rel.Weymouth(key, flow, *ends, k, max(lows), min(highs), pipe.flow_limits())
+        if self.network.line_pack:
+            law.pressures = self.pressures[pipe.from_node], self.pressures[pipe.to_node]
+        self.system.relations.append(law)
         return flow
+
+    def _pay_transport(self, arc: GasArc, flow: Expr) -> None:
+        key, carried = self.system.key(arc.id, self.t), self._flow("carried", arc, 0.0, magnitude(flow))
+        for sign in (1, -1):
+            self.block.require(f"{arc.kind}_transport", (*key, sign), carried >= sign * flow)
+        self.system.cost.append(self.system.case.period_h * arc.price_per_m3 * carried)
+
+    def _highest_ratio(self, compressor: Compressor) -> float:
+        inlet = max(self.nodes[compressor.from_node].min_pressure_bar, compressor.min_inlet_pressure_bar or 0)
+        outlet = self.nodes[compressor.to_node].max_pressure_bar
+        most = min(compressor.max_ratio or math.inf, outlet / inlet if inlet else math.inf)
+        if math.isinf(most):
+            raise InputError(
+                f"compressor {compressor.id} needs power, so it needs max_ratio or a lowest inlet pressure"
+            )
+        return max(most, compressor.min_ratio)
+
+    def _fuel_per_mw(self, compressor: Compressor) -> float:
+        """In m³/h for each MW at its shaft."""
+        if str(compressor.id) in self._motors:
+            return 0.0
+        assert compressor.drive_efficiency
+        return 1 / (compressor.drive_efficiency * self.network.energy_mwh_per_m3)
+
+    def _most_fuel(self, compressor: Compressor) -> float:
+        """As a share of its flow."""
+        if not compressor.needs_power:
+            return compressor.fuel_share
+        factor, exponent = self.network.power_law(compressor)
+        lift = self._highest_ratio(compressor) ** exponent - 1
+        return compressor.fuel_share + factor * lift * self._fuel_per_mw(compressor)
+
+    def _drive(self, compressor: Compressor, flow: Expr, on: Expr) -> None:
+        """Its shaft power, which is burnt at the inlet or drawn by its motor."""
+        system, key = self.system, self.system.key(compressor.id, self.t)
+        (factor, exponent), highest = self.network.power_law(compressor), self._highest_ratio(compressor)
+        if math.isinf(most := (highest**exponent - 1) * span(flow)[1] if highest > 1 else 0.0):
+            raise InputError(f"compressor {compressor.id} needs power, so it needs max_flow_m3_per_h")
+        lifted = self.block.var("compressor_lifted", key, 0.0, most, 0.1 * system.sizes.gas_m3_per_h)
+        ends, power = (self.squared[compressor.from_node], self.squared[compressor.to_node]), factor * lifted
+        system.relations.append(
+            rel.Compression(key, lifted, flow, *ends, on, exponent, compressor.min_ratio, highest)
+        )
+        system.columns[compressor.kind][compressor.id].setdefault("power_mw", []).append(power)
+        if compressor.max_power_mw is not None:
+            self.block.require("compressor_power", key, power <= compressor.max_power_mw)
+        if motor := self._motors.get(str(compressor.id)):
+            drawn = system.columns[motor.kind][motor.name]["p_mw"][self.t]
+            self.block.require(
+                "compressor_driven", key, (compressor.drive_efficiency or 1.0) * drawn == power
+            )
+        else:
+            system.gas_m3_per_h[compressor.from_node, self.t].append(-self._fuel_per_mw(compressor) * power)
 
     def _add_link(self, arc: GasArc, low: float, high: float) -> Expr:
         """A valve or station is in one of its states, each with its own flow range and pressure rules."""
@@ -127,10 +201,11 @@ class GasBuilder:
                 if not is_number(on):
                     self.block.require(f"{arc.kind}_least", (*key, state), flows[state] >= least * on)
                     self.block.require(f"{arc.kind}_most", (*key, state), flows[state] <= high * on)
-            for number, (excess, *named) in enumerate(self._rules(arc, state)):
-                system.relations.append(rel.PressureRule((*key, arc.kind, state, number), excess, on, *named))
+            self._add_rules(arc, state, on)
         if isinstance(arc, Compressor):
             system.gas_m3_per_h[arc.from_node, self.t].append(-arc.fuel_share * flows[ACTIVE])
+            if arc.needs_power:
+                self._drive(arc, flows[ACTIVE], chosen[ACTIVE])
         system.columns[arc.kind][arc.id].setdefault("state", []).append(
             total(s * on for s, on in chosen.items())
         )
@@ -158,8 +233,26 @@ class GasBuilder:
                     place = (*key, kind, name, direction)
                     self.block.require("decided_direction", place, against <= most * (1 - total(barring)))
 
-    def _rules(self, arc: GasArc, state: int) -> Iterator[_Rule]:
-        inlet, outlet = self.squared[arc.from_node], self.squared[arc.to_node]
+    def _add_rules(self, arc: GasArc, state: int, on: Expr) -> None:
+        """With line pack, the rules are in the pressures, and a relaxation also takes their squares."""
+        key, rules = self.system.key(arc.id, self.t, arc.kind, state), list(self._rules(arc, state, 2))
+        squares: list[Expr | None] = [None] * len(rules)
+        if self.network.line_pack:
+            rules, squares = list(self._rules(arc, state, 1)), [rule.excess for rule in rules]
+        for number, (rule, squared) in enumerate(zip(rules, squares, strict=True)):
+            self.system.relations.append(
+                rel.PressureRule((*key, number), rule.excess, on, rule.limit, rule.slope, squared)
+            )
+
+    def _rules(self, arc: GasArc, state: int, power: int) -> Iterator[_Rule]:
+        """In the pressures to the power 1 or 2."""
+        inlet, outlet = (
+            (self.pressures, self.squared)[power - 1][end] for end in (arc.from_node, arc.to_node)
+        )
+
+        def slope(limit: float) -> float:
+            return power * limit ** (power - 1)
+
         if state == OPEN:
             yield from (_Rule(inlet - outlet), _Rule(outlet - inlet))
             return
@@ -169,13 +262,13 @@ class GasBuilder:
             yield from self._drop_rule(arc.to_node, arc.from_node, limit, "max_drop_bar")
             return
         assert isinstance(arc, Station)
-        yield _Rule(arc.min_ratio**2 * inlet - outlet, "min_ratio", 2 * arc.min_ratio * inlet)
+        yield _Rule(arc.min_ratio**power * inlet - outlet, "min_ratio", slope(arc.min_ratio) * inlet)
         if arc.max_ratio is not None:
-            yield _Rule(outlet - arc.max_ratio**2 * inlet, "max_ratio", 2 * arc.max_ratio * inlet)
+            yield _Rule(outlet - arc.max_ratio**power * inlet, "max_ratio", slope(arc.max_ratio) * inlet)
         if (bar := arc.min_inlet_pressure_bar) is not None:
-            yield _Rule(bar**2 - inlet, "min_inlet_pressure_bar", 2 * bar)
+            yield _Rule(bar**power - inlet, "min_inlet_pressure_bar", slope(bar))
         if (bar := arc.max_outlet_pressure_bar) is not None:
-            yield _Rule(outlet - bar**2, "max_outlet_pressure_bar", 2 * bar)
+            yield _Rule(outlet - bar**power, "max_outlet_pressure_bar", slope(bar))
         if isinstance(arc, Regulator):
             least = None if arc.min_drop_bar is None else -arc.min_drop_bar
             yield from self._drop_rule(arc.from_node, arc.to_node, arc.max_drop_bar, "max_drop_bar")
@@ -185,22 +278,23 @@ class GasBuilder:
         """p_high − p_low ≤ most. Only a rule that can bind, and is not 0, needs the unsquared pressures."""
         if most is None or self.nodes[high].max_pressure_bar - self.nodes[low].min_pressure_bar <= most:
             return
-        if most:
+        if most or self.network.line_pack:
             yield _Rule(self._pressure(high) - self._pressure(low) - most, limit)
         else:
             yield _Rule(self.squared[high] - self.squared[low], limit, 2 * abs(self.squared[low]) ** 0.5)
 
     def _pressure(self, name: Id) -> Expr:
-        if name not in self._pressures:
+        if name not in self.pressures:
             key, node = self.system.key(name, self.t), self.nodes[name]
             limits = node.min_pressure_bar, node.max_pressure_bar
-            self._pressures[name] = self.block.var(
+            self.pressures[name] = self.block.var(
                 "pressure_bar", key, *limits, self.system.sizes.pressure_bar
             )
+            square = rel.Pressure if self.network.line_pack else rel.Square
             self.system.relations.append(
-                rel.Square((*key, "pressure"), self.squared[name], self._pressures[name], *limits, "both")
+                square((*key, "pressure"), self.squared[name], self.pressures[name], *limits, "both")
             )
-        return self._pressures[name]
+        return self.pressures[name]
 
 
 def _states(arc: GasArc) -> list[int]:

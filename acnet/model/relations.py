@@ -170,6 +170,29 @@ class Weymouth(Relation):
     low: float
     high: float
     limits: tuple[float, float]  # the user's own limits on the flow
+    pressures: tuple[Expr, Expr] | None = None  # at both ends and not squared, which only line pack has
+
+
+@dataclass(slots=True)
+class Pressure(Square):
+    """y = x², where x is a node's pressure. Line pack is linear in x, and Weymouth's law in y."""
+
+    steps = ("squared_pressure",)
+
+
+@dataclass(slots=True)
+class Compression(Relation):
+    """A compressor's shaft power over its factor B: lifted = flow (ratioᶻ − 1), while it is active."""
+
+    steps = ("compression",)
+    lifted: Expr
+    flow: Expr
+    squared_inlet: Expr
+    squared_outlet: Expr
+    on: Expr
+    exponent: float
+    low: float  # the limits of the ratio
+    high: float
 
 
 @dataclass(slots=True)
@@ -181,6 +204,7 @@ class PressureRule(Relation):
     on: Expr
     limit: str = ""  # the key of the case that it comes from, if any
     slope: Expr = 1.0  # of the excess in that limit
+    squared: Expr | None = None  # with line pack, the same rule in squared pressures, for relaxations
 
 
 @dataclass(slots=True)

@@ -6,21 +6,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import DemandResponse, Device, Load, Shunt
+from acnet.case.devices import CompressorMotor, DemandResponse, Device, Load, Shunt
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
 from acnet.case.restoring import excusing_buses, load_comes_first
 from acnet.verify.audit import LEAST_SIZE, AuditContext, DeviceAudit, Feed, Lever
 from acnet.verify.devices import audit_device
 from acnet.verify.findings import BALANCE, Findings, Verdict, demand_size
-from acnet.verify.gas import GasState
-from acnet.verify.gasflow import complete
+from acnet.verify.gas_check import GasCheck
+from acnet.verify.gasflow import ROUNDS
 from acnet.verify.loading import grid_state, loss_mw
 from acnet.verify.phases.feeding import PhaseTopology
 from acnet.verify.phases.flow import PhaseFlow
 from acnet.verify.phases.loading import phase_state
 from acnet.verify.power import PowerFlow
-from acnet.verify.reading import Columns, Given
+from acnet.verify.reading import Columns, Given, filled
 from acnet.verify.sites import Sites
 from acnet.verify.topology import Topology
 
@@ -31,7 +31,27 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
     Without `balance`, every set point binds, and what the plan claims of voltages, gas flows and pressures
     must be true. With it, the devices at the sources take up the difference, and are held to their limits.
     """
-    given, found = Given(case, plan), Findings(case)
+    given, motors = Given(case, plan), case.of(CompressorMotor) if case.gas else []
+    verdict, needs = _check(case, given, balance)
+    # A compressor's motor draws what the gas flow asks, which in turn moves the unit that balances the grid.
+    stated = {m.name: np.nan if balance else given.row(m.kind, m.name).get("p_mw", np.nan) for m in motors}
+    for _ in range(ROUNDS if motors else 0):
+        drawn = {
+            name: filled(np.full(case.periods, stated[name]), np.nan_to_num(needs[name])) for name in needs
+        }
+        before = {
+            name: np.nan_to_num(given.row(CompressorMotor.kind, name).get("p_mw", 0.0)) for name in drawn
+        }
+        if all(np.allclose(drawn[name], before[name], rtol=1e-9, atol=1e-12) for name in drawn):
+            break
+        given = Given(case, plan | {CompressorMotor.kind: {name: {"p_mw": p} for name, p in drawn.items()}})
+        verdict, needs = _check(case, given, balance)
+    return verdict
+
+
+def _check(case: Case, given: Given, balance: bool) -> tuple[Verdict, dict[str, Array]]:
+    """Also says what each compressor's motor has to draw."""
+    found = Findings(case)
     shape = PhaseTopology if case.unbalanced else Topology
     topology = shape(case.grid, case.switching, given, found) if case.grid else None
     if (sites := Sites(case, given, found)).sizes:
@@ -44,13 +64,11 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
         flow, state = _power_flow(topology, devices, given, balance, found)
         loss, solved = loss_mw(topology.grid, flow.s_from + flow.s_to, flow.solved), bool(flow.solved.all())
     check_heat([feed for audit in devices.audits for feed in audit.heat], balance, found)
-    if case.gas:
-        gas = GasState(case.gas, [feed for audit in devices.audits for feed in audit.gas], given, found)
-        solved &= complete(gas, balance)
-        state |= gas.check()
+    gas = GasCheck(case, devices.audits, given, balance, found)
+    solved, state = solved and gas.solved, state | gas.state
     devices.settle()
     devices.report(found)
-    costs = devices.costs() | (topology.costs if topology else {}) | sites.costs
+    costs = devices.costs() | (topology.costs if topology else {}) | sites.costs | gas.costs
     for audit in (audit for audit in (*devices.audits, *devices.dead) if audit.device.name in sites.sizes):
         audit.columns["size_mw"] = audit.series(sites.sizes[audit.device.name])
     return Verdict(
@@ -62,7 +80,7 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
         solved=solved,
         quantities=found.quantities,
         unmet_duties=[duty for audit in (*devices.audits, *devices.dead) for duty in audit.unmet],
-    )
+    ), gas.motor_powers
 
 
 def _power_flow(

@@ -24,9 +24,9 @@ NETWORK_COLUMNS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
         ("p_to_mw", "q_to_mvar", "loss_kw", "loading_percent", "i_ka", "neutral_ka"),
     ),
     "gas_node": (("pressure_bar",), ("price_per_m3",)),
-    "pipe": (("flow_m3_per_h",), ("ratio", "residual")),
+    "pipe": (("flow_m3_per_h", "inflow_m3_per_h", "outflow_m3_per_h", "line_pack_m3"), ("ratio", "residual")),
     "valve": (("state", "flow_m3_per_h"), ("ratio",)),
-    "compressor": (_STATION, ("fuel_m3_per_h",)),
+    "compressor": (_STATION, ("fuel_m3_per_h", "power_mw")),
     "regulator": (_STATION, ()),
 }
 

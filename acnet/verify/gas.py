@@ -5,11 +5,12 @@ from math import inf
 
 import numpy as np
 
+from acnet.case.devices import CompressorMotor
 from acnet.case.gas import ArcSetting, Compressor, GasArc, GasNetwork, Pipe, Station, Valve
 from acnet.case.plan import ACTIVE, CLOSED, OPEN, Plan
 from acnet.case.record import Array
 from acnet.errors import listing
-from acnet.verify.audit import Feed
+from acnet.verify.audit import LEAST_SIZE, Feed
 from acnet.verify.findings import BALANCE, WHOLE, Findings, amount, demand_size
 from acnet.verify.reading import Given, as_table, attribute, filled
 
@@ -18,9 +19,13 @@ STATES = {CLOSED: "closed", OPEN: "open", ACTIVE: "active"}
 
 
 class GasState:
-    """Values by node or arc, and period. They start as the plan's claims, with NaN where it makes none."""
+    """Values by node or arc, and period. They start as the plan's claims, with NaN where it makes none.
+
+    With line pack, each pipe of `network` is one segment, and its flow is the mean of inflow and outflow.
+    """
 
     def __init__(self, network: GasNetwork, feeds: Sequence[Feed], given: Given, found: Findings) -> None:
+        self.motors = {str(motor.compressor): motor for motor in found.case.of(CompressorMotor)}
         self.network, self.found, self.arcs = network, found, network.arcs
         self.ids = [node.id for node in network.nodes]
         index = {key: k for k, key in enumerate(self.ids)}
@@ -43,8 +48,44 @@ class GasState:
         self.state, ratio = np.full(stated.shape, OPEN), self.ratio()
         for k in np.flatnonzero(~self.is_pipe).tolist():
             self.state[k] = self._states(k, stated[k], filled(ratio[k], self.stated_ratio[k]))
-        shares = [arc.fuel_share if isinstance(arc, Compressor) else 0.0 for arc in self.arcs]
-        self.fuel_share = np.array(shares)[:, None] * (self.state == ACTIVE)
+        self.stored = np.zeros(stated.shape)  # in m³/h: what flows into a pipe less what flows out
+        self.set_ratio = self._set_ratios(filled(ratio, self.stated_ratio))
+        self.fuel_share, self.power_per_flow = np.zeros(stated.shape), np.zeros(stated.shape)
+        for k, arc in enumerate(self.arcs):
+            if isinstance(arc, Compressor):
+                self._drive(k, arc)
+
+    def _set_ratios(self, stated: Array) -> Array:
+        """What the stations are set to. One that is active with no set point stays as near to 1 as it may."""
+        ratios = np.ones(stated.shape)
+        for k, arc in enumerate(self.arcs):
+            if isinstance(arc, Station):
+                own = np.where(np.abs(stated[k] - 1) < 0.1 * RESIDUAL, 1.0, stated[k])
+                own = filled(own, min(max(1.0, arc.min_ratio), arc.max_ratio or inf))
+                ratios[k] = np.where(self.state[k] == ACTIVE, own, 1.0)
+        return ratios
+
+    def _drive(self, k: int, compressor: Compressor) -> None:
+        self.fuel_share[k] = compressor.fuel_share * (self.state[k] == ACTIVE)
+        if compressor.needs_power:
+            factor, exponent = self.network.power_law(compressor)
+            self.power_per_flow[k] = factor * (self.set_ratio[k] ** exponent - 1)
+            if compressor.drive_efficiency and str(compressor.id) not in self.motors:
+                useful_mwh_per_m3 = compressor.drive_efficiency * self.network.energy_mwh_per_m3
+                self.fuel_share[k] += self.power_per_flow[k] / useful_mwh_per_m3
+
+    def motor_powers(self) -> dict[str, Array]:
+        """By a motor's name, the power that its compressor needs it to draw."""
+        return {
+            motor.name: self.power_per_flow[k] * self.flow[k] / (arc.drive_efficiency or 1.0)
+            for k, arc in enumerate(self.arcs)
+            if isinstance(arc, Compressor) and (motor := self.motors.get(str(arc.id)))
+        }
+
+    def transport_costs(self) -> Array:
+        """By arc, over the horizon."""
+        prices = np.array([arc.price_per_m3 for arc in self.arcs])
+        return self.found.case.period_h * prices * np.nansum(np.abs(self.flow), axis=1)
 
     def _read(self, given: Given, column: str) -> Array:
         values = np.full((len(self.arcs), given.periods), np.nan)
@@ -87,8 +128,8 @@ class GasState:
     def lack(self) -> Array:
         """By node and period, what leaves less what arrives."""
         lack = -self.injection
-        np.add.at(lack, self.start, self.flow * (1 + self.fuel_share))
-        np.add.at(lack, self.end, -self.flow)
+        np.add.at(lack, self.start, self.flow * (1 + self.fuel_share) + self.stored / 2)
+        np.add.at(lack, self.end, -self.flow + self.stored / 2)
         return lack
 
     def check(self) -> Plan:
@@ -108,8 +149,18 @@ class GasState:
             row |= {"residual": residual[k]} if self.is_pipe[k] else {"state": self.state[k].astype(float)}
             if isinstance(arc, Compressor):
                 row["fuel_m3_per_h"] = self.fuel_share[k] * self.flow[k]
+                row |= {"power_mw": self._power(k, arc)} if arc.needs_power else {}
             state.setdefault(arc.kind, {})[arc.id] = row
         return state
+
+    def _power(self, k: int, compressor: Compressor) -> Array:
+        power = self.power_per_flow[k] * self.flow[k]
+        most = inf if compressor.max_power_mw is None else compressor.max_power_mw
+        size = np.nanmax(power, initial=LEAST_SIZE)
+        self.found.within(
+            "compressor_power", lambda _: self.name(k), "a power", power[None], (-inf, most), size, "MW"
+        )
+        return power
 
     def _pressures(
         self,
@@ -147,7 +198,13 @@ class GasState:
         size = 0.1 * self.demand  # so that a limit of 0 holds as tightly as a balance does
         low = np.where(self.state == ACTIVE, np.maximum(low, 0.0), low)
         limits = np.where(self.state == CLOSED, 0.0, low), np.where(self.state == CLOSED, 0.0, high)
-        self.found.within("gas_flow", self.name, "a flow", self.flow, limits, size, "m³/h")
+        flows = {"a flow": self.flow}
+        if self.network.line_pack:
+            of_pipes = np.where(self.is_pipe[:, None], self.flow, np.nan)
+            flows = {"a flow": np.where(self.is_pipe[:, None], np.nan, self.flow)}
+            flows |= {"an inflow": of_pipes + self.stored / 2, "an outflow": of_pipes - self.stored / 2}
+        for what, values in flows.items():
+            self.found.within("gas_flow", self.name, what, values, limits, size, "m³/h")
 
     def _decisions(self) -> None:
         """In each group, the states and flows must fit one of the decisions."""

@@ -1,20 +1,17 @@
 """Finds the gas flows and pressures that follow from a plan's injections, states and ratios."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from math import inf
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from acnet.case.gas import Station
-from acnet.case.plan import ACTIVE, CLOSED
+from acnet.case.plan import CLOSED
 from acnet.case.record import Array
 from acnet.errors import listing
 from acnet.verify.audit import Lever, share
 from acnet.verify.findings import BALANCE
-from acnet.verify.gas import RESIDUAL, GasState
+from acnet.verify.gas import GasState
 from acnet.verify.graph import incidence, parts
 from acnet.verify.reading import filled
 
@@ -22,20 +19,21 @@ ACCURACY = 1e-12  # of the demand, and of the highest squared pressure
 ITERATIONS = 100  # a flow that tends to 0 only halves in each
 ROUNDS = 30  # of sharing out compressor fuel and lowering a free reference pressure
 LEAST_SLOPE = 1e-9  # keeps a step finite in loops that have no resistance or no flow
+NO_SOLUTION = "no gas flow was found that fits the plan's states and pressure ratios"
 
 Supplies = list[tuple[int, Lever]]
 
 
 def complete(gas: GasState, balance: bool) -> bool:
     """Fill in what the plan leaves open, or with `balance` everything. Say whether all periods solve."""
-    solved, ratios, lack = True, filled(gas.ratio(), gas.stated_ratio), gas.lack()
+    solved, lack = True, gas.lack()
     for t in range(gas.found.periods):
         free = [(node, lever) for node, lever in gas.supplies if balance or not lever.given[t]]
         flow, pressure = gas.flow[:, t].copy(), gas.pressure[:, t].copy()
         if not (balance or np.isnan(flow).any() or np.isnan(pressure).any()):
-            for node, here in _grouped(free, np.arange(len(pressure))).items():
-                _supply(gas, here, t, lack[node, t])
-        elif not Simulation(gas, t, ratios[:, t], free).run():
+            for node, here in grouped(free, np.arange(len(pressure))).items():
+                supply_more(gas, here, t, lack[node, t])
+        elif not Simulation(gas, t, free).run():
             solved = False
         elif not balance:  # what the plan does claim must fit the rest
             gas.flow[:, t] = filled(flow, gas.flow[:, t])
@@ -43,14 +41,14 @@ def complete(gas: GasState, balance: bool) -> bool:
     return solved
 
 
-def _grouped(supplies: Supplies, label: Array) -> dict[int, Supplies]:
+def grouped(supplies: Supplies, label: Array) -> dict[int, Supplies]:
     groups = defaultdict(list)
     for node, lever in supplies:
         groups[int(label[node])].append((node, lever))
     return groups
 
 
-def _supply(gas: GasState, supplies: Supplies, t: int, more: float) -> None:
+def supply_more(gas: GasState, supplies: Supplies, t: int, more: float) -> None:
     before = [lever.moved.get(t, lever.value[t]) for _, lever in supplies]
     levers = [lever for _, lever in supplies]
     share(levers, t, more + sum(before) - sum(lever.value[t] for lever in levers))
@@ -58,33 +56,30 @@ def _supply(gas: GasState, supplies: Supplies, t: int, more: float) -> None:
         gas.injection[node, t] += lever.moved[t] - old
 
 
+def report_unreached(gas: GasState, pressure: Array, count: int, t: int) -> None:
+    """The `count` nodes of the lowest pressure have none at all."""
+    nodes = [gas.ids[k] for k in np.argsort(pressure)[:count]]
+    text = f"the gas cannot reach gas node {listing(nodes)}: the pressure runs out on the way"
+    gas.found.add("no_gas_solution", f"gas node {nodes[0]}", text, t)
+
+
 class Simulation:
     """One period. Flows are in shares of the demand, and squared pressures in shares of the highest."""
 
-    def __init__(self, gas: GasState, t: int, ratios: Array, free: Supplies) -> None:
+    def __init__(self, gas: GasState, t: int, free: Supplies) -> None:
         self.gas, self.t, count = gas, t, len(gas.ids)
         self.arcs = arcs = np.flatnonzero(gas.state[:, t] != CLOSED)
         start, end = gas.start[arcs], gas.end[arcs]
         self.part = parts(count, start, end)
-        self.free = _grouped(free, self.part)
+        self.free = grouped(free, self.part)
         self.references = self._references()
         self.others = np.setdiff1d(np.arange(count), self.references)
         self.flow_unit, self.square_unit = gas.demand[t], gas.highest.max(initial=0.0) ** 2
         self.resistance = gas.resistance[arcs] * self.flow_unit**2 / self.square_unit
-        self.drops = incidence(
-            count, start, end, np.array([self._ratio(k, ratios[k]) for k in arcs.tolist()]) ** 2
-        )
+        self.drops = incidence(count, start, end, gas.set_ratio[arcs, t] ** 2)
         self.outflows = incidence(count, start, end, 1 + gas.fuel_share[arcs, t]).T.tocsr()
         self.flow = np.nan_to_num(gas.flow[arcs, t]) / self.flow_unit
         self.square = filled(gas.pressure[:, t], gas.highest[:, 0]) ** 2 / self.square_unit
-
-    def _ratio(self, k: int, stated: float) -> float:
-        arc = self.gas.arcs[k]
-        if self.gas.state[k, self.t] != ACTIVE or not isinstance(arc, Station):
-            return 1.0
-        if np.isnan(stated):
-            return min(max(1.0, arc.min_ratio), arc.max_ratio or inf)
-        return 1.0 if abs(stated - 1) < 0.1 * RESIDUAL else stated
 
     def _references(self) -> Array:
         """In each part, the node that fixes the pressure: a supply, best one whose pressure is given."""
@@ -108,21 +103,16 @@ class Simulation:
         reached = solved & (self.square >= -ACCURACY)
         gas.pressure[:, t] = np.where(reached, np.sqrt(np.abs(self.square) * self.square_unit), np.nan)
         if not solved:
-            text = "no gas flow was found that fits the plan's states and pressure ratios"
-            gas.found.add("no_gas_solution", "gas network", text, t)
+            gas.found.add("no_gas_solution", "gas network", NO_SOLUTION, t)
         elif not reached.all():
-            self._unreached([gas.ids[k] for k in np.argsort(self.square)[: (~reached).sum()]])
+            report_unreached(gas, self.square, (~reached).sum(), t)
         return bool(reached.all())
-
-    def _unreached(self, nodes: Sequence[object]) -> None:
-        text = f"the gas cannot reach gas node {listing(nodes)}: the pressure runs out on the way"
-        self.gas.found.add("no_gas_solution", f"gas node {nodes[0]}", text, self.t)
 
     def _share(self, lack: Array) -> bool:
         """Let the free supplies of each part make up its lack. Say whether any moved."""
         short = [part for part in self.free if abs(lack[part]) > 1e-3 * BALANCE * self.flow_unit]
         for part in short:
-            _supply(self.gas, self.free[part], self.t, lack[part])
+            supply_more(self.gas, self.free[part], self.t, lack[part])
         return bool(short)
 
     def _lower(self) -> bool:

@@ -33,7 +33,15 @@ _LEAST_SECONDS = 30.0  # an explanation may take this long, or three times what 
 _GAP = 0.01
 _NO_EXCESS = 1e-8  # of a limit: what an interior-point solver leaves of nothing
 # A plan with one of these is no state of the network, so it shows nothing about its limits.
-_UNPHYSICAL = ("no_ac_solution", "no_gas_solution", "claimed_voltage", "weymouth", "balance", "gas_balance")
+_UNPHYSICAL = (
+    "no_ac_solution",
+    "no_gas_solution",
+    "claimed_voltage",
+    "claimed_gas",
+    "weymouth",
+    "balance",
+    "gas_balance",
+)
 _PROVEN = "No plan keeps every limit: this is proven."
 _UNPROVEN = "No plan was found. That does not prove that there is none: a longer --time-limit may settle it."
 _AFTER_DEATH = "No plan was found, as a solver died. That does not prove that there is none."

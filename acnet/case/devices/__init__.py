@@ -2,7 +2,15 @@
 
 from acnet.case.devices.base import KINDS, Candidate, Cost, Device, Inverter, OnBus, Sizable
 from acnet.case.devices.conversion import PowerToGas
-from acnet.case.devices.demand import DemandResponse, GasLoad, HeatDump, HeatLoad, Load, Shunt
+from acnet.case.devices.demand import (
+    CompressorMotor,
+    DemandResponse,
+    GasLoad,
+    HeatDump,
+    HeatLoad,
+    Load,
+    Shunt,
+)
 from acnet.case.devices.renewables import Hydro, Pv, Renewable, Wind
 from acnet.case.devices.stores import Battery, Caes, Ev, GasStore, HeatStore, Hydrogen, Mode, Storage, Store
 from acnet.case.devices.trade import DcLine, GasSupply, HeatMarket, Market, Trade
@@ -16,6 +24,7 @@ __all__ = [
     "Caes",
     "Candidate",
     "Chp",
+    "CompressorMotor",
     "Cost",
     "DcLine",
     "DemandResponse",

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from acnet.case.devices.base import Device, Fields, Sizable
+from acnet.case.devices.base import Device, Fields, OnBus, Sizable
 from acnet.case.record import Id, NonNegative, Positive, Profile, Share
 
 
@@ -138,6 +138,19 @@ class HeatLoad(Device):
     """The heat that it draws."""
     shed_price_per_mwh: NonNegative | None = None
     """The price of demand that is not served; without it, none may be shed."""
+
+
+class CompressorMotor(OnBus):
+    """The electric drive of a gas compressor. It draws what the compressor's flow and ratio need."""
+
+    kind = "compressor_motor"
+
+    compressor: Id
+    """The compressor that it drives, which then burns no gas for its power."""
+    max_p_mw: NonNegative | None = None
+    """The most power that it can draw."""
+    q_per_p: float = 0.0
+    """The reactive power that it draws, divided by its active power."""
 
 
 class HeatDump(Device):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from acnet.case.devices import DemandResponse, GasLoad, HeatDump, HeatLoad, Load, Shunt
+from acnet.case.devices import CompressorMotor, DemandResponse, GasLoad, HeatDump, HeatLoad, Load, Shunt
 from acnet.case.record import Array
 from acnet.verify.audit import DeviceAudit, Feed, Port
 from acnet.verify.devices.core import audit_device
@@ -112,3 +112,12 @@ def _gas_load(load: GasLoad, audit: DeviceAudit) -> None:
     served = demand - _shed(audit, "shed_m3_per_h", demand, load.shed_price_per_m3, "m³/h")
     audit.columns["flow_m3_per_h"] = served
     audit.gas.append(Feed(load.gas_node, -served))
+
+
+@audit_device.register
+def _compressor_motor(motor: CompressorMotor, audit: DeviceAudit) -> None:
+    """Whether this is the power that its compressor needs is for the gas network's check to say."""
+    audit.rate(motor.max_p_mw, p := audit.read_power("p_mw"))
+    audit.limit("power", "a power", p, audit.range(0.0, motor.max_p_mw))
+    audit.columns["q_mvar"] = motor.q_per_p * p
+    audit.ports.append(Port(motor.bus, -p * complex(1, motor.q_per_p)))
