@@ -142,6 +142,7 @@ def _unit(unit: d.Unit) -> Iterator[Idle]:
 def _burner(burner: d.Burner) -> Iterator[Idle]:
     if not burner.counts_fuel:
         keys = "efficiency power_loss_factor discharge_heat_rate simple_cycle_heat_rate"
+        keys += " heat_rate heat_rate_rise_per_mw no_load_fuel_mw"
         yield Idle(keys, "its fuel has no price, emission or gas node", _FUEL)
 
 

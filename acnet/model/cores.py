@@ -318,14 +318,17 @@ def _one_mode(builder: DeviceBuilder, t: int, modes: list[Mode], power: dict[str
     return on.get(filling, 0)
 
 
-def burn(builder: DeviceBuilder, burner: Burner, fuel_mw: list[Expr], output_mw: list[Expr]) -> None:
+def burn(
+    builder: DeviceBuilder, burner: Burner, fuel_mw: list[Expr], output_mw: list[Expr], evenly: bool = False
+) -> None:
     """Pay for fuel, count its emission, and draw it from the gas network if the unit is on one."""
     price, gas = builder.series(burner.fuel_price_per_mwh), builder.system.case.gas
+    drawn = [total(fuel_mw) / len(fuel_mw)] * len(fuel_mw) if evenly else fuel_mw
     for t in builder.periods:
         builder.pay(price[t] * fuel_mw[t])
         builder.emit(burner.emission_kg_per_mwh * output_mw[t] + burner.fuel_emission_kg_per_mwh * fuel_mw[t])
         if gas and burner.gas_node is not None:
-            builder.gas(burner.gas_node, t, -fuel_mw[t] / gas.energy_mwh_per_m3)
+            builder.gas(burner.gas_node, t, -drawn[t] / gas.energy_mwh_per_m3)
 
 
 def positive_part(

@@ -260,6 +260,15 @@ REFUSED = (
         "A model's error is measured against the exact optimum, which windows do not find.",
         "Leave out --window, or validate a shorter horizon.",
     ),
+    Pair(
+        WINDOW,
+        Thing(
+            "a generator's `max_energy_mwh` or `even_gas_draw`",
+            lambda r: any(unit.spans_horizon for unit in r.case.of(Generator)),
+        ),
+        "It is a rule on the whole horizon, which no window sees.",
+        "Leave out --window.",
+    ),
     Pair(WINDOW, PARETO, "The limit on emission is one for the whole horizon.", "Leave out --window."),
     Pair(WINDOW, HOSTING, "A capacity is one size that holds in all periods.", "Leave out --window."),
     Pair(WINDOW, REPRODUCE, "The papers solve their horizons at once.", "Leave out --window."),

@@ -19,6 +19,7 @@ def ring(has=()):
         for k, ends in enumerate([(0, 1), (1, 2), (0, 2)])
     ]
     fuel = {"gas_node": "town", "efficiency": 0.4} if "gas" in has else {}
+    fuel |= {"max_energy_mwh": 0.4} if "energy limit" in has else {}
     devices = [
         market((40, 90), min_q_mvar=-9, max_q_mvar=9, emission_kg_per_mwh=800),
         load((0.4, 0.8), bus=2, q_mvar=0.2, const_z_p_share=0.3 * ("motors" in has)),
@@ -119,6 +120,7 @@ ASKED = {f"`{study}`": {"study": study} for study in STUDIES} | {
     "`--model` in a single solve": {"model": "dc"},
     "`--solver`, `--warm-start` or `--prove`": {"solver": "scip"},
     "`hosting` of each bus alone, with no control": {"study": "hosting"},
+    "a generator's `max_energy_mwh` or `even_gas_draw`": {"has": ["energy limit"]},
     "a candidate": {"has": ["candidate"]},
     "a restoration": {"has": ["restoration"]},
     "an uncertain load that depends on voltage": {"has": ["motors"]},

@@ -36,6 +36,7 @@ DEVICES = {
     "generator": [
         {"bus": 2, "max_p_mw": 1, "p_mw": 0.5, **UNIT, **PRICED, **REACTIVE},
         {"bus": 3, "max_p_mw": 1, "vm_pu": 1.01, **REACTIVE},
+        {"bus": 2, "max_p_mw": 1, "gas_node": 2, "heat_rate": 2.5},
     ],
     "external_grid": [{"bus": 2, "min_p_mw": 0, "max_p_mw": 1, "p_mw": 0.5, **UNIT, **PRICED, **REACTIVE}],
     "chp": [

@@ -107,7 +107,8 @@ def _is_plain(device: Device, periods: int) -> bool:
         return False
     if isinstance(device, Generator):
         ramped = device.ramp_up_mw_per_h is not None or device.ramp_down_mw_per_h is not None
-        return not device.committable and not (ramped and (periods > 1 or device.initial_mw is not None))
+        tied = device.spans_horizon or (ramped and (periods > 1 or device.initial_mw is not None))
+        return not (device.committable or tied or device.heat_rate_rise_per_mw or device.no_load_fuel_mw)
     return isinstance(device, Market | Renewable)
 
 

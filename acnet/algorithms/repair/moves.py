@@ -47,6 +47,7 @@ _LASTING = (
     "level",
     "final_level",
     "ramp",
+    "energy",
     "min_up_time",
     "min_down_time",
     "required_energy",

@@ -98,6 +98,16 @@ class Generator(Unit, Burner, IslandFormer, Sizable):
     """The cost of its reactive power, with Mvar in the place of MW."""
     efficiency: Efficiency | None = None
     """Its electric efficiency, needed if it has a gas node, or its fuel has a price or an emission."""
+    heat_rate: NonNegative | None = None
+    """The MWh of fuel that it burns for each MWh, in place of `efficiency`."""
+    heat_rate_rise_per_mw: float = 0.0
+    """How much its heat rate rises with each MW of output, which makes its fuel quadratic."""
+    no_load_fuel_mw: NonNegative = 0.0
+    """The fuel that it burns while it is on, on top of that for its output."""
+    even_gas_draw: bool = False
+    """Whether it draws its gas at one rate throughout, the mean of what it burns over the horizon."""
+    max_energy_mwh: NonNegative | None = None
+    """The most energy that it can deliver over the horizon, less any that it draws."""
     q_per_p: float | None = None
     """If given, its reactive power is this times its active power."""
     p_mw: Profile = 0.0
@@ -113,9 +123,21 @@ class Generator(Unit, Burner, IslandFormer, Sizable):
     def rating_mw(self) -> float:
         return np.inf if self.max_p_mw is None else float(np.max(self.max_p_mw))
 
+    @property
+    def fuel_per_mwh(self) -> float | None:
+        """Its heat rate, however that is given."""
+        return 1 / self.efficiency if self.efficiency else self.heat_rate
+
+    @property
+    def spans_horizon(self) -> bool:
+        """Whether it has a rule on all periods together."""
+        return self.max_energy_mwh is not None or self.even_gas_draw
+
     def unsizable(self) -> Iterator[str]:
         yield from super().unsizable()
-        yield from (key for key in ("committable", "vm_pu", "grid_forming") if getattr(self, key))
+        keys = ("committable", "vm_pu", "grid_forming", "heat_rate_rise_per_mw", "no_load_fuel_mw")
+        yield from (key for key in keys if getattr(self, key))
+        yield from ["max_energy_mwh"] * (self.max_energy_mwh is not None)
         yield from (
             f"no {key}" for key in ("min_p_mw", "min_q_mvar", "max_q_mvar") if getattr(self, key) is None
         )
@@ -129,8 +151,14 @@ class Generator(Unit, Burner, IslandFormer, Sizable):
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()
-        if self.counts_fuel and self.efficiency is None:
+        if self.counts_fuel and self.fuel_per_mwh is None:
             yield "a unit whose fuel is counted needs an efficiency"
+        if None not in (self.efficiency, self.heat_rate):
+            yield "give either efficiency or heat_rate"
+        if self.heat_rate_rise_per_mw and self.max_p_mw is None:
+            yield "heat_rate_rise_per_mw needs max_p_mw"
+        if self.even_gas_draw and self.gas_node is None:
+            yield "even_gas_draw needs a gas_node"
         if self.holds_voltage and (self.vm_pu is None or self.committable):
             yield "holds_voltage needs vm_pu, and a unit that is always on"
         if self.committable and None in (self.min_p_mw, self.max_p_mw, self.min_q_mvar, self.max_q_mvar):

@@ -36,7 +36,7 @@ def per_hour(cost: Cost, x: Array) -> Array:
     return money + ys[k - 1] + (x - xs[k - 1]) * (ys[k] - ys[k - 1]) / (xs[k] - xs[k - 1])
 
 
-def burn(device: Burner, audit: DeviceAudit, output: Array, fuel: Array | None) -> None:
+def burn(device: Burner, audit: DeviceAudit, output: Array, fuel: Array | None, evenly: bool = False) -> None:
     audit.emit(device.emission_kg_per_mwh * output)
     if fuel is None:
         return
@@ -44,7 +44,8 @@ def burn(device: Burner, audit: DeviceAudit, output: Array, fuel: Array | None) 
     audit.pay("fuel", audit.series(device.fuel_price_per_mwh) * fuel)
     audit.emit(device.fuel_emission_kg_per_mwh * fuel)
     if device.gas_node is not None and (gas := audit.context.case.gas):
-        flow = audit.columns["gas_m3_per_h"] = fuel / gas.energy_mwh_per_m3
+        drawn = audit.series(fuel.mean()) if evenly else fuel
+        flow = audit.columns["gas_m3_per_h"] = drawn / gas.energy_mwh_per_m3
         audit.gas.append(Feed(device.gas_node, -flow))
 
 

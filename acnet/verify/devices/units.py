@@ -94,8 +94,15 @@ def _generator(unit: Generator, audit: DeviceAudit) -> None:
     if unit.q_per_p is not None:
         tied = unit.q_per_p * p
         audit.limit("reactive_power", "a reactive power", audit.columns["q_mvar"], (tied, tied), "Mvar")
-    output = np.maximum(p, 0.0)
-    burn(unit, audit, output, output / unit.efficiency if unit.efficiency else None)
+    if (most := unit.max_energy_mwh) is not None:
+        energy = audit.hours * p.sum()
+        if energy - most > LIMIT * max(most, audit.hours * audit.size):
+            text = f"delivers {amount(energy, 'MWh')}, but has only {amount(most, 'MWh')}"
+            audit.fault("energy", text, None, most, energy, "MWh")
+    output, fuel = np.maximum(p, 0.0), None
+    if unit.fuel_per_mwh is not None:
+        fuel = unit.no_load_fuel_mw * on + (unit.fuel_per_mwh + unit.heat_rate_rise_per_mw * output) * output
+    burn(unit, audit, output, fuel, evenly=unit.even_gas_draw)
 
 
 def distance_outside(region: tuple[tuple[float, float], ...], heat: Array, p: Array) -> Array:
