@@ -42,7 +42,7 @@ class Options:
             str,
             "MODEL",
             "exact (default), soc, sdp, polyhedral, lindistflow, taylor, lpac, piecewise, shams, dc, "
-            "copperplate, balanced.",
+            "copperplate, balanced, steady.",
         ),
     )
     accuracy: float = _option(

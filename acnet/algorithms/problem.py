@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 FEASIBLE = 1e-5  # on the scaled rows. It guards what the check does not know, such as a user's constraint
 _LATE_PRICES = "There are no prices, as the time did not suffice to find them at an optimal dispatch."
 _NO_PRICES = "There are no prices, as no multipliers were found that fit this dispatch."
-EQUIVALENT = "balanced"  # the one model that is another case, and no formulation
+EQUIVALENTS = ("balanced", "steady")  # the models that are another case, and no formulation
 BALANCED_ONLY = "it is for balanced grids"
 _PRICE_SHARE = 0.1  # of the time limit
 T = TypeVar("T")
@@ -91,6 +91,7 @@ class Problem:
         self.at_x: float | None = None  # the objective there
         self.device_point: DevicePoint | None = None  # the radial search's best
         self.solved: Values | None = None  # the exact solution to linearize at, for `around="solved"`
+        self.equivalent: Problem | None = None  # the other case's problem, if the model is such a case
         self.compile_seconds = 0.0  # of the slowest formulation
         self.in_full = False  # whether the model charges penalties in full, and not up to a ceiling
         self.patience_ends = math.inf  # when it stops narrowing a gap, on the run's clock
@@ -315,6 +316,8 @@ class Problem:
 
     def totals(self, objective: Objective) -> list[float]:
         """The incumbent's value of an objective in each case: the check's, or an inexact model's own."""
+        if self.equivalent:
+            return self.equivalent.totals(objective)
         if self.x is None or self.run.options.model == "exact":
             return list(map(objective.value, self.cases, self.incumbent.verdicts))
         from pyomo.core import value
@@ -354,7 +357,7 @@ class Problem:
 
         `find_point` takes the plan through the model, if the search that found it knows no prices.
         """
-        if self.run.options.model == EQUIVALENT:  # it comes with the prices of its own case
+        if self.run.options.model in EQUIVALENTS:  # it comes with the prices of its own case
             return self.incumbent
         if self.run.objective is COST and self.incumbent.objective is not None:
             reader = self.read_prices()

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
+from acnet.algorithms.equivalents import equivalent_case
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
 from acnet.algorithms.general import bounds, cheap_plans, unbalanced
 from acnet.algorithms.general.algorithm import objection_to_the_model
@@ -14,7 +15,6 @@ from acnet.algorithms.problem import Advice, Algorithm, Problem
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.run import NO_TIME_TO_BUILD
 from acnet.algorithms.unbalanced.algorithm import PHASE_BRANCHING, PHASE_SEARCH
-from acnet.algorithms.unbalanced.balanced_equivalent import balanced_equivalent
 from acnet.algorithms.unbalanced.switching.algorithm import topology_search
 
 
@@ -41,11 +41,11 @@ LINEARIZATION_POINT = Algorithm(
 )
 
 TOPOLOGY_SEARCH = topology_search(lambda problem: solve(problem))
-BALANCED_EQUIVALENT = balanced_equivalent(lambda problem: solve(problem))
+EQUIVALENT_CASE = equivalent_case(lambda problem: solve(problem))
 
 # These need no model of the grid.
 FAST_SEARCHES = [
-    BALANCED_EQUIVALENT,
+    EQUIVALENT_CASE,
     FEEDER_SEARCH,
     RADIAL_SEARCH,
     TOPOLOGY_SEARCH,

@@ -186,9 +186,17 @@ def _drive_problems(case: Case) -> Iterator[str]:
             yield f"{motor.label}: there is no compressor {motor.compressor!r}"
         elif not compressor.needs_power:
             yield f"{motor.label}: compressor {compressor.id} needs efficiency or power_kwh_per_m3"
+        elif compressor.fuel_m3_per_mwh is not None:
+            yield f"{motor.label}: compressor {compressor.id} has fuel_m3_per_mwh, which is for a gas drive"
     for compressor in compressors.values():
-        if compressor.needs_power and compressor.drive_efficiency is None:
-            yield f"compressor {compressor.id}: give its gas drive's drive_efficiency, or a compressor_motor"
+        if compressor.needs_power and (compressor.drive_efficiency, compressor.fuel_m3_per_mwh) == (
+            None,
+            None,
+        ):
+            yield (
+                f"compressor {compressor.id} has no drive: give its drive_efficiency or fuel_m3_per_mwh "
+                "if it burns gas, or else a compressor_motor"
+            )
 
 
 @dataclass(frozen=True)

@@ -159,6 +159,8 @@ class Compressor(Station):
     """The most power at its shaft."""
     drive_efficiency: Efficiency | None = None
     """The power at its shaft, divided by the drive's fuel or electric power; a motor's is 1 by default."""
+    fuel_m3_per_mwh: NonNegative | None = None
+    """The gas that its drive burns for each MWh at the shaft, in place of `drive_efficiency`."""
 
     @property
     def needs_power(self) -> bool:
@@ -166,12 +168,14 @@ class Compressor(Station):
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()
-        of_power = ("ratio_exponent", "max_power_mw", "drive_efficiency")
+        of_power = ("ratio_exponent", "max_power_mw", "drive_efficiency", "fuel_m3_per_mwh")
         if not self.needs_power:
             given = (key for key in of_power if getattr(self, key) is not None)
             yield from (f"{key} needs efficiency or power_kwh_per_m3" for key in given)
         elif self.efficiency is not None and self.power_kwh_per_m3 is not None:
             yield "give either efficiency or power_kwh_per_m3"
+        elif self.drive_efficiency is not None and self.fuel_m3_per_mwh is not None:
+            yield "give either drive_efficiency or fuel_m3_per_mwh"
         elif self.min_ratio < 1:
             yield "min_ratio must be at least 1, or its power would be negative"
 
@@ -333,6 +337,12 @@ class GasNetwork(Record):
             return (compressor.power_kwh_per_m3 or 0.0) / 1e3, exponent
         joule_per_m3 = ATMOSPHERE_BAR * 1e5 * self.compressibility * self.temperature_k / NORMAL_K
         return joule_per_m3 / 3.6e9 / (exponent * compressor.efficiency), exponent
+
+    def fuel_m3_per_mwh(self, compressor: Compressor) -> float:
+        """What its drive burns, if that is no motor."""
+        if compressor.drive_efficiency is None:
+            return compressor.fuel_m3_per_mwh or 0.0
+        return 1 / (compressor.drive_efficiency * self.energy_mwh_per_m3)
 
     def pipe_constant(self, pipe: Pipe) -> float:
         """k in m³/h per bar, for isothermal, level, fully turbulent flow with Nikuradse's friction factor."""

@@ -19,10 +19,9 @@ Rule = Callable[[Any], Any]
 _REPLACEABLE = ("branch_current", "voltage_drop", "angle", "circle", "weymouth", "square")
 
 
-class Balanced(Exact):
-    """The balanced equivalent of an unbalanced case. That is solved as a case, so this only names it."""
+class OtherCase(Exact):
+    """A model that is solved as a case of its own, so that a subclass only names it."""
 
-    name = "balanced"
     is_bound = False
 
     @classmethod
@@ -30,7 +29,19 @@ class Balanced(Exact):
         return True
 
     def start(self) -> None:
-        raise InputError("the model balanced is another case, and no formulation of this one")
+        raise InputError(f"the model {self.name} is another case, and no formulation of this one")
+
+
+class Balanced(OtherCase):
+    """The balanced equivalent of an unbalanced case."""
+
+    name = "balanced"
+
+
+class Steady(OtherCase):
+    """The same case with pipes that store nothing."""
+
+    name = "steady"
 
 
 MODELS: dict[str, type[Exact]] = {
@@ -48,6 +59,7 @@ MODELS: dict[str, type[Exact]] = {
         Piecewise,
         Shams,
         Balanced,
+        Steady,
     )
 }
 BOUNDING: list[type[Exact]] = [Soc]  # the strongest first
@@ -108,7 +120,7 @@ def define_model(name: str, base: str = "lindistflow", **rules: Rule) -> OwnMode
         **rules: A function for each relation that is replaced. It takes one such relation, and returns a
             linear or cone constraint, a list of them, or None to drop the relation.
     """
-    bases = [known for known in _BUILT_IN if known not in ("exact", Balanced.name)]
+    bases = [known for known in _BUILT_IN if known != "exact" and not issubclass(MODELS[known], OtherCase)]
     problems = [] if base in bases else [f"there is no base {base!r}: use one of {', '.join(bases)}"]
     if not isinstance(name, str) or not name or name in _BUILT_IN or set(name) & set(", "):
         problems.append(f"a model needs a name of its own, with no comma or space, not {name!r}")

@@ -144,10 +144,7 @@ class GasBuilder:
 
     def _fuel_per_mw(self, compressor: Compressor) -> float:
         """In m³/h for each MW at its shaft."""
-        if str(compressor.id) in self._motors:
-            return 0.0
-        assert compressor.drive_efficiency
-        return 1 / (compressor.drive_efficiency * self.network.energy_mwh_per_m3)
+        return 0.0 if str(compressor.id) in self._motors else self.network.fuel_m3_per_mwh(compressor)
 
     def _most_fuel(self, compressor: Compressor) -> float:
         """As a share of its flow."""

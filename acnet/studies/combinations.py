@@ -8,9 +8,11 @@ from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from acnet.algorithms.problem import EQUIVALENTS
 from acnet.case.case import Case
 from acnet.case.devices import DcLine, Generator, Load
 from acnet.case.legs import stands_for_source
+from acnet.case.line_pack import steady
 from acnet.case.uncertainty_sets import ranges_of
 from acnet.errors import InputError, listing
 from acnet.options import Options
@@ -130,7 +132,7 @@ def _not_linear(r: Request) -> str:
     case, model = r.case, r.options.model
     if (
         _is(model, "polyhedral")
-        or (model not in ("exact", "balanced") and r.solver is HIGHS)
+        or (model not in ("exact", *EQUIVALENTS) and r.solver is HIGHS)
         or TWO_STAGES.found(r)
     ):
         return ""
@@ -160,12 +162,13 @@ def _balanced_models(r: Request) -> str:
 def _unbalanced_models(_: Request) -> str:
     from acnet.formulations.registry import MODELS
 
-    return f"Use {listing([name for name, model in MODELS.items() if model.takes_unbalanced()])}."
+    names = [name for name, model in MODELS.items() if model.takes_unbalanced() and name != "steady"]
+    return f"Use {listing(names)}."
 
 
-def _needs_formulation(r: Request) -> str:
-    things = UNCERTAINTY, BEST, EXPORT, PARETO, RESTORATION, OWN_MODEL
-    start = ["--warm-start"] if r.options.warm_start == "balanced" else []
+def _needs_formulation(r: Request, method: Thing) -> str:
+    things = method, BEST, EXPORT, PARETO, RESTORATION, OWN_MODEL
+    start = ["--warm-start"] if r.options.warm_start in EQUIVALENTS else []
     return listing([*start, *(thing.called(r) for thing in things if thing.found(r))])
 
 
@@ -220,6 +223,7 @@ SWITCHING_COST = Thing("`--switching-cost`", lambda r: r.own.get("switching_cost
 CANDIDATE = Thing("a candidate", _candidates)
 RESTORATION = Thing("a restoration", _restores)
 EQUIVALENT = Thing("the model `balanced`", lambda r: "balanced" in (*r.models, r.options.warm_start))
+STEADY = Thing("the model `steady`", lambda r: "steady" in (*r.models, r.options.warm_start))
 UNBALANCED = Thing("an unbalanced grid", lambda r: r.case.unbalanced)
 
 REFUSED = (
@@ -380,6 +384,23 @@ REFUSED = (
         "The worst case for cost is not that for emission, so a point would have no one pair of values.",
         "Use --method stochastic.",
     ),
+    # Pipes that store gas or heat
+    Pair(
+        STEADY,
+        Thing("a case whose pipes store nothing", lambda r: steady(r.case) is r.case),
+        "Such a case is in steady flow already.",
+        "Name another model, or set gas.line_pack.",
+    ),
+    Pair(
+        STEADY,
+        Thing(
+            "`--method robust`, `--best`, `--warm-start`, `--export`, `pareto`, a restoration or "
+            "`build_model`",
+            lambda r: _needs_formulation(r, ROBUST),
+        ),
+        "Steady flow is another case, and no formulation of this case's model.",
+        "Give --set gas.line_pack=false in its place.",
+    ),
     # Unbalanced grids
     Pair(
         Thing("a model other than `exact`, `sdp`, `lindistflow` and `balanced`", _balanced_models),
@@ -397,7 +418,7 @@ REFUSED = (
         EQUIVALENT,
         Thing(
             "`--method`, `--best`, `--warm-start`, `--export`, `pareto`, a restoration or `build_model`",
-            _needs_formulation,
+            lambda r: _needs_formulation(r, UNCERTAINTY),
         ),
         "The balanced equivalent is another case, and no formulation of this case's model.",
         "Use lindistflow or the exact model.",

@@ -70,9 +70,8 @@ class GasState:
         if compressor.needs_power:
             factor, exponent = self.network.power_law(compressor)
             self.power_per_flow[k] = factor * (self.set_ratio[k] ** exponent - 1)
-            if compressor.drive_efficiency and str(compressor.id) not in self.motors:
-                useful_mwh_per_m3 = compressor.drive_efficiency * self.network.energy_mwh_per_m3
-                self.fuel_share[k] += self.power_per_flow[k] / useful_mwh_per_m3
+            if str(compressor.id) not in self.motors:
+                self.fuel_share[k] += self.power_per_flow[k] * self.network.fuel_m3_per_mwh(compressor)
 
     def motor_powers(self) -> dict[str, Array]:
         """By a motor's name, the power that its compressor needs it to draw."""

@@ -115,7 +115,7 @@ class Transient:
         start, end, size = nodes[gas.start], nodes[gas.end], pressure.size + speed.size
         steep = 2 * np.abs(pressure) / self.bar_unit
         friction = 2 * gas.resistance[:, None] * speed * self.flow_unit / self.bar_unit**2
-        entries = [
+        entries: list[tuple[Array, Array, Array | float]] = [
             (start, arcs, 1 + gas.fuel_share[:, periods]),
             (end, arcs, -1.0),
             (arcs, start, np.where(is_pipe, steep[gas.start], gas.set_ratio[:, periods])),

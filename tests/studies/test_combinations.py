@@ -37,6 +37,9 @@ def ring(has=()):
     if "gas" in has:
         devices.append(device("gas_supply", gas_node="well", price_per_m3=0.05))
         fields["gas"] = gas_network({"well": (50, 50), "town": (40, 50)}, [("well", "town", 10)])
+    if "line pack" in has:
+        pipes = [pipe.replace(line_pack_m3_per_bar=5) for pipe in fields["gas"].pipes]
+        fields["gas"] = fields["gas"].replace(line_pack=True, pipes=pipes)
     if {"switching", "restoration"} & {*has}:
         fields["switching"] = acnet.Switching(restoration="restoration" in has)
     uncertainty = {"samples": 2, "test_scenarios": 1, "budget": 1, "error": 0.1}
@@ -106,6 +109,11 @@ ASKED = {f"`{study}`": {"study": study} for study in STUDIES} | {
     "an unbalanced grid whose switches are decisions": {"has": ["phases", "switching"]},
     "a model other than `exact`, `sdp`, `lindistflow` and `balanced`": {"model": "dc"},
     "the model `balanced`": {"model": "balanced"},
+    "the model `steady`": {"model": "steady"},
+    "`--method robust`, `--best`, `--warm-start`, `--export`, `pareto`, a restoration or `build_model`": {
+        "study": "export",
+        "has": ["gas", "line pack"],
+    },
     "the model `lindistflow`": {"model": "lindistflow"},
     "`--method`, `--best`, `--warm-start`, `--export`, `pareto`, a restoration or `build_model`": {
         "study": "export",

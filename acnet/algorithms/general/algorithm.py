@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from acnet.algorithms.incumbent import Incumbent
-from acnet.algorithms.problem import EQUIVALENT, Advice, Algorithm, Problem
+from acnet.algorithms.problem import EQUIVALENTS, Advice, Algorithm, Problem
 from acnet.algorithms.run import Run
 from acnet.errors import InputError
 
@@ -50,7 +50,7 @@ def on_the_model(
 
 def objection_to_the_model(problem: Problem, is_named: bool = False) -> str | None:
     run = problem.run
-    if run.options.model == EQUIVALENT:
+    if run.options.model in EQUIVALENTS:
         return "that model is a case of its own"
     if run.interrupted or problem.incumbent.infeasible:
         return "the study has ended"

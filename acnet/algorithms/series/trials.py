@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 
 from acnet.algorithms.general.steps import Steps
 from acnet.algorithms.incumbent import Incumbent
-from acnet.algorithms.problem import EQUIVALENT, Problem
+from acnet.algorithms.problem import EQUIVALENTS, Problem
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.robust.problems import measure_of
 from acnet.algorithms.robust.search import has_two_stages, price_problem, solve_robustly
@@ -146,7 +146,7 @@ class OneSolveReference(Reference):
         borrowed = self._start_at_exact(problem) if problem.incumbent.is_bound and self.point else 0.0
         trial.take(self._solve(problem, options), problem.goal.value)
         trial.seconds = borrowed + trial.run.seconds()
-        if problem.x is None and not (problem.run.options.model == EQUIVALENT and trial.answer.plans):
+        if problem.x is None and not (problem.run.options.model in EQUIVALENTS and trial.answer.plans):
             return
         trial.chosen, trial.exact_decisions = (
             decisions(model, trial.answer.plans[0]),
