@@ -32,9 +32,8 @@ _NAMES = {
     "case.gas": "GasNetwork GasNode Pipe Valve Compressor Regulator",
     "case.uncertainty": "Uncertainty",
     "case.devices": "Battery Boiler Caes Candidate Chp CompressorMotor Cost DcLine DemandResponse Ev "
-    "ExternalGrid GasLoad "
-    "GasSupply Generator HeatDump HeatLoad HeatMarket HeatPump HeatStore Hydro Hydrogen Load Market Pv "
-    "Shunt Wind",
+    "ExternalGrid GasLoad GasStore GasSupply Generator HeatDump HeatLoad HeatMarket HeatPump HeatStore "
+    "Hydro Hydrogen Load Market PowerToGas Pv Shunt Wind",
 }
 _HOMES = {name: f"acnet.{module}" for module, names in _NAMES.items() for name in names.split()}
 __all__ = list(_HOMES)

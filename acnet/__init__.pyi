@@ -13,6 +13,7 @@ from acnet.case.devices import DemandResponse as DemandResponse
 from acnet.case.devices import Ev as Ev
 from acnet.case.devices import ExternalGrid as ExternalGrid
 from acnet.case.devices import GasLoad as GasLoad
+from acnet.case.devices import GasStore as GasStore
 from acnet.case.devices import GasSupply as GasSupply
 from acnet.case.devices import Generator as Generator
 from acnet.case.devices import HeatDump as HeatDump
@@ -24,6 +25,7 @@ from acnet.case.devices import Hydro as Hydro
 from acnet.case.devices import Hydrogen as Hydrogen
 from acnet.case.devices import Load as Load
 from acnet.case.devices import Market as Market
+from acnet.case.devices import PowerToGas as PowerToGas
 from acnet.case.devices import Pv as Pv
 from acnet.case.devices import Shunt as Shunt
 from acnet.case.devices import Wind as Wind

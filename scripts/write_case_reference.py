@@ -59,6 +59,7 @@ SHARED = GROUPS | {Generator: "`generator`", GasArc: "Arc", Station: "Station"}
 FAMILIES = {
     "demand": "Demand",
     "units": "Generation and conversion",
+    "conversion": "Power to gas",
     "stores": "Storage",
     "renewables": "Wind, sun and water",
     "trade": "Markets and links",

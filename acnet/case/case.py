@@ -85,9 +85,9 @@ class Case(Record):
         return self.times if len(self.times) == self.periods else ()
 
     def scaled(self, quantity: str, factor: Array | float, node: Id | None = None) -> "Case":
-        """This case with a quantity (load, heat, wind, pv, price) times one factor, or one a period.
+        """This case with a quantity (load, heat, gas, wind, pv, price) times one factor, or one a period.
 
-        With `node`, only the devices at that bus or heat node change.
+        With `node`, only the devices at that bus, heat node or gas node change.
         """
         devices = (d.scaled(quantity, factor) if node in (None, node_of(d)) else d for d in self.devices)
         return self.model_copy(update={"devices": tuple(devices)})
@@ -100,8 +100,9 @@ class Case(Record):
 
 
 def node_of(device: Device) -> Id | None:
-    """Its bus, or else its heat node."""
-    return vars(device).get("bus", vars(device).get("heat_node"))
+    """Its bus, or else its heat node or its gas node."""
+    own = vars(device)
+    return own.get("bus", own.get("heat_node", own.get("gas_node")))
 
 
 def committable(case: Case) -> list[Device]:

@@ -178,7 +178,7 @@ class PriceReader:
                 unit = next((unit for end, unit in _UNITS.items() if column.endswith(f"_{end}")), "")
                 # That shed load or a charge cannot be negative is no limit that anyone could ease.
                 own = side == "max" or abs(self.x[k]) > 1e-6
-                own |= column in ("p_mw", "q_mvar", "e_mwh") and hasattr(device, f"min_{column}")
+                own |= column in ("p_mw", "q_mvar", "e_mwh", "volume_m3") and hasattr(device, f"min_{column}")
                 if unit and own:
                     self.limit(device.label, f"{side}_{column}", t + 1, gains[k], unit)
 

@@ -12,7 +12,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from acnet.case.case import Case
-from acnet.case.devices import DemandResponse, Device, HeatLoad, Load, Market, Renewable
+from acnet.case.devices import DemandResponse, Device, GasLoad, HeatLoad, Load, Market, Renewable
 from acnet.case.plan import Plan
 from acnet.case.record import Array, series
 from acnet.case.uncertainty_sets import Range, devices_with
@@ -131,6 +131,13 @@ def _heat_load(load: HeatLoad, builder: DeviceBuilder, change: list[Expr]) -> No
     _stretch(builder, "shed_mw", change)
     for t, demand in enumerate(builder.series(load.heat_mw)):
         builder.heat(load.heat_node, t, -demand * change[t])
+
+
+@_deviate.register
+def _gas_load(load: GasLoad, builder: DeviceBuilder, change: list[Expr]) -> None:
+    _stretch(builder, "shed_m3_per_h", change)
+    for t, demand in enumerate(builder.series(load.flow_m3_per_h)):
+        builder.gas(load.gas_node, t, -demand * change[t])
 
 
 @_deviate.register

@@ -127,7 +127,7 @@ def _label(element: d.Device | GasNetwork | Valve) -> str:
 def _counts_energy(device: d.Device) -> bool:
     if isinstance(device, d.GasSupply):
         return bool(np.any(device.price_per_mwh) or device.emission_kg_per_mwh)
-    return isinstance(device, d.Burner) and device.gas_node is not None
+    return isinstance(device, d.Burner | d.PowerToGas) and device.gas_node is not None
 
 
 def _unit(unit: d.Unit) -> Iterator[Idle]:
@@ -193,6 +193,7 @@ _RULES: dict[type, Any] = {
     d.Renewable: _renewable,
     d.Trade: _needs("max_sell_mw", "sell_price_per_mwh"),
     d.Store: _needs("max_discharge_mw", "discharge_efficiency discharge_cost"),
+    d.GasStore: _needs("max_withdrawal_m3_per_h", "withdrawal_efficiency withdrawal_price_per_m3"),
     d.Hydrogen: _needs("max_offtake_mw", "offtake_price_per_mwh"),
     d.Hydro: _needs("max_pump_mw", "pump_m3_per_mwh"),
     d.DcLine: _link,

@@ -212,7 +212,7 @@ UNCERTAINTY = Thing(
     "`--method stochastic` or `robust`", lambda r: r.given("method") and f"--method {r.options.method}"
 )
 TWO_STAGES = Thing(
-    "`--method robust` for uncertain load, heat, wind or PV", lambda r: r.uncertain - {"price"}
+    "`--method robust` for uncertain load, heat, gas, wind or PV", lambda r: r.uncertain - {"price"}
 )
 MODEL = Thing("`--model`", lambda r: r.given("model"))
 OBJECTIVE = Thing("`--objective`", lambda r: r.given("objective"))

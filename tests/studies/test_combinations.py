@@ -90,7 +90,7 @@ ASKED = {f"`{study}`": {"study": study} for study in STUDIES} | {
     "`--method stochastic`": {"method": "stochastic"},
     "`--method robust`": {"method": "robust"},
     "`--method stochastic` or `robust`": {"method": "stochastic"},
-    "`--method robust` for uncertain load, heat, wind or PV": {"method": "robust"},
+    "`--method robust` for uncertain load, heat, gas, wind or PV": {"method": "robust"},
     "`--model`": {"model": "dc"},
     "`--model sdp`": {"model": "sdp"},
     "`--model sdp` on a meshed or unbalanced grid": {"model": "sdp", "has": ["loop"]},

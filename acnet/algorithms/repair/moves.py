@@ -41,6 +41,7 @@ _IN_WORDS = {
     "trade": "the trading limit",
     "integer": "the whole steps",
     "simultaneous": "one mode at a time",
+    "store_flow": "the limits on the flow",
     "shedding": "the most that is shed",
 }
 _LASTING = (
@@ -165,7 +166,12 @@ class _Causes:
         others = (self._own(name, t, move) for name in peers)
         other_periods = (self._in_networks(when) for when in sorted(self.periods_of[move.element]))
         earlier_or_later = (self._own(name, None, move) for name in peers if t in self.periods_of[name])
-        shifts = move.quantity in ("charge_mw", "discharge_mw", "up_mw", "down_mw")
+        shifts = move.kind == "gas_store" or move.quantity in (
+            "charge_mw",
+            "discharge_mw",
+            "up_mw",
+            "down_mw",
+        )
         return (
             self._own(move.element, t, move)
             or self._in_networks(t)

@@ -9,7 +9,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import DcLine, Device, Ev, GasSupply, Generator, Hydro, Shunt, Store, Trade
+from acnet.case.devices import (
+    DcLine,
+    Device,
+    Ev,
+    GasStore,
+    GasSupply,
+    Generator,
+    Hydro,
+    Shunt,
+    Storage,
+    Trade,
+)
 from acnet.case.gas import Station, Valve
 from acnet.case.plan import ACTIVE, SIZE, Decisions, Place, Plan
 from acnet.case.record import Array, Id
@@ -146,11 +157,9 @@ class _Reading:
             return np.any([~np.isnan(row.get(column, self.unknown)) for column in columns], axis=0)
 
         net = "heat_mw" if hasattr(device, "heat_node") else "p_mw"
-        if isinstance(device, Store):
-            modes, sign = (
-                ("charge_mw", "discharge_mw", "simple_cycle_mw"),
-                -1 if isinstance(device, Ev) else 1,
-            )
+        if isinstance(device, Storage):
+            net = "flow_m3_per_h" if isinstance(device, GasStore) else net
+            modes, sign = (*device.flow_columns, "simple_cycle_mw"), -1 if isinstance(device, Ev) else 1
             yield from map(stated, (*modes, "offtake_mw"))
             whole = row.get(net, self.unknown)
             factors = dict(zip(modes, (-sign, sign, sign), strict=True))
@@ -171,13 +180,13 @@ class _Reading:
             for column in (column for column in dict.fromkeys(read) if column != SIZE):
                 yield stated(column, filled(row.get(column, self.unknown), idle))
 
-    def _levels(self, device: Store | Hydro, row: Columns) -> SetPoint:
+    def _levels(self, device: Storage | Hydro, row: Columns) -> SetPoint:
         """A level is a set point unless it simply follows from the powers that the plan states."""
-        column, most = (
-            ("e_mwh", device.max_e_mwh) if isinstance(device, Store) else ("volume_m3", device.max_volume_m3)
-        )
+        column = device.level_column if isinstance(device, Storage) else "volume_m3"
+        most = getattr(device, f"max_{column}")
         level, follows = row.get(column, self.unknown), self.columns.worked_out(device, row)[column]
-        powers = ("p_mw", "heat_mw", "charge_mw", "discharge_mw", "flow_m3_per_s")
+        powers = ["p_mw", "heat_mw", "flow_m3_per_h", "flow_m3_per_s"]
+        powers += device.flow_columns if isinstance(device, Storage) else []
         is_known = np.logical_and.accumulate(
             ~np.isnan([row.get(c, self.unknown) for c in powers]).all(axis=0)
         )
@@ -190,7 +199,7 @@ class _Reading:
         own = device.kind, device.name
         if isinstance(device, Shunt):
             yield SetPoint.of((*own, "step"), row.get("step", self.unknown), 1 / max(device.max_step, 1))
-        if isinstance(device, Store | Hydro):
+        if isinstance(device, Storage | Hydro):
             yield self._levels(device, row)
         if isinstance(device, Hydro):
             yield SetPoint.of(

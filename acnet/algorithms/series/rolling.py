@@ -11,7 +11,7 @@ from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import CHECK, Run
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
-from acnet.case.devices import Boiler, DemandResponse, Device, Ev, Hydro, Load, Store, Unit
+from acnet.case.devices import Boiler, DemandResponse, Device, Ev, Hydro, Load, Storage, Unit
 from acnet.case.horizon import in_periods, plan_in_periods
 from acnet.case.period_names import period_range
 from acnet.case.plan import Plan
@@ -199,7 +199,9 @@ class Rolling:
         part = run.part(window, share=share, bound=self.bound is not None, prove=False)
         part.overtime, last = run.left() - part.options.time_limit, periods.stop == self.case.periods
         stores = [
-            d for d in run.case.devices if isinstance(d, Store | Hydro) and d.final != "free" and with_reserve
+            d
+            for d in run.case.devices
+            if isinstance(d, Storage | Hydro) and d.final != "free" and with_reserve
         ]
         shifts = window.of(DemandResponse) if kept < len(periods) else []
 
@@ -245,7 +247,7 @@ class Rolling:
             return device.model_copy(
                 update={"required_e_mwh": device.required_e_mwh - (1 - share) * max(lacking, 0.0)}
             )
-        return device.model_copy(update={"final": "free"}) if isinstance(device, Store | Hydro) else device
+        return device.model_copy(update={"final": "free"}) if isinstance(device, Storage | Hydro) else device
 
     def _keep(self, state: Plan, count: int) -> None:
         case, kept = self.case, slice(self.done, self.done + count)
@@ -295,14 +297,15 @@ def _is_tied(case: Case) -> bool:
     ramped = any(unit.ramp_up_mw_per_h is not None or unit.ramp_down_mw_per_h is not None for unit in units)
     own = any(not type(device).__module__.startswith("acnet.") for device in case.devices)
     timed = any(unit.committable for unit in units) or any(
-        case.of(kind) for kind in (Store, Hydro, DemandResponse)
+        case.of(kind) for kind in (Storage, Hydro, DemandResponse)
     )
     return ramped or own or timed
 
 
-def _level(store: Store | Hydro) -> tuple[str, str]:
+def _level(store: Storage | Hydro) -> tuple[str, str]:
     """The column of its level, and the field of its first."""
-    return ("volume_m3", "initial_volume_m3") if isinstance(store, Hydro) else ("e_mwh", "initial_e_mwh")
+    column = "volume_m3" if isinstance(store, Hydro) else store.level_column
+    return column, f"initial_{column}"
 
 
 def _after(device: Device, row: dict[str, Array], hours: float) -> Device:
@@ -310,7 +313,7 @@ def _after(device: Device, row: dict[str, Array], hours: float) -> Device:
     changes: dict[str, object] = {}
     if isinstance(device, Ev) and not row:
         changes = {"initial_e_mwh": device.initial_e_mwh * (1 - device.loss_per_h) ** hours}
-    elif isinstance(device, Store | Hydro):
+    elif isinstance(device, Storage | Hydro):
         column, initial = _level(device)
         limits = (getattr(device, f"{side}_{column}") for side in ("min", "max"))
         changes = {initial: float(np.clip(row[column][-1], *limits))}

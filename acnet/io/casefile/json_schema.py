@@ -187,7 +187,7 @@ class _Builder:
 
     def grid(self) -> Json:
         factor = self.key(schema(Factor), schema(Factor).slots["factor"])
-        factors = {quantity: factor for quantity in QUANTITIES if quantity != "heat"}
+        factors = {quantity: factor for quantity in QUANTITIES if quantity not in ("heat", "gas")}
         picked = either(ref("text"), array(ref("text")))
         self.special |= {
             "GridKeys.taps": picked,

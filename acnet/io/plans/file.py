@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import KINDS, Store
+from acnet.case.devices import KINDS, Storage
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
 from acnet.errors import InputError, hint, listing
@@ -207,7 +207,7 @@ class _Filling:
 
     def check_results(self) -> None:
         """Refuse a result that was meant as a set point, such as a firm load's power."""
-        for store in self.case.of(Store):
+        for store in self.case.of(Storage):
             if row := self.plan.get(store.kind, {}).get(store.name):
                 row |= by_levels(store, row, self.case.period_h)
         passed = []

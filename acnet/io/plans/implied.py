@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from acnet.case.devices import Device, GasLoad, HeatLoad, Hydro, Hydrogen, Load, Store
+from acnet.case.devices import Device, GasLoad, HeatLoad, Hydro, Hydrogen, Load, Storage
 from acnet.case.record import Array, Profile, series
 from acnet.verify.reading import filled
 
@@ -34,21 +34,22 @@ def shed(demand: Profile, served: Array) -> Array:
     return np.where(lack <= _ROUNDED * np.abs(demand), 0.0, lack)
 
 
-def by_levels(store: Store, given: dict[str, Array], hours: float) -> dict[str, Array]:
+def by_levels(store: Storage, given: dict[str, Array], hours: float) -> dict[str, Array]:
     """What it takes in and gives out between two stated levels, in the periods that have no power."""
-    if (level := given.get("e_mwh")) is None:
+    if (level := given.get(store.level_column)) is None:
         return {}
     unknown = np.full(len(level), np.nan)
-    gain = (level - (1 - store.loss_per_h) ** hours * np.append(store.initial_e_mwh, level[:-1])) / hours
+    gain = (level - (1 - store.loss_per_h) ** hours * np.append(store.initial_level, level[:-1])) / hours
     if isinstance(store, Hydrogen):
         gain += filled(given.get("offtake_mw", unknown), series(store.min_offtake_mw, len(level)))
-    powers = (given.get(column, unknown) for column in ("p_mw", "heat_mw", "charge_mw", "discharge_mw"))
+    powers = (
+        given.get(column, unknown) for column in ("p_mw", "heat_mw", "flow_m3_per_h", *store.flow_columns)
+    )
     if not (found := ~np.isnan(gain) & np.isnan(list(powers)).all(axis=0)).any():
         return {}
-    worked_out = {
-        "charge_mw": np.maximum(gain, 0.0) / store.charge_efficiency,
-        "discharge_mw": np.maximum(-gain, 0.0) * store.discharge_efficiency,
-    }
+    into, out = store.modes
+    flows = np.maximum(gain, 0.0) / into.efficiency, np.maximum(-gain, 0.0) * out.efficiency
+    worked_out = dict(zip(store.flow_columns, flows, strict=True))
     return {name: np.where(found, mw, given.get(name, unknown)) for name, mw in worked_out.items()}
 
 

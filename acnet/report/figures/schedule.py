@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from acnet.case.case import committable
-from acnet.case.devices import Chp, Hydro, Store
+from acnet.case.devices import Chp, Hydro, Storage
 from acnet.case.record import Array
 from acnet.report.figures.chart import (
     BLUE,
@@ -45,7 +45,7 @@ def _some(most: int, count: int, which: str, what: str) -> str:
 
 def _storage(shown: Shown) -> Iterator[Chart]:
     case = shown.case
-    stores = [(s, "e_mwh", s.initial_e_mwh, s.max_e_mwh, "MWh") for s in case.of(Store)]
+    stores = [(s, s.level_column, s.initial_level, s.level_limits[1], s.units[0]) for s in case.of(Storage)]
     lakes = [(h, "volume_m3", h.initial_volume_m3, h.max_volume_m3, "m³") for h in case.of(Hydro)]
     data: list[Spec] = []
     # A time on the axis is a period's start, and a number is its end.

@@ -26,7 +26,7 @@ from acnet.report.figures.chart import (
 from acnet.report.wording import amount
 from acnet.results import Result
 
-_QUANTITIES = {"pv": "PV output", "wind": "wind output", "heat": "heat demand"}
+_QUANTITIES = {"pv": "PV output", "wind": "wind output", "heat": "heat demand", "gas": "gas demand"}
 
 
 def charts(result: Result) -> Iterator[Chart]:
