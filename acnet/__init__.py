@@ -30,6 +30,8 @@ _NAMES = {
     "case.case": "Case",
     "case.grid": "Grid Bus Branch Source Switching",
     "case.gas": "GasNetwork GasNode Pipe Valve Compressor Regulator",
+    "case.heat": "HeatNetwork HeatNode HeatPipe",
+    "case.devices.units": "CirculationPump",
     "case.uncertainty": "Uncertainty",
     "case.devices": "Battery Boiler Caes Candidate Chp CompressorMotor Cost DcLine DemandResponse Ev "
     "ExternalGrid GasLoad GasStore GasSupply Generator HeatDump HeatLoad HeatMarket HeatPump HeatStore "

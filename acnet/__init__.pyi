@@ -29,6 +29,7 @@ from acnet.case.devices import PowerToGas as PowerToGas
 from acnet.case.devices import Pv as Pv
 from acnet.case.devices import Shunt as Shunt
 from acnet.case.devices import Wind as Wind
+from acnet.case.devices.units import CirculationPump as CirculationPump
 from acnet.case.gas import Compressor as Compressor
 from acnet.case.gas import GasNetwork as GasNetwork
 from acnet.case.gas import GasNode as GasNode
@@ -40,6 +41,9 @@ from acnet.case.grid import Bus as Bus
 from acnet.case.grid import Grid as Grid
 from acnet.case.grid import Source as Source
 from acnet.case.grid import Switching as Switching
+from acnet.case.heat import HeatNetwork as HeatNetwork
+from acnet.case.heat import HeatNode as HeatNode
+from acnet.case.heat import HeatPipe as HeatPipe
 from acnet.case.uncertainty import Uncertainty as Uncertainty
 from acnet.errors import InputError as InputError
 from acnet.formulations.registry import define_model as define_model

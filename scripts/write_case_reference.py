@@ -37,6 +37,7 @@ from acnet.case.gas import (
     Valve,
 )
 from acnet.case.grid import Source, Switching
+from acnet.case.heat import FirstTemperatures, HeatNetwork, HeatNode, HeatPipe, Temperatures
 from acnet.case.uncertainty import Budgets, Distribution, Sampling, ScenarioRow, Uncertainty
 from acnet.io.casefile.json_schema import Json, Model, about, built_in_kinds, case_schema, shown
 from acnet.io.formats.phase_tables import LineCode, PhaseBranchRow, PhaseBusRow
@@ -56,6 +57,7 @@ GROUPS: dict[Model, str] = {
     Trade: "Trade",
 }
 SHARED = GROUPS | {Generator: "`generator`", GasArc: "Arc", Station: "Station"}
+SHARED |= {Temperatures: "Temperatures", FirstTemperatures: "First temperatures"}
 FAMILIES = {
     "demand": "Demand",
     "units": "Generation and conversion",
@@ -70,6 +72,9 @@ LINKS = {
     "Top.profiles": "case-format.md#profiles",
     "Top.grid": "#grid",
     "Top.gas": "#gas",
+    "Top.heat": "#heat",
+    "HeatKeys.nodes": "#heat-nodes",
+    "HeatKeys.pipes": "#heat-pipes",
     "Top.devices": "#devices",
     "Top.switching": "#switching",
     "Top.uncertainty": "#uncertainty",
@@ -133,6 +138,7 @@ class Page:
         yield self.table("Top", self.keys("Top"), ["format"])
         yield from self.grid()
         yield from self.gas()
+        yield from self.heat()
         yield from self.devices()
         yield from self.section("## Cost", Cost, COST)
         yield from self.section(
@@ -170,6 +176,18 @@ class Page:
         yield from self.section("### `decision_groups`", DecisionGroup)
         yield from self.section("### `decisions`", Decision)
         yield from self.section("### `settings`", ArcSetting)
+
+    def heat(self) -> Iterator[str]:
+        shared = self.keys("HeatKeys", [Temperatures, FirstTemperatures])
+        yield "## Heat"
+        yield about(HeatNetwork)
+        yield "[Heat networks](../how-to/heat.md) has examples. `heat: FOLDER` means `heat: {file: FOLDER}`."
+        yield f"It has the keys of {link('Temperatures')} and {link('First temperatures')}."
+        yield self.table("HeatKeys", [key for key in self.keys("HeatKeys") if key not in shared])
+        yield from self.group("### Temperatures", Temperatures, HeatNode)
+        yield from self.group("### First temperatures", FirstTemperatures, HeatPipe)
+        yield from self.section("### Heat nodes", HeatNode, listed="HeatKeys.nodes")
+        yield from self.section("### Heat pipes", HeatPipe, listed="HeatKeys.pipes")
 
     def devices(self) -> Iterator[str]:
         kinds = built_in_kinds()

@@ -8,6 +8,7 @@ from typing import Protocol
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Algorithm, Problem
 from acnet.case.case import Case
+from acnet.case.heat_balance import as_balances, merged_nodes
 from acnet.case.line_pack import steady
 from acnet.case.plan import Plan
 
@@ -38,6 +39,7 @@ def _balanced(case: Case) -> Equivalent:
 _MAKERS: dict[str, Callable[[Case], Equivalent]] = {
     "balanced": _balanced,
     "steady": lambda case: _SameElements(steady(case)),
+    "heat_balance": lambda case: _SameElements(as_balances(case)),
 }
 
 
@@ -63,6 +65,9 @@ def _run(solve: Callable[[Problem], Incumbent], problem: Problem) -> None:
         real = Incumbent(found.objective, plans=plans, verdicts=run.check(problem.cases, plans, balance=True))
         if run.options.method == "deterministic":
             real.prices = other.priced().prices
+        if real.prices and name == "heat_balance":  # each node has the price of the balance that it is in
+            own = real.prices.nodal.setdefault("heat_node", {})
+            own |= {node: own[first] for node, first in merged_nodes(run.case.heat).items() if first in own}
         problem.offer(real)
     problem.incumbent.raise_bound(found.claim)
     problem.searched = True

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 FEASIBLE = 1e-5  # on the scaled rows. It guards what the check does not know, such as a user's constraint
 _LATE_PRICES = "There are no prices, as the time did not suffice to find them at an optimal dispatch."
 _NO_PRICES = "There are no prices, as no multipliers were found that fit this dispatch."
-EQUIVALENTS = ("balanced", "steady")  # the models that are another case, and no formulation
+EQUIVALENTS = ("balanced", "steady", "heat_balance")  # the models that are another case, and no formulation
 BALANCED_ONLY = "it is for balanced grids"
 _PRICE_SHARE = 0.1  # of the time limit
 T = TypeVar("T")

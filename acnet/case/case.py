@@ -13,6 +13,8 @@ from acnet.case import legs
 from acnet.case.devices import CompressorMotor, DemandResponse, Device, Ev, Hydro, Load, Unit
 from acnet.case.gas import GasNetwork
 from acnet.case.grid import Grid, Switching
+from acnet.case.heat import HeatNetwork
+from acnet.case.heat_problems import heat_problems
 from acnet.case.record import Array, Id, Positive, Record
 from acnet.case.uncertainty import Uncertainty
 from acnet.errors import InputError
@@ -55,6 +57,8 @@ class Case(Record):
     """The power grid."""
     gas: GasNetwork | None = None
     """The gas network, which needs no power grid beside it."""
+    heat: HeatNetwork | None = None
+    """The heat network. A heat node that is not in it is a plain balance."""
     devices: tuple[SerializeAsAny[Device], ...] = ()
     """Everything that draws or delivers power, gas or heat."""
     switching: Switching | None = None
@@ -95,6 +99,8 @@ class Case(Record):
     @model_validator(mode="after")
     def _whole(self) -> Self:
         if problems := [*_grid_problems(self.grid), *_gas_problems(self.gas), *_device_problems(self)]:
+            raise InputError(*problems)
+        if problems := heat_problems(self.heat, self.devices, self.periods, self.period_h):
             raise InputError(*problems)
         return self
 
@@ -227,9 +233,8 @@ def check_model_size(buses: int, periods: int, scenarios: int = 1) -> None:
 
 def check_case_size(case: Case, periods: int, more_devices: int = 0) -> None:
     """Call this before a case gets that many periods, as each device may then hold a value a period."""
-    check_model_size(
-        len(case.grid.buses if case.grid else ()) + len(case.gas.nodes if case.gas else ()), periods
-    )
+    nodes = sum(len(network.nodes) for network in (case.gas, case.heat) if network)
+    check_model_size(len(case.grid.buses if case.grid else ()) + nodes, periods)
     if (devices := len(case.devices) + more_devices) * periods > MAX_MODEL_SIZE:
         raise InputError(
             f"the case is too large: {devices:,} devices × {periods:,} periods "

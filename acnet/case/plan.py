@@ -8,6 +8,7 @@
 - "branch": closed (0 or 1), tap_position, p_from_mw, q_from_mvar, p_to_mw, q_to_mvar (both into the branch)
 - "gas_node": pressure_bar
 - "pipe", "valve", "compressor", "regulator": flow_m3_per_h; all but pipes also state (CLOSED, OPEN, ACTIVE)
+- "heat_node": feed_temperature_c; "heat_pipe": mass_flow_kg_per_s
 
 Anything may be missing. A missing decision is taken as the case stands.
 """
@@ -20,9 +21,20 @@ from acnet.case.record import Array, Id
 Plan = dict[str, dict[Id, dict[str, Array]]]
 Place = tuple[str, Id, str]  # a table, an element and one of its columns
 
-NETWORK_TABLES = ("bus", "node", "branch", "gas_node", "pipe", "valve", "compressor", "regulator")
+HEAT_TABLES = ("heat_node", "heat_pipe")
+NETWORK_TABLES = (
+    "bus",
+    "node",
+    "branch",
+    "gas_node",
+    "pipe",
+    "valve",
+    "compressor",
+    "regulator",
+    *HEAT_TABLES,
+)
 # How the element of a violation or a shadow price begins, if it belongs to a network and is no device.
-OF_NETWORKS = ("bus ", "branch ", "gas node ", "pipe ", "valve ", "compressor ", "regulator ")
+OF_NETWORKS = ("bus ", "branch ", "gas node ", "pipe ", "valve ", "compressor ", "regulator ", "heat ")
 NETWORK = ("closed", "tap_position", "step", "state")  # the columns of switches, taps, banks and valves
 DISCRETE = ("on", *NETWORK)
 SIZE = "size_mw"  # of a candidate's site. It is decided once, so it counts as a decision of the first period

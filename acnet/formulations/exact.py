@@ -9,6 +9,7 @@ import pyomo.core as pyo
 
 from acnet.case.plan import Plan
 from acnet.case.record import Array
+from acnet.formulations.heat import write_exactly
 from acnet.formulations.rectangular import Rectangular
 from acnet.model import relations as rel
 from acnet.model.block import BlockBuilder, Expr, is_number, limit, span
@@ -192,6 +193,9 @@ class Exact(BlockBuilder):
 
     def lift_law(self, c: rel.Compression, squared_ratio: Expr, lift: Expr) -> None:
         self.require("lifting", c.key, 2 * pyo.log(lift + 1) == c.exponent * pyo.log(squared_ratio))
+
+    def heat_flow(self, flow: rel.HeatFlow) -> None:
+        write_exactly(self, flow)
 
     def pressure_rule(self, rule: rel.PressureRule) -> None:
         if (most := span(rule.excess)[1]) > 0:  # the pressures' own limits give the big-M

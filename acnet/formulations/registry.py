@@ -44,6 +44,12 @@ class Steady(OtherCase):
     name = "steady"
 
 
+class HeatBalance(OtherCase):
+    """The same case with one balance in place of its heat network."""
+
+    name = "heat_balance"
+
+
 MODELS: dict[str, type[Exact]] = {
     formulation.name: formulation
     for formulation in (
@@ -60,6 +66,7 @@ MODELS: dict[str, type[Exact]] = {
         Shams,
         Balanced,
         Steady,
+        HeatBalance,
     )
 }
 BOUNDING: list[type[Exact]] = [Soc]  # the strongest first

@@ -150,7 +150,7 @@ class Sdp(DevicesAndVoltages):
     def write(self, relation: rel.Relation) -> None:
         super().write(relation)
         concave = isinstance(relation, rel.Square) and relation.side == "below"
-        if concave or isinstance(relation, rel.Product | rel.Weymouth):
+        if concave or isinstance(relation, rel.Product | rel.Weymouth | rel.HeatFlow):
             self.has_all_equations = False
 
     def equations(self, outputs: Affine) -> Cones:

@@ -3,6 +3,7 @@
 import math
 
 from acnet.formulations.exact import Exact
+from acnet.formulations.heat import Relaxed
 from acnet.model import relations as rel
 from acnet.model.block import Expr, Key, is_number, limit, span, total
 
@@ -82,6 +83,9 @@ class Soc(Exact):
         super().pressure_rule(rule)
         if rule.squared is not None and self.is_bound:
             super().pressure_rule(rel.PressureRule((*rule.key, "squared"), rule.squared, rule.on))
+
+    def heat_flow(self, flow: rel.HeatFlow) -> None:
+        Relaxed(self, self.cone, flow).write()
 
     def weymouth(self, w: rel.Weymouth) -> None:
         """In each direction the pressure drop lies between the parabola and its secant."""

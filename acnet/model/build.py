@@ -14,6 +14,8 @@ from acnet.case.plan import DISCRETE, Plan
 from acnet.model.block import BlockBuilder, Expr, is_number
 from acnet.model.device_builder import DeviceBuilder
 from acnet.model.gas import add_gas
+from acnet.model.heat import GivenFlows
+from acnet.model.heat_free import FreeFlows
 from acnet.model.layout import Layout
 from acnet.model.penalties import separate_penalties, settle
 from acnet.model.power import PowerBuilder, add_voltages
@@ -123,6 +125,8 @@ class Model:
             power = PowerBuilder(system, case.grid, self.layout)
             power.write()
         add_gas(system)
+        if case.heat:
+            (FreeFlows if case.heat.is_free else GivenFlows)(system, case.heat).write()
         for (node, t), parts in system.heat_mw.items():
             self.block.balance("heat_balance", system.key(node, t), parts)
         return Scenario(system, power, unbalanced)

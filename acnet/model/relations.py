@@ -208,6 +208,64 @@ class PressureRule(Relation):
 
 
 @dataclass(slots=True)
+class Exchange:
+    """Water that passes a heat node's devices one way. It leaves them at the temperature `outlet`."""
+
+    flow: Expr
+    outlet: Expr
+    heat_mw: Expr  # that it gains or loses there, which every exact solution keeps within the next two
+    least_mw: float
+    most_mw: float
+
+
+@dataclass(slots=True)
+class WaterNode:
+    """The mixed temperatures of a heat node's supply and return, and what passes between the two."""
+
+    key: Key
+    supply: Expr
+    back: Expr
+    feeding: Exchange | None = None
+    taking: Exchange | None = None
+
+
+@dataclass(slots=True)
+class WaterPipe:
+    """In each pipe of the pair, the excess over the ground's temperature falls by exp(−leak / flow)."""
+
+    key: Key
+    start: WaterNode
+    end: WaterNode
+    flow: Expr  # whose bounds are above 0
+    leak: float  # in kg/s
+    supply_outlet: Expr
+    return_outlet: Expr
+
+    @property
+    def sides(self) -> tuple[tuple[str, Expr, Expr], ...]:
+        """Each with the temperatures at its inlet and its outlet."""
+        return ("supply", self.start.supply, self.supply_outlet), (
+            "return",
+            self.end.back,
+            self.return_outlet,
+        )
+
+
+@dataclass(slots=True)
+class HeatFlow(Relation):
+    """The steady state of a heat network under free flows, in kg/s and °C. `cp` is in MW for each of both.
+
+    Water cools along the pipes, mixes at the nodes, and carries cp × flow × its change in temperature.
+    """
+
+    steps = ("heat_flow",)
+    cp: float
+    ground: float
+    nodes: list[WaterNode]
+    pipes: list[WaterPipe]
+
+
+@dataclass(slots=True)
 class UnbalancedFlow(Relation):
     """The power flow of a whole unbalanced grid in one period, within its limits.
 

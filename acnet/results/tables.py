@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from acnet.case.case import Case
-from acnet.case.plan import DISCRETE, NETWORK_TABLES, Plan
+from acnet.case.plan import DISCRETE, HEAT_TABLES, NETWORK_TABLES, Plan
 from acnet.case.record import Array, Id
 
 _WHOLE = set(DISCRETE) - {"step"}  # a shunt that is not switched may stand at any step
@@ -56,7 +56,7 @@ def _is_table(value: Any) -> bool:
 def _elements(case: Case, kind: str, rows: dict[Id, dict[str, Array]]) -> pd.DataFrame:
     periods = case.periods
     labels = {
-        kind if kind in (*NETWORK_TABLES, "heat_node") else "name": list(rows),
+        kind if kind in NETWORK_TABLES else "name": list(rows),
         **_descriptions(case, kind, list(rows)),
     }
     table = {name: np.repeat(np.array(values, dtype=object), periods) for name, values in labels.items()}
@@ -78,6 +78,8 @@ def _descriptions(case: Case, kind: str, ids: list[Id]) -> dict[str, list[Any]]:
     records: Sequence[Any] = ()
     if grid and kind in ("bus", "branch"):
         records = grid.buses if kind == "bus" else grid.branches
+    elif case.heat and kind in HEAT_TABLES:
+        records = case.heat.nodes if kind == "heat_node" else case.heat.pipes
     elif gas and kind in NETWORK_TABLES:
         records = gas.nodes if kind == "gas_node" else [arc for arc in gas.arcs if arc.kind == kind]
     by_id = {record.id: record for record in records}

@@ -138,7 +138,8 @@ def _not_linear(r: Request) -> str:
         return ""
     branches = case.grid.branches if case.grid else ()
     lossy = case.unbalanced or any((b.r_pu or b.x_pu) and (b.closed or b.switchable) for b in branches)
-    return f"the {model} model of this network" if lossy or (case.gas and case.gas.pipes) else ""
+    piped = (case.gas and case.gas.pipes) or (case.heat and case.heat.is_free)
+    return f"the {model} model of this network" if lossy or piped else ""
 
 
 def _semidefinite(r: Request) -> bool:
@@ -162,7 +163,9 @@ def _balanced_models(r: Request) -> str:
 def _unbalanced_models(_: Request) -> str:
     from acnet.formulations.registry import MODELS
 
-    names = [name for name, model in MODELS.items() if model.takes_unbalanced() and name != "steady"]
+    names = [
+        name for name, model in MODELS.items() if model.takes_unbalanced() and name not in EQUIVALENTS[1:]
+    ]
     return f"Use {listing(names)}."
 
 
@@ -170,6 +173,10 @@ def _needs_formulation(r: Request, method: Thing) -> str:
     things = method, BEST, EXPORT, PARETO, RESTORATION, OWN_MODEL
     start = ["--warm-start"] if r.options.warm_start in EQUIVALENTS else []
     return listing([*start, *(thing.called(r) for thing in things if thing.found(r))])
+
+
+def _heat_repeats(r: Request) -> bool:
+    return r.case.heat is not None and r.case.heat.stores_heat and not r.case.heat.has_first_state
 
 
 def _switches(r: Request) -> bool:
@@ -224,6 +231,9 @@ CANDIDATE = Thing("a candidate", _candidates)
 RESTORATION = Thing("a restoration", _restores)
 EQUIVALENT = Thing("the model `balanced`", lambda r: "balanced" in (*r.models, r.options.warm_start))
 STEADY = Thing("the model `steady`", lambda r: "steady" in (*r.models, r.options.warm_start))
+HEAT_BALANCE = Thing(
+    "the model `heat_balance`", lambda r: "heat_balance" in (*r.models, r.options.warm_start)
+)
 UNBALANCED = Thing("an unbalanced grid", lambda r: r.case.unbalanced)
 
 REFUSED = (
@@ -400,6 +410,28 @@ REFUSED = (
         ),
         "Steady flow is another case, and no formulation of this case's model.",
         "Give --set gas.line_pack=false in its place.",
+    ),
+    Pair(
+        HEAT_BALANCE,
+        Thing("a case with no heat network", lambda r: r.case.heat is None),
+        "Its heat nodes are balances already.",
+        "Name another model, or give the case a heat network.",
+    ),
+    Pair(
+        HEAT_BALANCE,
+        Thing(
+            "`--method robust`, `--best`, `--warm-start`, `--export`, `pareto`, a restoration or "
+            "`build_model`",
+            lambda r: _needs_formulation(r, ROBUST),
+        ),
+        "The node balance is another case, and no formulation of this case's model.",
+        "Write that case without its heat network.",
+    ),
+    Pair(
+        WINDOW,
+        Thing("heat pipes with no first temperatures", _heat_repeats),
+        "Their water ends the horizon as it began, which the first window cannot know.",
+        "Set heat.initial_supply_temperature_c and heat.initial_return_temperature_c.",
     ),
     # Unbalanced grids
     Pair(

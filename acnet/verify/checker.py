@@ -1,20 +1,20 @@
 """The check of a whole plan: the devices first, then the power grid, heat and gas."""
 
-from collections import defaultdict
-from collections.abc import Sequence
-
 import numpy as np
 
 from acnet.case.case import Case
 from acnet.case.devices import CompressorMotor, DemandResponse, Device, Load, Shunt
+from acnet.case.devices.units import CirculationPump
 from acnet.case.plan import Plan
-from acnet.case.record import Array, Id
+from acnet.case.record import Array
 from acnet.case.restoring import excusing_buses, load_comes_first
-from acnet.verify.audit import LEAST_SIZE, AuditContext, DeviceAudit, Feed, Lever
+from acnet.verify.audit import AuditContext, DeviceAudit
 from acnet.verify.devices import audit_device
-from acnet.verify.findings import BALANCE, Findings, Verdict, demand_size
+from acnet.verify.devices.units import run_pump
+from acnet.verify.findings import Findings, Verdict
 from acnet.verify.gas_check import GasCheck
 from acnet.verify.gasflow import ROUNDS
+from acnet.verify.heat import HeatState, check_balances, heat_tolerance
 from acnet.verify.loading import grid_state, loss_mw
 from acnet.verify.phases.feeding import PhaseTopology
 from acnet.verify.phases.flow import PhaseFlow
@@ -57,13 +57,13 @@ def _check(case: Case, given: Given, balance: bool) -> tuple[Verdict, dict[str, 
     if (sites := Sites(case, given, found)).sizes:
         case = case.model_copy(update={"devices": tuple(map(sites.as_built, case.devices))})
     devices = DeviceAudits(case, given, topology)
-    state: Plan = {}
+    state = _heat(devices, given, balance, found)
     loss, solved = np.zeros(case.periods), True
-    # Power comes first, as the unit that balances it may burn gas.
+    # Heat comes first, as its pumps draw power. Gas comes last, as the units that balance both may burn it.
     if topology:
-        flow, state = _power_flow(topology, devices, given, balance, found)
+        flow, of_grid = _power_flow(topology, devices, given, balance, found)
+        state = of_grid | state
         loss, solved = loss_mw(topology.grid, flow.s_from + flow.s_to, flow.solved), bool(flow.solved.all())
-    check_heat([feed for audit in devices.audits for feed in audit.heat], balance, found)
     gas = GasCheck(case, devices.audits, given, balance, found)
     solved, state = solved and gas.solved, state | gas.state
     devices.settle()
@@ -81,6 +81,24 @@ def _check(case: Case, given: Given, balance: bool) -> tuple[Verdict, dict[str, 
         quantities=found.quantities,
         unmet_duties=[duty for audit in (*devices.audits, *devices.dead) for duty in audit.unmet],
     ), gas.motor_powers
+
+
+def _heat(devices: "DeviceAudits", given: Given, balance: bool, found: Findings) -> Plan:
+    """The heat network's tables. Its pumps and the devices that balance it are left with what they do."""
+    case, feeds = devices.context.case, [feed for audit in devices.audits for feed in audit.heat]
+    if not (feeds or case.heat):
+        return {}
+    tolerance, state = heat_tolerance(feeds, case.periods), {}
+    if case.heat:
+        network = HeatState(case, feeds, given, tolerance, found)
+        state, feeds, lifts = network.check(), feeds + network.feeds(), network.lifts()
+        for audit in devices.audits:
+            if isinstance(pump := audit.device, CirculationPump):
+                needed = case.heat.hydraulic_mw(pump.efficiency) * lifts[pump.heat_node]
+                run_pump(audit, needed, found, is_free=case.heat.is_free, balance=balance)
+    check_balances(feeds, tolerance, balance, found)
+    devices.settle()
+    return state
 
 
 def _power_flow(
@@ -170,29 +188,3 @@ class DeviceAudits:
 
     def costs(self) -> dict[tuple[str, str, str], float]:
         return {(s.device.kind, s.device.name, item): x for s in self.audits for item, x in s.costs.items()}
-
-
-def check_heat(feeds: Sequence[Feed], balance: bool, found: Findings) -> None:
-    if not feeds:
-        return
-    demand = np.sum([np.maximum(-feed.amount, 0.0) for feed in feeds], axis=0)
-    tolerance = BALANCE * demand_size(demand, LEAST_SIZE)
-    nodes: dict[Id, list[Feed]] = defaultdict(list)
-    for feed in feeds:
-        nodes[feed.node].append(feed)
-    for node, here in nodes.items():
-        lack = -np.sum([feed.amount for feed in here], axis=0)
-        for t in np.flatnonzero(np.abs(lack) > tolerance).tolist():
-            levers = [f.lever for f in here if f.lever and (balance or not f.lever.given[t])]
-            rest = _take_up(levers, int(t), lack[t])
-            if abs(rest) > tolerance[t]:
-                found.unbalanced("heat_balance", f"heat node {node}", t, rest, "MW")
-
-
-def _take_up(levers: list[Lever], t: int, lack: float) -> float:
-    """Move levers within their limits and return what is left. Dumping starts last and stops first."""
-    for lever in sorted(levers, key=lambda lever: lever.rank, reverse=bool(lack > 0)):
-        now = lever.value[t]
-        step = min(max(lack, min(lever.low[t] - now, 0.0)), max(lever.high[t] - now, 0.0))
-        lever.moved[t], lack = now + step, lack - step
-    return lack

@@ -28,6 +28,20 @@ NETWORK_COLUMNS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "valve": (("state", "flow_m3_per_h"), ("ratio",)),
     "compressor": (_STATION, ("fuel_m3_per_h", "power_mw")),
     "regulator": (_STATION, ()),
+    "heat_node": (
+        ("feed_temperature_c",),
+        (
+            *(f"{which}_temperature_c" for which in ("supply", "return", "cooled")),
+            *("mass_flow_kg_per_s", "heat_mw", "head_bar", "price_per_mwh"),
+        ),
+    ),
+    "heat_pipe": (
+        ("mass_flow_kg_per_s",),
+        (
+            *(f"{side}_outlet_temperature_c" for side in ("supply", "return")),
+            *("loss_mw", "pressure_drop_bar", "stored_mwh"),
+        ),
+    ),
 }
 
 

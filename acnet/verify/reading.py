@@ -24,7 +24,7 @@ class Given:
         for table, rows in plan.items():
             if table in KINDS or table in NETWORK_TABLES:
                 self._add(table, rows, {str(key) for key in _ids(case, table)})
-            elif rows and table != "heat_node":  # that has only prices
+            elif rows:
                 self._problems.append(
                     f"plan: there is no table {table!r}{hint(table, [*KINDS, *NETWORK_TABLES])}"
                 )
@@ -89,6 +89,14 @@ def _ids(case: Case, table: str) -> Iterable[Id]:
         )
     if table == "node":
         return (bus.node_id(node) for bus in case.grid.buses for node in bus.nodes) if case.grid else ()
+    if table == "heat_node":  # a plain balance has only prices
+        named = (vars(device).get("heat_node") for device in case.devices)
+        return (
+            *(node.id for node in (case.heat.nodes if case.heat else ())),
+            *(n for n in named if n is not None),
+        )
+    if table == "heat_pipe":
+        return (pipe.id for pipe in case.heat.pipes) if case.heat else ()
     if case.gas is None:
         return ()
     if table == "gas_node":

@@ -3,6 +3,7 @@
 import random
 
 import pytest
+from heat_cases import one_pipe
 from model_cases import case_of, device, gas_network, line, load, market
 
 import acnet
@@ -40,6 +41,12 @@ def ring(has=()):
     if "line pack" in has:
         pipes = [pipe.replace(line_pack_m3_per_bar=5) for pipe in fields["gas"].pipes]
         fields["gas"] = fields["gas"].replace(line_pack=True, pipes=pipes)
+    if "heat" in has:
+        devices += [
+            device("boiler", heat_node="plant", max_heat_mw=3),
+            device("heat_load", heat_node="town", heat_mw=1),
+        ]
+        fields["heat"] = one_pipe()
     if {"switching", "restoration"} & {*has}:
         fields["switching"] = acnet.Switching(restoration="restoration" in has)
     uncertainty = {"samples": 2, "test_scenarios": 1, "budget": 1, "error": 0.1}
@@ -112,8 +119,10 @@ ASKED = {f"`{study}`": {"study": study} for study in STUDIES} | {
     "the model `steady`": {"model": "steady"},
     "`--method robust`, `--best`, `--warm-start`, `--export`, `pareto`, a restoration or `build_model`": {
         "study": "export",
-        "has": ["gas", "line pack"],
+        "has": ["gas", "line pack", "heat"],
     },
+    "the model `heat_balance`": {"model": "heat_balance"},
+    "heat pipes with no first temperatures": {"has": ["heat"]},
     "the model `lindistflow`": {"model": "lindistflow"},
     "`--method`, `--best`, `--warm-start`, `--export`, `pareto`, a restoration or `build_model`": {
         "study": "export",

@@ -6,8 +6,10 @@ from typing import ClassVar
 import numpy as np
 
 from acnet.case import polygon
-from acnet.case.devices.base import FREE, Cost, Device, Fields, IslandFormer, OnBus, Sizable
-from acnet.case.record import Efficiency, Id, NonNegative, Positive, Profile
+from acnet.case.devices.base import FREE, Cost, Device, Fields, IslandFormer, OnBus, Sizable, curve_faults
+from acnet.case.record import Array, Efficiency, Id, NonNegative, Positive, Profile
+
+KELVIN = 273.15
 
 
 class Unit(Device):
@@ -264,7 +266,9 @@ class Boiler(Unit, Burner):
 
 
 class HeatPump(Unit, OnBus):
-    """A heat pump that makes heat from electric power.
+    """A heat pump that makes heat from electric power. Give one of `cop`, `carnot_share` and `cop_curve`.
+
+    The last two follow the temperature at which its node of a heat network feeds the supply.
 
     Set points: `on`, and `p_mw`, which it draws.
     """
@@ -277,7 +281,55 @@ class HeatPump(Unit, OnBus):
     """The least electric power that it draws while it is on."""
     max_p_mw: NonNegative
     """The most electric power that it can draw."""
-    cop: Profile
+    cop: Profile | None = None
     """The coefficient of performance: the heat that it delivers, divided by the power that it draws."""
+    carnot_share: Efficiency | None = None
+    """Its cop as a share of Carnot's, between `source_temperature_c` and the supply temperature."""
+    source_temperature_c: Profile | None = None
+    """The temperature of the air or water from which it takes heat."""
+    cop_curve: tuple[tuple[float, Positive], ...] = ()
+    """Two or more pairs of supply temperature in °C and cop, by rising temperature; the end segments extend
+    beyond them.
+    """
+    q_per_p: float = 0.0
+    """The reactive power that it draws, divided by its active power."""
+
+    def cop_at(self, supply_c: Array) -> Array:
+        """By period. It is NaN where Carnot's has no lift."""
+        if self.carnot_share:
+            lift = supply_c - np.asarray(self.source_temperature_c)
+            return self.carnot_share * (supply_c + KELVIN) / np.where(lift > 0, lift, np.nan)
+        if self.cop is not None:
+            return np.full(len(supply_c), self.cop)
+        x, y = np.transpose(self.cop_curve)
+        k = np.clip(np.searchsorted(x, supply_c), 1, len(x) - 1)
+        return y[k] + (supply_c - x[k]) * (y[k] - y[k - 1]) / (x[k] - x[k - 1])
+
+    def faults(self) -> Iterator[str]:
+        yield from super().faults()
+        yield from curve_faults("cop_curve", self.cop_curve)
+        if (self.cop is not None) + bool(self.carnot_share) + bool(self.cop_curve) != 1:
+            yield "give one of cop, carnot_share and cop_curve"
+        elif bool(self.carnot_share) != (self.source_temperature_c is not None):
+            yield "carnot_share and source_temperature_c need each other"
+
+
+class CirculationPump(OnBus):
+    """Lifts the water that a node of a heat network feeds, from the return pressure to the supply pressure.
+
+    It draws flow × head / (density × efficiency). The heads are the least that overcome the pipes' friction,
+    and leave `min_head_bar` at each node.
+
+    Set point: `p_mw`, if the flows are free. What it then draws beyond its need is throttled.
+    """
+
+    kind = "circulation_pump"
+
+    heat_node: Id
+    """The heat node whose water it lifts."""
+    max_p_mw: NonNegative
+    """The most electric power that it can draw."""
+    efficiency: Efficiency = 0.7
+    """The hydraulic power that it gives, divided by the electric power that it draws."""
     q_per_p: float = 0.0
     """The reactive power that it draws, divided by its active power."""

@@ -24,8 +24,10 @@ from acnet.case.case import Case
 from acnet.case.devices import KINDS, Cost, Sizable
 from acnet.case.gas import GasNetwork, GasNode
 from acnet.case.grid import Branch, Bus, Source, Switching
+from acnet.case.heat import HeatNetwork, HeatNode, HeatPipe
 from acnet.case.uncertainty import QUANTITIES, Uncertainty
 from acnet.io.casefile.devices import kind_spellings
+from acnet.io.casefile.heat import HeatKeys, HeatNodeKeys, HeatPipeKeys
 from acnet.io.casefile.json_values import (
     Json,
     array,
@@ -50,7 +52,13 @@ from acnet.io.parsing.text import squeeze
 Model = type[BaseModel]
 
 # A reader's key that has no description of its own takes that of the record which it fills.
-_FILLS: dict[Model, Model] = {Top: Case, GasKeys: GasNetwork, BusRow: Bus, BranchRow: Branch}
+_FILLS: dict[Model, Model] = {
+    Top: Case,
+    GasKeys: GasNetwork,
+    HeatKeys: HeatNetwork,
+    BusRow: Bus,
+    BranchRow: Branch,
+}
 _COLUMNS = {
     "BusRow.p_mw": "The active power of the load at this bus.",
     "BusRow.q_mvar": "The reactive power of the load at this bus.",
@@ -168,6 +176,7 @@ class _Builder:
             "Top.profiles": either(*profiles["anyOf"], array(profiles), _NULL),
             "Top.grid": self.grid(),
             "Top.gas": self.gas(),
+            "Top.heat": self.heat(),
             "Top.devices": either(self.devices(), _NULL),
             "Top.switching": either(self.mapping(schema(Switching, Selection)), ref("flag"), _NULL),
             "Top.uncertainty": either(self.mapping(schema(Uncertainty)), _NULL),
@@ -210,6 +219,12 @@ class _Builder:
         for key, arc in ARCS.items():
             self.special[f"GasKeys.{key}"] = self.elements(schema(arc, ArcKeys), ["from_node", "to_node"])
         return self.network(schema(GasKeys, GasNetwork), "nodes")
+
+    def heat(self) -> Json:
+        needed = ["from_node", "to_node", "length_km", "diameter_mm"]
+        self.special["HeatKeys.nodes"] = self.elements(schema(HeatNode, HeatNodeKeys), ["id"])
+        self.special["HeatKeys.pipes"] = self.elements(schema(HeatPipe, HeatPipeKeys), needed)
+        return self.network(schema(HeatKeys, HeatNetwork), "pipes")
 
     def network(self, keys: Schema, nodes: str) -> Json:
         """A file's name, or a mapping that has a file or its nodes written out."""

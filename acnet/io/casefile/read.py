@@ -1,4 +1,4 @@
-"""case.yaml: a grid, a gas network, profiles, devices, switching and uncertainty."""
+"""case.yaml: a grid, gas and heat networks, profiles, devices, switching and uncertainty."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +11,7 @@ from acnet.case.devices import KINDS
 from acnet.case.uncertainty import Uncertainty
 from acnet.errors import InputError
 from acnet.io.casefile.devices import read_devices, with_markets
+from acnet.io.casefile.heat import read_heat
 from acnet.io.casefile.networks import one_bus, read_gas, read_grid
 from acnet.io.casefile.overrides import checked
 from acnet.io.casefile.settings import changed, with_switching
@@ -54,6 +55,7 @@ class Top(Keys):
     grid: Any
     """The power grid; without it, the case has one bus and devices need no `bus`."""
     gas: Any
+    heat: Any
     devices: Any
     switching: Any
     uncertainty: Any
@@ -71,12 +73,12 @@ def read_casefile(path: Path) -> Loaded:
     if grid:
         check_case_size(grid.case, case.periods)
         case = grid.joined(case).model_copy(update={"time_zone": case.time_zone})
-    case = read_gas(reader, top, case)
+    case = read_heat(reader, top, read_gas(reader, top, case))
     case = read_devices(reader, top, case if "grid" in top else one_bus(reader, case))
     if "grid" not in top and not any(device.buses for device in case.devices):
         case = case.model_copy(update={"grid": None})
     case = _sections(reader, top, with_markets(case), grid.net if grid else None)
-    if not (case.devices or case.grid or case.gas or reader.problems):
+    if not (case.devices or case.grid or case.gas or case.heat or reader.problems):
         reader.fail(f"{path}: has no grid, no gas network and no devices")
     reader.finish()
     name = top.get("name") or (path.resolve().parent.name if path.stem.casefold() == "case" else path.stem)
@@ -123,7 +125,7 @@ def _top(path: Path, reader: Reader) -> Values:
     document = _document(path, reader)
     top = reader.values(schema(Top), (*_extended(document, path, reader), document))
     for key in [key for key, value in top.items() if value is None or value == ""]:
-        if top.pop(key) == "" and key in ("grid", "gas", "switching"):
+        if top.pop(key) == "" and key in ("grid", "gas", "heat", "switching"):
             reader.fail(f"{top.at(key)}: has no value; indent what belongs to it, or remove it")
     return top
 

@@ -8,6 +8,7 @@ from acnet.case.case import Case, check_case_size
 from acnet.case.devices import KINDS
 from acnet.case.gas import GasNetwork
 from acnet.case.grid import Branch, Bus, Switching
+from acnet.case.heat import HeatNetwork
 from acnet.case.record import Id, Record
 from acnet.case.uncertainty import Uncertainty
 from acnet.errors import choices
@@ -27,6 +28,7 @@ _GROUPS = {
     "branches": ("grid", "id"),
     "sources": ("grid", "bus"),
     **dict.fromkeys(("nodes", "pipes", "valves", "compressors", "regulators"), ("gas", "id")),
+    **dict.fromkeys(("heat_nodes", "heat_pipes"), ("heat", "id")),
 }
 _PLURALS = {"bus": "buses", "branch": "branches", "gas_node": "nodes", "gas_nodes": "nodes"}
 _WHILE_READ = ("unbalanced", "line_codes", "taps", "shunts", "inverters", "ratings")
@@ -118,6 +120,9 @@ def changed(reader: Reader, case: Case, settings: Iterable[Entry], net: Any = No
         reader.names |= dict.fromkeys(("gas_node", "from_node", "to_node"), nodes)
     editor = Editor(reader, case.grid, net)
     for group in ("devices", *_GROUPS):
+        if group == "heat_pipes" and case.heat:  # the last, so the ends of gas arcs have been read
+            nodes = Names("heat node", (node.id for node in case.heat.nodes))
+            reader.names |= dict.fromkeys(("from_node", "to_node"), nodes)
         if mine := {k: tuple(item) for (name, k), item in edits.items() if name == group}:
             case = _with_members(editor, case, group, mine)
     case = _with_sections(reader, case, {name: tuple(item) for (name, _), item in edits.items()})
@@ -128,7 +133,7 @@ def changed(reader: Reader, case: Case, settings: Iterable[Entry], net: Any = No
 
 def _members(case: Case, group: str) -> tuple[Any, ...]:
     holder = case if group == "devices" else getattr(case, _GROUPS[group][0])
-    return getattr(holder, group, ())
+    return getattr(holder, group.removeprefix("heat_"), ())
 
 
 def _with_members(editor: Editor, case: Case, group: str, edits: dict[int, Item]) -> Case:
@@ -137,8 +142,8 @@ def _with_members(editor: Editor, case: Case, group: str, edits: dict[int, Item]
         members[k] = editor.edited(members[k], item) or members[k]
     if group == "devices":
         return case.model_copy(update={group: tuple(members)})
-    part = _GROUPS[group][0]
-    return case.model_copy(update={part: getattr(case, part).model_copy(update={group: tuple(members)})})
+    part, field = _GROUPS[group][0], group.removeprefix("heat_")
+    return case.model_copy(update={part: getattr(case, part).model_copy(update={field: tuple(members)})})
 
 
 def _element(case: Case, target: Target) -> Any:
@@ -190,7 +195,7 @@ def _judge(reader: Reader, before: Case, case: Case, settings: list[tuple[Entry,
 def _with_sections(reader: Reader, case: Case, items: dict[str, Item]) -> Case:
     if "switching" in items:
         case = read_switching(reader, case, items["switching"])
-    sections: dict[str, type[Record]] = {"uncertainty": Uncertainty, "gas": GasNetwork}
+    sections: dict[str, type[Record]] = {"uncertainty": Uncertainty, "gas": GasNetwork, "heat": HeatNetwork}
     for name, record in sections.items():
         if name in items and (made := reader.build(record, items[name], getattr(case, name))):
             case = case.model_copy(update={name: made})
@@ -215,6 +220,8 @@ class _Paths:
             return [(head, 0)], rest
         if head in ("grid", "gas"):
             return self.network(head, rest)
+        if head == "heat" and (self.case.heat or self.index("devices", None)[0].get(parts[0]) is None):
+            return self.heat(rest)
         if group := _group(head):
             return self.within(group, None, rest)
         if head in ("devices", "device") or head in KINDS:
@@ -223,7 +230,7 @@ class _Paths:
             return [("case", 0)], parts
         if len(parts) > 1 and self.index("devices", None)[0].get(parts[0]) is not None:
             return self.within("devices", None, parts)
-        heads = ["devices", "grid", "gas", "switching", "uncertainty", *_GROUPS, *_OWN]
+        heads = ["devices", "grid", "gas", "heat", "switching", "uncertainty", *_GROUPS, *_OWN]
         kinds = dict.fromkeys(device.kind for device in self.case.devices)
         raise ValueError(f"a path cannot begin with {parts[0]!r}{choices(parts[0], [*heads, *kinds])}")
 
@@ -251,12 +258,23 @@ class _Paths:
             )
         return self.within(shared[key], None, rest)
 
+    def heat(self, rest: list[str]) -> tuple[list[Target], list[str]]:
+        if self.case.heat is None:
+            raise ValueError("the case has no heat network")
+        key = snake(rest[0]) if rest else ""
+        if group := _group("heat_" + key.removeprefix("heat_")):
+            return self.within(group, None, rest[1:])
+        for_pipes = key.startswith(("loss_", "roughness_"))  # a case file's pipes start from these
+        return self.within("heat_pipes", None, rest) if for_pipes else ([("heat", 0)], rest)
+
     def index(self, group: str, kind: str | None) -> tuple[Names, dict[Any, int]]:
         if (group, kind) not in self.found:
             field = _GROUPS[group][1] if group in _GROUPS else "name"
             members = enumerate(_members(self.case, group))
             places = {getattr(m, field): k for k, m in members if kind is None or m.kind == kind}
-            word = kind or {"buses": "bus", "branches": "branch", "nodes": "gas node"}.get(group, group[:-1])
+            word = kind or {"buses": "bus", "branches": "branch", "nodes": "gas node"}.get(
+                group, group[:-1].replace("_", " ")
+            )
             self.found[group, kind] = Names(word, places), places
         return self.found[group, kind]
 

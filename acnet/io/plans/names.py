@@ -19,7 +19,7 @@ from acnet.io.parsing.values import Names, Numbers, flag, label
 from acnet.verify.columns import NETWORK_COLUMNS, DeviceColumns
 
 # "switch" is no table of a Plan: a grid's real switches set the state of their branches.
-_NETWORK = NETWORK_COLUMNS | {"switch": (("closed",), ()), "heat_node": ((), ("price_per_mwh",))}
+_NETWORK = NETWORK_COLUMNS | {"switch": (("closed",), ())}
 # Results that a plan keeps, to be compared with the truth.
 _CLAIMS = ("price_per_mwh", "price_per_m3", "p_to_mw")
 BARE = ""  # the quantity under a heading that names only a device
@@ -313,3 +313,6 @@ def _members(case: Case) -> Iterator[tuple[str, Id, Any]]:
         yield from (("gas_node", node.id, node) for node in case.gas.nodes)
     heat_nodes = (vars(device).get("heat_node") for device in case.devices)
     yield from (("heat_node", node, HeatNode()) for node in heat_nodes if node is not None)
+    if case.heat:
+        yield from (("heat_node", node.id, node) for node in case.heat.nodes)
+        yield from ((pipe.kind, pipe.id, pipe) for pipe in case.heat.pipes)

@@ -6,10 +6,11 @@ from math import inf
 import numpy as np
 
 from acnet.case.devices import Boiler, Chp, ExternalGrid, Generator, HeatPump, Unit
+from acnet.case.devices.units import CirculationPump
 from acnet.case.record import Array
 from acnet.verify.audit import DeviceAudit, Feed, Port
 from acnet.verify.devices.core import EXTERNAL_GRID, GENERATOR, audit_device, burn, hold, inverter, per_hour
-from acnet.verify.findings import LIMIT, WHOLE, amount
+from acnet.verify.findings import LIMIT, WHOLE, Findings, amount
 from acnet.verify.reading import filled
 
 
@@ -144,7 +145,13 @@ def _boiler(unit: Boiler, audit: DeviceAudit) -> None:
     heat = audit.read("heat_mw")
     on = _commit(unit, audit, heat)
     audit.limit("heat", "a heat output", heat, (unit.min_heat_mw, unit.max_heat_mw), where=on)
-    audit.heat.append(Feed(unit.heat_node, heat))
+    lever, network = None, audit.context.case.heat
+    # What a network takes follows from its temperatures, so a boiler there may make up the difference.
+    if network and any(node.id == unit.heat_node for node in network.nodes):
+        runs = ~(np.abs(audit.stated("on")) <= WHOLE)
+        limits = unit.min_heat_mw * on, unit.max_heat_mw * runs
+        lever = audit.lever(heat, limits, audit.gives("heat_mw"), lambda value: {"heat_mw": value}, rank=-1)
+    audit.heat.append(Feed(unit.heat_node, heat, lever))
     burn(unit, audit, heat, heat / unit.efficiency)
 
 
@@ -153,6 +160,41 @@ def _heat_pump(unit: HeatPump, audit: DeviceAudit) -> None:
     audit.rate(unit.max_p_mw)
     p = audit.read_power("p_mw")
     audit.limit("power", "a power", p, (unit.min_p_mw, unit.max_p_mw), where=_commit(unit, audit, p))
-    audit.columns.update(q_mvar=unit.q_per_p * p, heat_mw=audit.series(unit.cop) * p)
+    if unit.cop is None:
+        cop = audit.columns["cop"] = _following(unit, audit)
+    else:
+        cop = audit.series(unit.cop)
+    audit.columns.update(q_mvar=unit.q_per_p * p, heat_mw=cop * p)
     audit.ports.append(Port(unit.bus, -p * complex(1, unit.q_per_p)))
     audit.heat.append(Feed(unit.heat_node, audit.columns["heat_mw"]))
+
+
+def _following(unit: HeatPump, audit: DeviceAudit) -> Array:
+    """Its cop at the feed temperature of its node. One beyond the node's limits is a violation there."""
+    network, context = audit.context.case.heat, audit.context
+    assert network
+    node = next(node for node in network.nodes if node.id == unit.heat_node)
+    stated = context.given.row("heat_node", node.id).get("feed_temperature_c", context.unknown)
+    return np.fmax(unit.cop_at(filled(stated, network.standing_feed(node, audit.periods))), 0.0)
+
+
+@audit_device.register
+def _circulation_pump(pump: CirculationPump, audit: DeviceAudit) -> None:
+    audit.rate(pump.max_p_mw)
+    p = audit.read_power("p_mw")
+    audit.limit("power", "a power", p, (0.0, pump.max_p_mw))
+    audit.columns["q_mvar"] = pump.q_per_p * p
+    audit.ports.append(Port(pump.bus, -p * complex(1, pump.q_per_p)))
+    audit.lever(p, audit.range(0.0, pump.max_p_mw), audit.gives("p_mw"), lambda value: {"p_mw": value})
+
+
+def run_pump(audit: DeviceAudit, needed_mw: Array, found: Findings, *, is_free: bool, balance: bool) -> None:
+    """Set a pump to what its flow needs. A plan's own power stands, unless the check is to balance it."""
+    (lever,), stated = audit.levers, audit.stated("p_mw")
+    most = np.full(audit.periods, inf) if is_free else needed_mw
+    drawn = filled(np.clip(stated, needed_mw, most) if balance else stated, needed_mw)
+    lever.moved = dict(enumerate((drawn * audit.live).tolist()))
+    with_flow = np.where(audit.live, drawn, 0.0)[None]
+    found.within(
+        "pump", lambda _: audit.element, "a power", with_flow, (needed_mw, most), 100 * audit.size, "MW"
+    )
