@@ -11,6 +11,7 @@ from acnet.errors import InputError
 
 MAX_FILE_BYTES = 256 * 2**20
 MAX_YAML_BYTES = 16 * 2**20
+MAX_GAS_CASE_BYTES = 8 * 2**20  # of a matgas or MPNG file, or a file that links one to a grid
 MAX_UNPACKED_BYTES = 1024 * 2**20  # of a workbook
 MAX_WORKBOOK_PARTS = 10_000
 MAX_NESTING = 100

@@ -7,7 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from acnet.case.record import Array, Profile, as_profile
+from acnet.case.record import Array
 from acnet.errors import InputError, choices
 from acnet.io.parsing import units
 from acnet.io.parsing.heading_units import as_unit_of, in_heading, is_cent, same_currency
@@ -68,8 +68,10 @@ class Profiles:
                 self.add(heading, cache(partial(_column, table, heading, order)), place, beside.get(heading))
         self.lengths[place], self.axes[place] = len(table.rows), axis
 
-    def product(self, text: str, name: str, unit: units.UnitOfMeasure, numbers: Numbers) -> Profile:
-        """The value of field `name`. A column whose own name has a unit is in that unit, not the key's."""
+    def product(
+        self, text: str, name: str, numbers: Numbers
+    ) -> tuple[Array | float, units.UnitOfMeasure | None]:
+        """The figures for field `name`, and their unit if a column's own name gives one."""
         value: Array | float = 1.0
         stated = []
         for term in map(str.strip, text.replace("×", "*").split("*")):
@@ -85,7 +87,7 @@ class Profiles:
                 stated += [own] if own else []
         if len(stated) > 1:
             raise ValueError(f"{shown(text)} multiplies two columns that each have a unit")
-        return as_profile((stated[0] if stated else unit)(value))  # type: ignore[arg-type]
+        return value, stated[0] if stated else None
 
     def _values(self, column: _Column) -> Array:
         rows = self.rows.get(column.place)
@@ -103,9 +105,9 @@ class Profiles:
                 self.notes += [f"{about} is taken to be in {listed.seen}, as {beside.heading} says."] * bool(
                     own
                 )
-            elif own and unit and beside.alone and (own.size, said.cents) != (unit.size, listed.cents):
+            elif own and unit and beside.alone and (own[1:], said.cents) != (unit[1:], listed.cents):
                 raise ValueError(f"{about} is in {said.seen}, but {beside.heading} says {listed.seen}")
-        if own and own.name == "a period":
+        if own and own.name.endswith(units.A_PERIOD):
             self.notes.append(f"{about} is taken as an amount in each period of {hours:g} h.")
         elif said.seen and not own and said.words not in ("percent", "pu"):
             self.notes.append(f"{about} is in {said.seen}, which is no unit of {name} and was not applied.")

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from acnet.case.gas import GasNetwork
+from acnet.case.record import as_profile
 from acnet.errors import InputError, choices
 from acnet.io.parsing import phases, units
 from acnet.io.parsing.profiles import Profiles
@@ -23,6 +26,7 @@ Item = tuple[Entry, ...]
 
 MOST_PROBLEMS = 100
 _NO_LIMIT = ("none", "null", "~")
+_DENSITY = "density_kg_per_m3"
 
 
 class Values(dict[str, Any]):
@@ -77,6 +81,7 @@ class Reader:
         self.periods: int | None = None
         self.names: dict[str, Names] = {}  # by the field that refers to them
         self.spelled: set[str] = set()  # the units that were used
+        self.density: float | None = None  # of the gas, if it is stated
 
     def fail(self, *problems: str) -> None:
         self.failures += len(problems)
@@ -147,6 +152,8 @@ class Reader:
         """The item's values. A record inside it starts from the one that `base` has."""
         values = Values()
         values.item, values.schema, before = item, keys, self.failures
+        if keys.of_gas and _DENSITY in keys.shapes:
+            self.take_density(item)
         for entry in item:
             given: dict[object, str] = {}
             for key, value in entry.items():
@@ -165,9 +172,30 @@ class Reader:
         values.sound = self.failures == before
         return values
 
+    def take_density(self, item: Item, gas: GasNetwork | None = None) -> None:
+        """Convert masses of gas with the density that a gas network's keys give, or else with `gas`'s."""
+        if gas and _DENSITY in gas.model_fields_set:
+            self.density = gas.density_kg_per_m3
+        for entry in item:
+            for key, value in entry.items():
+                if (slot := schema(GasNetwork).slots.get(squeeze(key))) and slot.field == _DENSITY:
+                    with suppress(ValueError):  # a fault is reported when the key itself is read
+                        if (density := _number(value, slot, entry, False) or 0.0) > 0:
+                            self.density = density
+
+    def _in_volume(self, unit: units.UnitOfMeasure) -> units.UnitOfMeasure:
+        if not unit.density:
+            return unit
+        usual = GasNetwork.model_fields[_DENSITY].default
+        note = f"Masses of gas are converted at {usual} kg/m³, as the gas network gives no {_DENSITY}."
+        self.notes += [note] * (self.density is None and note not in self.notes)
+        return unit.at_density(self.density or usual)
+
     def _read(self, values: Values, slot: Slot, entry: Entry, key: str, base: BaseModel | None) -> None:
         try:
             refuse_failed(value := entry[key])
+            if slot.unit.density:
+                slot = replace(slot, unit=self._in_volume(slot.unit))
             if slot.shape.form in ("record", "mapping"):
                 value = {slot.inner: value} if slot.inner else value
                 old = values.get(slot.field, getattr(base, slot.field, None))
@@ -279,7 +307,11 @@ class Reader:
             except ValueError:
                 if not isinstance(value, str) or value.lstrip("+-.").casefold() in ("inf", "infinity"):
                     raise
-            profile = self.profiles.product(value, slot.field, slot.unit, entry.origin.numbers)
+            figures, own = self.profiles.product(value, slot.field, entry.origin.numbers)
+            if own and units.is_only_of_gas(own) and not slot.of_gas:
+                raise ValueError(f"{shown(value)} is in {own.name}, which is no unit of {slot.field}")
+            # A column whose own name has a unit is in that unit, not the key's.
+            profile = as_profile(self._in_volume(own or slot.unit)(figures))  # type: ignore[arg-type]
         if isinstance(profile, tuple) and (self.periods or len(profile) or 1) != len(profile):
             if isinstance(value, str):
                 raise InputError  # the table's length is reported once, not at each use

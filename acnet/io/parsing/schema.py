@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict
 
+from acnet.case.gas import GasArc, GasNetwork
 from acnet.case.phases import Matrix, Node
 from acnet.errors import choices
 from acnet.io.parsing import units
@@ -43,6 +44,7 @@ class Slot:
     spelling: str
     inner: str | None = None  # cost_per_mwh leads to per_mwh inside cost
     weak: bool = False  # a usual heading, which gives way to any other for the same field
+    of_gas: bool = False  # its m³, if it has any, are gas
 
 
 def shape_of(annotation: Any) -> Shape:
@@ -86,17 +88,19 @@ class Schema:
         self.required = [name for name, info in record.model_fields.items() if info.is_required()]
         self.shapes = {name: shape_of(info.annotation) for name, info in fields.items()}
         self.slots: dict[str, Slot] = {}
+        self.of_gas = "gas_node" in fields or any(issubclass(c, GasArc | GasNetwork) for c in self.classes)
         for name, shape in self.shapes.items():
-            for spelling, unit in units.spellings(name).items():
-                self.slots[squeeze(spelling)] = Slot(name, shape, unit, spelling)
+            for spelling, unit in units.spellings(name, self.of_gas).items():
+                self.slots[squeeze(spelling)] = Slot(name, shape, unit, spelling, of_gas=self.of_gas)
         for name, shape in self.shapes.items():
             for inner in schema(shape.parts[0]).slots.values() if shape.form == "record" else ():
                 flat = f"{name}_{inner.spelling}"
                 self.slots.setdefault(squeeze(flat), Slot(name, shape, units.SAME, flat, inner.spelling))
         synonyms = [pair for cls in (record, *extras) for pair in getattr(cls, "synonyms", {}).items()]
         for word, name in synonyms:
-            for spelling, unit in units.spellings(word).items() if name in fields else ():
-                self.slots.setdefault(squeeze(spelling), Slot(name, self.shapes[name], unit, spelling))
+            for spelling, unit in units.spellings(word, self.of_gas).items() if name in fields else ():
+                slot = Slot(name, self.shapes[name], unit, spelling, of_gas=self.of_gas)
+                self.slots.setdefault(squeeze(spelling), slot)
         for name, words in getattr(record, "usual", {}).items():
             for spelling, unit in (pair for word in words.split() for pair in units.spellings(word).items()):
                 slot = Slot(name, self.shapes[name], unit, spelling, weak=not unit.name)

@@ -62,5 +62,7 @@ def unit_columns(table: Table, figures: Sequence[str]) -> dict[str, UnitColumn]:
 def _unit_column(table: Table, heading: str) -> UnitColumn | None:
     units = tuple(dict.fromkeys(str(cell) for _, cell in table.column(heading) if not blank(cell)))
     headed = bool(_UNIT.search(squeeze(heading))) and len(units) == 1
-    powers = all(unit == "W" or re.search(r"wh?$|var?$|m3|bar", unit_words(unit)) for unit in units)
+    powers = all(
+        unit == "W" or re.search(r"wh?$|var?$|m3|bar|scf|^kg_per_[sh]$", unit_words(unit)) for unit in units
+    )
     return UnitColumn(heading, units) if units and (headed or powers) and not is_remark(heading) else None

@@ -32,8 +32,16 @@ _FAMILIES: dict[str, dict[str, float]] = {
     "kg": {"g": 1e-3, "t": 1e3, "lb": 0.45359237},
     "degree": {"deg": 1.0, "rad": 180 / math.pi},
 }
-_WORDS = {*_FAMILIES, *(name for family in _FAMILIES.values() for name in family)}
-_WORDS |= {"pu", "percent", "barg", "psig", "us"}
+# A standard cubic foot is measured at 60 °F, and the case's m³ at 0 °C. Both are at one atmosphere.
+M3_PER_MMSCF = 1e6 * 0.3048**3 * 273.15 / ((60 + 459.67) / 1.8)
+# The units that only gas has. Each is a size, times the gas's density to some power.
+_OF_GAS = {
+    "m3": {"scf": (M3_PER_MMSCF / 1e6, 0), "mmscf": (M3_PER_MMSCF, 0), "kg": (1.0, -1), "t": (1e3, -1)},
+    "m6": {"mmscf2": (M3_PER_MMSCF**2, 0), "kg2": (1.0, -2)},
+}
+_SHORT = {"mmscf_per_day": "mmscfd", "scf_per_day": "scfd", "scf_per_h": "scfh"}
+_WORDS = {*_FAMILIES}.union(*_FAMILIES.values(), *_OF_GAS.values())
+_WORDS |= {"pu", "percent", "barg", "psig", "us", *_OF_GAS, *_SHORT.values()}
 
 # Lists of pairs have no unit in their name. With _kw, these members of each pair are in kW.
 _PAIRS = {"region": (0, 1), "points": (0,), "curve": (1,)}
@@ -48,6 +56,10 @@ class UnitOfMeasure(NamedTuple):
     size: float = 1.0
     offset: float = 0.0
     members: tuple[int, ...] = ()  # of each pair, where only some have the unit
+    density: int = 0  # the power of the gas's density that `size` lacks, as for a flow in kg/s
+
+    def at_density(self, kg_per_m3: float) -> "UnitOfMeasure":
+        return self._replace(size=self.size * kg_per_m3**self.density, density=0)
 
     def __call__(self, value: float) -> float:
         # 9 / 1000 is the float that 0.009 reads as, but 9 * 0.001 is not.
@@ -55,11 +67,12 @@ class UnitOfMeasure(NamedTuple):
 
 
 SAME = UnitOfMeasure()
+A_PERIOD = " a period"  # ends the name of an amount in each period
 
 
 @cache
-def spellings(field: str) -> dict[str, UnitOfMeasure]:
-    """The keys that can stand for a field, its own name first."""
+def spellings(field: str, of_gas: bool = False) -> dict[str, UnitOfMeasure]:
+    """The keys that can stand for a field, its own name first. Gas is also measured by mass and in scf."""
     if field in _PAIRS:
         kilo = UnitOfMeasure("kw", 1e-3, members=_PAIRS[field])
         return {field: SAME, f"{field}_mw": SAME, f"{field}_kw": kilo}
@@ -69,11 +82,14 @@ def spellings(field: str) -> dict[str, UnitOfMeasure]:
         other, offset = ("c", 273.15) if field.endswith("k") else ("k", -273.15)
         return {field: UnitOfMeasure(field[-1]), field[:-1] + other: UnitOfMeasure(other, 1.0, offset)}
     stem, words = split(field)
-    options = [_options(word, k > 0 and words[k - 1] == "per") for k, word in enumerate(words)]
+    options = [_options(word, k > 0 and words[k - 1] == "per", of_gas) for k, word in enumerate(words)]
     units = [
-        UnitOfMeasure("_".join(n for n, _ in parts), math.prod(s for _, s in parts))
-        for parts in product(*options)
-    ]
+        UnitOfMeasure("_".join(names), math.prod(sizes), density=sum(powers))
+        for names, sizes, powers in (zip(*parts, strict=True) for parts in product(*options) if parts)
+        if not ("kg" in words and sum(powers))  # a density is not given by mass
+    ] or [SAME]
+    for long, short in _SHORT.items():
+        units += [u._replace(name=u.name.replace(long, short, 1)) for u in units if u.name.startswith(long)]
     if words == ["bar"] and "pressure" in stem:  # a difference of pressures has no gauge form
         units += [
             UnitOfMeasure("barg", 1.0, ATMOSPHERE_BAR),
@@ -104,7 +120,7 @@ def is_ratio(field: str) -> bool:
 
 def stated(column: str, field: str, hours: float) -> UnitOfMeasure | None:
     """The unit that a column's name states, as a unit of the field. ValueError if it cannot be one."""
-    units = {unit.name: unit for unit in spellings(field).values() if unit.name}
+    units = {unit.name: unit for unit in spellings(field, of_gas=True).values() if unit.name}
     if units.keys() & {"mw", "mvar", "mva"}:  # reactive power is often given as a share of active power
         units |= {u.name: u for power in ("p_mw", "q_mvar", "s_mva") for u in spellings(power).values()}
         units |= {f"{name}h_per_h": unit for name, unit in units.items()}
@@ -115,16 +131,24 @@ def stated(column: str, field: str, hours: float) -> UnitOfMeasure | None:
     words = split(column)[1]
     rate = f"{words[0][:-1] if words[0].endswith('h') else words[0] + '_per_h'}" if len(words) == 1 else ""
     if hours and rate in units:  # an amount in each period, such as MWh for a power
-        return UnitOfMeasure("a period", units[rate].size / hours)
+        return units[rate]._replace(name=f"{words[0]}{A_PERIOD}", size=units[rate].size / hours)
     # One letter may be a label, as in load_a.
     if words and words != ["pu"] and words != ["percent"] and len("".join(words)) > 1:
         raise ValueError(f"column {column} is in {'_'.join(words)}, which is no unit of {field}")
     return None
 
 
-def _options(word: str, divides: bool) -> list[tuple[str, float]]:
-    sizes = {word: 1.0, **_FAMILIES.get(word, {})}
-    return [(name, 1 / size if divides else size) for name, size in sizes.items()]
+def is_only_of_gas(unit: UnitOfMeasure) -> bool:
+    return bool(unit.density) or "scf" in unit.name
+
+
+def _options(word: str, divides: bool, of_gas: bool) -> list[tuple[str, float, int]]:
+    """Each unit that can stand for a word, with its size and its power of the density."""
+    sizes = {name: (size, 0) for name, size in {word: 1.0, **_FAMILIES.get(word, {})}.items()}
+    sizes |= _OF_GAS.get(word, {}) if of_gas else {}
+    return [
+        (name, *((1 / size, -power) if divides else (size, power))) for name, (size, power) in sizes.items()
+    ]
 
 
 def _percent(field: str) -> dict[str, UnitOfMeasure]:
