@@ -1,5 +1,6 @@
 """From whatever the user names as a case to a Case."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from os import PathLike
@@ -18,6 +19,8 @@ from acnet.io.parsing.text import snake
 from acnet.io.parsing.values import flag
 from acnet.io.slips import slips
 
+_JOINED = re.compile(r"(?i)(?:(?<=\.m)|(?<=\.mat)|(?<=\.json)) *\+")
+
 
 def load(
     source: Any,
@@ -29,6 +32,7 @@ def load(
     """Read a case, change it as `overrides.apply` does, and note what looks like a slip.
 
     `source` is a Case, a built-in name, a path, pandapower:NAME, simbench:CODE, a pandapowerNet or a graph.
+    The files of a coupled case are a list of paths, or one text that joins them with +.
     """
     if isinstance(source, str | PathLike) and is_opendss(Path(source)):
         loaded, set = _script(Path(source), set or {})
@@ -85,9 +89,9 @@ def _read(source: Any) -> Loaded:
         return Loaded(source)
     if isinstance(source, str) and is_named(source):
         return read_network(source)
-    if isinstance(source, str | PathLike):
+    if (files := _several(source)) or isinstance(source, str | PathLike):
         try:
-            return _from_path(source)
+            return _together(files) if files else _from_path(source)
         except OSError as error:
             raise InputError(f"{error.filename or source}: cannot be read: {error.strerror}") from None
     # Told by their classes' names, so that neither library has to be imported to ask.
@@ -101,6 +105,28 @@ def _read(source: Any) -> Loaded:
     raise InputError(
         f"a case is a name, a path, a Case, a pandapowerNet or a networkx graph, not {type(source).__name__}"
     )
+
+
+def _several(source: Any) -> list[Path]:
+    """The files that make one case together. A later one may be named from the folder of the first."""
+    if isinstance(source, list | tuple) and all(isinstance(one, str | PathLike) for one in source):
+        paths = [Path(one) for one in source]
+    elif isinstance(source, str | PathLike) and not exists(Path(source)) and _JOINED.search(str(source)):
+        paths = [Path(part.strip()) for part in _JOINED.split(str(source))]
+    else:
+        return []
+    return paths[:1] + [
+        beside if not exists(path) and exists(beside := paths[0].parent / path) else path
+        for path in paths[1:]
+    ]
+
+
+def _together(files: list[Path]) -> Loaded:
+    from acnet.io.formats.coupled import read_together
+
+    for path in (path for path in files if not exists(path)):
+        raise InputError(f"{path}: there is no such file{neighbour(path)}")
+    return read_together(files) if len(files) > 1 else _from_path(files[0])
 
 
 def _from_path(source: str | PathLike[str]) -> Loaded:

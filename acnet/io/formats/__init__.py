@@ -15,7 +15,7 @@ _PICKLES = (".p", ".pkl", ".pickle", ".gpickle")
 _SCRIPT = re.compile(r"(?P<file>.*\.dss)(?:@(?P<window>.*))?", re.IGNORECASE)
 _KNOWN = (
     "a case.yaml, pandapower .json or .xlsx, MATPOWER .m or .mat, OpenDSS .dss, GasLib .net, "
-    "or a folder of tables or of PyPSA's"
+    "matgas or MPNG .m, or a folder of tables or of PyPSA's"
 )
 
 
@@ -41,6 +41,11 @@ def read_network(source: str | Path, shared: Values | None = None, **decisions: 
         return _opendss(source, decisions)
     if not exists(source):
         raise InputError(f"{source}: there is no such file or folder{neighbour(source)}")
+    if suffix in (".m", ".json") and source.is_file() and not any(decisions.values()):
+        from acnet.io.formats.coupled import kind_of, read_together
+
+        if kind_of(source):
+            return read_together([source])
     if source.is_file() and (suffix == ".json" or (suffix == ".xlsx" and not _holds_tables(source))):
         from acnet.io.formats.pandapower import read_net
 

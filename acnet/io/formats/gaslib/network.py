@@ -197,15 +197,11 @@ class NetworkReader:
         self.parts["pipes"] += arc.make(Pipe, **fields, **sizes)
 
     def _drag(self, arc: Item, fields: dict[str, Any], gas: GasNetwork) -> None:
-        """Δp = ζ ρ v² / 2 with ρ at the mean of the two pressures, which is a Weymouth pipe."""
         drag, diameter = arc.need("dragFactor", _PLAIN, positive=False), arc.need("diameter", _MM) / 1e3
         if drag == 0:
             self.parts["valves"] += arc.make(Valve, **fields, state="open")
             return
-        pa_per_density = ATMOSPHERE_BAR * 1e5 / gas.density_kg_per_m3 * gas.temperature_k / 273.15
-        kg_per_s_per_pa = math.pi * diameter**2 / 4 / math.sqrt(drag * pa_per_density * gas.compressibility)
-        k = kg_per_s_per_pa * 1e5 * 3600 / gas.density_kg_per_m3
-        self.parts["pipes"] += arc.make(Pipe, **fields, k_m3_per_h_per_bar=k)
+        self.parts["pipes"] += arc.make(Pipe, **fields, **resistor(gas, drag, diameter))
 
     def _fixed_loss(self, arc: Item, base: dict[str, str], low: float, high: float) -> None:
         """A regulator for each direction of flow. A closed valve beside them caps the drop at no flow."""
@@ -264,6 +260,14 @@ class NetworkReader:
             self.notes.append(
                 "Resistors with a drag factor take the density at the mean of their two pressures."
             )
+
+
+def resistor(gas: GasNetwork, drag: float, diameter_m: float) -> dict[str, float]:
+    """Δp = ζ ρ v² / 2 with ρ at the mean of the two pressures, which is a Weymouth pipe that holds no gas."""
+    pa_per_density = ATMOSPHERE_BAR * 1e5 / gas.density_kg_per_m3 * gas.temperature_k / 273.15
+    kg_per_s_per_pa = math.pi * diameter_m**2 / 4 / math.sqrt(drag * pa_per_density * gas.compressibility)
+    k = kg_per_s_per_pa * 1e5 * 3600 / gas.density_kg_per_m3
+    return {"k_m3_per_h_per_bar": k, "line_pack_m3_per_bar": 0.0, "segments": 1}
 
 
 def _station(arc: Item) -> dict[str, Any]:

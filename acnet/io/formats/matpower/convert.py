@@ -151,8 +151,7 @@ class _Converter:
         bus, ids = self.bus, self.bus["BUS_I"]
         whole = (ids >= 0) & (ids < _MAX_BUS_NUMBER) & (ids == np.floor(ids))
         bus.refuse(~whole, "BUS_I is {}, which is no bus number", "BUS_I")
-        unique, counts = np.unique(ids, return_counts=True)
-        bus.refuse(np.isin(ids, unique[counts > 1]), "bus {} is given more than once", "BUS_I")
+        bus.refuse_repeats("BUS_I", "bus")
         known = np.isin(bus["BUS_TYPE"], list(BUS_TYPES.values()))
         bus.refuse(~known, "BUS_TYPE is {}, not 1, 2, 3 or 4", "BUS_TYPE")
         bus.require(self.live, "PD QD GS BS BASE_KV VMIN VMAX")

@@ -51,34 +51,42 @@ _MAX_PROBLEMS = 20
 _MAX_FIELD_DEPTH = 10
 
 
+def script_text(data: bytes, path: Path) -> str:
+    return decode(data, path, [])  # no note: a code page can change comments and names only
+
+
 def read_script(data: bytes, path: Path, notes: list[str]) -> dict[str, Any]:
-    """The fields of the case that the file would return."""
-    script = _Script(decode(data, path, []))  # no note: a code page can change comments and names only
-    with np.errstate(all="ignore"):  # as in MATLAB, 1/0 is Inf; what reaches a table is checked there
-        script.read()
-    if script.problems:
-        raise InputError(*(f"{path}, {problem}" for problem in script.problems))
-    if script.passed:
-        notes.append(
-            f"Passed over, as no table depends on it: line {listing(list(script.passed))} of {path.name}."
-        )
-    if len(script.outputs) > 1:  # format version 1 returns each table by itself
-        return {k: v for k, v in script.variables.items() if k in script.outputs} | {"version": "1"}
-    name = script.outputs[0] if script.outputs else "mpc"
-    if isinstance(case := script.variables.get(name), Unknown):
-        raise InputError(f"{path}, {case.problem}")
-    if not isinstance(case, dict):
-        raise InputError(f"{path}: is no MATPOWER case: it does not set {name}.bus, .gen and .branch")
-    return case
+    """The fields of the MATPOWER case that the file would return."""
+    lacking = "is no MATPOWER case: it does not set {}.bus, .gen and .branch"
+    return Script(script_text(data, path)).result(path, notes, "mpc", lacking)
 
 
-class _Script(Evaluator):
+class Script(Evaluator):
     def __init__(self, text: str) -> None:
         super().__init__(text)
         self.outputs: list[str] = []
         self.problems: list[str] = []
         self.passed: dict[int, None] = {}  # the lines of the statements that were not run
         self._open_ifs = self._statements = self._loops = 0
+
+    def result(self, path: Path, notes: list[str], usual: str, lacking: str) -> dict[str, Any]:
+        """The fields of the struct that the file returns, or else of the one with the `usual` name."""
+        with np.errstate(all="ignore"):  # as in MATLAB, 1/0 is Inf; what reaches a table is checked there
+            self.read()
+        if self.problems:
+            raise InputError(*(f"{path}, {problem}" for problem in self.problems))
+        if self.passed:
+            notes.append(
+                f"Passed over, as no table depends on it: line {listing(list(self.passed))} of {path.name}."
+            )
+        if len(self.outputs) > 1:  # MATPOWER's format version 1 returns each table by itself
+            return {k: v for k, v in self.variables.items() if k in self.outputs} | {"version": "1"}
+        name = self.outputs[0] if self.outputs else usual
+        if isinstance(case := self.variables.get(name), Unknown):
+            raise InputError(f"{path}, {case.problem}")
+        if not isinstance(case, dict):
+            raise InputError(f"{path}: {lacking.format(name)}")
+        return case
 
     def read(self, end: float = math.inf) -> None:
         """Run the statements before this place in the text."""
@@ -165,7 +173,7 @@ class _Script(Evaluator):
             self.jump(len(self.text))
         elif self.accept("define_constants"):
             for names in INDEX_FUNCTIONS.values():
-                self.variables |= _as_variables(names)
+                self.variables |= as_variables(names)
         elif word == "for":
             self._loop()
         elif word in ("clear", "clearvars") and not self.variables:
@@ -197,7 +205,7 @@ class _Script(Evaluator):
         names = self._names()
         self.expect("=")
         if self.token.text == "size" and len(names) == 2 and (sizes := matrix(self.expression())).size == 2:
-            self.variables |= _as_variables(dict(zip(names, sizes[0].tolist(), strict=True)))
+            self.variables |= as_variables(dict(zip(names, sizes[0].tolist(), strict=True)))
             return
         columns = INDEX_FUNCTIONS.get(function := self.name())
         if columns is None:
@@ -206,7 +214,7 @@ class _Script(Evaluator):
             raise NotUnderstood(f"{function} gives only {len(columns)} values")
         if self.accept("("):
             self.expect(")")
-        self.variables |= _as_variables(dict(zip(names, columns.values(), strict=False)))
+        self.variables |= as_variables(dict(zip(names, columns.values(), strict=False)))
 
     def _assignment(self) -> None:
         path = [self.name()]
@@ -222,7 +230,7 @@ class _Script(Evaluator):
         if not self.accept("="):
             raise NotUnderstood("it is no assignment to a variable or to part of a table")
         brackets = self.token.text == "["
-        value = _as_variables(DCLINE) if self.accept("idx_dcline") else self.expression()
+        value = as_variables(DCLINE) if self.accept("idx_dcline") else self.expression()
         if subscripts is not None and brackets and matrix(value).shape == (0, 0):
             value = self.counted(deleted(old, subscripts))
         elif subscripts is not None:
@@ -257,7 +265,7 @@ class _Script(Evaluator):
             self._skip_to(*_ENDINGS)
 
 
-def _as_variables(numbers: dict[str, int]) -> dict[str, Any]:
+def as_variables(numbers: dict[str, int]) -> dict[str, Any]:
     return {name: np.array([[float(number)]]) for name, number in numbers.items()}
 
 

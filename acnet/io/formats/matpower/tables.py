@@ -11,29 +11,27 @@ from acnet.case.record import Array, Record
 from acnet.errors import listing
 
 
-def _numbered(names: str, first: int = 1) -> dict[str, int]:
+def numbered(names: str, first: int = 1) -> dict[str, int]:
     return {name: number for number, name in enumerate(names.split(), first)}
 
 
-BUS_TYPES = _numbered("PQ PV REF NONE")
-COST_MODELS = _numbered("PW_LINEAR POLYNOMIAL")
-BUS = _numbered(
-    "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q MU_VMAX MU_VMIN"
-)
+BUS_TYPES = numbered("PQ PV REF NONE")
+COST_MODELS = numbered("PW_LINEAR POLYNOMIAL")
+BUS = numbered("BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q MU_VMAX MU_VMIN")
 # The order is that of each index function's outputs, which is not always the order of the columns.
 BRANCH = (
-    _numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS")
-    | _numbered("PF QF PT QT MU_SF MU_ST", 14)
-    | _numbered("ANGMIN ANGMAX", 12)
-    | _numbered("MU_ANGMIN MU_ANGMAX", 20)
+    numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS")
+    | numbered("PF QF PT QT MU_SF MU_ST", 14)
+    | numbered("ANGMIN ANGMAX", 12)
+    | numbered("MU_ANGMIN MU_ANGMAX", 20)
 )
 GEN = (
-    _numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN")
-    | _numbered("MU_PMAX MU_PMIN MU_QMAX MU_QMIN", 22)
-    | _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11)
+    numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN")
+    | numbered("MU_PMAX MU_PMIN MU_QMAX MU_QMIN", 22)
+    | numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11)
 )
-COST = _numbered("MODEL STARTUP SHUTDOWN NCOST COST")
-DCLINE = _numbered("F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1")
+COST = numbered("MODEL STARTUP SHUTDOWN NCOST COST")
+DCLINE = numbered("F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1")
 
 INDEX_FUNCTIONS = {
     "idx_bus": BUS_TYPES | BUS,
@@ -89,6 +87,10 @@ class MatpowerTable:
             shown = listing(list(dict.fromkeys(f"{v:.15g}" for v in self[column][bad]))) if column else ""
             self.found.problems.append(f"{self.name} row {listing(numbers(bad))}: {cause.format(shown)}")
 
+    def refuse_repeats(self, column: str, what: str) -> None:
+        unique, counts = np.unique(self[column], return_counts=True)
+        self.refuse(np.isin(self[column], unique[counts > 1]), what + " {} is given more than once", column)
+
     def require(self, wanted: Array, finite: str, lower: str = "", upper: str = "") -> None:
         """Numbers in these columns. A lower limit may be -Inf and an upper one Inf."""
         for columns, allowed in ((finite, math.nan), (lower, -math.inf), (upper, math.inf)):
@@ -105,10 +107,13 @@ class MatpowerTable:
         try:
             return [kind(**fields)]
         except ValidationError as error:
-            for fault in error.errors():
-                cause = " ".join([*map(str, fault["loc"][:1]), fault["msg"].removeprefix("Value error, ")])
-                self.found.problems.append(f"{self.name} row {row}: {cause}")
+            self.found.problems += [f"{self.name} row {row}: {cause}" for cause in causes(error)]
             return []
+
+
+def causes(error: ValidationError) -> list[str]:
+    faults = ((fault["loc"][:1], fault["msg"].removeprefix("Value error, ")) for fault in error.errors())
+    return [" ".join([*map(str, field), message]) for field, message in faults]
 
 
 def numbers(wanted: Array) -> list[int]:
