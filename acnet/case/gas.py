@@ -258,6 +258,10 @@ class GasNetwork(Record):
     """The combinations of states that its valves and stations may take, as a GasLib `.cdf` gives them."""
     line_pack: bool = False
     """Whether its pipes store gas from one period to the next."""
+    initial_pressure_bar: Positive | None = None
+    """With line pack, the pressure before the first period at the nodes that give none, each within its own
+    limits.
+    """
     final: Literal["at_least_initial", "initial", "total", "free"] | None = None
     """Where the first line pack is given: whether each pipe must end with at least its own (the default) or
     exactly that, the pipes together with at least their total, or with any.
@@ -293,7 +297,7 @@ class GasNetwork(Record):
             yield from self._line_pack_faults()
 
     def _line_pack_faults(self) -> Iterator[str]:
-        first = {node.id: node.initial_pressure_bar for node in self.nodes}
+        first = {node.id: self.first_pressure(node) for node in self.nodes}
         has_first_state = self.has_first_state
         for pipe in self.pipes:
             if pipe.line_pack_m3_per_bar is None and pipe.volume_m3 is None:
@@ -309,14 +313,23 @@ class GasNetwork(Record):
                     "or initial_pressure_bar at both its nodes"
                 )
         if self.final not in (None, "initial") and not has_first_state:
-            yield f"final: {self.final} needs a first state, such as initial_pressure_bar at each node"
+            yield f"final: {self.final} needs a first state, such as the network's initial_pressure_bar"
 
     @property
     def has_first_state(self) -> bool:
         """Otherwise the optimizer chooses the first line pack, and each pipe ends as it began."""
-        return any(node.initial_pressure_bar for node in self.nodes) or any(
+        return any(map(self.first_pressure, self.nodes)) or any(
             pipe.initial_line_pack_m3 is not None for pipe in self.pipes
         )
+
+    @property
+    def last_state_rule(self) -> str:
+        return (self.final or "at_least_initial") if self.has_first_state else "initial"
+
+    def first_pressure(self, node: GasNode) -> float | None:
+        if node.initial_pressure_bar or not self.initial_pressure_bar:
+            return node.initial_pressure_bar
+        return min(max(self.initial_pressure_bar, node.min_pressure_bar), node.max_pressure_bar)
 
     def segments_of(self, pipe: Pipe) -> int:
         if pipe.segments or not (self.max_segment_km and pipe.length_km):

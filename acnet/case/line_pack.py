@@ -9,6 +9,8 @@ from acnet.case.case import Case
 from acnet.case.gas import GasNetwork, GasNode, Pipe
 from acnet.case.record import Id
 
+_BY_SIZE = ("length_km", "diameter_mm", "roughness_mm", "friction_factor", "segments")
+
 
 def has_line_pack(case: Case) -> bool:
     return case.gas is not None and case.gas.line_pack
@@ -34,32 +36,28 @@ def in_segments(network: GasNetwork) -> GasNetwork:
     """
     if not network.line_pack:
         return network
-    by_id, has_first_state = {node.id: node for node in network.nodes}, network.has_first_state
-    nodes, pipes = list(network.nodes), list[Pipe]()
+    nodes = {
+        n.id: n.model_copy(update={"initial_pressure_bar": network.first_pressure(n)}) for n in network.nodes
+    }
+    pipes, has_first_state = list[Pipe](), network.has_first_state
     for pipe in network.pipes:
-        ends, names = (by_id[pipe.from_node], by_id[pipe.to_node]), segment_ids(network, pipe)
-        inner = [
-            GasNode(
-                id=f"{k} inside pipe {pipe.id}",
-                min_pressure_bar=min(end.min_pressure_bar for end in ends),
-                max_pressure_bar=max(end.max_pressure_bar for end in ends),
-            )
-            for k in range(1, len(names))
-        ]
-        nodes += inner
-        per_bar = network.line_pack_constant(pipe) / len(names)
-        first = _first_contents(pipe, ends, len(names), per_bar) if has_first_state else [None] * len(names)
-        common = dict.fromkeys(
-            ("length_km", "diameter_mm", "roughness_mm", "friction_factor", "segments")
-        ) | {
-            "k_m3_per_h_per_bar": network.pipe_constant(pipe) * math.sqrt(len(names)),
+        ends, names = (nodes[pipe.from_node], nodes[pipe.to_node]), segment_ids(network, pipe)
+        count, inner = len(names), [f"{k} inside pipe {pipe.id}" for k in range(1, len(names))]
+        low, high = min(end.min_pressure_bar for end in ends), max(end.max_pressure_bar for end in ends)
+        nodes |= {name: GasNode(id=name, min_pressure_bar=low, max_pressure_bar=high) for name in inner}
+        per_bar = network.line_pack_constant(pipe) / count
+        first = _first_contents(pipe, ends, count, per_bar) if has_first_state else [None] * count
+        common = dict.fromkeys(_BY_SIZE) | {
+            "k_m3_per_h_per_bar": network.pipe_constant(pipe) * math.sqrt(count),
             "line_pack_m3_per_bar": per_bar,
-            "price_per_m3": pipe.price_per_m3 / len(names),
+            "price_per_m3": pipe.price_per_m3 / count,
         }
-        for name, (start, end), held in zip(names, pairwise([ends[0], *inner, ends[1]]), first, strict=True):
-            own = {"id": name, "from_node": start.id, "to_node": end.id, "initial_line_pack_m3": held}
+        path = pairwise([pipe.from_node, *inner, pipe.to_node])
+        for name, (start, end), held in zip(names, path, first, strict=True):
+            own = {"id": name, "from_node": start, "to_node": end, "initial_line_pack_m3": held}
             pipes.append(pipe.model_copy(update=common | own))
-    return network.model_copy(update={"nodes": tuple(nodes), "pipes": tuple(pipes), "max_segment_km": None})
+    spent = dict.fromkeys(("max_segment_km", "initial_pressure_bar"))
+    return network.model_copy(update={"nodes": tuple(nodes.values()), "pipes": tuple(pipes), **spent})
 
 
 def _first_contents(pipe: Pipe, ends: tuple[GasNode, GasNode], count: int, per_bar: float) -> list[float]:

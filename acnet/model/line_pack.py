@@ -61,7 +61,7 @@ class LinePack:
             if whole.line_pack_constant(pipe):
                 gains[pipe.id] = row["line_pack_m3"][-1] - sum(first[name] for name in names)
         if whole.has_first_state:
-            self._end(gains, whole.final or "at_least_initial")
+            self._end(gains, whole.last_state_rule)
 
     def _keep_limits(self, name: Id, t: int, flows: list[Expr], low: float, high: float) -> None:
         for k, flow in enumerate(flows):

@@ -58,6 +58,25 @@ _LATER_FIELDS = {
     **legs.DEVICE_FIELDS,
     **legs.BUS_FIELDS,
     **legs.SOURCE_FIELDS,
+    "heat_rate": None,
+    "heat_rate_rise_per_mw": 0.0,
+    "no_load_fuel_mw": 0.0,
+    "max_energy_mwh": None,
+    "even_gas_draw": False,
+    "quadratic_cost_h_per_m6": 0.0,
+    "carnot_share": None,
+    "source_temperature_c": None,
+    "cop_curve": (),
+}
+# Likewise in the gas network, where some have the names of a device's older fields.
+_LATER_IN_GAS = {
+    "line_pack": False,
+    "heat_capacity_ratio": 1.3,
+    "price_per_m3": 0.0,
+    **dict.fromkeys(("final", "max_segment_km", "initial_pressure_bar")),
+    **dict.fromkeys(("friction_factor", "line_pack_m3_per_bar", "initial_line_pack_m3", "segments")),
+    **dict.fromkeys(("efficiency", "power_kwh_per_m3", "ratio_exponent", "max_power_mw")),
+    **dict.fromkeys(("drive_efficiency", "fuel_m3_per_mwh")),
 }
 NO_BOUND = "There is no bound: the plan is checked, but nothing shows how far it is from the best."
 _PACKAGES = ("acnet", "pyomo", "highspy", "pyscipopt", "casadi", "numpy", "scipy", "pandapower")
@@ -120,6 +139,7 @@ def _files_of(study: str, case: Case) -> list[str]:
     tables |= {"bus", "branch"} if case.grid else set()
     tables |= {"node"} if case.unbalanced else set()
     tables |= {"gas_node", *(arc.kind for arc in case.gas.arcs)} if case.gas else set()
+    tables |= {"heat_node", "heat_pipe"} if vars(case).get("heat") else set()
     network = [NETWORK] if case.grid and not case.unbalanced and case.periods == 1 else []
     return [FILE, REPORT, *(f"{name}.csv" for name in sorted(tables)), *network]
 
@@ -276,30 +296,33 @@ def _provenance(run: Run) -> dict[str, Any]:
 
 def _sha256(case: Case) -> str:
     """Of the case's JSON, a device at a time: a year of profiles would take a gigabyte as one text."""
-
-    def unused(records: Sequence[Record]) -> set[str]:
-        return {
-            key
-            for key, idle in _LATER_FIELDS.items()
-            if all(vars(one).get(key, idle) == idle for one in records)
-        }
-
-    left_out: Any = {
-        "notes": True,
-        "times": True,
-        "time_zone": True,
-        "grid": {
-            part: {"__all__": unused(getattr(case.grid, part, ()))}
-            for part in ("buses", "branches", "sources")
-        },
-    }
+    left_out: Any = {"notes": True, "times": True, "time_zone": True}
+    left_out |= _unused([case], {"heat": None})
+    left_out["grid"] = _unused_in(case.grid, ("buses", "branches", "sources"), _LATER_FIELDS)
+    if gas := case.gas:
+        parts = ("nodes", "pipes", "valves", "compressors", "regulators")
+        left_out["gas"] = _unused([gas], _LATER_IN_GAS) | _unused_in(gas, parts, _LATER_IN_GAS)
+    if keys := case.uncertainty:
+        left_out["uncertainty"] = _unused_in(keys, ["scenario_table"], {"gas": 1.0})
+        if keys.distributions:
+            left_out["uncertainty"]["distributions"] = _unused([keys.distributions], {"gas": None})
     bare = case.model_copy(update={"devices": ()}).model_dump_json(exclude=left_out)
     before, opening, after = bare.partition('"devices":[')
     digest = hashlib.sha256((before + opening).encode())
     for k, device in enumerate(case.devices):
-        digest.update(b"," * bool(k) + device.model_dump_json(exclude=unused([device])).encode())
+        text = device.model_dump_json(exclude=set(_unused([device], _LATER_FIELDS)))
+        digest.update(b"," * bool(k) + text.encode())
     digest.update(after.encode())
     return digest.hexdigest()
+
+
+def _unused(records: Sequence[Record], later: dict[str, Any]) -> dict[str, Any]:
+    """The later fields that all these records leave at their defaults, as pydantic's `exclude` takes them."""
+    return {key: True for key, idle in later.items() if all(vars(r).get(key, idle) == idle for r in records)}
+
+
+def _unused_in(section: Record | None, parts: Sequence[str], later: dict[str, Any]) -> dict[str, Any]:
+    return {part: {"__all__": _unused(getattr(section, part, None) or (), later)} for part in parts}
 
 
 @cache

@@ -35,6 +35,9 @@ class GasState:
         self.is_pipe = np.array([isinstance(arc, Pipe) for arc in self.arcs], dtype=bool)
         self.resistance = np.zeros(len(self.arcs))  # bar² for (m³/h)²
         self.resistance[self.is_pipe] = [network.pipe_constant(pipe) ** -2 for pipe in network.pipes]
+        self.per_bar = np.zeros(len(self.arcs))  # m³ for each bar of a pipe's mean pressure
+        if network.line_pack:
+            self.per_bar[self.is_pipe] = [network.line_pack_constant(pipe) for pipe in network.pipes]
         self.injection, demand = np.zeros((len(index), given.periods)), np.zeros(given.periods)
         for feed in feeds:
             self.injection[index[feed.node]] += feed.amount
@@ -126,10 +129,18 @@ class GasState:
 
     def lack(self) -> Array:
         """By node and period, what leaves less what arrives."""
-        lack = -self.injection
-        np.add.at(lack, self.start, self.flow * (1 + self.fuel_share) + self.stored / 2)
-        np.add.at(lack, self.end, -self.flow + self.stored / 2)
+        return self.lack_at(slice(None), self.flow, self.stored)
+
+    def lack_at(self, periods: slice, flow: Array, stored: Array) -> Array:
+        """The same in some periods, with these flows."""
+        lack = -self.injection[:, periods]
+        np.add.at(lack, self.start, flow * (1 + self.fuel_share[:, periods]) + stored / 2)
+        np.add.at(lack, self.end, -flow + stored / 2)
         return lack
+
+    def contents(self, pressure: Array) -> Array:
+        """By arc and period, what it holds in m³ at these pressures."""
+        return self.per_bar[:, None] * (pressure[self.start] + pressure[self.end]) / 2
 
     def check(self) -> Plan:
         """Record every violation, and return the tables of nodes and arcs."""

@@ -1,20 +1,17 @@
 """A gas network with line pack, simulated forward from a plan's injections, states and ratios."""
 
-from collections.abc import Iterator
-from math import inf
-
 import numpy as np
 
-from acnet.case.gas import GasNetwork
+from acnet.case.gas import GasNetwork, Pipe
 from acnet.case.line_pack import segment_ids
-from acnet.case.plan import CLOSED, Plan
-from acnet.case.record import Array
+from acnet.case.plan import Plan
+from acnet.case.record import Array, Id
 from acnet.verify.findings import BALANCE, LIMIT, amount
 from acnet.verify.gas import RESIDUAL, GasState
-from acnet.verify.gasflow import NO_SOLUTION, ROUNDS, Supplies, grouped, report_unreached, supply_more
-from acnet.verify.graph import parts
+from acnet.verify.gas_controls import Controls
+from acnet.verify.gasflow import NO_SOLUTION, ROUNDS, grouped, report_unreached, supply_more
 from acnet.verify.reading import Columns, Given, filled
-from acnet.verify.transient import Controls, Transient
+from acnet.verify.transient import Transient
 
 _CLAIMS = {
     "pressure_bar": ("a pressure", "bar"),
@@ -26,215 +23,176 @@ _CLAIMS = {
 
 
 class LinePackFlow:
-    """A supply whose flow the plan gives keeps that flow, and the pipes take up the difference.
+    """`gas` has the network in segments, and `whole` is the case's own.
 
-    One whose flow is left open holds its node's pressure. With `balance`, so does one at a fixed pressure.
+    With no first state, the simulation starts from the one that the set points lead back to. Where no supply
+    holds a pressure, the level of that state is the plan's to choose, by what it has in its last period.
     """
 
     def __init__(self, whole: GasNetwork, gas: GasState, given: Given, balance: bool) -> None:
         self.whole, self.gas, self.given, self.balance = whole, gas, given, balance
-        self.periods, self.hours, self.claimed = (
-            gas.found.periods,
-            gas.found.case.period_h,
-            gas.pressure.copy(),
-        )
-        self.controls = Controls(np.full(gas.pressure.shape, np.nan), np.full(gas.flow.shape, np.nan))
+        self.periods, self.hours = gas.found.periods, gas.found.case.period_h
+        self.is_periodic, self.controls = not whole.has_first_state, Controls(gas, balance)
         self.physics = Transient(gas, self.controls)
-        self.stores = np.zeros(len(gas.ids), bool)  # the nodes at which a pipe holds gas
-        self.stores[gas.start[self.physics.per_bar > 0]] = self.stores[gas.end[self.physics.per_bar > 0]] = (
-            True
-        )
-        # The pressure at which a node is held, if it is. If nothing states it, it is as high as it may be.
-        first = np.array([node.initial_pressure_bar for node in gas.network.nodes], dtype=float)[:, None]
-        stated = filled(self.claimed, np.where(gas.lowest == gas.highest, gas.highest, first))
-        self.is_stated, self.set_pressure = ~np.isnan(stated), filled(stated, gas.highest)
-        self.holders: list[list[tuple[int, Supplies]]] = []  # by period, each held node with its supplies
         self.first = np.zeros(len(gas.arcs))  # what each pipe holds before the first period
         self.first[gas.is_pipe] = [pipe.initial_line_pack_m3 or 0.0 for pipe in gas.network.pipes]
-        self._has_solution = True  # in the period at which the simulation has stopped
-        self._find_controls()
-
-    def _find_controls(self) -> None:
-        gas, count = self.gas, len(self.gas.ids)
-        known: dict[bytes, tuple[Array, Array, list[int]]] = {}
-        for t in range(self.periods):
-            is_open = gas.state[:, t] != CLOSED
-            if (key := is_open.tobytes()) not in known:
-                known[key] = self._layout(is_open)
-            part, group, closing = known[key]
-            self.controls.flow[closing, t] = np.nan if self.balance else gas.flow[closing, t]
-            self.holders.append(list(self._holders(t, part, group)))
-        # Gas can pass between two pipes if they are joined in any period.
-        self.region = np.arange(count)
-        for part, _, _ in known.values():
-            storing = np.flatnonzero(self.stores)
-            _, first, own = np.unique(part[storing], return_index=True, return_inverse=True)
-            joined = parts(count, self.region[storing], self.region[storing[first][own]])
-            self.region = joined[self.region]
-        self.held_regions = {
-            int(region)
-            for t, holders in enumerate(self.holders)
-            for part in [known[(gas.state[:, t] != CLOSED).tobytes()][0]]
-            for region in self.region[self.stores & np.isin(part, part[[node for node, _ in holders]])]
-        }
-
-    def _layout(self, is_open: Array) -> tuple[Array, Array, list[int]]:
-        """Each node's connected part, and its group of nodes that only valves and stations join.
-
-        Also the valves and stations that close a loop within a group.
-        """
-        gas, count = self.gas, len(self.gas.ids)
-        group, closing = np.arange(count), []
-        for k in np.flatnonzero(is_open & ~gas.is_pipe).tolist():
-            if (own := group[gas.start[k]]) == (other := group[gas.end[k]]):
-                closing.append(k)
-            group[group == other] = own
-        return parts(count, gas.start[is_open], gas.end[is_open]), group, closing
-
-    def _holders(self, t: int, part: Array, group: Array) -> Iterator[tuple[int, Supplies]]:
-        """A part that stores nothing is in steady flow, so one of its nodes always holds its pressure."""
-        gas, is_steady = self.gas, ~np.isin(part, part[self.stores])
-        is_fixed = (gas.lowest == gas.highest)[:, 0]
-        label = np.where(is_steady, -1 - part, group)
-        free = grouped(
-            [(node, lever) for node, lever in gas.supplies if self.balance or not lever.given[t]], label
-        )
-        for key in sorted({*free, *label[is_steady].tolist()}):
-            nodes, supplies = np.flatnonzero(label == key), free.get(key, [])
-            can_move = [lever for _, lever in supplies if lever.high[t] > lever.low[t]]
-            if key < 0 or any(not lever.given[t] or is_fixed[nodes].any() for lever in can_move):
-                is_supplied = np.isin(nodes, [node for node, _ in supplies])
-                order = np.lexsort((~is_supplied, ~self.is_stated[nodes, t], ~is_fixed[nodes]))
-                yield int(nodes[order[0]]), supplies
+        place = {pipe.id: k for k, pipe in enumerate(gas.network.pipes)}
+        self._segments = {pipe.id: [place[name] for name in segment_ids(whole, pipe)] for pipe in whole.pipes}
+        self._has_start = ~np.isnan(gas.pressure).any(axis=0)  # by period, for Newton's method
+        self._ran_out = False  # of pressure, in the period at which the simulation has stopped
 
     def run(self) -> bool:
         """Say whether all periods have a solution. Those from the first that has none on are left NaN."""
-        gas = self.gas
-        gas.pressure, gas.flow = filled(self.claimed, gas.size()), np.nan_to_num(gas.flow)
-        anchors = self._anchors()
+        gas, controls = self.gas, self.controls
+        self._follow_demand()
+        anchors, level = controls.anchors(), controls.set_pressure[controls.is_stated]
+        start = level.mean() if level.size else gas.size()
+        gas.pressure = filled(gas.pressure, np.where(controls.is_stated, controls.set_pressure, start))
+        gas.flow = np.nan_to_num(gas.flow)
         for _ in range(ROUNDS):
-            for t, holders in enumerate(self.holders):
-                nodes = [node for node, _ in holders]
-                self.controls.pressure[nodes, t] = self.set_pressure[nodes, t]
-            if not self.whole.has_first_state:
-                self._choose_first_state(anchors)
-            reached = self._forward()
-            moved = self._share(reached)
-            if not (self._lower(anchors, reached) or moved):
+            reached, lacking = self._simulate(anchors)
+            if not (self._share(reached) | self._make_up(anchors, lacking) or self._level(anchors, reached)):
                 break
+        if self.is_periodic:
+            reached = self._forward()
         if reached < self.periods:
-            if (count := int((gas.pressure[:, reached] < 0).sum())) and self._has_solution:
-                report_unreached(gas, gas.pressure[:, reached], count, reached)
+            if self._ran_out:
+                pressure = gas.pressure[: len(self.whole.nodes), reached]
+                report_unreached(gas, pressure, max(int((pressure < 0).sum()), 1), reached)
             else:
                 gas.found.add("no_gas_solution", "gas network", NO_SOLUTION, reached)
             for values in (gas.pressure, gas.flow, gas.stored):
                 values[:, reached:] = np.nan
         return reached == self.periods
 
-    def _anchors(self) -> Array:
-        """In each region where no supply holds a pressure, the node that sets the level of its line pack."""
-        floating = self.stores & ~np.isin(self.region, list(self.held_regions))
-        nodes = np.flatnonzero(floating) if not self.whole.has_first_state else np.zeros(0, int)
-        nodes = nodes[np.lexsort((-self.gas.injection[nodes].sum(axis=1), ~self.is_stated[nodes, -1]))]
-        return nodes[np.unique(self.region[nodes], return_index=True)[1]]
-
-    def _choose_first_state(self, anchors: Array) -> None:
-        """The one that the set points lead back to. With `balance`, the supplies make up the day's lack."""
+    def _follow_demand(self) -> None:
+        """The supplies that the plan leaves open first share each period's demand, as in steady flow."""
         gas = self.gas
-        gas.pressure[anchors, -1] = self.set_pressure[anchors, -1]
-        for _ in range(ROUNDS):
-            if (lacking := self.physics.periodic(anchors)) is None or not self._make_up(anchors, lacking):
-                break
-        self.first = self.physics.contents(gas.pressure)[:, -1]
+        for t, part in enumerate(self.controls.part.T):
+            left_open = [(node, lever) for node, lever in gas.supplies if not lever.given[t]]
+            for key, supplies in grouped(left_open, part).items():
+                supply_more(gas, supplies, t, -gas.injection[part == key, t].sum())
 
-    def _make_up(self, anchors: Array, lacking: Array) -> bool:
-        gas, moved = self.gas, False
-        for anchor, lack in zip(anchors.tolist(), lacking.tolist(), strict=True):
-            if self.balance and abs(lack) > 1e-3 * BALANCE * gas.demand.mean():
-                own = self.stores & (self.region == self.region[anchor])
-                for t in range(self.periods):
-                    part = parts(
-                        len(own), *(ends[gas.state[:, t] != CLOSED] for ends in (gas.start, gas.end))
-                    )
-                    if supplies := [supply for supply in gas.supplies if part[supply[0]] in part[own]]:
-                        supply_more(gas, supplies, t, lack)
-                        moved = True
-        return moved
+    def _simulate(self, anchors: Array) -> tuple[int, Array]:
+        """The number of periods that are solved, and what each anchor's region lacks in m³/h to end well."""
+        gas, none = self.gas, np.zeros(len(anchors))
+        if self.is_periodic:
+            gas.pressure[anchors, -1] = self.controls.set_pressure[anchors, -1]
+            lacking = self.physics.periodic(anchors)
+            self.first = gas.contents(gas.pressure[:, -1:])[:, 0]
+            self._has_start |= lacking is not None
+            return (0, none) if lacking is None else (self.periods, lacking)
+        reached, rule = self._forward(), self.whole.last_state_rule
+        if reached < self.periods or rule == "free":
+            return reached, none
+        used = (self.first - gas.contents(gas.pressure[:, -1:])[:, 0]) / (self.periods * self.hours)
+        lacking = np.array([used[self.controls.in_region(anchor)[gas.start]].sum() for anchor in anchors])
+        return reached, lacking if rule == "initial" else np.maximum(lacking, 0.0)
 
     def _forward(self) -> int:
         """The number of periods that have a solution with no negative pressure."""
         gas, before = self.gas, self.first
         for t in range(self.periods):
-            if t and np.isnan(self.claimed[:, t]).all() and self.whole.has_first_state:
-                gas.pressure[:, t], gas.flow[:, t] = (
-                    gas.pressure[:, t - 1],
-                    gas.flow[:, t - 1],
-                )  # a good start
-            self._has_solution = self.physics.step(t, before)
-            if not self._has_solution or gas.pressure[:, t].min() < -RESIDUAL:
+            if t and not self._has_start[t]:
+                gas.pressure[:, t], gas.flow[:, t] = gas.pressure[:, t - 1], gas.flow[:, t - 1]
+            self._has_start[t] = is_solved = self.physics.step(t, before)
+            self._ran_out = is_solved and gas.pressure[:, t].min() < -RESIDUAL
+            if self._ran_out or not is_solved:
                 return t
-            before = self.physics.contents(gas.pressure[:, t : t + 1])[:, 0]
+            before = gas.contents(gas.pressure[:, t : t + 1])[:, 0]
         return self.periods
 
     def _share(self, reached: int) -> bool:
-        """Let the supplies that hold a pressure give what it takes. Say whether any has moved."""
+        """Let the supplies that hold a pressure give what it takes. Say whether that changes the flows."""
         gas, lack, moved = self.gas, self.gas.lack(), False
-        for t, holders in enumerate(self.holders[:reached]):
+        for t, holders in enumerate(self.controls.holders[:reached]):
             for node, supplies in holders:
                 if supplies and abs(lack[node, t]) > 1e-3 * BALANCE * gas.demand[t]:
                     supply_more(gas, supplies, t, lack[node, t])
-                    moved |= any(at != node for at, _ in supplies)  # which changes the flows
+                    moved |= any(at != node for at, _ in supplies)
         return moved
 
-    def _lower(self, anchors: Array, reached: int) -> bool:
-        """Lower the pressures that nothing states, until no node of their region is above its limit."""
-        gas, is_set = self.gas, ~np.isnan(self.controls.pressure)
-        is_set[anchors, -1] = True
-        part, excess = parts(len(gas.ids), gas.start, gas.end), np.zeros(len(gas.ids))
-        np.maximum.at(excess, part, (gas.pressure - gas.highest)[:, :reached].max(axis=1, initial=0.0))
-        step = np.minimum(excess[part][:, None], self.set_pressure - gas.lowest) * (is_set & ~self.is_stated)
-        if lowers := bool((step > 0.1 * LIMIT * self.set_pressure).any()):
-            self.set_pressure -= step
-        return lowers
+    def _make_up(self, anchors: Array, lacking: Array) -> bool:
+        """With `balance`, a region's supplies make up what it lacks, each by the room that it has."""
+        gas, part, moved = self.gas, self.controls.part, False
+        for anchor, lack in zip(anchors.tolist(), lacking.tolist(), strict=True):
+            if not self.balance or abs(lack) <= 1e-3 * BALANCE * gas.demand.mean():
+                continue
+            own, room = part[self.controls.in_region(anchor)], np.zeros((len(gas.supplies), self.periods))
+            is_joined = np.zeros(room.shape, bool)
+            for k, (node, lever) in enumerate(gas.supplies):
+                now = np.array([lever.moved.get(t, value) for t, value in enumerate(lever.value)])
+                is_joined[k] = (own == part[node]).any(axis=0)
+                room[k] = np.clip(lever.high - now if lack > 0 else now - lever.low, 0.0, None)
+            room = np.where(is_joined, np.minimum(room, abs(lack) * self.periods), 0.0)
+            if room.sum() < abs(lack) * self.periods:  # then they pass their limits, and are blamed for that
+                room = room + is_joined * (abs(lack) * self.periods - room.sum()) / max(is_joined.sum(), 1)
+            for k, t in np.argwhere(room).tolist():
+                supply_more(gas, [gas.supplies[k]], t, lack * self.periods * room[k, t] / room.sum())
+                moved = True
+        return moved
+
+    def _level(self, anchors: Array, reached: int) -> bool:
+        """Move the set pressures that nothing states, and say whether any has moved.
+
+        An anchor's goes to where its region holds what the plan says. Failing that, each is lowered until no
+        node that it reaches is above its limit.
+        """
+        gas, controls = self.gas, self.controls
+        is_open = controls.is_held & ~controls.is_stated
+        part, excess = controls.part[:, :reached], np.zeros(gas.pressure.shape)
+        np.maximum.at(excess, (part, np.arange(reached)), (gas.pressure - gas.highest)[:, :reached])
+        excess = np.take_along_axis(excess, controls.part, axis=0).max(axis=1, keepdims=True)
+        step = np.clip(controls.set_pressure - gas.lowest, 0.0, excess)
+        for anchor in anchors[~controls.is_stated[anchors, -1]] if self.is_periodic and reached else ():
+            is_open[anchor, -1], pipes = True, controls.in_region(anchor)[gas.start] & (gas.per_bar > 0)
+            if not np.isnan(surplus := (self.first - self._claimed_last())[pipes].sum()):
+                step[anchor, -1] = surplus / gas.per_bar[pipes].sum()
+        if moves := bool((np.abs(step) > 0.01 * LIMIT * controls.set_pressure)[is_open].any()):
+            controls.set_pressure -= step * is_open
+        return moves
+
+    def _claimed_last(self) -> Array:
+        """By arc, an equal share of what the plan has in its pipe in the last period."""
+        claimed = np.full(len(self.first), np.nan)
+        for name, own in self._segments.items():
+            claimed[own] = self.given.row("pipe", name).get("line_pack_m3", [np.nan])[-1] / len(own)
+        return claimed
 
     def check(self) -> Plan:
         """Record every violation, and return the tables of the case's own nodes and arcs."""
         gas, state = self.gas, self.gas.check()
-        contents, place = (
-            self.physics.contents(gas.pressure),
-            {p.id: k for k, p in enumerate(gas.network.pipes)},
-        )
+        contents, rows = gas.contents(gas.pressure), list(state.pop("pipe", {}).values())
         state["gas_node"] = {node.id: state["gas_node"][node.id] for node in self.whole.nodes}
-        segments, ends = state.pop("pipe", {}), np.zeros((len(self.whole.pipes), 2))
-        for number, pipe in enumerate(self.whole.pipes):
-            names = segment_ids(self.whole, pipe)
-            own = [place[name] for name in names]
+        for name, own in self._segments.items():
             inflow = gas.flow[own[0]] + gas.stored[own[0]] / 2
             outflow = gas.flow[own[-1]] - gas.stored[own[-1]] / 2
-            state.setdefault("pipe", {})[pipe.id] = {
+            state.setdefault("pipe", {})[name] = {
                 "flow_m3_per_h": (inflow + outflow) / 2,
                 "inflow_m3_per_h": inflow,
                 "outflow_m3_per_h": outflow,
                 "line_pack_m3": contents[own].sum(axis=0),
-                "ratio": np.prod([segments[name]["ratio"] for name in names], axis=0),
-                "residual": np.max([segments[name]["residual"] for name in names], axis=0),
+                "ratio": np.prod([rows[k]["ratio"] for k in own], axis=0),
+                "residual": np.max([rows[k]["residual"] for k in own], axis=0),
             }
-            ends[number] = self.first[own].sum(), contents[own, -1].sum()
-        self._last_state(*ends.T)
+        ends = self.first, contents[:, -1]
+        self._last_state(*(np.array([held[own].sum() for own in self._segments.values()]) for held in ends))
         if not self.balance:
-            self._claims(state)
+            pipes = {pipe.id: pipe for pipe in self.whole.pipes}
+            for table, named in state.items():
+                for name, row in named.items():
+                    self._compare(table, name, row, pipes[name] if table == "pipe" else None)
         return state
 
     def _last_state(self, first: Array, last: Array) -> None:
         """No gas may be taken from the pipes that the rule for the last state does not allow."""
-        found, pipes = self.gas.found, self.whole.pipes
-        rule = (self.whole.final or "at_least_initial") if self.whole.has_first_state else "initial"
+        found, pipes, rule = self.gas.found, self.whole.pipes, self.whole.last_state_rule
         if rule == "free" or np.isnan(last).any():
             return
-        least_gain, most_gain = -BALANCE * self.hours * self.gas.demand.sum(), inf
-        if rule == "initial":
-            most_gain = -least_gain
-        if not least_gain <= (gain := last.sum() - first.sum()) <= most_gain:
+        # What the balances may miss, or in an idle network the round-off of the contents themselves.
+        allowed = max(BALANCE * self.hours * self.gas.demand.sum(), 1e-3 * LIMIT * first.sum())
+        gain = last.sum() - first.sum()
+        if (abs(gain) if rule == "initial" else -gain) > allowed:
             word = "more" if gain > 0 else "less"
             text = f"the pipes end with {amount(abs(gain), 'm³')} {word} gas than they began with"
             found.add("line_pack", "gas network", text, None, first.sum(), last.sum(), "m³")
@@ -245,21 +203,14 @@ class LinePackFlow:
                 text = f"{element} ends with a line pack of {amounts[0]}, and began with {amounts[1]}"
                 found.add("line_pack", element, text, None, first[k], last[k], "m³")
 
-    def _claims(self, state: Plan) -> None:
+    def _compare(self, table: str, name: Id, true: Columns, pipe: Pipe | None) -> None:
         """What the plan says of pressures, flows and contents must be what its set points lead to."""
-        for table, rows in state.items():
-            for name, row in rows.items():
-                self._compare(table, name, self.given.row(table, name), row)
-
-    def _compare(self, table: str, name: object, claimed: Columns, true: Columns) -> None:
-        gas, element = self.gas, f"{table.replace('_', ' ')} {name}"
+        gas, element, claimed = self.gas, f"{table.replace('_', ' ')} {name}", self.given.row(table, name)
         for column in (column for column in _CLAIMS if column in claimed and column in true):
             (what, unit), said, real = _CLAIMS[column], claimed[column], true[column]
-            size = gas.demand if unit == "m³/h" else np.abs(real)
-            wrong = np.abs(said - real) > LIMIT * size
-            if table == "pipe" and unit == "m³/h":  # near rest, no pressure tells two flows apart
-                k = self.whole.pipe_constant(next(pipe for pipe in self.whole.pipes if pipe.id == name))
-                drop = np.abs(said * np.abs(said) - real * np.abs(real)) / k**2
+            wrong = np.abs(said - real) > LIMIT * (gas.demand if unit == "m³/h" else np.abs(real))
+            if pipe and unit == "m³/h":  # near rest, no pressure tells two flows apart
+                drop = np.abs(said * np.abs(said) - real * np.abs(real)) / self.whole.pipe_constant(pipe) ** 2
                 wrong &= drop > 1e-3 * RESIDUAL * self.physics.bar_unit**2
             for t in np.flatnonzero(wrong)[:1].tolist():
                 values = [gas.network.shown(x[t]) if unit == "bar" else x[t] for x in (said, real)]
