@@ -10,6 +10,7 @@ import numpy as np
 
 from acnet.case.case import Case
 from acnet.case.devices import Load
+from acnet.case.restoring import demands
 
 if TYPE_CHECKING:
     from acnet.model.block import Expr
@@ -52,6 +53,17 @@ def _unserved(case: Case, verdict: Verdict) -> float:
     return in_energy_unit(case, case.period_h * float(mw))
 
 
+def _shed_in_model(system: System) -> Expr:
+    rows = ((one.weight, system.columns[one.kind][one.name][one.column]) for one in demands(system.case))
+    return in_energy_unit(system.case, system.total(weight * part for weight, row in rows for part in row))
+
+
+def _shed(case: Case, verdict: Verdict) -> float:
+    return in_energy_unit(
+        case, sum(one.weight * float(one.shed(verdict.state).sum()) for one in demands(case))
+    )
+
+
 COST = Objective("cost", lambda case: case.currency, lambda s: s.total(s.cost), lambda _, v: v.cost)
 LOSS = Objective("loss", energy_unit, lambda s: in_energy_unit(s.case, s.total(s.loss_mwh)), _loss)
 EMISSION = Objective("emission", lambda _: "kg", lambda s: s.total(s.emission_kg), lambda _, v: v.emission_kg)
@@ -59,5 +71,7 @@ EMISSION = Objective("emission", lambda _: "kg", lambda s: s.total(s.emission_kg
 UNSERVED = Objective(
     "unserved", energy_unit, lambda s: in_energy_unit(s.case, s.total(s.unserved_mwh)), _unserved
 )
+# Likewise after an outage in the gas network, where power, heat and gas all count.
+UNSERVED_ENERGY = Objective("unserved energy", energy_unit, _shed_in_model, _shed)
 
 OBJECTIVES = {objective.name: objective for objective in (COST, LOSS, EMISSION)}

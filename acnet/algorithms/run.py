@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal
 from acnet.algorithms.incumbent import Incumbent, lies_above
 from acnet.case.case import Case, Loaded
 from acnet.case.plan import Plan
-from acnet.objectives import OBJECTIVES, UNSERVED, Objective
+from acnet.case.restoring import AfterGasOutage
+from acnet.objectives import OBJECTIVES, UNSERVED, UNSERVED_ENERGY, Objective
 from acnet.options import Options
 from acnet.parallel import faults
 from acnet.parallel.tasks import tasks_at_once
@@ -82,6 +83,8 @@ class Run:
 
     @property
     def objective(self) -> Objective:
+        if type(self.case) is AfterGasOutage:
+            return UNSERVED_ENERGY
         if self.case.switching and self.case.switching.restoration:
             return UNSERVED
         return OBJECTIVES[self.options.objective or self.case.default_objective]

@@ -6,6 +6,7 @@ device is, as load comes first.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from acnet.case.devices import (
     DemandResponse,
     Device,
     ExternalGrid,
+    GasLoad,
     GasSupply,
     Generator,
     HeatLoad,
@@ -26,6 +28,7 @@ from acnet.case.devices import (
     Renewable,
 )
 from acnet.case.grid import Bus, Switching
+from acnet.case.heat_balance import merged_nodes
 from acnet.case.plan import Plan, Violation, share_beyond
 from acnet.case.record import Array, Id, as_profile, series
 
@@ -36,9 +39,48 @@ class AfterOutage(Switching):
     """The rules of a restoration after an outage that a study names. No case file can state them."""
 
 
+class AfterGasOutage(Case):
+    """A case in which the least unserved energy is sought, of all carriers. No case file can state it."""
+
+
+@dataclass(frozen=True)
+class Demand:
+    """A load of power, heat or gas, as an outage in the gas network counts it."""
+
+    kind: str
+    name: str
+    column: str  # of what is shed
+    asked: Array  # by period, in that column's unit
+    weight: float  # the MWh that one unit of it counts as in one period
+
+    def shed(self, state: Plan) -> Array:
+        """By period, in a checked plan. One that the plan does not have is cut off."""
+        row = state.get(self.kind, {}).get(self.name)
+        return self.asked if row is None else np.clip(row.get(self.column, 0.0), 0.0, self.asked)
+
+
+def demands(case: Case) -> list[Demand]:
+    """Gas counts by its heating value."""
+    energy = case.gas.energy_mwh_per_m3 if case.gas else 0.0
+    kinds = (
+        (Load, "p_mw", "shed_mw", 1.0),
+        (HeatLoad, "heat_mw", "shed_mw", 1.0),
+        (GasLoad, "flow_m3_per_h", "shed_m3_per_h", energy),
+    )
+    found = []
+    for kind, key, column, mwh in kinds:
+        for load in case.of(kind):
+            asked = np.maximum(series(getattr(load, key), case.periods), 0.0)
+            found.append(
+                Demand(load.kind, load.name, column, asked, vars(load)["priority"] * mwh * case.period_h)
+            )
+    return found
+
+
 def load_comes_first(case: Case) -> bool:
     """Whether a device may miss a duty though it is fed."""
-    return isinstance(case.switching, AfterOutage) and case.switching.restoration
+    after_fault = isinstance(case.switching, AfterOutage) and case.switching.restoration
+    return after_fault or type(case) is AfterGasOutage
 
 
 def share_missed(duties: Sequence[Violation]) -> float:
@@ -75,7 +117,10 @@ def partly_fed(case: Case, state: Plan) -> Array:
 def relied_on(case: Case, device: Device) -> list[Device]:
     """For a device that is on no bus itself, those on the grid that make its heat or take its gas."""
     if isinstance(device, HeatLoad | HeatStore):
-        return [d for d in case.devices if d.buses and vars(d).get("heat_node") == device.heat_node]
+        merged = merged_nodes(case.heat)
+        nodes = ((other, vars(other).get("heat_node")) for other in case.devices if other.buses)
+        own = merged.get(device.heat_node, device.heat_node)
+        return [other for other, node in nodes if node is not None and merged.get(node, node) == own]
     if isinstance(device, GasSupply):
         return [d for d in case.devices if d.buses and vars(d).get("gas_node") is not None]
     return []
@@ -142,7 +187,12 @@ def least_output(device: Device, periods: int) -> Array:
 def _freed(device: Device, periods: int, peak_mw: float) -> dict[str, Any]:
     if isinstance(device, HeatPump) and not device.committable and np.max(device.min_p_mw) > 0:
         return {"committable": True, "initial_on": True}
-    if (least := float(least_output(device, periods).max())) <= 0:
+    least = float(least_output(device, periods).max())
+    on_gas = isinstance(device, Generator) and device.gas_node is not None and not device.committable
+    if on_gas and isinstance(device, Generator) and device.no_load_fuel_mw:  # it needs gas even to idle
+        trips = {"committable": True, "initial_on": True, "holds_voltage": False}
+        return trips | {"min_p_mw": device.min_p_mw or 0.0} | _finite(device, peak_mw + least)
+    if least <= 0:
         return {}
     if isinstance(device, Renewable):
         return {"curtailable": True} | _reactive_down_to_zero(device)

@@ -45,6 +45,9 @@ RATINGS = Annotated[
         "--ratings", "KIND", "After an outage: emergency (default), normal, or MATPOWER's rate_b or rate_c."
     ),
 ]
+FROM_PERIOD = Annotated[
+    int | None, flag("--from-period", "N", "When an outage in the gas network starts. Default: 1.")
+]
 OUTAGE_SECONDS = Annotated[float | None, flag("--time-limit", "SECONDS", "For each outage. Default: 15.")]
 _ROLLING = ("window", "overlap")
 _LINEAR = ("accuracy", "segments", "around")
@@ -74,11 +77,22 @@ FOLDER = Annotated[Path, Argument(metavar="DIR", help="A folder written by --out
 
 
 @study("acnet solve hub21 --scale load=1.1 --out results")
-def solve(case: CASE, export: EXPORT = None, **options: Any) -> Any:
+def solve(
+    case: CASE,
+    export: EXPORT = None,
+    outage: Annotated[
+        list[str] | None,
+        flag("--outage", "IDS", "Take out gas parts, such as pipe:3 or supply:NAME, and serve the most."),
+    ] = None,
+    from_period: FROM_PERIOD = None,
+    **options: Any,
+) -> Any:
     """Find the best dispatch or schedule. One period is an optimal power flow."""
+    if export is not None and outage:
+        raise acnet.InputError("--export does not go with --outage, which solves several models in turn.")
     if export is not None:
         acnet.export(case, export, **options)
-    return acnet.solve(case, **options)
+    return acnet.solve(case, outage=outage or (), from_period=from_period, **options)
 
 
 @study("acnet reconfigure feeder33 --max-actions 4")
@@ -127,7 +141,12 @@ def reconfigure(
 def contingency(
     case: CASE,
     outage: Annotated[
-        list[str] | None, flag("--outage", "IDS", "Only these branches, or source:BUS, each in turn.")
+        list[str] | None,
+        flag(
+            "--outage",
+            "IDS",
+            "Only these, each in turn: branches, source:BUS, pipe:3, supply:NAME, power or gas.",
+        ),
     ] = None,
     topology: Annotated[
         str | None,
@@ -137,13 +156,14 @@ def contingency(
     locked: LOCKED = None,
     max_actions: MAX_ACTIONS = None,
     ratings: RATINGS = None,
+    from_period: FROM_PERIOD = None,
     time_limit: OUTAGE_SECONDS = None,
     **options: Any,
 ) -> Any:
-    """Take out each line, transformer and source in turn, and rank them."""
+    """Take out each part of the power grid or the gas network in turn, and rank them."""
     options |= {} if time_limit is None else {"time_limit": time_limit}
     options |= {"topology": topology, "candidates": candidates, "locked": locked, "max_actions": max_actions}
-    return acnet.contingency(case, outage=outage or (), ratings=ratings, **options)
+    return acnet.contingency(case, outage=outage or (), ratings=ratings, from_period=from_period, **options)
 
 
 @study(

@@ -21,8 +21,10 @@ from acnet.case.devices import (
     Trade,
 )
 from acnet.case.grid import Branch, Grid
+from acnet.case.heat_balance import as_balances
 from acnet.case.record import Id
 from acnet.graph import distances
+from acnet.io.heat_notes import heat_notes
 from acnet.io.idle import IdleKeys
 
 
@@ -30,7 +32,8 @@ def slips(case: Case) -> Iterator[str]:
     if case.grid:
         yield from _voltages(case.grid)
         yield from _overload(case, case.grid)
-    yield from _heat(case)
+    yield from _heat(as_balances(case))
+    yield from heat_notes(case)
     yield from _free_power(case)
     yield from IdleKeys(case).notes()
     if case.of(GasLoad) and not any(map(case.of, (GasSupply, GasStore, PowerToGas))):

@@ -13,6 +13,19 @@ from acnet.results import Action, Result
 from acnet.results.series import Contingencies, not_reached
 
 _MOST_ROWS, _MOST_STEPS = 15, 20
+# What goes unserved, by its field: the carrier and the unit.
+UNSERVED = {
+    "unserved_kw": ("power", "kW"),
+    "unserved_heat_kw": ("heat", "kW"),
+    "unserved_gas_m3_per_h": ("gas", "m³/h"),
+}
+_COLUMNS = {
+    "unserved_kw": "Unserved, kW",
+    "unserved_heat_kw": "Heat unserved, kW",
+    "unserved_gas_m3_per_h": "Gas unserved, m³/h",
+    "served_for_h": "All served for, h",
+}
+_NONE = 5e-4  # which is printed as 0.000
 _MENDED = {True: "yes", False: "no", None: "not found"}
 
 
@@ -69,6 +82,26 @@ def label(result: Result) -> str:
     return result.details["element"] + f" ({name})" * bool(name)
 
 
+def is_gas_outage(result: Result) -> bool:
+    """The first field is there even if a study has found no answer."""
+    return "unserved_before" in result.details or "unfed_gas_nodes" in result.details
+
+
+def lacking(result: Result) -> str:
+    """Such as: 80.000 kW of power and 12.000 m³/h of gas. Nothing if all is served."""
+    parts = ((result.details.get(key) or 0.0, *words) for key, words in UNSERVED.items())
+    amounts = [f"{amount(x, unit)} of {carrier}" for x, carrier, unit in parts if x >= _NONE]
+    return " and ".join(filter(None, (", ".join(amounts[:-1]), *amounts[-1:])))
+
+
+def unserved_lines(result: Result) -> Iterator[tuple[str, str]]:
+    """After an outage in the gas network, with what is cut off as well as what is shed."""
+    if is_gas_outage(result) and (words := lacking(result)):
+        yield "Not served", words + " on average" * (result._case.periods > 1)
+        if hours := result.details.get("served_for_h"):
+            yield "", f"all can be served for the first {hours:g} h"
+
+
 def reached(outcome: Contingencies) -> list[Result]:
     """The outages that had their turn before the study ended."""
     return [result for result in outcome.outages if not not_reached(result)]
@@ -78,20 +111,28 @@ def outage_table(outcome: Contingencies, none: str) -> tuple[list[str], list[lis
     results = reached(outcome)
     meshed = any("mended" in r.details for r in results)
     rated = any(r.details["outage_h_per_year"] is not None for r in results)
-    head = ["Outage", "Unserved, kW", "Gap", *["EENS, kWh a year"] * rated]
-    head += ["Broken limits", "Redispatch mends"] if meshed else ["Operations"]
+    switched = not meshed and not (results and all(map(is_gas_outage, results)))
+    shown = [key for key in _COLUMNS if any(key in r.details for r in results) or key == "unserved_kw"]
+    if not any(r.details.get("served_kw") or r.details.get("unserved_kw") for r in results) and shown[1:]:
+        shown.remove("unserved_kw")
+    head = ["Outage", *(_COLUMNS[key] for key in shown), "Gap", *["EENS, kWh a year"] * rated]
+    if "unserved_kw" in shown and shown[1:]:
+        head[1] = "Power unserved, kW"
+    head += ["Broken limits", "Redispatch mends"] if meshed else ["Operations"] * switched
     rows = []
     for result in results:
         details, broken = result.details, result.details.get("broken_limits", ())
         row = [
             label(result),
-            cell(details.get("unserved_kw"), result.status),
+            cell(details.get(shown[0]), result.status if result.objective is None else none),
+            *(cell(details.get(key), none) for key in shown[1:]),
             percent(result.gap) if result.verified else none,
         ]
         row += [cell(details["eens_kwh_per_year"], none)] * rated
         if meshed:
-            row += [str(len(broken)), _MENDED[details["mended"]] if broken else none]
-        else:
+            count = none if is_gas_outage(result) else str(len(broken))
+            row += [count, _MENDED[details["mended"]] if broken else none]
+        elif switched:
             row.append(str(len(result.actions)) if result.verified else none)
         rows.append(row)
     return head, rows
@@ -100,14 +141,21 @@ def outage_table(outcome: Contingencies, none: str) -> tuple[list[str], list[lis
 def findings(outcome: Contingencies) -> Iterator[str]:
     """The first is the headline."""
     results = reached(outcome)
-    losing = [r for r in results if (r.details.get("unserved_kw") or 0.0) >= 5e-4]
+    of_gas = list(filter(is_gas_outage, results))
+    losing = [r for r in results if (lacking(r) if of_gas else (r.details.get("unserved_kw") or 0) >= _NONE)]
+    what = "demand" if of_gas else "load"
     unknown = [r.details["element"] for r in results if r.objective is None]
     if losing:
-        worst = f"{label(losing[0])}, with {amount(losing[0].details['unserved_kw'], 'kW')}"
+        most = lacking(losing[0]) if of_gas else amount(losing[0].details["unserved_kw"], "kW")
+        worst = f"{label(losing[0])}, with {most}"
         which = f"{len(losing)} of {counted(len(results), 'outage')}"
-        yield f"{which} leave{'s' * (len(losing) == 1)} load unserved. The worst is {worst}."
+        yield f"{which} leave{'s' * (len(losing) == 1)} {what} unserved. The worst is {worst}."
     else:
-        yield f"All load is served after {len(results) - len(unknown)} of {counted(len(results), 'outage')}."
+        which = f"{len(results) - len(unknown)} of {counted(len(results), 'outage')}"
+        yield f"All {what} is served after {which}."
+    if of_gas and (before := of_gas[0].details["unserved_before"] or 0.0) >= _NONE:
+        figure = amount(before, of_gas[0].objective_unit)
+        yield f"Even with nothing out, the best plan found leaves {figure} unserved."
     if unknown:
         yield f"No state within the limits was found after the outage of {listing(unknown)}."
     if broken := [r for r in results if r.details.get("broken_limits")]:

@@ -9,7 +9,7 @@ from acnet.errors import listing
 from acnet.report import validated_sweep
 from acnet.report.hosting import describe_hosting
 from acnet.report.key_figures import extremes, forgone_lines, setting_lines
-from acnet.report.outages import describe_outages, step_lines
+from acnet.report.outages import describe_outages, is_gas_outage, step_lines, unserved_lines
 from acnet.report.repair import repair_lines
 from acnet.report.series import describe_points, describe_reproduction, describe_validation
 from acnet.report.users_grid import on_users_grid
@@ -169,6 +169,7 @@ def summary(outcome: Outcome) -> str:
 def _single(result: Result) -> str:
     rows = [
         *_figures(result),
+        *unserved_lines(result),
         *repair_lines(result),
         *forgone_lines(result),
         *stochastic_lines(result),
@@ -229,6 +230,8 @@ def _weighted(result: Result) -> str:
     ranked = "unserved_kw" in result.details and any(
         vars(d).get("priority", 1) != 1 for d in result._case.devices
     )
+    if is_gas_outage(result):
+        return " by priority" * ranked
     return f" by priority, and {amount(result.details['unserved_kw'], 'kW')} in fact" if ranked else ""
 
 

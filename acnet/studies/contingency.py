@@ -25,6 +25,7 @@ from acnet.results.result import plain
 from acnet.results.series import Contingencies
 from acnet.studies.batch import Batch, Task
 from acnet.studies.combinations import refuse
+from acnet.studies.gas_outage import GAS, POWER, at_the_outage, gas_faults, parted, unserved_after
 from acnet.studies.healthy_feeders import breaches, eased, with_true_limits, worst
 from acnet.studies.outage import (
     elements,
@@ -40,6 +41,9 @@ from acnet.studies.solve import by_method
 from acnet.studies.study import saved
 
 _SECONDS = 15.0  # for each outage, unless a time limit is given
+_HEALTHY = 10.0  # times that, for the run that finds the state at a gas outage, of which it takes a share
+_GAS_GAP = 0.01  # at which the search after a gas outage stops, unless a gap is given
+_GAS_STAYS = "The gas network was not taken out. Give --outage gas for that, or --outage power,gas for both."
 _MOST_SERVICES = 100  # service transformers that are taken out unasked
 _TOPOLOGIES = ("radial", "meshed")
 _FROM_OPTIMAL = (
@@ -57,13 +61,15 @@ def contingency(
     locked: Iterable[Id] | None = None,
     max_actions: int | None = None,
     ratings: str | None = None,
+    from_period: int | None = None,
     **options: Any,
 ) -> Points:
-    """Take out each line, transformer and source in turn, and rank the outages.
+    """Take out each part of the power grid or the gas network in turn, and rank the outages.
 
     Args:
         case: As for `solve`.
-        outage: Only these branches, or "source:BUS", each in turn.
+        outage: Only these, each in turn: branches, "source:BUS", parts of the gas network such as "pipe:3" or
+            "supply:NAME", or all of "power" or "gas". By default the power grid, or else the gas network.
         topology: "radial" restores the load by switching, and "meshed" by redispatch. By default, as the grid
             stands.
         candidates: Only these branches may switch.
@@ -71,6 +77,7 @@ def contingency(
         max_actions: At most this many branches change state after each outage.
         ratings: The limits after an outage: "emergency" (the default) where a branch has such ratings,
             "normal", or MATPOWER's "rate_b" or "rate_c".
+        from_period: The period in which an outage in the gas network starts, by default the first.
         **options: As for `solve`. The time limit is for each outage. With `out`, a rerun resumes.
 
     Returns:
@@ -81,27 +88,56 @@ def contingency(
     if topology not in (None, *_TOPOLOGIES):
         raise InputError(f"there is no topology {topology!r}{choices(topology, _TOPOLOGIES)}")
     batch = Batch("contingency", case, replace(settings, objective="loss"))
-    base = batch.task("the intact grid", objective=settings.objective)
-    whole = batch.case()
-    if (grid := whole.grid) is None or not grid.branches:
-        raise InputError(f"{whole.name}: has no power grid with branches to take out")
-    with_ratings(grid, ratings or RATINGS[0])  # to refuse wrong ones before anything is solved
-    names = BranchNames(grid.branches)
+    base, whole = batch.task("the intact grid", objective=settings.objective), batch.case()
+    has_branches, (words, of_gas) = bool(whole.grid and whole.grid.branches), parted(whole, outage)
+    notes = [_GAS_STAYS] * bool(has_branches and whole.gas and not (words or of_gas))
+    if not (words or of_gas):
+        words, of_gas = ([], [GAS]) if whole.gas and not has_branches else ([POWER], [])
+    if words and not has_branches:
+        of_parts = ". Name a part of its gas network as in pipe:3" * bool(whole.gas)
+        raise InputError(f"{whole.name}: has no power grid with branches to take out{of_parts}")
+    if from_period is not None and words:
+        raise InputError("--from-period is for outages in the gas network. Name only those: --outage gas.")
+    if whole.grid:
+        with_ratings(whole.grid, ratings or RATINGS[0])  # to refuse wrong ones before anything is solved
+    names = BranchNames(whole.grid.branches if whole.grid else ())
     named = {"candidates": candidates, "locked": locked}
     rules: dict[str, Any] = {
         key: list(map(str, names.find(ids, key))) for key, ids in named.items() if ids is not None
     }
     rules |= {} if max_actions is None else {"max_operations": max_actions}
-    meshed = topology == "meshed" if topology else any(b.kind == "line" for b in parts_on_loops(grid))
+    if not words and (rules or topology):
+        raise InputError(
+            "--topology, --candidates, --locked and --max-actions are for outages in the power grid. After "
+            "one in the gas network, the grid is switched only as the case's own `switching` allows."
+        )
+    loops = parts_on_loops(whole.grid) if whole.grid else []
+    meshed = topology == "meshed" if topology else any(b.kind == "line" for b in loops)
     refuse("contingency", settings, whole, meshed=meshed, switching_rules=bool(rules))
-    if meshed:
+    labels, period = list(gas_faults(base.case, of_gas)), 1 if from_period is None else from_period
+    results = _of_grid(batch, base, words, None if meshed else rules, ratings) if words else []
+    results += _of_gas(batch, base, labels, period, ratings) if labels else []
+    results = [replace(result, notes=[*result.notes, *notes]) for result in results]
+    return saved(Contingencies("contingency", sorted(results, key=_severity)), batch.options)
+
+
+def _of_grid(
+    batch: Batch, base: Task, words: list[str], rules: dict[str, Any] | None, ratings: str | None
+) -> list[Result]:
+    """With `rules` for the switching, the load is restored. Without, the grid is redispatched."""
+    whole = batch.case()
+    assert whole.grid
+    if rules is None:
         task = Task("", base.case, base.options, _redispatch, "redispatch", _base_dispatch(base))
     else:
         task = Task("", whole, base.options, _restoration, "restoration", {"rules": rules})
-    faults = _faults(whole, words := names.split(outage))
-    by_label = {f"branch {name}": parts for name, parts in equipment(grid).items()}
-    notes = [] if words else _leave_out_services(whole, faults, by_label)
-    same = _same_outages(whole, rules, faults, by_label) if whole.unbalanced and not meshed else {}
+    every = POWER in words and not BranchNames(whole.grid.branches).get(POWER)
+    faults = _faults(whole, []) if every else {}
+    by_label = {f"branch {name}": parts for name, parts in equipment(whole.grid).items()}
+    notes = _leave_out_services(whole, faults, by_label) if every else []
+    if words := [word for word in words if not (every and word == POWER)]:
+        faults |= _faults(whole, words)
+    same = _same_outages(whole, rules, faults, by_label) if whole.unbalanced and rules is not None else {}
     tasks = [
         replace(task, label=label, arguments={**task.arguments, "word": word, "ratings": ratings})
         for label, word in faults.items()
@@ -114,7 +150,30 @@ def contingency(
         details = first.details | ({"same_as": same[label]} if label in same else {})
         results.append(replace(first, notes=[*first.notes, *notes], details=details))
         _label(results[-1], label, by_label.get(label, []))
-    return saved(Contingencies("contingency", sorted(results, key=_severity)), batch.options)
+    return results
+
+
+def _of_gas(batch: Batch, base: Task, labels: list[str], period: int, ratings: str | None) -> list[Result]:
+    """One more solve has nothing out, so that no outage is blamed for what the network lacks in any case."""
+    options = replace(base.options, time_limit=_HEALTHY * base.options.time_limit)
+    case = at_the_outage(replace(base, options=options).start("contingency"), period)
+    assert case.gas
+    shared = {"period": period, "ratings": ratings}
+    tasks = [
+        Task(label or "nothing out", case, base.options, _gas_outage, "gas", {"label": label, **shared})
+        for label in ("", *labels)
+    ]
+    intact, *results = batch.solve(tasks)
+    names = {f"{arc.kind} {arc.id}": arc.name for arc in case.gas.arcs}
+    for label, result in zip(labels, results, strict=True):
+        _label(result, label, [])
+        result.details |= {"element_name": names.get(label), "unserved_before": intact.objective}
+    return results
+
+
+def _gas_outage(run: Run, label: str, period: int, ratings: str | None) -> Result:
+    gap = _GAS_GAP if run.options.gap is None else run.gap
+    return unserved_after(run, [label] if label else [], period, ratings, gap)
 
 
 def _faults(case: Case, words: list[str]) -> dict[str, str]:

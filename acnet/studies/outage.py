@@ -12,7 +12,7 @@ from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.restoration.search import restore
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
-from acnet.case.devices import Hydro, Load, Store, Unit
+from acnet.case.devices import HeatLoad, Hydro, Load, Store, Unit
 from acnet.case.equipment import RATINGS, equipment, star_points, with_ratings
 from acnet.case.grid import Grid, Source, Switching
 from acnet.case.outage import (
@@ -27,7 +27,7 @@ from acnet.case.outage import (
 )
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id, series
-from acnet.case.restoring import AfterOutage, least_output, phases_fed, reactive_as_set
+from acnet.case.restoring import AfterOutage, demands, least_output, phases_fed, reactive_as_set
 from acnet.errors import InputError, hint, listing
 from acnet.io.branch_names import BranchNames
 from acnet.objectives import in_energy_unit
@@ -44,6 +44,7 @@ from acnet.studies.sequence import with_sequence
 from acnet.studies.study import result_of
 
 _MOST_DUTIES = 3  # in a note
+_OF_GAS = "solve and contingency also take out parts of the gas network, as in --outage pipe:3."
 _ROUND_OFF = 1e-4  # of a plant's output
 
 
@@ -60,7 +61,8 @@ def elements(case: Case, words: list[str]) -> tuple[list[Id], list[Id]]:
             *sources,
             *(str(word) for b in case.grid.branches for word in (b.id, b.name) if word is not None),
         ]
-        raise InputError(*(f"outage: there is no branch or source {w!r}{hint(w, known)}" for w in unknown))
+        problems = [f"outage: there is no branch or source {w!r}{hint(w, known)}" for w in unknown]
+        raise InputError(*problems, *[_OF_GAS] * (case.gas is not None))
     named = [name for word in words if word not in sources for name in dict.fromkeys(found[word] or ())]
     return named, list(dict.fromkeys(sources[word] for word in words if word in sources))
 
@@ -213,6 +215,10 @@ def served(run: Run, answer: Incumbent, **details: Any) -> Result:
     if curtailed:
         amounts = listing([f"{name} by {kw:,.1f} kW" for name, kw in curtailed.items()])
         run.notes.append(f"Generation is curtailed or tripped to keep the limits: {amounts}.")
+    # Heat with a shedding price is no duty, so nothing has kept its loss small.
+    if (heat := whole.of(HeatLoad)) and all(load.shed_price_per_mwh is None for load in heat):
+        short = (one.shed(state).mean() for one in demands(whole) if one.kind == HeatLoad.kind)
+        details["unserved_heat_kw"] = 1e3 * float(sum(short))
     details = {
         "served_kw": 1e3 * (demand - unserved) / hours,
         "unserved_kw": 1e3 * unserved / hours,

@@ -1,6 +1,7 @@
 """The best dispatch or schedule. What loads Pyomo is imported on use, as a bare feeder does without it."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,11 +10,13 @@ from acnet.algorithms import strategy
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import Run
 from acnet.algorithms.sizing import trim_sizes
-from acnet.errors import listing
+from acnet.case.record import Id
+from acnet.errors import InputError, listing
 from acnet.objectives import UNSERVED
 from acnet.options import Options
 from acnet.results import Result
 from acnet.studies.checkpoints import SavedWindows
+from acnet.studies.gas_outage import solve_without
 from acnet.studies.outage import restored
 from acnet.studies.study import explained, is_model, result_of, saved, start, unbounded
 
@@ -22,7 +25,7 @@ if TYPE_CHECKING:
     from acnet.algorithms.stochastic.search import StochasticSearch
 
 
-def solve(case: Any, **options: Any) -> Result:
+def solve(case: Any, *, outage: Iterable[Id] = (), from_period: int | None = None, **options: Any) -> Result:
     """The best dispatch or schedule of a case, checked and with a bound. One period is an optimal power flow.
 
     For example, `solve("hub21", gap=0.01, scale={"load": 1.1}, without=["battery"])`.
@@ -30,6 +33,9 @@ def solve(case: Any, **options: Any) -> Result:
     Args:
         case: A built-in name, a path, a Case, a pandapower net, a networkx graph, or a model from
             `build_model`. A net or a graph is never changed.
+        outage: Take out these parts of the gas network, such as "pipe:3" or "supply:NAME". The plan serves as
+            much energy as possible, and is the best of those that do.
+        from_period: The period in which that outage starts, by default the first.
         **options: The command line's options, as keywords.
 
     Returns:
@@ -38,11 +44,19 @@ def solve(case: Any, **options: Any) -> Result:
     Raises:
         InputError: The case or an option is wrong.
     """
+    outage = list(outage) if isinstance(outage, Iterable) and not isinstance(outage, str) else [outage]
+    outage = [word for word in outage if word is not None]
+    if from_period is not None and not outage:
+        raise InputError("--from-period needs --outage. It says when the outage starts.")
+    if is_model(case) and outage:
+        raise InputError("--outage changes the case, so it does not go with a model from build_model.")
     if is_model(case):
         from acnet.studies.custom import solve_model
 
         return solve_model(case, options)
-    run = start("solve", case, Options.of(options, solve))
+    run = start("solve", case, Options.of(options, solve), outage=outage)
+    if outage:
+        return saved(solve_without(run, outage, 1 if from_period is None else from_period), run.options)
     return saved(by_method(run), run.options)
 
 

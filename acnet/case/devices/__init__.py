@@ -14,7 +14,16 @@ from acnet.case.devices.demand import (
 from acnet.case.devices.renewables import Hydro, Pv, Renewable, Wind
 from acnet.case.devices.stores import Battery, Caes, Ev, GasStore, HeatStore, Hydrogen, Mode, Storage, Store
 from acnet.case.devices.trade import DcLine, GasSupply, HeatMarket, Market, Trade
-from acnet.case.devices.units import Boiler, Burner, Chp, ExternalGrid, Generator, HeatPump, Unit
+from acnet.case.devices.units import (
+    Boiler,
+    Burner,
+    Chp,
+    CirculationPump,
+    ExternalGrid,
+    Generator,
+    HeatPump,
+    Unit,
+)
 
 __all__ = [
     "KINDS",
@@ -24,6 +33,7 @@ __all__ = [
     "Caes",
     "Candidate",
     "Chp",
+    "CirculationPump",
     "CompressorMotor",
     "Cost",
     "DcLine",

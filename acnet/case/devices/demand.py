@@ -138,6 +138,8 @@ class HeatLoad(Device):
     """The heat that it draws."""
     shed_price_per_mwh: NonNegative | None = None
     """The price of demand that is not served; without it, none may be shed."""
+    priority: Positive = 1.0
+    """After an outage in the gas network, each MWh of it that is not served counts this many times."""
 
 
 class CompressorMotor(OnBus):
@@ -187,3 +189,5 @@ class GasLoad(Device):
     """The gas that it draws."""
     shed_price_per_m3: NonNegative | None = None
     """The price of demand that is not served; without it, none may be shed."""
+    priority: Positive = 1.0
+    """After an outage in the gas network, each MWh of it that is not served counts this many times."""
