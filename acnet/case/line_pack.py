@@ -1,12 +1,14 @@
 """A network with line pack, written so that each segment of a pipe is a pipe of its own."""
 
 import math
+from collections.abc import Mapping
 from itertools import pairwise
 
 import numpy as np
 
 from acnet.case.case import Case
 from acnet.case.gas import GasNetwork, GasNode, Pipe
+from acnet.case.plan import Plan
 from acnet.case.record import Id
 
 _BY_SIZE = ("length_km", "diameter_mm", "roughness_mm", "friction_factor", "segments")
@@ -17,10 +19,40 @@ def has_line_pack(case: Case) -> bool:
 
 
 def steady(case: Case) -> Case:
-    """The same case with pipes that store no gas."""
+    """The same case with pipes that store no gas and no heat."""
+    if case.heat and case.heat.stores_heat:
+        case = case.model_copy(update={"heat": case.heat.steady()})
     if not (case.gas and case.gas.line_pack):
         return case
     return case.model_copy(update={"gas": case.gas.model_copy(update={"line_pack": False})})
+
+
+def with_first_state(
+    network: GasNetwork, pressures: Mapping[Id, float | None], contents: Mapping[Id, float | None]
+) -> GasNetwork:
+    """By node in bar, and by pipe in m³."""
+    nodes = (n.model_copy(update={"initial_pressure_bar": pressures.get(n.id)}) for n in network.nodes)
+    pipes = (p.model_copy(update={"initial_line_pack_m3": contents.get(p.id)}) for p in network.pipes)
+    return network.model_copy(update={"nodes": tuple(nodes), "pipes": tuple(pipes)})
+
+
+def starting_as_ended(network: GasNetwork, plan: Plan) -> GasNetwork:
+    """With the plan's last line pack as its first state, and its last pressures if the plan has them."""
+
+    def last(table: str, column: str) -> dict[Id, float]:
+        return {name: float(row[column][-1]) for name, row in plan.get(table, {}).items() if column in row}
+
+    pressures = {name: bar for name, bar in last("gas_node", "pressure_bar").items() if bar > 0}
+    return with_first_state(network, pressures, last("pipe", "line_pack_m3"))
+
+
+def without_segments(network: GasNetwork, plan: Plan) -> Plan:
+    """A plan of the network `in_segments`, less the rows of what lies inside the pipes."""
+    own = {"gas_node": {node.id for node in network.nodes}, "pipe": {pipe.id for pipe in network.pipes}}
+    return plan | {
+        table: {name: row for name, row in plan[table].items() if name in own[table]}
+        for table in own.keys() & plan.keys()
+    }
 
 
 def segment_ids(network: GasNetwork, pipe: Pipe) -> list[Id]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from acnet.case.line_pack import in_segments, segment_ids
 from acnet.case.plan import Plan, Prices, ShadowPrice
 from acnet.case.record import Array, Id
 from acnet.formulations.phase_prices import node_prices, shadow_prices
@@ -32,6 +33,15 @@ _RULES = {
     "stop_ramp": ("stop_ramp_mw", "MW"),
     "departure": ("required_e_mwh", "MWh"),
 }
+# The gas network's rules that are limits: the kind of arc, the limit and its unit.
+_GAS_RULES = {
+    "pipe_least_flow": ("pipe", "min_flow_m3_per_h", "m³/h"),
+    "pipe_most_flow": ("pipe", "max_flow_m3_per_h", "m³/h"),
+    "compressor_power": ("compressor", "max_power_mw", "MW"),
+    "last_line_pack": ("pipe", "final_line_pack_m3", "m³"),
+}
+# The bounds on these only repeat limits that rules state, so they must not take those limits' prices.
+_DERIVED = {"compressor_lifted", "squared_ratio", "lift", "raised"}
 _UNITS = {"mw": "MW", "mvar": "Mvar", "mwh": "MWh", "m3_per_h": "m³/h", "m3_per_s": "m³/s", "m3": "m³"}
 _SQUARED = {"w": ("bus", "vm_pu", "pu"), "pressure_squared": ("gas node", "pressure_bar", "bar")}
 _PLAIN = {"vm": _SQUARED["w"], "pressure_bar": _SQUARED["pressure_squared"]}
@@ -48,6 +58,13 @@ class PriceReader:
         self.duals: list[tuple[Any, float]] = []  # each constraint with its dual, as Pyomo defines it
         self._limits: dict[tuple[str, str, int, str], float] = defaultdict(float)
         self._arcs = {(arc.kind, arc.id): arc for arc in self.case.gas.arcs} if self.case.gas else {}
+        self._inside: dict[Id, Id] = {}  # the pipe of each node between two segments
+        if (gas := self.case.gas) and gas.line_pack:
+            ends = {segment.id: segment.to_node for segment in in_segments(gas).pipes}
+            for pipe in gas.pipes:
+                names = segment_ids(gas, pipe)
+                self._arcs |= {("pipe", name): pipe for name in names}
+                self._inside |= {ends[name]: pipe.id for name in names[:-1]}
         self._branches = {branch.id: branch for branch in self.case.grid.branches} if self.case.grid else {}
 
     def read(self, program: Program, seconds: float) -> Multipliers | None:
@@ -104,6 +121,8 @@ class PriceReader:
 
     def _nodal(self, name: str, key: tuple, dual: float) -> None:
         (table, column), (node, period) = _BALANCES[name], key[:2]
+        if table == "gas_node" and node in self._inside:
+            return
         row = self.nodal[table][node]
         if column not in row:
             row[column] = np.full(self.case.periods, np.nan)
@@ -149,6 +168,10 @@ class PriceReader:
         elif name == "pressure" and (rule := relations.get((rel.PressureRule, key))) and rule.limit:
             gain = dual * pyo.value(rule.slope) * round(pyo.value(rule.on))
             self.limit(f"{key[2]} {key[0]}", rule.limit, key[1], gain, "bar" * rule.limit.endswith("bar"))
+        elif name in _GAS_RULES:
+            kind, limit, unit = _GAS_RULES[name]
+            element = f"{kind} {key[0]}" if (kind, key[0]) in self._arcs else "gas network"
+            self.limit(element, limit, key[1], dual, unit)
         elif own := _own_rule(name):
             self.limit(f"{own[0]} {key[0]}", own[1], key[1], dual, own[2])
 
@@ -168,6 +191,8 @@ class PriceReader:
             if named := _SQUARED.get(name) or _PLAIN.get(name):
                 (kind, column, unit), (node, period) = named, variable.index()[:2]
                 slope = 2 * abs(variable.value) ** 0.5 if name in _SQUARED else 1.0
+                if kind == "gas node" and node in self._inside:
+                    kind, node = "pipe", self._inside[node]
                 self.limit(f"{kind} {node}", f"{side}_{column}", period, gains[k] * slope, unit)
             elif arc := flows.get(k):
                 self.limit(
@@ -209,10 +234,14 @@ class PriceReader:
         names = {
             f"{kind}_{name}": kind for kind, _ in self._arcs for name in ("flow", "active_flow", "open_flow")
         }
+        derived = _DERIVED | {f"{kind}_carried" for kind, _ in self._arcs}
         for k, variable in enumerate(self.compiled.variables if names else ()):
-            if variable.is_variable_type() and (kind := names.get(variable.parent_component().local_name)):
+            name = variable.parent_component().local_name if variable.is_variable_type() else ""
+            if name in derived:
+                yield k, None
+            elif kind := names.get(name):
                 arc, flow = self._arcs[kind, variable.index()[0]], self.x[k] * self.compiled.scale[k]
-                limits = (*arc.flow_limits(), *[0.0] * ("active" in variable.parent_component().local_name))
+                limits = (*arc.flow_limits(), *[0.0] * ("active" in name))
                 near = 1e-6 * self.compiled.scale[k]
                 yield k, arc if any(abs(flow - limit) < near for limit in limits) else None
 

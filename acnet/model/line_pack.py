@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from acnet.case.gas import GasNetwork
-from acnet.case.line_pack import segment_ids
+from acnet.case.line_pack import in_segments, segment_ids
 from acnet.case.record import Id
 from acnet.model.block import Expr, total
 from acnet.model.system import System
@@ -35,10 +35,9 @@ class LinePack:
 
     def finish(self, whole: GasNetwork) -> None:
         """The rules on the pipes' ends and on the last state. The plan then speaks of whole pipes alone."""
-        system, columns, gains = self.system, self.system.columns, {}
+        system, columns = self.system, self.system.columns
         for node in self.network.nodes[len(whole.nodes) :]:
             del columns["gas_node"][node.id]
-        first = {pipe.id: pipe.initial_line_pack_m3 or 0.0 for pipe in self.network.pipes}
         for pipe in whole.pipes:
             names = segment_ids(whole, pipe)
             means = [columns["pipe"].pop(name)["flow_m3_per_h"] for name in names]
@@ -58,10 +57,8 @@ class LinePack:
                 }
                 for column, value in values.items():
                     row.setdefault(column, []).append(value)
-            if whole.line_pack_constant(pipe):
-                gains[pipe.id] = row["line_pack_m3"][-1] - sum(first[name] for name in names)
         if whole.has_first_state:
-            self._end(gains, whole.last_state_rule)
+            end_with(system, whole, whole.last_state_rule)
 
     def _keep_limits(self, name: Id, t: int, flows: list[Expr], low: float, high: float) -> None:
         for k, flow in enumerate(flows):
@@ -70,12 +67,18 @@ class LinePack:
             if high < math.inf:
                 self.system.block.require("pipe_most_flow", self.system.key(name, t, k), flow <= high)
 
-    def _end(self, gains: dict[Id, Expr], rule: str) -> None:
-        """`gains` has what each pipe ends with, less what it began with."""
-        system, last = self.system, self.system.periods[-1]
-        if rule == "total":
-            system.block.require("last_line_pack", system.key("all", last), total(gains.values()) >= 0)
-        elif rule != "free":
-            for name, gain in gains.items():
-                holds = gain == 0 if rule == "initial" else gain >= 0
-                system.block.require("last_line_pack", system.key(name, last), holds)
+
+def end_with(system: System, whole: GasNetwork, rule: str) -> None:
+    """Hold the last line pack to the first of `whole`. The system may also be of a later window of it."""
+    rows, last = system.columns["pipe"], system.periods[-1]
+    first, gains = {pipe.id: pipe.initial_line_pack_m3 or 0.0 for pipe in in_segments(whole).pipes}, {}
+    for pipe in filter(whole.line_pack_constant, whole.pipes):
+        names = segment_ids(whole, pipe)
+        held = (rows[name]["line_pack_m3"][-1] for name in ([pipe.id] if pipe.id in rows else names))
+        gains[pipe.id] = total(held) - sum(first[name] for name in names)
+    if rule == "total":
+        gains = {"all": total(gains.values())}
+    for name, gain in gains.items() if rule != "free" else ():
+        system.block.require(
+            "last_line_pack", system.key(name, last), gain == 0 if rule == "initial" else gain >= 0
+        )

@@ -15,6 +15,7 @@ from acnet.case.case import Case
 from acnet.case.devices import KINDS, Load
 from acnet.case.feeding import without_unfed
 from acnet.case.grid import Switching
+from acnet.case.line_pack import with_first_state
 from acnet.case.outage import Outage
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array, Id
@@ -130,7 +131,7 @@ def _result(
 
 def ruled_as(case: Case, result: Result) -> tuple[Case, Outage | None]:
     """A reconfiguration brings its own switching rules, candidates and outage, and is held to them."""
-    rules, grid = result._case.switching, result._case.grid
+    case, rules, grid = _started_as(case, result), result._case.switching, result._case.grid
     if not (rules and grid and case.grid) or (
         case.switching and result.study not in ("reconfigure", "contingency", "check")
     ):
@@ -156,6 +157,18 @@ def ruled_as(case: Case, result: Result) -> tuple[Case, Outage | None]:
     # A restoration may curtail and trip generation, and its result says if it may shed any load in part.
     in_part = all(load.shed_price_per_mwh is not None for load in result._case.of(Load))
     return with_generation_free(with_loads_sheddable(outage.case) if in_part else outage.case), outage
+
+
+def _started_as(case: Case, result: Result) -> Case:
+    """A plan that was solved in windows brings the first line pack that was chosen for it."""
+    gas, theirs = case.gas, result._case.gas
+    if not (gas and theirs and gas.line_pack and result.provenance.get("options", {}).get("window")):
+        return case
+    if gas.has_first_state or not theirs.has_first_state:
+        return case
+    pressures = {node.id: theirs.first_pressure(node) for node in theirs.nodes}
+    contents = {pipe.id: pipe.initial_line_pack_m3 for pipe in theirs.pipes}
+    return case.replace(gas=with_first_state(gas, pressures, contents).replace(final=theirs.final))
 
 
 def _scenarios(run: Run, result: Result) -> list[Case]:

@@ -13,6 +13,7 @@ from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
 from acnet.case.devices import Boiler, DemandResponse, Device, Ev, Hydro, Load, Storage, Unit
 from acnet.case.horizon import in_periods, plan_in_periods
+from acnet.case.line_pack import has_line_pack, in_segments, starting_as_ended, without_segments
 from acnet.case.period_names import period_range
 from acnet.case.plan import Plan
 from acnet.case.record import Array, series
@@ -22,13 +23,18 @@ if TYPE_CHECKING:
     from acnet.model.build import Model
 
 _TOPOLOGY_SHARE = 0.2  # of the time, for choosing the one topology that serves all periods
+_FIRST_STATE_SHARE = 0.2  # of the time, for choosing the first line pack
+_FIRST_STATE = (
+    "The case gives no first line pack, so one was chosen that suits the first and the last periods. "
+    "The pipes together end with at least that, and not each as it began."
+)
 _AS_CHECKED = "The objective is what the windows' plans come to under the exact physics, and has no bound."
 _NO_BOUND = "Each window was solved without knowing the later ones, so there is no bound on the whole."
 
 
 @dataclass(frozen=True)
 class Step:
-    """What is kept of one solve: a window's periods, or the one topology."""
+    """What is kept of one solve: a window's periods, the one topology, or the first line pack."""
 
     plan: Plan
     stage: Stage
@@ -114,6 +120,8 @@ class Rolling:
             if (topology := self._earlier() or self._one_topology()) is None:
                 return
             self.case = _switched(self.case, topology.plan).model_copy(update={"switching": None})
+        if has_line_pack(self.case) and not self._start_pipes():
+            return
         while self.done < last:
             periods = range(self.done, min(self.done + self.length, last))
             kept = len(periods) if periods.stop == last else self.step
@@ -189,8 +197,44 @@ class Rolling:
             return None
         return self._finished({"branch": found.verdicts[0].state["branch"]}, None)
 
+    def _start_pipes(self) -> bool:
+        """No window can know the state that the last one leads back to, so the run's case gets a first one.
+
+        The windows have each segment as a pipe of its own, so that what it holds carries over.
+        """
+        run, gas = self.run, self.case.gas
+        assert gas
+        if not gas.has_first_state:
+            if (chosen := self._earlier() or self._first_line_pack()) is None:
+                return False
+            gas = starting_as_ended(gas, chosen.plan).model_copy(update={"final": "total"})
+            run.case = run.case.model_copy(update={"gas": gas})
+            run.notes.append(_FIRST_STATE)
+        gas = in_segments(gas).model_copy(update={"final": "free"})
+        self.case = self.case.model_copy(update={"gas": gas})
+        return True
+
+    def _first_line_pack(self) -> Step | None:
+        """The state at which the last periods lead into the first, if only those are solved."""
+        case, half = self.case, self.length // 2
+        ends = in_periods(case, [*range(half), *range(case.periods - self.length + half, case.periods)])
+        devices = tuple(device for device in ends.devices if not isinstance(device, Ev))
+        ends = ends.model_copy(update={"devices": devices})
+        part = self.run.part(ends, share=_FIRST_STATE_SHARE, bound=False, prove=False)
+        part.overtime = self.run.left() - part.options.time_limit
+        found = self._solved(Problem.of(part), "the first line pack")
+        if found.objective is None:
+            if not self.run.interrupted:
+                self.failure = (
+                    "No first line pack was found that suits the first and the last periods, so no window "
+                    "was solved. Give one, such as gas.initial_pressure_bar."
+                )
+            return None
+        plan = found.verdicts[0].state if self.exact else found.plans[0]
+        return self._finished(plan_in_periods(plan, [ends.periods - 1]), None)
+
     def _window(self, periods: range, kept: int, with_reserve: bool) -> Incumbent:
-        """`with_reserve` has each store end at least where the whole horizon must."""
+        """`with_reserve` has each store and the line pack end at least where the whole horizon must."""
         run, window = self.run, in_periods(self.case, periods)
         window = window.model_copy(
             update={"devices": tuple(self._ending(d, periods) for d in window.devices)}
@@ -205,8 +249,15 @@ class Rolling:
         ]
         shifts = window.of(DemandResponse) if kept < len(periods) else []
 
+        gas = run.case.gas if has_line_pack(window) and with_reserve else None
+        gas = gas if gas and gas.last_state_rule != "free" else None
+
         def hand_over(model: "Model") -> None:
+            from acnet.model.line_pack import end_with
+
             system = model.scenarios[0].system
+            if gas:
+                end_with(system, gas, gas.last_state_rule if last else "total")
             for store in stores:
                 column, initial = _level(store)
                 level, exact = (
@@ -220,7 +271,8 @@ class Rolling:
                 moved = system.total(row["up_mw"][:kept]) - system.total(row["down_mw"][:kept])
                 model.block.require("window_shift", (shift.name,), moved == 0)
 
-        problem = Problem.of(part, rows=[Rule("the window's end", hand_over)] if stores or shifts else [])
+        rows = [Rule("the window's end", hand_over)] if stores or shifts or gas else []
+        problem = Problem.of(part, rows=rows)
         return self._solved(problem, period_range(run.case, periods.start + 1, periods.stop))
 
     def _solved(self, problem: Problem, detail: str) -> Incumbent:
@@ -251,6 +303,9 @@ class Rolling:
 
     def _keep(self, state: Plan, count: int) -> None:
         case, kept = self.case, slice(self.done, self.done + count)
+        if case.gas and self.run.case.gas and case.gas.line_pack:
+            case = case.model_copy(update={"gas": starting_as_ended(case.gas, state)})
+            state = without_segments(self.run.case.gas, state)
         for table, rows in state.items():
             for name, row in rows.items():
                 whole = self.plan.setdefault(table, {}).setdefault(name, {})
@@ -299,7 +354,7 @@ def _is_tied(case: Case) -> bool:
     timed = any(unit.committable for unit in units) or any(
         case.of(kind) for kind in (Storage, Hydro, DemandResponse)
     )
-    return ramped or own or timed
+    return ramped or own or timed or has_line_pack(case)
 
 
 def _level(store: Storage | Hydro) -> tuple[str, str]:
