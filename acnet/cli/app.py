@@ -32,7 +32,8 @@ CASE = Annotated[
     Argument(
         metavar="CASE",
         help="A built-in name, a case folder, a pandapower .json or .xlsx, a MATPOWER .m or .mat, a folder "
-        "with buses.csv and branches.csv, a GasLib .net, pandapower:NAME or simbench:CODE.",
+        "with buses.csv and branches.csv, a GasLib .net, a matgas or MPNG .m, gas.m+grid.m+LINK_FILE, "
+        "pandapower:NAME or simbench:CODE.",
     ),
 ]
 JSON = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else, on standard output.")]

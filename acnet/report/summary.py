@@ -171,7 +171,7 @@ def _single(result: Result) -> str:
         *_figures(result),
         *unserved_lines(result),
         *repair_lines(result),
-        *forgone_lines(result),
+        *(line for line in forgone_lines(result) if line[0] != "Shed" or not is_gas_outage(result)),
         *stochastic_lines(result),
         *robust_lines(result),
         *site_lines(result),

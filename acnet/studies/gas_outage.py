@@ -1,5 +1,6 @@
 """An outage in the gas network that a user names, and the power, heat and gas that it leaves unserved."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -28,7 +29,7 @@ from acnet.studies.study import result_of
 POWER, GAS = "power", "gas"  # for all outages of that network
 _GROUPS = {"pipes": "pipe", "compressors": "compressor", "valves": "valve", "regulators": "regulator"}
 _GROUPS |= {"supplies": "suppl", "stores": "store"}  # each with how the labels of its members begin
-_KINDS = ("pipe", "compressor", "valve", "regulator", "supply", "supplies", "store")
+_PART = re.compile("(gas_)?(pipe|compressor|valve|regulator|supply|supplies|store)[: ]")
 UNSERVED_FIELDS = ("unserved_kw", "unserved_heat_kw", "unserved_gas_m3_per_h")
 _ROUND_OFF = 1e-6  # of a carrier's demand
 _SERVED_LONGER = "The time limit ended the search for served_for_h, so all may be served for longer."
@@ -49,8 +50,7 @@ def parted(case: Case, outage: Iterable[Id]) -> tuple[list[str], list[str]]:
 
 
 def _is_of_gas(word: str) -> bool:
-    kind, colon, _ = word.removeprefix("gas_").partition(":")
-    return word in (GAS, *_GROUPS) or bool(colon and kind in _KINDS)
+    return word in (GAS, *_GROUPS) or bool(_PART.match(word))
 
 
 def gas_faults(case: Case, words: Iterable[str]) -> dict[str, list[Part]]:
@@ -63,7 +63,8 @@ def gas_faults(case: Case, words: Iterable[str]) -> dict[str, list[Part]]:
         if word in (GAS, *_GROUPS):
             labels = [label for label in every if label.startswith(_GROUPS.get(word, ""))]
         else:
-            labels = [label for label in [by_word.get(word.removeprefix("gas_"))] if label in every]
+            own = word.removeprefix("gas_")
+            labels = [label for label in [by_word.get(own, own)] if label in every]
         found |= {label: every[label] for label in labels}
         if case.gas is None:
             problems.append(f"outage: {case.name} has no gas network, and so no {word!r}")

@@ -67,7 +67,7 @@ def test_what_is_short_in_any_case_is_said():
 def test_solve_takes_parts_out_together_and_then_buys_the_cheapest():
     case = ring()
     others = supply("b", "dear", price_per_m3=5), supply("b", "fair", price_per_m3=2, max_flow_m3_per_h=300)
-    result = out(case.replace(devices=[*case.devices, *others]), "pipe:0", "pipe:2")
+    result = out(case.replace(devices=[*case.devices, *others]), "pipe:0", "pipe 2")
     assert gas_lost(result) == 100
     assert result.cost == pytest.approx(400 + 2 * 300 + 5 * 200, rel=1e-4)
 
