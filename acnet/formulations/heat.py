@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 
+import numpy as np
 import pyomo.core as pyo
 
 from acnet.model import relations as rel
@@ -12,6 +13,7 @@ from acnet.model.block import BlockBuilder, Expr, Key, span, total
 Stream = tuple[Expr, Expr]  # a flow and its temperature
 
 _SIZE_K = 50.0
+_TANGENTS = 5  # of the cube of a pipe's flow
 
 
 def _arriving(flow: rel.HeatFlow) -> dict[tuple[str, int], list[Stream]]:
@@ -61,87 +63,95 @@ def write_exactly(block: BlockBuilder, flow: rel.HeatFlow) -> None:
 
 
 class Relaxed:
-    """The heat that each stream carries is a variable, so that energy is conserved exactly at every node.
+    """The net heat of each pair of pipes is a variable, so energy is conserved exactly at each node.
 
-    Each is a flow times a temperature, which McCormick's planes and a cone hold it near.
+    Each heat is a flow times a difference in temperature, and McCormick's planes hold it near that.
     """
 
     def __init__(self, block: BlockBuilder, cone: Callable[..., None], flow: rel.HeatFlow) -> None:
         self.block, self.cone, self.flow = block, cone, flow
-        self.size = flow.cp * _SIZE_K * max(pipe.flow.ub for pipe in flow.pipes) / 10
-        self.energy: dict[tuple[str, int], list[Expr]] = defaultdict(list)  # that arrives, by side and node
+        self.size = max(pipe.flow.ub for pipe in flow.pipes) / 10  # a typical flow
+        self.size_mw = flow.cp * _SIZE_K * self.size
 
     def write(self) -> None:
-        flow = self.flow
+        flow, arriving, energy = self.flow, _arriving(self.flow), defaultdict(list)
         for pipe in flow.pipes:
-            for side, inlet, outlet in pipe.sides:
-                self._pipe(pipe, side, inlet, outlet)
-        arriving = _arriving(flow)
+            carried = self.block.var("heat_carried_mw", pipe.key, size=self.size_mw)
+            self._planes((*pipe.key, "net"), carried, pipe.flow, pipe.start.supply - pipe.return_outlet)
+            energy[id(pipe.start)].append(-carried)
+            energy[id(pipe.end)].append(carried - total(self._loss(pipe, *side) for side in pipe.sides))
         for node in flow.nodes:
             for way, one, spread in _spreads(node):
-                key, (before, after, sign, inlet) = (
-                    (*node.key, way),
-                    ("return", "supply", 1, node.back)
-                    if way == "fed"
-                    else ("supply", "return", -1, node.supply),
+                # Water that does pass is only heated on its way to the supply, and cooled on its way back.
+                self._planes(
+                    (*node.key, way), one.heat_mw, one.flow, spread, 0.0 if one.flow.lb else -math.inf
                 )
-                carried = self._carried(key, one.flow, inlet)
-                self._planes((*key, "out"), carried + sign * one.heat_mw, one.flow, one.outlet - flow.ground)
-                self._planes((*key, "net"), one.heat_mw, one.flow, spread, 0.0)
-                self._at_least(key, one.heat_mw, (one.least_mw, one.most_mw), one.flow, spread)
-                self.energy[before, id(node)].append(-carried)
-                self.energy[after, id(node)].append(carried + sign * one.heat_mw)
+                self._least_flow((*node.key, way), one, spread)
+                energy[id(node)].append(one.heat_mw if way == "fed" else -one.heat_mw)
+            self.block.balance("heat_energy", node.key, energy[id(node)])
             for side, mixed in (("supply", node.supply), ("return", node.back)):
-                self.block.balance(f"heat_{side}_energy", node.key, self.energy[side, id(node)])
-                if len(streams := arriving[side, id(node)]) == 1:
-                    self.block.require(f"heat_{side}_mixing", node.key, streams[0][1] == mixed)
+                self._mixing((*node.key, side), arriving[side, id(node)], mixed)
+        if flow.nodes[0].head is not None:
+            self._pumping()
 
-    def _pipe(self, pipe: rel.WaterPipe, side: str, inlet: Expr, outlet: Expr) -> None:
-        block, ground, key = self.block, self.flow.ground, (*pipe.key, side)
-        carried, lost = self._carried(key, pipe.flow, inlet), 0.0
-        if pipe.leak:
-            most, least = (pipe.leak / end for end in pipe.flow.bounds)  # of the exponent
-            drop, leak = inlet - outlet, self.flow.cp * pipe.leak
-            drops = -math.expm1(-least) * (inlet.lb - ground), -math.expm1(-most) * (inlet.ub - ground)
-            # The pipe loses by its mean temperature. That lies between its ends, and nearer to the outlet.
-            mean = block.var("heat_mean_excess", key, size=_SIZE_K)
-            block.require("heat_mean_low", key, mean >= outlet - ground + _towards_inlet(most) * drop)
-            block.require("heat_mean_high", key, mean <= outlet - ground + _towards_inlet(least) * drop)
-            lost = leak * mean
-            self._planes((*key, "lost"), lost, pipe.flow, drop, *drops)
-            ends = ((inlet.lb - ground) * -math.expm1(-most) / most, inlet.ub - ground)
-            self._at_least(key, lost, (leak * ends[0], leak * ends[1]), pipe.flow, drop, drops[1])
-        else:
+    def _mixing(self, key: Key, streams: list[Stream], mixed: Expr) -> None:
+        """The heat that the streams bring above the mixed temperature sums to 0."""
+        if len(streams) == 1:
+            self.block.require("heat_mixing", key, streams[0][1] == mixed)
+            return
+        excess = [
+            self.block.var("heat_excess_mw", (*key, k), size=self.size_mw) for k in range(len(streams) - 1)
+        ]
+        for k, (mw, (mass, own)) in enumerate(zip([*excess, -total(excess)], streams, strict=False)):
+            self._planes((*key, "mixing", k), mw, mass, own - mixed)
+
+    def _loss(self, pipe: rel.WaterPipe, side: str, inlet: Expr, outlet: Expr) -> Expr:
+        """A pipe loses by its mean temperature, which lies between those at its ends, nearer the outlet's."""
+        block, ground, key, drop = self.block, self.flow.ground, (*pipe.key, side), inlet - outlet
+        if not pipe.leak:
             block.require("heat_kept", key, outlet == inlet)
-        first, last = (pipe.start, pipe.end)[:: 1 if side == "supply" else -1]
-        self.energy[side, id(first)].append(-carried)
-        self.energy[side, id(last)].append(carried - lost)
+            return 0.0
+        most, least = (pipe.leak / end for end in pipe.flow.bounds)  # of the exponent
+        mean = block.var("heat_mean_excess", key, size=_SIZE_K)
+        block.require("heat_mean_low", key, mean >= outlet - ground + _towards_inlet(most) * drop)
+        block.require("heat_mean_high", key, mean <= outlet - ground + _towards_inlet(least) * drop)
+        lost = self.flow.cp * pipe.leak * mean
+        drops = -math.expm1(-least) * (inlet.lb - ground), -math.expm1(-most) * (inlet.ub - ground)
+        self._planes((*key, "lost"), lost, pipe.flow, drop, *drops)
+        return lost
 
-    def _carried(self, key: Key, mass: Expr, temperature: Expr) -> Expr:
-        """The MW in a stream, above the ground's temperature."""
-        carried = self.block.var("heat_carried_mw", key, size=self.size)
-        self._planes(key, carried, mass, temperature - self.flow.ground)
-        return carried
+    def _pumping(self) -> None:
+        """What the plants lift is lost to friction, which is convex, or throttled by the consumers."""
+        parts = [-node.feeding.lift for node in self.flow.nodes if node.feeding]
+        for node in self.flow.nodes:
+            if node.taking:
+                mass, head = node.taking.flow, node.head
+                parts.append(mass.lb * head + head.lb * (mass - mass.lb))
+        for pipe in self.flow.pipes:
+            low, high = pipe.flow.bounds
+            parts.append(friction := self.block.var("heat_friction", pipe.key, 0.0, size=self.size))
+            for k, at in enumerate(
+                np.geomspace(max(low, high / 8), high, _TANGENTS, endpoint=False).tolist()
+            ):
+                tangent = pipe.friction * at**2 * (3 * pipe.flow - 2 * at)
+                self.block.require("heat_friction_tangent", (*pipe.key, k), friction >= tangent)
+        self.block.require("heat_pumping", self.flow.key, total(parts) <= 0)
 
     def _planes(
-        self, key: Key, mw: Expr, mass: Expr, kelvin: Expr, least: float = 0.0, most: float = math.inf
+        self, key: Key, mw: Expr, mass: Expr, kelvin: Expr, least: float = -math.inf, most: float = math.inf
     ) -> None:
-        """mw = cp × mass × kelvin, where a flow's kelvin are also within `least` and `most`."""
+        """mw = cp × mass × kelvin, where every exact solution also keeps kelvin within `least` and `most`."""
         low, high = span(kelvin)
-        if low < 0 and not mass.lb:  # with no flow, they may be anything
-            least = low
         for i, a in enumerate(mass.bounds):
             for j, b in enumerate((max(low, least), min(high, most))):
                 plane = self.flow.cp * (a * kelvin + b * mass - a * b)
                 self.block.require("heat_plane", (*key, i, j), mw >= plane if i == j else mw <= plane)
 
-    def _at_least(
-        self, key: Key, mw: Expr, ends: tuple[float, float], mass: Expr, kelvin: Expr, most: float = math.inf
-    ) -> None:
-        """cp × mass × kelvin ≥ mw. Within its `ends`, the root of mw lies above its chord: a cone."""
-        most, (low, high) = min(span(kelvin)[1], most), map(math.sqrt, ends)
+    def _least_flow(self, key: Key, one: rel.Exchange, kelvin: Expr) -> None:
+        """cp × flow × kelvin is at least the heat, whose root lies above its chord. That is a cone."""
+        mass, most, low, high = one.flow, span(kelvin)[1], math.sqrt(one.least_mw), math.sqrt(one.most_mw)
         if low > 0 and high < math.inf and most > 0 and mass.lb > 0:
-            root = (mw + low * high) / (low + high) / math.sqrt(self.flow.cp * mass.ub * most)
+            root = (one.heat_mw + low * high) / (low + high) / math.sqrt(self.flow.cp * mass.ub * most)
             self.cone(
                 "heat_cone", key, root, 0.0, kelvin / most, mass / mass.ub, math.sqrt(mass.ub / mass.lb)
             )

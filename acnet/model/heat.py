@@ -1,20 +1,23 @@
 """A heat network under given flows, in which every equation is linear in the temperatures."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 
+from acnet.case.case import Case
 from acnet.case.devices.units import CirculationPump
 from acnet.case.heat import HeatNetwork, HeatNode, HeatPipe, past_of
-from acnet.case.heat_flows import fed_flows, given_flows, has_feed_temperature, least_heads
-from acnet.case.record import Id, series
+from acnet.case.heat_flows import fed_flows, free_roles, given_flows, has_feed_temperature, least_heads
+from acnet.case.record import Array, Id, series
+from acnet.graph import breadth_first
 from acnet.model.block import Expr, total
 from acnet.model.system import System
 from acnet.model.transit import Blend, Transit
 
 SIZE_K = 50.0  # a typical temperature, for the solvers
 SIDES = ("supply", "return")
+_ROOM_K = 0.01  # by which a derived bound is widened, so that it never binds
 _NEGLIGIBLE = 1e-12  # a share of a mean temperature
 
 
@@ -27,11 +30,40 @@ def feed_temperatures(system: System, node: HeatNode) -> list[Expr]:
     row, heat = system.columns["heat_node"][node.id], system.case.heat
     assert heat
     if "feed_temperature_c" not in row:
-        low, high = (end.tolist() for end in heat.feed_limits(node, len(system.periods)))
+        least, most = heat.feed_limits(node, len(system.periods))
+        if heat.is_free and not any(pipe.to_node == node.id for pipe in heat.pipes):
+            least = np.clip(_needed_supply(system.case, node.id) - _ROOM_K, least, most)
+        low, high = least.tolist(), most.tolist()
         row["feed_temperature_c"] = [
             temperature(system, "feed", node.id, t, low[t], high[t]) for t in system.periods
         ]
     return row["feed_temperature_c"]
+
+
+def _needed_supply(case: Case, start: Id) -> Array:
+    """With free flows, the supply temperature below which some node is too cold even at the largest flows.
+
+    It narrows the range of a heat pump's cop, and so the relaxation. Only unmixed water is followed.
+    """
+    heat = case.heat
+    assert heat
+    ground, arriving = series(heat.ground_temperature_c, case.periods), Counter(p.to_node for p in heat.pipes)
+    feeds = free_roles(heat, case.devices)[0]
+    unmixed = {
+        node.id: node
+        for node, own in zip(heat.nodes, feeds, strict=True)
+        if not own and arriving[node.id] == 1
+    }
+    edges = ((pipe, pipe.from_node, pipe.to_node) for pipe in heat.pipes if pipe.to_node in unmixed)
+    needed, gain = ground, {start: 1.0}
+    for pipe, parent, child in breadth_first(edges, [start]):
+        gain[child] = gain[parent] * math.exp(
+            min(pipe.loss_mw_per_k / (heat.cp * heat.free_limits(pipe)[1]), 1.0)
+        )
+        needed = np.maximum(
+            needed, ground + gain[child] * (heat.supply_limits(unmixed[child], case.periods)[0] - ground)
+        )
+    return needed
 
 
 def pump_powers(system: System) -> dict[Id, tuple[CirculationPump, list[Expr]]]:

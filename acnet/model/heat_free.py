@@ -115,7 +115,8 @@ class FreeFlows:
             temperature(system, f"{side}_outlet", pipe.id, t, ground - _ROOM, inlet.ub + _ROOM)
             for side, inlet in (("supply", start.supply), ("return", end.back))
         )
-        return rel.WaterPipe(key, start, end, flow, pipe.loss_mw_per_k / self.heat.cp, *outlets)
+        leak, friction = pipe.loss_mw_per_k / self.heat.cp, 2 * self.heat.resistance(pipe)
+        return rel.WaterPipe(key, start, end, flow, leak, friction, *outlets)
 
     def _add_exchange(self, name: Id, t: int, node: rel.WaterNode, flows: Range, heat_mw: Range) -> None:
         """Water passes a node's devices one way at a time."""
@@ -167,30 +168,22 @@ class FreeFlows:
         system, heat = self.system, self.heat
         if not (pumps := pump_powers(system)):
             return
-        drops = [2 * heat.resistance(pipe) for pipe in heat.pipes]
         # The least heads serve as well as any, and no two of those differ by more than all drops together.
-        most = heat.min_head_bar + sum(
-            drop * one.flow.ub**2 for drop, one in zip(drops, flow.pipes, strict=True)
-        )
-        heads = {
-            name: self.block.var("heat_head_bar", node.key, heat.min_head_bar, (1 + _ROOM) * most)
-            for name, node in nodes.items()
-        }
-        for pipe, drop, own in zip(heat.pipes, drops, flow.pipes, strict=True):
-            square = self.block.var("heat_pipe_flow_squared", own.key, size=self.size**2)
+        most = heat.min_head_bar + sum(pipe.friction * pipe.flow.ub**2 for pipe in flow.pipes)
+        for node in flow.nodes:
+            node.head = self.block.var("heat_head_bar", node.key, heat.min_head_bar, (1 + _ROOM) * most)
+            if one := node.feeding:
+                one.lift = self.block.var("heat_lift", node.key, size=self.size)
+                system.relations.append(rel.Product((*node.key, "lift"), one.lift, one.flow, node.head))
+        for pipe in flow.pipes:
+            square = self.block.var("heat_pipe_flow_squared", pipe.key, size=self.size**2)
             system.relations.append(
-                rel.Square((*own.key, "heat"), square, own.flow, *own.flow.bounds, "both")
+                rel.Square((*pipe.key, "heat"), square, pipe.flow, *pipe.flow.bounds, "both")
             )
             self.block.require(
-                "heat_drop", own.key, heads[pipe.from_node] - heads[pipe.to_node] == drop * square
+                "heat_drop", pipe.key, pipe.start.head - pipe.end.head == pipe.friction * square
             )
         for name, (pump, p) in pumps.items():
-            if not (feeding := nodes[name].feeding):
-                limit(p[t], 0.0, 0.0)
-                continue
-            key = system.key(pump.name, t)
-            work = self.block.var("circulation_pump_work", key, size=self.size)
-            system.relations.append(rel.Product((*key, "lift"), work, feeding.flow, heads[name]))
-            self.block.require(
-                "circulation_pump_power", key, p[t] >= heat.hydraulic_mw(pump.efficiency) * work
-            )
+            if one := nodes[name].feeding:
+                needed = heat.hydraulic_mw(pump.efficiency) * one.lift
+                self.block.require("circulation_pump_power", system.key(pump.name, t), p[t] >= needed)

@@ -216,6 +216,7 @@ class Exchange:
     heat_mw: Expr  # that it gains or loses there, which every exact solution keeps within the next two
     least_mw: float
     most_mw: float
+    lift: Expr = None  # its flow times the node's head, if it feeds and heads are modelled
 
 
 @dataclass(slots=True)
@@ -227,6 +228,7 @@ class WaterNode:
     back: Expr
     feeding: Exchange | None = None
     taking: Exchange | None = None
+    head: Expr = None  # in bar, if the network has a pump
 
 
 @dataclass(slots=True)
@@ -238,6 +240,7 @@ class WaterPipe:
     end: WaterNode
     flow: Expr  # whose bounds are above 0
     leak: float  # in kg/s
+    friction: float  # the head falls by this times the flow's square
     supply_outlet: Expr
     return_outlet: Expr
 
