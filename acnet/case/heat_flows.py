@@ -1,7 +1,7 @@
 """What a heat network's data alone decide: its given flows, the heads they need, and where it may feed."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -130,7 +130,14 @@ def free_roles(heat: HeatNetwork, devices: Iterable[Device]) -> tuple[Array, Arr
     return first | (feeds & ~last), last | (takes & ~first)
 
 
-def has_feed_temperature(heat: HeatNetwork, devices: Iterable[Device], feeds: Array) -> Array:
-    """By node: it is one of those that feed, or it has a heat pump whose cop follows that temperature."""
+def feeding_nodes(heat: HeatNetwork, devices: Iterable[Device], periods: int) -> Array:
+    """By node, whether it ever feeds the supply pipes, or may."""
+    if heat.is_free:
+        return free_roles(heat, devices)[0]
+    return np.asarray((fed_flows(heat, given_flows(heat, periods)) > 0).any(axis=1))
+
+
+def has_feed_temperature(heat: HeatNetwork, devices: Sequence[Device], periods: int) -> Array:
+    """By node: it feeds, or it has a heat pump whose cop follows that set point."""
     following = {d.heat_node for d in devices if isinstance(d, HeatPump) and d.cop is None}
-    return feeds | np.array([node.id in following for node in heat.nodes])
+    return feeding_nodes(heat, devices, periods) | np.array([node.id in following for node in heat.nodes])

@@ -29,7 +29,7 @@ def _arriving(flow: rel.HeatFlow) -> dict[tuple[str, int], list[Stream]]:
     return streams
 
 
-def _spreads(node: rel.WaterNode) -> list[tuple[str, rel.Exchange, Expr]]:
+def spreads(node: rel.WaterNode) -> list[tuple[str, rel.Exchange, Expr]]:
     """Each way through its devices, with the kelvin by which they heat or cool the water."""
     fed = [("fed", node.feeding, node.feeding.outlet - node.back)] if node.feeding else []
     return fed + ([("taken", node.taking, node.supply - node.taking.outlet)] if node.taking else [])
@@ -58,7 +58,7 @@ def write_exactly(block: BlockBuilder, flow: rel.HeatFlow) -> None:
             block.require(
                 f"heat_{side}_mixing", node.key, (streams[0][1] - mixed if len(streams) == 1 else excess) == 0
             )
-        for way, one, spread in _spreads(node):
+        for way, one, spread in spreads(node):
             block.require(f"heat_{way}", node.key, one.heat_mw == flow.cp * one.flow * spread)
 
 
@@ -81,7 +81,7 @@ class Relaxed:
             energy[id(pipe.start)].append(-carried)
             energy[id(pipe.end)].append(carried - total(self._loss(pipe, *side) for side in pipe.sides))
         for node in flow.nodes:
-            for way, one, spread in _spreads(node):
+            for way, one, spread in spreads(node):
                 # Water that does pass is only heated on its way to the supply, and cooled on its way back.
                 self._planes(
                     (*node.key, way), one.heat_mw, one.flow, spread, 0.0 if one.flow.lb else -math.inf

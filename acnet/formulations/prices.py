@@ -45,6 +45,11 @@ _DERIVED = {"compressor_lifted", "squared_ratio", "lift", "raised"}
 _UNITS = {"mw": "MW", "mvar": "Mvar", "mwh": "MWh", "m3_per_h": "m³/h", "m3_per_s": "m³/s", "m3": "m³"}
 _SQUARED = {"w": ("bus", "vm_pu", "pu"), "pressure_squared": ("gas node", "pressure_bar", "bar")}
 _PLAIN = {"vm": _SQUARED["w"], "pressure_bar": _SQUARED["pressure_squared"]}
+_OF_HEAT = {  # each variable, and the limit that bounds it
+    **dict.fromkeys(("heat_feed_temperature_c", "heat_supply_temperature_c"), "supply_temperature_c"),
+    **dict.fromkeys(("heat_cooled_temperature_c", "heat_return_temperature_c"), "return_temperature_c"),
+    "heat_pipe_mass_flow_kg_per_s": "mass_flow_kg_per_s",
+}
 _ERROR = 0.02  # of the largest price: beyond it the point is no optimum, and has no prices
 
 
@@ -194,6 +199,8 @@ class PriceReader:
                 if kind == "gas node" and node in self._inside:
                     kind, node = "pipe", self._inside[node]
                 self.limit(f"{kind} {node}", f"{side}_{column}", period, gains[k] * slope, unit)
+            elif name in _OF_HEAT:
+                self._of_heat(name, variable, side, gains[k])
             elif arc := flows.get(k):
                 self.limit(
                     f"{arc.kind} {arc.id}", f"{side}_flow_m3_per_h", variable.index()[1], gains[k], "m³/h"
@@ -206,6 +213,20 @@ class PriceReader:
                 own |= column in ("p_mw", "q_mvar", "e_mwh", "volume_m3") and hasattr(device, f"min_{column}")
                 if unit and own:
                     self.limit(device.label, f"{side}_{column}", t + 1, gains[k], unit)
+
+    def _of_heat(self, name: str, variable: Any, side: str, gain: float) -> None:
+        """A bound that is derived from others has some room, so only one at the user's limit has a price."""
+        heat, (element, period), limit = self.case.heat, variable.index()[:2], f"{side}_{_OF_HEAT[name]}"
+        assert heat
+        if name.startswith("heat_pipe"):
+            ends = heat.free_limits(next(pipe for pipe in heat.pipes if pipe.id == element))
+            own, kind, unit = ends[side == "max"], "pipe", "kg/s"
+        else:
+            limits = heat.supply_limits if "supply" in limit else heat.return_limits
+            by_period = limits(next(node for node in heat.nodes if node.id == element), self.case.periods)
+            own, kind, unit = by_period[side == "max"][period - 1], "node", "K"
+        if math.isclose(variable.value, own, abs_tol=1e-3):
+            self.limit(f"heat {kind} {element}", limit, period, gain, unit)
 
     def _as_bounds(self, program: Program, found: Multipliers) -> tuple[Array, Array]:
         """Each column's multiplier, with those of the rules on it alone, and whether it has room to move."""

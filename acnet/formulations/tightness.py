@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from pyomo.core import value
 
+from acnet.formulations.heat import spreads
 from acnet.model import relations as rel
 from acnet.model.build import Model
 
@@ -41,6 +42,17 @@ def slacks(model: Model) -> Iterator[Slack]:
             yield Slack("loop", f"branch {name}", period, math.degrees(turn), "degrees")
         elif isinstance(relation, rel.Weymouth) and (excess := _excess_flow(relation)):
             yield Slack("weymouth", f"pipe {name}", period, excess, "m³/h")
+        elif isinstance(relation, rel.HeatFlow):
+            yield from _invented_heat(relation)
+
+
+def _invented_heat(flow: rel.HeatFlow) -> Iterator[Slack]:
+    """The heat that each node exchanges, less what its flow and its temperatures carry."""
+    size = max(abs(value(one.heat_mw)) for node in flow.nodes for _, one, _ in spreads(node))
+    for node in flow.nodes:
+        for _, one, spread in spreads(node):
+            if abs(excess := value(one.heat_mw - flow.cp * one.flow * spread)) > _TIGHT * size:
+                yield Slack("heat", f"heat node {node.key[0]}", node.key[1], 1e3 * excess, "kW")
 
 
 def _outputs(flow: rel.UnbalancedFlow) -> Iterator[tuple[str, str, float, float, str]]:

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from acnet.case.case import Case
 from acnet.case.devices.units import CirculationPump
 from acnet.case.heat import INITIAL, HeatNetwork
-from acnet.case.heat_flows import fed_flows, free_roles, given_flows
+from acnet.case.heat_flows import feeding_nodes
 from acnet.errors import listing
 
 FREE_FLOWS = (
@@ -36,10 +34,7 @@ def heat_notes(case: Case) -> Iterator[str]:
 
 
 def _of_pumps(case: Case, heat: HeatNetwork) -> Iterator[str]:
-    if heat.is_free:
-        feeds = free_roles(heat, case.devices)[0]
-    else:
-        feeds = np.any(fed_flows(heat, given_flows(heat, case.periods)) > 0, axis=1)
+    feeds = feeding_nodes(heat, case.devices, case.periods)
     pumped = {pump.heat_node for pump in case.of(CirculationPump)}
     if unpumped := [
         node.id for node, own in zip(heat.nodes, feeds, strict=True) if own and node.id not in pumped

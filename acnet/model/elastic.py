@@ -6,15 +6,18 @@ and the true ones are then added, each with a slack.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
 from acnet.case.case import Case
-from acnet.case.devices import KINDS, Device, GasLoad, GasSupply, HeatLoad, Load
+from acnet.case.devices import KINDS, Device, GasLoad, GasSupply, HeatLoad, HeatPump, Load
 from acnet.case.gas import GasNetwork
 from acnet.case.grid import Branch, Grid
+from acnet.case.heat import LIMITS, HeatNetwork, HeatNode, HeatPipe
+from acnet.case.record import as_profile, series
 from acnet.model.block import Expr, Key, limit, total
 from acnet.model.build import Model
 from acnet.model.relations import Circle, UnbalancedFlow
@@ -26,6 +29,7 @@ _LEAST_SHARE = 1e-3  # of the squared demand: a lower rating weighs no more than
 _VOLTAGES = 0.5, 1.5
 _LEAST_BAR = 1.02  # just above the atmosphere, so that no gauge pressure is negative
 _HIGHER = 3.0  # times a highest pressure
+_HOTTER_K = 80.0  # than a highest temperature
 _DEARER = 10.0  # a pipe's highest pressure and a device's limits are the last to be passed
 _RATINGS = ("max_i_from_pu", "max_i_to_pu", "max_s_mva")
 _SET_POINTS = ("p_mw", "q_mvar", "heat_mw", "flow_m3_per_h", "offtake_mw", "e_mwh", "volume_m3")
@@ -43,7 +47,11 @@ _RULES = (
 
 
 def with_wide_limits(case: Case) -> Case:
-    return case.replace(grid=case.grid and _wide_grid(case, case.grid), gas=case.gas and _wide_gas(case.gas))
+    return case.replace(
+        grid=case.grid and _wide_grid(case, case.grid),
+        gas=case.gas and _wide_gas(case.gas),
+        heat=case.heat and _wide_heat(case, case.heat),
+    )
 
 
 def _wide_grid(case: Case, grid: Grid) -> Grid:
@@ -78,6 +86,26 @@ def _wide_gas(gas: GasNetwork) -> GasNetwork:
     )
     pipes = (pipe.replace(min_flow_m3_per_h=None, max_flow_m3_per_h=None) for pipe in gas.pipes)
     return gas.replace(nodes=tuple(nodes), pipes=tuple(pipes))
+
+
+def _wide_heat(case: Case, heat: HeatNetwork) -> HeatNetwork:
+    """Water may be nearly as cold as the ground. Where a cop follows the temperature, it stays positive."""
+    coldest, periods = series(heat.ground_temperature_c, case.periods) + 1.0, case.periods
+
+    def wide(node: HeatNode) -> HeatNode:
+        following = [unit for unit in case.of(HeatPump) if unit.cop is None and unit.heat_node == node.id]
+        low, high = heat.feed_limits(node, periods)
+        high = high + _HOTTER_K * all(unit.cop_at(high + _HOTTER_K).min() > 0 for unit in following)
+        least = np.minimum(heat.return_limits(node, periods)[0], coldest)
+        ends = as_profile(low) if following else None, *map(as_profile, (high, least, high))
+        return node.replace(**dict(zip(LIMITS, ends, strict=True)))
+
+    def wider(pipe: HeatPipe) -> HeatPipe:
+        low, high = heat.free_limits(pipe)
+        return pipe.replace(min_mass_flow_kg_per_s=low / _WIDER, max_mass_flow_kg_per_s=_WIDER * high)
+
+    pipes = tuple(map(wider, heat.pipes)) if heat.is_free else heat.pipes
+    return heat.replace(nodes=tuple(map(wide, heat.nodes)), pipes=pipes, **dict.fromkeys(LIMITS))
 
 
 def with_shedding(case: Case) -> Case:
@@ -129,6 +157,8 @@ class Excess:
             self._grid(case.grid)
         if case.gas:
             self._gas(case.gas)
+        if case.heat:
+            self._heat(case.heat)
         if of_devices:
             self._set_points()
             self._rules()
@@ -195,6 +225,21 @@ class Excess:
                 flow, ends = system.columns["pipe"][pipe.id]["flow_m3_per_h"][t], pipe.flow_limits()
                 most = pipe.max_flow_m3_per_h or system.sizes.gas_m3_per_h
                 self._soft(("pipe", *system.key(pipe.id, t)), flow, ends, abs(most), (1.0, 1.0))
+
+    def _heat(self, heat: HeatNetwork) -> None:
+        system, pyomo, periods = self.system, self.model.pyomo, len(self.system.periods)
+        for node in heat.nodes:
+            back = heat.return_limits(node, periods)
+            limits = {"feed": heat.feed_limits(node, periods), "supply": heat.supply_limits(node, periods)}
+            limits |= {"cooled": back, "return": (np.full(periods, -np.inf), back[1])}
+            for (name, (low, high)), t in product(limits.items(), system.periods):
+                variables, key = pyomo.component(f"heat_{name}_temperature_c"), system.key(node.id, t)
+                if variables is not None and key in variables:
+                    ends = float(low[t]), float(high[t])
+                    self._soft(("heat", name, *key), variables[key], ends, ends[1], (1.0, 1.0))
+        for pipe, t in product(heat.pipes if heat.is_free else (), system.periods):
+            flow, ends = system.columns[pipe.kind][pipe.id]["mass_flow_kg_per_s"][t], heat.free_limits(pipe)
+            self._soft((pipe.kind, *system.key(pipe.id, t)), flow, ends, ends[1], (1.0, 1.0))
 
     def _set_points(self) -> None:
         for kind in KINDS:

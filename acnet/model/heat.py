@@ -90,7 +90,7 @@ class GivenFlows:
         for pipe, flow in zip(heat.pipes, self.flows, strict=True):
             wet[pipe.from_node] |= flow != 0
             wet[pipe.to_node] |= flow != 0
-        feeding = has_feed_temperature(heat, system.case.devices, (self.fed > 0).any(axis=1))
+        feeding = has_feed_temperature(heat, system.case.devices, self.periods)
         for node, fed, feeds in zip(heat.nodes, self.fed.tolist(), feeding, strict=True):
             self._add_node(node, fed, wet[node.id], feed_temperatures(system, node) if feeds else [])
         gains = []

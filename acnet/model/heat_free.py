@@ -24,7 +24,7 @@ class FreeFlows:
         self.system, self.heat, self.block, periods = system, heat, system.block, len(system.periods)
         feeds, takes = free_roles(heat, system.case.devices)
         self.roles = {node.id: (feeds[k], takes[k]) for k, node in enumerate(heat.nodes)}
-        own = zip(heat.nodes, has_feed_temperature(heat, system.case.devices, feeds), strict=True)
+        own = zip(heat.nodes, has_feed_temperature(heat, system.case.devices, periods), strict=True)
         self.feed = {node.id: feed_temperatures(system, node) for node, has in own if has}
         self.supply_limits = {node.id: heat.supply_limits(node, periods) for node in heat.nodes}
         self.return_limits = {node.id: heat.return_limits(node, periods) for node in heat.nodes}

@@ -143,6 +143,11 @@ def extremes(result: Result) -> Iterator[tuple[str, str]]:
     if gas and len(gas.nodes) > 1 and (found := _extreme(result, "gas_node", "pressure_bar", 1)):
         bar, node, when = found
         yield "Lowest pressure", f"{gas.shown(bar):.2f} {gas.pressure_unit} at node {node}{when}"
+    if result._case.heat and (found := _extreme(result, "heat_node", "supply_temperature_c", 1)):
+        yield "Coldest supply", "{:.1f} °C at heat node {}{}".format(*found)
+        by_scenario = ((one.probability, one.state["heat_pipe"].values()) for one in result._solutions)
+        lost = sum(share * row["loss_mw"].mean() for share, rows in by_scenario for row in rows)
+        yield "Heat loss", f"{1e3 * lost:,.1f} kW" + " on average" * (result._case.periods > 1)
 
 
 def _neutral_current(result: Result) -> Iterator[tuple[str, str]]:

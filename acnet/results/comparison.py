@@ -71,6 +71,9 @@ def pairs(case: Case, claimed: Plan, real: Plan) -> Iterator[Pair]:
                 lambda row: shown(row["pressure_bar"]),
             )
         )
+    if case.heat:
+        supply = "supply_temperature_c"
+        readers.append(("temperature", "°C", "heat_node", supply, lambda row: row[supply]))
     for quantity, unit, table, column, read in readers:
         needs = ["p_from_mw"] if quantity == "loss" else []
         if names := [name for name, row in claimed.get(table, {}).items() if {column, *needs} <= row.keys()]:

@@ -16,7 +16,7 @@ _OUTPUTS = ("p_mw", "heat_mw", "buy_mw", "flow_m3_per_h")
 
 def limits_met(case: Case, state: Plan) -> list[str]:
     """Sentences that name what keeps a plan from serving more."""
-    met = [*_of_grid(case, state), *_of_devices(case, state)]
+    met = [*_of_grid(case, state), *_of_devices(case, state), *_of_heat(case, state)]
     found = [f"With every limit kept, these are reached: {listing(met)}."] if met else []
     return found + (list(_of_pipes(case.gas, state)) if case.gas else [])
 
@@ -43,6 +43,22 @@ def _of_devices(case: Case, state: Plan) -> Iterator[str]:
             most = series(vars(device).get(f"max_{column}"), case.periods)
             if np.any((row[column] >= (1 - _NEAR) * most) & (most > 0)):
                 yield f"max_{column} of {device.label}"
+
+
+def _of_heat(case: Case, state: Plan) -> Iterator[str]:
+    if (heat := case.heat) is None:
+        return
+    for node in heat.nodes:
+        row = state["heat_node"][node.id]
+        if np.any(row["feed_temperature_c"] >= (1 - _NEAR) * heat.feed_limits(node, case.periods)[1]):
+            yield f"the highest supply temperature of heat node {node.id}"
+        if np.any(row["cooled_temperature_c"] <= (1 + _NEAR) * heat.return_limits(node, case.periods)[0]):
+            yield f"the lowest return temperature of heat node {node.id}"
+    for pipe in heat.pipes if heat.is_free else ():
+        if np.any(
+            state["heat_pipe"][pipe.id]["mass_flow_kg_per_s"] >= (1 - _NEAR) * heat.free_limits(pipe)[1]
+        ):
+            yield f"the largest flow of heat pipe {pipe.id}"
 
 
 def _of_pipes(gas: GasNetwork, state: Plan) -> Iterator[str]:

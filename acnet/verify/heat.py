@@ -152,9 +152,10 @@ class HeatState:
     def check(self) -> Plan:
         """Record every violation, and return the tables of nodes and pipes."""
         heat, supply, back = self.heat, self.supply, self.back
-        feeding = self.roles[0] if heat.is_free else (self.fed > 0).any(axis=1)
         feed = np.where(
-            heat_flows.has_feed_temperature(heat, self.case.devices, feeding)[:, None], self.feed, np.nan
+            heat_flows.has_feed_temperature(heat, self.case.devices, self.case.periods)[:, None],
+            self.feed,
+            np.nan,
         )
         alone = np.abs(feed - supply.mixed) < 1e-9  # so that one temperature is not named twice
         for what, values, limits in (

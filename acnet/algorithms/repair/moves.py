@@ -35,6 +35,7 @@ _LIMITED = {
     "power": "p_mw",
     "heat": "heat_mw",
     "level": "level",
+    "temperature": "temperature_c",
     "gas_supply": "flow_m3_per_h",
 }
 _IN_WORDS = {
@@ -138,7 +139,7 @@ class _Causes:
         }
         sizes = Sizes.of(case)
         # A usual easing of a limit in each unit, by which limits in different units are ranked.
-        self.easing = {"pu": 0.01, "degree": 1.0, "bar": 0.01 * sizes.pressure_bar, "": 0.01}
+        self.easing = {"pu": 0.01, "degree": 1.0, "bar": 0.01 * sizes.pressure_bar, "": 0.01, "K": 1.0}
         self.easing |= {"MVA": 0.1 * sizes.power_mw, "m³/h": 0.01 * sizes.gas_m3_per_h}
         self.own: dict[str, list[Violation]] = defaultdict(list)
         self.in_networks: dict[int | None, list[Violation]] = defaultdict(list)

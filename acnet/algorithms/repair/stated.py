@@ -5,6 +5,7 @@ Whatever else the plan has, such as a flow or the voltage of a load's bus, only 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from acnet.case.devices import (
     Trade,
 )
 from acnet.case.gas import Station, Valve
+from acnet.case.heat_flows import has_feed_temperature
 from acnet.case.plan import ACTIVE, SIZE, Decisions, Place, Plan
 from acnet.case.record import Array, Id
 from acnet.model.system import Sizes
@@ -31,6 +33,7 @@ from acnet.verify.reading import Columns, Given, filled
 
 STEPPED = ("tap_position", "step")
 SQUARED = ("vm_pu", "pressure_bar")  # the model has their squares, so a term in one of these is in its square
+_WIDE_K = 30.0  # a usual range of a supply temperature
 _WIDE_PU = 0.1  # a change of voltage that weighs as much as a tap's whole range
 
 
@@ -121,7 +124,11 @@ class _Reading:
         self.choices: Decisions = {}
 
     def stated(self) -> Stated:
-        energies, settings, sizes = list[SetPoint](), [*self._of_grid(), *self._of_gas()], Decisions()
+        energies, settings, sizes = (
+            list[SetPoint](),
+            [*self._of_grid(), *self._of_gas(), *self._of_heat()],
+            Decisions(),
+        )
         for device in self.case.devices:
             if row := self.given.row(device.kind, device.name):
                 self._decide((device.kind, device.name, "on"), getattr(device, "committable", False))
@@ -253,6 +260,17 @@ class _Reading:
         for node in dict.fromkeys(supply.gas_node for supply in self.case.of(GasSupply)):
             bar = self._read(*(place := ("gas_node", node, "pressure_bar")))
             yield SetPoint(*place, bar, {place: ones}, bar**2, weight * ones)
+
+    def _of_heat(self) -> Iterator[SetPoint]:
+        if not (heat := self.case.heat):
+            return
+        has_set_point = has_feed_temperature(heat, self.case.devices, self.case.periods)
+        for node in compress(heat.nodes, has_set_point):
+            place = "heat_node", node.id, "feed_temperature_c"
+            yield SetPoint.of(place, self._read(*place), 1 / _WIDE_K)
+        for pipe in heat.pipes if heat.is_free else ():
+            place = "heat_pipe", pipe.id, "mass_flow_kg_per_s"
+            yield SetPoint.of(place, self._read(*place), 1 / heat.free_limits(pipe)[1])
 
 
 def _voltage(place: Place, bus: Id, vm_pu: Array) -> SetPoint:

@@ -49,6 +49,12 @@ def _balancing(case: Case, stated: Stated, as_it_is: Verdict) -> set[Place]:
     places: set[Place] = {(d.kind, d.name, c) for d in balancing_devices(case) for c in ("p_mw", "q_mvar")}
     for one in stated.energies:
         was_moved = one.distance(as_it_is.state).max() > BALANCE * stated.period_mwh
-        if was_moved and one.table in ("gas_supply", "heat_market", "heat_dump"):
+        if was_moved and one.table in (
+            "gas_supply",
+            "heat_market",
+            "heat_dump",
+            "boiler",
+            "circulation_pump",
+        ):
             places.add((one.table, one.name, one.quantity))
     return places

@@ -9,6 +9,7 @@ from acnet.algorithms.goals import Rule
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import CHECK, Run
+from acnet.algorithms.series.heat_windows import heat_after, with_heat_ending
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
 from acnet.case.devices import Boiler, DemandResponse, Device, Ev, Hydro, Load, Storage, Unit
@@ -182,8 +183,9 @@ class Rolling:
             operation_loss_mwh=share * rules.operation_loss_mwh,
         )
         devices = tuple(device for device in sample.devices if not isinstance(device, Ev))
+        heat = sample.heat and sample.heat.steady()
         part = self.run.part(
-            sample.model_copy(update={"switching": rules, "devices": devices}),
+            sample.model_copy(update={"switching": rules, "devices": devices, "heat": heat}),
             share=_TOPOLOGY_SHARE,
             bound=False,
             prove=False,
@@ -238,6 +240,9 @@ class Rolling:
         run, window = self.run, in_periods(self.case, periods)
         window = window.model_copy(
             update={"devices": tuple(self._ending(d, periods) for d in window.devices)}
+        )
+        window = with_heat_ending(
+            window, is_last=periods.stop == self.case.periods, with_reserve=with_reserve
         )
         share = min(1.0, 2 * kept / (self.case.periods - periods.start))
         part = run.part(window, share=share, bound=self.bound is not None, prove=False)
@@ -317,6 +322,8 @@ class Rolling:
             _after(d, state.get(d.kind, {}).get(d.name, {}), count * case.period_h) for d in case.devices
         )
         self.case, self.done = case.model_copy(update={"devices": devices}), kept.stop
+        heat = heat_after(case, state, range(kept.start, kept.stop))
+        self.case = self.case.model_copy(update={"heat": heat})
         if case.switching:
             self.case = self._with_operations_left(_switched(self.case, state))
 
@@ -346,6 +353,8 @@ class Rolling:
 
 def _is_tied(case: Case) -> bool:
     rules = case.switching
+    if case.heat and case.heat.stores_heat:
+        return True
     if rules and rules != type(rules)(topology=rules.topology, per_period=True):
         return True
     units = case.of(Unit)

@@ -8,6 +8,7 @@ from acnet.report.figures import (
     comparison,
     dispatch,
     gas,
+    heat,
     power,
     prices,
     repair,
@@ -90,7 +91,7 @@ def _of_result(result: Result, which: str) -> Iterator[Section]:
         yield Section("Network", lead, list(power.charts(shown, False)))
         return
     yield Section("Uncertainty", "", list(uncertainty.charts(result)))
-    yield Section("Network", lead, [*power.charts(shown, compare), *gas.charts(shown)])
+    yield Section("Network", lead, [*power.charts(shown, compare), *gas.charts(shown), *heat.charts(shown)])
     yield Section(
         "Operation", lead, [*dispatch.charts(shown), *schedule.charts(shown), *dispatch.costs(result)]
     )

@@ -35,6 +35,8 @@ _QUANTITIES = {  # any other goes by the name of its column
     "withdrawal_m3_per_h": ("withdrawal", "m³/h"),
     "volume_m3": ("level", "m³"),
     "pressure_bar": ("pressure", "bar"),
+    "feed_temperature_c": ("feed temperature", "°C"),
+    "mass_flow_kg_per_s": ("mass flow", "kg/s"),
     "on": ("commitment", "1 is on"),
     "closed": ("switching", "1 is closed"),
 }

@@ -90,6 +90,8 @@ def _size(case: Case) -> Iterator[str]:
         yield counted(len(case.grid.branches), "branch", "branches")
     if case.gas:
         yield counted(len(case.gas.nodes), "gas node")
+    if case.heat:
+        yield counted(len(case.heat.nodes), "heat node")
     candidates = site_groups(case)
     yield counted(len(case.devices) - sum(len(sites) for _, sites in candidates), "device")
     if candidates:
