@@ -555,7 +555,13 @@ REFUSED = (
         "Leave out --objective.",
     ),
     Pair(
-        CONTINGENCY,
+        Thing(
+            "`contingency`, or `solve` with `--outage`",
+            lambda r: (
+                (CONTINGENCY.found(r) and "contingency")
+                or (r.study == "solve" and r.own.get("outage") and "--outage")
+            ),
+        ),
         Thing("`--model` or `--objective`", lambda r: r.given("model", "objective")),
         "It finds the least unserved load under the exact physics.",
         "Leave that out.",

@@ -133,6 +133,8 @@ def _paired(rows: list[Comparison], amounts: Spec) -> tuple[list[Spec], Spec]:
 def outages(outcome: Contingencies) -> Iterator[Chart]:
     for key, name, title, unit in (
         ("unserved_kw", "unserved", "Unserved load", "kW"),
+        ("unserved_heat_kw", "unserved heat", "Unserved heat", "kW"),
+        ("unserved_gas_m3_per_h", "unserved gas", "Unserved gas", "m³/h"),
         ("eens_kwh_per_year", "eens", "Expected energy not supplied", "kWh a year"),
     ):
         pairs = [(result.details["element"], result.details.get(key) or 0.0) for result in outcome.outages]

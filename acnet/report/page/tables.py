@@ -149,7 +149,10 @@ def _outages(outcome: Contingencies) -> Iterator[HtmlTable]:
             step_words(step) for step in result.details.get("sequence", ()) if step["purpose"] != "isolate"
         ]
         broken = [violation["message"] for violation in result.details.get("broken_limits", ())[:1]]
-        row.append(listing(steps or broken, 8))
+        unfed = result.details.get("unfed_gas_nodes")
+        row.append(
+            f"No supply reaches gas node {listing(unfed, 8)}" if unfed else listing(steps or broken, 8)
+        )
     last = "The first broken limit" if "Broken limits" in head else "After the fault is isolated"
     align = "l" + "r" * (len(head) - 1) + "l"
     yield HtmlTable("The outages, the worst first", [*head, last], align, rows, file="outages.csv")

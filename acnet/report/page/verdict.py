@@ -9,7 +9,7 @@ from acnet.case.plan import HOLDS_ONCE_SET
 from acnet.errors import listing
 from acnet.report import hosting, validated_sweep
 from acnet.report.key_figures import curtailed, shed, under
-from acnet.report.outages import findings
+from acnet.report.outages import UNSERVED, findings, is_gas_outage, lacking
 from acnet.report.repair import repair_sentences
 from acnet.report.series import assumed_at_fault, models_not_reached
 from acnet.report.summary import site_lines
@@ -97,6 +97,8 @@ def _headline(result: Result) -> str:
         return f"The {result.model} model puts the {goal(result)} at {value}{failure}."
     if result.study == "repair":
         return f"The repair moves {value}." if result.objective else "The repair moves no energy."
+    if is_gas_outage(result):
+        return f"{words} is not served." if (words := lacking(result)) else "All demand can be served."
     if "unserved_kw" in details:
         if details["unserved_kw"] < 5e-4:
             return f"All {amount(details['served_kw'], 'kW')} of load can be served."
@@ -285,7 +287,14 @@ def _outages(outcome: Contingencies) -> Assessment:
     figures = [
         ("Fully restored", f"{sum(kw < 5e-4 for kw in unserved)} of {len(outcome.outages)}", "outages")
     ]
-    figures.append(("Most unserved", amount(max(unserved, default=None), "kW"), ""))
+    if any(map(is_gas_outage, outcome.outages)):
+        served = sum(result.verified and not lacking(result) for result in outcome.outages)
+        figures = [("All served", f"{served} of {len(outcome.outages)}", "outages")]
+        for key, (carrier, unit) in UNSERVED.items():
+            if most := max(result.details.get(key) or 0.0 for result in outcome.outages):
+                figures.append((f"Most {carrier} unserved", amount(most, unit), ""))
+    else:
+        figures.append(("Most unserved", amount(max(unserved, default=None), "kW"), ""))
     if outcome.eens_kwh_per_year is not None:
         figures.append(
             ("Energy not supplied", amount(outcome.eens_kwh_per_year, "kWh"), "expected, in a year")
