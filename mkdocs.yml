@@ -89,6 +89,7 @@ nav:
           - reference/opendss.md
           - reference/pypsa.md
           - reference/matpower-gaslib.md
+          - reference/gas-formats.md
       - Output:
           - reference/results.md
           - reference/report.md

@@ -178,7 +178,7 @@ def _link(link: d.DcLine) -> Iterator[Idle]:
 
 def _gas(gas: GasNetwork) -> Iterator[Idle]:
     if all(pipe.k_m3_per_h_per_bar for pipe in gas.pipes):
-        yield Idle("density_kg_per_m3 temperature_k compressibility", "no pipe is given by its size")
+        yield Idle("temperature_k compressibility", "no pipe is given by its size")
 
 
 def _valve(valve: Valve) -> Iterator[Idle]:

@@ -77,3 +77,20 @@ def test_water_has_no_units_of_gas(tmp_path):
         read(tmp_path, hydro % "inflow_kg_per_s: 1")
     with pytest.raises(acnet.InputError, match="is in kg_per_s, which is no unit of inflow_m3_per_s"):
         read(tmp_path, hydro % "inflow_m3_per_s: river", more="profiles: {river_kg_per_s: [1]}")
+
+
+def test_a_setting_takes_the_density_of_the_case_or_the_one_that_is_set(tmp_path):
+    town, flow = "gas_load: [{name: town, gas_node: 2, flow_m3_per_h: 1}]", {"town.flow_kg_per_s": "2"}
+    case = read(tmp_path, town, set=flow | {"gas.pipes.1.k_mmscfd_per_psi": 0.1})
+    assert case.devices[0].flow_m3_per_h == pytest.approx(9000)
+    assert case.gas.pipes[0].k_m3_per_h_per_bar == pytest.approx(0.1 * MMSCFD * 14.503774)
+    lighter = read(tmp_path, town, set=flow | {"gas.density_kg_per_m3": 0.72})
+    assert lighter.devices[0].flow_m3_per_h == pytest.approx(10_000)
+    assert not any("density" in note for note in (*case.notes, *lighter.notes))
+
+
+def test_a_plan_by_mass(tmp_path):
+    town = "{name: town, gas_node: 2, flow_m3_per_h: 9000, shed_price_per_m3: 2}"
+    case = read(tmp_path, f"gas_load: [{town}], gas_supply: [{{gas_node: 1}}]")
+    result = acnet.check(case, plan={"gas_load": {"town": {"shed_kg_per_s": 1}}})
+    assert result.objective == pytest.approx(2 * 4500)

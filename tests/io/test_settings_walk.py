@@ -111,7 +111,10 @@ LABELS = {
     "Top.format Top.extends Top.time_zone": "says how to read the files",
     "Top.profiles": "defines series for other keys to name",
     "Bus.vn_kv BusRow.vn_kv GridKeys.vn_kv": "beside impedances in per unit, only converts currents to kA",
-    "BranchRow.length_km frequency_hz base_mva energy_mwh_per_m3": "converts a key that not all cases have",
+    "BranchRow.length_km frequency_hz base_mva energy_mwh_per_m3 GasNetwork.density_kg_per_m3": (
+        "converts a key that not all cases have"
+    ),
+    "GasKeys.link": "names a file for a matgas or MPNG case, which test_gas_links.py tries",
 }
 # Where the optimizer is free to move these, or has no use for them, they must change the check.
 AS_IT_STANDS = (

@@ -285,9 +285,11 @@ def _with_sources(reader: Reader, keys: Values, grid: Grid) -> Grid:
 
 class GasKeys(Keys):
     file: str
-    """A GasLib `.net`, whose supplies and demands come with it, or a folder with `nodes.csv` and any of
-    `pipes.csv`, `valves.csv`, `compressors.csv` and `regulators.csv`.
+    """A GasLib `.net`, or a matgas or MPNG `.m`, whose supplies and demands come with it; or a folder with
+    `nodes.csv` and any of `pipes.csv`, `valves.csv`, `compressors.csv` and `regulators.csv`.
     """
+    link: str
+    """GasPowerModels' link file or MPNG's connection file, which joins `file` to a MATPOWER grid."""
     nodes: Any
     pipes: Any
     valves: Any
@@ -298,7 +300,7 @@ class GasKeys(Keys):
     max_pressure_bar: float
     """The highest pressure at the `nodes` that give none."""
     without: tuple[str, ...]
-    """The names or kinds of a GasLib file's supplies and demands to leave out."""
+    """The names or kinds of the file's supplies and demands to leave out."""
 
 
 class NodeKeys(Keys):
@@ -317,18 +319,34 @@ class ArcKeys(Keys):
 
 
 def read_gas(reader: Reader, top: Values, case: Case) -> Case:
-    """The case with the gas network, and with the supplies and demands that a GasLib file holds."""
+    """The case with the gas network, and with the supplies and demands that its file holds."""
     if "gas" not in top:
         reader.names["gas_node"] = Names("gas network, and so no gas node", [])
     entry = top.section(reader, "gas", short="file")
     if entry is None:
         return case
+    # The file comes first, as its density converts any mass among the other keys.
+    keys = reader.values(schema(GasKeys), (entry.only(key for key in entry if squeeze(key) == "file"),))
+    in_file = "file" in keys and not reader.path(keys["file"]).is_dir()
+    with reader.at(keys.at("file")):
+        if in_file and case.gas is None:  # with a link, it is read already
+            case = _with_gas_file(reader, keys["file"], case)
+    reader.take_density((), case.gas)
     keys = reader.values(schema(GasKeys, GasNetwork), (entry,))
     with reader.at(keys.at("file")):
-        if "file" in keys and not reader.path(keys["file"]).is_dir():
+        if in_file:
             return _gas_from_file(reader, keys, case)
         return case.model_copy(update={"gas": _gas_written_out(reader, keys)})
     return case
+
+
+def _with_gas_file(reader: Reader, name: str, case: Case) -> Case:
+    loaded = read_network(reader.path(name))
+    reader.files += loaded.files
+    if (own := loaded.case).gas is None:
+        raise ValueError(f"{name} holds no gas network")
+    changes = {"gas": own.gas, "devices": (*case.devices, *own.devices), "notes": (*case.notes, *own.notes)}
+    return case.model_copy(update=changes)
 
 
 def _gas_from_file(reader: Reader, keys: Values, case: Case) -> Case:
@@ -336,20 +354,20 @@ def _gas_from_file(reader: Reader, keys: Values, case: Case) -> Case:
         reader.fail(
             f"{keys.at(name)}: is for a network that is written out; change a file's network under set"
         )
-    loaded = read_network(reader.path(keys["file"]))
-    reader.files += loaded.files
-    if (gas := loaded.case.gas) is None:
-        raise ValueError(f"{keys['file']} holds no gas network")
+    if (gas := case.gas) is None:
+        raise InputError  # the cause is recorded already
     reader.names["gas_node"] = Names("gas node", (node.id for node in gas.nodes))
-    own = removed(loaded.case, keys.get("without", ()), keys.at("without"))
-    gas = reader.make(GasNetwork, gas.__dict__ | {key: keys[key] for key in _PROPERTIES if key in keys}, keys)
-    changes = {"gas": gas, "devices": (*case.devices, *own.devices), "notes": (*case.notes, *own.notes)}
-    return case.model_copy(update=changes)
+    own = tuple(device for device in case.devices if not device.buses)
+    kept = removed(case.model_copy(update={"devices": own}), keys.get("without", ()), keys.at("without"))
+    devices = (*(device for device in case.devices if device.buses), *kept.devices)
+    fields = {key: getattr(gas, key) for key in gas.model_fields_set}
+    fields |= {key: keys[key] for key in _PROPERTIES if key in keys}
+    return case.model_copy(update={"gas": reader.make(GasNetwork, fields, keys), "devices": devices})
 
 
 def _gas_written_out(reader: Reader, keys: Values) -> GasNetwork | None:
     if "without" in keys:
-        reader.fail(f"{keys.at('without')}: is for a GasLib file")
+        reader.fail(f"{keys.at('without')}: is for a GasLib, matgas or MPNG file")
     for stem in ("nodes", *ARCS) if "file" in keys else ():
         if stem not in keys and (found := table_in(reader.path(keys["file"]), stem)):
             keys[stem] = f"{keys['file']}/{found.name}"

@@ -11,6 +11,7 @@ from acnet.case.devices import KINDS
 from acnet.case.uncertainty import Uncertainty
 from acnet.errors import InputError
 from acnet.io.casefile.devices import read_devices, with_markets
+from acnet.io.casefile.gas_link import with_link
 from acnet.io.casefile.heat import read_heat
 from acnet.io.casefile.networks import one_bus, read_gas, read_grid
 from acnet.io.casefile.overrides import checked
@@ -68,7 +69,7 @@ def read_casefile(path: Path) -> Loaded:
     reader.files.append(path)
     top = _top(path, reader)
     _read_profiles(reader, top)
-    grid = read_grid(reader, top)
+    grid = with_link(reader, top, read_grid(reader, top))
     case = _horizon(reader, top, grid.case if grid else None)
     if grid:
         check_case_size(grid.case, case.periods)

@@ -118,6 +118,7 @@ def changed(reader: Reader, case: Case, settings: Iterable[Entry], net: Any = No
     if case.gas:
         nodes = Names("gas node", (node.id for node in case.gas.nodes))
         reader.names |= dict.fromkeys(("gas_node", "from_node", "to_node"), nodes)
+        reader.take_density(tuple(edits.get(("gas", 0), ())), case.gas)
     editor = Editor(reader, case.grid, net)
     for group in ("devices", *_GROUPS):
         if group == "heat_pipes" and case.heat:  # the last, so the ends of gas arcs have been read

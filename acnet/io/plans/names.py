@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from acnet.case.case import Case
 from acnet.case.devices import KINDS
+from acnet.case.gas import GasArc, GasNode
 from acnet.case.plan import ACTIVE, CLOSED, OPEN
 from acnet.case.record import Id
 from acnet.errors import choices, hint, listing
@@ -92,6 +93,7 @@ class Vocabulary:
 
     def __init__(self, case: Case) -> None:
         self.devices = DeviceColumns(case)
+        self._density = case.gas.density_kg_per_m3 if case.gas else 1.0
         self.members: dict[str, dict[Id, Any]] = defaultdict(dict)
         for table, key, member in _members(case):
             self.members[table][key] = member
@@ -111,9 +113,12 @@ class Vocabulary:
         spelled = [(name, name) for name in (*read, *results)]
         spelled += [(word, name) for name in read for word in _SYNONYMS.get(name, ())]
         columns: dict[str, Column] = {}
+        members = self.members.get(table, {}).values()
+        of_gas = any(isinstance(one, GasArc | GasNode) or hasattr(one, "gas_node") for one in members)
         for word, name in spelled:
-            for spelling, unit in units.spellings(word).items():
-                columns.setdefault(squeeze(spelling), Column(name, unit, name in read or name in _CLAIMS))
+            for spelling, unit in units.spellings(word, of_gas).items():
+                column = Column(name, unit.at_density(self._density), name in read or name in _CLAIMS)
+                columns.setdefault(squeeze(spelling), column)
         if "closed" in read:
             columns["open"] = Column("closed", inverted=True)
         if table == "valve":
