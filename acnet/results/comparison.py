@@ -11,7 +11,7 @@ from acnet.case.case import Case
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array
 
-COMPARED = ("voltage", "flow", "loss", "pressure", "price", "gas price", "heat price")
+COMPARED = ("voltage", "flow", "loss", "pressure", "temperature", "price", "gas price", "heat price")
 
 
 @dataclass(frozen=True)
