@@ -74,7 +74,7 @@ def in_segments(network: GasNetwork) -> GasNetwork:
     pipes, has_first_state = list[Pipe](), network.has_first_state
     for pipe in network.pipes:
         ends, names = (nodes[pipe.from_node], nodes[pipe.to_node]), segment_ids(network, pipe)
-        count, inner = len(names), [f"{k} inside pipe {pipe.id}" for k in range(1, len(names))]
+        count, inner = len(names), [f"inside pipe {pipe.id} after segment {k}" for k in range(1, len(names))]
         low, high = min(end.min_pressure_bar for end in ends), max(end.max_pressure_bar for end in ends)
         nodes |= {name: GasNode(id=name, min_pressure_bar=low, max_pressure_bar=high) for name in inner}
         per_bar = network.line_pack_constant(pipe) / count

@@ -125,10 +125,10 @@ def _cost_with(case, states):
     (compressor,), (runs, is_open) = gas.compressors, np.array(states, float).T
     lifted, through = runs * variable(0, 3, 0.5), is_open * variable(-3, 3)
     ratio = variable(compressor.min_ratio, compressor.max_ratio, 1.3)
-    for t in range(count):
-        opti.subject_to(
-            [p[1][t] == ratio[t] * p[0][t]] * int(runs[t]) + [p[2][t] == p[4][t]] * int(is_open[t])
-        )
+    for t in np.flatnonzero(runs):
+        opti.subject_to(p[1][t] == ratio[t] * p[0][t])
+    for t in np.flatnonzero(is_open):
+        opti.subject_to(p[2][t] == p[4][t])
     burnt = compressor.fuel_share * lifted
     if compressor.power_kwh_per_m3:
         drawn_mw = compressor.power_kwh_per_m3 * lifted * (ratio**0.25 - 1) / compressor.drive_efficiency
