@@ -9,7 +9,7 @@ import numpy as np
 from acnet.case.case import Case
 from acnet.case.gas import GasNetwork, GasNode, Pipe
 from acnet.case.plan import Plan
-from acnet.case.record import Id
+from acnet.case.record import Array, Id
 
 _BY_SIZE = ("length_km", "diameter_mm", "roughness_mm", "friction_factor", "segments")
 
@@ -44,6 +44,14 @@ def starting_as_ended(network: GasNetwork, plan: Plan) -> GasNetwork:
 
     pressures = {name: bar for name, bar in last("gas_node", "pressure_bar").items() if bar > 0}
     return with_first_state(network, pressures, last("pipe", "line_pack_m3"))
+
+
+def through_time(network: GasNetwork, state: Plan, period_h: float) -> Array:
+    """By pipe of a checked plan, its line pack before the first period and then at the end of each."""
+    rows = [state["pipe"][pipe.id] for pipe in network.pipes]
+    gains = [period_h * (row["inflow_m3_per_h"][0] - row["outflow_m3_per_h"][0]) for row in rows]
+    held = np.array([row["line_pack_m3"] for row in rows])
+    return np.column_stack([held[:, 0] - gains, held])
 
 
 def without_segments(network: GasNetwork, plan: Plan) -> Plan:

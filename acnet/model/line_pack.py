@@ -68,17 +68,21 @@ class LinePack:
                 self.system.block.require("pipe_most_flow", self.system.key(name, t, k), flow <= high)
 
 
-def end_with(system: System, whole: GasNetwork, rule: str) -> None:
-    """Hold the last line pack to the first of `whole`. The system may also be of a later window of it."""
-    rows, last = system.columns["pipe"], system.periods[-1]
-    first, gains = {pipe.id: pipe.initial_line_pack_m3 or 0.0 for pipe in in_segments(whole).pipes}, {}
-    for pipe in filter(whole.line_pack_constant, whole.pipes):
+def last_gains(system: System, whole: GasNetwork, rule: str) -> dict[Id, Expr]:
+    """In m³, each last line pack that the rule speaks of, less the first that `whole` gives.
+
+    The system may also be of a later window, in which each segment is a pipe.
+    """
+    first = {pipe.id: pipe.initial_line_pack_m3 or 0.0 for pipe in in_segments(whole).pipes}
+    rows, gains = system.columns["pipe"], {}
+    for pipe in filter(whole.line_pack_constant, whole.pipes if rule != "free" else ()):
         names = segment_ids(whole, pipe)
         held = (rows[name]["line_pack_m3"][-1] for name in ([pipe.id] if pipe.id in rows else names))
         gains[pipe.id] = total(held) - sum(first[name] for name in names)
-    if rule == "total":
-        gains = {"all": total(gains.values())}
-    for name, gain in gains.items() if rule != "free" else ():
-        system.block.require(
-            "last_line_pack", system.key(name, last), gain == 0 if rule == "initial" else gain >= 0
-        )
+    return {"all": total(gains.values())} if rule == "total" else gains
+
+
+def end_with(system: System, whole: GasNetwork, rule: str) -> None:
+    for name, gain in last_gains(system, whole, rule).items():
+        holds = gain == 0 if rule == "initial" else gain >= 0
+        system.block.require("last_line_pack", system.key(name, system.periods[-1]), holds)

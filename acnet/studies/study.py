@@ -79,6 +79,10 @@ _LATER_IN_GAS = {
     **dict.fromkeys(("drive_efficiency", "fuel_m3_per_mwh")),
 }
 NO_BOUND = "There is no bound: the plan is checked, but nothing shows how far it is from the best."
+_OWN_FIRST_LINE_PACK = (
+    "Each outcome has a first line pack of its own, as a day that repeats, which is foresight. "
+    "To start all from one state, give gas.initial_pressure_bar."
+)
 _PACKAGES = ("acnet", "pyomo", "highspy", "pyscipopt", "casadi", "numpy", "scipy", "pandapower")
 
 
@@ -106,6 +110,8 @@ def start(study: str, source: Any, options: Options, **own: Any) -> Run:
         run.notes += dark_phase_notes(run.case)
     if study != "check":
         run.notes += [*_unread(options), *idle_notes(study, options, run.case, **own)]
+        if options.method != "deterministic" and (gas := run.case.gas) and gas.line_pack:
+            run.notes += [_OWN_FIRST_LINE_PACK] * (not gas.has_first_state)
     return run
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from acnet.case.case import Case
 from acnet.case.devices import (
+    CompressorMotor,
     DcLine,
     Device,
     Ev,
@@ -164,6 +165,8 @@ class _Reading:
             return np.any([~np.isnan(row.get(column, self.unknown)) for column in columns], axis=0)
 
         net = "heat_mw" if hasattr(device, "heat_node") else "p_mw"
+        if isinstance(device, CompressorMotor):  # what it draws follows from its compressor's flow and ratio
+            return
         if isinstance(device, Storage):
             net = "flow_m3_per_h" if isinstance(device, GasStore) else net
             modes, sign = (*device.flow_columns, "simple_cycle_mw"), -1 if isinstance(device, Ev) else 1
@@ -257,8 +260,15 @@ class _Reading:
                 )
                 terms = {outlet: ones, inlet: -(ratio**2)}
                 yield SetPoint(arc.kind, arc.id, "ratio", ratio, terms, 0 * ones, weight * ones)
-        for node in dict.fromkeys(supply.gas_node for supply in self.case.of(GasSupply)):
+        supplies = self.case.of(GasSupply)
+        for node in dict.fromkeys(supply.gas_node for supply in supplies):
             bar = self._read(*(place := ("gas_node", node, "pressure_bar")))
+            if gas.line_pack:
+                # Beside a stated flow a pressure only follows, but the last one sets the first line pack.
+                flows = [self._read(s.kind, s.name, "flow_m3_per_h") for s in supplies if s.gas_node == node]
+                is_set = np.isnan(flows).any(axis=0)
+                is_set[-1] |= not gas.has_first_state
+                bar = np.where(is_set, bar, np.nan)
             yield SetPoint(*place, bar, {place: ones}, bar**2, weight * ones)
 
     def _of_heat(self) -> Iterator[SetPoint]:

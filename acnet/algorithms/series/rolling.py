@@ -62,6 +62,7 @@ class Rolling:
         self.apart = not _is_tied(run.case)
         self.exact = run.options.model == "exact"
         self.bound: float | None = 0.0 if self.apart and self.exact and run.options.bound else None
+        self.packs = has_line_pack(run.case) and run.options.model != "steady"
         self.length = run.options.window
         self.step = self.length - (0 if self.apart else run.options.overlap)
 
@@ -121,7 +122,7 @@ class Rolling:
             if (topology := self._earlier() or self._one_topology()) is None:
                 return
             self.case = _switched(self.case, topology.plan).model_copy(update={"switching": None})
-        if has_line_pack(self.case) and not self._start_pipes():
+        if self.packs and not self._start_pipes():
             return
         while self.done < last:
             periods = range(self.done, min(self.done + self.length, last))
@@ -254,7 +255,7 @@ class Rolling:
         ]
         shifts = window.of(DemandResponse) if kept < len(periods) else []
 
-        gas = run.case.gas if has_line_pack(window) and with_reserve else None
+        gas = run.case.gas if self.packs and with_reserve else None
         gas = gas if gas and gas.last_state_rule != "free" else None
 
         def hand_over(model: "Model") -> None:
@@ -308,7 +309,7 @@ class Rolling:
 
     def _keep(self, state: Plan, count: int) -> None:
         case, kept = self.case, slice(self.done, self.done + count)
-        if case.gas and self.run.case.gas and case.gas.line_pack:
+        if self.packs and case.gas and self.run.case.gas:
             case = case.model_copy(update={"gas": starting_as_ended(case.gas, state)})
             state = without_segments(self.run.case.gas, state)
         for table, rows in state.items():

@@ -1,4 +1,4 @@
-"""The gas network: its map, and its pressures between their limits."""
+"""The gas network: its map, its pressures between their limits, its line pack and its compressors' power."""
 
 from collections.abc import Iterator
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from acnet.case.devices import GasSupply
 from acnet.case.gas import GasNetwork
+from acnet.case.line_pack import through_time
 from acnet.case.plan import CLOSED
 from acnet.case.record import Array
 from acnet.report.figures.chart import (
@@ -19,14 +20,19 @@ from acnet.report.figures.chart import (
     Shown,
     axis,
     given_places,
+    hover,
     named_axis,
+    numbers,
+    period_axis,
     scatter,
+    stroke,
+    text,
     worst_period,
 )
 from acnet.report.figures.graph import Graph, Style
 from acnet.report.figures.placement import place
 
-_MOST_NODES = 40
+_MOST_NODES, _MOST_LINES = 40, 6
 
 
 def charts(shown: Shown) -> Iterator[Chart]:
@@ -38,6 +44,8 @@ def charts(shown: Shown) -> Iterator[Chart]:
         yield _map(shown, gas, pressures)
     if not np.isnan(pressures).all():
         yield _pressures(gas, pressures)
+        yield from _line_pack(shown, gas)
+        yield from _compressor_power(shown, gas)
 
 
 def _arcs(shown: Shown, gas: GasNetwork, column: str) -> Array:
@@ -106,3 +114,43 @@ def _pressures(gas: GasNetwork, pressures: Array) -> Chart:
     caption = "From the lowest to the highest of all periods. " * (pressures.shape[1] > 1)
     caption += f"The {len(chosen)} nodes nearest to a limit." * (len(chosen) < len(gas.nodes))
     return Chart("pressure", "Gas pressure and its limits", caption, data, layout)
+
+
+def _line_pack(shown: Shown, gas: GasNetwork) -> Iterator[Chart]:
+    case = shown.case
+    if not (gas.line_pack and gas.pipes and case.periods > 1):
+        return
+    held = through_time(gas, shown.state, case.period_h)
+    # A time on the axis is a period's start, and a number is its end.
+    first, moment = (1, "Start") if case.starts else (0, "End")
+    widest = np.argsort(np.fmin.reduce(held, axis=1) - np.fmax.reduce(held, axis=1))[:_MOST_LINES]
+    lines = [("All pipes", held.sum(axis=0), {"color": INK, "width": 4})]
+    if len(gas.pipes) > 1:
+        lines += [
+            (f"Pipe {gas.pipes[k].name or gas.pipes[k].id}", held[k], stroke(n)) for n, k in enumerate(widest)
+        ]
+    data = [
+        scatter(name, first + np.arange(len(own)), own - own[0], line=style, customdata=numbers(own))
+        | {"hovertemplate": hover(text(name), f"{moment} of period %{{x}}: %{{customdata:,.4~r}} m³")}
+        for name, own, style in lines
+    ]
+    caption = f"The gas in the pipes, against the {held[:, 0].sum():,.0f} m³ that they hold at the start."
+    caption += f" The {len(widest)} pipes that swing most are drawn too." * (len(widest) < len(gas.pipes))
+    layout = {"xaxis": period_axis(case), "yaxis": axis("Gained since the start", "m³"), "showlegend": True}
+    yield Chart("line_pack", "Line pack", caption, data, layout)
+
+
+def _compressor_power(shown: Shown, gas: GasNetwork) -> Iterator[Chart]:
+    driven = [compressor for compressor in gas.compressors if compressor.needs_power]
+    if not driven or shown.case.periods == 1:
+        return
+    power = shown.column("compressor", (compressor.id for compressor in driven), "power_mw")
+    periods, data = 1 + np.arange(shown.case.periods), []
+    for n, k in enumerate(np.argsort(-np.nansum(power, axis=1))[:_MOST_LINES]):
+        name = f"Compressor {driven[k].name or driven[k].id}"
+        said = hover(text(name), "Period %{x}: %{y:,.4~r} MW")
+        data.append(scatter(name, periods, power[k], line=stroke(n) | {"shape": "hvh"}, hovertemplate=said))
+    caption = "At the shaft. " + f"The {len(data)} compressors that take most." * (len(data) < len(driven))
+    yaxis = axis("Power", "MW", rangemode="tozero")
+    layout = {"xaxis": period_axis(shown.case), "yaxis": yaxis, "showlegend": True}
+    yield Chart("compressor_power", "Compressor power", caption.strip(), data, layout)
