@@ -243,10 +243,12 @@ def test_the_files_are_named_in_any_order_as_a_list_or_with_plus(tmp_path):
 def test_files_that_make_no_case_together(tmp_path):
     gas, grid, link = coupled(tmp_path)
     (other,) = written(tmp_path, other=MPNG)
-    (tmp_path / "a.csv").touch()
+    (tmp_path / "a.csv").write_text("bus")
+    (tmp_path / "none.m").touch()
     for files, message in (
         (link, "is a GasPowerModels link file; name its gas case and its MATPOWER case with it"),
         ([gas, link], "name its gas case and its MATPOWER case"),
+        ([gas, grid, "none.m"], "none.m: is empty"),
         ([grid, grid], "is a second MATPOWER case"),
         ([other, grid, link], "is not an MPNG connection file, which other.m needs"),
         ([gas, "a.csv"], "join other formats in a case.yaml"),

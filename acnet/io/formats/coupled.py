@@ -43,6 +43,8 @@ def read_together(paths: Sequence[Path]) -> Loaded:
     """One case from a gas case, and perhaps a MATPOWER case and a link file, in any order."""
     files: dict[str, Path] = {}
     for path in paths:
+        if not read_bytes(path).strip():
+            raise InputError(f"{path}: is empty")
         kind = kind_of(path)
         if not kind and path.suffix.casefold() not in (".m", ".mat"):
             raise InputError(

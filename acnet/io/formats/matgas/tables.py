@@ -12,7 +12,7 @@ from acnet.case.record import Record
 from acnet.errors import InputError, listing
 from acnet.io.formats.matpower.scanner import NotUnderstood
 from acnet.io.formats.matpower.script import Script, script_text
-from acnet.io.formats.matpower.tables import causes
+from acnet.io.formats.matpower.tables import UNLIMITED, causes
 from acnet.io.formats.matpower.values import Unknown, Value
 from acnet.io.parsing.limits import MAX_GAS_CASE_BYTES, read_bytes
 from acnet.io.parsing.reader import MOST_PROBLEMS
@@ -54,7 +54,6 @@ COLUMNS = {
 }
 _LABEL = re.compile(r"(\w+_)?name|edi_id|sources|version|year|comment")
 _NAMES = re.compile(r"%column_names%([^\n]*)\s*\n[^\n]*\Z")
-_UNLIMITED = 1e20  # files write 1e30 or 1e100 for no limit
 
 
 class _Table(list[tuple[int, list[float | str]]]):
@@ -128,6 +127,8 @@ class Row:
             self.fault(
                 f"{column} is missing" if value is None else f"{column} is {shown(value)}, not a number"
             )
+        elif abs(value) >= UNLIMITED:
+            self.fault(f"{column} is {value:g}, which is too large")
         elif value < least:
             self.fault(f"{column} is {value:g}, and must be at least {least:g}")
         else:
@@ -142,7 +143,7 @@ class Row:
 
     def limit(self, column: str, default: float | None = None) -> float:
         """A number that may stand for no limit."""
-        if self.has(column) and isinstance(value := self.cells[column], float) and abs(value) >= _UNLIMITED:
+        if self.has(column) and isinstance(value := self.cells[column], float) and abs(value) >= UNLIMITED:
             return math.copysign(math.inf, value)
         return self.number(column, default)
 

@@ -41,6 +41,7 @@ INDEX_FUNCTIONS = {
 }
 
 
+UNLIMITED = 1e20  # gas cases write 1e30 or 1e100 for no limit
 R = TypeVar("R", bound=Record)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from acnet.case.record import Array
 from acnet.errors import InputError, listing
 from acnet.io.formats.matpower.script import Script, as_variables, script_text
-from acnet.io.formats.matpower.tables import MatpowerTable, Remarks, numbered
+from acnet.io.formats.matpower.tables import UNLIMITED, MatpowerTable, Remarks, numbered
 from acnet.io.formats.matpower.values import Unknown
 from acnet.io.parsing.limits import MAX_GAS_CASE_BYTES, read_bytes
 
@@ -50,7 +50,9 @@ class MpngFile:
             raise InputError(*(f"{path}, {problem}" for problem in unknown))
 
     def take(self, name: str) -> Any:
-        return self._fields.pop(name, None)
+        if isinstance(value := self._fields.pop(name, None), np.ndarray):
+            return np.where(np.abs(value) >= UNLIMITED, np.copysign(np.inf, value), value)
+        return value
 
     def table(self, name: str) -> MatpowerTable:
         return MatpowerTable(name, self.take(name), COLUMNS[name], len(COLUMNS[name]), self.found)
