@@ -1,5 +1,7 @@
 """A gas network with line pack, simulated forward from a plan's injections, states and ratios."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from acnet.case.gas import GasNetwork, Pipe
@@ -161,7 +163,9 @@ class LinePackFlow:
 
     def check(self) -> Plan:
         """Record every violation, and return the tables of the case's own nodes and arcs."""
-        gas, state = self.gas, self.gas.check()
+        gas, known = self.gas, len(self.gas.found.violations)
+        state = gas.check()
+        self._blame_whole_pipes(known)
         contents, rows = gas.contents(gas.pressure), list(state.pop("pipe", {}).values())
         state["gas_node"] = {node.id: state["gas_node"][node.id] for node in self.whole.nodes}
         for name, own in self._segments.items():
@@ -183,6 +187,22 @@ class LinePackFlow:
                 for name, row in named.items():
                     self._compare(table, name, row, pipes[name] if table == "pipe" else None)
         return state
+
+    def _blame_whole_pipes(self, start: int) -> None:
+        """From this violation on. Its message still says where in the pipe it is."""
+        gas, found, owners = self.gas, self.gas.found, {}
+        for name, own in self._segments.items():
+            inside = [*map(gas.name, own), *(f"gas node {gas.ids[gas.end[k]]}" for k in own[:-1])]
+            owners |= dict.fromkeys(inside, f"pipe {name}")
+        violations = found.violations[start:]
+        del found.violations[start:]
+        seen = set()  # what leaves one segment enters the next, and is told once
+        for old in violations:
+            new = replace(old, element=owners.get(old.element, old.element))
+            if (key := (new.kind, new.element, new.period, amount(new.value or 0.0, ""))) not in seen:
+                seen.add(key)
+                found.violations.append(new)
+                found.quantities |= {new: found.quantities[old]} if old in found.quantities else {}
 
     def _last_state(self, first: Array, last: Array) -> None:
         """No gas may be taken from the pipes that the rule for the last state does not allow."""

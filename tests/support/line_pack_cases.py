@@ -1,4 +1,4 @@
-"""Small gas networks with line pack, and a separate model of them in CasADi that shares no code with acnet."""
+"""Small gas networks with line pack, and a separate model of them in CasADi."""
 
 import itertools
 
