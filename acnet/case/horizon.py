@@ -7,6 +7,7 @@ import numpy as np
 from acnet.case.case import Case, profiles
 from acnet.case.devices import Boiler, Device, Ev, Generator, Hydro, Storage, Unit
 from acnet.case.gas import GasNetwork
+from acnet.case.heat_windows import heat_after
 from acnet.case.plan import Plan
 from acnet.case.record import Array
 
@@ -36,8 +37,9 @@ def plan_in_periods(plan: Plan, periods: Sequence[int]) -> Plan:
 def as_left_by(case: Case, state: Plan, count: int) -> Case:
     """The case with its devices and pipes starting as a checked plan of `count` periods leaves them."""
     rows = ((d, state.get(d.kind, {}).get(d.name, {})) for d in case.devices)
-    devices = tuple(_device_after(device, row, count * case.period_h) for device, row in rows)
-    return case.model_copy(update={"devices": devices, "gas": case.gas and _gas_after(case.gas, state)})
+    devices = tuple(device_after(device, row, count * case.period_h) for device, row in rows)
+    gas, heat = case.gas and _gas_after(case.gas, state), heat_after(case, state, range(count))
+    return case.model_copy(update={"devices": devices, "gas": gas, "heat": heat})
 
 
 def from_period(case: Case, state: Plan, first: int) -> Case:
@@ -67,7 +69,7 @@ def _gas_after(gas: GasNetwork, state: Plan) -> GasNetwork:
     return gas.model_copy(update={"nodes": tuple(nodes), "pipes": tuple(pipes)})
 
 
-def _device_after(device: Device, row: dict[str, Array], hours: float) -> Device:
+def device_after(device: Device, row: dict[str, Array], hours: float) -> Device:
     """The device as it stands after these periods of its plan. A vehicle that was away has no row."""
     changes: dict[str, object] = {}
     if isinstance(device, Ev) and not row:

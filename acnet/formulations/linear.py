@@ -5,6 +5,7 @@ from itertools import chain
 
 from pyomo.core.expr.visitor import identify_variables, replace_expressions
 
+from acnet.case.devices import HeatPump
 from acnet.case.plan import Plan
 from acnet.formulations.linear_phases import LinearPhases, add_flows, read_outside
 from acnet.formulations.polyhedral import Polyhedral
@@ -13,6 +14,10 @@ from acnet.model.block import Expr, is_number, limit, span
 from acnet.model.build import Model
 from acnet.multiphase.lindistflow import NoLoad
 
+_RELAXED_HEAT = (
+    "A linear model takes the relaxation of free heat flows, and of a cop that follows the temperature. "
+    "What its plan breaks in the heat network comes from that, and not from its model of the grid."
+)
 _IDLE = 1e-4  # of a pipe's range. The tangent at a smaller flow is flat, and would tie its ends' pressures
 
 
@@ -35,6 +40,9 @@ class LinDistFlow(Polyhedral):
         own.append(LinearPhases(self, flow, flat, self._solved))
 
     def finish(self, model: Model) -> None:
+        case = model.scenarios[0].system.case
+        if case.heat and (case.heat.is_free or any(unit.cop is None for unit in case.of(HeatPump))):
+            self.notes.append(_RELAXED_HEAT)
         read = read_outside(model, self.pyomo) if self._phases else set()
         for period in chain.from_iterable(self._phases):
             self.tick()

@@ -399,7 +399,7 @@ REFUSED = (
         STEADY,
         Thing("a case whose pipes store nothing", lambda r: steady(r.case) is r.case),
         "Such a case is in steady flow already.",
-        "Name another model, or set gas.line_pack.",
+        "Name another model, set gas.line_pack, or give a heat network its flows.",
     ),
     Pair(
         STEADY,
@@ -409,7 +409,7 @@ REFUSED = (
             lambda r: _needs_formulation(r, ROBUST),
         ),
         "Steady flow is another case, and no formulation of this case's model.",
-        "Give --set gas.line_pack=false in its place.",
+        "Give --set gas.line_pack=false or heat.transit_time=false in its place.",
     ),
     Pair(
         HEAT_BALANCE,

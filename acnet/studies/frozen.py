@@ -60,7 +60,9 @@ def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:
         vm_pu = source.vm_pu if source.holds_voltage else float(state["bus"][source.bus]["vm_pu"][0])
         sources.append(source.replace(vm_pu=vm_pu, holds_voltage=True, holds_angle=True))
     grid = case.grid.model_copy(update={"branches": branches, "sources": tuple(sources)})
-    return case.model_copy(update={"grid": grid, "gas": None, "devices": tuple(devices), "switching": rules})
+    return case.model_copy(
+        update={"grid": grid, "gas": None, "heat": None, "devices": tuple(devices), "switching": rules}
+    )
 
 
 def _others_by_bus(kept: dict[Id, Array], state: Plan) -> Iterator[Device]:

@@ -68,7 +68,9 @@ class Sequencer:
         snapshot, plan = in_periods(case, [period]), plan_in_periods(plan, [period])
         devices = tuple(device for device in snapshot.devices if own_buses(snapshot, device))
         rules = Switching(topology="meshed", restoration=True)
-        self._case = snapshot.model_copy(update={"switching": rules, "gas": None, "devices": devices})
+        self._case = snapshot.model_copy(
+            update={"switching": rules, "gas": None, "heat": None, "devices": devices}
+        )
         names = {device.name for device in devices}  # a vehicle that is away is not among them
         old = {
             p: np.array([x]) for p, x in before.items() if p.table in ("bus", "branch") or p.element in names

@@ -53,7 +53,9 @@ def as_they_stand(case: Case, given: Plan) -> dict[SetPoint, Array]:
     for device in (d for d in devices if d.name in given.get(d.kind, ())):
         rows.setdefault(device.kind, {})[device.name] = given[device.kind][device.name]
     # Without a grid, no device is dark.
-    state = check(case.model_copy(update={"grid": None, "gas": None, "devices": devices}), rows).state
+    state = check(
+        case.model_copy(update={"grid": None, "gas": None, "heat": None, "devices": devices}), rows
+    ).state
     balancing, zeros = _balancing(case), np.zeros(case.periods)
     values = {
         SetPoint(device.kind, device.name, column): state[device.kind][device.name].get(column, zeros)

@@ -9,15 +9,15 @@ from acnet.algorithms.goals import Rule
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import CHECK, Run
-from acnet.algorithms.series.heat_windows import heat_after, with_heat_ending
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
-from acnet.case.devices import Boiler, DemandResponse, Device, Ev, Hydro, Load, Storage, Unit
-from acnet.case.horizon import in_periods, plan_in_periods
+from acnet.case.devices import DemandResponse, Device, Ev, Hydro, Load, Storage, Unit
+from acnet.case.heat_windows import heat_after, with_heat_ending
+from acnet.case.horizon import device_after, in_periods, plan_in_periods
 from acnet.case.line_pack import has_line_pack, in_segments, starting_as_ended, without_segments
 from acnet.case.period_names import period_range
 from acnet.case.plan import Plan
-from acnet.case.record import Array, series
+from acnet.case.record import series
 from acnet.results import Stage
 
 if TYPE_CHECKING:
@@ -320,11 +320,11 @@ class Rolling:
                         whole[column] = np.full(case.periods, np.nan)
                     whole[column][kept] = values
         devices = tuple(
-            _after(d, state.get(d.kind, {}).get(d.name, {}), count * case.period_h) for d in case.devices
+            device_after(d, state.get(d.kind, {}).get(d.name, {}), count * case.period_h)
+            for d in case.devices
         )
-        self.case, self.done = case.model_copy(update={"devices": devices}), kept.stop
         heat = heat_after(case, state, range(kept.start, kept.stop))
-        self.case = self.case.model_copy(update={"heat": heat})
+        self.case, self.done = case.model_copy(update={"devices": devices, "heat": heat}), kept.stop
         if case.switching:
             self.case = self._with_operations_left(_switched(self.case, state))
 
@@ -371,27 +371,6 @@ def _level(store: Storage | Hydro) -> tuple[str, str]:
     """The column of its level, and the field of its first."""
     column = "volume_m3" if isinstance(store, Hydro) else store.level_column
     return column, f"initial_{column}"
-
-
-def _after(device: Device, row: dict[str, Array], hours: float) -> Device:
-    """The device as it stands after these periods of its plan. A vehicle that was away has no row."""
-    changes: dict[str, object] = {}
-    if isinstance(device, Ev) and not row:
-        changes = {"initial_e_mwh": device.initial_e_mwh * (1 - device.loss_per_h) ** hours}
-    elif isinstance(device, Storage | Hydro):
-        column, initial = _level(device)
-        limits = (getattr(device, f"{side}_{column}") for side in ("min", "max"))
-        changes = {initial: float(np.clip(row[column][-1], *limits))}
-    elif isinstance(device, Unit):
-        outputs = row["heat_mw" if isinstance(device, Boiler) else "p_mw"]
-        on = row.get("on", np.ones(len(outputs))) > 0
-        lasted = hours * float(np.mean(np.logical_and.accumulate(on[::-1] == on[-1])))
-        since: float | None = lasted
-        if np.all(on == device.initial_on):
-            since = None if device.initial_h is None else device.initial_h + lasted
-        output = float(outputs[-1])
-        changes = {"initial_on": bool(on[-1]), "initial_h": since, "initial_mw": output if on[-1] else None}
-    return device.model_copy(update=changes) if changes else device
 
 
 def _switched(case: Case, state: Plan) -> Case:

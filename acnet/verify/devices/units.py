@@ -172,7 +172,8 @@ def _heat_pump(unit: HeatPump, audit: DeviceAudit) -> None:
 def _following(unit: HeatPump, audit: DeviceAudit) -> Array:
     """Its cop at the feed temperature of its node. One beyond the node's limits is a violation there."""
     network, context = audit.context.case.heat, audit.context
-    assert network
+    if network is None:  # a study of the power grid alone has left it out
+        return np.zeros(audit.periods)
     node = next(node for node in network.nodes if node.id == unit.heat_node)
     stated = context.given.row("heat_node", node.id).get("feed_temperature_c", context.unknown)
     return np.fmax(unit.cop_at(filled(stated, network.standing_feed(node, audit.periods))), 0.0)

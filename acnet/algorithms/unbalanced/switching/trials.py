@@ -61,7 +61,7 @@ class Survey:
     def flows(self) -> Flows:
         """With the set points as they stand. Without a grid, no device is dark."""
         devices = tuple(device for device in self.case.devices if own_buses(self.case, device))
-        alone = self.case.model_copy(update={"grid": None, "gas": None, "devices": devices})
+        alone = self.case.model_copy(update={"grid": None, "gas": None, "heat": None, "devices": devices})
         return self.flows_at(check(alone, {}).state)
 
     def flows_at(self, set_points: Plan) -> Flows:

@@ -20,7 +20,7 @@ def with_heat_ending(window: Case, *, is_last: bool, with_reserve: bool) -> Case
 
 def heat_after(case: Case, state: Plan, periods: range) -> HeatNetwork | None:
     """The network once these periods have run. It remembers as many as have left any water in its pipes."""
-    if (heat := case.heat) is None or not heat.stores_heat:
+    if (heat := case.heat) is None or not heat.has_first_state:
         return heat
     past, own, count = past_of(heat), heat.in_periods(periods), len(periods)
     new = zip(heat.pipes, given_flows(own, count), strict=True)
