@@ -13,6 +13,8 @@ from acnet.solvers.program import Program
 
 _INSIDE = 2e-8  # a point this close to a cone is in it
 _NEGATIVE = 1e-6  # and an eigenvalue this close to 0 is none
+# The bit of this rule of HiGHS's presolve. On programs with line pack, it has cut off the optimum.
+_AGGREGATOR = 1 << 12
 _WIDEST = 1e6  # in typical sizes
 
 
@@ -28,6 +30,8 @@ class OuterApproximation(HighsModel):
         self.set(primal_feasibility_tolerance=1e-8, mip_feasibility_tolerance=1e-7, mip_abs_gap=1e-7)
         # Steepest-edge weights are worked out anew after every change, which costs more than they save.
         self.set(simplex_dual_edge_weight_strategy=1, mip_heuristic_run_feasibility_jump=False)
+        if len(self.integers):
+            self.set(presolve_rule_off=_AGGREGATOR)
         if job.brisk:
             self.set(
                 mip_heuristic_run_rins=False,

@@ -203,6 +203,6 @@ def _periods_served(run: Run, whole: Case, answer: Incumbent) -> int:
     most = int(np.argmax(np.r_[cut_off, 1] > 0))
     if not any(_by_carrier(run.case, answer).get(key) for key in UNSERVED_FIELDS):
         return most
-    served, ended = periods_served(run, most)
+    served, ended = periods_served(run, min(most, whole.periods - 1))
     run.notes += [_SERVED_LONGER] * (not ended)
     return served
