@@ -22,6 +22,8 @@ Assumed = tuple[str, str, str, Array]  # an element, a quantity, its unit, and i
 REPAIR_CHOOSES = "`repair` would choose these values."
 _OUTPUTS = ("p_mw", "heat_mw", "charge_mw", "discharge_mw", "flow_m3_per_s", "e_mwh")
 _OF_GAS = ("pressure ratio", "opening", "pressure")
+_OF_HEAT = ("feed temperature", "mass flow")
+_HEAT_LIMITS = {"temperature", "heat_flow", "heat_balance"}
 _GAS_LIMITS = {
     "no_gas_solution",
     "pressure",
@@ -87,7 +89,7 @@ def assumed(case: Case, plans: Sequence[Plan], states: Sequence[Plan]) -> list[d
     found: dict[tuple[str, str, str], list[Array]] = defaultdict(list)
     for plan, state in zip(plans, states, strict=True):
         parts = _of_devices(case, plan, state), _in_gas(case, plan, state), _in_grid(case, plan, state)
-        for element, quantity, unit, values in chain(*parts):
+        for element, quantity, unit, values in chain(*parts, _in_heat(case, plan, state)):
             found[element, quantity, unit].append(values[~np.isnan(values)])
     return [
         {"element": element, "quantity": quantity, "min": known.min(), "max": known.max(), "unit": unit}
@@ -154,6 +156,24 @@ def _in_gas(case: Case, plan: Plan, state: Plan) -> Iterator[Assumed]:
             yield f"gas node {node.id}", "pressure", gas.pressure_unit, pressure
 
 
+def _in_heat(case: Case, plan: Plan, state: Plan) -> Iterator[Assumed]:
+    if (heat := case.heat) is None:
+        return
+    for node in heat.nodes:
+        if _has_range(*heat.feed_limits(node, case.periods)):
+            place: Place = "heat_node", node.id, "feed_temperature_c"
+            feed = _where_open(plan, state["heat_node"][node.id][place[2]], place)
+            yield f"heat node {node.id}", "feed temperature", "°C", feed
+    for pipe in heat.pipes if heat.is_free else ():
+        place = pipe.kind, pipe.id, "mass_flow_kg_per_s"
+        yield (
+            f"heat pipe {pipe.id}",
+            "mass flow",
+            "kg/s",
+            _where_open(plan, state[pipe.kind][pipe.id][place[2]], place),
+        )
+
+
 def _in_grid(case: Case, plan: Plan, state: Plan) -> Iterator[Assumed]:
     if not (case.grid and case.grid.branches):
         return
@@ -195,7 +215,8 @@ def bearing_on(rows: Sequence[dict[str, Any]], violations: Sequence[Violation]) 
     """The assumed values in each network whose limits are broken."""
     kinds = {violation.kind for violation in violations}
     in_gas, in_grid = (not kinds.isdisjoint(limits) for limits in (_GAS_LIMITS, _GRID_LIMITS))
-    return [row for row in rows if (in_gas if row["quantity"] in _OF_GAS else in_grid)]
+    broken = dict.fromkeys(_OF_GAS, in_gas) | dict.fromkeys(_OF_HEAT, not kinds.isdisjoint(_HEAT_LIMITS))
+    return [row for row in rows if broken.get(row["quantity"], in_grid)]
 
 
 def assumed_notes(model: str, rows: Sequence[dict[str, Any]], violations: Sequence[Violation]) -> list[str]:

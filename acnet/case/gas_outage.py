@@ -36,7 +36,7 @@ _EASED = (
     "No state kept every pressure limit, even with all demand shed. So any station may close, the pressure "
     "may fall at a supply, and what is cut off is shut in."
 )
-_AS_BALANCES = (
+AS_BALANCES = (
     "No state kept the heat network's temperatures, even with all demand shed. So it counts as a plain "
     "balance, with no loss and no limits, and more heat may go unserved in fact."
 )
@@ -62,7 +62,7 @@ def gas_outages(case: Case) -> dict[str, list[Part]]:
 
 def ever_easier(case: Case, lost: Collection[Part]) -> Iterator[GasOutage]:
     """A case `with_plain_demands` after the outage. Each is for when those before it have no plan."""
-    balances = as_balances(case).model_copy(update={"notes": (*case.notes, _AS_BALANCES)})
+    balances = as_balances(case).model_copy(update={"notes": (*case.notes, AS_BALANCES)})
     for eased in (False, True):
         for one in (case, balances) if case.heat else (case,):
             yield _after(one, lost, eased)

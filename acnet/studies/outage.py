@@ -12,9 +12,11 @@ from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.restoration.search import restore
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
-from acnet.case.devices import HeatLoad, Hydro, Load, Store, Unit
+from acnet.case.devices import CirculationPump, HeatLoad, Hydro, Load, Store, Unit
 from acnet.case.equipment import RATINGS, equipment, star_points, with_ratings
+from acnet.case.gas_outage import AS_BALANCES
 from acnet.case.grid import Grid, Source, Switching
+from acnet.case.heat_balance import as_balances
 from acnet.case.outage import (
     ISLAND,
     NO_SOURCE,
@@ -169,7 +171,12 @@ def as_rated(run: Run, result: Result, outage: Outage) -> Result:
 
 
 def restored(run: Run) -> Result:
-    return served(run, restore(run, unreachable(run), emergency="outage" in run.arguments))
+    answer = restore(run, unreachable(run), emergency="outage" in run.arguments)
+    if answer.infeasible and run.case.heat:  # the power that is restored must not hang on its temperatures
+        run.case = as_balances(run.case)
+        run.notes.append(AS_BALANCES)
+        return restored(run)
+    return served(run, answer)
 
 
 def unreachable(run: Run) -> float:
@@ -212,6 +219,10 @@ def served(run: Run, answer: Incumbent, **details: Any) -> Result:
     )
     if duties:
         run.notes.append(not_served(duties))
+    if case.heat and (dark := [pump.name for pump in whole.of(CirculationPump) if pump.bus not in fed]):
+        run.notes.append(
+            f"The heat network's water is taken to circulate, though no source feeds {listing(dark)}."
+        )
     if curtailed:
         amounts = listing([f"{name} by {kw:,.1f} kW" for name, kw in curtailed.items()])
         run.notes.append(f"Generation is curtailed or tripped to keep the limits: {amounts}.")
@@ -246,7 +257,7 @@ def _unmet_elsewhere(whole: Case, case: Case) -> list[Violation]:
 
     buses = (*whole.grid.buses, no_source(whole.grid))
     unfed = Grid(buses=buses, sources=(Source(bus=NO_SOURCE),))
-    changes = {"grid": unfed, "gas": None, "devices": tuple(dark), "switching": case.switching}
+    changes = {"grid": unfed, "gas": None, "heat": None, "devices": tuple(dark), "switching": case.switching}
     return check(whole.model_copy(update=changes), {}).unmet_duties
 
 
