@@ -38,8 +38,13 @@ _EASED = (
 )
 AS_BALANCES = (
     "No state kept the heat network's temperatures, even with all demand shed. So it counts as a plain "
-    "balance, with no loss and no limits, and more heat may go unserved in fact."
+    "balance, with no loss, no stored heat and no limits."
 )
+_COOLING = (
+    "No state kept the heat network's lowest supply temperatures, even with all demand shed. So they do not "
+    "hold, and heat counts as served for as long as the water is warmer than it may return."
+)
+EASINGS = (_EASED, _COOLING, AS_BALANCES)  # the notes on limits that a result was not held to
 
 
 @dataclass(frozen=True)
@@ -62,9 +67,16 @@ def gas_outages(case: Case) -> dict[str, list[Part]]:
 
 def ever_easier(case: Case, lost: Collection[Part]) -> Iterator[GasOutage]:
     """A case `with_plain_demands` after the outage. Each is for when those before it have no plan."""
-    balances = as_balances(case).model_copy(update={"notes": (*case.notes, AS_BALANCES)})
+    by_heat = [case]
+    if (heat := case.heat) and heat.has_first_state:
+        free = {"min_supply_temperature_c": None}
+        nodes = tuple(node.model_copy(update=free) for node in heat.nodes)
+        cooling = heat.model_copy(update=free | {"nodes": nodes})
+        by_heat.append(case.model_copy(update={"heat": cooling, "notes": (*case.notes, _COOLING)}))
+    if heat:
+        by_heat.append(as_balances(case).model_copy(update={"notes": (*case.notes, AS_BALANCES)}))
     for eased in (False, True):
-        for one in (case, balances) if case.heat else (case,):
+        for one in by_heat:
             yield _after(one, lost, eased)
 
 

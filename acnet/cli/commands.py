@@ -48,7 +48,9 @@ RATINGS = Annotated[
 FROM_PERIOD = Annotated[
     int | None, flag("--from-period", "N", "When an outage in the gas network starts. Default: 1.")
 ]
-OUTAGE_SECONDS = Annotated[float | None, flag("--time-limit", "SECONDS", "For each outage. Default: 15.")]
+OUTAGE_SECONDS = Annotated[
+    float | None, flag("--time-limit", "SECONDS", "For each outage. Default: 15, and 60 in a gas network.")
+]
 _ROLLING = ("window", "overlap")
 _LINEAR = ("accuracy", "segments", "around")
 _OF_CHECK = ("objective", "set", "scale", "without", "out", "as_json", "debug")

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import fields
 from typing import Any
 
+from acnet.case.gas_outage import EASINGS
 from acnet.case.outage import stands_for_island
 from acnet.case.period_names import in_period
 from acnet.errors import listing
@@ -171,6 +172,9 @@ def findings(outcome: Contingencies) -> Iterator[str]:
     ):
         if some := [r.details["element"] for r in results if r.details.get(key)]:
             yield f"After {counted(len(some), 'outage')}, {what}: {listing(some, 5)}."
+    for note in EASINGS:
+        if some := [r.details["element"] for r in results if note in r.notes]:
+            yield f"After {listing(some, 5)}: {note}"
     if eased := list(
         dict.fromkeys(v["element"] for r in results for v in r.details.get("broken_before", ()))
     ):

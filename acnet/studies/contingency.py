@@ -41,7 +41,8 @@ from acnet.studies.solve import by_method
 from acnet.studies.study import saved
 
 _SECONDS = 15.0  # for each outage, unless a time limit is given
-_HEALTHY = 10.0  # times that, for the run that finds the state at a gas outage, of which it takes a share
+_GAS_SECONDS = 60.0  # likewise for one in the gas network, which solves all networks over all periods
+_HEALTHY = 2.5  # times that, for the run that finds the state at a gas outage, of which it takes a share
 _GAS_GAP = 0.01  # at which the search after a gas outage stops, unless a gap is given
 _GAS_STAYS = "The gas network was not taken out. Give --outage gas for that, or --outage power,gas for both."
 _MOST_SERVICES = 100  # service transformers that are taken out unasked
@@ -116,7 +117,11 @@ def contingency(
     refuse("contingency", settings, whole, meshed=meshed, switching_rules=bool(rules))
     labels, period = list(gas_faults(base.case, of_gas)), 1 if from_period is None else from_period
     results = _of_grid(batch, base, words, None if meshed else rules, ratings) if words else []
-    results += _of_gas(batch, base, labels, period, ratings) if labels else []
+    if labels:
+        timed = replace(
+            base.options, time_limit=settings.time_limit if "time_limit" in options else _GAS_SECONDS
+        )
+        results += _of_gas(batch, replace(base, options=timed), labels, period, ratings)
     results = [replace(result, notes=[*result.notes, *notes]) for result in results]
     return saved(Contingencies("contingency", sorted(results, key=_severity)), batch.options)
 

@@ -186,6 +186,17 @@ def test_a_heat_network_that_loses_its_plant_goes_cold():
     assert out(case, "supply:well").details["unserved_heat_kw"] == pytest.approx(1000)
 
 
+def test_the_water_in_the_pipes_serves_for_a_while():
+    # It takes almost an hour through the pipe, and 10 kg/s give 1.5 MW by cooling from 95 to 59 °C.
+    first = {"initial_supply_temperature_c": 95, "initial_return_temperature_c": 55}
+    plant = device("boiler", gas_node="b", heat_node="plant", max_heat_mw=3)
+    case = microgrid(plant, device("heat_load", heat_node="town", heat_mw=1.5))
+    case = case.replace(heat=one_pipe(**first), period_h=0.5)
+    study = acnet.contingency(case, outage="supply:well", **SERIAL)
+    assert study.outages[0].details["unserved_heat_kw"] == 0
+    assert "After supply well: No state kept the heat network's lowest supply" in repr(study)
+
+
 def test_a_coupled_case_takes_out_its_gas_network_only_if_asked():
     plain = acnet.contingency(microgrid(), **SERIAL)
     assert {one.details["element"] for one in plain.outages} == {"branch 1", "source 0"}
