@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from acnet.case.gas import GasNetwork, Pipe
+from acnet.case.gas import GasNetwork
 from acnet.case.line_pack import segment_ids
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
@@ -182,10 +182,10 @@ class LinePackFlow:
         ends = self.first, contents[:, -1]
         self._last_state(*(np.array([held[own].sum() for own in self._segments.values()]) for held in ends))
         if not self.balance:
-            pipes = {pipe.id: pipe for pipe in self.whole.pipes}
+            leeway = self._flow_leeway()
             for table, named in state.items():
                 for name, row in named.items():
-                    self._compare(table, name, row, pipes[name] if table == "pipe" else None)
+                    self._compare(table, name, row, leeway)
         return state
 
     def _blame_whole_pipes(self, start: int) -> None:
@@ -223,15 +223,21 @@ class LinePackFlow:
                 text = f"{element} ends with a line pack of {amounts[0]}, and began with {amounts[1]}"
                 found.add("line_pack", element, text, None, first[k], last[k], "m³")
 
-    def _compare(self, table: str, name: Id, true: Columns, pipe: Pipe | None) -> None:
+    def _flow_leeway(self) -> Array:
+        """By period. Near rest no pressure tells two flows of a pipe apart, nor those of the arcs beside it."""
+        gas, pipes = self.gas, self.gas.is_pipe
+        flow, unseen = (
+            gas.flow[pipes],
+            1e-3 * RESIDUAL * self.physics.bar_unit**2 / gas.resistance[pipes, None],
+        )
+        return LIMIT * gas.demand + (np.sqrt(flow**2 + unseen) - np.abs(flow)).sum(axis=0)
+
+    def _compare(self, table: str, name: Id, true: Columns, leeway: Array) -> None:
         """What the plan says of pressures, flows and contents must be what its set points lead to."""
         gas, element, claimed = self.gas, f"{table.replace('_', ' ')} {name}", self.given.row(table, name)
         for column in (column for column in _CLAIMS if column in claimed and column in true):
             (what, unit), said, real = _CLAIMS[column], claimed[column], true[column]
-            wrong = np.abs(said - real) > LIMIT * (gas.demand if unit == "m³/h" else np.abs(real))
-            if pipe and unit == "m³/h":  # near rest, no pressure tells two flows apart
-                drop = np.abs(said * np.abs(said) - real * np.abs(real)) / self.whole.pipe_constant(pipe) ** 2
-                wrong &= drop > 1e-3 * RESIDUAL * self.physics.bar_unit**2
+            wrong = np.abs(said - real) > LIMIT * np.abs(real) + (leeway if unit == "m³/h" else 0.0)
             for t in np.flatnonzero(wrong)[:1].tolist():
                 values = [gas.network.shown(x[t]) if unit == "bar" else x[t] for x in (said, real)]
                 unit = gas.network.pressure_unit if unit == "bar" else unit
