@@ -19,6 +19,7 @@ class Layout(NamedTuple):
     part: Array  # by node, its connected part
     group: Array  # by node, its set of nodes that only valves and stations join
     closing: list[int]  # the valves and stations that close a loop within a group
+    looping: list[int]  # those that close any loop, also with pipes
 
 
 class Controls:
@@ -38,7 +39,7 @@ class Controls:
         # By node and period, the pressure at which it would be held: if none is stated, its highest.
         self.is_stated, self.set_pressure = ~np.isnan(stated), filled(stated, gas.highest)
         self.is_held = np.zeros(stated.shape, bool)
-        # By arc and period, the flows that pressures cannot decide, and otherwise NaN.
+        # By arc and period, the flows that are not left to the pressures, and otherwise NaN.
         self.kept_flow = np.where(gas.state == CLOSED, 0.0, np.nan)
         self.holders: list[list[tuple[int, Supplies]]] = []  # by period, each held node with its supplies
         open_arcs, which = np.unique(gas.state != CLOSED, axis=1, return_inverse=True)
@@ -46,19 +47,37 @@ class Controls:
         self.part = np.array([layouts[k].part for k in which.ravel()]).T  # by node and period
         for t in range(periods):
             layout = layouts[which.ravel()[t]]
-            self.kept_flow[layout.closing, t] = np.nan if balance else gas.flow[layout.closing, t]
+            if not balance:
+                self._keep_flows(t, layout)
             self.holders.append(list(self._holders(t, layout)))
             self.is_held[[node for node, _ in self.holders[t]], t] = True
         self.region = self._regions(layouts)
 
+    def _keep_flows(self, t: int, layout: Layout) -> None:
+        """Near rest, the flow round a loop is far more sensitive to a ratio than the reverse.
+
+        So where a plan claims both, the flow is taken, and must lead to the pressures that it claims.
+        """
+        gas, is_claimed = self.gas, ~np.isnan(self.gas.pressure[:, t])
+        kept = layout.closing + [
+            k for k in layout.looping if is_claimed[gas.start[k]] & is_claimed[gas.end[k]]
+        ]
+        self.kept_flow[kept, t] = gas.flow[kept, t]
+
     def _layout(self, is_open: Array) -> Layout:
-        gas, count = self.gas, len(self.gas.ids)
-        group, closing = np.arange(count), []
-        for k in np.flatnonzero(is_open & ~gas.is_pipe).tolist():
-            if (own := group[gas.start[k]]) == (other := group[gas.end[k]]):
-                closing.append(k)
-            group[group == other] = own
-        return Layout(parts(count, gas.start[is_open], gas.end[is_open]), group, closing)
+        gas, count, links = self.gas, len(self.gas.ids), np.flatnonzero(is_open & ~self.gas.is_pipe).tolist()
+        group, closing = self._joined(np.arange(count), links)
+        part, looping = self._joined(parts(count, gas.start[gas.is_pipe], gas.end[gas.is_pipe]), links)
+        return Layout(part, group, closing, looping)
+
+    def _joined(self, label: Array, links: list[int]) -> tuple[Array, list[int]]:
+        """The nodes' labels once these arcs join them, and those arcs whose ends were joined already."""
+        needless = []
+        for k in links:
+            if (own := label[self.gas.start[k]]) == (other := label[self.gas.end[k]]):
+                needless.append(k)
+            label = np.where(label == other, own, label)
+        return label, needless
 
     def _regions(self, layouts: list[Layout]) -> Array:
         """By node that stores. Two are in one region if gas can pass between them, at once or over time."""

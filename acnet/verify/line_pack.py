@@ -51,9 +51,12 @@ class LinePackFlow:
         start = level.mean() if level.size else gas.size()
         gas.pressure = filled(gas.pressure, np.where(controls.is_stated, controls.set_pressure, start))
         gas.flow = np.nan_to_num(gas.flow)
-        for _ in range(ROUNDS):
+        for rounds_left in reversed(range(ROUNDS)):
             reached, lacking = self._simulate(anchors)
-            if not (self._share(reached) | self._make_up(anchors, lacking) or self._level(anchors, reached)):
+            moved = self._share(reached)
+            if not (
+                rounds_left and (self._make_up(anchors, lacking) or moved or self._level(anchors, reached))
+            ):
                 break
         if self.is_periodic:
             reached = self._forward()
@@ -224,12 +227,10 @@ class LinePackFlow:
                 found.add("line_pack", element, text, None, first[k], last[k], "m³")
 
     def _flow_leeway(self) -> Array:
-        """By period. Near rest no pressure tells two flows of a pipe apart, nor those of the arcs beside it."""
+        """By period. Near rest, no pressure decides the flow of a pipe, or of the arcs beside it."""
         gas, pipes = self.gas, self.gas.is_pipe
-        flow, unseen = (
-            gas.flow[pipes],
-            1e-3 * RESIDUAL * self.physics.bar_unit**2 / gas.resistance[pipes, None],
-        )
+        flow, resistance = gas.flow[pipes], gas.resistance[pipes, None]
+        unseen = 1e-3 * RESIDUAL * self.physics.bar_unit**2 / resistance
         return LIMIT * gas.demand + (np.sqrt(flow**2 + unseen) - np.abs(flow)).sum(axis=0)
 
     def _compare(self, table: str, name: Id, true: Columns, leeway: Array) -> None:

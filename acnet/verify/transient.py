@@ -26,8 +26,13 @@ class Transient:
         self._units = np.repeat([self.bar_unit, self.flow_unit], [len(gas.ids), len(gas.arcs)])[:, None]
         # The slope of a node's balance in each pressure of one of its pipes.
         self._storing = gas.per_bar[:, None] * self.bar_unit / (4 * self.hours * self.flow_unit)
+        # A pipe at rest has no slope, so each is taken to carry at least what is lost in the round-off.
+        self._least_slope = np.where(
+            gas.is_pipe, 1e-7 * gas.resistance**0.5 * self.flow_unit / self.bar_unit, LEAST_SLOPE
+        )[:, None]
         # A balance is only as exact as the contents of its pipes.
-        self._tolerance = ACCURACY * max(1.0, 4 * self._storing.max(initial=0.0))
+        self._tolerance = np.full(self._units.shape, ACCURACY)
+        self._tolerance[: len(gas.ids)] *= max(1.0, 4 * self._storing.max(initial=0.0))
 
     def step(self, t: int, before: Array) -> bool:
         """Work out one period from what the pipes hold before it. Say whether that has a solution."""
@@ -56,11 +61,12 @@ class Transient:
             error[anchors] -= lacking[:, None] / self.flow_unit
             if not np.isfinite(worst := np.abs(error[is_free]).max(initial=0.0)):
                 return None
-            if worst <= self._tolerance * max(1.0, np.abs(pressure).max() / self.bar_unit) ** 2:
+            allowed = self._tolerance * max(1.0, np.abs(pressure).max() / self.bar_unit) ** 2
+            if (np.abs(error) <= allowed)[is_free].all():
                 gas.pressure[:, periods], gas.flow[:, periods] = pressure, flow
                 gas.stored[:, periods] = stored
                 return lacking
-            # A pipe at rest has no slope, so a first step from far away takes each to carry something.
+            # A first step from far away takes each pipe to carry something.
             speed = np.maximum(np.abs(flow), 0.1 * self.flow_unit * (iteration == 0 and worst > 1e-3))
             slopes = self._slopes(periods, pressure, speed, before is None, anchors)
             if (step := _newton_step(slopes, error, is_free)) is None:
@@ -95,7 +101,7 @@ class Transient:
             (end, arcs, np.full(arcs.shape, -1.0)),
             (arcs, start, np.where(is_pipe, steep[gas.start], gas.set_ratio[:, periods])),
             (arcs, end, -np.where(is_pipe, steep[gas.end], 1.0)),
-            (arcs, arcs, -np.maximum(friction, LEAST_SLOPE)),
+            (arcs, arcs, -np.maximum(friction, self._least_slope)),
         ]
         for row in (start, end):
             entries += [(row, column, storing) for column in (start, end)]

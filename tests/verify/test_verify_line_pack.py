@@ -148,3 +148,18 @@ def test_mass_is_conserved_whatever_the_set_points(seed, first):
 def test_a_public_network_is_simulated_as_it_stands(shared):
     verdict = check(acnet.read_case(shared / "coupled" / "gas40.yaml"), {}, balance=True)
     assert "no_gas_solution" not in {violation.kind for violation in verdict.violations}
+
+
+def test_a_regulator_beside_a_pipe_at_rest_keeps_its_flow():
+    """An error of 1e-8 in its ratio would send more than its tolerance through the pipe."""
+    case = one_pipe([600, 900], pipe={"segments": 2, "k_m3_per_h_per_bar": 5000})
+    regulator = acnet.Regulator(id=1, from_node="a", to_node="b", max_flow_m3_per_h=900)
+    case = case.replace(gas=case.gas.replace(regulators=[regulator]))
+    plan = {
+        "gas_supply": {"well": {"flow_m3_per_h": [600, 900]}},
+        "gas_node": {"a": {"pressure_bar": 50}, "b": {"pressure_bar": 50 * (1 + 2e-7)}},
+        "regulator": {1: {"flow_m3_per_h": [600, 900]}},
+    }
+    assert check(case, plan).violations == []
+    plan["gas_node"]["b"]["pressure_bar"] = 49.9
+    assert check(case, plan).violations
