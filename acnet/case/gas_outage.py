@@ -107,8 +107,14 @@ def _after(case: Case, lost: Collection[Part], eased: bool) -> GasOutage:
     if stopped := [d.name for d in devices if isinstance(d, Burner) and d.name not in {k.name for k in left}]:
         notes.append(f"These have no fuel, and are off: {listing(stopped)}.")
     notes += [_EASED] * eased
-    after = AfterGasOutage.model_construct(**vars(case) | {"gas": gas if gas.nodes else None})
-    after = after.model_copy(update={"devices": tuple(map(_excused, left)), "notes": (*case.notes, *notes)})
+    after: Case = AfterGasOutage.model_construct(**vars(case))
+    after = after.model_copy(
+        update={
+            "gas": gas if gas.nodes else None,
+            "devices": tuple(map(_excused, left)),
+            "notes": (*case.notes, *notes),
+        }
+    )
     after = with_loads_sheddable(with_generation_free(_without_dead_grid(after, case)))
     return GasOutage(after, [node.id for node in case.gas.nodes if node.id in unfed])
 
@@ -186,7 +192,7 @@ def _without_arcs(gas: GasNetwork, lost: Collection[Part], eased: bool) -> tuple
         else:
             shared = {key: getattr(arc, key) for key in GasArc.model_fields}
             state = "decide" if arc.can_close or eased else "open"
-            bypasses.append(Valve(**shared | {"id": f"bypass of {arc.kind} {arc.id}", "state": state}))
+            bypasses.append(Valve(**shared).replace(id=f"bypass of {arc.kind} {arc.id}", state=state))
             notes.append(f"{name} is bypassed{', or closed where that serves more' * (state == 'decide')}.")
     arcs = {key: [arc for arc in getattr(gas, key) if (arc.kind, arc.id) not in lost] for key in _ARCS}
     arcs["valves"] += bypasses
@@ -263,8 +269,8 @@ def _without_dead_grid(case: Case, before: Case) -> Case:
     """A grid that has lost the last of its plants has no voltage to keep."""
     if any(d.delivers_power for d in case.devices) or not any(d.delivers_power for d in before.devices):
         return case
-    if case.of(CompressorMotor) or case.of(CirculationPump):  # only a grid can say that these have no power
-        return case
+    if any(isinstance(d, CompressorMotor | CirculationPump) for d in case.devices):
+        return case  # only a grid can say that these have no power
     devices = tuple(d for d in case.devices if not (d.buses or isinstance(d, DemandResponse)))
     notes = (*case.notes, "No plant is left to feed the grid.")
     return case.model_copy(update={"grid": None, "switching": None, "devices": devices, "notes": notes})

@@ -87,5 +87,7 @@ def from_table(rows: Sequence[ScenarioRow], periods: int) -> Scenarios:
     if len(missing := np.argwhere(np.isnan(values[:, :, 0]))):
         k, t = missing[0]
         raise InputError(f"uncertainty.scenario_table: scenario {names[k]} has no row for period {t + 1}")
-    factors = {q: values[:, :, k] for k, q in enumerate(QUANTITIES) if np.any(values[:, :, k] != 1)}
+    factors: dict[str, Array] = {
+        q: values[:, :, k] for k, q in enumerate(QUANTITIES) if np.any(values[:, :, k] != 1)
+    }
     return Scenarios(names, probabilities / probabilities.sum(), factors)

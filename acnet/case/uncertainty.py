@@ -3,19 +3,19 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, get_args
 
 from pydantic import Field, field_validator
 
 from acnet.case.record import Id, NonNegative, Record, Share
 
 Quantity = Literal["load", "heat", "wind", "pv", "price", "gas"]
-QUANTITIES = ("load", "heat", "wind", "pv", "price", "gas")  # a quantity's place here seeds its samples
+QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)  # a quantity's place here seeds its samples
 Count = Annotated[int, Field(ge=1)]
 _ROUNDING = 1e-5  # what probabilities written to six places may miss 1 by
 
 
-def by_default(present: list[str], named: Collection[str] = ()) -> list[str]:
+def by_default(present: list[Quantity], named: Collection[str] = ()) -> list[Quantity]:
     """The quantities that are uncertain if no list says which. Beside any other, gas has to be named."""
     return [quantity for quantity in present if quantity != "gas" or quantity in named] or present
 

@@ -36,7 +36,7 @@ def slips(case: Case) -> Iterator[str]:
     yield from heat_notes(case)
     yield from _free_power(case)
     yield from IdleKeys(case).notes()
-    if case.of(GasLoad) and not any(map(case.of, (GasSupply, GasStore, PowerToGas))):
+    if case.of(GasLoad) and not any(isinstance(d, GasSupply | GasStore | PowerToGas) for d in case.devices):
         yield "The gas network has demand but no gas_supply."
 
 

@@ -55,7 +55,7 @@ def _is_of_gas(word: str) -> bool:
 
 def gas_faults(case: Case, words: Iterable[str]) -> dict[str, list[Part]]:
     """By label, the outages that these words name. A word may stand for all of a kind."""
-    every, found, problems = gas_outages(case), {}, []
+    every, found, problems = gas_outages(case), dict[str, list[Part]](), []
     by_word = {word_for(label): label for label in every}
     for arc in (arc for arc in (case.gas.arcs if case.gas else ()) if arc.name):
         by_word.setdefault(f"{arc.kind}:{arc.name}", f"{arc.kind} {arc.id}")
@@ -163,7 +163,10 @@ def unserved_after(
     total.raise_bound((answer.bound or 0.0) + run.offset)
     if duties := answer.verdicts[0].unmet_duties:
         run.notes.append(not_served(duties))
-    details = _by_carrier(whole, answer) | {"unfed_gas_nodes": outage.unfed_nodes, "unmet_duties": duties}
+    details: dict[str, Any] = _by_carrier(whole, answer) | {
+        "unfed_gas_nodes": outage.unfed_nodes,
+        "unmet_duties": duties,
+    }
     if holds_gas(whole):
         details["served_for_h"] = whole.period_h * _periods_served(run, whole, answer)
     return result_of(run, total, **details)
