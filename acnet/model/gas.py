@@ -170,9 +170,10 @@ class GasBuilder:
             self.block.require("compressor_power", key, power <= compressor.max_power_mw)
         if motor := self._motors.get(str(compressor.id)):
             drawn = system.columns[motor.kind][motor.name]["p_mw"][self.t]
-            self.block.require(
-                "compressor_driven", key, (compressor.drive_efficiency or 1.0) * drawn == power
-            )
+            efficiency = compressor.drive_efficiency or 1.0
+            if motor.max_p_mw is None and not is_number(drawn):
+                drawn.upper = 1.1 * factor * most / efficiency  # it never binds, but a relaxation needs one
+            self.block.require("compressor_driven", key, efficiency * drawn == power)
         else:
             system.gas_m3_per_h[compressor.from_node, self.t].append(-self._fuel_per_mw(compressor) * power)
 

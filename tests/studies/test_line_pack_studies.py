@@ -109,3 +109,15 @@ def test_a_case_with_no_new_field_has_the_hash_of_earlier_releases():
     case = acnet.read_case("hub21")
     assert _sha256(case).startswith("fcc1be28af43f464")
     assert _sha256(case.replace(gas=case.gas.replace(heat_capacity_ratio=1.4))) != _sha256(case)
+
+
+@pytest.mark.thorough
+def test_a_motor_with_no_limit_has_a_bound_on_an_unbalanced_grid():
+    feeder, gas = acnet.read_case("phases13"), ring(1, drive="motor", periods=2)
+    motor = acnet.CompressorMotor(name="motor", bus=8, compressor="k")
+    devices = [*feeder.devices, *(d for d in gas.devices if d.kind.startswith("gas")), motor]
+    result = acnet.solve(feeder.replace(periods=2, gas=gas.gas, devices=devices), objective="cost", **QUICK)
+    assert result.verified
+    assert result.bound <= result.objective
+    drawn = result.tables["compressor_motor"].p_mw
+    assert list(0.9 * drawn) == pytest.approx(list(result.tables["compressor"].power_mw), abs=1e-6)
