@@ -3,11 +3,13 @@
 import numpy as np
 
 from acnet.case.case import Case
+from acnet.case.controlled import has_rules
 from acnet.case.devices import CompressorMotor, DemandResponse, Device, Load, Shunt
 from acnet.case.devices.units import CirculationPump
 from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.case.restoring import excusing_buses, load_comes_first
+from acnet.errors import InputError
 from acnet.verify.audit import AuditContext, DeviceAudit
 from acnet.verify.devices import audit_device
 from acnet.verify.devices.units import run_pump
@@ -31,6 +33,8 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
     Without `balance`, every set point binds, and what the plan claims of voltages, gas flows and pressures
     must be true. With it, the devices at the sources take up the difference, and are held to their limits.
     """
+    if has_rules(case):
+        raise InputError("control: local rules are not modelled on this grid")
     given, motors = Given(case, plan), case.of(CompressorMotor) if case.gas else []
     verdict, needs = _check(case, given, balance)
     # A compressor's motor draws what the gas flow asks, which in turn moves the unit that balances the grid.

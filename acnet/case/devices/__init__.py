@@ -1,6 +1,6 @@
 """The data of every device. Each class's docstring says what it does and lists its set points."""
 
-from acnet.case.devices.base import KINDS, Candidate, Cost, Device, Inverter, OnBus, Sizable
+from acnet.case.devices.base import KINDS, Candidate, Controlled, Cost, Device, Inverter, OnBus, Sizable
 from acnet.case.devices.conversion import PowerToGas
 from acnet.case.devices.demand import (
     CompressorMotor,
@@ -35,6 +35,7 @@ __all__ = [
     "Chp",
     "CirculationPump",
     "CompressorMotor",
+    "Controlled",
     "Cost",
     "DcLine",
     "DemandResponse",

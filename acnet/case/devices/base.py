@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from acnet.case.control import InverterControl
 from acnet.case.phases import GROUND, LETTERS, Node, nodes_in, without_return
 from acnet.case.record import Array, Id, NonNegative, Positive, Profile, Record, as_profile
 
@@ -219,6 +220,42 @@ class Inverter(OnBus):
     """The upper limit on the reactive power that it delivers."""
     max_s_mva: NonNegative | None = None
     """The limit on its apparent power, from its net active power and its reactive power."""
+
+
+class Controlled(Inverter):
+    """A plant or a battery that can follow a local rule."""
+
+    control: InverterControl | None = None
+    """A local rule for its reactive power, or for the most active power, such as Q(U)."""
+
+    @property
+    def installed_mw(self) -> float:
+        """What the curves of its rule give shares of."""
+        raise NotImplementedError
+
+    def faults(self) -> Iterator[str]:
+        yield from super().faults()
+        if self.control is None:
+            return
+        if not 0 < self.installed_mw < np.inf:
+            yield "control needs a rated_mw above 0"
+        if self.control.priority == "reactive" and self.max_s_mva is None:
+            yield "control: priority: reactive needs max_s_mva"
+        elif self.control.priority == "reactive" and not self.control.q_of_u and self.chooses_power:
+            yield "control: with a choice of active power, priority: reactive goes only with q_of_u"
+
+    @property
+    def chooses_power(self) -> bool:
+        """Whether its active power is a decision."""
+        return True
+
+    @model_validator(mode="after")
+    def _keep_rating(self) -> Self:
+        """A rating that comes from a profile is written down, to hold for any part of the horizon."""
+        if self.control and vars(self).get("rated_mw", 0.0) is None and 0 < self.installed_mw < np.inf:
+            vars(self)["rated_mw"] = self.installed_mw
+            self.model_fields_set.add("rated_mw")
+        return self
 
 
 class IslandFormer(Inverter):

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from acnet.case.control import StepControl
 from acnet.case.devices.base import Device, Fields, OnBus, Sizable
 from acnet.case.record import Id, NonNegative, Positive, Profile, Share
 
@@ -90,6 +91,17 @@ class Shunt(Sizable):
     """How many steps it has."""
     controllable: bool = False
     """Whether the optimizer chooses the step."""
+    control: StepControl | None = None
+    """A local controller that switches its steps, in place of the optimizer."""
+
+    def faults(self) -> Iterator[str]:
+        yield from super().faults()
+        if self.control is None:
+            return
+        if not self.q_mvar or self.step not in range(self.max_step + 1):
+            yield "control needs a q_mvar, and a step that is a whole number from 0 to max_step"
+        if self.control.r_pu or self.control.x_pu:
+            yield "control: r_pu and x_pu are for a tap changer"
 
     @property
     def rating_mw(self) -> float:
@@ -97,7 +109,7 @@ class Shunt(Sizable):
         return abs(self.step * self.q_mvar)
 
     def unsizable(self) -> Iterator[str]:
-        yield from ["controllable"] * self.controllable
+        yield from (key for key in ("controllable", "control") if getattr(self, key))
 
 
 class DemandResponse(Device):

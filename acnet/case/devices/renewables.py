@@ -5,11 +5,11 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from acnet.case.devices.base import Fields, Inverter, IslandFormer, Sizable, curve_faults
+from acnet.case.devices.base import Controlled, Fields, IslandFormer, Sizable, curve_faults
 from acnet.case.record import Array, NonNegative, Positive, Profile, series
 
 
-class Renewable(Inverter, Sizable):
+class Renewable(Controlled, Sizable):
     """A plant that delivers up to what the weather allows.
 
     Give either `available_mw`, or `rated_mw` and the weather.
@@ -35,6 +35,14 @@ class Renewable(Inverter, Sizable):
     @property
     def rating_mw(self) -> float:
         return self.rated_mw or float(np.max(self.available_mw or 0.0))
+
+    @property
+    def installed_mw(self) -> float:
+        return self.rating_mw
+
+    @property
+    def chooses_power(self) -> bool:
+        return self.curtailable
 
     def unsizable(self) -> Iterator[str]:
         yield from (f"no {key}" for key in ("min_q_mvar", "max_q_mvar") if getattr(self, key) is None)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Literal
 
-from acnet.case.devices.base import FREE, Cost, Device, Fields, IslandFormer, OnBus, Sizable
+from acnet.case.devices.base import FREE, Controlled, Cost, Device, Fields, IslandFormer, OnBus, Sizable
 from acnet.case.devices.units import Burner
 from acnet.case.record import Efficiency, Id, NonNegative, Profile, Share
 
@@ -113,7 +113,7 @@ class Store(Storage):
             yield "a store's cost per_h cannot be negative"
 
 
-class Battery(Store, IslandFormer, Sizable):
+class Battery(Store, IslandFormer, Controlled, Sizable):
     """A battery behind an inverter.
 
     Set points: `charge_mw`, `discharge_mw` and `q_mvar`.
@@ -124,6 +124,15 @@ class Battery(Store, IslandFormer, Sizable):
     @property
     def rating_mw(self) -> float:
         return max(self.max_charge_mw, self.max_discharge_mw)
+
+    @property
+    def installed_mw(self) -> float:
+        return self.rating_mw
+
+    def faults(self) -> Iterator[str]:
+        yield from super().faults()
+        if self.control and self.control.curtails:
+            yield "a battery's control cannot cut its active power, by p_of_u or priority: reactive"
 
     def unsizable(self) -> Iterator[str]:
         yield from super().unsizable()

@@ -6,7 +6,17 @@ from typing import ClassVar
 import numpy as np
 
 from acnet.case import polygon
-from acnet.case.devices.base import FREE, Cost, Device, Fields, IslandFormer, OnBus, Sizable, curve_faults
+from acnet.case.devices.base import (
+    FREE,
+    Controlled,
+    Cost,
+    Device,
+    Fields,
+    IslandFormer,
+    OnBus,
+    Sizable,
+    curve_faults,
+)
 from acnet.case.record import Array, Efficiency, Id, NonNegative, Positive, Profile
 
 KELVIN = 273.15
@@ -81,7 +91,7 @@ class Burner(Device):
         return self.gas_node is not None or paid or self.fuel_emission_kg_per_mwh > 0
 
 
-class Generator(Unit, Burner, IslandFormer, Sizable):
+class Generator(Unit, Burner, IslandFormer, Controlled, Sizable):
     """A generator whose output is dispatched. Only positive output burns fuel and emits.
 
     Set points: `on`, `p_mw` and `q_mvar`.
@@ -120,6 +130,20 @@ class Generator(Unit, Burner, IslandFormer, Sizable):
     """The voltage that it holds as it stands, without optimization."""
     holds_voltage: bool = False
     """Whether the optimizer, too, must keep `vm_pu`."""
+    rated_mw: Positive | None = None
+    """The installed power, of which the curves of `control` give shares; by default the most `max_p_mw`."""
+
+    @property
+    def installed_mw(self) -> float:
+        return self.rated_mw or self.rating_mw
+
+    @property
+    def chooses_power(self) -> bool:
+        return (
+            self.committable
+            or self.min_p_mw is None
+            or bool(np.any(np.not_equal(self.min_p_mw, self.max_p_mw)))
+        )
 
     @property
     def rating_mw(self) -> float:
@@ -161,6 +185,10 @@ class Generator(Unit, Burner, IslandFormer, Sizable):
             yield "heat_rate_rise_per_mw needs max_p_mw"
         if self.even_gas_draw and self.gas_node is None:
             yield "even_gas_draw needs a gas_node"
+        if self.control and (self.vm_pu or self.q_per_p is not None):
+            yield "give either control, or vm_pu or q_per_p"
+        if self.control and self.control.curtails and self.committable:
+            yield "a committable unit's control cannot cut its active power, by p_of_u or priority: reactive"
         if self.holds_voltage and (self.vm_pu is None or self.committable):
             yield "holds_voltage needs vm_pu, and a unit that is always on"
         if self.committable and None in (self.min_p_mw, self.max_p_mw, self.min_q_mvar, self.max_q_mvar):
