@@ -28,6 +28,8 @@ _NAMES = {
     "results": "Result Validation Points",
     "errors": "InputError",
     "case.case": "Case",
+    "case.load_case": "LoadCase",
+    "case.control": "InverterControl StepControl",
     "case.grid": "Grid Bus Branch Source Switching",
     "case.gas": "GasNetwork GasNode Pipe Valve Compressor Regulator",
     "case.heat": "HeatNetwork HeatNode HeatPipe",

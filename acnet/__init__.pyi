@@ -1,6 +1,8 @@
 """The public names, for editors, type checkers and the API reference. `__init__.py` imports them on use."""
 
 from acnet.case.case import Case as Case
+from acnet.case.control import InverterControl as InverterControl
+from acnet.case.control import StepControl as StepControl
 from acnet.case.devices import Battery as Battery
 from acnet.case.devices import Boiler as Boiler
 from acnet.case.devices import Caes as Caes
@@ -44,6 +46,7 @@ from acnet.case.grid import Switching as Switching
 from acnet.case.heat import HeatNetwork as HeatNetwork
 from acnet.case.heat import HeatNode as HeatNode
 from acnet.case.heat import HeatPipe as HeatPipe
+from acnet.case.load_case import LoadCase as LoadCase
 from acnet.case.uncertainty import Uncertainty as Uncertainty
 from acnet.errors import InputError as InputError
 from acnet.formulations.registry import define_model as define_model

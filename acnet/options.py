@@ -98,10 +98,20 @@ class Options:
         None, Flag(list[str], "PATH=VALUE", "Change a value, such as grid.min_vm_pu=0.95. Can be repeated.")
     )
     scale: Mapping[str, Any] | None = _option(
-        None, Flag(list[str], "KIND=FACTOR", "Scale load, heat, gas, wind, pv or price. Can be repeated.")
+        None,
+        Flag(
+            list[str],
+            "KIND=FACTOR",
+            "Scale load, reactive_load, generation, wind, pv, heat, gas or price. Can be repeated.",
+        ),
     )
     without: Sequence[str] = _option(
-        (), Flag(list[str], "NAME_OR_KIND", "Leave out a device, a kind, or switching. Can be repeated.")
+        (),
+        Flag(
+            list[str],
+            "NAME_OR_KIND",
+            "Leave out a device, a kind, a load case, or switching. Can be repeated.",
+        ),
     )
     seed: int = _option(0, Flag(int, "N", "For sampling and the solvers. Default: 0."))
     scheduler: str | None = _option(

@@ -38,6 +38,7 @@ from acnet.case.gas import (
 )
 from acnet.case.grid import Source, Switching
 from acnet.case.heat import FirstTemperatures, HeatNetwork, HeatNode, HeatPipe, Temperatures
+from acnet.case.load_case import LoadCase
 from acnet.case.uncertainty import Budgets, Distribution, Sampling, ScenarioRow, Uncertainty
 from acnet.io.casefile.json_schema import Json, Model, about, built_in_kinds, case_schema, shown
 from acnet.io.formats.phase_tables import LineCode, PhaseBranchRow, PhaseBusRow
@@ -76,6 +77,7 @@ LINKS = {
     "HeatKeys.nodes": "#heat-nodes",
     "HeatKeys.pipes": "#heat-pipes",
     "Top.devices": "#devices",
+    "Top.load_cases": "#load-cases",
     "Top.switching": "#switching",
     "Top.uncertainty": "#uncertainty",
     "Top.set": "case-format.md#changing-a-case",
@@ -143,6 +145,9 @@ class Page:
         yield from self.section("## Cost", Cost, COST)
         yield from self.section(
             "## Candidate", Candidate, "[Siting and sizing](../how-to/siting.md) gives each kind's rating."
+        )
+        yield from self.section(
+            "## Load cases", LoadCase, "[Plan for several load cases](../how-to/load-cases.md) has examples."
         )
         yield from self.section("## Switching", Switching, "`switching: true` takes the defaults.")
         yield from self.uncertainty()

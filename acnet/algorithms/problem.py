@@ -7,6 +7,7 @@ model, so it is built when an algorithm asks for it.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -16,6 +17,7 @@ from acnet.algorithms.goals import Goal, Measure, Rule, capped, excluding, fixin
 from acnet.algorithms.incumbent import ROUND_OFF, Incumbent, clearly_below
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
+from acnet.case.load_cases import have_one_set_of_limits, shared_columns
 from acnet.case.plan import Decisions, Plan
 from acnet.case.record import Array
 from acnet.errors import InputError
@@ -104,8 +106,9 @@ class Problem:
 
     @staticmethod
     def of(run: Run, **fields: Any) -> Problem:
-        """The run's own case and objective."""
-        return Problem(run, [run.case], Goal.of(run.objective, [run.case]), **fields)
+        """The run's own case, or all its load cases under one plan, and its objective."""
+        goal = Goal.of(run.objective, run.cases, run.weights)
+        return Problem(run, run.cases, goal, **{"shared": shared_columns(run.case)} | fields)
 
     @classmethod
     def on(cls, run: Run, model: Model, value: Measure | None = None, **fields: Any) -> Self:
@@ -190,6 +193,8 @@ class Problem:
             return "the user has chosen a model, a solver or a start"
         if self.needs_flows:
             return "the problem reads the grid's flows"
+        if not have_one_set_of_limits(self.cases):
+            return "the load cases have limits of their own"
         return "its work is done" if self.searched_radially or self.closed else None
 
     def start_from(self, known: Incumbent) -> None:
@@ -201,8 +206,8 @@ class Problem:
         """The check of each case as it stands."""
         run, cases = self.run, self.cases
         if not self._standing:
-            own = len(cases) == 1 and cases[0] is run.case
-            self._standing = [run.standing()] if own else run.check(cases, [{}] * len(cases), balance=True)
+            own = len(cases) == len(run.cases) and all(map(operator.is_, cases, run.cases))
+            self._standing = run.standings() if own else run.check(cases, [{}] * len(cases), balance=True)
         return self._standing
 
     def checked(self, plans: Sequence[Plan], *, balance: bool = False) -> Incumbent | str:
@@ -359,7 +364,7 @@ class Problem:
         """
         if self.run.options.model in EQUIVALENTS:  # it comes with the prices of its own case
             return self.incumbent
-        if self.run.objective is COST and self.incumbent.objective is not None:
+        if self.run.objective is COST and self.incumbent.objective is not None and len(self.cases) == 1:
             reader = self.read_prices()
             if find_point and not (reader or self.is_best(self.at_x)):
                 find_point(self)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from acnet.algorithms.incumbent import Incumbent, lies_above
 from acnet.case.case import Case, Loaded
+from acnet.case.load_cases import each_case, weights
 from acnet.case.plan import Plan
 from acnet.case.restoring import AfterGasOutage
 from acnet.objectives import OBJECTIVES, UNSERVED, UNSERVED_ENERGY, Objective
@@ -72,6 +73,8 @@ class Run:
     _earlier_faults: int = field(default_factory=faults.count)
     _shown: Incumbent = field(default_factory=Incumbent)
     _standing: "tuple[Case, Verdict] | None" = None
+    _cases: tuple[Case, list[Case]] | None = None
+    _standings: "tuple[Case, list[Verdict]] | None" = None
 
     def part(self, case: Case | None = None, *, share: float = 1.0, **changes: Any) -> "Run":
         """A solve within this study, with its own stages and a share of the time that is left."""
@@ -80,6 +83,20 @@ class Run:
         aside = case is not None or options.model != self.options.model
         case, stopped = case or self.case, self.interrupted
         return Run(self.study, case, options, self.loaded, parent=self, interrupted=stopped, aside=aside)
+
+    @property
+    def cases(self) -> list[Case]:
+        """One plain case for each load case, or the case itself."""
+        if self.parent and self.parent.case is self.case:
+            return self.parent.cases
+        if self._cases is None or self._cases[0] is not self.case:
+            self._cases = self.case, each_case(self.case)
+        return self._cases[1]
+
+    @property
+    def weights(self) -> list[float]:
+        """Each of those cases' share of the objective."""
+        return weights(self.case)
 
     @property
     def objective(self) -> Objective:
@@ -166,6 +183,16 @@ class Run:
         if self._standing is None or self._standing[0] is not self.case:
             self._standing = self.case, self.check([self.case], [{}], balance=True)[0]
         return self._standing[1]
+
+    def standings(self) -> "list[Verdict]":
+        """Likewise for each of `cases`."""
+        if not self.case.load_cases:
+            return [self.standing()]
+        if self.parent and self.parent.case is self.case:
+            return self.parent.standings()
+        if self._standings is None or self._standings[0] is not self.case:
+            self._standings = self.case, self.check(self.cases, [{}] * len(self.cases), balance=True)
+        return self._standings[1]
 
     @contextmanager
     def until_stopped(self, note: str | None = None) -> Iterator["Stop"]:

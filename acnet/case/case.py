@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeVar, cast
+from typing import Annotated, Any, Literal, Self, TypeVar, cast
 
 import numpy as np
 from pydantic import Field, SerializeAsAny, model_validator
@@ -15,6 +15,7 @@ from acnet.case.gas import GasNetwork
 from acnet.case.grid import Grid, Switching
 from acnet.case.heat import HeatNetwork
 from acnet.case.heat_problems import heat_problems
+from acnet.case.load_case import LoadCase
 from acnet.case.record import Array, Id, Positive, Record
 from acnet.case.uncertainty import Uncertainty
 from acnet.errors import InputError
@@ -65,6 +66,16 @@ class Case(Record):
     """Lets the optimizer open and close branches; without it, they stay as they stand."""
     uncertainty: Uncertainty | None = None
     """What is not known in advance, for the stochastic and robust methods."""
+    load_cases: tuple[LoadCase, ...] = ()
+    """States of load and generation by name, such as peak load and peak generation, in all of which one plan
+    must hold.
+    """
+    load_cases_share: tuple[Literal["taps", "capacitors"], ...] = ("taps",)
+    """The settings that are the same in all load cases, as the topology and what is built always are: by
+    default `[taps]`. It may also have `capacitors`, or be empty.
+    """
+    load_case: str | None = None
+    """Set by acnet: the name of the load case that this case stands for."""
     notes: tuple[str, ...] = ()
     """What a reader assumed, simplified or left out, which is shown with every result."""
 
@@ -100,6 +111,8 @@ class Case(Record):
     def _whole(self) -> Self:
         if problems := [*_grid_problems(self.grid), *_gas_problems(self.gas), *_device_problems(self)]:
             raise InputError(*problems)
+        if problems := list(_load_case_problems(self)):
+            raise InputError(*problems)
         if problems := heat_problems(self.heat, self.devices, self.periods, self.period_h):
             raise InputError(*problems)
         return self
@@ -119,6 +132,12 @@ def committable(case: Case) -> list[Device]:
 def _repeats(what: str, ids: Iterable[Id]) -> Iterator[str]:
     counts = Counter(map(str, ids))
     return (f"{what} {key} is given {count} times" for key, count in counts.items() if count > 1)
+
+
+def _load_case_problems(case: Case) -> Iterator[str]:
+    yield from _repeats("the load case", (one.name for one in case.load_cases))
+    if len(case.load_cases) > 1 and not any(one.weight for one in case.load_cases):
+        yield "every load case has a weight of 0, which leaves nothing to minimize"
 
 
 def _grid_problems(grid: Grid | None) -> Iterator[str]:
@@ -234,7 +253,7 @@ def check_model_size(buses: int, periods: int, scenarios: int = 1) -> None:
 def check_case_size(case: Case, periods: int, more_devices: int = 0) -> None:
     """Call this before a case gets that many periods, as each device may then hold a value a period."""
     nodes = sum(len(network.nodes) for network in (case.gas, case.heat) if network)
-    check_model_size(len(case.grid.buses if case.grid else ()) + nodes, periods)
+    check_model_size(len(case.grid.buses if case.grid else ()) + nodes, periods, len(case.load_cases) or 1)
     if (devices := len(case.devices) + more_devices) * periods > MAX_MODEL_SIZE:
         raise InputError(
             f"the case is too large: {devices:,} devices × {periods:,} periods "

@@ -9,8 +9,9 @@ def period_label(case: Case, period: int) -> str:
 
 
 def in_period(case: Case, period: int | None) -> str:
-    """To end a phrase with. Where there is only one period, nothing needs saying."""
-    return f" in period {period_label(case, period)}" if period and case.periods > 1 else ""
+    """To end a phrase with. Of one period that is no load case, nothing needs saying."""
+    when = f" in period {period_label(case, period)}" if period and case.periods > 1 else ""
+    return when + f" {'of' if when else 'in'} load case {case.load_case}" * bool(case.load_case)
 
 
 def period_range(case: Case, first: int, last: int) -> str:

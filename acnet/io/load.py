@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from acnet.case.case import Case, Loaded, check_case_size
+from acnet.case.load_cases import each_case
 from acnet.errors import InputError, hint
-from acnet.io.casefile import builtin
+from acnet.io.casefile import builtin, load_cases
 from acnet.io.casefile.networks import choice_of
 from acnet.io.casefile.overrides import apply
 from acnet.io.casefile.read import read_casefile
@@ -38,15 +39,21 @@ def load(
         loaded, set = _script(Path(source), set or {})
     else:
         loaded = _read(source)
+        loaded = replace(loaded, case=_plain_if_one(loaded.case))
     if path := next((path for path in set or () if snake(str(path)) == "grid_unbalanced"), None):
         assert set
         loaded = _in_phases(loaded, set[path], f"set {path}")
         set = {other: value for other, value in set.items() if other != path}
-    case = apply(loaded.case, set=set, scale=scale, without=without, net=loaded.net)
+    case = _plain_if_one(apply(loaded.case, set=set, scale=scale, without=without, net=loaded.net))
     check_case_size(case, case.periods)
     if notes := [note for note in slips(case) if note not in case.notes]:
         case = case.model_copy(update={"notes": (*case.notes, *notes)})
     return replace(loaded, case=case)
+
+
+def _plain_if_one(case: Case) -> Case:
+    """A single load case is an ordinary case, which every study takes."""
+    return each_case(case)[0] if len(case.load_cases) == 1 else case
 
 
 def _script(path: Path, settings: Mapping[str, Any]) -> tuple[Loaded, dict[str, Any]]:
@@ -86,6 +93,8 @@ def _read(source: Any) -> Loaded:
     if isinstance(source, Loaded):
         return source
     if isinstance(source, Case):
+        if problems := [problem for one in source.load_cases for problem in load_cases.problems(source, one)]:
+            raise InputError(*problems)
         return Loaded(source)
     if isinstance(source, str) and is_named(source):
         return read_network(source)

@@ -27,6 +27,23 @@ _WORDS = {
 }
 
 
+def load_case_lines(result: Result) -> Iterator[tuple[str, str]]:
+    rows, is_loss = result.details.get("load_cases", ()), result.minimized == "loss"
+    for row in rows if result._solutions else ():
+        parts = []
+        if row["objective"] is not None and not (is_loss and result._case.periods == 1):
+            parts.append(f"{result.minimized} {amount(row['objective'], result.objective_unit)}")
+        if row["loss_kw"] and (not is_loss or result._case.periods == 1):
+            parts.append(f"loss {amount(row['loss_kw'], 'kW')}")
+        if row["min_vm_pu"] is not None and row["loss_kw"]:
+            parts.append(f"{row['min_vm_pu']:.4f} to {row['max_vm_pu']:.4f} pu")
+        if row["max_loading_percent"] is not None:
+            parts.append(f"loading up to {row['max_loading_percent']:.1f}%")
+        if any(other["weight"] != row["weight"] for other in rows):
+            parts.append(f"weight {row['weight']:.3g}")
+        yield f"In {row['load_case']}", ", ".join([*parts, "holds" if row["verified"] else "does not hold"])
+
+
 def stochastic_lines(result: Result) -> Iterator[tuple[str, str]]:
     details, unit = result.details, result.objective_unit
     if details.get("expected") is not None:
@@ -172,6 +189,7 @@ def _single(result: Result) -> str:
         *unserved_lines(result),
         *repair_lines(result),
         *(line for line in forgone_lines(result) if line[0] != "Shed" or not is_gas_outage(result)),
+        *load_case_lines(result),
         *stochastic_lines(result),
         *robust_lines(result),
         *site_lines(result),
@@ -198,10 +216,12 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
     ):
         yield (
             result.minimized.capitalize(),
-            amount(result.objective, result.objective_unit) + _weighted(result),
+            amount(result.objective, result.objective_unit)
+            + _weighted(result)
+            + " on average" * bool(case.load_cases),
         )
     if result.loss_kw is not None and case.grid and case.grid.branches:
-        text = amount(result.loss_kw, "kW") + (" on average" if case.periods > 1 else "")
+        text = amount(result.loss_kw, "kW") + (" on average" if case.periods > 1 or case.load_cases else "")
         if (
             result.initial_loss_kw
             and result.study not in ("check", "repair")
@@ -237,7 +257,8 @@ def _weighted(result: Result) -> str:
 
 def _switching(result: Result) -> Iterator[tuple[str, str]]:
     first_stage = result.details.get("commitment", ()) if result.method == "stochastic" else ()
-    shared = any(row["kind"] == "branch" for row in first_stage)  # all scenarios switch alike
+    load_cases = [one.name for one in result._case.load_cases]
+    shared = load_cases or any(row["kind"] == "branch" for row in first_stage)  # all switch alike
     actions = [action for action in result.actions if not shared or action.scenario in (None, 1)]
     if len(result._solutions) > 1 and actions and not shared:
         yield "Switching", f"{len(result.actions)} operations over {len(result._solutions)} scenarios"
@@ -250,7 +271,11 @@ def _switching(result: Result) -> Iterator[tuple[str, str]]:
         yield verb.capitalize() + when, listing(groups[period, verb], 15)
     if len(groups) > _MOST_LINES:
         yield "", f"and more, {len(actions)} operations in all"
-    yield from step_lines(result)
+    if not load_cases:
+        yield from step_lines(result)
+    for name in load_cases if "sequence" in result.details else ():
+        lines = step_lines(result.load_case(name))
+        yield from ((label, f"in {name}: {text}" if label else text) for label, text in lines)
     for row in result.details.get("alternatives", ())[1:]:
         opened = f", with {listing(row['open_branches'], 15)} open" if result._case.periods == 1 else ""
         yield f"Rank {row['rank']}", amount(row["objective"], result.objective_unit) + opened

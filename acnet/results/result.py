@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from acnet.case.case import Case
+from acnet.case.load_cases import in_load_case
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id
+from acnet.errors import InputError, choices
 from acnet.results.long import MOST_ROWS, is_long, real_voltages, summaries
 
 if TYPE_CHECKING:
@@ -176,6 +178,40 @@ class Result(Outcome):
         own["actions"] = list(known)
         return plain({"format": FORMAT, **own, **self.details})
 
+    def load_case(self, name: str) -> "Result":
+        """What the plan does in one load case, as a result of its own.
+
+        It has no bound, as the plan is the best one for all load cases together.
+        """
+        names = [one.name for one in self._case.load_cases]
+        if name not in names:
+            known = choices(name, names) if names else "; it does not have several"
+            raise InputError(f"the result has no load case {name!r}{known}")
+        k = names.index(name)
+        row, details = self.details["load_cases"][k], {}
+        for key, value in self.details.items():
+            if isinstance(value, list) and value and isinstance(value[0], dict) and "load_case" in value[0]:
+                value = [
+                    {c: v for c, v in one.items() if c != "load_case"}
+                    for one in value
+                    if one["load_case"] == name
+                ]
+            details[key] = value
+        for key in ("load_cases", "alternatives"):
+            details.pop(key, None)
+        figures = {key: row[key] for key in ("cost", "emission", "loss_kw", "initial_loss_kw", "verified")}
+        if self.study != "hosting":
+            status = "feasible" if row["verified"] else "unknown"
+            figures |= {"objective": row["objective"], "bound": None, "gap": None, "status": status}
+        return replace(
+            self,
+            **figures,
+            violations=[replace(v, scenario=None) for v in self.violations if v.scenario in (None, k + 1)],
+            details=details,
+            _case=in_load_case(self._case, self._case.load_cases[k]),
+            _solutions=[replace(one, probability=1.0) for one in self._solutions[k : k + 1]],
+        )
+
     @cached_property
     def tables(self) -> "dict[str, pd.DataFrame]":
         """Every table by name, as `--out` writes them."""
@@ -205,7 +241,17 @@ class Result(Outcome):
             for solution in self._solutions
         ]
         details = self.details | (summaries(self) if is_long(self) else {})
-        return with_times(self._case, element_tables(self._case, solutions) | list_tables(lists, details))
+        tables = with_times(self._case, element_tables(self._case, solutions) | list_tables(lists, details))
+        return {name: self._by_load_case(table) for name, table in tables.items()}
+
+    def _by_load_case(self, table: "pd.DataFrame") -> "pd.DataFrame":
+        """With the names of the load cases in place of their numbers as scenarios."""
+        if not self._case.load_cases or "scenario" not in table:
+            return table
+        names = table["scenario"].map({k: one.name for k, one in enumerate(self._case.load_cases, start=1)})
+        if names.isna().all():
+            return table.drop(columns="scenario")
+        return table.assign(scenario=names).rename(columns={"scenario": "load_case"})
 
 
 def _report(name: str) -> Callable[..., Any]:

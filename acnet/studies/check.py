@@ -16,8 +16,10 @@ from acnet.case.devices import KINDS, Load
 from acnet.case.feeding import without_unfed
 from acnet.case.grid import Switching
 from acnet.case.line_pack import with_first_state
+from acnet.case.load_cases import differences, shared_columns
 from acnet.case.outage import Outage
-from acnet.case.plan import Plan, Violation
+from acnet.case.period_names import in_period
+from acnet.case.plan import SIZE, Plan, Violation
 from acnet.case.record import Array, Id
 from acnet.case.restoring import with_generation_free, with_loads_sheddable
 from acnet.case.scenarios import Scenarios
@@ -28,7 +30,7 @@ from acnet.objectives import OBJECTIVES
 from acnet.options import Options
 from acnet.results import Points, Result
 from acnet.results.result import plain
-from acnet.studies.given import read_given, stored_plan, switches_a_feeder
+from acnet.studies.given import read_for_each_case, stored_plan, switches_a_feeder
 from acnet.studies.healthy_feeders import with_broken_limits_eased
 from acnet.studies.outage import as_rated, not_served, to_redispatch, to_restore
 from acnet.studies.study import result_of, saved, start
@@ -67,26 +69,31 @@ def _checked(run: Run, stored: Result | None, given: Any, open: str | Iterable[I
             for key, value in stored.provenance.get("options", {}).items()
             if key in ("outage", "ratings")
         }
-    if own := stored is not None and given is None:
-        probabilities, plans = (
-            [s.probability for s in stored._solutions],
-            [s.state for s in stored._solutions],
-        )
-    else:
-        probabilities, plans = [1.0], [read_given(given, run)]
+    probabilities, own = run.weights, stored is not None and given is None
+    if stored is None or given is not None:
+        plans = read_for_each_case(given, run)
         run.case = _radial(run.case) if switches_a_feeder(run.case, plans[0]) else run.case
-    cases = [run.case] if stored is None else _scenarios(run, stored)
+    elif _by_load_case(run.case, stored):
+        plans, own = _of_load_cases(run, stored)
+    else:
+        probabilities = [solution.probability for solution in stored._solutions]
+        plans = [solution.state for solution in stored._solutions]
+    cases = run.cases if stored is None or _by_load_case(run.case, stored) else _scenarios(run, stored)
     if open is not None:
         run.case = _radial(run.case)
         cases, plans = [_radial(one) for one in cases], [_opened(run.case, one, open) for one in plans]
     # Only acnet's own plans balance to the last digit. In any other, the sources take up the difference.
     balance = open is not None or not own
-    stands = stored is None and not plans[0]
-    verdicts = [run.standing()] if stands else run.check(cases, plans, balance=balance)
+    stands = stored is None and not any(plans)
+    verdicts = run.standings() if stands else run.check(cases, plans, balance=balance)
+    _refuse_unless_common(run.case, verdicts)
     run.notes += without_unfed(run.case).notes
     if balance:
-        run.notes += _taken_up(plans[0], verdicts[0].state)
-    left_open = assumed(run.case, plans, [verdicts[0].state]) if given is not None else []
+        for case, plan, verdict in zip(
+            cases if run.case.load_cases else cases[:1], plans, verdicts, strict=False
+        ):
+            run.notes += _taken_up(plan, verdict.state, in_period(case, None))
+    left_open = assumed(run.case, plans, [one.state for one in verdicts]) if given is not None else []
     run.notes += assumed_of_a_plan(left_open)
     result = _result(run, plans, verdicts, probabilities)
     result.details |= {"assumed": plain(left_open)} if left_open else {}
@@ -94,6 +101,51 @@ def _checked(run: Run, stored: Result | None, given: Any, open: str | Iterable[I
         result.details["unmet_duties"] = plain(duties)
         result.notes.append(not_served(duties))
     return as_rated(run, result, outage) if outage else result
+
+
+def _by_load_case(case: Case, stored: Result) -> bool:
+    """Whether the case or the result has load cases, so that plans are matched to cases by name."""
+    theirs = stored._case
+    return bool(case.load_cases or theirs.load_cases or theirs.load_case not in (None, case.load_case))
+
+
+def _of_load_cases(run: Run, stored: Result) -> tuple[list[Plan], bool]:
+    """A plan for each case, and whether all are the result's own. Any other keeps only what is common."""
+    theirs = stored._case
+    if theirs.periods != run.case.periods:
+        raise InputError(f"the plan has {theirs.periods} periods, and the case has {run.case.periods}")
+    if stored.method != "deterministic":
+        raise InputError(f"a plan of --method {stored.method} cannot be checked in load cases")
+    names = [one.name for one in theirs.load_cases] or [theirs.load_case]
+    known = dict(zip(names, (solution.state for solution in stored._solutions), strict=True))
+    columns = {"closed", SIZE, *shared_columns(run.case if run.case.load_cases else theirs)}
+    common = {
+        table: {
+            name: kept for name, row in rows.items() if (kept := {c: row[c] for c in columns & row.keys()})
+        }
+        for table, rows in stored._solutions[0].state.items()
+    }
+    common = {table: rows for table, rows in common.items() if rows}
+    if others := [
+        case.load_case or "as the case stands" for case in run.cases if case.load_case not in known
+    ]:
+        run.notes.append(
+            f"The plan was not made for the load case {listing(others)}. There only what all load cases "
+            "have in common is taken from it, and every other set point is as the case stands."
+        )
+    return [known.get(case.load_case, common) for case in run.cases], not others
+
+
+def _refuse_unless_common(case: Case, verdicts: list[verify.Verdict]) -> None:
+    """A plan for load cases has one topology, one size for each site, and one of each shared setting."""
+    for other, verdict in zip(case.load_cases[1:], verdicts[1:], strict=False):
+        columns = ("closed", SIZE, *shared_columns(case))
+        if place := next(differences(case, verdicts[0].state, verdict.state, columns), None):
+            raise InputError(
+                "the plan gives {} {} one {} ".format(*place)
+                + f"in load case {case.load_cases[0].name} and another in {other.name}, "
+                "but it is common to all"
+            )
 
 
 def _points(run: Run, case: Any, stored: Points, open: str | Iterable[Id] | None) -> Result:
@@ -225,7 +277,7 @@ def _opened(case: Case, plan: Plan, open: str | Iterable[Id]) -> Plan:
     return plan | {"branch": states}
 
 
-def _taken_up(plan: Plan, state: Plan) -> Iterator[str]:
+def _taken_up(plan: Plan, state: Plan, where: str) -> Iterator[str]:
     """Say where a source does not deliver what the plan has it deliver."""
     for kind in (kind for kind in plan if kind in KINDS):
         for name, row in plan[kind].items():
@@ -234,4 +286,4 @@ def _taken_up(plan: Plan, state: Plan) -> Iterator[str]:
             most = moved[np.argmax(np.abs(moved))]
             if abs(most) > _ROUNDED * np.abs(np.nan_to_num(stated)).max(initial=0.01):
                 change = f"{abs(most):.4g} MW {'more' if most > 0 else 'less'}"
-                yield f"To balance the grid, {kind} {name} delivers up to {change} than the plan says."
+                yield f"To balance the grid, {kind} {name} delivers up to {change} than the plan says{where}."

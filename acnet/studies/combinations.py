@@ -3,6 +3,7 @@
 A malformed value or missing data is no combination, and is refused where it is read.
 """
 
+import shlex
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields
@@ -111,6 +112,19 @@ def _candidates(r: Request) -> str:
 def _restores(r: Request) -> bool:
     rules = r.case.switching
     return r.study == "contingency" or bool(r.own.get("outage") or (rules and rules.restoration))
+
+
+def _one_outage(r: Request) -> str:
+    """That of a study other than contingency."""
+    if r.study == "contingency" or not _restores(r):
+        return ""
+    return "--outage" if r.own.get("outage") else "switching.restoration"
+
+
+def _one_load_case(r: Request) -> str:
+    first, *others = (one.name for one in r.case.load_cases)
+    flags = " ".join(f"--without {shlex.quote(name)}" for name in others)
+    return f"Keep one of them: for {first}, give {flags}."
 
 
 def _switch_by_scenario(r: Request) -> bool:
@@ -235,8 +249,51 @@ HEAT_BALANCE = Thing(
     "the model `heat_balance`", lambda r: "heat_balance" in (*r.models, r.options.warm_start)
 )
 UNBALANCED = Thing("an unbalanced grid", lambda r: r.case.unbalanced)
+LOAD_CASES = Thing("several load cases", lambda r: r.case.load_cases)
 
 REFUSED = (
+    # Load cases
+    Pair(
+        UNCERTAINTY,
+        LOAD_CASES,
+        "Its scenarios and worst cases lie around one forecast.",
+        _one_load_case,
+    ),
+    Pair(
+        WINDOW,
+        LOAD_CASES,
+        "Each load case ends a window in a state of its own, so the next has no one state to start from.",
+        _one_load_case,
+    ),
+    Pair(
+        Thing("`--outage` or `switching.restoration`", _one_outage),
+        LOAD_CASES,
+        "A restoration is planned for the loads as they are when the fault happens. `contingency` plans one "
+        "for each load case.",
+        _one_load_case,
+    ),
+    Pair(
+        Thing("`repair` or `--plan`", lambda r: "repair" if REPAIR.found(r) else PLAN.found(r) and "--plan"),
+        LOAD_CASES,
+        "It moves the set points of one state of load and generation.",
+        _one_load_case,
+    ),
+    Pair(
+        Thing("`pareto` or `reproduce`", lambda r: r.study in ("pareto", "reproduce") and r.study),
+        LOAD_CASES,
+        "Its points are each a schedule for one forecast.",
+        _one_load_case,
+    ),
+    Pair(BUILD_MODEL, LOAD_CASES, "Your constraints name the variables of one case.", _one_load_case),
+    Pair(
+        Thing(
+            "`hosting`, `contingency` or `validate`",
+            lambda r: r.study in ("hosting", "contingency", "validate") and r.study,
+        ),
+        LOAD_CASES,
+        "It works on one state of load and generation.",
+        _one_load_case,
+    ),
     # Windows
     Pair(
         WINDOW,

@@ -1,5 +1,6 @@
 """The plan that a user hands to a study: a result of acnet, or set points from any tool."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -54,6 +55,14 @@ def read_given(plan: Any, run: Run) -> Plan:
     if isinstance(plan, str | PathLike) and Path(plan).is_file():  # so that `out` cannot replace it
         run.loaded = replace(run.loaded, files=(*run.loaded.files, Path(plan)))
     return read_plan(plan, run.case, run.notes)
+
+
+def read_for_each_case(plan: Any, run: Run) -> list[Plan]:
+    """One plan serves all load cases, unless it is a mapping from their names to their plans."""
+    names = [case.load_case for case in run.cases]
+    if isinstance(plan, Mapping) and plan and run.case.load_cases and set(plan) <= set(names):
+        return [read_given(plan.get(name), run) for name in names]
+    return [read_given(plan, run)] * len(names)
 
 
 def switches_a_feeder(case: Case, plan: Plan) -> bool:

@@ -114,7 +114,8 @@ def _searched(run: Run, best: int) -> Result:
 
 def _is_stuck(run: Run, result: Result) -> bool:
     """Whether a large unbalanced feeder has neither a plan, nor the proof that there is none."""
-    return run.case.unbalanced and result.status == "unknown" and bool(result.violations) and run.left() > 0
+    is_open = result.status == "unknown" and bool(result.violations) and run.left() > 0
+    return run.case.unbalanced and is_open and not run.case.load_cases
 
 
 def _switching_cost(run: Run, cost: float | None) -> dict[str, float]:
@@ -169,7 +170,7 @@ def _ranked(run: Run, count: int) -> Result:
     ranked = ranked_configurations(run, count, Problem.of)
     if ranked:
         trim_sizes(ranked[0])
-    rows = _alternatives(run, ranked, count)
+    rows = _alternatives(run, ranked, count, run.weights)
     return result_of(run, ranked[0].incumbent if ranked else Incumbent(), alternatives=rows)
 
 

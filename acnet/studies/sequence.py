@@ -12,9 +12,11 @@ from acnet.algorithms.run import OutOfTime, Run
 from acnet.case.case import Case
 from acnet.case.grid import Branch, Grid
 from acnet.case.outage import Opening
+from acnet.case.period_names import in_period
 from acnet.case.plan import Plan, Violation, share_beyond
 from acnet.results import Action, Result
 from acnet.results.result import plain
+from acnet.studies.load_cases import grid_figures
 
 if TYPE_CHECKING:
     from acnet.algorithms.restoration.sequence import Sequencer, State
@@ -45,6 +47,8 @@ def with_sequence(
     `before` has the set points to start from, where those are not as the case stands. `held_to` is the case
     whose limits the order keeps, where some of the result's own were eased.
     """
+    if result._case.load_cases and result.verified:
+        return _in_each_load_case(run, result)
     if not (result.verified and len(result._solutions) == 1) or run.interrupted:
         return result
     left = (1 + _OVERTIME) * run.options.time_limit - run.seconds()
@@ -59,9 +63,21 @@ def with_sequence(
         return result
     numbered = list(enumerate(steps, start=1))
     rows = [{"step": n, **dict.fromkeys(_FIELDS), **row} for n, (step, _) in numbered for row in step]
-    notes = [f"A limit is broken on the way, after step {n}. {harm}" for n, (_, harm) in numbered if harm]
+    way = "on the way" + in_period(result._case, None)
+    notes = [f"A limit is broken {way}, after step {n}. {harm}" for n, (_, harm) in numbered if harm]
     details = result.details | {"sequence": plain(rows)}
     return replace(result, details=details, notes=[*result.notes, *notes[:1]], seconds=run.seconds())
+
+
+def _in_each_load_case(run: Run, result: Result) -> Result:
+    """The same operations get an order for each load case, as the safe one depends on the loading."""
+    each = {one.name: with_sequence(run, result.load_case(one.name)) for one in result._case.load_cases}
+    rows = [
+        {"load_case": name} | row for name, one in each.items() for row in one.details.get("sequence", ())
+    ]
+    notes = list(dict.fromkeys(note for one in each.values() for note in one.notes))
+    details = result.details | ({"sequence": rows} if rows else {})
+    return replace(result, details=details, notes=notes, seconds=run.seconds())
 
 
 def moved_set_points(case: Case, state: Plan) -> list[Row]:
@@ -124,18 +140,12 @@ def _measured(
 ) -> tuple[Row, list[Violation]]:
     """A state's figures against the true limits, and those that it breaks."""
     flow, broken = sequencer.checked(state, rated)
-
-    def column(table: str, name: str) -> np.ndarray:
-        return np.array([row[name][0] for row in flow.get(table, {}).values()])
-
     # At the nominal voltage, as in the result.
     loads = flow.get("load", {})
     served_mw = [mw - loads[name]["unserved_mw"][0] for name, mw in sequencer.demand_mw.items()]
     figures = {
         "served_kw": 1e3 * float(np.maximum(served_mw, 0.0).sum()),
-        "min_vm_pu": np.fmin.reduce(column("bus", "vm_pu")),
-        "max_vm_pu": np.fmax.reduce(column("bus", "highest_vm_pu" if "node" in flow else "vm_pu")),
-        "max_loading_percent": np.fmax.reduce(column("branch", "loading_percent"), initial=np.nan),
+        **grid_figures(flow),
         "within_limits": not broken,
         "violation": max(broken, key=share_beyond).message if broken else None,
         "loop_current_ka": flow["branch"][tie.id]["i_ka"][0] if tie else None,

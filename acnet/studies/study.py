@@ -37,6 +37,7 @@ from acnet.results.result import plain
 from acnet.solvers import ADAPTERS
 from acnet.studies.attribution import by_itself
 from acnet.studies.combinations import idle_notes, refuse
+from acnet.studies.load_cases import load_case_rows, with_load_case
 
 if TYPE_CHECKING:
     from acnet.verify import Verdict
@@ -67,6 +68,9 @@ _LATER_FIELDS = {
     "carnot_share": None,
     "source_temperature_c": None,
     "cop_curve": (),
+    "peak_price_per_mw": 0.0,
+    "peak_over": "horizon",
+    "free_peak_mw": 0.0,
 }
 # Likewise in the gas network, where some have the names of a device's older fields.
 _LATER_IN_GAS = {
@@ -159,19 +163,26 @@ def saved(outcome: AnyOutcome, options: Options) -> AnyOutcome:
 
 def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0,), **details: Any) -> Result:
     case, options, verdicts = run.case, run.options, answer.verdicts
+    probabilities = run.weights if case.load_cases else probabilities
     if not options.bound:
         answer = replace(answer, bound=None)
     numbers = range(1, len(verdicts) + 1) if len(verdicts) > 1 else [None] * len(verdicts)
     violations = [
         replace(v, scenario=s) for s, one in zip(numbers, verdicts, strict=True) for v in one.violations
     ]
-    violations = violations if verdicts else answer.reasons
+    violations = [with_load_case(case, v) for v in (violations if verdicts else answer.reasons)]
     solved = bool(verdicts) and all(verdict.solved for verdict in verdicts)
 
     def expected(values: list[float]) -> float | None:
         return plain(float(np.dot(probabilities, values))) if solved else None
 
-    initial_loss_kw = plain(1e3 * run.standing().loss_mw.mean()) if case.grid else None
+    initial_loss_kw = None
+    if case.grid:
+        initial_loss_kw = plain(1e3 * np.dot(run.weights, [one.loss_mw.mean() for one in run.standings()]))
+    if case.load_cases:
+        details["load_cases"] = list(load_case_rows(run, verdicts))
+    # Load cases have one topology, but each scenario may have its own.
+    switched = [(None, verdicts[0])] if case.load_cases and verdicts else zip(numbers, verdicts, strict=True)
     unanswered = {} if verdicts else {INTERRUPTED: "Interrupted before there was an answer."}
     notes = [unanswered.get(note, note) for note in run.notes]
     notes += _why_open(run, answer)
@@ -211,7 +222,7 @@ def result_of(run: Run, answer: Incumbent, probabilities: Sequence[float] = (1.0
         open_branches=open_branches(case, verdicts[int(np.argmax(probabilities))].state)
         if verdicts
         else None,
-        actions=[a for s, one in zip(numbers, verdicts, strict=True) for a in _actions(case, one.state, s)],
+        actions=[a for s, one in switched for a in _actions(case, one.state, s)],
         model=str(options.model),
         method=options.method,
         solver=solvers if options.solver == "auto" else options.solver,
@@ -303,7 +314,9 @@ def _provenance(run: Run) -> dict[str, Any]:
 def _sha256(case: Case) -> str:
     """Of the case's JSON, a device at a time: a year of profiles would take a gigabyte as one text."""
     left_out: Any = {"notes": True, "times": True, "time_zone": True}
-    left_out |= _unused([case], {"heat": None})
+    left_out |= _unused(
+        [case], {"heat": None, "load_cases": (), "load_cases_share": ("taps",), "load_case": None}
+    )
     left_out["grid"] = _unused_in(case.grid, ("buses", "branches", "sources"), _LATER_FIELDS)
     if gas := case.gas:
         parts = ("nodes", "pipes", "valves", "compressors", "regulators")

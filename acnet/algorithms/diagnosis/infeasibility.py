@@ -19,7 +19,7 @@ from acnet.case.devices import Device, GasLoad
 from acnet.case.period_names import in_period
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array
-from acnet.errors import InputError
+from acnet.errors import InputError, listing
 from acnet.formulations.derive import formulate
 from acnet.formulations.registry import formulation_named
 from acnet.model import elastic
@@ -45,6 +45,7 @@ _UNPHYSICAL = (
 _PROVEN = "No plan keeps every limit: this is proven."
 _UNPROVEN = "No plan was found. That does not prove that there is none: a longer --time-limit may settle it."
 _AFTER_DEATH = "No plan was found, as a solver died. That does not prove that there is none."
+_WITHIN_TOLERANCE = "There is a plan that passes no limit by more than the check's tolerance."
 _REPORTS = (
     "report_structural_issues",
     "display_variables_at_or_outside_bounds",
@@ -67,6 +68,8 @@ def explain(run: Run, *, proven: bool, amended: bool = False) -> Explanation:
     if not formulation_named(model).is_bound:
         doubt = f"The {model} model is an approximation, so the real network may have a plan."
         return Explanation([], [doubt if proven else _UNPROVEN])
+    if run.case.load_cases:
+        return _of_load_cases(run, proven)
     seconds = min(run.left(), max(_LEAST_SECONDS, 3 * run.seconds()))
     changes: dict[str, Any] = {
         "model": "exact",
@@ -95,6 +98,27 @@ def explain(run: Run, *, proven: bool, amended: bool = False) -> Explanation:
         *causes,
     ]
     return Explanation([*(limits or ()), *demand], notes)
+
+
+def _of_load_cases(run: Run, proven: bool) -> Explanation:
+    """The reasons of each load case alone. If none has any, they lie in what all have in common."""
+    violations, notes, have_plans = [], [_PROVEN if proven else _UNPROVEN], []
+    for number, case in enumerate(run.cases, start=1):
+        part = run.part(case, share=1 / (len(run.cases) - number + 1))
+        found = explain(part, proven=False)
+        violations += [replace(violation, scenario=number) for violation in found.violations]
+        if _WITHIN_TOLERANCE in found.notes:
+            have_plans.append(case.load_case)
+        else:
+            notes += [f"For the load case {case.load_case} alone: {note}" for note in found.notes[1:]]
+    if len(have_plans) == len(run.cases):
+        notes.append(
+            "Each load case alone has a plan, so the cause lies in what they have in common: the topology, "
+            "what is built, and the settings that load_cases_share names."
+        )
+    elif have_plans:
+        notes.append(f"The load case {listing(have_plans)} alone has a plan.")
+    return Explanation(violations, notes)
 
 
 def constraints_at_fault(run: Run, model: Model, constraints: Mapping[str, Any]) -> list[Violation]:
@@ -135,7 +159,7 @@ def _advice(run: Run, limits: list[Violation] | None, demand: list[Violation]) -
     elif limits == [] and run.options.method != "deterministic":
         yield "The forecast alone has a plan, so the cause lies in the uncertainty."
     elif limits == []:
-        yield "There is a plan that passes no limit by more than the check's tolerance."
+        yield _WITHIN_TOLERANCE
     if demand:
         sums: dict[str, float] = defaultdict(float)
         for violation in demand:

@@ -54,7 +54,7 @@ def best_configurations(problem: Problem, count: int) -> list[Incumbent]:
                 stage.bound = None if last.bound in (None, math.inf) else unit * last.bound
                 stage.detail = last.stage
                 run.show(stage, stage.objective, stage.bound)
-                run.standing()  # the result needs it, and it takes as long as a small search
+                run.standings()  # the result needs it, and it takes as long as a small search
             stage.outcome = _outcome(run, last, Incumbent(stage.objective, stage.bound))
         except TimeoutError:
             stage.outcome = "time limit"

@@ -25,7 +25,9 @@ from acnet.case.devices import KINDS, Cost, Sizable
 from acnet.case.gas import GasNetwork, GasNode
 from acnet.case.grid import Branch, Bus, Source, Switching
 from acnet.case.heat import HeatNetwork, HeatNode, HeatPipe
-from acnet.case.uncertainty import QUANTITIES, Uncertainty
+from acnet.case.load_case import LoadCase
+from acnet.case.scaling import quantities
+from acnet.case.uncertainty import Uncertainty
 from acnet.io.casefile.devices import kind_spellings
 from acnet.io.casefile.heat import HeatKeys, HeatNodeKeys, HeatPipeKeys
 from acnet.io.casefile.json_values import (
@@ -180,6 +182,7 @@ class _Builder:
             "Top.devices": either(self.devices(), _NULL),
             "Top.switching": either(self.mapping(schema(Switching, Selection)), ref("flag"), _NULL),
             "Top.uncertainty": either(self.mapping(schema(Uncertainty)), _NULL),
+            "Top.load_cases": self.load_cases(),
             "Top.set": {"type": ["object", "null"]},
         }
         top = self.properties(schema(Top))
@@ -196,7 +199,7 @@ class _Builder:
 
     def grid(self) -> Json:
         factor = self.key(schema(Factor), schema(Factor).slots["factor"])
-        factors = {quantity: factor for quantity in QUANTITIES if quantity not in ("heat", "gas")}
+        factors = {quantity: factor for quantity in quantities() if quantity not in ("heat", "gas")}
         picked = either(ref("text"), array(ref("text")))
         self.special |= {
             "GridKeys.taps": picked,
@@ -212,6 +215,11 @@ class _Builder:
             "GridKeys.scale": either(_MAPPING | {"properties": factors}, _NULL),
         }
         return self.network(schema(GridKeys), "buses")
+
+    def load_cases(self) -> Json:
+        listed = self.elements(keys := schema(LoadCase), ["name"])
+        by_name = {"type": "object", "additionalProperties": either(self.mapping(keys), _NULL)}
+        return either(by_name, {"not": {"type": "object"}, "allOf": [listed]})
 
     def gas(self) -> Json:
         # A node's pressure limits may come from the network, and arcs are numbered if they have no id.

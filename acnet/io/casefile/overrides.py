@@ -1,6 +1,5 @@
 """Changes to a case from any source: set, scale and without."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,16 +7,16 @@ import numpy as np
 from pydantic import ValidationError
 
 from acnet.case.case import Case
-from acnet.case.devices import KINDS, DemandResponse, Device, Generator, Load
-from acnet.case.record import Array, Id, Profile, as_profile
+from acnet.case.devices import KINDS, DemandResponse, Device, Load
+from acnet.case.record import Id, Profile
+from acnet.case.scaling import GENERATION, REACTIVE_LOAD, quantities, quantities_of, times
 from acnet.errors import InputError, choices, hint, listing
+from acnet.io.casefile.load_cases import counts_as, not_generation, other_kinds
 from acnet.io.casefile.settings import changed
 from acnet.io.parsing.document import parse
 from acnet.io.parsing.reader import Reader
 from acnet.io.parsing.text import snake
 from acnet.io.parsing.values import Entry, Names, Numbers, Origin
-
-_POWER = re.compile(r"(min_|max_)?(p_mw|q_mvar)")
 
 
 def apply(
@@ -63,46 +62,29 @@ def checked(case: Case, prefix: str = "") -> Case:
         raise InputError(*(prefix + cause for cause in causes)) from None
 
 
-def _other_kinds(case: Case, net: Any) -> dict[str, str]:
-    """By name, the kind of each element of a pandapower network that had to be read as another kind."""
-    if net is None:
-        return {}
-    from acnet.io.formats.pandapower.injections import true_kinds
-
-    kinds, devices = true_kinds(net), (*case.of(Load), *case.of(Generator))
-    found = ((device, kinds.get(device.name.removesuffix(":standby"), device.kind)) for device in devices)
-    return {device.name: kind for device, kind in found if kind != device.kind}
-
-
-def _power_scaled(device: Device, factor: Array, reactive_too: bool) -> Device:
-    """A load or a generator with its power, and the limits on it, multiplied."""
-    keys = [key for key, value in vars(device).items() if value is not None and _POWER.fullmatch(key)]
-    keys = [key for key in keys if reactive_too or key.endswith("_mw")]
-    return device.model_copy(update={key: as_profile(factor * getattr(device, key)) for key in keys})
-
-
 def scaled(case: Case, quantity: str, factor: Profile, net: Any = None) -> Case:
-    known = dict.fromkeys(name for kind in KINDS.values() for name in kind.scales)
-    if (name := snake(quantity)) not in known:
-        raise ValueError(f"cannot be scaled{choices(quantity, known)}")
-    others = _other_kinds(case, net)
-    if name not in others.values() and not any(
-        name in d.scales and d.name not in others for d in case.devices
-    ):
-        raise ValueError(f"the case has no {name} to scale")
+    if (name := snake(quantity)) not in quantities():
+        raise ValueError(f"cannot be scaled{choices(quantity, quantities())}")
+    kind, parts = "load" if name == REACTIVE_LOAD else name, quantities_of(case, counts_as(case, net))
+    if not any(kind in own for own in parts):
+        raise ValueError(f"the case has no {kind} to scale")
     if np.min(factor) < 0 and name != "price":
         raise ValueError("the factor cannot be negative")
+    factors = np.asarray(factor)
 
-    def one(device: Device) -> Device:
-        if device.name not in others:
-            return device.scaled(name, np.asarray(factor))
-        follows = others[device.name] == name
-        return _power_scaled(device, np.asarray(factor), reactive_too=name == "load") if follows else device
+    def one(device: Device, own: tuple[str, ...]) -> Device:
+        if kind not in own:
+            return device
+        if name in device.scales:
+            return device.scaled(name, factors)
+        return times(device, 1.0 if name == REACTIVE_LOAD else factors, factors if kind == "load" else 1.0)
 
     loads = case.of(Load) if name == "load" and net is not None else ()
     wards = [load.name for load in loads if load.name.startswith(("ward:", "xward:"))]
     notes = [f"The constant power of {listing(wards)} is a load, and was scaled too."] if wards else []
-    return case.model_copy(update={"devices": tuple(map(one, case.devices)), "notes": (*case.notes, *notes)})
+    notes += not_generation(case) * (name == GENERATION)
+    devices = tuple(map(one, case.devices, parts))
+    return case.model_copy(update={"devices": devices, "notes": (*case.notes, *notes)})
 
 
 def _whole_elements(case: Case, name: Id | None, word: str, net: Any) -> set[str]:
@@ -121,27 +103,36 @@ def _whole_elements(case: Case, name: Id | None, word: str, net: Any) -> set[str
 
 
 def removed(case: Case, words: Sequence[str], place: str, net: Any = None) -> Case:
-    """The case without the devices of these names or kinds, and without switching if that is named."""
+    """The case without the devices of these names or kinds, and any load case or switching named."""
     names = Names("device", (device.name for device in case.devices))
     gone: set[object] = set()
-    problems, switching = [], case.switching
-    others = _other_kinds(case, net) if words else {}
+    problems, switching, load_cases = [], case.switching, case.load_cases
+    others = other_kinds(case, net) if words else {}
     for word in map(str, words):
         of_kind = {d.name for d in case.devices if others.get(d.name, d.kind) == snake(word)}
         if not of_kind and names.get(word) is None:  # messages put the kind before the name
             of_kind = {device.name for device in case.devices if device.label == word}
         if snake(word) == "switching" and case.switching:
             switching = None
+        elif snake(word) == "load_cases" and case.load_cases:
+            load_cases = ()
+        elif any(one.name == word for one in case.load_cases):
+            if of_kind or names.get(word) is not None:
+                problems.append(
+                    f"{place}: {word!r} names both a load case and a device: rename the load case"
+                )
+            load_cases = tuple(one for one in load_cases if one.name != word)
         elif of_kind:
             gone |= of_kind
         elif found := _whole_elements(case, names.get(word), word, net):
             gone |= found
-        elif snake(word) in (*KINDS, "switching"):
+        elif snake(word) in (*KINDS, "switching", "load_cases"):
             problems.append(f"{place}: the case has no {snake(word)}")
         else:
             kinds = [
                 *dict.fromkeys(device.kind for device in case.devices),
                 *["switching"] * bool(case.switching),
+                *(one.name for one in case.load_cases),
             ]
             near = hint(word, [*kinds, *(device.name for device in case.devices)], choices(word, kinds))
             problems.append(f"{place}: no device or kind is called {word!r}{near}")
@@ -151,4 +142,5 @@ def removed(case: Case, words: Sequence[str], place: str, net: Any = None) -> Ca
     gone.update(idle)
     notes = (*case.notes, *(f"Demand response {name} is left out with its load." for name in idle))
     devices = tuple(device for device in case.devices if device.name not in gone)
-    return case.model_copy(update={"devices": devices, "switching": switching, "notes": notes})
+    changes = {"devices": devices, "switching": switching, "load_cases": load_cases, "notes": notes}
+    return case.model_copy(update=changes)

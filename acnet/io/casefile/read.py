@@ -1,8 +1,8 @@
-"""case.yaml: a grid, gas and heat networks, profiles, devices, switching and uncertainty."""
+"""case.yaml: a grid, gas and heat networks, profiles, devices, load cases, switching and uncertainty."""
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from acnet.errors import InputError
 from acnet.io.casefile.devices import read_devices, with_markets
 from acnet.io.casefile.gas_link import with_link
 from acnet.io.casefile.heat import read_heat
+from acnet.io.casefile.load_cases import load_case_items, with_load_cases
 from acnet.io.casefile.networks import one_bus, read_gas, read_grid
 from acnet.io.casefile.overrides import checked
 from acnet.io.casefile.settings import changed, with_switching
@@ -60,6 +61,8 @@ class Top(Keys):
     devices: Any
     switching: Any
     uncertainty: Any
+    load_cases: Any
+    load_cases_share: tuple[Literal["taps", "capacitors"], ...]
     set: Any
     """Changes to what the grid or gas file holds, as paths with their new values."""
 
@@ -73,7 +76,9 @@ def read_casefile(path: Path) -> Loaded:
     case = _horizon(reader, top, grid.case if grid else None)
     if grid:
         check_case_size(grid.case, case.periods)
-        case = grid.joined(case).model_copy(update={"time_zone": case.time_zone})
+        case = grid.joined(case).model_copy(
+            update={"time_zone": case.time_zone, "load_cases": grid.case.load_cases}
+        )
     case = read_heat(reader, top, read_gas(reader, top, case))
     case = read_devices(reader, top, case if "grid" in top else one_bus(reader, case))
     if "grid" not in top and not any(device.buses for device in case.devices):
@@ -231,6 +236,12 @@ def _sections(reader: Reader, top: Values, case: Case, net: Any) -> Case:
             case = with_switching(reader, case, entry, key)
     if section := top.section(reader, "uncertainty"):
         case = case.model_copy(update={"uncertainty": reader.build(Uncertainty, (section,))})
+    if source := "load_cases" in top and top.source("load_cases"):
+        case = with_load_cases(reader, case, list(load_case_items(reader, *source)), net)
+    if "load_cases_share" in top:
+        case = case.model_copy(update={"load_cases_share": top["load_cases_share"]})
+        if len(case.load_cases) < 2 and not reader.problems:
+            reader.fail(f"{top.at('load_cases_share')}: has no effect without two or more load cases")
     if (section := top.section(reader, "set")) and not reader.problems:
         case = changed(reader, case, [section.only([path]) for path in section], net)
     return case

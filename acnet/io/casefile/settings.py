@@ -9,11 +9,13 @@ from acnet.case.devices import KINDS
 from acnet.case.gas import GasNetwork
 from acnet.case.grid import Branch, Bus, Switching
 from acnet.case.heat import HeatNetwork
+from acnet.case.load_case import LoadCase
 from acnet.case.record import Id, Record
 from acnet.case.uncertainty import Uncertainty
-from acnet.errors import choices
+from acnet.errors import choices, listing
 from acnet.io.branch_names import BranchNames
 from acnet.io.casefile.edits import Editor, with_one_voltage
+from acnet.io.casefile.load_cases import with_load_cases
 from acnet.io.casefile.unbalanced import LIMITS, NEEDS
 from acnet.io.formats.tables import SHARED
 from acnet.io.idle import IdleKeys
@@ -32,7 +34,7 @@ _GROUPS = {
 }
 _PLURALS = {"bus": "buses", "branch": "branches", "gas_node": "nodes", "gas_nodes": "nodes"}
 _WHILE_READ = ("unbalanced", "line_codes", "taps", "shunts", "inverters", "ratings")
-_OWN = ("name", "description", "currency", "period_h", "periods")
+_OWN = ("name", "description", "currency", "period_h", "periods", "load_cases_share")
 Target = tuple[str, int]  # a collection and a position in it, or a section and 0
 
 
@@ -128,8 +130,26 @@ def changed(reader: Reader, case: Case, settings: Iterable[Entry], net: Any = No
             case = _with_members(editor, case, group, mine)
     case = _with_sections(reader, case, {name: tuple(item) for (name, _), item in edits.items()})
     case = with_one_voltage(before, case)
+    if mine := {k: item for (name, k), item in edits.items() if name == "load_cases"}:
+        names = ((item[0].inner("", {"name": case.load_cases[k].name}), item) for k, item in mine.items())
+        case = with_load_cases(reader, case, [(name, *item) for name, item in names], net)
+    reader.notes += _overruled(before, case)
     _judge(reader, before, case, resolved)
     return case
+
+
+def _overruled(before: Case, case: Case) -> list[str]:
+    """Notes on the voltages and limits that were set for the grid, where a load case has its own."""
+    notes = []
+    for key, group in (("vm_pu", "sources"), ("min_vm_pu", "buses"), ("max_vm_pu", "buses")):
+        own = [one.name for one in case.load_cases if isinstance(getattr(one, key), float)]
+        old, new = ([getattr(member, key) for member in _members(one, group)] for one in (before, case))
+        if own and old != new:
+            notes.append(
+                f"The load case {listing(own)} has a {key} of its own, which counts there in place of the "
+                f"one that was set. To change it, set load_cases.{own[0]}.{key}."
+            )
+    return notes
 
 
 def _members(case: Case, group: str) -> tuple[Any, ...]:
@@ -219,6 +239,8 @@ class _Paths:
         head, rest = snake(parts[0]), parts[1:]
         if head in ("switching", "uncertainty"):
             return [(head, 0)], rest
+        if head in ("load_cases", "load_case"):
+            return self.load_cases(rest)
         if head in ("grid", "gas"):
             return self.network(head, rest)
         if head == "heat" and (self.case.heat or self.index("devices", None)[0].get(parts[0]) is None):
@@ -231,9 +253,22 @@ class _Paths:
             return [("case", 0)], parts
         if len(parts) > 1 and self.index("devices", None)[0].get(parts[0]) is not None:
             return self.within("devices", None, parts)
-        heads = ["devices", "grid", "gas", "heat", "switching", "uncertainty", *_GROUPS, *_OWN]
+        heads = ["devices", "grid", "gas", "heat", "switching", "uncertainty", "load_cases", *_GROUPS, *_OWN]
         kinds = dict.fromkeys(device.kind for device in self.case.devices)
         raise ValueError(f"a path cannot begin with {parts[0]!r}{choices(parts[0], [*heads, *kinds])}")
+
+    def load_cases(self, rest: list[str]) -> tuple[list[Target], list[str]]:
+        """One of them, if the path goes on with its name, or else all. An inner key may hold dots."""
+        places = {one.name: k for k, one in enumerate(self.case.load_cases)}
+        if not places:
+            raise ValueError("the case does not have several load cases")
+        names, chosen = Names("load case", places), list(places.values())
+        cut = next((k for k, part in enumerate(rest) if squeeze(part) in schema(LoadCase).slots), None)
+        if cut := len(rest) - 1 if cut is None else cut:
+            chosen, rest = [places[str(names.find(".".join(rest[:cut])))]], rest[cut:]
+        if rest and squeeze(rest[0]) == "name":
+            raise ValueError("a load case cannot be renamed")
+        return [("load_cases", k) for k in chosen], [*rest[:1], *[".".join(rest[1:])] * bool(rest[1:])]
 
     def network(self, part: str, rest: list[str]) -> tuple[list[Target], list[str]]:
         if getattr(self.case, part) is None:

@@ -1,4 +1,4 @@
-"""SimBench grids by their code, with a stretch of their yearly profiles as periods."""
+"""SimBench grids by their code, with their study cases, or a stretch of their yearly profiles as periods."""
 
 import difflib
 import re
@@ -11,8 +11,11 @@ import pandas as pd
 
 from acnet.case.case import Case, check_model_size
 from acnet.case.devices import Device, Generator, Load, Renewable
+from acnet.case.load_case import LoadCase
 from acnet.case.record import Array, as_profile
+from acnet.case.scaling import GENERATION, REACTIVE_LOAD, quantities_of
 from acnet.errors import InputError
+from acnet.io.casefile.load_cases import counts_as
 from acnet.io.formats.pandapower import from_net
 from acnet.io.formats.pandapower.files import quietly
 from acnet.io.formats.pandapower.reading import Net
@@ -26,6 +29,8 @@ WINDOW = re.compile(
     r"(?:(?P<step>\d{1,9})|(?P<day>\d{4}-\d\d-\d\d)(?:[T ](?P<time>\d\d:\d\d))?)"
     r"(?:\+(?P<count>[1-9]\d{0,8}))?(?:x(?P<hours>[1-9]\d{0,3})h)?"
 )
+# The column of its table of study cases that scales each quantity.
+FACTORS = {"load": "pload", REACTIVE_LOAD: "qload", GENERATION: "RES_p", "wind": "Wind_p", "pv": "PV_p"}
 # The tables of profiles that each element draws on.
 PROFILES = {
     "load": ("load",),
@@ -61,15 +66,21 @@ def simbench_net(code: str) -> Net:
 
 
 def read_simbench(code: str, net: Net, **decisions: Choice) -> Case:
-    """The base case of CODE, or with CODE@START+COUNT its profiles. `net` is its `simbench_net`."""
+    """The base case of CODE, with CODE@hL,lW its study cases, or with CODE@START+COUNT its profiles.
+
+    `net` is its `simbench_net`.
+    """
     _, has_window, text = code.partition("@")
+    if text[:1].isalpha() and text != "year":
+        return _with_study_cases(from_net(net, code, **decisions), net, text, code)
     if text == "year":
         text = f"0+{len(net.profiles['load'])}"
     window = WINDOW.fullmatch(text)
     if has_window and not window:
         raise InputError(
             f"simbench:{code}: after @ give a date, or a quarter hour from 0, and then the number of "
-            "periods, as in @2016-06-21, @2016-06-21T12:00+8, @0+96 or, in hours, @2016-06-21+24x1h; or @year"
+            "periods, as in @2016-06-21, @2016-06-21T12:00+8, @0+96 or, in hours, @2016-06-21+24x1h; or "
+            "@year; or study cases, as in @hL,lW"
         )
     case = from_net(net, code, **decisions)
     if not window:
@@ -91,6 +102,31 @@ def read_simbench(code: str, net: Net, **decisions: Choice) -> Case:
         devices=tuple(chain.from_iterable(devices)),
         notes=(*case.notes, note),
     )
+
+
+def _with_study_cases(case: Case, net: Net, text: str, code: str) -> Case:
+    """With the factors and the source's voltage that SimBench gives for the grid's voltage level."""
+    known = {name.casefold(): name for name in net.loadcases.index}
+    words = [word.strip() for word in text.split(",")]
+    if unknown := [word for word in words if word.casefold() not in known]:
+        raise InputError(
+            f"simbench:{code}: SimBench has no study case {unknown[0]!r}; after @ give some of "
+            f"{', '.join(known.values())}, a date as in @2016-06-21, or @year"
+        )
+    # SimBench tells wind and sun by a part of the type, and leaves power plants and storage as they are.
+    types = net.sgen.type.fillna("").astype(str)
+    kinds = np.select([types.str.contains("PV"), types.str.contains("Wind|WP")], ["pv", "wind"], "generator")
+    theirs = dict(zip((f"sgen:{index}" for index in net.sgen.index), kinds.tolist(), strict=True))
+    others = {d.name: theirs[d.name] for d in case.devices if theirs.get(d.name, d.kind) != d.kind}
+    others = counts_as(case, net) | others
+    present = {kind for own in quantities_of(case, others) for kind in own} | {REACTIVE_LOAD}
+    plants = {"gen:*": 1.0} if any(device.name.startswith("gen:") for device in case.devices) else {}
+    load_cases = []
+    for name in dict.fromkeys(known[word.casefold()] for word in words):
+        row = net.loadcases.loc[name]
+        scale = {kind: float(row[column]) for kind, column in FACTORS.items() if kind in present} | plants
+        load_cases.append(LoadCase(name=name, scale=scale, vm_pu=float(row["Slack_vm"]), counts_as=others))
+    return case.replace(load_cases=tuple(load_cases))
 
 
 def _starts(times: pd.Series, steps: Array) -> list[datetime]:

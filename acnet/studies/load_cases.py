@@ -1,0 +1,58 @@
+"""What a result says of each load case."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from acnet.algorithms.run import Run
+from acnet.case.case import Case
+from acnet.case.plan import Plan, Violation
+from acnet.case.record import Id
+
+if TYPE_CHECKING:
+    from acnet.verify import Verdict
+
+
+def with_load_case(case: Case, violation: Violation) -> Violation:
+    """The violation, with the name of its load case in its message."""
+    if not (case.load_cases and violation.scenario):
+        return violation
+    where = f"load case {case.load_cases[violation.scenario - 1].name}"
+    if where in violation.message:
+        return violation
+    return replace(violation, message=f"In {where}: {violation.message}")
+
+
+def grid_figures(state: Plan, left_out: Collection[Id] = ()) -> dict[str, float]:
+    """The lowest and highest voltage and the highest loading, over all periods. NaN where there is none."""
+
+    def column(table: str, name: str) -> np.ndarray:
+        rows = (row for key, row in state.get(table, {}).items() if table != "bus" or key not in left_out)
+        return np.array([row[name] for row in rows if name in row]).ravel()
+
+    highest = column("bus", "highest_vm_pu" if "node" in state else "vm_pu")
+    return {
+        "min_vm_pu": np.fmin.reduce(column("bus", "vm_pu"), initial=np.nan),
+        "max_vm_pu": np.fmax.reduce(highest, initial=np.nan),
+        "max_loading_percent": np.fmax.reduce(column("branch", "loading_percent"), initial=np.nan),
+    }
+
+
+def load_case_rows(run: Run, verdicts: Sequence["Verdict"]) -> Iterator[dict[str, Any]]:
+    """Each one's figures from the check. Without an answer there are only those of the case as it stands."""
+    star_points = {bus.id for bus in (run.case.grid.buses if run.case.grid else ()) if bus.internal}
+    for k, (case, weight, stands) in enumerate(zip(run.cases, run.weights, run.standings(), strict=True)):
+        found = verdicts[k] if verdicts and verdicts[k].solved else None
+        yield {
+            "load_case": case.load_case,
+            "weight": weight,
+            "objective": found and run.objective.value(case, found),
+            "cost": found and found.cost,
+            "emission": found and found.emission_kg,
+            "loss_kw": 1e3 * found.loss_mw.mean() if found and case.grid else None,
+            "initial_loss_kw": 1e3 * stands.loss_mw.mean() if case.grid else None,
+            **grid_figures(found.state if found else {}, star_points),
+            "verified": bool(found and not found.violations),
+        }
