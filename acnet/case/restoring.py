@@ -13,11 +13,14 @@ import numpy as np
 
 from acnet.case.case import Case
 from acnet.case.devices import (
+    Boiler,
     Chp,
+    CompressorMotor,
     DemandResponse,
     Device,
     ExternalGrid,
     GasLoad,
+    GasStore,
     GasSupply,
     Generator,
     HeatLoad,
@@ -25,6 +28,7 @@ from acnet.case.devices import (
     HeatStore,
     Hydro,
     Load,
+    PowerToGas,
     Renewable,
 )
 from acnet.case.grid import Bus, Switching
@@ -115,15 +119,23 @@ def partly_fed(case: Case, state: Plan) -> Array:
 
 
 def relied_on(case: Case, device: Device) -> list[Device]:
-    """For a device that is on no bus itself, those on the grid that make its heat or take its gas."""
+    """For a device that is on no bus, those on the grid that make its heat, or take, make or move gas."""
     if isinstance(device, HeatLoad | HeatStore):
         merged = merged_nodes(case.heat)
         nodes = ((other, vars(other).get("heat_node")) for other in case.devices if other.buses)
         own = merged.get(device.heat_node, device.heat_node)
         return [other for other, node in nodes if node is not None and merged.get(node, node) == own]
     if isinstance(device, GasSupply):
-        return [d for d in case.devices if d.buses and vars(d).get("gas_node") is not None]
+        on_gas = [d for d in case.devices if d.buses and vars(d).get("gas_node") is not None]
+        return [*on_gas, *case.of(CompressorMotor)]
+    if isinstance(device, GasLoad | GasStore | Boiler) and device.gas_node is not None:
+        return [d for d in case.devices if isinstance(d, PowerToGas | CompressorMotor)]
     return []
+
+
+def is_a_duty(case: Case, load: GasLoad) -> bool:
+    """Whether a restoration may leave this demand unserved. That needs a gas network that runs on power."""
+    return load.shed_price_per_m3 is None and bool(relied_on(case, load))
 
 
 def excusing_buses(case: Case, device: Device) -> list[Id]:
@@ -185,7 +197,7 @@ def least_output(device: Device, periods: int) -> Array:
 
 
 def _freed(device: Device, periods: int, peak_mw: float) -> dict[str, Any]:
-    if isinstance(device, HeatPump) and not device.committable and np.max(device.min_p_mw) > 0:
+    if isinstance(device, HeatPump | PowerToGas) and not device.committable and np.max(device.min_p_mw) > 0:
         return {"committable": True, "initial_on": True}
     least = float(least_output(device, periods).max())
     on_gas = isinstance(device, Generator) and device.gas_node is not None and not device.committable

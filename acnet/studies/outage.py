@@ -12,7 +12,7 @@ from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.restoration.search import restore
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
-from acnet.case.devices import CirculationPump, HeatLoad, Hydro, Load, Store, Unit
+from acnet.case.devices import CirculationPump, GasLoad, HeatLoad, Hydro, Load, Store, Unit
 from acnet.case.equipment import RATINGS, equipment, star_points, with_ratings
 from acnet.case.gas_outage import AS_BALANCES
 from acnet.case.grid import Grid, Source, Switching
@@ -29,7 +29,7 @@ from acnet.case.outage import (
 )
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id, series
-from acnet.case.restoring import AfterOutage, demands, least_output, phases_fed, reactive_as_set
+from acnet.case.restoring import AfterOutage, demands, is_a_duty, least_output, phases_fed, reactive_as_set
 from acnet.errors import InputError, hint, listing
 from acnet.io.branch_names import BranchNames
 from acnet.objectives import in_energy_unit
@@ -230,6 +230,9 @@ def served(run: Run, answer: Incumbent, **details: Any) -> Result:
     if (heat := whole.of(HeatLoad)) and all(load.shed_price_per_mwh is None for load in heat):
         short = (one.shed(state).mean() for one in demands(whole) if one.kind == HeatLoad.kind)
         details["unserved_heat_kw"] = 1e3 * float(sum(short))
+    if (loads := whole.of(GasLoad)) and all(is_a_duty(whole, load) for load in loads):
+        short = (one.shed(state).mean() for one in demands(whole) if one.kind == GasLoad.kind)
+        details["unserved_gas_m3_per_h"] = float(sum(short))
     details = {
         "served_kw": 1e3 * (demand - unserved) / hours,
         "unserved_kw": 1e3 * unserved / hours,

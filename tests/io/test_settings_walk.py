@@ -125,6 +125,7 @@ AS_IT_STANDS = (
 READ_BY = {
     "switchable Branch.opens_at BranchRow.switch BranchRow.kind": (reconfiguration, "a study that switches"),
     "Load.priority": (restoration, "a restoration, to weigh the load that is not served"),
+    "HeatLoad.priority GasLoad.priority": (None, "an outage in the gas network, to weigh what is not served"),
     "IslandFormer.grid_forming Branch.switches": (outages, "an outage, to find what a fault leaves dark"),
     "Bus.internal": (None, "outages, siting and hosting, which pass over such a bus"),
     "failure_rate_per_year repair_h": (None, "contingency, for the energy not supplied"),

@@ -206,6 +206,26 @@ def test_a_coupled_case_takes_out_its_gas_network_only_if_asked():
     assert lost == {"branch 1": 2000, "source 0": 2000, "supply well": 1000, "pipe 0": 200, "pipe 1": 0}
 
 
+@pytest.mark.parametrize("topology", ["radial", "meshed"])
+def test_a_dark_compressor_leaves_gas_unserved(topology):
+    motor = device("compressor_motor", bus=1, compressor=1)
+    pumped = boosted(efficiency=0.8, drive_efficiency=0.9)
+    devices = *pumped.devices, market(50), load(1), motor
+    case = case_of(*devices, gas=pumped.gas, branches=(line(1, 0, 1, 0.001, 0.001),))
+    (result,) = acnet.contingency(case, outage=[1], topology=topology, **SERIAL).outages
+    assert (result.details["unserved_kw"], result.verified) == (0, True)
+    assert result.details["unserved_gas_m3_per_h"] == pytest.approx(160, rel=2e-3)
+
+
+def test_a_dark_power_to_gas_plant_leaves_gas_unserved():
+    plant = device("power_to_gas", bus=1, gas_node="a", min_p_mw=0.1, max_p_mw=1, efficiency=0.5)
+    devices = supply("a", max_flow_m3_per_h=70), town("a", 100), market(50), load(1), plant
+    case = case_of(*devices, gas=gas_network({"a": (40, 50)}), branches=(line(1, 0, 1, 0.001, 0.001),))
+    (result,) = acnet.contingency(case, outage=[1], **SERIAL).outages
+    assert result.details["unserved_gas_m3_per_h"] == pytest.approx(30, rel=2e-3)
+    assert [duty["kind"] for duty in result.details["unmet_duties"]] == ["gas_demand"]
+
+
 def packed(periods=6, first=45.0):
     """The pipe behind the valve holds 100 m³ a bar."""
     gas = gas_network({"a": (45, 45), "b": (20, 50), "c": (40, 50)}, [("b", "c", 40)])
@@ -259,7 +279,7 @@ def test_what_cannot_be_is_refused(study, options, cause):
         study(microgrid(), **options)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_hub21_loses_the_heat_of_a_node_that_is_cut_off():
     heat = next(one for one in acnet.read_case("hub21").of(acnet.HeatLoad) if one.heat_node == 19)
     study = acnet.contingency("hub21", outage="pipe:5", time_limit=100, **SERIAL)

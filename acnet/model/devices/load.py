@@ -1,6 +1,7 @@
 """Demand for power, heat and gas, of which a part can be shed at a price."""
 
 from acnet.case.devices import GasLoad, HeatLoad, Load
+from acnet.case.restoring import is_a_duty
 from acnet.model.block import Expr, is_number
 from acnet.model.device_builder import DeviceBuilder, add_device
 from acnet.model.relations import Product
@@ -64,15 +65,18 @@ def _load(load: Load, builder: DeviceBuilder) -> None:
             )
 
 
+def _short(builder: DeviceBuilder, column: str, duty: str, demand: list[float]) -> list[Expr]:
+    """What a demand with no shedding price lacks if a restoration excuses it."""
+    owed = sum(max(value, 0.0) for value in demand)
+    return builder.report(column, [builder.shortfall(duty, t, value, owed) for t, value in enumerate(demand)])
+
+
 @add_device.register
 def _heat_load(load: HeatLoad, builder: DeviceBuilder) -> None:
     demand = builder.series(load.heat_mw)
     unserved = _shed(builder, "shed_mw", demand, load.shed_price_per_mwh)
     if load.shed_price_per_mwh is None and not is_number(builder.excused):
-        owed = sum(max(mw, 0.0) for mw in demand)
-        unserved = builder.report(
-            "shed_mw", [builder.shortfall("heat", t, mw, owed) for t, mw in enumerate(demand)]
-        )
+        unserved = _short(builder, "shed_mw", "heat", demand)
     for t, shed in enumerate(unserved):
         builder.heat(load.heat_node, t, shed - demand[t])
 
@@ -80,5 +84,8 @@ def _heat_load(load: HeatLoad, builder: DeviceBuilder) -> None:
 @add_device.register
 def _gas_load(load: GasLoad, builder: DeviceBuilder) -> None:
     demand, size = builder.series(load.flow_m3_per_h), builder.system.sizes.gas_m3_per_h
-    for t, shed in enumerate(_shed(builder, "shed_m3_per_h", demand, load.shed_price_per_m3, size)):
+    unserved = _shed(builder, "shed_m3_per_h", demand, load.shed_price_per_m3, size)
+    if is_a_duty(builder.system.case, load) and not is_number(builder.excused):
+        unserved = _short(builder, "shed_m3_per_h", "gas", demand)
+    for t, shed in enumerate(unserved):
         builder.gas(load.gas_node, t, shed - demand[t])

@@ -4,6 +4,7 @@ import numpy as np
 
 from acnet.case.devices import CompressorMotor, DemandResponse, GasLoad, HeatDump, HeatLoad, Load, Shunt
 from acnet.case.record import Array
+from acnet.case.restoring import is_a_duty
 from acnet.verify.audit import DeviceAudit, Feed, Port
 from acnet.verify.devices.core import audit_device
 from acnet.verify.findings import LIMIT, amount
@@ -82,16 +83,22 @@ def _demand_response(shift: DemandResponse, audit: DeviceAudit) -> None:
     audit.pay("running", shift.cost_per_mwh * down + shift.up_cost_per_mwh * up)
 
 
+def _lacking(audit: DeviceAudit, carrier: str, demand: Array, shed: Array, unit: str) -> None:
+    """A demand with no shedding price that a restoration excuses."""
+    if audit.running(shed).any():
+        lacking, wanted = audit.hours * np.sum(shed), audit.hours * np.maximum(demand, 0.0).sum()
+        with audit.duties():
+            text = f"lacks {amount(lacking, unit)} of its {amount(wanted, unit)} of {carrier}"
+            audit.fault(f"{carrier}_demand", text, None, wanted, wanted - lacking, unit)
+
+
 @audit_device.register
 def _heat_load(load: HeatLoad, audit: DeviceAudit) -> None:
     demand = audit.series(load.heat_mw)
     owed = load.shed_price_per_mwh is None and audit.excused
     shed = _shed(audit, "shed_mw", demand, 0.0 if owed else load.shed_price_per_mwh)
-    if owed and audit.running(audit.columns["shed_mw"]).any():
-        lacking, wanted = audit.hours * np.sum(shed), audit.hours * np.maximum(demand, 0.0).sum()
-        with audit.duties():
-            text = f"lacks {amount(lacking, 'MWh')} of its {amount(wanted, 'MWh')} of heat"
-            audit.fault("heat_demand", text, None, wanted, wanted - lacking, "MWh")
+    if owed:
+        _lacking(audit, "heat", demand, audit.columns["shed_mw"], "MWh")
     served = audit.columns["heat_mw"] = demand - shed
     audit.heat.append(Feed(load.heat_node, -served))
 
@@ -109,7 +116,10 @@ def _heat_dump(dump: HeatDump, audit: DeviceAudit) -> None:
 @audit_device.register
 def _gas_load(load: GasLoad, audit: DeviceAudit) -> None:
     demand = audit.series(load.flow_m3_per_h)
-    served = demand - _shed(audit, "shed_m3_per_h", demand, load.shed_price_per_m3, "m³/h")
+    owed = audit.excused and is_a_duty(audit.context.case, load)
+    served = demand - _shed(audit, "shed_m3_per_h", demand, 0.0 if owed else load.shed_price_per_m3, "m³/h")
+    if owed:
+        _lacking(audit, "gas", demand, audit.columns["shed_m3_per_h"], "m³")
     audit.columns["flow_m3_per_h"] = served
     audit.gas.append(Feed(load.gas_node, -served))
 
