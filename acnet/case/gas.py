@@ -1,7 +1,7 @@
 """The gas network. Pressures are absolute, and volumes are at normal conditions (0 °C, 1.01325 bar)."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Annotated, ClassVar, Literal
 
@@ -9,11 +9,16 @@ from pydantic import Field
 
 from acnet.case.plan import ACTIVE, CLOSED, OPEN
 from acnet.case.record import Efficiency, Id, NonNegative, Positive, Record, Share
+from acnet.errors import listing
 
 ATMOSPHERE_BAR = 1.01325
 BAR_PER_PSI = 0.0689475729
 NORMAL_K = 273.15
 MAX_SEGMENTS = 1000  # of one pipe
+_FIRST_STATE_IN_PART = (
+    "the first state is given only in part; give initial_line_pack_m3, or initial_pressure_bar at both ends "
+    "or for the whole network"
+)
 
 
 class GasNode(Record):
@@ -297,21 +302,22 @@ class GasNetwork(Record):
             yield from self._line_pack_faults()
 
     def _line_pack_faults(self) -> Iterator[str]:
-        first = {node.id: self.first_pressure(node) for node in self.nodes}
-        has_first_state = self.has_first_state
+        has_first_state, pipes = self.has_first_state, defaultdict(list)  # by their fault
+        unknown = {node.id for node in self.nodes if not self.first_pressure(node)}
         for pipe in self.pipes:
             if pipe.line_pack_m3_per_bar is None and pipe.volume_m3 is None:
-                yield f"pipe {pipe.id}: line pack needs line_pack_m3_per_bar, or length_km and diameter_mm"
+                pipes["line pack needs line_pack_m3_per_bar, or length_km and diameter_mm"].append(pipe.id)
             if self.max_segment_km and not (pipe.segments or pipe.length_km):
-                yield f"pipe {pipe.id}: max_segment_km needs its length_km, or else give its segments"
+                pipes["max_segment_km needs length_km, or else give segments"].append(pipe.id)
             elif self.segments_of(pipe) > MAX_SEGMENTS:
-                yield f"pipe {pipe.id}: max_segment_km splits it into more than {MAX_SEGMENTS:,} segments"
-            lacks_first = not (first.get(pipe.from_node) and first.get(pipe.to_node))
-            if has_first_state and lacks_first and pipe.initial_line_pack_m3 is None:
-                yield (
-                    f"pipe {pipe.id}: the first state is given only in part; give its initial_line_pack_m3, "
-                    "or initial_pressure_bar at both its nodes"
-                )
+                pipes[f"max_segment_km makes more than {MAX_SEGMENTS:,} segments"].append(pipe.id)
+            if (
+                has_first_state
+                and unknown & {pipe.from_node, pipe.to_node}
+                and pipe.initial_line_pack_m3 is None
+            ):
+                pipes[_FIRST_STATE_IN_PART].append(pipe.id)
+        yield from (f"pipe {listing(names)}: {fault}" for fault, names in pipes.items())
         if self.final not in (None, "initial") and not has_first_state:
             yield f"final: {self.final} needs a first state, such as the network's initial_pressure_bar"
 

@@ -40,7 +40,7 @@ class LinePackFlow:
         self.first[gas.is_pipe] = [pipe.initial_line_pack_m3 or 0.0 for pipe in gas.network.pipes]
         place = {pipe.id: k for k, pipe in enumerate(gas.network.pipes)}
         self._segments = {pipe.id: [place[name] for name in segment_ids(whole, pipe)] for pipe in whole.pipes}
-        self._has_start = ~np.isnan(gas.pressure).any(axis=0)  # by period, for Newton's method
+        self._has_start: Array = ~np.isnan(gas.pressure.sum(axis=0))  # by period, for Newton's method
         self._ran_out = False  # of pressure, in the period at which the simulation has stopped
 
     def run(self) -> bool:
@@ -193,7 +193,7 @@ class LinePackFlow:
 
     def _blame_whole_pipes(self, start: int) -> None:
         """From this violation on. Its message still says where in the pipe it is."""
-        gas, found, owners = self.gas, self.gas.found, {}
+        gas, found, owners = self.gas, self.gas.found, dict[str, str]()
         for name, own in self._segments.items():
             inside = [*map(gas.name, own), *(f"gas node {gas.ids[gas.end[k]]}" for k in own[:-1])]
             owners |= dict.fromkeys(inside, f"pipe {name}")

@@ -266,7 +266,7 @@ class _Reading:
             if gas.line_pack:
                 # Beside a stated flow a pressure only follows, but the last one sets the first line pack.
                 flows = [self._read(s.kind, s.name, "flow_m3_per_h") for s in supplies if s.gas_node == node]
-                is_set = np.isnan(flows).any(axis=0)
+                is_set = np.isnan(np.sum(flows, axis=0))
                 is_set[-1] |= not gas.has_first_state
                 bar = np.where(is_set, bar, np.nan)
             yield SetPoint(*place, bar, {place: ones}, bar**2, weight * ones)
