@@ -286,3 +286,14 @@ def test_hub21_loses_the_heat_of_a_node_that_is_cut_off():
     (result,) = study.outages
     assert result.details["unserved_heat_kw"] == pytest.approx(1e3 * sum(heat.heat_mw) / 24, rel=1e-4)
     assert (result.status, result.details["unserved_kw"]) == ("optimal", 0)
+
+
+@pytest.mark.thorough
+def test_gas40_needs_its_line_pack_to_lose_a_compressor(shared):
+    case, options = shared / "coupled" / "gas40.yaml", {"outage": "compressor:4", "time_limit": 200, **SERIAL}
+    (steady,) = acnet.contingency(case, set={"gas.line_pack": False}, **options).outages
+    # Steady flow sheds 1,631 MWh on this day even with nothing out.
+    assert steady.details["unserved_before"] == pytest.approx(1631e3, rel=1e-3)
+    assert steady.bound > steady.details["unserved_before"]
+    (stored,) = acnet.contingency(case, **options).outages
+    assert (stored.objective, stored.verified, stored.details["served_for_h"]) == (0, True, 24)
