@@ -1,8 +1,10 @@
-"""A day of the 33-bus feeder with a heat network that is drawn from a seed. All heat data are stand-ins."""
+"""Heat networks that are drawn from a seed, alone or on the 33-bus feeder. All heat data are stand-ins."""
 
 import math
 
 import numpy as np
+
+import acnet
 
 DIAMETERS_MM = (27, 36, 42, 54, 70, 82, 107, 132, 160, 210, 263, 312)
 SPREAD_MW = 4190 * 35 / 1e6  # what 1 kg/s carries at the design spread of 35 K
@@ -30,6 +32,21 @@ def network(seed, count=30):
         loss = {"loss_w_per_m_k": round(0.15 + diameter / 1e3, 3)}
         pipes.insert(0, {"id": node - 1, "from_node": parent, "to_node": node, **sizes, **loss})
     return pipes, peaks
+
+
+def steady_state(seed, count=30, loops=0):
+    """A network at its peak, fed at 85 °C: as plain data, and as a case. Each loop joins two consumers."""
+    pipes, peaks = network(seed, count)
+    ends = np.random.default_rng(seed).choice(list(peaks), (loops, 2), replace=False).tolist()
+    sizes = {"length_km": 0.3, "diameter_mm": 54, "loss_w_per_m_k": 0.2}
+    pipes += [{"id": count + k, "from_node": a, "to_node": b, **sizes} for k, (a, b) in enumerate(ends)]
+    flows = {node: mw / SPREAD_MW for node, mw in peaks.items()}
+    nodes = [acnet.HeatNode(id=node, mass_flow_kg_per_s=flows.get(node)) for node in range(1, count + 1)]
+    heat = acnet.HeatNetwork(nodes=nodes, pipes=pipes, max_supply_temperature_c=85, ground_temperature_c=6)
+    loads = [acnet.HeatLoad(name=f"load {node}", heat_node=node, heat_mw=mw) for node, mw in peaks.items()]
+    case = acnet.Case(heat=heat, devices=[acnet.Boiler(name="boiler", heat_node=1, max_heat_mw=50), *loads])
+    consumers = [(node, flows[node], mw) for node, mw in peaks.items()]
+    return {"pipes": pipes, "consumers": consumers, "feed_c": 85, "ground_c": 6}, case
 
 
 def day(seed, *, free, carnot):

@@ -159,7 +159,8 @@ def _of_given_flows(
         if (fed > 0).any() and not any(map(flows_of.delivers_heat, at[node.id])):
             yield (
                 f"heat node {node.id}: its supply pipes take {fed[np.argmax(fed > 0)]:.6g} kg/s more "
-                f"than they bring{_when(fed > 0)}, but none of its devices delivers heat"
+                f"than they bring{_when(fed > 0)}, but none of its devices delivers heat; "
+                "if that is round-off, give the flows of the nodes in place of the pipes'"
             )
     for pipe, flow in zip(heat.pipes, flows, strict=True):
         if (over := np.abs(flow) > (pipe.max_mass_flow_kg_per_s or np.inf) * (1 + flows_of.ROUND_OFF)).any():
