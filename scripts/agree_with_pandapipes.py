@@ -33,11 +33,21 @@ def main():
         tables = acnet.check(case).tables
         nodes, lost = tables["heat_node"].set_index("heat_node"), tables["heat_pipe"]["loss_mw"].sum()
         kelvin = [
-            max(abs(nodes.at[int(node), f"{side}_temperature_c"] - own) for node, own in theirs[f"{side}_c"].items())
+            max(
+                abs(nodes.at[int(node), f"{side}_temperature_c"] - own)
+                for node, own in theirs[f"{side}_c"].items()
+            )
             for side in ("supply", "return")
         ]
         shares = lost / theirs["loss_mw"] - 1, nodes["head_bar"].max() / theirs["head_bar"] - 1
-        row(seed, count, loops, *(f"{k:.3f}" for k in kelvin), f"{1e3 * lost:.1f}", *(f"{s:+.2%}" for s in shares))
+        row(
+            seed,
+            count,
+            loops,
+            *(f"{k:.3f}" for k in kelvin),
+            f"{1e3 * lost:.1f}",
+            *(f"{s:+.2%}" for s in shares),
+        )
         failed |= (max(kelvin) > 0.1 and not loops) or abs(shares[0]) > 0.01
     sys.exit(failed)
 

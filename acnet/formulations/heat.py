@@ -86,7 +86,8 @@ class Relaxed:
                 self._planes(
                     (*node.key, way), one.heat_mw, one.flow, spread, 0.0 if one.flow.lb else -math.inf
                 )
-                self._least_flow((*node.key, way), one, spread)
+                ends = one.least_mw, one.most_mw
+                self._at_least((*node.key, way), one.heat_mw, ends, one.flow, spread, span(spread)[1])
                 energy[id(node)].append(one.heat_mw if way == "fed" else -one.heat_mw)
             self.block.balance("heat_energy", node.key, energy[id(node)])
             for side, mixed in (("supply", node.supply), ("return", node.back)):
@@ -118,6 +119,10 @@ class Relaxed:
         lost = self.flow.cp * pipe.leak * mean
         drops = -math.expm1(-least) * (inlet.lb - ground), -math.expm1(-most) * (inlet.ub - ground)
         self._planes((*key, "lost"), lost, pipe.flow, drop, *drops)
+        if side == "supply":  # it has to arrive hot enough, so it gains by seeming to cool less
+            means = (inlet.lb - ground) * -math.expm1(-most) / most, inlet.ub - ground
+            leak = self.flow.cp * pipe.leak
+            self._at_least(key, lost, (leak * means[0], leak * means[1]), pipe.flow, drop, drops[1])
         return lost
 
     def _pumping(self) -> None:
@@ -147,14 +152,16 @@ class Relaxed:
                 plane = self.flow.cp * (a * kelvin + b * mass - a * b)
                 self.block.require("heat_plane", (*key, i, j), mw >= plane if i == j else mw <= plane)
 
-    def _least_flow(self, key: Key, one: rel.Exchange, kelvin: Expr) -> None:
-        """cp × flow × kelvin is at least the heat, whose root lies above its chord. That is a cone."""
-        mass, most, low, high = one.flow, span(kelvin)[1], math.sqrt(one.least_mw), math.sqrt(one.most_mw)
+    def _at_least(
+        self, key: Key, mw: Expr, ends: tuple[float, float], mass: Expr, kelvin: Expr, most: float
+    ) -> None:
+        """cp × mass × kelvin ≥ mw. Between its `ends`, the root of mw lies above its chord: a cone."""
+        low, high = map(math.sqrt, ends)
         if low > 0 and high < math.inf and most > 0 and mass.lb > 0:
-            root = (one.heat_mw + low * high) / (low + high) / math.sqrt(self.flow.cp * mass.ub * most)
-            self.cone(
-                "heat_cone", key, root, 0.0, kelvin / most, mass / mass.ub, math.sqrt(mass.ub / mass.lb)
-            )
+            share = self.block.var("heat_share_of_kelvin", key, 0.0, 1.0)  # a cone's sides cannot be negative
+            self.block.require("heat_kelvin", key, most * share == kelvin)
+            root = (mw + low * high) / (low + high) / math.sqrt(self.flow.cp * mass.ub * most)
+            self.cone("heat_cone", key, root, 0.0, share, mass / mass.ub, math.sqrt(mass.ub / mass.lb))
 
 
 def _towards_inlet(exponent: float) -> float:

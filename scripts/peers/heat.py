@@ -1,4 +1,4 @@
-"""Solve a heat network with pandapipes. It reads the network as JSON, and prints its temperatures and loss."""
+"""Solve a heat network with pandapipes. It reads JSON, and prints the temperatures and the loss."""
 
 import json
 import math

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from heat_cases import CP, branched, network, one_pipe, pipe, town, water_kg
+from heat_draws import steady_state
 from model_cases import device
 
 from acnet.model.transit import Transit
@@ -161,3 +162,20 @@ def test_free_flows_as_they_stand_cool_the_water_to_its_limit():
     assert verdict.state["heat_node"]["town"]["cooled_temperature_c"] == approx(30, abs=1e-4)
     lost = sum(row["loss_mw"] for row in verdict.state["heat_pipe"].values())
     assert verdict.state["boiler"]["boiler"]["heat_mw"] == approx(np.array([1.5, 1.8, 1.3, 1.6]) + lost)
+
+
+def test_thirty_nodes_agree_with_pandapipes():
+    """The values are those of pandapipes 0.18.0, as scripts/peers/heat.py gives them for this network."""
+    recorded = {
+        1: (85.0, 47.485),
+        5: (83.054, 46.077),
+        15: (84.222, 46.927),
+        20: (82.164, 47.163),
+        30: (81.326, 46.322),
+    }
+    state = check(steady_state(1)[1], {}).state
+    for node, temperatures in recorded.items():
+        own = [state["heat_node"][node][f"{side}_temperature_c"].item() for side in ("supply", "return")]
+        assert own == approx(temperatures, abs=0.02)
+    assert sum(row["loss_mw"] for row in state["heat_pipe"].values()) == approx(0.253062, rel=1e-3)
+    assert state["heat_node"][1]["head_bar"] == approx(9.4768, rel=0.02)

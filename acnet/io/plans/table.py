@@ -20,7 +20,7 @@ from acnet.io.parsing.values import blank, label, refuse_failed
 from acnet.io.plans.names import Target, Vocabulary, table_named
 
 # In order of preference: a table of generators may have a column bus, and one of branches a column name.
-_ARCS = ("branch", "line", "switch", "pipe", "valve", "compressor", "regulator")
+_ARCS = ("branch", "line", "switch", "pipe", "heat_pipe", "valve", "compressor", "regulator")
 _ELEMENTS = ("element", "device", "component", "asset", "id", *_ARCS, "name")
 _PLACES = ("bus", "gas_node", "node", "unit", "heat_node")
 _QUANTITIES = ("quantity", "variable", "attribute", "set_point", "parameter", "column")
