@@ -106,6 +106,8 @@ def test_a_radial_grid_stores_the_gas_that_it_makes():
     assert (result.status, result.verified) == ("optimal", True)
     assert column(result, "gas_store", "volume_m3") == near([300, 0], 0.1)
     assert {"power", "storage"} <= result.figures().keys()
+    bars = {trace.name: list(trace.y) for trace in result.figures()["gas dispatch"].data}
+    assert (bars["gas_store"], bars["power_to_gas"]) == (near([-300, 300], 0.1), near([300, 0], 0.1))
 
 
 def test_a_candidate_is_built_where_the_losses_are_least():

@@ -1,12 +1,24 @@
-"""Who delivers and draws power and heat, and what it costs."""
+"""Who delivers and draws power, heat and gas, and what it costs."""
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from acnet.case.devices import Device, HeatLoad, HeatMarket, Load, Market, Trade
+from acnet.case.devices import (
+    Burner,
+    Device,
+    GasLoad,
+    GasStore,
+    HeatLoad,
+    HeatMarket,
+    Load,
+    Market,
+    PowerToGas,
+    Trade,
+)
 from acnet.case.record import Array, Id, series
 from acnet.report.figures.chart import (
     COLOURS,
@@ -53,6 +65,31 @@ def charts(shown: Shown) -> Iterator[Chart]:
             rows = _largest({device.name: float(mw[0]) for device, mw in parts})
             bars = row_bars(list(rows), list(rows.values()), f"{carrier.capitalize()} delivered", "MW")
             yield Chart(carrier, f"{carrier.capitalize()} dispatch", "", *bars)
+    yield from _gas(shown)
+
+
+def _gas(shown: Shown) -> Iterator[Chart]:
+    """Only where gas is stored or made. Elsewhere the supplies simply follow the demand."""
+    case = shown.case
+    if not (
+        case.gas and case.periods > 1 and (case.gas.line_pack or case.of(GasStore) or case.of(PowerToGas))
+    ):
+        return
+    parts, demand = [], np.zeros(case.periods)
+    for device in (device for device in case.devices if vars(device).get("gas_node") is not None):
+        burns = isinstance(device, Burner)
+        column = "gas_m3_per_h" if burns or isinstance(device, PowerToGas) else "flow_m3_per_h"
+        if (flow := shown.own(device, column)) is None:
+            continue
+        if isinstance(device, GasLoad):
+            demand += np.nan_to_num(flow)
+        else:
+            parts.append((device, np.nan_to_num(-flow if burns else flow)))
+    largest = max((np.abs(flow).max() for _, flow in parts), default=0.0)
+    if parts := [(device, flow) for device, flow in parts if np.abs(flow).max() > _NOTHING * largest]:
+        chart = _by_period(shown, "gas", _grouped(parts), demand, [], "m³/h")
+        rest = " Compressor fuel and line pack make up the difference to the demand."
+        yield replace(chart, name="gas dispatch", caption=chart.caption + rest)
 
 
 def _power(shown: Shown, device: Device, elsewhere: set[Id]) -> Array | None:
@@ -86,7 +123,12 @@ def _grouped(parts: list[tuple[Device, Array]]) -> list[tuple[str, Array]]:
 
 
 def _by_period(
-    shown: Shown, carrier: str, parts: list[tuple[str, Array]], demand: Array, markets: list[Trade]
+    shown: Shown,
+    carrier: str,
+    parts: list[tuple[str, Array]],
+    demand: Array,
+    markets: list[Trade],
+    unit: str = "MW",
 ) -> Chart:
     case = shown.case
     periods = np.arange(1, case.periods + 1)
@@ -97,7 +139,7 @@ def _by_period(
         )
     layout: Spec = {
         "xaxis": period_axis(case),
-        "yaxis": axis(carrier.capitalize(), "MW", hoverformat=",.4~r"),
+        "yaxis": axis(carrier.capitalize(), unit, hoverformat=",.4~r"),
         "barmode": "relative",
         "bargap": 0.12 if case.periods <= 48 else 0,
         "hovermode": "x unified",
