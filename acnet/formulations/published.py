@@ -63,21 +63,23 @@ class Piecewise(LinDistFlow):
 
     def weymouth(self, w: rel.Weymouth) -> None:
         limit(w.flow, w.low, w.high)
-        flow, signed = self._segments(w.key, w.low, w.high)
+        flow, signed = self._segments(w.key, w.flow, w.low, w.high)
         self.require("pipe_flow", w.key, w.flow == flow)
         self.require("pipe_law", w.key, w.k**2 * (w.squared_from - w.squared_to) == signed)
 
     def squared_pressure(self, p: rel.Pressure) -> None:
-        pressure, squared = self._segments(p.key, p.low, p.high)
+        pressure, squared = self._segments(p.key, p.x, p.low, p.high)
         self.require("pressure_segments", p.key, p.x == pressure)
         self.require("squared_segments", p.key, p.y == squared)
 
-    def _segments(self, key: Key, low: float, high: float) -> tuple[Expr, Expr]:
-        """Some x between the limits, and what stands for x |x|."""
+    def _segments(self, key: Key, x: Expr, low: float, high: float) -> tuple[Expr, Expr]:
+        """What stands for x, and for x |x|. The integers start at the segment that x is in."""
         knots = np.linspace(low, high, self.segments + 1 if low < high else 1)
         filled = [self.var("segment_filled", (*key, k), 0.0, 1.0) for k in range(len(knots) - 1)]
         for k, (before, after) in enumerate(pairwise(filled)):
             full = self.binary("segment_full", (*key, k))
+            if not is_number(x) and x.value is not None:
+                full.set_value(int(x.value >= knots[k + 1]))
             self.require("segment_before", (*key, k), full <= before)
             self.require("segment_after", (*key, k), after <= full)
 

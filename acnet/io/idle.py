@@ -9,13 +9,14 @@ import numpy as np
 
 from acnet.case import devices as d
 from acnet.case.case import Case
-from acnet.case.gas import GasNetwork, Valve
+from acnet.case.gas import Compressor, GasArc, GasNetwork, GasNode, Pipe, Valve
 from acnet.case.record import Id, Profile
 from acnet.errors import listing
 
 _SAME_PU = 2e-5  # within which the pandapower reader takes two set points for one
 _FUEL = "gas_node fuel_price_per_mwh fuel_emission_kg_per_mwh"
 _RAMPS = "ramp_up_mw_per_h ramp_down_mw_per_h stop_ramp_mw"
+_STEADY = "gas.line_pack is false"
 _WEATHER = (
     "cut_in_m_per_s rated_speed_m_per_s cut_out_m_per_s curve "
     "temperature_c air_temperature_c cell_rise_k temperature_coefficient_per_k"
@@ -56,11 +57,22 @@ class IdleKeys:
             source = self.sources.get(element.bus)
             if source and abs(element.vm_pu - source.vm_pu) > _SAME_PU:
                 yield Idle("vm_pu", "the source at its bus sets the voltage")
+        if (gas := self.case.gas) and (GasNode in kinds or GasArc in kinds):
+            yield from self._in_gas(gas, element)
+
+    def _in_gas(self, gas: GasNetwork, element: GasNode | GasArc) -> Iterator[Idle]:
+        if not gas.line_pack:
+            yield Idle("initial_pressure_bar initial_line_pack_m3", _STEADY, "line_pack")
+        # GasLib's reader marks a resistor as one segment that holds nothing.
+        if isinstance(element, Pipe) and not gas.line_pack and element.line_pack_m3_per_bar != 0:
+            yield Idle("line_pack_m3_per_bar segments", _STEADY, "line_pack")
+        if isinstance(element, Compressor) and str(element.id) in self._motors:
+            yield Idle("fuel_m3_per_mwh", "a compressor_motor drives it")
 
     def notes(self) -> Iterator[str]:
         """A note for each key that is given and has no effect."""
         case, owners = self.case, defaultdict(list)
-        for element in (*case.devices, *([case.gas, *case.gas.valves] if case.gas else ())):
+        for element in (*case.devices, *([case.gas, *case.gas.nodes, *case.gas.arcs] if case.gas else ())):
             fields = type(element).model_fields
             for idle in self.of(element):
                 for key in element.model_fields_set.intersection(idle.keys.split()):
@@ -81,7 +93,11 @@ class IdleKeys:
             yield Idle("const_z_q_share const_i_q_share", "it draws no reactive power", "q_mvar")
         elif isinstance(element, d.Shunt) and not element.controllable:
             yield Idle("max_step", "it is not controllable", "controllable step")
-        elif isinstance(element, GasNetwork) and not any(map(_counts_energy, self.case.devices)):
+        elif isinstance(element, Pipe) and element.k_m3_per_h_per_bar and (gas := self.case.gas):
+            if not (gas.line_pack and element.line_pack_m3_per_bar is None):
+                keys = "diameter_mm" + " length_km" * (not (gas.line_pack and gas.max_segment_km))
+                yield Idle(keys, "it is given by its constants", "line_pack max_segment_km")
+        elif isinstance(element, GasNetwork) and not self._counts_gas_energy(element):
             yield Idle("energy_mwh_per_m3", "no device counts gas by its energy", "gas_node price_per_mwh")
 
     def _generator(self, unit: d.Generator) -> Iterator[Idle]:
@@ -113,15 +129,25 @@ class IdleKeys:
             return "taps to []"
         return "controllable to false" if key == "step" and element.controllable else None
 
+    def _counts_gas_energy(self, gas: GasNetwork) -> bool:
+        burning = (one.drive_efficiency for one in gas.compressors if str(one.id) not in self._motors)
+        return any(burning) or any(map(_counts_energy, self.case.devices))
+
+    @cached_property
+    def _motors(self) -> set[str]:
+        return {str(motor.compressor) for motor in self.case.of(d.CompressorMotor)}
+
     @cached_property
     def _suppliers(self) -> Counter[Id]:
         return Counter(device.bus for device in (*self.case.of(d.Generator), *self.case.of(d.Market)))
 
 
-def _label(element: d.Device | GasNetwork | Valve) -> str:
+def _label(element: d.Device | GasNetwork | GasNode | GasArc) -> str:
     if isinstance(element, d.Device):
         return element.label
-    return f"valve {element.id}" if isinstance(element, Valve) else "The gas network"
+    if isinstance(element, GasNetwork):
+        return "The gas network"
+    return f"{element.kind if isinstance(element, GasArc) else 'gas node'} {element.id}"
 
 
 def _counts_energy(device: d.Device) -> bool:
@@ -177,8 +203,18 @@ def _link(link: d.DcLine) -> Iterator[Idle]:
 
 
 def _gas(gas: GasNetwork) -> Iterator[Idle]:
-    if all(pipe.k_m3_per_h_per_bar for pipe in gas.pipes):
-        yield Idle("temperature_k compressibility", "no pipe is given by its size")
+    sized = any(
+        not p.k_m3_per_h_per_bar or (gas.line_pack and p.line_pack_m3_per_bar is None) for p in gas.pipes
+    )
+    if not (sized or any(compressor.efficiency for compressor in gas.compressors)):
+        yield Idle("temperature_k compressibility", "no pipe is given by its size", "line_pack efficiency")
+    if not any(compressor.needs_power and not compressor.ratio_exponent for compressor in gas.compressors):
+        cause = "no compressor takes the exponent of its power from it"
+        yield Idle("heat_capacity_ratio", cause, "efficiency power_kwh_per_m3")
+    if not gas.line_pack:
+        yield Idle("initial_pressure_bar final max_segment_km", _STEADY, "line_pack")
+    elif all(node.initial_pressure_bar for node in gas.nodes):
+        yield Idle("initial_pressure_bar", "each node has its own")
 
 
 def _valve(valve: Valve) -> Iterator[Idle]:

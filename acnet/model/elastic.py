@@ -20,6 +20,7 @@ from acnet.case.heat import LIMITS, HeatNetwork, HeatNode, HeatPipe
 from acnet.case.record import as_profile, series
 from acnet.model.block import Expr, Key, limit, total
 from acnet.model.build import Model
+from acnet.model.line_pack import last_gains
 from acnet.model.relations import Circle, UnbalancedFlow
 from acnet.multiphase.limits import GridLimits
 from acnet.multiphase.network import Wiring
@@ -79,13 +80,16 @@ def _unrated(branch: Branch) -> Branch:
 def _wide_gas(gas: GasNetwork) -> GasNetwork:
     nodes = (
         n.replace(
+            initial_pressure_bar=gas.first_pressure(n),
             min_pressure_bar=min(n.min_pressure_bar, _LEAST_BAR),
             max_pressure_bar=_HIGHER * n.max_pressure_bar,
         )
         for n in gas.nodes
     )
     pipes = (pipe.replace(min_flow_m3_per_h=None, max_flow_m3_per_h=None) for pipe in gas.pipes)
-    return gas.replace(nodes=tuple(nodes), pipes=tuple(pipes))
+    compressors = (compressor.replace(max_power_mw=None) for compressor in gas.compressors)
+    final = "free" if gas.has_first_state else gas.final
+    return gas.replace(nodes=tuple(nodes), pipes=tuple(pipes), compressors=tuple(compressors), final=final)
 
 
 def _wide_heat(case: Case, heat: HeatNetwork) -> HeatNetwork:
@@ -222,9 +226,20 @@ class Excess:
                 weights = 0.5 * _DEARER ** (ends[0] == ends[1]), 0.5 * _DEARER
                 self._soft(("pressure", *key), self.model.pyomo.pressure_squared[key], ends, size, weights)
             for pipe in gas.pipes:
-                flow, ends = system.columns["pipe"][pipe.id]["flow_m3_per_h"][t], pipe.flow_limits()
-                most = pipe.max_flow_m3_per_h or system.sizes.gas_m3_per_h
-                self._soft(("pipe", *system.key(pipe.id, t)), flow, ends, abs(most), (1.0, 1.0))
+                most = abs(pipe.max_flow_m3_per_h or system.sizes.gas_m3_per_h)
+                for column in ("inflow", "outflow") if gas.line_pack else ("flow",):
+                    flow = system.columns["pipe"][pipe.id][f"{column}_m3_per_h"][t]
+                    self._soft((column, *system.key(pipe.id, t)), flow, pipe.flow_limits(), most, (1.0, 1.0))
+            for one in (one for one in gas.compressors if one.max_power_mw is not None):
+                power, key = system.columns[one.kind][one.id]["power_mw"][t], system.key(one.id, t)
+                self._soft(
+                    ("power", *key), power, (None, one.max_power_mw), one.max_power_mw or 1.0, (1.0, 1.0)
+                )
+        if gas.line_pack and gas.has_first_state:
+            held = size**0.5 * sum(map(gas.line_pack_constant, gas.pipes)) / max(len(gas.pipes), 1)
+            ends = 0.0, 0.0 if gas.last_state_rule == "initial" else np.inf
+            for name, gain in last_gains(system, gas, gas.last_state_rule).items():
+                self._soft(("line_pack", name), gain, ends, held, (1.0, 1.0))
 
     def _heat(self, heat: HeatNetwork) -> None:
         system, pyomo, periods = self.system, self.model.pyomo, len(self.system.periods)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acnet.case.devices import Shunt
+from acnet.case.line_pack import through_time
 from acnet.case.period_names import in_period
 from acnet.case.record import Array, Id
 from acnet.errors import listing
@@ -143,6 +144,30 @@ def extremes(result: Result) -> Iterator[tuple[str, str]]:
     if gas and len(gas.nodes) > 1 and (found := _extreme(result, "gas_node", "pressure_bar", 1)):
         bar, node, when = found
         yield "Lowest pressure", f"{gas.shown(bar):.2f} {gas.pressure_unit} at node {node}{when}"
+    yield from _gas_lines(result)
+
+
+def _gas_lines(result: Result) -> Iterator[tuple[str, str]]:
+    """With scenarios, the line pack's range is over all, and the compressors' energy is expected."""
+    case, solutions = result._case, result._solutions
+    if not (case.gas and solutions):
+        return
+    if case.gas.line_pack and case.gas.pipes:
+        held = np.array([through_time(case.gas, one.state, case.period_h).sum(axis=0) for one in solutions])
+        if not np.isnan(held).any():
+            swing = np.ptp(held, axis=1).max()
+            yield "Line pack", f"{held.min():,.0f} to {held.max():,.0f} m³, a swing of {swing:,.0f} m³"
+    if driven := [compressor.id for compressor in case.gas.compressors if compressor.needs_power]:
+        power = np.array(
+            [sum(one.state["compressor"][name]["power_mw"] for name in driven) for one in solutions]
+        )
+        if not np.isnan(power).any():
+            said = f"up to {round(power.max(), 6):z,.4g} MW at their shafts"
+            mwh = case.period_h * np.dot([one.probability for one in solutions], power.sum(axis=1))
+            yield (
+                "Compressors",
+                f"{round(mwh, 6):z,.4g} MWh, {said}" if case.periods > 1 else said.removeprefix("up to "),
+            )
     if result._case.heat and (found := _extreme(result, "heat_node", "supply_temperature_c", 1)):
         yield "Coldest supply", "{:.1f} °C at heat node {}{}".format(*found)
         by_scenario = ((one.probability, one.state["heat_pipe"].values()) for one in result._solutions)

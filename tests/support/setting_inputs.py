@@ -97,6 +97,7 @@ DEVICES = {
             **UNIT,
         }
     ],
+    "compressor_motor": [{"bus": 2, "compressor": 1, "max_p_mw": 1}],
     "gas_load": [{"gas_node": 2, "flow_m3_per_h": 100}],
 }
 GAS = {
@@ -105,10 +106,20 @@ GAS = {
     "nodes": [{"id": 1}, {"id": 2}, {"id": 3}],
     "pipes": [
         {"from_node": 1, "to_node": 2, "length_km": 5, "diameter_mm": 200, "roughness_mm": 0.05},
-        {"from_node": 1, "to_node": 3, "k_m3_per_h_per_bar": 90},
+        {"from_node": 1, "to_node": 3, "k_m3_per_h_per_bar": 90, "length_km": 4, "diameter_mm": 100},
     ],
     "valves": [{"from_node": 2, "to_node": 3}],
     **{arcs: [{"from_node": 2, "to_node": 3, "can_bypass": True}] for arcs in ("compressors", "regulators")},
+}
+DRIVEN = {"from_node": 2, "to_node": 3, "max_ratio": 1.5, "max_flow_m3_per_h": 900, "efficiency": 0.8}
+PACKED = GAS | {
+    "line_pack": True,
+    "initial_pressure_bar": 10,
+    "pipes": [*GAS["pipes"], GAS["pipes"][0] | {"roughness_mm": None, "friction_factor": 0.02}],
+    "compressors": [
+        DRIVEN | {"drive_efficiency": 0.3},
+        DRIVEN | {"efficiency": None, "power_kwh_per_m3": 0.4, "fuel_m3_per_mwh": 300},
+    ],
 }
 
 _RUNS = {"kind": "compressor", "id": 1, "state": "running"}
@@ -215,6 +226,10 @@ def with_device(kind):
         document["grid"] = grid
     if "gas_node" in fields:
         document["gas"], others["gas_supply"] = {"max_pressure_bar": 16, "nodes": [1, 2]}, [{"gas_node": 1}]
+    if "compressor" in fields:
+        compressors = [DRIVEN | {"drive_efficiency": 0.9, "from_node": 1, "to_node": n} for n in (2, 3)]
+        document["gas"] = {"max_pressure_bar": 16, "nodes": [1, 2, 3], "compressors": compressors}
+        others |= {"gas_supply": [{"gas_node": 1}], "gas_load": DEVICES["gas_load"]}
     if "heat_node" in fields:
         others["heat_market"] = [{"buy_price_per_mwh": 90}]
     return document | {"devices": others | {kind: devices + others.get(kind, [])}}
@@ -223,6 +238,7 @@ def with_device(kind):
 INPUTS = {
     "inline": {"periods": 2, "grid": {"buses": BUSES, "branches": BRANCHES, **SHARED}},
     "inline gas": {"gas": GAS, "devices": {"gas_supply": [{"gas_node": 1, "price_per_mwh": 30}]}},
+    "line pack": {"periods": 2, "gas": PACKED, "devices": {"gas_supply": [{"gas_node": 1}]}},
     "tables": {"periods": 2, "grid": {"file": "tables", "buses": BUSES, "branches": BRANCHES, **SHARED}},
     "pandapower": {"grid": {"file": "grid.json"}},
     "SimBench": {"grid": {"file": "simbench:substation@0+2"}},

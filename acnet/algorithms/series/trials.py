@@ -22,6 +22,7 @@ from acnet.algorithms.stochastic.program import StochasticProgram
 from acnet.algorithms.stochastic.search import StochasticSearch
 from acnet.algorithms.strategy import find_point, solve
 from acnet.case.case import Case
+from acnet.case.line_pack import has_line_pack
 from acnet.case.plan import Decisions
 from acnet.formulations.tightness import Slack, slacks
 from acnet.model.build import Model, Values
@@ -143,7 +144,11 @@ class OneSolveReference(Reference):
     def _try(self, trial: Trial, exactly: Callable[[], Run]) -> None:
         problem = self._problem_of(trial.run)
         problem.solved, model, options = self.point, problem.model, trial.run.options
-        borrowed = self._start_at_exact(problem) if problem.incumbent.is_bound and self.point else 0.0
+        # With line pack, no search finds good segments of a piecewise model for all periods at once.
+        needs_start = problem.incumbent.is_bound or (
+            options.model == "piecewise" and has_line_pack(trial.case)
+        )
+        borrowed = self._start_at_exact(problem) if needs_start and self.point else 0.0
         trial.take(self._solve(problem, options), problem.goal.value)
         trial.seconds = borrowed + trial.run.seconds()
         if problem.x is None and not (problem.run.options.model in EQUIVALENTS and trial.answer.plans):
@@ -175,8 +180,8 @@ class OneSolveReference(Reference):
 
         Returns the seconds that the exact solve has spent on this model.
         """
+        problem.model.load(self.point)  # first, as a formulation starts its own integers from that
         run, target = problem.run, problem.target
-        problem.model.load(self.point)
         if not (target.compiled.program.discrete and Steps(problem).fix_and_solve(target.compiled.point())):
             return 0.0
         # The radial search has cuts that the cone model lacks, so its bound is none on that model.
