@@ -64,6 +64,8 @@ nav:
           - how-to/hosting.md
           - how-to/siting.md
       - Schedules:
+          - how-to/gas.md
+          - how-to/heat.md
           - how-to/prices.md
           - how-to/year.md
           - how-to/stochastic.md
@@ -106,6 +108,8 @@ nav:
           - cases/thermal-storage.md
   - Methods:
       - methods/formulations.md
+      - methods/gas.md
+      - methods/heat.md
       - methods/check.md
       - methods/solvers.md
       - methods/feeder.md

@@ -15,6 +15,8 @@ INITIAL = ("initial_supply_temperature_c", "initial_return_temperature_c")
 
 
 class HeatRecord(Record):
+    """A part of a heat network, some of whose fields may differ by period."""
+
     def profiles(self) -> dict[str, tuple[float, ...]]:
         """Its fields that have a value for each period."""
         fields = vars(self).items()

@@ -19,6 +19,8 @@ def heat_notes(case: Case) -> Iterator[str]:
         return
     if heat.is_free:
         yield FREE_FLOWS
+        if not heat.transit_time:
+            yield "The heat network: transit_time has no effect, as its flows are free."
     yield from _of_pumps(case, heat)
     if not heat.stores_heat and any(
         heat.own(pipe, key) is not None for pipe in heat.pipes for key in INITIAL

@@ -5,6 +5,7 @@ from typing import Any
 
 from acnet.case.case import Case
 from acnet.case.devices import Device, Load
+from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.verify.audit import AuditContext, DeviceAudit
 from acnet.verify.devices import audit_device
@@ -62,8 +63,10 @@ class _Watched(dict[str, Array]):
 
 
 class DeviceColumns:
-    def __init__(self, case: Case) -> None:
-        self.context = AuditContext(case, Given(case, {}), {load.name: load for load in case.of(Load)})
+    def __init__(self, case: Case, plan: Plan | None = None) -> None:
+        """Of `plan`, only the temperatures are read, which a heat pump's cop may follow."""
+        given = Given(case, {"heat_node": (plan or {}).get("heat_node", {})})
+        self.context = AuditContext(case, given, {load.name: load for load in case.of(Load)})
 
     def names(self, devices: Iterable[Device]) -> tuple[list[str], list[str]]:
         """The columns that some of these devices read, and those that are only results."""

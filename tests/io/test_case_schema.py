@@ -51,6 +51,16 @@ ACCEPTED = [
     f"gas: {{min_pressure_psig: -2, max_pressure_kpa: 500, temperature_c: -5, nodes: [1, 2], {PIPE}}}",
     "gas: {max_pressure_bar: 9, nodes: [1, 2], valves: [{id: v, from_node: 1, to_node: 2}], decision_groups: "
     "[{id: g, decisions: [{id: shut, settings: [{kind: valve, id: v, state: closed}]}]}]}",
+    "gas: {max_pressure_bar: 9, nodes: [1, 2], compressors: {id: k, from: 1, to: 2, efficiency: 0.8}}\n"
+    "devices:\n  gas_store: {gas_node: 1, max_volume_m3: 9, initial_volume_m3: 5,\n"
+    "    max_injection_m3_per_h: 1, max_withdrawal_m3_per_h: 1}\n"
+    "  power_to_gas: {gas_node: 1, max_p_kw: 5, efficiency: 60%}\n"
+    "  compressor_motor: {compressor: k}",
+    "heat:\n  max_supply_temperature_c: 90\n  loss_w_per_m_k: 0.2\n"
+    "  nodes: [a, {node: b, mass_flow_kg_per_s: 2}]\n"
+    "  pipes: {from: a, to: b, length_m: 90, diameter_mm: 50}\n"
+    "devices:\n  heat_pump: {heat_node: a, max_p_kw: 50, cop_curve: [[50, 4], [90, 2]]}\n"
+    "  circulation_pump: {heat_node: a, max_p_kw: 2}",
     f"{LOAD}\nuncertainty: {{uncertain: load, error: 10%, error_of: {{price: 5%}}, scenarios: null}}",
     f"{LOAD}\nuncertainty: {{distributions: {{load: {{std: 0.1}}}}, distributions_wind_std: 0.2}}",
     f"{LOAD}\nuncertainty: {{scenario_table: [{{scenario: a, prob: 1, demand: 2}}]}}",
@@ -178,6 +188,7 @@ def test_the_page_lists_every_key():
     listed = set(re.findall(r"^\| \[?`(\w+)`", page, re.MULTILINE))
     records = [acnet.Source, acnet.Switching, acnet.Uncertainty, acnet.Cost, acnet.Candidate, acnet.GasNode]
     records += [acnet.GasNetwork, acnet.Pipe, acnet.Valve, acnet.Compressor, acnet.Regulator]
+    records += [acnet.HeatNetwork, acnet.HeatNode, acnet.HeatPipe]
     assert {key for record in (*records, *built_in_kinds().values()) for key in record.model_fields} <= listed
     assert [kind for kind in built_in_kinds() if f"### `{kind}`" not in page] == []
 

@@ -5,6 +5,7 @@ import pytest
 import acnet
 
 DEVICES = "devices: {boiler: {heat_node: a, max_heat_mw: 5}, heat_load: {heat_node: c, heat_mw: 1}}"
+FLOW = "mass_flow_kg_per_s"
 SIZES = "length_m: 500, diameter_mm: 100"
 PIPES = f"pipes: {{{SIZES}, each: {{from: [a, b], to: [b, c]}}}}"
 LIMITS = "max_supply_temperature_c: 90, min_return_temperature_c: 40, loss_w_per_m_k: 0.2"
@@ -71,15 +72,15 @@ def pipes(*more):
             "heat pipe 2: mass_flow_kg_per_s is missing",
         ),
         (
-            f"{LIMITS}, {pipes('from: a, to: b, mass_flow_kg_per_s: 3', 'from: b, to: c, mass_flow_kg_per_s: [3, 4]')}",
+            f"{LIMITS}, {pipes(f'from: a, to: b, {FLOW}: 3', f'from: b, to: c, {FLOW}: [3, 4]')}",
             "heat node b: its supply pipes take 1 kg/s more than they bring in period 2",
         ),
         (
-            f"{LIMITS}, {pipes(*(f'from: {a}, to: {b}, mass_flow_kg_per_s: 3' for a, b in ('ab', 'bc', 'ca')))}",
+            f"{LIMITS}, {pipes(*(f'from: {a}, to: {b}, {FLOW}: 3' for a, b in ('ab', 'bc', 'ca')))}",
             "the given flows circle",
         ),
         (
-            f"{LIMITS}, nodes: [{{id: a, mass_flow_kg_per_s: -2}}, b, {{id: c, mass_flow_kg_per_s: 3}}], {PIPES}",
+            f"{LIMITS}, nodes: [{{id: a, {FLOW}: -2}}, b, {{id: c, {FLOW}: 3}}], {PIPES}",
             "sum to 1 kg/s",
         ),
         (

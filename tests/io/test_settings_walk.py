@@ -14,7 +14,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import sparse
-from setting_inputs import DECISIONS, DEVICES, GAS, INPUTS, SCENARIOS, lay_out, with_device, write_case
+from setting_inputs import DECISIONS, DEVICES, GAS, HEAT, INPUTS, SCENARIOS, lay_out, with_device, write_case
 
 from acnet.algorithms.run import Run
 from acnet.algorithms.stochastic.program import StochasticProgram
@@ -22,6 +22,7 @@ from acnet.case.case import Loaded
 from acnet.case.feeding import without_unfed
 from acnet.case.gas import ArcSetting, Decision, DecisionGroup, GasNetwork, GasNode
 from acnet.case.grid import Branch, Bus, Source, Switching
+from acnet.case.heat import HeatNetwork, HeatNode, HeatPipe
 from acnet.case.legs import BUS_FIELDS, DEVICE_FIELDS
 from acnet.case.outage import after_outage
 from acnet.case.sites import with_sites
@@ -31,6 +32,7 @@ from acnet.errors import InputError
 from acnet.formulations.derive import derive
 from acnet.formulations.exact import Exact
 from acnet.io.casefile.edits import InOhms, settable
+from acnet.io.casefile.heat import HeatKeys
 from acnet.io.casefile.json_schema import _declared, built_in_kinds, case_schema
 from acnet.io.casefile.networks import ARCS, ArcKeys, GasKeys, GridKeys, NodeKeys
 from acnet.io.casefile.read import Top
@@ -75,6 +77,11 @@ def model(case):
 def as_it_stands(case):
     buses = check(case, {}, balance=True).state["bus"].values()
     return np.round([[row["vm_pu"], row["va_degree"]] for row in buses], 8).tobytes()
+
+
+def heat_as_it_stands(case):
+    nodes = check(case, {}, balance=True).state["heat_node"].values()
+    return numbers([row["supply_temperature_c"] for row in nodes])
 
 
 def reconfiguration(case):
@@ -127,6 +134,11 @@ READ_BY = {
     "Load.priority": (restoration, "a restoration, to weigh the load that is not served"),
     "HeatLoad.priority GasLoad.priority": (None, "an outage in the gas network, to weigh what is not served"),
     "IslandFormer.grid_forming Branch.switches": (outages, "an outage, to find what a fault leaves dark"),
+    "HeatLoad.priority GasLoad.priority": (None, "a gas outage, to weigh the demand that is not served"),
+    "feed_temperature_c": (heat_as_it_stands, "the check of a plan that gives none"),
+    "free_flows transit_time HeatNetwork.final": (model, "a heat network that gives its flows"),
+    "max_mass_flow_kg_per_s": (model, "free flows; given ones are refused beyond it"),
+    "Top.heat HeatKeys.file": (None, "devices that name its nodes, which test_heat_files.py has"),
     "Bus.internal": (None, "outages, siting and hosting, which pass over such a bus"),
     "failure_rate_per_year repair_h": (None, "contingency, for the energy not supplied"),
     "emergency_percent rate_b_mva rate_c_mva circuits": (None, "an outage, for the grid that is left"),
@@ -176,6 +188,17 @@ VALUES = {
     "band_pu": [[0.95, 1.05]],
     "Bus.nodes": ["abc"],
     "without": [["load"], ["gas_load"]],
+    "HeatKeys.nodes HeatNetwork.nodes": [[1, 2, {"id": 3, "min_supply_temperature_c": 70}]],
+    "HeatKeys.pipes HeatNetwork.pipes": [[pipe | {"length_km": 2} for pipe in HEAT["pipes"]]],
+    "HeatKeys.file": ["wide"],
+    "Top.heat": [
+        HEAT | {"nodes": [1, 2, {"id": 3}], "pipes": [p | {"mass_flow_kg_per_s": 0} for p in HEAT["pipes"]]}
+    ],
+    "min_supply_temperature_c initial_supply_temperature_c feed_temperature_c": [75],
+    "max_supply_temperature_c": [85],
+    "min_return_temperature_c max_return_temperature_c initial_return_temperature_c": [45],
+    "cop_curve": [[[50, 4], [90, 3]]],
+    "CirculationPump.heat_node": [2],
     "nodes": [[{"id": k, "max_pressure_bar": 9} for k in (1, 2, 3)]],
     "pipes": [[{"id": 7, "from_node": 2, "to_node": 3, "k_m3_per_h_per_bar": 50}]],
     **{arcs: [[{"id": 7, "from_node": 1, "to_node": 2}]] for arcs in ("valves", "compressors", "regulators")},
@@ -351,6 +374,10 @@ def elements_of(case):
         yield f"gas.nodes.{gas.nodes[1].id}", schema(GasNode), gas.nodes[1]
         for group, record in ARCS.items():
             yield from ((f"gas.{group}.{arc.id}", schema(record), arc) for arc in getattr(gas, group))
+    if heat := case.heat:
+        yield "heat", schema(HeatNetwork), heat
+        yield f"heat.nodes.{heat.nodes[1].id}", schema(HeatNode), heat.nodes[1]
+        yield f"heat.pipes.{heat.pipes[0].id}", schema(HeatPipe), heat.pipes[0]
     for device in case.devices:
         yield f"devices.{device.name}", schema(type(device)), device
 
@@ -361,6 +388,8 @@ def sections_of(document):
         yield schema(GridKeys), "grid"
         yield from ((schema(BusRow), "grid", "buses", k) for k in range(len(grid.get("buses", ())[:2])))
         yield from ((schema(BranchRow), "grid", "branches", k) for k in range(len(grid.get("branches", ()))))
+    if "heat" in document:
+        yield schema(HeatKeys, HeatNetwork), "heat"
     if gas := document.get("gas"):
         yield schema(GasKeys, GasNetwork), "gas"
         yield from [(schema(GasNode, NodeKeys), "gas", "nodes", 1)] * ("nodes" in gas)

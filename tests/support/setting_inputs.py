@@ -44,7 +44,11 @@ DEVICES = {
         {"bus": 2, "region": [[0, 0.2], [0, 1], [0.9, 0.8]]},
     ],
     "boiler": [{"max_heat_mw": 1, **UNIT, **PRICED}, {"max_heat_mw": 1, "committable": True}],
-    "heat_pump": [{"bus": 2, "max_p_mw": 1, "cop": 3, **UNIT}],
+    "heat_pump": [
+        {"bus": 2, "max_p_mw": 1, "cop": 3, **UNIT},
+        {"bus": 2, "heat_node": 1, "max_p_mw": 1, "carnot_share": 0.5, "source_temperature_c": 10},
+        {"bus": 2, "heat_node": 1, "max_p_mw": 1, "cop_curve": [[50, 4], [90, 2]]},
+    ],
     "heat_load": [{"heat_mw": 1}],
     "heat_dump": [{}],
     "heat_market": [{"buy_price_per_mwh": 50, "max_buy_mw": 2, "max_sell_mw": 1}],
@@ -98,6 +102,7 @@ DEVICES = {
         }
     ],
     "compressor_motor": [{"bus": 2, "compressor": 1, "max_p_mw": 1}],
+    "circulation_pump": [{"bus": 2, "heat_node": 1, "max_p_mw": 1}],
     "gas_load": [{"gas_node": 2, "flow_m3_per_h": 100}],
 }
 GAS = {
@@ -122,6 +127,22 @@ PACKED = GAS | {
     ],
 }
 
+_HEAT_PIPE = {"length_km": 1, "diameter_mm": 100}
+HEAT = {
+    "min_supply_temperature_c": 60,
+    "max_supply_temperature_c": 90,
+    "min_return_temperature_c": 30,
+    "loss_w_per_m_k": 0.2,
+    "nodes": [{"id": 1}, {"id": 2}, {"id": 3}],
+    "pipes": [{"from_node": 1, "to_node": 2, **_HEAT_PIPE}, {"from_node": 1, "to_node": 3, **_HEAT_PIPE}],
+}
+_FIRST = {"initial_supply_temperature_c": 70, "initial_return_temperature_c": 40}
+_GIVEN = {"pipes": [pipe | {"mass_flow_kg_per_s": 4} for pipe in HEAT["pipes"]]}
+_HEATED = {
+    "heat_pump": [{"bus": 2, "heat_node": node, "max_p_mw": 1, "cop": 3} for node in (1, 2)],
+    "heat_load": [{"heat_node": node, "heat_mw": 0.5} for node in (2, 3)],
+    "circulation_pump": [{"bus": 2, "heat_node": 1, "max_p_mw": 1}],
+}
 _RUNS = {"kind": "compressor", "id": 1, "state": "running"}
 DECISIONS = [{"id": 1, "decisions": [{"id": 1, "settings": [_RUNS]}]}]
 SCENARIOS = [
@@ -230,6 +251,8 @@ def with_device(kind):
         compressors = [DRIVEN | {"drive_efficiency": 0.9, "from_node": 1, "to_node": n} for n in (2, 3)]
         document["gas"] = {"max_pressure_bar": 16, "nodes": [1, 2, 3], "compressors": compressors}
         others |= {"gas_supply": [{"gas_node": 1}], "gas_load": DEVICES["gas_load"]}
+    if kind in ("heat_pump", "circulation_pump"):
+        document["heat"], others["boiler"] = HEAT, [{"heat_node": 1, "max_heat_mw": 1}]
     if "heat_node" in fields:
         others["heat_market"] = [{"buy_price_per_mwh": 90}]
     return document | {"devices": others | {kind: devices + others.get(kind, [])}}
@@ -239,6 +262,13 @@ INPUTS = {
     "inline": {"periods": 2, "grid": {"buses": BUSES, "branches": BRANCHES, **SHARED}},
     "inline gas": {"gas": GAS, "devices": {"gas_supply": [{"gas_node": 1, "price_per_mwh": 30}]}},
     "line pack": {"periods": 2, "gas": PACKED, "devices": {"gas_supply": [{"gas_node": 1}]}},
+    "free heat flows": {"grid": {"file": "tiny.m"}, "heat": HEAT, "devices": _HEATED},
+    "given heat flows": {
+        "periods": 2,
+        "grid": {"file": "tiny.m"},
+        "heat": HEAT | _GIVEN | _FIRST,
+        "devices": _HEATED,
+    },
     "tables": {"periods": 2, "grid": {"file": "tables", "buses": BUSES, "branches": BRANCHES, **SHARED}},
     "pandapower": {"grid": {"file": "grid.json"}},
     "SimBench": {"grid": {"file": "simbench:substation@0+2"}},

@@ -39,6 +39,8 @@ def read_heat(reader: Reader, top: Values, case: Case) -> Case:
     with reader.at(keys.at("file")):
         if "file" in keys and not reader.path(keys["file"]).is_dir():
             raise ValueError(f"{keys['file']} is no folder; name one with nodes.csv and pipes.csv")
+        if {"file", "nodes", "pipes"} <= keys.keys():
+            raise ValueError("would have no effect, as both nodes and pipes are given")
         for stem in ("nodes", "pipes") if "file" in keys else ():
             if stem not in keys and (found := table_in(reader.path(keys["file"]), stem)):
                 keys[stem] = f"{keys['file']}/{found.name}"

@@ -25,6 +25,7 @@ from acnet.io.plans.objects import Objects, Values, is_pandas
 from acnet.io.plans.pypsa import pypsa_plan
 from acnet.io.plans.solved import Element, Solved
 from acnet.io.plans.table import KNOWN_HEADINGS, Cell, PlanTable
+from acnet.verify.columns import DeviceColumns
 
 _START_BYTES = 4096
 _AGREEMENT = 0.01  # other tools round their results
@@ -210,7 +211,7 @@ class _Filling:
         for store in self.case.of(Storage):
             if row := self.plan.get(store.kind, {}).get(store.name):
                 row |= by_levels(store, row, self.case.period_h)
-        passed = []
+        passed, devices = [], DeviceColumns(self.case, self.plan)
         for kind, rows in self.results.items():
             for key, stated in rows.items():
                 given = self.plan.get(kind, {}).get(key, {})
@@ -218,14 +219,15 @@ class _Filling:
                     if more := implied(self.words.members[kind][key], stated, given):
                         given = self.plan.setdefault(kind, {})[key] = given | more
                     with np.errstate(all="ignore"):
-                        found = self.words.devices.worked_out(self.words.members[kind][key], given)
+                        found = devices.worked_out(self.words.members[kind][key], given)
                     wrong = [
                         name
                         for name in stated
                         if name not in more and (name not in found or _differ(stated[name], found[name]))
                     ]
                 else:
-                    wrong = [] if given else list(stated)
+                    # Most heat nodes have no set point, and their results stand beside those of the plants.
+                    wrong = [] if given or (kind == "heat_node" and self.plan.get(kind)) else list(stated)
                 for name in wrong:
                     if (kind, key, name) in self.lenient:
                         passed.append(f"{name} of {kind} {key}")
