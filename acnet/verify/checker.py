@@ -64,7 +64,7 @@ def _check(case: Case, given: Given, balance: bool) -> tuple[Verdict, dict[str, 
         flow, of_grid = _power_flow(topology, devices, given, balance, found)
         state = of_grid | state
         loss, solved = loss_mw(topology.grid, flow.s_from + flow.s_to, flow.solved), bool(flow.solved.all())
-    gas = GasCheck(case, devices.audits, given, balance, found)
+    gas = GasCheck(case, [*devices.audits, *devices.dead], given, balance, found)
     solved, state = solved and gas.solved, state | gas.state
     devices.settle()
     devices.report(found)
