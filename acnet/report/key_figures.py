@@ -145,6 +145,7 @@ def extremes(result: Result) -> Iterator[tuple[str, str]]:
         bar, node, when = found
         yield "Lowest pressure", f"{gas.shown(bar):.2f} {gas.pressure_unit} at node {node}{when}"
     yield from _gas_lines(result)
+    yield from _heat_lines(result)
 
 
 def _gas_lines(result: Result) -> Iterator[tuple[str, str]]:
@@ -168,6 +169,9 @@ def _gas_lines(result: Result) -> Iterator[tuple[str, str]]:
                 "Compressors",
                 f"{round(mwh, 6):z,.4g} MWh, {said}" if case.periods > 1 else said.removeprefix("up to "),
             )
+
+
+def _heat_lines(result: Result) -> Iterator[tuple[str, str]]:
     if result._case.heat and (found := _extreme(result, "heat_node", "supply_temperature_c", 1)):
         yield "Coldest supply", "{:.1f} °C at heat node {}{}".format(*found)
         by_scenario = ((one.probability, one.state["heat_pipe"].values()) for one in result._solutions)

@@ -17,6 +17,7 @@ from acnet.errors import InputError
 from acnet.io.casefile import builtin
 from acnet.io.casefile.devices import kind_named
 from acnet.io.casefile.json_schema import built_in_kinds, docstrings
+from acnet.io.casefile.networks import GasKeys
 from acnet.io.load import load
 from acnet.io.parsing.reader import Reader
 
@@ -231,7 +232,8 @@ def test_the_schema_has_exactly_the_keys_that_the_reader_looks_up(case_file, mon
     used, values = {}, Reader.values
 
     def watched(reader, keys, *rest):
-        used.setdefault(keys.classes[0].__name__, keys)  # `set` reads a device again, later
+        if keys.classes != (GasKeys,):  # a first look, for the file alone
+            used.setdefault(keys.classes[0].__name__, keys)  # `set` reads a device again, later
         return values(reader, keys, *rest)
 
     monkeypatch.setattr(Reader, "values", watched)

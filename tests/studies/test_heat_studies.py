@@ -71,6 +71,7 @@ def test_a_stored_result_is_read_checked_and_drawn(free, tmp_path):
     (tmp_path / "result.json").unlink()
     checked = acnet.check(branched(free=free, demand=(1.0, 1.3)), tmp_path)
     assert (checked.verified, checked.cost) == (True, approx(result.cost))
+    assert "Coldest supply  65.0 °C at heat node" in str(result)
     along = result.figures()["heat_temperature"]
     assert sorted(along.data[1].x) == [0, 2, 4, 4]
     assert set(np.round(along.data[1].y, 4)) <= set(
