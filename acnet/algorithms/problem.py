@@ -99,6 +99,7 @@ class Problem:
         self._underpriced: float | None = None  # the model's value of its best point, if that pays a penalty
         self._model = self.own_model
         self._derived: dict[str, Derived] = {}
+        self._tightenings: list[Callable[[Derived], Derived]] = []
         self._standing: list[Verdict] = []
         self._kept: dict[Any, Any] = {}
 
@@ -158,7 +159,7 @@ class Problem:
         if self._underpriced is None:
             return False
         self.in_full, self._underpriced, self.searched_radially = True, None, False
-        self._derived, self._kept, self.patience_ends = {}, {}, math.inf
+        self._derived, self._tightenings, self._kept, self.patience_ends = {}, [], {}, math.inf
         if self.goal.value is None or self.run.options.model != "exact":  # the model's objective is too low
             self.incumbent = Incumbent(bound=self.incumbent.bound, is_bound=self.incumbent.is_bound)
         # A goal may scale variables of its own by the prices, so the model is built again.
@@ -280,9 +281,16 @@ class Problem:
             self.compile_seconds = max(self.compile_seconds, self.run.seconds() - began)
             if derived.formulation.must_be_convex and not derived.compiled.program.convex:
                 raise InputError(f"the model {name} has a constraint that is neither linear nor a cone")
+            for tighten in self._tightenings if derived.formulation.is_bound else ():
+                derived = tighten(derived)
             self._derived[name] = derived
             self.run.notes += [note for note in derived.formulation.notes if note not in self.run.notes]
         return self._derived[name]
+
+    def tighten_relaxations(self, tighten: Callable[[Derived], Derived]) -> None:
+        """From now on, each relaxation may leave out the plans that are worse than the incumbent."""
+        self._derived = {name: own for name, own in self._derived.items() if name == self.run.options.model}
+        self._tightenings.append(tighten)
 
     def formulation(self, name: str) -> Callable[[Any], Exact]:
         """A formulation with the run's accuracy. If it is linearized at a solution, that is loaded first."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from acnet.algorithms.equivalents import equivalent_case
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
+from acnet.algorithms.gas.algorithm import PIPE_LIMITS
 from acnet.algorithms.general import bounds, cheap_plans, unbalanced
 from acnet.algorithms.general.algorithm import objection_to_the_model
 from acnet.algorithms.incumbent import Incumbent
@@ -68,6 +69,7 @@ GENERAL_SEARCH = [
     bounds.CONVEX_MODEL,
     bounds.WARM_START_MODEL,
     bounds.COIN_FIRST,
+    PIPE_LIMITS,
     bounds.SITES,
     meshed.BY_PERIODS,
     bounds.CONE_MODEL,

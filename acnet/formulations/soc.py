@@ -65,6 +65,10 @@ class Soc(Exact):
         self.require("secant", s.key, s.y <= (s.low + s.high) * s.x - s.low * s.high * s.on)
 
     def product(self, p: rel.Product) -> None:
+        for fixed, other in ((p.a, p.b), (p.b, p.a)):
+            if (ends := span(fixed))[0] == ends[1]:  # the planes would leave Ipopt no interior
+                self.require("fixed_factor", p.key, p.y == ends[0] * other)
+                return
         for i, a in enumerate(span(p.a)):
             for j, b in enumerate(span(p.b)):
                 plane = a * p.b + b * p.a - a * b

@@ -133,7 +133,7 @@ def _objection_to_cone_model(steps: Steps) -> str | None:
         return BALANCED_ONLY
     if not options.warm_start and (steps.named or discrete or not options.bound):
         return "the solver works alone"
-    if program_of(steps).convex or steps.out_of_patience:
+    if program_of(steps).convex or steps.out_of_patience or (steps.pipes_are_bounded and not discrete):
         return "it has nothing to add"
     has_own_start = isinstance(options.warm_start, str) and problem.x is not None
     if has_own_start and not _coin_goes_first(steps) and (steps.named or not options.bound):

@@ -47,6 +47,7 @@ class Steps:
         grid = self.run.case.grid if self.run.case.unbalanced and self.run.case.switching else None
         self.proves = not (grid and any(branch.switchable for branch in grid.branches))
         self.worth_moving = False  # whether a dive has ended short of the optimum with its integers relaxed
+        self.pipes_are_bounded = False  # whether planes hold the gas laws so well that the gap is another's
         self.relaxed = Update()  # how the cone model's search has ended
         self._pending: list[tuple[Derived, Array]] = []  # found and not yet made exact, the newest last
         self._solved: set[bytes] = set()  # the choices of integers that have an answer

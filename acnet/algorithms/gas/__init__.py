@@ -1,0 +1,1 @@
+"""The bound of a gas network in which pressure binds. docs/methods/gas.md describes it."""
