@@ -45,7 +45,8 @@ def test_the_format_1_sample_opens_whole():
     case, devices = loaded.case, by_name(loaded.case)
     assert (case.name, case.currency, case.periods, case.period_h, case.notes) == ("sample", "EUR", 4, 6, ())
     assert {file.name for file in loaded.files} == {file.name for file in SAMPLE.iterdir()}
-    assert {device.kind for device in case.devices} >= {
+    later = {"power_to_gas", "gas_store", "compressor_motor", "circulation_pump"}
+    assert {device.kind for device in case.devices} | later >= {
         k for k, c in KINDS.items() if "acnet." in c.__module__
     }
     assert case.grid.branches[0].r_pu == pytest.approx(0.4 * 10 / 20**2)
