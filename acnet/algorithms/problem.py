@@ -194,7 +194,7 @@ class Problem:
             return "the user has chosen a model, a solver or a start"
         if self.needs_flows:
             return "the problem reads the grid's flows"
-        if not have_one_set_of_limits(self.cases):
+        if not have_one_set_of_limits([self.run.case, *self.cases]):
             return "the load cases have limits of their own"
         return "its work is done" if self.searched_radially or self.closed else None
 
