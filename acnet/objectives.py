@@ -11,6 +11,7 @@ import numpy as np
 from acnet.case.case import Case
 from acnet.case.devices import Load
 from acnet.case.restoring import demands
+from acnet.case.taps import moves, positions_in_service
 
 if TYPE_CHECKING:
     from acnet.model.block import Expr
@@ -44,6 +45,8 @@ def operations(case: Case, verdict: Verdict) -> int:
 def _loss(case: Case, verdict: Verdict) -> float:
     each = case.switching.operation_loss_mwh if case.switching else 0.0
     mwh = case.period_h * float(verdict.loss_mw.sum()) + (each and each * operations(case, verdict))
+    for branch in (b for b in (case.grid.branches if case.grid else ()) if b.taps and b.tap_move_loss_mwh):
+        mwh += branch.tap_move_loss_mwh * moves(branch, positions_in_service(branch, verdict.state))
     return in_energy_unit(case, mwh)
 
 

@@ -6,9 +6,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from acnet.case.control import StepControl
 from acnet.case.origin import Origin
 from acnet.case.phases import GROUND, PHASES, Conductors, Leg, Matrix, Node, shape_faults
 from acnet.case.record import Id, NonNegative, Positive, Record
+from acnet.errors import listing
 
 
 class Bus(Record):
@@ -169,6 +171,18 @@ class Branch(Circuit):
     """The tap position that the branch's own circuit describes."""
     taps: tuple[Tap, ...] = ()
     """The circuits at the tap positions; if any are given, the position is a decision among them."""
+    control: StepControl | None = None
+    """A local controller that moves its tap changer among `taps`, in place of the optimizer."""
+    gang: Id | None = None
+    """Transformers with the same value here are ganged: those in service are at one tap position."""
+    tap_per_period: bool = True
+    """Whether the tap may move between periods; otherwise one setting serves them all."""
+    max_tap_moves: Annotated[int, Field(ge=0)] | None = None
+    """The most steps of its tap changer over all periods, counted from `tap_position`."""
+    cost_per_tap_move: NonNegative = 0.0
+    """What each step of its tap changer costs."""
+    tap_move_loss_mwh: NonNegative = 0.0
+    """What a step adds to the `loss` objective, and so the least energy that it must save."""
     failure_rate_per_year: NonNegative | None = None
     """How often each of its circuits fails, for the energy not supplied."""
     repair_h: NonNegative | None = None
@@ -226,6 +240,17 @@ class Grid(Record):
     @property
     def unbalanced(self) -> bool:
         return bool(self.buses and self.buses[0].nodes)
+
+    def faults(self) -> Iterator[str]:
+        gangs: dict[str, list[Branch]] = {}
+        for branch in (branch for branch in self.branches if branch.gang is not None):
+            gangs.setdefault(str(branch.gang), []).append(branch)
+        for gang in (gang for gang in gangs.values() if any(branch.taps for branch in gang)):
+            said = f"branches {listing([branch.id for branch in gang])} are ganged, but"
+            if fixed := [branch.id for branch in gang if not branch.taps]:
+                yield f"{said} the tap of {listing(fixed)} is no decision"
+            elif not set.intersection(*({tap.position for tap in branch.taps} for branch in gang)):
+                yield f"{said} have no tap position in common"
 
 
 class Switching(Record):

@@ -10,7 +10,9 @@ import numpy as np
 from acnet.case import devices as d
 from acnet.case.case import Case
 from acnet.case.gas import Compressor, GasArc, GasNetwork, GasNode, Pipe, Valve
+from acnet.case.grid import Branch
 from acnet.case.record import Id, Profile
+from acnet.case.taps import RULES
 from acnet.errors import listing
 
 _SAME_PU = 2e-5  # within which the pandapower reader takes two set points for one
@@ -93,6 +95,8 @@ class IdleKeys:
             yield Idle("const_z_q_share const_i_q_share", "it draws no reactive power", "q_mvar")
         elif isinstance(element, d.Shunt) and not element.controllable:
             yield Idle("max_step", "it is not controllable", "controllable step")
+        elif isinstance(element, Branch) and not element.taps:
+            yield Idle(" ".join(RULES), "its tap is no decision", "taps")
         elif isinstance(element, Pipe) and element.k_m3_per_h_per_bar and (gas := self.case.gas):
             if not (gas.line_pack and element.line_pack_m3_per_bar is None):
                 keys = "diameter_mm" + " length_km" * (not (gas.line_pack and gas.max_segment_km))
@@ -197,6 +201,12 @@ def _needs(limit: str, keys: str) -> Any:
     return lambda device: [Idle(keys, f"{limit} is 0", limit)] * _none(getattr(device, limit))
 
 
+def _trade(market: d.Trade) -> Iterator[Idle]:
+    yield from _needs("max_sell_mw", "sell_price_per_mwh")(market)
+    if not vars(market).get("peak_price_per_mw"):
+        yield Idle("peak_over free_peak_mw", "peak_price_per_mw is 0", "peak_price_per_mw")
+
+
 def _link(link: d.DcLine) -> Iterator[Idle]:
     if not (link.vm_from_pu or link.vm_to_pu):
         yield Idle("holds_voltage", "it has no voltage to hold", "vm_from_pu vm_to_pu")
@@ -227,7 +237,7 @@ _RULES: dict[type, Any] = {
     d.Burner: _burner,
     d.Caes: _caes,
     d.Renewable: _renewable,
-    d.Trade: _needs("max_sell_mw", "sell_price_per_mwh"),
+    d.Trade: _trade,
     d.Store: _needs("max_discharge_mw", "discharge_efficiency discharge_cost"),
     d.GasStore: _needs("max_withdrawal_m3_per_h", "withdrawal_efficiency withdrawal_price_per_m3"),
     d.Hydrogen: _needs("max_offtake_mw", "offtake_price_per_mwh"),

@@ -6,6 +6,7 @@ The form never divides by an impedance, so an ideal coupler is a branch like any
 import cmath
 import math
 from collections import defaultdict
+from collections.abc import Hashable
 
 from acnet.case.feeding import ROOT
 from acnet.case.grid import Branch, Bus, Grid
@@ -18,6 +19,7 @@ from acnet.model.block import Expr, is_number, total
 from acnet.model.currents import Currents
 from acnet.model.layout import Layout
 from acnet.model.system import System
+from acnet.model.taps import add_tap_rules
 from acnet.model.topology import SwitchState, add_topology
 
 _WIDE = 1e3  # a bound on a current above this, in per unit, only harms the solvers' arithmetic
@@ -48,6 +50,7 @@ class PowerBuilder:
         self._first: dict[tuple[frozenset[Id], int], tuple[Branch, Pi, rel.BranchFlow]] = {}
         self.one_way: dict[int, tuple[bool, bool]] = {}  # by period: whether p, and q, only flow outward
         self._fed_w: dict[tuple[Id, int], Expr] = {}
+        self._taps: dict[Hashable, tuple[list[Expr], Expr]] = {}  # each decision's binaries and position
         # By bus and period, the active and reactive power that enters each branch there.
         self.into: dict[tuple[Id, int], list[tuple[Expr, Expr]]] = defaultdict(list)
 
@@ -64,12 +67,16 @@ class PowerBuilder:
                 system.tick()
                 if branch.from_bus in self.layout.fed or branch.to_bus in self.layout.fed:
                     self._add_branch(branch, self.states[branch.id][t], t)
+        add_tap_rules(system, self._in_service)
         for (bus, t), voltage in system.voltages.items():
             into = self.into[bus, t]
             p = [part / self.base for part in system.p_mw[bus, t]] + [-p for p, _ in into]
             q = [part / self.base for part in system.q_mvar[bus, t]] + [-q for _, q in into]
             system.block.balance("p_balance", voltage.key, p)
             system.relations.append(rel.ReactiveBalance(voltage.key, q))
+
+    def _in_service(self, branch: Branch, t: int) -> Expr:
+        return self.states[branch.id][t].live if branch.from_bus in self.layout.fed else 0
 
     def _add_angles(self) -> None:
         """A mesh with no source takes one of its buses as reference, as only differences matter."""
@@ -140,12 +147,21 @@ class PowerBuilder:
             return []
         if not branch.taps:
             return [((), circuits[0], state.live)]
-        chosen = [system.block.binary("tap", system.key(branch.id, t, tap.position)) for tap in branch.taps]
-        system.block.require("one_tap", system.key(branch.id, t), total(chosen) == state.live)
-        position = total(tap.position * on for tap, on in zip(branch.taps, chosen, strict=True))
-        unmoved = (branch.tap_position or 0) * (1 - state.live)
-        system.columns["branch"][branch.id].setdefault("tap_position", []).append(position + unmoved)
-        return [((tap.position,), pi, on) for tap, pi, on in zip(branch.taps, circuits, chosen, strict=True)]
+        positions, decision = tuple(tap.position for tap in branch.taps), (branch.id, t)
+        shared: Hashable = decision
+        if is_number(
+            state.live
+        ):  # always in service, so a gang or one setting needs only one set of binaries
+            gang = ("alone", branch.id) if branch.gang is None else ("gang", branch.gang)
+            shared = gang, positions, t if branch.tap_per_period else None
+        if shared not in self._taps:
+            chosen = [system.block.binary("tap", system.key(*decision, position)) for position in positions]
+            system.block.require("one_tap", system.key(*decision), total(chosen) == state.live)
+            moved = total(position * on for position, on in zip(positions, chosen, strict=True))
+            self._taps[shared] = chosen, moved + (branch.tap_position or 0) * (1 - state.live)
+        chosen, position = self._taps[shared]
+        system.columns["branch"][branch.id].setdefault("tap_position", []).append(position)
+        return [((at,), pi, on) for at, pi, on in zip(positions, circuits, chosen, strict=True)]
 
     def _add_flow(
         self, branch: Branch, pi: Pi, t: int, position: tuple[int, ...], state: SwitchState, w: list[Expr]

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -37,6 +37,7 @@ class Topology:
             self._shape(periods)
         if switching:
             self._operations(switching)
+        self._tap_rules()
 
     @property
     def all_fed(self) -> bool:
@@ -184,6 +185,33 @@ class Topology:
         if (most := rules.max_operations) is not None and (count := changes.sum()) > most:
             text = f"the plan has {count} switching operations, above the limit of {most}"
             self.found.add("operations", "grid", text, None, most, count)
+
+    def _tap_rules(self) -> None:
+        """They concern a tap that is a decision, while its transformer is closed and fed."""
+        gangs = defaultdict(list)
+        for k in (k for k in self.positions if self.grid.branches[k].taps):
+            in_service = self.closed[k] & self.fed[self.start[k]]
+            positions = np.where(in_service, self.positions[k], np.nan)
+            self._tap_moves(k, positions)
+            if (gang := self.grid.branches[k].gang) is not None:
+                gangs[str(gang)].append((k, positions))
+        for (k, own), (other, theirs) in (pair for gang in gangs.values() for pair in combinations(gang, 2)):
+            for t in np.flatnonzero(np.abs(own - theirs) > 0).tolist():
+                text = f"is at tap position {own[t]:g}, but is ganged with branch {self.branch_ids[other]}"
+                self._fault("tap", k, f"{text}, which is at {theirs[t]:g}", t, theirs[t], own[t])
+
+    def _tap_moves(self, k: int, positions: Array) -> None:
+        branch, periods = self.grid.branches[k], np.flatnonzero(~np.isnan(positions))
+        if not len(periods):
+            return
+        stands = positions[periods[0]] if branch.tap_position is None else branch.tap_position
+        steps = np.abs(np.diff(positions[periods], prepend=stands))
+        self.costs["branch", str(branch.id), "tap moves"] = branch.cost_per_tap_move * float(steps.sum())
+        if branch.max_tap_moves is not None and (count := int(steps.sum())) > branch.max_tap_moves:
+            text = f"moves its tap {count} times, above the limit of {branch.max_tap_moves}"
+            self._fault("operations", k, text, None, branch.max_tap_moves, count)
+        for t in () if branch.tap_per_period else periods[1:][steps[1:] > 0].tolist():
+            self._fault("tap", k, "moves its tap, but one setting must serve all periods", t)
 
 
 def alike(matrix: Array) -> list[list[int]]:

@@ -237,11 +237,11 @@ def test_a_gap_that_the_radial_search_leaves_goes_to_the_general_route():
     assert result.objective == pytest.approx(optimum(case), rel=2e-4)
 
 
-def test_tap_changers_in_parallel_are_held_for_the_first_plan_and_give_no_bound():
-    case = random_study(2, ["tap"], "none", periods=1, buses=5)
-    case = case.replace(
-        grid=case.grid.replace(branches=[*case.grid.branches, case.grid.branches[0].replace(id="twin")])
-    )
+def test_a_tap_changer_that_can_be_switched_is_held_for_the_first_plan_and_gives_no_bound():
+    case = random_study(2, ["tap"], "once", periods=1, buses=5, ties=0)
+    first, *others = case.grid.branches
+    twin = first.replace(id="twin", to_bus=2, switchable=True, closed=False)
+    case = case.replace(grid=case.grid.replace(branches=[first, *others, twin]))
     result = acnet.solve(case)
     first = result.stages[0]
     assert "twin as they stand" in first.detail

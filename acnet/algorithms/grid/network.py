@@ -6,14 +6,16 @@ A shunt is stored as the complex power it draws at 1 pu, the conjugate of its ad
 from copy import copy
 from dataclasses import dataclass, replace
 from math import inf, radians
+from typing import NamedTuple
 
 import numpy as np
 
 from acnet import graph
 from acnet.algorithms.grid import scope
+from acnet.algorithms.grid.parallel import Joined, joined, tap_settings, without_split_gangs
 from acnet.case.case import Case
 from acnet.case.devices import Load, Shunt
-from acnet.case.grid import Branch, Circuit
+from acnet.case.grid import Branch
 from acnet.case.record import Array, Id, series
 from acnet.circuit import Pi
 
@@ -43,16 +45,29 @@ class SwitchRules:
         return float(beyond[beyond > 1e-6].sum())
 
 
+class TapEdges(NamedTuple):
+    """The edges of a tap changer, which are consecutive, and one transformer's position at each."""
+
+    edges: Array
+    positions: Array
+
+    def position_of(self, edge: Array | int) -> Array:
+        return np.asarray(self.positions[edge - self.edges[0]])
+
+
 class Network:
     """Nodes, of which the first are sources, and edges. Edge e joins ends[e, 0] to ends[e, 1].
 
     From its first end an edge is an ideal ratio and then a series impedance. It draws shunt[e] at its ends
     while closed, and stub[e] while open. Phase shifts move no power in a radial grid, so they appear only in
-    the angle limits. A tap changer is a set of parallel edges, one a position, of which one is closed.
+    the angle limits. A tap changer is a set of parallel edges, one a setting, of which one is closed.
     """
 
-    def __init__(self, case: Case, shape: scope.Skeleton | None = None) -> None:
-        """Given its `shape`, the grid alone is read, and `loaded` supplies the demand."""
+    def __init__(self, case: Case, shape: scope.Skeleton | None = None, most_settings: int = 0) -> None:
+        """Given its `shape`, the grid alone is read, and `loaded` supplies the demand.
+
+        Parallel taps that are not ganged are held if they have more than `most_settings` together.
+        """
         if case.unbalanced:
             raise ValueError("these arrays hold a balanced grid")
         bare, shape = shape is not None, shape or scope.skeleton(case)
@@ -71,7 +86,7 @@ class Network:
         if not bare:
             self._read_demand(case, shape.node)
             self._read_sources(case)
-        shape = self._with_taps(shape)
+        shape = self._with_taps(shape, most_settings)
         self._read_buses(case, shape)
         self._read_edges(shape)
         self.ratings = self._ratings(shape)
@@ -94,29 +109,43 @@ class Network:
         net.supply = np.multiply.outer([-inf, inf, -inf, inf], np.ones(source_vm.shape))
         return net
 
-    def _with_taps(self, shape: scope.Skeleton) -> scope.Skeleton:
-        """Give each tap position an edge. A changer that can be switched, or runs in parallel, is held."""
-        bundles, changer, position = [], [], []
-        self.tap_changers: list[Id] = []
-        self.held_taps: list[Id] = []
-        for bundle in shape.bundles:
-            lead = bundle[0]
-            if not lead.taps or lead.switchable or len(bundle) > 1:
-                self.held_taps += [branch.id for branch in bundle if branch.taps]
+    def tap_positions(self, closed: Array) -> dict[Id, Array]:
+        """Of each transformer whose tap is a decision, from whether each edge, a row, is closed."""
+        return {name: own.positions @ closed[own.edges] for name, own in self.tap_edges.items()}
+
+    def _with_taps(self, shape: scope.Skeleton, most_settings: int) -> scope.Skeleton:
+        """Give each setting of a bundle's taps an edge. Where that cannot be done, they are held."""
+        tapped = {k: bundle for k, bundle in enumerate(shape.bundles) if any(b.taps for b in bundle)}
+        settings = {k: tap_settings(bundle, shape.node, most_settings) for k, bundle in tapped.items()}
+        settings = without_split_gangs(settings, tapped)
+        self.held_taps = [b.id for k, own in tapped.items() if not settings[k] for b in own if b.taps]
+        self.tap_changers: list[Id] = []  # the first branch of each
+        self.tap_edges: dict[Id, TapEdges] = {}
+        bundles: list[list[Branch]] = []
+        changer: list[int] = []
+        for k, bundle in enumerate(shape.bundles):
+            if not (options := settings.get(k)):
                 bundles.append(bundle)
                 changer.append(-1)
-                position.append(0)
                 continue
-            stands = min(lead.taps, key=lambda tap: abs(tap.position - (lead.tap_position or 0)))
-            for tap in lead.taps:
-                circuit = {name: getattr(tap, name) for name in Circuit.model_fields}
+            positions = np.array([[b.tap_position or 0 for b in option] for option in options])
+            stands = np.abs(positions - [b.tap_position or 0 for b in bundle]).sum(1).argmin()
+            edges = len(bundles) + np.arange(len(options))
+            self.tap_edges |= {
+                b.id: TapEdges(edges, own) for b, own in zip(bundle, positions.T, strict=True) if b.taps
+            }
+            for number, (lead, *others) in enumerate(options):
                 bundles.append(
-                    [lead.model_copy(update=circuit | {"closed": tap is stands, "opens_at": "both"})]
+                    [lead.model_copy(update={"closed": number == stands, "opens_at": "both"}), *others]
                 )
-                changer.append(len(self.tap_changers))
-                position.append(tap.position)
-            self.tap_changers.append(lead.id)
-        self.changer, self.position = np.array(changer, int), np.array(position, int)  # -1 and 0 if no tap
+            changer += [len(self.tap_changers)] * len(options)
+            self.tap_changers.append(bundle[0].id)
+        self.changer, self.position = (
+            np.array(changer, int),
+            np.zeros(len(changer), int),
+        )  # -1 and 0 if no tap
+        for own in reversed(self.tap_edges.values()):
+            self.position[own.edges] = own.positions
         return replace(shape, bundles=bundles)
 
     def _read_demand(self, case: Case, node: dict[Id, int]) -> None:
@@ -179,24 +208,31 @@ class Network:
         self.stub_max_vm = np.array([most for _, most in stubs]).reshape(-1, 2)
         for edge, bundle in enumerate(shape.bundles):
             if len(bundle) > 1:
-                self.impedance[edge] = 1 / sum(1 / self._pi(b).z for b in bundle)
-                shunts = (self._pi(b).shunts()[:: self._direction(b, edge, shape)] for b in bundle)
-                self.shunt[edge] = np.sum(list(shunts), 0).conj()
+                one = self._joined(edge, shape)
+                self.impedance[edge], self.ratio[edge], self.shunt[edge] = (
+                    one.z,
+                    one.ratio,
+                    one.shunts.sum(0).conj(),
+                )
+
+    def _joined(self, edge: int, shape: scope.Skeleton) -> Joined:
+        bundle = shape.bundles[edge]
+        return joined([self._pi(b) for b in bundle], [self._direction(b, edge, shape) for b in bundle])
 
     def _ratings(self, shape: scope.Skeleton) -> Ratings:
         edges, shares, shunts, currents, powers, angles = [], [], [], [], [], []
         self.rated: list[tuple[Id, int]] = []  # each row's branch, and its direction along its edge
         for edge, bundle in enumerate(shape.bundles):
-            for b in bundle:
+            for k, b in enumerate(bundle):
                 low = -inf if b.min_angle_degree is None else b.min_angle_degree
                 high = inf if b.max_angle_degree is None else b.max_angle_degree
                 if not (b.max_i_from_pu or b.max_i_to_pu or b.max_s_mva or low > -inf or high < inf):
                     continue
-                pi, way = self._pi(b), self._direction(b, edge, shape)
+                one, way = self._joined(edge, shape), self._direction(b, edge, shape)
                 self.rated.append((b.id, way))
                 edges.append(edge)
-                shares.append(1 if len(bundle) == 1 else self.impedance[edge] / pi.z)
-                shunts.append([y.conjugate() for y in pi.shunts()[::way]])
+                shares.append(one.shares[k])
+                shunts.append(one.shunts[k].conj())
                 currents.append(self._currents(b)[::way])
                 powers.append(b.max_s_mva or inf)
                 angles.append([way * radians(limit - b.shift_degree) for limit in (low, high)][::way])

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from acnet import graph
+from acnet.algorithms.grid.parallel import act_as_one
 from acnet.case.case import Case
 from acnet.case.devices import Device, Generator, Load, Market, Renewable, Shunt
 from acnet.case.feeding import links, reached
 from acnet.case.grid import Branch, Grid, Source, Switching
 from acnet.case.legs import stands_for_source
 from acnet.case.record import Array, Id, series
+from acnet.case.taps import ties_periods
 from acnet.circuit import Pi
 
 Supplier = Generator | Market | Renewable
@@ -54,7 +56,9 @@ def nothing_to_dispatch(case: Case) -> bool:
 
 
 def periods_are_apart(case: Case) -> bool:
-    """Whether no device ties one period to another."""
+    """Whether no device and no tap changer ties one period to another."""
+    if ties_periods(case.grid) or any(vars(device).get("peak_price_per_mw") for device in case.devices):
+        return False
     passive = (isinstance(d, Load | Shunt) and not d.candidate for d in case.devices)
     return case.gas is None and all(
         is_passive or _is_plain(device, case.periods)
@@ -159,7 +163,7 @@ def skeleton(case: Case) -> Skeleton | None:
     edges = ((lead.id, node[lead.from_bus], node[lead.to_bus]) for lead, *_ in fixed.values())
     if graph.closing_loops(edges, range(len(grid.sources))):
         return None
-    if not all(_alike(parallel, node) for parallel in fixed.values()):
+    if not all(act_as_one(parallel, node) for parallel in fixed.values()):
         return None
     return Skeleton(node, [*fixed.values(), *([b] for b in live if b.switchable)], always_open)
 
@@ -170,18 +174,6 @@ def _is_coupler(b: Branch) -> bool:
     if b.switchable or b.taps or rated or Pi.of(b) != _IDEAL:
         return False
     return (b.min_angle_degree or 0) <= 0 <= (b.max_angle_degree or 0)
-
-
-def _alike(parallel: list[Branch], node: dict[Id, int]) -> bool:
-    """Whether parallel branches act as one, with no current that circles between them."""
-    if len(parallel) == 1:
-        return True
-    traits = {(b.ratio, b.shift_degree, b.kind == "equivalent") for b in parallel}
-    aligned = len({node[b.from_bus] for b in parallel}) == 1
-    impedances = [Pi.of(b).z for b in parallel]
-    if len(traits) > 1 or not all(impedances) or not sum(1 / z for z in impedances):
-        return False
-    return aligned or (parallel[0].ratio, parallel[0].shift_degree) == (1, 0)
 
 
 @dataclass(frozen=True)

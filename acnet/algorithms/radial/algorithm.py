@@ -81,8 +81,9 @@ class _Monitor:
         assert grid
         model = DeviceModel(problem.cases, self.run.tick, "closed" in problem.shared)
         problem.pose_on(model)
+        near = [verdict.state for verdict in problem.incumbent.verdicts]
         try:
-            split = Split(model, grid, [verdict.state for verdict in problem.incumbent.verdicts])
+            split = Split(model, grid, near, "tap_position" in problem.shared)
         except Contradiction:
             problem.incumbent.prove_infeasible()
             self.end("infeasible", "the devices' limits contradict each other")

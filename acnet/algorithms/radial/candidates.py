@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import inf
 from random import Random
 from time import monotonic
@@ -15,12 +15,14 @@ from acnet.algorithms.radial.flows import Flows
 from acnet.algorithms.radial.lagrangian import Lagrangian
 from acnet.algorithms.radial.state import HIGH, LOADING, LOW, FlowState, kinds
 from acnet.algorithms.radial.study import Opened, Schedule
+from acnet.algorithms.radial.tapping import TapCosts
 from acnet.case.record import Array
 
 SAMPLED = 24  # snapshots of a longer run that its branch exchange looks at
 FREE = 0.03  # of the price of loss: a port that moves for so little is free
 MOST_PORTS = 400  # beyond which the gain from a new dispatch is not estimated
 STRIDES = 12  # of that estimate
+MENDED = 1e-4  # by which one step of the dispatch may leave a limit broken at another tap setting
 PENALTY = 1e3  # times a snapshot's priced loss, for each unit by which a limit is broken
 
 
@@ -43,7 +45,7 @@ class Candidates:
     def __init__(self, center: Dispatch, dispatcher: Dispatcher, relaxed: bool = True) -> None:
         """Unless the dispatch is a `relaxed` one, nothing is dispatched anew."""
         self.center, self.study, self.deadline = center, dispatcher.study, dispatcher.deadline
-        self._dispatcher = dispatcher
+        self._dispatcher, self._relaxed = dispatcher, relaxed
         study, prices = self.study, center.prices * center.flows.study.devices.unit
         self.taps = [opened & study.tap_edges for opened in center.schedule]
         self._kinds = [
@@ -79,6 +81,13 @@ class Candidates:
     @cached_property
     def lagrangian(self) -> Lagrangian:
         return Lagrangian(self.center)
+
+    @cached_property
+    def tap_costs(self) -> TapCosts:
+        (low, high), anew = self.study.ranges[:, :, : self.study.inputs], None
+        if self._relaxed and self.study.taps and (low < high).any():
+            anew = partial(self.lagrangian.costs, dispatcher=self._dispatcher, within=MENDED)
+        return TapCosts(self.center, self.scale, self.cost_of, anew)
 
     def costs(self, strict: bool, redispatched: bool = False) -> Array:
         """By topology and snapshot. If `redispatched`, less what a new dispatch is estimated to gain."""
@@ -139,6 +148,8 @@ class Candidates:
         """Take the cost of a configuration with the devices dispatched anew, which keeps its limits."""
         topology = opened - self.study.tap_edges
         self.add([topology])
+        if self.tap_costs.learn(opened, snapshot, cost):  # such a tap cannot move in one snapshot alone
+            return
         number = self.index[topology]
         if cost < np.fmin(self._dispatched[number], self._costs[number][1])[snapshot]:
             self._dispatched[number][snapshot], self._with_taps[topology, snapshot] = cost, opened
@@ -187,20 +198,6 @@ class Candidates:
         found = [opened - study.tap_edges for opened in (*ranked_all[:count], least)]
         self.add(found)
         return found
-
-    def retapped(self, strict: bool) -> Schedule:
-        """The dispatch's schedule with each tap changer, in turn, at its best position in each snapshot."""
-        net, schedule = self.study.net, self.center.schedule
-        for changer in range(len(net.tap_changers)):
-            edges = frozenset(np.flatnonzero(net.changer == changer).tolist())
-            options = [
-                schedule,
-                *(tuple((opened | edges) - {edge} for opened in schedule) for edge in sorted(edges)),
-            ]
-            costs = np.array([self.cost_of(option)[int(strict)] for option in options])
-            costs[0] -= 1e-9 * self.scale
-            schedule = tuple(options[k][s] for s, k in enumerate(costs.argmin(0).tolist()))
-        return schedule
 
     def _flows(self, schedule: Schedule) -> Flows:
         if monotonic() > self.deadline:

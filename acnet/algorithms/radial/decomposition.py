@@ -18,6 +18,7 @@ from acnet.parallel.tasks import gather
 from acnet.solvers.affine import Affine, stack
 from acnet.solvers.program import Program
 
+TAP_SLACK = 1e-5  # of the priced loss: what the bound may give up for lower rewards on tap positions
 FINAL = 0.3  # of the room: a block sets aside for good only what is this near to its cutoff
 
 
@@ -33,6 +34,7 @@ class Decomposition:
         self, candidates: Candidates, prices: SwitchPrices, grid_only: Dispatch | None = None
     ) -> None:
         self.candidates, self.prices, self.study = candidates, prices, candidates.study
+        self.tap_prices = candidates.tap_costs.prices(TAP_SLACK * candidates.scale.sum())
         parts = candidates.lagrangian.blocks(grid_only)
         self.columns = [columns for columns, _, _ in parts]
         center = grid_only or candidates.center
@@ -43,6 +45,8 @@ class Decomposition:
         self.cutoffs = self.base + prices.paid(candidates).min(0)
         self._share = candidates.scale / candidates.scale.sum()
         self._origin = candidates.center.value - self.base.sum() - prices.rebate(candidates)
+        moved = self.tap_prices.per_move @ self.study.moves(candidates.center.schedule)
+        self._origin -= moved + self.tap_prices.allowance
 
     def _block(self, snapshot: int, center: Dispatch, devices: Program, terminals: Affine) -> Block:
         study, flows, ports = self.study, center.flows, len(self.study.port_node)
@@ -50,7 +54,7 @@ class Decomposition:
         demand[0] -= flows.injected[:, [snapshot]]
         deviation, prices = self.prices.deviation[snapshot], center.prices[snapshot]
         # A switch that stands open deviates when it is not open.
-        offset = deviation @ ~study.net.stands_closed
+        offset = deviation @ ~study.net.stands_closed + self.tap_prices.closed[snapshot].sum()
         low, high = study.ranges[:, snapshot]
         bounded = (np.isfinite(low) | np.isfinite(high))[study.inputs :]
         upper_voltages = prices[study.outputs + study.net.size :][: study.net.size]
@@ -61,7 +65,7 @@ class Decomposition:
             opened=center.schedule[snapshot],
             devices=replace(devices, objective=Affine(devices.objective.matrix, np.array([offset]))),
             x=center.x[self.columns[snapshot]],
-            opening=deviation * np.where(study.net.stands_closed, 1, -1),
+            opening=deviation * np.where(study.net.stands_closed, 1, -1) - self.tap_prices.closed[snapshot],
             ports=terminals[np.arange(ports)],
             port=2 * study.port_node + (study.port_unit != 1),
             outputs=terminals[np.arange(study.inputs, len(terminals))],
@@ -137,22 +141,32 @@ class Decomposition:
             self.bounds / study.devices.unit,
             width,
         )
+        prices, taps, tracks = self.prices, self.tap_prices, study.calendar.tracks
         track = study.calendar.slot // study.calendar.steps
         paid = Affine.from_entries(
-            track, first + snapshots, np.ones(len(track)), -self.prices.allowance / study.devices.unit, width
+            track, first + snapshots, np.ones(len(track)), -prices.allowance / study.devices.unit, width
         )
-        operations = study.devices.operations.times(-self.prices.per_operation / study.devices.unit)
-        return stack(blocks, paid + operations.widened(width - len(study.column_snapshot)))
+        counts = study.devices.operations.times(
+            -np.append(prices.per_operation, taps.per_move) / study.devices.unit
+        )
+        counts = counts.widened(width - len(study.column_snapshot))
+        paid += counts[np.arange(tracks)]
+        if any(group.is_tied for group in study.taps):  # their allowance is for all tracks together
+            paid = (
+                stack(paid, counts[np.arange(tracks, len(counts))]).summed()
+                + -taps.allowance / study.devices.unit
+            )
+        return stack(blocks, paid)
 
 
 def master_of(study: Study, decompositions: list[Decomposition]) -> Program:
     """The devices, with cuts that hold in every topology."""
     devices, size = study.devices, len(study.column_snapshot)
-    # Where the switches have no price, a snapshot pays nothing for them.
-    free = np.array([np.where(d.prices.deviation.any(1), inf, 0.0) for d in decompositions]).ravel()
-    program = devices.program.with_rows(devices.operations, 0.0, study.most_operations).with_columns(
-        -free, free
-    )
+    # Where the switches and taps have no price, a snapshot pays nothing for them.
+    priced = [d.prices.deviation.any(1) | d.tap_prices.closed.any(1) for d in decompositions]
+    free = np.where(np.ravel(priced), inf, 0.0)
+    most = np.where(np.arange(len(devices.operations)) < study.calendar.tracks, study.most_operations, inf)
+    program = devices.program.with_rows(devices.operations, 0.0, most).with_columns(-free, free)
     outputs = np.arange(len(devices.terminals)) % (study.inputs + study.outputs) - study.inputs
     states = devices.terminals[np.flatnonzero(outputs >= study.first_switch)].matrix.indices
     is_state = np.isin(np.arange(program.width), states)

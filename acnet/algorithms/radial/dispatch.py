@@ -46,6 +46,7 @@ class Dispatch:
     flows: Flows
     prices: Array  # by snapshot and quantity
     operation_price: Array  # by track
+    move_price: Array  # of each tap whose moves are counted
     multipliers: Array  # of the rows of the program that was solved
 
 
@@ -70,9 +71,7 @@ class QpStep:
         self.scale = 1 / np.where(output, study.output_size[np.where(output, terms.quantity, 0)], 1)
         grid = flows.rows(replace(terms, weight=self.scale))
         grid = Affine(grid.matrix, np.nan_to_num(grid.offset)).of(devices.terminals)
-        counted = Affine(
-            -devices.operations.matrix, study.operations(schedule).sum(1) - devices.operations.offset
-        )
+        counted = Affine(-devices.operations.matrix, study.counts(schedule) - devices.operations.offset)
         program = devices.program.with_rows(
             stack(grid, counted), np.append(np.where(output, 0, -inf), 0 * counted.offset), 0.0
         )
@@ -278,9 +277,18 @@ class Dispatcher:
             gained = devices.unit * max(
                 np.abs(owed).sum(), step.curvature @ found.x[step.size : step.program.width] ** 2
             )
-            operations = rows[len(step.scale) :][: study.calendar.tracks]
+            counts = rows[len(step.scale) :][: len(devices.operations)]
+            by_operation, by_move = np.split(counts, [study.calendar.tracks])
             now = Dispatch(
-                schedule, x, value, strain, flows, prices, operations, found.multipliers[: step.first]
+                schedule,
+                x,
+                value,
+                strain,
+                flows,
+                prices,
+                by_operation,
+                by_move,
+                found.multipliers[: step.first],
             )
             # The step's curvature came from the prices before it, so those must have been real ones.
             steady = last is not None and not last.strain and not strain

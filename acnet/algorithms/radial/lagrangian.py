@@ -63,10 +63,10 @@ class Lagrangian:
             found.append((np.flatnonzero(free), part, terminals.given(free, none)))
         return found
 
-    def costs(self, schedule: Schedule, dispatcher: Dispatcher) -> Array:
+    def costs(self, schedule: Schedule, dispatcher: Dispatcher, within: float = _MENDED) -> Array:
         """About what each snapshot adds to the objective under this schedule, once it is dispatched anew.
 
-        It is infinite where the devices cannot keep the limits.
+        It is infinite where the devices cannot keep the limits, but for `within`.
         """
         study, center = self.study, self.center
         step = dispatcher.step_at(
@@ -80,7 +80,7 @@ class Lagrangian:
         costs = np.bincount(study.column_snapshot + 1, self._cost * (x - center.x), study.snapshots + 1)[1:]
         costs += (center.prices[:, : study.outputs] * (flows.mismatch() - center.flows.mismatch())).sum(1)
         balanced = (np.abs(flows.mismatch()) < 10 * _MENDED * study.output_size).all(1)
-        holds = flows.settled & balanced & (flows.values[:, study.outputs :].max(1) < _MENDED)
+        holds = flows.settled & balanced & (flows.values[:, study.outputs :].max(1) < within)
         holds &= ~study.breaks_own_rules(schedule)
         return np.where(holds, study.devices.unit * costs, np.inf)
 

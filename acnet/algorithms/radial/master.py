@@ -67,7 +67,7 @@ class ScheduleMaster(Master):
 
     def __init__(self, study: Study, near: Dispatch, seconds: float) -> None:
         devices, self.schedule = study.devices, near.schedule
-        counts = study.operations(near.schedule).sum(1)
+        counts = study.counts(near.schedule)
         super().__init__(
             study, devices.program.with_rows(devices.operations, counts, counts), near.x, seconds
         )

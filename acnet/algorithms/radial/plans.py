@@ -8,7 +8,7 @@ import numpy as np
 
 from acnet.algorithms.radial.candidates import Candidates
 from acnet.algorithms.radial.commitment import integers_near, rounded
-from acnet.algorithms.radial.dispatch import Dispatch, Dispatcher
+from acnet.algorithms.radial.dispatch import LIMIT, Dispatch, Dispatcher
 from acnet.algorithms.radial.study import Opened, Schedule, Study
 from acnet.algorithms.radial.switching import SwitchPrices, best_schedule, switch_prices
 from acnet.case.record import Array
@@ -109,6 +109,26 @@ class PlanSearch:
                 candidates.correct(schedule)
         return False
 
+    def attempt_taps(self, candidates: Candidates) -> bool:
+        """Try the best taps for the devices as they are, and then those that need a new dispatch."""
+        costs = candidates.tap_costs
+        if self.attempt(costs.retapped(strict) for strict in (False, True)):
+            return True
+        for _ in range(TRIES):
+            failed = False
+            for group, schedule in costs.redispatched():
+                if (found := self.dispatch(schedule, self.center)) and self._beats(found, self.center):
+                    self.move_to(found)
+                    return True
+                if found and found.strain:
+                    costs.rule_out(
+                        group, schedule, found.flows.values[:, self.study.outputs :].max(1) > LIMIT
+                    )
+                    failed = True
+            if not failed:
+                break
+        return False
+
     def consider(self, found: Dispatch) -> None:
         """A relaxed dispatch that is not the best may still have the best integers."""
         if self._beats(found, self.center):
@@ -149,7 +169,7 @@ class PlanSearch:
         ):
             candidates, self._polished = Candidates(whole, self.dispatcher, relaxed=False), whole
             candidates.add(self._leaders(self.candidates)[: 2 * KEPT])
-            schedules = [best_schedule(candidates, strict=True), candidates.retapped(strict=True)]
+            schedules = [best_schedule(candidates, strict=True), candidates.tap_costs.retapped(strict=True)]
             for schedule in dict.fromkeys(schedules):
                 if schedule != whole.schedule and self.whole is whole:
                     self.offer(whole, whole.x, schedule)
@@ -186,7 +206,7 @@ class PlanSearch:
 
     def _round(self) -> bool:
         study, candidates = self.study, self.candidates
-        if study.net.tap_changers and self.attempt(candidates.retapped(strict) for strict in (False, True)):
+        if study.taps and self.attempt_taps(candidates):
             return True
         if not study.net.switchable.any():
             return False

@@ -19,7 +19,7 @@ def read_prices(split: Split, schedule: Schedule, point: Array, seconds: float) 
     terms = Quantities.of(np.hstack([study.used, flows.values[:, study.outputs :] > -_NEAR]))
     rows, is_limit = flows.rows(terms).of(terminals), terms.quantity >= study.outputs
     operations = np.isin(
-        [id(variable) for variable in compiled.variables], [id(v) for v in split.model.operations]
+        [id(variable) for variable in compiled.variables], [id(v) for v in split.model.counts]
     )
     size = np.maximum(rows.size(), 1e-12)
     program = compiled.program.fixing(operations, x[operations])

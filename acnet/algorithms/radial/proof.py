@@ -222,9 +222,10 @@ class BoundSearch:
             for opened, value in (leaf for leaf in best if leaf[1] < parts.cutoffs[snapshot]):
                 found.append(opened - study.tap_edges)
                 paid = parts.prices.deviation[snapshot, list(found[-1] ^ study.standing)].sum()
+                paid += parts.tap_prices.paid(opened, snapshot)
                 candidates.learn(opened, snapshot, value - paid - parts.base[snapshot])
         plans.candidates.add(found)
-        if plans.attempt_best(candidates):
+        if plans.attempt_best(candidates) or (study.taps and plans.attempt_taps(candidates)):
             plans.improve()
 
     def _settle_leaves(self, parts: Decomposition) -> None:

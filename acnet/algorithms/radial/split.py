@@ -4,6 +4,7 @@ The devices, the gas network and the heat balances are written by the model's ow
 grid is left out. So any device that the model has is here too.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,10 +15,12 @@ from acnet.algorithms.grid.network import Network
 from acnet.algorithms.grid.scope import RadialGrid
 from acnet.algorithms.radial.study import Calendar, Devices, Schedule, Study
 from acnet.algorithms.radial.switches import Switches
+from acnet.algorithms.radial.taps import tap_groups
 from acnet.case.case import Case
-from acnet.case.grid import Branch, Switching
+from acnet.case.grid import Branch, Grid, Switching
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
+from acnet.case.taps import counts_moves, gangs
 from acnet.formulations.derive import formulate
 from acnet.formulations.exact import Exact
 from acnet.formulations.soc import Soc
@@ -28,12 +31,15 @@ from acnet.model.layout import Layout
 from acnet.model.penalties import ORDINARY
 from acnet.model.power import new_voltage
 from acnet.model.system import System
+from acnet.model.taps import add_tap_rules, charge_moves, tie_gang
 from acnet.model.topology import add_energized
 from acnet.solvers.affine import Affine, stack
 from acnet.solvers.compile import Compiled, compile_model
 from acnet.solvers.large_limits import BigM, has_large_limits
 from acnet.solvers.presolve import presolve
 from acnet.solvers.program import Program
+
+MOST_SETTINGS = 400  # of parallel taps that are not ganged: two with 19 positions each have 361
 
 
 class _Voltages(dict[tuple[Id, int], rel.Voltage]):
@@ -70,13 +76,18 @@ class _Branch(dict[str, list[Expr]]):
 
 
 class DeviceModel(Model):
-    """The model without its power grid. The loss and the number of operations are free variables in it."""
+    """The model without its power grid. The loss, the operations and the taps' moves are free variables."""
 
     def __init__(self, cases: Sequence[Case], tick: Callable[[], None], shared_switching: bool) -> None:
         self.shared_switching = shared_switching  # whether all scenarios have the same topologies
         self.losses: list[Expr] = []
         self.operations: list[Expr] = []
+        self.moves: list[dict[Id, Expr]] = []  # by scenario, of each tap whose moves are capped or priced
         super().__init__(cases, tick)
+
+    @property
+    def counts(self) -> list[Expr]:
+        return [*self.operations, *(count for own in self.moves for count in own.values())]
 
     def _layout(self, case: Case) -> None:
         return None
@@ -98,14 +109,36 @@ class DeviceModel(Model):
         system.operations = self.operations[-1]
         system.cost.append(rules.cost_per_operation * system.operations)
         system.loss_mwh.append(rules.operation_loss_mwh * system.operations)
+        self._write_taps(system, case.grid)
         return scenario
+
+    def _write_taps(self, system: System, grid: Grid) -> None:
+        """The radial search counts the moves itself. That of an unbalanced grid needs them as rows."""
+        self.moves.append({})
+        if not any(branch.taps for branch in grid.branches):
+            return
+        closed = Layout.of(grid, system.case.switching).closed
+        if grid.unbalanced:
+            add_tap_rules(system, lambda branch, _: int(branch.id in closed))
+            return
+        for gang in gangs(branch for branch in grid.branches if branch.id in closed):
+            tie_gang(system, gang, lambda *_: 1)
+        for branch in filter(counts_moves, grid.branches):
+            least = 0.0 if branch.cost_per_tap_move >= ORDINARY else -math.inf
+            self.moves[-1][branch.id] = count = self.block.var("tap_move_count", (len(self.counts),), least)
+            charge_moves(system, branch, count)
 
 
 class Split:
     """Raises Contradiction if the devices alone have no solution."""
 
-    def __init__(self, model: DeviceModel, grid: RadialGrid, near: Sequence[Plan] = ()) -> None:
-        """The search starts from the switches and taps of the plans `near`, or else as they stand."""
+    def __init__(
+        self, model: DeviceModel, grid: RadialGrid, near: Sequence[Plan] = (), shared_taps: bool = False
+    ) -> None:
+        """The search starts from the switches and taps of the plans `near`, or else as they stand.
+
+        With `shared_taps`, all scenarios have the same tap positions.
+        """
         self.model, self._grid, self._near = model, grid, near
         self.restricts = False  # whether some plans are cut off, so that no bound holds
         self._systems = [scenario.system for scenario in model.scenarios]
@@ -113,7 +146,10 @@ class Split:
         self._snapshots = len(self._systems) * self._periods
         assert grid.case.grid
         self._buses = {bus.id: bus for bus in grid.case.grid.buses}
-        self._net = net = Network(grid.case, grid.shape)
+        self._net = net = Network(grid.case, grid.shape, MOST_SETTINGS)
+        places = itertools.count()
+        counts = [{name: next(places) for name in own} for own in model.moves]
+        self._taps = tap_groups(net, grid.case.grid.branches, self._periods, counts, shared_taps)
         self._demand = np.repeat(net.demand, self._snapshots, axis=2)
         self._read_injections()
         self._read_voltages()
@@ -132,10 +168,9 @@ class Split:
             own = slice(number * self._periods, (number + 1) * self._periods)
             plan = scenario.plan(self._written.magnitude)
             plan["branch"] = {net.ids[e]: {"closed": closed[e, own]} for e in np.flatnonzero(net.switchable)}
-            for changer, name in enumerate(net.tap_changers):
-                plan["branch"][name] = {
-                    "tap_position": (net.position * (net.changer == changer)) @ closed[:, own]
-                }
+            plan["branch"] |= {
+                name: {"tap_position": at} for name, at in net.tap_positions(closed[:, own]).items()
+            }
             squares = terminals[own, len(study.port_node) : study.inputs].T
             plan["bus"] = {
                 bus: {"vm_pu": np.sqrt(w)} for bus, w in zip(self._grid.sources, squares, strict=True)
@@ -195,7 +230,7 @@ class Split:
             *(v.w for v, *_ in self._voltages),
             *model.losses,
             *self._switches.variables,
-            *model.operations,
+            *model.counts,
         ]
         compiled = compile_model(model.pyomo, model.tick, asked)
         if has_large_limits(compiled.program):
@@ -247,13 +282,13 @@ class Split:
             compiled, outputs, dependent = self._compile(Soc)
             needed = self._needed(compiled, outputs)
         self._final, self._reduced = compiled, presolve(self._without_idle(compiled, needed).convex_part())
-        first = len(outputs) - len(self.model.operations) - len(self._switches.variables)
+        first = len(outputs) - len(self.model.counts) - len(self._switches.variables)
         states = self._reduced.on_kept(outputs[first + np.arange(len(self._switches.variables))])
         convex = self._switches.take_rules(self._reduced.program, states)
         gather, ports, sensed, used = self._terminals(self._reduced.on_kept(outputs), needed)
 
         def devices(program: Program, found: Affine, unit: float) -> Devices:
-            return Devices(program, gather.of(found), found[np.arange(-len(self.model.operations), 0)], unit)
+            return Devices(program, gather.of(found), found[np.arange(-len(self.model.counts), 0)], unit)
 
         exact = lift = None
         self._all_terminals = gather.of(outputs)
@@ -279,6 +314,7 @@ class Split:
                 [self._snapshot_of(compiled.variables[k]) for k in self._reduced.kept], int
             ),
             calendar=self._calendar(),
+            taps=self._taps,
             power_mw=self._systems[0].sizes.power_mw,
             rules=self._switches.rules,
             start=self._switches.start(self._near),

@@ -12,6 +12,7 @@ import numpy as np
 
 from acnet.algorithms.grid.network import Network, SwitchRules
 from acnet.algorithms.radial.state import Limits
+from acnet.algorithms.radial.taps import TapGroup
 from acnet.case.record import Array
 from acnet.solvers.affine import Affine
 from acnet.solvers.presolve import Reduced, presolve
@@ -29,7 +30,7 @@ class Devices:
 
     program: Program
     terminals: Affine  # snapshot by snapshot, in the order that `Study` gives
-    operations: Affine  # of each track
+    operations: Affine  # of each track, and then the moves of each tap whose moves are counted
     unit: float  # what one unit of the program's objective is worth
 
     def with_integers_at(self, x: Array) -> "tuple[Devices, Reduced]":
@@ -79,6 +80,7 @@ class Study:
     lift: Affine | None  # from the columns of `devices` to those of `exact`
     column_snapshot: Array  # of each column of `devices`, or -1
     calendar: Calendar
+    taps: list[TapGroup]
     power_mw: float  # a typical power
     # Each is at most 0. It has a column for each snapshot and edge, which is 1 where that is open. A switch
     # has its column in the first snapshot of its slot.
@@ -184,6 +186,19 @@ class Study:
                 before = opened
         return counts * self.net.switchable
 
+    def moves(self, schedule: Schedule) -> Array:
+        """Of each tap whose moves are counted."""
+        counts = np.zeros(
+            len(self.devices.operations) - self.calendar.tracks + 1
+        )  # the last is for the others
+        for group in (group for group in self.taps if group.ties_periods):
+            counts[group.counted] = group.moves(group.settings(schedule).reshape(len(group.counted), -1))
+        return counts[:-1]
+
+    def counts(self, schedule: Schedule) -> Array:
+        """What the devices' `operations` come to."""
+        return np.append(self.operations(schedule).sum(1), self.moves(schedule))
+
     @property
     def most_operations(self) -> float:
         """On a track."""
@@ -193,11 +208,12 @@ class Study:
         )
 
     def allows(self, schedule: Schedule) -> bool:
-        """Whether it keeps the caps on operations, and the rules."""
+        """Whether it keeps the caps on operations, the taps' own rules, and the study's."""
         counts, calendar = self.operations(schedule), self.calendar
         return bool(
             counts.sum(1).max() <= calendar.max_operations
             and counts.max(initial=0) <= calendar.max_per_switch
+            and all(group.allows(schedule) for group in self.taps)
             and self.keeps_rules(schedule)
         )
 

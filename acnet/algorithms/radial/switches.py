@@ -14,7 +14,7 @@ from acnet.algorithms.grid.flow import spanning
 from acnet.algorithms.grid.network import Network
 from acnet.algorithms.radial.study import Calendar, Schedule
 from acnet.case.plan import Plan
-from acnet.case.record import Array
+from acnet.case.record import Array, Id
 from acnet.model.block import Expr, is_number, limit
 from acnet.model.system import System
 from acnet.solvers.affine import Affine, stack
@@ -57,7 +57,8 @@ class Switches:
         self.rules = rules[np.flatnonzero(most > 1e-6)]
         for k in np.flatnonzero(states.constant).tolist():
             _, snapshots, edges, worth = self._states[k]
-            self._pull[np.ix_(snapshots, edges)] = np.where(worth == states.offset[k], 1, -1)
+            at, fits = np.ix_(snapshots, edges), worth == states.offset[k]
+            self._pull[at] = np.where(fits & (self._pull[at] >= 0), 1, -1)  # parallel taps share their edges
 
         program, cones = program.on_rows(np.flatnonzero(~alone)), vars(program.cones).values()
         is_read = np.isin(columns, stack(program.objective, program.rows, *cones).matrix.indices)
@@ -89,11 +90,16 @@ class Switches:
     def start(self, near: Sequence[Plan]) -> Schedule:
         """The radial schedule nearest to these plans, or to the grid as it stands, with what is fixed."""
         net, closed = self._net, np.tile(self._net.stands_closed, (self._snapshots, 1))
-        for edge in np.flatnonzero(net.switchable | (net.changer >= 0)).tolist() if near else ():
-            column, wanted = ("closed", 1) if net.switchable[edge] else ("tap_position", net.position[edge])
-            closed[:, edge] = (
-                np.concatenate([plan["branch"][net.ids[edge]][column] for plan in near]) == wanted
-            )
+
+        def planned(name: Id, column: str) -> Array:
+            return np.concatenate([plan["branch"][name][column] for plan in near])
+
+        if near:
+            for edge in np.flatnonzero(net.switchable).tolist():
+                closed[:, edge] = planned(net.ids[edge], "closed") == 1
+            closed[:, net.changer >= 0] = True
+            for name, (edges, positions) in net.tap_edges.items():
+                closed[:, edges] &= planned(name, "tap_position")[:, None] == positions
         preferences, which = np.unique(closed + 2 * self._pull, axis=0, return_inverse=True)
         trees = [spanning(net, preference) for preference in preferences]
         return tuple(trees[k] for k in which.ravel().tolist())
@@ -120,15 +126,13 @@ def _states(net: Network, calendar: Calendar, systems: Sequence[System]) -> Iter
         assert system.case.grid
         for branch in system.case.grid.branches:
             for column, variables in system.columns["branch"][branch.id].items():
-                is_switch = column == "closed"
-                edges = np.flatnonzero(
-                    (names == branch.id) & (net.switchable if is_switch else net.changer >= 0)
-                )
-                for snapshot, variable in enumerate(variables, start=number * len(system.periods)):
+                is_switch, first = column == "closed", number * len(system.periods)
+                edges = np.flatnonzero((names == branch.id) & net.switchable)
+                for snapshot, variable in enumerate(variables, start=first):
                     if len(edges) and is_switch:
                         slot = np.flatnonzero(calendar.slot == calendar.slot[snapshot])
                         yield _State(variable, slot, edges, np.ones(1))
-                    elif len(edges):
-                        yield _State(variable, np.array([snapshot]), edges, 1.0 * net.position[edges])
+                    elif not is_switch and (tap := net.tap_edges.get(branch.id)):
+                        yield _State(variable, np.array([snapshot]), tap.edges, 1.0 * tap.positions)
                     elif is_switch and not is_number(variable):  # nothing can feed it, so it stays
                         limit(variable, branch.closed, branch.closed)

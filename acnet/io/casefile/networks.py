@@ -1,5 +1,6 @@
 """The sections for the grid and the gas network: a file in any format, or their elements written out."""
 
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any, ClassVar
@@ -7,9 +8,11 @@ from typing import Any, ClassVar
 from acnet.case.case import Case
 from acnet.case.devices import Shunt
 from acnet.case.gas import Compressor, GasArc, GasNetwork, GasNode, Pipe, Regulator, Valve
-from acnet.case.grid import Bus, Grid, Source
+from acnet.case.grid import Branch, Bus, Grid, Source
 from acnet.case.record import Id, Profile
+from acnet.case.taps import RULES, ganged, in_parallel
 from acnet.errors import InputError, listing
+from acnet.io.branch_names import BranchNames
 from acnet.io.casefile import builtin
 from acnet.io.casefile.edits import with_one_voltage
 from acnet.io.casefile.overrides import removed, scaled
@@ -44,6 +47,18 @@ class GridKeys(Keys):
     """For a pandapower grid, `true` makes every tap that can move a decision, and for OpenDSS every
     regulator's; a list such as `[trafo:3]` picks some.
     """
+    ganged: Any
+    """Which transformers share one tap position: `true` for all that run in parallel, `false` for none, or
+    lists such as `[[trafo:0, trafo:1]]`. By default it is as the grid's file says.
+    """
+    tap_per_period: bool
+    """Whether the taps that are decisions may move between periods; otherwise one setting serves them all."""
+    max_tap_moves: int
+    """The most steps of each tap changer over all periods, counted from where it stands."""
+    cost_per_tap_move: float
+    """What each step of each tap changer costs."""
+    tap_move_loss_mwh: float
+    """What each step adds to the `loss` objective, and so the least energy that it must save."""
     shunts: Any
     """For a pandapower grid, `true` makes every shunt's step a decision, and for OpenDSS every capacitor's; a
     list such as `[shunt:0]` picks some.
@@ -136,10 +151,45 @@ def read_grid(reader: Reader, top: Values) -> GridSection | None:
             kind = "an unbalanced" if case.unbalanced else "a balanced"
             reader.fail(f"{keys.at('unbalanced')}: {keys['file']} can only be read as {kind} grid")
         grid = with_limits(reader, keys, _with_sources(reader, keys, case.grid))
+        grid = _with_tap_rules(reader, keys, _with_gangs(reader, keys, grid))
         if not grid.sources and not reader.problems:
             reader.fail(f"{entry.at()}: the grid has no source; add sources: [{{bus: ...}}]")
         return GridSection(reader, keys, with_one_voltage(case, case.model_copy(update={"grid": grid})), net)
     return None
+
+
+def _with_gangs(reader: Reader, keys: Values, grid: Grid) -> Grid:
+    if "ganged" not in keys or reader.problems:
+        return grid
+    place, given = keys.at("ganged"), keys["ganged"]
+    with reader.at(place):
+        if isinstance(given, list):
+            lists = given if all(isinstance(one, list) for one in given) else [given]
+            groups = [BranchNames(grid.branches).find([str(word) for word in one], place) for one in lists]
+        else:
+            groups = [[b.id for b in group] for group in in_parallel(grid.branches)] if flag(given) else []
+            if flag(given) and not groups:
+                raise ValueError("no transformers with tap changers run in parallel; list those to gang")
+        named = Counter(name for group in groups for name in group)
+        untapped = [b.id for b in grid.branches if b.id in named and not b.taps and b.tap_position is None]
+        if untapped:
+            raise ValueError(f"branch {listing(untapped)} has no tap changer")
+        if twice := [name for name, count in named.items() if count > 1]:
+            raise ValueError(f"branch {listing(twice)} is in more than one gang")
+        if any(len(group) < 2 for group in groups):
+            raise ValueError("a gang needs two transformers or more")
+        grid = grid.model_copy(update={"branches": ganged(grid.branches, groups)})
+        reader.fail(*(f"{place}: {fault}" for fault in grid.faults()))
+    return grid
+
+
+def _with_tap_rules(reader: Reader, keys: Values, grid: Grid) -> Grid:
+    if not (rules := {key: keys[key] for key in RULES if key in keys}):
+        return grid
+    if not any(branch.taps for branch in grid.branches) and not reader.problems:
+        reader.fail(*(f"{keys.at(key)}: no tap is a decision; free some with taps" for key in rules))
+    branches = (reader.make(Branch, vars(b) | rules, keys) or b if b.taps else b for b in grid.branches)
+    return grid.model_copy(update={"branches": tuple(branches)})
 
 
 def one_bus(reader: Reader, case: Case) -> Case:

@@ -1,6 +1,8 @@
 """Transformers and their tap changers. One with three windings is three with two, joined at a star point."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,6 +12,7 @@ import pandas as pd
 
 from acnet.case.grid import Branch, Tap
 from acnet.case.record import Array, Id
+from acnet.io.formats.pandapower.decoding import Decoder
 from acnet.io.formats.pandapower.lines import (
     Ends,
     Switches,
@@ -29,6 +32,7 @@ TO_MOVE = (
     "tap_changer_type, tap_side, a step (at a star point, tap_step_degree too), tap_neutral, and whole "
     f"numbers for tap_pos, tap_min and tap_max, with at most {MAX_POSITIONS} positions"
 )
+_STEPS = ("pos", "neutral", "min", "max", "step_percent", "step_degree")
 _NO_TYPE = ["", "nan", "None"]
 
 
@@ -187,12 +191,60 @@ class Windings:
         }
 
 
+def gangs(table: NetTable, switches: Switches, closed: Array) -> Array:
+    """For each transformer, the id of the first of its gang, or None.
+
+    A column `gang` says it outright. Otherwise a gang is the closed transformers between the same two
+    busbars, with the same steps and position, that regulate the same side to the same voltage.
+    """
+    ids, nodes, found = table.ids(), switches.nodes(), defaultdict(list)
+    if "gang" in table.frame:
+        for row, name in enumerate(table.text("gang")):
+            found[name] += [row] * (name not in (*_NO_TYPE, "<NA>"))
+    else:
+        aims = _aims(table)
+        ends = (nodes[table.reading.buses.rows_of(table.whole(f"{side}_bus"))] for side in ("hv", "lv"))
+        steps = (table.number(f"tap_{key}", 0.0) for key in _STEPS)
+        for row, traits in enumerate(zip(aims, *ends, table.text("tap_side"), *steps, strict=True)):
+            found[traits] += [row] * bool(aims[row] and closed[row])
+    gang = np.full(len(table), None, object)
+    for rows in (rows for rows in found.values() if len(rows) > 1):
+        gang[rows] = str(ids[rows[0]])
+    return gang
+
+
+def _aims(table: NetTable) -> list[tuple | None]:
+    """What each tap changer regulates to, by a controller of pandapower's or by SimBench's columns."""
+    automatic = table.number("autoTap", 0.0) > 0
+    points = zip(automatic, table.text("autoTapSide"), table.number("autoTapSetp", 0.0), strict=True)
+    aims = {row: tuple(aim) for row, (on, *aim) in zip(table.index.tolist(), points, strict=True) if on}
+    controllers = table.reading.net.get("controller", pd.DataFrame())
+    for one, on in zip(controllers.get("object", ()), controllers.get("in_service", ()), strict=False):
+        own = getattr(one, "__dict__", {})
+        if isinstance(one, dict) and isinstance(one.get("_object"), str):  # as a file has it
+            own = Decoder("controller").parse(one["_object"])
+        if on and isinstance(own, dict) and own.get("element") == "trafo" and "side" in own:
+            band = (own.get(key, own.get(f"_{key}")) for key in ("vm_lower_pu", "vm_upper_pu", "vm_set_pu"))
+            with suppress(ValueError, TypeError):  # settings that do not fit together say nothing of a gang
+                rows, *columns = np.broadcast_arrays(
+                    np.atleast_1d(own.get("element_index")), own["side"], *band
+                )
+                aims |= {row: tuple(map(str, aim)) for row, *aim in zip(rows.tolist(), *columns, strict=True)}
+    return [aims.get(row) for row in table.index.tolist()]
+
+
 def two_winding(reading: Reading, switches: Switches, taps: Choice) -> list[Branch]:
     table = reading.table("trafo").on_known_buses("hv_bus", "lv_bus")
     table = table.keeping(table.flag("in_service", True) & _placed(switches, "t", table, "hv", "lv"))
     start, end = switches.at("t", table, "hv_bus", "from"), switches.at("t", table, "lv_bus", "to")
     size = table.positive("df", 1.0) * table.positive("parallel", 1.0) * rating(table.positive("sn_mva"))
     hv_switch_ka = start.max_i_ka * table.positive("vn_hv_kv") / table.positive("vn_lv_kv")  # on the low side
+    gang, free = gangs(table, switches, ~(start.opened | end.opened)), decided(table, taps, ["hv", "lv"])
+    together = np.array([name is not None and name in gang[free] for name in gang], bool)
+    if together.any():
+        table.note(together, "ganged, as the file has it, so they share one tap position. See grid.ganged.")
+        follows = together & ~free
+        table.refuse(follows & ~movable(typed(table), ["hv", "lv"]), f"a tap that is ganged needs {TO_MOVE}")
     return table.records(
         Branch,
         id=table.ids(),
@@ -204,7 +256,8 @@ def two_winding(reading: Reading, switches: Switches, taps: Choice) -> list[Bran
         max_i_to_pu=_max_current(table, "lv", size, end),
         **after_an_outage(table, _rated_ka(table, "lv", size), np.fmin(end.max_i_ka, hv_switch_ka)),
         **state(reading, start, end, start.opened, end.opened),
-        **tap_fields(table, decided(table, taps, ["hv", "lv"]), _two_winding_circuits),
+        gang=gang,
+        **tap_fields(table, free | (together & movable(typed(table), ["hv", "lv"])), _two_winding_circuits),
     )
 
 

@@ -1,0 +1,66 @@
+"""Tap changers as they are built: which of them run in parallel, which move as one, and under what rules."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+
+import numpy as np
+
+from acnet.case.grid import Branch, Grid
+from acnet.case.plan import Plan
+from acnet.case.record import Array, Id
+from acnet.graph import components
+
+RULES = ("tap_per_period", "max_tap_moves", "cost_per_tap_move", "tap_move_loss_mwh")
+
+
+def gangs(branches: Iterable[Branch]) -> list[list[Branch]]:
+    """The transformers whose taps are decisions, in groups that are one decision each."""
+    found: dict[Hashable, list[Branch]] = defaultdict(list)
+    for branch in (branch for branch in branches if branch.taps):
+        found[("alone", branch.id) if branch.gang is None else ("gang", str(branch.gang))].append(branch)
+    return list(found.values())
+
+
+def counts_moves(branch: Branch) -> bool:
+    """Whether the moves of its tap changer are capped or priced."""
+    priced = branch.cost_per_tap_move or branch.tap_move_loss_mwh
+    return bool(branch.taps and (priced or branch.max_tap_moves is not None))
+
+
+def ties_periods(grid: Grid | None) -> bool:
+    """Whether a tap's position in one period has a bearing on the next."""
+    return grid is not None and any(
+        counts_moves(b) or (b.taps and not b.tap_per_period) for b in grid.branches
+    )
+
+
+def in_parallel(branches: Sequence[Branch]) -> list[list[Branch]]:
+    """The groups of transformers with tap changers that join the same two busbars, as the grid stands."""
+    coupled = [(b.from_bus, b.to_bus) for b in branches if b.kind == "switch" and b.closed]
+    busbar = components(coupled, [bus for b in branches for bus in (b.from_bus, b.to_bus)])
+    found = defaultdict(list)
+    for branch in branches:
+        if branch.closed and (branch.taps or branch.tap_position is not None):
+            found[busbar[branch.from_bus], busbar[branch.to_bus]].append(branch)
+    return [group for group in found.values() if len(group) > 1]
+
+
+def ganged(branches: Sequence[Branch], groups: Iterable[Sequence[Id]]) -> tuple[Branch, ...]:
+    """The branches with these gangs and no others. A gang is named after its first transformer."""
+    gang = {name: group[0] for group in groups for name in group}
+    return tuple(
+        b if b.gang == gang.get(b.id) else b.model_copy(update={"gang": gang.get(b.id)}) for b in branches
+    )
+
+
+def positions_in_service(branch: Branch, state: Plan) -> Array:
+    """A tap's positions in those periods of a checked plan in which its transformer is closed and fed."""
+    row = state["branch"][branch.id]
+    fed = np.nan_to_num(state["bus"][branch.from_bus]["vm_pu"]) > 0
+    return row["tap_position"][(row["closed"] > 0) & fed]
+
+
+def moves(branch: Branch, positions: Array) -> int:
+    """The steps that lead through these positions, from the one at which the tap stands."""
+    first = [] if branch.tap_position is None else [branch.tap_position]
+    return int(np.nansum(np.abs(np.diff(np.append(first, positions)))))
