@@ -10,6 +10,7 @@ from acnet.case.gas import GasNetwork
 from acnet.case.heat_windows import heat_after
 from acnet.case.plan import Plan
 from acnet.case.record import Array
+from acnet.case.tariffs import with_peaks_paid
 
 
 def in_periods(case: Case, periods: Sequence[int]) -> Case:
@@ -39,7 +40,8 @@ def as_left_by(case: Case, state: Plan, count: int) -> Case:
     rows = ((d, state.get(d.kind, {}).get(d.name, {})) for d in case.devices)
     devices = tuple(device_after(device, row, count * case.period_h) for device, row in rows)
     gas, heat = case.gas and _gas_after(case.gas, state), heat_after(case, state, range(count))
-    return case.model_copy(update={"devices": devices, "gas": gas, "heat": heat})
+    left = case.model_copy(update={"devices": devices, "gas": gas, "heat": heat})
+    return with_peaks_paid(left, state, range(count))
 
 
 def from_period(case: Case, state: Plan, first: int) -> Case:

@@ -1,6 +1,6 @@
 """Results as pandas tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from acnet.case.case import Case
+from acnet.case.devices import Trade
 from acnet.case.plan import DISCRETE, HEAT_TABLES, NETWORK_TABLES, Plan
-from acnet.case.record import Array, Id
+from acnet.case.record import Array, Id, series
+from acnet.case.tariffs import billing_periods
 
 _WHOLE = set(DISCRETE) - {"step"}  # a shunt that is not switched may stand at any step
 
@@ -21,11 +23,27 @@ def element_tables(case: Case, solutions: Sequence[tuple[Plan, dict[Any, float]]
         frames = {kind: _elements(case, kind, rows) for kind, rows in state.items() if rows}
         items = [(*key, money) for key, money in costs.items()]
         frames["cost"] = pd.DataFrame(items, columns=["kind", "name", "item", "cost"])
+        frames["peaks"] = pd.DataFrame(peaks(case, state))
         for kind, frame in frames.items():
             if len(solutions) > 1:
                 frame.insert(0, "scenario", number)
             parts.setdefault(kind, []).append(frame)
     return _filled({kind: pd.concat(frames, ignore_index=True) for kind, frames in parts.items()})
+
+
+def peaks(case: Case, state: Plan) -> Iterator[dict[str, Any]]:
+    """A row for each billing period of each market that charges for its peak."""
+    for market in case.of(Trade):
+        if (row := state.get(market.kind, {}).get(market.name)) is None:
+            continue
+        for name, periods in billing_periods(market, case).items():
+            t = periods[int(row["buy_mw"][periods].argmax())]
+            peak, free = row["buy_mw"][t], series(market.free_peak_mw, case.periods)[periods].max()
+            yield {"kind": market.kind, "name": market.name, "billing_period": name, "period": t + 1} | {
+                "peak_mw": peak,
+                "free_peak_mw": free,
+                "cost": market.peak_price_per_mw * max(peak - free, 0.0),
+            }
 
 
 def list_tables(lists: Mapping[str, Any], details: Mapping[str, Any]) -> dict[str, pd.DataFrame]:

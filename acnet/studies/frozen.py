@@ -131,7 +131,7 @@ def _balancing(device: Generator | Market, periods: int, stays: dict[str, Array]
     """`stays` is the row of one whose active power does not move."""
     if isinstance(device, Market) and stays is None:
         prices = {"buy_price_per_mwh": 0.0, "sell_price_per_mwh": None, "emission_kg_per_mwh": 0.0}
-        return device.model_copy(update=prices)
+        return device.model_copy(update=prices | {"peak_price_per_mw": 0.0})
     names = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
     own: dict[str, object] = {
         name: None if np.isinf(row).any() else _flat(row)

@@ -11,13 +11,14 @@ from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import CHECK, Run
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
-from acnet.case.devices import DemandResponse, Device, Ev, Hydro, Load, Storage, Unit
+from acnet.case.devices import DemandResponse, Device, Ev, Hydro, Load, Storage, Trade, Unit
 from acnet.case.heat_windows import heat_after, with_heat_ending
 from acnet.case.horizon import device_after, in_periods, plan_in_periods
 from acnet.case.line_pack import has_line_pack, in_segments, starting_as_ended, without_segments
 from acnet.case.period_names import period_range
 from acnet.case.plan import Plan
 from acnet.case.record import series
+from acnet.case.tariffs import charges_peak, with_peaks_paid
 from acnet.results import Stage
 
 if TYPE_CHECKING:
@@ -55,7 +56,7 @@ class Rolling:
 
     def __init__(self, run: Run, saved: Saved | None = None) -> None:
         assert run.options.window
-        self.run, self.case, self.saved = run, run.case, saved
+        self.run, self.case, self.saved = run, with_peaks_paid(run.case, {}, range(0)), saved
         self.plan: Plan = {}
         self.done, self.resumed, self.failure = 0, 0, ""  # `resumed` of the periods done were read
         # Where nothing ties one period to another, the windows' bounds add up to one on the whole.
@@ -183,7 +184,11 @@ class Rolling:
             cost_per_operation=share * rules.cost_per_operation,
             operation_loss_mwh=share * rules.operation_loss_mwh,
         )
-        devices = tuple(device for device in sample.devices if not isinstance(device, Ev))
+        devices = tuple(
+            d.replace(peak_price_per_mw=share * d.peak_price_per_mw) if isinstance(d, Trade) else d
+            for d in sample.devices
+            if not isinstance(d, Ev)
+        )
         heat = sample.heat and sample.heat.steady()
         part = self.run.part(
             sample.model_copy(update={"switching": rules, "devices": devices, "heat": heat}),
@@ -325,6 +330,7 @@ class Rolling:
         )
         heat = heat_after(case, state, range(kept.start, kept.stop))
         self.case, self.done = case.model_copy(update={"devices": devices, "heat": heat}), kept.stop
+        self.case = with_peaks_paid(self.case, state, range(kept.start, kept.stop))
         if case.switching:
             self.case = self._with_operations_left(_switched(self.case, state))
 
@@ -364,7 +370,7 @@ def _is_tied(case: Case) -> bool:
     timed = any(unit.committable for unit in units) or any(
         case.of(kind) for kind in (Storage, Hydro, DemandResponse)
     )
-    return ramped or own or timed or has_line_pack(case)
+    return ramped or own or timed or has_line_pack(case) or charges_peak(case)
 
 
 def _level(store: Storage | Hydro) -> tuple[str, str]:

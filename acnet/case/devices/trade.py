@@ -1,7 +1,7 @@
 """Markets, gas supplies and DC links."""
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -15,7 +15,7 @@ class Trade(Device):
     Set points: `buy_mw` and `sell_mw`.
     """
 
-    prices: ClassVar[Fields] = ("buy_price_per_mwh", "sell_price_per_mwh")
+    prices: ClassVar[Fields] = ("buy_price_per_mwh", "sell_price_per_mwh", "peak_price_per_mw")
     emission_factors: ClassVar[Fields] = ("emission_kg_per_mwh",)
 
     buy_price_per_mwh: Profile
@@ -28,6 +28,14 @@ class Trade(Device):
     """The most that can be sold."""
     emission_kg_per_mwh: Profile = 0.0
     """The emission of what is bought."""
+    peak_price_per_mw: NonNegative = 0.0
+    """The demand charge: what each billing period costs for each MW of its highest purchase."""
+    peak_over: Literal["horizon", "month"] = "horizon"
+    """The billing period: the whole horizon, or each calendar month in which a period starts."""
+    free_peak_mw: Profile = 0.0
+    """The part of each peak that is not charged, as it is contracted or has been reached before; of a
+    profile, the highest value in the billing period counts.
+    """
 
     @property
     def selling_price(self) -> Profile:
@@ -37,6 +45,8 @@ class Trade(Device):
         yield from super().faults()
         if min(np.min(self.max_buy_mw or 0.0), np.min(self.max_sell_mw or 0.0)) < 0:
             yield "max_buy_mw and max_sell_mw cannot be negative"
+        if np.min(self.free_peak_mw) < 0:
+            yield "free_peak_mw cannot be negative"
 
 
 class Market(Trade, Inverter):

@@ -1,14 +1,11 @@
 """Time zones, and the days on which their clocks change."""
 
-import re
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from functools import lru_cache
 from itertools import pairwise
-from zoneinfo import ZoneInfo
 
-from dateutil import tz
-
+from acnet.case.calendar import find_zone
 from acnet.io.parsing.text import shown
 
 HOUR, DAY = 3600, 86400
@@ -27,18 +24,10 @@ _ELSEWHERE = (
 )
 
 
-@lru_cache(maxsize=64)
 def zone_named(name: str) -> tzinfo:
     """By a name such as Europe/Berlin, or an offset such as UTC+1. Raises ValueError."""
-    if found := re.fullmatch(r"(?i)(?:utc|gmt)? ?([+-])([01]?\d)(?::?([0-5]\d))?|utc|gmt", name):
-        offset = timedelta(hours=int(found[2] or 0), minutes=int(found[3] or 0))
-        return timezone(-offset if found[1] == "-" else offset)
-    if re.fullmatch(r"[A-Z][\w+-]{1,30}(/[\w+-]{1,30}){0,2}", name, re.ASCII):
-        try:
-            return ZoneInfo(name)
-        except (KeyError, OSError, ValueError):
-            if zone := tz.gettz(name):  # dateutil brings the zones along, where the system has none
-                return zone
+    if zone := find_zone(name):
+        return zone
     raise ValueError(f"{shown(name)} is no time zone; write it as Europe/Berlin, America/Chicago or UTC+1")
 
 

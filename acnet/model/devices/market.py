@@ -3,6 +3,7 @@
 import math
 
 from acnet.case.devices import GasSupply, HeatMarket, Market, Trade
+from acnet.case.tariffs import billing_periods
 from acnet.model.block import Expr
 from acnet.model.cores import deliver, positive_part, weighted_square
 from acnet.model.device_builder import DeviceBuilder, add_device
@@ -32,7 +33,19 @@ def _trade(builder: DeviceBuilder, market: Trade, column: str) -> list[Expr]:
                 builder.require("selling", t, bought - net[t] <= most_out[t] * (1 - buys))
         builder.pay(selling[t] * net[t] + (buying[t] - selling[t]) * bought)
         builder.emit(emission[t] * bought)
+    _charge_peaks(builder, market, net, most_in)
     return net
+
+
+def _charge_peaks(builder: DeviceBuilder, market: Trade, net: list[Expr], most_in: list[float]) -> None:
+    """A peak belongs to no period, so its key has the period 0, and then the billing period's name."""
+    free_mw = builder.series(market.free_peak_mw)
+    for name, periods in billing_periods(market, builder.system.case).items():
+        free, most = (max(values[t] for t in periods) for values in (free_mw, most_in))
+        charged = builder.var("charged_peak_mw", -1, 0.0, max(most - free, 0.0), name)
+        for t in periods:
+            builder.require("peak", t, net[t] <= free + charged)
+        builder.pay(0.0, once=market.peak_price_per_mw * charged)
 
 
 @add_device.register

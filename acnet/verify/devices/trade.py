@@ -4,6 +4,7 @@ import numpy as np
 
 from acnet.case.devices import DcLine, GasSupply, HeatMarket, Market, Trade
 from acnet.case.record import Array
+from acnet.case.tariffs import billing_periods
 from acnet.verify.audit import DeviceAudit, Feed, Lever, Port
 from acnet.verify.devices.core import MARKET, audit_device, hold, inverter, one_at_a_time, per_hour, reactive
 from acnet.verify.reading import Columns, filled
@@ -24,6 +25,9 @@ def _trade(market: Trade, audit: DeviceAudit, net_column: str, rank: int) -> Lev
     one_at_a_time(audit, "buys and sells", buy, sell)
     audit.pay("purchase", audit.series(market.buy_price_per_mwh) * buy)
     audit.pay("sale", -audit.series(market.selling_price) * sell)
+    free = audit.series(market.free_peak_mw)
+    for periods in billing_periods(market, audit.context.case).values():
+        audit.pay_once("peak", market.peak_price_per_mw * max(buy[periods].max() - free[periods].max(), 0.0))
     audit.emit(audit.series(market.emission_kg_per_mwh) * buy)
     audit.columns[net_column] = buy - sell
     given = audit.gives("buy_mw", "sell_mw", net_column)
