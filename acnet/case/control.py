@@ -81,6 +81,13 @@ class InverterControl(Record):
             return np.where(np.isinf(max_s_mva), rated_mw, max_s_mva)
         return rated_mw
 
+    def q_per_p(self, share: Array) -> Array:
+        """The tan φ of `power_factor` or of cos φ(P), at these shares of the rated power."""
+        # From 0 to 2, cos φ passes through 1 on its way from delivering to absorbing.
+        points = self.curve("cos_phi_of_p") or ((0.0, self.power_factor or 1.0),)
+        unfolded = along(tuple((p, cos % 2) for p, cos in points), share)
+        return np.tan(np.arccos(np.where(unfolded > 1, unfolded - 2, unfolded)))
+
     def powers(self, p_mw: Array, vm_pu: Array, rated_mw: Array, max_s_mva: Array) -> tuple[Array, Array]:
         """What devices deliver at these voltages, if they are set to `p_mw`. No limit is an infinite one."""
         if self.p_of_u:
@@ -90,10 +97,7 @@ class InverterControl(Record):
         elif self.q_of_p:
             q_mvar = rated_mw * along(self.curve("q_of_p"), p_mw / rated_mw)
         else:
-            # From 0 to 2, cos φ passes through 1 on its way from delivering to absorbing.
-            points = self.curve("cos_phi_of_p") or ((0.0, self.power_factor or 1.0),)
-            unfolded = along(tuple((p, cos % 2) for p, cos in points), p_mw / rated_mw)
-            q_mvar = p_mw * np.tan(np.arccos(np.where(unfolded > 1, unfolded - 2, unfolded)))
+            q_mvar = p_mw * self.q_per_p(p_mw / rated_mw)
         if np.isinf(max_s_mva).all():
             return p_mw, q_mvar
         if self.priority == "reactive":
@@ -110,6 +114,8 @@ class InverterControl(Record):
             yield f"it needs one of {', '.join(_REACTIVE_RULES)} or p_of_u"
         if self.priority == "reactive" and not given:
             yield "priority: reactive needs a rule for the reactive power"
+        if self.priority == "reactive" and self.p_of_u and not self.q_of_u:
+            yield "with p_of_u, priority: reactive goes only with q_of_u"
         factors = [cos for _, cos in self.curve("cos_phi_of_p")]
         if any(cos is not None and not 0 < abs(cos) <= 1 for cos in (self.power_factor, *factors)):
             yield "a cos φ lies between -1 and 1, and is not 0"

@@ -1,9 +1,11 @@
 """The check of a whole plan: the devices first, then the power grid, heat and gas."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.controlled import has_rules
+from acnet.case.controlled import control_problems, freed, has_rules
 from acnet.case.devices import CompressorMotor, DemandResponse, Device, Load, Shunt
 from acnet.case.devices.units import CirculationPump
 from acnet.case.plan import Plan
@@ -11,6 +13,7 @@ from acnet.case.record import Array
 from acnet.case.restoring import excusing_buses, load_comes_first
 from acnet.errors import InputError
 from acnet.verify.audit import AuditContext, DeviceAudit
+from acnet.verify.controls import kept_to, overruled, settle
 from acnet.verify.devices import audit_device
 from acnet.verify.devices.units import run_pump
 from acnet.verify.findings import Findings, Verdict
@@ -32,9 +35,10 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
 
     Without `balance`, every set point binds, and what the plan claims of voltages, gas flows and pressures
     must be true. With it, the devices at the sources take up the difference, and are held to their limits.
+    Likewise, what local rules set must be as the plan says, or with `balance` takes the place of that.
     """
     if has_rules(case):
-        raise InputError("control: local rules are not modelled on this grid")
+        return _under_rules(case, plan, balance)
     given, motors = Given(case, plan), case.of(CompressorMotor) if case.gas else []
     verdict, needs = _check(case, given, balance)
     # A compressor's motor draws what the gas flow asks, which in turn moves the unit that balances the grid.
@@ -53,15 +57,48 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
     return verdict
 
 
-def _check(case: Case, given: Given, balance: bool) -> tuple[Verdict, dict[str, Array]]:
-    """Also says what each compressor's motor has to draw."""
-    found = Findings(case)
+def _under_rules(case: Case, plan: Plan, balance: bool) -> Verdict:
+    """Let the rules come to rest. Then check the plan with their set points, as if it had chosen them."""
+    if case.unbalanced:
+        raise InputError("control: local rules are not modelled on this grid")
+    if problems := list(control_problems(case)):
+        raise InputError(*problems)
+    free, drawn = freed(case, unlimited=True), Plan()
+    for _ in range(ROUNDS):  # a compressor's motor is a load that only the whole check finds
+        given, found = Given(free, plan | drawn), Findings(case)
+        topology, _, devices, _ = _before_the_grid(free, given, True, Findings(free))
+        assert topology
+        settled = settle(case, topology, devices.audits, given, found)
+        verdict = check(
+            free, overruled(case, plan, given, settled, None if balance else found), balance=balance
+        )
+        motors = verdict.state.get(CompressorMotor.kind, {})
+        stated = (given.row(CompressorMotor.kind, name).get("p_mw", 0.0) for name in motors)
+        if all(np.allclose(row["p_mw"], p, 1e-7) for row, p in zip(motors.values(), stated, strict=True)):
+            break
+        drawn = {CompressorMotor.kind: motors}
+    kept_to(case, settled, verdict.state, found)
+    violations = sorted((*found.violations, *verdict.violations), key=lambda violation: violation.period or 0)
+    return replace(verdict, violations=violations)
+
+
+def _before_the_grid(
+    case: Case, given: Given, balance: bool, found: Findings
+) -> tuple[Topology | None, Sites, "DeviceAudits", Plan]:
+    """The switches, what is built, the devices, and the tables of the heat network."""
     shape = PhaseTopology if case.unbalanced else Topology
     topology = shape(case.grid, case.switching, given, found) if case.grid else None
     if (sites := Sites(case, given, found)).sizes:
         case = case.model_copy(update={"devices": tuple(map(sites.as_built, case.devices))})
     devices = DeviceAudits(case, given, topology)
-    state = _heat(devices, given, balance, found)
+    return topology, sites, devices, _heat(devices, given, balance, found)
+
+
+def _check(case: Case, given: Given, balance: bool) -> tuple[Verdict, dict[str, Array]]:
+    """Also says what each compressor's motor has to draw."""
+    found = Findings(case)
+    topology, sites, devices, state = _before_the_grid(case, given, balance, found)
+    case = devices.context.case
     loss, solved = np.zeros(case.periods), True
     # Heat comes first, as its pumps draw power. Gas comes last, as the units that balance both may burn it.
     if topology:

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 
 from acnet.case.grid import Circuit
 from acnet.case.record import Array
+from acnet.verify.curves import Curves
 from acnet.verify.graph import first_of_each, incidence, lossless_flows, parts, potentials
 from acnet.verify.reading import attribute
 from acnet.verify.topology import Topology
@@ -20,6 +21,7 @@ from acnet.verify.topology import Topology
 # Leaving it out errs by this share of the demand; keeping it would let round-off err by more.
 NEGLIGIBLE_DROP = 1e-8
 ITERATIONS = 30
+_WITH_CURVES, _HALVINGS = 100, 10  # iterations where inverters follow curves, and cuts of one step
 ACCURACY = 1e-10  # of the demand for the sum of all mismatches, and in pu for the last step
 MANY = 6  # periods, from which it pays to solve them together
 _JACOBIANS, _AT_ONCE = 4, 20_000  # the latter in nodes times periods, which fit the processor's cache
@@ -144,14 +146,18 @@ class NodeInjections:
     vm: Array  # NaN where it is free
     va: Array
     size: Array
+    curves: Curves | None = None  # what inverters inject on top of that
 
     def at(self, k: int | Array) -> "NodeInjections":
         """Of some of its periods."""
         s, s_i, s_z, vm, va = (part[:, k] for part in (self.s, self.s_i, self.s_z, self.vm, self.va))
-        return NodeInjections(s, s_i, s_z, self.slack, vm, va, self.size[k])
+        return NodeInjections(
+            s, s_i, s_z, self.slack, vm, va, self.size[k], self.curves and self.curves.at(k)
+        )
 
     def injection(self, vm: Array) -> Array:
-        return self.s + vm * (self.s_i + vm * self.s_z)
+        s = self.s + vm * (self.s_i + vm * self.s_z)
+        return s + self.curves.injection(vm) if self.curves else s
 
 
 class Jacobian:
@@ -182,7 +188,7 @@ class Jacobian:
     def factors(self, flow: NodeInjections, u: Array, outflow: Array) -> Any:
         """Raises RuntimeError if it is singular at these voltages."""
         vm = np.abs(u)
-        slope = flow.s_i + 2 * vm * flow.s_z
+        slope = flow.s_i + 2 * vm * flow.s_z + (flow.curves.slope(vm) if flow.curves else 0.0)
         terms = u[self.row] * np.conj(self.y * u[self.col])
         by_va = np.concatenate([-1j * terms, 1j * outflow])
         by_vm = np.concatenate([terms / vm[self.col], outflow / vm - slope])
@@ -235,6 +241,7 @@ class Newton:
         vm = np.where(np.isnan(flows.vm), np.abs(typical)[:, None], flows.vm)
         va = np.where(flows.slack[:, None], flows.va, np.angle(typical)[:, None])
         going, moved = np.arange(len(flows.size)), np.full(len(flows.size), np.inf)
+        before = None  # with curves: the last step as the Jacobian gave it, and as it was taken
         for _ in range(ITERATIONS):
             u = vm * np.exp(1j * va)
             gap = self.network.outflow(u) - flows.injection(vm)
@@ -252,8 +259,13 @@ class Newton:
                     vm[:, keep],
                     va[:, keep],
                 )
+                before = before and (before[0][:, keep], before[1][:, keep])
             step = jacobian.step(factors, mismatch)
-            va, vm, moved = va + step[:count], vm + step[count:], np.abs(step).max(axis=0)
+            moved = np.abs(step).max(axis=0)
+            if flows.curves:
+                before = step, step if before is None else _secant(step, *before)
+                step = before[1]
+            va, vm = va + step[:count], vm + step[count:]
         return found
 
     def _jacobian(self, flow: NodeInjections) -> Jacobian:
@@ -264,7 +276,8 @@ class Newton:
 
     def _iterate(self, flow: NodeInjections, vm: Array, va: Array) -> Array | None:
         jacobian, count, moved = self._jacobian(flow), len(vm), np.inf
-        for _ in range(ITERATIONS):
+        step, last_error, halvings = np.zeros(2 * count), np.inf, 0
+        for _ in range(_WITH_CURVES if flow.curves else ITERATIONS):
             u = vm * np.exp(1j * va)
             outflow = self.network.outflow(u)
             gap = outflow - flow.injection(vm)
@@ -275,6 +288,12 @@ class Newton:
             # Across a very small impedance the mismatch is round-off, which only the step reveals.
             if error < ACCURACY or moved < ACCURACY:
                 return u
+            # A full step can leap from one flat end of a steep curve to the other for ever.
+            if flow.curves and error >= last_error and halvings < _HALVINGS:
+                step, halvings = step / 2, halvings + 1
+                va, vm = va - step[:count], vm - step[count:]
+                continue
+            last_error, halvings = error, 0
             try:
                 step = jacobian.step(jacobian.factors(flow, u, outflow), mismatch)
             except RuntimeError:  # singular
@@ -318,6 +337,13 @@ class Newton:
             edge = parent[node], node
             angles[node] = angles[edge[0]] + (steps[edge] if edge in steps else -steps[edge[::-1]])
         return angles
+
+
+def _secant(step: Array, last: Array, taken: Array) -> Array:
+    """Anderson's correction of each period's step, for a Jacobian that has another slope of the curves."""
+    change = step - last
+    weight = np.nan_to_num((change * step).sum(axis=0) / (change * change).sum(axis=0))
+    return step - weight * (taken + change)
 
 
 def _wrapped(angle: Array) -> Array:

@@ -102,6 +102,15 @@ class PowerFlow:
     def __init__(
         self, topology: Topology, ports: Sequence[Port], given: Given, balance: bool, found: Findings
     ) -> None:
+        self._prepare(topology, ports, given, balance, found)
+        for periods in topology.groups():
+            self._solve_group(np.array(periods))
+        for values in (self.injection, self.s_from, self.s_to):
+            values[:, ~self.solved] = complex(np.nan, np.nan)
+
+    def _prepare(
+        self, topology: Topology, ports: Sequence[Port], given: Given, balance: bool, found: Findings
+    ) -> None:
         self.topology, self.balance, self.found = topology, balance, found
         self.base = topology.grid.base_mva
         self.claimed_vm = given.matrix("bus", topology.bus_ids, "vm_pu")
@@ -113,11 +122,9 @@ class PowerFlow:
         self.s_from = np.zeros(topology.closed.shape, dtype=complex)
         self.s_to, self.angle = self.s_from.copy(), np.full(topology.closed.shape, np.nan)
         self.solved = np.zeros(given.periods, dtype=bool)
-        p, q = (given.matrix("branch", topology.branch_ids, c) for c in ("p_from_mw", "q_from_mvar"))
-        for periods in topology.groups():
-            self._solve_group(np.array(periods), p, q)
-        for values in (self.injection, self.s_from, self.s_to):
-            values[:, ~self.solved] = complex(np.nan, np.nan)
+        self.claimed_flows = [
+            given.matrix("branch", topology.branch_ids, c) for c in ("p_from_mw", "q_from_mvar")
+        ]
 
     def _add_up(self, ports: Sequence[Port]) -> None:
         shape = self.claimed_vm.shape
@@ -135,7 +142,7 @@ class PowerFlow:
         self.demand = demand_size(drawn, 0.01 * self.base)
         self.size_pu = max(self.demand.max(), sizes.max() / 2) / self.base
 
-    def _solve_group(self, periods: Array, claimed_p: Array, claimed_q: Array) -> None:
+    def _solve_group(self, periods: Array) -> None:
         net = Admittances(self.topology, periods[0], self.size_pu)
         newton, last = Newton(net), None
         for part in np.array_split(periods, 1 + len(periods) * len(self.s) // _AT_ONCE):
@@ -144,14 +151,14 @@ class PowerFlow:
             for t in part[~self.solved[part]].tolist():
                 if (u := self._solve_period(newton, t, last)) is not None:
                     last = u
-            v, claimed = (
-                self.v[:, part],
-                np.nan_to_num(claimed_p[:, part]) + 1j * np.nan_to_num(claimed_q[:, part]),
-            )
-            flows = net.flows(v, self.injection[:, part] / self.base, claimed / self.base)
-            self.s_from[:, part], self.s_to[:, part] = (self.base * s for s in flows)
-            across = np.angle(v[net.start] * np.conj(v[net.end] * net.turns[:, None])) + net.shift[:, None]
-            self.angle[:, part] = np.where(net.closed[:, None], np.degrees(across), np.nan)
+            self._branch_flows(net, part)
+
+    def _branch_flows(self, net: Admittances, periods: Array) -> None:
+        v, (p, q) = self.v[:, periods], (np.nan_to_num(part[:, periods]) for part in self.claimed_flows)
+        flows = net.flows(v, self.injection[:, periods] / self.base, (p + 1j * q) / self.base)
+        self.s_from[:, periods], self.s_to[:, periods] = (self.base * s for s in flows)
+        across = np.angle(v[net.start] * np.conj(v[net.end] * net.turns[:, None])) + net.shift[:, None]
+        self.angle[:, periods] = np.where(net.closed[:, None], np.degrees(across), np.nan)
 
     def _same_roles(self, net: Admittances, periods: Array) -> list[Array]:
         """The larger sets of periods in which the same devices hold voltages and balance the sources."""

@@ -239,6 +239,8 @@ class Controlled(Inverter):
             return
         if not 0 < self.installed_mw < np.inf:
             yield "control needs a rated_mw above 0"
+        if vars(self).get("grid_forming"):
+            yield "give either control or grid_forming, as an island's former must be free to balance it"
         if self.control.priority == "reactive" and self.max_s_mva is None:
             yield "control: priority: reactive needs max_s_mva"
         elif self.control.priority == "reactive" and not self.control.q_of_u and self.chooses_power:
