@@ -50,6 +50,8 @@ def read_network(source: str | Path, shared: Values | None = None, **decisions: 
         from acnet.io.formats.pandapower import read_net
 
         return from_pandapower(read_net(source), source.stem, (source,), **decisions | phases)
+    if decisions.get("controllers"):
+        raise InputError(f"{source}: only a pandapower or OpenDSS grid has controllers")
     if any(decisions.values()):
         raise InputError(f"{source}: taps and shunts can be decisions only in a pandapower or OpenDSS grid")
     return _other(source, suffix, shared)

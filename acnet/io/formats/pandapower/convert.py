@@ -8,6 +8,7 @@ from acnet.case.equipment import couplers
 from acnet.case.grid import Bus, Grid
 from acnet.case.record import Array, Id
 from acnet.errors import listing
+from acnet.io.formats.pandapower.controllers import Controllers
 from acnet.io.formats.pandapower.differences import note_differences
 from acnet.io.formats.pandapower.failures import with_failure_data
 from acnet.io.formats.pandapower.injections import Injections
@@ -30,14 +31,16 @@ NOT_MODELLED = {
 }
 # Columns of pandapower 2 that change the power flow, and that pandapower 3 has replaced.
 OUTDATED = {"load": ("const_z_percent", "const_i_percent"), "trafo": ("tap_phase_shifter",)}
+_NOT_RUN = "not run without grid.controllers. Taps and set points are as the tables have them."
 POINT = r"coordinates\W+?\[\s*([^,\[\]]+),([^,\[\]]+)"
 
 
-def from_net(net: Net, name: str = "network", *, taps: Choice = False, shunts: Choice = False) -> Case:
+def from_net(net: Net, name: str = "network", *, taps: Choice = False, shunts: Choice = False, controllers: bool = False) -> Case:
     """The network as a one-period case. `net` is not changed.
 
     `taps` and `shunts` make tap positions and shunt steps decisions: True for all that can move, or ids such
     as "trafo:3" and "shunt:0". Those whose `controllable` column is true are decisions in any case.
+    With `controllers`, its controllers become local rules, which go before either.
     """
     with np.errstate(all="ignore"):  # a value that is not finite is refused when its record is made
         reading = Reading(net, name)
@@ -45,6 +48,9 @@ def from_net(net: Net, name: str = "network", *, taps: Choice = False, shunts: C
         _check_scope(reading)
         _check_choice(reading, "taps", taps, ("trafo", "trafo3w"))
         _check_choice(reading, "shunts", shunts, ("shunt",))
+        ruled = Controllers(reading) if controllers else None
+        if ruled and taps is not True:
+            taps = [*(taps or ()), *ruled.taps]
         switches, costs = Switches(reading), Costs(reading)
         nodes, supply = switches.nodes(), Supply(reading, costs)
         wards, xwards = reading.in_service("ward", "bus"), reading.in_service("xward", "bus")
@@ -74,6 +80,11 @@ def from_net(net: Net, name: str = "network", *, taps: Choice = False, shunts: C
             *supply.dc_lines(),
             *ward_sources(xwards),
         )
+    if ruled:
+        branches, devices = tuple(map(ruled.applied, branches)), tuple(map(ruled.applied, devices))
+    else:
+        table = reading.table("controller")
+        table.note(table.flag("in_service", True), _NOT_RUN)
     costs.note_unused()
     note_differences(reading)
     reading.stop_if_wrong()

@@ -38,7 +38,6 @@ def _of_power_flow(reading: Reading) -> None:
         )
     if reading.options.get("trafo_loading") == "power":
         reading.notes.append("trafo_loading is not applied: a transformer's rating limits its current.")
-    _note(reading.table("controller"), True, "not run. Taps and set points are as the tables have them.")
     links = reading.table("dcline").on_known_buses("from_bus", "to_bus")
     _note(
         links,

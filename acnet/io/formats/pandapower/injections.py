@@ -93,6 +93,8 @@ class Injections:
         )
         p_mw, q_mvar, rest = 0.0 - drawn.real, 0.0 - drawn.imag, ~as_load
         common = {"name": names, "bus": buses, "min_q_mvar": q_mvar, "max_q_mvar": q_mvar}
+        installed = table.number("sn_mva", np.nan) * table.number("scaling", 1.0)
+        common["rated_mw"] = np.where((installed > 0) & np.isfinite(installed), installed, np.nan)
         for kind in WEATHER:
             rows = rest & _of_type(table, kind) & (p_mw >= 0) & (table.element == "sgen")
             fields = {key: values[rows] for key, values in (common | {"available_mw": p_mw}).items()}
