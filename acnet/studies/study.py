@@ -20,6 +20,7 @@ from acnet.algorithms.run import CHECK, INTERRUPTED, WITHIN_AIM, Run, start_of_s
 from acnet.case import legs
 from acnet.case.assumed import assumed, assumed_notes, without_undecided
 from acnet.case.case import Case
+from acnet.case.devices import Device, Generator
 from acnet.case.feeding import without_unfed
 from acnet.case.plan import Plan
 from acnet.case.record import Id, Record
@@ -56,6 +57,7 @@ _LATER_FIELDS = {
     "rate_c_mva": None,
     "circuits": 1,
     "conductors": None,
+    "control": None,
     "control": None,
     "gang": None,
     "tap_per_period": True,
@@ -335,10 +337,14 @@ def _sha256(case: Case) -> str:
     before, opening, after = bare.partition('"devices":[')
     digest = hashlib.sha256((before + opening).encode())
     for k, device in enumerate(case.devices):
-        text = device.model_dump_json(exclude=set(_unused([device], _LATER_FIELDS)))
+        text = device.model_dump_json(exclude=set(_unused([device], _later_in(device))))
         digest.update(b"," * bool(k) + text.encode())
     digest.update(after.encode())
     return digest.hexdigest()
+
+
+def _later_in(device: Device) -> dict[str, Any]:
+    return _LATER_FIELDS | {"rated_mw": None} if isinstance(device, Generator) else _LATER_FIELDS
 
 
 def _unused(records: Sequence[Record], later: dict[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from math import isnan
 
 import numpy as np
 
-from acnet.case.record import Array, Id
+from acnet.case.record import Array, Id, series
 from acnet.errors import listing
 from acnet.verify.audit import Lever, Port, share
 from acnet.verify.findings import BALANCE, VOLTAGE, Findings, amount, demand_size
@@ -236,7 +236,11 @@ class PowerFlow:
             firm[node] = hold[periods] / scale[bus]
         fixed: dict[int, tuple[Id, Array]] = {}
         for source, bus in zip(self.topology.grid.sources, self.topology.sources, strict=True):
-            node, vm, angle = net.node[bus], np.full(len(periods), source.vm_pu), np.radians(source.va_degree)
+            node, vm, angle = (
+                net.node[bus],
+                series(source.vm_pu, len(self.solved))[periods],
+                np.radians(source.va_degree),
+            )
             if not source.holds_voltage:
                 vm = filled(self.claimed_vm[bus, periods], filled(firm[node] * scale[bus], vm))
             if not source.holds_angle:

@@ -41,7 +41,9 @@ def _saturating(first):
     def add(net):
         net.sgen.sn_mva = 1.01 * net.sgen.p_mw
         most, model = net.sgen.sn_mva.to_numpy(), der.QModelQVCurve(Q_OF_U)
-        der.DERController(net, net.sgen.index, q_model=model, saturate_sn_mva=most, q_prio=first, damping_coef=1.3)
+        der.DERController(
+            net, net.sgen.index, q_model=model, saturate_sn_mva=most, q_prio=first, damping_coef=1.3
+        )
         # Its active power, once cut, would otherwise be its next set point.
         net.controller.object.iloc[-1].p_series_mw = net.sgen.p_mw.copy()
 

@@ -23,7 +23,9 @@ def with_device(case, name, **changes):
 
 
 def with_tap_control(case, **changes):
-    branches = [b.replace(control=b.control.replace(**changes)) if b.control else b for b in case.grid.branches]
+    branches = [
+        b.replace(control=b.control.replace(**changes)) if b.control else b for b in case.grid.branches
+    ]
     return case.replace(grid=case.grid.replace(branches=branches))
 
 
@@ -45,25 +47,36 @@ def over_time(case, factors):
 def test_each_period_starts_where_the_one_before_ended():
     factors = 1.3 + np.sin(np.arange(24) / 2) + np.random.default_rng(0).uniform(-0.3, 0.3, 24)
     net = with_rules(feeder(3), "tap by step", "bank")
-    verdict, loads, sun = check(over_time(ruled_case(net), factors), {}, balance=True), net.load.copy(), net.sgen.p_mw[0]
+    verdict, loads, sun = (
+        check(over_time(ruled_case(net), factors), {}, balance=True),
+        net.load.copy(),
+        net.sgen.p_mw[0],
+    )
     for t, factor in enumerate(factors):
         net.load[["p_mw", "q_mvar"]] = factor * loads[["p_mw", "q_mvar"]]
         net.sgen.loc[0, "p_mw"] = sun * factors[-1 - t] / 3
         net = controlled(net)
-        assert (tap_of(verdict)[t], verdict.state["shunt"]["shunt:0"]["step"][t]) == (net.trafo.tap_pos[0], net.shunt.step[0])
+        assert (tap_of(verdict)[t], verdict.state["shunt"]["shunt:0"]["step"][t]) == (
+            net.trafo.tap_pos[0],
+            net.shunt.step[0],
+        )
         assert voltages(verdict)[:, t] == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-6)
     assert len(set(tap_of(verdict))) > 1
 
 
 @pytest.mark.parametrize("width", [0.04, 1e-3])
 def test_steep_curves_hold_in_all_periods_at_once(width):
-    control = InverterControl(q_of_u=((1.02 - width, 0.4), (1.02 + width, -0.4)), p_of_u=((0.97, 1.0), (0.97 + width, 0.2)))
+    control = InverterControl(
+        q_of_u=((1.02 - width, 0.4), (1.02 + width, -0.4)), p_of_u=((0.97, 1.0), (0.97 + width, 0.2))
+    )
     case = over_time(ruled_case(feeder(0, generation=1.5)), np.linspace(0.1, 3, 30))
     case = with_device(case, "sgen:0", control=control)
     verdict, plant = check(case, {}, balance=True), next(d for d in case.devices if d.name == "sgen:0")
     vm, row = voltages(verdict)[4], verdict.state["pv"]["sgen:0"]
     assert verdict.solved and not [v for v in verdict.violations if v.kind != "voltage"]
-    assert row["q_mvar"] == pytest.approx(plant.rated_mw * np.interp(vm, *zip(*control.q_of_u, strict=True)), abs=1e-5)
+    assert row["q_mvar"] == pytest.approx(
+        plant.rated_mw * np.interp(vm, *zip(*control.q_of_u, strict=True)), abs=1e-5
+    )
     most = plant.rated_mw * np.interp(vm, *zip(*control.p_of_u, strict=True))
     assert row["p_mw"] == pytest.approx(np.minimum(most, plant.available(30)), abs=1e-5)
     assert row["curtailed_mw"].max() > 0.1
@@ -112,8 +125,14 @@ def test_a_plan_cannot_choose_what_a_rule_sets():
     case = ruled_case(with_rules(feeder(0), "tap", "Q(U)"))
     state = check(case, {}, balance=True).state
     assert not check(case, state).violations
-    plan = {"branch": {"trafo:0": {"tap_position": tap_of(check(case, state)) + 1}}, "pv": {"sgen:0": {"q_mvar": 0.9}}}
-    assert {(v.kind, v.element) for v in check(case, plan).violations} == {("control", "branch trafo:0"), ("control", "pv sgen:0")}
+    plan = {
+        "branch": {"trafo:0": {"tap_position": tap_of(check(case, state)) + 1}},
+        "pv": {"sgen:0": {"q_mvar": 0.9}},
+    }
+    assert {(v.kind, v.element) for v in check(case, plan).violations} == {
+        ("control", "branch trafo:0"),
+        ("control", "pv sgen:0"),
+    }
     assert voltages(check(case, plan, balance=True)) == pytest.approx(voltages(check(case, state)))
 
 

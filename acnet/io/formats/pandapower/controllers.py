@@ -45,9 +45,13 @@ class Controllers:
             with self._refusing(index):
                 kind, fields = self._opened(row.get("object"))
                 if kind == "ConstControl" or fields.get("data_source") is not None:
-                    self.table.note(self.table.index == index, "its time series is not read; the tables' values hold.")
+                    self.table.note(
+                        self.table.index == index, "its time series is not read; the tables' values hold."
+                    )
                 if kind != "ConstControl" and kind not in readers:
-                    raise ValueError(f"{kind} is not modelled, but only {listing(list(readers))}; set it out of service")
+                    raise ValueError(
+                        f"{kind} is not modelled, but only {listing(list(readers))}; set it out of service"
+                    )
                 level = max(float(np.min(row.get("level", 0))), 0.0)
                 for name, changes in readers[kind](fields, level) if kind in readers else ():
                     if self.owner.setdefault(name, index) != index:
@@ -72,8 +76,12 @@ class Controllers:
         if (changes := self.changes.get(name)) is None:
             return element
         with self._refusing(self.owner[name]):
-            if isinstance(element, Device) and not (isinstance(element, Controlled) or "step" in vars(element)):
-                raise ValueError(f"{name} follows the voltage like the loads at its bus, and cannot have a curve too")
+            if isinstance(element, Device) and not (
+                isinstance(element, Controlled) or "step" in vars(element)
+            ):
+                raise ValueError(
+                    f"{name} follows the voltage like the loads at its bus, and cannot have a curve too"
+                )
             return element.replace(**changes)
         return element
 
@@ -92,11 +100,17 @@ class Controllers:
     def _opened(self, saved: Any) -> tuple[str, Fields]:
         """The class and the attributes of an object, or of what a file holds of one."""
         if isinstance(saved, Mapping) and isinstance(saved.get("_object"), str):
-            module, kind, fields = saved["_module"], saved["_class"], Decoder(self.reading.name).parse(saved["_object"])
+            module, kind, fields = (
+                saved["_module"],
+                saved["_class"],
+                Decoder(self.reading.name).parse(saved["_object"]),
+            )
         elif hasattr(saved, "__dict__"):
             module, kind, fields = type(saved).__module__, type(saved).__name__, vars(saved)
         else:
-            raise ValueError("the file does not hold its settings; pass the network itself, or set the control in the case")
+            raise ValueError(
+                "the file does not hold its settings; pass the network itself, or set the control in the case"
+            )
         return kind if module.startswith("pandapower.") else f"{module}.{kind}", fields
 
     def _elements(self, element: str, indices: Any) -> Iterator[tuple[int, NetTable]]:
@@ -126,7 +140,11 @@ class Controllers:
 
     def _shunt(self, fields: Fields, level: float) -> Iterator[tuple[str, dict[str, Any]]]:
         for _, row in self._elements("shunt", fields["shunt_index"]):
-            if fields["increment"] != 1 or not fields["check_step_bounds"] or row.flag("step_dependency_table", False)[0]:
+            if (
+                fields["increment"] != 1
+                or not fields["check_step_bounds"]
+                or row.flag("step_dependency_table", False)[0]
+            ):
                 raise ValueError("only single steps of one size, within max_step, are modelled")
             band, bus = 2 * fields["tol"], int(fields["controlled_bus"])
             control = StepControl(vm_pu=fields["vm_set_pu"], dead_band_pu=band, bus=bus, delay_s=level)
@@ -140,7 +158,9 @@ class Controllers:
         for k, row in self._elements("sgen", fields["element_index"]):
             name, size, scaling = row.ids()[0], row.number("sn_mva", np.nan)[0], row.number("scaling", 1.0)[0]
             if not (size > 0 and scaling > 0 and row.number("p_mw")[0] >= 0):
-                raise ValueError(f"{name} needs an sn_mva and a scaling above 0, and a p_mw that is not negative")
+                raise ValueError(
+                    f"{name} needs an sn_mva and a scaling above 0, and a p_mw that is not negative"
+                )
             rule = self._reactive_rule(fields["q_model"], k, row.number("q_mvar", 0.0)[0] / size)
             changes = {"rated_mw": size * scaling}
             if (most := float(_nth(fields["saturate_sn_mva"], k) or math.nan)) < math.inf:

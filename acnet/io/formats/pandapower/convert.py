@@ -35,7 +35,14 @@ _NOT_RUN = "not run without grid.controllers. Taps and set points are as the tab
 POINT = r"coordinates\W+?\[\s*([^,\[\]]+),([^,\[\]]+)"
 
 
-def from_net(net: Net, name: str = "network", *, taps: Choice = False, shunts: Choice = False, controllers: bool = False) -> Case:
+def from_net(
+    net: Net,
+    name: str = "network",
+    *,
+    taps: Choice = False,
+    shunts: Choice = False,
+    controllers: bool = False,
+) -> Case:
     """The network as a one-period case. `net` is not changed.
 
     `taps` and `shunts` make tap positions and shunt steps decisions: True for all that can move, or ids such

@@ -38,7 +38,9 @@ _VOLTAGE_FACTOR = 1.1  # with which runpp_3ph turns a short-circuit power into a
 _ZIGZAG = 1.1547  # by which runpp_3ph multiplies a zigzag winding's zero-sequence admittance
 
 
-def unbalanced_case(net: Net, name: str, *, taps: Choice = False, shunts: Choice = False, controllers: bool = False) -> Case:
+def unbalanced_case(
+    net: Net, name: str, *, taps: Choice = False, shunts: Choice = False, controllers: bool = False
+) -> Case:
     """As `from_net`."""
     with np.errstate(all="ignore"):  # a value that is not finite is refused when its record is made
         reading = Reading(net, name)
@@ -46,7 +48,9 @@ def unbalanced_case(net: Net, name: str, *, taps: Choice = False, shunts: Choice
             table = reading.table(element)
             table.refuse(table.flag("in_service", True), f"{what} is not modelled in three phases")
         if controllers:
-            reading.refuse("controllers: pandapower's are not modelled in three phases; set each control in the case")
+            reading.refuse(
+                "controllers: pandapower's are not modelled in three phases; set each control in the case"
+            )
         reading.stop_if_wrong()
         case = from_net(_symmetric_part(reading), name, taps=taps, shunts=shunts)
         assert case.grid
