@@ -10,7 +10,8 @@ import numpy as np
 from pydantic import Field, SerializeAsAny, model_validator
 
 from acnet.case import legs
-from acnet.case.devices import CompressorMotor, DemandResponse, Device, Ev, Hydro, Load, Unit
+from acnet.case.control import StepControl
+from acnet.case.devices import CompressorMotor, DemandResponse, Device, Ev, Hydro, Load, Shunt, Unit
 from acnet.case.gas import GasNetwork
 from acnet.case.grid import Grid, Switching
 from acnet.case.heat import HeatNetwork
@@ -113,6 +114,8 @@ class Case(Record):
             raise InputError(*problems)
         if problems := list(_load_case_problems(self)):
             raise InputError(*problems)
+        if problems := list(_control_problems(self)):
+            raise InputError(*problems)
         if problems := heat_problems(self.heat, self.devices, self.periods, self.period_h):
             raise InputError(*problems)
         return self
@@ -156,6 +159,23 @@ def _grid_problems(grid: Grid | None) -> Iterator[str]:
     elif not any(source.holds_angle for source in grid.sources):
         yield "no source holds its angle"
     yield from legs.grid_problems(grid)
+
+
+def _control_problems(case: Case) -> Iterator[str]:
+    """What a controller needs of the grid around it."""
+    buses = {bus.id: bus for bus in case.grid.buses} if case.grid else {}
+    branches = [branch for branch in (case.grid.branches if case.grid else ()) if branch.control]
+    yield from (f"branch {b.id}: control needs a tap changer, with taps" for b in branches if not b.taps)
+    owners = [(f"branch {b.id}", b.control, b.to_bus) for b in branches]
+    for label, control, own in (
+        *owners,
+        *((shunt.label, shunt.control, shunt.bus) for shunt in case.of(Shunt)),
+    ):
+        if isinstance(control, StepControl):
+            if (bus := own if control.bus is None else control.bus) not in buses:
+                yield f"{label}: control: there is no bus {bus!r}"
+            elif buses[bus].internal:
+                yield f"{label}: control needs the bus that it measures, as {bus} is no real busbar"
 
 
 def _gas_problems(gas: GasNetwork | None) -> Iterator[str]:

@@ -1,6 +1,5 @@
 """A case under local control: its controllers, and the same case with what they set left to the optimizer."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -25,8 +24,8 @@ def has_rules(case: Case) -> bool:
 
 
 def followers(case: Case) -> list[tuple[Controlled, InverterControl]]:
-    """The plants and batteries that follow a rule."""
-    return [(device, device.control) for device in case.of(Controlled) if device.control]
+    """The plants and batteries that follow a rule. One that has no power to deliver has none to control."""
+    return [(one, one.control) for one in case.of(Controlled) if one.control and one.installed_mw > 0]
 
 
 def _ruled_gangs(case: Case) -> list[list[Branch]]:
@@ -85,21 +84,6 @@ def _tap_changer(gang: list[Branch]) -> Stepper:
     return Stepper(label, control, bus, places, tuple(positions), stands, tuple(gang))
 
 
-def control_problems(case: Case) -> Iterator[str]:
-    """What a controller needs of the grid around it."""
-    buses = {bus.id: bus for bus in case.grid.buses} if case.grid else {}
-    branches = case.grid.branches if case.grid else ()
-    owners: list[tuple[str, Any]] = [(f"branch {b.id}", b) for b in branches if b.control]
-    yield from (f"{label}: control needs a tap changer, with taps" for label, b in owners if not b.taps)
-    for label, owner in (*owners, *((shunt.label, shunt) for shunt in case.of(Shunt))):
-        if isinstance(control := owner.control, StepControl):
-            bus = vars(owner).get("to_bus", vars(owner).get("bus")) if control.bus is None else control.bus
-            if bus not in buses:
-                yield f"{label}: control: there is no bus {bus!r}"
-            elif buses[bus].internal:
-                yield f"{label}: control needs the bus that it measures, as {bus} is no real busbar"
-
-
 def ruled_places(case: Case) -> set[Place]:
     """The columns of a plan that the rules decide. An active power that they only cap is not among them."""
     places: set[Place] = {("branch", b.id, "tap_position") for gang in _ruled_gangs(case) for b in gang}
@@ -132,6 +116,8 @@ def freed(case: Case, *, unlimited: bool = False) -> Case:
         if isinstance(device, Shunt):
             return device.model_copy(update={"control": None, "controllable": True})
         assert isinstance(device, Controlled)
+        if device.installed_mw <= 0:
+            return device.model_copy(update={"control": None})
         # The voltage across a leg is not always one that is limited.
         voltages = (0.0, np.inf) if case.unbalanced else limits[device.bus]
         changes = _unlimited(device) if unlimited else _within_rule(device, voltages, case.periods)

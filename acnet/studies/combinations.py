@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from acnet.algorithms.problem import EQUIVALENTS
 from acnet.case.case import Case
+from acnet.case.controlled import has_rules
 from acnet.case.devices import DcLine, Generator, Load
 from acnet.case.legs import stands_for_source
 from acnet.case.line_pack import steady
@@ -251,7 +252,11 @@ HEAT_BALANCE = Thing(
 UNBALANCED = Thing("an unbalanced grid", lambda r: r.case.unbalanced)
 LOAD_CASES = Thing("several load cases", lambda r: r.case.load_cases)
 
+LOCAL_RULE = Thing("a local `control`", lambda r: has_rules(r.case))
+
 REFUSED = (
+    # Local control
+    Pair(LOCAL_RULE, Thing("a search", lambda r: r.study != "check"), "Only the check follows it."),
     # Load cases
     Pair(
         UNCERTAINTY,

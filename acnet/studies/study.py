@@ -58,7 +58,6 @@ _LATER_FIELDS = {
     "circuits": 1,
     "conductors": None,
     "control": None,
-    "control": None,
     "gang": None,
     "tap_per_period": True,
     "max_tap_moves": None,

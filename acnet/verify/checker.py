@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.controlled import control_problems, freed, has_rules
+from acnet.case.controlled import freed, has_rules
 from acnet.case.devices import CompressorMotor, DemandResponse, Device, Load, Shunt
 from acnet.case.devices.units import CirculationPump
 from acnet.case.plan import Plan
@@ -61,8 +61,6 @@ def _under_rules(case: Case, plan: Plan, balance: bool) -> Verdict:
     """Let the rules come to rest. Then check the plan with their set points, as if it had chosen them."""
     if case.unbalanced:
         raise InputError("control: local rules are not modelled on this grid")
-    if problems := list(control_problems(case)):
-        raise InputError(*problems)
     free, drawn = freed(case, unlimited=True), Plan()
     for _ in range(ROUNDS):  # a compressor's motor is a load that only the whole check finds
         given, found = Given(free, plan | drawn), Findings(case)

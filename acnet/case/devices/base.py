@@ -237,8 +237,8 @@ class Controlled(Inverter):
         yield from super().faults()
         if self.control is None:
             return
-        if not 0 < self.installed_mw < np.inf:
-            yield "control needs a rated_mw above 0"
+        if self.installed_mw == np.inf:
+            yield "control needs a rated_mw"
         if vars(self).get("grid_forming"):
             yield "give either control or grid_forming, as an island's former must be free to balance it"
         if self.control.priority == "reactive" and self.max_s_mva is None:

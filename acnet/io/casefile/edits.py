@@ -82,6 +82,7 @@ class Editor:
         if isinstance(old, Branch):
             self._in_conductors(old, values)
             self._in_per_unit(old, values)
+            self._give_taps(old, values)
             self._move_tap(old, values)
             self._operate_switches(old, values)
         elif isinstance(old, Bus):
@@ -174,6 +175,18 @@ class Editor:
         from acnet.io.formats.pandapower.transformers import tap_changers
 
         return tap_changers(self.net)
+
+    def _give_taps(self, old: Branch, values: Values) -> None:
+        """A controller needs the circuit at each position."""
+        if values.get("control") and not values.get("taps", old.taps):
+            values["taps"] = self._changers.get(old.id, ())
+            stands = (tap for tap in values["taps"] if tap.position == old.tap_position)
+            if not values["taps"]:
+                self.reader.fail(f"{values.at('control')}: no tap changer is known for branch {old.id}")
+            elif not all(same_circuit(tap, old) for tap in stands):
+                self.reader.fail(
+                    f"{values.at('control')}: branch {old.id} was changed, and its tap would undo that"
+                )
 
     def _move_tap(self, old: Branch, values: Values) -> None:
         """A branch's own circuit is that of its tap position."""

@@ -63,6 +63,10 @@ class GridKeys(Keys):
     """For a pandapower grid, `true` makes every shunt's step a decision, and for OpenDSS every capacitor's; a
     list such as `[shunt:0]` picks some.
     """
+    controllers: bool
+    """Whether the controllers of a pandapower grid or an OpenDSS file act, as local rules. Otherwise what
+    they control stays as it stands.
+    """
     inverters: Any
     """For OpenDSS: `true` makes the reactive power of every PV system, generator and store a decision, and a
     list such as `[pvsystem:roof]` picks some.
@@ -222,6 +226,7 @@ def _grid_from_file(reader: Reader, keys: Values) -> tuple[Case, Any]:
         path = builtin.folder(name)
     decisions = {key: choice_of(keys[key]) for key in ("taps", "shunts") if key in keys}
     source = name if is_named(name) else path
+    decisions |= {"controllers": True} if keys.get("controllers") else {}
     decisions |= _for_opendss(reader, keys, is_opendss(source))
     loaded = read_network(source, keys, **decisions)
     for key in (key for shared in SHARED.values() for key in shared if key in keys and not is_tables(source)):
@@ -284,7 +289,7 @@ def choice_of(value: Any) -> bool | list[str]:
 
 
 def _grid_written_out(reader: Reader, keys: Values) -> Case:
-    for name in ("taps", "shunts"):
+    for name in ("controllers", "taps", "shunts"):
         if name in keys:
             reader.fail(f"{keys.at(name)}: is for a pandapower grid, or an OpenDSS file")
     _for_opendss(reader, keys, applies=False)

@@ -33,7 +33,7 @@ _GROUPS = {
     **dict.fromkeys(("heat_nodes", "heat_pipes"), ("heat", "id")),
 }
 _PLURALS = {"bus": "buses", "branch": "branches", "gas_node": "nodes", "gas_nodes": "nodes"}
-_WHILE_READ = ("unbalanced", "line_codes", "taps", "shunts", "inverters", "ratings")
+_WHILE_READ = ("unbalanced", "line_codes", "taps", "shunts", "controllers", "inverters", "ratings")
 _OWN = ("name", "description", "currency", "period_h", "periods", "load_cases_share")
 Target = tuple[str, int]  # a collection and a position in it, or a section and 0
 
