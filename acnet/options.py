@@ -13,6 +13,7 @@ from acnet.errors import InputError, choices
 from acnet.parallel import LONGEST_SECONDS
 
 _FRACTIONS, _COUNTS = ("gap", "accuracy", "time_limit"), ("segments", "window", "overlap", "seed")
+EXTRAS = ("workbook", "geojson", "network_at")  # the further files that `out` can hold
 
 
 class UnknownOption(InputError, TypeError):
@@ -128,6 +129,18 @@ class Options:
             Path, "DIR", "Write result.json, a CSV a table, report.html, and network.json or plan.dss there."
         ),
     )
+    workbook: bool = _option(False, Flag(bool, None, "With --out, also write all tables as results.xlsx."))
+    geojson: bool = _option(
+        False, Flag(bool, None, "With --out, also write the grid with its results as grid.geojson.")
+    )
+    network_at: str | int | Sequence[str | int] | None = _option(
+        None,
+        Flag(
+            list[str],
+            "WHEN",
+            "With --out, write network.json for this period, time or load case, or for all. Can be repeated.",
+        ),
+    )
     verbose: bool = _option(False, Flag(bool, None, "Show the solvers' own output, on standard error."))
     debug: bool = _option(
         False, Flag(bool, None, "Show tracebacks, and diagnostics for an infeasible model.")
@@ -142,7 +155,14 @@ class Options:
             raise UnknownOption(
                 *(f"there is no option {name!r}{choices(name, own + known)}" for name in unknown)
             )
-        return Options(**given)
+        options = Options(**given)
+        if options.out is None and (
+            asked := [n for n in EXTRAS if vars(options)[n] is not getattr(Options, n)]
+        ):
+            raise InputError(
+                f"--{asked[0].replace('_', '-')} writes into the result's folder: give --out DIR"
+            )
+        return options
 
     def __post_init__(self) -> None:
         without = [self.without] if isinstance(self.without, str) else self.without or ()

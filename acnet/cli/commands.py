@@ -8,6 +8,7 @@ from typer import Argument, Exit, Option
 import acnet
 from acnet.cli.app import CASE, DEBUG, JSON, SHARED, app, flag, pairs, study
 from acnet.cli.terminal import print_json
+from acnet.options import EXTRAS
 
 EXPORT = Annotated[
     Path | None,
@@ -52,8 +53,9 @@ OUTAGE_SECONDS = Annotated[
     float | None, flag("--time-limit", "SECONDS", "For each outage. Default: 15, and 60 in a gas network.")
 ]
 _ROLLING = ("window", "overlap")
+_OF_ONE_PLAN = ("geojson", "network_at")
 _LINEAR = ("accuracy", "segments", "around")
-_OF_CHECK = ("objective", "set", "scale", "without", "out", "as_json", "debug")
+_OF_CHECK = ("objective", "set", "scale", "without", "out", *EXTRAS, "as_json", "debug")
 PATHS = Annotated[
     list[str] | None,
     Option(
@@ -138,7 +140,7 @@ def reconfigure(
 
 @study(
     "acnet contingency feeder33 --out results",
-    leave_out=("model", "method", "objective", *_ROLLING, *_LINEAR),
+    leave_out=("model", "method", "objective", "network_at", *_ROLLING, *_LINEAR),
 )
 def contingency(
     case: CASE,
@@ -240,7 +242,7 @@ def _is_path(word: str) -> bool:
     return path.suffix.casefold() in (".csv", ".json", ".xlsx") or path.exists()
 
 
-@study("acnet sweep hub21 --scale load=0.9,1.0,1.1 --out results", leave_out=("set", "scale"))
+@study("acnet sweep hub21 --scale load=0.9,1.0,1.1 --out results", leave_out=("set", "scale", *_OF_ONE_PLAN))
 def sweep(
     case: CASE,
     paths: PATHS = None,
@@ -256,13 +258,13 @@ def sweep(
     return acnet.sweep(case, set=_gathered("--set", paths), scale=_gathered("--scale", kinds), **options)
 
 
-@study("acnet pareto microgrid10 --points 5 --out results", leave_out=("objective", *_ROLLING))
+@study("acnet pareto microgrid10 --points 5 --out results", leave_out=("objective", *_ROLLING, *_OF_ONE_PLAN))
 def pareto(case: CASE, points: POINTS = None, **options: Any) -> Any:
     """Set cost against emission, and choose a compromise. With --out, a rerun resumes."""
     return acnet.pareto(case, **({} if points is None else {"points": points}), **options)
 
 
-@study("acnet reproduce hydrogen6", leave_out=("objective", "scale", "without", *_ROLLING))
+@study("acnet reproduce hydrogen6", leave_out=("objective", "scale", "without", *_ROLLING, *_OF_ONE_PLAN))
 def reproduce(name: PAPER, **options: Any) -> Any:
     """Run a paper's experiments, and set our figures beside its own. With --out, a rerun resumes."""
     return acnet.reproduce(name, **options)
@@ -331,13 +333,20 @@ def report(
     width_mm: Annotated[
         float | None, flag("--width-mm", "X", "The width of those figures. Default: 88, and 180 for a map.")
     ] = None,
+    workbook: Annotated[bool, flag("--workbook", None, "Also write all tables as results.xlsx.")] = False,
+    geojson: Annotated[bool, flag("--geojson", None, "Also write the grid as grid.geojson.")] = False,
+    network_at: Annotated[
+        list[str] | None,
+        flag("--network-at", "WHEN", "Also write an equivalent network for this period, time or load case."),
+    ] = None,
     as_json: JSON = False,
     debug: DEBUG = None,
 ) -> None:
     """Draw a stored result as report.html, without solving again."""
+    from acnet.report.extras import Extras
     from acnet.report.folder import redraw
 
-    files = redraw(directory, figures, width_mm)
+    files = redraw(directory, figures, width_mm, Extras(workbook, geojson, network_at or None))
     if as_json:
         print_json({"files": [str(file) for file in files]})
     else:

@@ -81,10 +81,12 @@ def write_files(
     inputs: Iterable[Path] = (),
     *,
     earlier: Collection[str] | None = None,
+    beside: Collection[str] = (),
 ) -> list[Path]:
     """Write all files aside, then move them into place in order. No input is ever replaced.
 
     `earlier` are the files of a result that this one replaces. Those that are not written again are removed.
+    The files `beside` stay a part of the result.
     """
     _nearest(folder)
     sources = [path for path in inputs if path.exists()]
@@ -100,7 +102,7 @@ def write_files(
             )
         )
     stale = [name for name in earlier or () if name not in texts and not is_input(name)]
-    everything = texts if earlier is None else {_LEDGER: json.dumps(sorted(texts)), **texts}
+    everything = texts if earlier is None else {_LEDGER: json.dumps(sorted({*texts, *beside})), **texts}
     try:
         folder.mkdir(parents=True, exist_ok=True)
         aside = _new_folder(folder)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 REPORT, NETWORK = "report.html", "network.json"
 PLAN_SCRIPT, PLAN_ARCHIVE, PLAN_MARK = "plan.dss", "plan-periods.zip", "A plan by acnet"
+WORKBOOK, GEOJSON = "results.xlsx", "grid.geojson"
 _RESULT = re.compile(rb'\W*"format": *\d+,\s*"study": *"\w+",.*"data":', re.DOTALL)
 COMPARISON = "comparison.tex"
 SEAL = "acnet, checksum " + "0" * 16  # `sealed` fills it in
@@ -32,7 +33,7 @@ _PAGE = b'<p class="quiet">acnet \xc2\xb7 '
 def own_files(folder: Path) -> set[str]:
     """The files of a result that acnet stored there. Their tables may have been edited since."""
     found = {REPORT} if _PAGE in _content(folder / REPORT) else set()
-    found |= {COMPARISON} if is_sealed(folder / COMPARISON) else set()
+    found |= {name for name in (COMPARISON, WORKBOOK, GEOJSON) if is_sealed(folder / name)}
     if not _RESULT.match(stored := _content(folder / FILE)):
         return found
     if not (listed := written_before(folder)):  # the folder was copied without the hidden file
@@ -48,7 +49,7 @@ def own_files(folder: Path) -> set[str]:
         n for n in tables_now if not _holds_plan(n) or b"period" in _content(folder / n).partition(b"\n")[0]
     }
     kept |= {file.name for file in folder.glob("plan*.dss") if _is_plan_script(file, listed)}
-    kept |= listed & {NETWORK, PLAN_ARCHIVE}
+    kept |= listed & {NETWORK, PLAN_ARCHIVE, *(file.name for file in folder.glob("network-*.json"))}
     return found | kept | {FILE} | ({ARRAYS} if b'{"array": ' in stored else set())
 
 
@@ -80,8 +81,11 @@ def foreign_files(folder: Path, names: Iterable[str]) -> list[str]:
 
 def refuse_foreign(folder: Path, names: Iterable[str]) -> None:
     if taken := foreign_files(folder, names):
-        advice = "was not written by acnet, and is not overwritten: choose another folder"
-        raise InputError(*(f"{folder / name}: {advice}" for name in taken))
+        edited = dict.fromkeys((WORKBOOK, GEOJSON), " or has been edited")
+        advice = "and is not overwritten: choose another folder"
+        raise InputError(
+            *(f"{folder / n}: was not written by acnet{edited.get(n, '')}, {advice}" for n in taken)
+        )
 
 
 def edited_tables(folder: Path, outcome: Outcome) -> list[str]:

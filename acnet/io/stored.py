@@ -22,6 +22,7 @@ from acnet.io.arrays import ARRAYS, Packed, Unpacked, pack_plan, unpack_plan
 from acnet.io.output import write_files
 from acnet.io.parsing.limits import File, check_nesting, read_bytes
 from acnet.results import Action, Outcome, Points, Result, Solution, Stage, Validation
+from acnet.results.labels import Labels, labels_of
 from acnet.results.long import LONG, is_long
 from acnet.results.result import FORMAT, plain
 from acnet.results.series import Contingencies, Reproduction
@@ -58,9 +59,10 @@ def to_text(outcome: Outcome, packed: Packed | None = None) -> str:
             cases.append(result._case)
         solutions = [_dump_solution(solution, packed) for solution in result._solutions]
         results.append({"case": cases.index(result._case), "solutions": solutions})
-    stored = outcome.to_dict() | {
-        "data": {"cases": [dump_case(case, packed) for case in cases], "results": results}
-    }
+    data: dict[str, Any] = {"cases": [dump_case(case, packed) for case in cases], "results": results}
+    if results and (labels := labels_of(members(outcome)[0]).dumped()):
+        data["labels"] = labels
+    stored = outcome.to_dict() | {"data": data}
     lines = (f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in stored.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
@@ -143,6 +145,9 @@ def _outcome(stored: dict[str, Any], data: dict[str, Any], arrays: Unpacked) -> 
             case = cases[own["case"]]
             solutions = [_solution(solution, case.periods, arrays) for solution in own["solutions"]]
             results.append(_result(one, case, solutions))
+    labels = Labels.read(data.get("labels", {}))
+    for result in results:
+        result._labels = labels
     if "exact" in stored:
         return Validation(results[0], results[1:])
     if "outages" in stored:

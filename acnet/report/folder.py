@@ -11,7 +11,6 @@ from acnet.errors import InputError
 from acnet.io.output import csv_text, write_files
 from acnet.io.ownership import (
     COMPARISON,
-    NETWORK,
     REPORT,
     SEAL,
     foreign_files,
@@ -20,6 +19,7 @@ from acnet.io.ownership import (
     refuse_foreign,
 )
 from acnet.io.stored import FILE, members, read_result, to_files
+from acnet.report.extras import Extras
 from acnet.report.paper.files import check_request, write_sealed
 from acnet.results import Outcome, Points, Result, Validation
 
@@ -28,20 +28,12 @@ _NEEDED = (*KINDS, *NETWORK_TABLES, "cost", "points", "models")
 _FIGURES = "figures"
 
 
-def save(outcome: Outcome, folder: Path) -> list[Path]:
-    results = members(outcome)
-    texts: dict[str, str | bytes] = {
-        f"{name}.csv": csv_text(table) for name, table in outcome._written_tables().items()
-    }
-    scripts: dict[str, str | bytes] = {}
-    if not isinstance(outcome, Points):
-        result, case = results[0], results[0]._case
-        if case.grid and not case.unbalanced and case.periods == 1 and len(result._solutions) == 1:
-            from acnet.io.formats.pandapower import solution_json
-
-            texts[NETWORK] = solution_json(case, result._solutions[0].state, result._net)
-        texts |= (scripts := _plan_scripts(result))
-    texts |= to_files(outcome)
+def save(outcome: Outcome, folder: Path, extras: Extras, *, after_solving: bool = False) -> list[Path]:
+    """`after_solving`, an extra that cannot be written is only a warning, so that the result is not lost."""
+    results, tables = members(outcome), outcome._written_tables()
+    texts: dict[str, str | bytes] = {f"{name}.csv": csv_text(table) for name, table in tables.items()}
+    scripts = {} if isinstance(outcome, Points) else _plan_scripts(results[0])
+    texts |= extras.files(outcome, tables, _warn if after_solving else None) | scripts | to_files(outcome)
     inputs = [path for result in results for path in result._inputs]
     needed = (n for n in texts if n not in scripts and (not n.endswith(".csv") or n[:-4] in _NEEDED))
     refuse_foreign(folder, [REPORT, *needed])
@@ -58,6 +50,10 @@ def save(outcome: Outcome, folder: Path) -> list[Path]:
         *write_files(folder, texts, inputs, earlier=own_files(folder) - {REPORT}),
         *_add_report(outcome, folder, inputs),
     ]
+
+
+def _warn(error: InputError) -> None:
+    logging.getLogger("acnet").warning("warning: %s", error)
 
 
 def _plan_scripts(result: Result) -> dict[str, str | bytes]:
@@ -96,8 +92,10 @@ def write_report(directory: str | PathLike[str]) -> Path:
     return redraw(Path(directory))[0]
 
 
-def redraw(path: Path, format: str | None = None, width_mm: float | None = None) -> list[Path]:
-    """A stored result's page, its LaTeX table if it has one, and its figures if a `format` is given."""
+def redraw(
+    path: Path, format: str | None = None, width_mm: float | None = None, extras: Extras | None = None
+) -> list[Path]:
+    """A stored result's page, its LaTeX table if it has one, its `extras`, and its figures in a `format`."""
     from acnet.report.page import page
 
     if format is not None:
@@ -105,8 +103,11 @@ def redraw(path: Path, format: str | None = None, width_mm: float | None = None)
     elif width_mm is not None:
         raise InputError("--width-mm is the width of figure files: add --figures pdf or --figures svg")
     outcome, folder = read_result(path), path if path.is_dir() else path.parent
-    refuse_foreign(folder, [REPORT])
+    asked = extras.files(outcome, by_default=False) if extras else {}
+    refuse_foreign(folder, [REPORT, *asked])
     files = [*write_files(folder, {REPORT: page(outcome)}), *_add_table(outcome, folder)]
+    if asked:
+        files += write_files(folder, asked, earlier=(), beside=own_files(folder) - {REPORT})
     if format is None:
         return files
     files += outcome.save_figures(folder / _FIGURES, format, width_mm)

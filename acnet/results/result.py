@@ -1,7 +1,7 @@
 """The result of one study, and what all results can do."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
 from os import PathLike
@@ -16,6 +16,7 @@ from acnet.case.load_cases import in_load_case
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id
 from acnet.errors import InputError, choices
+from acnet.results.labels import Labels, Names
 from acnet.results.long import MOST_ROWS, is_long, real_voltages, summaries
 
 if TYPE_CHECKING:
@@ -48,9 +49,21 @@ class Outcome:
         """Write each figure as `pdf` or `svg`, with captions.txt. A map is 180 mm wide, and the rest 88."""
         return _report("paper.files:save_figures")(self, Path(directory), format, width_mm)
 
-    def save(self, directory: str | PathLike[str]) -> list[Path]:
-        """Write result.json, the tables, the report and, for one period, network.json."""
-        return _report("folder:save")(self, Path(directory))
+    def save(
+        self,
+        directory: str | PathLike[str],
+        *,
+        workbook: bool = False,
+        geojson: bool = False,
+        network_at: str | int | Sequence[str | int] | None = None,
+    ) -> list[Path]:
+        """Write result.json, the tables, the report and, for one period, network.json.
+
+        `workbook` adds results.xlsx, and `geojson` adds grid.geojson. `network_at` names the periods or
+        load cases whose networks are written.
+        """
+        extras = _report("extras:Extras")(workbook, geojson, network_at)
+        return _report("folder:save")(self, Path(directory), extras)
 
     def __repr__(self) -> str:
         return _report("summary:summary")(self)
@@ -160,6 +173,7 @@ class Result(Outcome):
     _case: Case
     _solutions: list[Solution] = field(default_factory=list)  # one a scenario; none without an answer
     _net: Any = None  # the user's pandapower net
+    _labels: Labels | None = None  # what the net says beyond the case, where the net itself is not kept
     _inputs: tuple[Path, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
@@ -242,7 +256,7 @@ class Result(Outcome):
         ]
         details = self.details | (summaries(self) if is_long(self) else {})
         tables = with_times(self._case, element_tables(self._case, solutions) | list_tables(lists, details))
-        return {name: self._by_load_case(table) for name, table in tables.items()}
+        return Names(self).in_tables({name: self._by_load_case(table) for name, table in tables.items()})
 
     def _by_load_case(self, table: "pd.DataFrame") -> "pd.DataFrame":
         """With the names of the load cases in place of their numbers as scenarios."""

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from acnet.results.labels import Names
 from acnet.results.result import FORMAT, Outcome, Result, _report, plain
 
 if TYPE_CHECKING:
@@ -26,6 +27,15 @@ def not_reached(result: Result) -> bool:
     )
 
 
+def _labelled(results: list[Result], tables: "dict[str, pd.DataFrame]") -> "dict[str, pd.DataFrame]":
+    """With names, and with times if all results have the same, which a sweep of the horizon does not."""
+    from acnet.results.tables import with_times
+
+    if len({result._case.starts for result in results}) == 1:
+        tables = with_times(results[0]._case, tables)
+    return Names(results[0]).in_tables(tables) if results else tables
+
+
 @dataclass(repr=False, eq=False)
 class Validation(Outcome):
     """`exact` is the exact answer. `models` has each derived model's, with its errors in `details`."""
@@ -43,12 +53,12 @@ class Validation(Outcome):
 
     @cached_property
     def tables(self) -> "dict[str, pd.DataFrame]":
-        from acnet.results.tables import by_model, side_by_side, with_times
+        from acnet.results.tables import by_model, side_by_side
 
         rows = side_by_side("model", [result.to_dict() for result in (self.exact, *self.models)])
         details = {result.model: result.details for result in self.models}
         case = self.exact._case
-        return self.exact.tables | with_times(case, rows | by_model(details, case.periods))
+        return self.exact.tables | _labelled([self.exact], rows | by_model(details, case.periods))
 
 
 @dataclass(repr=False, eq=False)
@@ -68,7 +78,7 @@ class Points(Outcome):
         from acnet.results.tables import by_point_and_model, side_by_side
 
         points = [result.to_dict() for result in self.points]
-        return side_by_side("point", points) | by_point_and_model(points)
+        return _labelled(self.points, side_by_side("point", points) | by_point_and_model(points))
 
 
 @dataclass(repr=False, eq=False)
@@ -102,7 +112,7 @@ class Contingencies(Points):
     def tables(self) -> "dict[str, pd.DataFrame]":
         from acnet.results.tables import by_outage
 
-        return by_outage([result.to_dict() for result in self.points])
+        return _labelled(self.points, by_outage([result.to_dict() for result in self.points]))
 
 
 @dataclass(frozen=True)

@@ -55,11 +55,12 @@ def list_tables(lists: Mapping[str, Any], details: Mapping[str, Any]) -> dict[st
 
 
 def with_times(case: Case, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """Where the case has times, each column `period` is followed by a column `time`."""
+    """Where the case has times, each column of periods is followed by one of times."""
     times = dict(enumerate(case.starts, start=1))
     for table in tables.values():
-        if times and "period" in table and "time" not in table:
-            table.insert(list(table).index("period") + 1, "time", table["period"].map(times))
+        for column in ("period", "period_of_min", "period_of_max") if times else ():
+            if column in table and (added := column.replace("period", "time")) not in table:
+                table.insert(list(table).index(column) + 1, added, table[column].map(times))
     return tables
 
 

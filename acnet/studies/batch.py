@@ -19,7 +19,9 @@ from acnet.io.slips import slips
 from acnet.io.stored import FILE, FOLDER, Checkpoints
 from acnet.options import Options
 from acnet.parallel.tasks import TaskFailed, map_tasks
+from acnet.report.extras import Extras
 from acnet.results import Result, Stage
+from acnet.results.labels import Labels
 from acnet.results.series import NOT_REACHED
 from acnet.studies.checkpoints import checkpoint_key
 from acnet.studies.combinations import idle_notes, refuse
@@ -68,6 +70,11 @@ class Batch:
                 self.saved.out, [FILE, REPORT, "points.csv", *["models.csv"] * (study == "validate")]
             )
         self.loaded = load(source)
+        if self.saved:
+            extras = Extras.of(options).names(study, self.loaded.case, self.loaded.net, many=True)
+            refuse_foreign(self.saved.out, extras)
+        whole = self.loaded.case.grid if study == "contingency" else None
+        self._labels = replace(Labels.of(self.loaded.net, self.loaded.case), grid=whole)
         self.loaded.check_costs(options.objective)
         # What looks like a slip is noted for each changed case, and a change may mend it.
         doubts, case = set(slips(self.loaded.case)), self.loaded.case
@@ -136,7 +143,8 @@ class Batch:
             if self.options.debug:
                 run.notes += getattr(value, "__notes__", [])
             value = result_of(run, Incumbent())
-        return replace(value, details={**value.details, "resumed": resumed}, _inputs=self.loaded.files)
+        details = {**value.details, "resumed": resumed}
+        return replace(value, details=details, _inputs=self.loaded.files, _labels=self._labels)
 
 
 def _run(study: str, task: Task) -> tuple[Result, bool]:

@@ -9,7 +9,7 @@ from acnet.algorithms.run import Run
 from acnet.case.case import Case
 from acnet.io.output import check_folder
 from acnet.io.stored import WINDOWS, Checkpoints, fingerprint
-from acnet.options import Options
+from acnet.options import EXTRAS, Options
 from acnet.results import Stage
 from acnet.results.result import plain
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from acnet.algorithms.series.rolling import Step
 
 # The first three act through the case. The others do not change an answer.
-_NOT_DECIDING = ("set", "scale", "without", "scheduler", "out", "verbose", "debug")
+_NOT_DECIDING = ("set", "scale", "without", "scheduler", "out", *EXTRAS, "verbose", "debug")
 
 
 def checkpoint_key(case: Case, options: Options, *recipe: Any) -> str:

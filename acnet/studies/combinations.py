@@ -17,7 +17,7 @@ from acnet.case.legs import stands_for_source
 from acnet.case.line_pack import steady
 from acnet.case.uncertainty_sets import ranges_of
 from acnet.errors import InputError, listing
-from acnet.options import Options
+from acnet.options import EXTRAS, Options
 from acnet.solvers.catalogue import HIGHS, Solver, find
 
 if TYPE_CHECKING:
@@ -654,7 +654,7 @@ REFUSED = (
     ),
     Pair(
         CHECK,
-        Thing("an option of the search", lambda r: r.given_but(*_OF_THE_CASE, "out", "debug")),
+        Thing("an option of the search", lambda r: r.given_but(*_OF_THE_CASE, "out", *EXTRAS, "debug")),
         "A check solves nothing.",
         "Leave that out.",
     ),

@@ -50,7 +50,7 @@ def start_with_model(study: str, model: Any, options: dict[str, Any], **own: Any
     built = origin.problem.run
     refuse(study, Options.of(options, solve_model), built.case, pyomo=True, **own)
     run = Run(study, built.case, replace(built.options, **options), built.loaded)
-    check_out(study, run.options, run.case)
+    check_out(study, run.options, run.case, run.loaded.net)
     run.notes += idle_notes(study, run.options, run.case, **own)
     run.notes.append("The model was changed in Python. The check covers the case, and not what was added.")
     origin.refuse_what_is_not_read()

@@ -28,11 +28,12 @@ from acnet.case.sites import site_groups, with_sites
 from acnet.case.uncertainty import Budgets, Sampling
 from acnet.io.load import load
 from acnet.io.output import check_folder
-from acnet.io.ownership import NETWORK, REPORT, refuse_foreign
+from acnet.io.ownership import REPORT, refuse_foreign
 from acnet.io.parsing.text import snake
 from acnet.io.stored import FILE
-from acnet.options import Options
+from acnet.options import EXTRAS, Options
 from acnet.parallel import process
+from acnet.report.extras import Extras
 from acnet.results import Action, Outcome, Result, Solution
 from acnet.results.result import plain
 from acnet.solvers import ADAPTERS
@@ -113,7 +114,7 @@ def start(study: str, source: Any, options: Options, **own: Any) -> Run:
     loaded = replace(loaded, case=with_sites(loaded.case))
     if study != "check" or options.objective:
         loaded.check_costs(options.objective)
-    check_out(study, options, loaded.case)
+    check_out(study, options, loaded.case, loaded.net)
     run = Run(study, without_unfed(loaded.case), options, loaded, started)
     if run.case.unbalanced:
         from acnet.verify.phases.feeding import dark_phase_notes  # it loads scipy
@@ -136,10 +137,13 @@ def refuse_model(study: str, source: Any, options: Options) -> None:
         refuse(study, options, origin.problem.run.case, pyomo=True, only_cases=True)
 
 
-def check_out(study: str, options: Options, case: Case) -> None:
+def check_out(study: str, options: Options, case: Case, net: Any) -> None:
     if options.out is not None:
         check_folder(Path(options.out))
-        refuse_foreign(Path(options.out), _files_of(study, case))
+        extras = Extras.of(options).names(
+            study, case, net, many=False, scenarios=options.method == "stochastic"
+        )
+        refuse_foreign(Path(options.out), [*_files_of(study, case), *extras])
 
 
 def _unread(options: Options) -> Iterator[str]:
@@ -157,14 +161,15 @@ def _files_of(study: str, case: Case) -> list[str]:
     tables |= {"node"} if case.unbalanced else set()
     tables |= {"gas_node", *(arc.kind for arc in case.gas.arcs)} if case.gas else set()
     tables |= {"heat_node", "heat_pipe"} if vars(case).get("heat") else set()
-    network = [NETWORK] if case.grid and not case.unbalanced and case.periods == 1 else []
-    return [FILE, REPORT, *(f"{name}.csv" for name in sorted(tables)), *network]
+    return [FILE, REPORT, *(f"{name}.csv" for name in sorted(tables))]
 
 
 def saved(outcome: AnyOutcome, options: Options) -> AnyOutcome:
     """The outcome, after it has been written to the folder `out` if one is given."""
     if options.out is not None:
-        outcome.save(options.out)
+        from acnet.report.folder import save
+
+        save(outcome, Path(options.out), Extras.of(options), after_solving=True)
     return outcome
 
 
@@ -313,7 +318,7 @@ def _provenance(run: Run) -> dict[str, Any]:
     options = vars(run.options) | {"objective": run.objective.name, "gap": run.gap} | run.arguments
     return {
         "versions": dict(_versions()),
-        "options": plain({name: value for name, value in options.items() if name != "out"}),
+        "options": plain({name: value for name, value in options.items() if name not in ("out", *EXTRAS)}),
         "input_sha256": _sha256(run.case),
     }
 

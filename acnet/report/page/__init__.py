@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cache
+from itertools import takewhile
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -16,8 +17,10 @@ from acnet.report.page.verdict import verdict
 from acnet.report.users_grid import on_users_grid
 from acnet.report.wording import counted, horizon
 from acnet.results import Outcome, Result
+from acnet.results.labels import Names
 from acnet.results.result import plain
 
+_SHORT = 8  # rows. A longer table waits until the first figures have been shown
 _STUDIES = {
     "solve": "Optimal operation",
     "reconfigure": "Reconfiguration",
@@ -42,6 +45,8 @@ def page(outcome: Outcome) -> str:
     alike = study != "reproduce"  # a paper's runs differ in method and size
     kind = _STUDIES.get(study, study) + f", {first.method}" * (alike and first.method != "deterministic")
     specs = [chart.spec() for section in parts for chart in section.charts]
+    leading = tables.leading(outcome)
+    short = len(list(takewhile(lambda table: len(table.rows) <= _SHORT or not parts, leading)))
     return (
         _templates()
         .get_template("report.html")
@@ -53,8 +58,10 @@ def page(outcome: Outcome) -> str:
             if alike
             else [],
             verdict=verdict(outcome),
-            notes=list(_notes(outcome)),
-            leading=tables.leading(outcome),
+            notes=list(notes(outcome)),
+            named=Names(first).in_text,
+            leading=leading[:short],
+            long=leading[short:],
             sections=parts,
             closing=tables.closing(outcome),
             specs=specs,
@@ -66,10 +73,15 @@ def page(outcome: Outcome) -> str:
 def card(outcome: Outcome) -> str:
     """The verdict alone, with no script, for a notebook's cell."""
     found = verdict(on_users_grid(outcome))
-    return _templates().get_template("card.html").render(name=members(outcome)[0].name, verdict=found)
+    first = members(outcome)[0]
+    return (
+        _templates()
+        .get_template("card.html")
+        .render(name=first.name, verdict=found, named=Names(first).in_text)
+    )
 
 
-def _notes(outcome: Outcome) -> Iterator[str]:
+def notes(outcome: Outcome) -> Iterator[str]:
     """A note that only some results have says which. A front keeps its own notes on its first point."""
     results = members(outcome)
     whole = set(results[0].notes if getattr(outcome, "study", "") == "pareto" else ())

@@ -19,6 +19,7 @@ from acnet.results.series import Contingencies, Reproduction, not_reached
 
 Tone = Literal["good", "mixed", "bad"]
 MOST_NAMED = 10  # switches in one sentence
+_MOST_LETTERS = 400  # of that sentence, beyond which nobody reads it
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,11 @@ def decided(result: Result) -> Iterator[str]:
         yield f"The plan takes {counted(len(actions), 'switching operation')}{over}."
     elif actions:
         steps = {verb: [action for action in actions if action.action == verb] for verb in ("open", "close")}
-        yield " ".join(f"{verb.capitalize()} {switches(own)}." for verb, own in steps.items() if own)
+        said = " ".join(f"{verb.capitalize()} {switches(own)}." for verb, own in steps.items() if own)
+        if len(said) > _MOST_LETTERS and result.details.get("sequence"):
+            opened = counted(len(steps["open"]), "switch", "switches")
+            said = f"Open {opened} and close {len(steps['close'])}. The switching sequence names them."
+        yield said
     elif case.switching:
         yield "No switch is operated: the grid stays as it stands."
     if built := [text for _, text in site_lines(result)]:

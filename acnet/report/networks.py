@@ -1,0 +1,198 @@
+"""network.json: the grid in one period of one load case or scenario, with what was built or connected."""
+
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from acnet.case.case import Case
+from acnet.case.devices import Device, Generator, Load, Sizable
+from acnet.case.grid import Switching
+from acnet.case.horizon import in_periods, plan_in_periods
+from acnet.case.plan import Plan
+from acnet.errors import InputError, listing
+from acnet.io.ownership import NETWORK
+from acnet.results import Result
+from acnet.verify import check
+
+When = str | int | Sequence[str | int] | None
+_ALL = "all"
+_MOST_FILES = 200
+_FIXED = ("{}", "min_{}", "max_{}")
+_CONSTANT = dict.fromkeys((f"const_{kind}_{part}_share" for kind in "zi" for part in "pq"), 0.0)
+
+
+class Moment(NamedTuple):
+    """Both count from 0."""
+
+    solution: int  # the load case or the scenario
+    period: int
+
+
+def network_files(case: Case, when: When, scenarios: int | None = 1) -> dict[str, Moment]:
+    """The moment of each file, by its name. `scenarios` is None for as long as their number is not known."""
+    words = [str(word) for word in (when if isinstance(when, list | tuple) else [when] * (when is not None))]
+    count = len(case.load_cases) or scenarios
+    if case.grid is None or case.unbalanced:
+        if words:
+            raise InputError("--network-at writes a pandapower network, which needs a balanced power grid")
+        return {}
+    if words:
+        moments = list(dict.fromkeys(one for word in words for one in _moments(case, word, count)))
+    elif case.periods == 1 and (case.load_cases or count == 1):
+        moments = [Moment(k, 0) for k in range(count or 1)]
+    else:
+        return {}
+    if len(moments) > _MOST_FILES and words:
+        raise InputError(f"--network-at asks for {len(moments):,} networks, and the most is {_MOST_FILES}")
+    if len(moments) == 1:
+        return {NETWORK: moments[0]}
+    stems = [re.sub(r"[^\w.+-]", "_", one.name)[:40] for one in case.load_cases]
+    if len({stem.casefold() for stem in stems}) < len(stems):  # some file systems take hL for hl
+        stems = [f"{k}-{stem}" for k, stem in enumerate(stems, start=1)]
+
+    def name(moment: Moment) -> str:
+        which = [stems[moment.solution] if stems else f"scenario-{moment.solution + 1}"] * (count != 1)
+        period = [f"period-{moment.period + 1:0{len(str(case.periods))}}"] * (case.periods > 1)
+        return f"{'-'.join(['network', *which, *period])}.json"
+
+    return {name(moment): moment for moment in moments}
+
+
+def _moments(case: Case, word: str, count: int | None) -> Iterator[Moment]:
+    """From a period, a load case or a scenario, or from both as in hL@3. What is not named is each one."""
+    names = [one.name for one in case.load_cases]
+    which, period = (word, _ALL) if word in names else word.rpartition("@")[::2]
+    if not which and period.startswith("scenario"):
+        which, period = period, _ALL
+    number = re.fullmatch(r"scenario[ -]?([1-9]\d{0,8})", which)
+    if which in names:
+        solutions: Sequence[int] = [names.index(which)]
+    elif number and not names and int(number[1]) <= (count or np.inf):
+        solutions = [int(number[1]) - 1]
+    elif not which:
+        solutions = range(count or 1)
+    else:
+        raise _unknown(case, word, count)
+    text = re.sub(r"(?<=\d)T(?=\d)", " ", period.strip())
+    if text == _ALL:
+        periods: Sequence[int] = range(case.periods)
+    elif text.isdecimal():
+        periods = [int(text) - 1] if len(text) < 10 and 1 <= int(text) <= case.periods else []
+    else:
+        # A time may be given without its date, and without its offset from UTC.
+        spelt = ((start, start[:16], start[11:16]) for start in case.starts)
+        periods = [t for t, forms in enumerate(spelt) if text and text in forms]
+        if len(periods) > 1:
+            numbers = listing([t + 1 for t in periods])
+            raise InputError(f"--network-at {word}: periods {numbers} start at that time: give its number")
+    if not periods:
+        raise _unknown(case, word, count)
+    return (Moment(*pair) for pair in product(solutions, periods))
+
+
+def _unknown(case: Case, word: str, count: int | None) -> InputError:
+    ways = [f"a period from 1 to {case.periods}"]
+    ways += [f"its start, from {case.starts[0]} to {case.starts[-1]}"] if case.starts else []
+    if case.load_cases:
+        ways.append(f"a load case ({listing([one.name for one in case.load_cases])})")
+    elif count != 1:
+        ways.append("a scenario, as in scenario-1@1" + f" (there are {count})" * bool(count))
+    return InputError(f"--network-at {word}: give {', or '.join(ways)}, or {_ALL}")
+
+
+def network_json(result: Result, moment: Moment) -> str:
+    from acnet.io.formats.pandapower import solution_json  # it loads pandas
+
+    if load_cases := result._case.load_cases:
+        own = result.load_case(load_cases[moment.solution].name)
+    else:
+        own = replace(result, _solutions=result._solutions[moment.solution : moment.solution + 1])
+    case, state = own._case, own._solutions[0].state
+    if result.study == "hosting":
+        case, state = _connected(own, moment.period)
+    case = case.model_copy(update={"devices": tuple(_as_built(case, result.details.get("sites", ())))})
+    case, state = in_periods(case, [moment.period]), plan_in_periods(state, [moment.period])
+    if result.method == "stochastic":
+        devices = (_as_drawn(d, state["load"][d.name]) if isinstance(d, Load) else d for d in case.devices)
+        case, state = case.model_copy(update={"devices": tuple(devices)}), state | {"load": {}}
+    return solution_json(case, state, result._net)
+
+
+def _as_built(case: Case, sites: Sequence[dict[str, Any]]) -> Iterator[Device]:
+    built = {site["name"]: site["size_mw"] for site in sites}
+    for device in case.devices:
+        if not (isinstance(device, Sizable) and device.candidate):
+            yield device
+        elif device.name in built:
+            yield device.sized(built[device.name])
+
+
+def _as_drawn(load: Load, row: dict[str, Any]) -> Load:
+    """A scenario's load is known only by what it draws."""
+    return load.model_copy(update={key: float(row[key][0]) for key in ("p_mw", "q_mvar")} | _CONSTANT)
+
+
+def _hosted(result: Result) -> list[dict[str, Any]]:
+    """The rows of the connections that can be there at once: all together, or else the weakest bus's."""
+    rows = [row for row in result.details["buses"] if row["capacity_kw"]]
+    if result.provenance["options"]["together"]:
+        return rows
+    return sorted(rows, key=lambda row: row["capacity_kw"])[:1]
+
+
+def _connected(result: Result, period: int) -> tuple[Case, Plan]:
+    """The case with the new connections at their capacity, and its state with the controls that they need."""
+    case, asked, rows = result._case, result.provenance["options"], _hosted(result)
+    assert case.grid
+    is_load, shape = asked["kind"] == "load", result.details.get("profile") or [1.0] * case.periods
+    if asked["profile"] is not None and "profile" not in result.details and case.periods > 1:
+        raise InputError("the stored result does not hold the connection's profile: run the study again")
+    # Of a period's set points, the last are those at the full size.
+    points = {
+        (point["element"], point["set_point"], point["period"] - 1): point["value"]
+        for point in result.details.get("set_points", ())
+        if rows and point["bus"] in (None, rows[0]["bus"])
+    }
+
+    def set_points(element: str, column: str) -> Any:
+        return np.array([points.get((element, column, t)) for t in range(case.periods)], float)
+
+    q_per_p = (
+        0.0 if "inverters" in asked["control"] and not is_load else np.tan(np.arccos(asked["power_factor"]))
+    )
+    added: list[Device] = []
+    for row in rows:
+        p = row["capacity_kw"] / 1e3 * np.array(shape)
+        name = f"new {'load' if is_load else 'plant'} at bus {row['bus']}"
+        q = np.nan_to_num(set_points(name, "q_mvar")) - q_per_p * np.abs(p)
+        if is_load:
+            added.append(Load(name=name, bus=row["bus"], p_mw=tuple(p), q_mvar=tuple(-q)))
+        else:
+            powers = {
+                key.format(part): tuple(x) for part, x in (("p_mw", p), ("q_mvar", q)) for key in _FIXED
+            }
+            added.append(Generator.model_validate({"name": name, "bus": row["bus"], **powers}))
+    plan: Plan = {}
+    elements = [("branch", b.id, f"branch {b.id}", "tap_position") for b in case.grid.branches]
+    elements += [(d.kind, d.name, f"shunt {d.name}", "step") for d in case.devices]
+    elements += [(d.kind, d.name, d.name, "q_mvar") for d in case.devices]
+    for table, key, element, column in elements:
+        if (element, column, period) in points:
+            plan.setdefault(table, {}).setdefault(key, {})[column] = set_points(element, column)
+    if rows and (opened := rows[0].get("open_branches")) is not None:
+        for branch in case.grid.branches:
+            closed = np.full(case.periods, float(branch.id not in opened))
+            plan.setdefault("branch", {}).setdefault(branch.id, {})["closed"] = closed
+        case = case.model_copy(update={"switching": case.switching or Switching()})
+    case = case.model_copy(update={"devices": (*case.devices, *added)})
+    verdict = check(case, plan, balance=True)
+    if broken := [v for v in verdict.violations if v.period == period + 1 and rows]:
+        logging.getLogger("acnet").warning(
+            "warning: with the new connection in %s: %s", NETWORK, broken[0].message
+        )
+    return case, verdict.state
