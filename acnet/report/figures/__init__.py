@@ -64,7 +64,7 @@ def _sections(outcome: Outcome) -> Iterator[Section]:
     elif isinstance(outcome, Reproduction):
         yield Section("Beside the paper", "", list(series.reproduction(outcome)))
     elif isinstance(outcome, Contingencies):
-        yield Section("The outages", "", list(series.outages(outcome)))
+        yield Section("The outages", "", [*power.outage_map(outcome), *series.outages(outcome)])
         worst = next((r for r in outcome.outages if r.actions), outcome.outages[0])
         yield from _of_result(worst, f"the outage of {worst.details['element']}")
     elif isinstance(outcome, Points) and outcome.points and outcome.study == "pareto":

@@ -1,7 +1,7 @@
 """What all figures share: the state that they show, their style, and a figure as data in Plotly's schema."""
 
 import html
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array, Id
 from acnet.report.wording import period_length
 from acnet.results import Result
+from acnet.results.labels import labels_of
 
 Spec = dict[str, Any]
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
@@ -170,19 +171,23 @@ class Shown:
     violations: Sequence[Violation]
     scenario: int | None = None  # from 1
     islands: Sequence[str] = ()  # the devices that hold an island's voltage
+    labels: Mapping[str, str] = field(default_factory=dict)  # the input's own names of devices
 
     @staticmethod
     def of(result: Result) -> "Shown":
-        case, solutions = result._case, result._solutions
+        case, solutions, labels = result._case, result._solutions, labels_of(result).devices
         if len(solutions) <= 1:
             state = solutions[0].with_prices if solutions else {}
-            return Shown(case, state, result.violations, islands=result.details.get("islands", ()))
+            return Shown(case, state, result.violations, None, result.details.get("islands", ()), labels)
         number = 1 + int(np.argmax([solution.probability for solution in solutions]))
         rows = [row for row in result.details.get("scenario_factors", ()) if row["scenario"] == number]
         for quantity in rows[0].keys() - {"scenario", "period"} if rows else ():
             case = case.scaled(quantity, np.array([row[quantity] for row in rows]))
         violations = [v for v in result.violations if v.scenario in (None, number)]
-        return Shown(case, solutions[number - 1].state, violations, number)
+        return Shown(case, solutions[number - 1].state, violations, number, labels=labels)
+
+    def called(self, device: Any) -> str:
+        return self.labels.get(device.name, device.name)
 
     def column(self, table: str, names: Iterable[Id], column: str) -> Array:
         """A row a name and a column a period; NaN where there is no value."""

@@ -1,6 +1,6 @@
 """Who delivers and draws power, heat and gas, and what it costs."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -59,10 +59,10 @@ def charts(shown: Shown) -> Iterator[Chart]:
         if shown.case.periods > 1 and parts:
             demand = -sum((mw for d, mw in flows if isinstance(d, load)), np.zeros(shown.case.periods))
             yield _by_period(
-                shown, carrier, _grouped(parts), demand, [d for d in devices if isinstance(d, market)]
+                shown, carrier, _grouped(shown, parts), demand, [d for d in devices if isinstance(d, market)]
             )
         elif len(parts) > 1:
-            rows = _largest({device.name: float(mw[0]) for device, mw in parts})
+            rows = _largest(_by_name(shown, parts))
             bars = row_bars(list(rows), list(rows.values()), f"{carrier.capitalize()} delivered", "MW")
             yield Chart(carrier, f"{carrier.capitalize()} dispatch", "", *bars)
     yield from _gas(shown)
@@ -87,7 +87,7 @@ def _gas(shown: Shown) -> Iterator[Chart]:
             parts.append((device, np.nan_to_num(-flow if burns else flow)))
     largest = max((np.abs(flow).max() for _, flow in parts), default=0.0)
     if parts := [(device, flow) for device, flow in parts if np.abs(flow).max() > _NOTHING * largest]:
-        chart = _by_period(shown, "gas", _grouped(parts), demand, [], "m³/h")
+        chart = _by_period(shown, "gas", _grouped(shown, parts), demand, [], "m³/h")
         rest = " Compressor fuel and line pack make up the difference to the demand."
         yield replace(chart, name="gas dispatch", caption=chart.caption + rest)
 
@@ -109,12 +109,18 @@ def kind_name(kind: str) -> str:
     return kind.upper() if kind in ("chp", "pv", "ev", "caes") else kind.replace("_", " ").capitalize()
 
 
-def _grouped(parts: list[tuple[Device, Array]]) -> list[tuple[str, Array]]:
+def _by_name(shown: Shown, parts: list[tuple[Device, Array]]) -> dict[str, float]:
+    """Devices that the input gives one name are told apart by their ids."""
+    counts = Counter(shown.called(device) for device, _ in parts)
+    return {d.name if counts[shown.called(d)] > 1 else shown.called(d): float(mw[0]) for d, mw in parts}
+
+
+def _grouped(shown: Shown, parts: list[tuple[Device, Array]]) -> list[tuple[str, Array]]:
     """A series for each device. Minor kinds are summed, and so are others until the colours suffice."""
     largest = max(np.abs(mw).max() for _, mw in parts)
     kinds: dict[str, list[tuple[str, Array]]] = defaultdict(list)
     for device, mw in parts:
-        kinds[device.kind].append((device.name, mw))
+        kinds[device.kind].append((shown.called(device), mw))
     for kind in sorted(kinds, key=lambda kind: -len(kinds[kind])):
         rows, crowded = kinds[kind], sum(map(len, kinds.values())) > len(_FILLS)
         if len(rows) > 1 and (crowded or all(np.abs(mw).max() < 0.1 * largest for _, mw in rows)):

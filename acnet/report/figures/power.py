@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from acnet.case.case import Case
 from acnet.case.grid import Grid
 from acnet.case.period_names import in_period
 from acnet.case.record import Array, Id
@@ -33,6 +34,16 @@ from acnet.report.figures.chart import (
 from acnet.report.figures.graph import Graph, Mask, Style
 from acnet.report.figures.phases import MOST_MARKERS, PhaseVoltages, distance_axis, unbalance
 from acnet.report.figures.placement import Link, Placement, depths, forest, place
+from acnet.results import Result
+from acnet.results.labels import labels_of
+from acnet.results.series import Contingencies, not_reached
+
+_CONSEQUENCES = {
+    "All load is served": (BLUE, 3),
+    "A limit needs action": (ORANGE, 4.5),
+    "Load is unserved": (RED, 6),
+    "No answer": (INK, 4.5),
+}
 
 
 def charts(shown: Shown, compare: bool) -> Iterator[Chart]:
@@ -68,6 +79,37 @@ def planning_maps(shown: Shown, details: Mapping[str, Any]) -> Iterator[Chart]:
     if sizes:
         caption = "Nothing is built at a white bus. A capacitor's size is in kvar."
         yield drawing.coloured("site_map", "Where to build", caption, "Size", sizes)
+
+
+def outage_map(outcome: Contingencies) -> Iterator[Chart]:
+    """Each branch by what its own outage leads to."""
+    first = outcome.outages[0]
+    grid, of_branch = labels_of(first).grid, dict[str, Result]()
+    for result in outcome.outages:  # the worst comes first
+        if not not_reached(result):
+            of_branch.setdefault(result.details["element"], result)
+    results = [of_branch.get(f"branch {branch.id}") for branch in grid.branches] if grid else []
+    if not grid or sum(result is not None for result in results) < 2:
+        return
+    drawing = _Drawing(grid, Shown(Case(grid=grid), {}, ()), None)
+    classes = np.array([[_consequence(result)] for result in results])
+    styles = [
+        Style("Open", ~drawing.stands & (classes == ""), GREY, 1.2, "dot"),
+        Style("Not taken out", drawing.stands & (classes == ""), PALE, 2),
+        *(Style(name, classes == name, *look) for name, look in _CONSEQUENCES.items()),
+    ]
+    unserved = np.array([[result and result.details.get("unserved_kw")] for result in results], float)
+    graph = replace(drawing._graph(drawing.after), styles=styles, readings={"Unserved: {} kW": unserved})
+    caption = "The intact grid, with each branch coloured by what follows if it alone fails."
+    yield graph.chart("outage_map", "What each outage leads to", caption)
+
+
+def _consequence(result: Result | None) -> str:
+    if result is None:
+        return ""
+    unserved = (result.details.get("unserved_kw") or 0.0) >= 5e-4
+    broken = bool(result.details.get("broken_limits"))
+    return list(_CONSEQUENCES)[3 if result.objective is None else 2 if unserved else int(broken)]
 
 
 def _as_it_stands(shown: Shown) -> Shown:

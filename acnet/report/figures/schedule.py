@@ -52,9 +52,11 @@ def _storage(shown: Shown) -> Iterator[Chart]:
     first, moment = (1, "Start") if case.starts else (0, "End")
     for device, column, initial, size, unit in sorted([*stores, *lakes], key=lambda row: -row[3]):
         if size and (level := shown.own(device, column)) is not None:
-            levels, name = np.r_[initial, level], f"{device.name} ({size:,.10g} {unit})"
+            levels, name = np.r_[initial, level], f"{shown.called(device)} ({size:,.10g} {unit})"
             line = scatter(name, first + np.arange(len(levels)), 100 * levels / size, line=stroke(len(data)))
-            said = hover(text(device.name), f"{moment} of period %{{x}}: %{{customdata:,.4~r}} {unit}")
+            said = hover(
+                text(shown.called(device)), f"{moment} of period %{{x}}: %{{customdata:,.4~r}} {unit}"
+            )
             data.append(line | {"customdata": numbers(levels), "hovertemplate": said})
     if data:
         layout = {"xaxis": period_axis(case), "yaxis": axis("Level", "% of capacity", range=[-3, 103])}
@@ -67,7 +69,7 @@ def _storage(shown: Shown) -> Iterator[Chart]:
 
 def _commitment(shown: Shown) -> Iterator[Chart]:
     units = committable(shown.case)
-    if rows := [(unit.name, on) for unit in units if (on := shown.own(unit, "on")) is not None]:
+    if rows := [(shown.called(unit), on) for unit in units if (on := shown.own(unit, "on")) is not None]:
         yield _states(shown, "commitment", "Commitment", "Committable units", rows, ("off", "on"))
 
 

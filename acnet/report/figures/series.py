@@ -137,7 +137,10 @@ def outages(outcome: Contingencies) -> Iterator[Chart]:
         ("unserved_gas_m3_per_h", "unserved gas", "Unserved gas", "m³/h"),
         ("eens_kwh_per_year", "eens", "Expected energy not supplied", "kWh a year"),
     ):
-        pairs = [(result.details["element"], result.details.get(key) or 0.0) for result in outcome.outages]
+        pairs = [
+            (result.details.get("element_name") or result.details["element"], result.details.get(key) or 0.0)
+            for result in outcome.outages
+        ]
         if worst := sorted((pair for pair in pairs if pair[1] >= 5e-4), key=lambda pair: -pair[1])[
             :_MOST_OUTAGES
         ]:

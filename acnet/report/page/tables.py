@@ -20,6 +20,7 @@ from acnet.report.summary import robust_lines, stochastic_lines
 from acnet.report.wording import MODELS_LEGEND, cell, goal, model_cells, point_table
 from acnet.results import Outcome, Points, Result, Validation
 from acnet.results.series import Contingencies, Reproduction, not_reached
+from acnet.results.tables import peaks
 
 _MOST_ROWS = 30
 _NONE = "–"
@@ -90,6 +91,7 @@ def _single(result: Result) -> Iterator[HtmlTable]:
     ]
     head = ["Candidate", "Kind", "Bus", "Size (kW or kvar)", f"Cost ({result._case.currency})"]
     yield HtmlTable("What to build", head, "lllrr", sites, file="sites.csv")
+    yield _peaks(result)
     head, cells = move_table(result, _NONE)
     caption = "The largest moves come first, after any changed decision."
     yield HtmlTable("What the repair changes", head, "llrrrrl", cells, caption, "moves.csv")
@@ -113,6 +115,25 @@ def _single(result: Result) -> Iterator[HtmlTable]:
             for r in rows
         ]
         yield HtmlTable("The best configurations", head, "lrrll", cells, file="alternatives.csv", marked=0)
+
+
+def _peaks(result: Result) -> HtmlTable:
+    case, several = result._case, len(result._solutions) > 1
+    outcomes = [one.name for one in case.load_cases] or range(1, len(result._solutions) + 1)
+    rows = [
+        [
+            *[str(which)] * several,
+            row["name"],
+            row["billing_period"],
+            period_label(case, row["period"]),
+            *(cell(row[key], _NONE) for key in ("peak_mw", "free_peak_mw", "cost")),
+        ]
+        for which, solution in zip(outcomes, result._solutions, strict=False)
+        for row in peaks(case, solution.state)
+    ]
+    head = ["Load case" if case.load_cases else "Scenario"] * several
+    head += ["Market", "Billed for", "In period", "Peak (MW)", "Free (MW)", f"Charge ({case.currency})"]
+    return HtmlTable("Peak charges", head, "l" * several + "lllrrr", rows, file="peaks.csv")
 
 
 def _sequence(result: Result) -> HtmlTable:
