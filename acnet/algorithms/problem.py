@@ -17,7 +17,7 @@ from acnet.algorithms.goals import Goal, Measure, Rule, capped, excluding, fixin
 from acnet.algorithms.incumbent import ROUND_OFF, Incumbent, clearly_below
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
-from acnet.case.load_cases import have_one_set_of_limits, shared_columns
+from acnet.case.load_cases import shared_columns
 from acnet.case.plan import Decisions, Plan
 from acnet.case.record import Array
 from acnet.errors import InputError
@@ -194,8 +194,6 @@ class Problem:
             return "the user has chosen a model, a solver or a start"
         if self.needs_flows:
             return "the problem reads the grid's flows"
-        if not have_one_set_of_limits([self.run.case, *self.cases]):
-            return "the load cases have limits of their own"
         return "its work is done" if self.searched_radially or self.closed else None
 
     def start_from(self, known: Incumbent) -> None:

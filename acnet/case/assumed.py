@@ -192,7 +192,12 @@ def _in_grid(case: Case, plan: Plan, state: Plan) -> Iterator[Assumed]:
         given[unit.bus] += [(unit.kind, unit.name, column) for column in columns]
     for bus, vm_pu in held.items():
         if bus not in firm and vm_pu is not None:
-            yield f"bus {bus}", "voltage set point", "pu", _where_open(plan, np.array([vm_pu]), *given[bus])
+            yield (
+                f"bus {bus}",
+                "voltage set point",
+                "pu",
+                _where_open(plan, np.atleast_1d(vm_pu), *given[bus]),
+            )
     # At a source, or where a unit holds the voltage, the power flow settles the reactive power.
     for device in case.devices:
         own, row, ends = vars(device), state[device.kind][device.name], []

@@ -217,6 +217,10 @@ def _device_problems(case: Case) -> Iterator[str]:
             yield f"demand_response {shift.name}: load {shift.load} is a candidate, and cannot be moved"
         elif loads[shift.load].voltage_dependent:
             yield f"demand_response {shift.name}: load {shift.load} is voltage-dependent, and cannot be moved"
+    for source in case.grid.sources if case.grid else ():
+        if isinstance(source.vm_pu, tuple) and (count := len(source.vm_pu)) != case.periods:
+            given = f"source at bus {source.bus}: vm_pu has {count} values"
+            yield f"{given}, but the case has {case.periods} periods"
     yield from _drive_problems(case)
     for ev in case.of(Ev):
         if not ev.window(case.periods, case.period_h):

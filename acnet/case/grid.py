@@ -9,7 +9,7 @@ from pydantic import Field
 from acnet.case.control import StepControl
 from acnet.case.origin import Origin
 from acnet.case.phases import GROUND, PHASES, Conductors, Leg, Matrix, Node, shape_faults
-from acnet.case.record import Id, NonNegative, Positive, Record
+from acnet.case.record import Id, NonNegative, Positive, Profile, Record
 from acnet.errors import listing
 
 
@@ -204,8 +204,8 @@ class Source(Record):
 
     bus: Id
     """The bus that is the source."""
-    vm_pu: Positive = 1.0
-    """The magnitude of its voltage."""
+    vm_pu: Profile = 1.0
+    """The magnitude of its voltage, which on a balanced grid may follow a profile."""
     va_degree: float = 0.0
     """The angle of its voltage."""
     holds_voltage: bool = True
@@ -220,6 +220,8 @@ class Source(Record):
     """Likewise the reactance. The loss in this impedance is not the grid's."""
 
     def faults(self) -> Iterator[str]:
+        if min(self.vm_pu if isinstance(self.vm_pu, tuple) else [self.vm_pu], default=0.0) <= 0:
+            yield "vm_pu must be greater than 0"
         yield from shape_faults(self, len(self.r_ohm or self.x_ohm), "r_ohm", "x_ohm")
 
 

@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.devices import Device, Generator, Load, Shunt
+from acnet.case.controlled import ruled_places
+from acnet.case.devices import Device, ExternalGrid, Generator, Load, Shunt
 from acnet.case.grid import Branch, Bus, Grid
 from acnet.case.load_case import LoadCase
 from acnet.case.plan import Place, Plan
@@ -30,30 +31,28 @@ def weights(case: Case) -> list[float]:
     return [one.weight / total if total else 1 / len(case.load_cases) for one in case.load_cases] or [1.0]
 
 
+def shared_places(case: Case) -> set[Place]:
+    """The taps and banks that have one setting in all load cases. One that follows a controller has none."""
+    if not (case.grid and case.load_cases):
+        return set()
+    settings = {
+        "taps": [("branch", branch.id, "tap_position") for branch in case.grid.branches if branch.taps],
+        "capacitors": [(bank.kind, bank.name, "step") for bank in case.of(Shunt) if bank.controllable],
+    }
+    return {place for word in case.load_cases_share for place in settings[word]} - ruled_places(case)
+
+
 def shared_columns(case: Case) -> tuple[str, ...]:
     """The decisions that are the same in all load cases. What is built always is."""
-    branches = case.grid.branches if case.grid and case.load_cases else ()
-    shared = {
-        "closed": branches and case.switching,
-        "tap_position": "taps" in case.load_cases_share and any(branch.taps for branch in branches),
-        "step": "capacitors" in case.load_cases_share and branches,
-    }
-    return tuple(column for column, applies in shared.items() if applies)
+    switches = ("closed",) if case.load_cases and case.switching else ()
+    return (*switches, *sorted({column for *_, column in shared_places(case)}))
 
 
-def follows_a_rule(case: Case) -> set[tuple[str, Id]]:
-    """The tap changers and banks whose position a controller sets, and so is no decision."""
-    branches = (("branch", b.id, b) for b in (case.grid.branches if case.grid else ()))
-    banks = ((bank.kind, bank.name, bank) for bank in case.of(Shunt))
-    return {(table, name) for table, name, record in (*branches, *banks) if vars(record).get("control")}
-
-
-def differences(case: Case, one: Plan, other: Plan, columns: Collection[str]) -> Iterator[Place]:
+def differences(one: Plan, other: Plan, columns: Collection[str]) -> Iterator[Place]:
     """Where two completed plans decide otherwise in these columns."""
-    ruled = follows_a_rule(case)
     for table, rows in one.items():
         for name, row in rows.items():
-            for column in (c for c in columns if c in row and (c == "closed" or (table, name) not in ruled)):
+            for column in (column for column in columns if column in row):
                 if not np.allclose(row[column], other[table][name][column], 0, 1e-9, equal_nan=True):
                     yield table, name, column
 
@@ -81,7 +80,9 @@ def names_device(word: str, device: Device) -> bool:
 
 def can_be_scaled(device: Device) -> bool:
     """The size of a candidate load or generator is its peak, which is one in all load cases."""
-    return not device.candidate if isinstance(device, Load | Generator) else bool(device.scales)
+    if isinstance(device, Load | Generator):
+        return not (device.candidate or isinstance(device, ExternalGrid))
+    return bool(device.scales)
 
 
 def _scaled(case: Case, load_case: LoadCase) -> list[Device]:

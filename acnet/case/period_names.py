@@ -8,10 +8,16 @@ def period_label(case: Case, period: int) -> str:
     return f"{period} ({case.starts[period - 1]})" if case.starts else str(period)
 
 
-def in_period(case: Case, period: int | None) -> str:
+def in_period(case: Case, period: int | None, load_case: str | None = None) -> str:
     """To end a phrase with. Of one period that is no load case, nothing needs saying."""
     when = f" in period {period_label(case, period)}" if period and case.periods > 1 else ""
-    return when + f" {'of' if when else 'in'} load case {case.load_case}" * bool(case.load_case)
+    name = load_case or case.load_case
+    return when + f" {'of' if when else 'in'} load case {name}" * bool(name)
+
+
+def outcome_name(case: Case, number: int) -> str:
+    """Of a result's scenario or load case, by its number from 1."""
+    return f"load case {case.load_cases[number - 1].name}" if case.load_cases else f"scenario {number}"
 
 
 def period_range(case: Case, first: int, last: int) -> str:

@@ -57,7 +57,7 @@ class IdleKeys:
                 yield from rules(element)
         if d.Generator in kinds and element.vm_pu and not element.holds_voltage:
             source = self.sources.get(element.bus)
-            if source and abs(element.vm_pu - source.vm_pu) > _SAME_PU:
+            if source and np.abs(np.subtract(element.vm_pu, source.vm_pu)).max() > _SAME_PU:
                 yield Idle("vm_pu", "the source at its bus sets the voltage")
         if (gas := self.case.gas) and (GasNode in kinds or GasArc in kinds):
             yield from self._in_gas(gas, element)

@@ -45,8 +45,9 @@ def _voltages(grid: Grid) -> Iterator[str]:
         yield f"Bus {high[0].id} has a vn_kv of {high[0].vn_kv:g}. Is that in volts?"
     if odd := [bus for bus in grid.buses if bus.min_vm_pu > 1.5]:
         yield f"Bus {odd[0].id} has a min_vm_pu of {odd[0].min_vm_pu:g}. Is that in kV or percent?"
-    if held := [source for source in grid.sources if source.vm_pu > 1.5]:
-        yield f"The source at bus {held[0].bus} has a vm_pu of {held[0].vm_pu:g}. Is that in kV or percent?"
+    if held := [source for source in grid.sources if np.max(source.vm_pu) > 1.5]:
+        most = np.max(held[0].vm_pu)
+        yield f"The source at bus {held[0].bus} has a vm_pu of {most:g}. Is that in kV or percent?"
 
 
 def _overload(case: Case, grid: Grid) -> Iterator[str]:

@@ -219,7 +219,7 @@ class DeviceBuilder:
         if (
             self.system.case.unbalanced
             and not self._has_legs_at(bus)
-            and self.system.held_vm_pu[bus] == vm_pu
+            and self.system.held_vm_pu[bus][0] == vm_pu
         ):
             return  # the source that it stands for does so
         for t, fed in enumerate(self.fed):

@@ -33,8 +33,9 @@ def add_voltages(system: System, grid: Grid, layout: Layout) -> None:
 
 
 def new_voltage(system: System, bus: Bus, t: int) -> rel.Voltage:
-    held, key = system.held_vm_pu, system.key(bus.id, t)
-    low, high = max(bus.min_vm_pu, held.get(bus.id, 0.0)), min(bus.max_vm_pu, held.get(bus.id, math.inf))
+    low, high, key = bus.min_vm_pu, bus.max_vm_pu, system.key(bus.id, t)
+    if held := system.held_vm_pu.get(bus.id):
+        low, high = max(low, held[t]), min(high, held[t])
     return rel.Voltage(key, system.block.var("w", key, low**2, high**2), low, high)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from acnet.case.case import Case
 from acnet.case.devices import GasLoad, HeatLoad, Load
-from acnet.case.record import Id
+from acnet.case.record import Id, series
 from acnet.model.block import BlockBuilder, Expr, Key, total
 from acnet.model.relations import Relation, Voltage
 
@@ -85,7 +85,7 @@ class System:
         # What goes into the plan, by table, element and column: one expression a period.
         self.columns: dict[str, dict[Id, dict[str, list[Expr]]]] = defaultdict(lambda: defaultdict(dict))
         sources = case.grid.sources if case.grid else ()
-        self.held_vm_pu = {source.bus: source.vm_pu for source in sources if source.holds_voltage}
+        self.held_vm_pu = {s.bus: series(s.vm_pu, case.periods).tolist() for s in sources if s.holds_voltage}
         self.voltages: dict[tuple[Id, int], Voltage] = {}
         self.angles: dict[tuple[Id, int], Expr] = {}
 

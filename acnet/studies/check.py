@@ -30,6 +30,7 @@ from acnet.objectives import OBJECTIVES
 from acnet.options import Options
 from acnet.results import Points, Result
 from acnet.results.result import plain
+from acnet.studies.combinations import refuse
 from acnet.studies.given import read_for_each_case, stored_plan, switches_a_feeder
 from acnet.studies.healthy_feeders import with_broken_limits_eased
 from acnet.studies.outage import as_rated, not_served, to_redispatch, to_restore
@@ -60,6 +61,9 @@ def _checked(run: Run, stored: Result | None, given: Any, open: str | Iterable[I
     """A stored result brings its rules, and its plans unless others are given."""
     run.case, outage = run.loaded.case, None
     if stored is not None:
+        if stored.provenance.get("options", {}).get("outage"):  # a restoration is for one load case
+            run.case = next((one for one in run.cases if one.load_case == stored._case.load_case), run.case)
+            refuse("check", run.options, run.case, outage=True)
         run.case, outage = ruled_as(run.case, stored)
         if run.options.objective is None and stored.minimized in OBJECTIVES:
             run.options = replace(run.options, objective=stored.minimized)
@@ -140,7 +144,7 @@ def _refuse_unless_common(case: Case, verdicts: list[verify.Verdict]) -> None:
     """A plan for load cases has one topology, one size for each site, and one of each shared setting."""
     for other, verdict in zip(case.load_cases[1:], verdicts[1:], strict=False):
         columns = ("closed", SIZE, *shared_columns(case))
-        if place := next(differences(case, verdicts[0].state, verdict.state, columns), None):
+        if place := next(differences(verdicts[0].state, verdict.state, columns), None):
             raise InputError(
                 "the plan gives {} {} one {} ".format(*place)
                 + f"in load case {case.load_cases[0].name} and another in {other.name}, "

@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from acnet.algorithms.problem import EQUIVALENTS
 from acnet.case.case import Case
-from acnet.case.controlled import has_rules
-from acnet.case.devices import DcLine, Generator, Load
+from acnet.case.controlled import has_rules, ruled_places
+from acnet.case.devices import DcLine, Ev, Generator, Load
 from acnet.case.legs import stands_for_source
 from acnet.case.line_pack import steady
+from acnet.case.load_cases import each_case, have_one_set_of_limits, shared_columns
 from acnet.case.uncertainty_sets import ranges_of
 from acnet.errors import InputError, listing
 from acnet.options import EXTRAS, Options
@@ -120,6 +121,32 @@ def _one_outage(r: Request) -> str:
     if r.study == "contingency" or not _restores(r):
         return ""
     return "--outage" if r.own.get("outage") else "switching.restoration"
+
+
+def _hosts_jointly(r: Request) -> str:
+    if r.own.get("together"):
+        return "--together"
+    return "--control switching" if "switching" in r.own.get("control", ()) else ""
+
+
+def _stepped(r: Request) -> set[str]:
+    """The columns in which controllers set the positions of taps and banks."""
+    return {column for *_, column in ruled_places(r.case)} & {"tap_position", "step"}
+
+
+def _not_periods(r: Request) -> str:
+    case = r.case
+    if not case.load_cases:
+        return ""
+    if not have_one_set_of_limits(each_case(case)):
+        return "load cases with limits of their own"
+    ties = {"a vehicle": case.of(Ev), "a gas network": case.gas, "a heat network": case.heat}
+    found = [name for name, has in ties.items() if has] + ["a stepping controller"] * bool(_stepped(r))
+    return f"load cases beside {listing(found)}" if found else ""
+
+
+def _source_profiles(r: Request) -> bool:
+    return any(isinstance(source.vm_pu, tuple) for source in (r.case.grid.sources if r.case.grid else ()))
 
 
 def _one_load_case(r: Request) -> str:
@@ -284,20 +311,37 @@ REFUSED = (
         _one_load_case,
     ),
     Pair(
-        Thing("`pareto` or `reproduce`", lambda r: r.study in ("pareto", "reproduce") and r.study),
+        PARETO,
         LOAD_CASES,
         "Its points are each a schedule for one forecast.",
         _one_load_case,
     ),
+    Pair(VALIDATE, LOAD_CASES, "It compares models on one state.", _one_load_case),
+    Pair(HOSTING, LOAD_CASES, "It works on one state.", _one_load_case),
+    Pair(CONTINGENCY, LOAD_CASES, "It works on one state.", _one_load_case),
     Pair(BUILD_MODEL, LOAD_CASES, "Your constraints name the variables of one case.", _one_load_case),
     Pair(
+        Thing("`hosting` with `--together` or `--control switching`", _hosts_jointly),
         Thing(
-            "`hosting`, `contingency` or `validate`",
-            lambda r: r.study in ("hosting", "contingency", "validate") and r.study,
+            "load cases with limits of their own, or with something that ties periods together", _not_periods
         ),
-        LOAD_CASES,
-        "It works on one state of load and generation.",
-        _one_load_case,
+        "One split or topology for all load cases is searched for as if they were the periods of one case.",
+        "Give all the same limits, or keep one of them with --without.",
+    ),
+    Pair(
+        Thing("a controller of taps or banks", lambda r: r.case.load_cases and _stepped(r)),
+        Thing(
+            "others whose one setting serves all load cases",
+            lambda r: _stepped(r) & {*shared_columns(r.case)},
+        ),
+        "Load cases share either all positions of a kind or none, and a controller sets its own in each.",
+        "Leave the others as they stand, or give --set load_cases_share=[].",
+    ),
+    Pair(
+        Thing("a source whose voltage follows a profile", _source_profiles),
+        UNBALANCED,
+        "Its equations have one set of source voltages for all periods.",
+        "Give each voltage a load case of its own.",
     ),
     # Windows
     Pair(

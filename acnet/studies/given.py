@@ -47,22 +47,21 @@ def stored_plan(plan: Any, run: Run) -> tuple[Result | Points | None, bool]:
     return plan if isinstance(plan, Result | Points) else None, bool(edited)
 
 
-def read_given(plan: Any, run: Run) -> Plan:
+def read_given(plan: Any, run: Run, case: Case | None = None) -> Plan:
     if plan is None:
         return {}
     from acnet.io.plans.file import read_plan
 
     if isinstance(plan, str | PathLike) and Path(plan).is_file():  # so that `out` cannot replace it
         run.loaded = replace(run.loaded, files=(*run.loaded.files, Path(plan)))
-    return read_plan(plan, run.case, run.notes)
+    return read_plan(plan, case or run.case, run.notes)
 
 
 def read_for_each_case(plan: Any, run: Run) -> list[Plan]:
-    """One plan serves all load cases, unless it is a mapping from their names to their plans."""
-    names = [case.load_case for case in run.cases]
-    if isinstance(plan, Mapping) and plan and run.case.load_cases and set(plan) <= set(names):
-        return [read_given(plan.get(name), run) for name in names]
-    return [read_given(plan, run)] * len(names)
+    """One plan serves all load cases, unless it is a mapping by their names, or its rows name them."""
+    names = {one.name for one in run.case.load_cases}
+    by_name = isinstance(plan, Mapping) and plan and set(plan) <= names
+    return [read_given(plan.get(case.load_case) if by_name else plan, run, case) for case in run.cases]
 
 
 def switches_a_feeder(case: Case, plan: Plan) -> bool:

@@ -8,8 +8,10 @@ import numpy as np
 
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
+from acnet.case.period_names import outcome_name
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id
+from acnet.results import Result
 
 if TYPE_CHECKING:
     from acnet.verify import Verdict
@@ -19,10 +21,20 @@ def with_load_case(case: Case, violation: Violation) -> Violation:
     """The violation, with the name of its load case in its message."""
     if not (case.load_cases and violation.scenario):
         return violation
-    where = f"load case {case.load_cases[violation.scenario - 1].name}"
+    where = outcome_name(case, violation.scenario)
     if where in violation.message:
         return violation
     return replace(violation, message=f"In {where}: {violation.message}")
+
+
+def outage_in(result: Result, name: str | None, weight: float) -> Result:
+    """An outage's result as one of a load case, which has this share of the year."""
+    if name is None:
+        return result
+    details = result.details | {"load_case": name}
+    details |= {key: f"{details[key]} in {name}" for key in ("element", "same_as") if key in details}
+    yearly = (key for key in ("outage_h_per_year", "eens_kwh_per_year") if details.get(key) is not None)
+    return replace(result, details=details | {key: weight * details[key] for key in yearly})
 
 
 def grid_figures(state: Plan, left_out: Collection[Id] = ()) -> dict[str, float]:

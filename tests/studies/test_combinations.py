@@ -49,6 +49,14 @@ def ring(has=()):
         fields["heat"] = one_pipe()
     if {"switching", "restoration"} & {*has}:
         fields["switching"] = acnet.Switching(restoration="restoration" in has)
+    if "stepper" in has:
+        bank = {"bus": 2, "q_mvar": -0.1}
+        devices += [device("shunt", name="own", control=acnet.StepControl(vm_pu=1.0, dead_band_pu=0.05), **bank)]
+        devices += [device("shunt", controllable=True, **bank)]
+        fields["load_cases_share"] = ["capacitors"]
+    if "load cases" in has:
+        light = acnet.LoadCase(name="light", scale={"load": 0.3}, max_vm_pu=1.09 if "limits" in has else None)
+        fields["load_cases"] = (acnet.LoadCase(name="peak"), light)
     uncertainty = {"samples": 2, "test_scenarios": 1, "budget": 1, "error": 0.1}
     uncertainty |= {"uncertain": ["price"]} if "prices alone" in has else {}
     uncertainty |= {"switching_first": "switching first" in has}
@@ -60,6 +68,9 @@ def phases(has):
     devices = [device("dc_line", bus=2, to_bus=3)] * ("link" in has)
     devices += [device("generator", bus=2, max_p_mw=1, vm_pu=1.0, holds_voltage=True)] * ("holder" in has)
     case = feeder(0, 4, ties=1, devices=devices).replace(uncertainty={"budget": 1, "error": 0.1})
+    if "source profile" in has:
+        sources = [case.grid.sources[0].replace(vm_pu=(1.0, 1.02))]
+        case = case.replace(periods=2, grid=case.grid.replace(sources=sources))
     return case.replace(switching=acnet.Switching()) if "switching" in has else case
 
 
@@ -91,6 +102,14 @@ ASKED = {f"`{study}`": {"study": study} for study in STUDIES} | {
     "`--plan`": {"study": "validate", "plan": {"generator": {"generator": {"p_mw": 0.2}}}},
     "`repair` or `--plan`": {"study": "repair"},
     "`--model`, `--method` or `--window`": {"window": 1},
+    "a controller of taps or banks": {"has": ["load cases", "stepper"]},
+    "several load cases": {"has": ["load cases"]},
+    "`--outage` or `switching.restoration`": {"has": ["restoration"]},
+    "`hosting` with `--together` or `--control switching`": {"study": "hosting", "control": "switching"},
+    "load cases with limits of their own, or with something that ties periods together": {
+        "has": ["load cases", "limits"]
+    },
+    "a source whose voltage follows a profile": {"has": ["source profile"]},
     "`--export`": {"study": "export"},
     "a model from `build_model`": {"study": "own model"},
     "a study other than `solve`, `validate` and `export`": {"has": ["front"]},
@@ -231,7 +250,7 @@ CHOICES = [
     [{"window": 1}, {"prove": True}, {"bound": False}, {"warm_start": False}, {"around": "solved"}],
     [{"solver": solver} for solver in ("highs", "scip", "ipopt")],
     [{"has": [what]} for what in ("candidate", "restoration", "switching", "loop")],
-    [{"has": [what]} for what in ("gas", "store", "motors")],
+    [{"has": [what]} for what in ("gas", "store", "motors", "load cases")],
 ]
 
 

@@ -23,10 +23,13 @@ def _objection(problem: Problem) -> str | None:
     run, rules = problem.run, problem.run.case.switching
     if problem.goal.name != LOSS.name or (rules and rules.operation_loss_mwh > 0):
         return "it minimizes the loss alone"
-    if problem.rules or len(problem.cases) > 1:
-        return "it takes one case, under no further rule"
-    reason = problem.objection_to_radial_search()
-    return reason or (None if is_bare_feeder(run.case) else "the case has more to decide than one topology")
+    # Its one topology is all that load cases can have in common here.
+    is_own = len(problem.cases) == len(run.cases) and (problem.cases is run.cases or not run.case.load_cases)
+    if len(problem.rules) > bool(problem.shared and run.case.load_cases) or not is_own:
+        return "it takes one case or its load cases, under no further rule"
+    if reason := problem.objection_to_radial_search():
+        return reason
+    return None if all(map(is_bare_feeder, run.cases)) else "the case has more to decide than one topology"
 
 
 def _run(problem: Problem) -> None:
@@ -62,7 +65,8 @@ def best_configurations(problem: Problem, count: int) -> list[Incumbent]:
             stage.outcome, stage.detail = "died", str(error)
     if last is None or not last.best:
         return [Incumbent(bound=stage.bound, infeasible=last is not None and last.bound == math.inf)]
-    checked = (problem.checked([_plan(run.case, opened)], balance=True) for _, opened in last.best)
+    plans = ([_plan(run.case, opened)] * len(problem.cases) for _, opened in last.best)
+    checked = (problem.checked(each, balance=True) for each in plans)
     found = [one for one in checked if not isinstance(one, str)]
     if len(found) < len(last.best):
         stage.outcome = "failed the check"

@@ -206,7 +206,8 @@ def _tables(
         "size": np.abs(trees.impedance),  # |z|
         "low": low / trees.gain * trees.fed,
         "high": high / trees.gain,
-        "current": np.append(setting.current, inf)[trees.edge] * np.sqrt(trees.series_gain),
+        "current": np.where(trees.edge < 0, inf, setting.current[trees.edge, trees.at[1]])
+        * np.sqrt(trees.series_gain),
         "most_current": trees.most_current(),
     }
     entries = {

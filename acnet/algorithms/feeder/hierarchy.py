@@ -86,13 +86,19 @@ def groupings(net: Network, reference: Flow, limited: bool) -> Iterator[tuple[li
         return
     weighted = reference.current * np.sqrt(np.abs(reference.resistance))[:, None]
     points = np.concatenate([weighted.real, weighted.imag]).T
-    groups = [periods]
+    # A mean stands only for periods that have the same weight, limits and voltages at the sources.
+    traits = np.vstack([net.load_case, np.broadcast_to(net.source_vm, (net.sources, net.periods))])
+    kind = np.unique(traits, axis=1, return_inverse=True)[1].ravel()
+    groups = [periods[kind == k] for k in range(kind.max() + 1)]
     if limited:  # a mean would hide the periods in which limits bind
         extreme = np.unique([(points**2).sum(1).argmax(), np.abs(reference.voltage).sum(0).argmax()])
-        groups = [some for some in (np.delete(periods, extreme), *extreme[:, None]) if len(some)]
+        rest = (np.setdiff1d(some, extreme) for some in groups)
+        groups = [some for some in (*rest, *extreme[:, None]) if len(some)]
     while True:
         spreads = [points[some] - points[some].mean(0) for some in groups]
-        hidden = np.array([(spread**2).sum() for spread in spreads]) / net.periods
+        hidden = (
+            np.array([(spread**2).sum() for spread in spreads]) * net.weight[[some[0] for some in groups]]
+        )
         yield list(groups), float(hidden.sum())
         widest = int(hidden.argmax())
         side = _split(spreads[widest])

@@ -13,6 +13,7 @@ from acnet.algorithms.grid import flow
 from acnet.algorithms.grid.chains import Chains
 from acnet.algorithms.grid.network import Network
 from acnet.case.case import Case
+from acnet.case.load_cases import each_case, weights
 from acnet.case.record import Id
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ PATIENCE = 5  # annealings without a better configuration, after which a search 
 
 @dataclass(frozen=True)
 class SearchState:
-    """Where the search stands. Losses are in MW, as a mean over the periods."""
+    """Where the search stands. Losses are in MW, as a mean over the periods and load cases."""
 
     best: list[tuple[float, frozenset[Id]]]  # loss and all open branches, best first; each keeps every limit
     bound: float | None  # on the loss of every feasible radial configuration; inf if there is none
@@ -40,7 +41,7 @@ def search(
     case: Case, *, seconds: float, gap: float, count: int = 1, bound: bool = True, cores: int = 1
 ) -> Iterator[SearchState]:
     """The `count` best configurations of a bare feeder, reported as they and the bound improve."""
-    net = Network(case)
+    net = Network.joined([Network(one) for one in each_case(case)], weights(case))
     pool = Pool(net, count, monotonic() + seconds)
     reported, when, least = None, -inf, -inf
     step = SearchState([], None, None, EXCHANGE)

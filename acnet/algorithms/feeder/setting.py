@@ -13,9 +13,9 @@ from acnet.case.record import Array
 
 @dataclass(frozen=True)
 class Setting:
-    """The last axis of each array but `current` runs over groups of periods."""
+    """The last axis of each array runs over groups of periods."""
 
-    weight: Array  # each group's share of the periods
+    weight: Array  # each group's share of the loss
     demand: Array  # as the network's, as a mean over the group
     supply: Array
     low: Array  # bounds on each node's squared voltage
@@ -48,29 +48,35 @@ class Freedom:
 def prepare(chains: Chains, reference: Flow, members: list[Array], freedom: Freedom | None = None) -> Setting:
     net = chains.net
     still = np.zeros(net.size, complex)
-    free = freedom or Freedom(still, still, np.tile(net.source_vm.T, (2, 1)), False)
+    free = freedom or Freedom(still, still, _extremes(net.source_vm), False)
     width = np.tile((free.less + free.more)[:, None], len(members))
 
     def mean(values: Array) -> Array:
         return np.stack([values[..., some].mean(-1) for some in members], -1)
 
     one_way = is_one_way(net) and not (free.less.any() or free.more.any() or free.rewarded)
-    low, high = net.min_vm * (1 - LIMIT_TOLERANCE), net.max_vm * (1 + LIMIT_TOLERANCE)
-    if one_way:  # only a ratio can raise the voltage
-        high = np.minimum(high, free.source_vm.max() * _most_gain(net))
-    low[: net.sources], high[: net.sources] = free.source_vm
+    source_vm, bands, currents = np.broadcast_to(net.source_vm, (net.sources, net.periods)), [], []
+    for some in members:
+        own, at_sources = net.during(some), free.source_vm if freedom else _extremes(source_vm[:, some])
+        low, high = own.min_vm * (1 - LIMIT_TOLERANCE), own.max_vm * (1 + LIMIT_TOLERANCE)
+        if one_way:  # only a ratio can raise the voltage
+            high = np.minimum(high, at_sources.max() * _most_gain(net))
+        low[: net.sources], high[: net.sources] = at_sources
+        bands.append([low, high])
+        currents.append(series_limits(own, low, high))
+    demand, vm = mean(net.demand), np.stack(bands, -1)
+    low, high = vm[0].min(1), vm[1].max(1)
     square = np.clip(np.abs(reference.voltage[reference.place]), low[:, None], high[:, None]) ** 2
-    demand, vm = mean(net.demand), np.array([low, high])[..., None]
     demand[0] -= free.less[:, None]
     least = demand[0] + least_of(demand[1], *vm) + least_of(demand[2], *vm**2)
     none = np.zeros((2, net.size, len(members)))
     return Setting(
-        np.array([len(some) for some in members]) / net.periods,
+        np.array([net.weight[some].sum() for some in members]),
         demand,
         mean(net.supply),
-        np.tile(vm[0] ** 2, len(members)),
-        np.tile(vm[1] ** 2, len(members)),
-        series_limits(net, low, high),
+        vm[0] ** 2,
+        vm[1] ** 2,
+        np.stack(currents, -1),
         mean(square),
         mean(_passed_on(chains, reference)),
         chains.modes_of(reference),
@@ -83,6 +89,10 @@ def prepare(chains: Chains, reference: Flow, members: list[Array], freedom: Free
         np.array([width.real, width.imag]),
         none[0] + free.less[:, None],
     )
+
+
+def _extremes(by_period: Array) -> Array:
+    return np.array([by_period.min(1), by_period.max(1)])
 
 
 def least_of(factor: Array, low: Array, high: Array) -> Array:

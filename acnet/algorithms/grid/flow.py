@@ -192,15 +192,17 @@ def solve(net: Network, opened: frozenset[int]) -> Flow | None:
     referred, current, settled = tree.sweep(tree.referred(net.demand), net.source_vm)
     voltage = tree.gain * referred
     vm = np.abs(voltage[place])
-    by_node = _over(vm, net.max_vm[:, None]) + _over(-vm, -net.min_vm[:, None])
-    by_edge = np.zeros(len(closed) + 1)
-    excess = by_node.sum() + _over(vm.max(1)[net.ends[~closed]], net.stub_max_vm[~closed]).sum()
-    excess += _supply_excess(net, (referred * current.conj())[place[: net.sources]])
+    by_node, by_edge = np.zeros(net.size), np.zeros(len(closed) + 1)
+    excess = _supply_excess(net, (referred * current.conj())[place[: net.sources]])
     if len(net.ratings.edge):
         along = np.zeros((len(net.ends), net.periods), complex)
         along[tree.edge[tree.fed]] = current[tree.fed] * np.where(tree.forward, 1, -1)[:, None]
-        by_edge = _rating_excess(net, closed, along, referred[place], vm)
-        excess += by_edge.sum()
+    for own, t in net.limits_by_period():
+        by_node += _over(vm[:, t], own.max_vm[:, None]) + _over(-vm[:, t], -own.min_vm[:, None])
+        excess += _over(vm[:, t].max(1)[net.ends[~closed]], own.stub_max_vm[~closed]).sum()
+        if len(net.ratings.edge):
+            by_edge += _rating_excess(own, closed, along[:, t], referred[place][:, t], vm[:, t])
+    excess += by_node.sum() + by_edge.sum()
     if net.max_operations < inf:
         excess += max(operations(net, opened) - net.max_operations, 0)
     if net.rules:

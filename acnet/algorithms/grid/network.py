@@ -74,6 +74,8 @@ class Network:
         assert case.grid and case.switching and shape
         self.periods = 1 if bare else case.periods
         self.weight = np.full(self.periods, 1 / self.periods)  # of each period's loss
+        # Each period's load case, and their networks if they differ. Its own limits are then the widest.
+        self.load_case, self.load_cases = np.zeros(self.periods, int), list[Network]()
         self.size = max(shape.node.values()) + 1
         self.sources = len(case.grid.sources)
         self.max_operations = inf if case.switching.max_operations is None else case.switching.max_operations
@@ -98,13 +100,50 @@ class Network:
         """A number for each edge, which the positions of a tap changer share."""
         return np.cumsum((self.changer < 0) | (np.diff(self.changer, prepend=-1) != 0)) - 1
 
+    @staticmethod
+    def joined(nets: "list[Network]", weights: list[float]) -> "Network":
+        """Load cases of one grid, with their periods one after the other."""
+        if len(nets) == 1:
+            return nets[0]
+        net = nets[0].limited_as(nets, nets[0].periods)
+        net.weight = np.concatenate([weight * one.weight for one, weight in zip(nets, weights, strict=True)])
+        net.periods = len(net.weight)
+        for name in ("demand", "source_vm", "supply"):
+            setattr(net, name, np.concatenate([getattr(one, name) for one in nets], -1))
+        return net
+
+    def limited_as(self, nets: "list[Network]", periods: int) -> "Network":
+        """With the limits of each of these load cases in turn, for this many periods."""
+        net = copy(self)
+        net.load_cases, net.load_case = nets, np.arange(len(nets)).repeat(periods)
+        net.min_vm, net.max_vm = np.min([n.min_vm for n in nets], 0), np.max([n.max_vm for n in nets], 0)
+        net.stub_max_vm = np.max([n.stub_max_vm for n in nets], 0)
+        widest = {key: np.max([getattr(n.ratings, key) for n in nets], 0) for key in ("current", "power")}
+        net.ratings = replace(self.ratings, **widest)
+        return net
+
+    def during(self, periods: Array) -> "Network":
+        """The grid with the limits of these periods alone. `loaded` gives it their demand."""
+        if not self.load_cases:
+            return self
+        if len(set(which := self.load_case[periods])) == 1:
+            return self.load_cases[which[0]]
+        net = copy(self)
+        net.load_case = which
+        return net
+
+    def limits_by_period(self) -> "list[tuple[Network, Array | slice]]":
+        """Each set of limits, with the periods in which it holds."""
+        own = ((net, np.flatnonzero(self.load_case == k)) for k, net in enumerate(self.load_cases))
+        return [(net, periods) for net, periods in own if len(periods)] or [(self, slice(None))]
+
     def open_ids(self, opened: frozenset[int]) -> frozenset[Id]:
         return self._always_open | {self.ids[edge] for edge in opened}
 
     def loaded(self, demand: Array, source_vm: Array, weight: Array, rules: SwitchRules | None) -> "Network":
         """The same grid in other periods, with no limit on the supply."""
         net = copy(self)
-        net.rules = rules
+        net.rules, net.load_case = rules, self.load_case if self.load_cases else np.zeros(len(weight), int)
         net.periods, net.demand, net.source_vm, net.weight = len(weight), demand, source_vm, weight
         net.supply = np.multiply.outer([-inf, inf, -inf, inf], np.ones(source_vm.shape))
         return net
@@ -170,7 +209,8 @@ class Network:
     def _read_sources(self, case: Case) -> None:
         assert case.grid
         found = scope.suppliers(case)
-        self.source_vm[:, 0] = [scope.held_voltage(case.grid, s, found[s.bus]) for s in case.grid.sources]
+        held = (scope.held_voltage(case.grid, s, found[s.bus]) for s in case.grid.sources)
+        self.source_vm = np.array([series(vm_pu, case.periods) for vm_pu in held])
         ranges = [sum(scope.output_range(d, case.periods) for d in some) for some in found.values()]
         self.supply = np.stack(ranges, axis=1)
         self.supply_rating = np.array([series(some[0].max_s_mva, 1, inf) for some in found.values()])

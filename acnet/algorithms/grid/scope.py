@@ -12,7 +12,7 @@ from acnet.case.devices import Device, Generator, Load, Market, Renewable, Shunt
 from acnet.case.feeding import links, reached
 from acnet.case.grid import Branch, Grid, Source, Switching
 from acnet.case.legs import stands_for_source
-from acnet.case.record import Array, Id, series
+from acnet.case.record import Array, Id, Profile, series
 from acnet.case.taps import ties_periods
 from acnet.circuit import Pi
 
@@ -89,9 +89,9 @@ def output_range(device: Supplier, periods: int) -> Array:
     return np.array([low, high, *reactive])
 
 
-def held_voltage(grid: Grid, source: Source, devices: list[Supplier]) -> float | None:
+def held_voltage(grid: Grid, source: Source, devices: list[Supplier]) -> Profile | None:
     """The voltage of a source, if exactly one is possible."""
-    held = {d.vm_pu for d in devices if isinstance(d, Generator) and d.holds_voltage}
+    held: set[Profile | None] = {d.vm_pu for d in devices if isinstance(d, Generator) and d.holds_voltage}
     if source.holds_voltage:
         held.add(source.vm_pu)
     if not held:

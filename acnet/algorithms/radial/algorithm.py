@@ -77,7 +77,7 @@ class _Monitor:
         from acnet.algorithms.radial.split import DeviceModel, Split  # it loads Pyomo
         from acnet.solvers.presolve import Contradiction
 
-        problem, grid = self.problem, radial_grid(self.run.case)
+        problem, grid = self.problem, radial_grid(self.run.cases[0])
         assert grid
         model = DeviceModel(problem.cases, self.run.tick, "closed" in problem.shared)
         problem.pose_on(model)

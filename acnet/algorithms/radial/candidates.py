@@ -187,7 +187,9 @@ class Candidates:
         demand, weight = study.demand[:, :, snapshots], np.maximum(self.loss_price[snapshots], 0) + 1e-12
         demand[0] -= flows.injected[:, snapshots]
         source_vm, middle = np.sqrt(flows.source_square[:, snapshots]), snapshots[len(snapshots) // 2]
-        net = study.net.loaded(demand, source_vm, weight / weight.sum(), study.own_rules[middle])
+        net = study.net.during(snapshots).loaded(
+            demand, source_vm, weight / weight.sum(), study.own_rules[middle]
+        )
         pool = Pool(net, count, self.deadline)
         pool.polish(self.center.schedule[middle])
         for _ in anneal(pool, sweeps, random) if random else ():

@@ -36,7 +36,9 @@ class ConeRelaxation:
         self.pivots = self.solves = self.limits_cut = 0
         net, self._low, self._high = chains.net, setting.low[:, 0], setting.high[:, 0]
         self.unit = setting.most_power / max(sum(map(len, net.neighbours[: net.sources])), 1) / 10 or 1.0
-        self._most = np.minimum(setting.current, setting.most_power / np.sqrt(self._high.max())) / self.unit
+        self._most = (
+            np.minimum(setting.current[:, 0], setting.most_power / np.sqrt(self._high.max())) / self.unit
+        )
         self._draft = draft = Draft(block.devices)
         self._modes = len(block.x) + np.arange(len(chains.chain))  # the columns of their shares
         self._shares = draft.columns(0.0, np.ones(len(chains.chain)))

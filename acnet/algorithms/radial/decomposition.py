@@ -59,7 +59,7 @@ class Decomposition:
         bounded = (np.isfinite(low) | np.isfinite(high))[study.inputs :]
         upper_voltages = prices[study.outputs + study.net.size :][: study.net.size]
         return Block(
-            net=study.net.loaded(
+            net=study.net.during(np.array([snapshot])).loaded(
                 demand, np.sqrt(flows.source_square[:, [snapshot]]), np.ones(1), study.own_rules[snapshot]
             ),
             opened=center.schedule[snapshot],

@@ -45,14 +45,16 @@ class Flows:
         ports, sources = len(study.port_node), study.net.sources
         self.injected = study.injected(self.terminals)
         self.source_square = self.terminals[:, ports : study.inputs].T
-        members: dict[Opened, list[int]] = defaultdict(list)
+        members: dict[tuple[Opened, int], list[int]] = defaultdict(list)
         for snapshot, opened in enumerate(schedule):
-            members[opened].append(snapshot)
+            members[opened, int(study.net.load_case[snapshot]) if study.net.load_cases else 0].append(
+                snapshot
+            )
         self.values = np.full((study.snapshots, study.outputs + len(kinds(study.net))), -np.inf)
         self.settled = np.zeros(study.snapshots, bool)
         self.groups: list[tuple[Array, FlowState]] = []
-        for opened, listed in members.items():
-            limits, some = study.limits(opened), np.array(listed)
+        for key, listed in members.items():
+            limits, some = study.limits(*key), np.array(listed)
             assert limits
             state = FlowState(
                 limits, study.demand[:, :, some], self.injected[:, some], self.source_square[:, some]

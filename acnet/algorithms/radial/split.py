@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from acnet.algorithms.grid.network import Network
-from acnet.algorithms.grid.scope import RadialGrid
+from acnet.algorithms.grid.scope import RadialGrid, radial_grid
 from acnet.algorithms.radial.study import Calendar, Devices, Schedule, Study
 from acnet.algorithms.radial.switches import Switches
 from acnet.algorithms.radial.taps import tap_groups
 from acnet.case.case import Case
 from acnet.case.grid import Branch, Grid, Switching
+from acnet.case.load_cases import have_one_set_of_limits
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
 from acnet.case.taps import counts_moves, gangs
@@ -47,10 +48,10 @@ class _Voltages(dict[tuple[Id, int], rel.Voltage]):
 
     def __init__(self, system: System) -> None:
         assert system.case.grid
-        self._system, self._buses = system, {bus.id: bus for bus in system.case.grid.buses}
+        self._system, self.buses = system, {bus.id: bus for bus in system.case.grid.buses}
 
     def __missing__(self, key: tuple[Id, int]) -> rel.Voltage:
-        self[key] = new_voltage(self._system, self._buses[key[0]], key[1])
+        self[key] = new_voltage(self._system, self.buses[key[0]], key[1])
         return self[key]
 
 
@@ -145,8 +146,11 @@ class Split:
         self._periods = self._systems[0].case.periods
         self._snapshots = len(self._systems) * self._periods
         assert grid.case.grid
-        self._buses = {bus.id: bus for bus in grid.case.grid.buses}
-        self._net = net = Network(grid.case, grid.shape, MOST_SETTINGS)
+        net, cases = Network(grid.case, grid.shape, MOST_SETTINGS), [system.case for system in self._systems]
+        if not have_one_set_of_limits(cases):
+            own = [Network(one.case, one.shape, MOST_SETTINGS) for one in map(radial_grid, cases) if one]
+            net = net.limited_as(own, self._periods)
+        self._net = net
         places = itertools.count()
         counts = [{name: next(places) for name in own} for own in model.moves]
         self._taps = tap_groups(net, grid.case.grid.branches, self._periods, counts, shared_taps)
@@ -259,15 +263,17 @@ class Split:
         columns = stack(*parts, outputs[np.arange(len(self._injections))]).matrix.indices
         return {id(compiled.variables[k]) for k in np.unique(columns).tolist()}
 
-    def _is_held(self, voltage: rel.Voltage, bus: Id) -> bool:
-        return (voltage.low, voltage.high) != (self._buses[bus].min_vm_pu, self._buses[bus].max_vm_pu)
+    def _is_held(self, voltage: rel.Voltage, bus: Id, system: System) -> bool:
+        assert isinstance(system.voltages, _Voltages)
+        own = system.voltages.buses[bus]
+        return (voltage.low, voltage.high) != (own.min_vm_pu, own.max_vm_pu)
 
     def _without_idle(self, compiled: Compiled, needed: set[int]) -> Program:
         """Fix the losses and voltages that nothing depends on, so that no solver carries them."""
         squares = (
             v.w
-            for v, bus, *_ in self._voltages
-            if bus not in self._grid.sources and not self._is_held(v, bus)
+            for v, bus, _, system in self._voltages
+            if bus not in self._grid.sources and not self._is_held(v, bus, system)
         )
         idle = {id(v) for v in (*self.model.losses, *squares, *(v.vm for v, *_ in self._voltages))} - needed
         program, fixed = compiled.program, np.array([id(variable) in idle for variable in compiled.variables])
@@ -337,10 +343,10 @@ class Split:
             zip(snapshot[~fixed], terminal[~fixed], np.flatnonzero(~fixed), strict=True)
         )
         loss, sensed = supply + 2 * len(sources), dict[Id, int]()
-        for k, (voltage, bus, when, _) in enumerate(self._voltages, start=count):
+        for k, (voltage, bus, when, system) in enumerate(self._voltages, start=count):
             if bus in sources:
                 entries.append((when, len(ports) + sources.index(bus), k))
-            elif id(voltage.w) in needed or self._is_held(voltage, bus):
+            elif id(voltage.w) in needed or self._is_held(voltage, bus, system):
                 entries.append((when, loss + 1 + sensed.setdefault(bus, len(sensed)), k))
         first = count + len(self._voltages)
         entries += [(k, loss, first + k) for k, lost in enumerate(self.model.losses) if id(lost) in needed]

@@ -5,7 +5,7 @@ A snapshot is one period of one scenario. Each is a power flow of its own.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -149,9 +149,11 @@ class Study:
         return np.reshape(self.devices.terminals.range(program.lower, program.upper), (2, self.snapshots, -1))
 
     @cached_property
-    def limits(self) -> Callable[[Opened], Limits | None]:
-        """A configuration with its limits, or None if it is not radial."""
-        return lru_cache(max(_REMEMBERED_PLACES // self.net.size, 8))(partial(Limits.of, self.net))
+    def limits(self) -> Callable[..., Limits | None]:
+        """A configuration with its limits in a load case, or None if it is not radial."""
+        nets = self.net.load_cases or [self.net]
+        remembered = lru_cache(max(_REMEMBERED_PLACES // self.net.size, 8))
+        return remembered(lambda opened, load_case=0: Limits.of(nets[load_case], opened))
 
     @cached_property
     def tap_edges(self) -> Opened:

@@ -265,11 +265,13 @@ def with_one_voltage(before: Case, case: Case) -> Case:
         return case
 
     def follower(holder: Any) -> Any:
-        changes = {
+        changes: dict[str, Any] = {
             key.field: moved[key.bus, vm_pu]
             for key, vm_pu in _set_points(holder)
             if vm_pu and old.get(key) == vm_pu and (key.bus, vm_pu) in moved
         }
+        if isinstance(holder, Generator) and isinstance(changes.get("vm_pu"), tuple):
+            changes = {"vm_pu": None, "holds_voltage": False}  # only the source can follow a profile
         return holder.model_copy(update=changes) if changes else holder
 
     grid = case.grid.model_copy(update={"sources": tuple(map(follower, case.grid.sources))})

@@ -11,6 +11,7 @@ from acnet.case.grid import Branch, Bus, Switching
 from acnet.case.heat import HeatNetwork
 from acnet.case.load_case import LoadCase
 from acnet.case.record import Id, Record
+from acnet.case.taps import RULES
 from acnet.case.uncertainty import Uncertainty
 from acnet.errors import choices, listing
 from acnet.io.branch_names import BranchNames
@@ -33,7 +34,7 @@ _GROUPS = {
     **dict.fromkeys(("heat_nodes", "heat_pipes"), ("heat", "id")),
 }
 _PLURALS = {"bus": "buses", "branch": "branches", "gas_node": "nodes", "gas_nodes": "nodes"}
-_WHILE_READ = ("unbalanced", "line_codes", "taps", "shunts", "controllers", "inverters", "ratings")
+_WHILE_READ = ("unbalanced", "line_codes", "taps", "shunts", "controllers", "inverters", "ratings", "ganged")
 _OWN = ("name", "description", "currency", "period_h", "periods", "load_cases_share")
 Target = tuple[str, int]  # a collection and a position in it, or a section and 0
 
@@ -281,6 +282,7 @@ class _Paths:
             return self.within("nodes", None, rest) if limit else ([("gas", 0)], rest)
         shared = {"min_vm_pu": "buses", "max_vm_pu": "buses", "vm_pu": "sources", "holds_voltage": "sources"}
         shared |= {"max_unbalance_percent": "buses", "max_neutral_a": "branches"}
+        shared |= dict.fromkeys(RULES, "branches")
         if key in LIMITS and not self.case.unbalanced:
             raise ValueError(f"{key} {NEEDS}")
         if key == "max_neutral_a":

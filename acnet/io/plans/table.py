@@ -25,8 +25,11 @@ _ELEMENTS = ("element", "device", "component", "asset", "id", *_ARCS, "name")
 _PLACES = ("bus", "gas_node", "node", "unit", "heat_node")
 _QUANTITIES = ("quantity", "variable", "attribute", "set_point", "parameter", "column")
 _TABLES = ("table", "kind", "type", "element_type")
-_DESCRIPTIVE = ("from_bus", "to_bus", "from_node", "to_node", "vn_kv", "scenario", "index")
-_LABELS = {squeeze(name) for name in (*_ELEMENTS, *_PLACES, *_TABLES, *_DESCRIPTIVE, "load", "phase")}
+_DESCRIPTIVE = ("from_bus", "to_bus", "from_node", "to_node", "vn_kv", "scenario", "load_case", "index")
+_NAMES = ("label", "bus_name", "from_bus_name", "to_bus_name", "branch_name")  # that stand beside the ids
+_LABELS = {
+    squeeze(name) for name in (*_ELEMENTS, *_PLACES, *_TABLES, *_DESCRIPTIVE, *_NAMES, "load", "phase")
+}
 _NO_ELEMENT = "needs a column element, to say whose set points these are"
 KNOWN_HEADINGS = _LABELS | {squeeze(name) for name in (*HEADINGS, *_QUANTITIES, "value", "closed", "on")}
 
@@ -55,6 +58,7 @@ class PlanTable:
         own: bool,
         keys: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
+        table = _of_load_case(table, case.load_case)
         self.table, self.case, self.words, self.reader = table, case, words, reader
         self.kind, self.own, self.keys = kind, own, keys or {}
         # A device may be called wind or H1. Its column then holds neither names nor times.
@@ -247,6 +251,21 @@ class PlanTable:
                 f"{self.table.origin.name}: has {periods} periods, but the case has {self.case.periods}"
             )
         return periods
+
+
+def _of_load_case(table: Table, name: str | None) -> Table:
+    """The rows of this load case, and those that name none."""
+    if not (heading := table.heading("load_case")):
+        return table
+    cells = ["" if blank(cell) else _word(cell).strip() for _, cell in table.column(heading)]
+    if name is None and len(set(cells) - {""}) > 1:
+        raise InputError(
+            f"{table.origin.name}: holds several load cases, and the case has none; keep the rows of one"
+        )
+    rows = [row for row, cell in zip(table.rows, cells, strict=True) if name is None or cell in (name, "")]
+    if table.rows and not rows:
+        table.notes.append(f"{table.origin.name} has no row for the load case {name}.")
+    return replace(table, rows=rows)
 
 
 def _without(table: Table, headings: set[str]) -> Table:
