@@ -1,6 +1,6 @@
 """Good topologies, each valued in every snapshot with the devices held at one dispatch."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from math import inf
@@ -87,7 +87,11 @@ class Candidates:
         (low, high), anew = self.study.ranges[:, :, : self.study.inputs], None
         if self._relaxed and self.study.taps and (low < high).any():
             anew = partial(self.lagrangian.costs, dispatcher=self._dispatcher, within=MENDED)
-        return TapCosts(self.center, self.scale, self.cost_of, anew)
+        return TapCosts(self.center, self.scale, self._strained_cost if self.center.strain else self.cost_of, anew)
+
+    def retapped_for_whole_integers(self) -> Iterator[Schedule]:
+        whole = partial(self.lagrangian.whole_costs, dispatcher=self._dispatcher, within=MENDED)
+        return self.tap_costs.for_whole_integers(whole)
 
     def costs(self, strict: bool, redispatched: bool = False) -> Array:
         """By topology and snapshot. If `redispatched`, less what a new dispatch is estimated to gain."""
@@ -200,6 +204,13 @@ class Candidates:
         found = [opened - study.tap_edges for opened in (*ranked_all[:count], least)]
         self.add(found)
         return found
+
+    def _strained_cost(self, schedule: Schedule) -> Array:
+        """As `cost_of`, but by the loss alone, as the other prices of a strained dispatch are penalties."""
+        flows = self._flows(schedule)
+        broken = self._value(flows)[1] + self.study.breaks_own_rules(schedule)
+        lost = flows.values[:, self.study.loss] / np.maximum(self.center.flows.values[:, self.study.loss], 1e-12)
+        return np.tile(self.scale * (lost - 1 + PENALTY * broken), (2, 1))
 
     def _flows(self, schedule: Schedule) -> Flows:
         if monotonic() > self.deadline:

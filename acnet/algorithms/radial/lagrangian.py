@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from acnet.algorithms.radial.dispatch import Dispatch, Dispatcher
+from acnet.algorithms.radial.commitment import rounded
+from acnet.algorithms.radial.dispatch import Dispatch, Dispatcher, QpStep
 from acnet.algorithms.radial.flows import Flows, Quantities
 from acnet.algorithms.radial.study import Devices, Schedule
 from acnet.case.record import Array
@@ -68,21 +69,22 @@ class Lagrangian:
 
         It is infinite where the devices cannot keep the limits, but for `within`.
         """
-        study, center = self.study, self.center
-        step = dispatcher.step_at(
-            replace(center, schedule=schedule, flows=Flows(study, schedule, center.flows.terminals)),
-            self._parted,
-        )
-        if (found := step.solve(dispatcher.seconds())[0]) is None:
-            return np.full(study.snapshots, np.inf)
-        x = found.x[: step.size]
-        flows = Flows(study, schedule, study.devices.terminals(x))
-        costs = np.bincount(study.column_snapshot + 1, self._cost * (x - center.x), study.snapshots + 1)[1:]
-        costs += (center.prices[:, : study.outputs] * (flows.mismatch() - center.flows.mismatch())).sum(1)
-        balanced = (np.abs(flows.mismatch()) < 10 * _MENDED * study.output_size).all(1)
-        holds = flows.settled & balanced & (flows.values[:, study.outputs :].max(1) < within)
-        holds &= ~study.breaks_own_rules(schedule)
-        return np.where(holds, study.devices.unit * costs, np.inf)
+        step = self._step(schedule, dispatcher)
+        return self._costs_at(schedule, _solved(step, dispatcher), within)
+
+    def whole_costs(self, schedule: Schedule, dispatcher: Dispatcher, within: float = _MENDED) -> Array:
+        """Likewise with whole integers: in each snapshot, the best of rounding them, down, and up."""
+        step = self._step(schedule, dispatcher)
+        if (x := _solved(step, dispatcher)) is None:
+            return np.full(self.study.snapshots, np.inf)
+        program, (nearest, hard) = step.program, rounded(self._parted.program, x)
+        if not hard.any():
+            return self._costs_at(schedule, x, within)
+        found, columns = [], np.flatnonzero(hard)
+        for whole in np.unique([nearest[hard], np.floor(x[hard]), np.ceil(x[hard])], axis=0):
+            step.program = program.fixing(columns, whole)
+            found.append(self._costs_at(schedule, _solved(step, dispatcher), within))
+        return np.asarray(np.min(found, axis=0))
 
     def leeway(self, price: Array, dispatcher: Dispatcher) -> Array:
         """How far each port would fall, and rise, if its power were worth this much less, or more.
@@ -108,6 +110,22 @@ class Lagrangian:
                 move[:] = sign * np.maximum(sign * moved[:, :ports].T, 0)
         return moves
 
+    def _step(self, schedule: Schedule, dispatcher: Dispatcher) -> QpStep:
+        flows = Flows(self.study, schedule, self.center.flows.terminals)
+        return dispatcher.step_at(replace(self.center, schedule=schedule, flows=flows), self._parted)
+
+    def _costs_at(self, schedule: Schedule, x: Array | None, within: float) -> Array:
+        study, center = self.study, self.center
+        if x is None:
+            return np.full(study.snapshots, np.inf)
+        flows = Flows(study, schedule, study.devices.terminals(x))
+        costs = np.bincount(study.column_snapshot + 1, self._cost * (x - center.x), study.snapshots + 1)[1:]
+        costs += (center.prices[:, : study.outputs] * (flows.mismatch() - center.flows.mismatch())).sum(1)
+        balanced = (np.abs(flows.mismatch()) < 10 * _MENDED * study.output_size).all(1)
+        holds = flows.settled & balanced & (flows.values[:, study.outputs :].max(1) < within)
+        holds &= ~study.breaks_own_rules(schedule)
+        return np.where(holds, study.devices.unit * costs, np.inf)
+
     @cached_property
     def _parted(self) -> Devices:
         devices, x = self.study.devices, self.center.x
@@ -117,6 +135,11 @@ class Lagrangian:
         held[devices.operations.matrix.indices] = False
         parted = program.fixing(held, x[held])
         return replace(devices, program=parted)
+
+
+def _solved(step: QpStep, dispatcher: Dispatcher) -> Array | None:
+    found = step.solve(dispatcher.seconds())[0]
+    return None if found is None else found.x[: step.size]
 
 
 def _snapshots(rows: Affine, column_snapshot: Array) -> Array:

@@ -158,7 +158,18 @@ class PlanSearch:
             before = self.center
         self.choose_integers(self.center)
         self.choose_integers(self._standing)  # with whole integers it may still be the better
+        self.retap_for_integers()
         self.polish()
+
+    def retap_for_integers(self) -> None:
+        """The taps that are best for a part of a capacitor's step may be poor, or wrong, for whole steps."""
+        center = self.center
+        if center.strain or self.value <= center.value + 0.05 * self.gap * abs(center.value):
+            return
+        for schedule in self.candidates.retapped_for_whole_integers():
+            fresh = schedule not in self._settled and self.study.allows(schedule)
+            if fresh and (found := self.dispatcher.relaxed(schedule, center)):
+                self.choose_integers(found)
 
     def polish(self) -> None:
         """Choose topologies and taps again at the best plan's own injections, which its integers moved."""

@@ -69,6 +69,12 @@ class TapCosts:
         for number, group in enumerate(self.study.taps):
             yield number, self._best(group, self.center.schedule, self._costs(number))
 
+    def for_whole_integers(self, whole: Callable[[Schedule], Array]) -> Iterator[Schedule]:
+        """For each group alone, its best path if `whole` values the settings near those of the dispatch."""
+        for group in self.study.taps:
+            costs = np.nan_to_num(self._nearby(group, whole, slice(NEAREST + 1)), nan=inf, posinf=inf)
+            yield self._best(group, self.center.schedule, costs)
+
     def rule_out(self, number: int, schedule: Schedule, broken: Array) -> None:
         """In these snapshots, the devices could not keep the limits at the schedule's setting."""
         group = self.study.taps[number]
@@ -135,16 +141,22 @@ class TapCosts:
 
     def _with_new_dispatch(self, number: int) -> Array:
         if number not in self._dispatched:
-            group, schedule = self.study.taps[number], self.center.schedule
-            found, now = np.full((len(group.edges), len(schedule)), np.nan), group.settings(schedule)
-            nearest = np.argsort(group.apart.max(2)[now], axis=1, kind="stable")[:, 1 : NEAREST + 1]
-            for settings in nearest.T if self._anew else ():
-                assert self._anew
-                found[settings, np.arange(len(now))] = self._anew(group.at(schedule, settings))
-            self._dispatched[number] = found
+            others = slice(0 if self.center.strain else 1, NEAREST + 1 if self._anew else 0)
+            self._dispatched[number] = self._nearby(self.study.taps[number], self._anew or self._held, others)
         return self._dispatched[number]
+
+    def _nearby(self, group: TapGroup, value: Callable[[Schedule], Array], ranks: slice) -> Array:
+        """The values of the settings that rank so by their distance from the dispatch's. Others are NaN."""
+        schedule = self.center.schedule
+        found, now = np.full((len(group.edges), len(schedule)), np.nan), group.settings(schedule)
+        for settings in group.nearest[now, ranks].T:
+            found[settings, np.arange(len(now))] = value(group.at(schedule, settings))
+        return found
 
     def _costs(self, number: int) -> Array:
         """The best estimates. A setting that the devices cannot mend keeps its strict cost, as a guide."""
         strict, dispatched = self._with_devices_held(number)[1], self._with_new_dispatch(number)
-        return np.fmin(dispatched, strict)
+        mended = np.isfinite(dispatched)
+        if self.center.strain:  # the two kinds of cost then count from different zeros
+            strict = np.where(mended.any(0), inf, strict)
+        return np.where(mended, dispatched, strict)

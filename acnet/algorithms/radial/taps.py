@@ -55,6 +55,12 @@ class TapGroup:
         return np.abs(self.positions[:, None] - self.positions)
 
     @cached_property
+    def nearest(self) -> Array:
+        """For each setting, all settings from the nearest on. Parallel taps are best moved together."""
+        shifts = self.positions[:, None] - self.positions
+        return np.argsort(np.abs(shifts).max(2) + 0.75 * np.ptp(shifts, axis=2), axis=1, kind="stable")
+
+    @cached_property
     def _away(self) -> Array:
         """By setting and transformer, the steps from where it stands."""
         stands = np.array([b.tap_position for b in self.branches], float)
