@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
-from acnet.case.grid import Branch, Grid
+from acnet.case.grid import Branch, Circuit, Grid
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
 from acnet.graph import components
@@ -64,3 +64,31 @@ def moves(branch: Branch, positions: Array) -> int:
     """The steps that lead through these positions, from the one at which the tap stands."""
     first = [] if branch.tap_position is None else [branch.tap_position]
     return int(np.nansum(np.abs(np.diff(np.append(first, positions)))))
+
+
+def at_position(branch: Branch, position: int) -> Branch:
+    """The transformer standing at one of the positions of its `taps`, or where it stands already."""
+    circuit = next((tap for tap in branch.taps if tap.position == position), branch)
+    fields = {name: getattr(circuit, name) for name in Circuit.model_fields}
+    return branch.model_copy(update=fields | {"tap_position": position})
+
+
+def taps_after(grid: Grid, state: Plan) -> Grid:
+    """Each tap whose moves count stands where a plan leaves it, and has the moves that the plan leaves it."""
+
+    def after(branch: Branch) -> Branch:
+        row = state["branch"][branch.id]
+        positions = row["tap_position"][row["closed"] > 0]
+        if not len(positions := positions[~np.isnan(positions)]):
+            return branch
+        left = branch.max_tap_moves and max(branch.max_tap_moves - moves(branch, positions), 0)
+        return at_position(branch, round(positions[-1])).model_copy(update={"max_tap_moves": left})
+
+    return grid.model_copy(
+        update={"branches": tuple(after(b) if counts_moves(b) else b for b in grid.branches)}
+    )
+
+
+def with_one_setting(grid: Grid) -> list[Branch]:
+    """The transformers that keep one setting in all periods, as they or others of their gang have to."""
+    return [b for gang in gangs(grid.branches) if not all(b.tap_per_period for b in gang) for b in gang]

@@ -21,6 +21,7 @@ from acnet.model.layout import Layout
 from acnet.model.phasors import Phasors
 from acnet.model.start import set_value
 from acnet.model.system import System
+from acnet.model.taps import add_tap_rules
 from acnet.model.topology import add_topology
 from acnet.multiphase.flow import Flow
 from acnet.multiphase.legs import Legs
@@ -82,6 +83,7 @@ class UnbalancedBuilder:
             system.loss_mwh.append(self.wiring.base_mva * system.case.period_h * flow.loss)
             system.relations.append(flow)
             self.flows.append(flow)
+        add_tap_rules(system, lambda b, t: states[b.id][t].live if (b.id, t) in self._taps else 0)
 
     def _refuse_other_buses(self) -> None:
         own = {(device.name, device.bus) for device in self.legs.devices}

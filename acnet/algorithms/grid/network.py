@@ -179,12 +179,7 @@ class Network:
                 )
             changer += [len(self.tap_changers)] * len(options)
             self.tap_changers.append(bundle[0].id)
-        self.changer, self.position = (
-            np.array(changer, int),
-            np.zeros(len(changer), int),
-        )  # -1 and 0 if no tap
-        for own in reversed(self.tap_edges.values()):
-            self.position[own.edges] = own.positions
+        self.changer = np.array(changer, int)  # -1 for an edge with no tap
         return replace(shape, bundles=bundles)
 
     def _read_demand(self, case: Case, node: dict[Id, int]) -> None:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acnet.case.grid import Branch, Circuit
+from acnet.case.grid import Branch
 from acnet.case.record import Array, Id
-from acnet.case.taps import gangs
+from acnet.case.taps import at_position, gangs
 from acnet.circuit import Pi
 from acnet.graph import components
 
@@ -65,7 +65,7 @@ def tap_settings(bundle: Sequence[Branch], node: dict[Id, int], most: int) -> li
     choices = [sorted(set.intersection(*map(_within_reach, gang))) for gang in groups]
     if bundle[0].switchable or (len(groups) > 1 and prod(map(len, choices)) > most):
         return []
-    circuits = {(b.id, tap.position): _at(b, tap, tap.position) for b in bundle for tap in b.taps}
+    circuits = {(b.id, tap.position): at_position(b, tap.position) for b in bundle for tap in b.taps}
     settings = []
     for positions in product(*choices):
         at = {b.id: position for gang, position in zip(groups, positions, strict=True) for b in gang}
@@ -89,8 +89,3 @@ def _within_reach(branch: Branch) -> set[int]:
     stands, most = branch.tap_position, branch.max_tap_moves
     reach = inf if stands is None or most is None else most
     return {tap.position for tap in branch.taps if abs(tap.position - (stands or 0)) <= reach}
-
-
-def _at(branch: Branch, circuit: Circuit, position: int) -> Branch:
-    fields = {name: getattr(circuit, name) for name in Circuit.model_fields}
-    return branch.model_copy(update=fields | {"tap_position": position})

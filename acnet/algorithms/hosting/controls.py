@@ -12,6 +12,7 @@ from acnet.case.case import Case
 from acnet.case.devices import Generator, Shunt
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id, series
+from acnet.case.taps import gangs
 
 Setting = tuple[int, ...]  # for each tap changer and bank, a place in its list of positions
 
@@ -25,6 +26,7 @@ class Stepped:
     column: str
     positions: list[float]  # NaN is a branch's own circuit, if that has no position
     stands: float
+    followers: tuple[Id, ...] = ()  # the transformers that are ganged with it
 
     def nearest(self, position: float) -> int:
         return 0 if math.isnan(position) else int(np.nanargmin(np.abs(np.subtract(self.positions, position))))
@@ -87,16 +89,22 @@ class Controls:
             states = {b.id: float(b.id not in opened) for b in self.case.grid.branches}
             plan["branch"] = {k: {"closed": np.full(len(settings), closed)} for k, closed in states.items()}
         for one, places in zip(self.stepped, np.transpose(settings), strict=True):
-            plan[one.table].setdefault(one.name, {})[one.column] = np.array(one.positions, float)[places]
+            for name in (one.name, *one.followers):
+                plan[one.table].setdefault(name, {})[one.column] = np.array(one.positions, float)[places]
         return plan
 
 
 def _stepped(case: Case) -> Iterator[Stepped]:
     assert case.grid
-    for branch in (branch for branch in case.grid.branches if branch.taps):
-        stands, positions = branch.tap_position, {float(tap.position) for tap in branch.taps}
-        listed = [math.nan, *sorted(positions)] if stands is None else sorted({*positions, float(stands)})
-        yield Stepped("branch", branch.id, "tap_position", listed, math.nan if stands is None else stands)
+    for gang in gangs(case.grid.branches):
+        # One that stays open does not follow.
+        lead, *others = [b for b in gang if b.closed or (b.switchable and case.switching)] or gang
+        each = [{tap.position for tap in b.taps} | {b.tap_position} for b in (lead, *others)]
+        common = set.intersection(*each)
+        listed = [math.nan] * (None in common) + sorted(float(k) for k in common if k is not None)
+        followers = tuple(branch.id for branch in others)
+        stands = math.nan if None in common else lead.tap_position or 0
+        yield Stepped("branch", lead.id, "tap_position", listed, stands, followers)
     for bank in (shunt for shunt in case.of(Shunt) if shunt.controllable):
         yield Stepped("shunt", bank.name, "step", list(map(float, range(bank.max_step + 1))), bank.step)
 

@@ -22,6 +22,7 @@ from acnet.algorithms.hosting.moves import proposed_moves
 from acnet.algorithms.run import Run
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array, Id
+from acnet.errors import listing
 from acnet.verify import check
 
 _ALL_SETTINGS = 400  # up to which every setting is tried where a limit stops the output
@@ -139,7 +140,9 @@ class Scheduler:
     def set_points(self, found: Schedule) -> list[dict[str, Any]]:
         """For each control that ever leaves its place, its value at each point of each period's route."""
         controls, rows = self.controls, []
-        names = [(f"{one.table} {one.name}", one.column) for one in controls.stepped]
+        names = [
+            (f"{one.table} {listing([one.name, *one.followers])}", one.column) for one in controls.stepped
+        ]
         names += [(f"new plant at bus {site}", "q_mvar") for site in controls.sites[: controls.plants]]
         names += [(unit.name, "q_mvar") for unit in controls.units]
         moved, site = np.zeros(len(names), bool), controls.sites[0]

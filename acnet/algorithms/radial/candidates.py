@@ -87,7 +87,8 @@ class Candidates:
         (low, high), anew = self.study.ranges[:, :, : self.study.inputs], None
         if self._relaxed and self.study.taps and (low < high).any():
             anew = partial(self.lagrangian.costs, dispatcher=self._dispatcher, within=MENDED)
-        return TapCosts(self.center, self.scale, self._strained_cost if self.center.strain else self.cost_of, anew)
+        held = self._strained_cost if self.center.strain else self.cost_of
+        return TapCosts(self.center, self.scale, held, anew)
 
     def retapped_for_whole_integers(self) -> Iterator[Schedule]:
         whole = partial(self.lagrangian.whole_costs, dispatcher=self._dispatcher, within=MENDED)
@@ -209,8 +210,8 @@ class Candidates:
         """As `cost_of`, but by the loss alone, as the other prices of a strained dispatch are penalties."""
         flows = self._flows(schedule)
         broken = self._value(flows)[1] + self.study.breaks_own_rules(schedule)
-        lost = flows.values[:, self.study.loss] / np.maximum(self.center.flows.values[:, self.study.loss], 1e-12)
-        return np.tile(self.scale * (lost - 1 + PENALTY * broken), (2, 1))
+        lost, before = (own.values[:, self.study.loss] for own in (flows, self.center.flows))
+        return np.tile(self.scale * (lost / np.maximum(before, 1e-12) - 1 + PENALTY * broken), (2, 1))
 
     def _flows(self, schedule: Schedule) -> Flows:
         if monotonic() > self.deadline:

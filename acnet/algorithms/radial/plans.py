@@ -11,6 +11,7 @@ from acnet.algorithms.radial.commitment import integers_near, rounded
 from acnet.algorithms.radial.dispatch import LIMIT, Dispatch, Dispatcher
 from acnet.algorithms.radial.study import Opened, Schedule, Study
 from acnet.algorithms.radial.switching import SwitchPrices, best_schedule, switch_prices
+from acnet.algorithms.radial.tapping import TapCosts
 from acnet.case.record import Array
 
 SWEEPS = 4  # at each temperature of the first annealing
@@ -114,19 +115,25 @@ class PlanSearch:
         costs = candidates.tap_costs
         if self.attempt(costs.retapped(strict) for strict in (False, True)):
             return True
+        return any(
+            self._follow_taps(costs, group, reach)
+            for group in range(len(self.study.taps))
+            for reach in (inf, 1)
+        )
+
+    def _follow_taps(self, costs: TapCosts, group: int, reach: float) -> bool:
+        """A dispatch's prices overrate taps far from its own, so the search goes on from a miss."""
         for _ in range(TRIES):
-            failed = False
-            for group, schedule in costs.redispatched():
-                if (found := self.dispatch(schedule, self.center)) and self._beats(found, self.center):
-                    self.move_to(found)
-                    return True
-                if found and found.strain:
-                    costs.rule_out(
-                        group, schedule, found.flows.values[:, self.study.outputs :].max(1) > LIMIT
-                    )
-                    failed = True
-            if not failed:
+            schedule = costs.redispatched(group, reach)
+            if (found := self.dispatch(schedule, self.center, beat=inf)) is None:
                 break
+            if self._beats(found, self.center):
+                self.move_to(found)
+                return True
+            if found.strain:
+                costs.rule_out(group, schedule, found.flows.values[:, self.study.outputs :].max(1) > LIMIT)
+            else:
+                costs = Candidates(found, self.dispatcher).tap_costs
         return False
 
     def consider(self, found: Dispatch) -> None:

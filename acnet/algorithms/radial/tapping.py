@@ -64,10 +64,11 @@ class TapCosts:
             schedule = self._best(group, schedule, costs[int(strict)])
         return schedule
 
-    def redispatched(self) -> Iterator[tuple[int, Schedule]]:
-        """For each group alone, its number and its best path if the devices follow."""
-        for number, group in enumerate(self.study.taps):
-            yield number, self._best(group, self.center.schedule, self._costs(number))
+    def redispatched(self, number: int, reach: float) -> Schedule:
+        """With one group on its best path if the devices follow, within so many steps of its present one."""
+        group, schedule = self.study.taps[number], self.center.schedule
+        near = group.apart.max(2)[:, group.settings(schedule)] <= reach
+        return self._best(group, schedule, np.where(near, self._costs(number), inf))
 
     def for_whole_integers(self, whole: Callable[[Schedule], Array]) -> Iterator[Schedule]:
         """For each group alone, its best path if `whole` values the settings near those of the dispatch."""

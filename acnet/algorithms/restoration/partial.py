@@ -78,9 +78,9 @@ class PartialFeeding:
         net, plan, first = self.net, self.devices.set_points(x) | self.plan(x), next(iter(self.periods))
         kept = (self.periods[t if t in self.periods else first] for t in range(net.periods))
         live = np.array([self.at(x, period.on).reshape(-1, 2).sum(axis=1) > 0.5 for period in kept])
-        for changer, name in enumerate(net.tap_changers):
-            if (own := live & (net.changer == changer)).any():
-                plan["branch"].setdefault(name, {})["tap_position"] = 1.0 * own @ net.position
+        for name, positions in net.tap_positions(1.0 * live.T).items():
+            if live[:, net.tap_edges[name].edges].any():
+                plan["branch"].setdefault(name, {})["tap_position"] = positions
         return plan
 
     def currents(self) -> Affine:

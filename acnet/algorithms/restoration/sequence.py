@@ -20,6 +20,7 @@ from acnet.case.legs import legs_of
 from acnet.case.plan import Plan, Violation, share_beyond
 from acnet.case.record import Array, Id, series
 from acnet.case.restoring import own_buses
+from acnet.case.taps import gangs
 from acnet.verify import check
 
 Adjustment = tuple[SetPoint, ...]  # set points that are moved at once
@@ -82,7 +83,7 @@ class Sequencer:
         self._old = old | {point: point.of(plan) for point in same}
         built = (SetPoint(d.kind, d.name, "size_mw") for d in devices if vars(d).get("candidate"))
         self._old |= {point: point.of(plan) for point in built}
-        self._adjustments = _adjustments(list(changed))
+        self._adjustments = _adjustments(list(changed), self.grid)
         self._labels = {device.name: device.label for device in devices}
         self.demand_mw = {load.name: series(load.p_mw, 1)[0] for load in self._case.of(Load)}
         self._loaded = _places(self.grid, [d for d in self._case.of(Load) if self.demand_mw[d.name] > 0])
@@ -245,11 +246,13 @@ def _places(grid: Grid, loads: list[Load]) -> set[Hashable]:
     return {(load.bus, node) for load in loads for leg in legs_of(load, buses[load.bus]) for node in leg}
 
 
-def _adjustments(points: list[SetPoint]) -> list[Adjustment]:
-    """One for each tap changer, and one for each device or held voltage unless those are many."""
-    by_element = defaultdict(list)
+def _adjustments(points: list[SetPoint], grid: Grid) -> list[Adjustment]:
+    """One for each tap changer or gang, and one for each device or held voltage unless those are many."""
+    by_element, lead = defaultdict(list), {b.id: gang[0].id for gang in gangs(grid.branches) for b in gang}
     for point in points:
-        by_element[point.table, point.element].append(point)
+        by_element[point.table, lead[point.element] if point.table == "branch" else point.element].append(
+            point
+        )
     taps = [tuple(own) for (table, _), own in by_element.items() if table == "branch"]
     others = [tuple(own) for (table, _), own in by_element.items() if table != "branch"]
     return [*taps, *(others if len(others) <= _ONE_BY_ONE else [sum(others, ())])]

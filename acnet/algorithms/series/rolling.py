@@ -1,5 +1,6 @@
 """A long horizon, solved one window after another. docs/how-to/year.md describes it."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
@@ -11,20 +12,22 @@ from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import CHECK, Run
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
-from acnet.case.devices import DemandResponse, Device, Ev, Hydro, Load, Storage, Trade, Unit
+from acnet.case.devices import DemandResponse, Device, Ev, Hydro, Load, Renewable, Storage, Trade, Unit
+from acnet.case.grid import Branch, Grid, Switching
 from acnet.case.heat_windows import heat_after, with_heat_ending
 from acnet.case.horizon import device_after, in_periods, plan_in_periods
 from acnet.case.line_pack import has_line_pack, in_segments, starting_as_ended, without_segments
 from acnet.case.period_names import period_range
 from acnet.case.plan import Plan
 from acnet.case.record import series
+from acnet.case.taps import at_position, taps_after, ties_periods, with_one_setting
 from acnet.case.tariffs import charges_peak, with_peaks_paid
 from acnet.results import Stage
 
 if TYPE_CHECKING:
     from acnet.model.build import Model
 
-_TOPOLOGY_SHARE = 0.2  # of the time, for choosing the one topology that serves all periods
+_TOPOLOGY_SHARE = 0.2  # of the time, for choosing the one topology or tap setting that serves all periods
 _FIRST_STATE_SHARE = 0.2  # of the time, for choosing the first line pack
 _FIRST_STATE = (
     "The case gives no first line pack, so one was chosen that suits the first and the last periods. "
@@ -36,7 +39,7 @@ _NO_BOUND = "Each window was solved without knowing the later ones, so there is 
 
 @dataclass(frozen=True)
 class Step:
-    """What is kept of one solve: a window's periods, the one topology, or the first line pack."""
+    """What is kept of one solve: a window's periods, what serves all periods, or the first line pack."""
 
     plan: Plan
     stage: Stage
@@ -119,10 +122,13 @@ class Rolling:
 
     def _solve(self) -> None:
         rules, last = self.case.switching, self.case.periods
-        if rules and not rules.per_period:
-            if (topology := self._earlier() or self._one_topology()) is None:
+        one_topology = rules is not None and not rules.per_period
+        if one_topology or (self.case.grid and with_one_setting(self.case.grid)):
+            if (chosen := self._earlier() or self._for_all_periods(one_topology)) is None:
                 return
-            self.case = _switched(self.case, topology.plan).model_copy(update={"switching": None})
+            if one_topology:
+                self.case = _switched(self.case, chosen.plan).model_copy(update={"switching": None})
+            self.case = _with_taps_set(self.case, chosen.plan)
         if self.packs and not self._start_pipes():
             return
         while self.done < last:
@@ -170,20 +176,29 @@ class Rolling:
         """A single period's loss is a power, where that of several is an energy."""
         return value * self.case.period_h if periods == 1 and self.run.objective.name == "loss" else value
 
-    def _one_topology(self) -> Step | None:
-        """The best for a sample of the periods, which has those of the most and the least load."""
-        case = self.case
+    def _for_all_periods(self, one_topology: bool) -> Step | None:
+        """The one topology, and the taps that keep one setting: the best for a sample of the periods.
+
+        The sample has the periods of the most and the least load, by itself and less the wind and the sun.
+        """
+        case, what = self.case, "topology" if one_topology else "tap setting"
         demand = sum((series(load.p_mw, case.periods) for load in case.of(Load)), np.zeros(case.periods))
+        rest = demand - sum(plant.available(case.periods) for plant in case.of(Renewable))
         spread = np.random.default_rng(self.run.options.seed).choice(
             case.periods, min(self.length, 24), False
         )
-        sample = in_periods(case, np.unique([*spread, demand.argmax(), demand.argmin()]).tolist())
+        extremes = (t for own in (demand, rest) for t in (own.argmax(), own.argmin()))
+        sample = in_periods(case, np.unique([*spread, *extremes]).tolist())
         rules, share = sample.switching, sample.periods / case.periods
-        assert rules
-        rules = rules.replace(
-            cost_per_operation=share * rules.cost_per_operation,
-            operation_loss_mwh=share * rules.operation_loss_mwh,
-        )
+        assert sample.grid
+        sample = sample.model_copy(update={"grid": _taps_in_sample(sample.grid, share)})
+        if rules and one_topology:
+            rules = rules.replace(
+                cost_per_operation=share * rules.cost_per_operation,
+                operation_loss_mwh=share * rules.operation_loss_mwh,
+            )
+        elif rules:  # the sampled periods do not follow each other
+            rules = Switching(topology=rules.topology, per_period=True)
         devices = tuple(
             d.replace(peak_price_per_mw=share * d.peak_price_per_mw) if isinstance(d, Trade) else d
             for d in sample.devices
@@ -196,11 +211,11 @@ class Rolling:
             bound=False,
             prove=False,
         )
-        found = self._solved(Problem.of(part), "one topology, for a sample of the periods")
+        found = self._solved(Problem.of(part), f"one {what}, for a sample of the periods")
         if found.objective is None:
             if not self.run.interrupted:
                 self.failure = (
-                    "No topology was found that serves a sample of the periods, so no window was solved."
+                    f"No {what} was found that serves a sample of the periods, so no window was solved."
                 )
             return None
         return self._finished({"branch": found.verdicts[0].state["branch"]}, None)
@@ -242,7 +257,10 @@ class Rolling:
         return self._finished(plan_in_periods(plan, [ends.periods - 1]), None)
 
     def _window(self, periods: range, kept: int, with_reserve: bool) -> Incumbent:
-        """`with_reserve` has each store and the line pack end at least where the whole horizon must."""
+        """`with_reserve` has each store and the line pack end at least where the whole horizon must.
+
+        It also leaves the later periods their share of each tap changer's moves.
+        """
         run, window = self.run, in_periods(self.case, periods)
         window = window.model_copy(
             update={"devices": tuple(self._ending(d, periods) for d in window.devices)}
@@ -250,6 +268,9 @@ class Rolling:
         window = with_heat_ending(
             window, is_last=periods.stop == self.case.periods, with_reserve=with_reserve
         )
+        if with_reserve and window.grid:
+            rationed = _with_share_of_moves(window.grid, len(periods) / (self.case.periods - periods.start))
+            window = window.model_copy(update={"grid": rationed})
         share = min(1.0, 2 * kept / (self.case.periods - periods.start))
         part = run.part(window, share=share, bound=self.bound is not None, prove=False)
         part.overtime, last = run.left() - part.options.time_limit, periods.stop == self.case.periods
@@ -331,6 +352,8 @@ class Rolling:
         heat = heat_after(case, state, range(kept.start, kept.stop))
         self.case, self.done = case.model_copy(update={"devices": devices, "heat": heat}), kept.stop
         self.case = with_peaks_paid(self.case, state, range(kept.start, kept.stop))
+        if case.grid and ties_periods(case.grid):
+            self.case = self.case.model_copy(update={"grid": taps_after(case.grid, state)})
         if case.switching:
             self.case = self._with_operations_left(_switched(self.case, state))
 
@@ -360,7 +383,7 @@ class Rolling:
 
 def _is_tied(case: Case) -> bool:
     rules = case.switching
-    if case.heat and case.heat.stores_heat:
+    if (case.heat and case.heat.stores_heat) or ties_periods(case.grid):
         return True
     if rules and rules != type(rules)(topology=rules.topology, per_period=True):
         return True
@@ -387,3 +410,36 @@ def _switched(case: Case, state: Plan) -> Case:
         b if b.closed == closed else b.model_copy(update={"closed": closed}) for b, closed in states
     )
     return case.model_copy(update={"grid": case.grid.model_copy(update={"branches": branches})})
+
+
+def _taps_in_sample(grid: Grid, share: float) -> Grid:
+    """A setting for all periods pays this share of its moves. Other taps move freely in a sample."""
+    once = {branch.id for branch in with_one_setting(grid)}
+
+    def sampled(b: Branch) -> Branch:
+        part, most = (share, b.max_tap_moves) if b.id in once else (0.0, None)
+        prices = {key: part * getattr(b, key) for key in ("cost_per_tap_move", "tap_move_loss_mwh")}
+        return b.model_copy(update=prices | {"max_tap_moves": most})
+
+    return grid.model_copy(update={"branches": tuple(sampled(b) if b.taps else b for b in grid.branches)})
+
+
+def _with_taps_set(case: Case, state: Plan) -> Case:
+    """The taps that keep one setting are no longer decisions, and stand as this plan has them in service."""
+    assert case.grid
+    held = {}
+    for branch in with_one_setting(case.grid):
+        row = state["branch"][branch.id]
+        position = row["tap_position"][row["closed"].argmax()]
+        stands = branch if np.isnan(position) else at_position(branch, round(position))
+        held[branch.id] = stands.model_copy(update={"taps": ()})
+    branches = tuple(held.get(branch.id, branch) for branch in case.grid.branches)
+    return case.model_copy(update={"grid": case.grid.model_copy(update={"branches": branches})})
+
+
+def _with_share_of_moves(grid: Grid, share: float) -> Grid:
+    branches = (
+        b.model_copy(update={"max_tap_moves": math.ceil(share * b.max_tap_moves)}) if b.max_tap_moves else b
+        for b in grid.branches
+    )
+    return grid.model_copy(update={"branches": tuple(branches)})
