@@ -8,6 +8,7 @@ from typing import Protocol
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.problem import Algorithm, Problem
 from acnet.case.case import Case
+from acnet.case.controlled import freed
 from acnet.case.heat_balance import as_balances, merged_nodes
 from acnet.case.line_pack import steady
 from acnet.case.plan import Plan
@@ -40,6 +41,7 @@ _MAKERS: dict[str, Callable[[Case], Equivalent]] = {
     "balanced": _balanced,
     "steady": lambda case: _SameElements(steady(case)),
     "heat_balance": lambda case: _SameElements(as_balances(case)),
+    "central": lambda case: _SameElements(freed(case)),
 }
 
 

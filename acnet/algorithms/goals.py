@@ -13,7 +13,7 @@ import numpy as np
 
 from acnet.algorithms.incumbent import lies_above
 from acnet.case.case import Case
-from acnet.case.plan import Decisions, Plan
+from acnet.case.plan import Decisions, Place, Plan, without_places
 from acnet.objectives import Objective
 
 if TYPE_CHECKING:
@@ -101,8 +101,8 @@ def excluding(plans: Sequence[Plan]) -> Rule:
     return Rule("the exclusion of a topology", write, holds)
 
 
-def sharing(columns: Collection[str]) -> Rule:
-    """These decisions are the same in all cases."""
+def sharing(columns: Collection[str], ruled: Collection[Place] = ()) -> Rule:
+    """These decisions are the same in all cases. What a local rule sets, at `ruled`, is no decision."""
 
     def write(model: Model) -> None:
         from acnet.model.decisions import add_nonanticipativity
@@ -110,7 +110,8 @@ def sharing(columns: Collection[str]) -> Rule:
         add_nonanticipativity(model, columns)
 
     def holds(verdicts: Sequence[Verdict]) -> bool:
-        return all(_alike(verdicts[0].state, other.state, columns) for other in verdicts[1:])
+        first = without_places(verdicts[0].state, ruled) if ruled else verdicts[0].state
+        return all(_alike(first, other.state, columns) for other in verdicts[1:])
 
     return Rule("a decision that all cases share", write, holds)
 

@@ -18,6 +18,7 @@ from acnet.algorithms.incumbent import ROUND_OFF, Incumbent, clearly_below
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
 from acnet.case.load_cases import shared_columns
+from acnet.case.controlled import has_rules, ruled_places, without_ruled
 from acnet.case.plan import Decisions, Plan
 from acnet.case.record import Array
 from acnet.errors import InputError
@@ -34,8 +35,9 @@ if TYPE_CHECKING:
 FEASIBLE = 1e-5  # on the scaled rows. It guards what the check does not know, such as a user's constraint
 _LATE_PRICES = "There are no prices, as the time did not suffice to find them at an optimal dispatch."
 _NO_PRICES = "There are no prices, as no multipliers were found that fit this dispatch."
-EQUIVALENTS = ("balanced", "steady", "heat_balance")  # the models that are another case, and no formulation
+EQUIVALENTS = ("balanced", "steady", "heat_balance", "central")  # the models that are another case, and no formulation
 BALANCED_ONLY = "it is for balanced grids"
+NO_RULES = "it knows no local rules, and has run on cases that stand in for this one"
 _PRICE_SHARE = 0.1  # of the time limit
 T = TypeVar("T")
 
@@ -80,7 +82,7 @@ class Problem:
     start: Values | None = None  # a solution whose integers are tried first
 
     def __post_init__(self) -> None:
-        self.rules = [sharing(self.shared)] if self.shared else []
+        self.rules = [sharing(self.shared, ruled_places(self.cases[0]))] if self.shared else []
         self.rules += [capped(goal, most) for goal, most in self.caps]
         self.rules += [fixing(self.fixed)] if self.fixed else []
         self.rules += [excluding(self.excluded)] if self.excluded else []
@@ -190,6 +192,8 @@ class Problem:
         options = self.run.options
         if self.run.case.unbalanced:
             return BALANCED_ONLY
+        if has_rules(self.run.case):
+            return NO_RULES
         if (options.model, options.solver, options.warm_start) != ("exact", "auto", True):
             return "the user has chosen a model, a solver or a start"
         if self.needs_flows:
@@ -394,6 +398,9 @@ class Problem:
                 operated = list(map(as_operated, self.cases, plans))
                 verdicts = self.run.check(self.cases, operated, balance=True)
                 return Incumbent(target.compiled.objective_at(x), plans=plans, verdicts=verdicts)
+            if self.plain and has_rules(self.run.case):
+                # The model lets a controller rest anywhere in its dead band. The check's position is what counts.
+                return self.checked(list(map(without_ruled, self.cases, plans)), balance=True)
             found = self.checked(plans)
             if isinstance(found, str) and self.plain and target.compiled.program.jumps:
                 # Beside a jump the same set points can have two power flows. The check's is what counts.

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
+from acnet.algorithms.controls.search import local_control
 from acnet.algorithms.equivalents import equivalent_case
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
 from acnet.algorithms.gas.algorithm import PIPE_LIMITS
@@ -12,11 +13,12 @@ from acnet.algorithms.general.algorithm import objection_to_the_model
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.meshed import algorithm as meshed
 from acnet.algorithms.power_flow_plans import AS_IT_STANDS, GREEDY_RESTORATION
-from acnet.algorithms.problem import Advice, Algorithm, Problem
+from acnet.algorithms.problem import NO_RULES, Advice, Algorithm, Problem
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.run import NO_TIME_TO_BUILD
 from acnet.algorithms.unbalanced.algorithm import PHASE_BRANCHING, PHASE_SEARCH
 from acnet.algorithms.unbalanced.switching.algorithm import topology_search
+from acnet.case.controlled import has_rules
 
 
 def find_linearization_point(problem: Problem) -> None:
@@ -42,11 +44,13 @@ LINEARIZATION_POINT = Algorithm(
 )
 
 TOPOLOGY_SEARCH = topology_search(lambda problem: solve(problem))
+LOCAL_CONTROL = local_control(lambda problem: solve(problem))
 EQUIVALENT_CASE = equivalent_case(lambda problem: solve(problem))
 
 # These need no model of the grid.
 FAST_SEARCHES = [
     EQUIVALENT_CASE,
+    LOCAL_CONTROL,
     FEEDER_SEARCH,
     RADIAL_SEARCH,
     TOPOLOGY_SEARCH,
@@ -93,7 +97,7 @@ def solve(problem: Problem, only: Sequence[Algorithm] = ()) -> Incumbent:
     run, advice = problem.run, None
     for algorithm in only or STRATEGY:
         with run.until_stopped() as stop:
-            if reason := algorithm.objection(problem):
+            if reason := _misses_rules(problem, algorithm) or algorithm.objection(problem):
                 logging.getLogger("acnet").debug("%s does not apply: %s", algorithm.name, reason)
                 advice = advice or (reason if isinstance(reason, Advice) else None)
             elif not problem.ceiling_spent:
@@ -103,6 +107,12 @@ def solve(problem: Problem, only: Sequence[Algorithm] = ()) -> Incumbent:
             run.notes.append(NO_TIME_TO_BUILD)
     problem.incumbent.why_open = str(advice) if advice else run.why_ended()
     return solve(problem, only) if problem.charge_in_full() else problem.incumbent
+
+
+def _misses_rules(problem: Problem, algorithm: Algorithm) -> str | None:
+    """The model of an unbalanced grid has no rows for local rules, and nor have its searches."""
+    follows = algorithm in (EQUIVALENT_CASE, LOCAL_CONTROL, AS_IT_STANDS)
+    return NO_RULES if not follows and problem.run.case.unbalanced and has_rules(problem.run.case) else None
 
 
 def find_point(problem: Problem) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from acnet.case.case import Case
 from acnet.case.control import InverterControl, StepControl, along
 from acnet.case.devices import Battery, Controlled, Device, Generator, Renewable, Shunt
-from acnet.case.grid import Branch
+from acnet.case.grid import Branch, Circuit
 from acnet.case.plan import Place, Plan, without_places
 from acnet.case.record import Array, Id, Profile, as_profile, series
 from acnet.case.taps import gangs
@@ -97,6 +97,24 @@ def ruled_places(case: Case) -> set[Place]:
 
 def without_ruled(case: Case, plan: Plan) -> Plan:
     return without_places(plan, ruled_places(case))
+
+
+def at_position(branch: Branch, position: int) -> Branch:
+    """The transformer, standing at this position of its tap changer."""
+    tap = next(tap for tap in branch.taps if tap.position == position)
+    return branch.model_copy(update={key: vars(tap)[key] for key in Circuit.model_fields} | {"tap_position": position})
+
+
+def left_at(case: Case, state: Plan, t: int) -> Case:
+    """The case with its controllers standing where a checked plan has them in this period."""
+    steps = (place for place in ruled_places(case) if place[2] in ("step", "tap_position"))
+    at = {(table, name): round(state[table][name][column][t]) for table, name, column in steps}
+    if not (at and case.grid):
+        return case
+    branches = (at_position(b, at["branch", b.id]) if ("branch", b.id) in at else b for b in case.grid.branches)
+    devices = (d.model_copy(update={"step": at[d.kind, d.name]}) if (d.kind, d.name) in at else d for d in case.devices)
+    grid = case.grid.model_copy(update={"branches": tuple(branches)})
+    return case.model_copy(update={"grid": grid, "devices": tuple(devices)})
 
 
 def freed(case: Case, *, unlimited: bool = False) -> Case:

@@ -50,6 +50,13 @@ class HeatBalance(OtherCase):
     name = "heat_balance"
 
 
+class Central(OtherCase):
+    """The same case with optimal set points in place of its local rules, within what those can give."""
+
+    name = "central"
+    is_bound = True
+
+
 MODELS: dict[str, type[Exact]] = {
     formulation.name: formulation
     for formulation in (
@@ -67,6 +74,7 @@ MODELS: dict[str, type[Exact]] = {
         Balanced,
         Steady,
         HeatBalance,
+        Central,
     )
 }
 BOUNDING: list[type[Exact]] = [Soc]  # the strongest first

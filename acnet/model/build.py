@@ -10,8 +10,10 @@ from pyomo.common.gc_manager import PauseGC
 
 import acnet.model.devices  # noqa: F401  (each device registers its model)
 from acnet.case.case import Case
+from acnet.case.controlled import freed, ruled_places
 from acnet.case.plan import DISCRETE, Plan
 from acnet.model.block import BlockBuilder, Expr, is_number
+from acnet.model.controls import add_rules
 from acnet.model.device_builder import DeviceBuilder
 from acnet.model.gas import add_gas
 from acnet.model.heat import GivenFlows
@@ -85,12 +87,15 @@ class Model:
         self.pyomo = pyo.ConcreteModel(name=cases[0].name)
         self.pyomo.typical = pyo.Suffix(direction=pyo.Suffix.LOCAL)
         self.pyomo.zero = pyo.Var(bounds=(0, 0))  # keeps a balance of numbers alone a constraint
+        self.ruled = ruled_places(cases[0])  # what local rules set, which is no decision
         self.block, self.tick = BlockBuilder(self.pyomo), tick
         sizes, self.layout = Sizes.of(cases[0]), self._layout(cases[0])
         numbers = range(1, len(cases) + 1) if len(cases) > 1 else [None]
-        systems = (System(case, self.block, sizes, s, tick) for case, s in zip(cases, numbers, strict=True))
+        systems = (System(freed(case), self.block, sizes, s, tick) for case, s in zip(cases, numbers, strict=True))
         with PauseGC():  # nothing made here is garbage, and looking for some takes a third of the time
             self.scenarios = [self._write(system) for system in systems]
+            for scenario, case in zip(self.scenarios, cases, strict=True):
+                add_rules(scenario.system, case)
             separate_penalties(self.pyomo, [scenario.system for scenario in self.scenarios])
         self.start_flat()
 

@@ -22,6 +22,8 @@ def add_nonanticipativity(model: Model, columns: Collection[str]) -> None:
         tied: set[int] = set()  # one variable may serve all periods
         for table, rows in system.columns.items():
             for name, column in ((name, c) for name, row in rows.items() for c in columns if c in row):
+                if (table, name, column) in model.ruled:
+                    continue
                 pairs = zip(rows[name][column], first.columns[table][name][column], strict=True)
                 for t, (own, common) in enumerate(pairs):
                     if not (is_number(own) or own is common or id(own) in tied):
@@ -47,7 +49,7 @@ def decisions(model: Model, plan: Plan) -> Decisions:
     What a derived model's plan leaves open is no decision of that model's.
     """
     case = model.scenarios[0].system.case
-    left_open = {*voltage_controls(case, plan), *pressure_controls(case, plan)}
+    left_open = {*voltage_controls(case, plan), *pressure_controls(case, plan), *model.ruled}
     return sizes_in(case, plan) | {
         (table, name, column, t): round(plan[table][name][column][t])
         for table, rows in model.scenarios[0].system.columns.items()

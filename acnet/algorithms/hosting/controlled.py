@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from acnet.algorithms.grid.configurations import Configurations
 from acnet.algorithms.grid.scope import is_bare_feeder
 from acnet.algorithms.hosting.connection import BACK_OFFS, NO_LIMIT, Capacity, Connection, rounding
 from acnet.algorithms.hosting.continuation import STRICT
 from acnet.algorithms.hosting.controls import Controls, Setting
 from acnet.algorithms.hosting.proposals import Proposal, Snapshot, propose
 from acnet.algorithms.hosting.schedules import Schedule, Scheduler
-from acnet.algorithms.hosting.topologies import Configurations, PhaseConfigurations, Sieve
+from acnet.algorithms.hosting.topologies import PhaseConfigurations, Sieve
 from acnet.algorithms.incumbent import refutes
 from acnet.algorithms.run import Run
 from acnet.case.record import Array, Id
