@@ -84,10 +84,15 @@ def _tap_changer(gang: list[Branch]) -> Stepper:
     return Stepper(label, control, bus, places, tuple(positions), stands, tuple(gang))
 
 
+def stepped_places(case: Case) -> set[Place]:
+    """The columns of a plan with the positions that controllers set."""
+    places: set[Place] = {("branch", b.id, "tap_position") for gang in _ruled_gangs(case) for b in gang}
+    return places | {(shunt.kind, shunt.name, "step") for shunt in case.of(Shunt) if shunt.control}
+
+
 def ruled_places(case: Case) -> set[Place]:
     """The columns of a plan that the rules decide. An active power that they only cap is not among them."""
-    places: set[Place] = {("branch", b.id, "tap_position") for gang in _ruled_gangs(case) for b in gang}
-    places |= {(shunt.kind, shunt.name, "step") for shunt in case.of(Shunt) if shunt.control}
+    places = stepped_places(case)
     for device, control in followers(case):
         places |= {(device.kind, device.name, "q_mvar")} if control.sets_reactive_power else set()
         if control.curtails and not device.chooses_power:
@@ -102,17 +107,23 @@ def without_ruled(case: Case, plan: Plan) -> Plan:
 def at_position(branch: Branch, position: int) -> Branch:
     """The transformer, standing at this position of its tap changer."""
     tap = next(tap for tap in branch.taps if tap.position == position)
-    return branch.model_copy(update={key: vars(tap)[key] for key in Circuit.model_fields} | {"tap_position": position})
+    return branch.model_copy(
+        update={key: vars(tap)[key] for key in Circuit.model_fields} | {"tap_position": position}
+    )
 
 
 def left_at(case: Case, state: Plan, t: int) -> Case:
     """The case with its controllers standing where a checked plan has them in this period."""
-    steps = (place for place in ruled_places(case) if place[2] in ("step", "tap_position"))
-    at = {(table, name): round(state[table][name][column][t]) for table, name, column in steps}
+    at = {(table, name): round(state[table][name][column][t]) for table, name, column in stepped_places(case)}
     if not (at and case.grid):
         return case
-    branches = (at_position(b, at["branch", b.id]) if ("branch", b.id) in at else b for b in case.grid.branches)
-    devices = (d.model_copy(update={"step": at[d.kind, d.name]}) if (d.kind, d.name) in at else d for d in case.devices)
+    branches = (
+        at_position(b, at["branch", b.id]) if ("branch", b.id) in at else b for b in case.grid.branches
+    )
+    devices = (
+        d.model_copy(update={"step": at[d.kind, d.name]}) if (d.kind, d.name) in at else d
+        for d in case.devices
+    )
     grid = case.grid.model_copy(update={"branches": tuple(branches)})
     return case.model_copy(update={"grid": grid, "devices": tuple(devices)})
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from acnet.case.case import Case, profiles
+from acnet.case.controlled import left_at
 from acnet.case.devices import Boiler, Device, Ev, Generator, Hydro, Storage, Unit
 from acnet.case.gas import GasNetwork
 from acnet.case.heat_windows import heat_after
@@ -41,7 +42,7 @@ def as_left_by(case: Case, state: Plan, count: int) -> Case:
     devices = tuple(device_after(device, row, count * case.period_h) for device, row in rows)
     gas, heat = case.gas and _gas_after(case.gas, state), heat_after(case, state, range(count))
     left = case.model_copy(update={"devices": devices, "gas": gas, "heat": heat})
-    return with_peaks_paid(left, state, range(count))
+    return with_peaks_paid(left_at(left, state, -1), state, range(count))
 
 
 def from_period(case: Case, state: Plan, first: int) -> Case:

@@ -54,7 +54,6 @@ class Central(OtherCase):
     """The same case with optimal set points in place of its local rules, within what those can give."""
 
     name = "central"
-    is_bound = True
 
 
 MODELS: dict[str, type[Exact]] = {

@@ -91,7 +91,9 @@ class Model:
         self.block, self.tick = BlockBuilder(self.pyomo), tick
         sizes, self.layout = Sizes.of(cases[0]), self._layout(cases[0])
         numbers = range(1, len(cases) + 1) if len(cases) > 1 else [None]
-        systems = (System(freed(case), self.block, sizes, s, tick) for case, s in zip(cases, numbers, strict=True))
+        systems = (
+            System(freed(case), self.block, sizes, s, tick) for case, s in zip(cases, numbers, strict=True)
+        )
         with PauseGC():  # nothing made here is garbage, and looking for some takes a third of the time
             self.scenarios = [self._write(system) for system in systems]
             for scenario, case in zip(self.scenarios, cases, strict=True):

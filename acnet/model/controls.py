@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acnet.case.case import Case
-from acnet.case.control import InverterControl, along
+from acnet.case.control import along
 from acnet.case.controlled import Stepper, followers, ratings, set_power, steppers
 from acnet.case.devices import Controlled
 from acnet.case.record import Array
@@ -33,12 +33,13 @@ class Strip(NamedTuple):
 
 def add_rules(system: System, case: Case, *, devices_alone: bool = False) -> None:
     """`case` has the rules. With `devices_alone`, only those are written that read no voltage."""
-    without_grid = devices_alone or case.unbalanced
+    if case.unbalanced:  # its model has no one voltage at a bus, and only bounds the case
+        return
     for device, control in followers(case):
-        if not (without_grid and control.reads_voltage) and type(control) is InverterControl:
+        if not (devices_alone and control.reads_voltage):
             system.tick()
             _Inverter(system, device).write()
-    for stepper in () if without_grid else steppers(case):
+    for stepper in () if devices_alone else steppers(case):
         if not (stepper.control.r_pu or stepper.control.x_pu):
             _at_rest(system, stepper)
 
@@ -54,7 +55,9 @@ def _at_rest(system: System, stepper: Stepper) -> None:
                 continue
             voltage = system.voltages[stepper.bus, t]
             states = [system.energized.get((one, t), 1) for one in (bus, stepper.bus)]
-            idle = total(1 - state for state in (*states, *(row["closed"][t : t + 1] if stepper.branches else ())))
+            idle = total(
+                1 - state for state in (*states, *(row["closed"][t : t + 1] if stepper.branches else ()))
+            )
             for side, end, sign, edge, limit in (
                 ("high", ends[0], 1, high, voltage.high),
                 ("low", ends[1], -1, low, voltage.low),
@@ -64,7 +67,9 @@ def _at_rest(system: System, stepper: Stepper) -> None:
                     at_end = system.block.binary("control_at_end", key)
                     away = (position - end) * (1 if end == min(ends) else -1)
                     system.block.require("control_at_end_rule", key, away <= reach * (1 - at_end + idle))
-                    system.block.require("dead_band", key, sign * (voltage.w - edge**2) <= beyond * (at_end + idle))
+                    system.block.require(
+                        "dead_band", key, sign * (voltage.w - edge**2) <= beyond * (at_end + idle)
+                    )
 
 
 class _Inverter:
@@ -83,7 +88,9 @@ class _Inverter:
             if is_number(on) and not on:
                 continue
             if control.power_factor and np.isinf(self.most):
-                builder.require("power_factor", t, row["q_mvar"][t] == float(control.q_per_p(self.rated)) * p, "rule")
+                builder.require(
+                    "power_factor", t, row["q_mvar"][t] == float(control.q_per_p(self.rated)) * p, "rule"
+                )
             elif control.sets_reactive_power and not (control.q_of_u or self._is_site):
                 self._by_power(t, p, row["q_mvar"][t], on)
             if control.reads_voltage and not self._is_site:
@@ -101,7 +108,10 @@ class _Inverter:
         p_curve = [(u, rated * share) for u, share in control.curve("p_of_u")]
         # The room that the active power leaves for the reactive power, at the least and at the most.
         powers = [max(abs(low), abs(high)), 0.0 if p_curve else np.clip(0.0, low, high)]
-        rooms = [most if control.priority == "reactive" or np.isinf(most) else np.sqrt(max(most**2 - x**2, 0.0)) for x in powers]
+        rooms = [
+            most if control.priority == "reactive" or np.isinf(most) else np.sqrt(max(most**2 - x**2, 0.0))
+            for x in powers
+        ]
         levels = [0.0, *rooms, *(-room for room in rooms)] if np.isfinite(most) else []
         knots = _knots(span(vm), *_corners(q_curve, levels), *_corners(p_curve, [low, high]))
         at, strips = np.array(list(pairwise(knots))), []

@@ -236,6 +236,12 @@ def _voltage_holders(r: Request) -> str:
     return listing([u.label for u in units if not (stands_for_source(u) and held.get(u.bus) == u.vm_pu)])
 
 
+def _without_voltages(r: Request) -> str:
+    start = [r.options.warm_start] if isinstance(r.options.warm_start, str) else []
+    names = [name for name in (*r.models, *start) if _is(name, "dc") or _is(name, "copperplate")]
+    return f"the model {listing(names)}" if names else ""
+
+
 def _dependent_loads(r: Request) -> str:
     names = [load.name for load in r.case.of(Load) if load.voltage_dependent]
     return f"the uncertain load {listing(names)}" if names and "load" in r.uncertain else ""
@@ -279,11 +285,54 @@ HEAT_BALANCE = Thing(
 UNBALANCED = Thing("an unbalanced grid", lambda r: r.case.unbalanced)
 LOAD_CASES = Thing("several load cases", lambda r: r.case.load_cases)
 
+CENTRAL = Thing("the model `central`", lambda r: "central" in (*r.models, r.options.warm_start))
 LOCAL_RULE = Thing("a local `control`", lambda r: has_rules(r.case))
 
 REFUSED = (
     # Local control
-    Pair(LOCAL_RULE, Thing("a search", lambda r: r.study != "check"), "Only the check follows it."),
+    Pair(
+        LOCAL_RULE,
+        TWO_STAGES,
+        "The guarantee rests on a linear response to the forecast errors, which curves and dead bands are not.",
+        "Use --method stochastic.",
+    ),
+    Pair(
+        LOCAL_RULE,
+        Thing("`repair` or `--plan`", lambda r: r.study == "repair" or (PLAN.found(r) and "--plan")),
+        "A repair moves set points as the model allows, and that lets a controller rest anywhere in its band.",
+        "Check the plan under the rules, or repair it in the case without them.",
+    ),
+    Pair(
+        LOCAL_RULE,
+        Thing("the model `dc` or `copperplate`", _without_voltages),
+        "A rule reads a voltage or sets a reactive power, and such a model has neither.",
+        "Name another model.",
+    ),
+    Pair(
+        Thing("a local `control` in an unbalanced grid", lambda r: r.case.unbalanced and has_rules(r.case)),
+        Thing(
+            "`--export`, `build_model`, or a model other than `central`",
+            lambda r: r.study in ("export", "build_model") or set(r.models) - {"central"},
+        ),
+        "The model of an unbalanced grid has no rows for the rules.",
+        "Solve it with the exact model, or leave the controllers out.",
+    ),
+    Pair(
+        CENTRAL,
+        Thing("a case with no local `control`", lambda r: not has_rules(r.case)),
+        "All its set points are chosen centrally already.",
+        "Name another model, or give the case its controllers.",
+    ),
+    Pair(
+        CENTRAL,
+        Thing(
+            "`--method robust`, `--best`, `--warm-start`, `--export`, `pareto`, a restoration or "
+            "`build_model`",
+            lambda r: _needs_formulation(r, ROBUST),
+        ),
+        "It is another case, which is solved on its own, and no formulation of this one.",
+        "Name another model.",
+    ),
     # Load cases
     Pair(
         UNCERTAINTY,

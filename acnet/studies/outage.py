@@ -12,11 +12,13 @@ from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.restoration.search import restore
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
+from acnet.case.controlled import left_at, stepped_places
 from acnet.case.devices import CirculationPump, GasLoad, HeatLoad, Hydro, Load, Store, Unit
 from acnet.case.equipment import RATINGS, equipment, star_points, with_ratings
 from acnet.case.gas_outage import AS_BALANCES
 from acnet.case.grid import Grid, Source, Switching
 from acnet.case.heat_balance import as_balances
+from acnet.case.horizon import in_periods
 from acnet.case.outage import (
     ISLAND,
     NO_SOURCE,
@@ -71,6 +73,7 @@ def elements(case: Case, words: list[str]) -> tuple[list[Id], list[Id]]:
 
 def outage_of(case: Case, words: list[str], given: Case, ratings: str | None = None) -> Outage:
     """`given` is the case before candidates were chosen: any switch may isolate a fault."""
+    case = _at_rest(case)
     assert case.switching and case.grid and given.grid
     equipped = {branch.id for branch in (*case.grid.branches, *given.grid.branches) if branch.switchable}
     (named, sources), whole = elements(case, words), equipment(case.grid)
@@ -94,6 +97,15 @@ def outage_of(case: Case, words: list[str], given: Case, ratings: str | None = N
     rules = AfterOutage(**vars(case.switching)).replace(restoration=True)
     changes = {"switching": rules, "notes": (*case.notes, *notes)}
     return replace(outage, case=outage.case.model_copy(update=changes))
+
+
+def _at_rest(case: Case) -> Case:
+    """The fault finds the controllers where they have come to rest in the intact grid."""
+    if case.load_cases or not stepped_places(case):
+        return case
+    from acnet.verify import check  # it loads scipy
+
+    return left_at(case, check(in_periods(case, [0]), {}, balance=True).state, 0)
 
 
 def to_restore(case: Case, words: list[str], given: Case, ratings: str | None, holds_loops: bool) -> Outage:

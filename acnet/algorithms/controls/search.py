@@ -6,7 +6,6 @@ case, and a plan only as the check finds it with the rules acting.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,10 +34,13 @@ _SETTLED = 1e-6  # in MW, Mvar and steps: a round that moves no ruled set point 
 def local_control(search: Search) -> Algorithm:
     """`search` is the strategy, which it calls for the stand-ins."""
 
+    def run(problem: Problem) -> None:
+        follow_rules(problem, search)
+
     def share(problem: Problem) -> float:
         return 1.0 if problem.run.case.unbalanced else 0.7  # the general search has the rules as rows
 
-    return Algorithm("local control", _objection, partial(follow_rules, search=search), share)
+    return Algorithm("local control", _objection, run, share)
 
 
 def _objection(problem: Problem) -> str | None:
@@ -49,11 +51,12 @@ def _objection(problem: Problem) -> str | None:
     return "its work is done" if problem.closed or problem.keeps(_Search) else None
 
 
-def follow_rules(problem: Problem, search: Search, keeps: Keeps | None = None) -> None:
+def follow_rules(problem: Problem, search: Search, keeps: Keeps | None = None) -> Incumbent:
     """Offer plans and bounds. `keeps` tests what the problem's own rules cannot, if it is not plain."""
     work = problem.kept(_Search)
     work.search, work.keeps = search, keeps or (lambda _: problem.plain)
     work.run()
+    return problem.incumbent
 
 
 class _Search:
@@ -74,8 +77,12 @@ class _Search:
             return
         if not is_fixed_by_rules(case):
             self._iterate(problem.incumbent.verdicts or standing)
-        if not problem.closed and (problem.run.options.bound or is_fixed_by_rules(case) or not problem.incumbent.plans):
-            found = self._solve([relaxed(one) for one in self.cases], _BOUND_SHARE, "rules relaxed", bound=True)
+        if not problem.closed and (
+            problem.run.options.bound or is_fixed_by_rules(case) or not problem.incumbent.plans
+        ):
+            found = self._solve(
+                [relaxed(one) for one in self.cases], _BOUND_SHARE, "rules relaxed", bound=True
+            )
             problem.incumbent.raise_bound(found.claim)
             if found.verdicts:
                 self._iterate(self._checked([one.state for one in found.verdicts]))
@@ -108,23 +115,29 @@ class _Search:
     def _solve(self, cases: list[Case], share: float, label: str, *, bound: bool) -> Incumbent:
         problem, run = self.problem, self.problem.run
         seconds = max(share * problem.seconds(), 1e-3)
-        part = run.part(cases[0], time_limit=seconds, bound=bound and run.options.bound, prove=False, gap=run.gap / 2)
+        part = run.part(
+            cases[0], time_limit=seconds, bound=bound and run.options.bound, prove=False, gap=run.gap / 2
+        )
         # Each case has its own controllers' positions.
         shared = [column for column in problem.shared if not _still_free(cases[0], self.places, column)]
-        rows = [*problem.rows, *self._device_rows(bound)]
+        rows = [*problem.rows, *self._device_rows()]
         fixed = {key: choice for key, choice in problem.fixed.items() if key[:3] not in self.places}
-        found = self.search(replace(problem, run=part, cases=cases, shared=shared, rows=rows, fixed=fixed, start=None))
-        run.take_stages(part.stages if bound else (replace(stage, bound=None) for stage in part.stages), label)
+        found = self.search(
+            replace(problem, run=part, cases=cases, shared=shared, rows=rows, fixed=fixed, start=None)
+        )
+        run.take_stages(
+            part.stages if bound else (replace(stage, bound=None) for stage in part.stages), label
+        )
         run.notes += [note for note in part.notes if bound and note not in run.notes]
         problem.searched = True
         return found
 
-    def _device_rows(self, bound: bool) -> list[Rule]:
+    def _device_rows(self) -> list[Rule]:
         """The rules that tie a device's reactive power to an active power that is a decision."""
         case = self.cases[0]
         if not any(one.chooses_power and not control.reads_voltage for one, control in followers(case)):
             return []
-        if case.unbalanced and not bound:
+        if case.unbalanced:
             return []
 
         def write(model: "Model") -> None:
@@ -152,8 +165,16 @@ class _Search:
         switches = [branch.id for branch in grid.branches if branch.switchable and rules]
         every: Configurations | list[frozenset] = [frozenset()]
         if switches and rules:
-            one_topology = (case.periods == 1 or not rules.per_period) and (len(self.cases) == 1 or "closed" in problem.shared)
-            if case.unbalanced or rules.topology != "radial" or rules.restoration or not one_topology or most == 1:
+            one_topology = (case.periods == 1 or not rules.per_period) and (
+                len(self.cases) == 1 or "closed" in problem.shared
+            )
+            if (
+                case.unbalanced
+                or rules.topology != "radial"
+                or rules.restoration
+                or not one_topology
+                or most == 1
+            ):
                 return False
             began, every = run.seconds(), Configurations(case)
             run.check(self.cases, [{}] * len(self.cases), balance=True)
@@ -163,10 +184,14 @@ class _Search:
             stage.detail, solved = "every radial topology" if switches else "the rules leave no choice", True
             for opened in every:
                 run.tick()
-                plan = {"branch": {k: {"closed": np.full(case.periods, float(k not in opened))} for k in switches}}
+                plan = {
+                    "branch": {k: {"closed": np.full(case.periods, float(k not in opened))} for k in switches}
+                }
                 verdicts = self._checked([plan] * len(self.cases)) if switches else problem.standing()
                 # A power flow that is not found may still exist.
-                solved &= all(one.solved for one in verdicts) or any(one.solved and one.violations for one in verdicts)
+                solved &= all(one.solved for one in verdicts) or any(
+                    one.solved and one.violations for one in verdicts
+                )
             best, problem.searched = problem.incumbent, True
             if solved:
                 best.raise_bound(np.inf if best.objective is None else best.objective)

@@ -7,7 +7,7 @@ import numpy as np
 from acnet.algorithms.grid.scope import nothing_to_dispatch, output_range, suppliers
 from acnet.case.case import Case
 from acnet.case.control import StepControl, along
-from acnet.case.controlled import at_position, followers, freed, ruled_places, set_power, steppers
+from acnet.case.controlled import at_position, followers, freed, set_power, stepped_places, steppers
 from acnet.case.devices import Controlled, Device, Renewable, Shunt
 from acnet.case.grid import Branch, Grid
 from acnet.case.plan import Place, Plan
@@ -19,8 +19,9 @@ Bands = dict[Id, tuple[float, float]]
 
 def is_fixed_by_rules(case: Case) -> bool:
     """Whether each rule reads only a power, so that it is no more than a row of its device."""
-    banks_or_taps = any(column in ("step", "tap_position") for _, _, column in ruled_places(case))
-    return not banks_or_taps and not any(control.reads_voltage for _, control in followers(case))
+    return not (
+        case.unbalanced or stepped_places(case) or any(rule.reads_voltage for _, rule in followers(case))
+    )
 
 
 def relaxed(case: Case) -> Case:
@@ -72,8 +73,10 @@ def pinned(cases: Sequence[Case], states: Sequence[Plan], *, all_steps: bool = F
 
     A tap changer or a bank that moves in those plans stays a decision within its band, unless `all_steps`.
     """
-    steps = (place for place in ruled_places(cases[0]) if place[2] in ("step", "tap_position"))
-    seen = {place: np.concatenate([_column(state, place) for state in states]) for place in steps}
+    seen = {
+        place: np.concatenate([_column(state, place) for state in states])
+        for place in stepped_places(cases[0])
+    }
     held = {place[:2]: round(values[0]) for place, values in seen.items() if all_steps or not np.ptp(values)}
     return [_pinned(case, state, held) for case, state in zip(cases, states, strict=True)]
 
@@ -99,7 +102,9 @@ def _pinned(case: Case, state: Plan, held: dict[tuple[str, Id], int]) -> Case:
         return device
 
     branches = (
-        at_position(b, held["branch", b.id]).model_copy(update={"taps": ()}) if ("branch", b.id) in held else b
+        at_position(b, held["branch", b.id]).model_copy(update={"taps": ()})
+        if ("branch", b.id) in held
+        else b
         for b in free.grid.branches
     )
     grid = free.grid.model_copy(update={"branches": tuple(branches)})
@@ -140,7 +145,9 @@ def only_switches_decide(cases: Sequence[Case], states: Sequence[Plan]) -> bool:
     """Whether the rules and the sources leave nothing to choose, but perhaps one topology."""
     for case in pinned(cases, states, all_steps=True):
         assert case.grid
-        if not nothing_to_dispatch(case) or not all(s.holds_voltage and s.holds_angle for s in case.grid.sources):
+        if not nothing_to_dispatch(case) or not all(
+            s.holds_voltage and s.holds_angle for s in case.grid.sources
+        ):
             return False
         for devices in suppliers(case).values():
             ranges = (output_range(device, case.periods) for device in devices)

@@ -8,6 +8,7 @@ import numpy as np
 from acnet import graph
 from acnet.algorithms.grid.parallel import act_as_one
 from acnet.case.case import Case
+from acnet.case.controlled import stepped_places
 from acnet.case.devices import Device, Generator, Load, Market, Renewable, Shunt
 from acnet.case.feeding import links, reached
 from acnet.case.grid import Branch, Grid, Source, Switching
@@ -57,7 +58,11 @@ def nothing_to_dispatch(case: Case) -> bool:
 
 def periods_are_apart(case: Case) -> bool:
     """Whether no device and no tap changer ties one period to another."""
-    if ties_periods(case.grid) or any(vars(device).get("peak_price_per_mw") for device in case.devices):
+    if (
+        stepped_places(case)
+        or ties_periods(case.grid)
+        or any(vars(device).get("peak_price_per_mw") for device in case.devices)
+    ):
         return False
     passive = (isinstance(d, Load | Shunt) and not d.candidate for d in case.devices)
     return case.gas is None and all(

@@ -4,28 +4,24 @@ A relaxation can lower any voltage by inventing loss, so with switching it prove
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import islice, product
+from itertools import islice
 
 import numpy as np
 
-from acnet import graph
 from acnet.algorithms.grid import flow
 from acnet.algorithms.grid.network import Network
 from acnet.algorithms.grid.scope import skeleton
 from acnet.algorithms.hosting.connection import Connection
 from acnet.algorithms.unbalanced.switching.topologies import Queue, Topologies, Topology
 from acnet.case.case import Case
-from acnet.case.feeding import ROOT, reached, zones
 from acnet.case.horizon import in_periods
 from acnet.case.record import Id
 from acnet.multiphase.legs import Legs
 from acnet.multiphase.network import Wiring
 
 _SECONDS, _SECONDS_A_CELL = 3e-4, 1e-6  # of one power flow, and for each node and period in it
-_MOST_LOOPS, _MANY = 12, 200_000  # loops and configurations that can be listed
 _MANY_BY_PHASE = 2_000
 
 

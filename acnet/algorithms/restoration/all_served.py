@@ -7,10 +7,12 @@ with no load. On a large grid this is many times faster than the search by direc
 
 import math
 from collections import Counter
+from functools import partial
 from itertools import chain, combinations, product
 
 import numpy as np
 
+from acnet.algorithms.controls.search import follow_rules
 from acnet.algorithms.feeder.algorithm import FEEDER_SEARCH
 from acnet.algorithms.grid.scope import is_bare_feeder, radial_grid
 from acnet.algorithms.incumbent import Incumbent
@@ -18,6 +20,7 @@ from acnet.algorithms.problem import Problem
 from acnet.algorithms.radial.algorithm import RADIAL_SEARCH
 from acnet.algorithms.strategy import solve
 from acnet.case.case import Case
+from acnet.case.controlled import has_rules
 from acnet.case.devices import Load
 from acnet.case.feeding import reached, zones
 from acnet.case.grid import Branch
@@ -40,7 +43,8 @@ def feed_all(problem: Problem, most_operations: int | None = None) -> Incumbent:
     if case is None or not run.left():
         return Incumbent()
     part = run.part(case, share=_SHARE, objective="loss", gap=_ANY, bound=True, prove=False)
-    found = solve(Problem.of(part), (FEEDER_SEARCH, RADIAL_SEARCH))
+    fed, search = Problem.of(part), partial(solve, only=(FEEDER_SEARCH, RADIAL_SEARCH))
+    found = follow_rules(fed, search) if has_rules(case) else search(fed)
     run.take_stages(part.stages, "all buses fed")
     if found.plans and not isinstance(checked := problem.checked(found.plans), str):
         problem.offer(checked)
@@ -70,7 +74,7 @@ def count_exchanges(problem: Problem) -> None:
     unseen, spurs = math.inf, []
     if has_idle_area or load_pauses or any(map(forms_island, grid.branches)):
         unseen = closings
-    elif not _harmless(case, idle):
+    elif has_rules(case) or not _harmless(case, idle):
         spurs = _spurs(closed, idle)
         unseen = closings + (_DROPPING if spurs else _BYPASSING)
     count = closings

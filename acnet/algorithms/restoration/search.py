@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from acnet.algorithms.controls.search import Keeps, follow_rules
 from acnet.algorithms.goals import EFFORT, Goal
 from acnet.algorithms.grid.scope import skeleton
 from acnet.algorithms.incumbent import Incumbent, clearly_below
@@ -21,6 +22,7 @@ from acnet.algorithms.restoration.least_change import (
 from acnet.algorithms.run import Run
 from acnet.algorithms.strategy import TOPOLOGY_SEARCH, solve
 from acnet.case.case import Case
+from acnet.case.controlled import has_rules
 from acnet.case.feeding import reached
 from acnet.case.plan import Plan
 from acnet.case.restoring import reactive_as_set, with_generation_free, with_loads_sheddable
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 # Each step's share of the time that is left.
 _SERVING = 0.7
 _AS_SET_FIRST, _CURTAILING, _AS_SET_AGAIN = 0.4, 0.65, 0.3  # in its place, if plants could be curtailed
+_STAND_INS = 0.8  # under local rules, for the cases that stand in for this one
 _COUNTING = 0.25
 _CHANGING = 0.8
 _COUNT_SECONDS = 1.0  # if load stays unserved, or half as long as the search took if that is more
@@ -129,10 +132,13 @@ def _try_quick_plans(problem: Problem) -> None:
         feed_all(problem)
 
 
-def _searched(problem: Problem) -> Incumbent:
+def _searched(problem: Problem, keeps: Keeps | None = None) -> Incumbent:
     """By direction of supply in a radial grid. The general search has what that leaves open in its time."""
     run, rules = problem.run, problem.run.case.switching
     assert rules
+    if has_rules(run.case) and run.options.model == "exact" and not problem.closed:
+        problem.allow(1.0 if run.case.unbalanced else _STAND_INS)
+        follow_rules(problem, _searched, keeps)
     if problem.searched_topologies:
         return problem.incumbent
     applies = rules.topology == "radial" and not problem.objection_to_radial_search()
@@ -167,7 +173,7 @@ def _least_effort(run: Run, served: Incumbent) -> Incumbent:
         if all_served:
             count_exchanges(problem)
         _take_back(problem, unserved)
-    best = _searched(problem)
+    best = _searched(problem, lambda verdicts: UNSERVED.value(case, verdicts[0]) <= unserved + ALL_SERVED)
     run.stages += [replace(stage, detail="for the fewest operations") for stage in part.stages]
     if not problem.closed:
         run.notes.append(_COUNT_OPEN)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acnet.case.case import Case
+from acnet.case.controlled import freed, ruled_places
 from acnet.case.devices import (
     Battery,
     DcLine,
@@ -43,10 +44,12 @@ class SetPoint(NamedTuple):
 def as_they_stand(case: Case, given: Plan) -> dict[SetPoint, Array]:
     """Each set point with its values, as `given` has them or else as the case stands.
 
-    A device has these values whenever its bus is fed. The output that balances a source is no set point.
+    A device has these values whenever its bus is fed. The output that balances a source is no set point,
+    and nor is what a local rule sets.
     """
     from acnet.verify import check  # it loads scipy
 
+    ruled, case = ruled_places(case), freed(case, unlimited=True)
     assert case.grid
     devices = tuple(device for device in case.devices if own_buses(case, device))
     rows: Plan = {}
@@ -68,7 +71,7 @@ def as_they_stand(case: Case, given: Plan) -> dict[SetPoint, Array]:
     }
     for point, value in (network | _voltages(case)).items():
         values[point] = given.get(point.table, {}).get(point.element, {}).get(point.column, zeros + value)
-    return values
+    return {point: own for point, own in values.items() if point not in ruled}
 
 
 def moved(case: Case, before: dict[SetPoint, Array], state: Plan) -> dict[SetPoint, Array]:
