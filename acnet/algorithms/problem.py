@@ -404,7 +404,7 @@ class Problem:
                 verdicts = self.run.check(self.cases, operated, balance=True)
                 return Incumbent(target.compiled.objective_at(x), plans=plans, verdicts=verdicts)
             if self.plain and has_rules(self.run.case):
-                # The model lets a controller rest anywhere in its dead band. The check's position is what counts.
+                # The model lets a controller rest anywhere in its dead band, so the check has to say where.
                 return self.checked(list(map(without_ruled, self.cases, plans)), balance=True)
             found = self.checked(plans)
             if isinstance(found, str) and self.plain and target.compiled.program.jumps:

@@ -18,6 +18,13 @@ from acnet.errors import InputError, listing
 Range = tuple[Array, Array]  # the least and the most, by period
 
 
+class Trials(Case):
+    """One horizon several times over. In each, the controllers start from where the grid stands."""
+
+    each: int
+    """The number of periods in one."""
+
+
 def has_rules(case: Case) -> bool:
     parts = (*case.devices, *(case.grid.branches if case.grid else ()))
     return any(vars(part).get("control") for part in parts)

@@ -188,6 +188,9 @@ def hosting(
     power_factor: Annotated[
         float | None, flag("--power-factor", "X", "From 0.1. Default: 1, or down to 0.95 with inverters.")
     ] = None,
+    q_of_u: Annotated[
+        str | None, flag("--q-of-u", "CURVE", "The new plant follows this Q(U) curve, such as vde_4110.")
+    ] = None,
     profile: Annotated[
         str | None,
         flag("--profile", "NAME", "Follow this device or these values, scaled to a peak of 1. Default: 1."),
@@ -200,6 +203,7 @@ def hosting(
 ) -> Any:
     """Find how much more generation, or load, can connect."""
     options |= {"buses": buses, "power_factor": power_factor, "profile": profile, "control": control or ()}
+    options |= {"q_of_u": q_of_u}
     return acnet.hosting(case, kind=kind or "generation", together=bool(together), phases=phases, **options)
 
 

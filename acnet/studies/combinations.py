@@ -293,13 +293,13 @@ REFUSED = (
     Pair(
         LOCAL_RULE,
         TWO_STAGES,
-        "The guarantee rests on a linear response to the forecast errors, which curves and dead bands are not.",
+        "The guarantee rests on a linear response to forecast errors, which a curve or a dead band is not.",
         "Use --method stochastic.",
     ),
     Pair(
         LOCAL_RULE,
         Thing("`repair` or `--plan`", lambda r: r.study == "repair" or (PLAN.found(r) and "--plan")),
-        "A repair moves set points as the model allows, and that lets a controller rest anywhere in its band.",
+        "A repair moves set points as the model allows, which lets a controller rest anywhere in its band.",
         "Check the plan under the rules, or repair it in the case without them.",
     ),
     Pair(

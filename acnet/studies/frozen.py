@@ -7,6 +7,7 @@ import numpy as np
 
 from acnet.algorithms.grid.scope import output_range
 from acnet.case.case import Case
+from acnet.case.controlled import followers, stepped_places
 from acnet.case.devices import (
     DemandResponse,
     Device,
@@ -16,6 +17,7 @@ from acnet.case.devices import (
     Load,
     Market,
     OnBus,
+    Renewable,
     Shunt,
 )
 from acnet.case.grid import Switching
@@ -63,6 +65,27 @@ def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:
     return case.model_copy(
         update={"grid": grid, "gas": None, "heat": None, "devices": tuple(devices), "switching": rules}
     )
+
+
+def with_rules_acting(case: Case, state: Plan) -> Case:
+    """Frozen, but for what its local rules set."""
+    still, rules = frozen(case, state, ()), {device.name: device for device, _ in followers(case)}
+    assert case.grid and still.grid
+
+    def following(unit: Device) -> Device:
+        own = rules.get(unit.name)
+        if own is None or isinstance(own, Renewable):
+            return own or unit
+        asked = vars(own)["p_mw"] if isinstance(own, Generator) else vars(unit)["p_mw"]
+        uncut = dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), asked)
+        return unit.model_copy(update=uncut | {"control": own.control, "rated_mw": own.installed_mw})
+
+    ruled = {name for _, name, _ in stepped_places(case)}
+    branches = (
+        own if own.id in ruled else b for own, b in zip(case.grid.branches, still.grid.branches, strict=True)
+    )
+    grid = still.grid.model_copy(update={"branches": tuple(branches)})
+    return still.model_copy(update={"grid": grid, "devices": tuple(map(following, still.devices))})
 
 
 def _others_by_bus(kept: dict[Id, Array], state: Plan) -> Iterator[Device]:

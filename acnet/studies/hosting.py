@@ -6,15 +6,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
+from acnet.algorithms.controls.stand_ins import pinned
 from acnet.algorithms.hosting.alone import capacities
 from acnet.algorithms.hosting.connection import NO_LIMIT, NOT_WORKED_OUT, Capacity, Connection, Site, letters
 from acnet.algorithms.hosting.controlled import Hosted, has_loop, most_hosted
 from acnet.algorithms.hosting.limits import worst_limit
 from acnet.algorithms.hosting.sites import phase_choices, sites_at
+from acnet.algorithms.hosting.under_rules import Line, raise_lines
 from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.run import CHECK, Run, deadline_of
 from acnet.case.case import Case, Loaded
+from acnet.case.control import NAMED_CURVES, InverterControl
+from acnet.case.controlled import followers, freed, has_rules, stepped_places
 from acnet.case.devices import Load, Renewable, Shunt
 from acnet.case.feeding import reached, zones
 from acnet.case.plan import Plan
@@ -25,12 +30,17 @@ from acnet.options import Options
 from acnet.parallel.tasks import map_tasks
 from acnet.results import Result
 from acnet.studies.batch import Task
-from acnet.studies.frozen import CONTROLS, frozen
+from acnet.studies.frozen import CONTROLS, frozen, with_rules_acting
 from acnet.studies.study import result_of, saved, start
 
 _KINDS = ("generation", "load")
 _INVERTER_POWER_FACTOR = 0.95
 _CONTROLLED_GAP = 1e-3
+_PROPOSING = 0.5  # of the time, under local rules, for the search that does not know them
+_SAMPLED = (
+    "The local rules act. Each capacity has passed the check at sizes from nothing up to it, and beside each "
+    "step of a controller. The sizes in between are not proven, so it is not called optimal."
+)
 
 
 def hosting(
@@ -41,6 +51,7 @@ def hosting(
     together: bool = False,
     control: Iterable[str] | None = (),
     power_factor: float | None = None,
+    q_of_u: str | Sequence[tuple[float, float]] | None = None,
     profile: str | Sequence[float] | None = None,
     phases: str | Iterable[str] | None = None,
     **options: Any,
@@ -55,6 +66,8 @@ def hosting(
         control: What may help: any of "switching", "taps" and "inverters".
         power_factor: From 0.1 to 1. It is 1 by default, or down to 0.95 with inverter control. Below 1, the
             connection absorbs reactive power.
+        q_of_u: A Q(U) curve that the new plant follows, in place of a power factor: a standard's name, such
+            as "vde_4110", or points as for `InverterControl`.
         profile: The new connection's output in each period, or the name of a device that it follows. It is
             scaled to a peak of 1. Where it is below 0, generation draws power and a load delivers it.
         phases: In an unbalanced grid, how it connects: to "all" phases that a bus has (the default), to
@@ -71,7 +84,9 @@ def hosting(
     together, control = bool(together), list(dict.fromkeys(_words("control", control)))
     own = {"together": together, "buses": buses, "phases": phases, "by_power_flow": not (control or together)}
     run = start("hosting", case, Options.of(options, hosting), **own)
-    given, settings = run.case, run.options
+    rule = _rule(q_of_u, kind, power_factor, control)
+    run.case = given = _handed_over(run, control)
+    settings, under_rules = run.options, bool(rule) or has_rules(given)
     connection = _connection(replace(run.loaded, case=given), kind, control, power_factor, profile)
     chosen = _buses(given, buses)
     run.arguments = {
@@ -81,6 +96,7 @@ def hosting(
         "power_factor": connection.power_factor,
     }
     run.arguments |= {"buses": None if buses is None else chosen, "profile": profile}
+    run.arguments |= {"q_of_u": rule.q_of_u} if rule else {}
     if not isinstance(profile, str | list | tuple | None):
         run.arguments["profile"] = connection.profile.tolist()
     standing = run.standing()
@@ -90,6 +106,11 @@ def hosting(
     if given.unbalanced:
         run.arguments["phases"] = phase_choices(_words("phases", phases))
         sites = _sites(run, chosen, standing.state, named=buses is not None)
+    if under_rules:
+        run.options = replace(settings, gap=_CONTROLLED_GAP if settings.gap is None else settings.gap)
+        hosted = _under_rules(run, sites, connection, rule)
+        run.notes += [*_assumptions(run, chosen, connection), _SAMPLED]
+        return saved(_result(run, hosted, connection, proven=False), settings)
     run.case = frozen(given, standing.state, ())
     with run.stage("exact", CHECK) as stage:
         stage.detail = "each bus alone, as the grid stands"
@@ -107,7 +128,7 @@ def hosting(
         hosted = [Hosted([one], one.bound_mw) for one in alone]
     run.case = given
     run.notes += [*_assumptions(run, chosen, connection), *_caveats(run, hosted, alone)]
-    return saved(_result(run, hosted), settings)
+    return saved(_result(run, hosted, connection), settings)
 
 
 def _words(argument: str, given: Any) -> list[str]:
@@ -140,6 +161,85 @@ def _connection(loaded: Loaded, kind: str, control: list[str], power_factor: Any
     if not 0.1 <= number <= 1:
         raise InputError(f"the power factor is a number from 0.1 to 1, not {power_factor!r}")
     return Connection(kind == "load", _profile(loaded, profile), number)
+
+
+def _rule(q_of_u: Any, kind: str, power_factor: Any, control: list[str]) -> InverterControl | None:
+    if q_of_u is None:
+        return None
+    if kind == "load" or power_factor is not None or {"taps", "inverters"} & {*control}:
+        raise InputError("q_of_u is for generation, with no power factor and no control but switching")
+    if isinstance(q_of_u, str) and q_of_u not in NAMED_CURVES["q_of_u"]:
+        raise InputError(f"q_of_u: there is no curve {q_of_u!r}{choices(q_of_u, NAMED_CURVES['q_of_u'])}")
+    try:
+        return InverterControl(q_of_u=q_of_u)
+    except ValidationError as error:
+        raise InputError(f"q_of_u: {error.errors()[-1]['msg'].removeprefix('Value error, ')}") from None
+
+
+def _handed_over(run: Run, control: list[str]) -> Case:
+    """The case in which the search takes the place of the local rules, if `control` names what they set."""
+    case = run.case
+    ruled = {word for word, own in (("taps", stepped_places(case)), ("inverters", followers(case))) if own}
+    if not (ruled and {"taps", "inverters"} & {*control}):
+        return case
+    if left := ruled - {*control}:
+        raise InputError(
+            f"control: the search for set points cannot follow the local rules of the {listing(sorted(left))}. "
+            "Name both taps and inverters, or neither."
+        )
+    run.notes.append(
+        "The local rules do not act: their set points are chosen, within what they can give."
+    )
+    return freed(case)
+
+
+def _under_rules(
+    run: Run, sites: list[Site], connection: Connection, rule: InverterControl | None
+) -> list[Hosted]:
+    """A split or a topology is proposed with the rules' set points held, and is then put to the check."""
+    given, state, control = run.case, run.standing().state, run.arguments["control"]
+    if broken := run.standing().violations:
+        run.notes.append(f"The grid breaks a limit as it stands. {broken[0].message}")
+    acting, lines = with_rules_acting(given, state), [Line({site: 1.0}) for site in sites]
+
+    def follow(some: list[Line], case: Case, detail: str) -> None:
+        with run.stage("exact", CHECK) as stage:
+            raise_lines(run.part(case), some, connection, rule)
+            stage.detail = detail
+            stage.outcome = "time limit" if any(line.holds is None for line in some) else "feasible"
+
+    follow(lines, acting, "each bus alone, with the local rules")
+    alone = [line.capacities()[0] for line in lines]
+    if left := [one.site for one in alone if one.limit == NOT_WORKED_OUT]:
+        run.notes.append(f"Not reached within the time limit: bus {listing(left)}.")
+    if not (control or run.arguments["together"]):
+        return [Hosted([one], one.bound_mw) for one in alone]
+    groups = [alone] if run.arguments["together"] else [[one] for one in alone]
+    held = frozen(pinned([given], [state], all_steps=True)[0], state, control)
+    part = run.part(held, share=_PROPOSING, bound=False)
+    part.arguments = run.arguments
+    proposed = [some.buses for some in _optimized(part, held, groups, connection, False)]
+    run.take_stages(part.stages, "rules held")
+    sizes = [sum(one.mw or 0.0 for one in some) for some in proposed]
+    tried = [
+        Line(
+            {one.site: (one.mw or 0.0) / size if size else 1 / len(some) for one in some},
+            some[0].open_branches,
+        )
+        for some, size in zip(proposed, sizes, strict=True)
+    ]
+    rules = held.switching and held.switching.replace(
+        per_period=True, max_operations=None, max_operations_per_switch=None
+    )
+    follow(tried, acting.model_copy(update={"switching": rules}), "the proposals, with the local rules")
+    run.notes.append("There is no bound: another split or topology may take more under the local rules.")
+    looped = bool(held.switching) and has_loop(part)
+    options = (
+        [line.capacities(), *[_as_it_stands(group)] * (not looped)]
+        for line, group in zip(tried, groups, strict=True)
+    )
+    best = (max(some, key=lambda found: sum(one.mw or 0.0 for one in found)) for some in options)
+    return [Hosted([replace(one, bound_mw=None) for one in found]) for found in best]
 
 
 def _profile(loaded: Loaded, given: Any) -> Array:
@@ -311,7 +411,7 @@ def _assumptions(run: Run, buses: list[Id], connection: Connection) -> Iterator[
     case = run.case
     assert case.grid
     stepped = any(b.tap_position is not None for b in case.grid.branches) or case.of(Shunt)
-    if case.unbalanced and stepped:
+    if case.unbalanced and stepped and not stepped_places(case):
         others = "that are no decisions " * ("taps" in run.arguments["control"])
         yield f"Regulators and capacitors {others}stay where they stand, whatever the connection's output."
     if reversed_in := np.count_nonzero(connection.profile < 0):
@@ -378,7 +478,7 @@ def _caveats(run: Run, hosted: list[Hosted], alone: list[Capacity]) -> Iterator[
         )
 
 
-def _result(run: Run, hosted: list[Hosted]) -> Result:
+def _result(run: Run, hosted: list[Hosted], connection: Connection, proven: bool = True) -> Result:
     """The objective is a capacity, so its bound lies above it. Of buses alone, it is the weakest one's."""
     assert run.case.grid
     names = {bus.id: bus.name for bus in run.case.grid.buses}
@@ -412,9 +512,12 @@ def _result(run: Run, hosted: list[Hosted]) -> Result:
     widest = None if None in gaps or not gaps else max(one or 0.0 for one in gaps)
     least, bound = min(pairs, key=lambda pair: pair[0], default=(None, None))
     set_points = [row for some in hosted for row in some.set_points]
-    result = result_of(run, Incumbent(verdicts=[run.standing()]), buses=rows, set_points=set_points)
+    profile = {} if run.arguments["profile"] is None else {"profile": connection.profile}
+    result = result_of(
+        run, Incumbent(verdicts=[run.standing()]), buses=rows, set_points=set_points, **profile
+    )
     # An incumbent minimizes. This one stands for the capacity whose gap is widest, taken as -1.
     weakest = Incumbent(None if least is None else -1.0, None if widest is None else -1.0 - widest)
-    status = replace(weakest, guaranteed=_complete(found)).status(run.gap)
+    status = replace(weakest, guaranteed=proven and _complete(found)).status(run.gap)
     figures = {"objective": kw(least), "bound": kw(bound), "gap": widest, "verified": least is not None}
     return replace(result, status=status, minimized="capacity", objective_unit="kW", **figures)  # type: ignore[arg-type]

@@ -34,7 +34,7 @@ def settle(
     flow = RuledFlow(case, topology, audits, given)
     plan: Plan = defaultdict(dict)
     if flow.steppers:
-        way = Stepping(flow.steppers, case.periods, flow.measure).follow()
+        way = Stepping(flow.steppers, case.periods, flow.measure, vars(case).get("each")).follow()
         flow.rest_at(way.states)
         for one, indices in zip(flow.steppers, np.array(way.states).T, strict=True):
             for table, name, column in one.places:

@@ -26,7 +26,11 @@ class Way:
 
 
 class Stepping:
-    def __init__(self, steppers: Sequence[Stepper], periods: int, measure: Measure) -> None:
+    def __init__(
+        self, steppers: Sequence[Stepper], periods: int, measure: Measure, each: int | None = None
+    ) -> None:
+        """After `each` periods, the controllers start again."""
+        self.each = each or periods
         self.measure, self.start = measure, tuple(one.stands for one in steppers)
         self.rules = [(*one.control.band, len(one.positions) - 1, one.control.delay_s) for one in steppers]
         self.known: list[dict[State, list[float]]] = [{} for _ in range(periods)]
@@ -43,7 +47,7 @@ class Stepping:
         while len(way.states) < periods:
             state = way.states[-1] if way.states else self.start
             for t in range(len(way.states), periods):
-                state, cycle = self._rest(state, t)
+                state, cycle = self._rest(state if t % self.each else self.start, t)
                 if not self.wanted:
                     way.states.append(state)
                     way.hunting |= {t: cycle} if cycle else {}

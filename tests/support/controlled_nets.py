@@ -93,5 +93,5 @@ def ruled_case(net):
 def controlled(net):
     """A copy, after its controllers have run."""
     net = copy.deepcopy(net)
-    control.run_control(net, max_iter=300, numba=False, tolerance_mva=1e-10)
+    control.run_control(net, max_iter=60, numba=False, tolerance_mva=1e-10)
     return net

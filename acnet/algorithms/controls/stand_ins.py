@@ -25,7 +25,7 @@ def is_fixed_by_rules(case: Case) -> bool:
 
 
 def relaxed(case: Case) -> Case:
-    """It has every plan of the case. A bus is held to a dead band where its tap changer is sure to get there."""
+    """It has every plan of the case. A bus is held to a dead band that its tap changer is sure to reach."""
     assert case.grid
     bands: Bands = {}
     for one in () if case.unbalanced or (case.switching and case.switching.restoration) else steppers(case):
