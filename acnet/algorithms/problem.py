@@ -17,8 +17,8 @@ from acnet.algorithms.goals import Goal, Measure, Rule, capped, excluding, fixin
 from acnet.algorithms.incumbent import ROUND_OFF, Incumbent, clearly_below
 from acnet.algorithms.run import Run
 from acnet.case.case import Case
-from acnet.case.load_cases import shared_columns
 from acnet.case.controlled import has_rules, ruled_places, without_ruled
+from acnet.case.load_cases import shared_columns
 from acnet.case.plan import Decisions, Plan
 from acnet.case.record import Array
 from acnet.errors import InputError

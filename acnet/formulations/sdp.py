@@ -66,10 +66,13 @@ def _rigid_ties(power: PowerBuilder, buses: Collection[Id]) -> list[_Tie]:
     """Those that hold under any load: ideal branches that are always live, and sources that are held."""
     always_live = set() if power.system.energized else power.layout.closed & power.layout.looped
     ties = [_tie(b) for b in power.grid.branches if b.id in always_live and not (b.r_pu or b.x_pu or b.taps)]
-    held = [source for source in _angle_sources(power, buses) if source.holds_voltage]
-    for source in held[1:]:
-        angle = math.radians(source.va_degree - held[0].va_degree)
-        ties.append(_Tie(source.bus, held[0].bus, cmath.rect(source.vm_pu / held[0].vm_pu, angle)))
+    # A voltage that follows a profile is in no one ratio to another.
+    held = [
+        (s, s.vm_pu) for s in _angle_sources(power, buses) if s.holds_voltage and isinstance(s.vm_pu, float)
+    ]
+    for source, vm_pu in held[1:]:
+        angle = math.radians(source.va_degree - held[0][0].va_degree)
+        ties.append(_Tie(source.bus, held[0][0].bus, cmath.rect(vm_pu / held[0][1], angle)))
     return ties
 
 

@@ -366,8 +366,6 @@ REFUSED = (
         _one_load_case,
     ),
     Pair(VALIDATE, LOAD_CASES, "It compares models on one state.", _one_load_case),
-    Pair(HOSTING, LOAD_CASES, "It works on one state.", _one_load_case),
-    Pair(CONTINGENCY, LOAD_CASES, "It works on one state.", _one_load_case),
     Pair(BUILD_MODEL, LOAD_CASES, "Your constraints name the variables of one case.", _one_load_case),
     Pair(
         Thing("`hosting` with `--together` or `--control switching`", _hosts_jointly),

@@ -13,6 +13,7 @@ from acnet.case.case import Case
 from acnet.case.equipment import RATINGS, equipment, with_ratings
 from acnet.case.feeding import parts_on_loops, without_unfed
 from acnet.case.grid import Branch
+from acnet.case.load_cases import each_case, weights
 from acnet.case.outage import SOURCE, left_of, same_faults, secondaries
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Id
@@ -27,6 +28,7 @@ from acnet.studies.batch import Batch, Task
 from acnet.studies.combinations import refuse
 from acnet.studies.gas_outage import GAS, POWER, at_the_outage, gas_faults, parted, unserved_after
 from acnet.studies.healthy_feeders import breaches, eased, with_true_limits, worst
+from acnet.studies.load_cases import outage_in
 from acnet.studies.outage import (
     elements,
     reported,
@@ -116,21 +118,21 @@ def contingency(
     meshed = topology == "meshed" if topology else any(b.kind == "line" for b in loops)
     refuse("contingency", settings, whole, meshed=meshed, switching_rules=bool(rules))
     labels, period = list(gas_faults(base.case, of_gas)), 1 if from_period is None else from_period
-    results = _of_grid(batch, base, words, None if meshed else rules, ratings) if words else []
-    if labels:
-        timed = replace(
-            base.options, time_limit=settings.time_limit if "time_limit" in options else _GAS_SECONDS
-        )
-        results += _of_gas(batch, replace(base, options=timed), labels, period, ratings)
+    timed = replace(base.options, time_limit=settings.time_limit if "time_limit" in options else _GAS_SECONDS)
+    results = []
+    for one, fed, weight in zip(each_case(whole), each_case(base.case), weights(whole), strict=True):
+        own = replace(base, case=fed)
+        found = _of_grid(batch, own, one, words, None if meshed else rules, ratings) if words else []
+        found += _of_gas(batch, replace(own, options=timed), labels, period, ratings) if labels else []
+        results += [outage_in(result, one.load_case, weight) for result in found]
     results = [replace(result, notes=[*result.notes, *notes]) for result in results]
     return saved(Contingencies("contingency", sorted(results, key=_severity)), batch.options)
 
 
 def _of_grid(
-    batch: Batch, base: Task, words: list[str], rules: dict[str, Any] | None, ratings: str | None
+    batch: Batch, base: Task, whole: Case, words: list[str], rules: dict[str, Any] | None, ratings: str | None
 ) -> list[Result]:
     """With `rules` for the switching, the load is restored. Without, the grid is redispatched."""
-    whole = batch.case()
     assert whole.grid
     if rules is None:
         task = Task("", base.case, base.options, _redispatch, "redispatch", _base_dispatch(base))

@@ -31,6 +31,7 @@ from acnet.parallel.tasks import map_tasks
 from acnet.results import Result
 from acnet.studies.batch import Task
 from acnet.studies.frozen import CONTROLS, frozen, with_rules_acting
+from acnet.studies.hosting_load_cases import in_all_load_cases
 from acnet.studies.study import result_of, saved, start
 
 _KINDS = ("generation", "load")
@@ -82,11 +83,38 @@ def hosting(
     if not isinstance(together, bool | np.bool_ | int | None):
         raise InputError(f"together is True or False, not {together!r}")
     together, control = bool(together), list(dict.fromkeys(_words("control", control)))
+    buses, phases = (
+        one if one is None else _words(name, one) for name, one in (("buses", buses), ("phases", phases))
+    )
     own = {"together": together, "buses": buses, "phases": phases, "by_power_flow": not (control or together)}
-    run = start("hosting", case, Options.of(options, hosting), **own)
+    run = start("hosting", case, settings := Options.of(options, hosting), control=control, **own)
     rule = _rule(q_of_u, kind, power_factor, control)
-    run.case = given = _handed_over(run, control)
-    settings, under_rules = run.options, bool(rule) or has_rules(given)
+
+    def hosted(part: Run, output: Any) -> Result:
+        return _hosted(part, kind, buses, together, control, power_factor, rule, output, phases)
+
+    def profile_in(whole: Case) -> Array:
+        return _profile(replace(run.loaded, case=whole), profile)
+
+    if not run.case.load_cases:
+        return saved(hosted(run, profile), settings)
+    jointly = together or "switching" in control
+    return saved(in_all_load_cases(run, hosted, profile_in, jointly=jointly), settings)
+
+
+def _hosted(
+    run: Run,
+    kind: str,
+    buses: Any,
+    together: bool,
+    control: list[str],
+    power_factor: Any,
+    rule: InverterControl | None,
+    profile: Any,
+    phases: Any,
+) -> Result:
+    run.case = _handed_over(run, control)
+    given, settings = run.case, run.options
     connection = _connection(replace(run.loaded, case=given), kind, control, power_factor, profile)
     chosen = _buses(given, buses)
     run.arguments = {
@@ -106,11 +134,11 @@ def hosting(
     if given.unbalanced:
         run.arguments["phases"] = phase_choices(_words("phases", phases))
         sites = _sites(run, chosen, standing.state, named=buses is not None)
-    if under_rules:
+    if rule or has_rules(given):
         run.options = replace(settings, gap=_CONTROLLED_GAP if settings.gap is None else settings.gap)
         hosted = _under_rules(run, sites, connection, rule)
         run.notes += [*_assumptions(run, chosen, connection), _SAMPLED]
-        return saved(_result(run, hosted, connection, proven=False), settings)
+        return _result(run, hosted, connection, proven=False)
     run.case = frozen(given, standing.state, ())
     with run.stage("exact", CHECK) as stage:
         stage.detail = "each bus alone, as the grid stands"
@@ -128,7 +156,7 @@ def hosting(
         hosted = [Hosted([one], one.bound_mw) for one in alone]
     run.case = given
     run.notes += [*_assumptions(run, chosen, connection), *_caveats(run, hosted, alone)]
-    return saved(_result(run, hosted, connection), settings)
+    return _result(run, hosted, connection)
 
 
 def _words(argument: str, given: Any) -> list[str]:
@@ -184,12 +212,10 @@ def _handed_over(run: Run, control: list[str]) -> Case:
         return case
     if left := ruled - {*control}:
         raise InputError(
-            f"control: the search for set points cannot follow the local rules of the {listing(sorted(left))}. "
+            f"control: the search for set points cannot follow the local rules of the {left.pop()}. "
             "Name both taps and inverters, or neither."
         )
-    run.notes.append(
-        "The local rules do not act: their set points are chosen, within what they can give."
-    )
+    run.notes.append("The local rules do not act: their set points are chosen, within what they can give.")
     return freed(case)
 
 

@@ -197,13 +197,14 @@ def test_help_adds_to_a_capacity_under_rules(options):
 
 def test_an_outage_is_restored_with_the_rules_acting():
     net = with_rules(feeder(0, ties=2, load=0.5), "tap by step", "bank")
+    pp.create_switch(net, 2, 0, "l")
     result = acnet.reconfigure(ruled_case(net), outage=[0], time_limit=30)
     assert (result.status, result.objective, result.verified) == ("optimal", 0, True)
     after = controlled(net)
-    after.switch.closed = [k not in result.open_branches for k in range(8)]
+    after.switch.closed = [k not in result.open_branches for k in after.switch.element]
     after = controlled(after)
     assert result.tables["bus"].vm_pu.to_numpy() == pytest.approx(after.res_bus.vm_pu.to_numpy(), abs=1e-6)
-    assert len(result.details["sequence"]) == 2
+    assert len(result.actions) == 1
 
 
 @THOROUGH

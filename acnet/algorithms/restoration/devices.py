@@ -44,7 +44,7 @@ def as_set(case: Case, shape: Skeleton) -> Devices:
     supplied = draft.columns(low - slack, high + slack)
     given = supplied.summed((2 * period + part) * net.size + source, 2 * net.periods * net.size)
     at = np.array([period, source])[:, part == 0]
-    squared = fed[at[1]].times(net.source_vm[at[1], 0] ** 2)
+    squared = fed[at[1]].times(net.source_vm[at[1], at[0]] ** 2)
     worth = np.zeros(net.size)
     for load in case.of(Load):
         mwh = case.period_h * np.maximum(series(load.p_mw, case.periods), 0.0).sum()

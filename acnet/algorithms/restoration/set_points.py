@@ -22,7 +22,7 @@ from acnet.case.devices import (
 )
 from acnet.case.outage import ISLAND
 from acnet.case.plan import Plan
-from acnet.case.record import Array, Id
+from acnet.case.record import Array, Id, Profile
 from acnet.case.restoring import own_buses, phases_fed
 
 _UNMOVED = 1e-5  # pu, or of the larger of a set point and its floor: what a solver leaves of no change
@@ -143,9 +143,11 @@ def _held_by(device: Device) -> dict[Id, float]:
     return {device.bus: device.vm_pu} if isinstance(device, Generator) and device.vm_pu else {}
 
 
-def _voltages(case: Case) -> dict[SetPoint, float]:
+def _voltages(case: Case) -> dict[SetPoint, Profile]:
     assert case.grid
-    held = {bus: vm_pu for device in reversed(case.devices) for bus, vm_pu in _held_by(device).items()}
+    held: dict[Id, Profile] = {
+        bus: vm_pu for device in reversed(case.devices) for bus, vm_pu in _held_by(device).items()
+    }
     held |= {source.bus: source.vm_pu for source in case.grid.sources}
     fixed = {source.bus for source in case.grid.sources if source.holds_voltage}
     points = {SetPoint("bus", bus, "vm_pu"): vm_pu for bus, vm_pu in held.items() if bus not in fixed}
