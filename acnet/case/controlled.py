@@ -12,7 +12,6 @@ from acnet.case.devices import Battery, Controlled, Device, Generator, Renewable
 from acnet.case.grid import Branch, Circuit
 from acnet.case.plan import Place, Plan, without_places
 from acnet.case.record import Array, Id, Profile, as_profile, series
-from acnet.case.taps import gangs
 from acnet.errors import InputError, listing
 
 Range = tuple[Array, Array]  # the least and the most, by period
@@ -37,7 +36,13 @@ def followers(case: Case) -> list[tuple[Controlled, InverterControl]]:
 
 def _ruled_gangs(case: Case) -> list[list[Branch]]:
     branches = case.grid.branches if case.grid else ()
-    return [gang for gang in gangs(branches) if any(branch.control for branch in gang)]
+    gangs = {str(b.gang): list[Branch]() for b in branches if b.control and b.gang is not None}
+    for branch in (b for b in branches if b.taps and b.gang is not None and str(b.gang) in gangs):
+        gangs[str(branch.gang)].append(branch)
+    return [
+        *filter(None, gangs.values()),
+        *([b] for b in branches if b.control and b.taps and b.gang is None),
+    ]
 
 
 @dataclass(frozen=True)
