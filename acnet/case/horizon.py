@@ -10,7 +10,7 @@ from acnet.case.devices import Boiler, Device, Ev, Generator, Hydro, Storage, Un
 from acnet.case.gas import GasNetwork
 from acnet.case.heat_windows import heat_after
 from acnet.case.plan import Plan
-from acnet.case.record import Array
+from acnet.case.record import Array, as_profile, series
 from acnet.case.tariffs import with_peaks_paid
 
 
@@ -22,7 +22,17 @@ def in_periods(case: Case, periods: Sequence[int]) -> Case:
     devices = (_in_periods(device, case, periods) for device in case.devices)
     times = tuple(case.times[t] for t in periods) if case.starts else ()
     heat = case.heat and case.heat.in_periods(periods)
-    changes = {"periods": len(periods), "times": times, "devices": tuple(filter(None, devices))}
+    changes: dict[str, object] = {
+        "periods": len(periods),
+        "times": times,
+        "devices": tuple(filter(None, devices)),
+    }
+    if case.grid and any(isinstance(source.vm_pu, tuple) for source in case.grid.sources):
+        cut = (
+            s.replace(vm_pu=as_profile(series(s.vm_pu, case.periods)[list(periods)]))
+            for s in case.grid.sources
+        )
+        changes["grid"] = case.grid.model_copy(update={"sources": tuple(cut)})
     return case.model_copy(update=changes | {"uncertainty": None, "heat": heat})
 
 

@@ -40,7 +40,7 @@ def table(result: Result, none: str) -> tuple[list[str], list[list[str]]]:
             *_phases(row),
             _kw(row["capacity_kw"], none),
             _kw(row["bound_kw"], none),
-            row["limit"] + in_period(result._case, row["period"]),
+            row["limit"] + in_period(result._case, row["period"], row.get("load_case")),
         ]
         for row in rows
     ]
@@ -50,7 +50,7 @@ def set_point_table(result: Result) -> tuple[list[str], list[list[str]]]:
     return ["Bus", "Period", "Output, kW", "Element", "Set point", "Value"], [
         [
             "all" if row["bus"] is None else _site(row),
-            period_label(result._case, row["period"]),
+            period_label(result._case, row["period"]) + in_period(result._case, None, row.get("load_case")),
             _kw(row["output_kw"], ""),
             row["element"],
             row["set_point"],

@@ -10,7 +10,7 @@ import numpy as np
 
 from acnet.case.devices import Shunt
 from acnet.case.line_pack import through_time
-from acnet.case.period_names import in_period
+from acnet.case.period_names import in_period, outcome_name
 from acnet.case.record import Array, Id
 from acnet.errors import listing
 from acnet.results import Result
@@ -92,7 +92,8 @@ def _words(result: Result, one: Forgone, of_what: str) -> str:
     text = f"{_size(size, unit)}{under(result)}, {100 * one.share:.3g}% {of_what}"
     text += f", at {listing(one.devices, 3)}"
     if count > 1:
-        text += f", in {one.rates.any(axis=1).sum()} of {count} scenarios"
+        outcomes = "load cases" if result._case.load_cases else "scenarios"
+        text += f", in {one.rates.any(axis=1).sum()} of {count} {outcomes}"
     if one.rates.size > 1:
         text += f"; up to {_size(one.rates[k, t], one.rate_unit)}{_when(result, int(k), int(t))}"
     return text
@@ -111,7 +112,8 @@ def under(result: Result) -> str:
 
 def _when(result: Result, scenario: int, t: int) -> str:
     when = in_period(result._case, t + 1)
-    return when + f" {'of' if when else 'in'} scenario {scenario + 1}" * (len(result._solutions) > 1)
+    outcome = outcome_name(result._case, scenario + 1)
+    return when + f" {'of' if when else 'in'} {outcome}" * (len(result._solutions) > 1)
 
 
 def setting_lines(result: Result) -> Iterator[tuple[str, str]]:

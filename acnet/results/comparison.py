@@ -131,15 +131,16 @@ def price_pairs(case: Case, claimed: Plan, exact: Plan) -> Iterator[Pair]:
             yield Pair(quantity, f"{case.currency}/{unit}", elements, said, true)
 
 
-def joined(scenarios: Sequence[Sequence[Pair]]) -> list[Pair]:
+def joined(scenarios: Sequence[Sequence[Pair]], names: Sequence[str] = ()) -> list[Pair]:
     """One pair a quantity, with each scenario's elements as rows of their own."""
     if len(scenarios) == 1:
         return list(scenarios[0])
+    names = names or [f"scenario {k}" for k in range(1, len(scenarios) + 1)]
     return [
         Pair(
             own[0].quantity,
             own[0].unit,
-            [f"{element}, scenario {k}" for k, pair in enumerate(own, 1) for element in pair.elements],
+            [f"{element}, {names[k]}" for k, pair in enumerate(own) for element in pair.elements],
             np.vstack([pair.claimed for pair in own]),
             np.vstack([pair.real for pair in own]),
             tuple(phase for pair in own for phase in pair.phases),

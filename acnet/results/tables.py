@@ -153,6 +153,7 @@ def by_outage(results: Sequence[dict[str, Any]]) -> dict[str, pd.DataFrame]:
     columns: tuple[str, ...] = (
         "element",
         "element_name",
+        "load_case",
         "status",
         "unserved_kw",
         "unserved_heat_kw",

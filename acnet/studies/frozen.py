@@ -59,7 +59,8 @@ def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:
         )
     sources = []
     for source in case.grid.sources:
-        vm_pu = source.vm_pu if source.holds_voltage else float(state["bus"][source.bus]["vm_pu"][0])
+        is_given = source.holds_voltage or isinstance(source.vm_pu, tuple)
+        vm_pu = source.vm_pu if is_given else float(state["bus"][source.bus]["vm_pu"][0])
         sources.append(source.replace(vm_pu=vm_pu, holds_voltage=True, holds_angle=True))
     grid = case.grid.model_copy(update={"branches": branches, "sources": tuple(sources)})
     return case.model_copy(

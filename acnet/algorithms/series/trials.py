@@ -23,7 +23,7 @@ from acnet.algorithms.stochastic.search import StochasticSearch
 from acnet.algorithms.strategy import find_point, solve
 from acnet.case.case import Case
 from acnet.case.line_pack import has_line_pack
-from acnet.case.plan import Decisions
+from acnet.case.plan import SIZE, Decisions
 from acnet.formulations.tightness import Slack, slacks
 from acnet.model.build import Model, Values
 from acnet.model.decisions import as_operated, decisions, fix_decisions
@@ -115,7 +115,7 @@ class OneSolveReference(Reference):
         problem, self._problem_of = problem_of(run), problem_of
         self._kept: list[tuple[Decisions, Incumbent]] = []
         self._amended = problem.own_model is not None  # by the user, with rules that the check does not know
-        super().__init__(run, self._solve(problem))
+        super().__init__(run, self._solve(problem), run.weights)
         run.overtime = _POINT_SHARE * run.options.time_limit
         find_point(problem)
         run.end_overtime()
@@ -157,6 +157,9 @@ class OneSolveReference(Reference):
             decisions(model, trial.answer.plans[0]),
             lambda: self._decisions(model),
         )
+        if problem.run.case.load_cases:  # what is not common to them follows each load case
+            common = (k for k in trial.chosen if k[2] in (SIZE, *problem.shared))
+            trial.chosen = {key: trial.chosen[key] for key in common}
         if problem.x is not None and problem.target.formulation.is_bound:
             problem.target.compiled.load(problem.x)
             trial.slacks = sorted(slacks(model), key=lambda slack: -abs(slack.slack))

@@ -1,9 +1,10 @@
 """The figures of an outcome: only those that apply, in the order of the report."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from acnet.case.period_names import in_period
 from acnet.report.figures import (
     comparison,
     dispatch,
@@ -75,7 +76,21 @@ def _sections(outcome: Outcome) -> Iterator[Section]:
         yield Section("The sweep", "", list(series.sweep(outcome)))
 
 
+def _of_load_cases(result: Result, which: str) -> Iterator[Section]:
+    """Each has figures of its own, whose names end in its number."""
+    for number, one in enumerate(result._case.load_cases, start=1):
+        for section in _of_result(result.load_case(one.name), which):
+            charts = [
+                replace(chart, name=f"{chart.name}_{number}", title=f"{chart.title} ({one.name})")
+                for chart in section.charts
+            ]
+            yield Section(f"{section.title} in load case {one.name}", section.lead, charts)
+
+
 def _of_result(result: Result, which: str) -> Iterator[Section]:
+    if result._case.load_cases and result._solutions and result.study != "hosting":
+        yield from _of_load_cases(result, which)
+        return
     shown, which = Shown.of(result), "the repaired plan" if result.study == "repair" else which
     parts = [which, "the worst case" if result.details.get("worst_case") else ""]
     parts += [f"scenario {shown.scenario}, the likeliest of {len(result._solutions)}"] * bool(shown.scenario)
@@ -87,7 +102,7 @@ def _of_result(result: Result, which: str) -> Iterator[Section]:
     yield Section("The repair", "", list(repair.charts(shown, result.details.get("moves") or [])))
     yield Section("Connections", "", list(power.planning_maps(shown, result.details)))
     if result.study == "hosting":
-        lead = "These figures show the grid as it stands, with nothing added."
+        lead = f"These figures show the grid as it stands{in_period(shown.case, None)}, with nothing added."
         yield Section("Network", lead, list(power.charts(shown, False)))
         return
     yield Section("Uncertainty", "", list(uncertainty.charts(result)))

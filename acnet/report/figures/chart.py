@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from acnet.case.case import Case
+from acnet.case.load_cases import each_case
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array, Id
 from acnet.report.wording import period_length
@@ -180,6 +181,7 @@ class Shown:
             state = solutions[0].with_prices if solutions else {}
             return Shown(case, state, result.violations, None, result.details.get("islands", ()), labels)
         number = 1 + int(np.argmax([solution.probability for solution in solutions]))
+        case = each_case(case)[number - 1] if case.load_cases else case
         rows = [row for row in result.details.get("scenario_factors", ()) if row["scenario"] == number]
         for quantity in rows[0].keys() - {"scenario", "period"} if rows else ():
             case = case.scaled(quantity, np.array([row[quantity] for row in rows]))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
-from acnet.case.period_names import period_label
+from acnet.case.period_names import in_period, period_label
 from acnet.case.plan import OF_NETWORKS, Violation
 from acnet.errors import listing
 from acnet.io.stored import members
@@ -95,7 +95,10 @@ def _single(result: Result) -> Iterator[HtmlTable]:
     head, cells = move_table(result, _NONE)
     caption = "The largest moves come first, after any changed decision."
     yield HtmlTable("What the repair changes", head, "llrrrrl", cells, caption, "moves.csv")
+    yield _load_cases(result)
     yield _sequence(result)
+    for one in result._case.load_cases:
+        yield _sequence(result.load_case(one.name))
     if len(rows := result.details.get("alternatives", ())) > 1:
         head = [
             "Rank",
@@ -136,6 +139,27 @@ def _peaks(result: Result) -> HtmlTable:
     return HtmlTable("Peak charges", head, "l" * several + "lllrrr", rows, file="peaks.csv")
 
 
+def _load_cases(result: Result) -> HtmlTable:
+    columns = {
+        "weight": ("Weight", ".3g"),
+        "objective": (f"{goal(result).capitalize()} ({result.objective_unit})", ",.3f"),
+        "min_vm_pu": ("Lowest voltage (pu)", ".4f"),
+        "max_vm_pu": ("Highest voltage (pu)", ".4f"),
+        "max_loading_percent": ("Highest loading (%)", ".1f"),
+    }
+    rows = [
+        [
+            row["load_case"],
+            *(_NONE if row[key] is None else format(row[key], form) for key, (_, form) in columns.items()),
+            _yes(row["verified"]),
+        ]
+        for row in result.details.get("load_cases", ())
+        if result._solutions and result.study != "hosting"
+    ]
+    head = ["Load case", *(label for label, _ in columns.values()), "Within limits"]
+    return HtmlTable("The load cases", head, "lrrrrrl", rows, file="load_cases.csv")
+
+
 def _sequence(result: Result) -> HtmlTable:
     several = result._case.periods > 1
     rows = [
@@ -149,6 +173,7 @@ def _sequence(result: Result) -> HtmlTable:
             row["violation"] or "yes",
         ]
         for row in result.details.get("sequence", ())
+        if "load_case" not in row
     ]
     head = [
         "Step",
@@ -160,7 +185,8 @@ def _sequence(result: Result) -> HtmlTable:
         "Within limits",
     ]
     caption = "Each row has the power flow just after its operation."
-    return HtmlTable("The switching sequence", head, "l" * several + "lllrrl", rows, caption, "sequence.csv")
+    title = "The switching sequence" + in_period(result._case, None)
+    return HtmlTable(title, head, "l" * several + "lllrrl", rows, caption, "sequence.csv")
 
 
 def _outages(outcome: Contingencies) -> Iterator[HtmlTable]:
@@ -359,7 +385,8 @@ def _kind(violation: Violation) -> str:
 
 
 def _said(violation: Violation) -> str:
-    return f"Scenario {violation.scenario}: " * bool(violation.scenario) + violation.message
+    is_numbered = bool(violation.scenario) and "load case" not in violation.message
+    return f"Scenario {violation.scenario}: " * is_numbered + violation.message
 
 
 def labels(outcome: Outcome) -> list[str]:

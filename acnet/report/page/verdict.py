@@ -161,6 +161,8 @@ def check(result: Result) -> str:
         return "It is not verified: there is no dispatch to check under the exact physics."
     count = len(result._solutions)
     where = f" in all {count} scenarios" if count > 1 else " in the worst case" * ("robust" in result.details)
+    if names := [one.name for one in result._case.load_cases]:
+        where = f" in the load cases {listing(names)}"
     real = ""
     if result.model != "exact" and result.minimized == "cost" and result.cost is not None:
         real = f" Under that physics it costs {amount(result.cost, result._case.currency)}."

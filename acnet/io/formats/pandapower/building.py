@@ -77,8 +77,8 @@ class Snapshot:
         values = self.state.get(table, {}).get(element, {}).get(column)
         return default if values is None or not np.isfinite(values[0]) else float(values[0])
 
-    def vm_pu(self, bus: Id, unfed: float = 1.0) -> float:
-        return self.value("bus", bus, "vm_pu") or unfed
+    def vm_pu(self, bus: Id, unfed: Profile = 1.0) -> float:
+        return self.value("bus", bus, "vm_pu") or float(np.ravel(unfed)[0])
 
     def va_degree(self, source: Source) -> float:
         if source.holds_angle:
