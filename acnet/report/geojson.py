@@ -22,8 +22,10 @@ from acnet.results.series import Contingencies
 Properties = dict[str, Any]
 _KM_A_DEGREE = 111.2
 _OPEN_SEA = 3.0  # degrees around 0°, 0°, where drawings lie and no land does
-_MOST_STRETCH = 5.0  # by which the lines' lengths may differ from the distances between their ends
-_OHM_A_KM = (0.03, 30.0)  # the impedances of real lines, with room for detours
+# By this factor the lines' lengths may differ from the distances between their ends. Some maps are distorted
+# on purpose, but in a drawing a line of a kilometre spans a hundred.
+_MOST_STRETCH = 20.0
+_OHM_A_KM = (0.02, 30.0)  # the impedances of real lines, with room for detours
 _EXTREMES = {
     "bus": (("min", "vm_pu"), ("max", "vm_pu")),
     "branch": (("max", "loading_percent"),),
