@@ -60,6 +60,7 @@ nav:
   - How-to:
       - Distribution grids:
           - how-to/reconfigure.md
+          - how-to/load-cases.md
           - how-to/outages.md
           - how-to/hosting.md
           - how-to/siting.md
