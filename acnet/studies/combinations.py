@@ -365,7 +365,6 @@ REFUSED = (
         "Its points are each a schedule for one forecast.",
         _one_load_case,
     ),
-    Pair(VALIDATE, LOAD_CASES, "It compares models on one state.", _one_load_case),
     Pair(BUILD_MODEL, LOAD_CASES, "Your constraints name the variables of one case.", _one_load_case),
     Pair(
         Thing("`hosting` with `--together` or `--control switching`", _hosts_jointly),

@@ -16,6 +16,7 @@ from acnet.algorithms.run import Run
 from acnet.algorithms.series.trials import Reference, StochasticReference, Trial, TwoStageReference
 from acnet.case.assumed import assumed, bearing_on, without_undecided
 from acnet.case.case import Case
+from acnet.case.load_cases import each_case
 from acnet.case.plan import HOLDS, NEEDS_REPAIR, SIZE
 from acnet.errors import InputError
 from acnet.formulations.registry import MODELS, formulation_named, listed_models
@@ -120,7 +121,11 @@ def _verdict(run: Run, trial: Trial, reference: Reference) -> dict[str, Any]:
     plans, checked = trial.answer.plans, trial.answer.verdicts
     if not checked:
         return {"verdict": None, "verdict_proven": None}
-    cases = reference.search.stochastic.cases if isinstance(reference, StochasticReference) else [trial.case]
+    cases = (
+        reference.search.stochastic.cases
+        if isinstance(reference, StochasticReference)
+        else each_case(trial.case)
+    )
     verdict, is_proven = HOLDS, True
     for case, plan, as_it_is in zip(cases, plans, checked, strict=True):
         if not as_it_is.violations:
@@ -183,7 +188,8 @@ def _result(trial: Trial, reference: Reference, verdict: dict[str, Any]) -> Resu
 
 def _in_the_real_network(trial: Trial, reference: Reference) -> dict[str, Any]:
     case, plans, verdicts = trial.case, trial.answer.plans, trial.answer.verdicts
-    compared = joined([list(pairs(case, plan, v.state)) for plan, v in zip(plans, verdicts, strict=True)])
+    each = [list(pairs(case, plan, v.state)) for plan, v in zip(plans, verdicts, strict=True)]
+    compared = joined(each, [f"load case {one.name}" for one in case.load_cases])
     if trial.answer.prices and reference.answer.prices:
         compared += price_pairs(case, trial.answer.prices.nodal, reference.answer.prices.nodal)
     numbers = range(1, len(verdicts) + 1) if len(verdicts) > 1 else [None] * len(verdicts)
