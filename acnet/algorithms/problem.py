@@ -35,12 +35,8 @@ if TYPE_CHECKING:
 FEASIBLE = 1e-5  # on the scaled rows. It guards what the check does not know, such as a user's constraint
 _LATE_PRICES = "There are no prices, as the time did not suffice to find them at an optimal dispatch."
 _NO_PRICES = "There are no prices, as no multipliers were found that fit this dispatch."
-EQUIVALENTS = (
-    "balanced",
-    "steady",
-    "heat_balance",
-    "central",
-)  # the models that are another case, and no formulation
+# The models that are another case, and no formulation.
+EQUIVALENTS = ("balanced", "steady", "heat_balance", "central")
 BALANCED_ONLY = "it is for balanced grids"
 NO_RULES = "it knows no local rules, and has run on cases that stand in for this one"
 _PRICE_SHARE = 0.1  # of the time limit

@@ -204,3 +204,17 @@ def test_a_sources_voltage_follows_a_profile(seed, switching_cost):
     result = acnet.reconfigure(case, switching_cost=switching_cost, scheduler="serial")
     assert_is_best(result, best, gap=2e-3)
     assert result.tables["bus"].query("bus == 0").vm_pu.tolist() == pytest.approx(profile)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", range(2))
+def test_a_controller_settles_in_each_load_case_under_one_topology(seed):
+    case, changer = tapped(seed)
+    control = acnet.StepControl(vm_pu=1.02, dead_band_pu=0.03)
+    branches = [b.replace(control=control) if b is changer else b for b in case.grid.branches]
+    case = case.replace(grid=case.grid.replace(branches=branches), switching=acnet.Switching())
+    states = {"pv": 0.0, "vm_pu": 0.99}, {"load": 0.3, "pv": 0.2, "vm_pu": 1.05, "band": (0.9, 1.06)}
+    cases = [by_hand(case, **state) for state in states]
+    result = acnet.reconfigure(named(case, *states), scheduler="serial")
+    assert_is_best(result, min(mean_loss(cases, opening(case, opened)) for opened in topologies(case)))
+    assert result.tables["branch"].query("branch == @changer.id").tap_position.nunique() == 2

@@ -110,8 +110,8 @@ def _with_study_cases(case: Case, net: Net, text: str, code: str) -> Case:
     words = [word.strip() for word in text.split(",")]
     if unknown := [word for word in words if word.casefold() not in known]:
         raise InputError(
-            f"simbench:{code}: SimBench has no study case {unknown[0]!r}; after @ give some of "
-            f"{', '.join(known.values())}, a date as in @2016-06-21, or @year"
+            f"simbench:{code}: SimBench has no study case {unknown[0]!r}; after @ give a date as in "
+            f"@2016-06-21, or @year, or some of {', '.join(known.values())}"
         )
     # SimBench tells wind and sun by a part of the type, and leaves power plants and storage as they are.
     types = net.sgen.type.fillna("").astype(str)
