@@ -12,6 +12,7 @@ from acnet.case.devices import Battery, Controlled, Device, Generator, Renewable
 from acnet.case.grid import Branch, Circuit
 from acnet.case.plan import Place, Plan, without_places
 from acnet.case.record import Array, Id, Profile, as_profile, series
+from acnet.case.regulators import SmartInverter
 from acnet.errors import InputError, listing
 
 Range = tuple[Array, Array]  # the least and the most, by period
@@ -60,8 +61,9 @@ class Stepper:
 
 
 def steppers(case: Case) -> list[Stepper]:
-    """Those of a balanced grid."""
-    found = [_tap_changer(gang) for gang in _ruled_gangs(case)]
+    """Those with a plain set point, and not the settings of an OpenDSS control."""
+    plain = (gang for gang in _ruled_gangs(case) if any(isinstance(b.control, StepControl) for b in gang))
+    found = [_tap_changer(gang) for gang in plain]
     for shunt in case.of(Shunt):
         if isinstance(control := shunt.control, StepControl):
             steps = tuple(range(shunt.max_step + 1))[:: 1 if shunt.q_mvar < 0 else -1]
@@ -221,6 +223,8 @@ def ratings(device: Controlled) -> tuple[Array, Array]:
 def _reactive_range(device: Controlled, power: Range, voltages: tuple[float, float]) -> Range:
     control, (low, high), (rated, most) = device.control, power, ratings(device)
     assert control
+    if isinstance(control, SmartInverter):
+        return control.reactive_reach(*set_power(device, len(low)), rated, most)
     if control.q_of_u:
         ends = control.reactive_base(rated, most) * along(control.curve("q_of_u"), np.array(voltages))
         values = [np.full(len(low), q) for q in ends]

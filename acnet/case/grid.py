@@ -10,6 +10,7 @@ from acnet.case.control import StepControl
 from acnet.case.origin import Origin
 from acnet.case.phases import GROUND, PHASES, Conductors, Leg, Matrix, Node, shape_faults
 from acnet.case.record import Id, NonNegative, Positive, Profile, Record
+from acnet.case.regulators import Regulator
 from acnet.errors import listing
 
 
@@ -171,7 +172,7 @@ class Branch(Circuit):
     """The tap position that the branch's own circuit describes."""
     taps: tuple[Tap, ...] = ()
     """The circuits at the tap positions; if any are given, the position is a decision among them."""
-    control: StepControl | None = None
+    control: StepControl | Regulator | None = None
     """A local controller that moves its tap changer among `taps`, in place of the optimizer."""
     gang: Id | None = None
     """Transformers with the same value here are ganged: those in service are at one tap position."""

@@ -58,7 +58,7 @@ def _plain_if_one(case: Case) -> Case:
 
 def _script(path: Path, settings: Mapping[str, Any]) -> tuple[Loaded, dict[str, Any]]:
     """An OpenDSS file that is the whole case takes the keys under grid as settings. The others are left."""
-    keys = {f"grid_{key}": key for key in ("taps", "shunts", "inverters", "ratings")}
+    keys = {f"grid_{key}": key for key in ("taps", "shunts", "inverters", "controllers", "ratings")}
     own = {keys[snake(str(place))]: value for place, value in settings.items() if snake(str(place)) in keys}
     decisions: dict[str, Any] = {key: choice_of(_listed(value)) for key, value in own.items()}
     if isinstance(decisions.get("ratings"), list):

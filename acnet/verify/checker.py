@@ -11,7 +11,6 @@ from acnet.case.devices.units import CirculationPump
 from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.case.restoring import excusing_buses, load_comes_first
-from acnet.errors import InputError
 from acnet.verify.audit import AuditContext, DeviceAudit
 from acnet.verify.controls import kept_to, overruled, settle
 from acnet.verify.devices import audit_device
@@ -21,6 +20,7 @@ from acnet.verify.gas_check import GasCheck
 from acnet.verify.gasflow import ROUNDS
 from acnet.verify.heat import HeatState, check_balances, heat_tolerance
 from acnet.verify.loading import grid_state, loss_mw
+from acnet.verify.phases.controls import settle_phases
 from acnet.verify.phases.feeding import PhaseTopology
 from acnet.verify.phases.flow import PhaseFlow
 from acnet.verify.phases.loading import phase_state
@@ -59,14 +59,15 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
 
 def _under_rules(case: Case, plan: Plan, balance: bool) -> Verdict:
     """Let the rules come to rest. Then check the plan with their set points, as if it had chosen them."""
-    if case.unbalanced:
-        raise InputError("control: local rules are not modelled on this grid")
     free, drawn = freed(case, unlimited=True), Plan()
     for _ in range(ROUNDS):  # a compressor's motor is a load that only the whole check finds
         given, found = Given(free, plan | drawn), Findings(case)
         topology, _, devices, _ = _before_the_grid(free, given, True, Findings(free))
         assert topology
-        settled = settle(case, topology, devices.audits, given, found)
+        if isinstance(topology, PhaseTopology):
+            settled = settle_phases(case, topology, devices.audits, found)
+        else:
+            settled = settle(case, topology, devices.audits, given, found)
         verdict = check(
             free, overruled(case, plan, given, settled, None if balance else found), balance=balance
         )
@@ -77,7 +78,8 @@ def _under_rules(case: Case, plan: Plan, balance: bool) -> Verdict:
         drawn = {CompressorMotor.kind: motors}
     kept_to(case, settled, verdict.state, found)
     violations = sorted((*found.violations, *verdict.violations), key=lambda violation: violation.period or 0)
-    return replace(verdict, violations=violations)
+    solved = verdict.solved and all(violation.kind != "no_ac_solution" for violation in found.violations)
+    return replace(verdict, violations=violations, solved=solved)
 
 
 def _before_the_grid(

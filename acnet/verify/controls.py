@@ -7,13 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from acnet.case.case import Case
-from acnet.case.controlled import followers, set_power, steppers
-from acnet.case.devices import Controlled
+from acnet.case.controlled import followers, steppers
 from acnet.case.plan import DISCRETE, Place, Plan
 from acnet.case.record import Array
 from acnet.errors import listing
 from acnet.verify.audit import DeviceAudit, Port
-from acnet.verify.curves import Curves, Inverters, Placement
+from acnet.verify.curves import Curves, Placement, inverters_of, set_points
 from acnet.verify.findings import WHOLE, Findings, amount
 from acnet.verify.newton import Admittances, NodeInjections
 from acnet.verify.power import PowerFlow, Roles
@@ -46,13 +45,7 @@ def settle(
                     found.add("control", one.label, text, t)
     elif any(control.reads_voltage for _, control in followers(case)):
         flow.rest_at([()] * case.periods)
-    for device, s in zip(flow.plants, flow.delivered(), strict=True):
-        assert device.control
-        row = plan[device.kind][device.name] = (
-            {"q_mvar": s.imag} if device.control.sets_reactive_power else {}
-        )
-        row |= {"p_mw": s.real} if device.control.curtails else {}
-    return dict(plan)
+    return dict(plan) | set_points(flow.plants, flow.delivered())
 
 
 def overruled(case: Case, plan: Plan, given: Given, settled: Plan, found: Findings | None) -> Plan:
@@ -102,27 +95,19 @@ class RuledFlow(PowerFlow):
 
     def __init__(self, case: Case, topology: Topology, audits: Sequence[DeviceAudit], given: Given) -> None:
         self.steppers, self.periods = steppers(case), case.periods
-        ruled = {device.name: device for device, _ in followers(case)}
+        self.plants, self.inverters = inverters_of(case, audits)
+        ruled = {plant.name: plant.control for plant in self.plants}
         banks = {one.shunt.name for one in self.steppers if one.shunt}
-        self.plants: list[Controlled] = []
-        ports, set_mw, on = [], [], []
+        ports = []
         for audit in audits:
             own = audit.device
-            if own.name in ruled and isinstance(own, Controlled) and own.installed_mw > 0:
-                control, (port,) = ruled[own.name].control, audit.ports
-                assert control and port.q
-                least = set_power(ruled[own.name], case.periods)[0] if control.curtails else -np.inf
-                least = least * own.installed_mw / ruled[own.name].installed_mw  # a site is as large as built
-                self.plants.append(own.model_copy(update={"control": control}))
-                set_mw.append(np.maximum(port.s.real, least))
-                on.append(port.q.active)
+            if control := ruled.get(own.name):
+                (port,) = audit.ports
                 ports += [] if control.sets_reactive_power else [Port(port.bus, 1j * port.s.imag)]
             elif own.name not in banks:
                 ports += audit.ports
         self._prepare(topology, ports, given, True, Findings(case))
         self.buses = np.array([topology.index[plant.bus] for plant in self.plants], dtype=int)
-        shape = len(self.plants), case.periods
-        self.inverters = Inverters(self.plants, np.reshape(set_mw, shape), np.reshape(on, shape).astype(bool))
         self.size_pu += np.abs(self.inverters.set_mw).sum(axis=0).max(initial=0.0) / 2 / self.base
         self.without_banks = self.s_z.copy() if banks else self.s_z
         self.row = {name: k for k, name in enumerate(topology.branch_ids)}

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from acnet.case.case import Case
 from acnet.case.control import InverterControl
-from acnet.case.controlled import ratings
+from acnet.case.controlled import followers, ratings, set_power
 from acnet.case.devices import Controlled
+from acnet.case.plan import Plan
 from acnet.case.record import Array
+from acnet.verify.audit import DeviceAudit
 
 _NUDGE = 1e-7  # pu, for a curve's slope
 
@@ -34,6 +37,34 @@ class Inverters:
             sizes = self.rated[rows].reshape(shape), self.most[rows].reshape(shape)
             s.real[rows], s.imag[rows] = control.powers(set_mw[rows], vm[rows], *sizes)
         return s * on
+
+
+def inverters_of(case: Case, audits: Sequence[DeviceAudit]) -> tuple[list[Controlled], Inverters]:
+    """The devices with a rule, as they are built. The audits are those of the case without its rules."""
+    ruled = {device.name: device for device, _ in followers(case)}
+    plants, set_mw, on = list[Controlled](), [], []
+    for audit in audits:
+        own = audit.device
+        if own.name in ruled and isinstance(own, Controlled) and own.installed_mw > 0:
+            control, (port,) = ruled[own.name].control, audit.ports
+            assert control and port.q
+            least = set_power(ruled[own.name], case.periods)[0] if control.curtails else -np.inf
+            least = least * own.installed_mw / ruled[own.name].installed_mw  # a site is as large as built
+            plants.append(own.model_copy(update={"control": control}))
+            set_mw.append(np.maximum(port.s.real, least))
+            on.append(port.q.active)
+    shape = len(plants), case.periods
+    return plants, Inverters(plants, np.reshape(set_mw, shape), np.reshape(on, shape).astype(bool))
+
+
+def set_points(plants: Sequence[Controlled], delivered: Array) -> Plan:
+    """Those that their rules decide, from the MVA by plant and period."""
+    plan: Plan = defaultdict(dict)
+    for plant, s in zip(plants, delivered, strict=True):
+        assert plant.control
+        row = plan[plant.kind][plant.name] = {"q_mvar": s.imag} if plant.control.sets_reactive_power else {}
+        row |= {"p_mw": s.real} if plant.control.curtails else {}
+    return dict(plan)
 
 
 class Placement(NamedTuple):

@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from acnet.case.control import InverterControl
 from acnet.case.phases import GROUND, LETTERS, Node, nodes_in, without_return
 from acnet.case.record import Array, Id, NonNegative, Positive, Profile, Record, as_profile
+from acnet.case.regulators import SmartInverter
 
 Fields = tuple[str, ...]
 _EXTENSIVE = ("_mw", "_mvar", "_mva", "_mwh", "_mw_per_h")
@@ -225,7 +226,7 @@ class Inverter(OnBus):
 class Controlled(Inverter):
     """A plant or a battery that can follow a local rule."""
 
-    control: InverterControl | None = None
+    control: InverterControl | SmartInverter | None = None
     """A local rule for its reactive power, or for the most active power, such as Q(U)."""
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 from acnet.case.control import StepControl
 from acnet.case.devices.base import Device, Fields, OnBus, Sizable
 from acnet.case.record import Id, NonNegative, Positive, Profile, Share
+from acnet.case.regulators import CapacitorControl
 
 
 class Load(Sizable):
@@ -91,7 +92,7 @@ class Shunt(Sizable):
     """How many steps it has."""
     controllable: bool = False
     """Whether the optimizer chooses the step."""
-    control: StepControl | None = None
+    control: StepControl | CapacitorControl | None = None
     """A local controller that switches its steps, in place of the optimizer."""
 
     def faults(self) -> Iterator[str]:
@@ -100,7 +101,7 @@ class Shunt(Sizable):
             return
         if not self.q_mvar or self.step not in range(self.max_step + 1):
             yield "control needs a q_mvar, and a step that is a whole number from 0 to max_step"
-        if self.control.r_pu or self.control.x_pu:
+        if isinstance(self.control, StepControl) and (self.control.r_pu or self.control.x_pu):
             yield "control: r_pu and x_pu are for a tap changer"
 
     @property

@@ -205,6 +205,7 @@ class _Builder:
             "GridKeys.taps": picked,
             "GridKeys.shunts": picked,
             "GridKeys.inverters": picked,
+            "GridKeys.controllers": picked,
             "GridKeys.ganged": either(ref("text"), array(picked)),
             "GridKeys.ratings": ref("text"),
             "GridKeys.buses": either(*(self.elements(schema(row), ["id"]) for row in (BusRow, PhaseBusRow))),

@@ -63,9 +63,9 @@ class GridKeys(Keys):
     """For a pandapower grid, `true` makes every shunt's step a decision, and for OpenDSS every capacitor's; a
     list such as `[shunt:0]` picks some.
     """
-    controllers: bool
+    controllers: Any
     """Whether the controllers of a pandapower grid or an OpenDSS file act, as local rules. Otherwise what
-    they control stays as it stands.
+    they control stays as it stands. For OpenDSS, a list such as `[regcontrol:reg1]` picks some.
     """
     inverters: Any
     """For OpenDSS: `true` makes the reactive power of every PV system, generator and store a decision, and a
@@ -226,7 +226,10 @@ def _grid_from_file(reader: Reader, keys: Values) -> tuple[Case, Any]:
         path = builtin.folder(name)
     decisions = {key: choice_of(keys[key]) for key in ("taps", "shunts") if key in keys}
     source = name if is_named(name) else path
-    decisions |= {"controllers": True} if keys.get("controllers") else {}
+    if controllers := choice_of(keys.get("controllers")):
+        if controllers is not True and not is_opendss(source):
+            reader.fail(f"{keys.at('controllers')}: is true or false; only an OpenDSS file takes a list")
+        decisions["controllers"] = controllers
     decisions |= _for_opendss(reader, keys, is_opendss(source))
     loaded = read_network(source, keys, **decisions)
     for key in (key for shared in SHARED.values() for key in shared if key in keys and not is_tables(source)):
@@ -262,7 +265,7 @@ def _check_decisions(reader: Reader, keys: Values, decisions: dict[str, Any], ca
     """Refuse a choice of taps or shunts that frees none, and note one that the network overrules."""
     assert case.grid
     free: dict[str, list[Id]] = {
-        "taps": [branch.id for branch in case.grid.branches if branch.taps],
+        "taps": [branch.id for branch in case.grid.branches if branch.taps and not branch.control],
         "shunts": [shunt.name for shunt in case.of(Shunt) if shunt.controllable],
     }
     for key, choice in ((key, decisions[key]) for key in free if key in decisions):

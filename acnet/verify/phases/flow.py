@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from acnet.case.devices import DemandResponse, OnBus
+from acnet.case.grid import Grid
 from acnet.case.legs import stands_for_source
 from acnet.case.record import Array, Id
 from acnet.errors import InputError
@@ -18,9 +19,31 @@ from acnet.verify.phases.legs import Legs
 from acnet.verify.phases.wiring import EARTH, Circuit
 from acnet.verify.power import source_levers
 
-_AT_ONCE = 100_000  # unknowns times periods, which fit the processor's cache
+AT_ONCE = 100_000  # unknowns times periods, which fit the processor's cache
 _SHORTED_PU = 1e-7  # a voltage that is left across an ideal conductor
 SHORTED = "voltages that differ are joined with no impedance between them"
+
+
+def sorted_ports(
+    grid: Grid, audits: Sequence[DeviceAudit]
+) -> tuple[dict[Id, list[Port]], list[tuple[OnBus, Port]], list[DeviceAudit]]:
+    """The ports that stand for each source; the others, which have legs; and the audit of each of those."""
+    at_source: dict[Id, list[Port]] = {source.bus: [] for source in grid.sources}
+    ports, owners = [], []
+    for audit in audits:
+        device = audit.device
+        host = audit.context.loads[device.load] if type(device) is DemandResponse else device
+        for port in audit.ports:
+            if host.buses != [port.bus] or OnBus not in type(host).__mro__:
+                raise InputError(f"{device.label}: an unbalanced grid takes only devices on one bus")
+            if port.bus in at_source and stands_for_source(host):
+                at_source[port.bus].append(port)
+                continue
+            if port.hold is not None and not np.isnan(port.hold).all():
+                raise InputError(f"{device.label}: in an unbalanced grid only a source holds a voltage")
+            ports.append((cast(OnBus, host), port))
+            owners.append(audit)
+    return at_source, ports, owners
 
 
 class PhaseFlow:
@@ -31,9 +54,8 @@ class PhaseFlow:
     ) -> None:
         self.topology, self.balance, self.found = topology, balance, found
         self.wiring, grid, periods = topology.wiring, topology.grid, found.periods
-        self._at_source: dict[Id, list[Port]] = {source.bus: [] for source in grid.sources}
-        self._owners: list[DeviceAudit] = []  # of each port that has legs
-        self._legs = Legs(grid, self.wiring, self._with_legs(audits), periods)
+        self._at_source, ports, self._owners = sorted_ports(grid, audits)
+        self._legs = Legs(grid, self.wiring, ports, periods)
 
         def unknown(count: int, kind: type = complex) -> Array:
             return np.full((count, periods), np.nan if kind is float else complex(np.nan, np.nan))
@@ -49,31 +71,13 @@ class PhaseFlow:
             self._solve_group(np.array(group))
         self._balance_sources()
 
-    def _with_legs(self, audits: Sequence[DeviceAudit]) -> list[tuple[OnBus, Port]]:
-        """Sort the ports into those that stand for a source, and the others."""
-        ports = []
-        for audit in audits:
-            device = audit.device
-            host = audit.context.loads[device.load] if type(device) is DemandResponse else device
-            for port in audit.ports:
-                if host.buses != [port.bus] or OnBus not in type(host).__mro__:
-                    raise InputError(f"{device.label}: an unbalanced grid takes only devices on one bus")
-                if port.bus in self._at_source and stands_for_source(host):
-                    self._at_source[port.bus].append(port)
-                    continue
-                if port.hold is not None and not np.isnan(port.hold).all():
-                    raise InputError(f"{device.label}: in an unbalanced grid only a source holds a voltage")
-                ports.append((cast(OnBus, host), port))
-                self._owners.append(audit)
-        return ports
-
     def _solve_group(self, periods: Array) -> None:
         """These periods share their switches and taps."""
         topology, legs, first = self.topology, self._legs, periods[0]
         circuit = Circuit(self.wiring, topology.closed[:, first], topology.ratios(first))
         iteration, fed = None, ~topology.dark[legs.ends, first].any(axis=0)
         for part in np.array_split(
-            periods, min(len(periods), 1 + len(periods) * self.wiring.width // _AT_ONCE)
+            periods, min(len(periods), 1 + len(periods) * self.wiring.width // AT_ONCE)
         ):
             demand = legs.demand(part, fed)
             try:

@@ -59,7 +59,7 @@ class Iteration:
         """What is left of each equation, if the legs draw these currents."""
         return self.circuit.emf - self.circuit.matrix @ x - self.gather @ drawn
 
-    def solve(self, demand: Demand) -> tuple[Array, Array]:
+    def solve(self, demand: Demand, near: Array | None = None) -> tuple[Array, Array]:
         """x and the legs' admittances, with a column for each period. It is NaN if no solution was found.
 
         A leg with an exponent jumps at the ends of its band, so there may be two solutions or none. All such
@@ -67,7 +67,7 @@ class Iteration:
         depend on the other periods. One that is pushed back from both sides keeps the rule of the band.
         """
         rules, going = demand.rules, np.arange(demand.power.shape[1])
-        x = np.tile(self.start, len(going))
+        x = np.tile(self.start, len(going)) if near is None else near.copy()
         in_band, returns = np.ones(demand.power.shape, bool), np.zeros(demand.power.shape, np.int8)
         with np.errstate(all="ignore"):
             for _ in range(_CROSSINGS):

@@ -108,7 +108,7 @@ class Legs:
                 rows.append((k, number, *ends, passive, len(legs), kv, *rule))
         table = np.array(rows, dtype=float).reshape(-1, 13).T
         self.port, self.bus, plus, minus, self.passive, count = table[:6].astype(int)
-        self.ends, self._share = np.array([plus, minus]), 1 / count[:, None]
+        self.ends, self.share = np.array([plus, minus]), 1 / count[:, None]
         self.may_float = (minus == EARTH) & ~wiring.grounded[plus - 1]
         self.rules = Rules(*table[7:, :, None])
         # From x, each leg's voltage in its own per unit. The transpose takes its current from the nodes.
@@ -123,5 +123,5 @@ class Legs:
 
     def demand(self, periods: Array, fed: Array) -> Demand:
         """A leg that is not fed draws nothing."""
-        share = self._share * fed[:, None]
+        share = self.share * fed[:, None]
         return Demand(self.rules, *(-share * np.conj(s[np.ix_(self.port, periods)]) for s in self.injected))

@@ -23,12 +23,12 @@ def read_opendss(master: Path, window: str | None = None, **decisions: Any) -> L
         )
     if find_spec("dss") is None:
         raise InputError(f'{master}: reading OpenDSS files needs dss-python: pip install "acnet[opendss]"')
-    circuit = _from_engine(master, window)
+    circuit = _from_engine(master, window, bool(decisions.get("controllers")))
     return Loaded(to_case(circuit, **decisions), files=circuit.files)
 
 
-def _from_engine(master: Path, window: str | None) -> Circuit:
-    call = f"{__name__}.engine:read_circuit", (master, Path.cwd(), window)
+def _from_engine(master: Path, window: str | None, ruled: bool) -> Circuit:
+    call = f"{__name__}.engine:read_circuit", (master, Path.cwd(), window, ruled)
     try:
         (answer,) = (item for items in stream(*call, MAX_SECONDS) for item in items)
     except TimeoutError:

@@ -1,7 +1,7 @@
 """Lines, transformers and series elements as branches, from the admittance that the engine gives each."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,11 +37,20 @@ def between(terminals: Sequence[Terminal], admittance: Array, nodes: Sequence[Te
 
 class Branches:
     def __init__(
-        self, circuit: Circuit, buses: dict[str, Bus], remarks: Remarks, taps: Choice, ratings: float
+        self,
+        circuit: Circuit,
+        buses: dict[str, Bus],
+        remarks: Remarks,
+        taps: Choice,
+        ratings: float,
+        ruled: Collection[str],
     ) -> None:
-        """Star points are added to `buses`. `ratings` is a factor on those of the file, or 0 for none."""
+        """Star points are added to `buses`. `ratings` is a factor on those of the file, or 0 for none.
+
+        `ruled` are the ids of the elements that follow their controls.
+        """
         self.circuit, self.buses, self.remarks = circuit, buses, remarks
-        self.taps, self.ratings = taps, ratings
+        self.taps, self.ratings, self.ruled = taps, ratings, ruled
         self.regulated = {
             control.values["transformer"].lower().rpartition(".")[2]: int(control.number("tapwinding")) - 1
             for control in circuit.of("regcontrol")
@@ -189,7 +198,9 @@ class Branches:
         return int(len(element.ends) == len(element.buses)) if chosen(self.taps, element) else None
 
     def _hold_tap(self, element: Element, cause: str) -> None:
-        if chosen(self.taps, element):
+        if element.id in self.ruled:
+            self.remarks.refuse(element, f"its tap cannot follow its RegControl, as {cause}")
+        elif chosen(self.taps, element):
             self.remarks.refuse(element, f"its tap cannot be a decision, as {cause}")
         elif self.taps is True:
             self.remarks.note(element.id, f"its tap is no decision, as {cause}.")
@@ -210,7 +221,7 @@ class Branches:
         fields: dict[str, Any] = {"ratio": round(ratio, 12), "tap_position": position}
         if element.ends[winding][-1][1] and own["conn"] == "wye" and float(own["rneut"]) >= 0:
             self._hold_tap(element, "its winding has an impedance to the ground; give that as a reactor")
-        elif self.taps is True or chosen(self.taps, element):
+        elif self.taps is True or chosen(self.taps, element) or element.id in self.ruled:
             down, up = (math.floor(room / step + 1e-6) for room in (middle - low, high - middle))
             taps = tuple(Tap(position=k, ratio=round(middle + k * step, 12)) for k in range(-down, up + 1))
             nearest = min(taps, key=lambda tap: abs(tap.ratio - ratio))

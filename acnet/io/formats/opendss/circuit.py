@@ -35,6 +35,10 @@ class Element:
     kva: complex = 0j  # what a load draws at 1 pu, or another device delivers, in the snapshot
     kva_by_period: Array | None = None
     solved_kva: complex | None = None  # what a device or a shunt draws in the engine's solution
+    # These are for the rules of its controls.
+    curves: dict[str, Array] = field(default_factory=dict)  # by property, a row of x and one of y
+    available_kw: Array | None = None  # of a PV system before its limits, in the snapshot or by period
+    winding_kva: Array | None = None  # what flows into each winding in the engine's solution
 
     @property
     def id(self) -> str:
@@ -105,6 +109,11 @@ class Circuit:
     periods: int = 1
     period_h: float = 1.0
     times: tuple[str, ...] = ()
+    first_hour: float = 0.0  # on the engine's clock, in the first period
+
+    @property
+    def follows_shapes(self) -> bool:
+        return any(element.kva_by_period is not None for element in self.elements)
 
     def of(self, *kinds: str) -> list[Element]:
         return [element for element in self.elements if element.kind in kinds]

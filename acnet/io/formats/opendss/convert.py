@@ -16,6 +16,7 @@ from acnet.io.formats.opendss import allowed
 from acnet.io.formats.opendss.branches import BASE_MVA, Branches, ohms
 from acnet.io.formats.opendss.buses import connected, inner_bus, read_buses
 from acnet.io.formats.opendss.circuit import Choice, Circuit, Remarks, invalid
+from acnet.io.formats.opendss.controls import RULE_CLASSES, Controls
 from acnet.io.formats.opendss.devices import Devices
 from acnet.io.formats.opendss.origin import origin_of
 
@@ -23,6 +24,7 @@ _MOVABLE = {
     "taps": ("transformer", "autotrans"),
     "shunts": ("capacitor", "reactor"),
     "inverters": ("pvsystem", "generator", "storage"),
+    "controllers": RULE_CLASSES,
 }
 
 
@@ -32,27 +34,31 @@ def to_case(
     taps: Choice = False,
     shunts: Choice = False,
     inverters: Choice = False,
+    controllers: Choice = False,
     ratings: float = 1.0,
 ) -> Case:
     from acnet.io.formats.opendss.agreement import difference_notes  # the engine's process needs no scipy
 
     check_model_size(len(circuit.buses), circuit.periods)
-    for key, choice in (("taps", taps), ("shunts", shunts), ("inverters", inverters)):
+    choices = {"taps": taps, "shunts": shunts, "inverters": inverters, "controllers": controllers}
+    for key, choice in choices.items():
         _check_choice(circuit, key, choice)
     if not 0 <= ratings < math.inf:
         raise InputError("ratings: must be true, false, or a factor above 0")
     remarks = Remarks()
     try:
         buses = read_buses(circuit, remarks)
-        branch_reader = Branches(circuit, buses, remarks, taps, ratings)
+        controls = Controls(circuit, remarks, **choices)
+        branch_reader = Branches(circuit, buses, remarks, taps, ratings, controls.ruled)
         device_reader = Devices(circuit, buses, remarks, shunts, inverters)
         branches, owned = list(branch_reader.read()), list(device_reader.read())
         sources = dict(_sources(circuit, buses, branches, remarks))
     except ValidationError as error:
         raise InputError(f"{circuit.master}: {invalid(error)}") from None
     remarks.stop_if_wrong()
-    devices = [device for device, _ in owned]
-    if taps and not any(branch.taps for branch in branches):
+    branches, devices = controls.attached(branches, owned)
+    remarks.stop_if_wrong()
+    if taps and not any(branch.taps and not branch.control for branch in branches):
         raise InputError(f"taps: {circuit.master} has no regulator whose tap can move; name a transformer")
     if shunts and not any(isinstance(device, Shunt) and device.controllable for device in devices):
         raise InputError(f"shunts: {circuit.master} has no capacitor that can be switched")
@@ -76,9 +82,9 @@ def to_case(
         times=circuit.times,
         grid=grid,
         devices=(*supplies, *devices),
-        notes=(*circuit.notes, *remarks.notes, *_control_notes(circuit), *_rating_notes(branches, ratings)),
+        notes=(*circuit.notes, *remarks.notes, *controls.notes(), *_rating_notes(branches, ratings)),
     )
-    if inverters or circuit.periods > 1 or any(e.kva_by_period is not None for e in circuit.elements):
+    if inverters or circuit.follows_shapes:
         elements = [replace(element, kva_by_period=None) for element in circuit.elements]
         snapshot = replace(circuit, elements=elements, periods=1)
         owned = list(Devices(snapshot, buses, Remarks(), shunts, inverters=False).read())
@@ -146,18 +152,6 @@ def _stray_notes(circuit: Circuit) -> Iterator[str]:
         ]
         near = hint(strays[0][1], sorted(buses)) if "." not in strays[0][1] else ""
         yield f"Nothing connects a source to {listing(named, 3)}{near or '.'}"
-
-
-def _control_notes(circuit: Circuit) -> Iterator[str]:
-    counts = Counter(element.kind for element in circuit.of(*allowed.CONTROL_CLASSES) if element.enabled)
-    if counts:
-        listed = ", ".join(f"{count} {kind}" for kind, count in counts.items())
-        yield (
-            f"The file's controls ({listed}) have acted once, in the engine's snapshot. What they set stays "
-            "so unless it is a decision: they do not respond to a plan, or to other periods."
-        )
-    if not circuit.solved:
-        yield "The engine finds no power flow for the file as it stands, so its controls may be anywhere."
 
 
 def _rating_notes(branches: Sequence[Branch], ratings: float) -> Iterator[str]:

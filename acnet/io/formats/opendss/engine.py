@@ -1,5 +1,6 @@
 """Runs in a child process: has the engine build and solve a circuit, and takes its data."""
 
+import json
 import math
 import re
 from collections import Counter
@@ -23,19 +24,27 @@ _RATINGS = "normamps emergamps"
 _LEGS = "kv conn model vminpu vmaxpu daily yearly"
 _VAR_RULES = "varfollowinverter %cutout %pminnovars %pminkvarmax"
 _INVERTER = f"{_LEGS} kva kvarmax kvarmaxabs balanced limitcurrent controlmode {_VAR_RULES}"
+_CURVES = ("vvc_curve1", "voltwatt_curve", "wattpf_curve", "wattvar_curve")
 _PROPERTIES = {
     "line": f"{_RATINGS} switch linecode",
     "reactor": _RATINGS,
-    "capacitor": "kv conn states",
-    "transformer": "normhkva emerghkva xfmrcode xscarray",
+    "capacitor": "kv kvar conn states",
+    "transformer": "normhkva emerghkva xfmrcode xscarray leadlag",
     "autotrans": "normhkva emerghkva xscarray",
     "vsource": "basekv pu angle sequence frequency daily yearly",
     "load": f"{_LEGS} basefreq vlowpu vminnorm kvar pf status cvrwatts cvrvars cvrcurve zipv",
     "generator": f"{_LEGS} kva minkvar maxkvar balanced status",
-    "pvsystem": f"{_INVERTER} pmpp irradiance temperature tdaily tyearly",
+    "pvsystem": f"{_INVERTER} pmpp irradiance temperature tdaily tyearly %pmpp %cutin wattpriority "
+    "pfpriority pf kvar",
     "storage": f"{_INVERTER} kw kvar state kwrated %kwrated kwhrated kwhstored %reserve %effcharge "
     "%effdischarge %idlingkw effcurve dispmode chargetrigger dischargetrigger",
-    "regcontrol": "transformer tapwinding",
+    "regcontrol": "transformer tapwinding winding vreg band ptratio remoteptratio ptphase ctprim r x ldc_z "
+    "bus delay inversetime tapdelay maxtapchange vlimit reversible cogen revneutral revvreg revband revr "
+    "revx rev_z revthreshold revdelay",
+    "capcontrol": "capacitor element terminal type ptratio ctratio ptphase ctphase onsetting offsetting "
+    "delay delayoff deadtime voltoverride vmin vmax vbus pctminkvar",
+    "invcontrol": f"derlist mode combimode {' '.join(_CURVES)} hysteresis_offset voltage_curvex_ref "
+    "rateofchangemode refreactivepower voltwattyaxis monvoltagecalc monbus monbusesvbase",
     "swtcontrol": "switchedobj",
 }
 _WINDING = ("conn", "kv", "kva", "tap", "%r", "mintap", "maxtap", "numtaps")
@@ -43,10 +52,15 @@ _CONTROLS_UNSETTLED = 485  # the engine's number for this error
 _DEFAULT_LEG_KV = 7.2  # what a device takes as 1 pu until it is given a kV
 
 
-def read_circuit(master: Path, folder: Path, window: str | None, send: Callable[[Any], None]) -> None:
-    """Sends a Circuit, or the InputError that says why there is none. `master` is relative to `folder`."""
+def read_circuit(
+    master: Path, folder: Path, window: str | None, ruled: bool, send: Callable[[Any], None]
+) -> None:
+    """Sends a Circuit, or the InputError that says why there is none. `master` is relative to `folder`.
+
+    `ruled` says whether its controls become rules.
+    """
     DSS.AllowEditor = DSS.AllowDOScmd = DSS.AllowChangeDir = DSS.AllowForms = False
-    engine = Engine(folder)
+    engine = Engine(folder, ruled)
     try:
         send(engine.read(master, window))
     except InputError as error:
@@ -92,7 +106,8 @@ def _complex(pairs: Any) -> Array:
 
 
 class Engine:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, ruled: bool) -> None:
+        self.ruled = ruled
         self.dss = DSS.NewContext()  # which shares no setting with an earlier script's
         self.circuit, self.script = self.dss.ActiveCircuit, Script(spellings, self.run, folder)
         self.folder, self.active = folder, self.circuit.ActiveCktElement
@@ -134,7 +149,7 @@ class Engine:
         files, notes = tuple(self.script.files), self.script.notes() + self.notes
         circuit = Circuit(master, self.circuit.Name, buses, elements, solved, limits, files, notes)
         solution = self.circuit.Solution
-        circuit.frequency_hz = solution.Frequency
+        circuit.frequency_hz, circuit.first_hour = solution.Frequency, solution.dblHour
         circuit.multiplied = (solution.LoadMult, solution.GenMult, solution.Year) != (1, 1, 0)
         if window is not None:
             shapes.follow(circuit, window, self.dss)
@@ -143,6 +158,10 @@ class Engine:
     def _solve(self) -> bool:
         """Let the controls act, and then solve closely with them held."""
         self.run("set maxiterations=200 maxcontroliter=200")
+        if self.ruled and (mode := self.circuit.Solution.ControlMode.name.lower()) != "static":
+            self.notes.append(
+                f"The file sets the control mode {mode}, but its rules act as in the static one."
+            )
         self.run("solve")
         if not self._settled:
             self.notes.append("The file's controls do not settle, and are read as they are after 200 steps.")
@@ -187,6 +206,10 @@ class Engine:
         values = self._values(_PROPERTIES.get(kind, "").split())
         place = self.script.places.get(own, "")
         element = Element(kind, name, place, active.NumPhases, [], values, enabled=active.Enabled)
+        for key in (key for key in _CURVES if values.get(key)):
+            curves = self.circuit.XYCurves
+            curves.Name = values[key]
+            element.curves[key] = np.array([curves.Xarray, curves.Yarray])
         if kind in allowed.CONTROL_CLASSES:
             return element
         conductors = range(1, active.NumConductors + 1)
@@ -218,6 +241,12 @@ class Engine:
             units = self.circuit.Generators if kind == "generator" else self.circuit.PVSystems
             units.Name = name
             element.kva = complex(units.kW, units.kvar)
+        if kind == "pvsystem" and self.ruled:
+            element.available_kw = np.array(shapes.available_kw(element, active, element.kva.real > 0))
+            if "kvar" not in map(str.lower, json.loads(self.circuit.ActiveDSSElement.ToJSON())):
+                del values["kvar"]  # it follows its pf
+        elif kind == "transformer" and self.ruled:
+            element.winding_kva = _complex(active.Powers).reshape(len(element.opened), -1).sum(axis=1)
         return element
 
     def _with_admittances(self, elements: list[Element], buses: dict[str, BusData]) -> list[Element]:

@@ -67,6 +67,7 @@ def follow(circuit: Circuit, text: str, dss: Any) -> None:
             raise ValueError(f"{device.id}: a cvrcurve is not modelled")
     hours, circuit.period_h = _sampled_hours(window, list(shapes.read.values()), len(circuit.buses))
     circuit.periods, start = len(hours), hours[0, -1] - circuit.period_h
+    circuit.first_hour = float(hours[0, -1])
     minutes = 60 * (start + circuit.period_h * np.arange(circuit.periods))
     if hours[-1, -1] < 24 + 1e-9 and np.allclose(minutes, minutes.round()):
         circuit.times = tuple(f"{k // 60:02}:{k % 60:02}" for k in minutes.round().astype(int).tolist())
@@ -75,10 +76,19 @@ def follow(circuit: Circuit, text: str, dss: Any) -> None:
     for device in shaped:
         kva = dispatched[device.id] if device.kind == "storage" else shapes.kva(device, hours.ravel())
         device.kva_by_period = kva.reshape(hours.shape).mean(axis=1)
+        if device.available_kw is not None:
+            device.available_kw = device.available_kw.reshape(hours.shape).mean(axis=1)
     means = f", each period the mean of {hours.shape[1]} steps" * (hours.shape[1] > 1)
     circuit.notes.append(f"The powers follow the file's {mode} shapes from hour {start:z.6g}{means}.")
     if steady := [d.id for d in devices if d.kva_by_period is None and d.kind not in ("vsource", "storage")]:
         circuit.notes.append(f"{listing(steady, 3)}: the same in all periods, following no {mode} shape.")
+
+
+def available_kw(plant: Element, active: Any, was_on: bool) -> float:
+    """What a PV system's inverter could deliver but for its limits. `active` is that system in the engine."""
+    state = dict(zip(active.AllVariableNames, active.AllVariableValues, strict=True))
+    least = plant.number("%cutout" if was_on else "%cutin") / 100 * plant.number("kva")
+    return float(state["PanelkW"] * state["Efficiency"]) if state["PanelkW"] >= least else 0.0
 
 
 def _is_dispatched_by_shape(store: Element) -> bool:
@@ -177,9 +187,14 @@ class _Shapes:
         weather = zip((plant.number("irradiance") * factor).tolist(), degrees.tolist(), strict=True)
         kva, last, edit = list[complex](), None, f"edit {Word('', plant.path)}"
         systems.Name = plant.name
+        active, available = self.dss.ActiveCircuit.ActiveCktElement, plant.available_kw
+        offered = [] if available is None else [float(available)]
         for now in weather:
             if now != last:
                 self.dss.Text.Command = f"{edit} irradiance={now[0]!r} temperature={now[1]!r}"
             kva.append(kva[-1] if now == last else complex(systems.kW, systems.kvar))
+            if offered:
+                offered.append(available_kw(plant, active, offered[-1] > 0))
             last = now
+        plant.available_kw = np.array(offered[1:]) if offered else None
         return np.array(kva)
