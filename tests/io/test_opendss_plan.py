@@ -169,3 +169,16 @@ def test_a_solved_plan_is_written_and_written_again_without_the_engine(tmp_path,
     (tmp_path / "again/plan.dss").write_text("! mine")
     result.save(tmp_path / "again")
     assert (tmp_path / "again/plan.dss").read_text() == "! mine"
+
+
+def test_each_load_case_has_its_own_loads_and_source_voltage(tmp_path):
+    path = master(tmp_path, "")
+    own = [
+        acnet.LoadCase(name="peak", vm_pu=1.04),
+        acnet.LoadCase(name="low", scale={"load": 0.3}, vm_pu=1.0),
+    ]
+    result = acnet.check(acnet.read_case(path).replace(load_cases=own))
+    first = written(path, result._case, *(solution.state for solution in result._solutions))
+    for number, name in enumerate(("peak", "low"), start=1):
+        one, script = result.load_case(name), path.parent / f"plan-scenario-{number}.dss"
+        assert_confirmed(one._case, one._solutions[0].state, engine(path, first, script))

@@ -3,7 +3,7 @@
 import random
 from collections.abc import Callable
 
-from acnet.algorithms.unbalanced.switching.flows import Estimate, Figures, Flows
+from acnet.algorithms.unbalanced.switching.flows import Figures, Flows
 from acnet.algorithms.unbalanced.switching.topologies import Topology
 
 Rank = tuple[float, float]  # the excess over the limits, and the loss
@@ -37,7 +37,7 @@ def exchange_branches(
     while idle < _PATIENCE and going():
         # It is made anew about a better topology, or for limits that have turned out to matter.
         if estimate is None or (len(flows.watched) > watched and flows(best).holds):
-            estimate, watched = Estimate(flows, best), len(flows.watched)
+            estimate, watched = flows.estimate(best), len(flows.watched)
         here, ranks = best, dict[Topology, Rank]()
         for _ in range(_KICK * bool(idle)):
             here = chance.choice(exchanges(here) or [here])

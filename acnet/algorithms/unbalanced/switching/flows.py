@@ -2,6 +2,7 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -81,6 +82,9 @@ class Flows:
             self.known[topology] = Figures(np.where(failed, np.inf, loss), np.where(failed, np.inf, excess))
         return self.known[topology]
 
+    def estimate(self, about: Topology) -> Callable[[Topology], Figures]:
+        return Estimate(self, about)
+
     def solve(self, topology: Topology, periods: list[int]) -> tuple[Network, Array]:
         """With the taps of the first of these periods."""
         network = Network(self.legs.wiring, self.topologies.closed(topology), self.ratio[periods[0]])
@@ -93,6 +97,31 @@ class Flows:
         if self._floats and np.isfinite(x).all():
             self._start.setdefault(tuple(periods), x)
         return network, x
+
+
+class InLoadCases(Flows):
+    """The weighted mean of the load cases' losses, and the sum of their excesses. All else is the first's."""
+
+    def __init__(self, each: list[Flows], weights: list[float]) -> None:
+        first = each[0]
+        super().__init__(first.topologies, first.legs, first.limits, first.set_points)
+        self._each, self._weights = each, weights
+
+    def __call__(self, topology: Topology) -> Figures:
+        if topology not in self.known:
+            self.known[topology] = self._joined([flows(topology) for flows in self._each])
+            self.seconds = sum(flows.seconds for flows in self._each)
+            self.watched.update(*(flows.watched for flows in self._each))
+        return self.known[topology]
+
+    def estimate(self, about: Topology) -> Callable[[Topology], Figures]:
+        estimates = [flows.estimate(about) for flows in self._each]
+        return lambda topology: self._joined([estimate(topology) for estimate in estimates])
+
+    def _joined(self, figures: list[Figures]) -> Figures:
+        losses = np.array([one.loss for one in figures])
+        mean = np.where(np.isfinite(losses).all(0), self._weights @ np.nan_to_num(losses, posinf=0.0), np.inf)
+        return Figures(mean, np.sum([one.excess for one in figures], 0))
 
 
 class Estimate:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 from itertools import islice
 
 from acnet.algorithms.unbalanced.switching.exchange import exchange_branches
@@ -139,12 +140,16 @@ def _explain(trials: Trials, topologies: list[Topology]) -> None:
     best, listed = trials.problem.incumbent, trials.survey.listed is not None
     if listed and not topologies:
         trials.note("No state of the switches feeds every phase and keeps the rules on loops and operations.")
-        best.reasons = trials.run.standing().violations
+        best.reasons = trials.run.standings()[0].violations
     if listed and not trials.only_switches:  # the diagnosis can move the other decisions too
         return
     for topology in _ranked(trials, trials.survey.flows, topologies)[:1]:
         plan = trials.topologies.plan(trials.throughout(topology))
-        broken = trials.run.check([trials.case], [plan], balance=True)[0].violations
+        cases = trials.problem.cases if trials.survey.has_load_cases else [trials.case]
+        verdicts = enumerate(trials.run.check(cases, [plan] * len(cases), balance=True), start=1)
+        broken = [
+            replace(v, scenario=k if cases[1:] else None) for k, one in verdicts for v in one.violations
+        ]
         best.reasons = sorted(broken, key=share_beyond, reverse=True)
         finding = (
             "No topology keeps every limit"

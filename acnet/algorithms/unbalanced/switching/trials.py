@@ -12,7 +12,7 @@ from acnet.algorithms.grid.scope import nothing_to_dispatch, suppliers
 from acnet.algorithms.incumbent import Incumbent, clearly_below, lies_above
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import NO_TIME_TO_BUILD
-from acnet.algorithms.unbalanced.switching.flows import Figures, Flows
+from acnet.algorithms.unbalanced.switching.flows import Figures, Flows, InLoadCases
 from acnet.algorithms.unbalanced.switching.proofs import Proofs
 from acnet.algorithms.unbalanced.switching.topologies import Topologies, Topology
 from acnet.case.case import Case
@@ -45,6 +45,8 @@ class Survey:
         self.case = case = problem.cases[0]
         self.legs = Legs(Wiring(case))
         self.topologies = Topologies(self.legs, _made(problem))
+        self._cases, self._weights = list(problem.cases), problem.run.weights
+        self.has_load_cases = problem.cases is problem.run.cases and len(problem.cases) > 1
         self.outcomes: dict[Topology, Incumbent] = {}
         self.listed: list[Topology] | None = None  # all that are allowed, once they have been counted
         self.in_doubt: set[Topology] = set()  # with no power flow, and no proof that they break a limit
@@ -59,13 +61,23 @@ class Survey:
 
     @cached_property
     def flows(self) -> Flows:
-        """With the set points as they stand. Without a grid, no device is dark."""
-        devices = tuple(device for device in self.case.devices if own_buses(self.case, device))
-        alone = self.case.model_copy(update={"grid": None, "gas": None, "heat": None, "devices": devices})
-        return self.flows_at(check(alone, {}).state)
+        """With the set points as they stand."""
+        return self.flows_at(_set_points(self.case))
 
     def flows_at(self, set_points: Plan) -> Flows:
-        return Flows(self.topologies, self.legs, self.limits, set_points)
+        """Those of the first load case. The others have its taps, and their own set points as they stand."""
+        each = [Flows(self.topologies, self.legs, self.limits, set_points)]
+        for case in self._cases[1:] if self.has_load_cases else ():
+            legs, own = Legs(Wiring(case)), _set_points(case) | {"branch": set_points.get("branch", {})}
+            each.append(Flows(self.topologies, legs, GridLimits(legs.wiring), own))
+        return InLoadCases(each, self._weights) if self.has_load_cases else each[0]
+
+
+def _set_points(case: Case) -> Plan:
+    """As they stand. Without a grid, no device is dark."""
+    devices = tuple(device for device in case.devices if own_buses(case, device))
+    alone = case.model_copy(update={"grid": None, "gas": None, "heat": None, "devices": devices})
+    return check(alone, {}).state
 
 
 def _made(problem: Problem) -> dict[Id, bool]:
@@ -88,7 +100,8 @@ class Trials:
         self.case, self.topologies, goal = self.survey.case, self.survey.topologies, problem.goal
         rules = self.topologies.rules
         self.by_period = rules.per_period and self.case.periods > 1
-        self.own_goal = len(problem.cases) == 1 and goal.name == self.run.objective.name
+        is_own = len(problem.cases) == 1 or (self.survey.has_load_cases and not self.by_period)
+        self.own_goal = is_own and goal.name == self.run.objective.name
         self.by_loss = self.own_goal and goal.name == LOSS.name
         prices = {
             LOSS.name: in_energy_unit(self.case, rules.operation_loss_mwh),
@@ -211,7 +224,7 @@ class Trials:
         part = run.part(cases[0], time_limit=max(seconds, 1e-3))
         goal, value = problem.goal, problem.goal.value
         if self.own_goal:
-            goal = Goal.of(run.objective, cases)
+            goal = Goal.of(run.objective, cases, run.weights)
         elif value and charge:
             goal = replace(goal, value=lambda verdicts: value(verdicts) - charge)
         fixed = {key: choice for key, choice in problem.fixed.items() if key[2] != "closed"}

@@ -8,6 +8,7 @@ import logging
 import zipfile
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from acnet.case.case import Case
 from acnet.case.devices import DemandResponse, Load, OnBus, Shunt
 from acnet.case.grid import Branch
+from acnet.case.load_cases import each_case
 from acnet.case.origin import Part
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id, Profile, series
@@ -49,6 +51,7 @@ def plan_scripts(case: Case, states: Sequence[Plan]) -> dict[str, str | bytes]:
         head += [
             f"It ends in the first period. Then run plan-{kept[-1]}.dss{archived} or its like for another."
         ]
+    head += [f"Scenario {k} is the load case {one.name}." for k, one in enumerate(case.load_cases, start=1)]
     faults = [f"{listing(replay.unwritten)}: changed in the case, but not here."] * bool(replay.unwritten)
     faults += [f"only the first {len(kept):,} periods have scripts."] * (0 < len(kept) < len(steps))
     for fault in faults:
@@ -108,13 +111,16 @@ class _Replay:
 
     def _sources(self) -> None:
         known = {part.name: part for part in self.origin.sources}
-        for source in self.grid.sources:
+        grids = [case.grid for case in each_case(self.case) if case.grid]
+        for k, source in enumerate(self.grid.sources):
             part = known.get(str(source.bus))
             if part and part.digest == digest(source):
                 vm_pu, va_degree, pu, angle = known.pop(part.name).state
-                if (source.vm_pu, source.va_degree) != (vm_pu, va_degree):
-                    pu, angle = pu * source.vm_pu / vm_pu, angle + source.va_degree - va_degree
-                    self.once.append(f"edit {quote(part.element)} pu={pu:.15g} angle={angle:.15g}")
+                # Each load case has a voltage of its own.
+                held = np.array([grid.sources[k].vm_pu for grid in grids]).repeat(self.case.periods)
+                if (held != vm_pu).any() or source.va_degree != va_degree:
+                    edit = f"edit {quote(part.element)} angle={angle + source.va_degree - va_degree:.15g}"
+                    self._set(pu * held / vm_pu, partial(_with_pu, edit))
             elif (bus := self.buses[source.bus]).phases:
                 path = f"vsource.{new_name(next(self._numbers), source.bus)}"
                 self._add(
@@ -275,6 +281,10 @@ class _Replay:
         by_device = np.zeros((len(legs.devices), *by_leg.shape[:2]))
         np.add.at(by_device, legs.device, np.moveaxis(by_leg, -1, 0))
         return by_device
+
+
+def _with_pu(edit: str, pu: float) -> str:
+    return f"{edit} pu={pu:.15g}"
 
 
 def _switched(part: Part, ends: str, *, closed: bool) -> str:
