@@ -1,5 +1,6 @@
 """Lower bounds: the devices' program, with valid cuts in place of the grid."""
 
+from collections.abc import Callable
 from math import inf
 
 import numpy as np
@@ -30,6 +31,8 @@ class Master:
         self.study, self._extra = study, program.width - len(x)
         self._outer = OuterApproximation(Job(program, np.pad(x, (0, self._extra)), seconds))
         self.cut_short = False  # whether the last branch and bound ended at its limit of nodes
+        self._last = np.pad(x, (0, self._extra))
+        self.integer = program.integer
         self.touch(x)
         self._hard = rounded(program, np.pad(x, (0, self._extra)))[1]  # the integers to branch on
 
@@ -45,7 +48,7 @@ class Master:
         outcome, x = self._outer.refine(accuracy)
         if x is None:
             return inf if outcome == "infeasible" else -inf, None
-        return self.study.devices.unit * self._outer.program.value(x), x[: len(x) - self._extra]
+        return self.study.devices.unit * self._outer.program.value(x), self._take(x)
 
     def mixed(self, gap: float, nodes: int) -> tuple[float, Array | None]:
         """The bound and the best point, after no more than so many nodes of branch and bound."""
@@ -59,30 +62,33 @@ class Master:
         linear = info.objective_function_value if outcome == "optimal" else -inf
         bound = info.mip_dual_bound if len(outer.integers) else linear
         outer.cut(x)
-        return self.study.devices.unit * bound, x[: len(x) - self._extra]
+        return self.study.devices.unit * bound, self._take(x)
+
+    def _take(self, x: Array) -> Array:
+        """Keep a solution, and give the devices' part of it."""
+        self._last = x
+        return x[: len(x) - self._extra]
 
 
 class ScheduleMaster(Master):
     """For one schedule, whose power flows give the cuts."""
 
     def __init__(self, study: Study, near: Dispatch, seconds: float) -> None:
-        devices, self.schedule = study.devices, near.schedule
-        counts = study.counts(near.schedule)
-        super().__init__(
-            study, devices.program.with_rows(devices.operations, counts, counts), near.x, seconds
-        )
+        self.schedule = near.schedule
+        super().__init__(study, self._program(study, near), near.x, seconds)
         self._priced = np.zeros(near.prices.shape, bool)
         self.learn(near)
 
     def learn(self, near: Dispatch) -> None:
         """Cut at a dispatch: each priced quantity alone, and all of a snapshot's together at their prices."""
-        terms, terminals = Quantities.of(near.prices), self.study.devices.terminals
+        terms = Quantities.of(near.prices)
         self._priced |= near.prices != 0
         self.touch(near.x)
-        self.add(near.flows.rows(terms, valid=True).of(terminals))
+        self.add(self._cuts(near.flows, lambda flows: flows.rows(terms, valid=True), terms.snapshot))
         # Together they can be valid as tangents, where one alone is not.
         several = np.bincount(terms.snapshot, minlength=self.study.snapshots)[terms.snapshot] > 1
-        self.add(near.flows.summed(terms[several], valid=True).of(terminals))
+        every = np.arange(self.study.snapshots)
+        self.add(self._cuts(near.flows, lambda flows: flows.summed(terms[several], valid=True), every))
 
     def separate(self, x: Array) -> bool:
         """Cut off a point of the master where the power flow contradicts it in a way that matters."""
@@ -93,10 +99,19 @@ class ScheduleMaster(Master):
         is_supply = np.arange(study.outputs) < study.net.sources  # a source's MW
         matters = self._priced[:, : study.outputs] | (true < low) | (true > high) | is_supply
         weights[:, : study.outputs] = np.sign(error) * matters * (np.abs(error) > 1e-7 * study.output_size)
-        cuts = flows.rows(Quantities.of(weights), valid=True).of(terminals)
-        deep = np.flatnonzero(cuts(x) > 1e-7 * cuts.size())
+        terms = Quantities.of(weights)
+        cuts = self._cuts(flows, lambda own: own.rows(terms, valid=True), terms.snapshot)
+        deep = np.flatnonzero(cuts(self._last) > 1e-7 * cuts.size())
         self.add(cuts[deep])
         return len(deep) > 0
+
+    def _program(self, study: Study, near: Dispatch) -> Program:
+        counts = study.counts(near.schedule)
+        return study.devices.program.with_rows(study.devices.operations, counts, counts)
+
+    def _cuts(self, flows: Flows, planes: Callable[[Flows], Affine], snapshots: Array) -> Affine:
+        """On the master's columns. `planes` gives them on the terminals, each in one of these snapshots."""
+        return planes(flows).of(self.study.devices.terminals)
 
 
 def lossless_cuts(study: Study) -> Affine:

@@ -6,11 +6,13 @@ from time import monotonic
 
 import numpy as np
 
+from acnet.algorithms.radial import tap_master
 from acnet.algorithms.radial.decomposition import Decomposition, master_of
 from acnet.algorithms.radial.dispatch import Dispatch
 from acnet.algorithms.radial.master import Master, ScheduleMaster
 from acnet.algorithms.radial.plans import PlanSearch
-from acnet.algorithms.radial.study import Opened
+from acnet.algorithms.radial.study import Opened, Schedule
+from acnet.algorithms.radial.tap_master import TapMaster
 from acnet.parallel import process
 from acnet.solvers.conic import Conic
 
@@ -63,6 +65,11 @@ class BoundSearch:
 
     def for_all_topologies(self) -> None:
         plans, earlier = self.plans, list[Decomposition]()
+        if not self.closed and tap_master.fits(self.study):
+            for bound in self._certify(
+                plans.center, TapMaster(self.study, plans.center, plans.dispatcher.seconds)
+            ):
+                self._raise(bound)
         if self.closed:
             return
         parts, work = self._priced(), float(not self._large or len(self.study.net.ends) < FEW_EDGES)
@@ -177,10 +184,10 @@ class BoundSearch:
                 return
             nodes, at = 4 * nodes, found
 
-    def _certify(self, relaxed: Dispatch) -> Iterator[float]:
-        """Rising bounds for one schedule, by outer approximation."""
+    def _certify(self, relaxed: Dispatch, master: ScheduleMaster | None = None) -> Iterator[float]:
+        """Rising bounds by outer approximation: for one schedule, or for all that a given master allows."""
         plans, history = self.plans, [-inf] * 3
-        master = ScheduleMaster(self.study, relaxed, plans.dispatcher.seconds())
+        master = master or ScheduleMaster(self.study, relaxed, plans.dispatcher.seconds())
         for _ in range(30):
             bound, x = master.relaxed(plans.gap / 20)
             yield bound
@@ -193,18 +200,18 @@ class BoundSearch:
                 or not master.separate(x)
             ):
                 break
-        tried: set[bytes] = set()
+        tried: set[tuple[bytes, Schedule]] = set()
         integer, nodes = self.study.devices.program.integer, NODES
-        while x is not None and integer.any() and history[-1] < self.enough:
+        while x is not None and master.integer.any() and history[-1] < self.enough:
             plans.dispatcher.seconds()
             bound, x = master.mixed(0.6 * plans.gap, nodes)
             yield bound
             history.append(max(bound, history[-1]))
             if x is None or bound >= self.enough:
                 return
-            fresh = (choice := x[integer].astype(int).tobytes()) not in tried
+            fresh = (choice := (x[integer].astype(int).tobytes(), master.schedule)) not in tried
             tried.add(choice)
-            if fresh and (fixed := plans.offer(relaxed, x)):
+            if fresh and (fixed := plans.offer(relaxed, x, master.schedule)):
                 master.learn(fixed)
             separated = master.separate(x)
             slow = len(history) > 12 and history[-1] - history[-8] < 0.02 * (plans.value - history[-1])

@@ -187,6 +187,19 @@ def tap_groups(
     return groups
 
 
+def as_one(groups: Sequence[TapGroup]) -> TapGroup:
+    """With a setting for each combination of theirs."""
+    choices = np.indices([len(group.edges) for group in groups]).reshape(len(groups), -1)
+    return TapGroup(
+        [branch for group in groups for branch in group.branches],
+        np.hstack([group.positions[own] for group, own in zip(groups, choices, strict=True)]),
+        np.hstack([group.edges[own] for group, own in zip(groups, choices, strict=True)]),
+        frozenset().union(*(group.all_edges for group in groups)),
+        groups[0].snapshots,
+        np.hstack([group.counted for group in groups]),
+    )
+
+
 def _settings(net: Network, branches: list[Branch], changer: dict[Id, int]) -> Array:
     """The ways to close one edge of each of their changers, with each gang at one position."""
     gang_of = {b.id: k for k, gang in enumerate(gangs(branches)) for b in gang}
