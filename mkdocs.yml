@@ -63,6 +63,7 @@ nav:
           - how-to/load-cases.md
           - how-to/outages.md
           - how-to/hosting.md
+          - how-to/local-control.md
           - how-to/siting.md
       - Schedules:
           - how-to/gas.md
@@ -88,6 +89,7 @@ nav:
           - reference/case-keys.md
           - reference/files.md
           - reference/times.md
+          - reference/local-control.md
           - reference/pandapower.md
           - reference/opendss.md
           - reference/pypsa.md
@@ -118,6 +120,7 @@ nav:
       - methods/meshed.md
       - methods/unbalanced.md
       - methods/planning.md
+      - methods/local-control.md
       - methods/uncertainty.md
   - Development:
       - contributing.md

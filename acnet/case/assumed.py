@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from acnet.case.case import Case
+from acnet.case.controlled import ruled_places
 from acnet.case.devices import DcLine, GasStore, GasSupply, Generator, Hydro, Inverter, Shunt, Store, Unit
 from acnet.case.gas import Station, Valve
 from acnet.case.plan import ACTIVE, CLOSED, Place, Plan, Violation, without_places
@@ -177,7 +178,8 @@ def _in_heat(case: Case, plan: Plan, state: Plan) -> Iterator[Assumed]:
 def _in_grid(case: Case, plan: Plan, state: Plan) -> Iterator[Assumed]:
     if not (case.grid and case.grid.branches):
         return
-    for place in voltage_controls(case, {}):
+    ruled = ruled_places(case)
+    for place in (place for place in voltage_controls(case, {}) if place not in ruled):
         table, name, column = place
         values = state[table][name].get(column, np.full(case.periods, np.nan))
         yield f"{table} {name}", column.replace("_", " "), "", _where_open(plan, values, place)
@@ -202,7 +204,7 @@ def _in_grid(case: Case, plan: Plan, state: Plan) -> Iterator[Assumed]:
     for device in case.devices:
         own, row, ends = vars(device), state[device.kind][device.name], []
         if isinstance(device, Inverter) and device.bus not in sources and own.get("q_per_p") is None:
-            ends = [""]
+            ends = [""] * ((device.kind, device.name, "q_mvar") not in ruled)
         elif isinstance(device, DcLine):
             ends = ["_from", "_to"]
         for end in ends:

@@ -89,7 +89,16 @@ class IdleKeys:
             yield Idle("bus", "a candidate is built at one of candidate.buses", "candidate")
         if isinstance(element, d.Unit) and self.case.periods == 1 and element.initial_mw is None:
             yield Idle(_RAMPS, "the case has one period, and the unit no initial_mw", "initial_mw")
-        if isinstance(element, d.Generator):
+        if control := getattr(element, "control", None):
+            if getattr(control, "sets_reactive_power", False):
+                yield Idle(
+                    "q_mvar min_q_mvar max_q_mvar"
+                    if isinstance(element, d.Generator)
+                    else "min_q_mvar max_q_mvar",
+                    "its control sets its reactive power",
+                )
+            yield Idle("controllable tap_per_period", "its control sets its position")
+        elif isinstance(element, d.Generator):
             yield from self._generator(element)
         elif isinstance(element, d.Load) and _none(element.q_mvar):
             yield Idle("const_z_q_share const_i_q_share", "it draws no reactive power", "q_mvar")
@@ -117,6 +126,10 @@ class IdleKeys:
 
     def caveat(self, element: Any, key: str) -> str | None:
         """If setting this key does less than a user may expect, what it does."""
+        if getattr(element, "control", None) and key in ("rated_mw", "tap_position", "step"):
+            return None
+        if key == "rated_mw" and isinstance(element, d.Generator):
+            return "is only what the curves of a control give shares of. Its limit is max_p_mw"
         if key == "rated_mw" and element.available_mw is not None and not element.candidate:
             return "only caps the plant's scenarios. Its power is available_mw"
         if how := self._to_hold(element, key):

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+from acnet.case.controlled import followers, stepped_places
 from acnet.case.period_names import period_label
 from acnet.errors import listing
 from acnet.report import validated_sweep
@@ -183,6 +184,14 @@ def summary(outcome: Outcome) -> str:
     return _single(outcome) if isinstance(outcome, Result) else object.__repr__(outcome)
 
 
+def _control_lines(result: Result) -> Iterator[tuple[str, str]]:
+    counts = {"inverter": len(followers(result._case))}
+    places = [column for _, _, column in stepped_places(result._case)]
+    counts |= {"tap changer": places.count("tap_position"), "shunt": places.count("step")}
+    if named := [f"{count:,} {what}{'s' * (count > 1)}" for what, count in counts.items() if count]:
+        yield "Local control", ", ".join(named) + "; each steps on from its last position" * bool(places)
+
+
 def _single(result: Result) -> str:
     rows = [
         *_figures(result),
@@ -195,6 +204,7 @@ def _single(result: Result) -> str:
         *site_lines(result),
         *_switching(result),
         *setting_lines(result),
+        *_control_lines(result),
         *extremes(result),
         *_verdict(result),
     ]

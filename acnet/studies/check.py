@@ -12,6 +12,7 @@ from acnet.algorithms.incumbent import Incumbent
 from acnet.algorithms.run import Run
 from acnet.case.assumed import assumed, assumed_of_a_plan
 from acnet.case.case import Case
+from acnet.case.controlled import ruled_places, without_ruled
 from acnet.case.devices import KINDS, Load
 from acnet.case.feeding import without_unfed
 from acnet.case.grid import Switching
@@ -96,7 +97,8 @@ def _checked(run: Run, stored: Result | None, given: Any, open: str | Iterable[I
         for case, plan, verdict in zip(
             cases if run.case.load_cases else cases[:1], plans, verdicts, strict=False
         ):
-            run.notes += _taken_up(plan, verdict.state, in_period(case, None))
+            run.notes += _taken_up(without_ruled(case, plan), verdict.state, in_period(case, None))
+            run.notes += _overruled(case, plan, verdict.state)
     left_open = assumed(run.case, plans, [one.state for one in verdicts]) if given is not None else []
     run.notes += assumed_of_a_plan(left_open)
     result = _result(run, plans, verdicts, probabilities)
@@ -279,6 +281,18 @@ def _opened(case: Case, plan: Plan, open: str | Iterable[Id]) -> Plan:
         for b in case.grid.branches
     }
     return plan | {"branch": states}
+
+
+def _overruled(case: Case, plan: Plan, state: Plan) -> Iterator[str]:
+    """Say where a local rule sets something other than the plan has."""
+    given = {(table, str(name)): row for table, rows in plan.items() for name, row in rows.items()}
+    differs = []
+    for table, name, column in sorted(ruled_places(case), key=str):
+        stated = np.asarray(given.get((table, str(name)), {}).get(column, np.nan), dtype=float)
+        if (np.abs(state[table][name][column] - stated) > _ROUNDED).any():
+            differs.append(f"{column} of {table} {name}")
+    if differs:
+        yield f"The local rules set the {listing(differs)}, and otherwise than the plan says."
 
 
 def _taken_up(plan: Plan, state: Plan, where: str) -> Iterator[str]:

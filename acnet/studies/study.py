@@ -20,6 +20,7 @@ from acnet.algorithms.run import CHECK, INTERRUPTED, WITHIN_AIM, Run, start_of_s
 from acnet.case import legs
 from acnet.case.assumed import assumed, assumed_notes, without_undecided
 from acnet.case.case import Case
+from acnet.case.controlled import has_rules
 from acnet.case.devices import Device, Generator
 from acnet.case.feeding import without_unfed
 from acnet.case.plan import Plan
@@ -91,6 +92,10 @@ _LATER_IN_GAS = {
     **dict.fromkeys(("drive_efficiency", "fuel_m3_per_mwh")),
 }
 NO_BOUND = "There is no bound: the plan is checked, but nothing shows how far it is from the best."
+_LOOSE_RULES = (
+    "The plan holds with the local rules acting. The bound allows more than they do, such as any position "
+    "within a dead band, so the plan may be much nearer to the best than the gap shows."
+)
 _OWN_FIRST_LINE_PACK = (
     "Each outcome has a first line pack of its own, as a day that repeats, which is foresight. "
     "To start all from one state, give gas.initial_pressure_bar."
@@ -263,6 +268,8 @@ def _why_open(run: Run, answer: Incumbent) -> list[str]:
         return []
     if run.case.unbalanced and answer.bound is None and options.model == "exact":
         return [" ".join(filter(None, (NO_BOUND, answer.why_open)))]
+    if has_rules(run.case) and answer.bound is not None and options.model == "exact":
+        return [_LOOSE_RULES]
     reason = answer.why_open or run.why_ended()
     return [reason] if reason and not any(WITHIN_AIM in note for note in run.notes) else []
 

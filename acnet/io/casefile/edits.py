@@ -93,6 +93,9 @@ class Editor:
             _keep_fixed(old, values)
         if isinstance(old, Device):
             write_out(self.reader, type(old), values, old)
+            # A curve goes by the plant's size, which is not its peak within a day.
+            if values.get("control") and vars(old).get("rated_mw", 0.0) is None and old.name in self._sizes:
+                values.setdefault("rated_mw", self._sizes[old.name])
         refuse_site(self.reader, values, old)
         kept = {name: getattr(old, name) for name in old.model_fields_set}
         return self.reader.make(type(old), kept | values, values) if self.reader.failures == before else None
@@ -175,6 +178,14 @@ class Editor:
         from acnet.io.formats.pandapower.transformers import tap_changers
 
         return tap_changers(self.net)
+
+    @cached_property
+    def _sizes(self) -> dict[str, float]:
+        if self.net is None:
+            return {}
+        from acnet.io.formats.pandapower.injections import installed_mw
+
+        return installed_mw(self.net)
 
     def _give_taps(self, old: Branch, values: Values) -> None:
         """A controller needs the circuit at each position."""

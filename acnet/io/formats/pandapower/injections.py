@@ -93,8 +93,6 @@ class Injections:
         )
         p_mw, q_mvar, rest = 0.0 - drawn.real, 0.0 - drawn.imag, ~as_load
         common = {"name": names, "bus": buses, "min_q_mvar": q_mvar, "max_q_mvar": q_mvar}
-        installed = table.number("sn_mva", np.nan) * table.number("scaling", 1.0)
-        common["rated_mw"] = np.where((installed > 0) & np.isfinite(installed), installed, np.nan)
         for kind in WEATHER:
             rows = rest & _of_type(table, kind) & (p_mw >= 0) & (table.element == "sgen")
             fields = {key: values[rows] for key, values in (common | {"available_mw": p_mw}).items()}
@@ -147,6 +145,15 @@ def true_kinds(net: Net) -> dict[str, str]:
         for kind in reversed(WEATHER) if element != "storage" else ():
             kinds |= dict.fromkeys(table.take(_of_type(table, kind)).ids(), kind.kind)
     return kinds
+
+
+def installed_mw(net: Net) -> dict[str, float]:
+    """By id, the size of each static generator and store that states one."""
+    reading, sizes = Reading(net, "network"), {}
+    for table in map(reading.table, ("sgen", "storage")):
+        own = table.number("sn_mva", np.nan) * table.number("scaling", 1.0)
+        sizes |= {name: mw for name, mw in zip(table.ids(), own.tolist(), strict=True) if 0 < mw < np.inf}
+    return sizes
 
 
 def in_table(net: Net, element: str) -> list[str]:

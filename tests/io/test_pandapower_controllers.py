@@ -1,0 +1,105 @@
+"""pandapower's controllers from a file, the ones that are refused, and rules that are set in a case."""
+
+import pandapower as pp
+import pytest
+from controlled_nets import RULES, feeder, ruled_case, with_rules
+from pandapower import control
+from pandapower.control.controller import DERController as der
+
+import acnet
+from acnet.case.control import InverterControl
+from acnet.errors import InputError
+from acnet.io.formats.pandapower import from_net
+
+
+def in_file(folder, net, keys="controllers: true"):
+    pp.to_json(net, str(folder / "net.json"))
+    (folder / "case.yaml").write_text(f"format: 1\ngrid: {{file: net.json, {keys}}}\n")
+    return folder / "case.yaml"
+
+
+def controls(case):
+    return [vars(part).get("control") for part in (*case.grid.branches, *case.devices)]
+
+
+@pytest.mark.parametrize(
+    "rules", [("tap by step", "bank", "Q(U)"), ("characteristic",), ("cos φ(P)",)], ids="+".join
+)
+def test_a_file_has_the_rules_of_its_network(tmp_path, rules):
+    net = with_rules(feeder(0), *rules)
+    read = controls(acnet.read_case(in_file(tmp_path, net)))
+    assert read == controls(ruled_case(net))
+    assert any(read)
+
+
+def test_unless_asked_for_they_are_only_noted():
+    case = from_net(with_rules(feeder(0), "tap"))
+    assert not any(controls(case))
+    assert "controller 0: not run without grid.controllers" in " ".join(case.notes)
+
+
+def test_one_out_of_service_is_left_out_and_a_time_series_is_noted():
+    net = with_rules(feeder(0), "tap")
+    net.controller.in_service = False
+    control.ConstControl(net, "load", "p_mw", 0)
+    case = ruled_case(net)
+    assert not any(controls(case))
+    assert "controller 1: its time series is not read" in " ".join(case.notes)
+
+
+@pytest.mark.parametrize(
+    ("add", "words"),
+    [
+        (
+            lambda net: control.ContinuousTapControl(net, 0, 1.02),
+            "controller 0: ContinuousTapControl is not modelled",
+        ),
+        (lambda net: control.DiscreteShuntController(net, 0, 1.0, increment=2), "only single steps"),
+        (lambda net: control.DiscreteTapControl(net, 0, 1.03, 1.0), "vm_lower_pu must be below"),
+        (
+            lambda net: der.DERController(net, 0, pqv_area=der.PQAreaSTATCOM(-0.3, 0.3)),
+            "a pqv_area is not modelled",
+        ),
+        (
+            lambda net: [RULES[rule](net) for rule in ("Q(U)", "cos φ")],
+            "controller 1: controller 0 acts on sgen:0 too",
+        ),
+        (lambda net: (RULES["tap"](net), net.trafo.drop(0, inplace=True)), "there is no trafo 0"),
+    ],
+)
+def test_what_is_not_modelled_is_refused_by_name(add, words):
+    add(net := feeder(0))
+    with pytest.raises(InputError, match=words):
+        ruled_case(net)
+
+
+def test_a_rule_that_is_set_goes_by_the_size_and_the_taps_of_the_network():
+    net = feeder(0)
+    settings = {
+        "pv.control.q_of_u": "VDE 4110",
+        "branches.trafo:0.control": {"vm_pu": 1.02, "dead_band_pu": 0.03},
+    }
+    case = acnet.read_case(net, set=settings)
+    (plant,), transformer = case.of(acnet.Pv), case.grid.branches[-1]
+    assert (plant.control, plant.rated_mw) == (InverterControl(q_of_u="vde_4110"), net.sgen.sn_mva[0])
+    assert len(transformer.taps) == 9
+    result = acnet.check(case, {"pv": {"sgen:0": {"q_mvar": 0.9}}})
+    assert "The local rules set the q_mvar of pv sgen:0" in " ".join(result.notes)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"pv.control": {"q_of_u": [[0.9, -0.3], [1.1, 0.3]]}}, "q_of_u rises with the voltage"),
+        ({"pv.control": {"q_of_u": [[207, 0.3], [253, -0.3]]}}, "are in pu"),
+        ({"pv.control": {"q_of_u": "vde_4110", "power_factor": 0.9}}, "give only one of"),
+        ({"pv.control": {"q_of_u": "vde_4120"}}, "vde_4120"),
+        ({"pv.control": {"q_of_u": "vde_4110", "priority": "reactive"}}, "needs max_s_mva"),
+        ({"pv.control.power_factor": 0.9, "pv.max_q_mvar": 1}, "its control sets its reactive power"),
+        ({"shunt.control": {"vm_pu": 1, "dead_band_pu": 0.02, "bus": 99}}, "there is no bus"),
+        ({"branches.0.control": {"vm_pu": 1, "dead_band_pu": 0.02}}, "no tap changer is known"),
+    ],
+)
+def test_a_faulty_rule_is_named(settings, words):
+    with pytest.raises(InputError, match=words):
+        acnet.read_case(feeder(0), set=settings)
