@@ -22,14 +22,22 @@ def controls(case):
     return [vars(part).get("control") for part in (*case.grid.branches, *case.devices)]
 
 
-@pytest.mark.parametrize(
-    "rules", [("tap by step", "bank", "Q(U)"), ("characteristic",), ("cos φ(P)",)], ids="+".join
-)
+@pytest.mark.parametrize("rules", [("tap by step", "bank", "characteristic"), ("tap",)], ids="+".join)
 def test_a_file_has_the_rules_of_its_network(tmp_path, rules):
     net = with_rules(feeder(0), *rules)
     read = controls(acnet.read_case(in_file(tmp_path, net)))
     assert read == controls(ruled_case(net))
     assert any(read)
+
+
+def test_a_curve_that_a_file_has_lost_is_refused(tmp_path):
+    with pytest.raises(InputError, match="holds only the name of its QModelQVCurve"):
+        acnet.read_case(in_file(tmp_path, with_rules(feeder(0), "Q(U)")))
+
+
+def test_a_network_in_python_brings_its_controllers():
+    net = with_rules(feeder(0), "tap", "Q(U)")
+    assert controls(acnet.read_case(net, set={"grid.controllers": True})) == controls(ruled_case(net))
 
 
 def test_unless_asked_for_they_are_only_noted():

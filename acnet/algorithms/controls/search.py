@@ -28,6 +28,7 @@ Search = Callable[[Problem], Incumbent]
 Keeps = Callable[[Sequence["Verdict"]], bool]
 _ROUNDS = 8
 _PLAN_SHARE, _BOUND_SHARE = 0.3, 0.6  # of the time that is left, for one solve
+_ROUGH = 0.03  # the gap of a first bound
 _SETTLED = 1e-6  # in MW, Mvar and steps: a round that moves no ruled set point by more is the last
 
 
@@ -80,14 +81,26 @@ class _Search:
         if not problem.closed and (
             problem.run.options.bound or is_fixed_by_rules(case) or not problem.incumbent.plans
         ):
-            found = self._solve(
-                [relaxed(one) for one in self.cases], _BOUND_SHARE, "rules relaxed", bound=True
-            )
-            problem.incumbent.raise_bound(found.claim)
-            if found.verdicts:
-                self._iterate(self._checked([one.state for one in found.verdicts]))
+            self._bound()
         if bare and not problem.closed and self._try_all():
             return
+
+    def _bound(self) -> None:
+        """Free reactive power does much better than a curve, so a close bound on that is seldom worth its time."""
+        problem, cases = self.problem, [relaxed(one) for one in self.cases]
+        best, gaps = problem.incumbent, [problem.run.gap / 2]
+        if best.plans and gaps[0] < _ROUGH and any(control.q_of_u for _, control in followers(self.cases[0])):
+            gaps.insert(0, _ROUGH)
+        for gap in gaps:
+            found = self._solve(cases, _BOUND_SHARE, "rules relaxed", gap, bound=True)
+            best.raise_bound(found.claim)
+            if found.verdicts:
+                self._iterate(self._checked([one.state for one in found.verdicts]))
+            far = best.objective is not None and clearly_below(
+                found.objective or 0.0, best.objective, 2 * _ROUGH
+            )
+            if problem.closed or (far and not problem.run.options.prove):
+                return
 
     def _iterate(self, verdicts: Sequence["Verdict"]) -> None:
         """Hold what the rules set, choose the rest, and let the rules answer, until nothing moves."""
@@ -97,7 +110,9 @@ class _Search:
             if problem.closed or not problem.seconds() or not self._is_new(states):
                 return
             before = problem.incumbent.objective
-            found = self._solve(pinned(self.cases, states), _PLAN_SHARE, "rules held", bound=False)
+            found = self._solve(
+                pinned(self.cases, states), _PLAN_SHARE, "rules held", problem.run.gap / 2, bound=False
+            )
             if not found.verdicts:
                 return
             verdicts = self._checked([one.state for one in found.verdicts])
@@ -112,24 +127,25 @@ class _Search:
         self.tried.append(own)
         return True
 
-    def _solve(self, cases: list[Case], share: float, label: str, *, bound: bool) -> Incumbent:
+    def _solve(self, cases: list[Case], share: float, label: str, gap: float, *, bound: bool) -> Incumbent:
         problem, run = self.problem, self.problem.run
         seconds = max(share * problem.seconds(), 1e-3)
-        part = run.part(
-            cases[0], time_limit=seconds, bound=bound and run.options.bound, prove=False, gap=run.gap / 2
-        )
+        part = run.part(cases[0], time_limit=seconds, bound=bound and run.options.bound, prove=False, gap=gap)
         # Each case has its own controllers' positions.
         shared = [column for column in problem.shared if not _still_free(cases[0], self.places, column)]
         rows = [*problem.rows, *self._device_rows()]
         fixed = {key: choice for key, choice in problem.fixed.items() if key[:3] not in self.places}
         found = self.search(
-            replace(problem, run=part, cases=cases, shared=shared, rows=rows, fixed=fixed, start=None)
+            other := replace(
+                problem, run=part, cases=cases, shared=shared, rows=rows, fixed=fixed, start=None
+            )
         )
         run.take_stages(
             part.stages if bound else (replace(stage, bound=None) for stage in part.stages), label
         )
         run.notes += [note for note in part.notes if bound and note not in run.notes]
         problem.searched = True
+        problem.searched_radially |= bound and other.searched_radially
         return found
 
     def _device_rows(self) -> list[Rule]:

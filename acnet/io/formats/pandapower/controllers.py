@@ -16,6 +16,7 @@ from acnet.io.formats.pandapower.decoding import Decoder
 from acnet.io.formats.pandapower.reading import NetTable, Reading
 
 Fields = Mapping[str, Any]
+_INSTEAD = "pass the network itself from Python, or set it out of service and set the control in the case"
 _ORDER = (
     "Inverters come to rest before each step of a tap changer or a shunt. pandapower's run_control moves "
     "both at once, and so may end at another position within a dead band."
@@ -108,9 +109,7 @@ class Controllers:
         elif hasattr(saved, "__dict__"):
             module, kind, fields = type(saved).__module__, type(saved).__name__, vars(saved)
         else:
-            raise ValueError(
-                "the file does not hold its settings; pass the network itself, or set the control in the case"
-            )
+            raise ValueError(f"the file does not hold its settings; {_INSTEAD}")
         return kind if module.startswith("pandapower.") else f"{module}.{kind}", fields
 
     def _elements(self, element: str, indices: Any) -> Iterator[tuple[int, NetTable]]:
@@ -174,6 +173,10 @@ class Controllers:
     def _reactive_rule(self, model: Any, k: int, stands: float) -> dict[str, Any]:
         if model is None:
             return {"q_of_p": ((0.0, stands),)}
+        if isinstance(model, str):
+            raise ValueError(
+                f"a file holds only the name of its {model:.40}, and not the settings; {_INSTEAD}"
+            )
         kind, fields = self._opened(model)
         if kind == "QModelQVCurve":
             return {"q_of_u": self._points(fields["qv_curve"], "vm_points_pu", "q_points_pu")}
