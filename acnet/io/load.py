@@ -40,10 +40,11 @@ def load(
     else:
         loaded = _read(source)
         loaded = replace(loaded, case=_plain_if_one(loaded.case))
-    if path := next((path for path in set or () if snake(str(path)) == "grid_unbalanced"), None):
-        assert set
-        loaded = _in_phases(loaded, set[path], f"set {path}")
-        set = {other: value for other, value in set.items() if other != path}
+    for key, read_again in (("grid_unbalanced", _in_phases), ("grid_controllers", _with_controllers)):
+        if path := next((path for path in set or () if snake(str(path)) == key), None):
+            assert set
+            loaded = read_again(loaded, set[path], f"set {path}")
+            set = {other: value for other, value in set.items() if other != path}
     case = _plain_if_one(apply(loaded.case, set=set, scale=scale, without=without, net=loaded.net))
     check_case_size(case, case.periods)
     if notes := [note for note in slips(case) if note not in case.notes]:
@@ -87,6 +88,19 @@ def _in_phases(loaded: Loaded, wanted: Any, place: str) -> Loaded:
     if loaded.net is None or in_case_file or loaded.case.starts or loaded.case.unbalanced:
         raise InputError(f"{place}: is for a pandapower network; in a case file, give it under grid")
     return from_pandapower(loaded.net, loaded.case.name, loaded.files, unbalanced=True)
+
+
+def _with_controllers(loaded: Loaded, wanted: Any, place: str) -> Loaded:
+    """Likewise for its controllers."""
+    if not isinstance(wanted := choice_of(wanted), bool):
+        raise InputError(f"{place}: must be true or false")
+    case = loaded.case
+    in_case_file = any(file.suffix.casefold() in (".yaml", ".yml") for file in loaded.files)
+    if loaded.net is None or in_case_file or case.starts or case.load_cases or case.load_case:
+        raise InputError(f"{place}: is for a pandapower network; in a case file, give it under grid")
+    return from_pandapower(
+        loaded.net, case.name, loaded.files, unbalanced=case.unbalanced, controllers=wanted
+    )
 
 
 def _read(source: Any) -> Loaded:

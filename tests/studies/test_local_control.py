@@ -125,7 +125,12 @@ def day(*rules):
         .scaled("load", np.array([0.3, 1, 2.4, 2, 0.6, 0.2]))
     )
     market = Market(
-        name="grid", bus=0, buy_price_per_mwh=(20, 30, 90, 80, 30, 20), min_q_mvar=None, max_q_mvar=None
+        name="grid",
+        bus=0,
+        max_sell_mw=None,
+        buy_price_per_mwh=(20, 30, 90, 80, 30, 20),
+        min_q_mvar=None,
+        max_q_mvar=None,
     )
     battery = Battery(name="store", bus=4, max_e_mwh=2, initial_e_mwh=1, max_charge_mw=1, max_discharge_mw=1)
     return case.replace(devices=[market, battery, *(d for d in case.devices if d.kind != "external_grid")])

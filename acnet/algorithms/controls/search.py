@@ -86,7 +86,7 @@ class _Search:
             return
 
     def _bound(self) -> None:
-        """Free reactive power does much better than a curve, so a close bound on that is seldom worth its time."""
+        """Free reactive power does much better than a curve, so a close bound on it seldom pays."""
         problem, cases = self.problem, [relaxed(one) for one in self.cases]
         best, gaps = problem.incumbent, [problem.run.gap / 2]
         if best.plans and gaps[0] < _ROUGH and any(control.q_of_u for _, control in followers(self.cases[0])):
