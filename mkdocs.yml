@@ -68,6 +68,7 @@ nav:
       - Schedules:
           - how-to/gas.md
           - how-to/heat.md
+          - how-to/tariffs.md
           - how-to/prices.md
           - how-to/year.md
           - how-to/stochastic.md
@@ -77,6 +78,7 @@ nav:
           - how-to/validate.md
           - how-to/check.md
           - how-to/repair.md
+          - how-to/handing-on.md
           - how-to/extend.md
           - how-to/solvers.md
   - Reference:

@@ -14,6 +14,7 @@ from acnet.case.devices import Device, Generator, Load, Sizable
 from acnet.case.grid import Switching
 from acnet.case.horizon import in_periods, plan_in_periods
 from acnet.case.plan import Plan
+from acnet.case.record import Array
 from acnet.errors import InputError, listing
 from acnet.io.ownership import NETWORK
 from acnet.results import Result
@@ -114,7 +115,7 @@ def network_json(result: Result, moment: Moment) -> str:
         own = replace(result, _solutions=result._solutions[moment.solution : moment.solution + 1])
     case, state = own._case, own._solutions[0].state
     if result.study == "hosting":
-        case, state = _connected(own, moment.period)
+        case, state = _connected(result, own, moment)
     case = case.model_copy(update={"devices": tuple(_as_built(case, result.details.get("sites", ())))})
     case, state = in_periods(case, [moment.period]), plan_in_periods(state, [moment.period])
     if result.method == "stochastic":
@@ -145,54 +146,68 @@ def _hosted(result: Result) -> list[dict[str, Any]]:
     return sorted(rows, key=lambda row: row["capacity_kw"])[:1]
 
 
-def _connected(result: Result, period: int) -> tuple[Case, Plan]:
-    """The case with the new connections at their capacity, and its state with the controls that they need."""
-    case, asked, rows = result._case, result.provenance["options"], _hosted(result)
+def _connected(result: Result, own: Result, moment: Moment) -> tuple[Case, Plan]:
+    """With the new connections at their capacity, and the controls that they need. `own` is the load case."""
+    case, rows = own._case, _hosted(result)
     assert case.grid
-    is_load, shape = asked["kind"] == "load", result.details.get("profile") or [1.0] * case.periods
-    if asked["profile"] is not None and "profile" not in result.details and case.periods > 1:
-        raise InputError("the stored result does not hold the connection's profile: run the study again")
     # Of a period's set points, the last are those at the full size.
     points = {
         (point["element"], point["set_point"], point["period"] - 1): point["value"]
-        for point in result.details.get("set_points", ())
+        for point in own.details.get("set_points", ())
         if rows and point["bus"] in (None, rows[0]["bus"])
     }
 
-    def set_points(element: str, column: str) -> Any:
+    def set_points(element: str, column: str) -> Array:
         return np.array([points.get((element, column, t)) for t in range(case.periods)], float)
 
-    q_per_p = (
-        0.0 if "inverters" in asked["control"] and not is_load else np.tan(np.arccos(asked["power_factor"]))
-    )
-    added: list[Device] = []
-    for row in rows:
-        p = row["capacity_kw"] / 1e3 * np.array(shape)
-        name = f"new {'load' if is_load else 'plant'} at bus {row['bus']}"
-        q = np.nan_to_num(set_points(name, "q_mvar")) - q_per_p * np.abs(p)
-        if is_load:
-            added.append(Load(name=name, bus=row["bus"], p_mw=tuple(p), q_mvar=tuple(-q)))
-        else:
-            powers = {
-                key.format(part): tuple(x) for part, x in (("p_mw", p), ("q_mvar", q)) for key in _FIXED
-            }
-            added.append(Generator.model_validate({"name": name, "bus": row["bus"], **powers}))
     plan: Plan = {}
     elements = [("branch", b.id, f"branch {b.id}", "tap_position") for b in case.grid.branches]
     elements += [(d.kind, d.name, f"shunt {d.name}", "step") for d in case.devices]
     elements += [(d.kind, d.name, d.name, "q_mvar") for d in case.devices]
     for table, key, element, column in elements:
-        if (element, column, period) in points:
+        if (element, column, moment.period) in points:
             plan.setdefault(table, {}).setdefault(key, {})[column] = set_points(element, column)
     if rows and (opened := rows[0].get("open_branches")) is not None:
         for branch in case.grid.branches:
             closed = np.full(case.periods, float(branch.id not in opened))
             plan.setdefault("branch", {}).setdefault(branch.id, {})["closed"] = closed
         case = case.model_copy(update={"switching": case.switching or Switching()})
+    asked, profile = result.provenance["options"], _profile(result)[moment.solution]
+    added = [
+        _connection(row, asked, profile, set_points(f"new plant at bus {row['bus']}", "q_mvar"))
+        for row in rows
+    ]
     case = case.model_copy(update={"devices": (*case.devices, *added)})
     verdict = check(case, plan, balance=True)
-    if broken := [v for v in verdict.violations if v.period == period + 1 and rows]:
+    if broken := [v for v in verdict.violations if v.period == moment.period + 1 and rows]:
         logging.getLogger("acnet").warning(
             "warning: with the new connection in %s: %s", NETWORK, broken[0].message
         )
     return case, verdict.state
+
+
+def _profile(result: Result) -> Array:
+    """The connection's output as a share of its size, with a row for each load case."""
+    shape = len(result._solutions), result._case.periods
+    if "profile" in result.details:
+        return np.reshape(result.details["profile"], shape)
+    if result.provenance["options"]["profile"] is not None and shape != (1, 1):
+        raise InputError("the stored result does not hold the connection's profile: run the study again")
+    return np.ones(shape)
+
+
+def _connection(row: dict[str, Any], asked: dict[str, Any], profile: Array, set_mvar: Array) -> Device:
+    """It absorbs reactive power at its power factor, unless that is a control or follows a curve."""
+    size, is_load = row["capacity_kw"] / 1e3, asked["kind"] == "load"
+    place = {"name": f"new {'load' if is_load else 'plant'} at bus {row['bus']}", "bus": row["bus"]}
+    p = size * profile
+    q = -np.tan(np.arccos(asked["power_factor"])) * np.abs(p)
+    if is_load:
+        return Load(**place, p_mw=tuple(p), q_mvar=tuple(-q))
+    fields: dict[str, Any] = {key.format("p_mw"): tuple(p) for key in _FIXED}
+    if curve := asked.get("q_of_u"):
+        fields |= {"rated_mw": size, "control": {"q_of_u": curve}}
+    else:
+        q = np.nan_to_num(set_mvar) if "inverters" in asked["control"] else q
+        fields |= {key.format("q_mvar"): tuple(q) for key in _FIXED}
+    return Generator.model_validate(place | fields)

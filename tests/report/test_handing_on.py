@@ -178,9 +178,11 @@ def test_a_grid_that_is_not_on_the_earth_is_refused_before_it_is_solved(moved, c
 
 
 def test_the_map_of_outages_has_each_branch_with_its_own(tmp_path):
-    outcome = acnet.contingency(town(), outage=[1], out=tmp_path, geojson=True, scheduler="serial")
+    outcome = acnet.contingency(town(), outage=[1, 5], out=tmp_path, geojson=True, scheduler="serial")
     assert features(tmp_path)["branch 1"]["properties"]["unserved_kw"] == pytest.approx(2000)
-    assert set(outcome.tables["sequence"].outage_name) == {"Cable 2"}
+    assert set(outcome.tables["sequence"].outage_name) == {"Cable 1", "Cable 2"}
+    assert "Load is unserved" in [trace.name for trace in outcome.figures()["outage_map"].data]
+    assert "branch 5 (Cable 1)" in (tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("when", [2, "12:00", "2024-03-01T12:00"])
@@ -202,6 +204,22 @@ def test_several_networks_are_named_and_do_not_outlast_their_result(day, tmp_pat
 def test_a_moment_that_the_case_lacks_is_refused(when, tmp_path):
     with pytest.raises(InputError, match="give a period from 1 to 3, or its start"):
         acnet.solve(changed(), out=tmp_path, network_at=when)
+
+
+def test_a_hosted_plant_is_in_the_network_of_each_load_case(tmp_path):
+    cases = [LoadCase(name="peak"), LoadCase(name="low", scale={"load": 0.1})]
+    result = acnet.hosting(changed(factors=(), load_cases=cases), buses=[7], out=tmp_path)
+    for name in ("peak", "low"):
+        plants = pp.from_json(str(tmp_path / f"network-{name}.json")).sgen
+        assert list(1e3 * plants.p_mw) == pytest.approx([result.objective])
+
+
+def test_a_long_table_follows_the_first_figures(tmp_path):
+    acnet.hosting("feeder33", out=tmp_path)
+    html = (tmp_path / "report.html").read_text("utf-8")
+    assert (
+        html.index("Key figures") < html.index('"hosting_map"') < html.index("The buses, the weakest first")
+    )
 
 
 def test_extras_need_a_folder_and_one_plan(tmp_path):
@@ -243,6 +261,7 @@ def test_the_network_has_what_was_built_and_no_other_site(tmp_path):
     [
         {"profile": [0.3, 1, 0.9], "power_factor": 0.95},
         {"kind": "load", "power_factor": 0.9},
+        {"q_of_u": "vde_4110", "profile": [0.3, 1, 0.9]},
         {"together": True, "control": ["inverters"], "bound": False},
     ],
 )

@@ -304,7 +304,7 @@ class _Drawing:
         layout = {"xaxis": distance_axis(reach), "yaxis": axis("Voltage", "pu")}
         why = "the most violations" if self.faults.any() else "the lowest voltage"
         when = in_period(self.after.case, self.period + 1)
-        when += f", which has {why}" * bool(when)
+        when += f", which has {why}" * (self.after.case.periods > 1)
         which = f"The {MOST_MARKERS:,} buses farthest from 1 pu"
         if self.phases:
             many = len(self.phases.places) > MOST_MARKERS
@@ -317,7 +317,7 @@ class _Drawing:
         caption += self.phases.remark() if self.phases else ""
         title = "Voltage by distance from the source" if self.meshed else "Voltage along the feeders"
         data += self._limits([0, reach])
-        return Chart("voltage", title, caption, data, layout, half=bool(when))
+        return Chart("voltage", title, caption, data, layout, half=self.after.case.periods > 1)
 
     def _along(self, shown: Shown, name: str, color: str) -> Iterator[Spec]:
         closed, depth = self._closed(shown)[:, self.period], self.depth(shown)
