@@ -50,14 +50,14 @@ class FreeFlows:
         hottest = max(self.feed[name][t].ub for name, (feeds, _) in self.roles.items() if feeds)
         hottest += _ROOM * (hottest - ground)
         nodes = {}
-        for node in heat.nodes:
-            low, high = (float(end[t]) for end in self.supply_limits[node.id])
-            most = min(float(self.return_limits[node.id][1][t]), hottest)
-            supply = temperature(system, "supply", node.id, t, max(low, ground), min(high, max(hottest, low)))
-            back = temperature(system, "return", node.id, t, ground, most)
-            nodes[node.id] = rel.WaterNode(system.key(node.id, t), supply, back)
+        for name in self.roles:
+            low, high = (float(end[t]) for end in self.supply_limits[name])
+            most = min(float(self.return_limits[name][1][t]), hottest)
+            supply = temperature(system, "supply", name, t, max(low, ground), min(high, max(hottest, low)))
+            back = temperature(system, "return", name, t, ground, most)
+            nodes[name] = rel.WaterNode(system.key(name, t), supply, back)
             for column, value in (("supply_temperature_c", supply), ("return_temperature_c", back)):
-                system.columns["heat_node"][node.id].setdefault(column, []).append(value)
+                system.columns["heat_node"][name].setdefault(column, []).append(value)
         spans = {name: span(total(system.heat_mw.get((name, t), ()))) for name in nodes}
         exchanges = {name: self._exchange_range(name, t, node, spans[name]) for name, node in nodes.items()}
         ranges = self._narrowed(exchanges)
@@ -178,7 +178,7 @@ class FreeFlows:
         for pipe in flow.pipes:
             square = self.block.var("heat_pipe_flow_squared", pipe.key, size=self.size**2)
             system.relations.append(
-                rel.Square((*pipe.key, "heat"), square, pipe.flow, *pipe.flow.bounds, "both")
+                rel.Square((*pipe.key, "heat"), square, pipe.flow, pipe.flow.lb, pipe.flow.ub, "both")
             )
             self.block.require(
                 "heat_drop", pipe.key, pipe.start.head - pipe.end.head == pipe.friction * square

@@ -103,12 +103,12 @@ class HeatState:
         """
         heat, (feeds, takes) = self.heat, (role[:, None] for role in self.roles)
         matrix, least = heat_flows.incidence(heat), np.array([[heat.free_limits(p)[0]] for p in heat.pipes])
-        first = ~(matrix < 0).any(axis=1)
+        first, last = matrix.min(axis=1) >= 0, matrix.max(axis=1) <= 0
         others = np.ones(len(matrix), bool)
         others[[next(k for k in part if first[k]) for part in heat_flows.parts(heat)]] = False
         to_pipes, (coldest, _) = np.linalg.inv(matrix[others]), self.return_limits
         # The end of a branch keeps the least flow of its pipes, and any other plant at its start too.
-        idle = (matrix @ least) * (first | ~(matrix > 0).any(axis=1))[:, None]
+        idle = (matrix @ least) * (first | last)[:, None]
         supply, back, fed = self.feed, coldest, None
         for _ in range(_MOST_ROUNDS):
             spreads = np.maximum([self.feed - back, supply - coldest], 1.0)

@@ -71,9 +71,8 @@ def charts(shown: Shown) -> Iterator[Chart]:
 def _gas(shown: Shown) -> Iterator[Chart]:
     """Only where gas is stored or made. Elsewhere the supplies simply follow the demand."""
     case = shown.case
-    if not (
-        case.gas and case.periods > 1 and (case.gas.line_pack or case.of(GasStore) or case.of(PowerToGas))
-    ):
+    has_devices = any(isinstance(device, GasStore | PowerToGas) for device in case.devices)
+    if not (case.gas and case.periods > 1 and (case.gas.line_pack or has_devices)):
         return
     parts, demand = [], np.zeros(case.periods)
     for device in (device for device in case.devices if vars(device).get("gas_node") is not None):

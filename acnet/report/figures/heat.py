@@ -111,8 +111,8 @@ class _View:
             )
             x = np.c_[self.km[inlet], self.km[outlet], self.km[outlet], gaps].ravel()
             y = np.c_[mixed[inlet], leaving[:, t], mixed[outlet], gaps].ravel()
-            lines = {"line": {"color": color, "width": 1.5}, "hoverinfo": "skip", "legendgroup": side}
-            points = {"marker": {"color": color, "size": 7}, "legendgroup": side, "showlegend": False}
+            lines: Spec = {"line": {"color": color, "width": 1.5}, "hoverinfo": "skip", "legendgroup": side}
+            points: Spec = {"marker": {"color": color, "size": 7}, "legendgroup": side, "showlegend": False}
             points |= {"customdata": [text(name) for name in self.names]}
             said = hover("Heat node %{customdata}", f"{side}: %{{y:.2f}} °C")
             data += [
