@@ -42,6 +42,8 @@ from acnet.studies.study import explained, is_model, result_of, saved, start
 _SAME_SIZE = 0.01  # near its optimum a size hardly moves the objective, so a solver leaves it this loose
 _VERDICT_SECONDS = 30.0  # that a model's verdict may take, or as long as the exact answer did
 _MOST_SLACKS = 20  # listed for each relation
+# Segments times periods. Beyond it, line pack makes the models with many planes or binaries too slow to try.
+_MOST_TIED_PIPES = 300
 # The quick ones go first, so that what they leave of the time goes to those that need it.
 _SLOW = ("lpac", "piecewise", "polyhedral", "soc", "sdp")
 
@@ -102,6 +104,8 @@ def default_models(case: Case, options: Options, **own: Any) -> list[str]:
     """One paper's own model must be asked for, and some models are another's without pipes or loops."""
     grid, gas, names = case.grid, case.gas, named_models(MODELS)
     idle = {"shams", *([] if gas and gas.pipes else ["piecewise"])}
+    if gas and gas.line_pack and case.periods * sum(map(gas.segments_of, gas.pipes)) > _MOST_TIED_PIPES:
+        idle |= {"piecewise", "polyhedral"}
     idle |= set() if grid and (grid.unbalanced or Layout.of(grid, case.switching).looped) else {"sdp"}
     idle |= {name for name in names if any(refusals("validate", options, case, models=[name], **own))}
     return [name for name in names if name not in idle]

@@ -6,7 +6,9 @@ import pytest
 from line_pack_cases import one_pipe, ring
 
 import acnet
+from acnet.options import Options
 from acnet.studies.study import _sha256
+from acnet.studies.validate import default_models
 
 QUICK = {"gap": 0.1, "time_limit": 30, "scheduler": "serial"}
 CASE = ring(1, segments=2, drive="motor")
@@ -121,3 +123,12 @@ def test_a_motor_with_no_limit_has_a_bound_on_an_unbalanced_grid():
     assert result.bound <= result.objective
     drawn = result.tables["compressor_motor"].p_mw
     assert list(0.9 * drawn) == pytest.approx(list(result.tables["compressor"].power_mw), abs=1e-6)
+
+
+def test_the_default_models_follow_the_pipes():
+    def defaults(case):
+        return {"steady", "piecewise", "polyhedral"}.intersection(default_models(case, Options()))
+
+    assert defaults(CASE) == {"steady", "piecewise", "polyhedral"}
+    assert defaults(ring(periods=96)) == {"steady"}
+    assert defaults(ring(periods=96, line_pack=False)) == {"piecewise", "polyhedral"}
