@@ -52,6 +52,7 @@ nav:
   - Tutorials:
       - tutorials/own-feeder.md
       - tutorials/day.md
+      - tutorials/pipes.md
       - tutorials/linear-model.md
       - tutorials/published-cases.md
       - tutorials/outages-and-hosting.md
@@ -100,6 +101,7 @@ nav:
           - reference/cases.md
           - cases/feeder33.md
           - cases/day33.md
+          - cases/winter33.md
           - cases/phases13.md
           - cases/microgrid10.md
           - cases/hub21.md

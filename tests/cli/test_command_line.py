@@ -185,6 +185,7 @@ def test_a_copied_case_is_the_built_in_one(tmp_path, capsys):
         "day33",
         "feeder33",
         "phases13",
+        "winter33",
         "hub21",
         "microgrid10",
         "hydrogen6",
