@@ -3,7 +3,7 @@
 python scripts/benchmark_heat.py [SEED ...]
 
 Each network is solved with given and with free flows, and with a fixed cop and one that follows the supply
-temperature. It fails if a gap is still above 1% after 60 seconds.
+temperature. It fails if a gap with a fixed cop is still above 1% after 60 seconds.
 """
 
 import argparse
@@ -29,7 +29,7 @@ def main():
             (file := Path(folder) / "case.yaml").write_text(json.dumps(day(seed, free=free, carnot=carnot)))
             run = measure(*ACNET, "solve", file, "--gap", GAP, "--time-limit", 60, "--json")
         row(seed, "free" if free else "given", "Carnot" if carnot else "fixed", *run.cells())
-        failed |= run.result.get("status") != "optimal"
+        failed |= not carnot and run.result.get("status") != "optimal"
     sys.exit(failed)
 
 

@@ -8,6 +8,7 @@ from acnet.case.case import Case
 from acnet.case.devices import KINDS
 from acnet.case.gas import Compressor, GasNetwork, GasNode, Pipe, Regulator, Valve
 from acnet.case.grid import Branch, Bus, Grid, Source, Switching, Tap
+from acnet.case.heat import HeatNetwork, HeatNode, HeatPipe
 
 
 def device(kind, **fields):
@@ -90,7 +91,7 @@ def everything():
     gas = gas_network(
         {"well": (30, 40), "head": (30, 60), "east": (30, 60), "west": (30, 60), "town": (5, 10)},
         [("head", "east", 30), ("head", "west", 20), ("east", "west", 10)],
-        compressors=(Compressor(id=1, from_node="well", to_node="head", max_ratio=1.4, fuel_share=0.01),),
+        compressors=(Compressor(id=1, from_node="well", to_node="head", max_ratio=1.4, efficiency=0.8),),
         regulators=(Regulator(id=1, from_node="west", to_node="town"),),
         valves=(Valve(id=1, from_node="well", to_node="west", max_flow_m3_per_h=2000),),
     )
@@ -136,6 +137,20 @@ def everything():
         device("dc_line", bus=1, to_bus=2, max_p_mw=0.5, loss_share=0.01, **converters),
         device("gas_supply", gas_node="well", price_per_mwh=18),
         device("gas_load", gas_node="town", flow_m3_per_h=100),
+        device(
+            "gas_store", gas_node="town", max_volume_m3=40, initial_volume_m3=20, max_injection_m3_per_h=20,
+            max_withdrawal_m3_per_h=20,
+        ),
+        device("power_to_gas", bus=1, gas_node="east", max_p_mw=0.1, efficiency=0.6),
+        device("compressor_motor", bus=1, compressor=1),
+        device("circulation_pump", bus=1, heat_node="heat", max_p_mw=0.1),
+        device("heat_load", name="street", heat_node="street", heat_mw=0.2),
     )  # fmt: skip
+    main = HeatPipe(
+        id=1, from_node="heat", to_node="street", length_km=0.3, diameter_mm=50, loss_w_per_m_k=0.2,
+        mass_flow_kg_per_s=1.5, initial_supply_temperature_c=70, initial_return_temperature_c=40,
+    )  # fmt: skip
+    nodes = HeatNode(id="heat"), HeatNode(id="street")
+    heat = HeatNetwork(nodes=nodes, pipes=(main,), max_supply_temperature_c=90, min_return_temperature_c=30)
     switching = Switching(cost_per_operation=0.1)
-    return case_of(*devices, branches=branches, gas=gas, period_h=0.5, switching=switching)
+    return case_of(*devices, branches=branches, gas=gas, heat=heat, period_h=0.5, switching=switching)
