@@ -234,15 +234,20 @@ class Past(Record):
     """The periods that have gone before, oldest first. Temperatures are by node, and 0 where none flowed."""
 
     ground_temperature_c: tuple[float, ...]
+    """Of the ground round all pipes."""
     mass_flow_kg_per_s: dict[Id, tuple[float, ...]]
+    """By pipe."""
     supply_temperature_c: dict[Id, tuple[float, ...]]
+    """Of the water that has left each node in the supply pipes."""
     return_temperature_c: dict[Id, tuple[float, ...]]
+    """Likewise in the return pipes."""
 
 
 class Continued(HeatNetwork):
     """A network in a later window, whose pipes hold what `past` has left in them. No file states one."""
 
     past: Past
+    """The earlier windows' flows and temperatures."""
 
 
 def past_of(heat: HeatNetwork) -> Past:

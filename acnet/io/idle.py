@@ -87,6 +87,10 @@ class IdleKeys:
             yield Idle("bus", "a candidate is built at one of candidate.buses", "candidate")
         if isinstance(element, d.Unit) and self.case.periods == 1 and element.initial_mw is None:
             yield Idle(_RAMPS, "the case has one period, and the unit no initial_mw", "initial_mw")
+        if isinstance(element, GasNetwork):
+            if not any(one.needs_power and not one.ratio_exponent for one in element.compressors):
+                cause = "no compressor takes the exponent of its power from it"
+                yield Idle("heat_capacity_ratio", cause, "efficiency power_kwh_per_m3")
         if isinstance(element, d.Generator):
             yield from self._generator(element)
         elif isinstance(element, d.Load) and _none(element.q_mvar):
@@ -208,9 +212,6 @@ def _gas(gas: GasNetwork) -> Iterator[Idle]:
     )
     if not (sized or any(compressor.efficiency for compressor in gas.compressors)):
         yield Idle("temperature_k compressibility", "no pipe is given by its size", "line_pack efficiency")
-    if not any(compressor.needs_power and not compressor.ratio_exponent for compressor in gas.compressors):
-        cause = "no compressor takes the exponent of its power from it"
-        yield Idle("heat_capacity_ratio", cause, "efficiency power_kwh_per_m3")
     if not gas.line_pack:
         yield Idle("initial_pressure_bar final max_segment_km", _STEADY, "line_pack")
     elif all(node.initial_pressure_bar for node in gas.nodes):

@@ -81,7 +81,7 @@ def test_help_has_an_example(command, capsys):
 def test_the_help_of_contingency_has_its_own_time_limit(capsys):
     assert main(["contingency", "--help"]) == 0
     text = capsys.readouterr().out
-    assert "For each outage. Default: 15." in text and "300" not in text
+    assert "For each outage. Default: 15, and 60" in " ".join(text.split()) and "300" not in text
 
 
 def test_help_imports_nothing_heavy():
