@@ -43,7 +43,7 @@ def heat_after(case: Case, state: Plan, periods: range) -> HeatNetwork | None:
         mass_flow_kg_per_s={name: latest(flow) for name, flow in flows.items()},
         **temperatures,
     )
-    return Continued(**vars(heat) | {"past": past})
+    return Continued.model_validate(vars(heat) | {"past": past})
 
 
 def _renewal(flows: Array, filling: float) -> int:

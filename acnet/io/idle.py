@@ -87,10 +87,11 @@ class IdleKeys:
             yield Idle("bus", "a candidate is built at one of candidate.buses", "candidate")
         if isinstance(element, d.Unit) and self.case.periods == 1 and element.initial_mw is None:
             yield Idle(_RAMPS, "the case has one period, and the unit no initial_mw", "initial_mw")
-        if isinstance(element, GasNetwork):
-            if not any(one.needs_power and not one.ratio_exponent for one in element.compressors):
-                cause = "no compressor takes the exponent of its power from it"
-                yield Idle("heat_capacity_ratio", cause, "efficiency power_kwh_per_m3")
+        if isinstance(element, GasNetwork) and not any(
+            one.needs_power and not one.ratio_exponent for one in element.compressors
+        ):
+            cause = "no compressor takes the exponent of its power from it"
+            yield Idle("heat_capacity_ratio", cause, "efficiency power_kwh_per_m3")
         if isinstance(element, d.Generator):
             yield from self._generator(element)
         elif isinstance(element, d.Load) and _none(element.q_mvar):
