@@ -45,8 +45,8 @@ class Laws:
                 near = None if around is None else (around[self.columns] * self.scale)[own]
                 found.append((own, enclose(self[own], low[own], high[own], near)))
         planes = np.zeros((len(self), max((own.shape[1] for _, own in found), default=1), 4))
-        for which, own in found:
-            planes[which, : own.shape[1]] = own
+        for which, part in found:
+            planes[which, : part.shape[1]] = part
         planes[..., :3] *= self.scale[:, None, :]
         planes /= np.maximum(np.abs(planes[..., :3]).max(axis=2, keepdims=True), 1e-300)
         # A solver would take a faint coefficient for 0, so the most that it adds goes to the right side.

@@ -81,9 +81,8 @@ class PlanSearch:
         gap = self.gap / 5
         for freely in (False, True):
             # Other integers can only win back what these lose in the convex devices' own terms.
-            enough = (self.whole.value if self.whole else inf) - relaxed.value <= gap * abs(
-                relaxed.value
-            ) or (self.best and (freely or not thorough))
+            to_gain = (self.whole.value if self.whole else inf) - relaxed.value
+            enough = to_gain <= gap * abs(relaxed.value) or (self.best and (freely or not thorough))
             if hard.any() and not enough:
                 step = self.dispatcher.step_at(relaxed)
                 self.offer(relaxed, integers_near(step, relaxed.x, gap, self.dispatcher.seconds(), freely))
