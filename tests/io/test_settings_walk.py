@@ -134,6 +134,7 @@ READ_BY = {
     "Load.priority": (restoration, "a restoration, to weigh the load that is not served"),
     "HeatLoad.priority GasLoad.priority": (None, "an outage in the gas network, to weigh what is not served"),
     "IslandFormer.grid_forming Branch.switches": (outages, "an outage, to find what a fault leaves dark"),
+    "heat_capacity_ratio": (model, "a compressor that takes power"),
     "feed_temperature_c": (heat_as_it_stands, "the check of a plan that gives none"),
     "free_flows transit_time HeatNetwork.final": (model, "a heat network that gives its flows"),
     "max_mass_flow_kg_per_s": (model, "free flows; given ones are refused beyond it"),
