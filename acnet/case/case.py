@@ -189,17 +189,16 @@ def _drive_problems(case: Case) -> Iterator[str]:
     motors = case.of(CompressorMotor)
     yield from _repeats("the motor of compressor", (motor.compressor for motor in motors))
     for motor in motors:
-        if (compressor := compressors.pop(str(motor.compressor), None)) is None:
+        if (compressor := compressors.get(str(motor.compressor))) is None:
             yield f"{motor.label}: there is no compressor {motor.compressor!r}"
         elif not compressor.needs_power:
             yield f"{motor.label}: compressor {compressor.id} needs efficiency or power_kwh_per_m3"
         elif compressor.fuel_m3_per_mwh is not None:
             yield f"{motor.label}: compressor {compressor.id} has fuel_m3_per_mwh, which is for a gas drive"
-    for compressor in compressors.values():
-        if compressor.needs_power and (compressor.drive_efficiency, compressor.fuel_m3_per_mwh) == (
-            None,
-            None,
-        ):
+    driven = {str(motor.compressor) for motor in motors}
+    for name, compressor in compressors.items():
+        burns_gas = compressor.drive_efficiency is not None or compressor.fuel_m3_per_mwh is not None
+        if compressor.needs_power and not (burns_gas or name in driven):
             yield (
                 f"compressor {compressor.id} has no drive: give its drive_efficiency or fuel_m3_per_mwh "
                 "if it burns gas, or else a compressor_motor"

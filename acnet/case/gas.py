@@ -304,9 +304,13 @@ class GasNetwork(Record):
     def _line_pack_faults(self) -> Iterator[str]:
         has_first_state, pipes = self.has_first_state, defaultdict(list)  # by their fault
         unknown = {node.id for node in self.nodes if not self.first_pressure(node)}
+        highest = {node.id: node.max_pressure_bar for node in self.nodes}
         for pipe in self.pipes:
+            top = max(highest.get(end, math.inf) for end in (pipe.from_node, pipe.to_node))
             if pipe.line_pack_m3_per_bar is None and pipe.volume_m3 is None:
                 pipes["line pack needs line_pack_m3_per_bar, or length_km and diameter_mm"].append(pipe.id)
+            elif (pipe.initial_line_pack_m3 or 0.0) > 1.001 * self.line_pack_constant(pipe) * top:
+                pipes["initial_line_pack_m3 is more than it holds at its highest pressure"].append(pipe.id)
             if self.max_segment_km and not (pipe.segments or pipe.length_km):
                 pipes["max_segment_km needs length_km, or else give segments"].append(pipe.id)
             elif self.segments_of(pipe) > MAX_SEGMENTS:

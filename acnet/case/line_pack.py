@@ -36,6 +36,11 @@ def with_first_state(
     return network.model_copy(update={"nodes": tuple(nodes), "pipes": tuple(pipes)})
 
 
+def starting_like(network: GasNetwork, other: GasNetwork) -> GasNetwork:
+    pressures = {node.id: other.first_pressure(node) for node in other.nodes}
+    return with_first_state(network, pressures, {pipe.id: pipe.initial_line_pack_m3 for pipe in other.pipes})
+
+
 def starting_as_ended(network: GasNetwork, plan: Plan) -> GasNetwork:
     """With the plan's last line pack as its first state, and its last pressures if the plan has them."""
 

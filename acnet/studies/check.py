@@ -15,7 +15,7 @@ from acnet.case.case import Case
 from acnet.case.devices import KINDS, Load
 from acnet.case.feeding import without_unfed
 from acnet.case.grid import Switching
-from acnet.case.line_pack import with_first_state
+from acnet.case.line_pack import starting_like
 from acnet.case.outage import Outage
 from acnet.case.plan import Plan, Violation
 from acnet.case.record import Array, Id
@@ -28,12 +28,18 @@ from acnet.objectives import OBJECTIVES
 from acnet.options import Options
 from acnet.results import Points, Result
 from acnet.results.result import plain
+from acnet.studies.gas_outage import after_its_outage, is_of_a_gas_outage
 from acnet.studies.given import read_given, stored_plan, switches_a_feeder
 from acnet.studies.healthy_feeders import with_broken_limits_eased
 from acnet.studies.outage import as_rated, not_served, to_redispatch, to_restore
 from acnet.studies.study import result_of, saved, start
 
 _ROUNDED = 1e-4  # of a set point: other tools round their results
+_BALANCING = {
+    "gas_supply": ("flow_m3_per_h", "m³/h", "the gas network"),
+    "heat_market": ("heat_mw", "MW", "its heat node"),
+    "boiler": ("heat_mw", "MW", "its heat node"),
+}
 
 
 def check(case: Any, plan: Any = None, *, open: str | Iterable[Id] | None = None, **options: Any) -> Result:
@@ -131,6 +137,8 @@ def _result(
 
 def ruled_as(case: Case, result: Result) -> tuple[Case, Outage | None]:
     """A reconfiguration brings its own switching rules, candidates and outage, and is held to them."""
+    if is_of_a_gas_outage(result):
+        return after_its_outage(case, result), None
     case, rules, grid = _started_as(case, result), result._case.switching, result._case.grid
     if not (rules and grid and case.grid) or (
         case.switching and result.study not in ("reconfigure", "contingency", "check")
@@ -166,9 +174,7 @@ def _started_as(case: Case, result: Result) -> Case:
         return case
     if gas.has_first_state or not theirs.has_first_state:
         return case
-    pressures = {node.id: theirs.first_pressure(node) for node in theirs.nodes}
-    contents = {pipe.id: pipe.initial_line_pack_m3 for pipe in theirs.pipes}
-    return case.replace(gas=with_first_state(gas, pressures, contents).replace(final=theirs.final))
+    return case.replace(gas=starting_like(gas, theirs).replace(final=theirs.final))
 
 
 def _scenarios(run: Run, result: Result) -> list[Case]:
@@ -228,10 +234,13 @@ def _opened(case: Case, plan: Plan, open: str | Iterable[Id]) -> Plan:
 def _taken_up(plan: Plan, state: Plan) -> Iterator[str]:
     """Say where a source does not deliver what the plan has it deliver."""
     for kind in (kind for kind in plan if kind in KINDS):
+        column, unit, network = _BALANCING.get(kind, ("p_mw", "MW", "the grid"))
         for name, row in plan[kind].items():
-            stated = np.asarray(row.get("p_mw", np.nan), dtype=float)
-            moved = np.nan_to_num(state[kind][str(name)].get("p_mw", np.nan) - stated).ravel()
+            stated = np.asarray(row.get(column, np.nan), dtype=float)
+            if column not in row and row.keys() & {"buy_mw", "sell_mw"}:
+                stated = np.asarray(row.get("buy_mw", 0.0), dtype=float) - row.get("sell_mw", 0.0)
+            moved = np.nan_to_num(state[kind][str(name)].get(column, np.nan) - stated).ravel()
             most = moved[np.argmax(np.abs(moved))]
             if abs(most) > _ROUNDED * np.abs(np.nan_to_num(stated)).max(initial=0.01):
-                change = f"{abs(most):.4g} MW {'more' if most > 0 else 'less'}"
-                yield f"To balance the grid, {kind} {name} delivers up to {change} than the plan says."
+                change = f"{abs(most):.4g} {unit} {'more' if most > 0 else 'less'}"
+                yield f"To balance {network}, {kind} {name} delivers up to {change} than the plan says."

@@ -16,6 +16,7 @@ from acnet.case.case import Case
 from acnet.case.equipment import RATINGS, with_ratings
 from acnet.case.gas_outage import Part, ever_easier, gas_outages, with_plain_demands
 from acnet.case.horizon import from_period
+from acnet.case.line_pack import starting_like
 from acnet.case.period_names import period_label
 from acnet.case.record import Id
 from acnet.case.restoring import Demand, demands
@@ -144,14 +145,10 @@ def unserved_after(
 
     With `best`, the plan is the best of those that serve the most, by the case's own objective.
     """
-    whole, every = run.case, gas_outages(run.case)
-    if whole.grid:
-        grid, notes = with_ratings(whole.grid, ratings or RATINGS[0])
-        rules = whole.switching and whole.switching.replace(restoration=False)
-        whole = whole.model_copy(update={"grid": grid, "switching": rules, "notes": (*whole.notes, *notes)})
+    whole, every = _in_an_emergency(run.case, ratings), gas_outages(run.case)
     run.arguments |= {"outage": list(map(word_for, labels))} | ({"ratings": ratings} if ratings else {})
     run.arguments |= {"from_period": period} if period > 1 else {}
-    lost, whole = {part for label in labels for part in every[label]}, with_plain_demands(whole)
+    lost = {part for label in labels for part in every[label]}
     for outage in ever_easier(whole, lost):
         run.case, run.offset = outage.case, _cut_off(whole, outage.case)
         answer = least_unserved(run, gap or run.gap, best)
@@ -170,6 +167,41 @@ def unserved_after(
     if holds_gas(whole):
         details["served_for_h"] = whole.period_h * _periods_served(run, whole, answer)
     return result_of(run, total, **details)
+
+
+def _in_an_emergency(case: Case, ratings: str | None) -> Case:
+    if case.grid:
+        grid, notes = with_ratings(case.grid, ratings or RATINGS[0])
+        rules = case.switching and case.switching.replace(restoration=False)
+        case = case.model_copy(update={"grid": grid, "switching": rules, "notes": (*case.notes, *notes)})
+    return with_plain_demands(case)
+
+
+def is_of_a_gas_outage(result: Result) -> bool:
+    return "unfed_gas_nodes" in result.details
+
+
+def after_its_outage(case: Case, result: Result) -> Case:
+    """The case after the outage of a stored result, with the line pack that the outage found."""
+    made, theirs = result.provenance["options"], result._case.gas
+    if made.get("from_period"):
+        raise InputError(
+            f"the plan is for a gas outage from period {made['from_period']} on, and starts from a state "
+            "that the case does not give: only a plan for an outage from the first period can be taken"
+        )
+    faults = gas_faults(case, made["outage"])
+    if case.gas and case.gas.line_pack:
+        gas = case.gas if case.gas.has_first_state or not theirs else starting_like(case.gas, theirs)
+        case = case.model_copy(update={"gas": gas.model_copy(update={"final": "free"})})
+    if case.heat and case.heat.has_first_state:
+        case = case.model_copy(update={"heat": case.heat.model_copy(update={"final": "free"})})
+    note = f"Out of service: {listing(list(faults))}. What the pipes hold need not be put back."
+    case = case.model_copy(update={"notes": (*case.notes, note)})
+    lost = {part for parts in faults.values() for part in parts}
+    # Each step eases more limits and says so in a note, so the last whose notes the result has is its own.
+    steps = [outage.case for outage in ever_easier(_in_an_emergency(case, made.get("ratings")), lost)]
+    own = [step for step in steps if set(step.notes) - set(steps[0].notes) <= set(result.notes)]
+    return own[-1]
 
 
 def _left_out(whole: Case, after: Case) -> list[Demand]:

@@ -256,3 +256,9 @@ def test_files_that_make_no_case_together(tmp_path):
     ):
         with pytest.raises(acnet.InputError, match=message):
             acnet.read_case(files)
+
+
+def test_a_transfer_earns_its_bid_and_costs_its_offer(tmp_path):
+    inward, outward = read(tmp_path, more="mgc.transfer = [1 2 -5 7 0 1 1 0.3 0.6];").devices[3:]
+    assert (inward.max_flow_m3_per_h, inward.price_per_m3) == pytest.approx((5 * KG_PER_S, 0.6 * DENSITY))
+    assert (outward.min_flow_m3_per_h, outward.price_per_m3) == pytest.approx((-7 * KG_PER_S, 0.3 * DENSITY))

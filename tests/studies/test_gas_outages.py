@@ -297,3 +297,16 @@ def test_gas40_needs_its_line_pack_to_lose_a_compressor(shared):
     assert steady.bound > steady.details["unserved_before"]
     (stored,) = acnet.contingency(case, **options).outages
     assert (stored.objective, stored.verified, stored.details["served_for_h"]) == (0, True, 24)
+
+
+@pytest.mark.parametrize("line_pack", [False, True])
+@pytest.mark.parametrize("word", ["pipe:0", "pipe:2", "supply:well"])
+def test_the_plan_for_an_outage_passes_the_check_of_its_own_case_alone(word, line_pack):
+    case = ring()
+    pipes = [pipe.replace(line_pack_m3_per_bar=10 if line_pack else None) for pipe in case.gas.pipes]
+    case = case.replace(periods=2, gas=case.gas.replace(line_pack=line_pack, pipes=pipes))
+    result = acnet.solve(case, outage=word, gap=0.05, time_limit=20)
+    checked = acnet.check(case, result)
+    assert checked.verified and any(note.startswith("Out of service") for note in checked.notes)
+    if word == "pipe:0":
+        assert not acnet.check(case, result, scale={"gas": 1.5}).verified

@@ -132,3 +132,13 @@ def test_the_default_models_follow_the_pipes():
     assert defaults(CASE) == {"steady", "piecewise", "polyhedral"}
     assert defaults(ring(periods=96)) == {"steady"}
     assert defaults(ring(periods=96, line_pack=False)) == {"piecewise", "polyhedral"}
+
+
+def test_the_check_says_how_much_more_a_supply_delivers_than_the_plan_has():
+    result = acnet.check(one_pipe([500, 500]), {"gas_supply": {"well": {"flow_m3_per_h": 100}}})
+    assert result.verified and any("gas_supply well delivers up to 400 m³/h more" in n for n in result.notes)
+
+
+def test_a_first_line_pack_that_the_pipe_cannot_hold_is_refused():
+    with pytest.raises(ValueError, match="pipe 1: initial_line_pack_m3 is more than it holds"):
+        one_pipe(pipe={"initial_line_pack_m3": 200 * 61})

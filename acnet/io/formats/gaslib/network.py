@@ -253,8 +253,8 @@ class NetworkReader:
             self.notes.append(f"Not nominated, and so free within their flow limits: {listing(self.free)}.")
         if self.parts["compressors"]:
             self.notes.append(
-                "Compressor stations are ideal: any pressure rise within their pressure and flow limits, "
-                "with no machine map, drive limit, fuel or inner resistance."
+                "Compressor stations are ideal as they are read: any pressure rise within their pressure and "
+                "flow limits, with no machine map or inner resistance, and no power or fuel unless it is set."
             )
         if any(pipe.k_m3_per_h_per_bar for pipe in self.parts["pipes"]):
             self.notes.append(

@@ -253,6 +253,11 @@ class NetworkReader:
             if row.table == "transfer" and low < 0:
                 text = "Gas that a transfer brings in costs its offer_price, where GasModels earns it: {}."
                 self.remarks[text].append(row.label)
+            if row.table == "transfer" and low < 0 < high:
+                if (bid := row.number("bid_price", 1.0) * self.units.per_m3) < price:
+                    return _both_ways(row, place, (low, high), price, bid)
+                text = "A bid_price above the offer_price is taken as that, or gas would circle: {}."
+                self.remarks[text] += [row.label] * (bid > price)
         low, high = (low, high) if row.table == "receipt" else (-high, -low)
         return [
             *row.make(GasSupply, **place, min_flow_m3_per_h=low, max_flow_m3_per_h=high, price_per_m3=price)
@@ -310,3 +315,14 @@ def _ratios(row: Row, stem: str) -> dict[str, float]:
     if low > high:
         row.fault(f"{stem}_min is above {stem}_max")
     return {"min_ratio": low, "max_ratio": high}
+
+
+def _both_ways(
+    row: Row, place: dict[str, Any], withdrawn: tuple[float, float], offer: float, bid: float
+) -> list[Device]:
+    """One supply brings gas in at the offer, and a second takes it out at the bid."""
+    out = place | {"name": f"{row.name} out", "min_flow_m3_per_h": -withdrawn[1], "max_flow_m3_per_h": 0.0}
+    return [
+        *row.make(GasSupply, **place, max_flow_m3_per_h=-withdrawn[0], price_per_m3=offer),
+        *row.make(GasSupply, **out, price_per_m3=bid),
+    ]
