@@ -130,8 +130,10 @@ def test_each_load_case_dispatches_its_own_store_under_one_topology(seed):
         return np.average([math.inf if r.objective is None else r.objective for r in results], weights=(3, 1))
 
     best, result = min(map(cost, topologies(case))), acnet.solve(named(case, *states), gap=1e-4)
-    assert result.verified and result.objective == pytest.approx(best, rel=1e-3, abs=0.02)
-    assert result.bound <= best + 1e-4 * abs(best)
+    assert result.verified == (best < math.inf)
+    if result.verified:
+        assert result.objective == pytest.approx(best, rel=1e-3, abs=0.02)
+        assert result.bound <= best + 1e-4 * abs(best)
 
 
 def tapped(seed):

@@ -258,6 +258,14 @@ def test_a_mistake_is_named_with_its_place(section, error, tmp_path):
         acnet.read_case(written(tmp_path, f"format: 1\ngrid: net.json\nload_cases: {section}"))
 
 
+def test_load_cases_may_stand_in_a_table(case, tmp_path):
+    rows = "peak load;;;0;;1,03;0,96;;3", "peak generation;0,2;0,3;;0,8;1;;80;"
+    head = "Name;Load;Reactive load;Generation;scale_pv;vm_pu;min_vm_pu;rating_percent;Weight"
+    (tmp_path / "cases.csv").write_text("\n".join([head, *rows]))
+    read = acnet.read_case(written(tmp_path, "format: 1\ngrid: net.json\nload_cases: cases.csv"))
+    assert read.load_cases == case.load_cases
+
+
 def test_a_setting_that_a_load_case_overrules_is_noted(case):
     assert "load_cases.peak load.vm_pu" in " ".join(acnet.read_case(case, set={"grid.vm_pu": 1.02}).notes)
 

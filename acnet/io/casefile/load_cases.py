@@ -13,7 +13,7 @@ from acnet.errors import hint, listing
 from acnet.io.parsing.reader import Item, Reader
 from acnet.io.parsing.schema import schema
 from acnet.io.parsing.text import shown, snake, squeeze
-from acnet.io.parsing.values import Entry
+from acnet.io.parsing.values import Entry, blank
 
 _OF_THE_GRID = ("vm_pu", "min_vm_pu", "max_vm_pu", "rating_percent")
 
@@ -50,7 +50,7 @@ def not_generation(case: Case) -> list[str]:
 def load_case_items(reader: Reader, entry: Entry, key: str) -> Iterator[Item]:
     """They are a mapping by name, a list of mappings, or a table."""
     if not isinstance(entry[key], Mapping):
-        yield from reader.items(entry, key, schema(LoadCase))
+        yield from (tuple(map(_with_factors, item)) for item in reader.items(entry, key, schema(LoadCase)))
         return
     by_name = entry.inner(key, entry[key])
     for name, keys in by_name.items():
@@ -58,6 +58,16 @@ def load_case_items(reader: Reader, entry: Entry, key: str) -> Iterator[Item]:
             yield by_name.inner(name, {"name": name}), by_name.inner(name, keys or {})
         else:
             reader.fail(f"{by_name.at(name)}: needs keys such as {{scale: {{load: 1}}}}, not {shown(keys)}")
+
+
+def _with_factors(row: Entry) -> Entry:
+    """A table has a column for each kind that it scales, such as `load` or `scale_load`."""
+    kinds = {key: kind for key in row if (kind := snake(key).removeprefix("scale_")) in quantities()}
+    if not (row.origin.tabular and kinds):
+        return row
+    rest = row.only(key for key in row if key not in kinds)
+    rest["scale"] = {kind: row[key] for key, kind in kinds.items() if not blank(row[key])}
+    return rest
 
 
 def with_load_cases(reader: Reader, case: Case, items: Sequence[Item], net: Any) -> Case:
