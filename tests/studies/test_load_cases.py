@@ -17,7 +17,7 @@ format: 1
 grid: net.json
 load_cases:
   peak load: {scale: {generation: 0}, vm_pu: 1.03, min_vm_pu: 0.96, weight: 3}
-  peak generation: {scale: {load: 0.2, reactive_load: 0.3, pv: 0.8}, vm_pu: 1.0, rating_percent: 80}
+  peak generation: {scale: {load: 20%, reactive_load: 0.3, pv: 0.8}, vm_pu: 1.0, rating_percent: 80}
 """
 NAMES = ["peak load", "peak generation"]
 SERIAL = {"scheduler": "serial"}

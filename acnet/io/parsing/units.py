@@ -46,7 +46,7 @@ _WORDS |= {"pu", "percent", "barg", "psig", "us", *_OF_GAS, *_SHORT.values()}
 # Lists of pairs have no unit in their name. With _kw, these members of each pair are in kW.
 _PAIRS = {"region": (0, 1), "points": (0,), "curve": (1,)}
 ALIASES = {f"{unit}{mark}": unit for unit in ("kw", "mw", "gw") for mark in ("e", "el", "th", "p")}
-_SHARES = ("share", "efficiency", "loss_per_h", "error", "error_of", "std", "within", "probability")
+_SHARES = ("share", "efficiency", "loss_per_h", "error", "error_of", "std", "within", "probability", "scale")
 
 
 class UnitOfMeasure(NamedTuple):
