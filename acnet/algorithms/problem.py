@@ -112,7 +112,8 @@ class Problem:
     def of(run: Run, **fields: Any) -> Problem:
         """The run's own case, or all its load cases under one plan, and its objective."""
         goal = Goal.of(run.objective, run.cases, run.weights)
-        return Problem(run, run.cases, goal, **{"shared": shared_columns(run.case)} | fields)
+        fields.setdefault("shared", shared_columns(run.case))
+        return Problem(run, run.cases, goal, **fields)
 
     @classmethod
     def on(cls, run: Run, model: Model, value: Measure | None = None, **fields: Any) -> Self:

@@ -220,6 +220,12 @@ class Source(Record):
     x_ohm: Matrix = ()
     """Likewise the reactance. The loss in this impedance is not the grid's."""
 
+    @property
+    def steady_vm_pu(self) -> float:
+        """Where no profile is allowed, as in an unbalanced grid."""
+        assert not isinstance(self.vm_pu, tuple)
+        return self.vm_pu
+
     def faults(self) -> Iterator[str]:
         if min(self.vm_pu if isinstance(self.vm_pu, tuple) else [self.vm_pu], default=0.0) <= 0:
             yield "vm_pu must be greater than 0"

@@ -35,7 +35,7 @@ def shared_places(case: Case) -> set[Place]:
     """The taps and banks that have one setting in all load cases. One that follows a controller has none."""
     if not (case.grid and case.load_cases):
         return set()
-    settings = {
+    settings: dict[str, list[Place]] = {
         "taps": [("branch", branch.id, "tap_position") for branch in case.grid.branches if branch.taps],
         "capacitors": [(bank.kind, bank.name, "step") for bank in case.of(Shunt) if bank.controllable],
     }
@@ -134,8 +134,8 @@ def _grid(grid: Grid, own: LoadCase) -> Grid:
 
     buses = {bus.id: bus for bus in grid.buses}
     sources = (_with(source, vm_pu=_value(own.vm_pu, buses[source.bus])) for source in grid.sources)
-    parts = {"buses": map(limited, grid.buses), "branches": map(rated, grid.branches), "sources": sources}
-    return grid.model_copy(update={name: tuple(part) for name, part in parts.items()})
+    limits = {"buses": tuple(map(limited, grid.buses)), "branches": tuple(map(rated, grid.branches))}
+    return grid.model_copy(update={**limits, "sources": tuple(sources)})
 
 
 def have_one_set_of_limits(cases: Sequence[Case]) -> bool:

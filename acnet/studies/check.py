@@ -122,7 +122,8 @@ def _of_load_cases(run: Run, stored: Result) -> tuple[list[Plan], bool]:
         raise InputError(f"the plan has {theirs.periods} periods, and the case has {run.case.periods}")
     if stored.method != "deterministic":
         raise InputError(f"a plan of --method {stored.method} cannot be checked in load cases")
-    names = [one.name for one in theirs.load_cases] or [theirs.load_case]
+    names: list[str | None] = [one.name for one in theirs.load_cases]
+    names = names or [theirs.load_case]
     known = dict(zip(names, (solution.state for solution in stored._solutions), strict=True))
     columns = {"closed", SIZE, *shared_columns(run.case if run.case.load_cases else theirs)}
     common = {

@@ -50,7 +50,8 @@ def in_all_load_cases(
         set_points += [_named(row, names[first:], periods, peak) for row in result.details["set_points"]]
     run.arguments, run.options = part.arguments, replace(run.options, gap=part.options.gap)
     run.notes += [_TAPS_MOVE] * ("taps" in run.arguments["control"])
-    details = {"buses": list(map(_weakest, zip(*rows, strict=True))), "set_points": set_points}
+    details: Row = {"buses": list(map(_weakest, zip(*rows, strict=True))), "set_points": set_points}
+    details |= {} if run.arguments["profile"] is None else {"profile": profile}  # load case after load case
     if not jointly:
         details["buses_by_load_case"] = [row for own in rows for row in own]
     result = result_of(run, Incumbent(verdicts=run.standings()), **details)
@@ -88,6 +89,6 @@ def _figures(results: list[Result], buses: list[Row]) -> Row:
         "status": "unknown" if not known else "optimal" if is_proven else "feasible",
         "objective": weakest.get("capacity_kw"),
         "bound": weakest.get("bound_kw"),
-        "gap": None if None in gaps or not gaps else max(gaps),
+        "gap": None if None in gaps or not gaps else max(gap or 0.0 for gap in gaps),
         "verified": bool(known),
     }

@@ -31,7 +31,7 @@ def outage_in(result: Result, name: str | None, weight: float) -> Result:
     """An outage's result as one of a load case, which has this share of the year."""
     if name is None:
         return result
-    details = result.details | {"load_case": name}
+    details: dict[str, Any] = result.details | {"load_case": name}
     details |= {key: f"{details[key]} in {name}" for key in ("element", "same_as") if key in details}
     yearly = (key for key in ("outage_h_per_year", "eens_kwh_per_year") if details.get(key) is not None)
     return replace(result, details=details | {key: weight * details[key] for key in yearly})

@@ -4,37 +4,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from acnet.case.case import Case
-from acnet.case.devices import Chp, Generator, Hydro, Load
+from acnet.case.devices import Chp, Generator, Hydro
 from acnet.case.grid import Branch, Bus
 from acnet.case.load_case import LoadCase
 from acnet.case.load_cases import RATINGS, can_be_scaled, in_load_case, names_device, names_element
-from acnet.case.scaling import GENERATION, REACTIVE_LOAD, STORAGE, quantities, quantities_of
+from acnet.case.scaling import GENERATION, REACTIVE_LOAD, quantities, quantities_of
 from acnet.errors import hint, listing
+from acnet.io.formats.kinds import counts_as
 from acnet.io.parsing.reader import Item, Reader
 from acnet.io.parsing.schema import schema
 from acnet.io.parsing.text import shown, snake, squeeze
 from acnet.io.parsing.values import Entry, blank
 
 _OF_THE_GRID = ("vm_pu", "min_vm_pu", "max_vm_pu", "rating_percent")
-
-
-def other_kinds(case: Case, net: Any) -> dict[str, str]:
-    """By name, the kind of each element of a pandapower network that had to be read as another kind."""
-    if net is None:
-        return {}
-    from acnet.io.formats.pandapower.injections import true_kinds
-
-    kinds, devices = true_kinds(net), (*case.of(Load), *case.of(Generator))
-    found = ((device, kinds.get(device.name.removesuffix(":standby"), device.kind)) for device in devices)
-    return {device.name: kind for device, kind in found if kind != device.kind}
-
-
-def counts_as(case: Case, net: Any) -> dict[str, str]:
-    """Likewise for scaling, where pandapower's storage is neither load nor generation."""
-    stores = (
-        device.name for device in case.devices if net is not None and device.name.startswith("storage:")
-    )
-    return other_kinds(case, net) | dict.fromkeys(stores, STORAGE)
 
 
 def not_generation(case: Case) -> list[str]:

@@ -11,8 +11,9 @@ from acnet.case.devices import KINDS, DemandResponse, Device, Load
 from acnet.case.record import Id, Profile
 from acnet.case.scaling import GENERATION, REACTIVE_LOAD, quantities, quantities_of, times
 from acnet.errors import InputError, choices, hint, listing
-from acnet.io.casefile.load_cases import counts_as, not_generation, other_kinds
+from acnet.io.casefile.load_cases import not_generation
 from acnet.io.casefile.settings import changed
+from acnet.io.formats.kinds import counts_as, other_kinds
 from acnet.io.parsing.document import parse
 from acnet.io.parsing.reader import Reader
 from acnet.io.parsing.text import snake

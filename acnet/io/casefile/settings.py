@@ -131,7 +131,7 @@ def changed(reader: Reader, case: Case, settings: Iterable[Entry], net: Any = No
             case = _with_members(editor, case, group, mine)
     case = _with_sections(reader, case, {name: tuple(item) for (name, _), item in edits.items()})
     case = with_one_voltage(before, case)
-    if mine := {k: item for (name, k), item in edits.items() if name == "load_cases"}:
+    if mine := {k: tuple(item) for (name, k), item in edits.items() if name == "load_cases"}:
         names = ((item[0].inner("", {"name": case.load_cases[k].name}), item) for k, item in mine.items())
         case = with_load_cases(reader, case, [(name, *item) for name, item in names], net)
     reader.notes += _overruled(before, case)

@@ -5,6 +5,7 @@ import re
 from datetime import UTC, datetime, timedelta
 from itertools import chain
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,10 @@ from acnet.case.load_case import LoadCase
 from acnet.case.record import Array, as_profile
 from acnet.case.scaling import GENERATION, REACTIVE_LOAD, quantities_of
 from acnet.errors import InputError
-from acnet.io.casefile.load_cases import counts_as
+from acnet.io.formats.kinds import counts_as
 from acnet.io.formats.pandapower import from_net
 from acnet.io.formats.pandapower.files import quietly
 from acnet.io.formats.pandapower.reading import Net
-from acnet.io.formats.pandapower.transformers import Choice
 from acnet.io.parsing.clocks import with_offset, zone_named
 from acnet.io.parsing.horizon import labels
 
@@ -65,7 +65,7 @@ def simbench_net(code: str) -> Net:
     return net
 
 
-def read_simbench(code: str, net: Net, **decisions: Choice) -> Case:
+def read_simbench(code: str, net: Net, **decisions: Any) -> Case:
     """The base case of CODE, with CODE@hL,lW its study cases, or with CODE@START+COUNT its profiles.
 
     `net` is its `simbench_net`.
