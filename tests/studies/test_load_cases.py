@@ -17,7 +17,7 @@ format: 1
 grid: net.json
 load_cases:
   peak load: {scale: {generation: 0}, vm_pu: 1.03, min_vm_pu: 0.96, weight: 3}
-  peak generation: {scale: {load: 0.2, reactive_load: 0.3, pv: 0.8}, vm_pu: 1.0, rating_percent: 80}
+  peak generation: {scale: {load: 20%, reactive_load: 0.3, pv: 0.8}, vm_pu: 1.0, rating_percent: 80}
 """
 NAMES = ["peak load", "peak generation"]
 SERIAL = {"scheduler": "serial"}
@@ -256,6 +256,14 @@ def test_a_source_takes_its_voltage_from_a_profile(tmp_path):
 def test_a_mistake_is_named_with_its_place(section, error, tmp_path):
     with pytest.raises(acnet.InputError, match=f"case.yaml.*{error}"):
         acnet.read_case(written(tmp_path, f"format: 1\ngrid: net.json\nload_cases: {section}"))
+
+
+def test_load_cases_may_stand_in_a_table(case, tmp_path):
+    rows = "peak load;;;0;;1,03;0,96;;3", "peak generation;0,2;0,3;;0,8;1;;80;"
+    head = "Name;Load;Reactive load;Generation;scale_pv;vm_pu;min_vm_pu;rating_percent;Weight"
+    (tmp_path / "cases.csv").write_text("\n".join([head, *rows]))
+    read = acnet.read_case(written(tmp_path, "format: 1\ngrid: net.json\nload_cases: cases.csv"))
+    assert read.load_cases == case.load_cases
 
 
 def test_a_setting_that_a_load_case_overrules_is_noted(case):
