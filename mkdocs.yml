@@ -62,6 +62,7 @@ nav:
       - Distribution grids:
           - how-to/reconfigure.md
           - how-to/load-cases.md
+          - how-to/taps.md
           - how-to/outages.md
           - how-to/hosting.md
           - how-to/local-control.md

@@ -226,6 +226,12 @@ def _switches(r: Request) -> bool:
     return r.study == "reconfigure" or _restores(r) or any(branch.switchable for branch in branches)
 
 
+def _restrained_taps(r: Request) -> str:
+    tapped = (b for b in (r.case.grid.branches if r.case.grid else ()) if b.taps)
+    names = [b.id for b in tapped if b.max_tap_moves is not None or not b.tap_per_period]
+    return f"the limit on the tap moves of branch {listing(names)}" if names else ""
+
+
 def _dc_lines(r: Request) -> str:
     return listing([line.label for line in r.case.of(DcLine)])
 
@@ -723,6 +729,12 @@ REFUSED = (
         Thing("`--candidates`, `--locked` or `--max-actions`", lambda r: r.own.get("switching_rules")),
         "A meshed grid is redispatched and not switched.",
         "Leave them out, or give --topology radial.",
+    ),
+    Pair(
+        Thing("`--control taps`", lambda r: "taps" in r.own.get("control", ())),
+        Thing("a cap on a tap's moves, or one setting for all periods", _restrained_taps),
+        "The taps have to follow every output from nothing to the full one, so their moves have no number.",
+        "Leave out --control taps and set tap_position, or leave out max_tap_moves and tap_per_period.",
     ),
     Pair(
         HOSTING,
