@@ -6,6 +6,7 @@ studies   each radial case of the folder, with limits of 10 and 60 s, against it
 scip      the cone model of the same cases on SCIP, with 60 s
 draws     other seeded devices and profiles on the feeders
 simbench  a day of 1-MV-rural--2-sw, in hours and in quarter hours
+taps      a day of 1-MV-rural--0-sw with its two tap changers and a capacitor, under each rule
 periods   one day in 24 and in 240 periods
 """
 
@@ -17,7 +18,7 @@ from pathlib import Path
 
 from measuring import ACNET, header, measure, row
 
-GROUPS = ("studies", "scip", "draws", "simbench", "periods")
+GROUPS = ("studies", "scip", "draws", "simbench", "taps", "periods")
 DRAWS = [
     ("baranwu33", "taps"),
     ("baranwu33", "microgrid"),
@@ -27,6 +28,15 @@ DRAWS = [
     ("tpc84", "storage"),
     ("guimaraes202", "inverters"),
 ]
+TAP_DAYS = {
+    "ganged": {},
+    "one setting": {"tap_per_period": False},
+    "at most 1 move": {"max_tap_moves": 1},
+    "2 kWh a move": {"tap_move_loss_mwh": 0.002},
+    "not ganged": {"gang": None},
+    "at most 2 moves, a battery and 6 inverters": {"max_tap_moves": 2, "flexible": True},
+    "at most 2 moves, one topology": {"max_tap_moves": 2, "switching": True},
+}
 COLUMNS = ("Seconds", "Peak MB", "Status", "Objective", "Gap")
 
 
@@ -87,6 +97,7 @@ def main():
             for seed, (name, kind) in enumerate(DRAWS if options.feeders else ())
         },
         "simbench": {window: ("simbench_day", window) for window in ("2016-06-21+24x1h", "2016-06-21")},
+        "taps": {name: ("tap_day", rules) for name, rules in TAP_DAYS.items()},
         "periods": {
             f"{kind}, {count} periods": ("draw", "feeder33", kind, 0, count)
             for kind in ("fixed", "taps")

@@ -3,6 +3,8 @@
 import numpy as np
 
 import acnet
+from acnet.case.devices import Renewable
+from acnet.io.formats import read_network
 
 KINDS = ("inverters", "capacitors", "hourly", "storage", "microgrid", "fixed", "taps")
 
@@ -114,3 +116,29 @@ def simbench_day(window):
             device = device.replace(min_p_mw=np.minimum(device.p_mw, 0).tolist())
         devices.append(device)
     return case.replace(devices=devices, switching=acnet.Switching())
+
+
+def tap_day(rules):
+    """A winter day behind two parallel transformers. The capacitor, battery and inverters are stand-ins.
+
+    `rules` has fields of the transformers, and may ask for `flexible` devices and for `switching`.
+    """
+    rules, code = dict(rules), "simbench:1-MV-rural--0-sw@2016-12-20+24x1h"
+    case = read_network(code, taps=True).case
+    devices = [
+        *case.devices,
+        acnet.Shunt(name="bank", bus=47, q_mvar=-0.5, step=0, max_step=3, controllable=True),
+    ]
+    if rules.pop("flexible", False):
+        peaks = {plant.name: float(np.max(plant.available_mw)) for plant in case.of(Renewable)}
+        room = {name: 0.33 * peaks[name] for name in sorted(peaks, key=peaks.get)[-6:]}
+        devices = [
+            d.replace(min_q_mvar=-room[d.name], max_q_mvar=room[d.name]) if d.name in room else d
+            for d in devices
+        ]
+        size = {"max_e_mwh": 4, "initial_e_mwh": 2, "max_charge_mw": 1, "max_discharge_mw": 1}
+        efficiencies = {"charge_efficiency": 0.95, "discharge_efficiency": 0.95}
+        devices.append(acnet.Battery(name="battery", bus=68, **size, **efficiencies))
+    switching = acnet.Switching() if rules.pop("switching", False) else None
+    grid = case.grid.replace(branches=[b.replace(**rules) if b.taps else b for b in case.grid.branches])
+    return case.replace(grid=grid, devices=devices, switching=switching)

@@ -232,6 +232,19 @@ def _restrained_taps(r: Request) -> str:
     return f"the limit on the tap moves of branch {listing(names)}" if names else ""
 
 
+def _tap_prices(r: Request) -> set[str]:
+    """The objectives in which the moves of a tap have a price."""
+    tapped = [b for b in (r.case.grid.branches if r.case.grid else ()) if b.taps]
+    prices = {"cost": (b.cost_per_tap_move for b in tapped), "loss": (b.tap_move_loss_mwh for b in tapped)}
+    return {objective for objective, own in prices.items() if any(own)}
+
+
+def _ignores_tap_prices(r: Request) -> str:
+    objective = r.options.objective or r.case.default_objective
+    optimizes = r.study in ("solve", "reconfigure", "validate") and not _restores(r)
+    return f"the objective {objective}" if optimizes and objective not in _tap_prices(r) else ""
+
+
 def _dc_lines(r: Request) -> str:
     return listing([line.label for line in r.case.of(DcLine)])
 
@@ -803,6 +816,11 @@ REFUSED = (
 
 # These run, and a note says that the first changes nothing.
 IDLE = (
+    Pair(
+        Thing("a price on tap moves", _tap_prices),
+        Thing("an objective in another unit", _ignores_tap_prices),
+        "The cost counts cost_per_tap_move, and the loss counts tap_move_loss_mwh.",
+    ),
     Pair(
         Thing(
             "a scenario's factor on a candidate load",

@@ -52,6 +52,8 @@ def frozen(case: Case, state: Plan, control: Collection[str]) -> Case:
     branches = case.grid.branches
     if "taps" not in control:
         branches = tuple(b.model_copy(update={"taps": ()}) if b.taps else b for b in branches)
+    unpriced = {"cost_per_tap_move": 0.0, "tap_move_loss_mwh": 0.0}
+    branches = tuple(b.model_copy(update=unpriced) if b.taps else b for b in branches)
     rules = None
     if "switching" in control:
         rules = (case.switching or Switching()).replace(

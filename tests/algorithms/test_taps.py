@@ -47,7 +47,7 @@ def with_rules(case, **rules):
     ("seed", "shape"),
     [
         (4, {"unlike": True}),
-        (2, {"coupled": False}),
+        pytest.param(2, {"coupled": False}, marks=pytest.mark.thorough),
         pytest.param(1, {"unlike": True, "ganged": False}, marks=pytest.mark.thorough),
         pytest.param(3, {"tie": True}, marks=pytest.mark.thorough),
     ],
@@ -173,9 +173,9 @@ def test_hosting_moves_a_gang_as_one_and_refuses_a_cap():
 )
 def test_the_regulators_of_an_unbalanced_feeder_keep_the_rules(rules):
     feeder = acnet.read_case("phases13")
-    single = next(d for d in feeder.of(acnet.Load) if len(d.phases) == 1)
-    devices = [d.replace(p_mw=d.p_mw + 0.4) if d is single else d for d in feeder.devices]
-    feeder = feeder.replace(devices=devices)
+    first, *others = feeder.grid.branches
+    first = first.replace(taps=[tap.replace(position=tap.position - 2) for tap in first.taps], tap_position=3)
+    feeder = feeder.replace(grid=feeder.grid.replace(branches=[first, *others]))
     free, ruled = (acnet.solve(case, bound=False) for case in (feeder, with_rules(feeder, **rules)))
     before, after = ([positions(r, f"reg_{phase}")[0] for phase in "abc"] for r in (free, ruled))
     assert ruled.verified

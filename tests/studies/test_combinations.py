@@ -9,6 +9,7 @@ from model_cases import case_of, device, gas_network, line, load, market
 import acnet
 from acnet import Candidate
 from acnet.algorithms.run import listener
+from acnet.case.grid import Tap
 from acnet.studies.combinations import IDLE, REFUSED
 from tests.support.unbalanced_cases import feeder
 
@@ -19,6 +20,10 @@ def ring(has=()):
         line(k, *ends, r_pu=0.01 * (k + 1), x_pu=0.02, switchable=True, closed=k < 2 or "loop" in has)
         for k, ends in enumerate([(0, 1), (1, 2), (0, 2)])
     ]
+    if "taps" in has:
+        taps = [Tap(position=k, ratio=1 + 0.01 * k, r_pu=0.01, x_pu=0.02) for k in (0, 1)]
+        rules = {"max_tap_moves": 1, "tap_move_loss_mwh": 0.001}
+        branches[0] = branches[0].replace(taps=taps, tap_position=0, switchable=False, **rules)
     fuel = {"gas_node": "town", "efficiency": 0.4} if "gas" in has else {}
     fuel |= {"max_energy_mwh": 0.4} if "energy limit" in has else {}
     devices = [
@@ -51,7 +56,9 @@ def ring(has=()):
         fields["switching"] = acnet.Switching(restoration="restoration" in has)
     if "stepper" in has:
         bank = {"bus": 2, "q_mvar": -0.1}
-        devices += [device("shunt", name="own", control=acnet.StepControl(vm_pu=1.0, dead_band_pu=0.05), **bank)]
+        devices += [
+            device("shunt", name="own", control=acnet.StepControl(vm_pu=1.0, dead_band_pu=0.05), **bank)
+        ]
         devices += [device("shunt", controllable=True, **bank)]
         fields["load_cases_share"] = ["capacitors"]
     if "load cases" in has:
@@ -129,6 +136,9 @@ ASKED = {f"`{study}`": {"study": study} for study in STUDIES} | {
     "`--prove`": {"prove": True},
     "`--no-bound`": {"bound": False},
     "`--together`": {"study": "hosting", "together": True},
+    "`--control taps`": {"study": "hosting", "control": "taps"},
+    "a cap on a tap's moves, or one setting for all periods": {"has": ["taps"]},
+    "a price on tap moves": {"has": ["taps"]},
     "`--phases`": {"study": "hosting", "phases": "a"},
     "a balanced grid": {},
     "an unbalanced grid": {"has": ["phases"]},
