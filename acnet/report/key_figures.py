@@ -14,6 +14,7 @@ from acnet.case.period_names import in_period, outcome_name
 from acnet.case.record import Array, Id
 from acnet.errors import listing
 from acnet.results import Result
+from acnet.results.labels import Names
 
 # What a solver leaves of nothing: a share of a device's peak, and an amount in its own unit.
 _ROUND_OFF, _LEAST = 1e-6, 1e-7
@@ -116,15 +117,22 @@ def _when(result: Result, scenario: int, t: int) -> str:
     return when + f" {'of' if when else 'in'} {outcome}" * (len(result._solutions) > 1)
 
 
-def setting_lines(result: Result) -> Iterator[tuple[str, str]]:
-    """The taps and banks that a plan moves on an unbalanced grid, unless a switching sequence lists them."""
-    case = result._case
-    if not (case.grid and case.unbalanced and len(result._solutions) == 1) or result.details.get("sequence"):
+def setting_lines(result: Result, *, balanced_too: bool = False) -> Iterator[tuple[str, str]]:
+    """The taps and banks that move on an unbalanced grid, unless a switching sequence lists them."""
+    case, listed = result._case, any(step.get("setting") for step in result.details.get("sequence", ()))
+    if not (case.grid and (case.unbalanced or balanced_too) and len(result._solutions) == 1):
         return
-    state = result._solutions[0].state
+    if listed or (case.unbalanced and result.details.get("sequence")):
+        return
+    state, names = result._solutions[0].state, Names(result)
     for label, table, column, standing in (
         ("Taps", "branch", "tap_position", {b.id: b.tap_position for b in case.grid.branches if b.taps}),
-        ("Bank steps", "shunt", "step", {s.name: s.step for s in case.of(Shunt) if s.controllable}),
+        (
+            "Bank steps",
+            "shunt",
+            "step",
+            {s.name: s.step for s in case.of(Shunt) if s.controllable or s.control},
+        ),
     ):
         moved = []
         for name, stands in standing.items():
@@ -132,7 +140,9 @@ def setting_lines(result: Result) -> Iterator[tuple[str, str]]:
             if values is not None and stands is not None and (np.abs(values - stands) > 0).any():
                 low, high = np.nanmin(values) + 0.0, np.nanmax(values) + 0.0  # never -0
                 to = f"to {low:g}" if low == high else f"to between {low:g} and {high:g}"
-                moved.append(f"{name} from {stands:g} {to}")
+                own = (names.branches if table == "branch" else names.devices).get(str(name))
+                called = f"{name} ({own})" if own and balanced_too else name
+                moved.append(f"{called} from {stands:g} {to}")
         if moved:
             yield label, listing(moved, 6)
 

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -37,7 +37,7 @@ class Labels:
 
     @staticmethod
     def read(dumped: dict[str, Any]) -> "Labels":
-        return Labels(**dumped | {"grid": Grid(**dumped["grid"]) if "grid" in dumped else None})
+        return replace(Labels(**dumped), grid=Grid(**dumped["grid"]) if "grid" in dumped else None)
 
     @staticmethod
     def of(net: Any, case: Case) -> "Labels":

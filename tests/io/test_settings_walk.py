@@ -153,6 +153,7 @@ READ_BY = {
         "the robust method",
     ),
     "store_modes_first price_risk": (None, "the robust search, after its sets are made"),
+    "peak_over": (None, "a case with dates, which test_peak_charges.py has"),
     "Renewable.rated_mw": (None, "the stochastic method, as a cap, if available_mw gives the power"),
 }
 NO_OTHER_VALUE = {

@@ -14,6 +14,7 @@ from pandapower_nets import feeder, power_flow
 import acnet
 from acnet import Candidate, InputError, Load, Pv, Shunt
 from acnet.case.case import Loaded
+from acnet.case.grid import Tap
 from acnet.case.load_case import LoadCase
 from acnet.cli import main
 from acnet.report import workbook
@@ -212,6 +213,21 @@ def test_a_hosted_plant_is_in_the_network_of_each_load_case(tmp_path):
     for name in ("peak", "low"):
         plants = pp.from_json(str(tmp_path / f"network-{name}.json")).sgen
         assert list(1e3 * plants.p_mw) == pytest.approx([result.objective])
+
+
+def test_the_report_shows_how_the_taps_move(tmp_path):
+    case = changed().case
+    branches = [
+        b.replace(taps=[Tap(position=k, r_pu=b.r_pu, x_pu=b.x_pu, ratio=1 + k / 100) for k in range(4)])
+        if b.kind == "transformer"
+        else b
+        for b in case.grid.branches
+    ]
+    plan = {"branch": {"trafo:4": {"tap_position": [0, 3, 1]}}}
+    result = acnet.check(case.replace(grid=case.grid.replace(branches=branches)), plan, out=tmp_path)
+    (trace,) = result.figures()["taps"].data
+    assert (trace.name, list(trace.y)) == ("Branch trafo:4: 5 steps", [0, 3, 1])
+    assert "to between 0 and 3" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_long_table_follows_the_first_figures(tmp_path):

@@ -53,7 +53,10 @@ DEVICES = {
     "heat_dump": [{}],
     "heat_market": [{"buy_price_per_mwh": 50, "max_buy_mw": 2, "max_sell_mw": 1}],
     "heat_store": [STORE],
-    "market": [{"bus": 2, "buy_price_per_mwh": 50, "max_buy_mw": 2, "max_sell_mw": 1}],
+    "market": [
+        {"bus": 2, "buy_price_per_mwh": 50, "max_buy_mw": 2, "max_sell_mw": 1},
+        {"bus": 2, "buy_price_per_mwh": 50, "peak_price_per_mw": 100},
+    ],
     "battery": [{"bus": 2, **STORE, **REACTIVE}],
     "caes": [
         {

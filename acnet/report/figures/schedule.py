@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from acnet.case.case import committable
-from acnet.case.devices import Chp, Hydro, Storage
+from acnet.case.devices import Chp, Hydro, Shunt, Storage
 from acnet.case.record import Array
 from acnet.report.figures.chart import (
     BLUE,
@@ -22,6 +22,7 @@ from acnet.report.figures.chart import (
     stroke,
     text,
 )  # fmt: skip
+from acnet.report.wording import counted
 
 _MOST_STORES, _MOST_ROWS, _MOST_REGIONS = 14, 40, 12
 _OFF = "#e4e7eb"
@@ -34,6 +35,7 @@ def charts(shown: Shown) -> Iterator[Chart]:
         yield from _storage(shown)
         yield from _commitment(shown)
         yield from _switching(shown)
+        yield from _steps(shown)
     units = shown.case.of(Chp)
     for unit in units[:_MOST_REGIONS]:
         yield _region(shown, unit, _some(_MOST_REGIONS, len(units), "first", "CHP units"))
@@ -83,6 +85,27 @@ def _switching(shown: Shown) -> Iterator[Chart]:
     ]
     if rows:
         yield _states(shown, "switching", "Switching", "Branches that operate", rows, ("open", "closed"))
+
+
+def _steps(shown: Shown) -> Iterator[Chart]:
+    """Tap changers and banks, whether the plan moves them or their own controllers do."""
+    case = shown.case
+    taps = [b for b in case.grid.branches if b.taps] if case.grid else []
+    rows = [(b.name or f"Branch {b.id}", shown.column("branch", [b.id], "tap_position")[0]) for b in taps]
+    banks = (bank for bank in case.of(Shunt) if bank.controllable or bank.control)
+    rows += [(shown.called(bank), shown.column(bank.kind, [bank.name], "step")[0]) for bank in banks]
+    moves = [(name, row, np.nansum(np.abs(np.diff(row)))) for name, row in rows if not np.isnan(row).all()]
+    if not any(count for *_, count in moves):
+        return
+    periods, data = np.arange(1, case.periods + 1), list[Spec]()
+    for name, row, count in sorted(moves, key=lambda one: -one[2])[:_MOST_STORES]:
+        line = stroke(len(data)) | {"shape": "hv" if case.starts else "hvh"}
+        data.append(scatter(f"{name}: {counted(round(count), 'step')}", periods, row, line=line))
+    caption = "With the steps that each takes between the first period and the last."
+    caption += _some(_MOST_STORES, len(moves), "busiest", "tap changers and banks")
+    whole = {"dtick": 1} if np.nanmax([np.abs(row) for _, row, _ in moves]) <= 6 else {}
+    layout = {"xaxis": period_axis(case), "yaxis": axis("Position", **whole), "showlegend": True}
+    yield Chart("taps", "Taps and banks by period", caption, data, layout)
 
 
 def _states(

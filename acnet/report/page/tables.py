@@ -78,7 +78,7 @@ def _yes(value: bool) -> str:
 
 def _single(result: Result) -> Iterator[HtmlTable]:
     lines = [*forgone_lines(result), *stochastic_lines(result), *robust_lines(result)]
-    lines += [*setting_lines(result), *extremes(result)]
+    lines += [*setting_lines(result, balanced_too=True), *extremes(result)]
     yield HtmlTable("Key figures", (), "ll", lines)
     if result.study == "hosting":
         head, cells = hosting.table(result, _NONE)
