@@ -255,6 +255,7 @@ def test_each_load_case_gets_its_network(tmp_path):
     confirmed(tmp_path / "network.json", result.load_case("a/b").tables["bus"])
 
 
+@pytest.mark.thorough
 def test_a_scenario_has_its_own_loads(tmp_path):
     table = [{"scenario": "low", "load": 0.5}, {"scenario": "high", "load": 1.2}]
     case = changed(uncertainty={"scenario_table": table, "assess": False})
@@ -278,7 +279,7 @@ def test_the_network_has_what_was_built_and_no_other_site(tmp_path):
         {"profile": [0.3, 1, 0.9], "power_factor": 0.95},
         {"kind": "load", "power_factor": 0.9},
         {"q_of_u": "vde_4110", "profile": [0.3, 1, 0.9]},
-        {"together": True, "control": ["inverters"], "bound": False},
+        pytest.param({"together": True, "control": "inverters", "bound": False}, marks=pytest.mark.thorough),
     ],
 )
 def test_the_hosted_plant_brings_pandapower_to_the_limit(asked, tmp_path):

@@ -9,6 +9,9 @@ import pytest
 import acnet
 from acnet import Battery, Boiler, Candidate, Case, Generator, HeatLoad, HeatMarket, InputError, Load, Market
 from acnet.case.grid import Bus, Grid, Source, Switching
+from acnet.case.load_case import LoadCase
+from tests.support.meshed_cases import random_meshed
+from tests.support.radial_cases import by_scip
 from tests.support.switched_feeders import every_topology, with_ties
 
 LOAD = (1.0, 3.0, 2.0, 4.0)
@@ -137,7 +140,7 @@ def test_a_repair_pays_for_the_peak_of_its_plan():
     assert result.cost == pytest.approx(9 * BOUGHT + MADE + 3 * 100, rel=1e-4)
 
 
-@pytest.mark.parametrize("per_period", [False, True])
+@pytest.mark.parametrize("per_period", [False, pytest.param(True, marks=pytest.mark.thorough)])
 def test_the_radial_search_proves_what_the_charge_built_by_hand_comes_to(per_period):
     feeder = acnet.read_case("feeder33", without=["external_grid"]).scaled("load", np.array([0.5, 0.9, 0.7]))
     store = Battery(name="B", bus=17, max_e_mwh=1, initial_e_mwh=0.5, max_charge_mw=0.5, max_discharge_mw=0.5)
@@ -152,6 +155,22 @@ def test_the_radial_search_proves_what_the_charge_built_by_hand_comes_to(per_per
     by_hand = acnet.solve(model)
     assert result.bound <= by_hand.objective * (1 + 1e-6)
     assert result.objective == pytest.approx(by_hand.objective, rel=1e-3)
+
+
+@pytest.mark.thorough
+def test_a_meshed_grid_has_a_bound_below_the_plan_of_a_global_solver():
+    case = with_market(random_meshed(1, periods=2, buses=4), peak_price_per_mw=300)
+    ours, best = acnet.solve(case), by_scip(case, time_limit=20)
+    assert ours.bound <= best.objective * (1 + 1e-6)
+    assert ours.objective == pytest.approx(best.objective, rel=2e-3)
+
+
+def test_each_load_case_pays_its_own_peak():
+    cases = [LoadCase(name="low", scale={"load": 0.5}), LoadCase(name="high", scale={"load": 1.5})]
+    result = acnet.solve(site(peak_price_per_mw=250).replace(load_cases=cases))
+    assert dict(result.tables["peaks"][["load_case", "peak_mw"]].values) == pytest.approx(
+        {"low": 1, "high": 3}
+    )
 
 
 def test_an_unbalanced_grid_is_not_switched_period_by_period():
