@@ -194,7 +194,7 @@ def test_an_unbalanced_feeder_has_one_setting_of_its_regulators():
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("switching_cost", [None, pytest.param(1e-9, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("switching_cost", [None, pytest.param(1e-9, marks=pytest.mark.thorough)])
 def test_a_sources_voltage_follows_a_profile(seed, switching_cost):
     case, profile = random_case(seed, ("generation",), buses=8, ties=2), (1.04, 0.97, 1.0)
     cases = [by_hand(case, vm_pu=vm_pu) for vm_pu in profile]
@@ -220,3 +220,21 @@ def test_a_controller_settles_in_each_load_case_under_one_topology(seed):
     result = acnet.reconfigure(named(case, *states), scheduler="serial")
     assert_is_best(result, min(mean_loss(cases, opening(case, opened)) for opened in topologies(case)))
     assert result.tables["branch"].query("branch == @changer.id").tap_position.nunique() == 2
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", range(2))
+def test_loops_and_hourly_topologies_are_common_to_all_too(seed):
+    case, states = (
+        random_case(seed, ("generation",), buses=5, ties=1),
+        [{"pv": 0.0}, {"load": 0.3, "vm_pu": 1.02}],
+    )
+    cases, radial = [by_hand(case, **state) for state in states], list(topologies(case))
+    best = min(mean_loss(cases, opening(case, opened)) for opened in radial)
+    devices = [d.replace(**{key: values[0] for key, values in profiles(d).items()}) for d in case.devices]
+    twice = named(case.replace(periods=2, devices=devices), *states)
+    assert_is_best(acnet.reconfigure(twice, per_period=True, scheduler="serial"), 2 * best, gap=2e-3)
+    looped = mean_loss([one.replace(switching=None) for one in cases], opening(case, ()))
+    result = acnet.reconfigure(named(case, *states), topology="meshed", time_limit=60, scheduler="serial")
+    assert result.verified and result.objective == pytest.approx(min(best, looped), rel=1e-3)
+    assert result.bound <= min(best, looped) * (1 + 1e-6)

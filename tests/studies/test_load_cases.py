@@ -26,6 +26,7 @@ SERIAL = {"scheduler": "serial"}
 def network(seed=0):
     net = feeder(seed, buses=6, generation=True)
     pp.create_sgen(net, 3, 1.0, type="PV", name="roof")
+    net.line["c_nf_per_km"] = 0.0  # so that it does not matter at which end a line is open
     net.line.loc[5:, "length_km"] = 0.5  # so that a tie is the better way
     return net
 
@@ -133,7 +134,7 @@ def test_the_hosting_capacity_is_where_pandapower_meets_a_limit_in_some_load_cas
         )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_hosting_finds_one_topology_for_all_load_cases(case):
     own = [one.replace(min_vm_pu=None, rating_percent=None) for one in case.load_cases]
     case, sizes = case.replace(load_cases=own), []
@@ -204,7 +205,7 @@ def test_what_is_built_serves_the_worst_load_case_and_is_paid_for_once():
     assert result.objective == pytest.approx(0.8 * 10 + 0.5 * 100, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_load_case_that_has_no_plan_is_named(case):
     result = acnet.solve(case, set={"load_cases.peak load.min_vm_pu": 1.02})
     assert result.status == "infeasible" and "The load case peak generation alone has a plan." in result.notes
