@@ -110,8 +110,8 @@ def solve(problem: Problem, only: Sequence[Algorithm] = ()) -> Incumbent:
 
 
 def _misses_rules(problem: Problem, algorithm: Algorithm) -> str | None:
-    """The model of an unbalanced grid has no rows for local rules, and nor have its searches."""
-    follows = algorithm in (EQUIVALENT_CASE, LOCAL_CONTROL, AS_IT_STANDS)
+    """The model of an unbalanced grid has no rows for local rules, and nor have the searches on it."""
+    follows = algorithm in (EQUIVALENT_CASE, LOCAL_CONTROL, TOPOLOGY_SEARCH, AS_IT_STANDS)
     return NO_RULES if not follows and problem.run.case.unbalanced and has_rules(problem.run.case) else None
 
 

@@ -44,11 +44,21 @@ def local_control(search: Search) -> Algorithm:
     return Algorithm("local control", _objection, run, share)
 
 
+def _has_switches(problem: Problem) -> bool:
+    """Whether it has those of an unbalanced grid to set."""
+    case = problem.run.case
+    return bool(
+        case.unbalanced and case.switching and case.grid and any(b.switchable for b in case.grid.branches)
+    )
+
+
 def _objection(problem: Problem) -> str | None:
     if not has_rules(problem.run.case):
         return "the case has no local rules"
     if problem.run.options.model != "exact" or problem.own_model or problem.needs_flows:
         return "only the whole model states the problem"
+    if _has_switches(problem) and problem.run.options.solver == "auto":
+        return "the topology search takes each topology under the rules"
     return "its work is done" if problem.closed or problem.keeps(_Search) else None
 
 

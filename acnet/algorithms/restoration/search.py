@@ -136,11 +136,11 @@ def _searched(problem: Problem, keeps: Keeps | None = None) -> Incumbent:
     """By direction of supply in a radial grid. The general search has what that leaves open in its time."""
     run, rules = problem.run, problem.run.case.switching
     assert rules
+    if problem.searched_topologies:
+        return problem.incumbent
     if has_rules(run.case) and run.options.model == "exact" and not problem.closed:
         problem.allow(1.0 if run.case.unbalanced else _STAND_INS)
         follow_rules(problem, _searched, keeps)
-    if problem.searched_topologies:
-        return problem.incumbent
     applies = rules.topology == "radial" and not problem.objection_to_radial_search()
     if applies and (shape := skeleton(run.case)) and shape.bundles:
         from acnet.algorithms.restoration.partial_search import search_by_direction  # it loads scipy

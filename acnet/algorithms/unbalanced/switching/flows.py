@@ -9,19 +9,26 @@ import numpy as np
 from scipy import sparse
 
 from acnet.algorithms.unbalanced.switching.topologies import Topologies, Topology, bits
-from acnet.case.plan import Plan
+from acnet.case.plan import Plan, Violation, share_beyond
 from acnet.case.record import Array
 from acnet.multiphase.flow import Flow, leg_currents
 from acnet.multiphase.legs import Legs
 from acnet.multiphase.limits import GridLimits, Limit, Limits
 from acnet.multiphase.network import Network
 from acnet.objectives import in_energy_unit
+from acnet.verify import Verdict
+from acnet.verify.phases.flow import SHORTED
 
 # A limit that is passed by a larger share fails the check for certain. Nearer to it, the check decides.
 _CLEARLY = 1e-4
 _WATCHED = 20  # of the limits that a topology breaks, the worst are kept for the estimates
 _SAMPLED = 600  # limits that an estimate reads beside those: as many of the nearest, and of all
 _LEAK = 1e-10  # pu, so that a conductor which leads nowhere can be opened too
+
+
+def is_unsolved(violation: Violation) -> bool:
+    """Whether the check has only failed to find a power flow, which does not show that there is none."""
+    return violation.kind == "no_ac_solution" and SHORTED not in violation.message
 
 
 @dataclass(frozen=True)
@@ -122,6 +129,41 @@ class InLoadCases(Flows):
         losses = np.array([one.loss for one in figures])
         mean = np.where(np.isfinite(losses).all(0), self._weights @ np.nan_to_num(losses, posinf=0.0), np.inf)
         return Figures(mean, np.sum([one.excess for one in figures], 0))
+
+
+class UnderRules(Flows):
+    """The figures are the check's, in which the local rules act. Only the estimates hold their set points."""
+
+    def __init__(
+        self,
+        standing: Flows,
+        verdicts: Callable[[Topology], list[Verdict]],
+        weights: list[float],
+        held_at: Callable[[Plan], Flows],
+    ) -> None:
+        super().__init__(standing.topologies, standing.legs, standing.limits, standing.set_points)
+        self._verdicts, self._weights, self._held_at = verdicts, weights, held_at
+        self.unit /= self.legs.wiring.base_mva
+
+    def __call__(self, topology: Topology) -> Figures:
+        if topology not in self.known:
+            began, (loss, excess) = time.monotonic(), np.zeros((2, len(self.drawn)))
+            for verdict, weight in zip(self._verdicts(topology), self._weights, strict=False):
+                loss += weight * self.unit * np.nan_to_num(verdict.loss_mw)
+                for violation in verdict.violations:
+                    t = violation.period - 1 if violation.period else 0
+                    if is_unsolved(violation):  # so where the controllers start from later is unknown too
+                        loss[t:], excess[t:] = np.inf, np.inf
+                    else:
+                        excess[t] += np.clip(share_beyond(violation), _LEAK, 1.0)
+            self.seconds += time.monotonic() - began
+            self.known[topology] = Figures(loss, excess)
+        return self.known[topology]
+
+    def estimate(self, about: Topology) -> Callable[[Topology], Figures]:
+        held = self._held_at(self._verdicts(about)[0].state)
+        held(about)
+        return held.estimate(about)
 
 
 class Estimate:

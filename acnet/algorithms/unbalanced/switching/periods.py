@@ -10,9 +10,10 @@ import numpy as np
 
 from acnet.algorithms.grid.scope import periods_are_apart
 from acnet.algorithms.problem import Problem
-from acnet.algorithms.unbalanced.switching.flows import Flows
+from acnet.algorithms.unbalanced.switching.flows import Flows, is_unsolved
 from acnet.algorithms.unbalanced.switching.topologies import Topology, bits
-from acnet.algorithms.unbalanced.switching.trials import Trials, is_unsolved
+from acnet.algorithms.unbalanced.switching.trials import Trials
+from acnet.case.controlled import stepped_places
 from acnet.case.horizon import in_periods
 from acnet.case.plan import Plan
 from acnet.case.record import Array
@@ -24,13 +25,21 @@ _NO_BOUND = (
     "Devices or rules tie the periods together, so the topologies were chosen at the set points of the best "
     "plan that keeps one throughout."
 )
+_DEAD_BANDS = (
+    "Where a controller rests depends on the topologies before, so these were chosen by the power flows of "
+    "keeping each throughout."
+)
 
 
 def switch_by_period(trials: Trials, topologies: list[Topology]) -> float:
     """Offer schedules among these topologies. Gives a bound on all such schedules, or minus infinity."""
     problem, survey = trials.problem, trials.survey
     if trials.only_switches and trials.by_loss and not (problem.caps or problem.rows):
-        return offer_schedule(trials, topologies, survey.flows)
+        bound = offer_schedule(trials, topologies, survey.flows)
+        if not stepped_places(trials.case):
+            return bound
+        trials.note(_DEAD_BANDS)
+        return -math.inf
     if can_split(trials):
         return _by_snapshots(trials, topologies)
     if trials.checkable and problem.incumbent.verdicts:

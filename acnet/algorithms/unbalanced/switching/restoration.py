@@ -141,7 +141,7 @@ class _OneForAll:
         worst = max(broken, key=share_beyond)
         held = (
             any(b.tap_position is not None for b in self.own.wiring.grid.branches) and worst.kind == "voltage"
-        )
+        ) and not trials.survey.ruled
         advice = " The taps are held as they stand, unless the key taps makes them decisions." * held
         trials.note(
             f"Feeding all that can be reached, {trials.describe(topology)}, breaks a limit. "

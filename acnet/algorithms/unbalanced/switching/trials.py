@@ -3,20 +3,22 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from acnet.algorithms.controls.stand_ins import only_switches_decide
 from acnet.algorithms.goals import EFFORT, Goal
 from acnet.algorithms.grid.scope import nothing_to_dispatch, suppliers
 from acnet.algorithms.incumbent import Incumbent, clearly_below, lies_above
 from acnet.algorithms.problem import Problem
 from acnet.algorithms.run import NO_TIME_TO_BUILD
-from acnet.algorithms.unbalanced.switching.flows import Figures, Flows, InLoadCases
+from acnet.algorithms.unbalanced.switching.flows import Figures, Flows, InLoadCases, UnderRules, is_unsolved
 from acnet.algorithms.unbalanced.switching.proofs import Proofs
 from acnet.algorithms.unbalanced.switching.topologies import Topologies, Topology
 from acnet.case.case import Case
-from acnet.case.plan import Plan, Violation
+from acnet.case.controlled import freed, has_rules
+from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
 from acnet.case.restoring import own_buses
 from acnet.multiphase.legs import Legs
@@ -26,16 +28,10 @@ from acnet.multiphase.ranges import assumption
 from acnet.objectives import COST, LOSS, UNSERVED, in_energy_unit
 from acnet.results import Stage
 from acnet.verify import Verdict, check
-from acnet.verify.phases.flow import SHORTED
 
 Solve = Callable[[Problem], Incumbent]  # the strategy
 NO_GAIN = 1e-6  # of the loss
 _FAR_BEYOND = 1.0  # an excess over the limits from which a collapse is looked for, before any set point moves
-
-
-def is_unsolved(violation: Violation) -> bool:
-    """Whether the check has only failed to find a power flow, which does not show that there is none."""
-    return violation.kind == "no_ac_solution" and SHORTED not in violation.message
 
 
 class Survey:
@@ -43,10 +39,12 @@ class Survey:
 
     def __init__(self, problem: Problem) -> None:
         self.case = case = problem.cases[0]
-        self.legs = Legs(Wiring(case))
+        self.ruled = has_rules(case)
+        self.legs = Legs(Wiring(freed(case)))  # so that a proof holds for all that the rules can do
         self.topologies = Topologies(self.legs, _made(problem))
         self._cases, self._weights = list(problem.cases), problem.run.weights
         self.has_load_cases = problem.cases is problem.run.cases and len(problem.cases) > 1
+        self._run, self.verdicts = problem.run, lru_cache(2)(self._verdicts)
         self.outcomes: dict[Topology, Incumbent] = {}
         self.listed: list[Topology] | None = None  # all that are allowed, once they have been counted
         self.in_doubt: set[Topology] = set()  # with no power flow, and no proof that they break a limit
@@ -62,20 +60,33 @@ class Survey:
     @cached_property
     def flows(self) -> Flows:
         """With the set points as they stand."""
-        return self.flows_at(_set_points(self.case))
+        standing = self.flows_at(_set_points(self.case))
+        if not self.ruled:
+            return standing
+        return UnderRules(
+            standing, self.verdicts, self._weights if self.has_load_cases else [1.0], self.flows_at
+        )
+
+    def _verdicts(self, topology: Topology) -> list[Verdict]:
+        """With all else as it stands."""
+        plans = [self.topologies.plan([topology] * self.case.periods)] * len(self._cases)
+        return self._run.check(self._cases, plans, balance=True)
 
     def flows_at(self, set_points: Plan) -> Flows:
         """Those of the first load case. The others have its taps, and their own set points as they stand."""
         each = [Flows(self.topologies, self.legs, self.limits, set_points)]
         for case in self._cases[1:] if self.has_load_cases else ():
-            legs, own = Legs(Wiring(case)), _set_points(case) | {"branch": set_points.get("branch", {})}
+            legs, own = (
+                Legs(Wiring(freed(case))),
+                _set_points(case) | {"branch": set_points.get("branch", {})},
+            )
             each.append(Flows(self.topologies, legs, GridLimits(legs.wiring), own))
         return InLoadCases(each, self._weights) if self.has_load_cases else each[0]
 
 
 def _set_points(case: Case) -> Plan:
     """As they stand. Without a grid, no device is dark."""
-    devices = tuple(device for device in case.devices if own_buses(case, device))
+    devices = tuple(device for device in freed(case).devices if own_buses(case, device))
     alone = case.model_copy(update={"grid": None, "gas": None, "heat": None, "devices": devices})
     return check(alone, {}).state
 
@@ -117,7 +128,11 @@ class Trials:
         # Whether a topology's power flow is all that there is to know about it.
         self.only_switches = (
             self.checkable
-            and all(map(nothing_to_dispatch, problem.cases))
+            and (
+                only_switches_decide(problem.cases, [verdict.state for verdict in problem.standing()])
+                if self.survey.ruled
+                else all(map(nothing_to_dispatch, problem.cases))
+            )
             and (one_supplier or goal.name in (LOSS.name, UNSERVED.name, EFFORT))
         )
         self._as_set: dict[Topology, Incumbent] = {}
@@ -173,10 +188,11 @@ class Trials:
         if not self.checkable or self.fails(topology):
             return Incumbent()
         if topology not in self._as_set:
-            plans = [self.topologies.plan(self.throughout(topology))] * len(self.problem.cases)
-            verdicts = self.run.check(self.problem.cases, plans, balance=True)
+            verdicts = self.survey.verdicts(topology)
             broken = [violation for verdict in verdicts for violation in verdict.violations]
             unsolved = {violation.period for violation in broken if is_unsolved(violation)}
+            if unsolved and self.survey.ruled:  # where the controllers start from later is unknown too
+                unsolved = {*range(min(period or 1 for period in unsolved), self.case.periods + 1)}
             if self.only_switches and unsolved and all(v.period in unsolved for v in broken):
                 self.survey.in_doubt.add(topology)
             self._as_set[topology] = self._accepted(verdicts)
