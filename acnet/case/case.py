@@ -13,11 +13,12 @@ from acnet.case import legs
 from acnet.case.control import StepControl
 from acnet.case.devices import CompressorMotor, DemandResponse, Device, Ev, Hydro, Load, Shunt, Unit
 from acnet.case.gas import GasNetwork
-from acnet.case.grid import Grid, Switching
+from acnet.case.grid import Bus, Grid, Switching
 from acnet.case.heat import HeatNetwork
 from acnet.case.heat_problems import heat_problems
 from acnet.case.load_case import LoadCase
 from acnet.case.record import Array, Id, Positive, Record
+from acnet.case.regulators import CapacitorControl, RegulatorControl, SmartInverter, Voltmeter, meters_of
 from acnet.case.uncertainty import Uncertainty
 from acnet.errors import InputError
 
@@ -176,6 +177,28 @@ def _control_problems(case: Case) -> Iterator[str]:
                 yield f"{label}: control: there is no bus {bus!r}"
             elif buses[bus].internal:
                 yield f"{label}: control needs the bus that it measures, as {bus} is no real busbar"
+    for label, control, _ in (*owners, *((d.label, vars(d).get("control"), None) for d in case.devices)):
+        if isinstance(control, CapacitorControl | RegulatorControl | SmartInverter):
+            yield from (f"{label}: control: {problem}" for problem in _meter_problems(case, control, buses))
+
+
+def _meter_problems(case: Case, control: Record, buses: dict[Id, Bus]) -> Iterator[str]:
+    if not (case.grid and case.unbalanced):
+        yield "the settings of an OpenDSS control need an unbalanced grid"
+        return
+    if isinstance(hours := vars(control).get("hours"), tuple) and len(hours) != case.periods:
+        yield f"hours has {len(hours)} values, but the case has {case.periods} periods"
+    for meter in meters_of(control):
+        if isinstance(meter, Voltmeter):
+            nodes = {0, *buses[meter.bus].nodes} if meter.bus in buses else set()
+            if not nodes.issuperset(node for leg in meter.legs for node in leg):
+                yield f"there is no bus {meter.bus!r} with the nodes that it measures"
+        else:
+            own = next(
+                (branch.conductors for branch in case.grid.branches if branch.id == meter.branch), None
+            )
+            if not (own and {*meter.nodes} <= {*getattr(own, f"{meter.end}_nodes")}):
+                yield f"there is no branch {meter.branch!r} with the conductors that it measures"
 
 
 def _gas_problems(gas: GasNetwork | None) -> Iterator[str]:

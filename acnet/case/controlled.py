@@ -89,7 +89,8 @@ def _tap_changer(gang: list[Branch]) -> Stepper:
     positions = sorted(common)
     if len(positions) > 1 and np.isclose(ratio[positions[0]], ratio[positions[-1]], rtol=1e-9):
         raise InputError(f"{label}: control needs a tap changer that changes the ratio")
-    if (ratio[positions[0]] < ratio[positions[-1]]) != (bus == leader.from_bus):
+    at_to_end = bool(leader.conductors and leader.conductors.tap_side == "to")
+    if (ratio[positions[0]] < ratio[positions[-1]]) != ((bus == leader.from_bus) != at_to_end):
         positions.reverse()
     if leader.tap_position not in positions:
         raise InputError(f"{label}: control needs a tap_position to start from, among those of its taps")

@@ -9,6 +9,7 @@ from acnet.case.devices import DemandResponse, Load
 from acnet.case.grid import Branch, Bus, Grid
 from acnet.case.phases import PHASES
 from acnet.case.record import Id, series
+from acnet.case.regulators import meters_of
 from acnet.case.restoring import relied_on
 from acnet.errors import listing
 
@@ -76,6 +77,7 @@ def without_unfed(case: Case) -> Case:
     """The case without the buses that no decision can feed, and with a note that names them.
 
     The far bus of an open branch that still hangs on a fed bus stays, as the branch's charging is real.
+    So does a bus or a branch at which a control measures.
     In a restoration, a dark device stays if others rely on it, as that excuses them from their duties.
     """
     if case.grid is None:
@@ -84,8 +86,15 @@ def without_unfed(case: Case) -> Case:
     fed = reached(grid, (b for b in grid.branches if b.closed or (b.switchable and case.switching)))
     if len(fed) == len(grid.buses):
         return case
-    branches = [b for b in grid.branches if {b.from_bus, b.to_bus} <= fed or _hangs_on(b, fed)]
+    meters = [
+        vars(one) for part in (*grid.branches, *case.devices) for one in meters_of(vars(part).get("control"))
+    ]
+    sensed = {meter.get("branch") for meter in meters}
+    branches = [
+        b for b in grid.branches if {b.from_bus, b.to_bus} <= fed or _hangs_on(b, fed) or b.id in sensed
+    ]
     ends = {bus for branch in branches for bus in (branch.from_bus, branch.to_bus)}
+    ends |= {meter["bus"] for meter in meters if "bus" in meter}
     idle = [device for device in case.devices if not set(device.buses) <= fed]
     if case.switching and case.switching.restoration:
         missed = {other.name: other for device in case.devices for other in relied_on(case, device)}

@@ -10,7 +10,7 @@ from acnet.case.control import StepControl
 from acnet.case.origin import Origin
 from acnet.case.phases import GROUND, PHASES, Conductors, Leg, Matrix, Node, shape_faults
 from acnet.case.record import Id, NonNegative, Positive, Profile, Record
-from acnet.case.regulators import Regulator
+from acnet.case.regulators import RegulatorControl
 from acnet.errors import listing
 
 
@@ -172,7 +172,7 @@ class Branch(Circuit):
     """The tap position that the branch's own circuit describes."""
     taps: tuple[Tap, ...] = ()
     """The circuits at the tap positions; if any are given, the position is a decision among them."""
-    control: StepControl | Regulator | None = None
+    control: StepControl | RegulatorControl | None = None
     """A local controller that moves its tap changer among `taps`, in place of the optimizer."""
     gang: Id | None = None
     """Transformers with the same value here are ganged: those in service are at one tap position."""

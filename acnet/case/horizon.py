@@ -11,6 +11,7 @@ from acnet.case.gas import GasNetwork
 from acnet.case.heat_windows import heat_after
 from acnet.case.plan import Plan
 from acnet.case.record import Array, as_profile, series
+from acnet.case.regulators import CapacitorControl
 from acnet.case.tariffs import with_peaks_paid
 
 
@@ -109,6 +110,8 @@ def _in_periods(device: Device, case: Case, periods: Sequence[int]) -> Device | 
     changes: dict[str, object] = {
         key: tuple(values[t] for t in periods) for key, values in profiles(device).items()
     }
+    if isinstance(rule := vars(device).get("control"), CapacitorControl) and isinstance(rule.hours, tuple):
+        changes["control"] = rule.model_copy(update={"hours": tuple(rule.hours[t] for t in periods)})
     if isinstance(device, Ev):
         if not len(plugged := np.flatnonzero(np.isin(periods, device.window(case.periods, case.period_h)))):
             return None

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from acnet.case.control import InverterControl, along
 from acnet.case.phases import Leg, Node
-from acnet.case.record import Array, Id, NonNegative, Positive, Record
+from acnet.case.record import Array, Id, NonNegative, Positive, Profile, Record
 
 End = Literal["from", "to"]
 Pick = Literal["mean", "max", "min"]
@@ -78,7 +78,7 @@ class Reversal(Target):
     """Whether it is reversed as the grid stands."""
 
 
-class Regulator(Target):
+class RegulatorControl(Target):
     """Moves a transformer's tap while the voltage is out of its band."""
 
     voltmeter: Voltmeter
@@ -128,8 +128,8 @@ class CapacitorControl(Record):
     """Whatever else it senses, an open bank closes below the first and a closed one opens above the last."""
     least_kvar: tuple[float, float] = (0.0, 0.0)
     """By a power factor, the first step and each later one close only above this much kvar."""
-    first_hour: float = 0.0
-    """By time, the hour of the day in the first period."""
+    hours: Profile = 0.0
+    """By time, the hour of the day in each period."""
     starts_on: bool = False
     """Whether its main switch starts closed even if no step is."""
     on_delay_s: float = 15.0
@@ -171,6 +171,10 @@ class SmartInverter(InverterControl):
     @property
     def curtails(self) -> bool:
         return True
+
+    @property
+    def reads_available(self) -> bool:
+        return self.of_available or bool(self.cos_phi_of_p or (self.q_of_p and not self.p_of_u))
 
     def faults(self) -> Iterator[str]:
         """Either priority goes with every curve."""
@@ -226,6 +230,16 @@ class SmartInverter(InverterControl):
             1 + slope**2
         )
         return np.where(over, np.minimum(p, met), p), np.where(over, base * along(curve, met), q)
+
+
+def meters_of(control: object) -> list[Voltmeter | Ammeter]:
+    """Those of any control. One with a plain set point or curve has none."""
+    fields = vars(control) if control else {}
+    return [
+        one
+        for one in (*fields.values(), *fields.get("voltmeters", ()))
+        if isinstance(one, Voltmeter | Ammeter)
+    ]
 
 
 def _tangent(cos: Array | float) -> Array:

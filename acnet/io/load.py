@@ -21,6 +21,7 @@ from acnet.io.parsing.values import flag
 from acnet.io.slips import slips
 
 _JOINED = re.compile(r"(?i)(?:(?<=\.m)|(?<=\.mat)|(?<=\.json)) *\+")
+_SCRIPT_KEYS = {f"grid_{key}": key for key in ("taps", "shunts", "inverters", "controllers", "ratings")}
 
 
 def load(
@@ -52,6 +53,13 @@ def load(
     return replace(loaded, case=case)
 
 
+def while_read(source: Any, settings: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The settings that say how an OpenDSS file is read, and so cannot change a case that has been."""
+    is_script = isinstance(source, str | PathLike) and is_opendss(Path(source))
+    given = settings.items() if settings and is_script else ()
+    return {place: value for place, value in given if snake(str(place)) in _SCRIPT_KEYS}
+
+
 def _plain_if_one(case: Case) -> Case:
     """A single load case is an ordinary case, which every study takes."""
     return each_case(case)[0] if len(case.load_cases) == 1 else case
@@ -59,15 +67,18 @@ def _plain_if_one(case: Case) -> Case:
 
 def _script(path: Path, settings: Mapping[str, Any]) -> tuple[Loaded, dict[str, Any]]:
     """An OpenDSS file that is the whole case takes the keys under grid as settings. The others are left."""
-    keys = {f"grid_{key}": key for key in ("taps", "shunts", "inverters", "controllers", "ratings")}
-    own = {keys[snake(str(place))]: value for place, value in settings.items() if snake(str(place)) in keys}
+    own = {
+        _SCRIPT_KEYS[snake(str(place))]: value
+        for place, value in settings.items()
+        if snake(str(place)) in _SCRIPT_KEYS
+    }
     decisions: dict[str, Any] = {key: choice_of(_listed(value)) for key, value in own.items()}
     if isinstance(decisions.get("ratings"), list):
         try:
             decisions["ratings"] = float(own["ratings"])
         except (TypeError, ValueError):
             raise InputError("set grid.ratings: must be true, false, or a factor") from None
-    rest = {place: value for place, value in settings.items() if snake(str(place)) not in keys}
+    rest = {place: value for place, value in settings.items() if snake(str(place)) not in _SCRIPT_KEYS}
     return read_network(path, **decisions), rest
 
 

@@ -134,7 +134,10 @@ class Wiring:
         for source in self.grid.sources:
             phases = self.buses[source.bus].phases
             nodes += [self.column(source.bus, phase) for phase in phases]
-            held += [cmath.rect(source.vm_pu, math.radians(source.va_degree - 120 * (k - 1))) for k in phases]
+            held += [
+                cmath.rect(source.steady_vm_pu, math.radians(source.va_degree - 120 * (k - 1)))
+                for k in phases
+            ]
             ohms = complex_matrix(source.r_ohm, source.x_ohm, len(phases))
             impedances.append(ohms * self.base_mva / self.kv(source.bus) ** 2)
         self.source_nodes, self.source_voltage = np.array(nodes, dtype=int), np.array(held)

@@ -12,7 +12,7 @@ from acnet.case.case import Case, Loaded
 from acnet.case.feeding import without_unfed
 from acnet.case.sites import with_sites
 from acnet.errors import InputError
-from acnet.io.load import load
+from acnet.io.load import load, while_read
 from acnet.io.output import check_folder
 from acnet.io.ownership import REPORT, refuse_foreign
 from acnet.io.slips import slips
@@ -69,7 +69,8 @@ class Batch:
             refuse_foreign(
                 self.saved.out, [FILE, REPORT, "points.csv", *["models.csv"] * (study == "validate")]
             )
-        self.loaded = load(source)
+        self._read_with = while_read(source, options.set)
+        self.loaded = load(source, set=self._read_with)
         if self.saved:
             extras = Extras.of(options).names(study, self.loaded.case, self.loaded.net, many=True)
             refuse_foreign(self.saved.out, extras)
@@ -92,7 +93,8 @@ class Batch:
         """With the changes of these options, or else of the study's."""
         options = options or self.options
         unchanged = replace(self.loaded, case=self._case)
-        return load(unchanged, set=options.set, scale=options.scale, without=options.without).case
+        changes = {k: v for k, v in (options.set or {}).items() if (k, v) not in self._read_with.items()}
+        return load(unchanged, set=changes, scale=options.scale, without=options.without).case
 
     def solve(self, tasks: Sequence[Task]) -> list[Result]:
         """A result for each task, in order. One that failed or was never run is `unknown`, and says why."""

@@ -160,6 +160,7 @@ class Acting:
         self.circuit = self.dss.ActiveCircuit
         self.run("set defaultbasefrequency=60", f'redirect "{Path(master).absolute()}"')
         self.run("set maxiterations=200 maxcontroliter=3000", "solve", "set tolerance=1e-8")
+        self._tapped = {control.Transformer: control.TapWinding for control in self.circuit.RegControls}
 
     def run(self, *commands):
         for command in commands:
@@ -169,8 +170,8 @@ class Acting:
         self.run(*commands, "solve")
         circuit, ratios, steps = self.circuit, {}, {}
         assert circuit.Solution.Converged, "the engine finds no power flow"
-        for control in circuit.RegControls:
-            circuit.Transformers.Name, circuit.Transformers.Wdg = control.Transformer, control.TapWinding
+        for name, winding in self._tapped.items():
+            circuit.Transformers.Name, circuit.Transformers.Wdg = name, winding
             ratios[f"transformer:{circuit.Transformers.Name}"] = circuit.Transformers.Tap
         for bank in circuit.Capacitors:
             steps[f"capacitor:{bank.Name}"] = int(sum(bank.States)) * (
@@ -201,3 +202,11 @@ def differences(case, state, steps):
             own = [row["step"][t] for key, row in state["shunt"].items() if f"{key}:".startswith(f"{name}:")]
             wrong += [(name, t)] * bool(sum(own) != closed)
     return worst, wrong
+
+
+def replayed(master, *scripts):
+    """The engine's state after a plan's scripts, and after its taps and banks have then been free to act."""
+    engine = Acting(master)
+    held = engine.solve(*(f'redirect "{script}"' for script in scripts))
+    enable = (f"batchedit {kind}..* enabled=yes" for kind in ("regcontrol", "capcontrol"))
+    return held, engine.solve(*enable, "set controlmode=static")

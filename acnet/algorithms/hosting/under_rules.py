@@ -26,6 +26,7 @@ from acnet.case.case import Case
 from acnet.case.control import InverterControl
 from acnet.case.controlled import Trials, stepped_places
 from acnet.case.devices import Generator, Load
+from acnet.case.grid import Grid
 from acnet.case.horizon import in_periods
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id, as_profile, series
@@ -41,6 +42,7 @@ _NOTHING = 1e-6  # of the demand
 class Outcome(NamedTuple):
     limit: tuple[str, int] | None  # the one that is broken most, with its period
     positions: bytes  # of all controllers in all periods
+    room: float  # to the nearest limit: on a voltage in pu, or on a current as a share
 
 
 @dataclass
@@ -90,7 +92,7 @@ def raise_lines(
 def _climb(line: Line, scale: float, run: Run) -> Steps[float | None, Outcome, None]:
     """Asks for sizes, is told how each fares, and ends with None."""
     low, at_low, ahead = 0.0, (yield 0.0), list[tuple[float, Outcome]]()
-    placed = run.gap if run.case.periods <= _FEW else _COARSE
+    finest = run.gap if run.case.periods <= _FEW else _COARSE
     if at_low.limit:
         line.holds, line.fails, line.limit = 0.0, 0.0, at_low.limit
     while line.fails is None and low < endless_mw(run.case):
@@ -99,6 +101,8 @@ def _climb(line: Line, scale: float, run: Run) -> Steps[float | None, Outcome, N
             ahead.append((size, (yield size)))
         high, at_high = ahead[-1]
         width = (high - low - _NOTHING * scale) / high
+        # Over this share of the size, neither a voltage nor a current moves as far as its limit.
+        placed = max(2 * at_low.room, finest)
         if width > (
             max(run.gap / 2, 1e-7)
             if at_high.limit
@@ -154,14 +158,26 @@ def _outcomes(
     for violation in verdict.violations:
         for k in range(count) if violation.period is None else [(violation.period - 1) // periods]:
             broken[k].append(violation)
+    room = _room(case.grid, verdict.state)
     limits = (worst_limit(own) if own else None for own in broken)
     return [
         Outcome(
             limit and (limit[0], (limit[1] - 1) % periods + 1),
             steps[..., k * periods : (k + 1) * periods].tobytes(),
+            float(room[k * periods : (k + 1) * periods].min()),
         )
         for k, limit in enumerate(limits)
     ]
+
+
+def _room(grid: Grid, state: Plan) -> Array:
+    """By period. The voltage of a source may stand at a limit, but does not move."""
+    held, rooms = {source.bus for source in grid.sources}, []
+    for bus in (bus for bus in grid.buses if bus.id not in held):
+        row = state["bus"][bus.id]
+        rooms += [row["vm_pu"] - bus.min_vm_pu, bus.max_vm_pu - row.get("highest_vm_pu", row["vm_pu"])]
+    rooms += [(1 - row["loading_percent"] / 100) / 2 for row in state["branch"].values()]
+    return np.asarray(np.fmin.reduce(rooms, initial=1.0))
 
 
 def _connected(

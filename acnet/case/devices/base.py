@@ -246,6 +246,8 @@ class Controlled(Inverter):
             yield "control: priority: reactive needs max_s_mva"
         elif self.control.priority == "reactive" and not self.control.q_of_u and self.chooses_power:
             yield "control: with a choice of active power, priority: reactive goes only with q_of_u"
+        elif isinstance(self.control, SmartInverter) and self.control.reads_available and self.chooses_power:
+            yield "control: its curve reads the power that is available, so the plant cannot be curtailable"
 
     @property
     def chooses_power(self) -> bool:

@@ -13,7 +13,7 @@ from acnet.case.controlled import followers, steppers
 from acnet.case.devices import Shunt
 from acnet.case.plan import Place, Plan
 from acnet.case.record import Array
-from acnet.case.regulators import CapacitorControl, Regulator
+from acnet.case.regulators import CapacitorControl, RegulatorControl
 from acnet.errors import listing
 from acnet.verify.audit import DeviceAudit
 from acnet.verify.curves import inverters_of, set_points
@@ -52,7 +52,7 @@ def _controls(case: Case, topology: PhaseTopology) -> list[Acting]:
     found: list[Acting] = [
         DeadBand(one, grid.buses[topology.index[one.bus]], grid.base_mva) for one in steppers(case)
     ]
-    found += [RegulatorState(b.control, b) for b in grid.branches if isinstance(b.control, Regulator)]
+    found += [RegulatorState(b.control, b) for b in grid.branches if isinstance(b.control, RegulatorControl)]
     for shunt in case.of(Shunt):
         if isinstance(shunt.control, CapacitorControl):
             banks[shunt.control].append(shunt)

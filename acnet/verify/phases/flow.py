@@ -140,10 +140,10 @@ class PhaseFlow:
                 if unmet:
                     self.found.unbalanced("balance", element, t, *unmet[0])
             for hold in (port.hold for port in ports if port.insists and port.hold is not None):
-                for t in np.flatnonzero(np.abs(hold - source.vm_pu) > VOLTAGE).tolist():
-                    true, held = amount(source.vm_pu, "pu"), amount(hold[t], "pu")
+                for t in np.flatnonzero(np.abs(hold - source.steady_vm_pu) > VOLTAGE).tolist():
+                    true, held = amount(source.steady_vm_pu, "pu"), amount(hold[t], "pu")
                     text = f"the source at {element} holds {true}, but a device there must hold {held}"
-                    self.found.add("held_voltage", element, text, t, hold[t], source.vm_pu, "pu")
+                    self.found.add("held_voltage", element, text, t, hold[t], source.steady_vm_pu, "pu")
 
     def write_draws(self) -> None:
         """Write down what loads and shunts really draw. Other devices keep their set points."""

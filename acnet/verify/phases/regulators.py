@@ -14,7 +14,7 @@ from acnet.case.devices import Shunt
 from acnet.case.grid import Branch, Bus
 from acnet.case.plan import Place
 from acnet.case.record import Array, Id
-from acnet.case.regulators import Ammeter, CapacitorControl, Regulator, Target, Voltmeter
+from acnet.case.regulators import Ammeter, CapacitorControl, RegulatorControl, Target, Voltmeter
 from acnet.errors import InputError, listing
 from acnet.verify.phases.wiring import Wiring
 
@@ -132,7 +132,7 @@ class DeadBand:
 class RegulatorState:
     """`place` counts the taps from the lowest ratio."""
 
-    def __init__(self, rule: Regulator, branch: Branch) -> None:
+    def __init__(self, rule: RegulatorControl, branch: Branch) -> None:
         self.rule, self.taps = rule, sorted(branch.taps, key=lambda tap: tap.ratio)
         self.label, self._name = f"branch {branch.id}", branch.id
         self.place = self._nearest(branch.ratio)
@@ -253,8 +253,7 @@ class BankState:
         """Whether a step should close, and whether one should open."""
         rule, on, off = self.rule, self.rule.on, self.rule.off
         if rule.by == "time":
-            hour = round(rule.first_hour + period * self.period_h, 9)
-            hour = hour and (hour % 24 or 24.0)  # a day ends at 24
+            hour = rule.hours[period] if isinstance(rule.hours, tuple) else rule.hours
             if on < off:
                 return on <= hour < off, not on <= hour < off
             return on <= hour < 24, off <= hour < on

@@ -8,7 +8,8 @@ from typing import Any
 from acnet.case.devices import Device, Pv, Shunt
 from acnet.case.grid import Branch
 from acnet.case.phases import GROUND, Leg
-from acnet.case.regulators import Ammeter, CapacitorControl, Regulator, Reversal, Voltmeter
+from acnet.case.record import Profile
+from acnet.case.regulators import Ammeter, CapacitorControl, RegulatorControl, Reversal, Voltmeter
 from acnet.errors import InputError
 from acnet.io.formats.opendss import allowed
 from acnet.io.formats.opendss.circuit import Choice, Circuit, Element, NotModelled, Remarks, chosen
@@ -120,7 +121,7 @@ class Controls:
             raise NotModelled(f"{element.id} lacks a phase on which it measures")
         return Ammeter(branch=branch.id, end=end, nodes=nodes, **more)
 
-    def _regulator(self, control: Element, transformer: Element, branch: Branch) -> Regulator:
+    def _regulator(self, control: Element, transformer: Element, branch: Branch) -> RegulatorControl:
         number, count = control.number, transformer.phases
         winding = int(number("winding")) - 1
         own, nodes = transformer.windings[winding], [node for _, node in transformer.ends[winding]]
@@ -139,7 +140,7 @@ class Controls:
                 fields["ammeter"] = self._ammeter(transformer, winding, phases, ratio=number("ctprim"))
         volts = 1000 * float(own["kv"]) / (math.sqrt(3) if count in (2, 3) and not delta else 1)
         step_v = (branch.taps[1].ratio - branch.taps[0].ratio) * volts / ratio
-        return Regulator(
+        return RegulatorControl(
             voltmeter=Voltmeter(bus=transformer.ends[winding][0][0], legs=legs, pick=pick, ratio=ratio),
             step_v=step_v if number("tapwinding") == winding + 1 else -step_v,
             max_steps=int(number("maxtapchange")),
@@ -175,7 +176,7 @@ class Controls:
         if states != sorted(states, reverse=True):
             raise NotModelled(f"{bank.id} has an open step before a closed one, which is not modelled")
         on, off = number("onsetting"), number("offsetting")
-        fields: dict[str, Any] = {"first_hour": self.circuit.first_hour} if by == "time" else {}
+        fields: dict[str, Any] = {"hours": self._hours_of_day()} if by == "time" else {}
         if by == "power_factor":
             on, off = (value % 2 if abs(value) <= 1 else idle for value, idle in ((on, 0.95), (off, 1.05)))
             kvar = sum(bank.numbers("kvar"))
@@ -190,6 +191,13 @@ class Controls:
         return CapacitorControl(
             name=control.id, by=by, on=on, off=off, dead_time_s=number("deadtime"), **delays, **fields
         )
+
+    def _hours_of_day(self) -> Profile:
+        """On the engine's clock, by which a day ends at 24."""
+        circuit = self.circuit
+        hours = (round(circuit.first_hour + t * circuit.period_h, 9) for t in range(circuit.periods))
+        of_day = tuple(hour and (hour % 24 or 24.0) for hour in hours)
+        return of_day if circuit.periods > 1 else of_day[0]
 
     def _bank_meters(self, control: Element, bank: Element, by: Any, senses_volts: bool) -> dict[str, Any]:
         if not (sensed := self.elements.get(control.values["element"].lower())) or not sensed.ends:

@@ -56,7 +56,7 @@ def origin_of(
                 name=str(source.bus),
                 element=elements[name].path,
                 digest=digest(source),
-                state=(source.vm_pu, source.va_degree, *map(elements[name].number, ("pu", "angle"))),
+                state=(source.steady_vm_pu, source.va_degree, *map(elements[name].number, ("pu", "angle"))),
             )
             for name, source in sources.items()
         ),
