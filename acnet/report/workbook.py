@@ -7,6 +7,7 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ from acnet.results.long import MOST_ROWS, is_long
 
 _LONGEST_TITLE, _LONGEST_TEXT = 31, 32_767
 _MOST_DIGITS = 15
-_MOST_LONG_ROWS = 100_000  # of a table of a long horizon, which has a summary
+_MOST_LONG_ROWS = 50_000  # of a long horizon's table, which has a summary. A year of quarter hours fits
 _FIGURES = (
     "status minimized objective objective_unit bound gap verified cost emission loss_kw initial_loss_kw"
 )
@@ -122,6 +123,8 @@ def _cell(sheet: Any, value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if value is None or (isinstance(value, float) and math.isfinite(value)):
         return value
+    if isinstance(value, str) and _is_plain(value):
+        return value  # much quicker than a cell of our own
     if isinstance(value, int) and abs(value) < 10**_MOST_DIGITS:
         return value
     if isinstance(value, datetime):
@@ -130,6 +133,12 @@ def _cell(sheet: Any, value: Any) -> Any:
         return cell
     is_list = isinstance(value, Iterable) and not isinstance(value, str | dict)
     return _text(sheet, ", ".join(map(str, value)) if is_list else str(value))
+
+
+@lru_cache(maxsize=4096)
+def _is_plain(text: str) -> bool:
+    """Whether it is a short run of words that nothing takes for a number, a formula or a code."""
+    return bool(re.fullmatch(r"(?!true$|false$)[a-z][a-z0-9 .:-]{0,200}", text, re.IGNORECASE | re.ASCII))
 
 
 def _text(sheet: Any, text: str) -> Any:

@@ -130,6 +130,14 @@ def test_sheets_keep_to_the_limits_on_rows_and_names(day, tmp_path, monkeypatch)
     assert list(book[second].values) == [("id", "x"), (3, 1.5)]
 
 
+def test_a_long_table_of_a_long_horizon_is_named_but_left_out(tmp_path, monkeypatch):
+    monkeypatch.setattr(workbook, "_MOST_LONG_ROWS", 700)
+    acnet.check(acnet.read_case(town()).replace(periods=700), out=tmp_path, workbook=True)
+    book = openpyxl.load_workbook(tmp_path / "results.xlsx", read_only=True)
+    assert "bus" not in book and {"bus_summary", "periods"} <= set(book.sheetnames)
+    assert ("bus", "is only in bus.csv, as it has 3,500 rows") in list(book["summary"].values)
+
+
 def test_a_workbook_that_was_edited_is_neither_replaced_nor_removed(day, tmp_path):
     file = tmp_path / "results.xlsx"
     for asked in (True, True, False):
