@@ -32,7 +32,8 @@ _REACTIVE_RULES = ("power_factor", "cos_phi_of_p", "q_of_p", "q_of_u")
 
 
 def along(curve: Curve, x: Array) -> Array:
-    return np.interp(x, *zip(*curve, strict=True))
+    xs, ys = np.array(curve).T
+    return np.interp(x, xs, ys)
 
 
 class InverterControl(Record):

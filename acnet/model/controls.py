@@ -49,7 +49,7 @@ def _at_rest(system: System, stepper: Stepper) -> None:
     (low, high), ends = stepper.control.band, (stepper.positions[0], stepper.positions[-1])
     reach = abs(ends[1] - ends[0])
     for (table, name, column), host in zip(stepper.places, stepper.branches or [stepper.shunt], strict=True):
-        row, bus = system.columns[table][name], vars(host).get("from_bus", vars(host).get("bus"))
+        row, bus = system.columns[table][name], vars(host)["from_bus" if stepper.branches else "bus"]
         for t, position in enumerate(row.get(column, ())):
             if (stepper.bus, t) not in system.voltages or (bus, t) not in system.voltages or not reach:
                 continue
@@ -104,15 +104,17 @@ class _Inverter:
     def _by_voltage(self, t: int, p: Expr, q: Expr, on: Expr) -> None:
         control, rated, most = self.control, self.rated, self.most
         vm, (low, high) = self.builder.voltage(self.device.bus, t), (self.set_low[t], self.set_high[t])
-        q_curve = [(u, control.reactive_base(rated, most) * share) for u, share in control.curve("q_of_u")]
-        p_curve = [(u, rated * share) for u, share in control.curve("p_of_u")]
+        q_curve = [
+            (u, float(control.reactive_base(rated, most)) * share) for u, share in control.curve("q_of_u")
+        ]
+        p_curve = [(u, float(rated) * share) for u, share in control.curve("p_of_u")]
         # The room that the active power leaves for the reactive power, at the least and at the most.
         powers = [max(abs(low), abs(high)), 0.0 if p_curve else np.clip(0.0, low, high)]
         rooms = [
             most if control.priority == "reactive" or np.isinf(most) else np.sqrt(max(most**2 - x**2, 0.0))
             for x in powers
         ]
-        levels = [0.0, *rooms, *(-room for room in rooms)] if np.isfinite(most) else []
+        levels = [sign * float(room) for room in rooms for sign in (-1, 0, 1)] if np.isfinite(most) else []
         knots = _knots(span(vm), *_corners(q_curve, levels), *_corners(p_curve, [low, high]))
         at, strips = np.array(list(pairwise(knots))), []
         if q_curve:
@@ -128,9 +130,11 @@ class _Inverter:
         control, rated, (low, high) = self.control, self.rated, span(p)
         if not (-np.inf < low < high < np.inf) or control.priority == "reactive":
             return  # its limits say all that is known
-        corners = [rated * share for share, _ in (*control.curve("q_of_p"), *control.curve("cos_phi_of_p"))]
+        corners = [
+            float(rated) * share for share, _ in (*control.curve("q_of_p"), *control.curve("cos_phi_of_p"))
+        ]
         for (a, first), (b, last) in pairwise(control.curve("cos_phi_of_p")):
-            corners += list(rated * np.linspace(a, b, _PIECES + 1)) if first != last else []
+            corners += (rated * np.linspace(a, b, _PIECES + 1)).tolist() if first != last else []
         at = np.array(list(pairwise(_knots((low, high), 0.0, *corners))))
         if control.q_of_p:
             lines = [rated * along(control.curve("q_of_p"), at / rated)]

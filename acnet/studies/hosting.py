@@ -538,7 +538,7 @@ def _result(run: Run, hosted: list[Hosted], connection: Connection, proven: bool
     widest = None if None in gaps or not gaps else max(one or 0.0 for one in gaps)
     least, bound = min(pairs, key=lambda pair: pair[0], default=(None, None))
     set_points = [row for some in hosted for row in some.set_points]
-    profile = {} if run.arguments["profile"] is None else {"profile": connection.profile}
+    profile: dict[str, Any] = {} if run.arguments["profile"] is None else {"profile": connection.profile}
     result = result_of(
         run, Incumbent(verdicts=[run.standing()]), buses=rows, set_points=set_points, **profile
     )

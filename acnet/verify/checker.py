@@ -39,7 +39,11 @@ def check(case: Case, plan: Plan, *, balance: bool = False) -> Verdict:
     """
     if has_rules(case):
         return _under_rules(case, plan, balance)
-    given, motors = Given(case, plan), case.of(CompressorMotor) if case.gas else []
+    return _without_rules(case, plan, balance)
+
+
+def _without_rules(case: Case, plan: Plan, balance: bool, start: Array | None = None) -> Verdict:
+    given, motors = Given(case, plan, start), case.of(CompressorMotor) if case.gas else []
     verdict, needs = _check(case, given, balance)
     # A compressor's motor draws what the gas flow asks, which in turn moves the unit that balances the grid.
     stated = {m.name: np.nan if balance else given.row(m.kind, m.name).get("p_mw", np.nan) for m in motors}
@@ -65,11 +69,11 @@ def _under_rules(case: Case, plan: Plan, balance: bool) -> Verdict:
         topology, _, devices, _ = _before_the_grid(free, given, True, Findings(free))
         assert topology
         if isinstance(topology, PhaseTopology):
-            settled = settle_phases(case, topology, devices.audits, found)
+            settled, start = settle_phases(case, topology, devices.audits, found), None
         else:
-            settled = settle(case, topology, devices.audits, given, found)
-        verdict = check(
-            free, overruled(case, plan, given, settled, None if balance else found), balance=balance
+            settled, start = settle(case, topology, devices.audits, given, found)
+        verdict = _without_rules(
+            free, overruled(case, plan, given, settled, None if balance else found), balance, start
         )
         motors = verdict.state.get(CompressorMotor.kind, {})
         stated = (given.row(CompressorMotor.kind, name).get("p_mw", 0.0) for name in motors)
@@ -77,9 +81,10 @@ def _under_rules(case: Case, plan: Plan, balance: bool) -> Verdict:
             break
         drawn = {CompressorMotor.kind: motors}
     kept_to(case, settled, verdict.state, found)
-    violations = sorted((*found.violations, *verdict.violations), key=lambda violation: violation.period or 0)
-    solved = verdict.solved and all(violation.kind != "no_ac_solution" for violation in found.violations)
-    return replace(verdict, violations=violations, solved=solved)
+    unsolved = {violation.period for violation in found.violations if violation.kind == "no_ac_solution"}
+    others = (v for v in verdict.violations if not (v.kind == "no_ac_solution" and v.period in unsolved))
+    violations = sorted((*found.violations, *others), key=lambda violation: violation.period or 0)
+    return replace(verdict, violations=violations, solved=verdict.solved and not unsolved)
 
 
 def _before_the_grid(

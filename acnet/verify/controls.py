@@ -25,10 +25,10 @@ _OFF_CURVE = 1e-4  # of its rated power: what a curve makes of the round-off in 
 
 def settle(
     case: Case, topology: Topology, audits: Sequence[DeviceAudit], given: Given, found: Findings
-) -> Plan:
-    """The set points at which the rules come to rest. Controllers that never do are a violation.
+) -> tuple[Plan, Array]:
+    """The set points at which the rules come to rest, and the voltages there.
 
-    The audits are those of the case without its rules.
+    Controllers that never rest are a violation. The audits are those of the case without its rules.
     """
     flow = RuledFlow(case, topology, audits, given)
     plan: Plan = defaultdict(dict)
@@ -45,7 +45,9 @@ def settle(
                     found.add("control", one.label, text, t)
     elif any(control.reads_voltage for _, control in followers(case)):
         flow.rest_at([()] * case.periods)
-    return dict(plan) | set_points(flow.plants, flow.delivered())
+    for t in (t for t, state in enumerate(flow.last) if state is not None and not flow.solved[t]):
+        found.add("no_ac_solution", "grid", "no AC solution was found with the local rules acting", t)
+    return dict(plan) | set_points(flow.plants, flow.delivered()), flow.v
 
 
 def overruled(case: Case, plan: Plan, given: Given, settled: Plan, found: Findings | None) -> Plan:

@@ -14,7 +14,7 @@ from acnet.case.grid import Circuit
 from acnet.case.record import Array
 from acnet.verify.curves import Curves
 from acnet.verify.graph import first_of_each, incidence, lossless_flows, parts, potentials
-from acnet.verify.reading import attribute
+from acnet.verify.reading import attribute, filled
 from acnet.verify.topology import Topology
 
 # A branch that drops less voltage than this while it carries the whole demand counts as having no impedance.
@@ -104,6 +104,12 @@ class Admittances:
     def voltages(self, u: Array) -> Array:
         """By bus, from the voltages by node."""
         return np.where(self.fed, self.factor * u[self.node].T, np.nan).T
+
+    def by_node(self, v: Array) -> Array:
+        """From the voltages by bus."""
+        u = np.full((self.count, *v.shape[1:]), np.nan, dtype=complex)
+        u[self.node[self.fed]] = (v.T / self.factor).T[self.fed]
+        return u
 
     def flows(self, v: Array, injection: Array, claimed: Array) -> tuple[Array, Array]:
         """The power into each branch at both ends, by period. `claimed` is the plan's, at the from-end."""
@@ -217,7 +223,7 @@ class Newton:
                     break
         return best
 
-    def solve_many(self, flows: NodeInjections) -> Array:
+    def solve_many(self, flows: NodeInjections, start: Array | None = None) -> Array:
         """A column of voltages for each period, or of NaN where this quick way has found none.
 
         All periods step with the Jacobian of a typical one. Those that are too far from it get another.
@@ -231,15 +237,16 @@ class Newton:
             with suppress(RuntimeError), np.errstate(all="ignore"):
                 factors = jacobian.factors(flow, typical, self.network.outflow(typical))
                 for part in np.array_split(left, 1 + len(left) * len(u) // _AT_ONCE):
-                    u[:, part] = self._iterate_many(flows.at(part), typical, jacobian, factors)
+                    first = typical[:, None] if start is None else filled(start[:, part], typical[:, None])
+                    u[:, part] = self._iterate_many(flows.at(part), first, jacobian, factors)
             if len(left := np.flatnonzero(np.isnan(u[0]))) < MANY:
                 break
         return u
 
-    def _iterate_many(self, flows: NodeInjections, typical: Array, jacobian: Jacobian, factors: Any) -> Array:
-        found, count = np.full(flows.s.shape, np.nan, dtype=complex), len(typical)
-        vm = np.where(np.isnan(flows.vm), np.abs(typical)[:, None], flows.vm)
-        va = np.where(flows.slack[:, None], flows.va, np.angle(typical)[:, None])
+    def _iterate_many(self, flows: NodeInjections, start: Array, jacobian: Jacobian, factors: Any) -> Array:
+        found, count = np.full(flows.s.shape, np.nan, dtype=complex), len(start)
+        vm = np.where(np.isnan(flows.vm), np.abs(start), flows.vm)
+        va = np.where(flows.slack[:, None], flows.va, np.angle(start))
         going, moved = np.arange(len(flows.size)), np.full(len(flows.size), np.inf)
         before = None  # with curves: the last step as the Jacobian gave it, and as it was taken
         for _ in range(ITERATIONS):

@@ -112,6 +112,7 @@ class PowerFlow:
         self, topology: Topology, ports: Sequence[Port], given: Given, balance: bool, found: Findings
     ) -> None:
         self.topology, self.balance, self.found = topology, balance, found
+        self.start = given.start
         self.base = topology.grid.base_mva
         self.claimed_vm = given.matrix("bus", topology.bus_ids, "vm_pu")
         self.claimed_va = np.radians(given.matrix("bus", topology.bus_ids, "va_degree"))
@@ -186,7 +187,7 @@ class PowerFlow:
         if isinstance(flows := self.problem(net, roles, periods), str):
             return
         flows.vm[~roles.needed(flows.slack)] = np.nan
-        u = newton.solve_many(flows)
+        u = newton.solve_many(flows, None if self.start is None else net.by_node(self.start[:, periods]))
         v, sound = net.voltages(u), ~np.isnan(u[0])
         sound &= ~(np.abs(self._unmet(net, flows, roles, u)) > BALANCE * self.demand[periods]).any(
             axis=(0, 1)
@@ -205,7 +206,8 @@ class PowerFlow:
             self._unsolved(flows, t)
             return None
         flow = flows.at(0)
-        hints = [self._claimed(net, t), *([] if last is None else [last])]
+        known = self._claimed(net, t) if self.start is None else net.by_node(self.start[:, t])
+        hints = [known, *([] if last is None else [last])]
         best: tuple[Array, Findings] | None = None
         for vm in self._choices(roles, flow):
             if (u := newton.solve(replace(flow, vm=vm), hints)) is None:
@@ -263,11 +265,7 @@ class PowerFlow:
         return [most, np.where(needed, most, np.nan)] if (~needed & ~np.isnan(most)).any() else [most]
 
     def _claimed(self, net: Admittances, t: int) -> Array:
-        u = np.full(net.count, np.nan, dtype=complex)
-        u[net.node[net.fed]] = (self.claimed_vm[:, t] * np.exp(1j * self.claimed_va[:, t]) / net.factor)[
-            net.fed
-        ]
-        return u
+        return net.by_node(self.claimed_vm[:, t] * np.exp(1j * self.claimed_va[:, t]))
 
     def _lack(self, net: Admittances, flow: NodeInjections, u: Array) -> Array:
         """By node, in MVA, what must be delivered on top of the set points."""

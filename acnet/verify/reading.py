@@ -17,8 +17,9 @@ Columns = dict[str, Array]
 class Given:
     """A plan whose names all exist in the case. Ids match by their text, as JSON and CSV keep no more."""
 
-    def __init__(self, case: Case, plan: Plan) -> None:
+    def __init__(self, case: Case, plan: Plan, start: Array | None = None) -> None:
         self.periods = case.periods
+        self.start = start  # voltages by bus and period, at which the power flow begins
         self._tables: dict[str, dict[str, Columns]] = {}
         self._problems: list[str] = []
         for table, rows in plan.items():

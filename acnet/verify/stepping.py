@@ -17,6 +17,7 @@ from acnet.case.record import Array
 State = tuple[int, ...]  # for each controller, the index of its position
 # The voltage that each controller measures in these periods, by controller and period. NaN: it is idle.
 Measure = Callable[[State, Array], Array]
+_BLOCK = 1500  # periods that are first solved at the positions in which the one before them has ended
 
 
 @dataclass
@@ -39,20 +40,27 @@ class Stepping:
         self.gain = np.zeros((len(steppers), len(steppers)))  # what each one's step adds to each reading
 
     def follow(self) -> Way:
-        periods, way = len(self.known), Way()
-        self.wanted[self.start] = list(range(periods))
+        way, periods = Way(), len(self.known)
+        for first in range(0, periods, _BLOCK):
+            self._walk(way, range(first, min(first + _BLOCK, periods)))
+        return way
+
+    def _walk(self, way: Way, periods: range) -> None:
+        begins = way.states[-1] if periods.start % self.each else self.start
+        self.wanted[begins] = list(periods)
         self._solve()
-        if periods > 1 and any(self._moved(self.start, own[self.start]) != self.start for own in self.known):
-            self._learn_gain()
-        while len(way.states) < periods:
+        if len(periods) > 1 and not self.gain.any():
+            moving = (t for t in periods if self._moved(begins, self.known[t][begins]) != begins)
+            if (t := next(moving, None)) is not None:
+                self._learn_gain(begins, t)
+        while len(way.states) < periods.stop:
             state = way.states[-1] if way.states else self.start
-            for t in range(len(way.states), periods):
+            for t in range(len(way.states), periods.stop):
                 state, cycle = self._rest(state if t % self.each else self.start, t)
                 if not self.wanted:
                     way.states.append(state)
                     way.hunting |= {t: cycle} if cycle else {}
             self._solve()
-        return way
 
     def _solve(self) -> None:
         for state, periods in self.wanted.items():
@@ -60,17 +68,18 @@ class Stepping:
                 self.known[t][state] = readings
         self.wanted.clear()
 
-    def _learn_gain(self) -> None:
-        """In the first period. It only steers the estimates."""
+    def _learn_gain(self, state: State, t: int) -> None:
+        """From one period. It only steers the estimates."""
         for k, (_, _, top, _) in enumerate(self.rules):
             if top:
-                step = 1 if self.start[k] < top else -1
-                other = (*self.start[:k], self.start[k] + step, *self.start[k + 1 :])
-                self.wanted[other] = [0]
+                step = 1 if state[k] < top else -1
+                other = (*state[:k], state[k] + step, *state[k + 1 :])
+                self.wanted[other] = [t]
                 self._solve()
                 self.gain[:, k] = np.nan_to_num(
-                    np.subtract(self.known[0][other], self.known[0][self.start]) / step
+                    np.subtract(self.known[t][other], self.known[t][state]) / step
                 )
+        self._shifts.clear()
 
     def _rest(self, state: State, t: int) -> tuple[State, list[State]]:
         """The state that they reach from this one, and the cycle if they never rest."""

@@ -73,6 +73,7 @@ def test_with_nothing_to_choose_the_rules_give_the_answer():
     )
 
 
+@THOROUGH
 def test_infeasible_is_said_only_of_the_physics_with_the_rules():
     net = feeder(1, load=0.2, generation=1.5)
     pp.runpp(net, numba=False)
@@ -98,7 +99,7 @@ RULES = {
 
 
 @pytest.mark.parametrize(
-    "rule", [*list(RULES)[:2], *(pytest.param(rule, marks=THOROUGH) for rule in list(RULES)[2:])]
+    "rule", [*list(RULES)[:1], *(pytest.param(rule, marks=THOROUGH) for rule in list(RULES)[1:])]
 )
 def test_a_plant_is_curtailed_no_more_than_its_rule_needs(rule):
     net = feeder(0, load=0.3, generation=0.2)
@@ -164,6 +165,7 @@ def holds(net, bus, mw):
     )
 
 
+@THOROUGH
 def test_a_capacity_holds_in_pandapower_with_its_controllers():
     net = with_rules(feeder(0), "tap")
     result = acnet.hosting(ruled_case(net), buses=[4, 7])

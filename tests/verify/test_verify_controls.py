@@ -7,7 +7,7 @@ from controlled_nets import RULES, controlled, feeder, ruled_case, with_rules
 
 from acnet.case.control import InverterControl, StepControl
 from acnet.case.horizon import in_periods
-from acnet.verify import check
+from acnet.verify import check, newton, stepping
 
 
 def voltages(verdict):
@@ -44,7 +44,8 @@ def over_time(case, factors):
     return case.replace(periods=len(factors)).scaled("load", factors).scaled("pv", factors[::-1] / 3)
 
 
-def test_each_period_starts_where_the_one_before_ended():
+def test_each_period_starts_where_the_one_before_ended(monkeypatch):
+    monkeypatch.setattr(stepping, "_BLOCK", 7)
     factors = 1.3 + np.sin(np.arange(24) / 2) + np.random.default_rng(0).uniform(-0.3, 0.3, 24)
     net = with_rules(feeder(3), "tap by step", "bank")
     verdict, loads, sun = (
@@ -84,6 +85,7 @@ def test_steep_curves_hold_in_all_periods_at_once(width):
     assert voltages(alone)[:, 0] == pytest.approx(voltages(verdict)[:, 7], abs=1e-8)
 
 
+@pytest.mark.thorough
 def test_inverters_come_to_rest_before_a_tap_moves():
     net = with_rules(feeder(1, load=0.2, generation=1.5), "Q(U)")
     case = ruled_case(with_rules(feeder(1, load=0.2, generation=1.5), "Q(U)", "tap"))
@@ -119,6 +121,17 @@ def test_a_band_that_is_narrower_than_a_step_hunts():
     (violation,) = check(case, {}, balance=True).violations
     assert (violation.kind, violation.element) == ("control", "branch trafo:0")
     assert "hunts between" in violation.message
+
+
+def test_a_flow_that_holds_only_without_the_rule_is_no_solution():
+    control = InverterControl(q_of_u="vde_4110")
+    case = with_device(ruled_case(feeder(0)), "sgen:0", control=control)
+    healthy = check(case, {}, balance=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(newton, "_WITH_CURVES", 0)
+        verdict = check(case, {}, balance=True)
+    assert healthy.solved and not verdict.solved
+    assert [violation.kind for violation in verdict.violations] == ["no_ac_solution"]
 
 
 def test_a_plan_cannot_choose_what_a_rule_sets():

@@ -7,7 +7,7 @@ Each connection is therefore raised from nothing, and the sizes on both sides of
 from collections.abc import Generator as Steps
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from acnet.algorithms.run import Run
 from acnet.case.case import Case
 from acnet.case.control import InverterControl
 from acnet.case.controlled import Trials, stepped_places
-from acnet.case.devices import Generator, Load
+from acnet.case.devices import Device, Generator, Load
 from acnet.case.grid import Grid
 from acnet.case.horizon import in_periods
 from acnet.case.plan import Plan
@@ -185,8 +185,8 @@ def _connected(
 ) -> Case:
     """A plant with a rule is a unit that is on only in its own periods."""
     if rule and mw:
-        fixed = dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), as_profile(output))
-        new = Generator.model_construct(
+        fixed: dict[str, Any] = dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), as_profile(output))
+        new: Device = Generator.model_construct(
             name="", bus=site.bus, rated_mw=mw, control=rule, committable=True, **fixed, **site.wiring
         )
     else:

@@ -139,11 +139,9 @@ class Generator(Unit, Burner, IslandFormer, Controlled, Sizable):
 
     @property
     def chooses_power(self) -> bool:
-        return (
-            self.committable
-            or self.min_p_mw is None
-            or bool(np.any(np.not_equal(self.min_p_mw, self.max_p_mw)))
-        )
+        if self.committable or self.min_p_mw is None or self.max_p_mw is None:
+            return True
+        return bool((np.array(self.min_p_mw) != np.array(self.max_p_mw)).any())
 
     @property
     def rating_mw(self) -> float:

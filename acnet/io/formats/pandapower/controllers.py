@@ -73,7 +73,7 @@ class Controllers:
 
     def applied(self, element: Any) -> Any:
         """A branch or a device with its rule."""
-        name = element.id if isinstance(element, Branch) else element.name
+        name = str(element.id) if isinstance(element, Branch) else element.name
         if (changes := self.changes.get(name)) is None:
             return element
         with self._refusing(self.owner[name]):

@@ -149,7 +149,7 @@ def true_kinds(net: Net) -> dict[str, str]:
 
 def installed_mw(net: Net) -> dict[str, float]:
     """By id, the size of each static generator and store that states one."""
-    reading, sizes = Reading(net, "network"), {}
+    reading, sizes = Reading(net, "network"), dict[str, float]()
     for table in map(reading.table, ("sgen", "storage")):
         own = table.number("sn_mva", np.nan) * table.number("scaling", 1.0)
         sizes |= {name: mw for name, mw in zip(table.ids(), own.tolist(), strict=True) if 0 < mw < np.inf}
