@@ -100,7 +100,7 @@ class Case(Record):
     def _whole(self) -> Self:
         if problems := [*_grid_problems(self.grid), *_gas_problems(self.gas), *_device_problems(self)]:
             raise InputError(*problems)
-        if problems := heat_problems(self.heat, self.devices, self.periods, self.period_h):
+        if problems := heat_problems(self.heat, self.devices, self.periods):
             raise InputError(*problems)
         return self
 

@@ -9,7 +9,7 @@ import numpy as np
 from acnet.case.record import Array, Id, NonNegative, Positive, Profile, Record, series
 
 SLOWEST_M_PER_S, FASTEST_M_PER_S = 0.01, 3.0  # of a free flow, in a pipe that gives no limits
-LONGEST_STAY = 20_000  # periods that water may take through a pipe, where the horizon repeats
+WATER_C = 0.0, 250.0  # the range of a network's water, which at the top needs 40 bar to stay liquid
 LIMITS = tuple(f"{end}_{side}_temperature_c" for side in ("supply", "return") for end in ("min", "max"))
 INITIAL = ("initial_supply_temperature_c", "initial_return_temperature_c")
 
@@ -47,7 +47,7 @@ class Temperatures(HeatRecord):
 class HeatNode(Temperatures):
     """A junction of the heat network, with a supply and a return temperature. Its devices lie between them.
 
-    Set point: `feed_temperature_c`, where its devices feed the supply pipes.
+    Set point: `feed_temperature_c`, where its devices feed the supply pipes, or a cop follows it.
     """
 
     id: Id

@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 
 import numpy as np
 
@@ -58,6 +60,7 @@ def given_flows(heat: HeatNetwork, periods: int) -> Array:
     if count := len(heat.pipes) - len(heat.nodes) + len(parts(heat)):
         loops = np.linalg.svd(matrix)[2][-count:]
         flows = _shared(flows, loops, np.array([[heat.resistance(pipe)] for pipe in heat.pipes]))
+        _stop_circling(heat, flows)
     return _cleared(flows, flows)
 
 
@@ -73,6 +76,31 @@ def _shared(flows: Array, loops: Array, resistance: Array) -> Array:
         if np.abs(step).max() < 0.01 * ROUND_OFF * size:
             break
     return flows
+
+
+def _stop_circling(heat: HeatNetwork, flows: Array) -> None:
+    """Water flows towards lower pressure, so any that circles is round-off.
+
+    A drop is the square of a flow, so in an idle loop that is as large as the root of the drops' round-off.
+    """
+    signs, which = np.unique(np.sign(flows), axis=1, return_inverse=True)
+    for t in np.flatnonzero(np.array([bool(circle(heat, own)) for own in signs.T])[which]):
+        while pipes := list(circle(heat, flows[:, t]).values()):
+            flows[pipes, t] -= np.sign(flows[pipes, t]) * np.abs(flows[pipes, t]).min()
+
+
+def circle(heat: HeatNetwork, flows: Array) -> dict[Id, int]:
+    """The nodes of a loop round which one period's flows run, each with the position of the pipe into it."""
+    order, between = TopologicalSorter[Id](), {}
+    for k in np.flatnonzero(flows).tolist():
+        start, end = (heat.pipes[k].from_node, heat.pipes[k].to_node)[:: 1 if flows[k] > 0 else -1]
+        order.add(end, start)
+        between[start, end] = k
+    try:
+        order.prepare()
+    except CycleError as error:
+        return {end: between[start, end] for start, end in pairwise(error.args[1])}
+    return {}
 
 
 def fed_flows(heat: HeatNetwork, flows: Array) -> Array:
@@ -137,7 +165,12 @@ def feeding_nodes(heat: HeatNetwork, devices: Iterable[Device], periods: int) ->
     return np.asarray((fed_flows(heat, given_flows(heat, periods)) > 0).any(axis=1))
 
 
+def following_nodes(devices: Iterable[Device]) -> set[Id]:
+    """Those with a heat pump whose cop follows the feed temperature."""
+    return {d.heat_node for d in devices if isinstance(d, HeatPump) and d.cop is None}
+
+
 def has_feed_temperature(heat: HeatNetwork, devices: Sequence[Device], periods: int) -> Array:
     """By node: it feeds, or it has a heat pump whose cop follows that set point."""
-    following = {d.heat_node for d in devices if isinstance(d, HeatPump) and d.cop is None}
+    following = following_nodes(devices)
     return feeding_nodes(heat, devices, periods) | np.array([node.id in following for node in heat.nodes])

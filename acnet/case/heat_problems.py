@@ -2,32 +2,37 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
 from acnet.case import heat_flows as flows_of
 from acnet.case.devices import Device
 from acnet.case.devices.units import CirculationPump, HeatPump
-from acnet.case.heat import INITIAL, LIMITS, LONGEST_STAY, HeatNetwork
+from acnet.case.heat import INITIAL, LIMITS, WATER_C, HeatNetwork, HeatRecord
 from acnet.case.record import Array, series
 from acnet.errors import listing
 
+# What has each temperature that is not the water's, and its range in °C.
+_RANGES = {
+    "ground_temperature_c": ("the ground", -50.0, 60.0),
+    "source_temperature_c": ("a source", -90.0, 250.0),
+}
 
-def heat_problems(
-    heat: HeatNetwork | None, devices: Sequence[Device], periods: int, hours: float
-) -> list[str]:
+
+def heat_problems(heat: HeatNetwork | None, devices: Sequence[Device], periods: int) -> list[str]:
     """Each group of problems is only looked for if there are none of the groups before."""
     if found := [*_of_names(heat, devices), *(_of_lengths(heat, periods) if heat else ())]:
         return found
     if heat is None:
         return []
+    if found := [*_of_temperatures(heat, devices)]:
+        return found
     if found := [*_of_limits(heat, periods), *_of_first_state(heat), *_of_stated_flows(heat, periods)]:
         return found
     found = [*_of_heat_pumps(heat, devices, periods)]
     if heat.is_free:
         return [*found, *_of_free_flows(heat, devices, periods)]
-    return [*found, *_of_given_flows(heat, devices, flows_of.given_flows(heat, periods), 3600 * hours)]
+    return [*found, *_of_given_flows(heat, devices, flows_of.given_flows(heat, periods))]
 
 
 def _when(marked: Array) -> str:
@@ -60,9 +65,26 @@ def _of_names(heat: HeatNetwork | None, devices: Sequence[Device]) -> Iterator[s
         yield f"heat node {listing(alone)}: is on no pipe; a node that is left out is a plain balance"
 
 
+def _records(heat: HeatNetwork) -> Iterator[tuple[str, HeatRecord]]:
+    yield "the heat network", heat
+    yield from ((f"heat node {node.id}", node) for node in heat.nodes)
+    yield from ((f"heat pipe {pipe.id}", pipe) for pipe in heat.pipes)
+
+
+def _of_temperatures(heat: HeatNetwork, devices: Sequence[Device]) -> Iterator[str]:
+    for place, record in (*_records(heat), *((d.label, d) for d in devices if isinstance(d, HeatPump))):
+        for key, value in vars(record).items():
+            if key.endswith("temperature_c") and value is not None:
+                (what, low, high), values = _RANGES.get(key, ("water", *WATER_C)), np.atleast_1d(value)
+                if (beyond := (values < low) | (values > high)).any():
+                    yield (
+                        f"{place}: {key} is {values[np.argmax(beyond)]:g} °C{_when(beyond)}, but {what} must "
+                        f"be at {low:g} to {high:g} °C; a name in °C ends in _c, and one in kelvin in _k"
+                    )
+
+
 def _of_lengths(heat: HeatNetwork, periods: int) -> Iterator[str]:
-    records = [(f"heat node {n.id}", n) for n in heat.nodes], [(f"heat pipe {p.id}", p) for p in heat.pipes]
-    for place, record in (("the heat network", heat), *records[0], *records[1]):
+    for place, record in _records(heat):
         for key, values in record.profiles().items():
             if len(values) != periods:
                 yield f"{place}: {key} has {len(values)} values, but the case has {periods} periods"
@@ -151,9 +173,7 @@ def _of_free_flows(heat: HeatNetwork, devices: Sequence[Device], periods: int) -
             )
 
 
-def _of_given_flows(
-    heat: HeatNetwork, devices: Sequence[Device], flows: Array, seconds: float
-) -> Iterator[str]:
+def _of_given_flows(heat: HeatNetwork, devices: Sequence[Device], flows: Array) -> Iterator[str]:
     at = flows_of.devices_by_node(heat, devices)
     for node, fed in zip(heat.nodes, flows_of.fed_flows(heat, flows), strict=True):
         if (fed > 0).any() and not any(map(flows_of.delivers_heat, at[node.id])):
@@ -165,23 +185,7 @@ def _of_given_flows(
     for pipe, flow in zip(heat.pipes, flows, strict=True):
         if (over := np.abs(flow) > (pipe.max_mass_flow_kg_per_s or np.inf) * (1 + flows_of.ROUND_OFF)).any():
             yield f"heat pipe {pipe.id}: its given flow is above max_mass_flow_kg_per_s{_when(over)}"
-        through = abs(flow.mean()) * (abs(flow.mean()) > flows_of.ROUND_OFF * np.abs(flow).max())
-        if (
-            heat.stores_heat
-            and not heat.has_first_state
-            and 0 < through * seconds * LONGEST_STAY < heat.water_kg(pipe)
-        ):
-            yield (
-                f"heat pipe {pipe.id}: its water takes over {LONGEST_STAY:,} periods to pass, "
-                "so give first temperatures, or transit_time: false"
-            )
     for signs in np.unique(np.sign(flows), axis=1).T:
-        order = TopologicalSorter[object]()
-        for pipe, sign in zip(heat.pipes, signs, strict=True):
-            if sign:
-                order.add(*(pipe.to_node, pipe.from_node)[:: int(sign)])
-        try:
-            order.prepare()
-        except CycleError as error:
-            yield f"the given flows circle through heat node {listing(error.args[1][1:])}, with no pump"
+        if nodes := list(flows_of.circle(heat, signs)):
+            yield f"the given flows circle through heat node {listing(nodes)}, with no pump"
             return

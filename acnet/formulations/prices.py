@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.expr import identify_variables
 
 from acnet.case.line_pack import in_segments, segment_ids
 from acnet.case.plan import Plan, Prices, ShadowPrice
@@ -63,6 +64,8 @@ class PriceReader:
         self.duals: list[tuple[Any, float]] = []  # each constraint with its dual, as Pyomo defines it
         self._limits: dict[tuple[str, str, int, str], float] = defaultdict(float)
         self._arcs = {(arc.kind, arc.id): arc for arc in self.case.gas.arcs} if self.case.gas else {}
+        heat = self.case.heat
+        self._with_given_flow = {node.id for node in heat.nodes} if heat and not heat.is_free else set()
         self._inside: dict[Id, Id] = {}  # the pipe of each node between two segments
         if (gas := self.case.gas) and gas.line_pack:
             ends = {segment.id: segment.to_node for segment in in_segments(gas).pipes}
@@ -89,7 +92,7 @@ class PriceReader:
         for constraint, dual in self.duals:
             name = constraint.parent_component().local_name
             if name in _BALANCES:
-                self._nodal(name, constraint.index(), dual)
+                self._nodal(name, constraint.index(), math.nan if self._stands(name, constraint) else dual)
             elif dual:
                 self._of_constraint(name, constraint, dual, relations)
         if self._unbalanced:
@@ -123,6 +126,12 @@ class PriceReader:
             if gain > 0
         ]
         return Prices(nodal, sorted(limits, key=lambda row: row.period))
+
+    def _stands(self, name: str, balance: Any) -> bool:
+        """Whether it is that of a heat network's node through whose devices no water and no heat passes."""
+        if name != "heat_balance" or balance.index()[0] not in self._with_given_flow:
+            return False
+        return all(abs(one.value or 0.0) < 1e-6 for one in identify_variables(balance.body))
 
     def _nodal(self, name: str, key: tuple, dual: float) -> None:
         (table, column), (node, period) = _BALANCES[name], key[:2]

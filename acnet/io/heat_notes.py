@@ -37,8 +37,9 @@ def heat_notes(case: Case) -> Iterator[str]:
 
 def _of_pumps(case: Case, heat: HeatNetwork) -> Iterator[str]:
     feeds = feeding_nodes(heat, case.devices, case.periods)
-    pumped = {pump.heat_node for pump in case.of(CirculationPump)}
-    if unpumped := [
-        node.id for node, own in zip(heat.nodes, feeds, strict=True) if own and node.id not in pumped
-    ]:
+    feeding = [node.id for node, own in zip(heat.nodes, feeds, strict=True) if own]
+    pumped = {pump.heat_node: pump.label for pump in case.of(CirculationPump)}
+    if unpumped := [node for node in feeding if node not in pumped]:
         yield f"Heat node {listing(unpumped)}: has no circulation_pump, so its pumping is not counted."
+    if idle := [label for node, label in pumped.items() if node not in feeding]:
+        yield f"{listing(idle)}: has no effect, as it lifts only what its node feeds, and that never feeds."

@@ -16,7 +16,7 @@ from acnet.case.case import Case
 from acnet.case.devices import KINDS, Device, GasLoad, GasSupply, HeatLoad, HeatPump, Load
 from acnet.case.gas import GasNetwork
 from acnet.case.grid import Branch, Grid
-from acnet.case.heat import LIMITS, HeatNetwork, HeatNode, HeatPipe
+from acnet.case.heat import LIMITS, WATER_C, HeatNetwork, HeatNode, HeatPipe
 from acnet.case.record import as_profile, series
 from acnet.model.block import Expr, Key, limit, total
 from acnet.model.build import Model
@@ -94,12 +94,14 @@ def _wide_gas(gas: GasNetwork) -> GasNetwork:
 
 def _wide_heat(case: Case, heat: HeatNetwork) -> HeatNetwork:
     """Water may be nearly as cold as the ground. Where a cop follows the temperature, it stays positive."""
-    coldest, periods = series(heat.ground_temperature_c, case.periods) + 1.0, case.periods
+    periods = case.periods
+    coldest = np.maximum(series(heat.ground_temperature_c, periods) + 1.0, WATER_C[0])
 
     def wide(node: HeatNode) -> HeatNode:
         following = [unit for unit in case.of(HeatPump) if unit.cop is None and unit.heat_node == node.id]
         low, high = heat.feed_limits(node, periods)
         high = high + _HOTTER_K * all(unit.cop_at(high + _HOTTER_K).min() > 0 for unit in following)
+        high = np.minimum(high, WATER_C[1])
         least = np.minimum(heat.return_limits(node, periods)[0], coldest)
         ends = as_profile(low) if following else None, *map(as_profile, (high, least, high))
         return node.replace(**dict(zip(LIMITS, ends, strict=True)))

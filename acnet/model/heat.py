@@ -8,7 +8,14 @@ import numpy as np
 from acnet.case.case import Case
 from acnet.case.devices.units import CirculationPump
 from acnet.case.heat import HeatNetwork, HeatNode, HeatPipe, past_of
-from acnet.case.heat_flows import fed_flows, free_roles, given_flows, has_feed_temperature, least_heads
+from acnet.case.heat_flows import (
+    fed_flows,
+    following_nodes,
+    free_roles,
+    given_flows,
+    has_feed_temperature,
+    least_heads,
+)
 from acnet.case.record import Array, Id, series
 from acnet.graph import breadth_first
 from acnet.model.block import Expr, total
@@ -80,6 +87,7 @@ class GivenFlows:
         self.flows = given_flows(heat, self.periods)
         self.fed = fed_flows(heat, self.flows)
         self.ground, self.past = series(heat.ground_temperature_c, self.periods).tolist(), past_of(heat)
+        self.following = following_nodes(system.case.devices)
         self.mixed: dict[tuple[str, Id, int], Expr] = {}
         # By side, node and period: the flow and the temperature of each stream that arrives.
         self.streams: dict[tuple[str, Id, int], list[tuple[float, Expr]]] = defaultdict(list)
@@ -131,6 +139,9 @@ class GivenFlows:
                 cooled = temperature(system, "cooled", node.id, t, least[t], most[t])
                 self.streams["return", node.id, t].append((-fed[t], cooled))
                 system.heat_mw[node.id, t].append(-heat.cp * fed[t] * (supply - cooled))
+                if node.id in self.following:  # its heat pumps work against the water that passes them
+                    for name, water in (("supply", supply), ("cooled", cooled)):
+                        system.block.require(f"heat_above_{name}", system.key(node.id, t), feed[t] >= water)
         for side in SIDES:
             column = [self.mixed.get((side, node.id, t), math.nan) for t in system.periods]
             system.columns["heat_node"][node.id][f"{side}_temperature_c"] = column

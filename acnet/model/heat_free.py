@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 
 from acnet.case.heat import HeatNetwork
-from acnet.case.heat_flows import free_roles, has_feed_temperature
+from acnet.case.heat_flows import following_nodes, free_roles, has_feed_temperature
 from acnet.case.record import Id, series
 from acnet.graph import spanning_order
 from acnet.model import relations as rel
@@ -26,6 +26,7 @@ class FreeFlows:
         self.roles = {node.id: (feeds[k], takes[k]) for k, node in enumerate(heat.nodes)}
         own = zip(heat.nodes, has_feed_temperature(heat, system.case.devices, periods), strict=True)
         self.feed = {node.id: feed_temperatures(system, node) for node, has in own if has}
+        self.following = following_nodes(system.case.devices)
         self.supply_limits = {node.id: heat.supply_limits(node, periods) for node in heat.nodes}
         self.return_limits = {node.id: heat.return_limits(node, periods) for node in heat.nodes}
         self.ground = series(heat.ground_temperature_c, periods).tolist()
@@ -140,10 +141,18 @@ class FreeFlows:
             least = float(self.return_limits[name][0][t])
             most = max(node.back.ub, least)
             node.taking = exchange("taken", -1, temperature(self.system, "cooled", name, t, least, most))
-        if node.feeding and node.taking and node.feeding.flow.ub and node.taking.flow.ub:
+        if not (node.taking and node.taking.flow.ub):
+            return
+        follows, is_feeding = name in self.following, 0.0
+        if (node.feeding and node.feeding.flow.ub) or (follows and not node.taking.flow.lb):
             is_feeding = self.block.binary("heat_feeds", key)
             for way, one, on in (("fed", node.feeding, is_feeding), ("taken", node.taking, 1 - is_feeding)):
-                self.block.require(f"heat_{way}_way", key, one.flow <= one.flow.ub * on)
+                if one and one.flow.ub:
+                    self.block.require(f"heat_{way}_way", key, one.flow <= one.flow.ub * on)
+        if follows:  # while it takes water, its heat pumps work against that
+            feed = self.feed[name][t]
+            room = max(node.supply.ub - feed.lb, 0.0)
+            self.block.require("heat_above_supply", key, feed >= node.supply - room * is_feeding)
 
     def _bound_returns(self, flow: rel.HeatFlow) -> None:
         """Return water is no colder than the coldest that a consumer gives, cooled at the least flow."""

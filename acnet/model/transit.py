@@ -11,9 +11,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from acnet.case.heat import LONGEST_STAY
-
 _CRUMB = 1e-13  # of the water that is traced
+_ROUNDS = 6  # of a repeating horizon, within which all water is traced, as those in between are skipped
 
 
 @dataclass
@@ -43,6 +42,7 @@ class Transit:
         repeat: bool,
     ) -> None:
         self.moved = [flow * seconds for flow in flows]
+        self.net = math.fsum(self.moved)
         self.ground, self.water, self.repeat = ground, water_kg, repeat
         self.decay = rate_per_s * seconds  # the exponent of one period
 
@@ -77,12 +77,13 @@ class Transit:
         def weight(a: float, b: float, more_at_a: float = 0.0, more_at_b: float = 0.0) -> float:
             return (b - a) / whole * _mean_exp(age + slope * a + more_at_a, age + slope * b + more_at_b)
 
-        for _ in range(LONGEST_STAY + 2 * len(self.moved) if self.repeat else t):
+        count, (left, gained, least, most) = len(self.moved), (high - low, 0.0, 0.0, 0.0)
+        for step in range(1, 1 + (_ROUNDS * count if self.repeat else t)):
             if high - low <= _CRUMB * max(whole, self.water):
                 break
-            t = (t - 1) % len(self.moved)
+            t = (t - 1) % count
             moved, ground = self.moved[t], self.ground[t]
-            blend.constant += ground * weight(low, high)
+            blend.constant += (before := ground * weight(low, high))
             # What entered in this period lies next to its inlet, which holds the newest label.
             inlet = passed if moved > 0 else passed - self.water
             a, b = (max(low, inlet - moved), high) if moved > 0 else (low, min(high, inlet - moved))
@@ -93,4 +94,18 @@ class Transit:
                 low, high = (low, a) if moved > 0 else (b, high)
             passed, age = passed - moved, age + self.decay
             blend.constant -= ground * weight(low, high)
+            gained, least, most = (
+                gained - before * math.expm1(-self.decay),
+                min(least, passed),
+                max(most, passed),
+            )
+            if self.repeat and step % count == 0:
+                # If none of this water entered in a whole round, skip all rounds until it reaches an inlet.
+                if self.net and high - low == left:
+                    room = least - high if self.net > 0 else low + self.water - most
+                    rounds, decay = max(room // abs(self.net), 0.0), self.decay * count
+                    kept = _mean_exp(decay, decay * (rounds + 1)) / _mean_exp(0.0, decay)
+                    blend.constant += gained * rounds * kept
+                    passed, age = passed - rounds * self.net, age + rounds * decay
+                left, gained, least, most = high - low, 0.0, passed, passed
         blend.first += weight(low, high)

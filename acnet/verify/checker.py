@@ -4,7 +4,7 @@ import numpy as np
 
 from acnet.case.case import Case
 from acnet.case.devices import CompressorMotor, DemandResponse, Device, Load, Shunt
-from acnet.case.devices.units import CirculationPump
+from acnet.case.devices.units import CirculationPump, HeatPump
 from acnet.case.plan import Plan
 from acnet.case.record import Array
 from acnet.case.restoring import excusing_buses, load_comes_first
@@ -96,6 +96,8 @@ def _heat(devices: "DeviceAudits", given: Given, balance: bool, found: Findings)
             if isinstance(pump := audit.device, CirculationPump):
                 needed = case.heat.hydraulic_mw(pump.efficiency) * lifts[pump.heat_node]
                 run_pump(audit, needed, found, is_free=case.heat.is_free, balance=balance)
+            elif isinstance(pump, HeatPump) and pump.cop is None:
+                network.check_heat_pump(pump, audit.heat[0].amount)
     check_balances(feeds, tolerance, balance, found)
     devices.settle()
     return state

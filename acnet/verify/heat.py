@@ -10,6 +10,7 @@ import numpy as np
 
 from acnet.case import heat_flows
 from acnet.case.case import Case
+from acnet.case.devices import HeatPump
 from acnet.case.plan import Plan
 from acnet.case.record import Array, Id
 from acnet.verify.audit import LEAST_SIZE, Feed, Lever
@@ -195,6 +196,19 @@ class HeatState:
             **stored,
         )
         return {"heat_node": nodes, "heat_pipe": pipes}
+
+    def check_heat_pump(self, unit: HeatPump, heat_mw: Array) -> None:
+        """Where its node takes water, the temperature that sets its cop is no lower than that water's.
+
+        While it stands still, the node's highest feed temperature counts, whatever the plan gives.
+        """
+        k = self.ids.index(unit.heat_node)
+        runs = heat_mw > self.tolerance
+        water = np.fmax(np.where(runs, self.supply.mixed[k], np.nan), self.cooled[k])
+        least = np.where(np.isnan(self.capacity[k]), np.nan, water)[None]
+        feed = np.where(runs, self.feed[k], self.feed_limits[1][k])[None]
+        what = "for the water that its node takes, a feed temperature"
+        self.found.within("temperature", lambda _: unit.label, what, feed, (least, np.inf), _SIZE_K, "°C")
 
     def _check_flows(self) -> None:
         heat, found, tolerance = self.heat, self.found, self._flow_tolerance()

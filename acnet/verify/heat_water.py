@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -14,10 +14,24 @@ SIDES = ("supply", "return")
 _SETTLED_K = 1e-10
 _MOST_SWEEPS = 2000
 
+Parcel = tuple[float, float, float, float]
+Step = tuple[float, float, float]  # a period's flow, inlet temperature and ground temperature
+
 
 def _mean_growth(exponent: float) -> float:
     """The mean of exp(x) from 0 to the exponent."""
     return math.expm1(exponent) / exponent if exponent else 1.0
+
+
+def _cooled(parcels: Iterable[Parcel], ground: float, kept: float) -> list[Parcel]:
+    return [
+        (kg, ground + kept * (level - ground), kept * excess, slope) for kg, level, excess, slope in parcels
+    ]
+
+
+def _heat(parcels: Iterable[Parcel]) -> float:
+    """In kg × °C."""
+    return sum(kg * (level + excess * _mean_growth(slope * kg)) for kg, level, excess, slope in parcels)
 
 
 class Plug:
@@ -32,10 +46,7 @@ class Plug:
         self.parcels = deque([(water_kg, temperature, 0.0, 0.0)])
 
     def mean(self) -> float:
-        heats = (
-            kg * (level + excess * _mean_growth(slope * kg)) for kg, level, excess, slope in self.parcels
-        )
-        return sum(heats) / self.water
+        return _heat(self.parcels) / self.water
 
     def step(self, flow: float, inlet: float, ground: float, seconds: float) -> float:
         """Run one period, and return the outlet's mean temperature. A negative flow enters at the end."""
@@ -60,15 +71,54 @@ class Plug:
         heat += (
             max(moved - self.water, 0.0) * (inlet - ground) * math.exp(-per_kg * self.water) if flow else 0.0
         )
-        kept = math.exp(-self.rate * seconds)
-        self.parcels = deque(
-            (kg, ground + kept * (level - ground), kept * excess, slope)
-            for kg, level, excess, slope in self.parcels
-        )
+        self.parcels = deque(_cooled(self.parcels, ground, math.exp(-self.rate * seconds)))
         if not flow:
             return math.nan
         self.parcels.appendleft((min(moved, self.water), ground, inlet - ground, -per_kg))
         return ground + heat / moved
+
+    def repeat(self, steps: Sequence[Step], seconds: float) -> None:
+        """Take the state in which these periods begin, if they have run over and over.
+
+        Each round pushes in the same slab of water for good. So between what one round renews at either end,
+        the pipe holds copies of that slab, each a round older. Those that do not leave next are one parcel.
+        """
+        flows, _, grounds = np.transpose(steps)
+        passed = np.cumsum(np.append(0.0, flows)) * seconds
+        if (net := float(passed[-1])) < 0:
+            self._turn()
+            self.repeat([(-flow, inlet, ground) for flow, inlet, ground in steps], seconds)
+            self._turn()
+            return
+        for step in steps:
+            self.step(*step, seconds)
+        fresh, old = net - float(passed.min()), self.water - float(np.ptp(passed))
+        if old <= 0:
+            return
+        # Water that stays for ever begins each round at this temperature.
+        still = float(np.average(grounds, weights=np.exp(-self.rate * seconds * np.arange(len(steps)))[::-1]))
+        middle = [(old, still, 0.0, 0.0)]
+        if net > ROUND_OFF * seconds * np.abs(flows).max():
+            (copies, rest), decay = divmod(old, net), self.rate * seconds * len(steps)
+
+            def slab(kg: float, kept: float) -> list[Parcel]:
+                return _cooled(self._between(fresh - net, fresh - net + kg), still, kept)
+
+            inner = max(copies - 1, 0.0)
+            kept = math.exp(-decay) * _mean_growth(-decay * inner) / _mean_growth(-decay)
+            middle = [(inner * net, _heat(slab(net, kept)) / net, 0.0, 0.0)]
+            middle += slab(net, math.exp(-decay * copies)) if copies else []
+            middle += slab(rest, math.exp(-decay * (copies + 1)))
+        self.parcels = deque([*self._between(0.0, fresh), *middle, *self._between(fresh + old, self.water)])
+
+    def _between(self, low: float, high: float) -> list[Parcel]:
+        """The water that lies between so many kg from the start."""
+        found, start = [], 0.0
+        for kg, level, excess, slope in self.parcels:
+            if (a := max(low, start)) < (b := min(high, start + kg)):
+                found.append((b - a, level, excess * math.exp(slope * (a - start)), slope))
+            start += kg
+        return found
 
     def _turn(self) -> None:
         turned = (
@@ -157,34 +207,22 @@ class Side:
             water, pipe.loss_mw_per_k / (heat.cp * water), self.ground.mean() if first is None else first
         )
         steps = list(zip(self.flows[k].tolist(), self.inlet[k].tolist(), self.ground.tolist(), strict=True))
-        for step in self._past(k) if heat.has_first_state else self._lead_in(steps, water / seconds):
+        if not heat.has_first_state:
+            plug.repeat(steps, seconds)
+        for step in self._past(k):
             plug.step(*step, seconds)
         self.held[k, 0] = plug.mean()
         for t, step in enumerate(steps):
             self.outlet[k, t] = plug.step(*step, seconds)
             self.held[k, t + 1] = plug.mean()
 
-    def _past(self, k: int) -> list[tuple[float, float, float]]:
+    def _past(self, k: int) -> list[Step]:
         past = past_of(self.heat)
         temperatures = getattr(past, f"{self.side}_temperature_c")
         start, end = (self.heat.nodes[node].id for node in self.ends[k])
         return [
             (flow, temperatures[start if flow >= 0 else end][t], past.ground_temperature_c[t])
             for t, flow in enumerate(past.mass_flow_kg_per_s.get(self.heat.pipes[k].id, ()))
-        ]
-
-    @staticmethod
-    def _lead_in(steps: list[tuple[float, float, float]], filling: float) -> list[tuple[float, float, float]]:
-        """Where the horizon repeats, the periods before it that renew all the water that ever leaves.
-
-        `filling` is the flow that would fill the pipe in one period.
-        """
-        flows = np.array([flow for flow, _, _ in steps])
-        if abs(flows.mean()) <= ROUND_OFF * np.abs(flows).max():
-            return steps
-        passed = np.cumsum(np.tile(flows[::-1], math.ceil(filling / abs(flows.sum())) + 1))
-        return [
-            steps[-back % len(steps)] for back in range(int(np.argmax(np.abs(passed) > filling)) + 1, 0, -1)
         ]
 
     def stored_mwh(self) -> Array:

@@ -1,5 +1,6 @@
 """A heat network in a case file, in tables, and in settings."""
 
+import numpy as np
 import pytest
 
 import acnet
@@ -83,10 +84,12 @@ def pipes(*more):
             f"{LIMITS}, nodes: [{{id: a, {FLOW}: -2}}, b, {{id: c, {FLOW}: 3}}], {PIPES}",
             "sum to 1 kg/s",
         ),
+        (f"{LIMITS}, ground_temperature_c: [5, 283], {PIPES}", "is 283 °C in period 2, but the ground must"),
         (
-            f"{LIMITS}, nodes: [a, b, {{id: c, mass_flow_kg_per_s: 1e-9}}], {PIPES}",
-            "takes over 20,000 periods",
+            f"{LIMITS}, nodes: [a, b, {{id: c, feed_temperature_c: 353}}], {PIPES}",
+            "node c: feed_temperature_c is",
         ),
+        (f"{LIMITS}, min_supply_temperature_k: 70, {PIPES}", "is -203.15 °C, but water must"),
         (f"{LIMITS}, pipes: {{from: a, to: c, length_m: 9, diameter_mm: 0.1}}", "is the diameter in metres"),
     ],
 )
@@ -100,6 +103,7 @@ def test_a_faulty_network_is_refused_with_its_cause(tmp_path, heat, said):
     [
         ("heat_node: a", "give one of cop, carnot_share and cop_curve"),
         ("heat_node: a, carnot_share: 0.5", "need each other"),
+        ("heat_node: a, carnot_share: 0.5, source_temperature_k: 10", "is -263.15 °C, but a source must"),
         ("heat_node: x, cop_curve: [[50, 3], [60, 2]]", "no heat network has the node 'x'"),
         ("heat_node: a, cop_curve: [[50, 3], [60, 2]]", "cop_curve falls to 0"),
         ("heat_node: a, carnot_share: 0.5, source_temperature_c: [10, 45]", "but does not in period 2"),
@@ -114,3 +118,42 @@ def test_a_device_that_misses_the_network_and_a_missing_pump_are_noted(tmp_path)
     notes = " ".join(read(tmp_path, f"{{{LIMITS}, {PIPES}}}", DEVICES.replace("heat_node: c, ", "")).notes)
     assert "heat_node is not in the heat network" in notes
     assert "Heat node a: has no circulation_pump" in notes
+
+
+def test_a_pump_at_a_node_that_never_feeds_is_noted(tmp_path):
+    pumps = (
+        "circulation_pump: [{name: main, heat_node: a, max_p_mw: 1}, {name: far, heat_node: c, max_p_mw: 1}]"
+    )
+    notes = read(tmp_path, f"{{{LIMITS}, {PIPES}}}", f"{DEVICES[:-1]}, {pumps}}}").notes
+    assert [note.split(":")[0] for note in notes if "never feeds" in note] == ["circulation_pump far"]
+
+
+@pytest.mark.parametrize(
+    ("heading", "value", "key", "given"),
+    [
+        ("soil", 283.15, "k", "soil"),
+        ("soil", 0, "k", 283.15),
+        ("soil", 0, "f", "[50]"),
+        ("soil_k", 283.15, "c", "soil_k"),
+        ("soil_c", 10, "k", "soil_c"),
+        ("Soil (K)", 283.15, "c", "soil"),
+        ("Soil [°F]", 50, "c", "soil"),
+        ("Soil (°C)", 10, "k", "soil"),
+        ("Soil (Kelvin)", 283.15, "c", "soil_kelvin"),
+    ],
+)
+def test_a_temperature_is_in_the_scale_that_its_profile_or_else_its_key_names(
+    tmp_path, heading, value, key, given
+):
+    (tmp_path / "soil.csv").write_text(f"{heading},other\n{value},1\n", encoding="utf-8")
+    heat = f"{{{LIMITS}, {PIPES}, ground_temperature_{key}: {given}}}"
+    (tmp_path / "case.yaml").write_text(f"format: 1\nprofiles: soil.csv\nheat: {heat}\n{DEVICES}\n")
+    case = acnet.read_case(tmp_path / "case.yaml")
+    assert np.ravel(case.heat.ground_temperature_c) == pytest.approx([10])
+    assert not [note for note in case.notes if "not applied" in note]
+
+
+def test_a_table_of_nodes_may_be_in_kelvin(tmp_path):
+    (tmp_path / "nodes.csv").write_text("node,min supply temperature (K)\na,\nb,\nc,343.15\n")
+    heat = read(tmp_path, f"{{{LIMITS}, nodes: nodes.csv, {PIPES}}}").heat
+    assert heat.nodes[2].min_supply_temperature_c == pytest.approx(70)

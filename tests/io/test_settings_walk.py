@@ -126,7 +126,7 @@ LABELS = {
 # Where the optimizer is free to move these, or has no use for them, they must change the check.
 AS_IT_STANDS = (
     "Generator.p_mw Generator.q_mvar Generator.vm_pu DcLine.p_mw DcLine.vm_from_pu DcLine.vm_to_pu "
-    "Shunt.step Source.vm_pu va_degree shift_degree tap_position"
+    "Shunt.step Source.bus Source.vm_pu va_degree shift_degree tap_position"
 )
 # The keys that only some studies read. What shows their effect must show it on at least one input.
 READ_BY = {

@@ -9,6 +9,7 @@ from model_cases import case_of, device, line, market
 from scipy.optimize import minimize_scalar
 
 import acnet
+from acnet.case.heat_flows import given_flows
 from acnet.formulations.derive import derive
 from acnet.formulations.soc import Soc
 from acnet.model.build import Model
@@ -155,3 +156,71 @@ def test_given_flows_keep_the_radial_search():
     supply = market(50.0, min_q_mvar=-1, max_q_mvar=1)
     on_a_line = case_of(supply, unit, *case.devices[1:], branches=[line(1, 0, 1, 0.01, 0.01)], heat=case.heat)
     assert {stage.solver for stage in solved(on_a_line).stages} == {"radial search"}
+
+
+def pump_in_town(free, **limits):
+    """The mill needs 85 °C, so the town gets hotter water than it is owed. Heat is dear at the plant."""
+    pipes = [pipe("plant", end, loss_w_per_m_k=0) for end in ("town", "mill")]
+    heat = network(*pipes, flows={"town": 10.0, "mill": 10.0}, free_flows=free, **limits)
+    nodes = [n.replace(min_supply_temperature_c=85) if n.id == "mill" else n for n in heat.nodes]
+    return town(
+        heat.replace(nodes=nodes),
+        device("heat_load", name="mill", heat_node="mill", heat_mw=1),
+        device("heat_pump", heat_node="town", max_p_mw=2, carnot_share=0.5, source_temperature_c=10),
+    )
+
+
+@pytest.mark.parametrize("free", [False, True])
+def test_a_heat_pump_at_a_node_that_takes_water_works_against_that_water(free):
+    case = pump_in_town(free, max_return_temperature_c=100)
+    result = solved(case, gap=0.02)
+    node = result.tables["heat_node"].set_index("heat_node").loc["town"]
+    hottest = max(node["supply_temperature_c"], node["cooled_temperature_c"])
+    assert hottest >= 85 - 1e-4
+    assert (node["cooled_temperature_c"] > 86) != free  # only given flows let it warm the return
+    assert result.tables["heat_pump"]["cop"].item() == approx(
+        0.5 * (hottest + 273.15) / (hottest - 10), rel=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("feed", "p_mw", "is_broken"),
+    [(65, 0.2, True), (85, 0.2, False), (85, 0.5, True), (95, 0.5, False), (65, 0, False)],
+)
+def test_the_check_holds_a_running_heat_pump_to_the_water_that_arrives_and_leaves(feed, p_mw, is_broken):
+    feeds = {"plant": {"feed_temperature_c": 85}, "town": {"feed_temperature_c": feed}}
+    plan = {"heat_node": feeds, "heat_pump": {"heat_pump": {"p_mw": p_mw}}}
+    verdict = check(pump_in_town(False, max_return_temperature_c=100), plan)
+    assert [one.element for one in verdict.violations] == ["heat_pump heat_pump"] * is_broken
+
+
+def test_an_idle_loop_carries_no_water():
+    pipes = [
+        pipe("plant", "town", length_km=0.91),
+        pipe("plant", "mill", length_km=1.52, diameter_mm=80),
+        pipe("plant", "town", length_km=2.18, diameter_mm=200).replace(id="second"),
+    ]
+    draws = np.random.default_rng(0).uniform(1, 6, (2, 40))
+    draws[0, ::2] = 0
+    heat = network(*pipes, flows={"town": tuple(draws[0]), "mill": tuple(draws[1])})
+    flows = given_flows(town(heat, demand=(0.0,) * 40).heat, 40)
+    assert not flows[::2, ::2].any()
+    assert [flows[0] + flows[2], flows[1]] == approx(draws, abs=1e-12)
+
+
+@pytest.mark.parametrize("rest", [1e-2, -1e-6])
+def test_a_flow_that_nearly_cancels_over_the_horizon_passes_the_check(rest):
+    heat = one_pipe((5.0, 5.0, -5.0, rest - 5), min_supply_temperature_c=30, min_return_temperature_c=10)
+    more = (
+        device("boiler", heat_node="town", max_heat_mw=3),
+        device("heat_load", name="near", heat_node="plant", heat_mw=0.4),
+    )
+    result = solved(town(heat, *more, demand=(0.3, 0.3, 0, 0), period_h=0.25))
+    assert result.bound == approx(result.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("more", [(), (device("heat_dump", heat_node="town"),)])
+def test_a_consumer_without_flow_has_no_price(more):
+    result = solved(town(one_pipe((10.0, 0.0), transit_time=False), *more, demand=(1.0, 0.0)))
+    prices = result.tables["heat_node"].set_index("heat_node").loc["town", "price_per_mwh"]
+    assert prices.isna().tolist() == [False, True]

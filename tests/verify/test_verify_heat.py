@@ -79,6 +79,35 @@ def test_changing_flows_and_ground_agree_with_a_simulation_in_cells():
     assert [*backward, value(transit.content())] == approx([*forward, plug.mean()], abs=1e-9, nan_ok=True)
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_the_repeating_state_is_that_of_many_rounds(seed):
+    """The flows reverse, and a round moves the water on by as little as a hundredth of the pipe."""
+    random = np.random.default_rng(seed)
+    flows = random.normal(0, random.choice([30, 150, 400]), 5)
+    flows[3] = 0
+    flows[4] += random.choice([-1, 1]) * random.choice([5, 23.7, 170, 900]) - flows.sum()
+    flows, inlets, ground = (one.tolist() for one in (flows, *random.uniform((60, 0), (100, 20), (5, 2)).T))
+    rate, steps = random.choice([0, 0.002, 0.1]), list(zip(flows, inlets, ground, strict=True))
+    direct, slow, transit = (
+        Plug(500, rate, 0),
+        Plug(500, rate, 0),
+        Transit(flows, ground, 500, rate, 1.0, repeat=True),
+    )
+    direct.repeat(steps, 1.0)
+    for step in steps * 102:
+        slow.step(*step, 1.0)
+    for t, step in enumerate(steps):
+        outlet = slow.step(*step, 1.0)
+        assert (direct.step(*step, 1.0), direct.mean()) == approx(
+            (outlet, slow.mean()), abs=1e-8, nan_ok=True
+        )
+        if flows[t]:
+            blend = transit.outlet(t)
+            assert blend.constant + sum(share * inlets[k] for k, share in blend.shares.items()) == approx(
+                outlet, abs=1e-8
+            )
+
+
 @pytest.mark.parametrize("first", [{}, FIRST])
 def test_pipes_that_lose_nothing_conserve_energy_under_changing_flows(first):
     flows, demand = (10.0, 3.0, 0.0, 14.0, 6.0), (1.0, 0.3, 0.0, 1.5, 0.6)

@@ -268,7 +268,8 @@ class Boiler(Unit, Burner):
 class HeatPump(Unit, OnBus):
     """A heat pump that makes heat from electric power. Give one of `cop`, `carnot_share` and `cop_curve`.
 
-    The last two follow the temperature at which its node of a heat network feeds the supply.
+    The last two follow the feed temperature of its node of a heat network. While that node takes water, this
+    is no lower than the water that arrives or leaves.
 
     Set points: `on`, and `p_mw`, which it draws.
     """

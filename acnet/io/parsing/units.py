@@ -39,6 +39,12 @@ _OF_GAS = {
     "m3": {"scf": (M3_PER_MMSCF / 1e6, 0), "mmscf": (M3_PER_MMSCF, 0), "kg": (1.0, -1), "t": (1e3, -1)},
     "m6": {"mmscf2": (M3_PER_MMSCF**2, 0), "kg2": (1.0, -2)},
 }
+# The scales of temperature, each with the kelvin in one degree, and its zero in °C.
+_SCALES = {
+    **dict.fromkeys(("c", "degc", "celsius"), (1.0, 0.0)),
+    **dict.fromkeys(("k", "kelvin"), (1.0, -273.15)),
+    **dict.fromkeys(("f", "degf", "fahrenheit"), (1 / 1.8, -32 / 1.8)),
+}
 _SHORT = {"mmscf_per_day": "mmscfd", "scf_per_day": "scfd", "scf_per_h": "scfh"}
 _WORDS = {*_FAMILIES}.union(*_FAMILIES.values(), *_OF_GAS.values())
 _WORDS |= {"pu", "percent", "barg", "psig", "us", *_OF_GAS, *_SHORT.values()}
@@ -78,9 +84,12 @@ def spellings(field: str, of_gas: bool = False) -> dict[str, UnitOfMeasure]:
         return {field: SAME, f"{field}_mw": SAME, f"{field}_kw": kilo}
     if is_share(field):  # loss_per_h compounds, so it has no spelling by the day
         return {field: SAME, f"{field}_percent": UnitOfMeasure("percent", 0.01)} | _percent(field)
-    if field in ("temperature_k", "temperature_c"):
-        other, offset = ("c", 273.15) if field.endswith("k") else ("k", -273.15)
-        return {field: UnitOfMeasure(field[-1]), field[:-1] + other: UnitOfMeasure(other, 1.0, offset)}
+    if field.endswith(("temperature_k", "temperature_c")):
+        zero = _SCALES[field[-1]][1]
+        return {field: UnitOfMeasure(field[-1])} | {
+            field[:-1] + name: UnitOfMeasure(name, size, offset - zero)
+            for name, (size, offset) in _SCALES.items()
+        }
     stem, words = split(field)
     options = [_options(word, k > 0 and words[k - 1] == "per", of_gas) for k, word in enumerate(words)]
     units = [
