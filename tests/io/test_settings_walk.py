@@ -162,6 +162,7 @@ NO_OTHER_VALUE = {
     "GasNetwork.nodes GasNetwork.pipes GasNetwork.valves GasNetwork.compressors GasNetwork.regulators": (
         "in a path, it leads to the elements"
     ),
+    "HeatNetwork.nodes HeatNetwork.pipes": "in a path, it leads to the elements",
 }
 # These inputs are balanced, so they must refuse such keys. test_unbalanced_cases.py tries their effect.
 UNBALANCED = " ".join(
@@ -420,9 +421,9 @@ def walk_rules(walk):
     """Switching and uncertainty, and the lists of records inside other sections."""
     keys = {"budget": 1, "error": 0.1, "samples": 20, "scenarios": 3}
     keys["distributions"] = {quantity: {"std": 0.1} for quantity in QUANTITIES}
-    devices = {kind: DEVICES[kind][:1] for kind in ("heat_load", "wind", "pv", "market")}
+    devices = {kind: DEVICES[kind][:1] for kind in ("heat_load", "wind", "pv", "market", "gas_load")}
     grid = INPUTS["inline"]["grid"] | {"sources": [{"bus": 3}]}
-    document = {"periods": 2, "grid": grid, "devices": devices}
+    document = {"periods": 2, "grid": grid, "gas": GAS, "devices": devices}
     loaded = walk.read(document | {"switching": {"per_period": True}, "uncertainty": keys})
     sections = [
         ("switching", schema(Switching, Selection), loaded.case.switching),

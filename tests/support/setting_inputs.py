@@ -137,7 +137,10 @@ HEAT = {
     "pipes": [{"from_node": 1, "to_node": 2, **_HEAT_PIPE}, {"from_node": 1, "to_node": 3, **_HEAT_PIPE}],
 }
 _FIRST = {"initial_supply_temperature_c": 70, "initial_return_temperature_c": 40}
-_GIVEN = {"pipes": [pipe | {"mass_flow_kg_per_s": 4} for pipe in HEAT["pipes"]]}
+_CHAIN = (1, 2, 8), (2, 3, 4)  # in which the first pipe's end can move and leave no node alone
+_GIVEN = {
+    "pipes": [{"from_node": a, "to_node": b, "mass_flow_kg_per_s": m, **_HEAT_PIPE} for a, b, m in _CHAIN]
+}
 _HEATED = {
     "heat_pump": [{"bus": 2, "heat_node": node, "max_p_mw": 1, "cop": 3} for node in (1, 2)],
     "heat_load": [{"heat_node": node, "heat_mw": 0.5} for node in (2, 3)],
