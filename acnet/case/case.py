@@ -117,7 +117,7 @@ class Case(Record):
             raise InputError(*problems)
         if problems := list(_control_problems(self)):
             raise InputError(*problems)
-        if problems := heat_problems(self.heat, self.devices, self.periods, self.period_h):
+        if problems := heat_problems(self.heat, self.devices, self.periods):
             raise InputError(*problems)
         return self
 

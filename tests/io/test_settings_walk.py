@@ -126,7 +126,7 @@ LABELS = {
 # Where the optimizer is free to move these, or has no use for them, they must change the check.
 AS_IT_STANDS = (
     "Generator.p_mw Generator.q_mvar Generator.vm_pu DcLine.p_mw DcLine.vm_from_pu DcLine.vm_to_pu "
-    "Shunt.step Source.vm_pu va_degree shift_degree tap_position"
+    "Shunt.step Source.bus Source.vm_pu va_degree shift_degree tap_position"
 )
 # The keys that only some studies read. What shows their effect must show it on at least one input.
 READ_BY = {
@@ -163,6 +163,7 @@ NO_OTHER_VALUE = {
     "GasNetwork.nodes GasNetwork.pipes GasNetwork.valves GasNetwork.compressors GasNetwork.regulators": (
         "in a path, it leads to the elements"
     ),
+    "HeatNetwork.nodes HeatNetwork.pipes": "in a path, it leads to the elements",
 }
 # These inputs are balanced, so they must refuse such keys. test_unbalanced_cases.py tries their effect.
 UNBALANCED = " ".join(
@@ -421,9 +422,9 @@ def walk_rules(walk):
     """Switching and uncertainty, and the lists of records inside other sections."""
     keys = {"budget": 1, "error": 0.1, "samples": 20, "scenarios": 3}
     keys["distributions"] = {quantity: {"std": 0.1} for quantity in QUANTITIES}
-    devices = {kind: DEVICES[kind][:1] for kind in ("heat_load", "wind", "pv", "market")}
+    devices = {kind: DEVICES[kind][:1] for kind in ("heat_load", "wind", "pv", "market", "gas_load")}
     grid = INPUTS["inline"]["grid"] | {"sources": [{"bus": 3}]}
-    document = {"periods": 2, "grid": grid, "devices": devices}
+    document = {"periods": 2, "grid": grid, "gas": GAS, "devices": devices}
     loaded = walk.read(document | {"switching": {"per_period": True}, "uncertainty": keys})
     sections = [
         ("switching", schema(Switching, Selection), loaded.case.switching),
