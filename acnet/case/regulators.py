@@ -159,8 +159,8 @@ class SmartInverter(InverterControl):
     """Whether `q_of_u` and `q_of_p` give shares of the reactive power that `max_s_mva` leaves."""
     of_available: bool = False
     """Whether `p_of_u` gives shares of the power that is available."""
-    most_active: NonNegative = 1.0
-    """The most active power, as a share. The curves of P read the available power times this."""
+    most_active: NonNegative | None = None
+    """For PV, the most active power, as a share. The curves of P read the available power times this."""
     reactive_range: tuple[float, float]
     """The least and the most reactive power, as shares."""
     vars_from: NonNegative = 0.0
@@ -170,7 +170,7 @@ class SmartInverter(InverterControl):
 
     @property
     def curtails(self) -> bool:
-        return True
+        return self.most_active is not None or super().curtails
 
     @property
     def reads_available(self) -> bool:
@@ -191,7 +191,9 @@ class SmartInverter(InverterControl):
 
     def powers(self, p_mw: Array, vm_pu: Array, rated_mw: Array, max_s_mva: Array) -> tuple[Array, Array]:
         available, rating = p_mw / rated_mw, max_s_mva / rated_mw
-        p, seen = np.minimum(available, self.most_active), available * self.most_active
+        p = seen = available
+        if self.most_active is not None:
+            p, seen = np.minimum(available, self.most_active), available * self.most_active
         if self.p_of_u:
             p = np.minimum(p, (available if self.of_available else 1.0) * along(self.curve("p_of_u"), vm_pu))
         room = np.sqrt(np.maximum(rating**2 - p**2, 0.0))
@@ -211,9 +213,8 @@ class SmartInverter(InverterControl):
             q = along(self.curve("q_of_p"), p)
         else:
             p, q = self._along_watt_var(np.minimum(available, np.minimum(rating, 1.0)), seen, rating, base)
-        part = (p >= self.vars_from) * (
-            np.minimum(p / self.full_vars_from, 1.0) if self.full_vars_from else 1
-        )
+        part = np.minimum(np.abs(p) / self.full_vars_from, 1.0) if self.full_vars_from else 1.0
+        part = part * (np.abs(p) >= self.vars_from)
         q = np.clip(q, part * self.reactive_range[0], part * self.reactive_range[1])
         q = np.clip(q, -room, room) if self.priority == "active" else np.clip(q, -rating, rating)
         return rated_mw * np.minimum(p, np.sqrt(np.maximum(rating**2 - q**2, 0.0))), rated_mw * q

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import acnet
+from acnet.case.controlled import freed
 from acnet.errors import InputError
 from acnet.io.formats.opendss.convert import to_case
 from acnet.verify import check
-from tests.support.opendss_controls import CONVERGED, JUMPER, RULES, Acting, differences, feeder
+from tests.support.opendss_controls import JUMPER, RULES, Acting, differences, feeder
 from tests.support.opendss_engine import public_feeder
 
 pytest.importorskip("dss")
@@ -29,6 +30,8 @@ def agrees_over_a_day(path, tolerance):
     assert not wrong
     assert worst < tolerance
     assert not [one for one in verdict.violations if one.kind in ("control", "no_ac_solution")]
+    # The case that gives the bounds must allow what the rules have done.
+    assert check(freed(case), verdict.state, balance=True).violations == verdict.violations
     return verdict.state, len({(*step.ratios.values(), *step.steps.values()) for step in steps})
 
 
@@ -36,8 +39,9 @@ def agrees_over_a_day(path, tolerance):
 @pytest.mark.parametrize("rule", RULES)
 def test_each_rule_agrees_with_the_engine_over_a_day(tmp_path, rule, seed):
     state, settings = agrees_over_a_day(feeder(tmp_path, RULES[rule], seed), 1e-5)
-    if plant := state.get("pv", {}).get("pvsystem:pv"):
-        assert np.ptp(plant["q_mvar"]) + plant["curtailed_mw"].max() > 0.01
+    if rule.startswith(("volt-", "watt-")):
+        (unit,) = (row for kind in ("pv", "battery", "generator") for row in state.get(kind, {}).values())
+        assert np.ptp(unit["q_mvar"]) + np.max(unit.get("curtailed_mw", 0.0)) > 0.01
     elif not seed:
         assert (settings == 1) == (rule in AT_REST)
 
@@ -99,7 +103,7 @@ def test_a_list_picks_controls_and_a_decision_overrides_one(tmp_path):
         read(path, controllers=["r9"])
 
 
-_STORE = f"{JUMPER}\nNew Storage.s bus1=d kv=12.47 kwrated=200 kwhrated=400\n"
+_STORE = f"{JUMPER}\nNew Storage.s bus1=d kv=12.47 kwrated=200 kwhrated=400\nNew InvControl.i"
 
 
 @pytest.mark.parametrize(
@@ -116,7 +120,8 @@ _STORE = f"{JUMPER}\nNew Storage.s bus1=d kv=12.47 kwrated=200 kwhrated=400\n"
         (RULES["watt-var"] + "\nXYCurve.wv.yarray=[0 -1 -1 -1]", "can reach a limit on the kvar"),
         (RULES["watt-pf"] + "\nXYCurve.pf.xarray=[0 .4 .5 1.2]", "through a power factor of 0"),
         (RULES["volt-var"] + "\nXYCurve.vv.yarray=[0 0 0 0 .1 .1]", "rises with the voltage"),
-        (f"{_STORE}New InvControl.i mode=voltvar vvc_curve1=vv {CONVERGED}", "not for storage:s"),
+        (f"{_STORE} mode=voltwatt voltwatt_curve=vw", "on storage:s, only the mode voltvar"),
+        (f"{_STORE} mode=voltvar vvc_curve1=vv refreactivepower=varmax", "cut the power of storage:s"),
         (RULES["volt-var"] + "\nNew ExpControl.e", "expcontrol:e: the rule of its class is not modelled"),
         (RULES["bank by voltage"] + " type=follow controlsignal=sun", "capcontrol:c: type=Follow"),
         (RULES["bank by kvar"] + " element=load.d1", "it measures on load:d1"),

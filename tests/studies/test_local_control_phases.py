@@ -120,7 +120,8 @@ def test_a_curve_of_the_cases_own_acts_as_an_invcontrol_does(tmp_path):
     step = Acting(tmp_path / "Master.dss").solve(
         "new xycurve.steep npts=4 xarray=[.5 .99 1 1.5] yarray=[.9 .9 -.9 -.9]",
         "new pvsystem.roof bus1=d kv=12.47 kva=9000 pmpp=2000 kvarmax=2000 %cutin=0 %cutout=0",
-        f"new invcontrol.i mode=voltvar vvc_curve1=steep refreactivepower=varmax {CONVERGED} deltaq_factor=.03",
+        f"new invcontrol.i mode=voltvar vvc_curve1=steep refreactivepower=varmax {CONVERGED}",
+        "invcontrol.i.deltaq_factor=.03",
     )
     state = check(case, {}, balance=True).state
     assert 0.1 < abs(state["pv"]["roof"]["q_mvar"].item()) < 1.7

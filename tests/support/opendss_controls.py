@@ -50,6 +50,10 @@ JUMPER = "New Line.br bus1=b bus2=r switch=yes"
 _SUN = "New PVSystem.sun bus1=d kv=12.47 kva=4500 pmpp=4500 daily=sun\n"
 _STEPS = "numsteps=3 kvar=[200 200 200]"
 _VAR, _WATT = "mode=voltvar vvc_curve1=vv", "mode=voltwatt voltwatt_curve=vw"
+_STORE = f"""{JUMPER}
+New Loadshape.swing npts=4 interval=6 mult=[-1 .3 1 -.4]
+New Storage.s bus1=d kv=12.47 kwrated=900 kva=950 kwhrated=50000 %stored=50 {{}}
+New InvControl.s {_VAR} {{}} {CONVERGED}"""
 RULES = {
     "regulator": _ganged(""),
     "regulators by phase": "".join(
@@ -101,6 +105,10 @@ RULES = {
     "watt-var": _plant("mode=wattvar wattvar_curve=wv refreactivepower=varmax"),
     "watt-var of the headroom": _plant("mode=wattvar wattvar_curve=wv", "irradiance=.9"),
     "watt-pf second": _plant("mode=wattpf wattpf_curve=pf", "wattpriority=yes kvarmaxabs=500 %pmpp=95"),
+    "volt-var on an idle store": _STORE.format("", ""),
+    "volt-var on a store that follows a shape": _STORE.format(
+        "dispmode=follow daily=swing wattpriority=yes kvarmax=700", "refreactivepower=varmax"
+    ),
     "all together": f"""
 New Transformer.sub buses=[s0 s] conns=[delta wye] kvs=[69 12.47] kvas=[9000 9000] xhl=7
 Vsource.source.bus1=s0 basekv=69

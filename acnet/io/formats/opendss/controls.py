@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from acnet.case.devices import Device, Pv, Shunt
+from acnet.case.devices import Device, Shunt
 from acnet.case.grid import Branch
 from acnet.case.phases import GROUND, Leg
 from acnet.case.record import Profile
@@ -99,9 +99,8 @@ class Controls:
                     rule = self._capacitor_control(control, element, parts[name])
                     devices |= {shunt.name: shunt.replace(control=rule) for shunt in parts[name]}
                 elif parts[name]:
-                    if len(parts[name]) > 1 or not isinstance(plant := parts[name][0], Pv):
-                        raise NotModelled(f"its rule is modelled for PV systems, but not for {element.id}")
-                    devices[plant.name] = under_rule(plant, element, control, self.circuit, self.remarks)
+                    plant = under_rule(parts[name], element, control, self.circuit, self.remarks)
+                    devices[plant.name] = plant
         return [tapped.get(b.id, b) for b in branches], [devices.get(d.name, d) for d, _ in owned]
 
     def _end_of(self, element: Element, terminal: int) -> tuple[Branch, Any]:
@@ -187,10 +186,8 @@ class Controls:
             fields |= self._bank_meters(control, bank, by, by == "voltage" or "override_v" in fields)
         # The engine closes the main switch when it changes to a daily or yearly mode.
         fields["starts_on"] = self.circuit.follows_shapes or not any(bank.open_ends)
-        delays = {"on_delay_s": number("delay"), "off_delay_s": number("delayoff")}
-        return CapacitorControl(
-            name=control.id, by=by, on=on, off=off, dead_time_s=number("deadtime"), **delays, **fields
-        )
+        fields |= {"by": by, "on_delay_s": number("delay"), "off_delay_s": number("delayoff")}
+        return CapacitorControl(name=control.id, on=on, off=off, dead_time_s=number("deadtime"), **fields)
 
     def _hours_of_day(self) -> Profile:
         """On the engine's clock, by which a day ends at 24."""

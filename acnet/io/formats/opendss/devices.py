@@ -167,7 +167,7 @@ class Devices:
         else:
             low, high = -abs(element.number("kvarmaxabs")), abs(element.number("kvarmax"))
         part = np.array(1.0)
-        if _limits_vars_by_power(element):
+        if limits_vars_by_power(element):
             if element.kind == "storage":
                 remark = "its reactive power is no decision, as its limits on kvar change with its power."
                 self.remarks.note(element.id, remark)
@@ -286,7 +286,7 @@ def _stops_vars_when_off(inverter: Element) -> bool:
     return inverter.flag("varfollowinverter") and inverter.number("%cutout") > 0
 
 
-def _limits_vars_by_power(element: Element) -> bool:
+def limits_vars_by_power(element: Element) -> bool:
     return element.kind != "generator" and (
         _stops_vars_when_off(element) or max(map(element.number, ("%pminnovars", "%pminkvarmax"))) > 0
     )

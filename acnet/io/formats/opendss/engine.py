@@ -37,7 +37,7 @@ _PROPERTIES = {
     "pvsystem": f"{_INVERTER} pmpp irradiance temperature tdaily tyearly %pmpp %cutin wattpriority "
     "pfpriority pf kvar",
     "storage": f"{_INVERTER} kw kvar state kwrated %kwrated kwhrated kwhstored %reserve %effcharge "
-    "%effdischarge %idlingkw effcurve dispmode chargetrigger dischargetrigger",
+    "%effdischarge %idlingkw effcurve dispmode chargetrigger dischargetrigger wattpriority",
     "regcontrol": "transformer tapwinding winding vreg band ptratio remoteptratio ptphase ctprim r x ldc_z "
     "bus delay inversetime tapdelay maxtapchange vlimit reversible cogen revneutral revvreg revband revr "
     "revx rev_z revthreshold revdelay",

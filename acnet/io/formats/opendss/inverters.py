@@ -1,4 +1,4 @@
-"""An InvControl as the rule of a PV system: the state to which the engine's iteration converges."""
+"""An InvControl as the rule of a PV system or a store: where the engine's iteration ends."""
 
 import math
 import re
@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from acnet.case.control import Curve, along
-from acnet.case.devices import Pv
+from acnet.case.devices import Battery, Device, Generator, Pv
 from acnet.case.phases import GROUND
 from acnet.case.record import Array, as_profile
 from acnet.case.regulators import SmartInverter, Voltmeter
 from acnet.io.formats.opendss.circuit import Circuit, Element, NotModelled, Remarks
+from acnet.io.formats.opendss.devices import limits_vars_by_power
 
 _CURVES = {
     "voltvar": ("vvc_curve1",),
@@ -38,16 +39,28 @@ def picked(setting: str, count: int) -> tuple[list[int], Any]:
     return list(range(count)), setting.lower().replace("avg", "mean")
 
 
-def under_rule(plant: Pv, element: Element, control: Element, circuit: Circuit, remarks: Remarks) -> Pv:
+def under_rule(
+    parts: list[Device], element: Element, control: Element, circuit: Circuit, remarks: Remarks
+) -> Device:
+    """The plant or the store among an element's devices, with its rule."""
     mode = (control.values["combimode"] or control.values["mode"]).lower()
     _refuse_the_rest(mode, element, control)
-    pmpp, kva = element.number("pmpp"), element.number("kva")
+    units = [part for part in parts if isinstance(part, Pv | Battery | Generator)]
+    if len(units) > 1:
+        raise NotModelled(f"{element.id} is connected as several devices, which is not modelled under it")
+    plant, kva = units[0], element.number("kva")
+    if not isinstance(plant, Pv):
+        _refuse_cuts_of_a_store(mode, element, control)
+    # What its shares are of.
+    pmpp = 1000 * plant.installed_mw if isinstance(plant, Battery) else float(element.values.get("pmpp", kva))
+    if min(pmpp, kva) <= 0:
+        raise NotModelled(f"{element.id} needs a rated power and a kva above 0")
     low, high = (-abs(element.number("kvarmaxabs")) / pmpp, abs(element.number("kvarmax")) / pmpp)
     least, full = (max(element.number(key), 0.0) / 100 for key in ("%pminnovars", "%pminkvarmax"))
     stops_when_off = element.flag("varfollowinverter") and element.number("%cutout") > 0
     fields: dict[str, Any] = {
-        "priority": "active" if element.flag("wattpriority") else "reactive",
-        "most_active": element.number("%pmpp") / 100,
+        "priority": "reactive" if isinstance(plant, Pv) and not element.flag("wattpriority") else "active",
+        "most_active": element.number("%pmpp") / 100 if isinstance(plant, Pv) else None,
         "reactive_range": (low, high),
         "vars_from": max(least, _HAIR * stops_when_off),
         "full_vars_from": full,
@@ -73,15 +86,11 @@ def under_rule(plant: Pv, element: Element, control: Element, circuit: Circuit, 
     rule = SmartInverter(**fields, **_voltmeters(element, control, circuit, remarks))
     if mode == "wattvar":
         _refuse_var_limits(rule, kva / pmpp, element)
-    assert element.available_kw is not None
-    return plant.replace(
-        available_mw=as_profile(element.available_kw / 1000),
-        rated_mw=pmpp / 1000,
-        max_s_mva=kva / 1000,
-        min_q_mvar=0.0,
-        max_q_mvar=0.0,
-        control=rule,
-    )
+    own: dict[str, Any] = {} if isinstance(plant, Battery) else {"rated_mw": pmpp / 1000}
+    if element.available_kw is not None:
+        own["available_mw"] = as_profile(element.available_kw / 1000)
+    own |= {"q_mvar": 0.0} if isinstance(plant, Generator) else {}
+    return plant.replace(**own, max_s_mva=kva / 1000, min_q_mvar=0.0, max_q_mvar=0.0, control=rule)
 
 
 def _refuse_the_rest(mode: str, element: Element, control: Element) -> None:
@@ -94,8 +103,20 @@ def _refuse_the_rest(mode: str, element: Element, control: Element) -> None:
         raise NotModelled(f"mode {mode} needs a {lacking[0]}")
     if element.flag("pfpriority") and mode in ("voltwatt", "wattpf"):
         raise NotModelled(f"pfpriority of {element.id} is not modelled under it")
-    if min(element.number("pmpp"), element.number("kva")) <= 0:
-        raise NotModelled(f"{element.id} needs a pmpp and a kva above 0")
+
+
+def _refuse_cuts_of_a_store(mode: str, store: Element, control: Element) -> None:
+    if mode != "voltvar":
+        raise NotModelled(f"on {store.id}, only the mode voltvar is modelled")
+    of_headroom = control.values["refreactivepower"].lower() == "varaval"
+    if not (store.flag("wattpriority") or (of_headroom and store.kva_by_period is None)):
+        raise NotModelled(
+            f"its kvar could cut the power of {store.id}, which is not modelled without wattpriority"
+        )
+    if limits_vars_by_power(store):
+        raise NotModelled(
+            f"the limits on the kvar of {store.id} change with its power, which is not modelled"
+        )
 
 
 def _refuse_var_limits(rule: SmartInverter, rating: float, element: Element) -> None:
