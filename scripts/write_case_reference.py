@@ -11,6 +11,7 @@ from typing import Any
 
 from manual import ROOT
 
+from acnet.case.control import InverterControl, StepControl
 from acnet.case.devices import (
     Burner,
     Candidate,
@@ -94,6 +95,8 @@ LINKS = {
     "Sampling.distributions": "#distributions",
     "Sampling.scenario_table": "#scenario_table",
     "Cost": "#cost",
+    "InverterControl": "#inverter-control",
+    "StepControl": "#step-control",
 }
 
 INTRODUCTION = """\
@@ -149,6 +152,8 @@ class Page:
         yield from self.section(
             "## Load cases", LoadCase, "[Plan for several load cases](../how-to/load-cases.md) has examples."
         )
+        yield from self.section("## Inverter control", InverterControl)
+        yield from self.section("## Step control", StepControl)
         yield from self.section("## Switching", Switching, "`switching: true` takes the defaults.")
         yield from self.uncertainty()
 

@@ -72,7 +72,7 @@ class Case(Record):
     """States of load and generation by name, such as peak load and peak generation, in all of which one plan
     must hold.
     """
-    load_cases_share: tuple[Literal["taps", "capacitors"], ...] = ("taps",)
+    load_cases_common: tuple[Literal["taps", "capacitors"], ...] = ("taps",)
     """The settings that are the same in all load cases, as the topology and what is built always are: by
     default `[taps]`. It may also have `capacitors`, or be empty.
     """

@@ -39,7 +39,7 @@ def shared_places(case: Case) -> set[Place]:
         "taps": [("branch", branch.id, "tap_position") for branch in case.grid.branches if branch.taps],
         "capacitors": [(bank.kind, bank.name, "step") for bank in case.of(Shunt) if bank.controllable],
     }
-    return {place for word in case.load_cases_share for place in settings[word]} - ruled_places(case)
+    return {place for word in case.load_cases_common for place in settings[word]} - ruled_places(case)
 
 
 def shared_columns(case: Case) -> tuple[str, ...]:

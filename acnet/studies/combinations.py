@@ -400,7 +400,7 @@ REFUSED = (
             lambda r: _stepped(r) & {*shared_columns(r.case)},
         ),
         "Load cases share either all positions of a kind or none, and a controller sets its own in each.",
-        "Leave the others as they stand, or give --set load_cases_share=[].",
+        "Leave the others as they stand, or give --set load_cases_common=[].",
     ),
     Pair(
         Thing("a source whose voltage follows a profile", _source_profiles),

@@ -334,7 +334,7 @@ def _sha256(case: Case) -> str:
     """Of the case's JSON, a device at a time: a year of profiles would take a gigabyte as one text."""
     left_out: Any = {"notes": True, "times": True, "time_zone": True}
     left_out |= _unused(
-        [case], {"heat": None, "load_cases": (), "load_cases_share": ("taps",), "load_case": None}
+        [case], {"heat": None, "load_cases": (), "load_cases_common": ("taps",), "load_case": None}
     )
     left_out["grid"] = _unused_in(case.grid, ("buses", "branches", "sources"), _LATER_FIELDS)
     if gas := case.gas:

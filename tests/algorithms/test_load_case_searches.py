@@ -158,7 +158,7 @@ def test_one_tap_setting_holds_in_all_unless_each_may_have_its_own(seed):
     own = np.average([min(mean_loss([one], plan, [1]) for plan in plans) for one in cases], weights=(3, 1))
     assert seed or own < common * (1 - 2e-3)
     assert_is_best(acnet.solve(named(case, *states), objective="loss"), common)
-    assert_is_best(acnet.solve(named(case, *states, load_cases_share=()), objective="loss"), own)
+    assert_is_best(acnet.solve(named(case, *states, load_cases_common=()), objective="loss"), own)
 
 
 @pytest.mark.slow

@@ -69,6 +69,11 @@ ACCEPTED = [
     "  line_codes: {id: two, r_ohm_per_mi: '1 | 0.1 1', x_ohm_per_km: [1, [0.3, 1]]}\n"
     "  branches: {from: 1, to: 2, line_code: two, length_ft: 50, phases: AB}\n"
     "devices: {load: {bus: 2, p_kw: 1, phases: 1.2, connection: Delta}}",
+    "grid: feeder33\nload_cases_common: []\nload_cases:\n  peak: {min_vm_pu: {17: 0.9}, weight: 2}\n"
+    "  low: {scale: {load: 20%, load 7: 1}, vm_pu: 1.02}\n  as it stands:",
+    "grid: feeder33\nload_cases: [{name: peak}, {name: low, scale: {load: 0.2}}]",
+    "grid: feeder33\ndevices:\n  pv: {bus: 5, available_kw: 9, control: {q_of_u: vde_4110}}\n"
+    "  shunt: {bus: 5, q_kvar: -9, control: {vm_pu: 1, dead_band_pu: 0.04}}",
     "extends: base.yaml\ndevices: {load: {bus: 3, p_mw: 1}}",
 ]
 REFUSED = [

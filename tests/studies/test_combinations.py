@@ -60,7 +60,7 @@ def ring(has=()):
             device("shunt", name="own", control=acnet.StepControl(vm_pu=1.0, dead_band_pu=0.05), **bank)
         ]
         devices += [device("shunt", controllable=True, **bank)]
-        fields["load_cases_share"] = ["capacitors"]
+        fields["load_cases_common"] = ["capacitors"]
     if "load cases" in has:
         light = acnet.LoadCase(name="light", scale={"load": 0.3}, max_vm_pu=1.09 if "limits" in has else None)
         fields["load_cases"] = (acnet.LoadCase(name="peak"), light)

@@ -114,7 +114,7 @@ def _of_load_cases(run: Run, proven: bool) -> Explanation:
     if len(have_plans) == len(run.cases):
         notes.append(
             "Each load case alone has a plan, so the cause lies in what they have in common: the topology, "
-            "what is built, and the settings that load_cases_share names."
+            "what is built, and the settings that load_cases_common names."
         )
     elif have_plans:
         notes.append(f"The load case {listing(have_plans)} alone has a plan.")

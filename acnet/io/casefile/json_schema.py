@@ -360,6 +360,10 @@ class _Builder:
             return choice(shape.parts)
         if shape.form == "record":
             return self.mapping(schema(shape.parts[0]))
+        if shape.form == "either":
+            # A case file is read as the first of several records. The others come from a grid's own file.
+            parts = shape.parts[:1] if shape.parts[0].form == "record" else shape.parts
+            return either(*(self.value(part, field, limits) for part in parts))
         inner = shape.parts[-1]
         if shape.form == "list" and inner.form == "record":
             return self.elements(schema(inner.parts[0]), schema(inner.parts[0]).required)
@@ -369,6 +373,8 @@ class _Builder:
                 return array(item) if inner.form == "tuple" else either(array(item), item)
             case "tuple":
                 return array(item) | dict.fromkeys(("minItems", "maxItems"), len(shape.parts))
+            case "mapping" if shape.parts[0].form != "choice":  # the user chooses its keys
+                return {"type": "object", "additionalProperties": item}
             case "mapping":
                 return _MAPPING | {"properties": dict.fromkeys(shape.parts[0].parts, item)}
         raise NotImplementedError(f"{field} has a type that the schema cannot describe")

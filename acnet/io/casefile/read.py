@@ -62,7 +62,7 @@ class Top(Keys):
     switching: Any
     uncertainty: Any
     load_cases: Any
-    load_cases_share: tuple[Literal["taps", "capacitors"], ...]
+    load_cases_common: tuple[Literal["taps", "capacitors"], ...]
     set: Any
     """Changes to what the grid or gas file holds, as paths with their new values."""
 
@@ -238,10 +238,10 @@ def _sections(reader: Reader, top: Values, case: Case, net: Any) -> Case:
         case = case.model_copy(update={"uncertainty": reader.build(Uncertainty, (section,))})
     if source := "load_cases" in top and top.source("load_cases"):
         case = with_load_cases(reader, case, list(load_case_items(reader, *source)), net)
-    if "load_cases_share" in top:
-        case = case.model_copy(update={"load_cases_share": top["load_cases_share"]})
+    if "load_cases_common" in top:
+        case = case.model_copy(update={"load_cases_common": top["load_cases_common"]})
         if len(case.load_cases) < 2 and not reader.problems:
-            reader.fail(f"{top.at('load_cases_share')}: has no effect without two or more load cases")
+            reader.fail(f"{top.at('load_cases_common')}: has no effect without two or more load cases")
     if (section := top.section(reader, "set")) and not reader.problems:
         case = changed(reader, case, [section.only([path]) for path in section], net)
     return case

@@ -35,7 +35,7 @@ _GROUPS = {
 }
 _PLURALS = {"bus": "buses", "branch": "branches", "gas_node": "nodes", "gas_nodes": "nodes"}
 _WHILE_READ = ("unbalanced", "line_codes", "taps", "shunts", "controllers", "inverters", "ratings", "ganged")
-_OWN = ("name", "description", "currency", "period_h", "periods", "load_cases_share")
+_OWN = ("name", "description", "currency", "period_h", "periods", "load_cases_common")
 Target = tuple[str, int]  # a collection and a position in it, or a section and 0
 
 
