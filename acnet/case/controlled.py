@@ -77,12 +77,23 @@ def steppers(case: Case) -> list[Stepper]:
     return found
 
 
+def _setting(branch: Branch) -> StepControl:
+    """Its control, with either end of the transformer named alike for all."""
+    control = branch.control
+    assert isinstance(control, StepControl)
+    ends: dict[Id | None, Id | None] = {branch.to_bus: None, branch.from_bus: "\0from"}
+    return control.model_copy(update={"bus": ends.get(control.bus, control.bus)})
+
+
 def _tap_changer(gang: list[Branch]) -> Stepper:
-    leader = next(branch for branch in gang if branch.control)
+    """Each of a gang may have the control for its own busbar. The first that is closed then leads."""
+    leader = max((branch for branch in gang if branch.control), key=lambda branch: branch.closed)
     label, control = f"branch {listing([branch.id for branch in gang])}", leader.control
     assert isinstance(control, StepControl)
-    if any(branch.control not in (None, control) for branch in gang):
-        raise InputError(f"{label} are ganged, but their controls differ; give it to only one of them")
+    if len({_setting(branch) for branch in gang if branch.control}) > 1:
+        raise InputError(f"{label} are ganged, but their controls differ")
+    if len({branch.tap_position for branch in gang if branch.closed}) > 1:
+        raise InputError(f"{label} are ganged and controlled, but do not start at one tap_position")
     bus = leader.to_bus if control.bus is None else control.bus
     common = set.intersection(*({tap.position for tap in branch.taps} for branch in gang))
     ratio = {tap.position: tap.ratio for tap in leader.taps}

@@ -54,6 +54,8 @@ def ring(has=()):
         fields["heat"] = one_pipe()
     if {"switching", "restoration"} & {*has}:
         fields["switching"] = acnet.Switching(restoration="restoration" in has)
+    if "rule" in has:
+        devices.append(device("pv", name="roof", available_mw=0.1, control={"q_of_u": "vde_4105"}))
     if "stepper" in has:
         bank = {"bus": 2, "q_mvar": -0.1}
         devices += [
@@ -74,6 +76,7 @@ def phases(has):
     """An unbalanced feeder with a tie."""
     devices = [device("dc_line", bus=2, to_bus=3)] * ("link" in has)
     devices += [device("generator", bus=2, max_p_mw=1, vm_pu=1.0, holds_voltage=True)] * ("holder" in has)
+    devices += [device("pv", bus=2, available_mw=0.1, control={"q_of_u": "vde_4105"})] * ("rule" in has)
     case = feeder(0, 4, ties=1, devices=devices).replace(uncertainty={"budget": 1, "error": 0.1})
     if "source profile" in has:
         sources = [case.grid.sources[0].replace(vm_pu=(1.0, 1.02))]
@@ -110,6 +113,11 @@ ASKED = {f"`{study}`": {"study": study} for study in STUDIES} | {
     "`repair` or `--plan`": {"study": "repair"},
     "`--model`, `--method` or `--window`": {"window": 1},
     "a controller of taps or banks": {"has": ["load cases", "stepper"]},
+    "a local `control`": {"has": ["rule"]},
+    "a local `control` in an unbalanced grid": {"has": ["phases", "rule"]},
+    "`--export`, `build_model`, or a model other than `central`": {"study": "export"},
+    "the model `dc` or `copperplate`": {"model": "dc"},
+    "the model `central`": {"model": "central"},
     "several load cases": {"has": ["load cases"]},
     "`--outage` or `switching.restoration`": {"has": ["restoration"]},
     "`hosting` with `--together` or `--control switching`": {"study": "hosting", "control": "switching"},

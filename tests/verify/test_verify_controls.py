@@ -166,3 +166,17 @@ def test_a_three_winding_transformer_follows_its_controller():
     pp.control.DiscreteTapControl(net, 0, 1.0, 1.02, side="mv", element="trafo3w")
     state = check(ruled_case(net), {}, balance=True).state
     assert state["branch"]["trafo3w:0:hv"]["tap_position"] == controlled(net).trafo3w.tap_pos[0] != 0
+
+
+@pytest.mark.parametrize("apart", [0, 1])
+def test_parallel_transformers_each_measure_their_own_busbar(apart):
+    net = feeder(0)
+    pp.create_switch(net, 1, busbar := pp.create_bus(net, 20), "b")
+    pp.create_transformer(net, 0, busbar, "25 MVA 110/20 kV", tap_pos=net.trafo.tap_pos[0] + apart)
+    pp.control.DiscreteTapControl(net, [0, 1], 1.04, 1.06)
+    state, theirs = check(ruled_case(net), {}, balance=True).state, controlled(net).trafo.tap_pos.tolist()
+    assert (
+        [state["branch"][f"trafo:{k}"]["tap_position"][0] for k in (0, 1)]
+        == theirs
+        != net.trafo.tap_pos.tolist()
+    )

@@ -1,7 +1,8 @@
 """The table `controller`, as the local rules of tap changers, shunts and static generators."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -70,6 +71,15 @@ class Controllers:
     def taps(self) -> list[str]:
         """The transformers whose positions have to be read."""
         return [":".join(name.split(":")[:2]) for name in self.changes if name.startswith("trafo")]
+
+    def on_branches(self, branches: Sequence[Branch]) -> tuple[Branch, ...]:
+        """Transformers at different positions each follow their own controller, and are no gang."""
+        ruled, stands = [self.applied(branch) for branch in branches], defaultdict(set)
+        for branch in (branch for branch in ruled if branch.control and branch.gang is not None):
+            stands[branch.gang].add(branch.tap_position)
+        return tuple(
+            b.model_copy(update={"gang": None}) if len(stands.get(b.gang, ())) > 1 else b for b in ruled
+        )
 
     def applied(self, element: Any) -> Any:
         """A branch or a device with its rule."""

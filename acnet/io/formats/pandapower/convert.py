@@ -88,7 +88,7 @@ def from_net(
             *ward_sources(xwards),
         )
     if ruled:
-        branches, devices = tuple(map(ruled.applied, branches)), tuple(map(ruled.applied, devices))
+        branches, devices = ruled.on_branches(branches), tuple(map(ruled.applied, devices))
     else:
         table = reading.table("controller")
         table.note(table.flag("in_service", True), _NOT_RUN)
