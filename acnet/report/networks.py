@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from acnet.case.case import Case
+from acnet.case.controlled import freed
 from acnet.case.devices import Device, Generator, Load, Sizable
 from acnet.case.grid import Switching
 from acnet.case.horizon import in_periods, plan_in_periods
 from acnet.case.plan import Plan
 from acnet.case.record import Array
+from acnet.case.taps import gangs
 from acnet.errors import InputError, listing
 from acnet.io.ownership import NETWORK
 from acnet.results import Result
@@ -148,7 +150,9 @@ def _hosted(result: Result) -> list[dict[str, Any]]:
 
 def _connected(result: Result, own: Result, moment: Moment) -> tuple[Case, Plan]:
     """With the new connections at their capacity, and the controls that they need. `own` is the load case."""
-    case, rows = own._case, _hosted(result)
+    case, rows, asked = own._case, _hosted(result), result.provenance["options"]
+    if {"taps", "inverters"} & {*asked["control"]}:  # the search has taken the place of the local rules
+        case = freed(case)
     assert case.grid
     # Of a period's set points, the last are those at the full size.
     points = {
@@ -161,7 +165,14 @@ def _connected(result: Result, own: Result, moment: Moment) -> tuple[Case, Plan]
         return np.array([points.get((element, column, t)) for t in range(case.periods)], float)
 
     plan: Plan = {}
-    elements = [("branch", b.id, f"branch {b.id}", "tap_position") for b in case.grid.branches]
+    # Transformers that are ganged share one row of set points, which starts with the id of one of them.
+    rows_of = {element.split(", ")[0]: element for element, column, _ in points if column == "tap_position"}
+    elements = [
+        ("branch", branch.id, rows_of[f"branch {lead.id}"], "tap_position")
+        for gang in gangs(case.grid.branches)
+        for lead, branch in product(gang, gang)
+        if f"branch {lead.id}" in rows_of and (branch.closed or branch.switchable)
+    ]
     elements += [(d.kind, d.name, f"shunt {d.name}", "step") for d in case.devices]
     elements += [(d.kind, d.name, d.name, "q_mvar") for d in case.devices]
     for table, key, element, column in elements:
@@ -172,7 +183,7 @@ def _connected(result: Result, own: Result, moment: Moment) -> tuple[Case, Plan]
             closed = np.full(case.periods, float(branch.id not in opened))
             plan.setdefault("branch", {}).setdefault(branch.id, {})["closed"] = closed
         case = case.model_copy(update={"switching": case.switching or Switching()})
-    asked, profile = result.provenance["options"], _profile(result)[moment.solution]
+    profile = _profile(result)[moment.solution]
     added = [
         _connection(row, asked, profile, set_points(f"new plant at bus {row['bus']}", "q_mvar"))
         for row in rows

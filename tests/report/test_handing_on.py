@@ -17,6 +17,7 @@ from acnet.case.case import Loaded
 from acnet.case.grid import Tap
 from acnet.case.load_case import LoadCase
 from acnet.cli import main
+from acnet.io.formats.pandapower import from_net
 from acnet.report import workbook
 from acnet.report.extras import Extras
 from acnet.report.folder import redraw
@@ -221,6 +222,23 @@ def test_a_hosted_plant_is_in_the_network_of_each_load_case(tmp_path):
     for name in ("peak", "low"):
         plants = pp.from_json(str(tmp_path / f"network-{name}.json")).sgen
         assert list(1e3 * plants.p_mw) == pytest.approx([result.objective])
+
+
+def test_the_hosted_plant_comes_with_the_taps_that_it_needs(tmp_path):
+    net = town()
+    net.bus["max_vm_pu"], net.line["max_i_ka"] = 1.03, 5.0
+    net.trafo.loc[5] = net.trafo.loc[4]
+    case = from_net(net, "town", taps=True)
+    branches = [b.replace(gang="both") if b.taps else b for b in case.grid.branches]
+    case = case.replace(grid=case.grid.replace(branches=branches))
+    result = acnet.hosting(Loaded(case, net), buses=[7], control="taps", bound=False, out=tmp_path)
+    solved = confirmed(tmp_path / "network.json")
+    assert (
+        list(solved.trafo.tap_pos)
+        == [result.details["set_points"][-1]["value"]] * 2
+        != list(net.trafo.tap_pos)
+    )
+    assert solved.res_bus.vm_pu.max() <= 1.03 + 1e-6
 
 
 def test_the_report_shows_how_the_taps_move(tmp_path):

@@ -38,11 +38,12 @@ from acnet.results import Result
 from acnet.results.labels import labels_of
 from acnet.results.series import Contingencies, not_reached
 
+# A symbol shows a branch that is too short to be seen between its buses.
 _CONSEQUENCES = {
-    "All load is served": (BLUE, 3),
-    "A limit needs action": (ORANGE, 4.5),
-    "Load is unserved": (RED, 6),
-    "No answer": (INK, 4.5),
+    "All load is served": (BLUE, 3, "solid", None),
+    "A limit needs action": (ORANGE, 4.5, "solid", "triangle-up"),
+    "Load is unserved": (RED, 6, "solid", "x"),
+    "No answer": (INK, 4.5, "solid", "hourglass"),
 }
 
 
