@@ -103,7 +103,7 @@ def _steps(shown: Shown) -> Iterator[Chart]:
         data.append(scatter(f"{name}: {counted(round(count), 'step')}", periods, row, line=line))
     caption = "With the steps that each takes between the first period and the last."
     caption += _some(_MOST_STORES, len(moves), "busiest", "tap changers and banks")
-    whole = {"dtick": 1} if np.nanmax([np.abs(row) for _, row, _ in moves]) <= 6 else {}
+    whole: Spec = {"dtick": 1} if np.nanmax([np.abs(row) for _, row, _ in moves]) <= 6 else {}
     layout = {"xaxis": period_axis(case), "yaxis": axis("Position", **whole), "showlegend": True}
     yield Chart("taps", "Taps and banks by period", caption, data, layout)
 
