@@ -42,6 +42,15 @@ def test_the_best_topology_is_the_engines_with_its_controls_acting(tmp_path):
     assert read_result(tmp_path / "best" / "result.json")._case == result._case
 
 
+def test_branch_exchange_finds_the_same_topology(tmp_path, monkeypatch):
+    case = acnet.read_case(feeder(tmp_path, RULES["regulators by phase"] + TIE), set=ACTING)
+    proven = acnet.reconfigure(case)
+    monkeypatch.setattr("acnet.algorithms.unbalanced.switching.search._FEW", 1)
+    found = acnet.reconfigure(case, bound=False)
+    assert "branch exchange" in found.stages[0].detail
+    assert found.open_branches == proven.open_branches != ["line:tie"]
+
+
 def test_no_plan_is_claimed_that_only_free_taps_would_reach(tmp_path):
     feeder(tmp_path, RULES["regulator"] + " vreg=114")
     assert acnet.solve(case_file(tmp_path, "controllers: true, min_vm_pu: .93")).status == "infeasible"

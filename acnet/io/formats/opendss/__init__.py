@@ -27,7 +27,7 @@ def read_opendss(master: Path, window: str | None = None, **decisions: Any) -> L
     return Loaded(to_case(circuit, **decisions), files=circuit.files)
 
 
-def _from_engine(master: Path, window: str | None, ruled: bool) -> Circuit:
+def _from_engine(master: Path, window: str | None, ruled: bool = False) -> Circuit:
     call = f"{__name__}.engine:read_circuit", (master, Path.cwd(), window, ruled)
     try:
         (answer,) = (item for items in stream(*call, MAX_SECONDS) for item in items)
