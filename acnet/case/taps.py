@@ -56,7 +56,8 @@ def ganged(branches: Sequence[Branch], groups: Iterable[Sequence[Id]]) -> tuple[
 def positions_in_service(branch: Branch, state: Plan) -> Array:
     """A tap's positions in those periods of a checked plan in which its transformer is closed and fed."""
     row = state["branch"][branch.id]
-    fed = np.nan_to_num(state["bus"][branch.from_bus]["vm_pu"]) > 0
+    voltages = [state["bus"][bus]["vm_pu"] for bus in (branch.from_bus, branch.to_bus)]
+    fed = (np.nan_to_num(voltages) > 0).any(0)  # a star point of an unbalanced grid has none
     return row["tap_position"][(row["closed"] > 0) & fed]
 
 
