@@ -110,7 +110,7 @@ class IdleKeys:
         elif isinstance(element, d.Shunt) and not element.controllable:
             yield Idle("max_step", "it is not controllable", "controllable step")
         elif isinstance(element, Branch) and not element.taps:
-            yield Idle(" ".join(RULES), "its tap is no decision", "taps")
+            yield Idle(" ".join((*RULES, "gang")), "its tap is no decision", "taps control")
         elif isinstance(element, Pipe) and element.k_m3_per_h_per_bar and (gas := self.case.gas):
             if not (gas.line_pack and element.line_pack_m3_per_bar is None):
                 keys = "diameter_mm" + " length_km" * (not (gas.line_pack and gas.max_segment_km))

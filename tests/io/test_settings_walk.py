@@ -153,6 +153,10 @@ READ_BY = {
         "the robust method",
     ),
     "store_modes_first price_risk": (None, "the robust search, after its sets are made"),
+    "gang ganged tap_per_period max_tap_moves cost_per_tap_move tap_move_loss_mwh": (
+        None,
+        "taps that are decisions, in parallel or over several periods, which test_taps.py has",
+    ),
     "peak_over": (None, "a case with dates, which test_peak_charges.py has"),
     "Renewable.rated_mw": (None, "the stochastic method, as a cap, if available_mw gives the power"),
 }
@@ -177,6 +181,7 @@ UNBALANCED = " ".join(
 LINE = {"from_bus": 1, "to_bus": 3, "r_pu": 0.01, "x_pu": 0.01}
 # Values for the keys whose type does not tell one.
 VALUES = {
+    "GridKeys.ganged": [True],
     "GridKeys.file": ["feeder33", "tiny.m"],
     "GasKeys.file": ["wide/gas.net"],
     "GridKeys.taps": [True, ["trafo:0"]],

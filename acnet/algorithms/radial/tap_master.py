@@ -43,7 +43,7 @@ class TapMaster(ScheduleMaster):
         count, group = study.snapshots, self._group
         self._schedules = [group.at(near.schedule, np.full(count, k)) for k in range(len(group.edges))]
         possible = np.array([self._may_hold(study, k, near) for k in range(len(group.edges))]).T
-        possible = possible[group.snapshots].all(1)  # by track, period and setting
+        possible = np.asarray(possible[group.snapshots].all(1))  # by track, period and setting
         first = study.devices.program.width
         # By snapshot and setting: its column, or -1.
         self._column = np.empty((count, len(group.edges)), int)

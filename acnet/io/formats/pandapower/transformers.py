@@ -197,7 +197,7 @@ def gangs(table: NetTable, switches: Switches, closed: Array) -> Array:
     A column `gang` says it outright. Otherwise a gang is the closed transformers between the same two
     busbars, with the same steps and position, that regulate the same side to the same voltage.
     """
-    ids, nodes, found = table.ids(), switches.nodes(), defaultdict(list)
+    ids, nodes, found = table.ids(), switches.nodes(), defaultdict[Any, list[int]](list)
     if "gang" in table.frame:
         for row, name in enumerate(table.text("gang")):
             found[name] += [row] * (name not in (*_NO_TYPE, "<NA>"))
@@ -220,14 +220,16 @@ def _aims(table: NetTable) -> list[tuple | None]:
     aims = {row: tuple(aim) for row, (on, *aim) in zip(table.index.tolist(), points, strict=True) if on}
     controllers = table.reading.net.get("controller", pd.DataFrame())
     for one, on in zip(controllers.get("object", ()), controllers.get("in_service", ()), strict=False):
-        own = getattr(one, "__dict__", {})
+        own: Any = getattr(one, "__dict__", {})
         if isinstance(one, dict) and isinstance(one.get("_object"), str):  # as a file has it
             own = Decoder("controller").parse(one["_object"])
         if on and isinstance(own, dict) and own.get("element") == "trafo" and "side" in own:
-            band = (own.get(key, own.get(f"_{key}")) for key in ("vm_lower_pu", "vm_upper_pu", "vm_set_pu"))
+            band: Any = (
+                own.get(key, own.get(f"_{key}")) for key in ("vm_lower_pu", "vm_upper_pu", "vm_set_pu")
+            )
             with suppress(ValueError, TypeError):  # settings that do not fit together say nothing of a gang
                 rows, *columns = np.broadcast_arrays(
-                    np.atleast_1d(own.get("element_index")), own["side"], *band
+                    np.atleast_1d(own.get("element_index", ())), own["side"], *band
                 )
                 aims |= {row: tuple(map(str, aim)) for row, *aim in zip(rows.tolist(), *columns, strict=True)}
     return [aims.get(row) for row in table.index.tolist()]
