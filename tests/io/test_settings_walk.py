@@ -157,6 +157,15 @@ READ_BY = {
         None,
         "taps that are decisions, in parallel or over several periods, which test_taps.py has",
     ),
+    "InverterControl.* StepControl.* Generator.rated_mw": (
+        None,
+        "a rule, which test_verify_controls.py tries",
+    ),
+    "Voltmeter.* Ammeter.* Target.* Reversal.* RegulatorControl.* CapacitorControl.* SmartInverter.*": (
+        None,
+        "a rule in an unbalanced grid",
+    ),
+    "GridKeys.controllers": (None, "a network that has some, as in test_pandapower_controllers.py"),
     "peak_over": (None, "a case with dates, which test_peak_charges.py has"),
     "Renewable.rated_mw": (None, "the stochastic method, as a cap, if available_mw gives the power"),
 }
@@ -192,6 +201,8 @@ VALUES = {
     "GridKeys.scale": [{quantity: 0.5} for quantity in QUANTITIES],
     "line_codes": [[{"id": 1, "r_ohm_per_km": 1}]],
     "inverters ratings unbalanced": [True],
+    "Controlled.control": [{"q_of_u": [[0.9, 0.3], [1.1, -0.3]]}],
+    "Shunt.control Branch.control": [{"vm_pu": 1.0, "dead_band_pu": 0.03}],
     "band_pu": [[0.95, 1.05]],
     "Bus.nodes": ["abc"],
     "without": [["load"], ["gas_load"]],
