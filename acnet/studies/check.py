@@ -313,5 +313,5 @@ def _taken_up(plan: Plan, state: Plan, where: str) -> Iterator[str]:
             moved = np.nan_to_num(state[kind][str(name)].get(column, np.nan) - stated).ravel()
             most = moved[np.argmax(np.abs(moved))]
             if abs(most) > _ROUNDED * np.abs(np.nan_to_num(stated)).max(initial=0.01):
-                change = f"{abs(most):.4g} {unit} {'more' if most > 0 else 'less'}"
-                yield f"To balance {network}, {kind} {name} delivers up to {change} than the plan says{where}."
+                change = f"{abs(most):.4g} {unit} {'more' if most > 0 else 'less'} than the plan says"
+                yield f"To balance {network}, {kind} {name} delivers up to {change}{where}."
