@@ -200,7 +200,7 @@ VALUES = {
     "GridKeys.sources": [[{"bus": 2}]],
     "GridKeys.scale": [{quantity: 0.5} for quantity in QUANTITIES],
     "line_codes": [[{"id": 1, "r_ohm_per_km": 1}]],
-    "inverters ratings unbalanced": [True],
+    "inverters ratings unbalanced GridKeys.controllers": [True],
     "Controlled.control": [{"q_of_u": [[0.9, 0.3], [1.1, -0.3]]}],
     "Shunt.control Branch.control": [{"vm_pu": 1.0, "dead_band_pu": 0.03}],
     "band_pu": [[0.95, 1.05]],
