@@ -94,6 +94,8 @@ class IdleKeys:
         ):
             cause = "no compressor takes the exponent of its power from it"
             yield Idle("heat_capacity_ratio", cause, "efficiency power_kwh_per_m3")
+        if isinstance(element, d.Controlled) and element.control and element.installed_mw <= 0:
+            yield Idle("control", "it delivers no power, and has no rated_mw", "rated_mw")
         if control := getattr(element, "control", None):
             if getattr(control, "sets_reactive_power", False):
                 yield Idle(

@@ -81,6 +81,13 @@ def test_what_is_not_modelled_is_refused_by_name(add, words):
         ruled_case(net)
 
 
+def test_a_rule_on_a_plant_of_no_size_is_refused():
+    net = feeder(0)
+    net.sgen[["p_mw", "sn_mva"]] = 0.0
+    with pytest.raises(InputError, match="control would have no effect"):
+        acnet.read_case(net, set={"pv.control.q_of_u": "vde_4110"})
+
+
 def test_a_rule_that_is_set_goes_by_the_size_and_the_taps_of_the_network():
     net = feeder(0)
     settings = {
