@@ -166,6 +166,7 @@ READ_BY = {
         "a rule in an unbalanced grid",
     ),
     "GridKeys.controllers": (None, "a network that has some, as in test_pandapower_controllers.py"),
+    "Top.load_cases Top.load_cases_common LoadCase.*": (None, "several cases, as in test_load_cases.py"),
     "peak_over": (None, "a case with dates, which test_peak_charges.py has"),
     "Renewable.rated_mw": (None, "the stochastic method, as a cap, if available_mw gives the power"),
 }
@@ -231,6 +232,8 @@ VALUES = {
     "Top.devices": [{"heat_dump": [{}]}],
     "Top.switching": [{"cost_per_operation": 2}],
     "Top.uncertainty": [{"budget": 1, "error": 0.1}],
+    "Top.load_cases": [[{"name": "peak"}, {"name": "night", "scale": {"load": 0.5}}]],
+    "Top.load_cases_common": [["capacitors"]],
     "Top.set": [{"period_h": 0.5}],
     "Selection.candidates": [[1], ["transformer"]],
     "Selection.locked": [["all"]],
