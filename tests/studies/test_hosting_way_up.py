@@ -5,7 +5,8 @@ import pytest
 from model_cases import case_of, device, line, load, market
 
 import acnet
-from acnet.algorithms.hosting import alone, controlled, topologies
+from acnet.algorithms.grid.configurations import Configurations
+from acnet.algorithms.hosting import alone, controlled
 from acnet.algorithms.run import OutOfTime
 from acnet.case.grid import Source, Switching, Tap
 
@@ -100,7 +101,7 @@ def ring(demand, **fields):
 def test_one_topology_holds_in_every_period_also_while_the_plant_is_idle(
     demand, profile, rules, listed, monkeypatch
 ):
-    monkeypatch.setattr(topologies.Configurations, "at_most", lambda every, count: listed)
+    monkeypatch.setattr(Configurations, "at_most", lambda every, count: listed)
     case = ring(demand, switching=rules)
     result = acnet.hosting(case, buses=[1], control="switching", profile=profile, bound=False)
     assert result.objective == pytest.approx(1e3 * demand[1] + sent_kw(1.05, 0.04, 0.04)[0], rel=2e-5)
