@@ -82,6 +82,9 @@ class IdleKeys:
                         owners[key, idle.cause].append(_label(element))
         for (key, cause), names in sorted(owners.items()):
             yield f"{listing(names)}: {key} has no effect, as {cause}."
+        branches = case.grid.branches if case.grid else ()
+        if ruled := [branch.id for branch in branches if branch.control and not branch.tap_per_period]:
+            yield f"branch {listing(ruled)}: tap_per_period has no effect, as its control sets its position."
 
     def overruled(self, element: Any) -> Iterator[Idle]:
         """What a network file or a table may well give, though the rest of the case leaves it no say."""

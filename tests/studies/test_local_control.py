@@ -237,3 +237,12 @@ def test_each_outage_in_turn(topology):
 def test_what_cannot_follow_the_rules_is_refused(study, options, words):
     with pytest.raises(InputError, match=words):
         study(ruled_case(with_rules(feeder(0), "tap", "Q(U)")), **options)
+
+
+def test_a_setting_inside_a_control_keeps_its_other_keys():
+    plant = acnet.Pv(name="roof", bus=17, available_mw=0.5, control=InverterControl(q_of_u="vde_4110"))
+    case = acnet.read_case("feeder33")
+    case = acnet.read_case(
+        case.replace(devices=[*case.devices, plant]), set={"pv.control.p_of_u": "ieee_1547"}
+    )
+    assert case.devices[-1].control == InverterControl(q_of_u="vde_4110", p_of_u="ieee_1547")

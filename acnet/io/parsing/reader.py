@@ -196,6 +196,11 @@ class Reader:
             refuse_failed(value := entry[key])
             if slot.unit.density:
                 slot = replace(slot, unit=self._in_volume(slot.unit))
+            if slot.shape.form == "either" and isinstance(value, Mapping):
+                # Of several kinds of record, the one that is there takes the keys that are its own.
+                own = values.get(slot.field, getattr(base, slot.field, None))
+                if isinstance(own, BaseModel) and {*map(squeeze, value)} <= schema(type(own)).slots.keys():
+                    slot = replace(slot, shape=Shape("record", (type(own),)))
             if slot.shape.form in ("record", "mapping"):
                 value = {slot.inner: value} if slot.inner else value
                 old = values.get(slot.field, getattr(base, slot.field, None))

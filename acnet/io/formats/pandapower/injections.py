@@ -80,7 +80,11 @@ class Injections:
         shares = self.shares[self._node(buses)]
         dependent = np.asarray(shares.any(axis=1))
         if table.element != "load":
-            table.note(dependent, "follows the voltage like the loads at its bus, as in pandapower.")
+            table.note(
+                dependent,
+                "follows the voltage like the loads at its bus, as in pandapower. So it is read as a load, "
+                "and takes no control or other setting of plants.",
+            )
         as_load = dependent | (table.element not in ("sgen", "storage", "asymmetric_sgen"))
         devices: list[Device] = []
         devices += table.take(as_load).records(
