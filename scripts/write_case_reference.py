@@ -308,7 +308,7 @@ def listing(words: Sequence[str], conjunction: str) -> str:
 
 
 def link(heading: str) -> str:
-    return f"[{heading}](#{heading.strip('`').lower()})"
+    return f"[{heading}](#{heading.strip('`').lower().replace(' ', '-')})"
 
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
