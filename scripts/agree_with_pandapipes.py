@@ -49,7 +49,7 @@ def main():
             *(f"{s:+.2%}" for s in shares),
         )
         failed |= (max(kelvin) > 0.1 and not loops) or abs(shares[0]) > 0.01
-    sys.exit(failed)
+    sys.exit(bool(failed))
 
 
 if __name__ == "__main__":
